@@ -1,0 +1,187 @@
+package batch
+
+import (
+	"encoding/binary"
+	"iter"
+	"math"
+	"math/bits"
+)
+
+// Record is one record of a batch. A nil Key or Value is null, which is not the
+// same as empty.
+type Record struct {
+	Offset, Timestamp int64
+	Key, Value        []byte
+
+	headers []byte // as encoded, with their count in front
+}
+
+// Header is one of a record's headers. A nil Value is null.
+type Header struct {
+	Key   string
+	Value []byte
+}
+
+// Headers yields the record's headers in order.
+func (r Record) Headers() iter.Seq[Header] {
+	return func(yield func(Header) bool) {
+		count, at := varint(r.headers, 0)
+		for range count {
+			var key, value []byte
+			key, at = field(r.headers, at)
+			value, at = field(r.headers, at)
+			if !yield(Header{string(key), value}) {
+				return
+			}
+		}
+	}
+}
+
+// Records yields the records, with absolute offsets and timestamps, and stops
+// after an error. A record's slices are valid only during its step.
+//
+// A loop over a compressed batch holds a share of the decompression budget, so
+// its body must not read another compressed batch, nor wait for anything that
+// does.
+func (b Batch) Records() iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		err := b.open(func(c cursor) error {
+			for c.next() && yield(c.record, nil) {
+				continue
+			}
+			return c.err
+		})
+		if err != nil {
+			yield(Record{}, err)
+		}
+	}
+}
+
+// open calls use with a cursor before the first record, decompressing the
+// records for the length of the call if it must.
+func (b Batch) open(use func(cursor) error) error {
+	c := cursor{
+		data:           b[HeaderSize:],
+		count:          b.Count(),
+		baseOffset:     b.BaseOffset(),
+		firstTimestamp: b.FirstTimestamp(),
+		maxTimestamp:   b.MaxTimestamp(),
+		logAppendTime:  b.LogAppendTime(),
+	}
+	if b.Codec() == None {
+		return use(c)
+	}
+	return withWorkspace(func(w *workspace) (err error) {
+		if c.data, err = w.decompress(b.Codec(), batchMagic, c.data); err != nil {
+			return err
+		}
+		return use(c)
+	})
+}
+
+// cursor steps through uncompressed records, checking the structure of each. A
+// copy of a cursor goes on from the same place.
+type cursor struct {
+	record Record // the current one
+	err    error  // why next answered false, if not for the end
+
+	data                                     []byte
+	at                                       int
+	seen, count                              int32
+	baseOffset, firstTimestamp, maxTimestamp int64
+	logAppendTime                            bool
+}
+
+func (c *cursor) next() bool {
+	if c.seen >= c.count || c.at >= len(c.data) {
+		if c.seen != c.count || c.at != len(c.data) {
+			c.err = invalid("batch claims %d records, but holds %d and then %d more bytes", c.count, c.seen, len(c.data)-c.at)
+		}
+		return false
+	}
+	body, end := field(c.data, c.at)
+	if len(body) == 0 {
+		c.err = invalid("record %d has a length that does not fit its batch", c.seen)
+		return false
+	}
+	r := &c.record
+	timestampDelta, at := varlong(body, 1) // byte 0 is the attributes, which have no use
+	offsetDelta, at := varint(body, at)
+	r.Key, at = field(body, at)
+	r.Value, at = field(body, at)
+	if at >= len(body) || !validHeaders(body[at:]) {
+		c.err = invalid("the fields of record %d do not add up to its %d bytes", c.seen, len(body))
+		return false
+	}
+	r.headers = body[at:]
+	r.Offset = c.baseOffset + int64(offsetDelta)
+	r.Timestamp = c.firstTimestamp + timestampDelta
+	if c.logAppendTime {
+		r.Timestamp = c.maxTimestamp
+	}
+	c.at = end
+	c.seen++
+	return true
+}
+
+func validHeaders(data []byte) bool {
+	count, at := varint(data, 0)
+	for ; count > 0; count-- {
+		var key []byte
+		if key, at = field(data, at); key == nil {
+			return false
+		}
+		_, at = field(data, at)
+	}
+	return count == 0 && at == len(data)
+}
+
+// The readers below take a position in data and return the next one. They fail
+// by returning nowhere, which fails each later read, so one check at the end
+// covers a run of them.
+const nowhere = math.MaxInt
+
+func varlong(data []byte, at int) (int64, int) {
+	if at >= len(data) {
+		return 0, nowhere
+	}
+	v, n := binary.Varint(data[at:])
+	if n <= 0 {
+		return 0, nowhere
+	}
+	return v, at + n
+}
+
+func varint(data []byte, at int) (int32, int) {
+	v, end := varlong(data, at)
+	if end-at > binary.MaxVarintLen32 || v != int64(int32(v)) {
+		return 0, nowhere
+	}
+	return int32(v), end
+}
+
+// field reads a length and that many bytes. A negative length means null.
+func field(data []byte, at int) ([]byte, int) {
+	size, at := varint(data, at)
+	if size < 0 {
+		return nil, at
+	}
+	if int(size) > len(data)-at {
+		return nil, nowhere
+	}
+	end := at + int(size)
+	return data[at:end:end], end
+}
+
+// fieldLength is the length that stands before data in any format.
+func fieldLength(data []byte) int64 {
+	if data == nil {
+		return -1
+	}
+	return int64(len(data))
+}
+
+func varintSize(v int64) int {
+	zigzag := uint64(v<<1 ^ v>>63)
+	return (bits.Len64(zigzag|1) + 6) / 7
+}
