@@ -41,8 +41,10 @@ var errNoRoom = errors.New("decompressed data does not fit its buffer")
 type workspace struct {
 	decoders
 	buffer []byte
-	sizes  []int // those that buffer has yet to take
+	sizes  []int // that buffer may have, in rising order
 }
+
+func (w *workspace) maxBytes() int { return w.sizes[len(w.sizes)-1] }
 
 // withWorkspace calls use during a turn. If use returns errNoRoom it is called
 // once more, with the large workspace.
@@ -79,19 +81,21 @@ func withLarge(use func(*workspace) error) error {
 
 // decompress returns data that is valid until the next call or the turn's end.
 func (w *workspace) decompress(codec Codec, magic int8, src []byte) ([]byte, error) {
-	for {
-		if w.buffer != nil {
-			n, err := w.decode(w.buffer, src, codec, magic)
-			switch {
-			case err == nil:
-				return w.buffer[:n:n], nil
-			case !errors.Is(err, errNoRoom):
-				return nil, corrupt("decompressing records as %v: %w", codec, err)
-			case len(w.sizes) == 0:
-				return nil, errNoRoom
-			}
-			w.buffer = nil // collectable while its successor is made
+	for _, size := range w.sizes {
+		if size < len(w.buffer) {
+			continue
 		}
-		w.buffer, w.sizes = make([]byte, w.sizes[0]), w.sizes[1:]
+		if size > len(w.buffer) {
+			w.buffer = nil // collectable while its successor is made
+			w.buffer = make([]byte, size)
+		}
+		n, err := w.decode(w.buffer, src, codec, magic)
+		if err == nil {
+			return w.buffer[:n:n], nil
+		}
+		if !errors.Is(err, errNoRoom) {
+			return nil, corrupt("decompressing records as %v: %w", codec, err)
+		}
 	}
+	return nil, errNoRoom
 }
