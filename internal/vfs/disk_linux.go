@@ -1,0 +1,78 @@
+package vfs
+
+import (
+	"errors"
+	"io"
+	"net"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// Sync uses fdatasync, which spares the write of the modification time.
+func (f *diskFile) Sync() error {
+	for {
+		if err := unix.Fdatasync(int(f.Fd())); !errors.Is(err, unix.EINTR) {
+			return pathError("sync", f.Name(), err)
+		}
+	}
+}
+
+// A transfer is the state of one sendDirect, pooled with its callback so that
+// sending allocates neither.
+type transfer struct {
+	src         Source
+	offset, end int64
+	err         error
+	step        func(socket uintptr) bool
+}
+
+var transfers = sync.Pool{New: func() any {
+	t := new(transfer)
+	t.step = t.advance
+	return t
+}}
+
+// sendDirect sends with sendfile. It stops short without an error if this kind
+// of file or socket cannot be used so.
+func sendDirect(conn *net.TCPConn, src Source, offset, n int64) (int64, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	t := transfers.Get().(*transfer)
+	defer transfers.Put(t)
+	t.src, t.offset, t.end = src, offset, offset+n
+	if err = raw.Write(t.step); err == nil {
+		err = t.err
+	}
+	t.src, t.err = nil, nil
+	return t.offset - offset, err
+}
+
+// advance sends what the socket takes without waiting, and reports whether the
+// transfer is over.
+func (t *transfer) advance(socket uintptr) bool {
+	file, err := t.src.Acquire()
+	if err != nil {
+		t.err = err
+		return true
+	}
+	defer t.src.Release()
+	f, ok := file.(*diskFile)
+	for ok && t.offset < t.end && t.err == nil {
+		n, err := unix.Sendfile(int(socket), int(f.Fd()), &t.offset, int(min(t.end-t.offset, 1<<30)))
+		switch {
+		case errors.Is(err, unix.EAGAIN):
+			return false
+		case errors.Is(err, unix.EINTR):
+		case errors.Is(err, unix.EINVAL), errors.Is(err, errors.ErrUnsupported):
+			return true
+		case err != nil:
+			t.err = pathError("sendfile", f.Name(), err)
+		case n == 0:
+			t.err = pathError("sendfile", f.Name(), io.ErrUnexpectedEOF)
+		}
+	}
+	return true
+}

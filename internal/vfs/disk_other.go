@@ -1,0 +1,8 @@
+//go:build !linux
+
+package vfs
+
+import "net"
+
+// sendDirect sends nothing, which leaves Send to copy.
+func sendDirect(*net.TCPConn, Source, int64, int64) (int64, error) { return 0, nil }

@@ -1,0 +1,39 @@
+//go:build unix
+
+package vfs
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+func (disk) SyncDir(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	err = f.Sync()
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EROFS) {
+		err = nil // this file system has no directory entries to sync
+	}
+	return errors.Join(err, f.Close())
+}
+
+func (disk) Space(dir string) (total, usable int64, err error) {
+	var stat unix.Statfs_t
+	if err := unix.Statfs(dir, &stat); err != nil {
+		return 0, 0, pathError("statfs", dir, err)
+	}
+	blockBytes := uint64(stat.Bsize)
+	return int64(stat.Blocks * blockBytes), int64(stat.Bavail * blockBytes), nil
+}
+
+func lock(f *os.File) error {
+	err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return ErrLocked
+	}
+	return err
+}
