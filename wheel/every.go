@@ -1,0 +1,47 @@
+package wheel
+
+import (
+	"fmt"
+	"sync/atomic"
+	"time"
+)
+
+// Every calls f at d, 2d, 3d and so on from now, until the timer is stopped.
+// The times are fixed, so lateness does not add up. Calls never overlap: times
+// that pass during a call, or while the process is paused, are skipped.
+//
+// The timer stays pending while f runs, so f may stop or reset it. Like
+// [time.NewTicker], Every panics if d is not positive; so does Reset.
+func (w *Wheel) Every(d time.Duration, f func()) *Timer {
+	if d <= 0 {
+		panic(badPeriod(d))
+	}
+	r := &repeater{f: f}
+	w.start(&r.timer, d, r)
+	return &r.timer
+}
+
+// A repeater is the task of a timer from Every. The timer's deadline is always
+// a point of the grid.
+type repeater struct {
+	timer   Timer
+	f       func()
+	period  time.Duration // guarded by the lock of the timer's shard
+	running atomic.Bool
+}
+
+// next returns the first time on the grid after now, when the timer is due.
+func (r *repeater) next(now time.Duration) time.Duration {
+	return plus(now-(now-r.timer.node.deadline)%r.period, r.period)
+}
+
+func (r *repeater) Expire() {
+	if r.running.CompareAndSwap(false, true) {
+		defer r.running.Store(false)
+		r.f()
+	}
+}
+
+func badPeriod(d time.Duration) string {
+	return fmt.Sprintf("wheel: the period of Every must be positive, not %v", d)
+}

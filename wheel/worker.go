@@ -1,0 +1,76 @@
+package wheel
+
+// movesPerHold bounds how long a worker keeps callers from the shard's lock.
+const movesPerHold = 256
+
+func (s *shard) onAlarm() {
+	s.mu.Lock()
+	s.alarmAt = never
+	s.work()
+}
+
+func (s *shard) onSpare() {
+	s.mu.Lock()
+	s.spare = false
+	s.work()
+}
+
+// work runs due callbacks, one at a time, until there are none or a newer
+// worker has taken over. It is entered with s.mu held, and releases it.
+//
+// Nothing depends on a callback's return, so it may block or call Goexit.
+func (s *shard) work() {
+	s.workers++
+	self := s.workers
+	s.catchUp()
+	for s.workers == self {
+		if task := s.claim(); task != nil {
+			s.arrangeRelief()
+			s.mu.Unlock()
+			task.Expire()
+			s.mu.Lock()
+		} else if s.core.backlog() != nil {
+			s.mu.Unlock() // let callers in
+			s.mu.Lock()
+			s.catchUp()
+		} else {
+			s.wakeBy(s.core.next())
+			break
+		}
+	}
+	s.mu.Unlock()
+}
+
+// catchUp brings the shard to the present.
+func (s *shard) catchUp() {
+	now := s.wheel.now()
+	s.core.advance(now)
+	s.stamp(now)
+	s.stampIn = 0
+}
+
+// claim takes one due timer and returns what to run for it, or nil. From here
+// on, Stop answers false for a one-shot timer.
+func (s *shard) claim() Task {
+	n := s.core.take(movesPerHold)
+	if n == nil {
+		return nil
+	}
+	s.len--
+	if r, ok := n.value.(*repeater); ok {
+		s.schedule(n, r.next(s.wheel.now()))
+	}
+	return n.value
+}
+
+// arrangeRelief makes sure that another worker comes for whatever is next.
+func (s *shard) arrangeRelief() {
+	switch {
+	case s.spare:
+	case s.core.backlog() != nil:
+		s.spare = true
+		go s.onSpare()
+	default:
+		s.wakeBy(s.core.next())
+	}
+}
