@@ -1,0 +1,147 @@
+package meta
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+)
+
+// An Edit gathers writes that are committed together, and only if nobody has
+// changed their keys since the view that they were based on.
+type Edit struct {
+	cluster *Cluster
+	base    int64
+	txn     Txn
+	err     error
+}
+
+// Update calls plan, which reads the Cluster and fills in the Edit, and commits
+// the result; it calls plan again if another node got in between. Once it
+// returns nil, the change is durable and this node has acted on it. Updates of
+// one Cluster do not overlap.
+func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
+	select {
+	case c.editing <- struct{}{}:
+		defer func() { <-c.editing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	for revision := int64(0); ; {
+		base, err := c.await(ctx, revision)
+		if err != nil {
+			return err
+		}
+		edit := Edit{cluster: c, base: base, txn: Txn{Expect: map[string]int64{}, Put: map[string]json.RawMessage{}}}
+		if err := plan(&edit); err != nil || len(edit.txn.Put) == 0 {
+			return err
+		}
+		if err = edit.err; err == nil {
+			revision, err = c.store.Commit(ctx, edit.txn)
+		}
+		if errors.Is(err, ErrConflict) {
+			revision = base + 1
+			continue
+		}
+		if err == nil {
+			_, err = c.await(ctx, revision)
+		}
+		return err
+	}
+}
+
+// await returns the applied revision once it has reached the given one.
+func (c *Cluster) await(ctx context.Context, revision int64) (int64, error) {
+	for {
+		c.mu.RLock()
+		applied, advanced, err := c.applied, c.advanced, c.err
+		c.mu.RUnlock()
+		if applied >= revision || err != nil {
+			return applied, err
+		}
+		select {
+		case <-advanced:
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
+	}
+}
+
+func (e *Edit) expect(key string) {
+	e.cluster.mu.RLock()
+	defer e.cluster.mu.RUnlock()
+	revision, exists := e.cluster.state.revisions[key]
+	// The plan may have read this key before a change that arrived since.
+	if revision > e.base || !exists && e.cluster.state.lastDelete > e.base {
+		e.err = ErrConflict
+	}
+	e.txn.Expect[key] = revision
+}
+
+func (e *Edit) put(key string, data any) {
+	e.expect(key)
+	value, err := json.Marshal(envelope[any]{recordVersion, data})
+	if err != nil {
+		e.err = err
+	}
+	e.txn.Put[key] = value
+}
+
+func (e *Edit) delete(key string) {
+	e.expect(key)
+	e.txn.Put[key] = nil
+}
+
+// SetID names the cluster.
+func (e *Edit) SetID(id string) { e.put(clusterIDKey, id) }
+
+// PutNode registers a node or changes its address.
+func (e *Edit) PutNode(node Node) { e.put(nodeKey(nodePrefix, node.ID), node) }
+
+// PutTopic creates a topic, or changes its settings and replicas. The
+// partitions' Leadership is not read: see SetLeadership.
+func (e *Edit) PutTopic(topic *Topic) {
+	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Replicas: make([][]int32, len(topic.Partitions))}
+	for i, partition := range topic.Partitions {
+		record.Replicas[i] = partition.Replicas
+	}
+	e.put(topicPrefix+topic.Name, record)
+}
+
+// DeleteTopic deletes a topic and all that is known of its partitions.
+func (e *Edit) DeleteTopic(topic *Topic) {
+	e.delete(topicPrefix + topic.Name)
+	e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
+}
+
+// SetLeadership changes the leader, epoch and in-sync set of one partition.
+func (e *Edit) SetLeadership(topic *Topic, partition int32, leadership Leadership) {
+	e.expect(topicPrefix + topic.Name)
+	e.put(leadershipKey(topic.ID, partition), leadership)
+}
+
+// SetSettings replaces the run-time broker settings of one node, or of AllNodes.
+func (e *Edit) SetSettings(node int32, settings map[string]string) {
+	if key := nodeKey(settingsPrefix, node); len(settings) == 0 {
+		e.delete(key)
+	} else {
+		e.put(key, settings)
+	}
+}
+
+// SetQuota replaces an entity's quota; one without limits is deleted.
+func (e *Edit) SetQuota(quota Quota) {
+	if key := quotaPrefix + quota.Entity.Key(); len(quota.Limits) == 0 {
+		e.delete(key)
+	} else {
+		e.put(key, quota)
+	}
+}
+
+// ReserveProducerIDs claims count ids that nobody has had, and returns the first.
+func (e *Edit) ReserveProducerIDs(count int64) int64 {
+	e.cluster.mu.RLock()
+	first := e.cluster.state.nextProducerID
+	e.cluster.mu.RUnlock()
+	e.put(producerIDsKey, first+count)
+	return first
+}

@@ -1,0 +1,207 @@
+package meta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// journalSlackBytes is how far a journal may outgrow twice its content before
+// it is rewritten.
+const journalSlackBytes = 1 << 20
+
+// fileStore is the Store of a cluster of one: a journal of changes in one file.
+type fileStore struct {
+	fs   vfs.FS
+	path string
+
+	turn       chan struct{} // holds a token while the fields below are in use
+	file       vfs.File
+	sizeBytes  int64
+	liveBytes  int64 // roughly the size of a rewritten journal
+	revision   int64
+	entries    map[string]Entry
+	apply      func(Change)
+	rewriteDue bool
+	failed     error // why no more can be committed
+}
+
+// OpenFile opens the single-node store at path, and creates it if it is absent.
+func OpenFile(files vfs.FS, path string) (Store, error) {
+	s := &fileStore{fs: files, path: path, turn: make(chan struct{}, 1), entries: map[string]Entry{}}
+	if err := s.load(); err != nil {
+		return nil, fmt.Errorf("opening the metadata journal %s: %w", path, err)
+	}
+	return s, nil
+}
+
+func (s *fileStore) load() error {
+	data, err := vfs.ReadFile(s.fs, s.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return s.rewrite()
+	}
+	if err != nil {
+		return err
+	}
+	changes, torn, err := decodeJournal(data)
+	if err != nil {
+		return err
+	}
+	for _, change := range changes {
+		s.absorb(change)
+	}
+	if torn {
+		return s.rewrite()
+	}
+	if err := s.reopen(len(data)); err != nil {
+		return err
+	}
+	// After a kill, what was just read may still be only in the page cache.
+	if err := errors.Join(s.file.Sync(), s.fs.SyncDir(filepath.Dir(s.path))); err != nil {
+		return errors.Join(err, s.file.Close())
+	}
+	return nil
+}
+
+func (s *fileStore) reopen(sizeBytes int) error {
+	file, err := s.fs.OpenFile(s.path, os.O_RDWR)
+	if err != nil {
+		return err
+	}
+	if s.file != nil {
+		_ = s.file.Close() // it was replaced, and all of it was synced
+	}
+	s.file, s.sizeBytes = file, int64(sizeBytes)
+	return nil
+}
+
+// rewrite replaces the journal by one change that holds everything.
+func (s *fileStore) rewrite() error {
+	whole := s.content()
+	line, err := encodeChange(whole)
+	if err != nil {
+		return err
+	}
+	data := slices.Concat([]byte(journalHeader), line, encodeSeal(whole))
+	if err := vfs.ReplaceFile(s.fs, s.path, data); err != nil {
+		return err
+	}
+	return s.reopen(len(data))
+}
+
+func (s *fileStore) content() Change {
+	return Change{Revision: s.revision, Entries: slices.SortedFunc(maps.Values(s.entries), byKey)}
+}
+
+func byKey(a, b Entry) int { return strings.Compare(a.Key, b.Key) }
+
+func (s *fileStore) absorb(change Change) {
+	const entryOverheadBytes = 40
+	s.revision = change.Revision
+	for _, entry := range change.Entries {
+		if old, ok := s.entries[entry.Key]; ok {
+			s.liveBytes -= int64(len(old.Key) + len(old.Value) + entryOverheadBytes)
+			delete(s.entries, entry.Key)
+		}
+		if entry.Value != nil {
+			s.liveBytes += int64(len(entry.Key) + len(entry.Value) + entryOverheadBytes)
+			s.entries[entry.Key] = entry
+		}
+	}
+}
+
+func (s *fileStore) Watch(apply func(Change)) error {
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	s.apply = apply
+	apply(s.content())
+	return nil
+}
+
+func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
+	select {
+	case s.turn <- struct{}{}:
+		defer func() { <-s.turn }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+	for key, revision := range txn.Expect {
+		if s.entries[key].Revision != revision {
+			return 0, ErrConflict
+		}
+	}
+	change := s.plan(txn)
+	if err := s.append(change); err != nil {
+		return 0, fmt.Errorf("writing the metadata journal: %w", err)
+	}
+	s.absorb(change)
+	if s.apply != nil {
+		s.apply(change)
+	}
+	return change.Revision, nil
+}
+
+func (s *fileStore) plan(txn Txn) Change {
+	change := Change{Revision: s.revision + 1}
+	for key, value := range txn.Put {
+		change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value})
+	}
+	for _, prefix := range txn.DeleteUnder {
+		for key := range s.entries {
+			if strings.HasPrefix(key, prefix) {
+				change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision})
+			}
+		}
+	}
+	slices.SortFunc(change.Entries, byKey)
+	return change
+}
+
+func (s *fileStore) append(change Change) error {
+	if s.failed != nil {
+		return s.failed
+	}
+	if s.rewriteDue || s.sizeBytes > 2*s.liveBytes+journalSlackBytes {
+		// A failed rewrite may have replaced the file, so nothing is appended
+		// until one succeeds.
+		err := s.rewrite()
+		if s.rewriteDue = err != nil; err != nil {
+			return err
+		}
+	}
+	line, err := encodeChange(change)
+	if err != nil {
+		return err
+	}
+	end := s.sizeBytes
+	for _, data := range [][]byte{line, encodeSeal(change)} {
+		if _, err := s.file.WriteAt(data, end); err != nil {
+			// A full disk is no reason to stop for good, if the remains can go.
+			if s.failed = s.file.Truncate(s.sizeBytes); s.failed == nil {
+				s.failed = s.file.Sync()
+			}
+			return err
+		}
+		if s.failed = s.file.Sync(); s.failed != nil {
+			return s.failed
+		}
+		end += int64(len(data))
+	}
+	s.sizeBytes = end
+	return nil
+}
+
+func (s *fileStore) Close() error {
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	s.failed = fs.ErrClosed
+	return s.file.Close()
+}

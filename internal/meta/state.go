@@ -1,0 +1,181 @@
+package meta
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/google/uuid"
+)
+
+// state is the store's content, decoded. It has no lock of its own.
+type state struct {
+	revisions      map[string]int64
+	lastDelete     int64 // the last revision that deleted a key
+	id             string
+	nextProducerID int64
+	topics         map[string]*Topic
+	topicsByID     map[uuid.UUID]*Topic
+	partitions     int
+	nodes          map[int32]Node
+	settings       map[int32]map[string]string
+	quotas         map[string]Quota
+}
+
+func newState() state {
+	return state{
+		revisions:  map[string]int64{},
+		topics:     map[string]*Topic{},
+		topicsByID: map[uuid.UUID]*Topic{},
+		nodes:      map[int32]Node{},
+		settings:   map[int32]map[string]string{},
+		quotas:     map[string]Quota{},
+	}
+}
+
+// A Delta says what one change touched.
+type Delta struct {
+	Topics   []*Topic // created or changed
+	Deleted  []*Topic
+	Settings bool
+	Quotas   bool
+}
+
+// applier applies one change to a state.
+type applier struct {
+	*state
+	delta Delta
+	fresh map[uuid.UUID]*Topic // not given out yet, so still writable
+}
+
+func (s *state) apply(change Change) (Delta, error) {
+	a := applier{state: s, fresh: map[uuid.UUID]*Topic{}}
+	// Topics go first, since leaderships refer to them.
+	for _, topics := range []bool{true, false} {
+		for _, entry := range change.Entries {
+			if strings.HasPrefix(entry.Key, topicPrefix) != topics {
+				continue
+			}
+			if err := a.entry(entry); err != nil {
+				return Delta{}, fmt.Errorf("reading the metadata key %q: %w", entry.Key, err)
+			}
+			setOrDelete(s.revisions, entry.Key, entry.Revision, entry)
+			if entry.Value == nil {
+				s.lastDelete = change.Revision
+			}
+		}
+	}
+	a.delta.Topics = slices.SortedFunc(maps.Values(a.fresh), byName)
+	return a.delta, nil
+}
+
+func byName(a, b *Topic) int { return cmp.Compare(a.Name, b.Name) }
+
+func setOrDelete[K comparable, V any](m map[K]V, key K, value V, entry Entry) {
+	if entry.Value == nil {
+		delete(m, key)
+	} else {
+		m[key] = value
+	}
+}
+
+func decodeInto[K comparable, V any](m map[K]V, key K, entry Entry) error {
+	value, err := decode[V](entry)
+	setOrDelete(m, key, value, entry)
+	return err
+}
+
+func decodeByNode[V any](m map[int32]V, id string, entry Entry) error {
+	node, err := strconv.ParseInt(id, 10, 32)
+	if err != nil {
+		return err
+	}
+	return decodeInto(m, int32(node), entry)
+}
+
+func (a *applier) entry(entry Entry) (err error) {
+	kind, name := entry.Key, ""
+	if slash := strings.IndexByte(kind, '/'); slash >= 0 {
+		kind, name = kind[:slash+1], kind[slash+1:]
+	}
+	switch kind {
+	case clusterIDKey:
+		a.id, err = decode[string](entry)
+	case producerIDsKey:
+		a.nextProducerID, err = decode[int64](entry)
+	case topicPrefix:
+		err = a.topic(name, entry)
+	case leadershipPrefix:
+		err = a.leadership(name, entry)
+	case nodePrefix:
+		err = decodeByNode(a.nodes, name, entry)
+	case settingsPrefix:
+		a.delta.Settings = true
+		err = decodeByNode(a.settings, name, entry)
+	case quotaPrefix:
+		a.delta.Quotas = true
+		err = decodeInto(a.quotas, name, entry)
+	}
+	return err
+}
+
+func (a *applier) topic(name string, entry Entry) error {
+	record, err := decode[topicRecord](entry)
+	if err != nil {
+		return err
+	}
+	var kept []Partition
+	if old := a.topics[name]; old != nil {
+		a.partitions -= len(old.Partitions)
+		delete(a.topics, name)
+		delete(a.topicsByID, old.ID)
+		if kept = old.Partitions; old.ID != record.ID {
+			kept, a.delta.Deleted = nil, append(a.delta.Deleted, old)
+		}
+	}
+	if entry.Value == nil {
+		return nil
+	}
+	topic := &Topic{Name: name, ID: record.ID, Settings: record.Settings, Partitions: make([]Partition, len(record.Replicas))}
+	for i, replicas := range record.Replicas {
+		if len(replicas) == 0 {
+			return fmt.Errorf("partition %d has no replica", i)
+		}
+		topic.Partitions[i] = Partition{replicas, Leadership{Leader: replicas[0], InSync: replicas}}
+		if i < len(kept) {
+			topic.Partitions[i].Leadership = kept[i].Leadership
+		}
+	}
+	a.partitions += len(topic.Partitions)
+	a.install(topic)
+	return nil
+}
+
+func (a *applier) install(topic *Topic) {
+	a.topics[topic.Name], a.topicsByID[topic.ID], a.fresh[topic.ID] = topic, topic, topic
+}
+
+func (a *applier) leadership(name string, entry Entry) error {
+	leadership, err := decode[Leadership](entry)
+	if err != nil || entry.Value == nil {
+		return err
+	}
+	topicID, number, _ := strings.Cut(name, "/")
+	id, idErr := uuid.Parse(topicID)
+	partition, numberErr := strconv.Atoi(number)
+	topic := a.topicsByID[id]
+	if idErr != nil || numberErr != nil || topic == nil || partition < 0 || partition >= len(topic.Partitions) {
+		return errors.New("it names no partition")
+	}
+	if a.fresh[id] == nil {
+		topic = new(*topic)
+		topic.Partitions = slices.Clone(topic.Partitions)
+		a.install(topic)
+	}
+	topic.Partitions[partition].Leadership = leadership
+	return nil
+}
