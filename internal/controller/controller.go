@@ -1,0 +1,178 @@
+// Package controller decides what changes in the cluster's metadata: which
+// topics exist, where their replicas live, and which settings and quotas are
+// accepted. Each request's changes are one commit. It may import meta, settings
+// and errcode, and knows nothing of the wire format.
+package controller
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/google/uuid"
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+const (
+	// MaxItems is the most topics, resources or entities that one request may change.
+	MaxItems = 10_000
+
+	maxNewPartitions     = 10_000 // in one request, as in Kafka
+	maxClusterPartitions = 100_000
+	producerIDBlock      = 1000
+)
+
+// A Controller changes the cluster on behalf of one node. It is safe for
+// concurrent use, and has no goroutine.
+type Controller struct {
+	cluster  *meta.Cluster
+	settings *settings.Set
+	names    nameIndex
+	// producerIDs holds the one block in use; taking it out is the lock.
+	producerIDs chan idBlock
+}
+
+type idBlock struct{ next, end int64 }
+
+// New returns the controller of the node that set describes.
+func New(cluster *meta.Cluster, set *settings.Set) *Controller {
+	c := &Controller{cluster: cluster, settings: set, producerIDs: make(chan idBlock, 1)}
+	c.producerIDs <- idBlock{}
+	cluster.Listen(c.names.update)
+	return c
+}
+
+// ID returns the node to which clients should send their admin requests.
+func (c *Controller) ID() int32 { return c.settings.Broker().NodeID }
+
+// Join registers a node that has just started, and names the cluster if it is
+// new. The node leads its partitions under new epochs, since it may have lost
+// the end of what it wrote under the old ones.
+func (c *Controller) Join(ctx context.Context, self meta.Node) error {
+	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
+		if c.cluster.ID() == "" {
+			edit.SetID(idText(newID()))
+		}
+		edit.PutNode(self)
+		for _, topic := range c.cluster.Topics() {
+			for i, partition := range topic.Partitions {
+				if leadership := partition.Leadership; leadership.Leader == self.ID {
+					leadership.LeaderEpoch++
+					edit.SetLeadership(topic, int32(i), leadership)
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("registering node %d: %w", self.ID, err)
+	}
+	return nil
+}
+
+// idText writes an id as Kafka's tools do.
+func idText(id uuid.UUID) string { return base64.RawURLEncoding.EncodeToString(id[:]) }
+
+// newID returns a random id whose text no command line would take for a flag.
+func newID() uuid.UUID {
+	for {
+		if id := uuid.New(); !strings.HasPrefix(idText(id), "-") {
+			return id
+		}
+	}
+}
+
+// NextProducerID returns an id that no producer of this cluster has had.
+func (c *Controller) NextProducerID(ctx context.Context) (int64, error) {
+	var block idBlock
+	select {
+	case block = <-c.producerIDs:
+		defer func() { c.producerIDs <- block }()
+	case <-ctx.Done():
+		return 0, notStored(ctx.Err())
+	}
+	if block.next == block.end {
+		var first int64
+		err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
+			first = edit.ReserveProducerIDs(producerIDBlock)
+			return nil
+		})
+		if err != nil {
+			return 0, notStored(err)
+		}
+		block = idBlock{first, first + producerIDBlock}
+	}
+	block.next++
+	return block.next - 1, nil
+}
+
+var errValidated = errors.New("only validation was asked for")
+
+// commit runs plan, which judges each of a request's items and writes those
+// that pass, and then commits them together. It returns each item's verdict. An
+// error from plan refuses them all. plan may run more than once.
+func (c *Controller) commit(ctx context.Context, items int, validateOnly bool, plan func(edit *meta.Edit, verdicts []error) error) []error {
+	verdicts := make([]error, items)
+	var err, refusal error
+	if items > MaxItems {
+		refusal = errcode.Errorf(kerr.PolicyViolation, "the request has %d items, and the limit is %d", items, MaxItems)
+	} else {
+		err = c.cluster.Update(ctx, func(edit *meta.Edit) error {
+			clear(verdicts)
+			if refusal = plan(edit, verdicts); refusal == nil && validateOnly {
+				return errValidated
+			}
+			return refusal
+		})
+	}
+	if refusal == nil && err != nil && !errors.Is(err, errValidated) {
+		err = notStored(err)
+	} else {
+		err = nil
+	}
+	for i, verdict := range verdicts {
+		if refusal != nil {
+			verdicts[i] = refusal
+		} else if verdict == nil {
+			verdicts[i] = err
+		}
+	}
+	return verdicts
+}
+
+func notStored(err error) error {
+	code := kerr.KafkaStorageError
+	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		code = kerr.RequestTimedOut
+	}
+	return errcode.Errorf(code, "storing the cluster's metadata: %w", err)
+}
+
+// unique returns the first item for each key, and which keys came more than
+// once. A request too long to be served is left whole, for commit to refuse.
+func unique[T any, K comparable](items []T, key func(T) K) (firsts []T, repeated map[K]bool) {
+	if len(items) > MaxItems {
+		return items, nil
+	}
+	repeated = make(map[K]bool, len(items))
+	for _, item := range items {
+		k := key(item)
+		_, seen := repeated[k]
+		if repeated[k] = seen; !seen {
+			firsts = append(firsts, item)
+		}
+	}
+	return firsts, repeated
+}
+
+func invalidRequest(format string, args ...any) error {
+	return errcode.Errorf(kerr.InvalidRequest, format, args...)
+}
+
+var errRepeated = invalidRequest("the request names it more than once")

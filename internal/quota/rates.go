@@ -1,0 +1,70 @@
+package quota
+
+import "github.com/pawlmq/pawl/internal/meta"
+
+// A scope says how a quota refers to the user, or to the client id.
+type scope int8
+
+const (
+	named     scope = iota
+	byDefault       // each that has no quota under its name, separately
+	ignored         // all together
+)
+
+type part struct {
+	scope scope
+	name  string
+}
+
+type entity struct{ user, client part }
+
+// rates holds one direction's quotas, in bytes a second.
+type rates map[entity]float64
+
+// newRates picks out the limits called key. It returns nil if there are none.
+func newRates(quotas []meta.Quota, key string) *rates {
+	r := rates{}
+	for _, quota := range quotas {
+		if rate := quota.Limits[key]; rate > 0 {
+			r[entity{partOf(quota.Entity, "user"), partOf(quota.Entity, "client-id")}] = rate
+		}
+	}
+	if len(r) == 0 {
+		return nil
+	}
+	return &r
+}
+
+func partOf(e meta.Entity, kind string) part {
+	name, ok := e[kind]
+	switch {
+	case !ok:
+		return part{scope: ignored}
+	case name == nil:
+		return part{scope: byDefault}
+	}
+	return part{named, *name}
+}
+
+// match returns a client's rate, or 0, and whose account its bytes go to. The
+// user decides before the client id, and a name beats the default.
+func (r *rates) match(user, clientID string) (payer entity, rate float64) {
+	if r == nil {
+		return entity{}, 0
+	}
+	for _, u := range [...]part{{named, user}, {scope: byDefault}, {scope: ignored}} {
+		for _, c := range [...]part{{named, clientID}, {scope: byDefault}, {scope: ignored}} {
+			if rate, ok := (*r)[entity{u, c}]; ok {
+				return entity{u.resolve(user), c.resolve(clientID)}, rate
+			}
+		}
+	}
+	return entity{}, 0
+}
+
+func (p part) resolve(name string) part {
+	if p.scope == ignored {
+		return p
+	}
+	return part{named, name}
+}
