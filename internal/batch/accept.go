@@ -1,6 +1,8 @@
 package batch
 
 import (
+	"math"
+
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/errcode"
@@ -13,11 +15,15 @@ const (
 )
 
 // Rules is what a request and its topic's settings ask of produced records.
-// Zero does not mean unlimited, and the zero Codec is None, not AsProduced.
+// Zero is unlimited only where it says so, and the zero Codec is None, not
+// AsProduced.
 type Rules struct {
 	ProduceVersion int16
 	// MaxBytes limits the batch, compressed, both as sent and as stored.
 	MaxBytes int
+	// MaxDecompressedRecordBytes is the topic's max.decompressed.message.bytes: it
+	// limits each record of a compressed v2 batch. Zero is unlimited.
+	MaxDecompressedRecordBytes int
 	// Codec is the topic's compression.type.
 	Codec Codec
 	// The levels are on Kafka's scales, with 0 for the default. They apply when
@@ -186,10 +192,14 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 	}
 	check := newChecker(rules)
 	check.claimAppendTime(b.LogAppendTime(), b.MaxTimestamp())
+	maxRecordBytes := math.MaxInt
+	if b.Codec() != None && rules.MaxDecompressedRecordBytes > 0 {
+		maxRecordBytes = rules.MaxDecompressedRecordBytes
+	}
 	var rewritten Batch
 	err := b.open(func(c cursor) (err error) {
 		c.logAppendTime = false // the flag is about to go, and readers will see the records' own times
-		numbered, err := check.all(c)
+		numbered, err := check.all(c, maxRecordBytes)
 		switch {
 		case err != nil || numbered && how.codec == b.Codec():
 			return err

@@ -79,10 +79,13 @@ func (k *checker) claimAppendTime(flagged bool, timestamp int64) {
 
 // all checks every record of a batch, and reports whether they are numbered
 // from 0 without a gap.
-func (k *checker) all(c cursor) (numbered bool, err error) {
+func (k *checker) all(c cursor, maxRecordBytes int) (numbered bool, err error) {
 	numbered = true
 	for c.next() {
 		index := c.seen - 1
+		if c.sizeBytes > maxRecordBytes {
+			return false, invalid("record %d decompresses to %d bytes, over the topic's limit of %d", index, c.sizeBytes, maxRecordBytes)
+		}
 		numbered = numbered && c.record.Offset == int64(index)
 		k.check(index, &c.record)
 	}

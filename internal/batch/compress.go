@@ -91,14 +91,22 @@ type compressor struct {
 	err     error
 }
 
-// compressors has a pool for each codec, since encoders are costly to make.
-var compressors [codecMask + 1]sync.Pool
+// maxLevel is the highest level of any codec, zstd's.
+const maxLevel = 22
+
+// Encoders are costly to make, so each codec and level has a pool of them.
+var compressors [codecMask + 1][maxLevel + 2]sync.Pool
+
+// pool lumps the negative levels together, as the encoders do.
+func (c compression) pool() *sync.Pool {
+	return &compressors[c.codec&codecMask][1+min(max(c.level, -1), maxLevel)]
+}
 
 // newCompressor starts to append to dst, which may grow to maxBytes. The caller
 // must call finish.
 func newCompressor(dst []byte, how compression, maxBytes int) *compressor {
-	c, _ := compressors[how.codec&codecMask].Get().(*compressor)
-	if c == nil || c.how != how {
+	c, _ := how.pool().Get().(*compressor)
+	if c == nil {
 		c = &compressor{how: how}
 		if c.encoder, c.err = how.newEncoder(); c.err != nil {
 			return c
@@ -129,7 +137,7 @@ func (c *compressor) finish() ([]byte, error) {
 	}
 	data := c.sink.data
 	c.sink.data = nil
-	compressors[c.how.codec].Put(c)
+	c.how.pool().Put(c)
 	return data, nil
 }
 

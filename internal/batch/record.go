@@ -72,7 +72,7 @@ func (b Batch) open(use func(cursor) error) error {
 		return use(c)
 	}
 	return withWorkspace(func(w *workspace) (err error) {
-		if c.data, err = w.decompress(b.Codec(), batchMagic, c.data); err != nil {
+		if c.data, err = w.decompress(b.Codec(), batchMagic, b[HeaderSize:]); err != nil {
 			return err
 		}
 		return use(c)
@@ -82,8 +82,9 @@ func (b Batch) open(use func(cursor) error) error {
 // cursor steps through uncompressed records, checking the structure of each. A
 // copy of a cursor goes on from the same place.
 type cursor struct {
-	record Record // the current one
-	err    error  // why next answered false, if not for the end
+	record    Record // the current one
+	sizeBytes int    // of record, less the length in front
+	err       error  // why next answered false, if not for the end
 
 	data                                     []byte
 	at                                       int
@@ -119,7 +120,7 @@ func (c *cursor) next() bool {
 	if c.logAppendTime {
 		r.Timestamp = c.maxTimestamp
 	}
-	c.at = end
+	c.at, c.sizeBytes = end, len(body)
 	c.seen++
 	return true
 }
