@@ -1,0 +1,99 @@
+// Package suite describes the benchmark as data: who runs what, and which
+// tables, plots and targets are made of the figures. It runs nothing, and
+// imports no other package of the benchmark.
+//
+// A new subject is a file with a function that returns a Section, a line in
+// Sections, and a pair of markers in the page.
+package suite
+
+// Sections is the whole benchmark.
+func Sections() []Section { return []Section{wheel(), purgatory()} }
+
+// A Section is the part of the benchmark about one subject.
+type Section struct {
+	Name    string
+	Rows    []Row
+	Targets []Target
+	Tables  []Table
+}
+
+// A Row is the unit that is run and recorded: its contenders take turns at one
+// workload, each in a fresh process.
+type Row struct {
+	Name       string
+	Workload   string
+	Size       int
+	Repeats    int
+	Contenders []Contender
+}
+
+// A Contender is one implementation at one choice of settings.
+type Contender struct {
+	ID    string
+	Label string
+	Side  Side
+	Java  bool
+}
+
+// A Side says whose a contender is.
+type Side int
+
+// A Control is no contender: it shows what the harness or the machine adds.
+const (
+	Pawl Side = iota
+	Standard
+	Peer
+	Control
+)
+
+// A Figure names one measurement.
+type Figure struct {
+	Row       string
+	Contender Contender
+	Metric    string
+}
+
+// A Target is met when all of its checks are within the bound.
+type Target struct {
+	Name   string
+	Checks []Check
+	Bound  float64
+	AtMost bool   // otherwise at least
+	Unit   string // of a check's value: "×" for a ratio
+	Digits int    // decimal places of a check's value
+}
+
+// A Check is the median of a figure, or the ratio of two medians.
+type Check struct {
+	Label string
+	Of    Figure
+	Over  *Figure
+}
+
+// A Table has a line for each measurement and a column for each contender.
+type Table struct {
+	Title          string
+	Columns        []Contender
+	Lines          []Line
+	HigherIsBetter bool
+	Plot           string // the name of the file that plots its Plotted lines, if any
+	PlotTitle      string
+}
+
+// A Line is one metric of one row.
+type Line struct {
+	Label   string
+	Row     Row
+	Metric  string
+	Plotted string // the title of its panel in the table's plot, if it has one
+}
+
+func ratio(label string, of, over Figure) Check { return Check{label, of, &over} }
+
+func newRow(workload, suffix string, size, repeats int, contenders ...Contender) Row {
+	name := workload
+	if suffix != "" {
+		name += "/" + suffix
+	}
+	return Row{name, workload, size, repeats, contenders}
+}

@@ -1,0 +1,154 @@
+package workload
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"time"
+)
+
+// spareStride keeps the goroutines' spare timers on different cache lines.
+const spareStride = 32
+
+// A field is a contender set up for a job. Timers [0, Size) are the pending
+// population; the places after them are the workload's own.
+type field struct {
+	Job
+	timers
+	emptyBytes float64 // held before the contender was made
+	strays     atomic.Int64
+	stray      func() // the callback of timers that are not meant to fire
+	mayFire    bool   // the workload ends as the population falls due
+}
+
+func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
+	return func(j Job) (Figures, error) {
+		places := j.Size + (cores()+1)*spareStride
+		if j.Workload == "expire" || j.Workload == "lateness" {
+			places += j.count(burstTimers)
+		}
+		f := &field{Job: j, emptyBytes: heldBytes()}
+		f.stray = func() { f.strays.Add(1) }
+		var err error
+		if f.timers, err = newTimers(j, places); err != nil {
+			return nil, err
+		}
+		defer f.close()
+		figures, err := work(f)
+		if n := f.strays.Load(); err == nil && !f.mayFire && n > int64(j.Size/100) {
+			return nil, fmt.Errorf("%d of %d timers fired that should have stayed pending; is the machine busy?", n, j.Size)
+		}
+		return figures, err
+	}
+}
+
+// fill starts the population from every core, so that contenders with a heap or
+// a shard for each core hold it evenly.
+func (f *field) fill() {
+	inParallel(cores(), f.Size, func(g, from, to int) {
+		r := newRandom(g)
+		for i := from; i < to; i++ {
+			f.start(i, r.longDelay(), f.stray)
+		}
+	})
+}
+
+func (f *field) spare(g int) int { return f.Size + (g+1)*spareStride - 1 }
+
+// streams hands out random streams that no earlier loop has used, so that a
+// window does not replay its warm-up out of the cache.
+var streams atomic.Int64
+
+func freshRandom() random { return newRandom(1000 + int(streams.Add(1))) }
+
+func startStop(f *field) (Figures, error) {
+	f.fill()
+	bytes := (heldBytes() - f.emptyBytes) / float64(f.Size)
+	figures := loop(func(g, _, _ int) func() {
+		t, i, stray, seed := f.timers, f.spare(g), f.stray, freshRandom()
+		return func() {
+			r := seed
+			for range batch {
+				t.start(i, r.longDelay(), stray)
+				t.stop(i)
+			}
+			seed = r
+		}
+	}).costs(f.Job, 0)
+	figures["timer_bytes"] = bytes
+	return figures, nil
+}
+
+// replaceOldest treats each core's part of the population as a queue. A lone
+// goroutine serves the queues in turn.
+func replaceOldest(f *field) (Figures, error) {
+	f.fill()
+	heads := make([]int, cores())
+	return loop(func(g, from, to int) func() {
+		t, stray, alone, q := f.timers, f.stray, to-from == f.Size, g
+		return func() {
+			if alone {
+				q = (q + 1) % len(heads)
+			}
+			first, end := f.Size*q/len(heads), f.Size*(q+1)/len(heads)
+			i := first + heads[q]
+			for range batch {
+				t.stop(i)
+				t.start(i, 30*time.Second, stray)
+				if i++; i == end {
+					i = first
+				}
+			}
+			heads[q] = i - first
+		}
+	}).costs(f.Job, min(f.Size, 1_000_000)), nil
+}
+
+func resetLater(f *field) (Figures, error) {
+	f.fill()
+	return loop(func(_, from, to int) func() {
+		t, seed := f.timers, freshRandom()
+		return func() {
+			r := seed
+			for range batch {
+				t.reset(from+r.below(to-from), 10*time.Minute)
+			}
+			seed = r
+		}
+	}).costs(f.Job, 0), nil
+}
+
+func timeoutContext(f *field) (Figures, error) {
+	return timeoutsUnder(f, func() context.Context { return context.Background() })
+}
+
+// timeoutChildContext gives each goroutine a parent that can be canceled, as a
+// request's context can.
+func timeoutChildContext(f *field) (Figures, error) {
+	root, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	return timeoutsUnder(f, func() context.Context {
+		parent, cancel := context.WithCancel(root)
+		context.AfterFunc(root, cancel)
+		return parent
+	})
+}
+
+func timeoutsUnder(f *field, newParent func() context.Context) (Figures, error) {
+	c, ok := f.timers.(contexts)
+	if !ok {
+		return nil, f.unknownContender()
+	}
+	f.fill()
+	return loop(func(_, _, _ int) func() {
+		parent, seed := newParent(), freshRandom()
+		return func() {
+			r := seed
+			for range batch {
+				_, cancel := c.withTimeout(parent, r.longDelay())
+				cancel()
+			}
+			seed = r
+		}
+	}).costs(f.Job, 0), nil
+}

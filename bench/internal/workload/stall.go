@@ -1,0 +1,108 @@
+package workload
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"time"
+)
+
+const (
+	probeTimers = 1024
+	probeGap    = 20 * time.Microsecond
+	probeTime   = 600 * time.Millisecond
+)
+
+// A stopwatch keeps the longest time between two laps.
+type stopwatch struct {
+	last  time.Time
+	worst time.Duration
+}
+
+func (s *stopwatch) lap() {
+	now := time.Now()
+	s.worst = max(s.worst, now.Sub(s.last))
+	s.last = now
+}
+
+// fillDueTogether starts the population with one deadline, which it returns.
+// A rehearsal puts that far enough off for the contender to make so many passes
+// over the population first, and then be probed.
+func (f *field) fillDueTogether(passes int) time.Time {
+	const fraction = 10
+	begin := time.Now()
+	for i := range f.Size / fraction {
+		f.start(i, time.Minute, f.stray)
+		f.stop(i)
+	}
+	lead := time.Since(begin)*time.Duration(fraction*passes) + max(f.span(probeTime), 200*time.Millisecond)
+	due := time.Now().Add(lead + time.Duration(f.Size)*400*time.Nanosecond) // for the collection below
+	inParallel(cores(), f.Size, func(_, from, to int) {
+		for i := from; i < to; i++ {
+			f.start(i, max(time.Until(due), time.Millisecond), f.stray)
+		}
+	})
+	runtime.GC()
+	return due
+}
+
+// probe stands for the rest of a server. It resets timers from all over the
+// population, and starts and stops one of its own. Laps include the gaps, since
+// a goroutine that cannot get a core is as stalled as one that waits for a lock.
+func (f *field) probe(watch *stopwatch, until time.Time) {
+	for k := 0; watch.last.Before(until); k++ {
+		f.reset(k%probeTimers*f.Size/probeTimers, 10*time.Minute)
+		f.start(f.spare(0), time.Minute, f.stray)
+		f.stop(f.spare(0))
+		watch.lap()
+		for next := watch.last.Add(probeGap); watch.last.Before(next); {
+			watch.lap()
+		}
+	}
+}
+
+var errTooSlow = errors.New("the timers fell due before they were set up; is the machine busy?")
+
+// stallAfterResets probes past the old deadline, which is when contenders that
+// reset lazily catch up.
+func stallAfterResets(f *field) (Figures, error) {
+	due := f.fillDueTogether(2)
+	watch := stopwatch{last: time.Now()}
+	for i := range f.Size {
+		f.reset(i, 10*time.Minute)
+		watch.lap()
+	}
+	if watch.last.After(due) {
+		return nil, errTooSlow
+	}
+	f.probe(&watch, due.Add(f.span(probeTime)/2))
+	return Figures{"stall_ms": milliseconds(watch.worst)}, nil
+}
+
+// stallInBigSlot probes up to the deadline, by when a hierarchical wheel has
+// moved the whole population down to its lowest level.
+func stallInBigSlot(f *field) (Figures, error) {
+	due := f.fillDueTogether(1)
+	watch := stopwatch{last: time.Now()}
+	if watch.last.After(due) {
+		return nil, errTooSlow
+	}
+	f.probe(&watch, due.Add(-2*time.Millisecond))
+	f.mayFire = true
+	return Figures{"stall_ms": milliseconds(watch.worst)}, nil
+}
+
+// IdleLine is what a job prints when it has begun to do nothing. It goes on so
+// until its standard input closes. Its wake-ups are counted from outside,
+// because counting them would be a wake-up.
+const IdleLine = "idle"
+
+func idle(f *field) (Figures, error) {
+	f.start(0, 12*time.Hour, f.stray)
+	f.start(1, 24*time.Hour, f.stray)
+	fmt.Println(IdleLine)
+	_, err := io.Copy(io.Discard, os.Stdin)
+	return Figures{}, err
+}

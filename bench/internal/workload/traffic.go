@@ -1,0 +1,52 @@
+package workload
+
+import "math"
+
+const (
+	trafficLength = 1 << 16
+	keySpace      = 100
+	timeoutMs     = 200
+	payloadBytes  = 100
+	normalP75     = 0.6744897501960817 // of the standard normal distribution
+)
+
+// An arrival is one request of Kafka's experiment, drawn ahead of time so that
+// the generator only has to look it up.
+type arrival struct {
+	gap     float64 // since the one before; the mean is 1
+	delayMs int     // until it is completed, or timeoutMs if it is left to expire
+	keys    [3]int
+}
+
+// traffic is a cycle of arrivals.
+type traffic struct {
+	arrivals   []arrival
+	meanStayMs float64
+}
+
+func newTraffic(medianMs, p75Ms float64) traffic {
+	t := traffic{arrivals: make([]arrival, trafficLength)}
+	r, sigma, gaps := newRandom(0), math.Log(p75Ms/medianMs)/normalP75, 0.0
+	for i := range t.arrivals {
+		a := &t.arrivals[i]
+		a.gap = -math.Log(r.fraction())
+		normal := math.Sqrt(-2*math.Log(r.fraction())) * math.Cos(2*math.Pi*r.fraction())
+		a.delayMs = int(min(math.Round(medianMs*math.Exp(sigma*normal)), timeoutMs))
+		a.keys = threeKeys(&r)
+		gaps += a.gap
+		t.meanStayMs += float64(a.delayMs) / trafficLength
+	}
+	for i := range t.arrivals {
+		t.arrivals[i].gap *= trafficLength / gaps
+	}
+	return t
+}
+
+func threeKeys(r *random) [3]int {
+	for {
+		a, b, c := r.below(keySpace), r.below(keySpace), r.below(keySpace)
+		if a != b && b != c && a != c {
+			return [3]int{a, b, c}
+		}
+	}
+}

@@ -1,0 +1,62 @@
+package pawlbench;
+
+import com.sun.management.OperatingSystemMXBean;
+import java.lang.management.GarbageCollectorMXBean;
+import java.lang.management.ManagementFactory;
+import java.util.List;
+
+/** Reads the process's CPU time and memory, and spreads work over threads. */
+final class Meter {
+  static final int CORES = Runtime.getRuntime().availableProcessors();
+  static final int BATCH = 256;
+
+  private static final OperatingSystemMXBean SYSTEM =
+      ManagementFactory.getPlatformMXBean(OperatingSystemMXBean.class);
+  private static final List<GarbageCollectorMXBean> COLLECTORS =
+      ManagementFactory.getGarbageCollectorMXBeans();
+
+  /** The work of one thread, which owns the range [from, to). */
+  interface Part {
+    void run(int thread, int from, int to);
+  }
+
+  private Meter() {}
+
+  static long cpuNanos() {
+    return SYSTEM.getProcessCpuTime();
+  }
+
+  static long collections() {
+    long n = 0;
+    for (GarbageCollectorMXBean collector : COLLECTORS) {
+      n += collector.getCollectionCount();
+    }
+    return n;
+  }
+
+  /** Collects, which also moves what survives to the old generation, and returns its size. */
+  static long heldBytes() {
+    System.gc();
+    return ManagementFactory.getMemoryPoolMXBeans().stream()
+        .filter(pool -> pool.getCollectionUsage() != null)
+        .mapToLong(pool -> pool.getCollectionUsage().getUsed())
+        .sum();
+  }
+
+  static int boundary(int n, int part, int parts) {
+    return (int) ((long) n * part / parts);
+  }
+
+  static void inParallel(int threads, int n, Part part) throws InterruptedException {
+    Thread[] all = new Thread[threads];
+    for (int t = 0; t < threads; t++) {
+      int id = t;
+      all[t] =
+          new Thread(() -> part.run(id, boundary(n, id, threads), boundary(n, id + 1, threads)));
+      all[t].start();
+    }
+    for (Thread thread : all) {
+      thread.join();
+    }
+  }
+}

@@ -1,0 +1,61 @@
+package pawlbench;
+
+import java.util.ArrayList;
+import java.util.List;
+import org.apache.kafka.server.purgatory.DelayedOperationKey;
+
+/** The cycle of arrivals that the Go side draws, from the same random stream. */
+final class Traffic {
+  static final int LENGTH = 1 << 16;
+  static final int TIMEOUT_MS = 200;
+
+  private static final int KEY_SPACE = 100;
+  private static final double NORMAL_P75 = 0.6744897501960817;
+
+  record Key(int id) implements DelayedOperationKey {
+    @Override
+    public String keyLabel() {
+      return Integer.toString(id);
+    }
+  }
+
+  final double[] gaps = new double[LENGTH];
+  final int[] delaysMs = new int[LENGTH];
+  final List<List<Key>> keys = new ArrayList<>();
+  final double meanStayMs;
+
+  Traffic(double medianMs, double p75Ms) {
+    Key[] space = new Key[KEY_SPACE];
+    for (int id = 0; id < KEY_SPACE; id++) {
+      space[id] = new Key(id);
+    }
+    Random random = new Random(0);
+    double sigma = Math.log(p75Ms / medianMs) / NORMAL_P75;
+    double allGaps = 0;
+    double allStays = 0;
+    for (int i = 0; i < LENGTH; i++) {
+      gaps[i] = -Math.log(random.fraction());
+      double normal =
+          Math.sqrt(-2 * Math.log(random.fraction())) * Math.cos(2 * Math.PI * random.fraction());
+      delaysMs[i] = (int) Math.min(Math.round(medianMs * Math.exp(sigma * normal)), TIMEOUT_MS);
+      keys.add(threeKeys(random, space));
+      allGaps += gaps[i];
+      allStays += delaysMs[i];
+    }
+    for (int i = 0; i < LENGTH; i++) {
+      gaps[i] *= LENGTH / allGaps;
+    }
+    meanStayMs = allStays / LENGTH;
+  }
+
+  private static List<Key> threeKeys(Random random, Key[] space) {
+    while (true) {
+      int a = random.below(KEY_SPACE);
+      int b = random.below(KEY_SPACE);
+      int c = random.below(KEY_SPACE);
+      if (a != b && b != c && a != c) {
+        return List.of(space[a], space[b], space[c]);
+      }
+    }
+  }
+}
