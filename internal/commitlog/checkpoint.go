@@ -1,0 +1,166 @@
+package commitlog
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// A checkpoint of many logs overlaps their fsyncs, on up to this many goroutines
+// that end with the call.
+const (
+	maxCheckpointWorkers = 16
+	logsPerWorker        = 32
+)
+
+// Checkpoint syncs the logs that have changed, and records their ends as their
+// recovery points. A log that fails does not hold back the others. It does no I/O
+// when nothing has changed.
+func (s *Store) Checkpoint() error {
+	s.checkpointing.enter()
+	defer s.checkpointing.leave()
+	s.mu.Lock()
+	closed := s.closed
+	s.mu.Unlock()
+	if closed {
+		return nil
+	}
+	return s.checkpoint()
+}
+
+func (s *Store) checkpoint() error {
+	s.queueMu.Lock()
+	logs := s.queue
+	s.queue = nil
+	s.queueMu.Unlock()
+
+	snapshots, errs := make([]snapshot, len(logs)), make([]error, len(logs))
+	workers := min(1+len(logs)/logsPerWorker, maxCheckpointWorkers)
+	work := func(first int) {
+		for i := first; i < len(logs); i += workers {
+			snapshots[i], errs[i] = logs[i].dequeue()
+		}
+	}
+	var group sync.WaitGroup
+	for first := 1; first < workers; first++ {
+		group.Go(func() { work(first) })
+	}
+	work(0)
+	group.Wait()
+
+	err := s.journal.save(snapshots)
+	if err == nil {
+		err = s.purge()
+	}
+	return errors.Join(s.storageError("recording a checkpoint", err), summarize(errs))
+}
+
+// summarize keeps a failing disk from making a message of 10,000 lines.
+func summarize(errs []error) (first error) {
+	failed := 0
+	for _, err := range errs {
+		if err != nil {
+			if failed++; first == nil {
+				first = err
+			}
+		}
+	}
+	if failed > 1 {
+		return errcode.Errorf(kerr.KafkaStorageError, "%d logs failed; the first: %w", failed, first)
+	}
+	return first
+}
+
+func (s *Store) enqueue(l *Log) {
+	s.queueMu.Lock()
+	defer s.queueMu.Unlock()
+	s.queue = append(s.queue, l)
+}
+
+// A snapshot is a log's state, with all that it refers to durable.
+type snapshot struct {
+	log          *Log // nil if there is nothing to record
+	version, end int64
+	state        []byte
+}
+
+// dequeue takes a snapshot for a checkpoint. If it cannot, the next tries again.
+func (l *Log) dequeue() (snapshot, error) {
+	l.saving.enter()
+	defer l.saving.leave()
+	l.mu.Lock()
+	l.queued = false
+	l.mu.Unlock()
+	taken, err := l.takeSnapshot()
+	if err != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.failure == nil {
+			l.changed()
+		}
+	}
+	return taken, l.storageError("checkpointing", err)
+}
+
+// saveNow checkpoints this log alone. The caller holds saving.
+func (l *Log) saveNow() error {
+	taken, err := l.takeSnapshot()
+	if err != nil {
+		return err
+	}
+	return l.store.journal.save([]snapshot{taken})
+}
+
+// takeSnapshot is called with saving held.
+func (l *Log) takeSnapshot() (snapshot, error) {
+	l.mu.Lock()
+	if l.closed || l.version == l.savedVersion {
+		l.mu.Unlock()
+		return snapshot{}, nil
+	}
+	taken := snapshot{l, l.version, l.end.Offset, l.encode()}
+	var tables []tableView
+	for _, s := range l.segments {
+		for _, t := range []*table{&s.index, &s.aborted} {
+			if len(t.pending) > 0 {
+				tables = append(tables, t.view())
+			}
+		}
+	}
+	l.mu.Unlock()
+
+	if err := l.flush(taken.end); err != nil {
+		return snapshot{}, err
+	}
+	for _, t := range tables {
+		// An index that cannot be written is rebuilt when it is needed.
+		if err := l.writePending(t); err != nil && t.table.format != indexFormat {
+			l.failIfSyncError(err)
+			return snapshot{}, err
+		}
+	}
+	return taken, nil
+}
+
+func (l *Log) writePending(v tableView) error {
+	t := v.table
+	if err := t.write(v.written, v.pending); err != nil {
+		return err
+	}
+	if t.format == abortedFormat {
+		err := t.file.sync()
+		if err == nil && v.written == 0 {
+			err = l.syncDir(l.dir)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	t.noteWritten(len(v.pending))
+	return nil
+}

@@ -1,0 +1,130 @@
+package commitlog
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
+
+const rewriteBufferBytes = 256 << 10
+
+// A segmentWriter writes a compacted segment under a temporary name.
+type segmentWriter struct {
+	segment *segment
+	file    file
+	buffer  []byte
+}
+
+func (w *segmentWriter) add(b batch.Batch, indexIntervalBytes int64) error {
+	w.segment.add(b, indexIntervalBytes, unknown)
+	if w.buffer = append(w.buffer, b...); len(w.buffer) < rewriteBufferBytes {
+		return nil
+	}
+	return w.drain()
+}
+
+func (w *segmentWriter) drain() error {
+	data := w.buffer
+	w.buffer = w.buffer[:0]
+	return w.file.writeAt(data, w.segment.size-int64(len(data)))
+}
+
+// finish gives the file its real name, once it is whole and durable.
+func (w *segmentWriter) finish() error {
+	if err := w.drain(); err != nil {
+		return err
+	}
+	if err := w.file.sync(); err != nil {
+		return err
+	}
+	w.file.close()
+	s := w.segment
+	s.syncedSize, s.linked, s.data.create = s.size, true, false
+	return w.file.cache.fs.Rename(w.file.path, s.data.path)
+}
+
+// discard removes what was written. Whatever it cannot, recovery will.
+func (w *segmentWriter) discard() {
+	w.file.close()
+	_ = w.file.cache.fs.Remove(w.file.path)
+	_ = w.segment.delete()
+}
+
+// rewrite replaces neighbouring segments with one that holds what is kept of them.
+func (c *compaction) rewrite(group []*segment) error {
+	l := c.log
+	l.mu.Lock()
+	l.generation++
+	out := l.newSegment(extent{group[0].base, group[len(group)-1].next, l.generation})
+	appendedAt := group[len(group)-1].appendedAt
+	l.mu.Unlock()
+	w := &segmentWriter{segment: out}
+	w.file = file{cache: l.store.files, path: strings.TrimSuffix(out.data.path, dataSuffix) + unfinishedSuffix, create: true}
+
+	changed, err := c.copyKept(group, w)
+	if err != nil || !changed && len(group) == 1 {
+		w.discard()
+		return err
+	}
+	out.appendedAt = appendedAt
+	if err = w.finish(); err == nil {
+		err = l.syncDir(l.dir)
+		l.failIfSyncError(err)
+	}
+	if err == nil {
+		err = l.replace(group, out)
+	}
+	if err != nil {
+		w.discard()
+		return err
+	}
+	l.saving.enter()
+	err = l.saveNow()
+	l.saving.leave()
+	if err != nil {
+		return err
+	}
+	return l.sweep()
+}
+
+func (c *compaction) copyKept(group []*segment, w *segmentWriter) (changed bool, err error) {
+	for _, s := range group {
+		err := c.eachBatch(s, func(b batch.Batch, aborted *entry) error {
+			kept, err := c.filter(b, aborted != nil)
+			changed = changed || kept == nil || &kept[0] != &b[0]
+			if kept == nil {
+				return err
+			}
+			// An entry lasts exactly as long as its marker: without the marker, a
+			// consumer would go on skipping that producer's records.
+			if aborted != nil && kept.Control() && kept.Count() > 0 {
+				w.segment.addAborted(*aborted)
+			}
+			return w.add(kept, c.config.IndexIntervalBytes)
+		})
+		if err != nil {
+			return false, err
+		}
+	}
+	return changed, nil
+}
+
+// replace puts a compacted segment in the place of its inputs, whose files stay
+// until a checkpoint has recorded that.
+func (l *Log) replace(group []*segment, with *segment) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	i := slices.Index(l.segments, group[0])
+	if i < 0 {
+		return errOvertaken
+	}
+	l.segments = slices.Replace(l.segments, i, i+len(group), with)
+	l.placeSegments()
+	l.changed()
+	for _, s := range group {
+		s.obsoleteAt = l.version
+	}
+	l.obsolete = append(l.obsolete, group...)
+	return nil
+}

@@ -1,0 +1,80 @@
+package commitlog
+
+import (
+	"slices"
+	"sort"
+)
+
+// epochs is the leader-epoch history. Both fields rise strictly.
+type epochs []epochStart
+
+type epochStart struct {
+	epoch  int32
+	offset int64
+}
+
+// begin starts an epoch at offset, unless it is the current one. It replaces
+// epochs that wrote nothing, and any that are not older.
+func (es *epochs) begin(epoch int32, offset int64) {
+	kept := *es
+	if n := len(kept); epoch < 0 || n > 0 && kept[n-1].epoch == epoch {
+		return
+	}
+	for n := len(kept); n > 0 && (kept[n-1].epoch >= epoch || kept[n-1].offset >= offset); n-- {
+		kept = kept[:n-1]
+	}
+	*es = append(kept, epochStart{epoch, offset})
+}
+
+// startedBy counts the epochs that start at or before offset.
+func (es epochs) startedBy(offset int64) int {
+	return sort.Search(len(es), func(i int) bool { return es[i].offset > offset })
+}
+
+// trim forgets the history before the log start offset.
+func (es *epochs) trim(start int64) {
+	if n := es.startedBy(start); n > 0 {
+		*es = slices.Delete(*es, 0, n-1)
+		(*es)[0].offset = start
+	}
+}
+
+// BeginEpoch notes that a new leader epoch starts at the log's end. It is sure to
+// outlast a restart only once the epoch has a batch.
+func (l *Log) BeginEpoch(epoch int32) {
+	l.appending.enter()
+	defer l.appending.leave()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.epochs.begin(epoch, l.end.Offset)
+}
+
+// EpochAt returns the leader epoch in force at offset, or -1.
+func (l *Log) EpochAt(offset int64) int32 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if n := l.epochs.startedBy(offset); n > 0 {
+		return l.epochs[n-1].epoch
+	}
+	return unknown
+}
+
+// EndOfEpoch answers OffsetForLeaderEpoch: the greatest known epoch up to the one
+// asked for, and the offset at which the next began, or the log's end. For an
+// epoch before the history it returns that epoch and the history's start; for one
+// after it, -1 and -1.
+func (l *Log) EndOfEpoch(epoch int32) (foundEpoch int32, endOffset int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	es := l.epochs
+	n := sort.Search(len(es), func(i int) bool { return es[i].epoch > epoch })
+	switch {
+	case n > 0 && n == len(es) && es[n-1].epoch == epoch:
+		return epoch, l.end.Offset
+	case epoch == unknown || n == len(es):
+		return unknown, unknown
+	case n == 0:
+		return epoch, es[0].offset
+	}
+	return es[n-1].epoch, es[n].offset
+}

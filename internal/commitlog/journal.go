@@ -1,0 +1,192 @@
+package commitlog
+
+import (
+	"errors"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// The kinds of record in the journal.
+const (
+	recordState   = 1 // a log's state; if empty, the log must be rebuilt from its segments
+	recordRemoved = 2
+)
+
+const (
+	// After the header comes a length up to which the file is known to be whole.
+	// It tells damage from a torn end.
+	lengthBytes = 8 + checksumBytes
+	recordsAt   = headerBytes + lengthBytes
+	// A record has a size, a kind and a name's length, the name and state, and a
+	// checksum.
+	recordOverhead = 4 + 2 + checksumBytes
+	// The file is rewritten when it is this far past twice its live records.
+	journalSlackBytes = 16 << 10
+)
+
+// The journal is the one file that holds every log's latest snapshot, so that a
+// checkpoint costs one fsync of its own however many logs it covers.
+type journal struct {
+	fs   vfs.FS
+	path string
+
+	writing   gate // guards the rest
+	states    map[string][]byte
+	liveBytes int64
+	size      int64
+	stale     bool // a write failed, so the file must be replaced
+	// unsaved holds, for each log, the snapshot that is in states but may not be
+	// in the file.
+	unsaved map[*Log]snapshot
+}
+
+func appendRecord(data []byte, kind byte, name string, state []byte) []byte {
+	from := len(data)
+	data = be.AppendUint32(data, uint32(recordOverhead+len(name)+len(state)))
+	data = append(append(append(data, kind, byte(len(name))), name...), state...)
+	return seal(data, from, 0)
+}
+
+func encodeLength(n int64) []byte { return seal(be.AppendUint64(nil, uint64(n)), 0, 0) }
+
+func (j *journal) set(kind byte, name string, state []byte) {
+	if old, ok := j.states[name]; ok {
+		j.liveBytes -= int64(recordOverhead + len(name) + len(old))
+		delete(j.states, name)
+	}
+	if kind == recordState {
+		j.states[name] = state
+		j.liveBytes += int64(recordOverhead + len(name) + len(state))
+	}
+}
+
+// load reads the file, cuts off a torn end, and makes the rest durable.
+func (j *journal) load() error {
+	data, err := vfs.ReadFile(j.fs, j.path)
+	if err == nil {
+		err = journalFormat.check(j.path, data)
+	}
+	if err != nil {
+		return err
+	} else if len(data) < recordsAt {
+		return damaged(j.path, int64(len(data)), "the file is too short")
+	}
+	whole := uint64(recordsAt)
+	if length := data[headerBytes:recordsAt]; sealed(length, 0) {
+		whole = max(whole, be.Uint64(length))
+	}
+	rest := data[recordsAt:]
+	for len(rest) >= recordOverhead {
+		size, kind, nameBytes := int64(be.Uint32(rest)), rest[4], int64(rest[5])
+		if size < recordOverhead+nameBytes || size > int64(len(rest)) || !sealed(rest[:size], 0) {
+			break
+		}
+		body := rest[6 : size-checksumBytes]
+		j.set(kind, string(body[:nameBytes]), slices.Clone(body[nameBytes:]))
+		rest = rest[size:]
+	}
+	end := len(data) - len(rest)
+	if uint64(end) < whole {
+		return damaged(j.path, int64(end), "a record is not valid; delete the file to have every log scanned instead")
+	}
+	j.size = int64(whole)
+	if j.size == int64(len(data)) {
+		return nil
+	}
+	// Writing the last records again covers an fsync that failed before a restart.
+	return j.append(data[whole:end], true)
+}
+
+// append adds records to the file, durably.
+func (j *journal) append(records []byte, truncate bool) (err error) {
+	f, err := j.fs.OpenFile(j.path, os.O_RDWR)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	size := j.size + int64(len(records))
+	if _, err = f.WriteAt(records, j.size); err == nil && truncate {
+		err = f.Truncate(size)
+	}
+	if err == nil {
+		err = f.Sync()
+	}
+	if err != nil {
+		return err
+	}
+	j.size = size
+	_, err = f.WriteAt(encodeLength(size), headerBytes) // needs no fsync: an old length is still true
+	return err
+}
+
+func (j *journal) rewrite() error {
+	size := recordsAt + j.liveBytes
+	data := append(slices.Grow(journalFormat.header(), int(size)), encodeLength(size)...)
+	for _, name := range slices.Sorted(maps.Keys(j.states)) {
+		data = appendRecord(data, recordState, name, j.states[name])
+	}
+	j.size = size
+	return vfs.ReplaceFile(j.fs, j.path, data)
+}
+
+// commit brings the file up to date with states, given the records that it lacks.
+func (j *journal) commit(records []byte) (err error) {
+	if j.stale || j.size+int64(len(records)) > 2*j.liveBytes+journalSlackBytes {
+		err = j.rewrite()
+	} else if len(records) > 0 {
+		err = j.append(records, false)
+	}
+	if j.stale = err != nil; j.stale {
+		return err
+	}
+	for l, saved := range j.unsaved {
+		l.mu.Lock()
+		l.savedVersion, l.savedEnd = saved.version, saved.end
+		l.mu.Unlock()
+	}
+	j.unsaved = nil
+	return nil
+}
+
+// save records snapshots, but for those that later ones have overtaken and those
+// of removed logs. If it fails, the next call records them.
+func (j *journal) save(snapshots []snapshot) error {
+	j.writing.enter()
+	defer j.writing.leave()
+	var records []byte
+	for _, s := range snapshots {
+		l := s.log
+		if l == nil {
+			continue
+		}
+		l.mu.Lock()
+		wanted := !l.closed && s.version > max(l.savedVersion, j.unsaved[l].version)
+		l.mu.Unlock()
+		if wanted {
+			if j.unsaved == nil {
+				j.unsaved = map[*Log]snapshot{}
+			}
+			j.unsaved[l] = s
+			j.set(recordState, l.name, s.state)
+			records = appendRecord(records, recordState, l.name, s.state)
+		}
+	}
+	return j.commit(records)
+}
+
+// forget drops the records of removed logs.
+func (j *journal) forget(names []string) error {
+	j.writing.enter()
+	defer j.writing.leave()
+	var records []byte
+	for _, name := range names {
+		if _, ok := j.states[name]; ok {
+			j.set(recordRemoved, name, nil)
+			records = appendRecord(records, recordRemoved, name, nil)
+		}
+	}
+	return j.commit(records)
+}

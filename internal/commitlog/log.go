@@ -1,0 +1,221 @@
+// Package commitlog owns the partitions' logs on disk: segments, indexes,
+// producer and transaction state, leader epochs, recovery, retention and
+// compaction. docs/storage.md gives the formats.
+//
+// It has no clock, timer or background goroutine: the caller drives it and
+// passes the time, in epoch milliseconds. Of Pawl's packages it may import only
+// vfs, batch and errcode.
+package commitlog
+
+import (
+	"errors"
+	"math"
+	"sort"
+	"sync"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+const (
+	unknown = -1            // a time, offset or epoch that there is none of
+	never   = math.MaxInt64 // a time or offset that is not reached
+)
+
+var errClosed = errors.New("it is closed")
+
+// Config holds the topic settings of the same names.
+type Config struct {
+	// For these three, zero means Kafka's default.
+	SegmentBytes, SegmentIndexBytes, IndexIntervalBytes int64
+	// For these three, zero means never.
+	SegmentMs, MaxCompactionLagMs, ProducerExpirationMs int64
+	// These two apply if Delete is set. A negative one means no limit.
+	RetentionBytes, RetentionMs int64
+
+	SegmentJitterMs, DeleteRetentionMs, MinCompactionLagMs int64
+	MinCleanableRatio                                      float64
+	Delete, Compact                                        bool
+}
+
+func (c Config) withDefaults() Config {
+	orDefault(&c.SegmentBytes, 1<<30)
+	orDefault(&c.SegmentIndexBytes, 10<<20)
+	orDefault(&c.IndexIntervalBytes, 4096)
+	orDefault(&c.SegmentMs, never)
+	orDefault(&c.MaxCompactionLagMs, never)
+	orDefault(&c.ProducerExpirationMs, never)
+	return c
+}
+
+func orDefault[T int | int64](setting *T, value T) {
+	if *setting <= 0 {
+		*setting = value
+	}
+}
+
+// Position is a place between two batches. The difference between two
+// positions' Bytes is the size of the batches between them.
+type Position struct{ Offset, Bytes int64 }
+
+// state is all that a checkpoint records of a log.
+type state struct {
+	start int64
+	end   Position
+	// segments is never empty, and has no gaps. The last is the active one.
+	segments  []*segment
+	epochs    epochs
+	producers producers
+
+	compactedTo int64 // below this offset no key occurs twice
+	generation  int64 // of the latest segment that compaction wrote
+	nextHorizon int64 // when compaction can next drop a tombstone or marker
+}
+
+// Log is one partition's log. It is safe for concurrent use. Its I/O errors are
+// KAFKA_STORAGE_ERROR.
+type Log struct {
+	store     *Store
+	name, dir string
+
+	// The gates are held across I/O. They are taken in this order, and before
+	// the journal's gate and mu.
+	compacting gate
+	saving     gate // writing or deleting any file but the active segment
+	syncing    gate
+	appending  gate
+
+	hasDir    bool     // under appending
+	ragged    *segment // under appending: has the rest of a failed write at its end
+	dirSynced bool     // under syncing: the directory's own entry is durable
+
+	mu sync.Mutex // never held across I/O
+	state
+	config       Config
+	synced       Position // as Sync last answered
+	durable      Position // as last fsynced; behind synced only with NoSync
+	rewrittenTo  int64    // below this offset, compaction has outdated Position.Bytes
+	bookmarks    bookmarks
+	obsolete     []*segment // out of the log, but not yet deleted
+	compactAfter int64      // the end of the pause after a failed compaction
+
+	version      int64 // counts changes to state
+	savedVersion int64 // the latest that the journal durably holds
+	savedEnd     int64 // that version's end offset: the recovery point
+	queued       bool  // for the next checkpoint
+
+	failure  error // of an fsync
+	stopping bool  // nothing more may change
+	closed   bool
+}
+
+// End returns the position after the last batch.
+func (l *Log) End() Position {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.end
+}
+
+// Synced returns the latest position that Sync has reached.
+func (l *Log) Synced() Position {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.synced
+}
+
+// StartOffset returns the log start offset.
+func (l *Log) StartOffset() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.start
+}
+
+// SizeBytes returns the size of the segments, without their indexes.
+func (l *Log) SizeBytes() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.sizeBytes()
+}
+
+// SetConfig changes the settings from the next call on.
+func (l *Log) SetConfig(config Config) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.config = config.withDefaults()
+}
+
+func (s *state) sizeBytes() int64 { return s.end.Bytes - s.segments[0].startBytes }
+
+func (s *state) active() *segment { return s.segments[len(s.segments)-1] }
+
+// segmentsFrom returns the segment that holds offset, and those after it.
+func (s *state) segmentsFrom(offset int64) []*segment {
+	return s.segments[sort.Search(len(s.segments), func(i int) bool { return s.segments[i].next > offset }):]
+}
+
+// placeSegments lays the segments end to end, back from the log's end, so that
+// positions after the last rewritten one keep their meaning.
+func (l *Log) placeSegments() {
+	at := l.end.Bytes
+	for i := len(l.segments) - 1; i >= 0; i-- {
+		s := l.segments[i]
+		at -= s.size
+		s.startBytes = at
+		if s.generation > 0 {
+			l.rewrittenTo = max(l.rewrittenTo, s.next)
+		}
+	}
+}
+
+// changed notes, with mu held, that the next checkpoint must record the state.
+func (l *Log) changed() {
+	l.version++
+	if !l.queued {
+		l.queued = true
+		l.store.enqueue(l)
+	}
+}
+
+// writable returns, with mu held, why the log cannot change.
+func (l *Log) writable() error {
+	if l.stopping {
+		return errClosed
+	}
+	return l.failure
+}
+
+// storageError says what was being done to which log. It passes nil through.
+func (l *Log) storageError(doing string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return errcode.Errorf(kerr.KafkaStorageError, "%s log %q: %w", doing, l.name, err)
+}
+
+// stop refuses further changes, and waits for those under way.
+func (l *Log) stop() {
+	l.mu.Lock()
+	l.stopping = true
+	l.mu.Unlock()
+	for _, g := range []*gate{&l.compacting, &l.saving, &l.appending} {
+		g.enter()
+		g.leave()
+	}
+}
+
+// close closes a stopped log's files, without syncing them.
+func (l *Log) close() {
+	l.saving.enter()
+	defer l.saving.leave()
+	l.syncing.enter()
+	defer l.syncing.leave()
+	l.mu.Lock()
+	l.closed = true
+	segments := append(l.obsolete, l.segments...)
+	l.obsolete = nil
+	l.mu.Unlock()
+	for _, s := range segments {
+		s.close()
+	}
+}

@@ -1,0 +1,183 @@
+package commitlog
+
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// Read finds whole batches of one segment: from the one that holds offset, or the
+// next if compaction has removed that, up to limit and within maxBytes. With
+// atLeastOne, the first batch may exceed maxBytes. The limit must be a position
+// that this log gave out.
+//
+// An offset outside [StartOffset, End] is OFFSET_OUT_OF_RANGE. A read that goes on
+// from where a recent one ended, and that maxBytes does not cut, does no I/O.
+func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) (Span, error) {
+	for {
+		r := reading{offset: offset, limit: limit}
+		if err := l.beginRead(&r); err != nil {
+			return Span{}, err
+		} else if r.segment == nil {
+			return Span{Start: Position{offset, r.limit.Bytes}, NextOffset: offset}, nil
+		}
+		span, err := l.finishRead(&r, int64(max(maxBytes, 0)), atLeastOne)
+		if err == nil && span.size > 0 {
+			return span, nil
+		}
+		r.release()
+		if err != nil || r.from < r.size {
+			return span, l.storageError("reading", err)
+		}
+		offset = r.next // compaction left nothing in the rest of this segment
+	}
+}
+
+// A reading is a Read within one segment.
+type reading struct {
+	offset int64
+	limit  Position
+	view
+	startBytes int64
+	from, to   int64 // where offset and limit fall in the segment, if known
+}
+
+// beginRead fills in all that is known without I/O. It takes no view if there is
+// nothing to read.
+func (l *Log) beginRead(r *reading) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return l.storageError("reading", errClosed)
+	} else if r.offset < l.start || r.offset > l.end.Offset {
+		return l.outOfRange(r.offset)
+	}
+	if r.limit.Offset >= l.end.Offset || r.offset == l.end.Offset {
+		r.limit = l.end
+	}
+	if r.offset >= r.limit.Offset {
+		if s := l.active(); r.offset == r.limit.Offset && r.offset > max(s.base, l.start) {
+			l.bookmarks.add(bookmark{r.offset, s.generation, r.limit.Bytes - s.startBytes})
+		}
+		return nil
+	}
+	s := l.segmentsFrom(r.offset)[0]
+	r.view, r.startBytes = s.view(), s.startBytes
+	if r.offset > s.base {
+		r.from = l.bookmarks.find(r.offset, s.generation)
+	}
+	switch {
+	case r.limit.Offset >= s.next:
+		r.to = s.size
+	case s.base >= l.rewrittenTo:
+		r.to = min(max(r.limit.Bytes-s.startBytes, 0), s.size)
+	default:
+		r.to = unknown
+	}
+	return nil
+}
+
+func (l *Log) outOfRange(offset int64) error {
+	return errcode.Errorf(kerr.OffsetOutOfRange,
+		"offset %d is outside log %q, which runs from %d to %d", offset, l.name, l.start, l.end.Offset)
+}
+
+func (l *Log) finishRead(r *reading, maxBytes int64, atLeastOne bool) (span Span, err error) {
+	if r.from == unknown {
+		if r.from, err = l.locate(&r.view, r.offset); err != nil {
+			return Span{}, err
+		}
+	}
+	if r.to == unknown {
+		if r.to, err = l.locate(&r.view, r.limit.Offset); err != nil {
+			return Span{}, err
+		}
+	}
+	span = Span{Start: Position{r.offset, r.startBytes + r.from}, NextOffset: r.offset}
+	end := bookmark{min(r.limit.Offset, r.next), r.generation, r.to}
+	if r.to-r.from > maxBytes {
+		if maxBytes < batch.HeaderSize && !atLeastOne {
+			return span, nil
+		}
+		if end, err = l.cut(r, r.from+maxBytes, atLeastOne); err != nil {
+			return Span{}, err
+		}
+	}
+	if end.position > r.from {
+		span.NextOffset = end.offset
+		span.log, span.segment, span.position, span.size = l, r.segment, r.from, end.position-r.from
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if span.size > 0 {
+		l.bookmarks.add(end)
+	}
+	return span, nil
+}
+
+// locate returns the position of the first batch that ends at or after offset.
+func (l *Log) locate(v *view, offset int64) (int64, error) {
+	from, err := l.seek(v, indexOffset, offset+1)
+	if err != nil {
+		return 0, err
+	}
+	scan := v.scanHeaders(from, v.size)
+	defer scan.close()
+	for scan.next() {
+		if scan.batch.LastOffset() >= offset {
+			break
+		}
+	}
+	return scan.at, scan.err
+}
+
+// cut returns the last boundary between batches at or before position.
+func (l *Log) cut(r *reading, position int64, atLeastOne bool) (bookmark, error) {
+	from, err := l.seek(&r.view, indexPosition, position+1)
+	if err != nil {
+		return bookmark{}, err
+	}
+	scan := r.scanHeaders(max(from, r.from), r.to)
+	defer scan.close()
+	for scan.next() {
+		if scan.after() <= position {
+			continue
+		}
+		if scan.at == r.from && atLeastOne {
+			return bookmark{scan.batch.LastOffset() + 1, r.generation, scan.after()}, nil
+		}
+		return bookmark{scan.batch.BaseOffset(), r.generation, scan.at}, nil
+	}
+	return bookmark{}, scan.err
+}
+
+const maxBookmarks = 32
+
+// bookmarks are the places where the latest reads ended, and so where the next
+// are likely to start. They spare a consumer that keeps up any use of the index.
+type bookmarks []bookmark
+
+// A bookmark is the position of an offset in the segment that holds it.
+type bookmark struct{ offset, generation, position int64 }
+
+func (bs bookmarks) find(offset, generation int64) int64 {
+	for _, b := range slices.Backward(bs) {
+		if b.offset == offset && b.generation == generation {
+			return b.position
+		}
+	}
+	return unknown
+}
+
+func (bs *bookmarks) add(b bookmark) {
+	if bs.find(b.offset, b.generation) != unknown {
+		return
+	}
+	if len(*bs) == maxBookmarks {
+		*bs = slices.Delete(*bs, 0, 1)
+	}
+	*bs = append(*bs, b)
+}

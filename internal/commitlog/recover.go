@@ -1,0 +1,289 @@
+package commitlog
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// repairingName is an empty file that stands while recovery changes a log. If the
+// process is killed, it tells the next recovery that those changes may be visible
+// and yet not durable.
+const repairingName = "repairing"
+
+// A recovery brings a log's recorded state up to date with its directory. Nobody
+// else can use the log yet, so it takes no lock.
+type recovery struct {
+	*Log
+	// rebuilding means that the journal was lost, so that nothing is known but
+	// every segment before the last is expected to be whole.
+	rebuilding bool
+	sizes      map[string]int64 // of the directory's files, by name
+	found      []extent         // the segments that have bytes, in order
+	marked     int64            // the greatest start offset that a file names
+	replayed   []*segment
+}
+
+func (l *Log) recover(from *slot) error {
+	if len(from.state) > 0 {
+		if err := l.decode(from.state); err != nil {
+			l.segments = nil
+			return err
+		}
+		for _, s := range l.segments {
+			l.attach(s)
+			s.syncedSize, s.linked, s.data.create = s.size, s.size > 0, s.size == 0
+		}
+		l.placeSegments()
+	} else {
+		l.nextHorizon = never
+		l.startSegment(extent{})
+	}
+	l.savedEnd, l.hasDir, l.dirSynced = l.end.Offset, from.hasDir, from.hasDir
+	if from.hasDir || from.recorded {
+		r := recovery{Log: l, rebuilding: from.recorded && len(from.state) == 0}
+		if err := r.run(); err != nil {
+			return err
+		}
+	}
+	l.synced, l.durable = l.end, l.end
+	return nil
+}
+
+func (r *recovery) run() error {
+	if err := r.list(); err != nil {
+		return err
+	}
+	recordedStart := r.start
+	if err := r.checkRecorded(); err != nil {
+		return err
+	}
+	if err := r.replayTail(); err != nil {
+		return err
+	}
+	if r.marked > r.end.Offset {
+		r.skipTo(r.marked)
+	}
+	if r.active().generation > 0 {
+		r.startSegment(extent{base: r.end.Offset, next: r.end.Offset})
+	}
+	if r.marked > r.start {
+		r.dropBefore(r.marked)
+	}
+	for _, s := range r.obsolete {
+		s.close()
+	}
+	r.obsolete = nil
+	r.placeSegments()
+	if unwanted := r.unwanted(); len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart {
+		return r.repair(unwanted)
+	}
+	return nil
+}
+
+func (r *recovery) list() error {
+	entries, err := r.store.fs.List(r.dir)
+	if err != nil {
+		return err
+	}
+	r.sizes = make(map[string]int64, len(entries))
+	for _, e := range entries {
+		suffix := filepath.Ext(e.Name)
+		named, ok := parseStem(strings.TrimSuffix(e.Name, suffix))
+		ok = ok && slices.Contains([]string{dataSuffix, indexSuffix, abortedSuffix, unfinishedSuffix, startSuffix}, suffix)
+		if e.Dir || !ok && e.Name != repairingName {
+			continue // not ours, so it is left alone
+		}
+		r.sizes[e.Name] = e.Size
+		if suffix == startSuffix {
+			r.marked = max(r.marked, named.base)
+		} else if suffix == dataSuffix && (named.generation > 0 && r.rebuilding || named.generation == 0 && e.Size > 0) {
+			r.found = append(r.found, named)
+		}
+	}
+	slices.SortFunc(r.found, func(a, b extent) int {
+		return cmp.Or(cmp.Compare(a.base, b.base), cmp.Compare(b.generation, a.generation))
+	})
+	return nil
+}
+
+func (r *recovery) sizeOf(f *file) int64 { return r.sizes[filepath.Base(f.path)] }
+
+// checkRecorded makes sure that the files still hold what the checkpoint vouches
+// for, without reading them.
+func (r *recovery) checkRecorded() error {
+	for _, s := range r.segmentsFrom(r.marked) {
+		if size := r.sizeOf(&s.data); size < s.size {
+			return damaged(s.data.path, size, "the file is missing or cut short: %d bytes of it were synced", s.size)
+		}
+		if t := &s.aborted; t.written > 0 && r.sizeOf(&t.file) < t.position(t.written) {
+			return damaged(t.file.path, r.sizeOf(&t.file), "the file is missing or cut short: %d entries of it were synced", t.written)
+		}
+	}
+	return nil
+}
+
+// replayTail applies the batches past the recovery point, as far as they follow
+// each other without a gap.
+func (r *recovery) replayTail() error {
+	tail := r.found
+	if r.rebuilding {
+		tail = withoutReplaced(tail)
+	} else {
+		active := r.active().extent
+		tail = slices.DeleteFunc(tail, func(e extent) bool { return e.base <= active.base })
+		tail = slices.Insert(tail, 0, active)
+	}
+	for i, e := range tail {
+		if i > 0 || r.rebuilding {
+			if !r.follow(e) {
+				r.store.options.Logger.Warn("dropping unsynced segments that follow a gap", "log", r.name, "from_offset", e.base)
+				return nil
+			}
+		}
+		until := int64(never)
+		if i+1 < len(tail) {
+			until = tail[i+1].base
+		}
+		if err := r.replay(until); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// withoutReplaced drops, from sorted segments, those that compaction has replaced
+// but not yet deleted.
+func withoutReplaced(found []extent) []extent {
+	end := int64(0)
+	return slices.DeleteFunc(found, func(e extent) bool {
+		replaced := e.base < end
+		end = max(end, e.next)
+		return replaced
+	})
+}
+
+// follow makes e the active segment, if it can come next.
+func (r *recovery) follow(e extent) bool {
+	switch {
+	case e.base < r.end.Offset:
+		return false
+	case e.base == r.end.Offset:
+	case e.base <= r.marked:
+		r.skipTo(e.base)
+	case r.rebuilding:
+		r.store.options.Logger.Error("offsets are missing from a log that is being rebuilt",
+			"log", r.name, "from", r.end.Offset, "to", e.base)
+		r.skipTo(e.base)
+	default:
+		return false
+	}
+	if s := r.active(); s.base == e.base {
+		s.close()
+		r.segments = r.segments[:len(r.segments)-1]
+	}
+	r.startSegment(e)
+	r.generation = max(r.generation, e.generation)
+	return true
+}
+
+// skipTo steps over batches that are gone. What they did to the producers cannot
+// be known, so those are forgotten, as if they had expired.
+func (r *recovery) skipTo(offset int64) {
+	r.active().next, r.end.Offset = offset, offset
+	r.producers = producers{}
+	r.startSegment(extent{base: offset, next: offset})
+	r.changed()
+}
+
+// replay applies the active segment's batches that are not yet accounted for, up
+// to the offset where the next segment starts.
+func (r *recovery) replay(until int64) error {
+	s := r.active()
+	size := r.sizeOf(&s.data)
+	if s.generation > 0 {
+		defer func() { r.end.Offset = s.next }()
+	}
+	if size <= s.size {
+		return nil
+	}
+	r.replayed = append(r.replayed, s)
+	v := view{segment: s, extent: extent{base: r.end.Offset, next: until}}
+	scan := v.scanBatches(s.size, size)
+	defer scan.close()
+	for r.end.Offset < until && scan.next() {
+		m, err := markerOf(scan.batch)
+		if err == nil && s.generation == 0 && scan.batch.BaseOffset() != r.end.Offset {
+			err = fmt.Errorf("a batch starts at offset %d, not %d", scan.batch.BaseOffset(), r.end.Offset)
+		}
+		if err != nil {
+			scan.err = scan.damaged("%v", err)
+			break
+		}
+		r.apply(scan.batch, m, unknown)
+	}
+	mayBeTorn := !r.rebuilding || until == never && s.generation == 0
+	if !errors.Is(scan.err, errDamaged) || !mayBeTorn {
+		return scan.err
+	}
+	r.store.options.Logger.Warn("cutting a torn tail", "log", r.name, "offset", r.end.Offset, "bytes", size-s.size, "cause", scan.err)
+	return nil
+}
+
+// unwanted returns the files that the recovered log has no use for.
+func (r *recovery) unwanted() (names []string) {
+	wanted := map[string]bool{filepath.Base(r.startPath(r.start)): true}
+	for _, s := range r.segments {
+		for _, f := range s.files() {
+			wanted[filepath.Base(f.path)] = true
+		}
+	}
+	for name := range r.sizes {
+		if !wanted[name] {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// repair makes the directory match the recovered state, durably.
+func (r *recovery) repair(unwanted []string) error {
+	fsys, repairing := r.store.fs, filepath.Join(r.dir, repairingName)
+	if err := r.touch(repairing); err != nil {
+		return err
+	}
+	// The start offset must be durable before the segments that it excuses go.
+	if r.marked > 0 && len(unwanted) > 0 {
+		if err := fsys.SyncDir(r.dir); err != nil {
+			return err
+		}
+	}
+	for _, s := range r.segments {
+		if slices.Contains(r.replayed, s) || s == r.active() && s.size > 0 || s.size == 0 && r.exists(&s.data) {
+			if err := errors.Join(s.data.truncate(s.size), s.data.sync()); err != nil {
+				return err
+			}
+			s.syncedSize, s.linked = s.size, true
+		}
+	}
+	for _, name := range unwanted {
+		if name != repairingName {
+			if err := fsys.Remove(filepath.Join(r.dir, name)); err != nil {
+				return err
+			}
+		}
+	}
+	if err := fsys.SyncDir(r.dir); err != nil {
+		return err
+	}
+	return fsys.Remove(repairing)
+}
+
+func (r *recovery) exists(f *file) bool {
+	_, ok := r.sizes[filepath.Base(f.path)]
+	return ok
+}

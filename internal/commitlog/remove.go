@@ -1,0 +1,99 @@
+package commitlog
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+)
+
+func (s *Store) removedDir() string { return filepath.Join(s.dir, removedName) }
+
+// Remove closes a log if it is open, and deletes it, durably. A crash leaves all
+// of the log or none. Calls on the log and its spans then fail with
+// KAFKA_STORAGE_ERROR. Removing a log that does not exist does nothing.
+func (s *Store) Remove(name string) error {
+	return s.storageError(fmt.Sprintf("removing log %q", name), s.remove(name))
+}
+
+// remove moves the log into the removed directory, where its name voids its
+// record in the journal. So it needs no free space.
+func (s *Store) remove(name string) error {
+	claimed, err := s.claim(name)
+	if err != nil {
+		return err
+	}
+	defer s.unclaim(name, claimed)
+	if l := claimed.log; l != nil {
+		l.stop()
+		l.close()
+		claimed.hasDir = l.hasDir
+	}
+	grave := filepath.Join(s.removedDir(), name)
+	switch {
+	case claimed.hasDir:
+		err = s.fs.Rename(filepath.Join(s.dir, name), grave)
+	case claimed.recorded:
+		err = s.fs.MkdirAll(grave)
+	default:
+		claimed.log = nil
+		return nil
+	}
+	if err != nil {
+		return err // the closed log keeps its slot, for another Remove
+	}
+	claimed.log, claimed.hasDir, claimed.recorded, claimed.state = nil, false, false, nil
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.removed[name] = true
+	}()
+	if err := s.syncRemovals(); err != nil {
+		return err
+	}
+	entries, err := s.fs.List(grave)
+	for _, e := range entries {
+		err = errors.Join(err, s.fs.RemoveAll(filepath.Join(grave, e.Name)))
+	}
+	return err
+}
+
+func (s *Store) syncRemovals() error {
+	if err := s.fs.SyncDir(s.removedDir()); err != nil {
+		return err
+	}
+	return s.fs.SyncDir(s.dir)
+}
+
+// purge drops the journal's records of removed logs, and only then their names.
+func (s *Store) purge() error {
+	s.purging.enter()
+	defer s.purging.leave()
+	s.mu.Lock()
+	names := slices.Sorted(maps.Keys(s.removed))
+	s.mu.Unlock()
+	if len(names) == 0 {
+		return nil
+	}
+	if err := s.syncRemovals(); err != nil { // in case Remove could not
+		return err
+	}
+	if err := s.journal.forget(names); err != nil {
+		return err
+	}
+	for _, name := range names {
+		if err := s.fs.RemoveAll(filepath.Join(s.removedDir(), name)); err != nil {
+			return err
+		}
+	}
+	if err := s.fs.SyncDir(s.removedDir()); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range names {
+		delete(s.removed, name)
+	}
+	return nil
+}

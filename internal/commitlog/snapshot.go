@@ -1,0 +1,126 @@
+package commitlog
+
+import (
+	"encoding/binary"
+	"errors"
+	"maps"
+	"slices"
+)
+
+// A codec moves a state to or from a row of varints. One walk serves both ways,
+// so that they cannot disagree.
+type codec struct {
+	data     []byte
+	decoding bool
+	failed   bool
+}
+
+func code[T int | int8 | int16 | int32 | int64](c *codec, fields ...*T) {
+	for _, field := range fields {
+		if !c.decoding {
+			c.data = binary.AppendVarint(c.data, int64(*field))
+			continue
+		}
+		value, n := binary.Varint(c.data)
+		*field, c.data = T(value), c.data[max(n, 0):]
+		c.require(n > 0 && int64(*field) == value)
+	}
+}
+
+func (c *codec) require(ok bool) { c.failed = c.failed || !ok }
+
+// codeList moves a list's length, and then each item.
+func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
+	n := len(*list)
+	code(c, &n)
+	for i := 0; i < n && !c.failed; i++ {
+		if c.decoding {
+			*list = append(*list, *new(T))
+		}
+		item(&(*list)[i])
+	}
+}
+
+func (s *state) walk(c *codec) {
+	code(c, &s.start, &s.end.Offset, &s.end.Bytes, &s.compactedTo, &s.generation, &s.nextHorizon)
+	codeList(c, &s.segments, func(item **segment) {
+		if c.decoding {
+			*item = new(segment)
+		}
+		(*item).walk(c)
+	})
+	codeList(c, &s.epochs, func(e *epochStart) {
+		code(c, &e.epoch)
+		code(c, &e.offset)
+	})
+	ps := &s.producers
+	codeList(c, &ps.unstable, func(t *transaction) { code(c, &t.first.Offset, &t.first.Bytes, &t.markerOffset) })
+	ids := slices.Collect(maps.Keys(ps.byID))
+	codeList(c, &ids, func(id *int64) {
+		code(c, id)
+		if c.decoding {
+			ps.add(*id)
+		}
+		ps.byID[*id].walk(c)
+	})
+}
+
+func (s *segment) walk(c *codec) {
+	indexed, aborted := s.index.len(), s.aborted.len()
+	code(c, &s.base, &s.next, &s.generation, &s.size, &s.maxTimestamp, &s.firstTime, &s.appendedAt,
+		&s.indexedAt, &indexed, &s.abortedFrom, &s.abortedTo, &aborted)
+	if c.decoding {
+		s.index.written, s.aborted.written = indexed, aborted
+		c.require(0 <= s.base && s.base <= s.next && min(s.generation, indexed, aborted) >= 0 && max(indexed, aborted) <= s.size)
+	}
+}
+
+func (p *producer) walk(c *codec) {
+	code(c, &p.epoch)
+	code(c, &p.coordinatorEpoch)
+	code(c, &p.lastTimestamp, &p.txnStart, &p.seenAt)
+	code(c, &p.count)
+	if c.require(0 <= p.count && p.count <= recentBatches); c.failed {
+		return
+	}
+	for i := range p.count {
+		b := &p.recent[i]
+		code(c, &b.lastOffset, &b.timestamp)
+		code(c, &b.lastSequence, &b.offsetDelta)
+	}
+}
+
+func (s *state) encode() []byte {
+	var c codec
+	s.walk(&c)
+	return c.data
+}
+
+func (s *state) decode(data []byte) error {
+	c := codec{data: data, decoding: true}
+	if s.walk(&c); c.failed || len(c.data) > 0 || !s.consistent() {
+		return errors.New("its checkpoint record makes no sense")
+	}
+	s.producers.oldestSeen = unknown
+	return nil
+}
+
+// consistent checks what the rest of the package takes for granted.
+func (s *state) consistent() bool {
+	if len(s.segments) == 0 || s.active().generation != 0 || s.active().next != s.end.Offset ||
+		s.start < s.segments[0].base || s.start > s.end.Offset {
+		return false
+	}
+	for i, later := range s.segments[1:] {
+		if later.base != s.segments[i].next {
+			return false
+		}
+	}
+	ps := &s.producers
+	for _, p := range ps.byID {
+		if p.txnStart != unknown && ps.find(p.txnStart) == len(ps.unstable) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,134 @@
+package commitlog
+
+import (
+	"errors"
+	"io/fs"
+)
+
+// Sync makes all that has been appended durable, and returns that end. Calls that
+// wait behind one fsync share the next. After a failed fsync the log refuses every
+// change, for good: the data may be lost whatever a retry says.
+//
+// With Options.NoSync it only moves Synced to the end.
+func (l *Log) Sync() (Position, error) {
+	l.mu.Lock()
+	end, err := l.end, l.writable()
+	if l.store.options.NoSync && err == nil {
+		l.synced = end
+	}
+	synced := l.synced
+	l.mu.Unlock()
+	if err == nil && synced != end {
+		err = l.flush(end.Offset)
+		synced = l.Synced()
+	}
+	return synced, l.storageError("syncing", err)
+}
+
+// An unsynced is a segment that a flush covers, and how much of it.
+type unsynced struct {
+	segment *segment
+	size    int64
+}
+
+// flush makes the log durable at least up to offset, whatever the options say.
+func (l *Log) flush(offset int64) error {
+	l.syncing.enter()
+	defer l.syncing.leave()
+	l.mu.Lock()
+	end, err := l.end, l.failure
+	if l.closed {
+		err = errClosed
+	}
+	if err != nil || offset <= l.durable.Offset {
+		l.mu.Unlock()
+		return err
+	}
+	// A segment that ends at the durable offset may since have been trimmed.
+	work, created := make([]unsynced, 0, 4), false
+	for _, s := range l.segmentsFrom(l.durable.Offset - 1) {
+		if s.size > 0 {
+			work, created = append(work, unsynced{s, s.size}), created || !s.linked
+		}
+	}
+	l.mu.Unlock()
+
+	if err := l.syncFiles(work, created); err != nil {
+		if l.failIfSyncError(err) && !l.store.options.NoSync {
+			l.discardUnsynced()
+		}
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, w := range work {
+		w.segment.syncedSize, w.segment.linked = w.size, true
+	}
+	l.durable = end
+	if end.Offset > l.synced.Offset {
+		l.synced = end
+	}
+	return nil
+}
+
+func (l *Log) syncFiles(work []unsynced, created bool) error {
+	for _, w := range work {
+		// A closed segment is one that retention or compaction has just deleted.
+		if err := w.segment.data.sync(); err != nil && !errors.Is(err, errClosed) {
+			return err
+		}
+	}
+	if created {
+		if err := l.syncDir(l.dir); err != nil {
+			return err
+		}
+	}
+	if !l.dirSynced {
+		if err := l.syncDir(l.store.dir); err != nil {
+			return err
+		}
+		l.dirSynced = true
+	}
+	return nil
+}
+
+// syncDir tells a failed fsync from a directory that could not be opened, for
+// want of a descriptor say, which can be tried again.
+func (l *Log) syncDir(dir string) error {
+	err := l.store.fs.SyncDir(dir)
+	if failed, ok := errors.AsType[*fs.PathError](err); err == nil || ok && failed.Op == "open" {
+		return err
+	}
+	return syncError{err}
+}
+
+// failIfSyncError fails the log for good if err is a syncError.
+func (l *Log) failIfSyncError(err error) bool {
+	if _, ok := errors.AsType[syncError](err); !ok {
+		return false
+	}
+	l.store.options.Logger.Error("an fsync failed: the log takes no writes until a restart", "log", l.name, "error", err)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.failure == nil {
+		l.failure = err
+	}
+	return true
+}
+
+// discardUnsynced cuts off what a failed fsync was to save. The kernel may go on
+// serving it from memory, and then recovery after a restart would keep it and
+// believe it durable. None of it has been acknowledged.
+func (l *Log) discardUnsynced() {
+	l.appending.enter()
+	defer l.appending.leave()
+	var work []unsynced
+	l.mu.Lock()
+	for _, s := range l.segmentsFrom(l.durable.Offset) {
+		work = append(work, unsynced{s, s.syncedSize})
+	}
+	l.mu.Unlock()
+	for _, w := range work {
+		_ = w.segment.data.truncate(w.size) // the disk is failing, and that has been reported
+	}
+}
