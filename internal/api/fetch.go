@@ -1,0 +1,252 @@
+package api
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kbin"
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+// A few records are cheaper to copy into the reply than to send with system
+// calls of their own.
+const (
+	maxCopiedBytes         = 16 * kib
+	maxCopiedBytesPerReply = 256 * kib
+)
+
+func (h *Handler) fetch(call *wire.Request) error {
+	d := newDecoder(call, 13)
+	req, err := h.decodeFetch(&d)
+	if err != nil {
+		return err
+	}
+	req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes, h.Quotas.FetchLimit(anonymous, call.ClientID))
+	req.MinBytes = min(req.MinBytes, req.MaxBytes)
+	f := &fetchCall{encoder: d.encoder(), handler: h, call: call}
+	call.Parked(h.Replicas.Fetch(&req, func(ready *replica.Fetch) {
+		// The log is read when the reply's turn comes, not by whoever woke the fetch.
+		f.fetch = ready
+		call.Answer(f.encode)
+	}))
+	return nil
+}
+
+func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) {
+	version := d.call.Version
+	req = replica.FetchRequest{Format: fetchFormat(version), ByID: d.byID, MaxBytes: math.MaxInt32, SessionEpoch: -1}
+	if version <= 14 {
+		req.FromReplica = d.Int32() >= 0
+	}
+	req.MaxWait, req.MinBytes = millis(d.Int32()), int(d.Int32())
+	if version >= 3 {
+		req.MaxBytes = int(d.Int32())
+	}
+	if version >= 4 {
+		if req.CommittedOnly, err = committedOnly(d.Int8()); err != nil {
+			return req, err
+		}
+	}
+	if version >= 7 {
+		req.SessionID, req.SessionEpoch = d.Int32(), d.Int32()
+	}
+	for range d.count() {
+		ref, _ := d.topic(h.Replicas)
+		for range d.count() {
+			req.Partitions = append(req.Partitions, decodeFetchPartition(d, ref))
+		}
+		d.skipTags()
+	}
+	req.Partitions = lastWins(req.Partitions, func(p *replica.FetchPartition) replica.PartitionRef { return p.PartitionRef })
+	if version >= 7 {
+		for range d.count() {
+			ref, _ := d.topic(h.Replicas)
+			for range d.count() {
+				ref.Index = d.Int32()
+				req.Forgotten = append(req.Forgotten, ref)
+			}
+			d.skipTags()
+		}
+	}
+	if version >= 11 {
+		d.text() // the rack: consumers read from the leader wherever they are
+	}
+	if version >= 12 {
+		const replicaStateTag = 1
+		for n := d.Uvarint(); n > 0 && d.Ok(); n-- {
+			tag := d.Uvarint()
+			if value := (kbin.Reader{Src: d.Span(int(d.Uvarint()))}); tag == replicaStateTag && version >= 15 {
+				req.FromReplica = value.Int32() >= 0
+			}
+		}
+	}
+	return req, d.finish()
+}
+
+func decodeFetchPartition(d *decoder, ref replica.PartitionRef) replica.FetchPartition {
+	version := d.call.Version
+	ref.Index = d.Int32()
+	p := replica.FetchPartition{PartitionRef: ref, CurrentEpoch: replica.AnyEpoch, LastEpoch: replica.AnyEpoch}
+	if version >= 9 {
+		p.CurrentEpoch = clientEpoch(d.Int32())
+	}
+	p.Offset = d.Int64()
+	if version >= 12 {
+		p.LastEpoch = clientEpoch(d.Int32())
+	}
+	if version >= 5 {
+		d.Int64() // a follower's log start offset
+	}
+	p.MaxBytes = d.Int32()
+	d.skipTags()
+	return p
+}
+
+// clientEpoch takes every negative epoch for none, as Kafka does in Fetch.
+func clientEpoch(epoch int32) int32 { return max(epoch, replica.AnyEpoch) }
+
+func fetchFormat(version int16) replica.Format {
+	switch {
+	case version <= 1:
+		return replica.MessagesV0
+	case version <= 3:
+		return replica.MessagesV1
+	case version <= 9:
+		return replica.BatchesWithoutZstd
+	}
+	return replica.Batches
+}
+
+func committedOnly(isolationLevel int8) (bool, error) {
+	if isolationLevel != 0 && isolationLevel != 1 {
+		return false, fmt.Errorf("the isolation level is %d, not 0 or 1", isolationLevel)
+	}
+	return isolationLevel == 1, nil
+}
+
+// A fetchCall encodes the answer to a Fetch.
+type fetchCall struct {
+	encoder
+	handler *Handler
+	call    *wire.Request
+	fetch   *replica.Fetch
+
+	copiedBytes int
+	leaders     []int32 // that the answer points to
+}
+
+func (f *fetchCall) encode(reply *wire.Reply) error {
+	f.Reply = reply
+	result := f.fetch.Read()
+	throttleAt := len(f.Bytes)
+	if f.version >= 1 {
+		f.int32(0)
+	}
+	if f.version >= 7 {
+		f.int16(errcode.Of(result.Err))
+		f.int32(result.SessionID)
+	}
+	fetched := result.Partitions
+	f.topics(len(fetched),
+		func(i int) *replica.PartitionRef { return &fetched[i].PartitionRef },
+		func(i int) { f.encodePartition(&fetched[i]) })
+	f.encodeLeaders()
+
+	throttle := f.handler.Quotas.Fetched(anonymous, f.call.ClientID, f.Len())
+	if f.call.Mute(throttle); f.version >= 1 {
+		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
+	}
+	return nil
+}
+
+func (f *fetchCall) encodePartition(p *replica.Fetched) {
+	code := errcode.Of(p.Err)
+	if code == kerr.KafkaStorageError.Code && f.version <= 5 {
+		code = kerr.NotLeaderForPartition.Code // the retriable error that these versions know
+	}
+	f.int16(code)
+	f.int64(p.HighWatermark)
+	if f.version >= 4 {
+		f.int64(p.LastStableOffset)
+		if f.version >= 5 {
+			f.int64(p.LogStartOffset)
+		}
+		f.encodeAborted(p)
+	}
+	if f.version >= 11 {
+		f.int32(-1) // no preferred read replica
+	}
+	f.encodeRecords(p)
+
+	// Each of the two tagged fields is two numbers and no tags of its own.
+	switch {
+	case p.Diverged != nil:
+		f.Bytes = append(f.Bytes, 1, 0, 4+8+1)
+		f.int32(p.Diverged.Epoch)
+		f.int64(p.Diverged.EndOffset)
+	case p.Leadership != nil && f.version >= 16:
+		f.Bytes = append(f.Bytes, 1, 1, 4+4+1)
+		f.int32(p.Leadership.Leader)
+		f.int32(p.Leadership.LeaderEpoch)
+		if !slices.Contains(f.leaders, p.Leadership.Leader) {
+			f.leaders = append(f.leaders, p.Leadership.Leader)
+		}
+	}
+	f.noTags()
+}
+
+func (f *fetchCall) encodeAborted(p *replica.Fetched) {
+	if p.Aborted == nil {
+		f.length(-1)
+		return
+	}
+	f.length(len(p.Aborted))
+	for _, txn := range p.Aborted {
+		f.int64(txn.ProducerID)
+		f.int64(txn.FirstOffset)
+		f.noTags()
+	}
+}
+
+func (f *fetchCall) encodeRecords(p *replica.Fetched) {
+	f.length(p.Len())
+	f.Bytes = append(f.Bytes, p.Converted...)
+	n := p.Span.Len()
+	if n <= maxCopiedBytes && f.copiedBytes+n <= maxCopiedBytesPerReply {
+		// A read that fails here is tried again, and reported, when it is sent.
+		if copied, err := p.Span.AppendTo(f.Bytes); err == nil {
+			f.Bytes, f.copiedBytes = copied, f.copiedBytes+n
+			p.Span.Release()
+			return
+		}
+	}
+	f.Attach(new(p.Span))
+}
+
+// encodeLeaders ends the response, with the addresses of the leaders it names.
+func (f *fetchCall) encodeLeaders() {
+	if len(f.leaders) == 0 {
+		f.noTags()
+		return
+	}
+	nodes := slices.DeleteFunc(f.handler.Cluster.Nodes(), func(n meta.Node) bool { return !slices.Contains(f.leaders, n.ID) })
+	field := encoder{Reply: new(wire.Reply), flexible: true}
+	field.length(len(nodes))
+	for _, node := range nodes {
+		field.int32(node.ID)
+		field.nullableText(&node.Host)
+		field.int32(node.Port)
+		field.nullableText(nil) // the rack
+		field.noTags()
+	}
+	f.Bytes = append(f.Bytes, 1, 0) // one field, with tag 0
+	f.uvarint(len(field.Bytes))
+	f.Bytes = append(f.Bytes, field.Bytes...)
+}

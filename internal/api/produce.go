@@ -1,0 +1,148 @@
+package api
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+// A produceCall is a Produce from its decoding to its answer.
+type produceCall struct {
+	encoder
+	transactionalID *string
+	acks            int16
+	timeout         time.Duration
+	partitions      []producePartition
+	writes          []replica.Write // one for each of partitions
+	throttle        time.Duration
+}
+
+type producePartition struct {
+	replica.PartitionRef
+	topic   *replica.Topic
+	records []byte // in the frame
+}
+
+func (h *Handler) produce(call *wire.Request) error {
+	p, err := h.decodeProduce(call)
+	if err != nil {
+		return err
+	}
+	refusal := p.checkTransactional()
+	p.writes = make([]replica.Write, len(p.partitions))
+	for i := range p.partitions {
+		if p.writes[i] = replica.Refused(refusal); refusal == nil {
+			p.writes[i] = p.write(&p.partitions[i])
+		}
+		p.partitions[i].records = nil
+	}
+	p.throttle = h.Quotas.Produced(anonymous, call.ClientID, call.SizeBytes)
+	call.Mute(p.throttle)
+
+	encode := p.encode
+	if p.acks == 0 {
+		// Closing the connection is the only way to tell such a producer.
+		for i, w := range p.writes {
+			if w.Err != nil {
+				return fmt.Errorf("with acks=0, to %q partition %d: %w", p.partitions[i].Topic, p.partitions[i].Index, w.Err)
+			}
+		}
+		// It waits all the same, so that its connection's next request sees it.
+		encode = nil
+	}
+	call.Parked(h.Replicas.AwaitWrites(p.writes, p.timeout, func() { call.Answer(encode) }))
+	return nil
+}
+
+func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
+	d := newDecoder(call, 13)
+	p := &produceCall{encoder: d.encoder()}
+	if call.Version >= 3 {
+		p.transactionalID = d.nullableText()
+	}
+	p.acks, p.timeout = d.Int16(), millis(d.Int32())
+	for range d.count() {
+		ref, topic := d.topic(h.Replicas)
+		for range d.count() {
+			ref.Index = d.Int32()
+			p.partitions = append(p.partitions, producePartition{ref, topic, d.records()})
+			d.skipTags()
+		}
+		d.skipTags()
+	}
+	d.skipTags()
+	p.partitions = lastWins(p.partitions, func(p *producePartition) replica.PartitionRef { return p.PartitionRef })
+	return p, d.finish()
+}
+
+func millis(ms int32) time.Duration { return time.Duration(ms) * time.Millisecond }
+
+// checkTransactional refuses the whole request if it has a transaction's records
+// and does not say whose.
+func (p *produceCall) checkTransactional() error {
+	for i := 0; p.transactionalID == nil && i < len(p.partitions); i++ {
+		if b, _, err := batch.Next(p.partitions[i].records); err == nil && b.Magic() == 2 && b.Transactional() {
+			return errcode.Errorf(kerr.TransactionalIDAuthorizationFailed, "transactional records need a transactional id")
+		}
+	}
+	return nil
+}
+
+func (p *produceCall) write(to *producePartition) replica.Write {
+	if p.byID && to.topic == nil {
+		return replica.Refused(replica.ErrUnknownTopicID)
+	}
+	partition, err := to.topic.Partition(to.Index)
+	if err == nil {
+		err = batch.CheckFraming(to.records, p.version)
+	}
+	switch {
+	case err != nil:
+		return replica.Refused(err)
+	case p.acks < -1 || p.acks > 1:
+		return replica.Refused(errcode.Errorf(kerr.InvalidRequiredAcks, "acks is %d, not 0, 1 or -1", p.acks))
+	case meta.Internal(partition.Topic):
+		return replica.Refused(errcode.Errorf(kerr.InvalidTopicException, "only the broker may write to %s", partition.Topic))
+	}
+	return partition.Produce(to.records, p.version)
+}
+
+func (p *produceCall) encode(reply *wire.Reply) error {
+	p.Reply = reply
+	p.topics(len(p.writes), func(i int) *replica.PartitionRef { return &p.partitions[i].PartitionRef }, p.encodeWrite)
+	if p.version >= 1 {
+		p.int32(int32(p.throttle.Milliseconds()))
+	}
+	p.noTags()
+	return nil
+}
+
+func (p *produceCall) encodeWrite(i int) {
+	w := &p.writes[i]
+	p.int16(errcode.Of(w.Err))
+	p.int64(w.BaseOffset)
+	if p.version >= 2 {
+		p.int64(w.LogAppendTime)
+	}
+	if p.version >= 5 {
+		p.int64(w.LogStartOffset)
+	}
+	if p.version >= 8 {
+		faults := batch.RecordErrors(w.Err)
+		p.length(len(faults))
+		for _, fault := range faults {
+			p.int32(fault.Index)
+			p.nullableText(&fault.Message)
+			p.noTags()
+		}
+		p.nullableText(errcode.Message(w.Err))
+	}
+	p.noTags()
+}

@@ -1,0 +1,110 @@
+package replica
+
+import (
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// A cursor is a consumer's place in one partition. It lasts for one fetch, or
+// for as long as a session holds it.
+type cursor struct {
+	FetchPartition
+	partition *Partition // nil while the reference names nothing
+	name      string     // that a TopicID was last known to have
+
+	// Where Offset is in the log, so that a parked fetch need only subtract.
+	located         bool
+	from            commitlog.Position
+	firstBatchBytes int // 0 until it is needed
+
+	sessionState
+}
+
+// resolve finds the partition that the cursor names now.
+func (c *cursor) resolve(m *Manager, byID bool) (err error) {
+	var topic *Topic
+	if !byID {
+		topic = m.Topic(c.Topic)
+	} else if topic = m.TopicByID(c.TopicID); topic != nil {
+		c.name = topic.Name
+	} else if c.name == "" {
+		err = ErrUnknownTopicID
+	} else if m.Topic(c.name) != nil {
+		err = errcode.Errorf(kerr.InconsistentTopicID, "%s was deleted and made again", c.name)
+	}
+	var p *Partition
+	if err == nil {
+		p, err = topic.Partition(c.Index)
+	}
+	c.partition, c.located = p, c.located && p == c.partition
+	return err
+}
+
+// A Divergence tells a consumer where its records stop being the leader's.
+type Divergence struct {
+	Epoch     int32
+	EndOffset int64
+}
+
+// check returns the partition's state, or why the cursor cannot read on.
+func (c *cursor) check(req *FetchRequest) (v view, diverged *Divergence, err error) {
+	p := c.partition
+	if v, err = p.lead(c.CurrentEpoch); err != nil {
+		return v, nil, err
+	}
+	if req.FromReplica {
+		// No other node holds a replica. Kafka has one that names an epoch wait for a newer.
+		code := kerr.NotLeaderForPartition
+		if c.CurrentEpoch != AnyEpoch {
+			code = kerr.UnknownLeaderEpoch
+		}
+		return v, nil, errcode.Errorf(code, "the fetcher is not a replica of %v", p)
+	}
+	start := p.log.StartOffset()
+	if c.LastEpoch >= 0 && c.Offset >= start {
+		epoch, end := p.log.EndOfEpoch(c.LastEpoch)
+		if epoch < 0 || end < 0 {
+			return v, nil, errcode.Errorf(kerr.OffsetOutOfRange, "%v has had no leader epoch %d", p, c.LastEpoch)
+		}
+		if epoch < c.LastEpoch || end < c.Offset {
+			return v, &Divergence{epoch, end}, nil
+		}
+	}
+	if end := p.log.End().Offset; c.Offset < start || c.Offset > end {
+		return v, nil, errcode.Errorf(kerr.OffsetOutOfRange, "%v holds offsets %d to %d, not %d", p, start, end, c.Offset)
+	}
+	return v, nil, nil
+}
+
+// available returns how many bytes a read would give, or else that it would have
+// something to report that should not wait. first says that no partition before
+// this one has any, so its first batch would be sent whatever its size.
+func (c *cursor) available(req *FetchRequest, first bool) (bytes int64, urgent bool) {
+	v, diverged, err := c.check(req)
+	if err != nil || diverged != nil {
+		return 0, true
+	}
+	end := c.partition.visibleEnd(v, req.CommittedOnly)
+	if c.Offset >= end.Offset {
+		c.located, c.from, c.firstBatchBytes = c.Offset == end.Offset, end, 0
+		return 0, false
+	}
+	if req.MinBytes == 1 {
+		return 1, false
+	}
+	limit := int64(max(c.MaxBytes, 0))
+	if !c.located || first && c.firstBatchBytes == 0 && end.Bytes-c.from.Bytes > limit {
+		span, err := c.partition.log.Read(c.Offset, end, 0, true)
+		if err != nil {
+			return 0, true
+		}
+		c.located, c.from, c.firstBatchBytes = true, span.Start, span.Len()
+		span.Release()
+	}
+	if first {
+		limit = max(limit, int64(c.firstBatchBytes))
+	}
+	return min(end.Bytes-c.from.Bytes, limit), false
+}

@@ -1,0 +1,150 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/purgatory"
+)
+
+// A PartitionRef names a partition as a request does: by its topic's name, or
+// by its id with the name left empty.
+type PartitionRef struct {
+	Topic   string
+	TopicID uuid.UUID
+	Index   int32
+}
+
+// A FetchPartition is what a consumer wants of one partition.
+type FetchPartition struct {
+	PartitionRef
+	Offset   int64
+	MaxBytes int32
+	// CurrentEpoch is the consumer's idea of the leader epoch, and LastEpoch is
+	// the epoch of the last record that it has. Either may be AnyEpoch.
+	CurrentEpoch, LastEpoch int32
+}
+
+// A Format is the newest form of records that a consumer can read.
+type Format int8
+
+// The formats, oldest first. The first two equal their magic.
+const (
+	MessagesV0 Format = iota
+	MessagesV1
+	BatchesWithoutZstd
+	Batches
+)
+
+// A FetchRequest is a Fetch of any version. No partition is listed twice.
+type FetchRequest struct {
+	MaxWait            time.Duration
+	MinBytes, MaxBytes int
+	CommittedOnly      bool
+	Format             Format
+	ByID               bool
+	FromReplica        bool
+
+	SessionID, SessionEpoch int32
+	Partitions              []FetchPartition
+	Forgotten               []PartitionRef
+}
+
+// A fetchKey is what a parked fetch waits on: each of its partitions, or else
+// its session. It has a size so that each has an address of its own.
+type fetchKey struct{ _ byte }
+
+// A Fetch is a request between its arrival and its answer.
+type Fetch struct {
+	manager *Manager
+	req     FetchRequest
+	err     error // of the whole request
+	ready   func(*Fetch)
+
+	// An incremental fetch has a session; any other has cursors of its own.
+	session *session
+	cursors []*cursor
+}
+
+// Fetch calls ready once req should be answered: when enough bytes can be read,
+// when a partition has something else to report, or after MaxWait.
+func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket {
+	f := &Fetch{manager: m, req: *req, ready: ready}
+	f.req.Partitions, f.req.Forgotten = nil, nil
+	keys := make([]*fetchKey, 0, 4)
+	if req.SessionEpoch == newSessionEpoch || req.SessionEpoch == noSessionEpoch {
+		m.closeSession(req.SessionID)
+		f.cursors = make([]*cursor, len(req.Partitions))
+		for i, wanted := range req.Partitions {
+			c := &cursor{FetchPartition: wanted}
+			if f.cursors[i] = c; c.resolve(m, req.ByID) == nil {
+				keys = append(keys, &c.partition.fetchKey)
+			}
+		}
+	} else if f.session, f.err = m.continueSession(req); f.session != nil {
+		keys = append(keys, &f.session.fetchKey)
+	}
+	if len(keys) == 0 || req.MaxWait <= 0 || req.MinBytes <= 0 {
+		ready(f)
+		return purgatory.Ticket{}
+	}
+	return m.fetches.Watch((*delayedFetch)(f), req.MaxWait, keys...)
+}
+
+type delayedFetch Fetch
+
+func (d *delayedFetch) Complete(purgatory.Outcome) { d.ready((*Fetch)(d)) }
+
+func (d *delayedFetch) Ready() bool {
+	cursors := d.cursors
+	if s := d.session; s != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.closed || !s.anyResolved() {
+			return true
+		}
+		cursors = s.awake()
+	}
+	var bytes int64
+	for _, c := range cursors {
+		// Like Kafka, report an unknown partition only with the others' answer.
+		if c.partition == nil {
+			continue
+		}
+		if d.session != nil {
+			c.listen() // before looking, so that no change is missed
+		}
+		available, urgent := c.available(&d.req, bytes == 0)
+		if bytes += available; urgent || bytes >= int64(d.req.MinBytes) {
+			return true
+		}
+	}
+	return false
+}
+
+// A FetchResult is the answer to a Fetch.
+type FetchResult struct {
+	Err        error
+	SessionID  int32
+	Partitions []Fetched
+}
+
+// Read reads the answer, as things stand now. The caller must release each Span.
+func (f *Fetch) Read() FetchResult {
+	if f.err != nil {
+		return FetchResult{Err: f.err}
+	}
+	r := newReader(f.manager, &f.req)
+	if f.session != nil {
+		return f.session.read(r)
+	}
+	result := FetchResult{Partitions: make([]Fetched, len(f.cursors))}
+	for i, c := range f.cursors {
+		result.Partitions[i] = r.read(c)
+	}
+	if f.req.SessionEpoch == newSessionEpoch {
+		result.SessionID = f.manager.openSession(f.cursors, result.Partitions, f.req.ByID)
+	}
+	return result
+}

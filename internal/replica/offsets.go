@@ -1,0 +1,64 @@
+package replica
+
+import (
+	"github.com/pawlmq/pawl/internal/commitlog"
+)
+
+// The timestamps that ask for a particular offset, as ListOffsets numbers them.
+const (
+	Latest                = -1
+	Earliest              = -2
+	MaxTimestamp          = -3
+	EarliestLocal         = -4
+	LatestTiered          = -5
+	EarliestPendingUpload = -6
+)
+
+// NotFound is the answer to a search that no record satisfies.
+var NotFound = commitlog.Found{Offset: -1, Timestamp: -1, LeaderEpoch: -1}
+
+// FindOffset returns the first record at or after timestamp that a consumer
+// could read, or the offset that a special timestamp asks for.
+func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch int32) (commitlog.Found, error) {
+	v, err := p.lead(clientEpoch)
+	if err != nil {
+		return NotFound, err
+	}
+	end := p.visibleEnd(v, committedOnly).Offset
+	var found commitlog.Found
+	var ok bool
+	switch timestamp {
+	case Latest:
+		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.leaderEpoch}, nil
+	case Earliest, EarliestLocal:
+		start := p.log.StartOffset()
+		return commitlog.Found{Offset: start, Timestamp: -1, LeaderEpoch: p.log.EpochAt(start)}, nil
+	case LatestTiered, EarliestPendingUpload: // nothing is in remote storage
+	case MaxTimestamp:
+		found, ok, err = p.log.MaxTime()
+	default:
+		found, ok, err = p.log.OffsetForTime(timestamp)
+	}
+	if err != nil || !ok || found.Offset >= end {
+		return NotFound, err
+	}
+	return found, nil
+}
+
+// EndOfEpoch returns the latest leader epoch that is not after the given one,
+// and the offset at which it ended.
+func (p *Partition) EndOfEpoch(epoch, clientEpoch int32) (foundEpoch int32, endOffset int64, err error) {
+	if _, err := p.lead(clientEpoch); err != nil {
+		return -1, -1, err
+	}
+	foundEpoch, endOffset = p.log.EndOfEpoch(epoch)
+	return foundEpoch, endOffset, nil
+}
+
+// Producers returns the idempotent producers that the partition remembers.
+func (p *Partition) Producers() ([]commitlog.Producer, error) {
+	if _, err := p.lead(AnyEpoch); err != nil {
+		return nil, err
+	}
+	return p.log.Producers(), nil
+}

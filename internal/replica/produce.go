@@ -1,0 +1,132 @@
+package replica
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/purgatory"
+)
+
+// A Write is one partition's share of a produce. Unless Err is nil, BaseOffset
+// and LogAppendTime are -1.
+type Write struct {
+	Err                                       error
+	BaseOffset, LogAppendTime, LogStartOffset int64
+
+	partition   *Partition // nil once nothing more is awaited
+	leaderEpoch int32
+	lastOffset  int64
+}
+
+// Refused returns the Write of records that were not appended.
+func Refused(err error) Write {
+	return Write{Err: err, BaseOffset: -1, LogAppendTime: -1, LogStartOffset: -1}
+}
+
+// Produce validates a client's records, which it may change in place, and
+// appends them. They are not durable until AwaitWrites says so.
+func (p *Partition) Produce(records []byte, produceVersion int16) Write {
+	v, err := p.lead(AnyEpoch)
+	if err != nil {
+		return Refused(err)
+	}
+	now := time.Now().UnixMilli()
+	rules := batchRules(v.settings, produceVersion, now)
+	b, err := batch.Accept(records, &rules)
+	if err == nil && b.Transactional() {
+		err = errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction", b.ProducerID())
+	}
+	if err != nil {
+		return p.refuse(err)
+	}
+	return p.append(b, commitlog.FromClient, AnyEpoch, now)
+}
+
+// refuse gives the log start offset where Kafka does: with the errors from which
+// a producer might conclude that retention made the broker forget it.
+func (p *Partition) refuse(err error) Write {
+	w := Refused(err)
+	for _, plain := range []error{kerr.MessageTooLarge, kerr.RecordListTooLarge, kerr.CorruptMessage, kerr.KafkaStorageError} {
+		if errors.Is(err, plain) {
+			return w
+		}
+	}
+	w.LogStartOffset = p.log.StartOffset()
+	return w
+}
+
+func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, now int64) Write {
+	p.appending.Lock()
+	v, err := p.lead(leaderEpoch)
+	if err = cmp.Or(err, v.unwritable); err != nil {
+		p.appending.Unlock()
+		return Refused(err)
+	}
+	appended, err := p.log.Append(b, origin, v.leaderEpoch, now)
+	p.appending.Unlock()
+	if err != nil {
+		if errors.Is(err, kerr.KafkaStorageError) {
+			p.manager.reportStorageError(p, err)
+		}
+		return p.refuse(err)
+	}
+
+	w := Write{
+		BaseOffset: appended.BaseOffset, LogAppendTime: -1, LogStartOffset: p.log.StartOffset(),
+		partition: p, leaderEpoch: v.leaderEpoch, lastOffset: appended.LastOffset,
+	}
+	// Kafka gives a duplicate its original's timestamp, whichever kind that is.
+	if v.settings.LogAppendTime || appended.Duplicate {
+		w.LogAppendTime = appended.Timestamp
+	}
+	if !appended.Duplicate {
+		p.requestSync(v.settings)
+	}
+	return w
+}
+
+// reportStorageError logs at most one failed append a second, since clients
+// retry a full disk without pause.
+func (m *Manager) reportStorageError(p *Partition, err error) {
+	if now := time.Now().Unix(); m.lastStorageReport.Swap(now) != now {
+		m.Logger.Error("cannot append", "partition", p.String(), "cause", err)
+	}
+}
+
+// AwaitWrites calls done once the high watermark has passed each write or that
+// write has failed, which it then says. Until then it owns writes.
+func (m *Manager) AwaitWrites(writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
+	return awaitAll(m.produces, writes, timeout, done)
+}
+
+func (w *Write) awaits() *Partition { return w.partition }
+
+var errNotYetDurable = errcode.Errorf(kerr.RequestTimedOut, "the records were appended, but are not yet known to be durable")
+
+func (w *Write) giveUp() { *w = Refused(errNotYetDurable) }
+
+func (w *Write) settle() bool {
+	p := w.partition
+	if p == nil {
+		return true
+	}
+	v, err := p.lead(AnyEpoch)
+	switch {
+	case err != nil:
+		*w = Refused(err)
+	case v.leaderEpoch != w.leaderEpoch:
+		// Another leader may have put other records at these offsets meanwhile.
+		*w = Refused(errcode.Errorf(kerr.NotLeaderForPartition, "the leadership of %v changed", p))
+	case v.highWatermark.Offset > w.lastOffset:
+		w.partition = nil
+	case v.unwritable != nil:
+		*w = Refused(v.unwritable)
+	}
+	return w.partition == nil
+}

@@ -1,0 +1,133 @@
+package replica
+
+import (
+	"errors"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// maxConvertedBytes bounds the records in one answer that are converted for an
+// old consumer, and so pass through memory. One batch may exceed it.
+const maxConvertedBytes = 1 << 20
+
+// Fetched is the answer for one partition. With an error its offsets are -1.
+type Fetched struct {
+	PartitionRef
+	Err                                             error
+	HighWatermark, LastStableOffset, LogStartOffset int64
+	// The records are in Span as they are stored, or else in Converted.
+	Span      commitlog.Span
+	Converted []byte
+	// Aborted is not nil if only committed records were asked for and there are any to read.
+	Aborted  []commitlog.AbortedTxn
+	Diverged *Divergence
+	// Leadership is set with the errors that knowing it would cure.
+	Leadership *meta.Leadership
+
+	changes uint64 // of the partition, when it was read
+	atEnd   bool   // there was nothing to read
+}
+
+// Len returns the size of the records.
+func (f *Fetched) Len() int { return f.Span.Len() + len(f.Converted) }
+
+// A reader reads the partitions of one answer within its byte limits.
+type reader struct {
+	manager        *Manager
+	req            *FetchRequest
+	roomBytes      int
+	convertedBytes int
+	empty          bool
+}
+
+func newReader(m *Manager, req *FetchRequest) *reader {
+	return &reader{manager: m, req: req, roomBytes: max(req.MaxBytes, 0), empty: true}
+}
+
+func (r *reader) read(c *cursor) Fetched {
+	f := Fetched{PartitionRef: c.PartitionRef}
+	err := c.resolve(r.manager, r.req.ByID)
+	if err == nil {
+		err = r.fill(&f, c)
+	}
+	if err != nil {
+		f.Span.Release()
+		f = Fetched{PartitionRef: c.PartitionRef, Err: err, HighWatermark: -1, LastStableOffset: -1, LogStartOffset: -1}
+		if errors.Is(err, kerr.NotLeaderForPartition) || errors.Is(err, kerr.FencedLeaderEpoch) {
+			f.Leadership = new(c.partition.Leadership())
+		}
+	}
+	r.roomBytes = max(r.roomBytes-f.Len(), 0)
+	r.convertedBytes += len(f.Converted)
+	r.empty = r.empty && f.Len() == 0
+	return f
+}
+
+func (r *reader) fill(f *Fetched, c *cursor) (err error) {
+	p := c.partition
+	var v view
+	if v, f.Diverged, err = c.check(r.req); err != nil {
+		return err
+	}
+	if r.req.Format < Batches && topicCodec(v.settings) == batch.Zstd {
+		return errcode.Errorf(kerr.UnsupportedCompressionType, "%s is compressed with zstd, which needs Fetch v10", p.Topic)
+	}
+	end, stable := v.highWatermark, p.log.Stable(v.highWatermark)
+	if r.req.CommittedOnly {
+		end = stable
+	}
+	f.HighWatermark, f.LastStableOffset, f.LogStartOffset = v.highWatermark.Offset, stable.Offset, p.log.StartOffset()
+	f.changes, f.atEnd = v.changes, c.Offset >= end.Offset
+	if f.Diverged != nil || f.atEnd {
+		return nil
+	}
+
+	maxBytes := min(int(max(c.MaxBytes, 0)), r.roomBytes)
+	if r.req.Format <= MessagesV1 {
+		f.Converted, err = r.readMessages(p.log, c.Offset, end, maxBytes)
+		return err
+	}
+	if f.Span, err = p.log.Read(c.Offset, end, maxBytes, r.empty); err != nil {
+		return err
+	}
+	if r.req.CommittedOnly {
+		if f.Aborted, err = p.log.Aborted(c.Offset, f.Span.NextOffset); f.Aborted == nil {
+			f.Aborted = []commitlog.AbortedTxn{}
+		}
+	}
+	return err
+}
+
+// readMessages converts batches to a message set. It reads on past batches that
+// give no message, since an old consumer could not step over them.
+func (r *reader) readMessages(log *commitlog.Log, offset int64, end commitlog.Position, maxBytes int) (messages []byte, err error) {
+	maxBytes = min(maxBytes, maxConvertedBytes-r.convertedBytes)
+	if maxBytes <= 0 && !r.empty {
+		return nil, nil
+	}
+	var stored []byte
+	for from := offset; len(messages) == 0 && from < end.Offset; {
+		span, err := log.Read(from, end, maxBytes, true)
+		if err != nil {
+			return nil, err
+		}
+		stored, err = span.AppendTo(stored[:0])
+		span.Release()
+		if err != nil || len(stored) == 0 {
+			return nil, err
+		}
+		if messages, err = batch.Downconvert(nil, stored, int8(r.req.Format), offset, maxBytes); err != nil {
+			return nil, err
+		}
+		from = max(span.NextOffset, from+1)
+	}
+	if len(messages) > r.roomBytes && !r.empty {
+		return nil, nil
+	}
+	return messages, nil
+}

@@ -1,0 +1,58 @@
+package replica
+
+import (
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config {
+	return commitlog.Config{
+		SegmentBytes:         topic.SegmentBytes,
+		SegmentIndexBytes:    topic.SegmentIndexBytes,
+		IndexIntervalBytes:   topic.IndexIntervalBytes,
+		SegmentMs:            topic.SegmentMs,
+		SegmentJitterMs:      topic.SegmentJitterMs,
+		RetentionBytes:       topic.RetentionBytes,
+		RetentionMs:          topic.RetentionMs,
+		DeleteRetentionMs:    topic.DeleteRetentionMs,
+		MinCompactionLagMs:   topic.MinCompactionLagMs,
+		MaxCompactionLagMs:   topic.MaxCompactionLagMs,
+		ProducerExpirationMs: broker.ProducerIDExpiration.Milliseconds(),
+		MinCleanableRatio:    topic.MinCleanableRatio,
+		Delete:               topic.Delete,
+		Compact:              topic.Compact,
+	}
+}
+
+func topicCodec(topic *settings.Topic) batch.Codec {
+	switch topic.Compression {
+	case "uncompressed":
+		return batch.None
+	case "gzip":
+		return batch.Gzip
+	case "snappy":
+		return batch.Snappy
+	case "lz4":
+		return batch.LZ4
+	case "zstd":
+		return batch.Zstd
+	}
+	return batch.AsProduced
+}
+
+func batchRules(topic *settings.Topic, produceVersion int16, now int64) batch.Rules {
+	return batch.Rules{
+		ProduceVersion:       produceVersion,
+		MaxBytes:             topic.MaxMessageBytes,
+		Codec:                topicCodec(topic),
+		GzipLevel:            topic.GzipLevel,
+		LZ4Level:             topic.LZ4Level,
+		ZstdLevel:            topic.ZstdLevel,
+		RequireKeys:          topic.Compact,
+		LogAppendTime:        topic.LogAppendTime,
+		TimestampBeforeMaxMs: topic.TimestampBeforeMaxMs,
+		TimestampAfterMaxMs:  topic.TimestampAfterMaxMs,
+		Now:                  now,
+	}
+}

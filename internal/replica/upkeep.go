@@ -1,0 +1,155 @@
+package replica
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// upkeep runs the work on the logs that no request asks for.
+type upkeep struct {
+	m      *Manager
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	checkpoint, retention, compaction chore
+
+	mu      sync.Mutex // orders the start of a chore against stop
+	running sync.WaitGroup
+}
+
+// A chore runs once, a while after it is armed, so that a node with nothing to
+// do has no timer for it.
+type chore struct {
+	upkeep *upkeep
+	delay  func(*settings.Broker) time.Duration
+	run    func() (again bool)
+
+	wanted atomic.Bool
+	timer  wheel.Timer
+	busy   bool // guarded by upkeep.mu
+}
+
+func newUpkeep(m *Manager) *upkeep {
+	u := &upkeep{m: m}
+	u.ctx, u.cancel = context.WithCancel(context.Background())
+	u.checkpoint = chore{upkeep: u, run: u.recordRecoveryPoints,
+		delay: func(b *settings.Broker) time.Duration { return b.CheckpointInterval }}
+	u.retention = chore{upkeep: u, run: u.applyRetention,
+		delay: func(b *settings.Broker) time.Duration { return b.RetentionCheckInterval }}
+	u.compaction = chore{upkeep: u, run: u.compact,
+		delay: func(b *settings.Broker) time.Duration { return b.CleanerBackoff }}
+	u.retention.arm()
+	return u
+}
+
+// arm has the chore run after its delay, unless it is already due to.
+func (c *chore) arm() {
+	if !c.wanted.Load() && !c.wanted.Swap(true) {
+		c.upkeep.mu.Lock()
+		defer c.upkeep.mu.Unlock()
+		c.schedule()
+	}
+}
+
+// schedule starts the timer, unless a run is under way: that one will.
+func (c *chore) schedule() {
+	if u := c.upkeep; c.wanted.Load() && !c.busy && u.ctx.Err() == nil {
+		u.m.Wheel.Start(&c.timer, max(c.delay(u.m.Settings.Broker()), minChoreDelay), c)
+	}
+}
+
+// minChoreDelay keeps a setting of zero from spinning.
+const minChoreDelay = 10 * time.Millisecond
+
+// Expire runs the chore.
+func (c *chore) Expire() {
+	u := c.upkeep
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if c.busy || u.ctx.Err() != nil {
+		return
+	}
+	c.busy = true
+	c.wanted.Store(false)
+	u.running.Go(func() {
+		if c.run() {
+			c.wanted.Store(true)
+		}
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		c.busy = false
+		c.schedule()
+	})
+}
+
+// reschedule gives a change to log.cleaner.backoff.ms, the one delay that can
+// change at run time, its effect at once.
+func (u *upkeep) reschedule() {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.compaction.schedule()
+}
+
+func (u *upkeep) stop() {
+	u.mu.Lock()
+	u.cancel()
+	u.mu.Unlock()
+	u.running.Wait()
+	for _, c := range []*chore{&u.checkpoint, &u.retention, &u.compaction} {
+		c.timer.Stop()
+	}
+}
+
+func (u *upkeep) recordRecoveryPoints() (again bool) {
+	err := u.m.Logs.Checkpoint()
+	if err != nil {
+		u.m.Logger.Error("cannot record the recovery points", "cause", err)
+	}
+	return err != nil
+}
+
+// eachLog calls job for each partition that is in working order.
+func (u *upkeep) eachLog(what string, job func(*Partition, view) error) {
+	for _, p := range u.m.partitions() {
+		v, err := p.lead(AnyEpoch)
+		if err != nil || v.unwritable != nil {
+			continue
+		}
+		err = job(p, v)
+		if u.ctx.Err() != nil {
+			return
+		}
+		// A partition that was deleted meanwhile is no cause for alarm.
+		if _, gone := p.lead(AnyEpoch); err != nil && gone == nil {
+			u.m.Logger.Error(what+" failed", "partition", p.String(), "cause", err)
+		}
+	}
+}
+
+func (u *upkeep) applyRetention() (again bool) {
+	u.eachLog("retention", func(p *Partition, v view) error {
+		start := p.log.StartOffset()
+		err := p.log.Maintain(time.Now().UnixMilli(), v.highWatermark.Offset)
+		if p.log.StartOffset() != start {
+			p.announce()
+		}
+		return err
+	})
+	return true
+}
+
+func (u *upkeep) compact() (again bool) {
+	u.eachLog("compaction", func(p *Partition, v view) error {
+		if !v.settings.Compact {
+			return nil
+		}
+		again = true
+		return p.log.Compact(u.ctx, time.Now().UnixMilli(), v.highWatermark.Offset)
+	})
+	return again
+}

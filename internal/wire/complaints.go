@@ -1,0 +1,59 @@
+package wire
+
+import (
+	"bytes"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"time"
+	"unicode"
+)
+
+const maxComplaintsPerSecond = 50
+
+// complaints logs what is wrong with clients, at a rate that they cannot turn
+// into a full disk.
+type complaints struct {
+	logger *slog.Logger
+
+	mu      sync.Mutex
+	since   time.Time
+	count   int
+	dropped int
+}
+
+func (c *complaints) log(message string, peer net.Addr, cause error) {
+	c.mu.Lock()
+	if now := time.Now(); now.Sub(c.since) >= time.Second {
+		c.since, c.count = now, 0
+	}
+	if c.count++; c.count > maxComplaintsPerSecond {
+		c.dropped++
+		c.mu.Unlock()
+		return
+	}
+	attrs := []any{"address", peer.String(), "cause", cause.Error()}
+	if c.dropped > 0 {
+		attrs = append(attrs, "unlogged", c.dropped)
+		c.dropped = 0
+	}
+	c.mu.Unlock()
+	c.logger.Warn(message, attrs...)
+}
+
+var httpStarts = []string{"GET ", "HEAD", "POST", "PUT ", "DELE", "OPTI", "PATC", "CONN", "PRI "}
+
+// guessProtocol names what a peer most likely speaks, given the first four
+// bytes of something that is not a Kafka frame.
+func guessProtocol(start []byte) string {
+	switch {
+	case slices.Contains(httpStarts, string(start)):
+		return "this looks like an HTTP request, but this is the Kafka port"
+	case start[0] == 0x16 && start[1] == 0x03:
+		return "this looks like a TLS hello, but this port is plaintext: set the client's security.protocol to PLAINTEXT"
+	case !bytes.ContainsFunc(start, func(r rune) bool { return r > '~' || r < ' ' && !unicode.IsSpace(r) }):
+		return "this looks like text, not the Kafka protocol"
+	}
+	return ""
+}

@@ -1,0 +1,281 @@
+package wire
+
+import (
+	"bufio"
+	"container/list"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/wheel"
+)
+
+const (
+	// readAheadBytes is all the buffer that an idle connection holds. It takes a
+	// small request in one read; a larger one is read straight into its frame.
+	readAheadBytes = 1 << 10
+	// maxPipelined is how many requests of one connection may await their replies.
+	maxPipelined = 256
+)
+
+// longAgo, as a deadline, interrupts a read.
+var longAgo = time.Unix(1, 0)
+
+// A conn is one client connection. Its one lasting goroutine reads and serves
+// requests; a reply that is ready later is sent by a goroutine made for it.
+type conn struct {
+	server  *Server
+	socket  net.Conn
+	silence *list.Element // its place in server.silent
+	aborted chan struct{}
+	wake    chan struct{}
+
+	idleTimer, muteTimer wheel.Timer
+
+	// Only the reading goroutine uses these.
+	in          *bufio.Reader
+	clientID    string
+	provenBytes int  // the largest frame that has arrived whole
+	hungUp      bool // though requests that it sent before may still be unread
+
+	mu       sync.Mutex
+	pending  []*Request // started and not yet encoded, in order
+	serving  *Request
+	flushing bool
+	muted    bool
+	watching bool // the reader waits in a read, not on wake
+	stopping bool // no more requests are started
+	closed   bool // no more replies are sent
+}
+
+func newConn(s *Server, socket net.Conn) *conn {
+	return &conn{
+		server:  s,
+		socket:  socket,
+		in:      bufio.NewReaderSize(socket, readAheadBytes),
+		aborted: make(chan struct{}),
+		wake:    make(chan struct{}, 1),
+	}
+}
+
+func (c *conn) run() {
+	c.restartIdleTimer()
+	err := c.next()
+	c.server.heardFrom(c)
+	for err == nil {
+		err = c.next()
+	}
+
+	_, faulty := errors.AsType[protocolError](err)
+	if faulty {
+		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), err)
+	}
+	c.mu.Lock()
+	orderly := faulty || c.stopping
+	c.mu.Unlock()
+	if orderly {
+		c.eachPending(func(r *Request) {
+			if r.rules.LongPoll {
+				r.ticket.Force()
+			}
+		})
+		c.await(func() bool { return c.closed || len(c.pending) == 0 && !c.flushing })
+	}
+
+	c.abort(nil)
+	c.await(func() bool { return !c.flushing })
+	c.eachPending(func(r *Request) {
+		r.ticket.Cancel()
+		r.Unreserve()
+	})
+	c.idleTimer.Stop()
+	c.muteTimer.Stop()
+}
+
+// next reads and starts one request.
+func (c *conn) next() error {
+	size, rules, err := c.readPrefix()
+	if err != nil {
+		return err
+	}
+	if err := c.awaitTurn(rules); err != nil {
+		return err
+	}
+	r, err := c.serve(size, rules)
+	if r == nil {
+		return err
+	}
+
+	c.mu.Lock()
+	c.serving, r.Body = nil, nil
+	if err != nil {
+		r.answered, r.encode = true, nil
+	}
+	r.loan.awaitPeer()
+	ticket, flush := r.ticket, c.claimFlush()
+	c.mu.Unlock()
+	if c.hungUp {
+		ticket.Cancel()
+	}
+	if flush {
+		c.flush()
+	}
+	if err != nil {
+		return protocolError{fmt.Errorf("%s v%d from client %q: %w", rules.Name, r.Version, r.ClientID, err)}
+	}
+	return nil
+}
+
+// serve returns a nil Request if the Handler was not reached.
+func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
+	var f frame
+	defer f.release()
+	if err := c.readFrame(&f, size); err != nil {
+		return nil, err
+	}
+	c.restartIdleTimer()
+	if r, err = c.parseHeader(f.bytes, rules); err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	c.pending, c.serving = append(c.pending, r), r
+	c.mu.Unlock()
+
+	defer recoverAsError(&err)
+	return r, c.server.cfg.Handler.Serve(r)
+}
+
+// recoverAsError confines a bug to the connection that met it.
+func recoverAsError(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack())
+	}
+}
+
+// awaitTurn waits until a request may start, and notices meanwhile if the client
+// hangs up on the requests before it.
+func (c *conn) awaitTurn(rules Rules) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for watchable := true; ; {
+		waiting := len(c.pending)
+		switch {
+		case c.stopping || c.closed:
+			return net.ErrClosed
+		case !c.muted && (waiting == 0 || waiting < maxPipelined && rules.Pipelined && c.pending[0].rules.Pipelined):
+			return nil
+		case c.hungUp || !watchable:
+			c.mu.Unlock()
+			<-c.wake
+			c.mu.Lock()
+			continue
+		}
+		c.watching = true
+		c.mu.Unlock()
+		err := c.watch()
+		if watchable = !errors.Is(err, errors.ErrUnsupported); watchable && !errors.Is(err, os.ErrDeadlineExceeded) {
+			c.hungUp = true
+			c.eachPending(func(r *Request) { r.ticket.Cancel() })
+		}
+		c.mu.Lock()
+		c.watching = false
+		_ = c.socket.SetReadDeadline(time.Time{}) // a broken socket fails the next read
+	}
+}
+
+// watch blocks until the client hangs up or the read deadline passes.
+func (c *conn) watch() error {
+	for c.in.Buffered() < c.in.Size() {
+		if _, err := c.in.Peek(c.in.Buffered() + 1); err != nil {
+			return err
+		}
+	}
+	return awaitHangup(c.socket)
+}
+
+// wakeReader has the reader look again at what it waits for. c.mu is held.
+func (c *conn) wakeReader() {
+	if c.watching {
+		_ = c.socket.SetReadDeadline(longAgo) // a broken socket ends the read too
+	}
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+// await has the reader wait for a condition on the fields that c.mu guards.
+func (c *conn) await(condition func() bool) {
+	for {
+		c.mu.Lock()
+		met := condition()
+		c.mu.Unlock()
+		if met {
+			return
+		}
+		<-c.wake
+	}
+}
+
+// eachPending has the reader, which alone writes tickets, call f with no lock held.
+func (c *conn) eachPending(f func(*Request)) {
+	c.mu.Lock()
+	pending := slices.Clone(c.pending)
+	c.mu.Unlock()
+	for _, r := range pending {
+		f(r)
+	}
+}
+
+// stop ends the connection once the requests that it has started are answered.
+func (c *conn) stop() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stopping, c.watching = true, true
+	c.wakeReader()
+}
+
+// abort ends the connection now, and logs the cause if there is one.
+func (c *conn) abort(cause error) {
+	c.mu.Lock()
+	first := !c.closed
+	c.closed = true
+	c.wakeReader()
+	c.mu.Unlock()
+	if !first {
+		return
+	}
+	if cause != nil {
+		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), cause)
+	}
+	close(c.aborted)
+	_ = c.socket.Close() // nothing more can be done for it
+}
+
+func (c *conn) recall() {
+	c.abort(errors.New("it was too slow, and other clients needed the memory that it held (queued.max.request.bytes)"))
+}
+
+func (c *conn) restartIdleTimer() {
+	if idle := c.server.cfg.MaxIdle; idle > 0 {
+		c.server.cfg.Wheel.Start(&c.idleTimer, idle, c)
+	}
+}
+
+// Expire closes an idle connection, unless it is the client that waits for us.
+func (c *conn) Expire() {
+	c.mu.Lock()
+	ourTurn := !c.closed && !c.flushing && (len(c.pending) > 0 || c.muted)
+	if ourTurn {
+		c.restartIdleTimer()
+	}
+	c.mu.Unlock()
+	if !ourTurn {
+		c.abort(nil)
+	}
+}

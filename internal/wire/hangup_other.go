@@ -1,0 +1,11 @@
+//go:build !linux
+
+package wire
+
+import (
+	"errors"
+	"net"
+)
+
+// awaitHangup cannot see past unread bytes on this system.
+func awaitHangup(net.Conn) error { return errors.ErrUnsupported }

@@ -1,0 +1,118 @@
+package wire
+
+import (
+	"context"
+	"net"
+	"time"
+
+	"github.com/pawlmq/pawl/purgatory"
+)
+
+// A Request is one request, from the moment it is read until its reply is sent.
+type Request struct {
+	Key, Version int16
+	ClientID     string
+	// Body is what follows the header. It is reused once Serve returns.
+	Body []byte
+	// SizeBytes is the whole frame's size.
+	SizeBytes int
+
+	conn          *conn
+	rules         Rules
+	correlationID int32
+	reservedBytes int
+
+	// Guarded by conn.mu.
+	loan     *loan
+	ticket   purgatory.Ticket
+	answered bool
+	encode   func(*Reply) error
+}
+
+// Context ends if the server gives up on the requests that it is still serving.
+func (r *Request) Context() context.Context { return r.conn.server.ctx }
+
+// RemoteAddr returns the client's address.
+func (r *Request) RemoteAddr() net.Addr { return r.conn.socket.RemoteAddr() }
+
+// Answer finishes the request. It is called once, from any goroutine, and does
+// not block. When this reply's turn comes, encode is called to append its body,
+// unless the client is gone by then; an error closes the connection. A nil
+// encode sends nothing.
+func (r *Request) Answer(encode func(*Reply) error) {
+	c := r.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r.answered, r.encode = true, encode
+	// The connection's own goroutine flushes when Serve returns.
+	if c.serving != r && c.claimFlush() {
+		go c.flush()
+	}
+}
+
+// Parked tells the connection what the request waits in, so that it is canceled
+// when the client hangs up. Only Serve may call it.
+func (r *Request) Parked(ticket purgatory.Ticket) {
+	r.conn.mu.Lock()
+	defer r.conn.mu.Unlock()
+	r.ticket = ticket
+}
+
+// Reserve waits until the request may use that many more bytes, which it keeps
+// until its reply is encoded or Unreserve is called. Only Serve may call it.
+func (r *Request) Reserve(bytes int) error {
+	if r.reservedBytes += bytes; r.reservedBytes <= freeBytes {
+		return nil
+	}
+	c := r.conn
+	c.mu.Lock()
+	if r.loan == nil {
+		r.loan, bytes = c.server.decoded.open(r.recall), r.reservedBytes
+	}
+	loan := r.loan
+	c.mu.Unlock()
+	return loan.grow(bytes, c.aborted)
+}
+
+// Unreserve gives back all that Reserve took.
+func (r *Request) Unreserve() {
+	r.conn.mu.Lock()
+	loan := r.loan
+	r.conn.mu.Unlock()
+	loan.repay()
+}
+
+// recall frees the request's memory by the mildest means there is.
+func (r *Request) recall() {
+	c := r.conn
+	c.mu.Lock()
+	ticket, blocked := r.ticket, c.flushing
+	c.mu.Unlock()
+	if !ticket.Force() && blocked {
+		c.recall()
+	}
+}
+
+// Mute starts no further request of this connection until d has passed.
+func (r *Request) Mute(d time.Duration) {
+	if d <= 0 {
+		return
+	}
+	c := r.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.closed {
+		c.muted = true
+		c.server.cfg.Wheel.Start(&c.muteTimer, d, (*unmute)(c))
+	}
+}
+
+type unmute conn
+
+func (u *unmute) Expire() {
+	c := (*conn)(u)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.muted = false
+	c.wakeReader()
+}
