@@ -1,7 +1,6 @@
 package batch
 
 import (
-	"encoding/binary"
 	"iter"
 	"math"
 	"math/bits"
@@ -25,7 +24,7 @@ type Header struct {
 // Headers yields the record's headers in order.
 func (r Record) Headers() iter.Seq[Header] {
 	return func(yield func(Header) bool) {
-		count, at := varint(r.headers, 0)
+		count, at := varint(r.headers, 0, 32)
 		for range count {
 			var key, value []byte
 			key, at = field(r.headers, at)
@@ -100,22 +99,25 @@ func (c *cursor) next() bool {
 		}
 		return false
 	}
-	body, end := field(c.data, c.at)
+	size, at := varint(c.data, c.at, 32)
+	body, end := take(c.data, at, size)
 	if len(body) == 0 {
 		c.err = invalid("record %d has a length that does not fit its batch", c.seen)
 		return false
 	}
 	r := &c.record
-	timestampDelta, at := varlong(body, 1) // byte 0 is the attributes, which have no use
-	offsetDelta, at := varint(body, at)
-	r.Key, at = field(body, at)
-	r.Value, at = field(body, at)
-	if at >= len(body) || !validHeaders(body[at:]) {
+	timestampDelta, at := varint(body, 1, 64) // byte 0 is the attributes, which have no use
+	offsetDelta, at := varint(body, at, 32)
+	size, at = varint(body, at, 32)
+	r.Key, at = take(body, at, size)
+	size, at = varint(body, at, 32)
+	r.Value, at = take(body, at, size)
+	if at >= len(body) || string(body[at:]) != "\x00" && !validHeaders(body[at:]) {
 		c.err = invalid("the fields of record %d do not add up to its %d bytes", c.seen, len(body))
 		return false
 	}
 	r.headers = body[at:]
-	r.Offset = c.baseOffset + int64(offsetDelta)
+	r.Offset = c.baseOffset + offsetDelta
 	r.Timestamp = c.firstTimestamp + timestampDelta
 	if c.logAppendTime {
 		r.Timestamp = c.maxTimestamp
@@ -126,7 +128,7 @@ func (c *cursor) next() bool {
 }
 
 func validHeaders(data []byte) bool {
-	count, at := varint(data, 0)
+	count, at := varint(data, 0, 32)
 	for ; count > 0; count-- {
 		var key []byte
 		if key, at = field(data, at); key == nil {
@@ -142,28 +144,23 @@ func validHeaders(data []byte) bool {
 // covers a run of them.
 const nowhere = math.MaxInt
 
-func varlong(data []byte, at int) (int64, int) {
-	if at >= len(data) {
-		return 0, nowhere
+// varint reads a zigzag number of at most maxBits. It and take are most of
+// the cost of a produce, and are kept small enough to be inlined.
+func varint(data []byte, at int, maxBits uint) (int64, int) {
+	var u uint64
+	for shift := uint(0); uint(at) < uint(len(data)) && shift < maxBits; shift += 7 {
+		b := uint64(data[at])
+		at++
+		u |= b & 0x7f << (shift & 63)
+		if b>>min(7, maxBits-shift) == 0 {
+			return int64(u>>1 ^ -(u & 1)), at
+		}
 	}
-	v, n := binary.Varint(data[at:])
-	if n <= 0 {
-		return 0, nowhere
-	}
-	return v, at + n
+	return 0, nowhere
 }
 
-func varint(data []byte, at int) (int32, int) {
-	v, end := varlong(data, at)
-	if end-at > binary.MaxVarintLen32 || v != int64(int32(v)) {
-		return 0, nowhere
-	}
-	return int32(v), end
-}
-
-// field reads a length and that many bytes. A negative length means null.
-func field(data []byte, at int) ([]byte, int) {
-	size, at := varint(data, at)
+// take reads size bytes. A negative size means null.
+func take(data []byte, at int, size int64) ([]byte, int) {
 	if size < 0 {
 		return nil, at
 	}
@@ -172,6 +169,12 @@ func field(data []byte, at int) ([]byte, int) {
 	}
 	end := at + int(size)
 	return data[at:end:end], end
+}
+
+// field reads a length and that many bytes.
+func field(data []byte, at int) ([]byte, int) {
+	size, at := varint(data, at, 32)
+	return take(data, at, size)
 }
 
 // fieldLength is the length that stands before data in any format.
