@@ -57,6 +57,9 @@ func Load(path string) (Results, error) {
 	if err == nil {
 		err = json.Unmarshal(data, &all)
 	}
+	if err == nil && all == nil {
+		err = errors.New("it holds null, not rows")
+	}
 	if err != nil {
 		return nil, fmt.Errorf("reading results from %s: %w", path, err)
 	}

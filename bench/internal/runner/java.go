@@ -2,6 +2,7 @@ package runner
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"os/exec"
@@ -18,10 +19,8 @@ type javaRuntime struct {
 
 // prepareJava builds the Java contenders, and finds the Java that Maven used.
 func prepareJava(ctx context.Context, dir string) (*javaRuntime, error) {
-	build := exec.CommandContext(ctx, "mvn", "--batch-mode", "--quiet", "compile")
-	build.Dir = dir
-	if out, err := build.CombinedOutput(); err != nil {
-		return nil, fmt.Errorf("building the Java contenders, which needs Maven and Java 17 or later: %w\n%s", err, out)
+	if err := buildJava(ctx, dir); err != nil {
+		return nil, fmt.Errorf("building the Java contenders, which needs Maven and Java 17 or later: %w", err)
 	}
 	j := &javaRuntime{
 		path:      "java",
@@ -37,6 +36,37 @@ func prepareJava(ctx context.Context, dir string) (*javaRuntime, error) {
 	j.version, _, _ = strings.Cut(string(out), "\n")
 	j.version = strings.TrimSpace(j.version)
 	return j, nil
+}
+
+// buildJava runs Maven if any input has changed since it last did: even with
+// nothing to do, Maven takes longer than most rows.
+func buildJava(ctx context.Context, dir string) error {
+	inputs, err := filepath.Glob(filepath.Join(dir, "src", "*", "*.java"))
+	if err != nil {
+		return err
+	}
+	sum := sha256.New()
+	for _, path := range append(inputs, filepath.Join(dir, "pom.xml")) {
+		data, err := os.ReadFile(path)
+		if err != nil {
+			return err
+		}
+		sum.Write(data)
+	}
+	target := filepath.Join(dir, "target")
+	stamp := filepath.Join(target, fmt.Sprintf("built-%x", sum.Sum(nil)))
+	if _, err := os.Stat(stamp); err == nil {
+		return nil
+	}
+	if err := os.RemoveAll(target); err != nil { // or a peer's old jar would stay on the class path
+		return err
+	}
+	build := exec.CommandContext(ctx, "mvn", "--batch-mode", "--quiet", "compile")
+	build.Dir = dir
+	if out, err := build.CombinedOutput(); err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
+	return os.WriteFile(stamp, nil, 0o644)
 }
 
 // command gives the job a fixed heap with room to spare, and the collector that

@@ -156,8 +156,14 @@ func (s *Section) addStalls() {
 		Plot: "stalls", PlotTitle: "Worst stall with a million timers: ms (less is better)",
 	}
 	target := Target{Name: "Worst stall", Bound: 5, AtMost: true, Unit: " ms", Digits: 1}
-	for _, w := range []struct{ name, label string }{{"stall-resets", "a million resets"}, {"stall-slot", "a big slot moving down"}} {
-		row := newRow(w.name, "1M", million, 3, t.Columns...)
+	for _, w := range []struct {
+		name, label string
+		contenders  []Contender
+	}{
+		{"stall-resets", "a million resets", t.Columns},
+		{"stall-slot", "a big slot moving down", []Contender{pawl, std, kafka, goFloor}}, // the other wheels have one level
+	} {
+		row := newRow(w.name, "1M", million, 3, w.contenders...)
 		s.Rows = append(s.Rows, row)
 		t.Lines = append(t.Lines, Line{w.label, row, "stall_ms", w.label})
 		target.Checks = append(target.Checks, Check{Label: w.label, Of: Figure{row.Name, pawl, "stall_ms"}})

@@ -3,6 +3,8 @@ package workload
 import (
 	"context"
 	"fmt"
+	"runtime"
+	"runtime/debug"
 	"sync/atomic"
 	"time"
 )
@@ -23,10 +25,11 @@ type field struct {
 
 func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
 	return func(j Job) (Figures, error) {
-		places := j.Size + (cores()+1)*spareStride
+		places := j.Size + (cores+1)*spareStride
 		if j.Workload == "expire" || j.Workload == "lateness" {
 			places += j.count(burstTimers)
 		}
+		runtime.GC()
 		f := &field{Job: j, emptyBytes: heldBytes()}
 		f.stray = func() { f.strays.Add(1) }
 		var err error
@@ -42,15 +45,28 @@ func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
 	}
 }
 
+// setUp does work that is not measured. go-zero hands every call to one
+// goroutine, which is several times quicker when no other core has to be woken.
+func (f *field) setUp(work func()) {
+	if _, ok := f.timers.(goZero); ok {
+		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	}
+	work()
+}
+
 // fill starts the population from every core, so that contenders with a heap or
 // a shard for each core hold it evenly.
 func (f *field) fill() {
-	inParallel(cores(), f.Size, func(g, from, to int) {
-		r := newRandom(g)
-		for i := from; i < to; i++ {
-			f.start(i, r.longDelay(), f.stray)
-		}
+	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // little of this is garbage
+	f.setUp(func() {
+		inParallel(cores, f.Size, func(g, from, to int) {
+			r := newRandom(g)
+			for i := from; i < to; i++ {
+				f.start(i, r.longDelay(), f.stray)
+			}
+		})
 	})
+	runtime.GC()
 }
 
 func (f *field) spare(g int) int { return f.Size + (g+1)*spareStride - 1 }
@@ -74,7 +90,7 @@ func startStop(f *field) (Figures, error) {
 			}
 			seed = r
 		}
-	}).costs(f.Job, 0)
+	}).costs(f.Job)
 	figures["timer_bytes"] = bytes
 	return figures, nil
 }
@@ -83,8 +99,8 @@ func startStop(f *field) (Figures, error) {
 // goroutine serves the queues in turn.
 func replaceOldest(f *field) (Figures, error) {
 	f.fill()
-	heads := make([]int, cores())
-	return loop(func(g, from, to int) func() {
+	heads := make([]int, cores)
+	l := loop(func(g, from, to int) func() {
 		t, stray, alone, q := f.timers, f.stray, to-from == f.Size, g
 		return func() {
 			if alone {
@@ -101,7 +117,11 @@ func replaceOldest(f *field) (Figures, error) {
 			}
 			heads[q] = i - first
 		}
-	}).costs(f.Job, min(f.Size, 1_000_000)), nil
+	})
+	f.setUp(func() {
+		l.repeat(cores, f.Size, func(_ time.Duration, ops int) bool { return ops >= min(f.Size, 1_000_000) })
+	})
+	return l.costs(f.Job), nil
 }
 
 func resetLater(f *field) (Figures, error) {
@@ -115,7 +135,7 @@ func resetLater(f *field) (Figures, error) {
 			}
 			seed = r
 		}
-	}).costs(f.Job, 0), nil
+	}).costs(f.Job), nil
 }
 
 func timeoutContext(f *field) (Figures, error) {
@@ -150,5 +170,5 @@ func timeoutsUnder(f *field, newParent func() context.Context) (Figures, error) 
 			}
 			seed = r
 		}
-	}).costs(f.Job, 0), nil
+	}).costs(f.Job), nil
 }

@@ -62,16 +62,18 @@ func (f *field) burst(goroutines, n int, arm func(k int, d time.Duration)) {
 func expire(f *field) (Figures, error) {
 	f.fill()
 	n := f.count(burstTimers)
-	for k := range n { // faults in the places
-		f.start(f.Size+k, time.Minute, f.stray)
-		f.stop(f.Size + k)
-	}
+	f.setUp(func() {
+		for k := range n { // faults in the places
+			f.start(f.Size+k, time.Minute, f.stray)
+			f.stop(f.Size + k)
+		}
+	})
 	pretouch(float64(n) * 256)
 	figures := Figures{}
 	for _, phase := range []struct {
 		metric     string
 		goroutines int
-	}{{"one_ns", 1}, {"all_ns", cores()}} {
+	}{{"one_ns", 1}, {"all_ns", cores}} {
 		fired := newCountdown(n)
 		tick := fired.tick
 		var err error

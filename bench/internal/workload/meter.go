@@ -30,9 +30,8 @@ func gauge(name string) float64 {
 	return float64(s[0].Value.Uint64())
 }
 
-// heldBytes is the memory that survives a collection, stacks included.
+// heldBytes is the memory that survived the last collection, stacks included.
 func heldBytes() float64 {
-	runtime.GC()
 	return gauge(liveBytes) + gauge(stackBytes)
 }
 
@@ -75,7 +74,7 @@ func pretouch(bytes float64) {
 	runtime.GC()
 }
 
-func cores() int { return runtime.GOMAXPROCS(0) }
+var cores = runtime.GOMAXPROCS(0)
 
 // inParallel splits [0, n) among goroutines, and waits for them.
 func inParallel(goroutines, n int, work func(g, from, to int)) {
@@ -106,13 +105,10 @@ func (l loop) repeat(goroutines, size int, enough func(elapsed time.Duration, op
 	return int(total.Load())
 }
 
-// warm runs the loop for at least minOps operations, and leaves the heap ready
-// for costPerOp.
-func (l loop) warm(j Job, goroutines, minOps int) {
+// warm runs the loop briefly, and leaves the heap ready for costPerOp.
+func (l loop) warm(j Job, goroutines int) {
 	allocated, begin := gauge(allocatedBytes), time.Now()
-	l.repeat(goroutines, j.Size, func(elapsed time.Duration, ops int) bool {
-		return elapsed >= j.span(warmUp) && ops >= minOps
-	})
+	l.repeat(goroutines, j.Size, func(elapsed time.Duration, _ int) bool { return elapsed >= j.span(warmUp) })
 	perSecond := (gauge(allocatedBytes) - allocated) / time.Since(begin).Seconds()
 	pretouch(min(perSecond*j.span(maxWindow).Seconds(), headroomBytes()))
 }
@@ -131,7 +127,7 @@ func (l loop) costPerOp(j Job, goroutines int) float64 {
 }
 
 // costs measures the loop on one goroutine, then on one for each core.
-func (l loop) costs(j Job, warmOps int) Figures {
-	l.warm(j, cores(), warmOps)
-	return Figures{"one_ns": l.costPerOp(j, 1), "all_ns": l.costPerOp(j, cores())}
+func (l loop) costs(j Job) Figures {
+	l.warm(j, cores)
+	return Figures{"one_ns": l.costPerOp(j, 1), "all_ns": l.costPerOp(j, cores)}
 }

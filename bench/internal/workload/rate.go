@@ -13,12 +13,13 @@ import (
 )
 
 const (
-	trialTime   = 2 * time.Second // ten timeouts: a million requests alone can be over in two or three
-	toleranceMs = 15              // of arrivals, beyond those that ought to be waiting
-	rateStep    = 1.12
-	lowestRate  = 1000
-	handoffs    = 256     // batches on their way to the completer
-	roomyBytes  = 2 << 30 // the Java contenders' heap
+	trialTime    = 2 * time.Second        // ten timeouts: a million requests alone can be over in two or three
+	minTrialTime = 400 * time.Millisecond // at any scale: in less, a backlog could pass for requests that are waiting
+	toleranceMs  = 15                     // of arrivals, beyond those that ought to be waiting
+	rateStep     = 1.12
+	lowestRate   = 1000
+	handoffs     = 256     // batches on their way to the completer
+	roomyBytes   = 2 << 30 // the Java contenders' heap
 )
 
 type request struct {
@@ -68,7 +69,7 @@ func sustainedRate(j Job, medianMs, p75Ms float64) (Figures, error) {
 		return nil, err
 	}
 	rate, err := highestRate(flatOut, func(rate float64) (bool, error) {
-		_, keptUp, err := e.trial(max(j.Size, int(rate*j.span(trialTime).Seconds())), rate)
+		_, keptUp, err := e.trial(max(j.Size, int(rate*max(j.span(trialTime), minTrialTime).Seconds())), rate)
 		return keptUp, err
 	})
 	return Figures{"per_second": rate}, err

@@ -6,13 +6,15 @@ import (
 	"io"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"time"
 )
 
 const (
 	probeTimers = 1024
 	probeGap    = 20 * time.Microsecond
-	probeTime   = 600 * time.Millisecond
+	stallLead   = 800 * time.Millisecond
+	stallTail   = 300 * time.Millisecond
 )
 
 // A stopwatch keeps the longest time between two laps.
@@ -27,22 +29,33 @@ func (s *stopwatch) lap() {
 	s.last = now
 }
 
-// fillDueTogether starts the population with one deadline, which it returns.
-// A rehearsal puts that far enough off for the contender to make so many passes
-// over the population first, and then be probed.
-func (f *field) fillDueTogether(passes int) time.Time {
-	const fraction = 10
-	begin := time.Now()
-	for i := range f.Size / fraction {
-		f.start(i, time.Minute, f.stray)
+// fillDueTogether starts the population with one deadline, which it returns. A
+// rehearsal on a twentieth of the timers puts that far enough off for the
+// contender to start them, reset them if asked, and then be probed.
+func (f *field) fillDueTogether(resets bool) time.Time {
+	const fraction, leeway = 20, 2
+	n, begin := f.Size/fraction, time.Now()
+	f.setUp(func() {
+		for i := range n {
+			f.start(i, time.Minute, f.stray)
+		}
+	})
+	for i := 0; resets && i < n; i++ {
+		f.reset(i, 10*time.Minute)
+	}
+	lead := time.Since(begin)*fraction*leeway + stallLead
+	for i := range n {
 		f.stop(i)
 	}
-	lead := time.Since(begin)*time.Duration(fraction*passes) + max(f.span(probeTime), 200*time.Millisecond)
-	due := time.Now().Add(lead + time.Duration(f.Size)*400*time.Nanosecond) // for the collection below
-	inParallel(cores(), f.Size, func(_, from, to int) {
-		for i := from; i < to; i++ {
-			f.start(i, max(time.Until(due), time.Millisecond), f.stray)
-		}
+
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	due := time.Now().Add(lead)
+	f.setUp(func() {
+		inParallel(cores, f.Size, func(_, from, to int) {
+			for i := from; i < to; i++ {
+				f.start(i, max(time.Until(due), time.Millisecond), f.stray)
+			}
+		})
 	})
 	runtime.GC()
 	return due
@@ -68,7 +81,7 @@ var errTooSlow = errors.New("the timers fell due before they were set up; is the
 // stallAfterResets probes past the old deadline, which is when contenders that
 // reset lazily catch up.
 func stallAfterResets(f *field) (Figures, error) {
-	due := f.fillDueTogether(2)
+	due := f.fillDueTogether(true)
 	watch := stopwatch{last: time.Now()}
 	for i := range f.Size {
 		f.reset(i, 10*time.Minute)
@@ -77,14 +90,14 @@ func stallAfterResets(f *field) (Figures, error) {
 	if watch.last.After(due) {
 		return nil, errTooSlow
 	}
-	f.probe(&watch, due.Add(f.span(probeTime)/2))
+	f.probe(&watch, due.Add(f.span(stallTail)))
 	return Figures{"stall_ms": milliseconds(watch.worst)}, nil
 }
 
 // stallInBigSlot probes up to the deadline, by when a hierarchical wheel has
 // moved the whole population down to its lowest level.
 func stallInBigSlot(f *field) (Figures, error) {
-	due := f.fillDueTogether(1)
+	due := f.fillDueTogether(false)
 	watch := stopwatch{last: time.Now()}
 	if watch.last.After(due) {
 		return nil, errTooSlow

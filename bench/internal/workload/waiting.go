@@ -35,6 +35,7 @@ func newPurgatory() (p *purgatory.Purgatory[int], closeBoth func()) {
 
 // waiting parks Size requests, weighs them, and completes them all.
 func waiting(j Job) (Figures, error) {
+	runtime.GC()
 	empty, r, completed := heldBytes(), newRandom(0), newCountdown(j.Size)
 	var parkAll, releaseAll func()
 	var err error
@@ -76,7 +77,7 @@ func waiting(j Job) (Figures, error) {
 	if err != nil {
 		return nil, err
 	}
-	bytes := gauge(liveBytes) + gauge(stackBytes) - empty
+	bytes := heldBytes() - empty
 	ns += cost(func() {
 		releaseAll()
 		err = completed.wait()
@@ -147,7 +148,7 @@ func purgatoryCalls(j Job) (Figures, error) {
 			}
 		}
 	})
-	notifies.warm(j, 1, 0)
+	notifies.warm(j, 1)
 	step := notifies(0, 0, 0)
 	notifyAllocs := allocations(func() {
 		for range 1000 {
@@ -193,7 +194,7 @@ func completeAmongWatchers(j Job) (Figures, error) {
 			}
 		}
 	})
-	l.warm(j, 1, 0)
+	l.warm(j, 1)
 	ns := l.costPerOp(j, 1)
 	if missed != 0 {
 		return nil, fmt.Errorf("%d operations were not completed by their Notify", missed)

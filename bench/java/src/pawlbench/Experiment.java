@@ -7,6 +7,7 @@ import org.apache.kafka.server.purgatory.DelayedOperationPurgatory;
 /** Drives Kafka's purgatory with traffic, or with no purgatory measures the generator itself. */
 final class Experiment {
   private static final long TRIAL_MS = 2000;
+  private static final long MIN_TRIAL_MS = 400;
   private static final double TOLERANCE_MS = 15;
   private static final double RATE_STEP = 1.12;
   private static final double LOWEST_RATE = 1000;
@@ -53,7 +54,8 @@ final class Experiment {
       if (rate < LOWEST_RATE) {
         throw new IllegalStateException("no rate was sustained; is the machine busy?");
       }
-      int n = Math.max(job.size(), (int) (rate * job.spanNanos(TRIAL_MS) / 1e9));
+      long trialNanos = Math.max(job.spanNanos(TRIAL_MS), MIN_TRIAL_MS * Job.MS);
+      int n = Math.max(job.size(), (int) (rate * trialNanos / 1e9));
       if (trial(n, rate).keptUp()) {
         good = rate;
       } else {

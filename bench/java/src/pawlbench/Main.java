@@ -37,8 +37,8 @@ public final class Main {
       case "stall-resets" -> new Stall(new Field(job)).afterResets();
       case "stall-slot" -> new Stall(new Field(job)).inBigSlot();
       case "idle" -> new Stall(new Field(job)).idle();
-      case "rate-20ms" -> new Experiment(job, new Traffic(20, 60)).sustainedRate();
-      case "rate-200ms" -> new Experiment(job, new Traffic(200, 400)).sustainedRate();
+      case "rate-20ms" -> new Experiment(job, new Traffic(20, 60, 243322253)).sustainedRate();
+      case "rate-200ms" -> new Experiment(job, new Traffic(200, 400, 507700204)).sustainedRate();
       default -> throw new IllegalArgumentException("no workload is called " + job.workload());
     };
   }

@@ -8,7 +8,8 @@ import java.util.Map;
 final class Stall {
   private static final int PROBE_TIMERS = 1024;
   private static final long PROBE_GAP_NANOS = 20_000;
-  private static final long PROBE_MS = 600;
+  private static final long LEAD_MS = 800;
+  private static final long TAIL_MS = 300;
 
   private final Field field;
   private final Timers timers;
@@ -29,7 +30,7 @@ final class Stall {
       lap();
     }
     checkNotYet(due);
-    probe(due + field.job.spanNanos(PROBE_MS) / 2);
+    probe(due + field.job.spanNanos(TAIL_MS));
     field.checkStillPending();
     return Map.of("stall_ms", (double) worstLap / Job.MS);
   }
@@ -55,8 +56,7 @@ final class Stall {
       timers.stop(timers.reset(timers.start(60_000, field.stray), 600_000));
       lap();
     }
-    long leadNanos = Math.max(field.job.spanNanos(PROBE_MS), 300 * Job.MS);
-    long due = System.nanoTime() + leadNanos + 700L * passes * handles.length;
+    long due = System.nanoTime() + LEAD_MS * Job.MS + 700L * passes * handles.length;
     Meter.inParallel(
         Meter.CORES,
         handles.length,

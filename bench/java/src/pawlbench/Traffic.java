@@ -24,7 +24,8 @@ final class Traffic {
   final List<List<Key>> keys = new ArrayList<>();
   final double meanStayMs;
 
-  Traffic(double medianMs, double p75Ms) {
+  /** Refuses to differ from the Go side, whose tests hold the same checksum. */
+  Traffic(double medianMs, double p75Ms, int checksum) {
     Key[] space = new Key[KEY_SPACE];
     for (int id = 0; id < KEY_SPACE; id++) {
       space[id] = new Key(id);
@@ -46,6 +47,20 @@ final class Traffic {
       gaps[i] *= LENGTH / allGaps;
     }
     meanStayMs = allStays / LENGTH;
+    if (checksum() != checksum) {
+      throw new IllegalStateException("the traffic differs from Go's: checksum " + checksum());
+    }
+  }
+
+  private int checksum() {
+    int sum = 0;
+    for (int i = 0; i < LENGTH; i++) {
+      sum = (sum * 31 + (int) (gaps[i] * 1000)) * 31 + delaysMs[i];
+      for (Key key : keys.get(i)) {
+        sum = sum * 31 + key.id();
+      }
+    }
+    return sum;
   }
 
   private static List<Key> threeKeys(Random random, Key[] space) {
