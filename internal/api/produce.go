@@ -111,7 +111,7 @@ func (p *produceCall) write(to *producePartition) replica.Write {
 	case meta.Internal(partition.Topic):
 		return replica.Refused(errcode.Errorf(kerr.InvalidTopicException, "only the broker may write to %s", partition.Topic))
 	}
-	return partition.Produce(to.records, p.version)
+	return partition.Produce(to.records, p.version, nil)
 }
 
 func (p *produceCall) encode(reply *wire.Reply) error {

@@ -52,9 +52,10 @@ type Manager struct {
 
 	lastStorageReport atomic.Int64 // in epoch seconds
 
-	mu     sync.RWMutex
-	byName map[string]*Topic
-	byID   map[uuid.UUID]*Topic
+	mu           sync.RWMutex
+	byName       map[string]*Topic
+	byID         map[uuid.UUID]*Topic
+	coordinators map[string]TermFunc // by topic
 }
 
 // A Topic is the partitions of one topic, as they were when it was looked up.
@@ -67,14 +68,15 @@ type Topic struct {
 // Start opens the logs of this node's partitions and follows the metadata.
 func Start(cfg Config) *Manager {
 	m := &Manager{
-		Config:   cfg,
-		nodeID:   cfg.Settings.Broker().NodeID,
-		produces: purgatory.New[*Partition](cfg.Wheel),
-		deletes:  purgatory.New[*Partition](cfg.Wheel),
-		fetches:  purgatory.New[*fetchKey](cfg.Wheel),
-		sessions: sessions{byID: map[int32]*session{}},
-		byName:   map[string]*Topic{},
-		byID:     map[uuid.UUID]*Topic{},
+		Config:       cfg,
+		nodeID:       cfg.Settings.Broker().NodeID,
+		produces:     purgatory.New[*Partition](cfg.Wheel),
+		deletes:      purgatory.New[*Partition](cfg.Wheel),
+		fetches:      purgatory.New[*fetchKey](cfg.Wheel),
+		sessions:     sessions{byID: map[int32]*session{}},
+		byName:       map[string]*Topic{},
+		byID:         map[uuid.UUID]*Topic{},
+		coordinators: map[string]TermFunc{},
 	}
 	m.upkeep = newUpkeep(m)
 	cfg.Cluster.Listen(m.follow)
@@ -117,9 +119,17 @@ var (
 	ErrUnknownTopicID = errcode.Errorf(kerr.UnknownTopicID, "no topic has this id")
 )
 
+// Len returns the number of partitions. t may be nil.
+func (t *Topic) Len() int {
+	if t == nil {
+		return 0
+	}
+	return len(t.partitions)
+}
+
 // Partition returns one of the topic's partitions. t may be nil.
 func (t *Topic) Partition(index int32) (*Partition, error) {
-	if t == nil || index < 0 || int(index) >= len(t.partitions) {
+	if index < 0 || int(index) >= t.Len() {
 		return nil, errUnknownPartition
 	}
 	return t.partitions[index], nil
@@ -154,20 +164,26 @@ func (m *Manager) host(described *meta.Topic) {
 	if old := m.TopicByID(topic.ID); old != nil {
 		topic.partitions = slices.Clip(old.partitions)
 	}
+	var newEpochs []*Partition
 	cfg := m.Settings.Topic(described.Settings)
 	logCfg := logConfig(cfg, m.Settings.Broker())
 	for i, placement := range described.Partitions {
 		if i == len(topic.partitions) {
 			topic.partitions = append(topic.partitions, m.open(topic, int32(i), logCfg))
 		}
-		topic.partitions[i].update(placement, cfg, logCfg)
+		if p := topic.partitions[i]; p.update(placement, cfg, logCfg) {
+			newEpochs = append(newEpochs, p)
+		}
 	}
 	if cfg.Compact {
 		m.upkeep.compaction.arm()
 	}
 	m.mu.Lock()
-	defer m.mu.Unlock()
 	m.byName[topic.Name], m.byID[topic.ID] = topic, topic
+	m.mu.Unlock()
+	for _, p := range newEpochs {
+		m.tellCoordinator(p)
+	}
 }
 
 func (m *Manager) open(topic *Topic, index int32, cfg commitlog.Config) *Partition {
@@ -197,6 +213,7 @@ func (m *Manager) drop(id uuid.UUID) {
 	m.mu.Unlock()
 	for _, p := range topic.partitions {
 		p.retire()
+		m.tellCoordinator(p)
 		m.removeLog(p.logName)
 	}
 }

@@ -27,6 +27,7 @@ type Partition struct {
 
 	// appending keeps a change of leadership from falling inside an append.
 	appending sync.Mutex
+	guards    []*TxnGuard // guarded by appending
 
 	mu            sync.Mutex
 	placement     meta.Partition
@@ -86,10 +87,10 @@ func (p *Partition) visibleEnd(v view, committedOnly bool) commitlog.Position {
 	return v.highWatermark
 }
 
-func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg commitlog.Config) {
+func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg commitlog.Config) (newEpoch bool) {
 	p.appending.Lock()
 	p.mu.Lock()
-	newEpoch := p.settings == nil || placement.LeaderEpoch != p.placement.LeaderEpoch
+	newEpoch = p.settings == nil || placement.LeaderEpoch != p.placement.LeaderEpoch
 	if p.log != nil {
 		p.log.SetConfig(logCfg)
 		if newEpoch && placement.Leader == p.manager.nodeID {
@@ -100,6 +101,7 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	p.mu.Unlock()
 	p.appending.Unlock()
 	p.announce()
+	return newEpoch
 }
 
 // retire refuses all further requests, since the topic is deleted.
@@ -135,14 +137,15 @@ func (p *Partition) announce() {
 
 // requestSync has what was appended so far made durable. Appends that arrive
 // while one fsync runs share the next.
-func (p *Partition) requestSync(cfg *settings.Topic) {
+func (p *Partition) requestSync() {
 	m := p.manager
 	m.upkeep.checkpoint.arm()
-	if !m.Settings.Broker().Fsync && cfg.FlushMessages != 1 {
+	p.mu.Lock()
+	if !fsyncs(p.settings, m.Settings.Broker()) {
+		p.mu.Unlock()
 		p.sync() // there is no disk to wait for
 		return
 	}
-	p.mu.Lock()
 	start := !p.syncing
 	p.syncing, p.syncAgain = true, !start
 	p.mu.Unlock()

@@ -30,8 +30,9 @@ func Refused(err error) Write {
 }
 
 // Produce validates a client's records, which it may change in place, and
-// appends them. They are not durable until AwaitWrites says so.
-func (p *Partition) Produce(records []byte, produceVersion int16) Write {
+// appends them. They are not durable until AwaitWrites says so. Records of a
+// transaction need a guard.
+func (p *Partition) Produce(records []byte, produceVersion int16, guard *TxnGuard) Write {
 	v, err := p.lead(AnyEpoch)
 	if err != nil {
 		return Refused(err)
@@ -39,13 +40,14 @@ func (p *Partition) Produce(records []byte, produceVersion int16) Write {
 	now := time.Now().UnixMilli()
 	rules := batchRules(v.settings, produceVersion, now)
 	b, err := batch.Accept(records, &rules)
-	if err == nil && b.Transactional() {
-		err = errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction", b.ProducerID())
-	}
 	if err != nil {
 		return p.refuse(err)
 	}
-	return p.append(b, commitlog.FromClient, AnyEpoch, now)
+	origin := commitlog.FromClient
+	if guard != nil && guard.version2 {
+		origin = commitlog.FromClientV2
+	}
+	return p.append(b, origin, AnyEpoch, guard, now)
 }
 
 // refuse gives the log start offset where Kafka does: with the errors from which
@@ -61,14 +63,18 @@ func (p *Partition) refuse(err error) Write {
 	return w
 }
 
-func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, now int64) Write {
+// append calls no purgatory, so a coordinator may hold its own lock around it.
+func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64) Write {
 	p.appending.Lock()
 	v, err := p.lead(leaderEpoch)
 	if err = cmp.Or(err, v.unwritable); err != nil {
 		p.appending.Unlock()
 		return Refused(err)
 	}
-	appended, err := p.log.Append(b, origin, v.leaderEpoch, now)
+	var appended commitlog.Appended
+	if err = p.checkGuards(b, guard); err == nil {
+		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
+	}
 	p.appending.Unlock()
 	if err != nil {
 		if errors.Is(err, kerr.KafkaStorageError) {
@@ -85,9 +91,6 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 	if v.settings.LogAppendTime || appended.Duplicate {
 		w.LogAppendTime = appended.Timestamp
 	}
-	if !appended.Duplicate {
-		p.requestSync(v.settings)
-	}
 	return w
 }
 
@@ -99,9 +102,15 @@ func (m *Manager) reportStorageError(p *Partition, err error) {
 	}
 }
 
-// AwaitWrites calls done once the high watermark has passed each write or that
-// write has failed, which it then says. Until then it owns writes.
+// AwaitWrites must follow every append. It calls done, maybe before it returns,
+// once the high watermark has passed each write or that write has failed, which
+// it then says. Until then it owns writes.
 func (m *Manager) AwaitWrites(writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
+	for i := range writes {
+		if p := writes[i].partition; p != nil {
+			p.requestSync()
+		}
+	}
 	return awaitAll(m.produces, writes, timeout, done)
 }
 

@@ -56,3 +56,7 @@ func batchRules(topic *settings.Topic, produceVersion int16, now int64) batch.Ru
 		Now:                  now,
 	}
 }
+
+func fsyncs(topic *settings.Topic, broker *settings.Broker) bool {
+	return broker.Fsync || topic.FlushMessages == 1
+}

@@ -1,0 +1,100 @@
+package replica
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// A Term is this node's leadership of one partition of a coordinator's topic,
+// under one leader epoch. Once the epoch has passed, its methods fail.
+type Term struct {
+	*Partition
+	Epoch int32
+}
+
+// A TermFunc learns that any earlier Term of a partition is over, and is given
+// the new one if this node leads it. It must not block or update the metadata.
+type TermFunc func(index int32, term *Term)
+
+// Coordinate calls f for each partition that the topic has, and then whenever
+// one is made, deleted or given a new leader epoch. It is called before the node
+// serves.
+func (m *Manager) Coordinate(topic string, f TermFunc) {
+	m.mu.Lock()
+	m.coordinators[topic] = f
+	existing := m.byName[topic]
+	m.mu.Unlock()
+	for i := range existing.Len() {
+		m.tellCoordinator(existing.partitions[i])
+	}
+}
+
+func (m *Manager) tellCoordinator(p *Partition) {
+	m.mu.RLock()
+	f := m.coordinators[p.Topic]
+	m.mu.RUnlock()
+	if f == nil {
+		return
+	}
+	var term *Term
+	if v, err := p.lead(AnyEpoch); err == nil {
+		term = &Term{p, v.leaderEpoch}
+	}
+	f(p.Index, term)
+}
+
+// Replay calls f for each batch in the log, in order. The batch's bytes are
+// reused once f returns.
+func (t *Term) Replay(ctx context.Context, f func(batch.Batch) error) error {
+	const chunkBytes = 1 << 20
+	var chunk []byte
+	end := t.log.End()
+	for offset := t.log.StartOffset(); offset < end.Offset; {
+		if _, err := t.lead(t.Epoch); err != nil || ctx.Err() != nil {
+			return cmp.Or(err, ctx.Err())
+		}
+		span, err := t.log.Read(offset, end, chunkBytes, true)
+		if err == nil {
+			chunk, err = span.AppendTo(chunk[:0])
+			span.Release()
+		}
+		if err == nil && len(chunk) == 0 {
+			return nil // compaction has removed the rest
+		}
+		for rest := chunk; err == nil && len(rest) > 0; {
+			var b batch.Batch
+			if b, rest, err = batch.Next(rest); err == nil {
+				err = b.Verify()
+			}
+			if err == nil {
+				offset, err = b.LastOffset()+1, f(b)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("replaying %v near offset %d: %w", t.Partition, offset, err)
+		}
+	}
+	return nil
+}
+
+// Append appends a coordinator's own records; those of a transaction need a
+// guard. It calls nothing back, so the caller may hold the lock that orders its
+// records. It must release that before it passes the Write to AwaitWrites.
+func (t *Term) Append(b batch.Batch, guard *TxnGuard) Write {
+	v, err := t.lead(t.Epoch)
+	if err != nil {
+		return Refused(err)
+	}
+	if limit := v.settings.MaxMessageBytes; len(b) > limit {
+		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), t.Topic, limit))
+	}
+	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli())
+}

@@ -1,0 +1,79 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// A TxnGuard spans the time from asking the coordinator whether a transaction is
+// open to appending its records. If its marker arrives in between, the records
+// are refused: they would open a transaction that nobody would ever end.
+type TxnGuard struct {
+	// Open says that the partition already has records of this transaction, so
+	// the coordinator need not be asked.
+	Open bool
+
+	partition  *Partition
+	producerID int64
+	version2   bool
+	ended      bool // guarded by partition.appending
+}
+
+// GuardTxn begins a guard, which the caller must release. version2 says that the
+// producer follows KIP-890.
+func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
+	g := &TxnGuard{partition: p, producerID: producerID, version2: version2}
+	p.appending.Lock()
+	defer p.appending.Unlock()
+	p.guards = append(p.guards, g)
+	if p.log != nil {
+		producer, known := p.log.Producer(producerID)
+		g.Open = known && producer.TxnStartOffset >= 0 && producer.Epoch == epoch
+	}
+	return g
+}
+
+// Release ends the guard.
+func (g *TxnGuard) Release() {
+	p := g.partition
+	p.appending.Lock()
+	defer p.appending.Unlock()
+	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
+}
+
+// checkGuards is called, with p.appending held, for each batch to be appended.
+func (p *Partition) checkGuards(b batch.Batch, guard *TxnGuard) error {
+	if b.Control() {
+		for _, g := range p.guards {
+			g.ended = g.ended || g.producerID == b.ProducerID()
+		}
+	} else if b.Transactional() && (guard == nil || guard.ended || guard.producerID != b.ProducerID()) {
+		return errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction in %v", b.ProducerID(), p)
+	}
+	return nil
+}
+
+// A Marker ends a transaction in a partition.
+type Marker struct {
+	ProducerID       int64
+	ProducerEpoch    int16
+	Commit           bool
+	CoordinatorEpoch int32
+	Version2         bool
+}
+
+// AppendMarker appends m. Like Term.Append it calls nothing back, and the Write
+// must be passed to AwaitWrites.
+func (p *Partition) AppendMarker(m Marker) Write {
+	origin, now := commitlog.FromCoordinator, time.Now().UnixMilli()
+	if m.Version2 {
+		origin = commitlog.FromCoordinatorV2
+	}
+	return p.append(batch.NewMarker(m.ProducerID, m.ProducerEpoch, m.Commit, m.CoordinatorEpoch, now), origin, AnyEpoch, nil, now)
+}
