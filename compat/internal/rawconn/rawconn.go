@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	timeout          = time.Minute
+	timeout          = 30 * time.Second
 	maxResponseBytes = 128 << 20
 )
 

@@ -1,0 +1,95 @@
+package clients
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/IBM/sarama"
+
+	"github.com/pawlmq/pawl/compat/internal/pawl"
+)
+
+func TestSaramaProducesAndConsumesAtEveryAge(t *testing.T) {
+	node := pawl.Start(t, pawl.Options{})
+	for _, version := range []sarama.KafkaVersion{sarama.V0_8_2_0, sarama.V0_10_0_0, sarama.V0_10_2_0, sarama.V2_1_0_0, sarama.V2_8_0_0, sarama.V3_6_0_0, sarama.MaxVersion} {
+		for number, codec := range codecs {
+			if codec == "lz4" && !version.IsAtLeast(sarama.V0_10_0_0) || codec == "zstd" && !version.IsAtLeast(sarama.V2_1_0_0) {
+				continue
+			}
+			topic := version.String() + "-" + codec
+			t.Run(topic, func(t *testing.T) {
+				config := sarama.NewConfig()
+				config.Version = version
+				// As its older releases do: send what the setting says, without asking the broker.
+				config.ApiVersionsRequest = version == sarama.MaxVersion
+				config.Producer.Compression = sarama.CompressionCodec(number)
+				config.Producer.Return.Successes, config.Consumer.Return.Errors = true, true
+				config.Net.MaxOpenRequests = 1
+				config.Consumer.MaxWaitTime = 20 * time.Millisecond
+				if version.IsAtLeast(sarama.V0_11_0_0) {
+					config.Producer.Idempotent, config.Producer.RequiredAcks = true, sarama.WaitForAll
+				}
+				lines := prose(500)
+				saramaProduce(t, node, config, topic, lines)
+				wantStoredWith(t, node, topic, codec)
+				wantLines(t, saramaConsume(t, node, config, topic, len(lines)), lines)
+			})
+		}
+	}
+}
+
+func saramaProduce(t *testing.T, node *pawl.Node, config *sarama.Config, topic string, lines []string) {
+	t.Helper()
+	producer, err := sarama.NewSyncProducer([]string{node.Addr}, config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer mustClose(t, producer.Close)
+	messages := make([]*sarama.ProducerMessage, len(lines))
+	for i, line := range lines {
+		messages[i] = &sarama.ProducerMessage{Topic: topic, Key: sarama.StringEncoder(fmt.Sprint(i)), Value: sarama.StringEncoder(line)}
+	}
+	if err := producer.SendMessages(messages); err != nil {
+		t.Fatal(err)
+	}
+	for i, message := range messages {
+		if message.Offset != int64(i) {
+			t.Fatalf("record %d was acknowledged at offset %d", i, message.Offset)
+		}
+	}
+}
+
+func saramaConsume(t *testing.T, node *pawl.Node, config *sarama.Config, topic string, count int) (lines []string) {
+	t.Helper()
+	consumer, err := sarama.NewConsumer([]string{node.Addr}, config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer mustClose(t, consumer.Close)
+	partition, err := consumer.ConsumePartition(topic, 0, sarama.OffsetOldest)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer mustClose(t, partition.Close)
+	for ctx := bounded(t); len(lines) < count; {
+		select {
+		case message := <-partition.Messages():
+			if message.Offset != int64(len(lines)) || string(message.Key) != fmt.Sprint(len(lines)) {
+				t.Fatalf("record %d has offset %d and key %q", len(lines), message.Offset, message.Key)
+			}
+			lines = append(lines, string(message.Value))
+		case err := <-partition.Errors():
+			t.Fatal(err)
+		case <-ctx.Done():
+			t.Fatalf("read only %d of %d records", len(lines), count)
+		}
+	}
+	return lines
+}
+
+func mustClose(t *testing.T, closeIt func() error) {
+	if err := closeIt(); err != nil {
+		t.Error(err)
+	}
+}

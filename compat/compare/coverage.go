@@ -1,0 +1,101 @@
+package compare
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// never is the failsFrom of a request that a healthy broker always grants.
+const never = 1<<15 - 1
+
+// Kafka 4 advertises Produce from v0 for old clients' sake, and refuses all below this.
+const oldestKafkaProduce = 3
+
+type versionRange struct{ min, max int16 }
+
+// An outcome is one way in which one version of a request was answered.
+type outcome struct {
+	key     kmsg.Key
+	version int16
+	failed  bool
+}
+
+// advertised asks a broker which versions it speaks.
+func advertised(p *peer) (map[kmsg.Key]versionRange, error) {
+	answer, err := ask[*kmsg.ApiVersionsResponse](p, &kmsg.ApiVersionsRequest{})
+	if err != nil {
+		return nil, err
+	}
+	versions := map[kmsg.Key]versionRange{}
+	for _, api := range answer.ApiKeys {
+		versions[kmsg.Key(api.ApiKey)] = versionRange{api.MinVersion, api.MaxVersion}
+	}
+	return versions, nil
+}
+
+func sharedVersions(kafka, pawl *peer) (map[kmsg.Key]versionRange, error) {
+	kafkas, err := advertised(kafka)
+	if err != nil {
+		return nil, err
+	}
+	pawls, err := advertised(pawl)
+	if err != nil {
+		return nil, err
+	}
+	kafkas[kmsg.Produce] = versionRange{oldestKafkaProduce, kafkas[kmsg.Produce].max}
+	shared := map[kmsg.Key]versionRange{}
+	for key, p := range pawls {
+		if k, ok := kafkas[key]; ok {
+			shared[key] = versionRange{max(k.min, p.min), min(k.max, p.max)}
+		}
+	}
+	for _, kind := range kinds {
+		if _, ok := shared[kind.key]; !ok {
+			return nil, fmt.Errorf("the brokers do not both advertise %s", kind.key.Name())
+		}
+	}
+	return shared, nil
+}
+
+// cover records an answer on which the brokers agreed. A closed connection
+// counts as nothing, and so does an empty answer.
+func (r *run) cover(w *world, x *exchange) {
+	if x.kafka == nil {
+		return
+	}
+	fields := w.flatten(x.kafka)
+	if maps.Equal(fields, w.flatten(x.request.ResponseKind())) {
+		return
+	}
+	failed := false
+	for path, value := range fields {
+		failed = failed || strings.HasSuffix(path, ".ErrorCode") && value != noError
+	}
+	r.covered[outcome{kmsg.Key(x.request.Key()), x.kafka.GetVersion(), failed}] = true
+}
+
+// uncovered goes by what the brokers advertise, so it also finds a request
+// that Pawl has learned and the comparison has not.
+func (r *run) uncovered() []string {
+	var missing []string
+	for _, key := range slices.Sorted(maps.Keys(r.versions)) {
+		i := slices.IndexFunc(kinds, func(k *kind) bool { return k.key == key })
+		if i < 0 {
+			missing = append(missing, key.Name()+": no generator")
+			continue
+		}
+		for v := r.versions[key].min; v <= r.versions[key].max; v++ {
+			if !r.covered[outcome{key, v, false}] {
+				missing = append(missing, fmt.Sprintf("%s v%d: no success", key.Name(), v))
+			}
+			if v >= kinds[i].failsFrom && !r.covered[outcome{key, v, true}] {
+				missing = append(missing, fmt.Sprintf("%s v%d: no error", key.Name(), v))
+			}
+		}
+	}
+	return missing
+}

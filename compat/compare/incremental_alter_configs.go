@@ -1,0 +1,32 @@
+package compare
+
+import "github.com/twmb/franz-go/pkg/kmsg"
+
+var incrementalAlterConfigs = kind{key: kmsg.IncrementalAlterConfigs, weight: 12, changes: metadata, generate: generateIncrementalAlterConfigs}
+
+func generateIncrementalAlterConfigs(w *world, version int16) kmsg.Request {
+	return &kmsg.IncrementalAlterConfigsRequest{
+		Version: version, ValidateOnly: w.chance(20),
+		Resources: several(w, func() kmsg.IncrementalAlterConfigsRequestResource {
+			r := w.resource()
+			return kmsg.IncrementalAlterConfigsRequestResource{
+				ResourceType: r.kind, ResourceName: r.name,
+				Configs: several(w, func() kmsg.IncrementalAlterConfigsRequestResourceConfig { return w.alteration(r) }),
+			}
+		}),
+	}
+}
+
+func (w *world) alteration(r resource) kmsg.IncrementalAlterConfigsRequestResourceConfig {
+	const set, remove, add, subtract, undefined kmsg.IncrementalAlterConfigOp = 0, 1, 2, 3, 9
+	name, value := w.setting(r.settings)
+	w.noteSetting(r.name, name)
+	op := mostly(w, oneOf(w, set, set, set, remove), add, subtract, undefined)
+	if name == "cleanup.policy" || name == "log.cleanup.policy" {
+		op = oneOf(w, set, remove, add, add, subtract, subtract)
+	}
+	if op == remove {
+		value = mostly(w, nil, value)
+	}
+	return kmsg.IncrementalAlterConfigsRequestResourceConfig{Name: name, Op: op, Value: value}
+}

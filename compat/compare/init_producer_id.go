@@ -1,0 +1,28 @@
+package compare
+
+import "github.com/twmb/franz-go/pkg/kmsg"
+
+var initProducerID = kind{key: kmsg.InitProducerID, weight: 10, generate: generateInitProducerID, normalize: normalizeInitProducerID}
+
+func generateInitProducerID(w *world, version int16) kmsg.Request {
+	request := kmsg.NewPtrInitProducerIDRequest()
+	request.Version = version
+	request.TransactionTimeoutMillis = mostly[int32](w, 60_000, 0, -1, 1<<31-1)
+	if w.chance(30) {
+		request.TransactionalID = new("")
+	}
+	if w.chance(40) {
+		request.ProducerID = oneOf[int64](w, -1, 0, firstProducerID)
+		request.ProducerEpoch = oneOf[int16](w, -1, 0, 3, 1<<15-1)
+	}
+	return request
+}
+
+// normalizeInitProducerID hides an id that the broker has not given out before.
+func normalizeInitProducerID(_ *world, p *peer, _ kmsg.Request, answer kmsg.Response) {
+	const fresh = 1 << 62
+	granted := answer.(*kmsg.InitProducerIDResponse)
+	if granted.ErrorCode == 0 && granted.ProducerID >= p.nextProducerID {
+		p.nextProducerID, granted.ProducerID = granted.ProducerID+1, fresh
+	}
+}
