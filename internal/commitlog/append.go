@@ -127,7 +127,7 @@ func (l *Log) write(s *segment, b batch.Batch) error {
 	if err := l.trimRagged(); err != nil {
 		return err
 	}
-	err := s.data.writeAt(b, s.size)
+	_, err := s.data.WriteAt(b, s.size)
 	if err != nil {
 		l.ragged = s
 		_ = l.trimRagged() // the next write tries again, and reports it

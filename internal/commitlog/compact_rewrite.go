@@ -25,9 +25,9 @@ func (w *segmentWriter) add(b batch.Batch, indexIntervalBytes int64) error {
 }
 
 func (w *segmentWriter) drain() error {
-	data := w.buffer
+	_, err := w.file.WriteAt(w.buffer, w.segment.size-int64(len(w.buffer)))
 	w.buffer = w.buffer[:0]
-	return w.file.writeAt(data, w.segment.size-int64(len(data)))
+	return err
 }
 
 // finish gives the file its real name, once it is whole and durable.

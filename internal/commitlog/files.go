@@ -158,14 +158,13 @@ func (f *file) release(wrote bool) {
 	c.changed.Broadcast()
 }
 
-func (f *file) writeAt(p []byte, position int64) error {
+func (f *file) WriteAt(p []byte, position int64) (int, error) {
 	handle, err := f.Acquire()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer f.release(true)
-	_, err = handle.WriteAt(p, position)
-	return err
+	return handle.WriteAt(p, position)
 }
 
 func (f *file) truncate(size int64) error {

@@ -50,8 +50,7 @@ func (l *Log) repairIndex(v *view) error {
 	if err != nil {
 		return err
 	}
-	// Only the file is searched: v's own pending entries have been ruled out, and
-	// later ones may lie past its end.
+	// The search has ruled out the pending entries already.
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	v.index = tableView{&s.index, s.index.written, nil}

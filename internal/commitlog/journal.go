@@ -22,9 +22,8 @@ const (
 	recordsAt   = headerBytes + lengthBytes
 	// A record has a size, a kind and a name's length, the name and state, and a
 	// checksum.
-	recordOverhead = 4 + 2 + checksumBytes
-	// The file is rewritten when it is this far past twice its live records.
-	journalSlackBytes = 16 << 10
+	recordOverhead    = 4 + 2 + checksumBytes
+	journalSlackBytes = 1 << 20
 )
 
 // The journal is the one file that holds every log's latest snapshot, so that a
@@ -32,6 +31,8 @@ const (
 type journal struct {
 	fs   vfs.FS
 	path string
+	// The file is rewritten when it is this far past twice its live records.
+	slackBytes int64
 
 	writing   gate // guards the rest
 	states    map[string][]byte
@@ -134,7 +135,7 @@ func (j *journal) rewrite() error {
 
 // commit brings the file up to date with states, given the records that it lacks.
 func (j *journal) commit(records []byte) (err error) {
-	if j.stale || j.size+int64(len(records)) > 2*j.liveBytes+journalSlackBytes {
+	if j.stale || j.size+int64(len(records)) > 2*j.liveBytes+j.slackBytes {
 		err = j.rewrite()
 	} else if len(records) > 0 {
 		err = j.append(records, false)

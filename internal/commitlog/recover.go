@@ -9,11 +9,6 @@ import (
 	"strings"
 )
 
-// repairingName is an empty file that stands while recovery changes a log. If the
-// process is killed, it tells the next recovery that those changes may be visible
-// and yet not durable.
-const repairingName = "repairing"
-
 // A recovery brings a log's recorded state up to date with its directory. Nobody
 // else can use the log yet, so it takes no lock.
 type recovery struct {
@@ -24,7 +19,7 @@ type recovery struct {
 	sizes      map[string]int64 // of the directory's files, by name
 	found      []extent         // the segments that have bytes, in order
 	marked     int64            // the greatest start offset that a file names
-	replayed   []*segment
+	replayed   map[*segment]bool
 }
 
 func (l *Log) recover(from *slot) error {
@@ -43,13 +38,19 @@ func (l *Log) recover(from *slot) error {
 		l.startSegment(extent{})
 	}
 	l.savedEnd, l.hasDir, l.dirSynced = l.end.Offset, from.hasDir, from.hasDir
+	rebuilding := from.recorded && len(from.state) == 0
 	if from.hasDir || from.recorded {
-		r := recovery{Log: l, rebuilding: from.recorded && len(from.state) == 0}
+		r := recovery{Log: l, rebuilding: rebuilding, replayed: map[*segment]bool{}}
 		if err := r.run(); err != nil {
 			return err
 		}
 	}
 	l.synced, l.durable = l.end, l.end
+	if rebuilding {
+		// Another rebuild would take an unsynced segment for a damaged one.
+		l.changed()
+		return l.saveNow()
+	}
 	return nil
 }
 
@@ -210,7 +211,7 @@ func (r *recovery) replay(until int64) error {
 	if size <= s.size {
 		return nil
 	}
-	r.replayed = append(r.replayed, s)
+	r.replayed[s] = true
 	v := view{segment: s, extent: extent{base: r.end.Offset, next: until}}
 	scan := v.scanBatches(s.size, size)
 	defer scan.close()
@@ -231,59 +232,4 @@ func (r *recovery) replay(until int64) error {
 	}
 	r.store.options.Logger.Warn("cutting a torn tail", "log", r.name, "offset", r.end.Offset, "bytes", size-s.size, "cause", scan.err)
 	return nil
-}
-
-// unwanted returns the files that the recovered log has no use for.
-func (r *recovery) unwanted() (names []string) {
-	wanted := map[string]bool{filepath.Base(r.startPath(r.start)): true}
-	for _, s := range r.segments {
-		for _, f := range s.files() {
-			wanted[filepath.Base(f.path)] = true
-		}
-	}
-	for name := range r.sizes {
-		if !wanted[name] {
-			names = append(names, name)
-		}
-	}
-	slices.Sort(names)
-	return names
-}
-
-// repair makes the directory match the recovered state, durably.
-func (r *recovery) repair(unwanted []string) error {
-	fsys, repairing := r.store.fs, filepath.Join(r.dir, repairingName)
-	if err := r.touch(repairing); err != nil {
-		return err
-	}
-	// The start offset must be durable before the segments that it excuses go.
-	if r.marked > 0 && len(unwanted) > 0 {
-		if err := fsys.SyncDir(r.dir); err != nil {
-			return err
-		}
-	}
-	for _, s := range r.segments {
-		if slices.Contains(r.replayed, s) || s == r.active() && s.size > 0 || s.size == 0 && r.exists(&s.data) {
-			if err := errors.Join(s.data.truncate(s.size), s.data.sync()); err != nil {
-				return err
-			}
-			s.syncedSize, s.linked = s.size, true
-		}
-	}
-	for _, name := range unwanted {
-		if name != repairingName {
-			if err := fsys.Remove(filepath.Join(r.dir, name)); err != nil {
-				return err
-			}
-		}
-	}
-	if err := fsys.SyncDir(r.dir); err != nil {
-		return err
-	}
-	return fsys.Remove(repairing)
-}
-
-func (r *recovery) exists(f *file) bool {
-	_, ok := r.sizes[filepath.Base(f.path)]
-	return ok
 }

@@ -81,7 +81,7 @@ func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	s := &Store{
 		fs: fsys, dir: dir, options: options,
 		files:      newFileCache(fsys, options.MaxOpenFiles),
-		journal:    journal{fs: fsys, path: filepath.Join(dir, journalName), states: map[string][]byte{}},
+		journal:    journal{fs: fsys, path: filepath.Join(dir, journalName), slackBytes: journalSlackBytes, states: map[string][]byte{}},
 		jitterSeed: maphash.MakeSeed(),
 		logs:       map[string]*slot{},
 		removed:    map[string]bool{},

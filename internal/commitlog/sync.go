@@ -54,9 +54,7 @@ func (l *Log) flush(offset int64) error {
 	l.mu.Unlock()
 
 	if err := l.syncFiles(work, created); err != nil {
-		if l.failIfSyncError(err) && !l.store.options.NoSync {
-			l.discardUnsynced()
-		}
+		l.failIfSyncError(err)
 		return err
 	}
 	l.mu.Lock()
@@ -103,32 +101,14 @@ func (l *Log) syncDir(dir string) error {
 }
 
 // failIfSyncError fails the log for good if err is a syncError.
-func (l *Log) failIfSyncError(err error) bool {
+func (l *Log) failIfSyncError(err error) {
 	if _, ok := errors.AsType[syncError](err); !ok {
-		return false
+		return
 	}
 	l.store.options.Logger.Error("an fsync failed: the log takes no writes until a restart", "log", l.name, "error", err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.failure == nil {
 		l.failure = err
-	}
-	return true
-}
-
-// discardUnsynced cuts off what a failed fsync was to save. The kernel may go on
-// serving it from memory, and then recovery after a restart would keep it and
-// believe it durable. None of it has been acknowledged.
-func (l *Log) discardUnsynced() {
-	l.appending.enter()
-	defer l.appending.leave()
-	var work []unsynced
-	l.mu.Lock()
-	for _, s := range l.segmentsFrom(l.durable.Offset) {
-		work = append(work, unsynced{s, s.syncedSize})
-	}
-	l.mu.Unlock()
-	for _, w := range work {
-		_ = w.segment.data.truncate(w.size) // the disk is failing, and that has been reported
 	}
 }

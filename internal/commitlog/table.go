@@ -55,7 +55,8 @@ func (t *table) write(first int64, entries []entry) error {
 		}
 		data = seal(data, from, t.seed+uint32(first)+uint32(i))
 	}
-	return t.file.writeAt(data, at)
+	_, err := t.file.WriteAt(data, at)
+	return err
 }
 
 // noteWritten forgets, with the log's mu held, the n oldest pending entries.

@@ -1,5 +1,11 @@
 package commitlog
 
+import (
+	"cmp"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
+
 // Found is a record that a search by time found.
 type Found struct {
 	Offset, Timestamp int64
@@ -9,7 +15,7 @@ type Found struct {
 // OffsetForTime returns the first record whose timestamp is ts or later. It
 // searches up to the log's end, whatever the high watermark.
 func (l *Log) OffsetForTime(ts int64) (Found, bool, error) {
-	found, ok, err := l.firstAtOrAfter(0, ts)
+	found, ok, err := l.firstAtOrAfter(ts)
 	return found, ok, l.storageError("searching", err)
 }
 
@@ -19,36 +25,47 @@ func (l *Log) MaxTime() (Found, bool, error) {
 	return found, ok, l.storageError("searching", err)
 }
 
-func (l *Log) maxTime() (best Found, ok bool, err error) {
+func (l *Log) maxTime() (Found, bool, error) {
 	l.mu.Lock()
-	first, rest := l.segments[0].maxTimestamp, int64(unknown)
+	first, start := l.segments[0].view(), l.start
+	inFirst, inRest := l.segments[0].maxTimestamp, int64(unknown)
 	for _, s := range l.segments[1:] {
-		rest = max(rest, s.maxTimestamp)
+		inRest = max(inRest, s.maxTimestamp)
 	}
 	l.mu.Unlock()
-	if max(first, rest) < 0 {
+	defer first.release()
+	if max(inFirst, inRest) < 0 {
 		return Found{}, false, nil
 	}
-	if best, ok, err = l.firstAtOrAfter(0, max(first, rest)); ok || err != nil {
-		return best, ok, err
+	if found, ok, err := l.firstAtOrAfter(max(inFirst, inRest)); ok || err != nil {
+		return found, ok, err
 	}
-	// The latest record is before the log start offset. Climb from the greatest
-	// timestamp that is sure to remain.
-	for from, ts := int64(0), max(rest, 0); ; from, ts = best.Offset, best.Timestamp+1 {
-		found, more, err := l.firstAtOrAfter(from, ts)
-		if !more || err != nil {
-			return best, ok, err
-		}
-		if best, ok = found, true; best.Timestamp == never {
-			return best, true, nil
-		}
+	// The latest record is before the log start offset.
+	inFirst, err := first.maxTimestampFrom(start)
+	if err != nil || max(inFirst, inRest) < 0 {
+		return Found{}, false, err
 	}
+	return l.firstAtOrAfter(max(inFirst, inRest))
 }
 
-// firstAtOrAfter returns the first record from an offset on whose timestamp is ts
-// or later.
-func (l *Log) firstAtOrAfter(from, ts int64) (Found, bool, error) {
-	for {
+func (v *view) maxTimestampFrom(offset int64) (greatest int64, err error) {
+	greatest = unknown
+	scan := v.scanHeaders(0, v.size)
+	defer scan.close()
+	for err == nil && scan.next() {
+		switch b := scan.batch; {
+		case b.LastOffset() < offset || b.Count() == 0:
+		case b.BaseOffset() >= offset:
+			greatest = max(greatest, b.MaxTimestamp())
+		default:
+			err = v.eachRecord(scan, offset, func(r batch.Record) { greatest = max(greatest, r.Timestamp) })
+		}
+	}
+	return greatest, cmp.Or(err, scan.err)
+}
+
+func (l *Log) firstAtOrAfter(ts int64) (Found, bool, error) {
+	for from := int64(0); ; {
 		var v view
 		l.mu.Lock()
 		from = max(from, l.start)
@@ -82,29 +99,34 @@ func (l *Log) searchSegment(v *view, from, ts int64) (Found, bool, error) {
 	}
 	scan := v.scanHeaders(max(byTime, byOffset), v.size)
 	defer scan.close()
-	for scan.next() {
+	var found Found
+	var ok bool
+	for !ok && err == nil && scan.next() {
 		if b := scan.batch; b.MaxTimestamp() >= ts && b.LastOffset() >= from {
-			if found, ok, err := v.searchBatch(scan.at, scan.after(), from, ts); ok || err != nil {
-				return found, ok, err
-			}
+			err = v.eachRecord(scan, from, func(r batch.Record) {
+				if !ok && r.Timestamp >= ts {
+					found, ok = Found{r.Offset, r.Timestamp, b.LeaderEpoch()}, true
+				}
+			})
 		}
 	}
-	return Found{}, false, scan.err
+	return found, ok, cmp.Or(err, scan.err)
 }
 
-func (v *view) searchBatch(position, end, from, ts int64) (Found, bool, error) {
-	scan := v.scanBatches(position, end)
+// eachRecord visits the records, from an offset on, of the batch that a scan of
+// headers has reached.
+func (v *view) eachRecord(headers *scanner, from int64, visit func(batch.Record)) error {
+	scan := v.scanBatches(headers.at, headers.after())
 	defer scan.close()
 	if !scan.next() {
-		return Found{}, false, scan.err
+		return scan.err
 	}
 	for r, err := range scan.batch.Records() {
 		if err != nil {
-			return Found{}, false, err
-		}
-		if r.Timestamp >= ts && r.Offset >= from {
-			return Found{r.Offset, r.Timestamp, scan.batch.LeaderEpoch()}, true, nil
+			return err
+		} else if r.Offset >= from {
+			visit(r)
 		}
 	}
-	return Found{}, false, nil
+	return nil
 }

@@ -1,0 +1,72 @@
+package commitlog
+
+import (
+	"flag"
+	"testing"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+var (
+	wantedCuts = flag.Int("cuts", 10_000, "how many power cuts to make")
+	firstSeed  = flag.Uint64("seed", 0, "the first seed of the random workloads")
+)
+
+func TestLogsAgreeWithTheModel(t *testing.T) {
+	for seed := range uint64(10) {
+		if err := new(workload).run(*firstSeed+seed, 1200); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestAPowerCutAtAnyMomentLosesNothingAcknowledged(t *testing.T) {
+	cuts, coverage := 0, map[string]int{}
+	for seed := *firstSeed; cuts < *wantedCuts; seed++ {
+		w := workload{cutting: true, churning: seed%7 == 6}
+		if err := w.run(seed, 250); err != nil {
+			t.Fatal(err)
+		}
+		cuts += w.cuts
+		for what, n := range w.coverage {
+			coverage[what] += n
+		}
+	}
+	t.Logf("%d cuts: %v", cuts, coverage)
+	for _, what := range []string{
+		"create log", "write idx", "sync aborted", "rename compacting", "create start", "remove log", "sync @checkpoint", "rename tmp",
+		"rename log directory", "recovery: truncate log", "recovery: remove log", "recovery: sync @checkpoint",
+	} {
+		if coverage[what] == 0 {
+			t.Errorf("no cut came before %q", what)
+		}
+	}
+}
+
+func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
+	for _, missing := range []string{
+		"sync log", "sync aborted", "sync compacting", "sync @checkpoint", "sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
+		"recovery: sync log", "recovery: syncdir log directory", "recovery: syncdir data",
+	} {
+		t.Run(missing, func(t *testing.T) {
+			for seed := range uint64(60) {
+				w := workload{cutting: true, churning: missing == "syncdir @removed"}
+				w.skipSync = func(op vfs.Op, opening bool) bool { return describe(op, opening) == missing }
+				if err := w.run(seed, 250); err != nil {
+					t.Log(err)
+					return
+				}
+			}
+			t.Error("every workload passed")
+		})
+	}
+}
+
+func TestIOErrorsAtAnyMomentLoseNothingAcknowledged(t *testing.T) {
+	for seed := range uint64(*wantedCuts / 100) {
+		w := workload{faultRate: 0.03}
+		if err := w.run(*firstSeed+seed, 300); err != nil {
+			t.Fatal(err)
+		}
+	}
+}

@@ -1,0 +1,82 @@
+package commitlog
+
+import (
+	"errors"
+	"io"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// repairingName is an empty file that stands while recovery changes a log. If the
+// process is killed, it tells the next recovery that those changes may be visible
+// and yet not durable.
+const repairingName = "repairing"
+
+// unwanted returns the files that the recovered log has no use for.
+func (r *recovery) unwanted() (names []string) {
+	wanted := map[string]bool{filepath.Base(r.startPath(r.start)): true}
+	for _, s := range r.segments {
+		for _, f := range s.files() {
+			wanted[filepath.Base(f.path)] = true
+		}
+	}
+	for name := range r.sizes {
+		if !wanted[name] {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// repair makes the directory match the recovered state, durably.
+func (r *recovery) repair(unwanted []string) error {
+	fsys, repairing := r.store.fs, filepath.Join(r.dir, repairingName)
+	if err := r.touch(repairing); err != nil {
+		return err
+	}
+	// The names that make files unwanted must be durable before those files go.
+	if len(unwanted) > 0 {
+		if err := fsys.SyncDir(r.dir); err != nil {
+			return err
+		}
+	}
+	for _, s := range r.segments {
+		if _, exists := r.sizes[filepath.Base(s.data.path)]; r.replayed[s] || exists && s == r.active() {
+			if err := r.keep(s); err != nil {
+				return err
+			}
+		}
+	}
+	for _, name := range unwanted {
+		if name != repairingName {
+			if err := fsys.Remove(filepath.Join(r.dir, name)); err != nil {
+				return err
+			}
+		}
+	}
+	if err := fsys.SyncDir(r.dir); err != nil {
+		return err
+	}
+	return fsys.Remove(repairing)
+}
+
+// keep cuts a segment to its recovered size and makes it durable. It writes the
+// tail again first: after a failed fsync and a restart, the kernel may still serve
+// bytes that it no longer means to put on the disk.
+func (r *recovery) keep(s *segment) error {
+	if !r.rebuilding {
+		_, err := vfs.Send(io.NewOffsetWriter(&s.data, s.syncedSize), &s.data, s.syncedSize, s.size-s.syncedSize)
+		if err != nil && !errors.Is(err, syscall.ENOSPC) { // a full copy-on-write disk must still open
+			return err
+		}
+	}
+	if err := s.data.truncate(s.size); err != nil {
+		return err
+	}
+	s.syncedSize, s.linked = s.size, true
+	return s.data.sync()
+}
