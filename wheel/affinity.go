@@ -3,6 +3,7 @@ package wheel
 import (
 	"sync"
 	"sync/atomic"
+	"unsafe"
 )
 
 // A timer stays in its shard, which makes the usual start one lock and no
@@ -10,61 +11,76 @@ import (
 // when its shard is found busy: so processors drift apart, even if one
 // goroutine made all the timers.
 
-// hints holds a shard number for each processor, as a sync.Pool is the only
-// per-processor storage there is. Losing a hint is harmless.
-var hints = sync.Pool{New: func() any { return &hintValues[uint8(hintCount.Add(1))] }}
+// A hint picks a shard. It is one byte, which an interface holds without
+// allocating.
+type hint = uint8
+
+const maxShards = 256
 
 var (
+	// hints holds a hint for each processor, as a sync.Pool is the only
+	// per-processor storage there is. Losing one is harmless.
+	hints     = sync.Pool{New: func() any { return hint(hintCount.Add(1)) }}
 	hintCount atomic.Uint32
-	// hintValues spares the pool from allocating.
-	hintValues = func() (values [256]int) {
-		for i := range values {
-			values[i] = i
-		}
-		return values
-	}()
 )
+
+// local returns the calling processor's shard. Until two callers have met,
+// that is the first one, and a quiet wheel has one alarm and one set of rings.
+func (w *Wheel) local() (*shard, hint) {
+	if !w.spread.Load() {
+		return &w.shards[0], 0
+	}
+	boxed := hints.Get()
+	hints.Put(boxed)
+	h := boxed.(hint)
+	return &w.shards[int(h)&(len(w.shards)-1)], h
+}
 
 // lockLocal locks and returns the calling processor's shard.
 func (w *Wheel) lockLocal() *shard {
-	hint := hints.Get().(*int)
-	s := &w.shards[*hint&(len(w.shards)-1)]
+	s, h := w.local()
 	if !s.mu.TryLock() {
-		hint = &hintValues[uint8(*hint+1)]
-		s = &w.shards[*hint&(len(w.shards)-1)]
 		s.mu.Lock()
+		if !w.spread.Load() {
+			w.spread.Store(true)
+		} else if s.resident != h {
+			hints.Get() // two processors share s: drop our hint, to get another
+		}
 	}
-	hints.Put(hint)
+	s.resident = h
 	return s
 }
 
-// tryLock locks s if it is free and still owns t.
-func (s *shard) tryLock(t *Timer) bool {
-	if !s.mu.TryLock() {
-		return false
-	}
-	if t.shard.Load() != s {
-		s.mu.Unlock()
-		return false
-	}
-	return true
+// settle gives a shard to a timer that no other goroutine can reach yet, which
+// saves the atomic instruction that adopt would use.
+func (w *Wheel) settle(t *Timer) {
+	s, _ := w.local()
+	t.shard = unsafe.Pointer(s)
 }
 
-// adopt makes a shard of w the owner of t, and returns it locked. It reports
-// whether it took t out of another shard, where it was pending. A move holds
-// both locks, so that no Stop finds a pending timer in neither shard.
-func (w *Wheel) adopt(t *Timer) (to *shard, pending bool) {
+// adopt makes the caller's shard of w the owner of t, and returns it locked. It
+// reports whether it took t out of another shard, where it was pending. A move
+// holds both locks, so that no Stop finds a pending timer in neither shard.
+//
+// If t is on another wheel and steal is false, adopt returns nil.
+func (w *Wheel) adopt(t *Timer, steal bool) (to *shard, pending bool) {
 	for {
 		to = w.lockLocal()
-		from := t.shard.Load()
-		if from == to || from == nil && t.shard.CompareAndSwap(nil, to) {
+		switch from := t.owner(); {
+		case from == to:
 			return to, false
-		}
-		if from != nil {
+		case from == nil:
+			if atomic.CompareAndSwapPointer(&t.shard, nil, unsafe.Pointer(to)) {
+				return to, false
+			}
+		case from.wheel != w && !steal:
+			to.mu.Unlock()
+			return nil, false
+		default:
 			to.alsoLock(from)
-			if t.shard.Load() == from {
+			if t.owner() == from {
 				pending = from.remove(&t.node)
-				t.shard.Store(to)
+				atomic.StorePointer(&t.shard, unsafe.Pointer(to))
 				from.mu.Unlock()
 				return to, pending
 			}

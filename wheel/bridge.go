@@ -22,11 +22,11 @@ var (
 // So the bridge is inner's parent, and ends it the way a parent does: through
 // the function given to its AfterFunc method, which passes on Err and Cause.
 type bridge struct {
-	owner      *timeoutContext
-	inner      context.Context
-	endInner   func()
-	dropInner  context.CancelFunc
-	stopParent func() bool // nil if the owner's parent cannot end
+	owner       *timeoutContext
+	inner       context.Context
+	endInner    func()
+	cancelInner context.CancelFunc // not called, as endInner does its work; go vet wants it kept
+	stopParent  func() bool        // nil if the owner's parent cannot end
 }
 
 // makeBridge returns c's bridge, or nil if c ended without one.
@@ -37,7 +37,7 @@ func (c *timeoutContext) makeBridge() *bridge {
 		return b
 	}
 	b := &bridge{owner: c}
-	b.inner, b.dropInner = context.WithCancel(b)
+	b.inner, b.cancelInner = context.WithCancel(b)
 	if c.parent.Done() != nil {
 		b.stopParent = context.AfterFunc(c.parent, c.followParent)
 	}

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 // WithTimeout is like [context.WithTimeout], with its timer on w. Deadline, Err
@@ -23,10 +24,14 @@ func (w *Wheel) WithTimeout(parent context.Context, d time.Duration) (context.Co
 	if inherited, ok := parent.Deadline(); ok && inherited.Before(deadline) {
 		return context.WithCancel(parent)
 	}
+	elapsed := now.Sub(w.origin)
+	if elapsed < 0 {
+		panic(wrongBubble)
+	}
 	c := &timeoutContext{parent: parent, deadline: deadline}
 	if d <= 0 {
 		c.end(expired)
-	} else if !w.startContext(c, plus(w.checked(now.Sub(w.origin)), d)) {
+	} else if !w.startContext(c, plus(elapsed, d)) {
 		c.useRuntimeTimer()
 	}
 	return c, func() { c.end(canceled) }
@@ -34,10 +39,10 @@ func (w *Wheel) WithTimeout(parent context.Context, d time.Duration) (context.Co
 
 // startContext reports false if w is closed.
 func (w *Wheel) startContext(c *timeoutContext, deadline time.Duration) bool {
-	s, _ := w.adopt(&c.timer)
+	s := w.lockLocal()
 	open := !s.closed
 	if open {
-		c.timer.node.value = (*contextTask)(c)
+		c.timer.shard, c.timer.node.value = unsafe.Pointer(s), (*contextTask)(c)
 		s.schedule(&c.timer.node, deadline)
 	}
 	s.mu.Unlock()

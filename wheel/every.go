@@ -13,9 +13,6 @@ import (
 // The timer stays pending while f runs, so f may stop or reset it. Like
 // [time.NewTicker], Every panics if d is not positive; so does Reset.
 func (w *Wheel) Every(d time.Duration, f func()) *Timer {
-	if d <= 0 {
-		panic(badPeriod(d))
-	}
 	r := &repeater{f: f}
 	w.start(&r.timer, d, r)
 	return &r.timer
@@ -30,6 +27,16 @@ type repeater struct {
 	running atomic.Bool
 }
 
+// restart begins a new grid at the present time. s is locked, and owns r.timer.
+func (r *repeater) restart(s *shard, period time.Duration) {
+	if period <= 0 {
+		s.unlockAndPanic(fmt.Sprintf("wheel: the period of Every must be positive, not %v", period))
+	}
+	deadline := plus(s.callersNow(), period)
+	r.period = period
+	s.schedule(&r.timer.node, deadline)
+}
+
 // next returns the first time on the grid after now, when the timer is due.
 func (r *repeater) next(now time.Duration) time.Duration {
 	return plus(now-(now-r.timer.node.deadline)%r.period, r.period)
@@ -40,8 +47,4 @@ func (r *repeater) Expire() {
 		defer r.running.Store(false)
 		r.f()
 	}
-}
-
-func badPeriod(d time.Duration) string {
-	return fmt.Sprintf("wheel: the period of Every must be positive, not %v", d)
 }

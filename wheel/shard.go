@@ -1,13 +1,12 @@
 package wheel
 
 import (
-	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// stampEvery is how many starts share one reading of the clock under Slack.
-const stampEvery = 128
+// maxRecent is how many starts pass between two filings of shard.recent.
+const maxRecent = 128
 
 // shardCount numbers the shards of all wheels.
 var shardCount atomic.Uint64
@@ -19,9 +18,10 @@ type shard struct {
 	wheel *Wheel
 	rank  uint64
 
-	mu     sync.Mutex
-	len    int
-	closed bool
+	mu       lock // guards all that follows
+	len      int
+	closed   bool
+	resident hint // of the last processor to come here as to its own shard
 
 	// Whenever mu is free, a worker is on its way for the next thing due: the
 	// alarm is set for it, or a spare is starting, or one is between batches.
@@ -30,10 +30,13 @@ type shard struct {
 	spare   bool          // a worker has been started and has yet to take mu
 	workers uint64        // how many have ever taken mu
 
-	// Timers started under Slack wait here for their deadlines. Until then, a
-	// node's deadline is its delay, negated.
-	unstamped list[Task]
-	stampIn   int // starts left until the next stamping; zero if none is planned
+	// Many timers are stopped soon after they start. So a new one waits in
+	// recent, if a worker is to come before its deadline, and gets a slot only
+	// when file runs. Under Slack it also gets its deadline then; until then
+	// the node's deadline is its delay, negated.
+	recent        list[Task]
+	recentStarts  int  // since the last filing
+	filingPlanned bool // a worker comes within the slack
 
 	core core[Task]
 
@@ -42,7 +45,7 @@ type shard struct {
 
 func (s *shard) init(w *Wheel, cfg config) {
 	s.wheel, s.rank, s.alarmAt = w, shardCount.Add(1), never
-	s.unstamped.reset()
+	s.recent.reset()
 	s.core.init(cfg, true)
 }
 
@@ -60,40 +63,63 @@ func (s *shard) schedule(n *node[Task], deadline time.Duration) {
 		n.unlink()
 	}
 	n.deadline = deadline
-	s.wakeBy(s.core.place(n))
+	if deadline <= s.alarmAt {
+		s.wakeBy(s.core.place(n))
+		return
+	}
+	s.recent.push(n)
+	s.countStart()
 }
 
-// scheduleWithSlack starts n's delay at the next reading of the clock. That is
-// later than now, so n cannot be early.
+// scheduleWithSlack counts n's delay from the next filing. That is later than
+// now, so n cannot be early.
 func (s *shard) scheduleWithSlack(n *node[Task], d time.Duration) {
 	if n.linked() {
 		// The clock costs less than unlinking does.
-		s.schedule(n, plus(s.wheel.now(), d))
+		s.schedule(n, plus(s.callersNow(), d))
 		return
+	}
+	if !s.filingPlanned {
+		s.wakeBy(plus(s.callersNow(), s.wheel.slack))
+		s.filingPlanned = true
 	}
 	s.len++
 	n.deadline = -d
-	s.unstamped.push(n)
-	switch s.stampIn {
-	case 0:
-		s.wakeBy(plus(s.wheel.now(), s.wheel.slack))
-		s.stampIn = stampEvery
-	case 1:
-		s.stamp(s.wheel.now())
-		s.stampIn = stampEvery
-	default:
-		s.stampIn--
+	s.recent.push(n)
+	s.countStart()
+}
+
+func (s *shard) countStart() {
+	if s.recentStarts++; s.recentStarts == maxRecent {
+		s.file()
 	}
 }
 
-// stamp gives the unstamped timers their deadlines. now must have been read
-// with s.mu held, so that it is not before any of their starts.
-func (s *shard) stamp(now time.Duration) {
-	for !s.unstamped.empty() {
-		n := s.unstamped.pop()
-		n.deadline = plus(now, -n.deadline)
+// file puts the recent timers in their slots.
+func (s *shard) file() {
+	now := s.wheel.now()
+	for s.recentStarts = 0; !s.recent.empty(); {
+		n := s.recent.pop()
+		if n.deadline < 0 {
+			n.deadline = plus(now, -n.deadline)
+		}
 		s.wakeBy(s.core.place(n))
 	}
+}
+
+// callersNow reads the clock, with s locked, for a caller from outside.
+func (s *shard) callersNow() time.Duration {
+	now := s.wheel.now()
+	if now < 0 {
+		s.unlockAndPanic(wrongBubble)
+	}
+	return now
+}
+
+// unlockAndPanic leaves s usable by whoever recovers, and by a deferred Close.
+func (s *shard) unlockAndPanic(message string) {
+	s.mu.Unlock()
+	panic(message)
 }
 
 // remove reports whether n was pending. It leaves the alarm alone: one wasted
@@ -131,9 +157,9 @@ func (s *shard) close() (contexts []*timeoutContext) {
 	if s.alarm != nil {
 		s.alarm.Stop()
 	}
-	s.core.drain(&s.unstamped)
-	for !s.unstamped.empty() {
-		if c, ok := s.unstamped.pop().value.(*contextTask); ok {
+	s.core.drain(&s.recent)
+	for !s.recent.empty() {
+		if c, ok := s.recent.pop().value.(*contextTask); ok {
 			contexts = append(contexts, (*timeoutContext)(c))
 		}
 	}

@@ -1,8 +1,10 @@
 package wheel
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 // A Task is what a [Timer] runs.
@@ -20,23 +22,27 @@ func (f funcTask) Expire() { f() }
 // [Wheel.Start], so it can be a field of whatever it times. It is safe for
 // concurrent use, and must not be copied after its first use.
 type Timer struct {
-	// shard is nil until the first start. Its lock guards node, and is held
-	// to change shard itself: so lock it, then check that it is still the one.
-	shard atomic.Pointer[shard]
+	_ [0]sync.Mutex // makes go vet report copies
+
+	// shard is a *shard, nil until the first start. Its lock guards node, and
+	// is held to change shard: so lock it, then check that it is still the one.
+	shard unsafe.Pointer
 	node  node[Task] // linked while the timer is pending
 }
+
+func (t *Timer) owner() *shard { return (*shard)(atomic.LoadPointer(&t.shard)) }
 
 // Stop keeps t from firing, and reports whether it was pending. A timer is
 // pending until a worker takes it to run its callback, even past its deadline.
 // Stop does not wait for a callback that is running.
 func (t *Timer) Stop() bool {
 	for {
-		s := t.shard.Load()
+		s := t.owner()
 		if s == nil {
 			return false
 		}
 		s.mu.Lock()
-		if t.shard.Load() == s {
+		if t.owner() == s {
 			pending := s.remove(&t.node)
 			s.mu.Unlock()
 			return pending
@@ -50,7 +56,7 @@ func (t *Timer) Stop() bool {
 // period, counted from now. Like [time.Timer.Reset], it panics if t has never
 // been started.
 func (t *Timer) Reset(d time.Duration) bool {
-	s := t.shard.Load()
+	s := t.owner()
 	if s == nil {
 		panic("wheel: Reset of a Timer that was never started")
 	}
@@ -58,48 +64,42 @@ func (t *Timer) Reset(d time.Duration) bool {
 }
 
 // start is Start, or Reset if task is nil. It reports whether t was pending.
-func (w *Wheel) start(t *Timer, d time.Duration, task Task) bool {
-	now := unread
+func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
+	var now time.Duration
 	if w.slack == 0 {
-		now = w.checked(w.now()) // before locking, to keep the hold short
+		// Read before locking, to keep the hold short.
+		if now = w.now(); now < 0 {
+			panic(wrongBubble)
+		}
 	}
-	s, pending := t.shard.Load(), false
-	if s == nil || s.wheel != w || !s.tryLock(t) {
-		s, pending = w.adopt(t)
+
+	s := t.owner()
+	locked := s != nil && s.wheel == w && s.mu.TryLock()
+	if !locked || t.owner() != s {
+		if locked {
+			s.mu.Unlock()
+		}
+		if s, pending = w.adopt(t, task != nil); s == nil {
+			return t.Reset(d) // a Start has just taken t to another wheel
+		}
 	}
+
 	n := &t.node
 	pending = pending || n.linked()
 	if task != nil {
 		n.value = task
 	}
-	if r, ok := n.value.(*repeater); ok {
-		if d <= 0 {
-			s.mu.Unlock()
-			panic(badPeriod(d))
-		}
-		r.period, now = d, w.now()
-	}
-	switch {
+	switch r, repeats := n.value.(*repeater); {
 	case s.closed:
+	case repeats:
+		r.restart(s, d)
 	case d <= 0:
 		s.schedule(n, 0)
-	case now != unread:
+	case w.slack == 0:
 		s.schedule(n, plus(now, d))
 	default:
 		s.scheduleWithSlack(n, d)
 	}
 	s.mu.Unlock()
 	return pending
-}
-
-// unread stands for a reading of the clock that was not taken.
-const unread time.Duration = -1
-
-// checked refuses a time before the origin, which only a bubble's clock gives.
-// Going on would set a real alarm by fake time, and stall other users of w.
-func (w *Wheel) checked(now time.Duration) time.Duration {
-	if now < 0 {
-		panic("wheel: a synctest bubble needs a Wheel that was made inside it")
-	}
-	return now
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/bits"
 	"runtime"
+	"sync/atomic"
 	"time"
 )
 
@@ -15,14 +16,15 @@ import (
 type Wheel struct {
 	origin time.Time
 	slack  time.Duration
-	shards []shard // a power of two of them
+	shards []shard     // a power of two of them
+	spread atomic.Bool // all the shards are in use, not just the first
 }
 
 // New returns a running wheel. A [testing/synctest] bubble needs a wheel that
 // was made inside it.
 func New(opts ...Option) *Wheel {
 	cfg := newConfig(opts)
-	count := 1 << bits.Len(uint(runtime.GOMAXPROCS(0)-1))
+	count := min(1<<bits.Len(uint(runtime.GOMAXPROCS(0)-1)), maxShards)
 	w := &Wheel{origin: time.Now(), slack: cfg.slack, shards: make([]shard, count)}
 	for i := range w.shards {
 		w.shards[i].init(w, cfg)
@@ -30,11 +32,18 @@ func New(opts ...Option) *Wheel {
 	return w
 }
 
+// now is negative only in a synctest bubble that w was made outside of. Callers
+// then panic with wrongBubble: to go on would set a real alarm by fake time,
+// and stall the other users of w.
 func (w *Wheel) now() time.Duration { return time.Since(w.origin) }
+
+const wrongBubble = "wheel: a synctest bubble needs a Wheel that was made inside it"
 
 // Start makes t call task.Expire once, after d. If d is zero or less that is at
 // once, though on another goroutine; if it is math.MaxInt64, never. A t that is
-// pending, on this wheel or another, moves. Start does not allocate.
+// pending, on this wheel or another, moves.
+//
+// Start does not allocate, except when the wheel first needs a level.
 func (w *Wheel) Start(t *Timer, d time.Duration, task Task) {
 	if task == nil {
 		panic("wheel: Start with a nil Task")
@@ -45,6 +54,7 @@ func (w *Wheel) Start(t *Timer, d time.Duration, task Task) {
 // AfterFunc is like [time.AfterFunc]: it calls f once, after d.
 func (w *Wheel) AfterFunc(d time.Duration, f func()) *Timer {
 	t := new(Timer)
+	w.settle(t)
 	w.start(t, d, funcTask(f))
 	return t
 }

@@ -30,8 +30,7 @@ func (s *shard) work() {
 			task.Expire()
 			s.mu.Lock()
 		} else if s.core.backlog() != nil {
-			s.mu.Unlock() // let callers in
-			s.mu.Lock()
+			s.mu.yield()
 			s.catchUp()
 		} else {
 			s.wakeBy(s.core.next())
@@ -43,10 +42,9 @@ func (s *shard) work() {
 
 // catchUp brings the shard to the present.
 func (s *shard) catchUp() {
-	now := s.wheel.now()
-	s.core.advance(now)
-	s.stamp(now)
-	s.stampIn = 0
+	s.core.advance(s.wheel.now())
+	s.file()
+	s.filingPlanned = false
 }
 
 // claim takes one due timer and returns what to run for it, or nil. From here

@@ -1,0 +1,106 @@
+package wheel_test
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// conn is a connection that closes when it has been silent for too long.
+type conn struct {
+	net.Conn
+	idle wheel.Timer
+}
+
+// Expire makes *conn a wheel.Task.
+func (c *conn) Expire() { _ = c.Close() }
+
+func serve(w *wheel.Wheel, c *conn, limit time.Duration) {
+	w.Start(&c.idle, limit, c)
+	defer c.idle.Stop()
+	for lines := bufio.NewScanner(c); lines.Scan(); {
+		c.idle.Reset(limit)
+		fmt.Println("received", lines.Text())
+	}
+}
+
+// Each connection embeds its timer, so neither starting it nor putting it off
+// allocates.
+func Example_idleTimeout() {
+	w := wheel.New()
+	defer w.Close()
+
+	server, client := net.Pipe()
+	go fmt.Fprint(client, "hello\nworld\n") // and then nothing more
+
+	serve(w, &conn{Conn: server}, 500*time.Millisecond)
+	fmt.Println("closed")
+	// Output:
+	// received hello
+	// received world
+	// closed
+}
+
+// An event loop owns its Queue, and sleeps until the queue's next time.
+func ExampleQueue() {
+	q := wheel.NewQueue[string]()
+	origin := time.Now()
+
+	retry := &wheel.Entry[string]{Value: "retry"}
+	q.Add(retry, 10*time.Millisecond)
+	q.Add(&wheel.Entry[string]{Value: "flush"}, 20*time.Millisecond)
+	q.Add(&wheel.Entry[string]{Value: "ping"}, 5*time.Millisecond)
+	q.Remove(retry) // the reply came
+
+	for next, ok := q.Next(); ok; next, ok = q.Next() {
+		time.Sleep(next - time.Since(origin)) // or poll sockets for this long
+		q.Advance(time.Since(origin))
+		for e := q.Pop(); e != nil; e = q.Pop() {
+			fmt.Println(e.Value, "was due at", e.Deadline())
+		}
+	}
+	// Output:
+	// ping was due at 5ms
+	// flush was due at 20ms
+}
+
+func ExampleWheel_Every() {
+	w := wheel.New()
+	defer w.Close()
+
+	beats := make(chan struct{}, 1)
+	heartbeat := w.Every(10*time.Millisecond, func() {
+		select {
+		case beats <- struct{}{}:
+		default:
+		}
+	})
+	defer heartbeat.Stop()
+
+	for i := range 3 {
+		<-beats
+		fmt.Println("beat", i+1)
+	}
+	// Output:
+	// beat 1
+	// beat 2
+	// beat 3
+}
+
+func ExampleWithTimeout() {
+	ctx, cancel := wheel.WithTimeout(context.Background(), 10*time.Millisecond)
+	defer cancel()
+
+	reply := make(chan string) // nobody answers
+	select {
+	case text := <-reply:
+		fmt.Println(text)
+	case <-ctx.Done():
+		fmt.Println(ctx.Err())
+	}
+	// Output: context deadline exceeded
+}

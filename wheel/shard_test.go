@@ -1,0 +1,166 @@
+package wheel
+
+import (
+	"math"
+	"math/rand/v2"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// These tests reach states, and count events, that the API does not show.
+
+type tally struct{ atomic.Int64 }
+
+func (c *tally) Expire() { c.Add(1) }
+
+func (w *Wheel) wakeUps() (count uint64) {
+	for i := range w.shards {
+		s := &w.shards[i]
+		s.mu.Lock()
+		count += s.workers
+		s.mu.Unlock()
+	}
+	return count
+}
+
+// jump moves w's clock on at a stroke, as a suspended process sees it.
+func (w *Wheel) jump(d time.Duration) *shard {
+	s := &w.shards[0]
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w.origin = w.origin.Add(-d)
+	return s
+}
+
+func TestWaitingMakesNoWakeUps(t *testing.T) {
+	for _, slack := range []time.Duration{0, 10 * time.Millisecond} {
+		synctest.Test(t, func(t *testing.T) {
+			w := New(Slack(slack))
+			defer w.Close()
+			wakeUpsIn := func(d time.Duration) uint64 {
+				before := w.wakeUps()
+				time.Sleep(d)
+				synctest.Wait()
+				return w.wakeUps() - before
+			}
+			var fired tally
+			if n := wakeUpsIn(time.Hour); n != 0 {
+				t.Errorf("a new wheel woke %d times", n)
+			}
+			w.AfterFunc(12*time.Hour, fired.Expire)
+			w.AfterFunc(24*time.Hour, fired.Expire)
+			wakeUpsIn(slack)
+			if n := wakeUpsIn(3 * time.Hour); n != 0 {
+				t.Errorf("woke %d times with hours to go", n)
+			}
+			if n := wakeUpsIn(22 * time.Hour); n > 10 || fired.Load() != 2 {
+				t.Errorf("woke %d times to fire %d timers, want once a level for each of 2", n, fired.Load())
+			}
+			w.AfterFunc(time.Second, fired.Expire).Stop()
+			wakeUpsIn(time.Second)
+			if n := wakeUpsIn(1000 * time.Hour); n != 0 {
+				t.Errorf("an empty wheel woke %d times", n)
+			}
+		})
+	}
+}
+
+func TestAfterAPauseAllDueTimersFireInOneStep(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := New()
+		defer w.Close()
+		var once, repeated tally
+		for i := range 1000 {
+			w.AfterFunc(time.Duration(1+i*i)*time.Millisecond, once.Expire)
+		}
+		w.AfterFunc(48*time.Hour, once.Expire)
+		w.Every(time.Second, repeated.Expire)
+		w.jump(24 * time.Hour).onAlarm()
+		synctest.Wait()
+		if once.Load() != 1000 || repeated.Load() != 1 || w.Len() != 2 {
+			t.Fatalf("%d timers fired, Every ran %d times, and %d are pending", once.Load(), repeated.Load(), w.Len())
+		}
+	})
+}
+
+// Monotonic time is what makes a jump of the wall clock harmless. Round(0)
+// strips the monotonic reading, so it changes only a time that has one.
+func TestWheelCountsFromAMonotonicReading(t *testing.T) {
+	if w := New(); w.origin == w.origin.Round(0) { //nolint:staticcheck // Equal would ignore the difference
+		t.Fatal("the origin has no monotonic reading")
+	}
+}
+
+func TestStopWinsUntilATimerIsClaimed(t *testing.T) {
+	for name, pause := range map[string]time.Duration{"moving down": 57 * time.Second, "due": time.Hour} {
+		synctest.Test(t, func(t *testing.T) {
+			w := New()
+			defer w.Close()
+			var fired tally
+			timers := make([]Timer, 3*movesPerHold)
+			for i := range timers {
+				w.Start(&timers[i], time.Minute, &fired)
+			}
+
+			// Take a worker's first step, and leave it between two holds.
+			s := w.jump(pause)
+			s.mu.Lock()
+			s.catchUp()
+			want := len(timers)
+			if s.claim() != nil {
+				want--
+			}
+			midway := s.core.backlog() != nil
+			s.mu.Unlock()
+
+			stopped := 0
+			for i := range timers {
+				if timers[i].Stop() {
+					stopped++
+				}
+			}
+			time.Sleep(time.Hour)
+			if !midway || stopped != want || fired.Load() != 0 {
+				t.Errorf("%s: midway is %v; stopped %d of %d, and %d fired", name, midway, stopped, want, fired.Load())
+			}
+		})
+	}
+}
+
+func TestDueTimersGoBeforeABigSlotThatIsMovingDown(t *testing.T) {
+	var c core[int]
+	c.init(newConfig(nil), true)
+	nodes := make([]node[int], 1000)
+	for i := range nodes {
+		nodes[i].deadline = time.Minute
+		c.place(&nodes[i])
+	}
+	c.advance(c.next())
+	urgent := &node[int]{deadline: c.now + time.Millisecond}
+	c.place(urgent)
+	if c.take(10) != nil {
+		t.Fatal("the slot did not fall due early")
+	}
+	c.advance(urgent.deadline)
+	if c.take(1) != urgent {
+		t.Fatal("a due timer waited for the move")
+	}
+}
+
+func TestDivisorIsExact(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 6))
+	random := func() time.Duration { return time.Duration(r.Int64() >> r.IntN(63)) }
+	for range 50_000 {
+		span := max(random(), 1)
+		for _, span := range []time.Duration{span, 1 << r.IntN(63), math.MaxInt64} {
+			top := never / span * span
+			for _, n := range []time.Duration{0, span - 1, span, random(), top - 1, top, never} {
+				if got := newDivisor(span).divide(n); got != int64(n/span) {
+					t.Fatalf("%d / %d = %d, want %d", n, span, got, n/span)
+				}
+			}
+		}
+	}
+}
