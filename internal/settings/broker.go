@@ -30,13 +30,36 @@ type Broker struct {
 	CleanerBackoff         time.Duration
 	CleanerBufferBytes     int
 	ProducerIDExpiration   time.Duration
+
+	OffsetsTopic      InternalTopic
+	TransactionsTopic InternalTopic
+	Groups            Groups
+}
+
+// InternalTopic is the shape in which a coordinator's topic is created.
+type InternalTopic struct {
+	Partitions   int32
+	SegmentBytes int
+}
+
+// Groups holds the settings of the group coordinator.
+type Groups struct {
+	MinSessionTimeout     time.Duration
+	MaxSessionTimeout     time.Duration
+	InitialRebalanceDelay time.Duration
+	MaxMembers            int
+	MaxPerPartition       int
+	MaxOffsetMetadata     int // in UTF-16 units
+	OffsetRetention       time.Duration
+	OffsetCheckInterval   time.Duration
 }
 
 const (
 	nodeID   = "node.id"
 	brokerID = "broker.id"
 
-	defaultQueuedBytes = 256 << 20
+	defaultQueuedBytes    = 256 << 20
+	maxInternalPartitions = 10_000
 )
 
 func (v value) int() int { return int(min(v.number, math.MaxInt)) }
@@ -126,8 +149,48 @@ var nodeSettings = []*setting{
 		doc:      "How long a partition remembers an idempotent producer after its last batch.",
 		toBroker: func(b *Broker, v value) { b.ProducerIDExpiration = v.duration(time.Millisecond) }},
 
+	{name: "offsets.topic.num.partitions", kind: integer, preset: "50", allow: between(1, maxInternalPartitions),
+		doc:      "Partitions of `__consumer_offsets`, when it is created.",
+		toBroker: func(b *Broker, v value) { b.OffsetsTopic.Partitions = int32(v.number) }},
+	{name: "offsets.topic.segment.bytes", kind: integer, preset: "104857600", allow: atLeast(1 << 20),
+		doc:      "The segment size of `__consumer_offsets`, when it is created.",
+		toBroker: func(b *Broker, v value) { b.OffsetsTopic.SegmentBytes = v.int() }},
+	{name: "transaction.state.log.num.partitions", kind: integer, preset: "50", allow: between(1, maxInternalPartitions),
+		doc:      "Partitions of `__transaction_state`, when it is created.",
+		toBroker: func(b *Broker, v value) { b.TransactionsTopic.Partitions = int32(v.number) }},
+	{name: "transaction.state.log.segment.bytes", kind: integer, preset: "104857600", allow: atLeast(1 << 20),
+		doc:      "The segment size of `__transaction_state`, when it is created.",
+		toBroker: func(b *Broker, v value) { b.TransactionsTopic.SegmentBytes = v.int() }},
+
+	{name: "group.min.session.timeout.ms", kind: integer, preset: "6000", allow: atLeast(1),
+		doc:      "The shortest session timeout that a group member may ask for.",
+		toBroker: func(b *Broker, v value) { b.Groups.MinSessionTimeout = v.duration(time.Millisecond) }},
+	{name: "group.max.session.timeout.ms", kind: integer, preset: "1800000", allow: atLeast(1),
+		doc:      "The longest session timeout that a group member may ask for.",
+		toBroker: func(b *Broker, v value) { b.Groups.MaxSessionTimeout = v.duration(time.Millisecond) }},
+	{name: "group.initial.rebalance.delay.ms", kind: integer, preset: "0", allow: atLeast(0),
+		doc:      "How long an empty group waits for more members after its first has joined.",
+		toBroker: func(b *Broker, v value) { b.Groups.InitialRebalanceDelay = v.duration(time.Millisecond) }},
+	{name: "group.max.size", kind: integer, preset: "10000", allow: atLeast(1),
+		doc:      "Most members in one group.",
+		toBroker: func(b *Broker, v value) { b.Groups.MaxMembers = v.int() }},
+	{name: "group.max.count.per.partition", kind: integer, preset: "10000", allow: atLeast(1),
+		doc:      "Most groups in one partition of `__consumer_offsets`. Kafka has no such setting.",
+		toBroker: func(b *Broker, v value) { b.Groups.MaxPerPartition = v.int() }},
+	{name: "offset.metadata.max.bytes", kind: integer, preset: "4096", allow: atLeast(0),
+		doc:      "The longest text that may be committed with an offset; as in Kafka, it counts characters.",
+		toBroker: func(b *Broker, v value) { b.Groups.MaxOffsetMetadata = v.int() }},
+	{name: "offsets.retention.minutes", kind: integer, preset: "10080", allow: atLeast(1),
+		doc:      "How long offsets are kept once their group no longer reads their topic.",
+		toBroker: func(b *Broker, v value) { b.Groups.OffsetRetention = v.duration(time.Minute) }},
+	{name: "offsets.retention.check.interval.ms", kind: long, preset: "600000", allow: atLeast(1),
+		doc:      "How often expired offsets and unused groups are removed.",
+		toBroker: func(b *Broker, v value) { b.Groups.OffsetCheckInterval = v.duration(time.Millisecond) }},
+
 	// Tools read or set these, so they are accepted.
 	{name: "broker.rack", kind: text, doc: "Placement ignores racks."},
+	{name: "offsets.topic.replication.factor", kind: integer, preset: "3", allow: between(1, math.MaxInt16), capped: true,
+		doc: "Internal topics follow default.replication.factor."},
 	{name: "background.threads", kind: integer, preset: "10", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.io.threads", kind: integer, preset: "8", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.network.threads", kind: integer, preset: "3", allow: atLeast(1), dynamic: true, doc: noThreads},

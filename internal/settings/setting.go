@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -101,14 +100,17 @@ func anyOf(choices ...string) rule {
 }
 
 var (
-	fraction     = rule{text: "0 to 1", holds: func(v value) bool { return 0 <= v.ratio && v.ratio <= 1 }}
-	replicaPairs = regexp.MustCompile(`^(\*|(\d+:\d+)?(,(\d+:\d+)?)*)$`)
-	replicaList  = rule{
-		text:     "a star, or partition:node pairs",
-		holds:    func(v value) bool { return replicaPairs.MatchString(v.text) },
-		maxBytes: maxLongValueBytes,
-	}
+	fraction    = rule{text: "0 to 1", holds: func(v value) bool { return 0 <= v.ratio && v.ratio <= 1 }}
+	replicaList = rule{text: "a star, or partition:node pairs", holds: namesReplicas, maxBytes: maxLongValueBytes}
 )
+
+func namesReplicas(v value) bool {
+	digits := func(s string) bool { return s != "" && strings.Trim(s, "0123456789") == "" }
+	return v.text == "*" || !slices.ContainsFunc(v.items, func(item string) bool {
+		partition, node, _ := strings.Cut(item, ":")
+		return item != "" && (!digits(partition) || !digits(node))
+	})
+}
 
 func (s *setting) checkSize(given string) error {
 	if limit := cmp.Or(s.allow.maxBytes, maxValueBytes); len(given) > limit {

@@ -67,7 +67,10 @@ func (s *Set) Topic(overrides map[string]string) *Topic {
 	}
 	topic := *defaults
 	for _, setting := range topicSettings {
-		if v, ok := setting.valueIn(overrides); ok && setting.toTopic != nil {
+		if setting.toTopic == nil {
+			continue
+		}
+		if v, ok := setting.valueIn(overrides); ok {
 			setting.toTopic(&topic, v)
 		}
 	}

@@ -176,6 +176,8 @@ func TestBadTopicChangesAreRefused(t *testing.T) {
 		{"remote.storage.enable", Assign, new("true")},
 		{"cleanup.policy", Append, new("keep")},
 		{throttled, Assign, new("*,1:2")},
+		{throttled, Assign, new("1:2:3")},
+		{throttled, Assign, new("1")},
 		{throttled, Assign, new(pairs + pairs)},
 		{throttled, Subtract, new(pairs + pairs)},
 	} {

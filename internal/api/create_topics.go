@@ -1,0 +1,57 @@
+package api
+
+import (
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+// newTopicAnswerBytes is about what one topic's settings take in an answer, built and encoded.
+const newTopicAnswerBytes = 4 * kib
+
+func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest, resp *kmsg.CreateTopicsResponse) error {
+	withSettings := req.Version >= 5 && len(req.Topics) <= controller.MaxItems
+	if withSettings {
+		if err := call.Reserve(len(req.Topics) * newTopicAnswerBytes); err != nil {
+			return err
+		}
+	}
+	wanted := make([]controller.NewTopic, len(req.Topics))
+	for i, topic := range req.Topics {
+		wanted[i] = decodeNewTopic(topic)
+	}
+	for i, outcome := range h.Controller.CreateTopics(call.Context(), wanted, req.ValidateOnly) {
+		result := kmsg.NewCreateTopicsResponseTopic()
+		result.Topic, result.Configs = outcome.Name, []kmsg.CreateTopicsResponseTopicConfig{}
+		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
+		if outcome.Topic != nil && withSettings {
+			h.encodeNewTopic(&result, outcome.Topic)
+		}
+		resp.Topics = append(resp.Topics, result)
+	}
+	return nil
+}
+
+func decodeNewTopic(topic kmsg.CreateTopicsRequestTopic) controller.NewTopic {
+	want := controller.NewTopic{Name: topic.Topic, Partitions: topic.NumPartitions, Replicas: topic.ReplicationFactor}
+	for _, a := range topic.ReplicaAssignment {
+		want.Assignments = append(want.Assignments, controller.Assignment{Partition: a.Partition, Replicas: a.Replicas})
+	}
+	for _, config := range topic.Configs {
+		want.Settings = append(want.Settings, settings.Change{Name: config.Name, Value: config.Value})
+	}
+	return want
+}
+
+func (h *Handler) encodeNewTopic(result *kmsg.CreateTopicsResponseTopic, topic *meta.Topic) {
+	replicas := len(topic.Partitions[0].Replicas)
+	result.TopicID, result.NumPartitions, result.ReplicationFactor = topic.ID, int32(len(topic.Partitions)), int16(replicas)
+	entries := h.Settings.DescribeNewTopic(topic.Settings, replicas)
+	result.Configs = make([]kmsg.CreateTopicsResponseTopicConfig, len(entries))
+	for i, entry := range entries {
+		result.Configs[i] = kmsg.CreateTopicsResponseTopicConfig{Name: entry.Name, Value: entry.Value, Source: int8(entry.Source)}
+	}
+}

@@ -1,0 +1,33 @@
+package api
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+func (h *Handler) describeClientQuotas(_ *wire.Request, req *kmsg.DescribeClientQuotasRequest, resp *kmsg.DescribeClientQuotasResponse) error {
+	filters := make([]controller.QuotaFilter, len(req.Components))
+	for i, component := range req.Components {
+		filters[i] = controller.QuotaFilter{Type: component.EntityType, Match: int8(component.MatchType), Name: component.Match}
+	}
+	quotas, err := h.Controller.DescribeQuotas(filters, req.Strict)
+	if resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err); err == nil {
+		resp.Entries = make([]kmsg.DescribeClientQuotasResponseEntry, len(quotas))
+	}
+	for i, quota := range quotas {
+		result := &resp.Entries[i]
+		for _, kind := range slices.Sorted(maps.Keys(quota.Entity)) {
+			result.Entity = append(result.Entity, kmsg.DescribeClientQuotasResponseEntryEntity{Type: kind, Name: quota.Entity[kind]})
+		}
+		for _, key := range slices.Sorted(maps.Keys(quota.Limits)) {
+			result.Values = append(result.Values, kmsg.DescribeClientQuotasResponseEntryValue{Key: key, Value: quota.Limits[key]})
+		}
+	}
+	return nil
+}

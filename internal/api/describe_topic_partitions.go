@@ -1,0 +1,90 @@
+package api
+
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+// describeTopicPartitions answers one page of partitions, ordered by topic name
+// and number, with a cursor to the next page if there is one.
+func (h *Handler) describeTopicPartitions(_ *wire.Request, req *kmsg.DescribeTopicPartitionsRequest, resp *kmsg.DescribeTopicPartitionsResponse) error {
+	var cursor kmsg.DescribeTopicPartitionsRequestCursor
+	if req.Cursor != nil {
+		cursor = *req.Cursor
+	}
+	names, all := h.namesToDescribe(req), len(req.Topics) == 0
+	start, listed := slices.BinarySearch(names, cursor.Topic)
+	if cursor.Partition < 0 || req.Cursor != nil && !all && !listed {
+		for _, topic := range req.Topics {
+			result := kmsg.NewDescribeTopicPartitionsResponseTopic()
+			result.Topic, result.ErrorCode = new(topic.Topic), kerr.InvalidRequest.Code
+			resp.Topics = append(resp.Topics, result)
+		}
+		return nil
+	}
+
+	room := max(min(int(req.ResponsePartitionLimit), h.Settings.Broker().DescribedPartitionMax), 1)
+	for _, name := range names[start:] {
+		if room == 0 {
+			resp.NextCursor = &kmsg.DescribeTopicPartitionsResponseNextCursor{Topic: name}
+			break
+		}
+		result := kmsg.DescribeTopicPartitionsResponseTopic{Topic: &name, IsInternal: meta.Internal(name), AuthorizedOperations: topicOperations}
+		topic := h.Cluster.Topic(name)
+		if topic == nil {
+			if result.ErrorCode = errcode.Of(controller.CheckTopicName(name)); result.ErrorCode == 0 {
+				result.ErrorCode = kerr.UnknownTopicOrPartition.Code
+			}
+			if !all {
+				resp.Topics = append(resp.Topics, result)
+			}
+			continue
+		}
+		first := 0
+		if name == cursor.Topic {
+			first = min(int(cursor.Partition), len(topic.Partitions))
+		}
+		end := first + min(room, len(topic.Partitions)-first)
+		result.TopicID, result.Partitions = topic.ID, partitionPage(topic, first, end)
+		resp.Topics = append(resp.Topics, result)
+		if room -= end - first; end < len(topic.Partitions) {
+			resp.NextCursor = &kmsg.DescribeTopicPartitionsResponseNextCursor{Topic: name, Partition: int32(end)}
+			break
+		}
+	}
+	return nil
+}
+
+// namesToDescribe returns the request's topics, or else all, sorted and each once.
+func (h *Handler) namesToDescribe(req *kmsg.DescribeTopicPartitionsRequest) (names []string) {
+	if len(req.Topics) == 0 {
+		for _, topic := range h.Cluster.Topics() {
+			names = append(names, topic.Name)
+		}
+		return names
+	}
+	for _, topic := range req.Topics {
+		names = append(names, topic.Topic)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+func partitionPage(topic *meta.Topic, first, end int) []kmsg.DescribeTopicPartitionsResponseTopicPartition {
+	page := make([]kmsg.DescribeTopicPartitionsResponseTopicPartition, end-first)
+	for i, p := range topic.Partitions[first:end] {
+		page[i] = kmsg.DescribeTopicPartitionsResponseTopicPartition{
+			Partition: int32(first + i), LeaderID: p.Leader, LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.InSync,
+			// Kafka sends these empty, not null.
+			EligibleLeaderReplicas: []int32{}, LastKnownELR: []int32{},
+		}
+	}
+	return page
+}
