@@ -98,3 +98,17 @@ func (t *Term) Append(b batch.Batch, guard *TxnGuard) Write {
 	}
 	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli())
 }
+
+// Tail returns a Write that AwaitWrites settles once all that is now in the log
+// is durable.
+func (t *Term) Tail() Write {
+	v, err := t.lead(t.Epoch)
+	if err != nil {
+		return Refused(err)
+	}
+	end := t.log.End().Offset
+	if v.highWatermark.Offset >= end {
+		return Write{}
+	}
+	return Write{partition: t.Partition, leaderEpoch: t.Epoch, lastOffset: end - 1}
+}

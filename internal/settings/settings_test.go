@@ -31,6 +31,11 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		FetchMaxBytes: 55 << 20, FetchSessionSlots: 1000, QuotaWindow: time.Second, QuotaWindows: 11,
 		Fsync: true, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
 		CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
+		OffsetsTopic: InternalTopic{50, 100 << 20}, TransactionsTopic: InternalTopic{50, 100 << 20},
+		Groups: Groups{
+			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,
+			MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,
+		},
 	}
 	if got := *set.Broker(); got != broker {
 		t.Errorf("broker:\n got %+v\nwant %+v", got, broker)

@@ -1,0 +1,176 @@
+package coordinator
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// A Shard is all that one Machine knows of the world. Apart from Do and Now, its
+// methods are for that machine to call, while the shard's lock is held.
+//
+// A machine appends first, and changes its state only if that succeeds, so its
+// memory follows the log's end. It then answers through WhenDurable, for reads
+// too. If the log's end is lost, the machine is unloaded.
+type Shard struct {
+	Term *replica.Term
+
+	cfg         *Config
+	stopLoading func()
+	settled     atomic.Bool // it is no longer loading
+
+	mu      sync.Mutex
+	machine Machine // nil unless it is loaded
+	refusal error   // why it is not
+	owed    owed
+}
+
+// owed is what must be done once the lock is released.
+type owed struct {
+	appended    bool
+	whenDurable []func(error)
+	later       []func()
+}
+
+// Do calls f with the shard's lock held, and then what f put off. If the machine
+// is not loaded, it returns an error for the client instead.
+func (s *Shard) Do(f func()) error {
+	s.mu.Lock()
+	defer s.unlock()
+	if s.machine == nil {
+		return s.refusal
+	}
+	f()
+	return nil
+}
+
+func (s *Shard) resume(machine Machine) {
+	s.mu.Lock()
+	defer s.unlock()
+	if !s.settled.Swap(true) {
+		s.machine = machine
+		machine.Resume()
+	}
+}
+
+func (s *Shard) unload(err error) {
+	s.stopLoading()
+	s.mu.Lock()
+	defer s.unlock()
+	s.settled.Store(true)
+	if s.machine != nil {
+		s.machine.Unload(err)
+	}
+	s.machine, s.refusal = nil, err
+}
+
+func (s *Shard) unlock() {
+	work := s.owed
+	s.owed = owed{}
+	if !work.appended && len(work.whenDurable) == 0 {
+		s.mu.Unlock()
+	} else {
+		tail := []replica.Write{s.Term.Tail()}
+		s.mu.Unlock()
+		s.await(tail, work.whenDurable)
+	}
+	for _, f := range work.later {
+		f()
+	}
+}
+
+func (s *Shard) await(tail []replica.Write, waiters []func(error)) {
+	s.cfg.Replicas.AwaitWrites(tail, 0, func() {
+		err := forClient(tail[0].Err)
+		// After a timeout the records are still in the log, as memory says.
+		if err != nil && !errors.Is(err, kerr.RequestTimedOut) {
+			s.unload(err)
+		}
+		for _, f := range waiters {
+			f(err)
+		}
+	})
+}
+
+// forClient turns a partition's error into the one that Kafka's coordinators give.
+func forClient(err error) error {
+	switch errcode.Of(err) {
+	case kerr.UnknownTopicOrPartition.Code, kerr.NotEnoughReplicas.Code, kerr.RequestTimedOut.Code:
+		return errcode.Errorf(kerr.CoordinatorNotAvailable, "%w", err)
+	case kerr.NotLeaderForPartition.Code, kerr.FencedLeaderEpoch.Code, kerr.KafkaStorageError.Code:
+		return errcode.Errorf(kerr.NotCoordinator, "%w", err)
+	case kerr.MessageTooLarge.Code, kerr.RecordListTooLarge.Code:
+		return errcode.Errorf(kerr.UnknownServerError, "%w", err)
+	}
+	return err
+}
+
+// Now returns the wall clock, in epoch milliseconds.
+func (s *Shard) Now() int64 { return time.Now().UnixMilli() }
+
+// Append adds b to the log, whole or not at all; a batch of a transaction needs
+// a guard. An error is for the client, and errors.Is also finds the partition's own.
+func (s *Shard) Append(b batch.Batch, guard *replica.TxnGuard) error {
+	return forClient(s.note(s.Term.Append(b, guard)))
+}
+
+// AppendMarker adds a transaction's marker to the log. An error is the
+// partition's own, as WriteTxnMarkers reports it.
+func (s *Shard) AppendMarker(m replica.Marker) error { return s.note(s.Term.AppendMarker(m)) }
+
+func (s *Shard) note(w replica.Write) error {
+	s.owed.appended = s.owed.appended || w.Err == nil
+	return w.Err
+}
+
+// WhenDurable has f called, without the lock and in no set order, once all that
+// has been appended is durable, or with an error for the client if it may not be.
+func (s *Shard) WhenDurable(f func(error)) { s.owed.whenDurable = append(s.owed.whenDurable, f) }
+
+// Later has f called as soon as the lock is released.
+func (s *Shard) Later(f func()) { s.owed.later = append(s.owed.later, f) }
+
+// A Timer is a timeout of one Machine, to be embedded in what it times. The zero
+// Timer is ready to use.
+type Timer struct {
+	timer wheel.Timer
+	shard *Shard
+	task  wheel.Task // nil unless it is pending
+	due   time.Time
+}
+
+// Start has task.Expire called after d, with the lock held. A pending t moves.
+// It does not allocate.
+func (s *Shard) Start(t *Timer, d time.Duration, task wheel.Task) {
+	if t.shard == nil { // an expiry reads it without the lock
+		t.shard = s
+	}
+	t.task, t.due = task, time.Now().Add(d)
+	s.cfg.Wheel.Start(&t.timer, d, (*expiry)(t))
+}
+
+// Stop keeps t from expiring.
+func (s *Shard) Stop(t *Timer) {
+	t.task = nil
+	t.timer.Stop()
+}
+
+type expiry Timer
+
+func (t *expiry) Expire() {
+	_ = t.shard.Do(func() { // an unloaded machine has no use for it
+		// It may have been stopped or moved while this call waited for the lock.
+		if task := t.task; task != nil && !time.Now().Before(t.due) {
+			t.task = nil
+			task.Expire()
+		}
+	})
+}

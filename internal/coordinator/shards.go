@@ -1,0 +1,186 @@
+package coordinator
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/purgatory"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+const (
+	// loadWait is how long a request waits for its shard to load. Clients that are
+	// refused back off for longer than most loads take.
+	loadWait = 2 * time.Second
+	// maxLoaders bounds the read buffers in use at once.
+	maxLoaders = 4
+)
+
+var (
+	errLoading        = errcode.Errorf(kerr.CoordinatorLoadInProgress, "the coordinator is still reading its log")
+	errNotCoordinator = errcode.Errorf(kerr.NotCoordinator, "this node is not the coordinator: ask FindCoordinator")
+)
+
+// Config holds the parts of a node that a coordinator uses.
+type Config struct {
+	Cluster  *meta.Cluster
+	Replicas *replica.Manager
+	Settings *settings.Set
+	Wheel    *wheel.Wheel
+	Logger   *slog.Logger
+}
+
+// A Machine is the state kept in one partition. Each Term gets a new one.
+type Machine interface {
+	// Replay applies one batch of the log, whose bytes it must not keep. Of its
+	// Shard it may call only Now.
+	Replay(batch.Batch) error
+	// Resume follows the last Replay. It and all later calls hold the shard's lock.
+	Resume()
+	// Unload is the last call, if Resume was called. It stops the machine's timers
+	// and fails, with err, the requests that it holds.
+	Unload(err error)
+}
+
+// Shards keeps a Machine for each partition of one topic that this node leads.
+type Shards[M Machine] struct {
+	cfg        Config
+	topic      string
+	newMachine func(*Shard) M
+
+	loads   *purgatory.Purgatory[int32] // requests that wait for a partition to load
+	loaders chan struct{}
+	running sync.WaitGroup
+
+	mu      sync.RWMutex
+	byIndex map[int32]*Shard // nil for a partition that is known not to be led here
+	closed  bool
+}
+
+// Start follows the leadership of the topic's partitions. It is called before
+// the node serves.
+func Start[M Machine](cfg Config, topic string, newMachine func(*Shard) M) *Shards[M] {
+	s := &Shards[M]{
+		cfg: cfg, topic: topic, newMachine: newMachine,
+		loads: purgatory.New[int32](cfg.Wheel), loaders: make(chan struct{}, maxLoaders), byIndex: map[int32]*Shard{},
+	}
+	cfg.Replicas.Coordinate(topic, s.changeTerm)
+	return s
+}
+
+// Close unloads every machine. It comes before the replicas' Close.
+func (s *Shards[M]) Close() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	for _, shard := range s.all() {
+		shard.unload(errNotCoordinator)
+	}
+	s.running.Wait()
+	s.loads.Close()
+}
+
+func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
+	s.mu.Lock()
+	old := s.byIndex[index]
+	s.byIndex[index] = nil
+	if term != nil && !s.closed {
+		ctx, cancel := context.WithCancel(context.Background())
+		shard := &Shard{Term: term, cfg: &s.cfg, stopLoading: cancel, refusal: errLoading}
+		s.byIndex[index] = shard
+		s.running.Go(func() { s.load(ctx, shard) })
+	}
+	s.mu.Unlock()
+	if old != nil {
+		old.unload(errNotCoordinator)
+	}
+	s.loads.Notify(index)
+}
+
+func (s *Shards[M]) load(ctx context.Context, shard *Shard) {
+	defer s.loads.Notify(shard.Term.Index)
+	machine := s.newMachine(shard)
+	s.loaders <- struct{}{}
+	err := shard.Term.Replay(ctx, machine.Replay)
+	<-s.loaders
+	if err == nil {
+		shard.resume(machine)
+	} else if ctx.Err() == nil {
+		s.cfg.Logger.Error("a coordinator cannot load", "partition", shard.Term.String(), "cause", err)
+		shard.unload(errcode.Errorf(kerr.CoordinatorNotAvailable, "the coordinator cannot load: %w", err))
+	}
+}
+
+func (s *Shards[M]) all() []*Shard {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return slices.DeleteFunc(slices.Collect(maps.Values(s.byIndex)), func(shard *Shard) bool { return shard == nil })
+}
+
+// Index returns the partition that owns key, or -1 while there is no topic.
+func (s *Shards[M]) Index(key string) int32 {
+	topic := s.cfg.Cluster.Topic(s.topic)
+	if topic == nil {
+		return -1
+	}
+	return PartitionOf(key, len(topic.Partitions))
+}
+
+// Led returns the partitions that this node leads, loaded or not, in order.
+func (s *Shards[M]) Led() (indexes []int32) {
+	for _, shard := range s.all() {
+		indexes = append(indexes, shard.Term.Index)
+	}
+	slices.Sort(indexes)
+	return indexes
+}
+
+// find returns a partition's shard, if any, and whether waiting would change nothing.
+func (s *Shards[M]) find(index int32) (shard *Shard, settled bool) {
+	s.mu.RLock()
+	shard, known := s.byIndex[index]
+	s.mu.RUnlock()
+	if shard != nil {
+		return shard, shard.settled.Load()
+	}
+	// Clients can learn of a new topic a moment before its Terms begin.
+	topic := s.cfg.Cluster.Topic(s.topic)
+	return nil, known || topic == nil || index < 0 || int(index) >= len(topic.Partitions)
+}
+
+// Do is DoAt for the partition that owns key.
+func (s *Shards[M]) Do(key string, f func(M)) error { return s.DoAt(s.Index(key), f) }
+
+// DoAt calls f, as Shard.Do does, with a partition's machine. It blocks for a
+// while if that is loading. An error is for the client, and means that f was
+// not called.
+func (s *Shards[M]) DoAt(index int32, f func(M)) error {
+	shard, settled := s.find(index)
+	if !settled {
+		ready := func() bool { _, settled := s.find(index); return settled }
+		_ = s.loads.Wait(context.Background(), loadWait, ready, index) // the shard says where it stands
+		shard, _ = s.find(index)
+	}
+	if shard == nil {
+		return errNotCoordinator
+	}
+	return shard.Do(func() { f(shard.machine.(M)) })
+}
+
+// EachLoaded calls f, as Shard.Do does, with each machine that has resumed.
+func (s *Shards[M]) EachLoaded(f func(M)) {
+	for _, shard := range s.all() {
+		_ = shard.Do(func() { f(shard.machine.(M)) }) // an error says that it is not loaded
+	}
+}
