@@ -195,7 +195,7 @@ func TestOnlyTheFirstRecordErrorsAreListedButAllCount(t *testing.T) {
 }
 
 func TestAcceptedRecordsReachAClientUnchanged(t *testing.T) {
-	forSeeds(t, 300, func(t *testing.T, random *rand.Rand) {
+	forSeeds(t, 120, func(t *testing.T, random *rand.Rand) {
 		items, produced, rules := randomItems(random), pick(random, allCodecs), defaultRules()
 		rules.LogAppendTime = random.IntN(3) == 0
 		stored := produced

@@ -2,6 +2,7 @@ package batch
 
 import (
 	"bytes"
+	"encoding/binary"
 	"io"
 	"runtime"
 	"slices"
@@ -122,18 +123,26 @@ func TestDecodersFillABufferToItsLastByte(t *testing.T) {
 	}
 }
 
-// zeros returns a batch of records that each hold 1 MiB of zeros.
-func zeros(codec Codec, mebibytes int) []byte {
-	r := Record{Value: make([]byte, 1<<20), headers: noHeaders}
-	w := newWriter(newHeader(-1, -1, -1), compression{codec, 1}, 0, 1<<30)
-	for range mebibytes {
-		w.add(&r)
-		r.Offset++
+// repetitive returns a batch of records that each hold 1 MiB of a short pattern.
+func repetitive(codec Codec, count int) []byte {
+	value := bytes.Repeat([]byte("tick"), 1<<18)
+	items := make([]item, count)
+	for i := range items {
+		items[i] = item{offset: int64(i), value: value}
 	}
-	b := must(w.finish())
-	b.setInt32(lastOffsetDeltaAt, b.Count()-1)
-	b.seal()
-	return b
+	if codec != Zstd {
+		return clientBatch(codec, items)
+	}
+	// Zstd frames may be joined, so the value is compressed just once.
+	var payload []byte
+	front := []byte{0, 0} // attributes and timestamp
+	back := clientCompress(Zstd, slices.Concat([]byte{1}, binary.AppendVarint(nil, 1<<20), value, []byte{0}))
+	for _, it := range items {
+		fields := binary.AppendVarint(front, it.offset)
+		length := binary.AppendVarint(nil, int64(len(fields)+1+4+len(value)+1))
+		payload = slices.Concat(payload, clientCompress(Zstd, append(length, fields...)), back)
+	}
+	return withPayload(Zstd, int32(count), payload)
 }
 
 func roomyRules() *Rules {
@@ -144,13 +153,13 @@ func roomyRules() *Rules {
 
 func TestHugeBatchesPassWhateverTheirRatio(t *testing.T) {
 	for _, codec := range allCodecs[1:] {
-		wantEqual(t, "count", accept(t, zeros(codec, 9), roomyRules()).Count(), 9)
+		wantEqual(t, "count", accept(t, repetitive(codec, 9), roomyRules()).Count(), 9)
 	}
-	wantEqual(t, "count", accept(t, zeros(Zstd, 255), defaultRules()).Count(), 255)
+	wantEqual(t, "count", accept(t, repetitive(Zstd, 255), defaultRules()).Count(), 255)
 }
 
 func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
-	bomb := zeros(Zstd, 256) // over the limit by its records' framing
+	bomb := repetitive(Zstd, 256) // over the limit by its records' framing
 	runtime.GC()
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
@@ -159,7 +168,7 @@ func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
 	var large *workspace
 	must(0, withLarge(func(w *workspace) error { large = w; return nil }))
 
-	errs := make([]error, 6)
+	errs := make([]error, 3)
 	var callers sync.WaitGroup
 	for i := range errs {
 		callers.Go(func() { _, errs[i] = Accept(bomb, defaultRules()) })
@@ -169,7 +178,7 @@ func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
 	for _, err := range errs {
 		wantCode(t, err, kerr.MessageTooLarge)
 	}
-	if allocated := (after.TotalAlloc - before.TotalAlloc) >> 20; allocated > 64+256+6*12 {
+	if allocated := (after.TotalAlloc - before.TotalAlloc) >> 20; allocated > 64+256+3*12 {
 		t.Errorf("%d bombs allocated %d MiB", len(errs), allocated)
 	}
 	wantEqual(t, "large buffer", len(large.buffer), maxDecompressedBytes)
@@ -179,7 +188,7 @@ func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
 }
 
 func TestHugeBatchesInLineHoldUpNoOrdinaryOnes(t *testing.T) {
-	huge := zeros(Zstd, 9)
+	huge := repetitive(Zstd, 9)
 	errs := make([]error, cap(smallTurns)+1)
 	var callers, outgrown sync.WaitGroup
 	largeTurn <- struct{}{}

@@ -36,7 +36,8 @@ func Downconvert(dst, batches []byte, magic int8, fromOffset int64, maxBytes int
 			return dst, fmt.Errorf("converting records from offset %d to magic %d: %w", fromOffset, magic, err)
 		}
 		if err != nil {
-			return d.out[:converted], nil
+			d.out = d.out[:converted] // the next fetch starts here, and gets the error
+			break
 		}
 		batches = rest
 	}
@@ -109,7 +110,8 @@ func (d *downconverter) addWrapper(c *cursor, codec Codec, attributes byte) (boo
 	// framing and for data that they enlarge, makes a misfit rare.
 	const marginBytes = 256
 	limit := min(d.room()-marginBytes, wrapperBytes)
-	firstOffset, last := c.record.Offset, *c
+	firstOffset := c.record.Offset
+	var last cursor
 	wrapper := Record{Timestamp: noTimestamp}
 	d.inner = d.inner[:0]
 	for ahead := *c; ; {

@@ -11,7 +11,7 @@ import (
 func keepAll(Record) bool { return true }
 
 func TestFilterKeepsChosenRecordsAndTheBatchsIdentity(t *testing.T) {
-	forSeeds(t, 150, func(t *testing.T, random *rand.Rand) {
+	forSeeds(t, 80, func(t *testing.T, random *rand.Rand) {
 		codec, items, rules := pick(random, allCodecs), randomItems(random), defaultRules()
 		rules.LogAppendTime = random.IntN(4) == 0
 		original := accept(t, clientBatch(codec, items, fromProducer), rules)

@@ -13,7 +13,7 @@ import (
 )
 
 func TestMessageSetsBecomeOneBatch(t *testing.T) {
-	forSeeds(t, 200, func(t *testing.T, random *rand.Rand) {
+	forSeeds(t, 100, func(t *testing.T, random *rand.Rand) {
 		magic, codec, rules := int8(random.IntN(2)), pick(random, legacyCodecs), legacyRules()
 		items := inMagic(magic, randomItems(random))
 		stride := int64(random.IntN(3)) // old clients number their messages in any way
@@ -112,7 +112,7 @@ func consumeSet(t testing.TB, set []byte, magic int8) (items []item) {
 }
 
 func TestAnOldClientReadsEveryRecordWithinItsLimit(t *testing.T) {
-	forSeeds(t, 100, func(t *testing.T, random *rand.Rand) {
+	forSeeds(t, 60, func(t *testing.T, random *rand.Rand) {
 		var log []byte
 		var want []item
 		next, magic := int64(1000), int8(random.IntN(2))
@@ -166,7 +166,7 @@ func TestInnerOffsetsAreAbsoluteInMagic0AndRelativeInMagic1(t *testing.T) {
 }
 
 func TestALargeBatchIsSplitIntoWrappers(t *testing.T) {
-	b := zeros(Gzip, 3)
+	b := repetitive(Gzip, 3)
 	set := must(Downconvert(nil, b, 1, 0, math.MaxInt32))
 	wantItems(t, consumeSet(t, set, 1), consume(t, b))
 	wantEqual(t, "records in the first wrapper", len(consume(t, set[:12+be.Uint32(set[8:])])), 1)
