@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,18 +15,25 @@ import (
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
-// journalSlackBytes is how far a journal may outgrow twice its content before
-// it is rewritten.
-const journalSlackBytes = 1 << 20
+const (
+	// journalSlackBytes is how far a journal may outgrow twice its content before
+	// it is rewritten.
+	journalSlackBytes = 1 << 20
+	// reserveBytes of zeros are kept at the journal's end, so that on a full disk
+	// a node can still start, and delete a topic or shorten its retention.
+	reserveBytes = 64 << 10
+)
 
 // fileStore is the Store of a cluster of one: a journal of changes in one file.
 type fileStore struct {
-	fs   vfs.FS
-	path string
+	fs         vfs.FS
+	path       string
+	slackBytes int64
 
 	turn       chan struct{} // holds a token while the fields below are in use
 	file       vfs.File
-	sizeBytes  int64
+	sizeBytes  int64 // up to the reserve
+	fileBytes  int64
 	liveBytes  int64 // roughly the size of a rewritten journal
 	revision   int64
 	entries    map[string]Entry
@@ -36,7 +44,7 @@ type fileStore struct {
 
 // OpenFile opens the single-node store at path, and creates it if it is absent.
 func OpenFile(files vfs.FS, path string) (Store, error) {
-	s := &fileStore{fs: files, path: path, turn: make(chan struct{}, 1), entries: map[string]Entry{}}
+	s := &fileStore{fs: files, path: path, slackBytes: journalSlackBytes, turn: make(chan struct{}, 1), entries: map[string]Entry{}}
 	if err := s.load(); err != nil {
 		return nil, fmt.Errorf("opening the metadata journal %s: %w", path, err)
 	}
@@ -51,7 +59,8 @@ func (s *fileStore) load() error {
 	if err != nil {
 		return err
 	}
-	changes, torn, err := decodeJournal(data)
+	written := bytes.TrimRight(data, "\x00")
+	changes, torn, err := decodeJournal(written)
 	if err != nil {
 		return err
 	}
@@ -64,6 +73,7 @@ func (s *fileStore) load() error {
 	if err := s.reopen(len(data)); err != nil {
 		return err
 	}
+	s.sizeBytes = int64(len(written))
 	// After a kill, what was just read may still be only in the page cache.
 	if err := errors.Join(s.file.Sync(), s.fs.SyncDir(filepath.Dir(s.path))); err != nil {
 		return errors.Join(err, s.file.Close())
@@ -79,7 +89,7 @@ func (s *fileStore) reopen(sizeBytes int) error {
 	if s.file != nil {
 		_ = s.file.Close() // it was replaced, and all of it was synced
 	}
-	s.file, s.sizeBytes = file, int64(sizeBytes)
+	s.file, s.sizeBytes, s.fileBytes = file, int64(sizeBytes), int64(sizeBytes)
 	return nil
 }
 
@@ -169,7 +179,7 @@ func (s *fileStore) append(change Change) error {
 	if s.failed != nil {
 		return s.failed
 	}
-	if s.rewriteDue || s.sizeBytes > 2*s.liveBytes+journalSlackBytes {
+	if s.rewriteDue || s.sizeBytes > 2*s.liveBytes+s.slackBytes {
 		// A failed rewrite may have replaced the file, so nothing is appended
 		// until one succeeds.
 		err := s.rewrite()
@@ -181,22 +191,32 @@ func (s *fileStore) append(change Change) error {
 	if err != nil {
 		return err
 	}
-	end := s.sizeBytes
-	for _, data := range [][]byte{line, encodeSeal(change)} {
-		if _, err := s.file.WriteAt(data, end); err != nil {
-			// A full disk is no reason to stop for good, if the remains can go.
-			if s.failed = s.file.Truncate(s.sizeBytes); s.failed == nil {
-				s.failed = s.file.Sync()
-			}
-			return err
+	seal := encodeSeal(change)
+	if err := s.makeRoom(int64(len(line) + len(seal))); err != nil {
+		return err
+	}
+	for _, data := range [][]byte{line, seal} {
+		if _, s.failed = s.file.WriteAt(data, s.sizeBytes); s.failed == nil {
+			s.failed = s.file.Sync()
 		}
-		if s.failed = s.file.Sync(); s.failed != nil {
+		if s.failed != nil {
 			return s.failed
 		}
-		end += int64(len(data))
+		s.sizeBytes += int64(len(data))
 	}
-	s.sizeBytes = end
 	return nil
+}
+
+// makeRoom tops up the reserve, and fails only if even that has no room.
+func (s *fileStore) makeRoom(needed int64) error {
+	if s.sizeBytes+needed+reserveBytes/2 <= s.fileBytes {
+		return nil
+	}
+	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+reserveBytes-s.fileBytes), s.fileBytes)
+	if s.fileBytes += int64(n); s.sizeBytes+needed <= s.fileBytes {
+		return nil
+	}
+	return err
 }
 
 func (s *fileStore) Close() error {

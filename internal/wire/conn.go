@@ -38,10 +38,9 @@ type conn struct {
 	idleTimer, muteTimer wheel.Timer
 
 	// Only the reading goroutine uses these.
-	in          *bufio.Reader
-	clientID    string
-	provenBytes int  // the largest frame that has arrived whole
-	hungUp      bool // though requests that it sent before may still be unread
+	in       *bufio.Reader
+	clientID string
+	hungUp   bool // though requests that it sent before may still be unread
 
 	mu       sync.Mutex
 	pending  []*Request // started and not yet encoded, in order

@@ -90,25 +90,25 @@ func (c *conn) readFrame(f *frame, size int) (err error) {
 		}
 	}
 	f.loan.awaitServer()
-	c.provenBytes = min(max(c.provenBytes, bufferCapacity(size)), maxPooledBytes)
 	return nil
 }
 
-// extend moves f to a larger buffer. A connection that has sent large frames
-// before gets as much at once, so a steady producer's bytes are not copied.
+// extend moves f to a larger buffer. A frame borrows all its memory at once, so
+// that none waits while it holds a part, but not before it has shown that more
+// than its size is coming.
 func (c *conn) extend(f *frame, size int) error {
-	const growth = 4
-	length := min(size, max(freeBytes, c.provenBytes, growth*len(f.bytes)))
-	if length > freeBytes {
-		lent := bufferCapacity(len(f.bytes))
-		if f.loan == nil {
-			from := c.server.frames
-			if size > maxPooledBytes {
-				from = c.server.hugeFrames
-			}
-			f.loan, lent = from.open(c.recall), 0
+	length := min(size, freeBytes)
+	if len(f.bytes) > 0 {
+		const growth = 4
+		length = min(size, max(maxPooledBytes, growth*len(f.bytes)))
+	}
+	if length > freeBytes && f.loan == nil {
+		from := c.server.frames
+		if size > maxPooledBytes {
+			from = c.server.hugeFrames
 		}
-		if err := f.loan.grow(bufferCapacity(length)-lent, c.aborted); err != nil {
+		f.loan = from.open(c.recall)
+		if err := f.loan.grow(bufferCapacity(size), c.aborted); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,194 @@
+package wire
+
+import (
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/pawlmq/pawl/purgatory"
+)
+
+var (
+	canceled = purgatory.Canceled.String()
+	forced   = purgatory.Forced.String()
+)
+
+func TestARequestStartsOnlyWhenThoseBeforeItAreAnswered(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		c.send(poll, "a")
+		c.send(echo, "second")
+		if synctest.Wait(); f.servedCount() != 1 {
+			t.Errorf("%d requests were served", f.servedCount())
+		}
+		f.release("a")
+		c.expect(canceled)
+		c.expect("second")
+	})
+}
+
+func TestPipelinedRequestsOverlapButAreAnsweredInOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		c.send(write, "first")
+		for range maxPipelined + 10 {
+			c.send(write, "rest")
+		}
+		if synctest.Wait(); f.servedCount() != maxPipelined {
+			t.Errorf("%d requests were served", f.servedCount())
+		}
+		f.release("rest")
+		f.release("first")
+		for range maxPipelined {
+			c.expect(canceled)
+		}
+		if synctest.Wait(); f.servedCount() != maxPipelined+11 {
+			t.Errorf("%d requests were served", f.servedCount())
+		}
+		f.release("rest")
+	})
+}
+
+func TestHangingUpFreesParkedRequestsAtOnce(t *testing.T) {
+	for _, behind := range []int{0, 1, 5} {
+		synctest.Test(t, func(t *testing.T) {
+			f := start(t)
+			c := f.connect()
+			for range 1 + behind {
+				c.send(reserve, "a")
+			}
+			if synctest.Wait(); f.parked.Stats().Waiting != 1 {
+				t.Fatal("nothing parked")
+			}
+			_ = c.Close()
+			if synctest.Wait(); f.parked.Stats().Waiting != 0 || f.usedBytes() != 0 {
+				t.Errorf("with %d requests behind it, the parked one stays", behind)
+			}
+		})
+	}
+}
+
+func TestRequestsSentBeforeAHangUpAreStillServed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		c.send(mute, "")
+		c.expect("")
+		c.send(write, "a")
+		_ = c.Close()
+		time.Sleep(2 * time.Minute)
+		if f.servedCount() != 2 {
+			t.Errorf("%d requests were served", f.servedCount())
+		}
+	})
+}
+
+func TestAMutedConnectionWaitsAndOthersDoNot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		muted, other, began := f.connect(), f.connect(), time.Now()
+		muted.send(mute, "now")
+		muted.expect("now")
+		muted.send(echo, "later")
+		other.send(echo, "free")
+		if other.expect("free"); time.Since(began) != 0 {
+			t.Errorf("the first answers took %v", time.Since(began))
+		}
+		if muted.expect("later"); time.Since(began).Truncate(time.Second) != time.Minute {
+			t.Errorf("the mute lasted %v", time.Since(began))
+		}
+	})
+}
+
+func TestAnIdleConnectionIsClosedUnlessItWaitsForUs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		idle, trickling, waiting, began := f.connect(), f.connect(), f.connect(), time.Now()
+		waiting.send(poll, "a")
+		time.Sleep(9 * time.Minute)
+		trickling.write(trickling.frame(echo, "never whole")[:16])
+		idle.expectClosed()
+		if trickling.expectClosed(); time.Since(began).Truncate(time.Second) != 10*time.Minute {
+			t.Errorf("closed after %v", time.Since(began))
+		}
+		time.Sleep(time.Hour)
+		f.release("a")
+		waiting.expect(canceled)
+	})
+}
+
+func TestCloseAnswersWhatIsParked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		polling, writing, stuck, began := f.connect(), f.connect(), f.connect(), time.Now()
+		polling.send(poll, "a")
+		writing.send(write, "b")
+		stuck.send(flood, "")
+		synctest.Wait()
+		time.AfterFunc(time.Second, func() { f.release("b") })
+		if f.Close(); time.Since(began).Truncate(time.Second) != drainTimeout {
+			t.Errorf("a client that does not read held Close for %v", time.Since(began))
+		}
+		polling.expect(forced)
+		polling.expectClosed()
+		writing.expect(canceled)
+		writing.expectClosed()
+		if _, theirs := Pipe(); f.ServeConn(theirs) == nil {
+			t.Error("a closed server took a connection")
+		}
+	})
+}
+
+func TestAFaultyRequestClosesOnlyItsConnection(t *testing.T) {
+	for key, cause := range map[uint16]string{refused: "it was refused", panics: "a bug", 77: "type 77 is not supported"} {
+		synctest.Test(t, func(t *testing.T) {
+			f := start(t)
+			c, other := f.connect(), f.connect()
+			c.write(append(c.frame(echo, "before"), c.frame(key, "")...))
+			c.expect("before")
+			c.expectClosed()
+			other.send(echo, "fine")
+			if other.expect("fine"); !strings.Contains(f.logged(), cause) {
+				t.Errorf("the log lacks %q: %s", cause, f.logged())
+			}
+		})
+	}
+}
+
+func TestSilentConnectionsMakeWayForOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t, func(c *Config) { c.MaxConnections = 2 })
+		first := f.connect()
+		first.send(echo, "")
+		first.expect("")
+		silent := f.connect()
+		second := f.connect()
+		silent.expectClosed()
+		second.send(echo, "")
+		second.expect("")
+		synctest.Wait()
+		if _, theirs := Pipe(); f.ServeConn(theirs) == nil {
+			t.Error("a third connection was let in")
+		}
+	})
+}
+
+func TestComplaintsAreLimitedAndCounted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		for i := range maxComplaintsPerSecond + 8 {
+			if i == maxComplaintsPerSecond+7 {
+				time.Sleep(time.Second)
+			}
+			c := f.connect()
+			c.write([]byte("junk"))
+			c.expectClosed()
+		}
+		if log := f.logged(); strings.Count(log, "\n") != maxComplaintsPerSecond+1 || !strings.Contains(log, "unlogged=7") {
+			t.Errorf("logged:\n%s", log)
+		}
+	})
+}
