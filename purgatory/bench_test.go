@@ -1,7 +1,6 @@
 package purgatory_test
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"runtime"
 	"strconv"
@@ -142,7 +141,7 @@ func (s *switched) Ready() bool { return s.on }
 // watches, and another forces in random order, with so many left waiting.
 func BenchmarkHandOver(b *testing.B) {
 	for _, waiting := range []int{1000, 300_000} {
-		b.Run(fmt.Sprint(waiting), func(b *testing.B) {
+		b.Run(strconv.Itoa(waiting), func(b *testing.B) {
 			p, _ := open[int](b)
 			held := make([]purgatory.Ticket, waiting)
 			for i := range held {

@@ -29,8 +29,11 @@ type completion struct {
 	outcome Outcome
 }
 
-// complete calls op.Complete, now or when the stack has unwound.
-func (t *tally) complete(op Operation, o Outcome) {
+// complete counts op's final state, and calls Complete now or when the stack
+// has unwound.
+func (t *tally) complete(op Operation, s state) {
+	t.count(s)
+	o := s.outcome()
 	running := t.running.Add(1)
 	defer t.running.Add(-1)
 	if running%chainStep == 0 && completeIfDeep(op, o) {

@@ -21,39 +21,29 @@ type Waiting[K comparable] struct {
 // it leaves out operations that are parked or completed during the call.
 func (p *Purgatory[K]) List() []Waiting[K] {
 	// The first pass fixes which operations are listed. Each is fully linked by
-	// then, so the second pass finds all its keys unless it has finished.
-	type entry struct {
-		ticket Ticket
-		keys   []K
-	}
-	var entries []entry
-	places := make(map[Ticket]int)
-	p.eachSlot(func(s slot, _ tag, _ K) {
-		if state, open := s.ticket().load(); open && state&parked != 0 && s.position == 0 {
-			places[s.ticket()] = len(entries)
-			entries = append(entries, entry{ticket: s.ticket()})
+	// then, so the second finds all its keys unless it has finished.
+	found := make(map[*waiter][]taggedKey[K])
+	p.eachLink(func(w *waiter, _ taggedKey[K]) {
+		if w.load()&parked != 0 {
+			found[w] = nil
 		}
 	})
-	p.eachSlot(func(s slot, of tag, key K) {
-		if i, found := places[s.ticket()]; found && of&keyed != 0 {
-			e := &entries[i]
-			if missing := int(s.position) + 1 - len(e.keys); missing > 0 {
-				e.keys = append(e.keys, make([]K, missing)...)
-			}
-			e.keys[s.position] = key
+	p.eachLink(func(w *waiter, key taggedKey[K]) {
+		if keys, ok := found[w]; ok && key.tag&keyed != 0 {
+			found[w] = append(keys, key)
 		}
 	})
 
 	now := time.Since(p.epoch)
-	list := make([]Waiting[K], 0, len(entries))
-	for _, e := range entries {
-		op, since, timeout := p.peek(e.ticket)
+	list := make([]Waiting[K], 0, len(found))
+	for w, keys := range found {
+		op, order := p.peek(w, len(keys))
 		if op == nil {
 			continue
 		}
-		item := Waiting[K]{Operation: op, Keys: e.keys, Age: now - since}
-		if timeout != never {
-			item.Deadline = p.epoch.Add(since).Add(timeout)
+		item := Waiting[K]{Operation: op, Keys: arrange(keys, order), Age: now - w.since}
+		if w.timeout != never {
+			item.Deadline = p.epoch.Add(w.since).Add(w.timeout)
 		}
 		list = append(list, item)
 	}
@@ -61,43 +51,55 @@ func (p *Purgatory[K]) List() []Waiting[K] {
 	return list
 }
 
-// eachSlot calls f, without a lock, for every slot of every list.
-func (p *Purgatory[K]) eachSlot(f func(slot, tag, K)) {
-	type run struct {
-		of  tag
-		key K
-		end int
+type taggedKey[K any] struct {
+	tag tag
+	key K
+}
+
+func byTag[K any](a, b taggedKey[K]) int { return cmp.Compare(a.tag, b.tag) }
+
+// arrange moves each key to the position that order has for its tag.
+func arrange[K any](keys []taggedKey[K], order []taggedKey[int]) []K {
+	slices.SortFunc(keys, byTag)
+	slices.SortFunc(order, byTag)
+	arranged := make([]K, len(keys))
+	for i, position := range order {
+		arranged[position.key] = keys[i].key
 	}
-	var runs []run
-	var slots []slot
+	return arranged
+}
+
+// eachLink calls f, without a lock, for every waiter on every key.
+func (p *Purgatory[K]) eachLink(f func(*waiter, taggedKey[K])) {
+	var keys []taggedKey[K]
+	var waiters []*waiter
 	for i := range p.shards {
-		runs, slots = runs[:0], slots[:0]
+		keys, waiters = keys[:0], waiters[:0]
 		p.shards[i].eachCell(func(of tag, c *cell[K]) {
-			slots = c.appendTo(slots)
-			runs = append(runs, run{of, c.key, len(slots)})
-		})
-		start := 0
-		for _, r := range runs {
-			for _, s := range slots[start:r.end] {
-				f(s, r.of, r.key)
+			for waiters = c.appendTo(waiters); len(keys) < len(waiters); {
+				keys = append(keys, taggedKey[K]{of, c.key})
 			}
-			start = r.end
+		})
+		for j, w := range waiters {
+			f(w, keys[j])
 		}
 	}
 }
 
-// peek reads the ticket's waiter; op is nil if it has finished. Marking it as
-// listed makes finish wait for the lock before it clears the waiter.
-func (c *core) peek(t Ticket) (op Operation, since, timeout time.Duration) {
+// peek returns w's operation and the tags and positions of its first n links,
+// or nil if it has an outcome. Once w is marked as listed, finish takes the
+// lock before it undoes anything.
+func (c *core) peek(w *waiter, n int) (Operation, []taggedKey[int]) {
 	c.listing.Lock()
 	defer c.listing.Unlock()
-	for {
-		s, open := t.load()
-		if !open {
-			return nil, 0, 0
-		}
-		if w := t.waiter; w.swap(s, s|listed) {
-			return w.op, w.since, w.timeout
+	for s := w.load(); s.outcome() == 0; s = w.load() {
+		if w.swap(s, s|listed) {
+			order := make([]taggedKey[int], n)
+			for i := range order {
+				order[i] = taggedKey[int]{w.link(i).tag(), i}
+			}
+			return w.op, order
 		}
 	}
+	return nil, nil
 }

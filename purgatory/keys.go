@@ -2,6 +2,7 @@ package purgatory
 
 import (
 	"hash/maphash"
+	"math/bits"
 	"slices"
 	"sync"
 )
@@ -11,7 +12,7 @@ import (
 type tag uint32
 
 const (
-	noTag     tag = 0 // a free place in a table; a key or link to skip
+	noTag     tag = 0 // a free place in a table; a key to skip
 	tombstone tag = 1 // a place in a table that was freed, and that probes go past
 
 	// keyless marks the lists of operations that have no keys, which Close and
@@ -24,8 +25,26 @@ const (
 // making a set of them.
 const fewKeys = 16
 
+// tagOf hashes a key. The commonest types skip maphash.Comparable, which would
+// be half the cost of a Notify that finds nothing.
 func (p *Purgatory[K]) tagOf(key K) tag {
-	return tag(maphash.Comparable(p.seed, key)) | keyed
+	var n uint64
+	switch k := any(key).(type) {
+	case int:
+		n = uint64(k)
+	case int64:
+		n = uint64(k)
+	case uint64:
+		n = k
+	case string:
+		return tag(maphash.String(p.seed, k)) | keyed
+	default:
+		return tag(maphash.Comparable(p.seed, key)) | keyed
+	}
+	const golden = 0x9e3779b97f4a7c15 // 2⁶⁴ over the golden ratio
+	hi, lo := bits.Mul64(n^p.salt, golden)
+	hi, lo = bits.Mul64(hi^lo, golden)
+	return tag(hi^lo) | keyed
 }
 
 func (p *Purgatory[K]) shardOf(t tag) *shard[K] { return &p.shards[t%shardCount] }
@@ -61,73 +80,63 @@ func dropRepeats[K comparable](keys []K, tags []tag) {
 	}
 }
 
-// linkKeys adds the ticket's busy waiter to the list of each key.
-func (p *Purgatory[K]) linkKeys(t Ticket, keys []K, tags []tag) {
+// linkKeys adds a busy waiter to the list of each key.
+func (p *Purgatory[K]) linkKeys(w *waiter, keys []K, tags []tag) {
 	dropRepeats(keys, tags)
-	w := t.waiter
-	if len(keys) > inlineLinks {
-		more := make([]link, len(keys)-inlineLinks)
-		w.more = &more
-	}
-	s := slot{waiter: w, generation: t.generation}
+	n := 0
 	for i, key := range keys {
-		if tags[i] == noTag {
-			continue
+		if tags[i] != noTag {
+			w.setLink(n, p.addLink(w, tags[i], key))
+			n++
 		}
-		l := p.addLink(tags[i], key, s)
-		if s.position < inlineLinks {
-			w.links[s.position] = l
-		} else {
-			(*w.more)[s.position-inlineLinks] = l
-		}
-		s.position++
 	}
-	if s.position == 0 {
+	if n == 0 {
 		var none K
-		w.links[0] = p.addLink(keyless|tag(w.tally.index), none, s)
+		w.setLink(0, p.addLink(w, keyless|w.home.tally.index, none))
 	}
 }
 
-// addLink appends s to the key's list.
-func (p *Purgatory[K]) addLink(t tag, key K, s slot) link {
-	l := link{tag: t}
+// addLink appends w to the key's list.
+func (p *Purgatory[K]) addLink(w *waiter, t tag, key K) link {
+	l := link{id: uint32(t)}
 	shard := p.shardOf(t)
 	shard.mu.Lock()
 	if c := shard.find(t, key); c != nil {
-		l.chunk, l.bit = c.push(s, &p.chunks)
+		l = c.push(w, t, &p.core)
 	} else {
-		shard.insert(t, cell[K]{key: key, list: list{first: s}})
+		shard.insert(t, cell[K]{key: key, list: list{first: w}})
 	}
 	shard.mu.Unlock()
 	return l
 }
 
-// dropLink does the part of removing a link that needs the lock: it takes the
-// first slot or an emptied chunk out of its list, and drops an emptied key.
+// dropLink does the part of removing a link that needs the lock: it takes a
+// first waiter or an emptied chunk out of its list, and drops an emptied key.
 func (p *Purgatory[K]) dropLink(w *waiter, l link) {
-	shard := p.shardOf(l.tag)
+	t := l.tag()
+	shard := p.shardOf(t)
 	shard.mu.Lock()
 	switch {
 	case l.chunk == nil:
-		shard.update(l.tag, func(in *list) bool { return in.dropFirst(w) })
+		shard.update(t, func(in *list) bool { return in.dropFirst(w) })
 	case l.chunk.next == nil:
-		shard.update(l.tag, func(in *list) bool { return in.dropLast(l.chunk) })
+		shard.update(t, func(in *list) bool { return in.dropLast(l.chunk) })
 	default:
 		l.chunk.detach()
 	}
 	shard.mu.Unlock()
 	if l.chunk != nil {
-		p.chunks.put(l.chunk)
+		p.freeChunks.Put(l.chunk)
 	}
 }
 
-// snapshots holds buffers, as *[]slot, for lists too long to copy to the stack.
-var snapshots = sync.Pool{New: func() any { return new([]slot) }}
+// snapshots holds buffers, as *[]*waiter, for lists too long to copy to the stack.
+var snapshots = sync.Pool{New: func() any { return new([]*waiter) }}
 
 // visitKey calls f for each operation on key, and counts the true answers. It
 // works on a copy of the list, so f runs without the lock, and an operation
 // that f parks on the same key is left for the next call.
-func (p *Purgatory[K]) visitKey(t tag, key K, f func(Ticket) bool) int {
+func (p *Purgatory[K]) visitKey(t tag, key K, f func(*waiter) bool) int {
 	shard := p.shardOf(t)
 	shard.mu.Lock()
 	c := shard.find(t, key)
@@ -136,12 +145,12 @@ func (p *Purgatory[K]) visitKey(t tag, key K, f func(Ticket) bool) int {
 		return 0
 	}
 	if c.last == nil || c.last.prev == nil {
-		var short [1 + chunkSlots]slot
-		slots := c.appendTo(short[:0])
+		var short [1 + chunkSlots]*waiter
+		waiters := c.appendTo(short[:0])
 		shard.mu.Unlock()
-		return visit(slots, f)
+		return visit(waiters, f)
 	}
-	long := snapshots.Get().(*[]slot)
+	long := snapshots.Get().(*[]*waiter)
 	*long = c.appendTo((*long)[:0])
 	shard.mu.Unlock()
 	n := visit(*long, f)

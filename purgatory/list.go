@@ -6,71 +6,71 @@ import (
 )
 
 // A list holds the operations that wait on one key, oldest first. Its shard's
-// lock guards all but the chunks' live bits.
+// lock guards all but the emptying of a chunk's slots.
 //
 // It is a linked list of small arrays rather than of operations. Leaving it is
-// then one atomic instruction on one cache line, where unlinking would take the
-// key's lock and write to two neighbours that have long gone cold.
+// then two atomic writes to one chunk, where unlinking would take the key's
+// lock and write to two neighbours that have long gone cold.
 type list struct {
-	first slot   // whoever made the list, so that a lone operation needs no chunk
-	last  *chunk // the newest chunk
+	first *waiter // whoever made the list, so that a lone operation needs no chunk
+	last  *chunk  // the newest chunk
 }
 
-// A slot is one operation's entry in a list.
-type slot struct {
-	waiter     *waiter
-	generation uint32
-	position   uint32 // of this key among the operation's keys
-}
+// chunkSlots makes a chunk 256 bytes.
+const chunkSlots = 28
 
-func (s slot) ticket() Ticket { return Ticket{s.waiter, s.generation} }
-
-// chunkSlots makes a chunk fit in 256 bytes.
-const chunkSlots = 14
-
-// A chunk is filled from the front, and its slots are not reused. Whoever clears
-// its last live bit takes it out of the list; nothing is added to it meanwhile.
+// A chunk is filled from the front, and its slots are not refilled. Whoever
+// clears its last live bit takes it out of the list; nothing is added to it
+// meanwhile.
 type chunk struct {
-	live       atomic.Uint32 // a bit for each slot whose operation still waits
+	live       atomic.Uint32 // a bit for each slot whose operation has yet to leave
 	used       uint32
+	tag        tag
 	prev, next *chunk
-	slots      [chunkSlots]slot
+	slots      [chunkSlots]atomic.Pointer[waiter]
 }
 
-// A link is a waiter's note of where its slot is. The zero link is unused.
+// A link says where a waiter is in one key's list. The zero link is none.
 type link struct {
-	chunk *chunk // nil for the list's first slot
-	bit   uint32
-	tag   tag
+	chunk *chunk // nil if the waiter is the list's first
+	id    uint32 // the slot in chunk, or with no chunk the key's tag
 }
 
-// remove takes w's slot out of its list, and clears the link.
-func (l *link) remove(c *core, w *waiter) {
-	if l.tag == noTag {
-		return
+// tag returns the key's tag, for as long as the waiter is in the list.
+func (l link) tag() tag {
+	if l.chunk == nil {
+		return tag(l.id)
 	}
-	if l.chunk == nil || l.chunk.live.Add(-l.bit) == 0 {
-		c.drop(w, *l)
-	}
-	*l = link{}
+	return l.chunk.tag
 }
 
-// push appends s, and returns its chunk and its live bit.
-func (l *list) push(s slot, chunks *pool[chunk]) (*chunk, uint32) {
+// remove takes w out of the list.
+func (l link) remove(c *core, w *waiter) {
+	if l.chunk != nil {
+		l.chunk.slots[l.id].Store(nil)
+		if l.chunk.live.Add(-(1 << l.id)) != 0 {
+			return
+		}
+	}
+	c.drop(w, l)
+}
+
+// push appends w to the list, whose key has the given tag.
+func (l *list) push(w *waiter, of tag, from *core) link {
 	c := l.last
 	if c == nil || !c.claim() {
-		c = chunks.get()
-		c.used, c.prev = 0, l.last
+		c = from.newChunk()
+		c.used, c.tag, c.prev = 0, of, l.last
 		c.live.Store(1)
 		if l.last != nil {
 			l.last.next = c
 		}
 		l.last = c
 	}
-	bit := uint32(1) << c.used
-	c.slots[c.used] = s
+	slot := c.used
 	c.used++
-	return c, bit
+	c.slots[slot].Store(w)
+	return link{c, slot}
 }
 
 // claim makes the next slot live, unless the chunk is full or has emptied.
@@ -87,12 +87,12 @@ func (c *chunk) claim() bool {
 	return false
 }
 
-// dropFirst clears the first slot if it is w's, and reports whether it was.
+// dropFirst clears first if it is w, and reports whether it was.
 func (l *list) dropFirst(w *waiter) bool {
-	if l.first.waiter != w {
+	if l.first != w {
 		return false
 	}
-	l.first = slot{}
+	l.first = nil
 	return true
 }
 
@@ -116,11 +116,11 @@ func (c *chunk) detach() {
 	c.prev, c.next = nil, nil
 }
 
-func (l *list) empty() bool { return l.first.waiter == nil && l.last == nil }
+func (l *list) empty() bool { return l.first == nil && l.last == nil }
 
-// appendTo appends the live slots to dst, oldest first.
-func (l *list) appendTo(dst []slot) []slot {
-	if l.first.waiter != nil {
+// appendTo appends the waiters to dst, oldest first.
+func (l *list) appendTo(dst []*waiter) []*waiter {
+	if l.first != nil {
 		dst = append(dst, l.first)
 	}
 	c := l.last
@@ -129,7 +129,9 @@ func (l *list) appendTo(dst []slot) []slot {
 	}
 	for ; c != nil; c = c.next {
 		for live := c.live.Load(); live != 0; live &= live - 1 {
-			dst = append(dst, c.slots[bits.TrailingZeros32(live)])
+			if w := c.slots[bits.TrailingZeros32(live)].Load(); w != nil {
+				dst = append(dst, w)
+			}
 		}
 	}
 	return dst

@@ -38,14 +38,14 @@ func TestDroppedKeyIsCollectable(t *testing.T) {
 	runtime.KeepAlive(tickets)
 }
 
-// The race detector makes pools drop a share of what is put in them, so without
-// it the figures for Watch are zero.
 func TestWatchOfThreeKeysAllocatesAtMostOnceAndAMissedNotifyNever(t *testing.T) {
 	p, _ := open[int](t)
+	p.Watch(new(idle), time.Hour, -7, -8, -9)
 	op, key := new(idle), 0
 	for name, watch := range map[string]func(){
 		"shared keys": func() { p.Watch(op, time.Hour, -1, -2, -3) },
 		"new keys":    func() { key += 3; p.Watch(op, time.Hour, key, key+1, key+2) },
+		"as second":   func() { p.Watch(op, time.Hour, -7, -8, -9).Force() },
 		"and Force":   func() { p.Watch(op, time.Hour, -4, -5, -6).Force() },
 	} {
 		if n := testing.AllocsPerRun(5000, watch); n > 1 {

@@ -22,6 +22,7 @@ package purgatory
 import (
 	"hash/maphash"
 	"math"
+	"math/rand/v2"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -78,21 +79,22 @@ const never time.Duration = math.MaxInt64
 type Purgatory[K comparable] struct {
 	shards [shardCount]shard[K]
 	seed   maphash.Seed
+	salt   uint64 // the seed for integer keys
 	core
 }
 
 // core is the part of a Purgatory that does not depend on K, which is all that
 // a Ticket can reach.
 type core struct {
-	wheel   *wheel.Wheel
-	epoch   time.Time           // waiters keep their start as an offset from this
-	drop    func(*waiter, link) // the Purgatory's dropLink
-	closed  atomic.Bool
-	waiters pool[waiter]
-	chunks  pool[chunk]
-	tallies [tallyCount]tally
-	made    atomic.Uint32 // waiters made, to deal the tallies out in turn
-	listing sync.Mutex    // held while List reads a waiter
+	wheel      *wheel.Wheel
+	epoch      time.Time           // waiters keep their start as an offset from this
+	drop       func(*waiter, link) // the Purgatory's dropLink
+	closed     atomic.Bool
+	locals     sync.Pool     // of *local
+	localsMade atomic.Uint32 // to deal the tallies out in turn
+	freeChunks sync.Pool     // of *chunk
+	tallies    [tallyCount]tally
+	listing    sync.Mutex // held while List reads a waiter
 }
 
 // New returns a purgatory that times its operations on w, which it may share
@@ -102,10 +104,11 @@ func New[K comparable](w *wheel.Wheel) *Purgatory[K] {
 	if w == nil {
 		panic("purgatory: New called with a nil wheel")
 	}
-	p := &Purgatory[K]{seed: maphash.MakeSeed()}
+	p := &Purgatory[K]{seed: maphash.MakeSeed(), salt: rand.Uint64()}
 	p.wheel, p.epoch, p.drop = w, time.Now(), p.dropLink
 	for i := range p.tallies {
-		p.tallies[i].core, p.tallies[i].index = &p.core, uint64(i)
+		t := &p.tallies[i]
+		t.core, t.index, t.home.tally = &p.core, tag(i), t
 	}
 	return p
 }
@@ -124,39 +127,45 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 	}
 	var few [fewKeys]tag
 	tags := p.tagsOf(few[:0], keys)
-
-	w, ticket := p.newWaiter(op)
-	switch {
-	case w.ready():
-		w.finishAs(Satisfied)
-	case p.closed.Load():
-		w.finishAs(Canceled)
-	case timeout <= 0:
-		w.finishAs(Expired)
-	default:
-		p.park(ticket, timeout, keys, tags)
-		return ticket
+	if p.completeAtOnce(op, timeout) {
+		return Ticket{}
 	}
-	return Ticket{}
-}
 
-// park links a busy waiter to its keys and the wheel, and lets go of it.
-func (p *Purgatory[K]) park(t Ticket, timeout time.Duration, keys []K, tags []tag) {
-	w := t.waiter
+	w := p.newWaiter(op, len(keys))
 	w.since, w.timeout = time.Since(p.epoch), timeout
 	if timeout != never {
-		w.timed = true
 		p.wheel.Start(&w.timer, timeout, w)
 	}
-	p.linkKeys(t, keys, tags)
+	p.linkKeys(w, keys, tags)
 
 	// A Close or a Notify that came before the links found nothing to act on.
 	if p.closed.Load() {
-		t.Cancel()
+		w.cancel()
 	}
 	if w.check() == 0 {
-		w.tally.parked.Add(1)
+		w.home.tally.parked.Add(1)
 	}
+	return Ticket{w}
+}
+
+// completeAtOnce completes op if it need not or cannot be parked.
+func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bool) {
+	outcome := Canceled // stands if Ready panics
+	defer func() {
+		if outcome != 0 {
+			c.localTally().complete(op, state(outcome))
+		}
+	}()
+	switch {
+	case op.Ready():
+		outcome = Satisfied
+	case c.closed.Load():
+	case timeout <= 0:
+		outcome = Expired
+	default:
+		outcome = 0
+	}
+	return outcome != 0
 }
 
 // Notify checks the operations that wait on key, oldest first, and returns how
@@ -171,13 +180,13 @@ func (p *Purgatory[K]) Notify(key K) int {
 	if !p.shardOf(tag).mayHold(tag) {
 		return 0
 	}
-	return p.visitKey(tag, key, Ticket.recheck)
+	return p.visitKey(tag, key, (*waiter).recheck)
 }
 
 // CancelKey cancels the operations that wait on key, whatever their other
 // keys, and returns how many it completed.
 func (p *Purgatory[K]) CancelKey(key K) int {
-	return p.visitKey(p.tagOf(key), key, Ticket.Cancel)
+	return p.visitKey(p.tagOf(key), key, (*waiter).cancel)
 }
 
 // Close cancels every waiting operation, and makes later calls of Watch cancel
@@ -185,25 +194,25 @@ func (p *Purgatory[K]) CancelKey(key K) int {
 // callbacks on other goroutines. Closing again is harmless.
 func (p *Purgatory[K]) Close() {
 	p.closed.Store(true)
-	var all []slot
+	var all []*waiter
 	for i := range p.shards {
 		p.shards[i].eachCell(func(_ tag, c *cell[K]) { all = c.appendTo(all) })
 	}
-	visit(all, Ticket.Cancel)
+	visit(all, (*waiter).cancel)
 }
 
-// visit calls f for each slot and counts the true answers. If f panics, the
-// remaining slots are visited all the same, or they would miss their wake-up.
-func visit(slots []slot, f func(Ticket) bool) (n int) {
+// visit calls f for each waiter and counts the true answers. If f panics, the
+// rest are visited all the same, or they would miss their wake-up.
+func visit(waiters []*waiter, f func(*waiter) bool) (n int) {
 	defer func() {
-		if len(slots) > 0 {
-			visit(slots, f)
+		if len(waiters) > 0 {
+			visit(waiters, f)
 		}
 	}()
-	for len(slots) > 0 {
-		t := slots[0].ticket()
-		slots = slots[1:]
-		if f(t) {
+	for len(waiters) > 0 {
+		w := waiters[0]
+		waiters = waiters[1:]
+		if f(w) {
 			n++
 		}
 	}

@@ -21,7 +21,7 @@ const (
 // Notify must be able to miss without the lock, a key is hashed only once, and
 // the memory of dropped keys is given back.
 //
-// No other lock is taken while mu is held.
+// No other lock of this package or the wheel is taken while mu is held.
 type shard[K comparable] struct {
 	mu    sync.Mutex
 	table atomic.Pointer[table[K]] // nil until first used

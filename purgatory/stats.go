@@ -45,13 +45,14 @@ func (p *Purgatory[K]) Stats() Stats {
 
 const tallyCount = 8
 
-// A tally is a share of a purgatory's counters. Each waiter keeps to one, and a
-// recycled waiter tends to stay on its processor, so processors seldom share a
-// tally. What Watch writes and what completion writes are a cache line apart.
+// A tally is a share of a purgatory's counters. A processor keeps to one, so
+// processors seldom share it. What Watch writes and what completion writes are
+// a cache line apart.
 type tally struct {
 	core  *core
-	index uint64
-	_     [cacheLineBytes - 16]byte
+	home  home
+	index tag
+	_     [cacheLineBytes - 44]byte
 
 	parked  atomic.Int64
 	inWatch [Canceled]atomic.Uint64 // by outcome

@@ -153,7 +153,7 @@ func TestStressCloseMissesNoWatch(t *testing.T) {
 	}
 }
 
-// Waiters and chunks are reused at full speed here, under real timers, while
+// Chunks are emptied and reused at full speed here, under real timers, while
 // completions call back in and a reader lists everything.
 func TestStressMixedCallsLeaveNothingBehind(t *testing.T) {
 	const workers, keySpace = 4, 12
@@ -169,7 +169,7 @@ func TestStressMixedCallsLeaveNothingBehind(t *testing.T) {
 			timeout, start := time.Duration(rand.IntN(3))*tick, time.Now()
 			op.then = func() {
 				if op.outcome == purgatory.Expired && time.Since(start) < timeout {
-					t.Error("expired early, by another operation's timer")
+					t.Error("expired early")
 				}
 				p.Notify(rand.IntN(8 * keySpace))
 				completions.Done()

@@ -3,66 +3,53 @@ package purgatory
 // A Ticket stands for one call of Watch. It may be copied, compared, and used
 // from any goroutine for ever; it does not keep a finished operation in memory.
 // The zero Ticket is a finished one.
-type Ticket struct {
-	waiter     *waiter
-	generation uint32
-}
+type Ticket struct{ waiter *waiter }
 
 // Force completes the operation as Forced, without asking Ready. It reports
 // whether this call decided the outcome.
 //
 // Complete runs before Force returns, unless Ready is running. Then Force does
 // not wait: Complete follows on Ready's goroutine, whatever Ready answers.
-func (t Ticket) Force() bool { return t.decide(Forced) }
+func (t Ticket) Force() bool { return t.waiter.decide(Forced) }
 
 // Cancel is like Force, with the outcome Canceled.
-func (t Ticket) Cancel() bool { return t.decide(Canceled) }
+func (t Ticket) Cancel() bool { return t.waiter.decide(Canceled) }
 
 // Done reports whether the outcome is decided. Complete may yet be running, or
 // about to.
-func (t Ticket) Done() bool {
-	_, open := t.load()
-	return !open
-}
+func (t Ticket) Done() bool { return t.waiter == nil || t.waiter.load().outcome() != 0 }
 
-// load returns the waiter's state, and whether it still belongs to this
-// ticket's operation and has no outcome.
-func (t Ticket) load() (s state, open bool) {
-	if t.waiter == nil {
-		return 0, false
-	}
-	s = state(t.waiter.state.Load())
-	return s, s.generation() == t.generation && s.outcome() == 0
-}
+func (w *waiter) cancel() bool { return w.decide(Canceled) }
 
-func (t Ticket) decide(o Outcome) bool {
-	for {
-		s, open := t.load()
-		if !open {
-			return false
+// decide sets the outcome, unless there is one or w is nil.
+func (w *waiter) decide(o Outcome) bool {
+	for w != nil {
+		s := w.load()
+		if s.outcome() != 0 {
+			break
 		}
-		if decided := s | state(o); t.waiter.swap(s, decided) {
+		if decided := s | state(o); w.swap(s, decided) {
 			if s&busy == 0 {
-				t.waiter.finish(decided)
+				w.finish(decided)
 			}
 			return true
 		}
 	}
+	return false
 }
 
 // recheck makes sure that a Ready begins from now on, and reports whether this
 // call completed the operation.
-func (t Ticket) recheck() bool {
+func (w *waiter) recheck() bool {
 	for {
-		s, open := t.load()
-		switch {
-		case !open:
+		switch s := w.load(); {
+		case s.outcome() != 0:
 			return false
 		case s&busy == 0:
-			if t.waiter.swap(s, s|busy) {
-				return t.waiter.check() == Satisfied
+			if w.swap(s, s|busy) {
+				return w.check() == Satisfied
 			}
-		case t.waiter.swap(s, s|again):
+		case w.swap(s, s|again):
 			return false
 		}
 	}

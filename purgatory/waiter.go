@@ -1,19 +1,18 @@
 package purgatory
 
 import (
-	"math"
 	"sync/atomic"
 	"time"
 
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// state is a waiter's generation (the high half), flags and outcome (the low
-// three bits), in one word so that every transition is a compare-and-swap.
+// state is a waiter's flags and outcome, in one word so that every transition
+// is a compare-and-swap.
 //
 // The outcome is set once. Whoever sets it finishes the waiter, unless it is
 // busy: then the goroutine that made it busy does, when Ready has returned.
-type state uint64
+type state uint32
 
 const (
 	outcomeBits state = 0b111
@@ -23,44 +22,58 @@ const (
 	fired  state = 1 << 5 // its timer has fired
 	parked state = 1 << 6 // counted in Stats.Waiting
 	listed state = 1 << 7 // List may be reading it
-
-	generationShift = 32
 )
 
-func (s state) outcome() Outcome   { return Outcome(s & outcomeBits) }
-func (s state) generation() uint32 { return uint32(s >> generationShift) }
+func (s state) outcome() Outcome { return Outcome(s & outcomeBits) }
 
 // inlineLinks is how many keys a waiter has room for without allocating.
 const inlineLinks = 3
 
-// A waiter carries one operation from Watch to Complete, and is then reused
-// under the next generation. Stale tickets and slots touch only its state.
+// A waiter carries one operation from Watch to Complete, in two cache lines.
+// It is never reused, so a ticket or a timer that comes late finds an outcome
+// and does nothing. Once it is parked only state, op and home.more change.
 type waiter struct {
-	state   atomic.Uint64
-	links   [inlineLinks]link
-	more    *[]link // the links beyond the inline ones
-	op      Operation
-	tally   *tally // fixed for life; leads to the core
+	state  atomic.Uint32
+	ids    [inlineLinks]uint32 // with chunks, the first links, without padding
+	chunks [inlineLinks]*chunk
+	op     Operation
+	home   *home
+
 	timer   wheel.Timer
 	since   time.Duration // from core.epoch to parking
 	timeout time.Duration
-	timed   bool
 }
 
-// newWaiter returns a busy waiter for op, and its ticket.
-func (c *core) newWaiter(op Operation) (*waiter, Ticket) {
-	w := c.waiters.get()
-	if w.tally == nil {
-		w.tally = &c.tallies[c.made.Add(1)%tallyCount]
-	}
-	generation := state(w.state.Load()).generation() + 1
-	w.op = op
-	w.state.Store(uint64(generation)<<generationShift | uint64(busy))
-	return w, Ticket{w, generation}
+// A home leads from a waiter to its purgatory. Waiters share their tally's,
+// but for those that need room for more links.
+type home struct {
+	tally *tally
+	more  []link
 }
+
+func (w *waiter) load() state { return state(w.state.Load()) }
 
 func (w *waiter) swap(from, to state) bool {
-	return w.state.CompareAndSwap(uint64(from), uint64(to))
+	return w.state.CompareAndSwap(uint32(from), uint32(to))
+}
+
+// link returns the link for the i-th key, or the zero link if there is none.
+func (w *waiter) link(i int) link {
+	if i < inlineLinks {
+		return link{w.chunks[i], w.ids[i]}
+	}
+	if i -= inlineLinks; i < len(w.home.more) {
+		return w.home.more[i]
+	}
+	return link{}
+}
+
+func (w *waiter) setLink(i int, l link) {
+	if i < inlineLinks {
+		w.chunks[i], w.ids[i] = l.chunk, l.id
+	} else {
+		w.home.more[i-inlineLinks] = l
+	}
 }
 
 // ready asks the operation of a busy waiter. If Ready panics or ends its
@@ -82,9 +95,9 @@ func (w *waiter) ready() bool {
 // and returns the outcome, or lets go of it and returns zero.
 func (w *waiter) check() Outcome {
 	for {
-		before := state(w.state.Load())
+		before := w.load()
 		if before&again != 0 {
-			before = state(w.state.And(^uint64(again)))
+			before = state(w.state.And(^uint32(again)))
 		}
 		if before.outcome() != 0 {
 			return w.finishAs(before.outcome())
@@ -97,7 +110,7 @@ func (w *waiter) check() Outcome {
 		if before&fired != 0 {
 			return w.finishAs(Expired)
 		}
-		s := state(w.state.Load())
+		s := w.load()
 		if s&(fired|again) == fired {
 			return w.finishAs(Expired)
 		}
@@ -110,7 +123,7 @@ func (w *waiter) check() Outcome {
 // release lets go of a busy waiter, unless something has happened to it that
 // its holder must act on.
 func (w *waiter) release(s state) bool {
-	for ; s&(again|fired|outcomeBits) == 0; s = state(w.state.Load()) {
+	for ; s&(again|fired|outcomeBits) == 0; s = w.load() {
 		if w.swap(s, s&^busy|parked) {
 			return true
 		}
@@ -122,7 +135,7 @@ func (w *waiter) release(s state) bool {
 // which is about to answer true still wins.
 func (w *waiter) Expire() {
 	for {
-		s := state(w.state.Load())
+		s := w.load()
 		switch {
 		case s.outcome() != 0:
 			return
@@ -140,10 +153,10 @@ func (w *waiter) Expire() {
 // finishAs finishes a waiter that the caller has made busy, with the outcome o
 // unless it has one already. It returns the outcome.
 func (w *waiter) finishAs(o Outcome) Outcome {
-	s := state(w.state.Load())
+	s := w.load()
 	for s.outcome() == 0 {
 		w.swap(s, s|state(o))
-		s = state(w.state.Load())
+		s = w.load()
 	}
 	w.finish(s)
 	return s.outcome()
@@ -152,35 +165,32 @@ func (w *waiter) finishAs(o Outcome) Outcome {
 // finish takes a waiter in its final state s out of the wheel and its keys,
 // and completes its operation.
 func (w *waiter) finish(s state) {
-	op, tally := w.op, w.tally
+	op, tally := w.op, w.home.tally
 	c := tally.core
-
-	// Expire cannot tell generations apart, so a waiter whose Expire is on its
-	// way is not reused. Nor is one that has run out of generations.
-	quiet := !w.timed || s&fired != 0 || w.timer.Stop()
-	w.unlink(c)
 	if s&listed != 0 {
-		c.listing.Lock()
+		c.listing.Lock() // a peek in progress ends, and later ones see the outcome
 		w.op = nil
 		c.listing.Unlock()
-	}
-	w.op, w.timed = nil, false
-	if quiet && s.generation() != math.MaxUint32 {
-		c.waiters.put(w)
+	} else {
+		w.op = nil
 	}
 
-	tally.count(s)
-	tally.complete(op, s.outcome())
-}
-
-func (w *waiter) unlink(c *core) {
-	for i := range w.links {
-		w.links[i].remove(c, w)
-	}
-	if w.more != nil {
-		for i := range *w.more {
-			(*w.more)[i].remove(c, w)
+	// These loads only start the cache misses, so that they overlap. The atomic
+	// writes below would take them one by one.
+	for i, chunk := range &w.chunks {
+		if chunk != nil {
+			chunk.live.Load()
+			chunk.slots[w.ids[i]].Load()
 		}
-		w.more = nil
 	}
+	if s&fired == 0 {
+		w.timer.Stop()
+	}
+	for i := 0; w.link(i) != (link{}); i++ {
+		w.link(i).remove(c, w)
+	}
+	if w.home.more != nil {
+		w.home.more = nil
+	}
+	tally.complete(op, s)
 }
