@@ -48,16 +48,21 @@ func (h *Handler) produce(call *wire.Request) error {
 
 	encode := p.encode
 	if p.acks == 0 {
-		// Closing the connection is the only way to tell such a producer.
-		for i, w := range p.writes {
-			if w.Err != nil {
-				return fmt.Errorf("with acks=0, to %q partition %d: %w", p.partitions[i].Topic, p.partitions[i].Index, w.Err)
-			}
-		}
 		// It waits all the same, so that its connection's next request sees it.
-		encode = nil
+		encode, err = nil, p.firstRefusal()
 	}
 	call.Parked(h.Replicas.AwaitWrites(p.writes, p.timeout, func() { call.Answer(encode) }))
+	return err
+}
+
+// firstRefusal is an error that closes the connection, which is the only way to
+// tell a producer that takes no answer.
+func (p *produceCall) firstRefusal() error {
+	for i, w := range p.writes {
+		if to := p.partitions[i]; w.Err != nil {
+			return fmt.Errorf("with acks=0, to %q partition %d: %w", to.Topic, to.Index, w.Err)
+		}
+	}
 	return nil
 }
 

@@ -228,6 +228,7 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 // rewrite encodes the records of b again, numbered from 0.
 func rewrite(b Batch, c cursor, how compression, maxBytes int) (Batch, error) {
 	w := newWriter(b, how, len(b), maxBytes)
+	w.header.setAttributes(^uint16(codecMask|transactionalFlag), 0) // as in Kafka, no other flag is carried over
 	for c.next() {
 		c.record.Offset = int64(w.count)
 		w.add(&c.record)

@@ -3,10 +3,6 @@ package batch
 import (
 	"fmt"
 	"math"
-
-	"github.com/twmb/franz-go/pkg/kerr"
-
-	"github.com/pawlmq/pawl/internal/errcode"
 )
 
 // wrapperBytes is how many bytes of messages go into one compressed wrapper. A
@@ -15,15 +11,14 @@ const wrapperBytes = 256 << 10
 
 // Downconvert appends to dst the records of whole batches, from fromOffset on,
 // as a message set of magic 0 or 1. It appends at most maxBytes, except that the
-// first message is appended whatever its size. Records keep their codec and lose
-// their headers.
+// first message is appended whatever its size. Records lose their headers, and
+// keep their codec unless it is zstd.
 //
 // Control batches and emptied ones give no messages. If nothing is appended the
 // caller must go on to later batches, since an old client cannot step past them.
 //
-// Zstd is UNSUPPORTED_COMPRESSION_TYPE. A batch that cannot be converted ends
-// the set, and is an error only if no message comes before it. With an error,
-// dst is returned as it came.
+// A batch that cannot be converted ends the set, and is an error only if no
+// message comes before it. With an error, dst is returned as it came.
 func Downconvert(dst, batches []byte, magic int8, fromOffset int64, maxBytes int) ([]byte, error) {
 	d := downconverter{out: dst, start: len(dst), magic: magic, fromOffset: fromOffset, maxBytes: maxBytes}
 	for len(batches) > 0 && !d.full {
@@ -69,8 +64,9 @@ func (d *downconverter) addBatch(b Batch) error {
 	if err := b.Verify(); err != nil {
 		return err
 	}
-	if b.Codec() == Zstd {
-		return errcode.Errorf(kerr.UnsupportedCompressionType, "the batch at offset %d is compressed with zstd, which needs a later Fetch version", b.BaseOffset())
+	codec := b.Codec()
+	if codec == Zstd {
+		codec = zstdStandIn
 	}
 	var attributes byte
 	if d.magic == 1 && b.LogAppendTime() {
@@ -81,8 +77,8 @@ func (d *downconverter) addBatch(b Batch) error {
 			if c.record.Offset < d.fromOffset {
 				continue
 			}
-			if b.Codec() != None {
-				wrapped, err := d.addWrapper(&c, b.Codec(), attributes)
+			if codec != None {
+				wrapped, err := d.addWrapper(&c, codec, attributes)
 				if err != nil {
 					return err
 				}

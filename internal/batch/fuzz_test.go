@@ -27,10 +27,8 @@ func fuzzAccept(t *testing.T, records []byte, settings byte) {
 	items := read(t, b)
 	wantBatch(t, b, b.Codec(), items)
 	wantEqual(t, "last offset", items[len(items)-1].offset, b.LastOffset())
-	if b.Codec() != Zstd {
-		magic := int8(settings >> 7)
-		wantItems(t, consumeSet(t, must(Downconvert(nil, b, magic, 0, math.MaxInt32)), magic), inMagic(magic, items))
-	}
+	magic := int8(settings >> 7)
+	wantItems(t, consumeSet(t, must(Downconvert(nil, b, magic, 0, math.MaxInt32)), magic), inMagic(magic, items))
 }
 
 func wantRefusal(t *testing.T, err error) {

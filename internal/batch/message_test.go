@@ -185,7 +185,6 @@ func TestAnOldClientReadsUpToABatchThatCannotBeConverted(t *testing.T) {
 		bad  Batch
 		want *kerr.Error
 	}{
-		{clientBatch(Zstd, threeItems()), kerr.UnsupportedCompressionType},
 		{flipped(good, -1), kerr.CorruptMessage},
 		{slices.Clone(good[:100]), kerr.CorruptMessage},
 		{withPayload(None, 4, clientRecords(threeItems())), kerr.InvalidRecord},

@@ -37,6 +37,8 @@ type Config struct {
 	SegmentJitterMs, DeleteRetentionMs, MinCompactionLagMs int64
 	MinCleanableRatio                                      float64
 	Delete, Compact                                        bool
+	// AlwaysSync exempts the log from Options.NoSync.
+	AlwaysSync bool
 }
 
 func (c Config) withDefaults() Config {

@@ -13,7 +13,7 @@ import (
 func (l *Log) Sync() (Position, error) {
 	l.mu.Lock()
 	end, err := l.end, l.writable()
-	if l.store.options.NoSync && err == nil {
+	if l.store.options.NoSync && !l.config.AlwaysSync && err == nil {
 		l.synced = end
 	}
 	synced := l.synced

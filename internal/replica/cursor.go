@@ -31,7 +31,7 @@ func (c *cursor) resolve(m *Manager, byID bool) (err error) {
 		c.name = topic.Name
 	} else if c.name == "" {
 		err = ErrUnknownTopicID
-	} else if m.Topic(c.name) != nil {
+	} else if _, missing := m.Topic(c.name).Partition(c.Index); missing == nil {
 		err = errcode.Errorf(kerr.InconsistentTopicID, "%s was deleted and made again", c.name)
 	}
 	var p *Partition

@@ -37,8 +37,8 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 		offset = v.highWatermark.Offset
 	}
 	switch {
-	case !v.settings.Delete:
-		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "the cleanup.policy of %s does not include delete", p.Topic))
+	case v.settings.Compact && !v.settings.Delete:
+		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "the cleanup.policy of %s is only compact", p.Topic))
 	case offset < 0 || offset > v.highWatermark.Offset:
 		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.highWatermark.Offset))
 	}

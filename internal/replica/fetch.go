@@ -75,6 +75,11 @@ func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket 
 	keys := make([]*fetchKey, 0, 4)
 	if req.SessionEpoch == newSessionEpoch || req.SessionEpoch == noSessionEpoch {
 		m.closeSession(req.SessionID)
+	} else if f.session, f.err = m.continueSession(req); f.session != nil {
+		keys = append(keys, &f.session.fetchKey)
+	}
+	// A request that leaves its session empty is answered as one without a session.
+	if f.session == nil && f.err == nil {
 		f.cursors = make([]*cursor, len(req.Partitions))
 		for i, wanted := range req.Partitions {
 			c := &cursor{FetchPartition: wanted}
@@ -82,8 +87,6 @@ func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket 
 				keys = append(keys, &c.partition.fetchKey)
 			}
 		}
-	} else if f.session, f.err = m.continueSession(req); f.session != nil {
-		keys = append(keys, &f.session.fetchKey)
 	}
 	if len(keys) == 0 || req.MaxWait <= 0 || req.MinBytes <= 0 {
 		ready(f)

@@ -58,6 +58,9 @@ func (r *reader) read(c *cursor) Fetched {
 	if err != nil {
 		f.Span.Release()
 		f = Fetched{PartitionRef: c.PartitionRef, Err: err, HighWatermark: -1, LastStableOffset: -1, LogStartOffset: -1}
+		if errors.Is(err, kerr.UnknownTopicID) || errors.Is(err, kerr.UnknownTopicOrPartition) {
+			f.Aborted = []commitlog.AbortedTxn{} // as in Kafka, where only an error from a log leaves it null
+		}
 		if errors.Is(err, kerr.NotLeaderForPartition) || errors.Is(err, kerr.FencedLeaderEpoch) {
 			f.Leadership = new(c.partition.Leadership())
 		}
@@ -100,7 +103,40 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 			f.Aborted = []commitlog.AbortedTxn{}
 		}
 	}
+	if err == nil && r.req.Format == BatchesWithoutZstd {
+		err = r.replaceZstd(f, p.log, c.Offset, end, maxBytes)
+	}
 	return err
+}
+
+// replaceZstd converts f's records if some are in zstd.
+func (r *reader) replaceZstd(f *Fetched, log *commitlog.Log, offset int64, end commitlog.Position, maxBytes int) error {
+	var finder batch.ZstdFinder
+	if _, err := f.Span.WriteTo(&finder); err != nil || !finder.Found {
+		return err
+	}
+	// f.Aborted must still describe these records, so their segment stays held.
+	defer f.Span.Release()
+	maxBytes = min(maxBytes, maxConvertedBytes-r.convertedBytes)
+	stored, _, err := readBytes(nil, log, offset, end, maxBytes, r.empty)
+	if err == nil {
+		f.Converted, err = batch.WithoutZstd(stored, maxBytes)
+	}
+	if len(f.Converted) > maxBytes && !r.empty {
+		f.Converted = nil
+	}
+	return err
+}
+
+// readBytes is Log.Read into memory. It also returns the offset at which to go on.
+func readBytes(dst []byte, log *commitlog.Log, offset int64, end commitlog.Position, maxBytes int, atLeastOne bool) ([]byte, int64, error) {
+	span, err := log.Read(offset, end, maxBytes, atLeastOne)
+	if err != nil {
+		return nil, 0, err
+	}
+	defer span.Release()
+	dst, err = span.AppendTo(dst)
+	return dst, span.NextOffset, err
 }
 
 // readMessages converts batches to a message set. It reads on past batches that
@@ -112,19 +148,13 @@ func (r *reader) readMessages(log *commitlog.Log, offset int64, end commitlog.Po
 	}
 	var stored []byte
 	for from := offset; len(messages) == 0 && from < end.Offset; {
-		span, err := log.Read(from, end, maxBytes, true)
-		if err != nil {
-			return nil, err
-		}
-		stored, err = span.AppendTo(stored[:0])
-		span.Release()
+		stored, from, err = readBytes(stored[:0], log, from, end, maxBytes, true)
 		if err != nil || len(stored) == 0 {
 			return nil, err
 		}
 		if messages, err = batch.Downconvert(nil, stored, int8(r.req.Format), offset, maxBytes); err != nil {
 			return nil, err
 		}
-		from = max(span.NextOffset, from+1)
 	}
 	if len(messages) > r.roomBytes && !r.empty {
 		return nil, nil

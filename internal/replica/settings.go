@@ -22,6 +22,7 @@ func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config 
 		MinCleanableRatio:    topic.MinCleanableRatio,
 		Delete:               topic.Delete,
 		Compact:              topic.Compact,
+		AlwaysSync:           fsyncs(topic, broker),
 	}
 }
 

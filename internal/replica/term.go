@@ -61,11 +61,8 @@ func (t *Term) Replay(ctx context.Context, f func(batch.Batch) error) error {
 		if _, err := t.lead(t.Epoch); err != nil || ctx.Err() != nil {
 			return cmp.Or(err, ctx.Err())
 		}
-		span, err := t.log.Read(offset, end, chunkBytes, true)
-		if err == nil {
-			chunk, err = span.AppendTo(chunk[:0])
-			span.Release()
-		}
+		var err error
+		chunk, _, err = readBytes(chunk[:0], t.log, offset, end, chunkBytes, true)
 		if err == nil && len(chunk) == 0 {
 			return nil // compaction has removed the rest
 		}

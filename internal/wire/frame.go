@@ -100,7 +100,9 @@ func (c *conn) extend(f *frame, size int) error {
 	length := min(size, freeBytes)
 	if len(f.bytes) > 0 {
 		const growth = 4
-		length = min(size, max(maxPooledBytes, growth*len(f.bytes)))
+		if length = max(maxPooledBytes, growth*len(f.bytes)); size < 2*length {
+			length = size // a last small step would copy it all again
+		}
 	}
 	if length > freeBytes && f.loan == nil {
 		from := c.server.frames
