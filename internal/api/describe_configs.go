@@ -86,8 +86,9 @@ func (d *configDescriber) describe(asked kmsg.DescribeConfigsRequestResource) ([
 			return !slices.Contains(asked.ConfigNames, c.Name)
 		}))
 	}
-	if d.answerBytes += configBytes(configs); d.answerBytes >= maxConfigAnswerBytes {
+	if d.answerBytes += configBytes(configs); d.answerBytes > maxConfigAnswerBytes {
 		d.refusal = errConfigAnswerFull
+		return nil, d.refusal
 	}
 	return configs, nil
 }

@@ -5,10 +5,12 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
@@ -118,29 +120,26 @@ var errValidated = errors.New("only validation was asked for")
 // that pass, and then commits them together. It returns each item's verdict. An
 // error from plan refuses them all. plan may run more than once.
 func (c *Controller) commit(ctx context.Context, items int, validateOnly bool, plan func(edit *meta.Edit, verdicts []error) error) []error {
-	verdicts := make([]error, items)
-	var err, refusal error
+	refuseAll := func(err error) []error { return slices.Repeat([]error{err}, items) }
 	if items > MaxItems {
-		refusal = errcode.Errorf(kerr.PolicyViolation, "the request has %d items, and the limit is %d", items, MaxItems)
-	} else {
-		err = c.cluster.Update(ctx, func(edit *meta.Edit) error {
-			clear(verdicts)
-			if refusal = plan(edit, verdicts); refusal == nil && validateOnly {
-				return errValidated
-			}
-			return refusal
-		})
+		return refuseAll(errcode.Errorf(kerr.PolicyViolation, "the request has %d items, and the limit is %d", items, MaxItems))
 	}
-	if refusal == nil && err != nil && !errors.Is(err, errValidated) {
+	verdicts := make([]error, items)
+	var refusal error
+	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
+		clear(verdicts)
+		if refusal = plan(edit, verdicts); refusal == nil && validateOnly {
+			return errValidated
+		}
+		return refusal
+	})
+	if refusal != nil {
+		return refuseAll(refusal)
+	}
+	if err != nil && !errors.Is(err, errValidated) {
 		err = notStored(err)
-	} else {
-		err = nil
-	}
-	for i, verdict := range verdicts {
-		if refusal != nil {
-			verdicts[i] = refusal
-		} else if verdict == nil {
-			verdicts[i] = err
+		for i, verdict := range verdicts {
+			verdicts[i] = cmp.Or(verdict, err)
 		}
 	}
 	return verdicts

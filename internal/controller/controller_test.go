@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -201,6 +202,15 @@ func TestAFailedCommitFailsOnlyWhatWouldHavePassed(t *testing.T) {
 	files := vfs.NewMemory()
 	c := start(t, files, nil, 1)
 	files.SetCapacity(1)
+	// The journal keeps room in reserve, so use that up.
+	for bytes := 1 << 20; bytes > 0; {
+		if c.cluster.Update(t.Context(), func(edit *meta.Edit) error {
+			edit.SetID(strings.Repeat("x", bytes))
+			return nil
+		}) != nil {
+			bytes /= 2
+		}
+	}
 	outcomes := c.CreateTopics(t.Context(), []NewTopic{{Name: "t", Partitions: 1, Replicas: 1}, {Name: "?"}}, false)
 	wantCode(t, outcomes[0].Err, kerr.KafkaStorageError)
 	wantCode(t, outcomes[1].Err, kerr.InvalidTopicException)
@@ -210,7 +220,7 @@ func TestAFailedCommitFailsOnlyWhatWouldHavePassed(t *testing.T) {
 	_, err := c.NextProducerID(t.Context())
 	wantCode(t, err, kerr.KafkaStorageError)
 
-	files.SetCapacity(1 << 20)
+	files.SetCapacity(1 << 30)
 	_, err = c.NextProducerID(t.Context())
 	must(t, err, create(t, c, "t", 1))
 }

@@ -68,7 +68,7 @@ func (v value) int() int { return int(min(v.number, math.MaxInt)) }
 // room to add the result to a time.
 func (v value) duration(unit time.Duration) time.Duration {
 	const century = 100 * 365 * 24 * time.Hour
-	return min(time.Duration(v.number), century/unit) * unit
+	return time.Duration(min(v.number, int64(century/unit))) * unit
 }
 
 // nodeSettings are the broker's settings, other than its defaults for topics.
