@@ -12,6 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
@@ -24,6 +25,7 @@ type Handler struct {
 	Cluster    *meta.Cluster
 	Controller *controller.Controller
 	Replicas   *replica.Manager
+	Groups     *group.Coordinator
 	Quotas     *quota.Limiter
 	Settings   *settings.Set
 	DataDir    string

@@ -24,6 +24,7 @@ type Shard struct {
 	Term *replica.Term
 
 	cfg         *Config
+	began       time.Time
 	stopLoading func()
 	settled     atomic.Bool // it is no longer loading
 

@@ -20,9 +20,9 @@ import (
 )
 
 const (
-	// loadWait is how long a request waits for its shard to load. Clients that are
-	// refused back off for longer than most loads take.
-	loadWait = 2 * time.Second
+	// loadWait is how long into a Term requests wait for its shard to load. Clients
+	// that are refused back off for longer than most loads take.
+	loadWait = 5 * time.Second
 	// maxLoaders bounds the read buffers in use at once.
 	maxLoaders = 4
 )
@@ -97,7 +97,7 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.byIndex[index] = nil
 	if term != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Term: term, cfg: &s.cfg, stopLoading: cancel, refusal: errLoading}
+		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, refusal: errLoading}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
@@ -168,8 +168,12 @@ func (s *Shards[M]) Do(key string, f func(M)) error { return s.DoAt(s.Index(key)
 func (s *Shards[M]) DoAt(index int32, f func(M)) error {
 	shard, settled := s.find(index)
 	if !settled {
+		patience := loadWait
+		if shard != nil {
+			patience -= time.Since(shard.began)
+		}
 		ready := func() bool { _, settled := s.find(index); return settled }
-		_ = s.loads.Wait(context.Background(), loadWait, ready, index) // the shard says where it stands
+		_ = s.loads.Wait(context.Background(), patience, ready, index) // the shard says where it stands
 		shard, _ = s.find(index)
 	}
 	if shard == nil {

@@ -15,6 +15,8 @@ import (
 	"github.com/pawlmq/pawl/internal/api"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
@@ -63,7 +65,7 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 		pages = web.Start(cfg.HTTP, cfg.Logger)
 		n.stops = append(n.stops, pages.Close)
 	}
-	for _, step := range []func(context.Context) error{n.configure, n.openMetadata, n.openLogs, n.serve} {
+	for _, step := range []func(context.Context) error{n.configure, n.openMetadata, n.openLogs, n.coordinate, n.serve} {
 		err := ctx.Err()
 		if err == nil {
 			err = step(ctx)
@@ -139,6 +141,13 @@ func (n *Node) openLogs(context.Context) error {
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.cfg.DataDir) },
 	})
 	n.onStop(n.Replicas.Close)
+	return nil
+}
+
+func (n *Node) coordinate(context.Context) error {
+	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger}
+	n.Groups = group.Start(cfg)
+	n.onStop(n.Groups.Close)
 	return nil
 }
 

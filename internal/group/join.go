@@ -1,0 +1,194 @@
+package group
+
+import (
+	"slices"
+	"strings"
+)
+
+// join has reply called once, through the host.
+func (m *machine) join(j *Join, reply func(Joined)) {
+	err := j.check(m.host.limits())
+	if err == nil && m.groups[j.Group] == nil {
+		if err = errUnknownMember; j.MemberID == "" {
+			err = m.admitGroup(j.Group)
+		}
+	}
+	if err == nil {
+		err = m.ensure(j.Group).classic.join(j, reply)
+		m.armSweep()
+	}
+	if err != nil {
+		m.host.Later(func() { reply(Joined{Err: err, MemberID: j.MemberID}) })
+	}
+}
+
+// join either returns an error or sees to reply.
+func (c *classic) join(j *Join, reply func(Joined)) error {
+	known := c.members[j.MemberID]
+	if j.MemberID == "" && j.InstanceID != nil {
+		known = c.static[*j.InstanceID]
+	}
+	if err := c.checkRoom(j, known); err != nil {
+		c.turnAway(j.MemberID, err, reply)
+		return nil
+	}
+	if !c.supports(j) {
+		return errProtocols
+	}
+	switch invited := c.invited[j.MemberID]; {
+	case invited != nil && j.InstanceID == nil:
+		c.remove(invited)
+		c.add(j.MemberID, j, reply)
+	case j.MemberID != "":
+		return c.rejoin(j, reply)
+	case known != nil:
+		return c.replace(known, j, reply)
+	case j.InstanceID == nil && j.TwoSteps:
+		c.invite(j, reply)
+	default:
+		c.add(c.newMemberID(j), j, reply)
+	}
+	return nil
+}
+
+// checkRoom counts, during a rebalance, only those who have joined it. So a group
+// that is over the limit sheds the members that come last.
+func (c *classic) checkRoom(j *Join, known *member) error {
+	seated, taken := known != nil, len(c.members)
+	if c.state == Preparing {
+		seated, taken = seated && known.join != nil, c.joining
+	}
+	growth := sizeBytes(j.ClientID, j.Protocols)
+	if known != nil {
+		growth -= known.countedBytes
+	}
+	switch {
+	case !seated && taken >= c.host.limits().MaxMembers:
+		return errGroupFull
+	case growth > 0 && c.machine.memberBytes+growth > maxMemberBytes:
+		return errMemberBytes
+	}
+	return nil
+}
+
+func (c *classic) turnAway(memberID string, err error, reply func(Joined)) {
+	c.host.Later(func() { reply(Joined{Err: err}) })
+	mb, wasMember := c.members[memberID]
+	if !wasMember {
+		mb = c.invited[memberID]
+	}
+	if mb != nil {
+		c.remove(mb)
+		_ = c.regroup(wasMember) // nobody waits for it, and it is tried again
+	}
+}
+
+// supports reports whether every member offers one of the joiner's protocols.
+func (c *classic) supports(j *Join) bool {
+	if len(c.members) == 0 {
+		return j.ProtocolType != "" && len(j.Protocols) > 0
+	}
+	return j.ProtocolType == c.protocolType && slices.ContainsFunc(j.Protocols, c.allOffer)
+}
+
+func (c *classic) allOffer(p Protocol) bool { return c.supporters[p.Name] == len(c.members) }
+
+func (c *classic) newMemberID(j *Join) string {
+	prefix := j.ClientID
+	if j.InstanceID != nil {
+		prefix = *j.InstanceID
+	}
+	// Clients decode the id as text, and must send back the same bytes.
+	return strings.ToValidUTF8(prefix[:min(len(prefix), maxIDPrefixBytes)], "") + "-" + c.host.unique()
+}
+
+// invite gives a new member its id before it joins, so that a client that
+// retries does not leave a member behind each time.
+func (c *classic) invite(j *Join, reply func(Joined)) {
+	mb := &member{group: c, id: c.newMemberID(j), terms: terms{sessionTimeout: j.SessionTimeout}}
+	c.invited[mb.id] = mb
+	mb.account()
+	mb.touch()
+	answer := Joined{Err: errJoinAgain, MemberID: mb.id}
+	c.host.Later(func() { reply(answer) })
+}
+
+func (c *classic) add(id string, j *Join, reply func(Joined)) {
+	mb := &member{group: c, id: id, instanceID: j.InstanceID, clientID: j.ClientID, clientHost: j.ClientHost, fresh: true}
+	c.protocolType = j.ProtocolType
+	c.enroll(mb)
+	c.host.Start(&mb.session, newMemberTimeout, mb)
+	if c.gathering != nil {
+		c.gathering.grew = true
+	}
+	c.enterRebalance(mb, j, reply)
+}
+
+func (c *classic) enterRebalance(mb *member, j *Join, reply func(Joined)) {
+	c.setTerms(mb, j.terms())
+	mb.account()
+	mb.awaitJoin(reply)
+	_ = c.regroup(true) // only a group with no members can fail
+}
+
+// rejoin starts no rebalance for a member that has merely missed its answer. A
+// stable group's leader does start one: that is how it reacts to new partitions.
+func (c *classic) rejoin(j *Join, reply func(Joined)) error {
+	mb, err := c.identify(j.MemberID, j.InstanceID)
+	switch {
+	case err != nil:
+		return err
+	case c.state == Preparing, c.state == Stable && mb == c.leader, !mb.sameProtocols(j.Protocols):
+		c.enterRebalance(mb, j, reply)
+	default:
+		answer := c.joined(mb)
+		c.host.Later(func() { reply(answer) })
+	}
+	return nil
+}
+
+// replace gives a static member's place to its new instance, and fences the old.
+func (c *classic) replace(mb *member, j *Join, reply func(Joined)) error {
+	oldID, oldTerms := mb.id, mb.terms
+	mb.refuseJoin(oldID, errFenced)
+	mb.refuseSync(errFenced)
+	c.rename(mb, c.newMemberID(j))
+	c.setTerms(mb, j.terms())
+	// While Completing, the leader is assigning to the old id.
+	if c.state != Stable || c.elect() != c.protocol {
+		mb.touch()
+		c.enterRebalance(mb, j, reply)
+		return nil
+	}
+	if err := c.store(c.record()); err != nil {
+		c.rename(mb, oldID)
+		c.setTerms(mb, oldTerms)
+		return err
+	}
+	mb.account()
+	mb.touch()
+	c.subscribed = c.readSubscriptions()
+
+	answer := c.joined(mb)
+	if mb == c.leader {
+		if answer.SkipAssignment = j.MaySkipAssignment; !answer.SkipAssignment {
+			// An older client that knew it led would assign, to no effect.
+			answer.Leader, answer.Members = oldID, nil
+		}
+	}
+	c.host.WhenDurable(func(err error) {
+		if err != nil {
+			answer = Joined{Err: err}
+		}
+		reply(answer)
+	})
+	return nil
+}
+
+func (c *classic) joined(mb *member) Joined {
+	answer := Joined{MemberID: mb.id, Leader: c.leader.id, Generation: c.generation, ProtocolType: c.protocolType, Protocol: c.protocol}
+	if mb == c.leader {
+		answer.Members = c.roster()
+	}
+	return answer
+}
