@@ -56,7 +56,7 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	flags.SetOutput(stderr)
 	flags.StringVar(&o.rows, "rows", "", "run only the rows whose names match this `regexp`")
 	flags.StringVar(&o.only, "only", "", "run only these `contenders`, separated by commas")
-	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: the row's own number)")
+	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: 3, or 1 for the slowest)")
 	flags.Float64Var(&o.scale, "scale", 1, "shrink counts and durations by this factor, to try things out")
 	flags.BoolVar(&o.list, "list", false, "list the rows and their contenders, and run nothing")
 	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update "+pageFile)
@@ -95,7 +95,7 @@ func (o options) chooseRows() ([]suite.Row, error) {
 				unseen = slices.DeleteFunc(unseen, func(id string) bool { return id == c.ID })
 			}
 			if o.repeats > 0 {
-				row.Repeats = o.repeats
+				row.Repeats, row.Once = o.repeats, nil
 			}
 			rows = append(rows, row)
 		}
@@ -138,7 +138,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 
 func list(w io.Writer, rows []suite.Row) {
 	for _, row := range rows {
-		fmt.Fprintf(w, "%-18s ×%d ", row.Name, row.Repeats)
+		fmt.Fprintf(w, "%-18s", row.Name)
 		for _, c := range row.Contenders {
 			fmt.Fprint(w, " ", c.ID)
 		}
@@ -154,7 +154,7 @@ func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Write
 	}
 	r := runner.Runner{GoJob: []string{self, jobCommand}, JavaDir: javaDir, Scale: o.scale, Progress: progress}
 	for _, row := range rows {
-		r.Jobs += row.Repeats * len(row.Contenders)
+		r.Jobs += len(row.Turns())
 	}
 	measured := results.Results{}
 	var failures error

@@ -76,13 +76,15 @@ func (j *javaRuntime) command(row suite.Row, scale float64) []string {
 	switch {
 	case strings.HasPrefix(row.Workload, "rate-"):
 		youngMiB = 1536
-	case float64(row.Size)*scale > 1e6:
-		heapMiB = 4096
-	case float64(row.Size)*scale < 1e5:
+	case float64(row.Size)*scale < 1e5, row.Workload == "start-stop": // next to nothing survives, so more would only take longer
 		youngMiB = 128
 	}
+	if row.Size > 1e6 {
+		heapMiB = 4096
+	}
 	command := []string{
-		j.path, "-XX:+UseParallelGC", "-XX:-UsePerfData", "-Xlog:disable", "-Xlog:all=error:stderr",
+		j.path, "-XX:+UseParallelGC", "-XX:InitialTenuringThreshold=1", "-XX:MaxTenuringThreshold=1",
+		"-XX:-UsePerfData", "-Xlog:disable", "-Xlog:all=error:stderr",
 		fmt.Sprintf("-Xms%dm", heapMiB), fmt.Sprintf("-Xmx%dm", heapMiB), fmt.Sprintf("-Xmn%dm", youngMiB),
 	}
 	if runtime.GOOS == "linux" {

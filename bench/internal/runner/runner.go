@@ -40,30 +40,26 @@ type Runner struct {
 	java    *javaRuntime // made when first needed
 }
 
-// Run runs a row. The contenders take turns, and each round starts with the next
-// of them, so that a change in the machine's speed falls on all alike.
+// Run gives each contender of a row its turns.
 func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	if r.began.IsZero() {
 		r.began = time.Now()
 	}
 	out := results.Row{Setting: setting(ctx)}
-	for round := range row.Repeats {
-		for turn := range row.Contenders {
-			c := row.Contenders[(turn+round)%len(row.Contenders)]
-			r.started++
-			fmt.Fprintf(r.Progress, "[%d/%d %v] %s %s:", r.started, r.Jobs, time.Since(r.began).Round(time.Second), row.Name, c.ID)
-			figures, err := r.runJob(ctx, row, c)
-			for _, metric := range slices.Sorted(maps.Keys(figures)) {
-				fmt.Fprintf(r.Progress, " %s=%.4g", metric, figures[metric])
-			}
-			fmt.Fprintln(r.Progress)
-			if err != nil {
-				return results.Row{}, fmt.Errorf("running %s in row %s: %w", c.ID, row.Name, err)
-			}
-			out.Add(c.ID, figures)
-			if c.Java {
-				out.Setting.Java = r.java.version
-			}
+	for _, c := range row.Turns() {
+		r.started++
+		fmt.Fprintf(r.Progress, "[%d/%d %v] %s %s:", r.started, r.Jobs, time.Since(r.began).Round(time.Second), row.Name, c.ID)
+		figures, err := r.runJob(ctx, row, c)
+		for _, metric := range slices.Sorted(maps.Keys(figures)) {
+			fmt.Fprintf(r.Progress, " %s=%.4g", metric, figures[metric])
+		}
+		fmt.Fprintln(r.Progress)
+		if err != nil {
+			return results.Row{}, fmt.Errorf("running %s in row %s: %w", c.ID, row.Name, err)
+		}
+		out.Add(c.ID, figures)
+		if c.Java {
+			out.Setting.Java = r.java.version
 		}
 	}
 	return out, nil

@@ -6,6 +6,8 @@
 // Sections, and a pair of markers in the page.
 package suite
 
+import "slices"
+
 // Sections is the whole benchmark.
 func Sections() []Section { return []Section{wheel(), purgatory()} }
 
@@ -25,6 +27,22 @@ type Row struct {
 	Size       int
 	Repeats    int
 	Contenders []Contender
+	Once       []Contender // those that get one turn, whatever Repeats is
+}
+
+// Turns is the order in which the contenders run. Each round starts with the
+// next of them, so that a change in the machine's speed falls on all alike.
+func (r Row) Turns() []Contender {
+	var turns []Contender
+	for round := range r.Repeats {
+		for i := range r.Contenders {
+			c := r.Contenders[(round+i)%len(r.Contenders)]
+			if round == r.Repeats/2 || !slices.Contains(r.Once, c) {
+				turns = append(turns, c)
+			}
+		}
+	}
+	return turns
 }
 
 // A Contender is one implementation at one choice of settings.
@@ -90,10 +108,13 @@ type Line struct {
 
 func ratio(label string, of, over Figure) Check { return Check{label, of, &over} }
 
+// once are the contenders that take long and decide no close verdict.
+var once = []Contender{goZero, pawlRoomy, kafkaDefault, goGenerator, javaGenerator}
+
 func newRow(workload, suffix string, size, repeats int, contenders ...Contender) Row {
 	name := workload
 	if suffix != "" {
 		name += "/" + suffix
 	}
-	return Row{name, workload, size, repeats, contenders}
+	return Row{name, workload, size, repeats, contenders, once}
 }

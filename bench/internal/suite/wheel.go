@@ -71,6 +71,9 @@ func (s *Section) addCosts(workload, title string, contenders []Contender) {
 	}
 	for _, size := range sizes {
 		row := newRow(workload, size.suffix, size.pending, size.repeats, contenders...)
+		if size.pending != million {
+			row.Once = otherWheels
+		}
 		s.Rows = append(s.Rows, row)
 		for i, th := range threadings {
 			line := Line{Label: size.suffix + ", " + th.label, Row: row, Metric: th.metric}
@@ -138,6 +141,7 @@ func (s *Section) addGrowth() {
 
 func (s *Section) addLateness() {
 	row := newRow("lateness", "1M", million, 3, pawl, std, goZero, netty, kafka)
+	row.Once = otherWheels
 	t := Table{Title: "Lateness: ms", Columns: row.Contenders}
 	target := Target{Name: "p99 lateness over the standard library's", Bound: 1, AtMost: true, Unit: "×", Digits: 2}
 	for _, load := range []struct{ label, name string }{{"10k a second", "light"}, {"500k a second", "heavy"}} {
@@ -164,6 +168,7 @@ func (s *Section) addStalls() {
 		{"stall-slot", "a big slot moving down", []Contender{pawl, std, kafka, goFloor}}, // the other wheels have one level
 	} {
 		row := newRow(w.name, "1M", million, 3, w.contenders...)
+		row.Once = otherWheels
 		s.Rows = append(s.Rows, row)
 		t.Lines = append(t.Lines, Line{w.label, row, "stall_ms", w.label})
 		target.Checks = append(target.Checks, Check{Label: w.label, Of: Figure{row.Name, pawl, "stall_ms"}})

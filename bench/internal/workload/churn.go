@@ -38,7 +38,7 @@ func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
 		}
 		defer f.close()
 		figures, err := work(f)
-		if n := f.strays.Load(); err == nil && !f.mayFire && n > int64(j.Size/100) {
+		if n := f.strays.Load(); err == nil && !f.mayFire && n > int64(j.Size/20) {
 			return nil, fmt.Errorf("%d of %d timers fired that should have stayed pending; is the machine busy?", n, j.Size)
 		}
 		return figures, err

@@ -2,7 +2,6 @@ package workload
 
 import (
 	"fmt"
-	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -10,6 +9,7 @@ import (
 
 const (
 	burstTimers = 500_000
+	burstBytes  = 256 // of heap to fault in for each timer
 	lightTimers = 10_000
 	burstLead   = 250 * time.Millisecond // to start the timers in
 	patience    = time.Minute            // after which something that is due has been lost
@@ -68,7 +68,7 @@ func expire(f *field) (Figures, error) {
 			f.stop(f.Size + k)
 		}
 	})
-	pretouch(float64(n) * 256)
+	pretouch(float64(n) * burstBytes)
 	figures := Figures{}
 	for _, phase := range []struct {
 		metric     string
@@ -116,7 +116,7 @@ func (f *field) latenesses(n int) ([]time.Duration, error) {
 			fired.tick()
 		}
 	}
-	runtime.GC()
+	pretouch(float64(n) * burstBytes)
 	f.burst(1, n, func(k int, d time.Duration) {
 		due[k] = time.Since(epoch) + d
 		f.start(f.Size+k, d, callbacks[k])

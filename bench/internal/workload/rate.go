@@ -2,7 +2,9 @@ package workload
 
 import (
 	"errors"
+	"fmt"
 	"math"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"sync"
@@ -13,9 +15,10 @@ import (
 )
 
 const (
-	trialTime    = 2 * time.Second        // ten timeouts: a million requests alone can be over in two or three
-	minTrialTime = 400 * time.Millisecond // at any scale: in less, a backlog could pass for requests that are waiting
-	toleranceMs  = 15                     // of arrivals, beyond those that ought to be waiting
+	trialTime    = 1500 * time.Millisecond // a million requests alone can be over in two or three timeouts
+	minTrialTime = 400 * time.Millisecond  // at any scale: in less, a backlog could pass for requests that are waiting
+	toleranceMs  = 15                      // of arrivals, beyond those that ought to be waiting
+	firstGuess   = 0.8                     // of the rate flat out, which ignores the backlog
 	rateStep     = 1.12
 	lowestRate   = 1000
 	handoffs     = 256     // batches on their way to the completer
@@ -23,9 +26,9 @@ const (
 )
 
 type request struct {
-	payload   []byte
 	ticket    purgatory.Ticket
 	completed *countdown
+	_         [payloadBytes]byte
 }
 
 func (*request) Ready() bool                  { return false }
@@ -68,8 +71,9 @@ func sustainedRate(j Job, medianMs, p75Ms float64) (Figures, error) {
 	if err != nil {
 		return nil, err
 	}
-	rate, err := highestRate(flatOut, func(rate float64) (bool, error) {
+	rate, err := highestRate(flatOut*firstGuess, func(rate float64) (bool, error) {
 		_, keptUp, err := e.trial(max(j.Size, int(rate*max(j.span(trialTime), minTrialTime).Seconds())), rate)
+		fmt.Fprintf(os.Stderr, "%.0f a second: kept up %v\n", rate, keptUp) // seen when a job is run directly
 		return keptUp, err
 	})
 	return Figures{"per_second": rate}, err
@@ -133,7 +137,7 @@ func (e *experiment) trial(n int, rate float64) (achieved float64, keptUp bool, 
 		for end := min(sent+batch, n); sent < end && nextMs <= nowMs; sent++ {
 			a := &e.arrivals[sent%trafficLength]
 			nextMs += a.gap / perMs
-			r := &request{payload: make([]byte, payloadBytes), completed: completed}
+			r := &request{completed: completed}
 			if e.purgatory != nil {
 				r.ticket = e.purgatory.Watch(r, timeoutMs*time.Millisecond, a.keys[:]...)
 			}

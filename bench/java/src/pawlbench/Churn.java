@@ -2,12 +2,13 @@ package pawlbench;
 
 import java.util.HashMap;
 import java.util.Map;
-import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.concurrent.atomic.AtomicLong;
+import java.util.function.BooleanSupplier;
 
 /** The workloads that start, stop and reset timers which never fire. */
 final class Churn {
   private static final long WARM_UP_MS = 500;
+  private static final int MOST_WEIGHED = 1_000_000; // more take too long to collect
   private static final long MIN_WINDOW_MS = 300;
 
   /** Prepares a thread that owns the timers [from, to), and returns one batch of its work. */
@@ -18,13 +19,12 @@ final class Churn {
   private final Field field;
   private final Timers timers;
   private final Object[] handles;
-  private final double timerBytes;
 
   Churn(Field field) throws InterruptedException {
     this.field = field;
     timers = field.timers;
     handles = field.handles;
-    timerBytes = field.fill();
+    field.fill();
   }
 
   Map<String, Double> startStop() throws InterruptedException {
@@ -38,7 +38,9 @@ final class Churn {
                 }
               };
             });
-    figures.put("timer_bytes", timerBytes);
+    if (handles.length <= MOST_WEIGHED) {
+      figures.put("timer_bytes", field.bytesPerTimer());
+    }
     return figures;
   }
 
@@ -81,10 +83,12 @@ final class Churn {
   }
 
   private Map<String, Double> costs(Loop loop) throws InterruptedException {
-    costPerOp(loop, Meter.CORES, WARM_UP_MS);
+    long warmUntil = System.nanoTime() + field.job.spanNanos(WARM_UP_MS);
+    repeat(loop, Meter.CORES, () -> System.nanoTime() >= warmUntil);
+    Meter.collectYoung();
     Map<String, Double> figures = new HashMap<>();
-    figures.put("one_ns", costPerOp(loop, 1, MIN_WINDOW_MS));
-    figures.put("all_ns", costPerOp(loop, Meter.CORES, MIN_WINDOW_MS));
+    figures.put("one_ns", costPerOp(loop, 1));
+    figures.put("all_ns", costPerOp(loop, Meter.CORES));
     field.checkStillPending();
     return figures;
   }
@@ -93,30 +97,39 @@ final class Churn {
    * Runs the loop for a time and then on to the next collection. The window before ended at one
    * too, so each holds whole cycles of the young generation.
    */
-  private double costPerOp(Loop loop, int threads, long minMs) throws InterruptedException {
-    AtomicLong total = new AtomicLong();
-    AtomicBoolean over = new AtomicBoolean();
-    long earliestEnd = System.nanoTime() + field.job.spanNanos(minMs);
+  private double costPerOp(Loop loop, int threads) throws InterruptedException {
+    long earliestEnd = System.nanoTime() + field.job.spanNanos(MIN_WINDOW_MS);
+    AtomicLong collectionsThen = new AtomicLong(Long.MAX_VALUE);
     long begin = Meter.cpuNanos();
+    long ops =
+        repeat(
+            loop,
+            threads,
+            () -> {
+              if (collectionsThen.get() == Long.MAX_VALUE && System.nanoTime() >= earliestEnd) {
+                collectionsThen.set(Meter.collections());
+              }
+              return Meter.collections() > collectionsThen.get();
+            });
+    return (double) (Meter.cpuNanos() - begin) / ops;
+  }
+
+  /** Runs the loop until enough, waits for the work that it queued, and counts its operations. */
+  private long repeat(Loop loop, int threads, BooleanSupplier enough) throws InterruptedException {
+    AtomicLong total = new AtomicLong();
     Meter.inParallel(
         threads,
         handles.length,
         (thread, from, to) -> {
           Runnable step = loop.prepare(thread, from, to);
           long ops = 0;
-          long collections = Meter.collections();
-          while (!over.get()) {
+          do {
             step.run();
             ops += Meter.BATCH;
-            long seen = Meter.collections();
-            if (seen != collections && System.nanoTime() >= earliestEnd) {
-              over.set(true);
-            }
-            collections = seen;
-          }
+          } while (!enough.getAsBoolean());
           total.addAndGet(ops);
         });
     timers.settle();
-    return (double) (Meter.cpuNanos() - begin) / total.get();
+    return total.get();
   }
 }

@@ -6,15 +6,16 @@ import org.apache.kafka.server.purgatory.DelayedOperationPurgatory;
 
 /** Drives Kafka's purgatory with traffic, or with no purgatory measures the generator itself. */
 final class Experiment {
-  private static final long TRIAL_MS = 2000;
+  private static final long TRIAL_MS = 1500;
   private static final long MIN_TRIAL_MS = 400;
   private static final double TOLERANCE_MS = 15;
+  private static final double FIRST_GUESS = 0.8;
   private static final double RATE_STEP = 1.12;
   private static final double LOWEST_RATE = 1000;
   private static final double FLAT_OUT = Double.POSITIVE_INFINITY;
 
   /** How many completed operations may linger on their keys. Kafka's default is 1,000. */
-  private static final int PURGE_INTERVAL = Integer.getInteger("purge", 100_000);
+  private static final int PURGE_INTERVAL = 1_000_000;
 
   private record Trial(double achieved, boolean keptUp) {}
 
@@ -39,11 +40,13 @@ final class Experiment {
   }
 
   Map<String, Double> sustainedRate() throws InterruptedException {
-    trial(job.size(), FLAT_OUT); // to warm up
+    Meter.collectYoung();
+    trial(job.size() / 2, FLAT_OUT); // to warm up
     if (purgatory == null) {
       return Map.of("per_second", trial(4 * job.size(), FLAT_OUT).achieved());
     }
-    return Map.of("per_second", highestRate(trial(job.size(), FLAT_OUT).achieved()));
+    double flatOut = trial(job.size(), FLAT_OUT).achieved();
+    return Map.of("per_second", highestRate(flatOut * FIRST_GUESS));
   }
 
   private double highestRate(double guess) throws InterruptedException {

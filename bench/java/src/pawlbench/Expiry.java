@@ -35,6 +35,7 @@ final class Expiry {
     int n = job.count(BURST_TIMERS);
     Countdown fired = new Countdown(n);
     Timers.Callback tick = fired::tick;
+    Meter.collectYoung();
     long begin = Meter.cpuNanos();
     burst(threads, n, haste, (k, delayMs) -> field.timers.start(delayMs, tick));
     fired.await();
@@ -65,7 +66,7 @@ final class Expiry {
               late[k] = System.nanoTime() - due[k];
               fired.tick();
             });
-    System.gc();
+    Meter.collectYoung();
     burst(
         1,
         n,

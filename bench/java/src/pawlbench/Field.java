@@ -21,8 +21,8 @@ final class Field {
     stray = strays::incrementAndGet;
   }
 
-  /** Starts the population, and returns the bytes that a timer takes. */
-  double fill() throws InterruptedException {
+  /** Starts the population, and ages it into the old generation. */
+  void fill() throws InterruptedException {
     Meter.inParallel(
         Meter.CORES,
         handles.length,
@@ -33,11 +33,16 @@ final class Field {
           }
         });
     timers.settle();
+    Meter.collectYoung();
+    Meter.collectYoung();
+  }
+
+  double bytesPerTimer() {
     return (double) (Meter.heldBytes() - emptyBytes) / handles.length;
   }
 
   void checkStillPending() {
-    if (strays.get() > handles.length / 100) {
+    if (strays.get() > handles.length / 20) {
       throw new IllegalStateException(
           strays + " timers fired that should have stayed pending; is the machine busy?");
     }

@@ -15,6 +15,8 @@ final class Meter {
   private static final List<GarbageCollectorMXBean> COLLECTORS =
       ManagementFactory.getGarbageCollectorMXBeans();
 
+  private static volatile byte[] garbage;
+
   /** The work of one thread, which owns the range [from, to). */
   interface Part {
     void run(int thread, int from, int to);
@@ -34,7 +36,17 @@ final class Meter {
     return n;
   }
 
-  /** Collects, which also moves what survives to the old generation, and returns its size. */
+  /**
+   * Fills the young generation until it is collected, which also faults its pages in. With millions
+   * of timers a full collection would take many seconds.
+   */
+  static void collectYoung() {
+    for (long before = collections(); collections() == before; ) {
+      garbage = new byte[32 << 10];
+    }
+  }
+
+  /** Collects everything, and returns the size of what survives. */
   static long heldBytes() {
     System.gc();
     return ManagementFactory.getMemoryPoolMXBeans().stream()

@@ -4,8 +4,22 @@ import org.apache.kafka.server.purgatory.DelayedOperation;
 
 /** A request that only the completer or its timeout can finish. */
 final class Request extends DelayedOperation {
-  final byte[] payload = new byte[100];
-  final Countdown completed;
+  private final Countdown completed;
+
+  // The payload's 100 bytes are fields so that, as in Go, a request is one allocation.
+  long payload0;
+  long payload1;
+  long payload2;
+  long payload3;
+  long payload4;
+  long payload5;
+  long payload6;
+  long payload7;
+  long payload8;
+  long payload9;
+  long payload10;
+  long payload11;
+  int payload12;
 
   Request(Countdown completed) {
     super(Traffic.TIMEOUT_MS);

@@ -52,7 +52,8 @@ final class Stall {
 
   /** Warms up, starts the population with one deadline, and starts the stopwatch. */
   private long fillDueTogether(int passes) throws InterruptedException {
-    for (int i = 0; i < handles.length / 2; i++) {
+    Meter.collectYoung();
+    for (int i = 0; i < handles.length / 4; i++) {
       timers.stop(timers.reset(timers.start(60_000, field.stray), 600_000));
       lap();
     }
@@ -67,7 +68,8 @@ final class Stall {
           }
         });
     timers.settle();
-    System.gc();
+    Meter.collectYoung();
+    Meter.collectYoung();
     lastLap = System.nanoTime();
     worstLap = 0;
     return due;

@@ -41,7 +41,7 @@ interface Timers {
 
   /** Netty's wheel. It has no reset, so that is a cancel and a new timeout. */
   final class Netty implements Timers {
-    private static final int SLOTS = Integer.getInteger("slots", 1 << 16);
+    private static final int SLOTS = 1 << 16;
 
     private final HashedWheelTimer wheel = new HashedWheelTimer(1, TimeUnit.MILLISECONDS, SLOTS);
 
@@ -73,7 +73,7 @@ interface Timers {
 
   /** Kafka's wheel, driven by Kafka's own reaper thread. */
   final class Kafka implements Timers {
-    private static final int SLOTS = Integer.getInteger("slots", 1024);
+    private static final int SLOTS = 8192;
 
     private final Timer wheel = new SystemTimerReaper("reaper", newWheel());
 
