@@ -297,6 +297,18 @@ func TestATopicsOwnTimeAndCodecApply(t *testing.T) {
 	})
 }
 
+func TestATopicCanLimitDecompressedRecords(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		n.CreateTopic("small", 1, "max.decompressed.message.bytes=1000")
+		for size, want := range map[int]*kerr.Error{900: nil, 1100: kerr.InvalidRecord} {
+			builder := batch.NewBuilder()
+			builder.Codec = batch.Gzip
+			builder.Add(0, nil, make([]byte, size))
+			wantCode(t, fmt.Sprint(size, " bytes"), produceTo(n, "small", builder.Build()).ErrorCode, want)
+		}
+	})
+}
+
 func TestAFailedFsyncStopsWritesToThatPartitionOnly(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.Produce("t", 0, "acknowledged")

@@ -2,7 +2,6 @@ package api
 
 import (
 	"math"
-	"slices"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -30,10 +29,34 @@ var routes = []route{
 	{kmsg.InitProducerID, 0, 5, 128 * kib, answer((*Handler).initProducerID)},
 	{kmsg.OffsetForLeaderEpoch, 0, 4, 2 * mib, answer((*Handler).offsetForLeaderEpoch)},
 	{kmsg.DescribeProducers, 0, 0, 1 * mib, answer((*Handler).describeProducers)},
+
+	{kmsg.CreateTopics, 0, 7, 1 * mib, answer((*Handler).createTopics)},
+	{kmsg.DeleteTopics, 0, 6, 1 * mib, answer((*Handler).deleteTopics)},
+	{kmsg.CreatePartitions, 0, 3, 1 * mib, answer((*Handler).createPartitions)},
+	{kmsg.DescribeConfigs, 0, 4, 1 * mib, answer((*Handler).describeConfigs)},
+	{kmsg.AlterConfigs, 0, 2, 1 * mib, answer((*Handler).alterConfigs)},
+	{kmsg.IncrementalAlterConfigs, 0, 1, 1 * mib, answer((*Handler).incrementalAlterConfigs)},
+	{kmsg.DescribeCluster, 0, 2, 64 * kib, answer((*Handler).describeCluster)},
+	{kmsg.DescribeTopicPartitions, 0, 0, 1 * mib, answer((*Handler).describeTopicPartitions)},
+	{kmsg.DescribeLogDirs, 0, 5, 1 * mib, answer((*Handler).describeLogDirs)},
+	{kmsg.AlterClientQuotas, 0, 1, 1 * mib, answer((*Handler).alterClientQuotas)},
+	{kmsg.DescribeClientQuotas, 0, 1, 1 * mib, answer((*Handler).describeClientQuotas)},
+
+	{kmsg.FindCoordinator, 0, 6, 1 * mib, answer((*Handler).findCoordinator)},
+	{kmsg.JoinGroup, 0, 9, 4 * mib, answerLater((*Handler).joinGroup)},
+	{kmsg.SyncGroup, 0, 5, 16 * mib, answerLater((*Handler).syncGroup)},
+	{kmsg.Heartbeat, 0, 4, 128 * kib, answer((*Handler).heartbeat)},
+	{kmsg.LeaveGroup, 0, 5, 2 * mib, answerLater((*Handler).leaveGroup)},
+	{kmsg.OffsetCommit, 0, 10, 4 * mib, answerLater((*Handler).offsetCommit)},
+	{kmsg.OffsetFetch, 0, 10, 2 * mib, answerLater((*Handler).offsetFetch)},
+	{kmsg.OffsetDelete, 0, 0, 1 * mib, answerLater((*Handler).offsetDelete)},
+	{kmsg.DescribeGroups, 0, 6, 1 * mib, answer((*Handler).describeGroups)},
+	{kmsg.ListGroups, 0, 5, 64 * kib, answer((*Handler).listGroups)},
+	{kmsg.DeleteGroups, 0, 3, 1 * mib, answerLater((*Handler).deleteGroups)},
 }
 
 // longPolls are the requests that wait for other clients, not for the disk.
-var longPolls = map[kmsg.Key]bool{kmsg.Fetch: true}
+var longPolls = map[kmsg.Key]bool{kmsg.Fetch: true, kmsg.JoinGroup: true, kmsg.SyncGroup: true}
 
 type indexedRoute struct {
 	route
@@ -45,7 +68,7 @@ type indexedRoute struct {
 var routeByKey [kmsg.MaxKey + 1]indexedRoute
 
 func init() {
-	for _, r := range slices.Concat(routes, adminRoutes) {
+	for _, r := range routes {
 		req := r.key.Request()
 		for req.SetVersion(0); !req.IsFlexible() && req.GetVersion() <= r.max; {
 			req.SetVersion(req.GetVersion() + 1)

@@ -44,17 +44,18 @@ func topicCodec(topic *settings.Topic) batch.Codec {
 
 func batchRules(topic *settings.Topic, produceVersion int16, now int64) batch.Rules {
 	return batch.Rules{
-		ProduceVersion:       produceVersion,
-		MaxBytes:             topic.MaxMessageBytes,
-		Codec:                topicCodec(topic),
-		GzipLevel:            topic.GzipLevel,
-		LZ4Level:             topic.LZ4Level,
-		ZstdLevel:            topic.ZstdLevel,
-		RequireKeys:          topic.Compact,
-		LogAppendTime:        topic.LogAppendTime,
-		TimestampBeforeMaxMs: topic.TimestampBeforeMaxMs,
-		TimestampAfterMaxMs:  topic.TimestampAfterMaxMs,
-		Now:                  now,
+		ProduceVersion:             produceVersion,
+		MaxBytes:                   topic.MaxMessageBytes,
+		MaxDecompressedRecordBytes: topic.MaxDecompressedBytes,
+		Codec:                      topicCodec(topic),
+		GzipLevel:                  topic.GzipLevel,
+		LZ4Level:                   topic.LZ4Level,
+		ZstdLevel:                  topic.ZstdLevel,
+		RequireKeys:                topic.Compact,
+		LogAppendTime:              topic.LogAppendTime,
+		TimestampBeforeMaxMs:       topic.TimestampBeforeMaxMs,
+		TimestampAfterMaxMs:        topic.TimestampAfterMaxMs,
+		Now:                        now,
 	}
 }
 

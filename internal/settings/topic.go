@@ -9,6 +9,7 @@ import (
 // Topic holds the typed values of the topic settings that have an effect.
 type Topic struct {
 	MaxMessageBytes      int
+	MaxDecompressedBytes int // of one record
 	MinInSyncReplicas    int // before it is capped at the replica count
 	FlushMessages        int64
 	LogAppendTime        bool
@@ -55,6 +56,10 @@ var topicSettings = []*setting{
 	{name: "max.message.bytes", kind: integer, preset: "1048588", allow: atLeast(0), inherits: from("message.max.bytes"),
 		doc:     "The largest batch, counted after compression.",
 		toTopic: func(t *Topic, v value) { t.MaxMessageBytes = v.int() }},
+	{name: "max.decompressed.message.bytes", kind: integer, preset: "2147483639", allow: between(1, math.MaxInt32-8),
+		inherits: from("max.decompressed.message.bytes"),
+		doc:      "The largest record in a compressed batch, counted after decompression.",
+		toTopic:  func(t *Topic, v value) { t.MaxDecompressedBytes = v.int() }},
 	{name: "min.insync.replicas", kind: integer, preset: "2", allow: atLeast(1), capped: true, inherits: from("min.insync.replicas"),
 		doc:     "In-sync replicas that acks=all needs; capped at the partition's replica count.",
 		toTopic: func(t *Topic, v value) { t.MinInSyncReplicas = v.int() }},
@@ -141,9 +146,6 @@ var topicSettings = []*setting{
 		doc: "A deleted segment goes as soon as nothing reads it."},
 	{name: "preallocate", kind: boolean, preset: "false", inherits: from("log.preallocate"),
 		doc: "Segments grow as they are written."},
-	{name: "max.decompressed.message.bytes", kind: integer, preset: "2147483639", allow: between(1, math.MaxInt32-8),
-		inherits: from("max.decompressed.message.bytes"),
-		doc:      "A fixed limit on a batch's decompressed size applies instead."},
 	{name: "unclean.leader.election.enable", kind: boolean, preset: "false", inherits: from("unclean.leader.election.enable"),
 		doc: "A single node holds no elections."},
 	{name: "leader.replication.throttled.replicas", kind: list, allow: replicaList, doc: noThrottle},
