@@ -33,8 +33,11 @@ func (l *level[V]) insert(n *node[V], t time.Duration) time.Duration {
 	}
 	number := l.bySpan.divide(t)
 	i := l.index(number)
-	l.ring[i].push(n)
-	l.used[i>>6] |= 1 << (i & 63)
+	slot := &l.ring[i]
+	if slot.empty() {
+		l.used[i>>6] |= 1 << (i & 63)
+	}
+	slot.push(n)
 	return l.due(number)
 }
 

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	defaultSlots = 64
+	defaultSlots = 256
 	maxSlots     = 1 << 20
 )
 
@@ -39,7 +39,7 @@ func Tick(d time.Duration) Option {
 }
 
 // Slots sets the number of slots in each level, lowest level first; the last
-// number repeats. Each must be from 2 to 1,048,576. The default is 64.
+// number repeats. Each must be from 2 to 1,048,576. The default is 256.
 func Slots(n ...int) Option {
 	if len(n) == 0 {
 		panic("wheel: Slots(): give the number of slots of at least one level")

@@ -197,7 +197,7 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 		case 0, 1, 2, 3:
 			deadline, due := now+randomSpan(r, tick, 30)-tick, now
 			if deadline > now {
-				due = (deadline + tick - 1) / tick * tick
+				due = (deadline + tick - 1).Truncate(tick)
 			}
 			q.Add(e, deadline)
 			drop(e)

@@ -94,7 +94,7 @@ func TestWheelCountsFromAMonotonicReading(t *testing.T) {
 }
 
 func TestStopWinsUntilATimerIsClaimed(t *testing.T) {
-	for name, pause := range map[string]time.Duration{"moving down": 57 * time.Second, "due": time.Hour} {
+	for name, pause := range map[string]time.Duration{"moving down": 59800 * time.Millisecond, "due": time.Hour} {
 		synctest.Test(t, func(t *testing.T) {
 			w := New()
 			defer w.Close()
@@ -155,7 +155,7 @@ func TestDivisorIsExact(t *testing.T) {
 	for range 50_000 {
 		span := max(random(), 1)
 		for _, span := range []time.Duration{span, 1 << r.IntN(63), math.MaxInt64} {
-			top := never / span * span
+			top := never.Truncate(span)
 			for _, n := range []time.Duration{0, span - 1, span, random(), top - 1, top, never} {
 				if got := newDivisor(span).divide(n); got != int64(n/span) {
 					t.Fatalf("%d / %d = %d, want %d", n, span, got, n/span)
