@@ -111,13 +111,17 @@ func BenchmarkNotifyNotReady(b *testing.B) {
 }
 
 // BenchmarkCompleteBesideWatchers parks an operation and satisfies it through a
-// key of its own, while its two other keys have few or many watchers.
+// key of its own, while its two other keys have few or many watchers. A million
+// wait either way, so that the collector has the same heap to mark.
 func BenchmarkCompleteBesideWatchers(b *testing.B) {
 	for _, n := range []int{10, 1_000_000} {
 		b.Run(strconv.Itoa(n), func(b *testing.B) {
 			p, _ := open[int](b)
 			for range n {
 				p.Watch(new(idle), time.Hour, 1, 2)
+			}
+			for range 1_000_000 - n {
+				p.Watch(new(idle), time.Hour, 3, 4)
 			}
 			op := new(switched)
 			for b.Loop() {

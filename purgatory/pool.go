@@ -5,7 +5,7 @@ package purgatory
 // by one member.
 //
 // Waiters are not recycled. With many waiting, a recycled one is cold and lies
-// far from its neighbours in the wheel, which costs more than allocating.
+// far from its neighbours in the wheel, which costs as much as allocating.
 const (
 	waiterBatch = 4
 	chunkBatch  = 2
