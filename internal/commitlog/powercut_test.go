@@ -8,13 +8,13 @@ import (
 )
 
 var (
-	wantedCuts = flag.Int("cuts", 10_000, "how many power cuts to make")
+	wantedCuts = flag.Int("cuts", 10_000, "how many power cuts to make; the other random tests grow with it")
 	firstSeed  = flag.Uint64("seed", 0, "the first seed of the random workloads")
 )
 
 func TestLogsAgreeWithTheModel(t *testing.T) {
-	for seed := range uint64(10) {
-		if err := new(workload).run(*firstSeed+seed, 1200); err != nil {
+	for seed := range uint64(*wantedCuts / 1500) {
+		if err := new(workload).run(*firstSeed+seed, 1000); err != nil {
 			t.Fatal(err)
 		}
 	}

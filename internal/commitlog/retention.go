@@ -30,7 +30,7 @@ func (l *Log) DeleteBefore(offset int64) error {
 // when nothing is due.
 func (l *Log) Maintain(now, highWatermark int64) error {
 	l.mu.Lock()
-	if l.writable() != nil {
+	if l.stopping || l.failure != nil {
 		l.mu.Unlock()
 		return nil
 	}

@@ -85,7 +85,7 @@ func (w *workload) run(seed uint64, steps int) error {
 
 func (w *workload) fail(err error) {
 	if w.err == nil {
-		w.err = err
+		w.err, w.cutting = err, false
 	}
 }
 
@@ -142,7 +142,7 @@ func (w *workload) verify(logs []*Log, models []*model) error {
 }
 
 func (w *workload) hook(op vfs.Op) error {
-	if w.quiet || w.err != nil {
+	if w.quiet {
 		return nil
 	}
 	if w.cutting && op.Mutates() {

@@ -45,7 +45,7 @@ func (op Op) Mutates() bool {
 	return !slices.Contains([]Kind{OpOpen, OpClose, OpRead, OpList, OpLock}, op.Kind)
 }
 
-// ErrSkipSync, returned by a hook, makes a Sync or SyncDir succeed without
+// ErrSkipSync is for a hook to return. It makes a Sync or SyncDir succeed without
 // making anything durable.
 var ErrSkipSync = errors.New("sync skipped")
 
