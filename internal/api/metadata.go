@@ -2,19 +2,24 @@ package api
 
 import (
 	"cmp"
-	"errors"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
 func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse) error {
+	names, ids, err := wantedTopics(req)
+	if err != nil {
+		refuseMetadata(req, resp, errcode.Of(err))
+		return nil
+	}
 	for _, node := range h.Cluster.Nodes() {
 		resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
 	}
@@ -23,10 +28,7 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 		resp.AuthorizedOperations = clusterOperations
 	}
 
-	names, ids, err := wantedTopics(req)
 	switch {
-	case err != nil:
-		return err
 	case req.Topics == nil || req.Version == 0 && len(req.Topics) == 0:
 		for _, topic := range h.Cluster.Topics() {
 			resp.Topics = append(resp.Topics, topicMetadata(topic))
@@ -45,15 +47,25 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	return nil
 }
 
+// refuseMetadata gives every topic the error, and says nothing of the cluster.
+func refuseMetadata(req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse, code int16) {
+	resp.ErrorCode = code
+	for _, topic := range req.Topics {
+		answer := kmsg.NewMetadataResponseTopic()
+		answer.Topic, answer.TopicID, answer.ErrorCode = cmp.Or(topic.Topic, new("")), topic.TopicID, code
+		resp.Topics = append(resp.Topics, answer)
+	}
+}
+
 // wantedTopics returns what the request asks for, each topic once.
 func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, err error) {
 	seen := map[any]bool{}
 	for _, topic := range req.Topics {
 		switch id := uuid.UUID(topic.TopicID); {
 		case id != uuid.Nil && req.Version < 12:
-			return nil, nil, errors.New("asking by topic id needs v12")
+			return nil, nil, errcode.Errorf(kerr.InvalidRequest, "asking by topic id needs v12")
 		case id == uuid.Nil && topic.Topic == nil:
-			return nil, nil, errors.New("a topic has neither a name nor an id")
+			return nil, nil, errcode.Errorf(kerr.InvalidRequest, "a topic has neither a name nor an id")
 		case id != uuid.Nil && !seen[id]:
 			seen[id], ids = true, append(ids, id)
 		case id == uuid.Nil && !seen[*topic.Topic]:
@@ -81,10 +93,15 @@ func (h *Handler) metadataByName(call *wire.Request, names []string, create bool
 	faults := map[string]error{}
 	var missing []string
 	for _, name := range names {
-		if h.Cluster.Topic(name) == nil {
-			if faults[name] = controller.CheckTopicName(name); faults[name] == nil && create && !meta.Internal(name) {
-				missing = append(missing, name)
-			}
+		if h.Cluster.Topic(name) != nil {
+			continue
+		}
+		switch faults[name] = controller.CheckTopicName(name); {
+		case faults[name] != nil || !create:
+		case !meta.Internal(name):
+			missing = append(missing, name)
+		default: // if this fails the topic is unknown, and the client asks again
+			_ = coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), name)
 		}
 	}
 	if len(missing) > 0 {

@@ -30,6 +30,14 @@ var routes = []route{
 	{kmsg.OffsetForLeaderEpoch, 0, 4, 2 * mib, answer((*Handler).offsetForLeaderEpoch)},
 	{kmsg.DescribeProducers, 0, 0, 1 * mib, answer((*Handler).describeProducers)},
 
+	{kmsg.AddPartitionsToTxn, 0, 5, 1 * mib, answer((*Handler).addPartitionsToTxn)},
+	{kmsg.AddOffsetsToTxn, 0, 4, 128 * kib, answer((*Handler).addOffsetsToTxn)},
+	{kmsg.TxnOffsetCommit, 0, 6, 2 * mib, answerLater((*Handler).txnOffsetCommit)},
+	{kmsg.EndTxn, 0, 5, 128 * kib, answer((*Handler).endTxn)},
+	{kmsg.WriteTxnMarkers, 0, 2, 1 * mib, answer((*Handler).writeTxnMarkers)},
+	{kmsg.DescribeTransactions, 0, 0, 1 * mib, answer((*Handler).describeTransactions)},
+	{kmsg.ListTransactions, 0, 2, 1 * mib, answer((*Handler).listTransactions)},
+
 	{kmsg.CreateTopics, 0, 7, 1 * mib, answer((*Handler).createTopics)},
 	{kmsg.DeleteTopics, 0, 6, 1 * mib, answer((*Handler).deleteTopics)},
 	{kmsg.CreatePartitions, 0, 3, 1 * mib, answer((*Handler).createPartitions)},

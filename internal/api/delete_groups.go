@@ -1,0 +1,25 @@
+package api
+
+import (
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+func (h *Handler) deleteGroups(_ *wire.Request, req *kmsg.DeleteGroupsRequest, resp *kmsg.DeleteGroupsResponse, done func()) error {
+	// A repeat would be told that the group it has just deleted does not exist.
+	seen := map[string]bool{}
+	for _, id := range req.Groups {
+		if !seen[id] {
+			seen[id], resp.Groups = true, append(resp.Groups, kmsg.DeleteGroupsResponseGroup{Group: id})
+		}
+	}
+	forEachGroup(len(resp.Groups), func(i int, ended func()) {
+		answer := &resp.Groups[i]
+		h.Groups.Delete(answer.Group, func(err error) {
+			answer.ErrorCode, answer.ErrorMessage = verdict(i, err)
+			ended()
+		})
+	}, done)
+	return nil
+}

@@ -1,0 +1,19 @@
+package api
+
+import "sync/atomic"
+
+// forEachGroup starts count calls, which may end on any goroutine, and calls done
+// after the last has ended.
+func forEachGroup(count int, start func(i int, ended func()), done func()) {
+	var left atomic.Int64
+	left.Store(int64(count) + 1)
+	ended := func() {
+		if left.Add(-1) == 0 {
+			done()
+		}
+	}
+	for i := range count {
+		start(i, ended)
+	}
+	ended()
+}

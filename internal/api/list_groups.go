@@ -1,0 +1,34 @@
+package api
+
+import (
+	"strings"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+func (h *Handler) listGroups(_ *wire.Request, req *kmsg.ListGroupsRequest, resp *kmsg.ListGroupsResponse) error {
+	const groupType = "classic"
+	groups, err := h.Groups.List()
+	resp.ErrorCode = errcode.Of(err)
+	wantsState, wantsType := groupFilter(req.StatesFilter), groupFilter(req.TypesFilter)
+	for _, g := range groups {
+		if wantsState(string(g.State)) && wantsType(groupType) {
+			resp.Groups = append(resp.Groups, kmsg.ListGroupsResponseGroup{
+				Group: g.ID, ProtocolType: g.ProtocolType, GroupState: string(g.State), GroupType: groupType,
+			})
+		}
+	}
+	return nil
+}
+
+// groupFilter matches the names in any letter case, or everything if there are none.
+func groupFilter(names []string) func(string) bool {
+	wanted := map[string]bool{}
+	for _, name := range names {
+		wanted[strings.ToLower(strings.TrimSpace(name))] = true
+	}
+	return func(name string) bool { return len(wanted) == 0 || wanted[strings.ToLower(name)] }
+}
