@@ -30,7 +30,7 @@ func (l *Log) DeleteBefore(offset int64) error {
 // when nothing is due.
 func (l *Log) Maintain(now, highWatermark int64) error {
 	l.mu.Lock()
-	if l.stopping || l.failure != nil {
+	if frozen := l.writable() != nil; frozen {
 		l.mu.Unlock()
 		return nil
 	}

@@ -84,7 +84,7 @@ func (w *workload) run(seed uint64, steps int) error {
 }
 
 func (w *workload) fail(err error) {
-	if w.err == nil {
+	if w.err == nil && err != nil {
 		w.err, w.cutting = err, false
 	}
 }
