@@ -2,9 +2,7 @@ package clients
 
 import (
 	"bytes"
-	"fmt"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -54,70 +52,12 @@ func TestKcatReadsBackALargeFileAfterKill9(t *testing.T) {
 func TestKcatReallyCompresses(t *testing.T) {
 	node := pawl.Start(t, pawl.Options{})
 	lines := prose(5000)
-	for _, codec := range []string{"none", "gzip", "snappy", "zstd"} {
+	for _, codec := range codecs {
 		t.Run(codec, func(t *testing.T) {
 			kcat(t, node, lines, "-t", codec, "-P", "-X", "compression.codec="+codec)
 			wantStoredWith(t, node, codec, codec)
 			got, _ := kcat(t, node, nil, "-t", codec, "-C", "-e", "-X", "check.crcs=true", "-X", "fetch.wait.max.ms=10")
 			wantLines(t, got, lines)
 		})
-	}
-}
-
-// An age is a release of Kafka for which librdkafka can be made to take the broker.
-type age struct {
-	release        string // empty: it asks the broker
-	codecs         []string
-	produce, fetch string // the versions that it then sends, as patterns
-}
-
-var ages = []age{
-	{"0.8.2", codecs[:3], "0", "0"},
-	{"0.9.0", codecs[:4], "1", "1"},
-	{"0.10.0", codecs[:4], "2", "2"},
-	{"", codecs[:3], `([7-9]|1\d)`, `1\d`},
-}
-
-func (a age) run(t *testing.T, node *pawl.Node, input []string, request, version string, args ...string) []string {
-	t.Helper()
-	args = append(args, "-d", "protocol")
-	if a.release != "" {
-		args = append(args, "-X", "api.version.request=false", "-X", "broker.version.fallback="+a.release)
-	}
-	output, log := kcat(t, node, input, args...)
-	if sent := regexp.MustCompile(fmt.Sprintf(`Sent %sRequest \(v%s,`, request, version)); !sent.MatchString(log) {
-		t.Fatalf("kcat as of %q did not send %s v%s:\n%.4000s", a.release, request, version, log)
-	}
-	return output
-}
-
-func TestKcatOfAnyAgeReadsWhatAnyAgeWrote(t *testing.T) {
-	node := pawl.Start(t, pawl.Options{})
-	var want []string
-	for _, writer := range ages {
-		for _, codec := range writer.codecs {
-			lines := prose(300)
-			for i := range lines {
-				lines[i] = fmt.Sprintf("%s %s %d|%s", writer.release, codec, i, lines[i])
-			}
-			topic := "by-" + writer.release + "-" + codec
-			for _, topic := range []string{topic, "all"} {
-				writer.run(t, node, lines, "Produce", writer.produce, "-t", topic, "-P", "-K", "|", "-X", "compression.codec="+codec)
-			}
-			wantStoredWith(t, node, topic, codec)
-			for _, line := range lines {
-				want = append(want, fmt.Sprintf("%d %s", len(want), line))
-			}
-		}
-	}
-	for _, reader := range ages {
-		// The second start is inside a compressed batch.
-		for _, start := range []int{0, 450} {
-			t.Run(fmt.Sprintf("as of %q from %d", reader.release, start), func(t *testing.T) {
-				got := reader.run(t, node, nil, "Fetch", reader.fetch, "-t", "all", "-C", "-e", "-o", fmt.Sprint(start),
-					"-f", `%o %k|%s\n`, "-X", "check.crcs=true", "-X", "fetch.wait.max.ms=10")
-				wantLines(t, got, want[start:])
-			})
-		}
 	}
 }

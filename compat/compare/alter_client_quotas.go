@@ -1,11 +1,16 @@
 package compare
 
-import "github.com/twmb/franz-go/pkg/kmsg"
+import (
+	"fmt"
+	"reflect"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
 
 var alterClientQuotas = kind{key: kmsg.AlterClientQuotas, weight: 10, changes: metadata, generate: generateAlterClientQuotas}
 
 func generateAlterClientQuotas(w *world, version int16) kmsg.Request {
-	return &kmsg.AlterClientQuotasRequest{
+	request := &kmsg.AlterClientQuotasRequest{
 		Version: version, ValidateOnly: w.chance(15),
 		Entries: several(w, func() kmsg.AlterClientQuotasRequestEntry {
 			entry := kmsg.AlterClientQuotasRequestEntry{Ops: several(w, w.quotaChange)}
@@ -15,6 +20,17 @@ func generateAlterClientQuotas(w *world, version int16) kmsg.Request {
 			return entry
 		}),
 	}
+	// Kafka refuses an entity that is named twice, and applies its first entry all the same.
+	named := map[string]bool{}
+	for _, entry := range request.Entries {
+		parts := map[string]string{} // of two parts of one type, the last counts
+		for _, part := range entry.Entity {
+			parts[part.Type] = render(reflect.ValueOf(part.Name))
+		}
+		entity := fmt.Sprint(parts)
+		request.ValidateOnly, named[entity] = request.ValidateOnly || named[entity], true
+	}
+	return request
 }
 
 func (w *world) entityTypes() []string {

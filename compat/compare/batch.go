@@ -29,6 +29,14 @@ const (
 	firstUndefinedBit = 0x80
 )
 
+// The codecs, as a batch's attributes number them.
+const (
+	gzip = iota + 1
+	snappy
+	lz4
+	zstd
+)
+
 // smallLimit is a max.message.bytes that ordinary batches stay far below and large ones far above.
 const smallLimit = 2000
 
@@ -36,8 +44,8 @@ var (
 	castagnoli   = crc32.MakeTable(crc32.Castagnoli)
 	decompressor = kgo.DefaultDecompressor()
 	compressors  = map[int16]kgo.Compressor{
-		1: compressor(kgo.GzipCompression()), 2: compressor(kgo.SnappyCompression()),
-		3: compressor(kgo.Lz4Compression()), 4: compressor(kgo.ZstdCompression()),
+		gzip: compressor(kgo.GzipCompression()), snappy: compressor(kgo.SnappyCompression()),
+		lz4: compressor(kgo.Lz4Compression()), zstd: compressor(kgo.ZstdCompression()),
 	}
 )
 
@@ -58,7 +66,7 @@ type draft struct {
 // batch returns a valid batch without a producer.
 func (w *world) batch() *draft {
 	b := &draft{RecordBatch: kmsg.RecordBatch{
-		Magic: 2, Attributes: oneOf[int16](w, 0, 0, 0, 1, 2, 3, 4), PartitionLeaderEpoch: oneOf[int32](w, -1, 0, 7),
+		Magic: 2, Attributes: oneOf[int16](w, 0, 0, 0, gzip, snappy, lz4, zstd), PartitionLeaderEpoch: oneOf[int32](w, -1, 0, 7),
 		NumRecords: 1 + w.rand.Int32N(4), ProducerID: -1, ProducerEpoch: -1, FirstSequence: -1,
 	}}
 	b.LastOffsetDelta = b.NumRecords - 1
@@ -105,7 +113,7 @@ func (b *draft) plain() []byte {
 
 func (w *world) compress(b *draft, plain []byte) []byte {
 	codec := b.Attributes & codecBits
-	if codec == int16(kgo.CodecSnappy) && w.chance(50) {
+	if codec == snappy && w.chance(50) {
 		return xerial.Encode(nil, plain)
 	}
 	if c := compressors[codec]; c != nil {

@@ -35,7 +35,7 @@ func (w *world) timestamp() int64 {
 	const minute, hour = 60_000, 3_600_000
 	now := w.clock.start
 	if w.chance(4) {
-		return oneOf(w, -1, 0, -5, now-2*hour, now-200*hour, now+hour/2, now+2*hour)
+		return oneOf(w, -1, 0, now-2*hour, now-200*hour, now+hour/2, now+2*hour)
 	}
 	return now - minute - 1000*w.rand.Int64N(20)
 }

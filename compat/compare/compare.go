@@ -21,6 +21,7 @@ type Options struct {
 	PawlIsKafka         bool   // PawlAddr is a second Kafka, to try out a generator
 	FirstSeed           uint64 // each further episode takes the next seed
 	Episodes            int
+	Trace               func(line string) // if set, is given every step's request and answers
 
 	tamper func(kmsg.Response) // changes Pawl's answers, to show that a run can fail
 }
@@ -59,6 +60,7 @@ type run struct {
 	versions    map[kmsg.Key]versionRange // those that both speak
 	covered     map[outcome]bool
 	report      Report
+	trace       func(line string)
 }
 
 // Run plays the episodes. An error means that it could not go on; differences
@@ -67,6 +69,7 @@ func Run(options Options) (Report, error) {
 	r := &run{
 		kafka:   &peer{name: "Kafka", addr: options.KafkaAddr, lags: true},
 		pawl:    &peer{name: "Pawl", addr: options.PawlAddr, lags: options.PawlIsKafka, tamper: options.tamper},
+		trace:   options.Trace,
 		covered: map[outcome]bool{},
 		report:  Report{Allowed: map[string]int{}},
 	}

@@ -2,7 +2,12 @@ package compare
 
 import (
 	"flag"
+	"slices"
+	"strings"
 	"testing"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/compat/internal/kafka"
 	"github.com/pawlmq/pawl/compat/internal/pawl"
@@ -13,9 +18,12 @@ const defaultEpisodes = 24
 var (
 	seed      = flag.Uint64("seed", 1, "the first episode's seed")
 	episodes  = flag.Int("episodes", defaultEpisodes, "how many episodes to play; with fewer than the default, coverage is not checked")
-	kafkaAddr = flag.String("kafka", "", "the address of a running `go run ./cmd/kafka`, instead of starting one")
+	trace     = flag.Bool("trace", false, "log every step's request and answers")
+	kafkaAddr = flag.String("kafka", "", "the address of a Kafka from ../cmd/kafka, instead of starting one")
 	twinAddr  = flag.String("twin", "", "the address of a second one, to compare Kafka with itself")
 )
+
+func TestMain(m *testing.M) { pawl.Main(m) }
 
 // noUpkeep keeps retention and compaction, which run when they please, out of the comparison.
 var noUpkeep = []string{"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000"}
@@ -23,9 +31,9 @@ var noUpkeep = []string{"log.retention.check.interval.ms=86400000", "log.cleaner
 // kafkaNoUpkeep also puts off Kafka's first round of upkeep, and its expiry of producers.
 var kafkaNoUpkeep = append([]string{"log.initial.task.delay.ms=86400000", "producer.id.expiration.check.interval.ms=86400000"}, noUpkeep...)
 
-func brokers(t *testing.T) Options {
-	t.Helper()
-	options := Options{KafkaAddr: *kafkaAddr, PawlAddr: *twinAddr, PawlIsKafka: *twinAddr != ""}
+// TestAgainstKafka holds every test that needs Kafka, so that it starts once.
+func TestAgainstKafka(t *testing.T) {
+	options := Options{KafkaAddr: *kafkaAddr, PawlAddr: *twinAddr, PawlIsKafka: *twinAddr != "", FirstSeed: 1, Episodes: 1}
 	if options.KafkaAddr == "" {
 		node, err := kafka.Start(t.TempDir(), kafkaNoUpkeep...)
 		if err != nil {
@@ -37,21 +45,111 @@ func brokers(t *testing.T) Options {
 	if options.PawlAddr == "" {
 		options.PawlAddr = pawl.Start(t, pawl.Options{Settings: noUpkeep}).Addr
 	}
-	return options
+	t.Run("answers agree", func(t *testing.T) { testAnswersAgree(t, options) })
+	t.Run("planted faults are found", func(t *testing.T) { testPlantedFaultsAreFound(t, options) })
+	t.Run("the page lists the versions", func(t *testing.T) { testPageListsVersions(t, options) })
 }
 
-func TestPawlAnswersAsKafkaDoes(t *testing.T) {
-	options := brokers(t)
+func testAnswersAgree(t *testing.T, options Options) {
 	options.FirstSeed, options.Episodes = *seed, *episodes
+	if *trace {
+		options.Trace = func(line string) { t.Log(line) }
+	}
 	report, err := Run(options)
 	if err != nil {
 		t.Error(err)
 	}
-	t.Logf("compared %d requests, seeds %d to %d; allowances used: %v", report.Requests, *seed, *seed+uint64(*episodes)-1, report.Allowed)
+	t.Logf("compared %d requests from seeds %d to %d; allowances used: %v", report.Requests, *seed, *seed+uint64(*episodes)-1, report.Allowed)
 	for _, difference := range report.Differences {
 		t.Error(difference)
 	}
 	if *episodes >= defaultEpisodes && len(report.Uncovered) > 0 {
 		t.Errorf("never compared: %q", report.Uncovered)
+	}
+}
+
+// planted are faults like those of other brokers, each with what the report must then say.
+var planted = map[string]func(kmsg.Response){
+	".BaseOffset: Kafka -1, Pawl 0": plant(func(r *kmsg.ProduceResponse) {
+		for _, topic := range r.Topics {
+			for i, p := range topic.Partitions {
+				topic.Partitions[i].BaseOffset = max(p.BaseOffset, 0)
+			}
+		}
+	}),
+	`.RecordBatches: Kafka "", Pawl null`: plantInFetch(4, 9, func(p *kmsg.FetchResponseTopicPartition) {
+		if len(p.RecordBatches) == 0 {
+			p.RecordBatches = nil
+		}
+	}),
+	"wrong checksum": plantInFetch(10, 13, func(p *kmsg.FetchResponseTopicPartition) {
+		if len(p.RecordBatches) > 0 {
+			p.RecordBatches[checksumAt] ^= 1
+		}
+	}),
+	"Kafka 3 UNKNOWN_TOPIC_OR_PARTITION, Pawl 5": plant(func(r *kmsg.ListOffsetsResponse) {
+		for _, topic := range r.Topics {
+			for i, p := range topic.Partitions {
+				if p.ErrorCode == kerr.UnknownTopicOrPartition.Code {
+					topic.Partitions[i].ErrorCode = kerr.LeaderNotAvailable.Code
+				}
+			}
+		}
+	}),
+	`.ErrorMessage: Kafka no text, Pawl text "fine"`: plant(func(r *kmsg.DescribeConfigsResponse) {
+		for i := range r.Resources {
+			r.Resources[i].ErrorMessage = new("fine")
+		}
+	}),
+	".ProducerID: Kafka": plant(func(r *kmsg.InitProducerIDResponse) { r.ProducerID = min(r.ProducerID, 0) }),
+	".MaxVersion: Kafka": plant(func(r *kmsg.ApiVersionsResponse) {
+		for i := range r.ApiKeys {
+			r.ApiKeys[i].MaxVersion++
+		}
+	}),
+}
+
+func plant[R kmsg.Response](fault func(R)) func(kmsg.Response) {
+	return func(answer kmsg.Response) {
+		if typed, ok := answer.(R); ok {
+			fault(typed)
+		}
+	}
+}
+
+func plantInFetch(firstVersion, lastVersion int16, fault func(*kmsg.FetchResponseTopicPartition)) func(kmsg.Response) {
+	return plant(func(r *kmsg.FetchResponse) {
+		for _, topic := range r.Topics {
+			for i := range topic.Partitions {
+				if firstVersion <= r.Version && r.Version <= lastVersion {
+					fault(&topic.Partitions[i])
+				}
+			}
+		}
+	})
+}
+
+func testPlantedFaultsAreFound(t *testing.T, options Options) {
+	options.Episodes = 2
+	options.tamper = func(answer kmsg.Response) {
+		for _, fault := range planted {
+			fault(answer)
+		}
+	}
+	report, err := Run(options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var found strings.Builder
+	for _, difference := range report.Differences {
+		found.WriteString(strings.Join(difference.Fields, "\n") + "\n")
+	}
+	for want := range planted {
+		if !strings.Contains(found.String(), want) {
+			t.Errorf("no difference says %q:\n%s", want, &found)
+		}
+	}
+	if want := "DescribeConfigs v4: no success"; !slices.Contains(report.Uncovered, want) {
+		t.Errorf("answers that differed counted as covered: %q lacks %q", report.Uncovered, want)
 	}
 }

@@ -7,51 +7,70 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// oddDrafts change a batch before it gets its checksum. Not all make it invalid.
-var oddDrafts = []struct {
+type oddDraft struct {
 	name   string
 	change func(w *world, b *draft)
-}{
+}
+
+// oddUnlessRecompressed are batches that Kafka stores as they are, but throws on if it must encode them again.
+var oddUnlessRecompressed = []oddDraft{
+	{"producer without epoch", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = firstProducerID, -1, 0 }},
+	{"negative timestamp", func(_ *world, b *draft) { b.ProducerID, b.records[0].TimestampDelta64 = -1, -5-b.FirstTimestamp }},
+}
+
+// oddDrafts change a batch before it gets its checksum. Not all make it invalid.
+var oddDrafts = []oddDraft{
 	{"base offset not 0", func(w *world, b *draft) { b.FirstOffset = oneOf[int64](w, 1, 100, -1) }},
 	{"count too high", func(_ *world, b *draft) { b.NumRecords++; b.LastOffsetDelta++ }},
 	{"count too low", func(_ *world, b *draft) { b.records = append(b.records, kmsg.Record{OffsetDelta: b.NumRecords}) }},
 	{"count against last offset", func(w *world, b *draft) { b.LastOffsetDelta += oneOf[int32](w, 1, -1, 50) }},
 	{"negative count", func(_ *world, b *draft) { b.NumRecords = -1 }},
 	{"no records", func(w *world, b *draft) { b.records, b.NumRecords, b.LastOffsetDelta = nil, 0, oneOf[int32](w, 0, -1) }},
-	{"wrong offset delta", func(w *world, b *draft) { b.records[len(b.records)-1].OffsetDelta += oneOf[int32](w, 1, -1, 9) }},
 	{"wrong max timestamp", func(w *world, b *draft) { b.MaxTimestamp = oneOf(w, -1, 5, w.timestamp()) }},
-	{"log append time", func(_ *world, b *draft) { b.Attributes |= logAppendTimeBit }},
+	{"log append time", func(_ *world, b *draft) {
+		// Kafka then checks only the header's time, so all records get that one.
+		b.Attributes, b.FirstTimestamp = b.Attributes|logAppendTimeBit, b.MaxTimestamp
+		for i := range b.records {
+			b.records[i].TimestampDelta64 = 0
+		}
+	}},
 	{"transactional", func(_ *world, b *draft) { b.Attributes |= transactionalBit }},
 	{"control", func(_ *world, b *draft) { b.Attributes |= controlBit }},
 	{"delete horizon", func(_ *world, b *draft) { b.Attributes |= deleteHorizonBit }},
 	{"undefined attribute", func(_ *world, b *draft) { b.Attributes |= firstUndefinedBit }},
-	{"undefined codec", func(w *world, b *draft) { b.Attributes = oneOf[int16](w, 5, 7) }},
 	{"record attributes", func(_ *world, b *draft) { b.records[0].Attributes = 1 }},
-	{"unknown magic", func(w *world, b *draft) { b.Magic = oneOf[int8](w, 3, -1) }},
 	{"producer without sequence", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = firstProducerID, 0, -1 }},
-	{"producer without epoch", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = firstProducerID, -1, 0 }},
 	{"sequence without producer", func(w *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = -1, 0, 3 }},
 	{"at the size limit", func(w *world, b *draft) { b.padTo(smallLimit + w.rand.IntN(2)) }},
 }
 
-// oddEncodings make the bytes of a batch themselves. Null is not among them: Kafka never answers that.
-var oddEncodings = []struct {
+type oddEncoding struct {
 	name   string
 	encode func(w *world, b *draft) []byte
-}{
+}
+
+// oddFramings make it unclear where a batch ends or what it is. Null records
+// are not among them: Kafka never answers those.
+var oddFramings = []oddEncoding{
+	{"cut", func(w *world, b *draft) []byte { return w.encode(b)[:oneOf(w, 5, lengthEnd, magicAt+1, headerBytes)] }},
+	{"wrong length", func(w *world, b *draft) []byte {
+		encoded := w.encode(b)
+		binary.BigEndian.PutUint32(encoded[lengthAt:], uint32(oneOf(w, -1, 0, 5, 30, b.Length-1, b.Length+1, 1<<31-1)))
+		return encoded
+	}},
+	{"unknown magic", func(w *world, b *draft) []byte { b.Magic = oneOf[int8](w, 3, -1); return w.encode(b) }},
+	{"undefined codec", func(w *world, b *draft) []byte { b.Attributes = oneOf[int16](w, 5, 7); return w.encode(b) }},
+}
+
+// oddEncodings make the bytes of a batch themselves.
+var oddEncodings = []oddEncoding{
 	{"empty", func(*world, *draft) []byte { return []byte{} }},
 	{"two batches", func(w *world, b *draft) []byte { return append(w.encode(b), w.encode(w.batch())...) }},
 	{"a few bytes after the batch", func(w *world, b *draft) []byte { return append(w.encode(b), 0, 0, 0) }},
 	{"half a batch after the batch", func(w *world, b *draft) []byte { return append(w.encode(b), w.encode(b)[:headerBytes]...) }},
-	{"cut", func(w *world, b *draft) []byte { return w.encode(b)[:oneOf(w, 5, lengthEnd, magicAt+1, headerBytes)] }},
 	{"a flipped bit", func(w *world, b *draft) []byte {
 		encoded := w.encode(b)
 		encoded[oneOf(w, checksumAt, len(encoded)-1)] ^= 1
-		return encoded
-	}},
-	{"wrong length", func(w *world, b *draft) []byte {
-		encoded := w.encode(b)
-		binary.BigEndian.PutUint32(encoded[lengthAt:], uint32(oneOf(w, -1, 0, 5, 30, b.Length-1, b.Length+1, 1<<31-1)))
 		return encoded
 	}},
 	{"last record cut", func(w *world, b *draft) []byte {
@@ -59,12 +78,13 @@ var oddEncodings = []struct {
 		return w.seal(b, w.compress(b, plain[:len(plain)-1]))
 	}},
 	{"wrong record length", func(w *world, b *draft) []byte {
+		b.Attributes = 0 // in a compressed batch Kafka overlooks it, and stores what no consumer can read
 		plain := b.plain()
 		plain[0] ^= 2
-		return w.seal(b, w.compress(b, plain))
+		return w.seal(b, plain)
 	}},
 	{"not really compressed", func(w *world, b *draft) []byte {
-		b.Attributes = oneOf[int16](w, 1, 3, 4)
+		b.Attributes = oneOf[int16](w, gzip, lz4, zstd)
 		return w.seal(b, b.plain())
 	}},
 	{"compressed stream cut", func(w *world, b *draft) []byte {
@@ -81,20 +101,17 @@ var oddEncodings = []struct {
 
 // damage encodes a batch for t, which may be nil, with one thing odd about it.
 func (w *world) damage(b *draft, t *topic) []byte {
-	if w.chance(40) {
+	if w.chance(35) {
 		odd := oneOf(w, oddEncodings...)
 		w.note(odd.name)
 		return odd.encode(w, b)
 	}
 	odd := oneOf(w, oddDrafts...)
+	if w.chance(10) && t != nil && !w.recompressed[t.name] {
+		odd = oneOf(w, oddUnlessRecompressed...)
+	}
 	w.note(odd.name)
 	odd.change(w, b)
-	// A broker renumbers records that are out of step, and must compress them again to do so.
-	for i, record := range b.records {
-		if t != nil && b.Attributes&codecBits != 0 && b.FirstOffset+int64(record.OffsetDelta) != int64(i) {
-			w.recompressed[t.name] = true
-		}
-	}
 	return w.encode(b)
 }
 

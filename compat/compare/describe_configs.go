@@ -22,7 +22,7 @@ func generateDescribeConfigs(w *world, version int16) kmsg.Request {
 	}
 }
 
-var settingsThatToolsRead = []string{"num.partitions", "default.replication.factor", "delete.topic.enable", "log.retention.hours", "compression.type"}
+var settingsThatToolsRead = []string{"num.partitions", "default.replication.factor", "delete.topic.enable", "compression.type"}
 
 func (w *world) describeAllTopicSettings() kmsg.Request {
 	request := &kmsg.DescribeConfigsRequest{Version: 4, IncludeSynonyms: true}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -11,8 +12,8 @@ import (
 
 const stepsPerEpisode = 250
 
-// errDiverged ends an episode after a difference that may have left the brokers
-// in different states, where all later differences would be echoes.
+// errDiverged ends an episode once the brokers hold different topics or records,
+// when all later differences would be echoes.
 var errDiverged = errors.New("the brokers have diverged")
 
 type episode struct {
@@ -69,6 +70,10 @@ func (e *episode) take(kind *kind, request kmsg.Request) error {
 	if err != nil {
 		return err
 	}
+	if e.trace != nil {
+		e.trace(fmt.Sprintf("seed %d, step %d: %s %q\nKafka: %s\nPawl: %s", e.seed, e.step, describe(request), e.world.notes,
+			render(reflect.ValueOf(&x.kafka)), render(reflect.ValueOf(&x.pawl))))
+	}
 	var survey *exchange
 	if kind.changes == metadata {
 		// The ids of new topics must be paired before any answer that holds them is judged.
@@ -78,8 +83,6 @@ func (e *episode) take(kind *kind, request kmsg.Request) error {
 	}
 	if e.judge(kind, x) {
 		e.cover(e.world, x)
-	} else if kind.changes != nothing {
-		return errDiverged
 	}
 	if survey != nil && !e.judge(&metadataKind, survey) {
 		return errDiverged

@@ -8,12 +8,13 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-var fetch = kind{key: kmsg.Fetch, weight: 110, changes: sessions, generate: generateFetch, learn: learnFetch}
+var fetch = kind{key: kmsg.Fetch, weight: 110, generate: generateFetch, learn: learnFetch}
 
 const (
 	ampleBytes = 8 << 20
 
 	firstFetchWithSessions = 7
+	firstFetchWithZstd     = 10
 	firstFetchByID         = 13
 
 	openingEpoch = 0
@@ -42,14 +43,16 @@ func generateFetch(w *world, version int16) kmsg.Request {
 	}
 	request.MaxBytes = oneOf[int32](w, ampleBytes, ampleBytes, ampleBytes, 1, 0)
 	// Limits in between are for known sizes, and a session may later hold any topic.
-	sizesDiffer := slices.ContainsFunc(topics, func(t *topic) bool { return w.recompressed[t.name] })
-	if request.SessionEpoch == closingEpoch && !sizesDiffer && w.chance(40) {
+	sizesDiffer := func(t *topic) bool {
+		return request.SessionEpoch != closingEpoch || w.recompressed[t.name] || request.Version < firstFetchWithZstd && w.holdsZstd[t.name]
+	}
+	if request.SessionEpoch == closingEpoch && !slices.ContainsFunc(topics, sizesDiffer) && w.chance(50) {
 		request.MaxBytes = w.rand.Int32N(600)
 	}
 	for _, t := range topics {
 		entry := kmsg.FetchRequestTopic{Topic: t.name, TopicID: t.fetchID()}
 		for _, number := range w.partitions(t) {
-			entry.Partitions = append(entry.Partitions, w.fetchPartition(t, number, request.SessionEpoch != closingEpoch))
+			entry.Partitions = append(entry.Partitions, w.fetchPartition(t, number, sizesDiffer(t)))
 		}
 		request.Topics = append(request.Topics, entry)
 	}
@@ -59,12 +62,12 @@ func generateFetch(w *world, version int16) kmsg.Request {
 // fetchID is never zero, on which Kafka throws half-way through updating a session.
 func (t *topic) fetchID() [16]byte { return cmp.Or(t.id, [16]byte{0xab, 4}) }
 
-func (w *world) fetchPartition(t *topic, number int32, inSession bool) kmsg.FetchRequestTopicPartition {
+func (w *world) fetchPartition(t *topic, number int32, sizesDiffer bool) kmsg.FetchRequestTopicPartition {
 	p := kmsg.NewFetchRequestTopicPartition()
 	p.Partition, p.FetchOffset, p.CurrentLeaderEpoch = number, w.offset(t.at(number)), w.leaderEpoch()
 	p.LastFetchedEpoch = mostly[int32](w, -1, 0, 0, 3)
-	p.PartitionMaxBytes = mostly[int32](w, ampleBytes, 0, 1, -1)
-	if sizes := t.at(number).batchSizes; len(sizes) > 0 && !inSession && !w.recompressed[t.name] && w.chance(50) {
+	p.PartitionMaxBytes = mostly[int32](w, ampleBytes, 0, 1) // Kafka throws on a negative one
+	if sizes := t.at(number).batchSizes; len(sizes) > 0 && !sizesDiffer && w.chance(60) {
 		// On and beside the end of a batch, when the fetch is from the start.
 		p.PartitionMaxBytes = oneOf[int32](w, -1, 0, 0, 1, 70)
 		for _, size := range sizes[:1+w.rand.IntN(len(sizes))] {

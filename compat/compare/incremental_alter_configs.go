@@ -5,6 +5,14 @@ import "github.com/twmb/franz-go/pkg/kmsg"
 var incrementalAlterConfigs = kind{key: kmsg.IncrementalAlterConfigs, weight: 12, changes: metadata, generate: generateIncrementalAlterConfigs}
 
 func generateIncrementalAlterConfigs(w *world, version int16) kmsg.Request {
+	if w.chance(2) {
+		// Kafka throws on it, and fails whatever else the request holds.
+		const undefined = 9
+		return &kmsg.IncrementalAlterConfigsRequest{Version: version, Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
+			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: w.topic().name,
+			Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: "flush.ms", Op: undefined, Value: new("1")}},
+		}}}
+	}
 	return &kmsg.IncrementalAlterConfigsRequest{
 		Version: version, ValidateOnly: w.chance(20),
 		Resources: several(w, func() kmsg.IncrementalAlterConfigsRequestResource {
@@ -18,10 +26,10 @@ func generateIncrementalAlterConfigs(w *world, version int16) kmsg.Request {
 }
 
 func (w *world) alteration(r resource) kmsg.IncrementalAlterConfigsRequestResourceConfig {
-	const set, remove, add, subtract, undefined kmsg.IncrementalAlterConfigOp = 0, 1, 2, 3, 9
+	const set, remove, add, subtract kmsg.IncrementalAlterConfigOp = 0, 1, 2, 3
 	name, value := w.setting(r.settings)
 	w.noteSetting(r.name, name)
-	op := mostly(w, oneOf(w, set, set, set, remove), add, subtract, undefined)
+	op := mostly(w, oneOf(w, set, set, set, remove), add, subtract)
 	if name == "cleanup.policy" || name == "log.cleanup.policy" {
 		op = oneOf(w, set, remove, add, add, subtract, subtract)
 	}

@@ -1,6 +1,12 @@
 package compare
 
-import "github.com/twmb/franz-go/pkg/kmsg"
+import (
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
 
 var initProducerID = kind{key: kmsg.InitProducerID, weight: 10, generate: generateInitProducerID, normalize: normalizeInitProducerID}
 
@@ -25,4 +31,18 @@ func normalizeInitProducerID(_ *world, p *peer, _ kmsg.Request, answer kmsg.Resp
 	if granted.ErrorCode == 0 && granted.ProducerID >= p.nextProducerID {
 		p.nextProducerID, granted.ProducerID = granted.ProducerID+1, fresh
 	}
+}
+
+// awaitProducerIDs waits out Kafka's first request to its controller for a block of ids.
+func (p *peer) awaitProducerIDs() error {
+	for deadline := time.Now().Add(patience); p.lags; time.Sleep(10 * time.Millisecond) {
+		granted, err := ask[*kmsg.InitProducerIDResponse](p, &kmsg.InitProducerIDRequest{})
+		if err != nil || granted.ErrorCode == 0 {
+			return err
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("%s gives out no producer ids: %w", p.name, kerr.ErrorForCode(granted.ErrorCode))
+		}
+	}
+	return nil
 }

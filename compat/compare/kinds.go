@@ -19,13 +19,11 @@ type kind struct {
 	failsFrom int16
 }
 
-// An effect is what a request may change in a broker.
+// An effect is what a request may change in a broker, and so what is checked after it.
 type effect int
 
 const (
-	nothing effect = iota
-	sessions
-	logs
+	logs effect = iota + 1
 	metadata
 )
 

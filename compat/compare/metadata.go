@@ -27,8 +27,10 @@ func generateMetadata(w *world, version int16) kmsg.Request {
 		switch {
 		case byID && w.chance(85):
 			return kmsg.MetadataRequestTopic{TopicID: t.id, Topic: mostly(w, nil, &t.name, new(""))}
-		case w.chance(20):
-			return kmsg.MetadataRequestTopic{Topic: new(oneOf(w, oneOf(w, validNames...), oneOf(w, invalidNames...)))}
+		case w.chance(10):
+			return kmsg.MetadataRequestTopic{Topic: new(oneOf(w, validNames...))}
+		case w.chance(25):
+			return kmsg.MetadataRequestTopic{Topic: new(oneOf(w, invalidNames...))}
 		default:
 			return kmsg.MetadataRequestTopic{Topic: &t.name}
 		}

@@ -102,7 +102,7 @@ func (p *peer) claim() error {
 	if err := kerr.ErrorForCode(made.Topics[0].ErrorCode); err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
 		return fmt.Errorf("making %s on %s: %w", barrierTopic, p.name, err)
 	}
-	return p.settle()
+	return errors.Join(p.settle(), p.awaitProducerIDs())
 }
 
 // settle returns when the broker has applied every earlier change of metadata.

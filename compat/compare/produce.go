@@ -12,6 +12,8 @@ var produce = kind{key: kmsg.Produce, weight: 130, changes: logs, generate: gene
 // made-up ones, and the same bytes under the checksum.
 const firstProducerID = 1_000_000
 
+const firstProduceByID = 13
+
 // A producer is what a partition has accepted from one producer id.
 type producer struct {
 	epoch        int16
@@ -26,25 +28,58 @@ func unacknowledged(request kmsg.Request) bool {
 
 func generateProduce(w *world, version int16) kmsg.Request {
 	request := &kmsg.ProduceRequest{Version: version, Acks: mostly(w, oneOf[int16](w, -1, 1), 0, 0, 0, 2, -2), TimeoutMillis: timeoutMs}
+	if len(w.topics) > 0 && w.chance(4) {
+		// Kafka can throw on these before it has looked at any partition, so they go alone.
+		t, odd := oneOf(w, w.topics...), oneOf(w, oddFramings...)
+		w.note(odd.name)
+		request.Topics = []kmsg.ProduceRequestTopic{produceTo(t, version)}
+		request.Topics[0].Partitions = []kmsg.ProduceRequestTopicPartition{{Records: odd.encode(w, w.batch())}}
+		return request
+	}
+	type target struct {
+		name   string
+		id     [16]byte
+		number int32
+	}
+	var targets []target
 	for _, t := range w.someTopics() {
-		entry := kmsg.ProduceRequestTopic{Topic: t.name, TopicID: t.id}
-		if version < 13 {
-			entry.TopicID = [16]byte{}
-		} else {
-			entry.Topic = ""
-		}
+		entry := produceTo(t, version)
 		for _, number := range w.partitions(t) {
-			records := w.records(w.find(entry.Topic, entry.TopicID), number)
-			entry.Partitions = append(entry.Partitions, kmsg.ProduceRequestTopicPartition{Partition: number, Records: records})
+			entry.Partitions = append(entry.Partitions, kmsg.ProduceRequestTopicPartition{Partition: number})
+			targets = append(targets, target{entry.Topic, entry.TopicID, number})
 		}
 		request.Topics = append(request.Topics, entry)
 	}
+	// Of two batches for one partition, Kafka can store one and report the other's fault.
+	repeats := len(targets) > len(distinct(targets))
+	for _, entry := range request.Topics {
+		for i := range entry.Partitions {
+			p := &entry.Partitions[i]
+			if repeats {
+				b := w.batch()
+				b.Attributes = 0
+				p.Records = w.encode(b)
+			} else {
+				p.Records = w.records(w.find(entry.Topic, entry.TopicID), p.Partition)
+			}
+		}
+	}
 	return request
+}
+
+func produceTo(t *topic, version int16) kmsg.ProduceRequestTopic {
+	if version >= firstProduceByID {
+		return kmsg.ProduceRequestTopic{TopicID: t.id}
+	}
+	return kmsg.ProduceRequestTopic{Topic: t.name}
 }
 
 // records returns what to produce to a partition. t is nil if there is no such topic.
 func (w *world) records(t *topic, number int32) []byte {
 	b := w.batch()
+	if t != nil && b.Attributes == zstd {
+		w.holdsZstd[t.name] = true
+	}
 	if w.chance(45) {
 		b.ProducerID = firstProducerID + w.rand.Int64N(2)
 		known := t.at(number).producers[b.ProducerID]
@@ -70,7 +105,7 @@ func (w *world) sequence(known *producer) (int16, int32) {
 	case 0:
 		return epoch + 1, 0
 	case 1:
-		return oneOf(w, epoch+1, epoch-1), next
+		return oneOf(w, epoch+1, max(epoch-1, 0)), next
 	case 2:
 		return epoch, oneOf(w, next+1, next-1, 0, -1)
 	default:
@@ -82,22 +117,23 @@ func learnProduce(w *world, x *exchange) {
 	request, answer := x.request.(*kmsg.ProduceRequest), x.kafka.(*kmsg.ProduceResponse)
 	for _, sent := range request.Topics {
 		for _, records := range sent.Partitions {
-			if accepted(answer, sent, records.Partition) {
+			if p := written(answer, sent.Topic, sent.TopicID, records.Partition); p != nil && p.ErrorCode == 0 {
 				w.find(sent.Topic, sent.TopicID).at(records.Partition).append(records.Records)
 			}
 		}
 	}
 }
 
-func accepted(answer *kmsg.ProduceResponse, sent kmsg.ProduceRequestTopic, number int32) bool {
+// written returns one partition's part of the answer, or nil.
+func written(answer *kmsg.ProduceResponse, name string, id [16]byte, number int32) *kmsg.ProduceResponseTopicPartition {
 	for _, t := range answer.Topics {
-		for _, p := range t.Partitions {
-			if t.Topic == sent.Topic && t.TopicID == sent.TopicID && p.Partition == number {
-				return p.ErrorCode == 0
+		for i, p := range t.Partitions {
+			if t.Topic == name && t.TopicID == id && p.Partition == number {
+				return &t.Partitions[i]
 			}
 		}
 	}
-	return false
+	return nil
 }
 
 func (p *partition) append(records []byte) {
@@ -115,7 +151,7 @@ func (p *partition) append(records []byte) {
 		}
 	}
 	p.batchSizes = append(p.batchSizes, int32(len(records)))
-	if b.ProducerID >= 0 {
+	if b.ProducerID >= 0 && b.ProducerEpoch >= 0 {
 		known.epoch, known.nextSequence = b.ProducerEpoch, (b.FirstSequence+b.NumRecords)&math.MaxInt32
 		known.batches = append(known.batches, records)
 		p.producers[b.ProducerID] = known

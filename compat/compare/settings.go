@@ -18,7 +18,7 @@ var limit = strconv.Itoa(smallLimit)
 // topicSettings come in two halves: those that change what Produce does are
 // chosen as often as all the others.
 var topicSettings = [][]setting{{
-	{"cleanup.policy", []string{"compact", "delete", "compact,delete", " delete , compact "}, []string{"never", "Compact", "", "delete,delete"}},
+	{"cleanup.policy", []string{"compact", "delete", "compact,delete", "delete,compact"}, []string{"never", "Compact", "", "delete,delete"}},
 	{"compression.type", []string{"producer", "uncompressed", "gzip", "snappy", "lz4", "zstd"}, []string{"none", "GZIP", ""}},
 	{"max.message.bytes", []string{limit, limit, "1048588", "0"}, []string{"-1", "2147483648", "1k"}},
 	{"message.timestamp.type", []string{"LogAppendTime", "LogAppendTime", "CreateTime"}, []string{"createtime", ""}},
@@ -59,7 +59,7 @@ var brokerSettings = [][]setting{{
 	{"log.retention.bytes", []string{"-1", "1073741824"}, []string{"big"}},
 	{"log.segment.bytes", []string{"1048576"}, []string{"5"}},
 	{"auto.create.topics.enable", []string{"false"}, []string{"maybe"}},
-	{"node.id", []string{"1"}, []string{"x"}},
+	{"log.retention.hours", []string{"200"}, []string{"x"}},
 }}
 
 func (w *world) setting(groups [][]setting) (name string, value *string) {

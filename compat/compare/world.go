@@ -40,6 +40,7 @@ type world struct {
 	// recompressed names the topics whose records the brokers may have
 	// compressed themselves, each with its own library and to its own size.
 	recompressed map[string]bool
+	holdsZstd    map[string]bool // the topics that Pawl may have to recompress for an old consumer
 
 	ids   *ids
 	clock *clock
@@ -60,7 +61,7 @@ type partition struct {
 func newWorld(seed uint64) *world {
 	return &world{
 		rand: rand.New(rand.NewPCG(seed, 0)), ids: newIDs(), clock: newClock(),
-		payloads: map[string]bool{}, recompressed: map[string]bool{},
+		payloads: map[string]bool{}, recompressed: map[string]bool{}, holdsZstd: map[string]bool{},
 	}
 }
 

@@ -68,7 +68,10 @@ func Start(dir string, settings ...string) (*Node, error) {
 	run := func(args ...string) *exec.Cmd {
 		return exec.Command(java, slices.Concat(jvmFlags, []string{"-cp", classPath}, args)...)
 	}
-	format := run("kafka.tools.StorageTool", "format", "--cluster-id="+newClusterID(), "--config", properties)
+	// With eligible leader replicas, which mean nothing on one node, Kafka writes
+	// a cluster-wide min.insync.replicas of its own and refuses to let it go.
+	format := run("kafka.tools.StorageTool", "format", "--cluster-id="+newClusterID(), "--config", properties,
+		"--feature", "eligible.leader.replicas.version=0")
 	if out, err := format.CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("formatting Kafka's directory: %w\n%s", err, out)
 	}

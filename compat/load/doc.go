@@ -1,0 +1,2 @@
+// Package load holds benchmarks of the group coordinator in the built binary.
+package load
