@@ -25,9 +25,9 @@ const (
 // is not the one that the browser reports.
 const plotStyle = `<style>
 text{font:13px system-ui,sans-serif;fill:#1f2328}.title{font-size:15px;font-weight:600}.panel{font-weight:600}.note{font-size:11px;fill:#59636e}
-.card{fill:#fff;stroke:#d1d9e0}.range{stroke:#1f2328}
+.card{fill:#fff;stroke:#d1d9e0}.range{stroke:#1f2328}.cut{stroke:#fff;stroke-width:4}
 .pawl{fill:#2f81f7}.standard{fill:#e08a1e}.peer{fill:#8c959f}.control{fill:none;stroke:#8c959f;stroke-dasharray:3 2}
-@media (prefers-color-scheme:dark){text{fill:#e6edf3}.note{fill:#9198a1}.card{fill:#0d1117;stroke:#3d444d}.range{stroke:#e6edf3}}
+@media (prefers-color-scheme:dark){text{fill:#e6edf3}.note{fill:#9198a1}.card{fill:#0d1117;stroke:#3d444d}.range{stroke:#e6edf3}.cut{stroke:#0d1117}}
 </style>
 `
 
@@ -56,21 +56,33 @@ func plot(all results.Results, t suite.Table) string {
 	for i, l := range panels {
 		drawPanel(&b, all, t, l, float64(margin+labelWidth+i*width), float64(width-valueWidth))
 	}
-	fmt.Fprintf(&b, `<text class="note" x="%d" y="%d">Bars are medians; lines run from the lowest run to the highest. Each panel has its own linear scale.</text>`+"\n</svg>\n", margin, height-10)
+	fmt.Fprintf(&b, `<text class="note" x="%d" y="%d">Bars are medians; lines run from the lowest run to the highest. Each panel has its own linear scale; a broken bar runs off it.</text>`+"\n</svg>\n", margin, height-10)
 	return b.String()
 }
 
 func baseline(bar int) int { return barsTop + bar*barPitch + barHeight - 3 }
 
+// scaleEnd is the value of a full-length bar. One bar that would flatten three or
+// more others runs off the scale instead.
+func scaleEnd(highs []float64) float64 {
+	slices.Sort(highs)
+	n := len(highs)
+	if n >= 4 && highs[n-2] > 0 && highs[n-1] > 3*highs[n-2] {
+		return 1.25 * highs[n-2]
+	}
+	return slices.Max(append(highs, 1e-9))
+}
+
 func drawPanel(b *strings.Builder, all results.Results, t suite.Table, l suite.Line, left, width float64) {
 	fmt.Fprintf(b, `<text class="panel" x="%.0f" y="%d">%s</text>`+"\n", left, barsTop-10, html.EscapeString(l.Plotted))
-	longest := 1e-9
+	var highs []float64
 	for _, c := range t.Columns {
-		for _, v := range lineSamples(all, l, c) {
-			longest = max(longest, v)
+		if s := lineSamples(all, l, c); len(s) > 0 {
+			highs = append(highs, slices.Max(s))
 		}
 	}
-	length := func(v float64) float64 { return max(v/longest*width, 1) }
+	end := scaleEnd(highs)
+	length := func(v float64) float64 { return max(min(v/end, 1)*width, 1) }
 	for i, c := range t.Columns {
 		s := lineSamples(all, l, c)
 		if len(s) == 0 {
@@ -78,6 +90,9 @@ func drawPanel(b *strings.Builder, all results.Results, t suite.Table, l suite.L
 		}
 		top, low, high := barsTop+i*barPitch, left+length(slices.Min(s)), left+length(slices.Max(s))
 		fmt.Fprintf(b, `<rect class="%s" x="%.0f" y="%d" width="%.1f" height="%d"/>`, barClass[c.Side], left, top, length(s.Median()), barHeight)
+		if s.Median() > end {
+			fmt.Fprintf(b, `<path class="cut" d="M%.0f %dl-6 %d"/>`, high-10, top-1, barHeight+2)
+		}
 		if high-low >= 1 {
 			fmt.Fprintf(b, `<path class="range" d="M%.1f %dH%.1f"/>`, low, top+barHeight/2, high)
 		}

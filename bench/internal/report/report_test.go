@@ -108,6 +108,14 @@ func TestBarsAreInProportion(t *testing.T) {
 	}
 }
 
+func TestOnlyALoneOutlierRunsOffTheScale(t *testing.T) {
+	for want, highs := range map[float64][]float64{5: {1, 100, 2, 4}, 10: {1, 10, 2, 4}, 100: {1, 100}} {
+		if got := scaleEnd(highs); got != want {
+			t.Errorf("%v: the scale ends at %v; want %v", highs, got, want)
+		}
+	}
+}
+
 func writePage(t *testing.T, page string) (path, written string, err error) {
 	t.Helper()
 	path = filepath.Join(t.TempDir(), "page.md")

@@ -118,9 +118,11 @@ func replaceOldest(f *field) (Figures, error) {
 			heads[q] = i - first
 		}
 	})
-	f.setUp(func() {
-		l.repeat(cores, f.Size, func(_ time.Duration, ops int) bool { return ops >= min(f.Size, 1_000_000) })
-	})
+	if f.Size <= 1_000_000 { // with more, a slow contender's lap would outlast the 30 s
+		f.setUp(func() {
+			l.repeat(cores, f.Size, func(_ time.Duration, ops int) bool { return ops >= f.Size })
+		})
+	}
 	return l.costs(f.Job), nil
 }
 
