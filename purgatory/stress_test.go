@@ -103,10 +103,17 @@ func TestStressNoWakeUpIsLost(t *testing.T) {
 			runtime.Gosched()
 			return ready
 		}}
+		raise := func(key int) {
+			for range rand.IntN(4) { // to land before, in and after each check
+				runtime.Gosched()
+			}
+			level.Add(1)
+			p.Notify(key)
+		}
 		together(
-			func() { level.Add(1); p.Notify(round) },
+			func() { raise(round) },
 			func() { p.Watch(op, never, round, -1) },
-			func() { level.Add(1); p.Notify(-1) },
+			func() { raise(-1) },
 		)
 		op.want(t, purgatory.Satisfied)
 	}
