@@ -30,9 +30,9 @@ func (l *Log) DeleteBefore(offset int64) error {
 // when nothing is due.
 func (l *Log) Maintain(now, highWatermark int64) error {
 	l.mu.Lock()
-	if frozen := l.writable() != nil; frozen {
+	if l.writable() != nil {
 		l.mu.Unlock()
-		return nil
+		return nil //nolint:nilerr // the failure was reported when it happened, and nothing is due in a closed log
 	}
 	l.producers.settle(highWatermark)
 	if l.producers.expire(now, l.config.ProducerExpirationMs) {
