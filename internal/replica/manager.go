@@ -18,6 +18,7 @@ import (
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
@@ -154,24 +155,43 @@ func (m *Manager) follow(delta meta.Delta) {
 		delta.Topics = m.Cluster.Topics()
 		m.upkeep.reschedule()
 	}
-	for _, topic := range delta.Topics {
-		m.host(topic)
+	// After a crash, opening a log costs fsyncs, which a disk does best together.
+	var opening errgroup.Group
+	opening.SetLimit(maxDiskWorkers)
+	topics, configs := make([]*Topic, len(delta.Topics)), make([]*settings.Topic, len(delta.Topics))
+	for i, described := range delta.Topics {
+		configs[i] = m.Settings.Topic(described.Settings)
+		topics[i] = m.extend(described, configs[i], &opening)
+	}
+	_ = opening.Wait() // a partition keeps its own error
+	for i, described := range delta.Topics {
+		m.host(topics[i], described.Partitions, configs[i])
 	}
 }
 
-func (m *Manager) host(described *meta.Topic) {
+// extend returns the topic with all of its partitions, and starts to open the new ones.
+func (m *Manager) extend(described *meta.Topic, cfg *settings.Topic, opening *errgroup.Group) *Topic {
 	topic := &Topic{Name: described.Name, ID: described.ID}
 	if old := m.TopicByID(topic.ID); old != nil {
 		topic.partitions = slices.Clip(old.partitions)
 	}
+	for index := int32(topic.Len()); int(index) < len(described.Partitions); index++ {
+		p := &Partition{manager: m, Topic: topic.Name, Index: index, logName: logName(topic, index)}
+		topic.partitions = append(topic.partitions, p)
+		opening.Go(func() error {
+			p.open(logConfig(cfg, m.Settings.Broker()))
+			return nil
+		})
+	}
+	return topic
+}
+
+// host lets requests find the topic, as it now is.
+func (m *Manager) host(topic *Topic, placements []meta.Partition, cfg *settings.Topic) {
 	var newEpochs []*Partition
-	cfg := m.Settings.Topic(described.Settings)
 	logCfg := logConfig(cfg, m.Settings.Broker())
-	for i, placement := range described.Partitions {
-		if i == len(topic.partitions) {
-			topic.partitions = append(topic.partitions, m.open(topic, int32(i), logCfg))
-		}
-		if p := topic.partitions[i]; p.update(placement, cfg, logCfg) {
+	for i, p := range topic.partitions {
+		if p.update(placements[i], cfg, logCfg) {
 			newEpochs = append(newEpochs, p)
 		}
 	}
@@ -184,18 +204,6 @@ func (m *Manager) host(described *meta.Topic) {
 	for _, p := range newEpochs {
 		m.tellCoordinator(p)
 	}
-}
-
-func (m *Manager) open(topic *Topic, index int32, cfg commitlog.Config) *Partition {
-	p := &Partition{manager: m, Topic: topic.Name, Index: index, logName: logName(topic, index)}
-	log, err := m.Logs.Open(p.logName, cfg)
-	if err != nil {
-		m.Logger.Error("a partition is offline", "partition", p.String(), "cause", err)
-		p.unreadable = errcode.Errorf(kerr.KafkaStorageError, "%v is offline: %w", p, err)
-		return p
-	}
-	p.log, p.highWatermark = log, log.Synced()
-	return p
 }
 
 // logName is unique by the topic's id, so a topic that is made again, or whose

@@ -44,6 +44,16 @@ type Partition struct {
 
 func (p *Partition) String() string { return fmt.Sprintf("%s-%d", p.Topic, p.Index) }
 
+func (p *Partition) open(cfg commitlog.Config) {
+	log, err := p.manager.Logs.Open(p.logName, cfg)
+	if err != nil {
+		p.manager.Logger.Error("a partition is offline", "partition", p.String(), "cause", err)
+		p.unreadable = errcode.Errorf(kerr.KafkaStorageError, "%v is offline: %w", p, err)
+		return
+	}
+	p.log, p.highWatermark = log, log.Synced()
+}
+
 // A view is a partition's state at one moment.
 type view struct {
 	settings      *settings.Topic
