@@ -17,6 +17,7 @@ import (
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
@@ -26,6 +27,7 @@ type Handler struct {
 	Controller *controller.Controller
 	Replicas   *replica.Manager
 	Groups     *group.Coordinator
+	Txns       *txn.Coordinator
 	Quotas     *quota.Limiter
 	Settings   *settings.Set
 	DataDir    string

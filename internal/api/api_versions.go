@@ -42,5 +42,13 @@ func (h *Handler) apiVersions(_ *wire.Request, req *kmsg.ApiVersionsRequest, res
 			resp.ApiKeys = append(resp.ApiKeys, kmsg.ApiVersionsResponseApiKey{ApiKey: int16(r.key), MinVersion: r.min, MaxVersion: r.max})
 		}
 	}
+	// Producers choose KIP-890's protocol by this feature. It never changes, so
+	// neither does its epoch. Before v4, clients cannot read a minimum of 0.
+	const feature, level = "transaction.version", 2
+	resp.FinalizedFeaturesEpoch = 1
+	resp.FinalizedFeatures = []kmsg.ApiVersionsResponseFinalizedFeature{{Name: feature, MinVersionLevel: level, MaxVersionLevel: level}}
+	if req.Version >= 4 {
+		resp.SupportedFeatures = []kmsg.ApiVersionsResponseSupportedFeature{{Name: feature, MaxVersion: level}}
+	}
 	return nil
 }

@@ -5,18 +5,26 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
 func (h *Handler) initProducerID(call *wire.Request, req *kmsg.InitProducerIDRequest, resp *kmsg.InitProducerIDResponse) error {
-	resp.ProducerID, resp.ProducerEpoch = -1, -1
-	if req.TransactionalID != nil || (req.ProducerID == -1) != (req.ProducerEpoch == -1) {
-		resp.ErrorCode = kerr.InvalidRequest.Code
-		return nil
+	var (
+		next txn.Identity
+		err  error
+	)
+	switch was := (txn.Identity{ID: req.ProducerID, Epoch: req.ProducerEpoch}); {
+	case (was.ID == -1) != (was.Epoch == -1):
+		err = errcode.Errorf(kerr.InvalidRequest, "a producer id and its epoch come together")
+	case req.TransactionalID == nil:
+		next.ID, err = h.Controller.NextProducerID(call.Context())
+	default:
+		next, err = h.Txns.InitProducer(call.Context(), *req.TransactionalID, req.TransactionTimeoutMillis, was)
 	}
-	id, err := h.Controller.NextProducerID(call.Context())
-	if resp.ErrorCode = errcode.Of(err); err == nil {
-		resp.ProducerID, resp.ProducerEpoch = id, 0
+	if err != nil {
+		next = txn.Nobody
 	}
+	resp.ErrorCode, resp.ProducerID, resp.ProducerEpoch = txnCode(err, req.Version >= 4), next.ID, next.Epoch
 	return nil
 }

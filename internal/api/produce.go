@@ -28,6 +28,10 @@ type producePartition struct {
 	replica.PartitionRef
 	topic   *replica.Topic
 	records []byte // in the frame
+
+	partition *replica.Partition
+	guard     *replica.TxnGuard // if the records are a transaction's
+	refusal   error
 }
 
 func (h *Handler) produce(call *wire.Request) error {
@@ -35,13 +39,18 @@ func (h *Handler) produce(call *wire.Request) error {
 	if err != nil {
 		return err
 	}
-	refusal := p.checkTransactional()
+	for i := range p.partitions {
+		to := &p.partitions[i]
+		to.partition, to.refusal = p.admit(to)
+	}
+	if err := p.checkTransactional(); err != nil {
+		p.refuseAll(err)
+	} else if p.transactionalID != nil {
+		h.enlistWrites(call.Context(), p)
+	}
 	p.writes = make([]replica.Write, len(p.partitions))
 	for i := range p.partitions {
-		if p.writes[i] = replica.Refused(refusal); refusal == nil {
-			p.writes[i] = p.write(&p.partitions[i])
-		}
-		p.partitions[i].records = nil
+		p.writes[i] = p.write(&p.partitions[i])
 	}
 	p.throttle = h.Quotas.Produced(anonymous, call.ClientID, call.SizeBytes)
 	call.Mute(p.throttle)
@@ -77,7 +86,7 @@ func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
 		ref, topic := d.topic(h.Replicas)
 		for range d.count() {
 			ref.Index = d.Int32()
-			p.partitions = append(p.partitions, producePartition{ref, topic, d.records()})
+			p.partitions = append(p.partitions, producePartition{PartitionRef: ref, topic: topic, records: d.records()})
 			d.skipTags()
 		}
 		d.skipTags()
@@ -89,20 +98,10 @@ func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
 
 func millis(ms int32) time.Duration { return time.Duration(ms) * time.Millisecond }
 
-// checkTransactional refuses the whole request if it has a transaction's records
-// and does not say whose.
-func (p *produceCall) checkTransactional() error {
-	for i := 0; p.transactionalID == nil && i < len(p.partitions); i++ {
-		if b, _, err := batch.Next(p.partitions[i].records); err == nil && b.Magic() == 2 && b.Transactional() {
-			return errcode.Errorf(kerr.TransactionalIDAuthorizationFailed, "transactional records need a transactional id")
-		}
-	}
-	return nil
-}
-
-func (p *produceCall) write(to *producePartition) replica.Write {
+// admit returns the partition to write to, or why there is none.
+func (p *produceCall) admit(to *producePartition) (*replica.Partition, error) {
 	if p.byID && to.topic == nil {
-		return replica.Refused(replica.ErrUnknownTopicID)
+		return nil, replica.ErrUnknownTopicID
 	}
 	partition, err := to.topic.Partition(to.Index)
 	if err == nil {
@@ -110,13 +109,30 @@ func (p *produceCall) write(to *producePartition) replica.Write {
 	}
 	switch {
 	case err != nil:
-		return replica.Refused(err)
+		return nil, err
 	case p.acks < -1 || p.acks > 1:
-		return replica.Refused(errcode.Errorf(kerr.InvalidRequiredAcks, "acks is %d, not 0, 1 or -1", p.acks))
+		return nil, errcode.Errorf(kerr.InvalidRequiredAcks, "acks is %d, not 0, 1 or -1", p.acks)
 	case meta.Internal(partition.Topic):
-		return replica.Refused(errcode.Errorf(kerr.InvalidTopicException, "only the broker may write to %s", partition.Topic))
+		return nil, errcode.Errorf(kerr.InvalidTopicException, "only the broker may write to %s", partition.Topic)
 	}
-	return partition.Produce(to.records, p.version, nil)
+	return partition, nil
+}
+
+func (p *produceCall) refuseAll(err error) {
+	for i := range p.partitions {
+		p.partitions[i].refusal = err
+	}
+}
+
+func (p *produceCall) write(to *producePartition) replica.Write {
+	records := to.records
+	if to.records = nil; to.guard != nil {
+		defer to.guard.Release()
+	}
+	if to.refusal != nil {
+		return replica.Refused(to.refusal)
+	}
+	return to.partition.Produce(records, p.version, to.guard)
 }
 
 func (p *produceCall) encode(reply *wire.Reply) error {

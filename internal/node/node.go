@@ -21,6 +21,7 @@ import (
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/vfs"
 	"github.com/pawlmq/pawl/internal/web"
 	"github.com/pawlmq/pawl/internal/wire"
@@ -148,6 +149,8 @@ func (n *Node) coordinate(context.Context) error {
 	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger}
 	n.Groups = group.Start(cfg)
 	n.onStop(n.Groups.Close)
+	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, WriteMarkers: n.WriteMarkers})
+	n.onStop(n.Txns.Close)
 	return nil
 }
 

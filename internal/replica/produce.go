@@ -72,7 +72,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 		return Refused(err)
 	}
 	var appended commitlog.Appended
-	if err = p.checkGuards(b, guard); err == nil {
+	if err = p.checkGuards(b, origin, guard); err == nil {
 		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
 	}
 	p.appending.Unlock()

@@ -21,6 +21,7 @@ type TxnGuard struct {
 
 	partition  *Partition
 	producerID int64
+	epoch      int16
 	version2   bool
 	ended      bool // guarded by partition.appending
 }
@@ -28,7 +29,7 @@ type TxnGuard struct {
 // GuardTxn begins a guard, which the caller must release. version2 says that the
 // producer follows KIP-890.
 func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
-	g := &TxnGuard{partition: p, producerID: producerID, version2: version2}
+	g := &TxnGuard{partition: p, producerID: producerID, epoch: epoch, version2: version2}
 	p.appending.Lock()
 	defer p.appending.Unlock()
 	p.guards = append(p.guards, g)
@@ -48,12 +49,20 @@ func (g *TxnGuard) Release() {
 }
 
 // checkGuards is called, with p.appending held, for each batch to be appended.
-func (p *Partition) checkGuards(b batch.Batch, guard *TxnGuard) error {
-	if b.Control() {
+func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *TxnGuard) error {
+	switch {
+	case b.Control():
 		for _, g := range p.guards {
-			g.ended = g.ended || g.producerID == b.ProducerID()
+			// A marker of version 2 has the epoch of the transaction after its own,
+			// whose first records may well be waiting for it.
+			earlier := origin == commitlog.FromCoordinatorV2 && b.ProducerEpoch() <= g.epoch
+			g.ended = g.ended || g.producerID == b.ProducerID() && !earlier
 		}
-	} else if b.Transactional() && (guard == nil || guard.ended || guard.producerID != b.ProducerID()) {
+	case !b.Transactional():
+	case guard == nil || guard.ended || guard.producerID != b.ProducerID() || guard.epoch != b.ProducerEpoch():
+		if known, ok := p.log.Producer(b.ProducerID()); ok && known.Epoch > b.ProducerEpoch() {
+			return errcode.Errorf(kerr.InvalidProducerEpoch, "epoch %d has replaced epoch %d of producer %d", known.Epoch, b.ProducerEpoch(), known.ID)
+		}
 		return errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction in %v", b.ProducerID(), p)
 	}
 	return nil

@@ -34,6 +34,7 @@ type Broker struct {
 	OffsetsTopic      InternalTopic
 	TransactionsTopic InternalTopic
 	Groups            Groups
+	Transactions      Transactions
 }
 
 // InternalTopic is the shape in which a coordinator's topic is created.
@@ -52,6 +53,13 @@ type Groups struct {
 	MaxOffsetMetadata     int // in UTF-16 units
 	OffsetRetention       time.Duration
 	OffsetCheckInterval   time.Duration
+}
+
+// Transactions holds the settings of the transaction coordinator.
+type Transactions struct {
+	MaxTimeout         time.Duration
+	IDExpiration       time.Duration
+	MaxIDsPerPartition int
 }
 
 const (
@@ -187,10 +195,26 @@ var nodeSettings = []*setting{
 		doc:      "How often expired offsets and unused groups are removed.",
 		toBroker: func(b *Broker, v value) { b.Groups.OffsetCheckInterval = v.duration(time.Millisecond) }},
 
+	{name: "transaction.max.timeout.ms", kind: integer, preset: "900000", allow: atLeast(1),
+		doc:      "The longest transaction timeout that a producer may ask for.",
+		toBroker: func(b *Broker, v value) { b.Transactions.MaxTimeout = v.duration(time.Millisecond) }},
+	{name: "transactional.id.expiration.ms", kind: integer, preset: "604800000", allow: atLeast(1),
+		doc:      "How long a transactional id with no open transaction is remembered.",
+		toBroker: func(b *Broker, v value) { b.Transactions.IDExpiration = v.duration(time.Millisecond) }},
+	{name: "transactional.id.max.count.per.partition", kind: integer, preset: "20000", allow: atLeast(1),
+		doc:      "Most transactional ids in one partition of `__transaction_state`. Kafka has no such setting.",
+		toBroker: func(b *Broker, v value) { b.Transactions.MaxIDsPerPartition = v.int() }},
+
 	// Tools read or set these, so they are accepted.
 	{name: "broker.rack", kind: text, doc: "Placement ignores racks."},
 	{name: "offsets.topic.replication.factor", kind: integer, preset: "3", allow: between(1, math.MaxInt16), capped: true,
 		doc: "Internal topics follow default.replication.factor."},
+	{name: "transaction.state.log.replication.factor", kind: integer, preset: "3", allow: between(1, math.MaxInt16), capped: true,
+		doc: "Internal topics follow default.replication.factor."},
+	{name: "transaction.state.log.min.isr", kind: integer, preset: "2", allow: atLeast(1), capped: true,
+		doc: "Internal topics follow min.insync.replicas."},
+	{name: "transaction.abort.timed.out.transaction.cleanup.interval.ms", kind: integer, preset: "10000", allow: atLeast(1), doc: ownTimers},
+	{name: "transaction.remove.expired.transaction.cleanup.interval.ms", kind: integer, preset: "3600000", allow: atLeast(1), doc: ownTimers},
 	{name: "background.threads", kind: integer, preset: "10", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.io.threads", kind: integer, preset: "8", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.network.threads", kind: integer, preset: "3", allow: atLeast(1), dynamic: true, doc: noThreads},
@@ -207,5 +231,6 @@ var nodeSettings = []*setting{
 const (
 	noThreads     = "There are no thread pools to size."
 	systemBuffers = "The operating system sizes socket buffers."
+	ownTimers     = "Each transactional id has a timer of its own."
 	noThrottle    = "Replication is not throttled."
 )

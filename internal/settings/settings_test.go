@@ -32,6 +32,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		Fsync: true, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
 		CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
 		OffsetsTopic: InternalTopic{50, 100 << 20}, TransactionsTopic: InternalTopic{50, 100 << 20},
+		Transactions: Transactions{MaxTimeout: 15 * time.Minute, IDExpiration: 7 * 24 * time.Hour, MaxIDsPerPartition: 20_000},
 		Groups: Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,
 			MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,

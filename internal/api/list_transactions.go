@@ -1,0 +1,63 @@
+package api
+
+import (
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+func (h *Handler) listTransactions(_ *wire.Request, req *kmsg.ListTransactionsRequest, resp *kmsg.ListTransactionsResponse) error {
+	matches, ok := wholeMatcher(req.TransactionalIDPattern)
+	if !ok {
+		resp.ErrorCode = kerr.InvalidRegularExpression.Code
+		return nil
+	}
+	all, err := h.Txns.List()
+	if resp.ErrorCode = errcode.Of(err); err != nil {
+		return nil
+	}
+	states, known := map[string]bool{}, kmsg.TransactionStateStrings()
+	for _, name := range req.StateFilters {
+		if !states[name] && !slices.Contains(known, name) {
+			resp.UnknownStateFilters = append(resp.UnknownStateFilters, name)
+		}
+		states[name] = true
+	}
+	slices.Sort(req.ProducerIDFilters)
+	now := time.Now().UnixMilli()
+	for _, d := range all {
+		_, wanted := slices.BinarySearch(req.ProducerIDFilters, d.ID)
+		if (wanted || len(req.ProducerIDFilters) == 0) && (states[d.State.String()] || len(states) == 0) &&
+			(req.DurationFilterMillis < 0 || now-d.StartedAt > req.DurationFilterMillis) && matches(d.TransactionalID) {
+			resp.TransactionStates = append(resp.TransactionStates, kmsg.ListTransactionsResponseTransactionState{
+				TransactionalID: d.TransactionalID, ProducerID: d.ID, TransactionState: d.State.String(),
+			})
+		}
+	}
+	return nil
+}
+
+const maxPatternBytes = 4 * kib
+
+// wholeMatcher returns a test of whether all of a text matches an RE2 pattern.
+// With no pattern, every text does.
+func wholeMatcher(pattern *string) (matches func(string) bool, ok bool) {
+	if pattern == nil || *pattern == "" {
+		return func(string) bool { return true }, true
+	}
+	if len(*pattern) > maxPatternBytes {
+		return nil, false
+	}
+	re, err := regexp.Compile(*pattern)
+	if err != nil {
+		return nil, false
+	}
+	re.Longest()
+	return func(text string) bool { return re.FindString(text) == text }, true
+}
