@@ -225,13 +225,16 @@ func TestWhatAnyClientWritesAClientOfAnyAgeReads(t *testing.T) {
 	})
 }
 
-func TestAZstdTopicIsRefusedToConsumersThatPredateIt(t *testing.T) {
+func TestAZstdTopicIsServedToConsumersThatPredateIt(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.CreateTopic("z", 1, "compression.type=zstd")
-		for version, want := range map[int16]*kerr.Error{3: kerr.UnsupportedCompressionType, 9: kerr.UnsupportedCompressionType, 10: nil} {
+		n.Produce("z", 0, "a")
+		for _, version := range []int16{3, 9, 10} {
 			req := nodetest.FetchRequest("z", 0)
 			req.Version = version
-			wantCode(t, fmt.Sprint("v", version), nodetest.Fetched(n.Do(req))[0].ErrorCode, want)
+			if got := nodetest.Fetched(n.Do(req))[0]; got.ErrorCode != 0 || len(got.RecordBatches) == 0 {
+				t.Errorf("v%d: got %+v", version, got)
+			}
 		}
 	})
 }

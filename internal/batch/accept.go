@@ -246,7 +246,7 @@ func (b Batch) stamp(maxTimestamp int64, rules *Rules) bool {
 	if b.LogAppendTime() == rules.LogAppendTime && b.MaxTimestamp() == maxTimestamp {
 		return false
 	}
-	b.setAttributes(logAppendTimeFlag, flag)
+	b.setAttributes(logAppendTimeFlag|undefinedFlags, flag)
 	b.setInt64(maxTimestampAt, maxTimestamp)
 	return true
 }

@@ -47,6 +47,7 @@ const (
 	transactionalFlag = 0x10
 	controlFlag       = 0x20
 	deleteHorizonFlag = 0x40
+	undefinedFlags    = 0xff80
 )
 
 const (

@@ -7,7 +7,6 @@ import (
 
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
@@ -23,7 +22,7 @@ type Fetched struct {
 	// The records are in Span as they are stored, or else in Converted.
 	Span      commitlog.Span
 	Converted []byte
-	// Aborted is not nil if only committed records were asked for and there are any to read.
+	// Aborted is not nil if only committed records were asked for.
 	Aborted  []commitlog.AbortedTxn
 	Diverged *Divergence
 	// Leadership is set with the errors that knowing it would cure.
@@ -77,15 +76,15 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 	if v, f.Diverged, err = c.check(r.req); err != nil {
 		return err
 	}
-	if r.req.Format < Batches && topicCodec(v.settings) == batch.Zstd {
-		return errcode.Errorf(kerr.UnsupportedCompressionType, "%s is compressed with zstd, which needs Fetch v10", p.Topic)
-	}
 	end, stable := v.highWatermark, p.log.Stable(v.highWatermark)
 	if r.req.CommittedOnly {
 		end = stable
 	}
 	f.HighWatermark, f.LastStableOffset, f.LogStartOffset = v.highWatermark.Offset, stable.Offset, p.log.StartOffset()
 	f.changes, f.atEnd = v.changes, c.Offset >= end.Offset
+	if f.Diverged == nil && r.req.CommittedOnly {
+		f.Aborted = []commitlog.AbortedTxn{}
+	}
 	if f.Diverged != nil || f.atEnd {
 		return nil
 	}
@@ -98,7 +97,9 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 	if f.Span, err = p.log.Read(c.Offset, end, maxBytes, r.empty); err != nil {
 		return err
 	}
-	if r.req.CommittedOnly {
+	if f.Span.Len() == 0 && maxBytes > 0 {
+		f.Aborted = nil // as in Kafka, when the first batch does not fit
+	} else if r.req.CommittedOnly {
 		if f.Aborted, err = p.log.Aborted(c.Offset, f.Span.NextOffset); f.Aborted == nil {
 			f.Aborted = []commitlog.AbortedTxn{}
 		}

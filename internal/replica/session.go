@@ -139,6 +139,10 @@ func (s *session) read(r *reader) FetchResult {
 		} else {
 			f.Span.Release()
 		}
+		if f.Len() > 0 {
+			// The byte limit must not always fall on the same partitions.
+			s.moveToBack(c)
+		}
 		s.settle(c, &f)
 	}
 	return result
@@ -147,10 +151,6 @@ func (s *session) read(r *reader) FetchResult {
 // settle notes what c's consumer now knows, and lets c rest if that is all.
 func (s *session) settle(c *cursor, f *Fetched) {
 	c.highWatermark, c.logStartOffset = f.HighWatermark, f.LogStartOffset
-	if f.Len() > 0 {
-		// The byte limit must not always fall on the same partitions.
-		s.moveToBack(c)
-	}
 	c.active = false
 	if s.closed || f.Err != nil || f.Diverged != nil || !f.atEnd || c.listen() != f.changes {
 		s.activate(c)
