@@ -95,7 +95,7 @@ func allowUndecodableRecords(_ *world, x *exchange) (applied bool) {
 	for _, t := range kafka.Topics {
 		for i := range t.Partitions {
 			k, p := &t.Partitions[i], written(pawl, t.Topic, t.TopicID, t.Partitions[i].Partition)
-			if p != nil && rename(&k.ErrorCode, p.ErrorCode, kerr.CorruptMessage, kerr.InvalidRecord) {
+			if p != nil && rename(&k.ErrorCode, p.ErrorCode, kerr.CorruptMessage, kerr.InvalidRecord, kerr.MessageTooLarge, kerr.InvalidRequiredAcks) {
 				k.LogStartOffset, applied = p.LogStartOffset, true
 			}
 		}
