@@ -75,8 +75,8 @@ func (h *fakeHost) Append(b batch.Batch, _ *replica.TxnGuard) error {
 		return kerr.NotCoordinator
 	}
 	h.batches = append(h.batches, b)
-	for record := range b.Records() {
-		if !b.Control() {
+	for record, err := range b.Records() {
+		if must(err); !b.Control() {
 			h.printf("log: %s", describeRecord(record))
 		}
 	}
@@ -163,8 +163,8 @@ func compacted(batches []batch.Batch) (left []batch.Batch) {
 			must(err)
 			aborted[i] = !commit
 		}
-		for record := range b.Records() {
-			if !aborted[i] {
+		for record, err := range b.Records() {
+			if must(err); !aborted[i] {
 				last[string(record.Key)] = i
 			}
 		}
