@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pawlmq/pawl/internal/vfs"
 )
@@ -97,4 +98,43 @@ func BenchmarkRestart(b *testing.B) {
 	store := openAll(func(*Log) {})
 	b.ReportMetric((heapBytes()-before)/logCount, "heap-B/log")
 	check(store.Close())
+}
+
+// BenchmarkCheckpointPause reports the longest wait for a log's lock during a
+// checkpoint of as many producers as it may have.
+func BenchmarkCheckpointPause(b *testing.B) {
+	f := newFixture(Config{})
+	for id := range int64(maxProducers) {
+		f.put(idempotent(id, 0, 0, "a=1"))
+	}
+	var total time.Duration
+	for b.Loop() {
+		f.put(records(1, "a=1"))
+		var longest time.Duration
+		done := make(chan error, 1)
+		go func() { done <- f.store.Checkpoint() }()
+		for len(done) == 0 {
+			began := time.Now()
+			f.End()
+			longest = max(longest, time.Since(began))
+			time.Sleep(50 * time.Microsecond)
+		}
+		check(<-done)
+		total += longest
+	}
+	b.ReportMetric(total.Seconds()*1000/float64(b.N), "pause-ms")
+}
+
+// BenchmarkAborts applies 50,000 aborted transactions that nothing settles, as a
+// rebuild does.
+func BenchmarkAborts(b *testing.B) {
+	data, end := transactional(1, 0, 0, "a=1"), abort(1, 0)
+	for b.Loop() {
+		var ps producers
+		for i := range int64(50_000) {
+			end.SetBaseOffset(2*i + 1)
+			ps.apply(data, marker{}, Position{Offset: 2 * i}, 0)
+			ps.apply(end, marker{present: true}, Position{Offset: 2*i + 1}, 0)
+		}
+	}
 }

@@ -105,7 +105,14 @@ func (l *Log) dequeue() (snapshot, error) {
 	return taken, l.storageError("checkpointing", err)
 }
 
-// saveNow checkpoints this log alone. The caller holds saving.
+// save checkpoints this log alone.
+func (l *Log) save() error {
+	l.saving.enter()
+	defer l.saving.leave()
+	return l.saveNow()
+}
+
+// saveNow is save for a caller that holds saving.
 func (l *Log) saveNow() error {
 	taken, err := l.takeSnapshot()
 	if err != nil {
@@ -121,7 +128,7 @@ func (l *Log) takeSnapshot() (snapshot, error) {
 		l.mu.Unlock()
 		return snapshot{}, nil
 	}
-	taken := snapshot{l, l.version, l.end.Offset, l.encode()}
+	taken := snapshot{log: l, version: l.version, end: l.end.Offset}
 	var tables []tableView
 	for _, s := range l.segments {
 		for _, t := range []*table{&s.index, &s.aborted} {
@@ -130,6 +137,7 @@ func (l *Log) takeSnapshot() (snapshot, error) {
 			}
 		}
 	}
+	taken.state = l.encode() // last, since appends go on meanwhile
 	l.mu.Unlock()
 
 	if err := l.flush(taken.end); err != nil {

@@ -119,11 +119,7 @@ func (l *Log) planCompaction(ctx context.Context, now, highWatermark int64) *com
 		hasBatches: map[int64]bool{}, nextHorizon: never,
 	}
 	for id, p := range l.producers.byID {
-		last := lastWrite{p.epoch, unknown}
-		if p.count > 0 {
-			last.offset = p.recent[0].lastOffset
-		}
-		c.lastWrites[id] = last
+		c.lastWrites[id] = lastWrite{p.epoch, p.lastOffset()}
 	}
 	return c
 }
@@ -141,10 +137,7 @@ func (c *compaction) run() error {
 	// Going from the oldest means that a crash never leaves a value without the
 	// tombstone that followed it.
 	for rest := c.inputs; len(rest) > 0; {
-		n, size := 1, rest[0].size
-		for ; n < len(rest) && size+rest[n].size <= c.config.SegmentBytes; n++ {
-			size += rest[n].size
-		}
+		n := c.mergeable(rest)
 		if err := c.rewrite(rest[:n]); err != nil {
 			return err
 		}
@@ -155,6 +148,29 @@ func (c *compaction) run() error {
 	l.compactedTo, l.nextHorizon = c.to, c.nextHorizon
 	l.changed()
 	return nil
+}
+
+// mergeable counts the leading segments that may become one. Retention goes by a
+// segment's newest record, so merging without a limit in time would keep the
+// oldest records for as long as new ones came.
+func (c *compaction) mergeable(segments []*segment) int {
+	maxSpanMs := int64(never)
+	if c.config.Delete && c.config.RetentionMs >= 0 {
+		maxSpanMs = min(c.config.SegmentMs, c.config.RetentionMs)
+	}
+	c.log.mu.Lock()
+	defer c.log.mu.Unlock()
+	size, oldest := int64(0), int64(never)
+	for n, s := range segments {
+		size += s.size
+		if n > 0 && (size > c.config.SegmentBytes || s.size > 0 && s.lastTime(c.now)-oldest > maxSpanMs) {
+			return n
+		}
+		if s.size > 0 && s.firstTime != unknown {
+			oldest = min(oldest, s.firstTime)
+		}
+	}
+	return len(segments)
 }
 
 // findLatest fills latest, and lowers to if the keys do not all fit.

@@ -68,6 +68,11 @@ func (c *compaction) rewrite(group []*segment) error {
 		return err
 	}
 	out.appendedAt = appendedAt
+	for _, s := range group {
+		if out.size > 0 && out.firstTime == unknown { // its records have no timestamps
+			out.firstTime = s.firstTime
+		}
+	}
 	if err = w.finish(); err == nil {
 		err = l.syncDir(l.dir)
 		l.failIfSyncError(err)
@@ -79,10 +84,7 @@ func (c *compaction) rewrite(group []*segment) error {
 		w.discard()
 		return err
 	}
-	l.saving.enter()
-	err = l.saveNow()
-	l.saving.leave()
-	if err != nil {
+	if err := l.save(); err != nil {
 		return err
 	}
 	return l.sweep()

@@ -147,3 +147,29 @@ func TestCompactionReportsDamageAndThenPauses(t *testing.T) {
 	equal(t, "during the pause", f.Compact(context.Background(), 9+compactionPauseMs, 2), nil)
 	refused(t, f.Compact(context.Background(), 10+compactionPauseMs, 2), kerr.KafkaStorageError, "damaged")
 }
+
+func TestMergingSegmentsDoesNotKeepOldRecordsFromRetention(t *testing.T) {
+	f := newFixture(Config{Compact: true, Delete: true, SegmentMs: 150, RetentionMs: 300, RetentionBytes: -1})
+	for i := range int64(10) {
+		f.put(records(100*i, fmt.Sprint("k", i, "=1")))
+		f.seal()
+		f.compactAt(100 * i)
+		f.maintain()
+	}
+	equal(t, "contents", f.contents(), "6:k6=1 7:k7=1 8:k8=1 9:k9=1")
+	equal(t, "segments", len(f.files(dataSuffix)), 2)
+}
+
+func TestInputsThatOutliveAFailedCheckpointAreDeletedLater(t *testing.T) {
+	f := newFixture(compacted)
+	f.put(records(1, "a=1"), records(1, "a=2"))
+	f.seal()
+	failOn(f.fs, vfs.OpWrite, journalName)
+	refused(t, f.Compact(context.Background(), 10, 2), kerr.KafkaStorageError, "injected fault")
+	equal(t, "segments", len(f.files(dataSuffix)), 2)
+	f.fs.SetHook(nil)
+	f.maintain()
+	equal(t, "segments afterwards", len(f.files(dataSuffix)), 1)
+	check(f.open(f.fs.PowerCut(1)))
+	equal(t, "contents", f.contents(), "1:a=2")
+}

@@ -115,3 +115,35 @@ func TestWithNoSyncOnlyCheckpointsSync(t *testing.T) {
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "contents", f.contents(), "0:a=1")
 }
+
+func TestStartingOnAFullDiskFinishesARemoval(t *testing.T) {
+	f := stopped()
+	check(f.open(f.fs))
+	var killed *vfs.Memory
+	f.fs.SetHook(func(op vfs.Op) error {
+		if op.Kind == vfs.OpRemove && killed == nil {
+			killed = f.fs.Kill()
+		}
+		return nil
+	})
+	check(f.store.Remove(logName))
+	fill(killed, 0)
+	equal(t, "logs", must(OpenStore(killed, storeDir, Options{})).Names(), nil)
+	if _, usable, _ := killed.Space("/"); usable < 7*oneBytes {
+		t.Errorf("only %d bytes came free", usable)
+	}
+}
+
+func TestALogThatAlwaysSyncsIsSyncedBeforeItsFileIsClosed(t *testing.T) {
+	for _, fromTheStart := range []bool{true, false} {
+		f := &fixture{options: Options{MaxOpenFiles: 1, NoSync: true}, cfg: Config{AlwaysSync: fromTheStart}}
+		check(f.open(vfs.NewMemory()))
+		other := must(f.store.Open("other-0", Config{}))
+		if !fromTheStart {
+			f.SetConfig(Config{AlwaysSync: true})
+		}
+		check(f.try(records(1, "a=1"), FromClient))
+		ops := operations(f.fs, func() { must(other.Append(records(1, "a=1"), FromClient, 0, 0)) })
+		equal(t, "fsyncs to make room", count(ops, vfs.OpSync, dataSuffix), 1)
+	}
+}

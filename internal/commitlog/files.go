@@ -35,11 +35,12 @@ func newFileCache(fsys vfs.FS, limit int) *fileCache {
 type file struct {
 	cache *fileCache
 	path  string
-	// A lax file may be closed without an fsync. Any other is synced first, since
-	// the kernel may forget a write-back error once no descriptor is open.
-	lax bool
 
 	// The rest is under the cache's mutex.
+
+	// A lax file may be closed without an fsync. Any other is synced first, since
+	// the kernel may forget a write-back error once no descriptor is open.
+	lax        bool
 	create     bool // the next open may create it
 	busy       bool // being opened or closed
 	dirty      bool
@@ -48,6 +49,13 @@ type file struct {
 	handle     vfs.File
 	syncErr    error
 	prev, next *file
+}
+
+// setLax applies from the next write on.
+func (f *file) setLax(lax bool) {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	f.lax = lax
 }
 
 func (f *file) unlist() {

@@ -85,6 +85,9 @@ func (j *journal) load() error {
 		if size < recordOverhead+nameBytes || size > int64(len(rest)) || !sealed(rest[:size], 0) {
 			break
 		}
+		if kind != recordState && kind != recordRemoved {
+			return damaged(j.path, int64(len(data)-len(rest)), "a record has the unknown kind %d", kind)
+		}
 		body := rest[6 : size-checksumBytes]
 		j.set(kind, string(body[:nameBytes]), slices.Clone(body[nameBytes:]))
 		rest = rest[size:]

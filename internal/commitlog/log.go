@@ -145,6 +145,7 @@ func (l *Log) SetConfig(config Config) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.config = config.withDefaults()
+	l.active().data.setLax(!l.syncs())
 }
 
 func (s *state) sizeBytes() int64 { return s.end.Bytes - s.segments[0].startBytes }

@@ -15,7 +15,7 @@ import (
 const (
 	// recentBatches is how many batches a client may have in flight.
 	recentBatches = 5
-	// At maxProducers a log forgets the tenth that have been idle longest.
+	// At maxProducers a log forgets the tenth whose last batches are oldest.
 	maxProducers = 100_000
 )
 
@@ -59,6 +59,14 @@ func (p *producer) lastSequence() int32 {
 	return p.recent[0].lastSequence
 }
 
+// lastOffset is unknown if its epoch has only a marker.
+func (p *producer) lastOffset() int64 {
+	if p.count == 0 {
+		return unknown
+	}
+	return p.recent[0].lastOffset
+}
+
 // producers is the state of idempotence and transactions. It has no lock, clock
 // or I/O.
 type producers struct {
@@ -66,6 +74,8 @@ type producers struct {
 	// unstable holds, by first offset, the transactions that are open or whose
 	// markers may not be below the high watermark.
 	unstable   []transaction
+	ended      int   // so many at the front of unstable are known to have markers
+	lent       bool  // a checkpoint is reading the values of byID
 	oldestSeen int64 // at most the seenAt of any producer that can expire
 }
 
@@ -136,6 +146,7 @@ func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (abo
 	if p == nil {
 		p = ps.add(id)
 	}
+	p = ps.toChange(id, p)
 	if p.epoch != b.ProducerEpoch() {
 		p.epoch, p.count = b.ProducerEpoch(), 0
 	}
@@ -153,16 +164,44 @@ func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (abo
 	return entry{}, false
 }
 
+// forgetIdlest goes by offsets, since a producer that recovery found in the tail
+// has no time yet, and is the likeliest of all to send its batch again.
+func (ps *producers) forgetIdlest(n int) {
+	type rank struct{ offset, seenAt, id int64 }
+	ranks := make([]rank, 0, len(ps.byID))
+	for id, p := range ps.byID {
+		if p.txnStart == unknown {
+			ranks = append(ranks, rank{p.lastOffset(), p.seenAt, id})
+		}
+	}
+	slices.SortFunc(ranks, func(a, b rank) int {
+		return cmp.Or(cmp.Compare(a.offset, b.offset), cmp.Compare(a.seenAt, b.seenAt), cmp.Compare(a.id, b.id))
+	})
+	for _, idle := range ranks[:min(len(ranks), n)] {
+		delete(ps.byID, idle.id)
+	}
+}
+
+// lend returns the producers as they are now, to be read without the log's lock.
+// The borrower clears lent when it has done.
+func (ps *producers) lend() producers {
+	ps.lent = true
+	return producers{byID: maps.Clone(ps.byID)}
+}
+
+// toChange returns p, or a copy in its place if p is lent.
+func (ps *producers) toChange(id int64, p *producer) *producer {
+	if ps.lent {
+		p = new(*p)
+		ps.byID[id] = p
+	}
+	return p
+}
+
 func (ps *producers) add(id int64) *producer {
 	const tenth = maxProducers / 10
 	if n := len(ps.byID); n >= maxProducers && n%tenth == 0 {
-		ids := slices.DeleteFunc(slices.Collect(maps.Keys(ps.byID)), func(id int64) bool { return ps.byID[id].txnStart != unknown })
-		slices.SortFunc(ids, func(a, b int64) int {
-			return cmp.Or(cmp.Compare(ps.byID[a].seenAt, ps.byID[b].seenAt), cmp.Compare(a, b))
-		})
-		for _, idle := range ids[:min(len(ids), tenth)] {
-			delete(ps.byID, idle)
-		}
+		ps.forgetIdlest(tenth)
 	}
 	if ps.byID == nil {
 		ps.byID = map[int64]*producer{}
@@ -181,6 +220,7 @@ func (ps *producers) expire(now, afterMs int64) (changed bool) {
 	ps.oldestSeen = now
 	for id, p := range ps.byID {
 		if p.seenAt == unknown { // recovery has no clock
+			p = ps.toChange(id, p)
 			p.seenAt, changed = now, true
 		}
 		switch {

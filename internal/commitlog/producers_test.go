@@ -146,3 +146,30 @@ func TestAbortedListsTheTransactionsThatOverlap(t *testing.T) {
 	_, err := f.Aborted(302, 305)
 	refused(t, err, kerr.OffsetOutOfRange, "offset 302")
 }
+
+func TestProducersThatWroteJustBeforeACrashAreNotTheIdlest(t *testing.T) {
+	f := newFixture(Config{})
+	f.now = 10
+	for id := range int64(maxProducers - 1) {
+		f.producers.add(100 + id).seenAt = 5
+	}
+	f.put(records(1, "a=1"))
+	check(f.store.Checkpoint())
+	f.put(idempotent(1, 0, 0, "b=1"), idempotent(2, 0, 0, "c=1"))
+	check(f.open(f.fs.Kill()))
+	equal(t, "resent", must(f.Append(idempotent(1, 0, 0, "b=1"), FromClient, 0, 0)), Appended{1, 1, 1, true})
+}
+
+func TestProducersThatACheckpointIsReadingDoNotChange(t *testing.T) {
+	var ps producers
+	ps.apply(transactional(1, 0, 0, "a=1"), marker{}, Position{}, 5)
+	ps.apply(idempotent(2, 0, 0, "a=1"), marker{}, Position{}, unknown)
+	want := []producer{*ps.byID[1], *ps.byID[2]}
+	lent := ps.lend()
+	ps.apply(commit(1, 1), marker{present: true, commit: true}, Position{}, 6)
+	ps.apply(idempotent(3, 0, 0, "a=1"), marker{}, Position{}, 6)
+	ps.expire(7, 100)
+	equal(t, "lent", []producer{*lent.byID[1], *lent.byID[2]}, want)
+	equal(t, "lent producers", len(lent.byID), 2)
+	equal(t, "the log's own", []int64{ps.byID[1].txnStart, ps.byID[2].seenAt}, []int64{unknown, 7})
+}

@@ -19,6 +19,7 @@ type recovery struct {
 	sizes      map[string]int64 // of the directory's files, by name
 	found      []extent         // the segments that have bytes, in order
 	marked     int64            // the greatest start offset that a file names
+	compacted  extent           // the compacted segment that ends last
 	replayed   map[*segment]bool
 }
 
@@ -68,6 +69,11 @@ func (r *recovery) run() error {
 	if r.marked > r.end.Offset {
 		r.skipTo(r.marked)
 	}
+	// Compaction takes only what is durable, so no crash can have caused this.
+	if c := r.compacted; c.next > r.end.Offset {
+		return fmt.Errorf("%s was compacted from offsets up to %d, but the log breaks off at %d; delete %s to have every log scanned",
+			filepath.Join(r.dir, c.stem()+dataSuffix), c.next, r.end.Offset, r.store.journal.path)
+	}
 	if r.active().generation > 0 {
 		r.startSegment(extent{base: r.end.Offset, next: r.end.Offset})
 	}
@@ -99,6 +105,9 @@ func (r *recovery) list() error {
 			continue // not ours, so it is left alone
 		}
 		r.sizes[e.Name] = e.Size
+		if suffix == dataSuffix && named.generation > 0 && named.next > r.compacted.next {
+			r.compacted = named
+		}
 		if suffix == startSuffix {
 			r.marked = max(r.marked, named.base)
 		} else if suffix == dataSuffix && (named.generation > 0 && r.rebuilding || named.generation == 0 && e.Size > 0) {
@@ -194,6 +203,9 @@ func (r *recovery) follow(e extent) bool {
 // skipTo steps over batches that are gone. What they did to the producers cannot
 // be known, so those are forgotten, as if they had expired.
 func (r *recovery) skipTo(offset int64) {
+	if r.active().generation > 0 { // its end is part of its name, and cannot move
+		r.startSegment(extent{base: r.end.Offset})
+	}
 	r.active().next, r.end.Offset = offset, offset
 	r.producers = producers{}
 	r.startSegment(extent{base: offset, next: offset})

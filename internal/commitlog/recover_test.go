@@ -218,3 +218,34 @@ func FuzzRecovery(f *testing.F) {
 		equal(t, "start and end", []int64{g.StartOffset(), g.End().Offset}, []int64{start, end})
 	})
 }
+
+func TestALogRepairedByHandOpensAgain(t *testing.T) {
+	for removed, want := range []string{
+		"4:c=1 5:abort 6:d=1 7:e=1 8:f=1",
+		"2:a=2 3:b=1 7:e=1 8:f=1", // the gap follows a segment whose name says where it ends
+		"2:a=2 3:b=1 4:c=1 5:abort 6:d=1",
+	} {
+		f := stopped()
+		check(f.fs.Remove(f.files(dataSuffix)[removed]))
+		check(f.fs.Remove(journalPath))
+		check(f.open(f.fs))
+		equal(t, "contents", f.contents(), want)
+		check(f.store.Close())
+		equal(t, "opening again", f.open(f.fs), nil)
+		equal(t, "contents after a restart", f.contents(), want)
+	}
+}
+
+func TestALogThatIsAheadOfTheCheckpointIsNotTakenForATornTail(t *testing.T) {
+	f, empty := stopped(), newFixture(Config{})
+	edit(f.fs, journalPath, func([]byte) []byte { return must(vfs.ReadFile(empty.fs, journalPath)) })
+	before := f.files("")
+	refused(t, f.open(f.fs), kerr.KafkaStorageError, "4-1.log was compacted from offsets up to 4")
+	equal(t, "files", f.files(""), before)
+}
+
+func TestAnUnknownKindOfCheckpointRecordIsRefused(t *testing.T) {
+	f := stopped()
+	edit(f.fs, journalPath, func(data []byte) []byte { return appendRecord(data, 3, logName, nil) })
+	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 3")
+}

@@ -52,6 +52,13 @@ func (s *Store) remove(name string) error {
 	if err := s.syncRemovals(); err != nil {
 		return err
 	}
+	return s.emptyGrave(name)
+}
+
+// emptyGrave gives back the space of a log whose removal is durable. Its name
+// stays until purge, which may have to wait for that very space.
+func (s *Store) emptyGrave(name string) error {
+	grave := filepath.Join(s.removedDir(), name)
 	entries, err := s.fs.List(grave)
 	for _, e := range entries {
 		err = errors.Join(err, s.fs.RemoveAll(filepath.Join(grave, e.Name)))

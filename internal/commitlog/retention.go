@@ -40,11 +40,16 @@ func (l *Log) Maintain(now, highWatermark int64) error {
 	}
 	start := l.retainedFrom(now, highWatermark)
 	moved, obsolete := start > l.start, len(l.obsolete) > 0
+	// A compaction that could not record its work has left its inputs behind.
+	unrecorded := slices.ContainsFunc(l.obsolete, func(s *segment) bool { return s.obsoleteAt > l.savedVersion })
 	l.mu.Unlock()
 
 	var err error
 	if moved {
 		err = l.moveStart(start)
+	}
+	if unrecorded {
+		err = errors.Join(err, l.save())
 	}
 	if moved || obsolete {
 		err = errors.Join(err, l.sweep())

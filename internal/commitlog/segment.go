@@ -83,7 +83,7 @@ func (l *Log) attach(s *segment) {
 	stem := s.stem()
 	path, cache := filepath.Join(l.dir, stem), l.store.files
 	seed := crc32.Checksum([]byte(stem), castagnoli)
-	s.data = file{cache: cache, path: path + dataSuffix, lax: l.store.options.NoSync}
+	s.data = file{cache: cache, path: path + dataSuffix, lax: !l.syncs()}
 	s.index.file = file{cache: cache, path: path + indexSuffix, create: true, lax: true}
 	s.aborted.file = file{cache: cache, path: path + abortedSuffix, create: true}
 	s.index.format, s.aborted.format = indexFormat, abortedFormat

@@ -41,6 +41,7 @@ func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
 	}
 }
 
+// walk moves all but the producers by id, which come last.
 func (s *state) walk(c *codec) {
 	code(c, &s.start, &s.end.Offset, &s.end.Bytes, &s.compactedTo, &s.generation, &s.nextHorizon)
 	codeList(c, &s.segments, func(item **segment) {
@@ -53,8 +54,10 @@ func (s *state) walk(c *codec) {
 		code(c, &e.epoch)
 		code(c, &e.offset)
 	})
-	ps := &s.producers
-	codeList(c, &ps.unstable, func(t *transaction) { code(c, &t.first.Offset, &t.first.Bytes, &t.markerOffset) })
+	codeList(c, &s.producers.unstable, func(t *transaction) { code(c, &t.first.Offset, &t.first.Bytes, &t.markerOffset) })
+}
+
+func (ps *producers) walk(c *codec) {
 	ids := slices.Collect(maps.Keys(ps.byID))
 	codeList(c, &ids, func(id *int64) {
 		code(c, id)
@@ -90,15 +93,23 @@ func (p *producer) walk(c *codec) {
 	}
 }
 
-func (s *state) encode() []byte {
+// encode returns the state as it was when called. The caller holds saving and mu.
+// Producers can run to megabytes, so mu is let go while they are encoded.
+func (l *Log) encode() []byte {
 	var c codec
-	s.walk(&c)
+	l.walk(&c)
+	lent := l.producers.lend()
+	l.mu.Unlock()
+	lent.walk(&c)
+	l.mu.Lock()
+	l.producers.lent = false
 	return c.data
 }
 
 func (s *state) decode(data []byte) error {
 	c := codec{data: data, decoding: true}
-	if s.walk(&c); c.failed || len(c.data) > 0 || !s.consistent() {
+	s.walk(&c)
+	if s.producers.walk(&c); c.failed || len(c.data) > 0 || !s.consistent() {
 		return errors.New("its checkpoint record makes no sense")
 	}
 	s.producers.oldestSeen = unknown

@@ -124,6 +124,9 @@ func (s *Store) load() error {
 	}
 	for _, e := range entries {
 		s.removed[e.Name] = true
+		if err := s.emptyGrave(e.Name); err != nil {
+			s.options.Logger.Warn("deleting a removed log failed, and will be tried again", "log", e.Name, "error", err)
+		}
 	}
 	for name, state := range s.journal.states {
 		if !s.removed[name] && validName(name) {

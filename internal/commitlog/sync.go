@@ -13,7 +13,7 @@ import (
 func (l *Log) Sync() (Position, error) {
 	l.mu.Lock()
 	end, err := l.end, l.writable()
-	if l.store.options.NoSync && !l.config.AlwaysSync && err == nil {
+	if !l.syncs() && err == nil {
 		l.synced = end
 	}
 	synced := l.synced
@@ -24,6 +24,9 @@ func (l *Log) Sync() (Position, error) {
 	}
 	return synced, l.storageError("syncing", err)
 }
+
+// syncs reports, with mu held, whether Sync reaches the disk.
+func (l *Log) syncs() bool { return !l.store.options.NoSync || l.config.AlwaysSync }
 
 // An unsynced is a segment that a flush covers, and how much of it.
 type unsynced struct {

@@ -67,8 +67,11 @@ func (ps *producers) endTransaction(p *producer, b batch.Batch, m marker) (abort
 		return entry{}, false
 	}
 	stable := b.LastOffset() + 1
-	if i := slices.IndexFunc(ps.unstable, func(t transaction) bool { return t.markerOffset == never }); i >= 0 {
-		stable = ps.unstable[i].first.Offset
+	for ps.ended < len(ps.unstable) && ps.unstable[ps.ended].markerOffset != never {
+		ps.ended++
+	}
+	if ps.ended < len(ps.unstable) {
+		stable = ps.unstable[ps.ended].first.Offset
 	}
 	return entry{b.ProducerID(), first, b.BaseOffset(), stable}, true
 }
@@ -81,6 +84,7 @@ func (ps *producers) find(first int64) int {
 // settle forgets the transactions whose markers are below the high watermark.
 func (ps *producers) settle(highWatermark int64) {
 	ps.unstable = slices.DeleteFunc(ps.unstable, func(t transaction) bool { return t.markerOffset < highWatermark })
+	ps.ended = 0
 }
 
 func (s *segment) addAborted(e entry) {
