@@ -15,7 +15,8 @@ func (disk) SyncDir(dir string) error {
 		return err
 	}
 	err = f.Sync()
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EROFS) {
+	// EROFS is a failure: it is how a volume that errors have made read-only says so.
+	if errors.Is(err, unix.EINVAL) {
 		err = nil // this file system has no directory entries to sync
 	}
 	return errors.Join(err, f.Close())

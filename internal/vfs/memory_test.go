@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -136,4 +137,19 @@ func TestAFullDiskTakesWhatFits(t *testing.T) {
 	}
 	check(m.Remove("/old"))
 	must(f.WriteAt([]byte("12345"), 0))
+}
+
+func TestMakeDirPassesOverOnlyThoseAncestorsThatItCannotHaveMade(t *testing.T) {
+	for cause, want := range map[error]error{syscall.EROFS: nil, os.ErrPermission: nil, errInjected: errInjected} {
+		m := NewMemory()
+		m.SetHook(func(op Op) error {
+			if op.Kind == OpSyncDir && filepath.ToSlash(op.Path) == "/" {
+				return cause
+			}
+			return nil
+		})
+		if err := MakeDir(m, "/volume/data"); !errors.Is(err, want) {
+			t.Errorf("when the root's fsync fails with %v: got %v, want %v", cause, err, want)
+		}
+	}
 }

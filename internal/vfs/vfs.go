@@ -14,6 +14,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // ErrLocked is matched by the error of a Lock that someone else holds.
@@ -106,7 +107,7 @@ func MakeDir(fsys FS, path string) error {
 	// of them. One that we cannot read or sync at all was not made by us.
 	for dir := filepath.Clean(path); dir != filepath.Dir(dir); {
 		dir = filepath.Dir(dir)
-		if err := fsys.SyncDir(dir); errors.Is(err, fs.ErrPermission) {
+		if err := fsys.SyncDir(dir); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
 			break
 		} else if err != nil {
 			return err
