@@ -21,6 +21,9 @@ const (
 	readAheadBytes = 1 << 10
 	// maxPipelined is how many requests of one connection may await their replies.
 	maxPipelined = 256
+	// maxUnlentBytes is what those may hold together without a loan before the
+	// next one waits.
+	maxUnlentBytes = 10 * freeBytes
 )
 
 // longAgo, as a deadline, interrupts a read.
@@ -40,16 +43,19 @@ type conn struct {
 	// Only the reading goroutine uses these.
 	in       *bufio.Reader
 	clientID string
-	hungUp   bool // though requests that it sent before may still be unread
 
 	mu       sync.Mutex
 	pending  []*Request // started and not yet encoded, in order
 	serving  *Request
 	flushing bool
+	hungUp   bool // though requests that it sent before may still be unread
 	muted    bool
 	watching bool // the reader waits in a read, not on wake
 	stopping bool // no more requests are started
 	closed   bool // no more replies are sent
+
+	unlentBytes  int       // of pending
+	sendingSince time.Time // zero unless a reply is being written
 }
 
 func newConn(s *Server, socket net.Conn) *conn {
@@ -116,16 +122,20 @@ func (c *conn) next() error {
 		r.answered, r.encode = true, nil
 	}
 	r.loan.awaitPeer()
-	ticket, flush := r.ticket, c.claimFlush()
+	if r.unlentBytes = len(r.ClientID); r.loan == nil {
+		r.unlentBytes += r.reservedBytes
+	}
+	c.unlentBytes += r.unlentBytes
+	ticket, hungUp, flush := r.ticket, c.hungUp, c.claimFlush()
 	c.mu.Unlock()
-	if c.hungUp {
+	if hungUp {
 		ticket.Cancel()
 	}
 	if flush {
 		c.flush()
 	}
 	if err != nil {
-		return protocolError{fmt.Errorf("%s v%d from client %q: %w", rules.Name, r.Version, r.ClientID, err)}
+		return protocolError{fmt.Errorf("%s v%d from client %.100q: %w", rules.Name, r.Version, r.ClientID, err)}
 	}
 	return nil
 }
@@ -162,11 +172,10 @@ func (c *conn) awaitTurn(rules Rules) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for watchable := true; ; {
-		waiting := len(c.pending)
 		switch {
 		case c.stopping || c.closed:
 			return net.ErrClosed
-		case !c.muted && (waiting == 0 || waiting < maxPipelined && rules.Pipelined && c.pending[0].rules.Pipelined):
+		case !c.muted && c.hasRoom(rules):
 			return nil
 		case c.hungUp || !watchable:
 			c.mu.Unlock()
@@ -177,14 +186,25 @@ func (c *conn) awaitTurn(rules Rules) error {
 		c.watching = true
 		c.mu.Unlock()
 		err := c.watch()
-		if watchable = !errors.Is(err, errors.ErrUnsupported); watchable && !errors.Is(err, os.ErrDeadlineExceeded) {
-			c.hungUp = true
+		watchable = !errors.Is(err, errors.ErrUnsupported)
+		hungUp := watchable && !errors.Is(err, os.ErrDeadlineExceeded)
+		if hungUp {
 			c.eachPending(func(r *Request) { r.ticket.Cancel() })
 		}
 		c.mu.Lock()
-		c.watching = false
+		c.watching, c.hungUp = false, hungUp
 		_ = c.socket.SetReadDeadline(time.Time{}) // a broken socket fails the next read
 	}
+}
+
+// hasRoom reports whether the requests in progress let another start. c.mu is held.
+func (c *conn) hasRoom(rules Rules) bool {
+	waiting := len(c.pending)
+	if !rules.Pipelined {
+		// Its answer could be large, and counts against no budget until it is sent.
+		return waiting == 0 && !c.flushing
+	}
+	return waiting == 0 || waiting < maxPipelined && c.unlentBytes < maxUnlentBytes && c.pending[0].rules.Pipelined
 }
 
 // watch blocks until the client hangs up or the read deadline passes.
@@ -269,7 +289,7 @@ func (c *conn) restartIdleTimer() {
 // Expire closes an idle connection, unless it is the client that waits for us.
 func (c *conn) Expire() {
 	c.mu.Lock()
-	ourTurn := !c.closed && !c.flushing && (len(c.pending) > 0 || c.muted)
+	ourTurn := !c.closed && !c.flushing && (len(c.pending) > 0 || c.muted && !c.hungUp)
 	if ourTurn {
 		c.restartIdleTimer()
 	}

@@ -192,3 +192,68 @@ func TestComplaintsAreLimitedAndCounted(t *testing.T) {
 		}
 	})
 }
+
+func TestNoAnswerIsPreparedBehindOneThatIsNotRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		c.send(later, "a")
+		synctest.Wait()
+		f.release("a")
+		synctest.Wait()
+		c.send(echo, "next")
+		if synctest.Wait(); f.servedCount() != 1 {
+			t.Errorf("%d requests were served", f.servedCount())
+		}
+		c.expect(strings.Repeat("x", 1<<20))
+		c.expect("next")
+	})
+}
+
+func TestPipelinedRequestsShareOneAllowanceOfMemory(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		for range maxPipelined {
+			c.send(wide, "a")
+		}
+		for answered := 0; answered < maxPipelined; {
+			synctest.Wait()
+			waiting := f.servedCount() - answered
+			if waiting < min(5, maxPipelined-answered) || waiting*freeBytes > 256<<10 {
+				t.Fatalf("%d requests wait", waiting)
+			}
+			f.release("a")
+			for range waiting {
+				c.expect("done")
+			}
+			answered += waiting
+		}
+	})
+}
+
+func TestAClientIsNotClosedForTheServersSlowness(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		c := f.connect()
+		c.send(heavy, "a")
+		synctest.Wait()
+		for range 9 {
+			f.connect().send(reserve, "b")
+		}
+		c.expect("done")
+	})
+}
+
+func TestAMutedClientThatHungUpIsClosedAsIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t, func(c *Config) { c.MaxIdle, c.MaxConnections = time.Second, 1 })
+		c := f.connect()
+		c.send(mute, "")
+		c.expect("")
+		c.send(echo, "")
+		_ = c.Close()
+		time.Sleep(3 * time.Second)
+		f.connect()
+	})
+}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 	"syscall"
+	"time"
 )
 
 // A Reply gathers the bytes of one or more responses.
@@ -108,14 +109,16 @@ func (c *conn) flush() {
 			}
 			loan.repay()
 			c.mu.Lock()
-			c.pending = slices.Delete(c.pending, 0, 1)
+			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes
 		}
+		c.sendingSince = time.Now()
 		c.mu.Unlock()
 		if err == nil && len(reply.Bytes) > 0 {
 			c.send(reply)
 		}
 		reply.release()
 		c.mu.Lock()
+		c.sendingSince = time.Time{}
 		c.wakeReader()
 	}
 	c.flushing = false

@@ -23,10 +23,11 @@ type Request struct {
 	reservedBytes int
 
 	// Guarded by conn.mu.
-	loan     *loan
-	ticket   purgatory.Ticket
-	answered bool
-	encode   func(*Reply) error
+	loan        *loan
+	unlentBytes int // what it holds without one
+	ticket      purgatory.Ticket
+	answered    bool
+	encode      func(*Reply) error
 }
 
 // Context ends if the server gives up on the requests that it is still serving.
@@ -86,7 +87,7 @@ func (r *Request) Unreserve() {
 func (r *Request) recall() {
 	c := r.conn
 	c.mu.Lock()
-	ticket, blocked := r.ticket, c.flushing
+	ticket, blocked := r.ticket, !c.sendingSince.IsZero() && time.Since(c.sendingSince) >= stallTimeout
 	c.mu.Unlock()
 	if !ticket.Force() && blocked {
 		c.recall()

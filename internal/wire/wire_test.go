@@ -32,6 +32,9 @@ const (
 	reserve        // a poll that holds a megabyte
 	refused
 	panics
+	later // a poll whose answer is a megabyte
+	heavy // a reserve whose answer takes seconds to encode
+	wide  // a write that holds as much as it may without a loan
 	keyCount
 )
 
@@ -97,7 +100,7 @@ func (f *fixture) Admit(key, _ int16) (Rules, error) {
 	if key < 0 || key >= keyCount {
 		return Rules{}, fmt.Errorf("request type %d is not supported", key)
 	}
-	rules := Rules{Name: "Test", MaxBytes: 1 << 20, Pipelined: key == write, LongPoll: key == poll}
+	rules := Rules{Name: "Test", MaxBytes: 1 << 20, Pipelined: key == write || key == wide, LongPoll: key == poll}
 	if key == sized {
 		rules.MaxBytes = 1 << 30
 	}
@@ -116,6 +119,22 @@ type parkedRequest struct{ *Request }
 func (parkedRequest) Ready() bool                    { return false }
 func (p parkedRequest) Complete(o purgatory.Outcome) { p.Answer(text(o.String())) }
 
+// encodedLater is a parked request with an encoder of its own.
+type encodedLater struct {
+	parkedRequest
+	encode func(*Reply) error
+}
+
+func (e encodedLater) Complete(purgatory.Outcome) { e.Answer(e.encode) }
+
+func (f *fixture) park(r *Request, reservedBytes int, encode func(*Reply) error) error {
+	err := r.Reserve(reservedBytes)
+	if err == nil {
+		r.Parked(f.parked.Watch(encodedLater{parkedRequest{r}, encode}, 24*time.Hour, string(r.Body)))
+	}
+	return err
+}
+
 func (f *fixture) Serve(r *Request) error {
 	f.mu.Lock()
 	f.served = append(f.served, r.Key)
@@ -132,6 +151,15 @@ func (f *fixture) Serve(r *Request) error {
 		r.Answer(text(fmt.Sprint(len(r.Body))))
 	case flood:
 		r.Answer(text(strings.Repeat("x", 1<<20)))
+	case later:
+		return f.park(r, 0, text(strings.Repeat("x", 1<<20)))
+	case heavy:
+		return f.park(r, 1<<20, func(reply *Reply) error {
+			time.Sleep(2 * stallTimeout)
+			return text("done")(reply)
+		})
+	case wide:
+		return f.park(r, freeBytes, text("done"))
 	case refused:
 		return errors.New("it was refused")
 	case panics:
