@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
@@ -94,6 +95,9 @@ func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Re
 		// The decoded byte fields point into their source, and may outlive the frame.
 		if err := req.ReadFrom(bytes.Clone(call.Body)); err != nil {
 			return errMalformed
+		}
+		if len(call.Body) > maxStringBytes && hasLongString(reflect.ValueOf(req)) {
+			return errLongString
 		}
 		resp := req.ResponseKind().(Resp)
 		return f(h, call, req, resp, func() { send(call, resp) })

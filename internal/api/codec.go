@@ -2,7 +2,6 @@ package api
 
 import (
 	"fmt"
-	"math"
 	"strings"
 
 	"github.com/google/uuid"
@@ -77,16 +76,26 @@ func (d *decoder) count() int {
 // text returns a string that is valid only as long as the frame.
 func (d *decoder) text() string {
 	if d.flexible {
-		return d.UnsafeCompactString()
+		s := d.UnsafeCompactString()
+		d.checkLength(&s)
+		return s
 	}
 	return d.UnsafeString()
 }
 
 func (d *decoder) nullableText() *string {
 	if d.flexible {
-		return d.CompactNullableString()
+		s := d.CompactNullableString()
+		d.checkLength(s)
+		return s
 	}
 	return d.NullableString()
+}
+
+func (d *decoder) checkLength(s *string) {
+	if s != nil && len(*s) > maxStringBytes {
+		d.err = errLongString
+	}
 }
 
 func (d *decoder) records() []byte {
@@ -106,8 +115,11 @@ func (d *decoder) topic(replicas *replica.Manager) (replica.PartitionRef, *repli
 	if topic := replicas.Topic(name); topic != nil {
 		return replica.PartitionRef{Topic: topic.Name}, topic
 	}
-	if len(name) > math.MaxInt16 {
-		d.err = errMalformed
+	if d.err == nil {
+		d.err = d.call.Reserve(len(name))
+	}
+	if d.err != nil {
+		return replica.PartitionRef{}, nil
 	}
 	return replica.PartitionRef{Topic: strings.Clone(name)}, nil
 }
@@ -135,13 +147,24 @@ func lastWins[T any](items []T, ref func(*T) replica.PartitionRef) []T {
 	if len(items) < 2 {
 		return items
 	}
-	places := make(map[replica.PartitionRef]int, len(items))
+	// Topics are numbered, so that a long name is not hashed for each partition.
+	type numbered struct{ topic, index int32 }
+	topics, places := map[replica.PartitionRef]int32{}, make(map[numbered]int, len(items))
+	var previous replica.PartitionRef
+	var key numbered
 	kept := items[:0]
 	for i := range items {
-		if place, repeated := places[ref(&items[i])]; repeated {
+		topic := ref(&items[i])
+		if key.index, topic.Index = topic.Index, 0; i == 0 || topic != previous {
+			if _, seen := topics[topic]; !seen {
+				topics[topic] = int32(i)
+			}
+			previous, key.topic = topic, topics[topic]
+		}
+		if place, repeated := places[key]; repeated {
 			kept[place] = items[i]
 		} else {
-			places[ref(&items[i])], kept = len(kept), append(kept, items[i])
+			places[key], kept = len(kept), append(kept, items[i])
 		}
 	}
 	return kept

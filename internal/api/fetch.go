@@ -42,6 +42,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) {
 	version := d.call.Version
 	req = replica.FetchRequest{Format: fetchFormat(version), ByID: d.byID, MaxBytes: math.MaxInt32, SessionEpoch: -1}
+	req.AnyOrder = version < 3
 	if version <= 14 {
 		req.FromReplica = d.Int32() >= 0
 	}

@@ -223,3 +223,14 @@ func BenchmarkIdleFetch(b *testing.B) {
 		})
 	}
 }
+
+func TestASessionThatStopsReadingCommittedSeesAnOpenTransaction(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		s := openFetchSession(n.Connect(), 1)
+		wantCode(t, "the write", n.Producer("tx", true).Write("t", 0, "open"), nil)
+		req := s.next(nil)
+		req.IsolationLevel = 1
+		s.want(t, s.Do(req), "0:")
+		s.want(t, s.Do(s.next(nil)), "0:open")
+	})
+}

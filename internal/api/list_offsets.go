@@ -23,25 +23,30 @@ func (h *Handler) listOffsets(_ *wire.Request, req *kmsg.ListOffsetsRequest, res
 		return err
 	}
 	committed = committed && req.ReplicaID == -1 // isolation is for consumers only
-	times := map[replica.PartitionRef]int{}
+	timesByTopic := map[string]map[int32]int{}
 	for _, topic := range req.Topics {
+		times := timesByTopic[topic.Topic]
+		if times == nil && len(topic.Partitions) > 0 {
+			times = map[int32]int{}
+			timesByTopic[topic.Topic] = times
+		}
 		for _, wanted := range topic.Partitions {
-			times[replica.PartitionRef{Topic: topic.Topic, Index: wanted.Partition}]++
+			times[wanted.Partition]++
 		}
 	}
 	for _, topic := range req.Topics {
+		hosted, times := h.Replicas.Topic(topic.Topic), timesByTopic[topic.Topic]
 		answers := kmsg.ListOffsetsResponseTopic{Topic: topic.Topic}
 		for _, wanted := range topic.Partitions {
 			answer := kmsg.NewListOffsetsResponseTopicPartition()
 			answer.Partition = wanted.Partition
-			ref := replica.PartitionRef{Topic: topic.Topic, Index: wanted.Partition}
-			p, err := h.Replicas.Topic(ref.Topic).Partition(ref.Index)
+			p, err := hosted.Partition(wanted.Partition)
 			since, special := specialSince[wanted.Timestamp]
 			switch {
-			case times[ref] == 0: // its repetition was reported
+			case times[wanted.Partition] == 0: // its repetition was reported
 				continue
-			case times[ref] > 1:
-				times[ref], err = 0, kerr.InvalidRequest
+			case times[wanted.Partition] > 1:
+				times[wanted.Partition], err = 0, kerr.InvalidRequest
 			case wanted.Timestamp < 0 && (!special || req.Version < since):
 				err = kerr.UnsupportedVersion
 			case err != nil:

@@ -3,12 +3,15 @@ package api_test
 import (
 	"fmt"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/replica"
 )
 
 func offsetsAt(n *nodetest.Node, version int16, timestamps ...int64) []kmsg.ListOffsetsResponseTopicPartition {
@@ -45,5 +48,19 @@ func TestOffsetsAreFoundByTimeAndByEachSpecialValue(t *testing.T) {
 			wantCode(t, fmt.Sprint(timestamp), offsetsAt(n, version, timestamp)[0].ErrorCode, kerr.UnsupportedVersion)
 		}
 		wantCode(t, "a partition listed twice", offsetsAt(n, 11, -1, -2)[0].ErrorCode, kerr.InvalidRequest)
+	})
+}
+
+func TestTheGreatestTimestampIsFoundWhileAProduceAwaitsTheDisk(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		n.Produce("t", 0, "acknowledged")
+		time.Sleep(time.Second)
+		_, release := holdFsyncs(t, n)
+		n.Connect().Send(nodetest.ProduceRequest("t", 0, nodetest.Batch("later")))
+		synctest.Wait()
+		time.AfterFunc(time.Second, release)
+		if got := n.Offset("t", 0, replica.MaxTimestamp); got < 0 || got >= n.Offset("t", 0, replica.Latest) {
+			t.Errorf("got offset %d", got)
+		}
 	})
 }

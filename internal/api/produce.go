@@ -69,7 +69,12 @@ func (h *Handler) produce(call *wire.Request) error {
 func (p *produceCall) firstRefusal() error {
 	for i, w := range p.writes {
 		if to := p.partitions[i]; w.Err != nil {
-			return fmt.Errorf("with acks=0, to %q partition %d: %w", to.Topic, to.Index, w.Err)
+			if to.topic != nil {
+				to.Topic = to.topic.Name
+			} else if p.byID {
+				to.Topic = to.TopicID.String()
+			}
+			return fmt.Errorf("with acks=0, to %.249q partition %d: %w", to.Topic, to.Index, w.Err)
 		}
 	}
 	return nil

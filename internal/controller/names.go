@@ -11,19 +11,16 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
-const (
-	maxTopicNameBytes = 249
-	// kraftTopic is Kafka's own metadata log, which clients treat specially.
-	kraftTopic = "__cluster_metadata"
-)
+// kraftTopic is Kafka's own metadata log, which clients treat specially.
+const kraftTopic = "__cluster_metadata"
 
 // CheckTopicName returns INVALID_TOPIC_EXCEPTION unless a topic may have this name.
 func CheckTopicName(name string) error {
 	switch {
 	case name == "" || name == "." || name == "..":
 		return errcode.Errorf(kerr.InvalidTopicException, "a topic cannot be named %q", name)
-	case len(name) > maxTopicNameBytes:
-		return errcode.Errorf(kerr.InvalidTopicException, "the topic's name is %d bytes long, and the limit is %d", len(name), maxTopicNameBytes)
+	case len(name) > meta.MaxTopicNameBytes:
+		return errcode.Errorf(kerr.InvalidTopicException, "the topic's name is %d bytes long, and the limit is %d", len(name), meta.MaxTopicNameBytes)
 	}
 	for _, r := range name {
 		if legal := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || r == '.' || r == '_' || r == '-'; !legal {

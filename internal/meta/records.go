@@ -19,6 +19,9 @@ type Topic struct {
 	Settings   map[string]string // its own overrides only
 }
 
+// MaxTopicNameBytes is the longest name that a topic can have.
+const MaxTopicNameBytes = 249
+
 // The topics in which the coordinators keep their state.
 const (
 	OffsetsTopic      = "__consumer_offsets"

@@ -44,7 +44,9 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 	}
 	stored := new(atomic.Pointer[error])
 	p.manager.disk.submit(func() {
-		stored.Store(new(p.log.DeleteBefore(offset)))
+		err := p.log.DeleteBefore(offset)
+		p.reportStorageError("cannot delete records", err)
+		stored.Store(&err)
 		p.announce()
 		p.manager.deletes.Notify(p)
 	})

@@ -1,10 +1,12 @@
 package replica
 
 import (
+	"math/rand/v2"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -15,6 +17,9 @@ type PartitionRef struct {
 	TopicID uuid.UUID
 	Index   int32
 }
+
+// impossible reports whether the name is too long for any topic to have it.
+func (r PartitionRef) impossible() bool { return len(r.Topic) > meta.MaxTopicNameBytes }
 
 // A FetchPartition is what a consumer wants of one partition.
 type FetchPartition struct {
@@ -45,6 +50,9 @@ type FetchRequest struct {
 	Format             Format
 	ByID               bool
 	FromReplica        bool
+	// AnyOrder says that the consumer expects no limit on the whole answer, and so
+	// does not rotate its partitions to share one.
+	AnyOrder bool
 
 	SessionID, SessionEpoch int32
 	Partitions              []FetchPartition
@@ -143,11 +151,16 @@ func (f *Fetch) Read() FetchResult {
 		return f.session.read(r)
 	}
 	result := FetchResult{Partitions: make([]Fetched, len(f.cursors))}
-	for i, c := range f.cursors {
-		result.Partitions[i] = r.read(c)
+	first := 0
+	if f.req.AnyOrder && len(f.cursors) > 1 {
+		first = rand.IntN(len(f.cursors))
+	}
+	for turn := range f.cursors {
+		i := (first + turn) % len(f.cursors)
+		result.Partitions[i] = r.read(f.cursors[i])
 	}
 	if f.req.SessionEpoch == newSessionEpoch {
-		result.SessionID = f.manager.openSession(f.cursors, result.Partitions, f.req.ByID)
+		result.SessionID = f.manager.openSession(f.cursors, result.Partitions, &f.req)
 	}
 	return result
 }

@@ -102,6 +102,9 @@ func (m *Manager) Parked() (produces, fetches, deletes int) {
 
 // Topic returns the named topic, or nil.
 func (m *Manager) Topic(name string) *Topic {
+	if len(name) > meta.MaxTopicNameBytes {
+		return nil // not worth hashing
+	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	return m.byName[name]

@@ -35,10 +35,16 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 		return commitlog.Found{Offset: start, Timestamp: -1, LeaderEpoch: p.log.EpochAt(start)}, nil
 	case LatestTiered, EarliestPendingUpload: // nothing is in remote storage
 	case MaxTimestamp:
-		found, ok, err = p.log.MaxTime()
+		if found, ok, err = p.log.MaxTime(); ok && found.Offset >= v.highWatermark.Offset {
+			// On a busy partition the latest record is nearly always awaiting its fsync.
+			p.sync()
+			v, err = p.lead(clientEpoch)
+			end = p.visibleEnd(v, committedOnly).Offset
+		}
 	default:
 		found, ok, err = p.log.OffsetForTime(timestamp)
 	}
+	p.reportStorageError("cannot search by time", err)
 	if err != nil || !ok || found.Offset >= end {
 		return NotFound, err
 	}

@@ -1,8 +1,10 @@
 package replica
 
 import (
+	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -80,6 +82,17 @@ func (p *Partition) lead(clientEpoch int32) (view, error) {
 		err = errcode.Errorf(kerr.NotLeaderForPartition, "node %d leads %v", leader, p)
 	}
 	return v, err
+}
+
+// reportStorageError logs err if it is the disk's, since few answers have room for
+// a cause. It logs at most one a second, since clients retry without pause.
+func (p *Partition) reportStorageError(message string, err error) {
+	if !errors.Is(err, kerr.KafkaStorageError) {
+		return
+	}
+	if now := time.Now().Unix(); p.manager.lastStorageReport.Swap(now) != now {
+		p.manager.Logger.Error(message, "partition", p.String(), "cause", err)
+	}
 }
 
 // Leadership returns who leads the partition, as far as this node knows.

@@ -77,9 +77,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 	}
 	p.appending.Unlock()
 	if err != nil {
-		if errors.Is(err, kerr.KafkaStorageError) {
-			p.manager.reportStorageError(p, err)
-		}
+		p.reportStorageError("cannot append", err)
 		return p.refuse(err)
 	}
 
@@ -92,14 +90,6 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 		w.LogAppendTime = appended.Timestamp
 	}
 	return w
-}
-
-// reportStorageError logs at most one failed append a second, since clients
-// retry a full disk without pause.
-func (m *Manager) reportStorageError(p *Partition, err error) {
-	if now := time.Now().Unix(); m.lastStorageReport.Swap(now) != now {
-		m.Logger.Error("cannot append", "partition", p.String(), "cause", err)
-	}
 }
 
 // AwaitWrites must follow every append. It calls done, maybe before it returns,

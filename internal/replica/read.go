@@ -89,6 +89,7 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 		return nil
 	}
 
+	defer func() { p.reportStorageError("cannot read", err) }()
 	maxBytes := min(int(max(c.MaxBytes, 0)), r.roomBytes)
 	if r.req.Format <= MessagesV1 {
 		f.Converted, err = r.readMessages(p.log, c.Offset, end, maxBytes)
@@ -123,11 +124,16 @@ func (r *reader) replaceZstd(f *Fetched, log *commitlog.Log, offset int64, end c
 	if err == nil {
 		f.Converted, err = batch.WithoutZstd(stored, maxBytes)
 	}
-	if len(f.Converted) > maxBytes && !r.empty {
+	if err == nil && !r.empty && (len(f.Converted) == 0 || len(f.Converted) > maxBytes) {
 		f.Converted = nil
+		r.endAnswer()
 	}
 	return err
 }
+
+// endAnswer gives later partitions no records. Once some were read only to be
+// thrown away, the same would most likely happen to each of the rest.
+func (r *reader) endAnswer() { r.roomBytes = 0 }
 
 // readBytes is Log.Read into memory. It also returns the offset at which to go on.
 func readBytes(dst []byte, log *commitlog.Log, offset int64, end commitlog.Position, maxBytes int, atLeastOne bool) ([]byte, int64, error) {
@@ -158,6 +164,7 @@ func (r *reader) readMessages(log *commitlog.Log, offset int64, end commitlog.Po
 		}
 	}
 	if len(messages) > r.roomBytes && !r.empty {
+		r.endAnswer()
 		return nil, nil
 	}
 	return messages, nil

@@ -26,6 +26,8 @@ type session struct {
 	cursors  map[PartitionRef]*cursor
 	active   []*cursor // those that do not rest, and some that were forgotten
 	nextRank uint64
+	// committedOnly is the isolation under which the cursors went to rest.
+	committedOnly bool
 
 	// A partition wakes cursors through the inbox, so it never waits for a read.
 	inboxMu sync.Mutex
@@ -72,6 +74,12 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 		return 0, errcode.Errorf(kerr.FetchSessionTopicIDError, "a session cannot change between topic names and ids")
 	}
 	s.epoch = nextEpoch(s.epoch)
+	if req.CommittedOnly != s.committedOnly {
+		s.committedOnly = req.CommittedOnly
+		for _, c := range s.cursors {
+			s.activate(c)
+		}
+	}
 	for _, wanted := range req.Partitions {
 		c := s.cursors[wanted.PartitionRef]
 		if c == nil {
@@ -82,6 +90,9 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 		s.activate(c)
 	}
 	for _, ref := range req.Forgotten {
+		if ref.impossible() {
+			continue // not worth hashing
+		}
 		if c := s.cursors[ref]; c != nil {
 			c.stopListening()
 			c.forgotten = true

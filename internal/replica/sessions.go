@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -47,9 +48,16 @@ type sessionUse struct {
 
 // openSession remembers a full fetch and its answer. It returns the session's
 // id, or 0 if there is no room.
-func (m *Manager) openSession(cursors []*cursor, answers []Fetched, byID bool) int32 {
+func (m *Manager) openSession(cursors []*cursor, answers []Fetched, req *FetchRequest) int32 {
+	// The cache is bounded by its number of cursors, so each must be small.
+	if slices.ContainsFunc(cursors, (*cursor).impossible) {
+		return 0
+	}
 	now := time.Now()
-	s := &session{byID: byID, epoch: nextEpoch(newSessionEpoch), sessionUse: sessionUse{now, now, len(cursors)}}
+	s := &session{
+		byID: req.ByID, committedOnly: req.CommittedOnly,
+		epoch: nextEpoch(newSessionEpoch), sessionUse: sessionUse{now, now, len(cursors)},
+	}
 	var evicted []*session
 	defer func() { m.release(evicted...) }()
 
@@ -132,6 +140,9 @@ var errNoSession = errcode.Errorf(kerr.FetchSessionIDNotFound, "there is no such
 // continueSession applies an incremental fetch to its session. It returns no
 // session and no error if the request left it empty.
 func (m *Manager) continueSession(req *FetchRequest) (*session, error) {
+	if slices.ContainsFunc(req.Partitions, FetchPartition.impossible) {
+		m.closeSession(req.SessionID)
+	}
 	cache := &m.sessions
 	cache.mu.Lock()
 	s := cache.byID[req.SessionID]
