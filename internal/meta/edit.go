@@ -6,6 +6,10 @@ import (
 	"errors"
 )
 
+// leadershipBytes is room for one partition in the two changes that free a full
+// disk: a node's start, which gives each a new epoch, and a topic's deletion.
+const leadershipBytes = 256
+
 // An Edit gathers writes that are committed together, and only if nobody has
 // changed their keys since the view that they were based on.
 type Edit struct {
@@ -35,6 +39,7 @@ func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
 		if err := plan(&edit); err != nil || len(edit.txn.Put) == 0 {
 			return err
 		}
+		edit.txn.RoomBytes += leadershipBytes * int64(c.PartitionCount())
 		if err = edit.err; err == nil {
 			revision, err = c.store.Commit(ctx, edit.txn)
 		}
@@ -105,6 +110,11 @@ func (e *Edit) PutTopic(topic *Topic) {
 		record.Replicas[i] = partition.Replicas
 	}
 	e.put(topicPrefix+topic.Name, record)
+	added := len(topic.Partitions)
+	if old := e.cluster.Topic(topic.Name); old != nil {
+		added -= len(old.Partitions)
+	}
+	e.txn.RoomBytes += leadershipBytes * int64(added)
 }
 
 // DeleteTopic deletes a topic and all that is known of its partitions.

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/pawlmq/pawl/internal/vfs"
 )
@@ -19,8 +20,9 @@ const (
 	// journalSlackBytes is how far a journal may outgrow twice its content before
 	// it is rewritten.
 	journalSlackBytes = 1 << 20
-	// reserveBytes of zeros are kept at the journal's end, so that on a full disk
-	// a node can still start, and delete a topic or shorten its retention.
+	// reserveBytes of zeros are kept at the journal's end, beside a Txn's RoomBytes,
+	// so that on a full disk a node can still start, and delete a topic or shorten
+	// its retention.
 	reserveBytes = 64 << 10
 )
 
@@ -149,7 +151,7 @@ func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 		}
 	}
 	change := s.plan(txn)
-	if err := s.append(change); err != nil {
+	if err := s.append(change, txn.RoomBytes); err != nil {
 		return 0, fmt.Errorf("writing the metadata journal: %w", err)
 	}
 	s.absorb(change)
@@ -164,26 +166,28 @@ func (s *fileStore) plan(txn Txn) Change {
 	for key, value := range txn.Put {
 		change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value})
 	}
+	var keys []string
+	if len(txn.DeleteUnder) > 0 {
+		keys = slices.Sorted(maps.Keys(s.entries))
+	}
 	for _, prefix := range txn.DeleteUnder {
-		for key := range s.entries {
-			if strings.HasPrefix(key, prefix) {
-				change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision})
-			}
+		for i, _ := slices.BinarySearch(keys, prefix); i < len(keys) && strings.HasPrefix(keys[i], prefix); i++ {
+			change.Entries = append(change.Entries, Entry{Key: keys[i], Revision: change.Revision})
 		}
 	}
 	slices.SortFunc(change.Entries, byKey)
 	return change
 }
 
-func (s *fileStore) append(change Change) error {
+func (s *fileStore) append(change Change, roomBytes int64) error {
 	if s.failed != nil {
 		return s.failed
 	}
 	if s.rewriteDue || s.sizeBytes > 2*s.liveBytes+s.slackBytes {
 		// A failed rewrite may have replaced the file, so nothing is appended
-		// until one succeeds.
+		// until one succeeds. One that only found no space can wait.
 		err := s.rewrite()
-		if s.rewriteDue = err != nil; err != nil {
+		if s.rewriteDue = err != nil && (!errors.Is(err, syscall.ENOSPC) || !s.inPlace()); s.rewriteDue {
 			return err
 		}
 	}
@@ -192,7 +196,7 @@ func (s *fileStore) append(change Change) error {
 		return err
 	}
 	seal := encodeSeal(change)
-	if err := s.makeRoom(int64(len(line) + len(seal))); err != nil {
+	if err := s.makeRoom(int64(len(line)+len(seal)), roomBytes); err != nil {
 		return err
 	}
 	for _, data := range [][]byte{line, seal} {
@@ -207,12 +211,21 @@ func (s *fileStore) append(change Change) error {
 	return nil
 }
 
+// inPlace reports whether the open file is still the journal. A rewritten one
+// would be far shorter.
+func (s *fileStore) inPlace() bool {
+	entries, err := s.fs.List(filepath.Dir(s.path))
+	return err == nil && slices.ContainsFunc(entries, func(e vfs.Entry) bool {
+		return e.Name == filepath.Base(s.path) && e.Size >= s.sizeBytes
+	})
+}
+
 // makeRoom tops up the reserve, and fails only if even that has no room.
-func (s *fileStore) makeRoom(needed int64) error {
-	if s.sizeBytes+needed+reserveBytes/2 <= s.fileBytes {
+func (s *fileStore) makeRoom(needed, roomBytes int64) error {
+	if s.sizeBytes+needed+roomBytes+reserveBytes/2 <= s.fileBytes {
 		return nil
 	}
-	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+reserveBytes-s.fileBytes), s.fileBytes)
+	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+roomBytes+reserveBytes-s.fileBytes), s.fileBytes)
 	if s.fileBytes += int64(n); s.sizeBytes+needed <= s.fileBytes {
 		return nil
 	}

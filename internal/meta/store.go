@@ -33,6 +33,9 @@ type Txn struct {
 	Put map[string]json.RawMessage
 	// DeleteUnder deletes every key that has one of these prefixes.
 	DeleteUnder []string
+	// RoomBytes is the size of a later Txn that must not fail for want of space. A
+	// store that can set space aside does.
+	RoomBytes int64
 }
 
 // A Change brings a watcher up to Revision.

@@ -166,7 +166,7 @@ func (n *Node) serve(ctx context.Context) error {
 		if listener != nil {
 			_ = listener.Close() // nothing was accepted
 		}
-		return fmt.Errorf("registering node %d: %w", self.ID, err)
+		return err
 	}
 	_, connections := shareDescriptors()
 	n.server = wire.NewServer(wire.Config{
