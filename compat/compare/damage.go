@@ -40,7 +40,7 @@ var oddDrafts = []oddDraft{
 	{"undefined attribute", func(_ *world, b *draft) { b.Attributes |= firstUndefinedBit }},
 	{"record attributes", func(_ *world, b *draft) { b.records[0].Attributes = 1 }},
 	{"producer without sequence", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = firstProducerID, 0, -1 }},
-	{"sequence without producer", func(w *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = -1, 0, 3 }},
+	{"sequence without producer", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = -1, 0, 3 }},
 	{"at the size limit", func(w *world, b *draft) { b.padTo(smallLimit + w.rand.IntN(2)) }},
 }
 

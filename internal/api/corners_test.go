@@ -75,3 +75,14 @@ func TestDeleteRecordsIsRefusedOnlyToAPurelyCompactedTopic(t *testing.T) {
 		}
 	})
 }
+
+func TestMetadataIgnoresABlankTopicOnlyBesideIDs(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		req := &kmsg.MetadataRequest{Version: 12, Topics: []kmsg.MetadataRequestTopic{{}}}
+		wantCode(t, "alone", n.Do(req).(*kmsg.MetadataResponse).Topics[0].ErrorCode, kerr.InvalidRequest)
+		req.Topics = append(req.Topics, kmsg.MetadataRequestTopic{TopicID: n.Cluster.Topic("t").ID})
+		if got := n.Do(req).(*kmsg.MetadataResponse).Topics; len(got) != 1 || got[0].ErrorCode != 0 {
+			t.Errorf("beside an id: got %+v", got)
+		}
+	})
+}

@@ -59,18 +59,21 @@ func refuseMetadata(req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse, code
 
 // wantedTopics returns what the request asks for, each topic once.
 func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, err error) {
-	seen := map[any]bool{}
+	seen, blank := map[any]bool{}, false
 	for _, topic := range req.Topics {
 		switch id := uuid.UUID(topic.TopicID); {
 		case id != uuid.Nil && req.Version < 12:
 			return nil, nil, errcode.Errorf(kerr.InvalidRequest, "asking by topic id needs v12")
 		case id == uuid.Nil && topic.Topic == nil:
-			return nil, nil, errcode.Errorf(kerr.InvalidRequest, "a topic has neither a name nor an id")
+			blank = true
 		case id != uuid.Nil && !seen[id]:
 			seen[id], ids = true, append(ids, id)
 		case id == uuid.Nil && !seen[*topic.Topic]:
 			seen[*topic.Topic], names = true, append(names, *topic.Topic)
 		}
+	}
+	if blank && len(ids) == 0 {
+		return nil, nil, errcode.Errorf(kerr.InvalidRequest, "a topic has neither a name nor an id")
 	}
 	return names, ids, nil
 }
