@@ -244,3 +244,12 @@ func TestBubblesShareTheTurnsAndThePools(t *testing.T) {
 		})
 	}
 }
+
+func TestAZstdFrameThatOverstatesItsSizeGetsNoLargeBuffer(t *testing.T) {
+	// A content size of 200 MiB, and then one last block of one stored byte.
+	frame := le.AppendUint32([]byte("\x28\xb5\x2f\xfd\x80\x00"), 200<<20)
+	frame = append(frame, 0x09, 0, 0, 'x')
+	w := workspace{sizes: smallSizes}
+	_, err := w.decompress(Zstd, batchMagic, frame)
+	wantCode(t, err, kerr.CorruptMessage)
+}

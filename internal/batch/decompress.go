@@ -13,6 +13,10 @@ import (
 // window costs the broker nothing, since the output buffer serves as history.
 const maxZstdWindowBytes = 128 << 20
 
+// maxZstdExpansion follows from the format: its densest block yields 128 KiB from
+// 4 bytes.
+const maxZstdExpansion = 32 << 10
+
 // decoders holds each codec's reusable state, made when first needed.
 type decoders struct {
 	source bytes.Reader
@@ -61,6 +65,9 @@ func (d *decoders) decodeZstd(dst, src []byte) (int, error) {
 	}
 	data, err := d.zstd.DecodeAll(src, dst[:0:len(dst)])
 	if errors.Is(err, zstd.ErrDecoderSizeExceeded) {
+		if len(src) < len(dst)/maxZstdExpansion {
+			return 0, errors.New("a frame claims more bytes than it could hold")
+		}
 		return 0, errNoRoom
 	}
 	if err == nil && len(data) > 0 && &data[0] != &dst[0] {
