@@ -14,19 +14,22 @@ var (
 	}()
 )
 
-// A bridge gives a timeoutContext the Done channel of a context.WithCancel. The
-// context package knows its own channels, and so links derived contexts to that
-// inner one without a goroutine, even through a context.WithValue.
+// A bridge gives a timeoutContext the Done channel of an inner context from the
+// context package. That package knows its own channels, and so links derived
+// contexts to inner without a goroutine, even through a context.WithValue.
 //
 // Cancelling inner directly would make their Err Canceled, whatever the reason.
 // So the bridge is inner's parent, and ends it the way a parent does: through
 // the function given to its AfterFunc method, which passes on Err and Cause.
+//
+// A context has one parent, though, and only a true child has ended by the time
+// its parent's cancel returns. So if the owner's parent can end, inner is a plain
+// context.WithDeadline of it, and takes over from the owner's timer.
 type bridge struct {
 	owner       *timeoutContext
 	inner       context.Context
-	endInner    func()
-	cancelInner context.CancelFunc // not called, as endInner does its work; go vet wants it kept
-	stopParent  func() bool        // nil if the owner's parent cannot end
+	endInner    func()             // nil if inner has taken over
+	cancelInner context.CancelFunc // called only if it has
 }
 
 // makeBridge returns c's bridge, or nil if c ended without one.
@@ -37,19 +40,16 @@ func (c *timeoutContext) makeBridge() *bridge {
 		return b
 	}
 	b := &bridge{owner: c}
-	b.inner, b.cancelInner = context.WithCancel(b)
-	if c.parent.Done() != nil {
-		b.stopParent = context.AfterFunc(c.parent, c.followParent)
+	if c.parent.Done() == nil {
+		b.inner, b.cancelInner = context.WithCancel(b)
+		c.bridge.Store(b)
+		return b
 	}
+	c.stopTimers()
+	b.inner, b.cancelInner = context.WithDeadline(c.parent, c.deadline)
 	c.bridge.Store(b)
+	c.state.Store(handedOver)
 	return b
-}
-
-func (b *bridge) end() {
-	b.endInner()
-	if b.stopParent != nil {
-		b.stopParent()
-	}
 }
 
 func (b *bridge) AfterFunc(f func()) (stop func() bool) {

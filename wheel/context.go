@@ -13,8 +13,8 @@ import (
 // and [context.Cause] give the same answers, in derived contexts too, and
 // deriving one starts no goroutine. The context ends on time even if w closes.
 //
-// When parent ends, Err and Done see it at once. A Done channel obtained
-// earlier, and derived contexts, follow a moment later, from another goroutine.
+// If parent can end, the timer moves to the runtime when Done is first called,
+// as deriving a context does. The gain is for contexts that nobody waits on.
 func (w *Wheel) WithTimeout(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	if parent == nil {
 		panic("wheel: WithTimeout with a nil parent")
@@ -55,6 +55,7 @@ const (
 	canceled
 	expired
 	parentEnded
+	handedOver // the bridge's inner context has the timer, and ends by itself
 )
 
 // A timeoutContext does not register with its parent until someone asks for its
@@ -85,21 +86,28 @@ func (c *timeoutContext) useRuntimeTimer() {
 
 // end ends c for the given reason, unless c or its parent has ended already.
 func (c *timeoutContext) end(reason uint32) {
-	if c.parent.Err() != nil {
-		reason = parentEnded
-	}
 	c.mu.Lock()
-	if c.state.Load() == live {
+	switch state := c.state.Load(); {
+	case state == live:
+		if c.parent.Err() != nil {
+			reason = parentEnded
+		}
+		c.stopTimers()
 		c.state.Store(reason)
-		c.timer.Stop()
-		if c.runtimeTimer != nil {
-			c.runtimeTimer.Stop()
-		}
 		if b := c.bridge.Load(); b != nil {
-			b.end()
+			b.endInner()
 		}
+	case state == handedOver && reason == canceled:
+		c.bridge.Load().cancelInner()
 	}
 	c.mu.Unlock()
+}
+
+func (c *timeoutContext) stopTimers() {
+	c.timer.Stop()
+	if c.runtimeTimer != nil {
+		c.runtimeTimer.Stop()
+	}
 }
 
 func (c *timeoutContext) Deadline() (time.Time, bool) { return c.deadline, true }
@@ -117,12 +125,13 @@ func (c *timeoutContext) Done() <-chan struct{} {
 
 func (c *timeoutContext) Err() error {
 	c.followParent()
-	if c.state.Load() == live {
+	ended := c.state.Load() != live // first: once it is true, no bridge is made
+	if b := c.bridge.Load(); b != nil {
+		return b.inner.Err() // which agrees with Done
+	}
+	if !ended {
 		return nil
 	}
-	// Wait out an end that is under way, so that Done is closed by now.
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	return c.stateErr()
 }
 

@@ -85,11 +85,10 @@ func compareContexts(t *testing.T, r *rand.Rand, w *wheel.Wheel) {
 			ours.cancels[i](cause)
 			std.cancels[i](cause)
 		case op < 130:
-			time.Sleep(time.Duration(r.IntN(10)) * ms)
+			pass(time.Duration(r.IntN(10)) * ms)
 		default:
 			compare(i, r.IntN(2) == 0)
 		}
-		pass(0)
 	}
 	pass(time.Second)
 	for i := range std.members {
@@ -100,7 +99,7 @@ func compareContexts(t *testing.T, r *rand.Rand, w *wheel.Wheel) {
 
 func TestDerivedContextsCostNoGoroutineAndEndWithTheirParent(t *testing.T) {
 	inBubble(t, func(t *testing.T, w *wheel.Wheel) {
-		ctx, cancel := w.WithTimeout(t.Context(), time.Hour)
+		ctx, cancel := w.WithTimeout(context.Background(), time.Hour)
 		before := runtime.NumGoroutine()
 		var children []context.Context
 		for range 100 {
@@ -123,7 +122,7 @@ func TestDerivedContextsCostNoGoroutineAndEndWithTheirParent(t *testing.T) {
 	})
 }
 
-func TestContextFollowsItsParent(t *testing.T) {
+func TestContextAndItsChildrenHaveEndedWhenTheParentsCancelReturns(t *testing.T) {
 	inBubble(t, func(t *testing.T, w *wheel.Wheel) {
 		cause := errors.New("shutting down")
 		parent, cancelParent := context.WithCancelCause(t.Context())
@@ -131,15 +130,20 @@ func TestContextFollowsItsParent(t *testing.T) {
 		defer cancel()
 		awaited, cancel := w.WithTimeout(parent, time.Hour)
 		defer cancel()
-		done, origin := awaited.Done(), time.Now()
+		done := awaited.Done()
+		child, cancelChild := context.WithCancel(context.WithValue(awaited, key(0), 0))
 
 		cancelParent(cause)
-		if got := context.Cause(polled); !errors.Is(got, cause) || !isDone(polled) {
-			t.Errorf("Cause = %v right after the parent ended", got)
+		select {
+		case <-done:
+		default:
+			t.Error("a Done channel was still open when the parent's cancel returned")
 		}
-		<-done
-		if waited := time.Since(origin); waited != 0 {
-			t.Errorf("Done closed after %v", waited)
+		cancelChild() // too late to be the cause
+		for _, ctx := range []context.Context{child, awaited, polled} {
+			if got := context.Cause(ctx); !errors.Is(got, cause) || !isDone(ctx) {
+				t.Errorf("Cause of %v = %v right after the parent ended", ctx, got)
+			}
 		}
 		wantLen(t, w, 0)
 	})
