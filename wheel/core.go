@@ -16,7 +16,10 @@ type core[V any] struct {
 	// room for them, every ring is twice as long.
 	early bool
 
-	overdue list[V] // nodes that were due when they were placed
+	// overdue has the nodes that were due when they were placed, and those of
+	// slots that have begun. It is one queue, so that a wheel that cannot keep
+	// up makes all its timers late, and starves none.
+	overdue list[V]
 	forever list[V] // nodes whose deadline never comes
 }
 
@@ -88,7 +91,7 @@ func (c *core[V]) advance(now time.Duration) {
 	}
 	c.now = now
 	for _, l := range c.levels {
-		l.collect(now)
+		l.collect(now, &c.overdue)
 		l.turn(now, c.early)
 	}
 }
@@ -129,8 +132,7 @@ func (c *core[V]) drain(into *list[V]) {
 	into.takeAll(&c.overdue)
 	into.takeAll(&c.forever)
 	for _, l := range c.levels {
-		l.collect(never)
-		into.takeAll(&l.fallen)
+		l.collect(never, into)
 	}
 	c.levels = nil
 }

@@ -24,7 +24,7 @@ type repeater struct {
 	timer   Timer
 	f       func()
 	period  time.Duration // guarded by the lock of the timer's shard
-	running atomic.Bool
+	running atomic.Bool   // from when a worker takes a run until it ends
 }
 
 // restart begins a new grid at the present time. s is locked, and owns r.timer.
@@ -43,8 +43,6 @@ func (r *repeater) next(now time.Duration) time.Duration {
 }
 
 func (r *repeater) Expire() {
-	if r.running.CompareAndSwap(false, true) {
-		defer r.running.Store(false)
-		r.f()
-	}
+	defer r.running.Store(false)
+	r.f()
 }

@@ -22,7 +22,7 @@ type level[V any] struct {
 
 	size   int           // len(ring), once that is made
 	reach  time.Duration // of the whole level, and so of one slot of the next
-	fallen list[V]       // nodes of slots that fell due, yet to fire or move down
+	fallen list[V]       // nodes of slot first+1, if it fell due early, yet to move down
 }
 
 // insert puts n in the slot of time t, which the window must hold, and
@@ -77,14 +77,23 @@ func (l *level[V]) earliest() (number int64, ok bool) {
 	}
 }
 
-// collect empties the slots that are due at now into l.fallen.
-func (l *level[V]) collect(now time.Duration) {
+// collect empties the slots that are due at now: into begun if their own time
+// has come, and into l.fallen until then.
+func (l *level[V]) collect(now time.Duration, begun *list[V]) {
+	current := l.bySpan.divide(now)
+	if current > l.first {
+		begun.takeAll(&l.fallen)
+	}
 	for {
 		number, ok := l.earliest()
 		if !ok || l.due(number) > now {
 			return
 		}
-		l.fallen.takeAll(&l.ring[l.index(number)])
+		into := begun
+		if number > current {
+			into = &l.fallen
+		}
+		into.takeAll(&l.ring[l.index(number)])
 	}
 }
 

@@ -11,26 +11,36 @@ const (
 	longSpins  = 1 << 16 // outlasts a worker's batch of moves
 )
 
+// The values of lock.held.
+const (
+	free uint32 = iota
+	taken
+	reserved // free, but only for the first waiter in line
+)
+
 // A lock is a mutex for very short holds. Nobody sleeps on held, so Unlock has
 // nobody to wake and is a single store, where sync.Mutex needs a second atomic
 // instruction; those are most of what a start or a stop costs.
 //
-// Only the first waiter in line polls held. The others sleep behind it.
+// Only the first waiter in line polls held. The others sleep behind it. If it
+// has to give up its processor, it reserves the next turn: it might otherwise
+// run only while a busy caller is preempted, most likely with the lock held.
 type lock struct {
-	held uint32
-	line sync.Mutex
+	held     uint32
+	released uint32 // what Unlock stores in held: free or reserved
+	line     sync.Mutex
 }
 
-func (l *lock) TryLock() bool { return atomic.CompareAndSwapUint32(&l.held, 0, 1) }
+func (l *lock) TryLock() bool { return atomic.CompareAndSwapUint32(&l.held, free, taken) }
 
 func (l *lock) Lock() {
-	if !atomic.CompareAndSwapUint32(&l.held, 0, 1) {
+	if !atomic.CompareAndSwapUint32(&l.held, free, taken) {
 		l.wait()
 	}
 }
 
 func (l *lock) wait() {
-	if !l.poll(briefSpins) {
+	if !l.poll(briefSpins, free) {
 		l.waitInLine()
 	}
 }
@@ -43,15 +53,21 @@ func (l *lock) yield() {
 
 func (l *lock) waitInLine() {
 	l.line.Lock()
-	for !l.poll(longSpins) {
-		runtime.Gosched() // the holder may be waiting for this processor
+	if !l.poll(longSpins, free) {
+		atomic.StoreUint32(&l.released, reserved)
+		for !l.poll(briefSpins, reserved) {
+			runtime.Gosched() // the holder may be waiting for this processor
+		}
+		atomic.StoreUint32(&l.released, free)
 	}
 	l.line.Unlock()
 }
 
-func (l *lock) poll(spins int) bool {
+// poll tries to take the lock, if it is free or in the state also.
+func (l *lock) poll(spins int, also uint32) bool {
 	for range spins {
-		if atomic.LoadUint32(&l.held) == 0 && l.TryLock() {
+		held := atomic.LoadUint32(&l.held)
+		if (held == free || held == also) && atomic.CompareAndSwapUint32(&l.held, held, taken) {
 			return true
 		}
 	}

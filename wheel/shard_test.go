@@ -3,6 +3,7 @@ package wheel
 import (
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -162,5 +163,86 @@ func TestDivisorIsExact(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+// A wheel that cannot keep up always has something due in its lowest level.
+func TestNoTimerStarvesWhileOthersKeepFallingDue(t *testing.T) {
+	for _, again := range []time.Duration{0, time.Millisecond} {
+		for _, deadline := range []time.Duration{5 * time.Millisecond, time.Second, 3 * time.Minute} {
+			var c core[int]
+			c.init(newConfig(nil), true)
+			busy := make([]node[int], 10)
+			for i := range busy {
+				c.place(&busy[i])
+			}
+			patient := &node[int]{deadline: deadline}
+			c.place(patient)
+			for n := c.take(movesPerHold); n != patient; n = c.take(movesPerHold) {
+				if c.now > deadline+time.Second {
+					t.Errorf("a timer of %v starved behind timers of %v", deadline, again)
+					break
+				}
+				n.deadline = c.now + again
+				c.place(n)
+				c.advance(c.now + time.Millisecond)
+			}
+		}
+	}
+}
+
+func TestEveryDoesNotRunAgainAfterARunHasStoppedIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := New()
+		defer w.Close()
+		var runs tally
+		var timer *Timer
+		finish := make(chan struct{})
+		timer = w.Every(never, func() {
+			runs.Add(1)
+			<-finish
+			timer.Stop()
+		})
+		timer.Reset(time.Second)
+		time.Sleep(time.Second)
+		synctest.Wait()
+
+		// A worker comes for the next run, and the first ends before it goes on.
+		s := w.jump(time.Second)
+		s.mu.Lock()
+		s.catchUp()
+		task := s.claim()
+		s.mu.Unlock()
+		close(finish)
+		synctest.Wait()
+		if task != nil {
+			task.Expire()
+		}
+		if runs.Load() != 1 {
+			t.Errorf("ran %d times, though the first run stopped the timer", runs.Load())
+		}
+	})
+}
+
+// On one processor, a goroutine that starts timers in a loop is mostly preempted
+// with the lock held, and a worker would never find it free.
+func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	var l lock
+	var served atomic.Bool
+	l.Lock()
+	defer l.Unlock()
+	go func() {
+		l.Lock()
+		served.Store(true)
+		l.Unlock()
+	}()
+	for turns := 0; !served.Load(); turns++ {
+		if turns == 200 {
+			t.Fatalf("the waiter was passed over %d times", turns)
+		}
+		runtime.Gosched()
+		l.Unlock()
+		l.Lock()
 	}
 }

@@ -4,4 +4,4 @@ package wheel
 
 import "sync/atomic"
 
-func (l *lock) Unlock() { atomic.StoreUint32(&l.held, 0) }
+func (l *lock) Unlock() { atomic.StoreUint32(&l.held, atomic.LoadUint32(&l.released)) }

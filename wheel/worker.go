@@ -57,6 +57,10 @@ func (s *shard) claim() Task {
 	s.len--
 	if r, ok := n.value.(*repeater); ok {
 		s.schedule(n, r.next(s.wheel.now()))
+		// Decided under the lock, or a run could follow one that called Stop.
+		if r.running.Swap(true) {
+			return nil
+		}
 	}
 	return n.value
 }
