@@ -249,3 +249,25 @@ func TestAnUnknownKindOfCheckpointRecordIsRefused(t *testing.T) {
 	edit(f.fs, journalPath, func(data []byte) []byte { return appendRecord(data, 3, logName, nil) })
 	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 3")
 }
+
+func TestAnIndexFromBeforeARepairByHandDoesNotComeBack(t *testing.T) {
+	f := newFixture(Config{IndexIntervalBytes: 1})
+	for range 10 {
+		f.put(records(1, "a=1"))
+	}
+	check(f.store.Close())
+	edit(f.fs, f.files(indexSuffix)[0], slices.Clone) // durable, as the kernel makes it in time
+	edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
+	check(f.fs.Remove(journalPath))
+	check(f.open(f.fs))
+	for range 8 {
+		f.put(records(1, "a=longer"))
+	}
+	check(f.store.Checkpoint())
+	repaired := f.fs
+	for seed := range uint64(10) {
+		check(f.open(repaired.PowerCut(seed)))
+		_, err := f.Read(7, f.End(), 1000, true)
+		equal(t, "error", err, nil)
+	}
+}

@@ -20,7 +20,9 @@ func (r *recovery) unwanted() (names []string) {
 	wanted := map[string]bool{filepath.Base(r.startPath(r.start)): true}
 	for _, s := range r.segments {
 		for _, f := range s.files() {
-			wanted[filepath.Base(f.path)] = true
+			// An index may describe bytes that a repair by hand has cut. Writing over
+			// it would not do, since indexes are never fsynced.
+			wanted[filepath.Base(f.path)] = !r.rebuilding || f != &s.index.file
 		}
 	}
 	for name := range r.sizes {
