@@ -58,9 +58,7 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 			answer.Partitions = append(answer.Partitions,
 				kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
 		}
-		if results = results[len(topic.Partitions):]; len(topic.Partitions) > 0 {
-			resp.Topics = append(resp.Topics, answer)
-		}
+		results, resp.Topics = results[len(topic.Partitions):], append(resp.Topics, answer)
 	}
 	return resp
 }

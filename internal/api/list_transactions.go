@@ -19,9 +19,7 @@ func (h *Handler) listTransactions(_ *wire.Request, req *kmsg.ListTransactionsRe
 		return nil
 	}
 	all, err := h.Txns.List()
-	if resp.ErrorCode = errcode.Of(err); err != nil {
-		return nil
-	}
+	resp.ErrorCode = errcode.Of(err)
 	states, known := map[string]bool{}, kmsg.TransactionStateStrings()
 	for _, name := range req.StateFilters {
 		if !states[name] && !slices.Contains(known, name) {
