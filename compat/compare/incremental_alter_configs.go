@@ -1,6 +1,10 @@
 package compare
 
-import "github.com/twmb/franz-go/pkg/kmsg"
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
 
 var incrementalAlterConfigs = kind{key: kmsg.IncrementalAlterConfigs, weight: 12, changes: metadata, generate: generateIncrementalAlterConfigs}
 
@@ -32,6 +36,10 @@ func (w *world) alteration(r resource) kmsg.IncrementalAlterConfigsRequestResour
 	op := mostly(w, oneOf(w, set, set, set, remove), add, subtract)
 	if name == "cleanup.policy" || name == "log.cleanup.policy" {
 		op = oneOf(w, set, remove, add, add, subtract, subtract)
+	}
+	// The brokers differ in which of two faults they report: the name, or a list operation on a scalar.
+	if op >= add && r.kind == kmsg.ConfigResourceTypeTopic && slices.Contains(invalidNames, r.name) {
+		op = set
 	}
 	if op == remove {
 		value = mostly(w, nil, value)
