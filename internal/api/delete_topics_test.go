@@ -4,11 +4,14 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/vfs"
 )
 
 func sendDeleteTopics(n *nodetest.Node, version int16, topics ...kmsg.DeleteTopicsRequestTopic) []kmsg.DeleteTopicsResponseTopic {
@@ -74,4 +77,33 @@ func TestDeletionCanBeTurnedOff(t *testing.T) {
 		}
 	}
 	n.Produce("t", 0, "still here")
+}
+
+func TestADeletedTopicsPartitionsDoNotWaitForEachOthersFsyncs(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		const partitions = 64
+		n.CreateTopic("wide", partitions)
+		for partition := range int32(partitions) {
+			n.Produce("wide", partition, "v")
+		}
+		consumer, last := n.Connect(), longFetch(1, 1)
+		last.Topics[0].Topic, last.Topics[0].Partitions[0].Partition = "wide", partitions-1
+		consumer.Send(last)
+		synctest.Wait()
+		n.FS.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSyncDir {
+				time.Sleep(10 * time.Millisecond)
+			}
+			return nil
+		})
+		began := time.Now()
+		n.Send(&kmsg.DeleteTopicsRequest{TimeoutMillis: 30_000, TopicNames: []string{"wide"}})
+		if consumer.Receive(); time.Since(began) != 0 {
+			t.Errorf("a parked fetch learned of it after %v", time.Since(began))
+		}
+		if n.Receive(); time.Since(began) > 100*time.Millisecond {
+			t.Errorf("the deletion took %v", time.Since(began))
+		}
+		n.FS.SetHook(nil)
+	})
 }

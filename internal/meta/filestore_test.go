@@ -158,6 +158,21 @@ func TestAFullDiskStillTakesSmallCommits(t *testing.T) {
 	}
 }
 
+func TestARewriteThatFindsNoSpaceHoldsUpNoCommit(t *testing.T) {
+	files := vfs.NewMemory()
+	store, _ := openStore(t, files)
+	for i := range 20 {
+		commit(t, store, put("a", i))
+	}
+	total, usable, _ := files.Space("/")
+	files.SetCapacity(total - usable)
+	store.(*fileStore).slackBytes = 0
+	commit(t, store, put("a", 20))
+	if _, found := openStore(t, files.PowerCut(1)); found["a"] != "20" {
+		t.Errorf("found %v", found)
+	}
+}
+
 func TestAFailedFsyncIsNeverRetried(t *testing.T) {
 	files := vfs.NewMemory()
 	store, content := openStore(t, files)

@@ -150,9 +150,7 @@ func (m *Manager) partitions() []*Partition {
 }
 
 func (m *Manager) follow(delta meta.Delta) {
-	for _, topic := range delta.Deleted {
-		m.drop(topic.ID)
-	}
+	m.drop(delta.Deleted)
 	if delta.Settings {
 		// Any topic may take its values from the broker's.
 		delta.Topics = m.Cluster.Topics()
@@ -216,17 +214,30 @@ func logName(topic *Topic, index int32) string {
 	return fmt.Sprintf("%s-%d.%x", topic.Name[:min(len(topic.Name), maxNameBytes)], index, topic.ID[:])
 }
 
-func (m *Manager) drop(id uuid.UUID) {
-	topic := m.TopicByID(id)
+// drop ends all service of the topics before it waits for the disk, where each
+// log's removal costs fsyncs.
+func (m *Manager) drop(deleted []*meta.Topic) {
+	var partitions []*Partition
 	m.mu.Lock()
-	delete(m.byName, topic.Name)
-	delete(m.byID, id)
+	for _, topic := range deleted {
+		partitions = append(partitions, m.byID[topic.ID].partitions...)
+		delete(m.byName, topic.Name)
+		delete(m.byID, topic.ID)
+	}
 	m.mu.Unlock()
-	for _, p := range topic.partitions {
+	for _, p := range partitions {
 		p.retire()
 		m.tellCoordinator(p)
-		m.removeLog(p.logName)
 	}
+	var removing errgroup.Group
+	removing.SetLimit(maxDiskWorkers)
+	for _, p := range partitions {
+		removing.Go(func() error {
+			m.removeLog(p.logName)
+			return nil
+		})
+	}
+	_ = removing.Wait() // removeLog reports its own errors
 }
 
 func (m *Manager) removeLog(name string) {
