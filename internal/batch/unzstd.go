@@ -46,7 +46,7 @@ func WithoutZstd(batches []byte, maxBytes int) (out []byte, err error) {
 		}
 		out = append(out, b...)
 	}
-	return out, nil
+	return out, nil //nolint:nilerr // the next fetch starts at the batch that failed, and gets its error
 }
 
 func (b Batch) recompress(codec Codec) (out Batch, err error) {
