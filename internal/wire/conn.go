@@ -54,8 +54,9 @@ type conn struct {
 	stopping bool // no more requests are started
 	closed   bool // no more replies are sent
 
-	unlentBytes  int       // of pending
-	sendingSince time.Time // zero unless a reply is being written
+	unlentBytes int       // of pending
+	sending     bool      // a reply is being written
+	sendBegan   time.Time // of that reply, or of the last
 }
 
 func newConn(s *Server, socket net.Conn) *conn {
@@ -289,12 +290,14 @@ func (c *conn) restartIdleTimer() {
 // Expire closes an idle connection, unless it is the client that waits for us.
 func (c *conn) Expire() {
 	c.mu.Lock()
-	ourTurn := !c.closed && !c.flushing && (len(c.pending) > 0 || c.muted && !c.hungUp)
-	if ourTurn {
+	ourTurn := !c.sending && (len(c.pending) > 0 || c.muted && !c.hungUp)
+	// A reply may have begun just as the timer fired.
+	keep := !c.closed && (ourTurn || time.Since(c.sendBegan) < c.server.cfg.MaxIdle)
+	if keep {
 		c.restartIdleTimer()
 	}
 	c.mu.Unlock()
-	if !ourTurn {
+	if !keep {
 		c.abort(nil)
 	}
 }

@@ -257,3 +257,24 @@ func TestAMutedClientThatHungUpIsClosedAsIdle(t *testing.T) {
 		f.connect()
 	})
 }
+
+func TestAConnectionIsNotIdleWhileItsAnswerIsPrepared(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t, func(c *Config) { c.MaxIdle = stallTimeout })
+		c := f.connect()
+		c.send(heavy, "a")
+		synctest.Wait()
+		f.release("a")
+		c.expect("done")
+	})
+}
+
+func TestAClientThatDoesNotReadIsClosedAsIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		f.connect().send(flood, "")
+		if time.Sleep(f.cfg.MaxIdle + time.Second); f.usedBytes() != 0 {
+			t.Errorf("%d bytes are lent", f.usedBytes())
+		}
+	})
+}

@@ -111,14 +111,15 @@ func (c *conn) flush() {
 			c.mu.Lock()
 			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes
 		}
-		c.sendingSince = time.Now()
+		c.sending, c.sendBegan = true, time.Now()
 		c.mu.Unlock()
+		c.restartIdleTimer()
 		if err == nil && len(reply.Bytes) > 0 {
 			c.send(reply)
 		}
 		reply.release()
 		c.mu.Lock()
-		c.sendingSince = time.Time{}
+		c.sending = false
 		c.wakeReader()
 	}
 	c.flushing = false
@@ -126,7 +127,6 @@ func (c *conn) flush() {
 }
 
 func (c *conn) send(r *Reply) {
-	c.restartIdleTimer()
 	var loan *loan
 	if len(r.Bytes) > freeBytes {
 		loan = c.server.replies.open(c.recall)

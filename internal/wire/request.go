@@ -87,7 +87,7 @@ func (r *Request) Unreserve() {
 func (r *Request) recall() {
 	c := r.conn
 	c.mu.Lock()
-	ticket, blocked := r.ticket, !c.sendingSince.IsZero() && time.Since(c.sendingSince) >= stallTimeout
+	ticket, blocked := r.ticket, c.sending && time.Since(c.sendBegan) >= stallTimeout
 	c.mu.Unlock()
 	if !ticket.Force() && blocked {
 		c.recall()
