@@ -168,7 +168,7 @@ func (l *loan) repay() {
 	b.writeOff(l)
 	// The oldest waiter gets the overdraft, so none starves. The room goes to the
 	// newest, so a queue of slow clients does not delay the next quick one.
-	if oldest := b.waiters.Front(); oldest != nil {
+	if oldest := b.waiters.Front(); oldest != nil && b.overdrawn == nil {
 		b.grant(oldest)
 	}
 	for place := b.waiters.Back(); place != nil; {
