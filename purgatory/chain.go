@@ -1,9 +1,10 @@
 package purgatory
 
 import (
-	"bytes"
 	"runtime"
+	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 // Complete may call Watch or Notify, which call Complete, and so on. To keep
@@ -11,16 +12,18 @@ import (
 // trampoline: completions far below it are queued, and it runs them in a loop
 // once the stack has unwound to it.
 //
-// Learning a goroutine's depth and identity takes microseconds, so that is done
-// only when the count of running completions, which a chain drives up one at a
-// time, reaches a multiple of chainStep.
+// Walking the stack to find its depth and trampoline takes microseconds, so that
+// is done only when the count of running completions, which a chain drives up
+// one at a time, reaches a multiple of chainStep.
 const (
 	chainStep  = 64
 	deepFrames = 256
 )
 
-// trampolines maps a goroutine's number to its *trampoline, while it has one.
-var trampolines sync.Map
+var (
+	trampolines     sync.Map // from its number to each running *trampoline
+	trampolinesMade atomic.Uint64
+)
 
 type trampoline struct{ queue []completion }
 
@@ -50,18 +53,20 @@ func completeIfDeep(op Operation, o Outcome) bool {
 	if _, blocks := op.(*blocked); blocks {
 		return false
 	}
-	var frame [1]uintptr
-	if runtime.Callers(deepFrames, frame[:]) == 0 {
+	frames, number := readStack()
+	if frames < deepFrames {
 		return false
 	}
-	id := goroutineNumber()
-	found, nested := trampolines.LoadOrStore(id, new(trampoline))
-	t := found.(*trampoline)
-	t.queue = append(t.queue, completion{op, o})
-	if !nested {
-		defer trampolines.Delete(id)
-		t.run()
+	if found, nested := trampolines.Load(number); nested {
+		t := found.(*trampoline)
+		t.queue = append(t.queue, completion{op, o})
+		return true
 	}
+	t := &trampoline{queue: []completion{{op, o}}}
+	number = trampolinesMade.Add(1)
+	trampolines.Store(number, t)
+	defer trampolines.Delete(number)
+	spell(number, t.run)
 	return true
 }
 
@@ -80,9 +85,57 @@ func (t *trampoline) run() {
 	}
 }
 
-// goroutineNumber reads the 7 in a stack trace's "goroutine 7 [running]:". Go
-// has no other way to tell a nested call from a concurrent one.
-func goroutineNumber() string {
-	var header [64]byte
-	return string(bytes.Fields(header[:runtime.Stack(header[:], false)])[1])
+// spell writes n on the stack, as a call of zero or one for each binary digit,
+// and then calls f. Go has no storage for each goroutine, and reading the
+// goroutine's number from a stack trace costs several times as much as this.
+//
+//go:noinline
+func spell(n uint64, f func()) {
+	switch {
+	case n == 0:
+		f()
+	case n&1 == 0:
+		zero(n>>1, f)
+	default:
+		one(n>>1, f)
+	}
+}
+
+//go:noinline
+func zero(rest uint64, f func()) { spell(rest, f) }
+
+//go:noinline
+func one(rest uint64, f func()) { spell(rest, f) }
+
+var zeroAddress, oneAddress = returnAddress(zero), returnAddress(one)
+
+// returnAddress returns what runtime.Callers reports for a frame of digit.
+func returnAddress(digit func(uint64, func())) uintptr {
+	var address [1]uintptr
+	digit(0, func() { runtime.Callers(3, address[:]) }) // past Callers, this function and spell
+	return address[0]
+}
+
+// readStack returns the stack's depth, and the innermost number spelled on it or
+// zero. During a panic, the frames of trampolines that have ended are still there.
+func readStack() (frames int, number uint64) {
+	addresses := make([]uintptr, 4*deepFrames)
+	for {
+		if frames = runtime.Callers(0, addresses); frames < len(addresses) {
+			break
+		}
+		addresses = make([]uintptr, 4*frames)
+	}
+	// Every number begins with a one, and a frame of spell follows each digit.
+	for i := slices.Index(addresses, oneAddress); 0 <= i && i < frames; i += 2 {
+		switch addresses[i] {
+		case zeroAddress:
+			number <<= 1
+		case oneAddress:
+			number = number<<1 | 1
+		default:
+			return frames, number
+		}
+	}
+	return frames, number
 }

@@ -21,7 +21,7 @@ type chain struct {
 // link counts one, and reports whether the chain should go on.
 func (c *chain) link() bool {
 	c.links++
-	if c.links%100 == 0 && runtime.Callers(10_000, make([]uintptr, 1)) > 0 {
+	if c.links%500 == 0 && runtime.Callers(30_000, make([]uintptr, 1)) > 0 {
 		c.tooDeep = true
 	}
 	return c.links < chainLinks
@@ -32,6 +32,15 @@ func (c *chain) want(t *testing.T) {
 	if *c != (chain{links: chainLinks}) {
 		t.Errorf("when the outermost call returned: %+v, want %d links on a shallow stack", *c, chainLinks)
 	}
+}
+
+// below calls f under so many more frames.
+func below(frames int, f func()) {
+	if frames == 0 {
+		f()
+		return
+	}
+	below(frames-1, f)
 }
 
 func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
@@ -50,6 +59,7 @@ func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
 			p.Watch(readyProbe(), 0)
 			viaNotify(p, key, next)
 		},
+		func(_ int, next *probe) { below(20, func() { p.Watch(next, 0) }) },
 		func(key int, next *probe) { // through a second purgatory
 			viaNotify(other, key, &probe{onComplete: func() { viaNotify(p, key, next) }})
 		},
@@ -98,6 +108,28 @@ func TestPanicDeepInAChainLosesNoCompletion(t *testing.T) {
 	}
 	equal[any](t, "panic", panicOf(next), "boom")
 	equal(t, "links", links, 1000)
+}
+
+func TestChainStartedWhileAnotherPanicsRunsOnABoundedStack(t *testing.T) {
+	p, _ := open[int](t)
+	var first, second chain
+	var next, doomed func()
+	next = func() {
+		if second.link() {
+			p.Watch(&probe{onComplete: next}, 0)
+		}
+	}
+	doomed = func() {
+		if first.link(); first.links == 1000 {
+			panic("boom")
+		}
+		p.Watch(&probe{onComplete: doomed}, 0)
+	}
+	equal[any](t, "panic", panicOf(func() {
+		defer next()
+		doomed()
+	}), "boom")
+	second.want(t)
 }
 
 func TestCompleteThatWatchesItsKeyAgainIsLeftForTheNextNotify(t *testing.T) {

@@ -1,6 +1,7 @@
 package purgatory_test
 
 import (
+	"context"
 	"math"
 	"slices"
 	"sync"
@@ -270,6 +271,8 @@ func TestNilArgumentsAreNamed(t *testing.T) {
 	equal[any](t, "New", panicOf(func() { purgatory.New[int](nil) }), "purgatory: New called with a nil wheel")
 	equal[any](t, "Watch", panicOf(func() { p.Watch(nil, 1) }), "purgatory: Watch called with a nil operation")
 	equal[any](t, "Wait", panicOf(func() { _ = p.Wait(t.Context(), 1, nil) }), "purgatory: Wait called with a nil ready function")
+	var unset context.Context
+	equal[any](t, "Wait", panicOf(func() { _ = p.Wait(unset, 1, func() bool { return false }) }), "purgatory: Wait called with a nil context")
 }
 
 func TestOutcomesHaveNames(t *testing.T) {

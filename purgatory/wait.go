@@ -23,6 +23,9 @@ func (p *Purgatory[K]) Wait(ctx context.Context, timeout time.Duration, ready fu
 	if ready == nil {
 		panic("purgatory: Wait called with a nil ready function")
 	}
+	if ctx == nil {
+		panic("purgatory: Wait called with a nil context")
+	}
 	b := &blocked{ready: ready, done: make(chan struct{})}
 	ticket := p.Watch(b, timeout, keys...)
 	select {
