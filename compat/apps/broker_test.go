@@ -184,7 +184,8 @@ func (p topic) codecs() (codecs []kgo.CompressionCodecType) {
 // producer returns a client that writes to the topic until the test ends.
 func (p topic) producer(options ...kgo.Opt) *kgo.Client {
 	p.t.Helper()
-	client, err := kgo.NewClient(append(options,
+	// Its default, snappy, is an extra for kafkajs and kafka-python.
+	client, err := kgo.NewClient(append(options, kgo.ProducerBatchCompression(kgo.NoCompression()),
 		kgo.SeedBrokers(p.addr), kgo.DefaultProduceTopic(p.name), kgo.RecordDeliveryTimeout(*patience))...)
 	if err != nil {
 		p.t.Fatal(err)

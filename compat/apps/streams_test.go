@@ -86,16 +86,10 @@ func (w *wordCount) feed() {
 // shows that it has recovered, and is writing yet more.
 func (w *wordCount) awaitMidTransaction() {
 	w.t.Helper()
-	written := len(w.counts.read(uncommitted))
-	var last record // the newest count, which no earlier transaction can have written
-	await(w.t, func() error {
-		w.feed()
-		if all := w.counts.read(uncommitted); len(all) > written {
-			last = all[len(all)-1]
-			return nil
-		}
-		return errors.New("the app writes no counts")
-	})
+	var last record // whatever lies past it is new
+	if all := w.counts.read(uncommitted); len(all) > 0 {
+		last = all[len(all)-1]
+	}
 	await(w.t, func() error {
 		w.feed()
 		if records := w.counts.read(committed); len(records) == 0 || byPosition(records[len(records)-1], last) <= 0 {

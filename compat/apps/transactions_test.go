@@ -57,12 +57,14 @@ func kcatAbortsThenCommits(c client, to topic) []string {
 		t.Fatal(err)
 	}
 	aborted := producer.start(t, input)
-	if _, err := feed.WriteString(strings.Join(numbered(1000, 1100), "")); err != nil {
+	// kcat reads whole kibibytes, and dies without aborting if the signal finds it with more to send.
+	const count = 8
+	if _, err := feed.WriteString(strings.Repeat(fmt.Sprintf("%-1023s\n", "key aborted"), count)); err != nil {
 		t.Fatal(err)
 	}
 	await(t, func() error {
-		if aborted.mustLive(); len(to.read(uncommitted)) == 0 {
-			return errors.New("kcat has written nothing")
+		if aborted.mustLive(); len(to.read(uncommitted)) < count {
+			return errors.New("kcat has not written its input")
 		}
 		return nil
 	})

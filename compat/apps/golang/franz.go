@@ -46,7 +46,9 @@ func franzConsume(ctx context.Context, addr, topic, option string) error {
 	case "read-committed":
 		options = append(options, kgo.FetchIsolationLevel(kgo.ReadCommitted()))
 	default:
-		options = append(options, kgo.InstanceID(option))
+		// A restarted leader works out the assignment again, and asks for a rebalance
+		// if it differs. With the default, a sticky balancer, it can.
+		options = append(options, kgo.InstanceID(option), kgo.Balancers(kgo.RangeBalancer()))
 	}
 	client, err := kgo.NewClient(options...)
 	if err != nil {
