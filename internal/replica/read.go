@@ -119,14 +119,18 @@ func (r *reader) replaceZstd(f *Fetched, log *commitlog.Log, offset int64, end c
 	}
 	// f.Aborted must still describe these records, so their segment stays held.
 	defer f.Span.Release()
-	maxBytes = min(maxBytes, maxConvertedBytes-r.convertedBytes)
+	convertible := maxConvertedBytes - r.convertedBytes
+	maxBytes = min(maxBytes, convertible)
 	stored, _, err := readBytes(nil, log, offset, end, maxBytes, r.empty)
 	if err == nil {
 		f.Converted, err = batch.WithoutZstd(stored, maxBytes)
 	}
 	if err == nil && !r.empty && (len(f.Converted) == 0 || len(f.Converted) > maxBytes) {
-		f.Converted = nil
-		r.endAnswer()
+		// What was read takes up room all the same, or nothing would bound the reading.
+		f.Converted, r.roomBytes = nil, r.roomBytes-f.Span.Len()
+		if maxBytes == convertible {
+			r.endAnswer()
+		}
 	}
 	return err
 }
