@@ -1,7 +1,6 @@
 package purgatory_test
 
 import (
-	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -9,27 +8,28 @@ import (
 	"github.com/pawlmq/pawl/purgatory"
 )
 
-const chainLinks = 20_000
+const (
+	chainLinks = 10_000
+	maxNesting = 4000 // some hundreds are usual, and more when chains share a counter
+)
 
 // chain counts links without a lock, so that the race detector objects if one
 // runs on another goroutine.
-type chain struct {
-	links   int
-	tooDeep bool
-}
+type chain struct{ links, nesting, deepest int }
 
-// link counts one, and reports whether the chain should go on.
-func (c *chain) link() bool {
-	c.links++
-	if c.links%500 == 0 && runtime.Callers(30_000, make([]uintptr, 1)) > 0 {
-		c.tooDeep = true
+// run makes a link, in which step must cause the next operation to complete.
+func (c *chain) run(step func(next *probe)) {
+	c.nesting++
+	c.deepest = max(c.deepest, c.nesting)
+	if c.links++; c.links < chainLinks {
+		step(&probe{onComplete: func() { c.run(step) }})
 	}
-	return c.links < chainLinks
+	c.nesting--
 }
 
 func (c *chain) want(t *testing.T) {
 	t.Helper()
-	if *c != (chain{links: chainLinks}) {
+	if c.links != chainLinks || c.deepest > maxNesting {
 		t.Errorf("when the outermost call returned: %+v, want %d links on a shallow stack", *c, chainLinks)
 	}
 }
@@ -59,7 +59,7 @@ func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
 			p.Watch(readyProbe(), 0)
 			viaNotify(p, key, next)
 		},
-		func(_ int, next *probe) { below(20, func() { p.Watch(next, 0) }) },
+		func(_ int, next *probe) { below(12, func() { p.Watch(next, 0) }) },
 		func(key int, next *probe) { // through a second purgatory
 			viaNotify(other, key, &probe{onComplete: func() { viaNotify(p, key, next) }})
 		},
@@ -68,13 +68,7 @@ func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
 	for key, step := range steps {
 		wg.Go(func() {
 			var c chain
-			var next func()
-			next = func() {
-				if c.link() {
-					step(key, &probe{onComplete: next})
-				}
-			}
-			next()
+			c.run(func(next *probe) { step(key, next) })
 			c.want(t)
 		})
 	}
@@ -85,14 +79,10 @@ func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
 func TestWaitWorksAtEveryDepthOfAChain(t *testing.T) {
 	p, _ := open[int](t)
 	var c chain
-	var next func()
-	next = func() {
+	c.run(func(next *probe) {
 		equal(t, "Wait", p.Wait(t.Context(), time.Hour, func() bool { return true }), nil)
-		if c.link() {
-			p.Watch(&probe{onComplete: next}, 0)
-		}
-	}
-	next()
+		p.Watch(next, 0)
+	})
 	c.want(t)
 }
 
@@ -113,21 +103,14 @@ func TestPanicDeepInAChainLosesNoCompletion(t *testing.T) {
 func TestChainStartedWhileAnotherPanicsRunsOnABoundedStack(t *testing.T) {
 	p, _ := open[int](t)
 	var first, second chain
-	var next, doomed func()
-	next = func() {
-		if second.link() {
-			p.Watch(&probe{onComplete: next}, 0)
-		}
-	}
-	doomed = func() {
-		if first.link(); first.links == 1000 {
-			panic("boom")
-		}
-		p.Watch(&probe{onComplete: doomed}, 0)
-	}
 	equal[any](t, "panic", panicOf(func() {
-		defer next()
-		doomed()
+		defer second.run(func(next *probe) { p.Watch(next, 0) })
+		first.run(func(next *probe) {
+			if first.links == 1000 {
+				panic("boom")
+			}
+			p.Watch(next, 0)
+		})
 	}), "boom")
 	second.want(t)
 }

@@ -53,17 +53,26 @@ func TestRepeatedKeyCountsOnce(t *testing.T) {
 	}
 }
 
-// Among this many keys some dozens share a 31-bit tag.
+// Integers are hashed by value alone, so those of different types collide.
 func TestKeysWithTheSameHashStayApart(t *testing.T) {
-	const n = 300_000
-	p, w := open[int](t)
+	const n = 2000
+	p, w := open[any](t)
 	op := new(idle)
-	for key := range n {
-		p.Watch(op, never, key)
+	for i := range n {
+		keys := []any{i, int64(i), uint64(i)}
+		for range 1 + i%2 { // alone in a list, or also in a chunk
+			for _, key := range keys {
+				p.Watch(op, never, key)
+			}
+		}
+		p.Watch(op, never, keys...).Force()
 	}
-	equal(t, "keys", p.Stats().Keys, n)
-	for key := range n {
-		equal(t, "canceled", p.CancelKey(key), 1)
+	equal(t, "keys", p.Stats().Keys, 3*n)
+	for i := range n {
+		keys := []any{i, int64(i), uint64(i)}
+		for j := range keys {
+			equal(t, "canceled", p.CancelKey(keys[(i+j)%3]), 1+i%2)
+		}
 	}
 	wantEmpty(t, p, w)
 }

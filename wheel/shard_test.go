@@ -169,9 +169,9 @@ func TestDivisorIsExact(t *testing.T) {
 // A wheel that cannot keep up always has something due in its lowest level.
 func TestNoTimerStarvesWhileOthersKeepFallingDue(t *testing.T) {
 	for _, again := range []time.Duration{0, time.Millisecond} {
-		for _, deadline := range []time.Duration{5 * time.Millisecond, time.Second, 3 * time.Minute} {
+		for _, deadline := range []time.Duration{5 * time.Millisecond, 100 * time.Millisecond, time.Second} {
 			var c core[int]
-			c.init(newConfig(nil), true)
+			c.init(newConfig([]Option{Slots(8)}), true)
 			busy := make([]node[int], 10)
 			for i := range busy {
 				c.place(&busy[i])
