@@ -70,9 +70,10 @@ func (c *classic) inOrder() []*member {
 func (c *classic) resume() {
 	for _, mb := range c.inOrder() {
 		mb.account()
+		c.machine.memberBytes += len(mb.assignment)
 		mb.touch()
 	}
-	if len(c.members) > c.host.limits().MaxMembers {
+	if c.state == Preparing || len(c.members) > c.host.limits().MaxMembers {
 		c.rebalance()
 	}
 }

@@ -18,7 +18,8 @@ const (
 	maxProtocols = 64
 	// maxIDPrefixBytes is how much of a client or instance id goes into a member id.
 	maxIDPrefixBytes = 255
-	// maxMemberBytes is for all the members in one partition, as member.sizeBytes counts.
+	// maxMemberBytes is for all the members in one partition, as sizeBytes counts
+	// them, and their assignments.
 	maxMemberBytes = 128 << 20
 	// maxCommitBytes stops a commit from being encoded whole only to be refused.
 	maxCommitBytes = 16 << 20

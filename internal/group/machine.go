@@ -38,7 +38,8 @@ type host interface {
 //
 // Offsets change only by replaying a batch that was just appended, so they are
 // always what the log says. Membership is stored when a generation becomes
-// stable or empty; the steps in between are lost in a crash, and done again.
+// stable or empty, and when a member leaves; the other steps are lost in a crash,
+// and done again.
 type machine struct {
 	host   host
 	groups map[string]*group

@@ -20,7 +20,7 @@ type member struct {
 	rank         int
 	fresh        bool // it has not yet been part of a generation
 	owesSync     bool
-	countedBytes int // its share of machine.memberBytes
+	countedBytes int // its share of machine.memberBytes, apart from its assignment
 
 	// session is pending, unless one of the member's requests waits.
 	session coordinator.Timer
@@ -70,6 +70,11 @@ func (mb *member) account() {
 	size := sizeBytes(mb.clientID, mb.protocols)
 	mb.group.machine.memberBytes += size - mb.countedBytes
 	mb.countedBytes = size
+}
+
+func (mb *member) setAssignment(assignment []byte) {
+	mb.group.machine.memberBytes += len(assignment) - len(mb.assignment)
+	mb.assignment = assignment
 }
 
 // touch starts the member's session anew.
@@ -168,7 +173,7 @@ func (c *classic) remove(mb *member) {
 	mb.setOwesSync(false)
 	c.host.Stop(&mb.session)
 	c.countSupport(&mb.terms, -1)
-	c.machine.memberBytes -= mb.countedBytes
+	c.machine.memberBytes -= mb.countedBytes + len(mb.assignment)
 	delete(c.members, mb.id)
 	delete(c.invited, mb.id)
 	if mb.instanceID != nil {

@@ -44,19 +44,25 @@ func (g *group) isPending(p partition) bool {
 	return false
 }
 
-// offsetKeys returns the record keys of the chosen offsets, pending or not.
+// offsetKeys returns the record keys of the chosen offsets, pending or not. A
+// tombstone takes all of a partition's offsets, so all of them must be chosen.
 func (g *group) offsetKeys(chosen func(partition, stored) bool) (keys [][]byte) {
 	var partitions []partition
+	spared := map[partition]bool{}
 	for _, table := range append(slices.Collect(maps.Values(g.pending)), g.offsets) {
 		for p, s := range table {
 			if chosen(p, s) {
 				partitions = append(partitions, p)
+			} else if len(g.pending) > 0 {
+				spared[p] = true
 			}
 		}
 	}
 	slices.SortFunc(partitions, comparePartitions)
 	for _, p := range slices.Compact(partitions) {
-		keys = append(keys, offsetKey(g.id, p))
+		if !spared[p] {
+			keys = append(keys, offsetKey(g.id, p))
+		}
 	}
 	return keys
 }

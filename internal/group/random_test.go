@@ -37,7 +37,7 @@ func (s *script) check() error {
 			}
 		}
 		for id, mb := range c.members {
-			memberBytes += sizeBytes(mb.clientID, mb.protocols)
+			memberBytes += sizeBytes(mb.clientID, mb.protocols) + len(mb.assignment)
 			joining, unsynced, waiting = joining+count(mb.join != nil), unsynced+count(mb.owesSync), waiting+count(mb.sync != nil)
 			static += count(mb.instanceID != nil && c.static[*mb.instanceID] == mb)
 			for _, p := range mb.protocols {

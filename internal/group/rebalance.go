@@ -32,7 +32,7 @@ func (c *classic) rebalance() {
 	for _, mb := range c.inOrder() {
 		mb.setOwesSync(false)
 		if c.state == Completing {
-			mb.assignment = nil
+			mb.setAssignment(nil)
 			mb.refuseSync(errRebalancing)
 		}
 	}

@@ -15,12 +15,16 @@ import (
 
 // The versions that Kafka 4.4 writes. A key's version is also its type.
 const (
-	offsetKeyVersion     = 1
-	groupKeyVersion      = 2
-	offsetValueVersion   = 4
-	expiringValueVersion = 1 // the only one with an expiry time
-	groupValueVersion    = 3
+	offsetKeyVersion   = 1
+	groupKeyVersion    = 2
+	offsetValueVersion = 4
+	groupValueVersion  = 3
 )
+
+// expiryTag is a tagged field of Pawl's own, which other readers pass over. The
+// one version that has an expiry time lacks the topic id, without which an offset
+// could pass to a new topic of the same name.
+const expiryTag = 10_000
 
 const (
 	noProducer  = -1
@@ -45,7 +49,7 @@ func offsetValue(o *Offset, now int64, retentionMs *int64) []byte {
 	}
 	if retentionMs != nil {
 		const forever = 1 << 62 // and no overflow
-		value.Version, value.ExpireTimestamp = expiringValueVersion, max(now+min(*retentionMs, forever), 0)
+		value.UnknownTags.Set(expiryTag, kbin.AppendInt64(nil, max(now+min(*retentionMs, forever), 0)))
 	}
 	return value.AppendTo(nil)
 }
@@ -127,6 +131,11 @@ func (m *machine) replayOffset(rawKey, rawValue []byte, producerID int64) error 
 	if err := value.ReadFrom(rawValue); err != nil {
 		return err
 	}
+	value.UnknownTags.Each(func(tag uint32, field []byte) {
+		if tag == expiryTag && len(field) == 8 {
+			value.ExpireTimestamp = (&kbin.Reader{Src: field}).Int64()
+		}
+	})
 	m.replayed++
 	m.applyOffset(key.Group, p, producerID, stored{
 		offset: value.Offset, leaderEpoch: value.LeaderEpoch, metadata: value.Metadata, topicID: value.TopicID,
@@ -162,7 +171,9 @@ func (c *classic) restore(value *kmsg.GroupMetadataValue) error {
 		if value.Protocol == nil {
 			return fmt.Errorf("group %q has members but no protocol", c.id)
 		}
-		c.state, c.protocol = Stable, *value.Protocol
+		if c.state, c.protocol = Stable, *value.Protocol; value.Version == groupValueVersion && value.Leader == nil {
+			c.state = Preparing
+		}
 	}
 	for _, stored := range value.Members {
 		if stored.RebalanceTimeoutMillis < 0 {
@@ -186,20 +197,39 @@ func (c *classic) restore(value *kmsg.GroupMetadataValue) error {
 	return nil
 }
 
-// record returns the group as it would be stored now.
+// record returns a stable or empty group as it would be stored now.
 func (c *classic) record() *kmsg.GroupMetadataValue {
 	value := &kmsg.GroupMetadataValue{
 		Version: groupValueVersion, ProtocolType: c.protocolType, Generation: c.generation, CurrentStateTimestamp: c.changedAt,
 	}
 	for _, mb := range c.inOrder() {
 		value.Protocol, value.Leader = &c.protocol, &c.leader.id
-		value.Members = append(value.Members, kmsg.GroupMetadataValueMember{
-			MemberID: mb.id, InstanceID: mb.instanceID, ClientID: mb.clientID, ClientHost: mb.clientHost,
-			RebalanceTimeoutMillis: int32(mb.rebalanceTimeout.Milliseconds()), SessionTimeoutMillis: int32(mb.sessionTimeout.Milliseconds()),
-			Subscription: mb.metadata(c.protocol), Assignment: mb.assignment,
-		})
+		value.Members = append(value.Members, mb.record(mb.assignment))
 	}
 	return value
+}
+
+// interimRecord returns a group that is amid a rebalance. The format has no field
+// for the state, so the lack of a leader says it. New members are left out, since
+// they may not know their ids.
+func (c *classic) interimRecord() *kmsg.GroupMetadataValue {
+	value := &kmsg.GroupMetadataValue{
+		Version: groupValueVersion, ProtocolType: c.protocolType, Generation: c.generation, CurrentStateTimestamp: c.host.Now(),
+	}
+	for _, mb := range c.inOrder() {
+		if !mb.fresh {
+			value.Protocol, value.Members = &c.protocol, append(value.Members, mb.record(nil))
+		}
+	}
+	return value
+}
+
+func (mb *member) record(assignment []byte) kmsg.GroupMetadataValueMember {
+	return kmsg.GroupMetadataValueMember{
+		MemberID: mb.id, InstanceID: mb.instanceID, ClientID: mb.clientID, ClientHost: mb.clientHost,
+		RebalanceTimeoutMillis: int32(mb.rebalanceTimeout.Milliseconds()), SessionTimeoutMillis: int32(mb.sessionTimeout.Milliseconds()),
+		Subscription: mb.metadata(mb.group.protocol), Assignment: assignment,
+	}
 }
 
 // store appends the group's record. Unlike write it applies nothing, since the

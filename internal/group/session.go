@@ -63,13 +63,17 @@ func (c *classic) sync(s *Sync, reply func(Synced)) error {
 
 // assign stores the leader's assignments. A member that has none gets an empty one.
 func (c *classic) assign(assignments map[string][]byte) {
-	members := c.inOrder()
+	members, before := c.inOrder(), c.machine.memberBytes
 	for _, mb := range members {
-		mb.assignment = bytes.Clone(assignments[mb.id])
+		mb.setAssignment(bytes.Clone(assignments[mb.id]))
 	}
 	value := c.record()
 	value.CurrentStateTimestamp = c.host.Now()
-	if err := c.store(value); err != nil {
+	err := errMemberBytes
+	if c.machine.memberBytes <= max(before, maxMemberBytes) {
+		err = c.store(value)
+	}
+	if err != nil {
 		for _, mb := range members {
 			mb.refuseSync(err)
 		}
@@ -101,7 +105,7 @@ func (c *classic) handOut(mb *member) {
 // leave sets each leaver's Err. Its own error says that the group could not be stored.
 func (m *machine) leave(id string, leavers []Leaver) error {
 	c, err := m.classicGroup(id)
-	var anyone, anyMember bool
+	var anyone, anyMember, anyStored bool
 	for i := range leavers {
 		l := &leavers[i]
 		var mb *member
@@ -109,14 +113,18 @@ func (m *machine) leave(id string, leavers []Leaver) error {
 			mb, l.Err = c.leaver(l)
 		}
 		if l.Err == nil {
-			anyone, anyMember = true, anyMember || c.members[mb.id] == mb
+			isMember := c.members[mb.id] == mb
+			anyone, anyMember, anyStored = true, anyMember || isMember, anyStored || isMember && !mb.fresh
 			c.remove(mb)
 		}
 	}
 	if !anyone {
 		return nil
 	}
-	return c.regroup(anyMember)
+	if err := c.regroup(anyMember); err != nil || !anyStored || c.isEmpty() {
+		return err
+	}
+	return c.store(c.interimRecord())
 }
 
 func (c *classic) leaver(l *Leaver) (*member, error) {
