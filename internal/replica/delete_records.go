@@ -10,7 +10,7 @@ import (
 	"github.com/pawlmq/pawl/purgatory"
 )
 
-// UpToHighWatermark, as the offset of a deletion, deletes all that is committed.
+// UpToHighWatermark is the offset of a deletion that deletes all that is committed.
 const UpToHighWatermark = -1
 
 // A Deletion is one partition's share of a DeleteRecords request.

@@ -14,7 +14,7 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// AnyEpoch, as a client's idea of the leader epoch, skips the check.
+// AnyEpoch stands for a client's idea of the leader epoch, and skips the check.
 const AnyEpoch int32 = -1
 
 // A Partition is this node's replica of one partition.

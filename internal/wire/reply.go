@@ -134,12 +134,16 @@ func (c *conn) send(r *Reply) {
 		defer loan.repay()
 	}
 	sent := 0
-	sendUpTo := func(end int) (err error) {
-		for n := 0; sent < end && err == nil; sent += n {
+	sendUpTo := func(end int) error {
+		for sent < end {
 			loan.awaitPeer()
-			n, err = c.socket.Write(r.Bytes[sent:min(end, sent+strideBytes)])
+			n, err := c.socket.Write(r.Bytes[sent:min(end, sent+strideBytes)])
+			if err != nil {
+				return err
+			}
+			sent += n
 		}
-		return err
+		return nil
 	}
 	var err error
 	for _, a := range r.attachments {
