@@ -15,7 +15,10 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 )
 
-const streamsPartitions = 2
+const (
+	streamsPartitions = 2
+	maxBacklogWords   = 1000
+)
 
 var (
 	restoringLine = regexp.MustCompile(`(?m)^restoring \d+ from (\d+)\n`)
@@ -66,9 +69,14 @@ func (w *wordCount) startApp() {
 	w.app = java.with("pawlcompat.WordCount", w.broker.Addr, w.stateDir).start(w.t, nil)
 }
 
-// feed writes a few more lines, so that the app is never idle for long.
-func (w *wordCount) feed() {
+// feed keeps the app in work, without burying a slow one. It returns the
+// committed counts.
+func (w *wordCount) feed() []record {
 	w.app.mustLive()
+	counted := w.counts.read(committed)
+	if w.words-len(counted) > maxBacklogWords {
+		return counted
+	}
 	var lines []string
 	for range 4 {
 		words := make([]string, 5)
@@ -80,20 +88,19 @@ func (w *wordCount) feed() {
 		lines = append(lines, fmt.Sprint(w.words, " ", strings.Join(words, " ")))
 	}
 	write(w.t, w.feeder, lines)
+	return counted
 }
 
-// awaitMidTransaction waits until the app has committed more counts, which
-// shows that it has recovered, and is writing yet more.
+// awaitMidTransaction waits until each of the app's tasks has committed new
+// counts, which shows that it has recovered, and a transaction is open.
 func (w *wordCount) awaitMidTransaction() {
 	w.t.Helper()
-	var last record // whatever lies past it is new
-	if all := w.counts.read(uncommitted); len(all) > 0 {
-		last = all[len(all)-1]
-	}
+	written := ends(w.counts.read(uncommitted))
 	await(w.t, func() error {
-		w.feed()
-		if records := w.counts.read(committed); len(records) == 0 || byPosition(records[len(records)-1], last) <= 0 {
-			return errors.New("the app commits no counts")
+		for partition, end := range ends(w.feed()) {
+			if end <= written[partition] {
+				return fmt.Errorf("the app commits no new counts to partition %d", partition)
+			}
 		}
 		if w.counts.noneOpen() == nil {
 			return errors.New("the app is never seen in a transaction")
@@ -102,14 +109,20 @@ func (w *wordCount) awaitMidTransaction() {
 	})
 }
 
+func ends(records []record) (offsets [streamsPartitions]int64) {
+	for _, r := range records {
+		offsets[r.partition] = r.offset + 1
+	}
+	return offsets
+}
+
 // restartWithoutState expects the app to rebuild its store from a changelog
 // that compaction has thinned.
 func (w *wordCount) restartWithoutState() {
 	w.t.Helper()
 	await(w.t, func() error {
-		w.feed()
 		// Each count is written to both topics in one transaction.
-		if all, kept := len(w.counts.read(committed)), len(w.changelog.read(committed)); kept > all/2 {
+		if all, kept := len(w.feed()), len(w.changelog.read(committed)); kept > all/2 {
 			return fmt.Errorf("compaction has left %d of %d changelog records", kept, all)
 		}
 		return nil
@@ -125,10 +138,10 @@ func (w *wordCount) restartWithoutState() {
 		}
 		return nil
 	})
-	starts, ends := w.app.printed(restoringLine), w.app.printed(restoredLine)
+	starts, totals := w.app.printed(restoringLine), w.app.printed(restoredLine)
 	for i := range streamsPartitions {
-		if starts[i][1] != "0" || ends[i][1] == "0" {
-			w.t.Fatalf("the app printed %q and %q, want records restored from offset 0", starts[i][0], ends[i][0])
+		if starts[i][1] != "0" || totals[i][1] == "0" {
+			w.t.Fatalf("the app printed %q and %q, want records restored from offset 0", starts[i][0], totals[i][0])
 		}
 	}
 }

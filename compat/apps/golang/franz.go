@@ -58,7 +58,7 @@ func franzConsume(ctx context.Context, addr, topic, option string) error {
 	for {
 		fetches := client.PollFetches(ctx)
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // it was asked to stop
+			return nil
 		}
 		if err := fetches.Err(); err != nil {
 			return err
