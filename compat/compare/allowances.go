@@ -30,6 +30,10 @@ var allowances = []allowance{
 	{"Undecodable records", allowUndecodableRecords},
 	{"Meaningless requests", allowMeaninglessRequests},
 	{"Repeats answered once", allowRepeatsAnsweredOnce},
+	{"Only aborts in reach", allowOnlyAbortsInReach},
+	{"Repeated groups", allowRepeatedGroups},
+	{"No message with a success", allowNoMessageWithSuccess},
+	{"Topics with no partitions", allowTopicsWithNoPartitions},
 }
 
 // allowFewerRequests can be this broad because the page's table says which they are.
@@ -144,6 +148,8 @@ func allowRepeatsAnsweredOnce(_ *world, x *exchange) (applied bool) {
 				t.Partitions = nil
 			}
 		}
+	case *kmsg.DescribeTransactionsResponse:
+		kafka.TransactionStates = slices.DeleteFunc(kafka.TransactionStates, func(t kmsg.DescribeTransactionsResponseTransactionState) bool { return repeated(t) })
 	case *kmsg.DeleteTopicsResponse:
 		kafka.Topics = slices.DeleteFunc(kafka.Topics, func(t kmsg.DeleteTopicsResponseTopic) bool { return t.ErrorCode != 0 && repeated(t) })
 	}

@@ -19,6 +19,8 @@ import (
 type Options struct {
 	KafkaAddr, PawlAddr string
 	PawlIsKafka         bool   // PawlAddr is a second Kafka, to try out a generator
+	Groups              bool   // play episodes of groups; the others cannot follow them on the same brokers
+	Transactions        bool   // play episodes of transactions, of which the same holds
 	FirstSeed           uint64 // each further episode takes the next seed
 	Episodes            int
 	Trace               func(line string) // if set, is given every step's request and answers
@@ -58,6 +60,8 @@ func (d Difference) String() string {
 type run struct {
 	kafka, pawl *peer
 	versions    map[kmsg.Key]versionRange // those that both speak
+	groups      bool
+	txns        bool
 	covered     map[outcome]bool
 	report      Report
 	trace       func(line string)
@@ -70,6 +74,8 @@ func Run(options Options) (Report, error) {
 		kafka:   &peer{name: "Kafka", addr: options.KafkaAddr, lags: true},
 		pawl:    &peer{name: "Pawl", addr: options.PawlAddr, lags: options.PawlIsKafka, tamper: options.tamper},
 		trace:   options.Trace,
+		groups:  options.Groups,
+		txns:    options.Transactions,
 		covered: map[outcome]bool{},
 		report:  Report{Allowed: map[string]int{}},
 	}
@@ -89,7 +95,7 @@ func Run(options Options) (Report, error) {
 
 func (r *run) prepare() (err error) {
 	for _, p := range []*peer{r.kafka, r.pawl} {
-		if err := p.claim(); err != nil {
+		if err := p.claim(r.groups || r.txns); err != nil {
 			return err
 		}
 	}

@@ -26,7 +26,7 @@ var (
 func TestMain(m *testing.M) { pawl.Main(m) }
 
 // noUpkeep keeps retention and compaction, which run when they please, out of the comparison.
-var noUpkeep = []string{"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000"}
+var noUpkeep = []string{"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000", "offsets.retention.check.interval.ms=86400000"}
 
 // kafkaNoUpkeep also puts off Kafka's first round of upkeep, and its expiry of producers.
 var kafkaNoUpkeep = append([]string{"log.initial.task.delay.ms=86400000", "producer.id.expiration.check.interval.ms=86400000"}, noUpkeep...)
@@ -35,7 +35,7 @@ var kafkaNoUpkeep = append([]string{"log.initial.task.delay.ms=86400000", "produ
 func TestAgainstKafka(t *testing.T) {
 	options := Options{KafkaAddr: *kafkaAddr, PawlAddr: *twinAddr, PawlIsKafka: *twinAddr != "", FirstSeed: 1, Episodes: 1}
 	if options.KafkaAddr == "" {
-		node, err := kafka.Start(t.TempDir(), kafkaNoUpkeep...)
+		node, err := kafka.Start(t.TempDir(), append(kafkaNoUpkeep, "group.initial.rebalance.delay.ms=0")...)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -48,10 +48,18 @@ func TestAgainstKafka(t *testing.T) {
 	t.Run("answers agree", func(t *testing.T) { testAnswersAgree(t, options) })
 	t.Run("planted faults are found", func(t *testing.T) { testPlantedFaultsAreFound(t, options) })
 	t.Run("the page lists the versions", func(t *testing.T) { testPageListsVersions(t, options) })
+	options.Groups = true
+	t.Run("groups agree", func(t *testing.T) { testAnswersAgree(t, options) })
+	t.Run("faults planted in groups are found", func(t *testing.T) { testPlantedGroupFaultsAreFound(t, options) })
+	options.Groups, options.Transactions = false, true
+	t.Run("transactions agree", func(t *testing.T) { testAnswersAgree(t, options) })
 }
 
 func testAnswersAgree(t *testing.T, options Options) {
 	options.FirstSeed, options.Episodes = *seed, *episodes
+	if options.Groups {
+		options.Episodes = max(1, *episodes/3) // they are slower, and have fewer requests to cover
+	}
 	if *trace {
 		options.Trace = func(line string) { t.Log(line) }
 	}
@@ -59,7 +67,7 @@ func testAnswersAgree(t *testing.T, options Options) {
 	if err != nil {
 		t.Error(err)
 	}
-	t.Logf("compared %d requests from seeds %d to %d; allowances used: %v", report.Requests, *seed, *seed+uint64(*episodes)-1, report.Allowed)
+	t.Logf("compared %d requests from seeds %d to %d; allowances used: %v", report.Requests, *seed, *seed+uint64(options.Episodes)-1, report.Allowed)
 	for _, difference := range report.Differences {
 		t.Error(difference)
 	}

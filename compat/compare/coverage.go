@@ -3,6 +3,7 @@ package compare
 import (
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -52,7 +53,7 @@ func sharedVersions(kafka, pawl *peer) (map[kmsg.Key]versionRange, error) {
 			shared[key] = versionRange{max(k.min, p.min), min(k.max, p.max)}
 		}
 	}
-	for _, kind := range kinds {
+	for _, kind := range slices.Concat(kinds, groupKinds, txnKinds) {
 		if _, ok := shared[kind.key]; !ok {
 			return nil, fmt.Errorf("the brokers do not both advertise %s", kind.key.Name())
 		}
@@ -61,25 +62,34 @@ func sharedVersions(kafka, pawl *peer) (map[kmsg.Key]versionRange, error) {
 }
 
 // cover records an answer on which the brokers agreed. A closed connection
-// counts as nothing, and so does an empty answer.
+// counts as nothing, and so does an empty answer that could have held more.
 func (r *run) cover(w *world, x *exchange) {
 	if x.kafka == nil {
 		return
 	}
 	fields := w.flatten(x.kafka)
-	if maps.Equal(fields, w.flatten(x.request.ResponseKind())) {
+	key := kmsg.Key(x.request.Key())
+	terse := key == kmsg.AddOffsetsToTxn || key == kmsg.EndTxn || key == kmsg.Heartbeat || key == kmsg.LeaveGroup && x.kafka.GetVersion() < 3
+	if !terse && maps.Equal(fields, w.flatten(x.request.ResponseKind())) {
 		return
 	}
 	failed := false
 	for path, value := range fields {
 		failed = failed || strings.HasSuffix(path, ".ErrorCode") && value != noError
 	}
-	r.covered[outcome{kmsg.Key(x.request.Key()), x.kafka.GetVersion(), failed}] = true
+	r.covered[outcome{key, x.kafka.GetVersion(), failed}] = true
 }
 
 func (r *run) uncovered() []string {
 	var missing []string
-	for _, kind := range kinds {
+	played := kinds
+	if r.groups {
+		played = groupKinds
+	}
+	if r.txns {
+		played = txnKinds
+	}
+	for _, kind := range played {
 		for v := r.versions[kind.key].min; v <= r.versions[kind.key].max; v++ {
 			if !r.covered[outcome{kind.key, v, false}] {
 				missing = append(missing, fmt.Sprintf("%s v%d: no success", kind.key.Name(), v))

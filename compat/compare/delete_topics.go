@@ -25,7 +25,7 @@ func (p *peer) deleteAllTopics() error {
 	}
 	request := &kmsg.DeleteTopicsRequest{Version: 1, TimeoutMillis: timeoutMs}
 	for _, t := range cluster.Topics {
-		if *t.Topic != barrierTopic {
+		if *t.Topic != barrierTopic && !t.IsInternal {
 			request.TopicNames = append(request.TopicNames, *t.Topic)
 		}
 	}

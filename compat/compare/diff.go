@@ -18,7 +18,7 @@ const (
 )
 
 // keyFields are those that say which element of a list this is.
-var keyFields = []string{"ApiKey", "ResourceType", "ResourceName", "Topic", "TopicID", "Partition", "ProducerID", "NodeID", "Entity", "Type", "Name", "Key"}
+var keyFields = []string{"ApiKey", "ResourceType", "ResourceName", "Topic", "TopicID", "Partition", "ProducerID", "NodeID", "Entity", "Type", "Name", "Key", "Group", "MemberID", "TransactionalID"}
 
 // orderedLists hold the elements whose order means something. The protocol gives all others none.
 var orderedLists = map[reflect.Type]bool{

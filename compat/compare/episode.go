@@ -31,7 +31,14 @@ func (e *episode) play() error {
 	if err := errors.Join(e.kafka.empty(), e.pawl.empty()); err != nil {
 		return err
 	}
-	err := e.steps()
+	steps := e.steps
+	if e.groups {
+		steps = e.groupSteps
+	}
+	if e.txns {
+		steps = e.txnSteps
+	}
+	err := steps()
 	if errors.Is(err, errDiverged) {
 		err = nil
 	}
@@ -70,10 +77,7 @@ func (e *episode) take(kind *kind, request kmsg.Request) error {
 	if err != nil {
 		return err
 	}
-	if e.trace != nil {
-		e.trace(fmt.Sprintf("seed %d, step %d: %s %q\nKafka: %s\nPawl: %s", e.seed, e.step, describe(request), e.world.notes,
-			render(reflect.ValueOf(&x.kafka)), render(reflect.ValueOf(&x.pawl))))
-	}
+	e.show(x)
 	var survey *exchange
 	if kind.changes == metadata {
 		// The ids of new topics must be paired before any answer that holds them is judged.
@@ -93,6 +97,13 @@ func (e *episode) take(kind *kind, request kmsg.Request) error {
 	return nil
 }
 
+func (e *episode) show(x *exchange) {
+	if e.trace != nil {
+		e.trace(fmt.Sprintf("seed %d, step %d: %s %q\nKafka: %s\nPawl: %s", e.seed, e.step, describe(x.request), e.world.notes,
+			render(reflect.ValueOf(&x.kafka)), render(reflect.ValueOf(&x.pawl))))
+	}
+}
+
 func (e *episode) send(kind *kind, request kmsg.Request) (_ *exchange, err error) {
 	if kind.changes == logs {
 		defer e.world.clock.span()()
@@ -104,13 +115,17 @@ func (e *episode) send(kind *kind, request kmsg.Request) (_ *exchange, err error
 	if x.pawl, err = e.pawl.answer(e.world.ids.forPawl(request)); err != nil {
 		return nil, err
 	}
+	e.receive(kind, x)
+	return x, nil
+}
+
+func (e *episode) receive(kind *kind, x *exchange) {
 	if e.pawl.tamper != nil && x.pawl != nil {
 		e.pawl.tamper(x.pawl)
 	}
 	if kind.learn != nil && x.kafka != nil && x.pawl != nil {
 		kind.learn(e.world, x)
 	}
-	return x, nil
 }
 
 // judge compares the answers, and reports whether they agree.

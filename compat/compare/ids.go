@@ -11,7 +11,7 @@ import (
 type ids struct{ toPawl, toKafka map[any]any }
 
 // idFields names the fields that hold such ids, in requests and answers alike.
-var idFields = map[string]bool{"TopicID": true, "SessionID": true}
+var idFields = map[string]bool{"TopicID": true, "SessionID": true, "MemberID": true}
 
 func newIDs() *ids { return &ids{toPawl: map[any]any{}, toKafka: map[any]any{}} }
 

@@ -81,13 +81,13 @@ func ask[R kmsg.Response](p *peer, request kmsg.Request) (R, error) {
 }
 
 // claim checks that the broker holds nobody else's topics, and makes the barrier topic.
-func (p *peer) claim() error {
+func (p *peer) claim(mayHoldGroups bool) error {
 	cluster, err := ask[*kmsg.MetadataResponse](p, allTopics())
 	if err != nil {
 		return err
 	}
 	for _, topic := range cluster.Topics {
-		if !strings.HasPrefix(*topic.Topic, prefix) {
+		if !strings.HasPrefix(*topic.Topic, prefix) && (!topic.IsInternal || !mayHoldGroups) {
 			return fmt.Errorf("%s at %s has a topic %q, and the comparison would delete it", p.name, p.addr, *topic.Topic)
 		}
 	}

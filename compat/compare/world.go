@@ -42,6 +42,10 @@ type world struct {
 	recompressed map[string]bool
 	holdsZstd    map[string]bool // the topics that Pawl may have to recompress for an old consumer
 
+	groupPrefix string
+	groups      []*group
+	transactors []*transactor
+
 	ids   *ids
 	clock *clock
 }
@@ -92,6 +96,10 @@ func (w *world) kind() *kind {
 	if len(w.topics) < 2 && w.chance(50) {
 		return &createTopics
 	}
+	return w.weighted(kinds)
+}
+
+func (w *world) weighted(kinds []*kind) *kind {
 	total := 0
 	for _, kind := range kinds {
 		total += kind.weight
@@ -106,7 +114,7 @@ func (w *world) kind() *kind {
 func (w *world) setTopics(cluster *kmsg.MetadataResponse) {
 	var topics []*topic
 	for _, listed := range cluster.Topics {
-		if *listed.Topic == barrierTopic {
+		if *listed.Topic == barrierTopic || listed.IsInternal {
 			continue
 		}
 		t := w.find("", listed.TopicID)

@@ -91,6 +91,15 @@ func TestOffsetFetchGivesChosenPartitionsOrAll(t *testing.T) {
 	})
 }
 
+func TestOffsetFetchEchoesATopicWithNoPartitions(t *testing.T) {
+	onGroupNode(t, func(t *testing.T, n *nodetest.Node) {
+		req := &kmsg.OffsetFetchRequest{Version: 5, Group: "g", Topics: []kmsg.OffsetFetchRequestTopic{{Topic: "t"}}}
+		if got := n.Do(req).(*kmsg.OffsetFetchResponse).Topics; len(got) != 1 || got[0].Topic != "t" || len(got[0].Partitions) > 0 {
+			t.Errorf("got %+v", got)
+		}
+	})
+}
+
 func TestOffsetFetchPutsErrorsWhereEachVersionHasThem(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		fetch := func(version int16) *kmsg.OffsetFetchResponse {

@@ -29,7 +29,7 @@ func (h *Handler) offsetFetch(_ *wire.Request, req *kmsg.OffsetFetchRequest, res
 		fetch := h.fetchOfGroup(req, wanted[i])
 		h.Groups.Fetch(fetch, func(err error) {
 			if answer.ErrorCode = errcode.Of(err); err == nil {
-				answer.Topics = fetchedOffsets(fetch.Offsets)
+				answer.Topics = append(fetchedOffsets(fetch.Offsets), bareTopics(wanted[i])...)
 			} else if req.Version < 2 { // only partitions can have errors
 				for i := range fetch.Offsets {
 					o := &fetch.Offsets[i]
@@ -77,6 +77,16 @@ func fetchedOffsets(offsets []group.Offset) (topics []kmsg.OffsetFetchResponseGr
 		topic.Partitions = append(topic.Partitions, kmsg.OffsetFetchResponseGroupTopicPartition{
 			Partition: o.Partition, Offset: o.Offset, LeaderEpoch: o.LeaderEpoch, Metadata: &o.Metadata, ErrorCode: errcode.Of(o.Err),
 		})
+	}
+	return topics
+}
+
+// bareTopics echoes the topics that were asked for with no partitions.
+func bareTopics(wanted kmsg.OffsetFetchRequestGroup) (topics []kmsg.OffsetFetchResponseGroupTopic) {
+	for _, topic := range wanted.Topics {
+		if len(topic.Partitions) == 0 {
+			topics = append(topics, kmsg.OffsetFetchResponseGroupTopic{Topic: topic.Topic, TopicID: topic.TopicID})
+		}
 	}
 	return topics
 }

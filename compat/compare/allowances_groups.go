@@ -1,0 +1,81 @@
+package compare
+
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+func allowRepeatedGroups(_ *world, x *exchange) (applied bool) {
+	seen := map[[4]any]bool{}
+	repeated := func(key ...any) bool {
+		k := [4]any(append(key, nil, nil, nil))
+		before := seen[k]
+		seen[k], applied = true, applied || before
+		return before
+	}
+	switch kafka := x.kafka.(type) {
+	case *kmsg.DescribeGroupsResponse:
+		kafka.Groups = slices.DeleteFunc(kafka.Groups, func(g kmsg.DescribeGroupsResponseGroup) bool { return repeated(g.Group) })
+	case *kmsg.DeleteGroupsResponse:
+		kafka.Groups = slices.DeleteFunc(kafka.Groups, func(g kmsg.DeleteGroupsResponseGroup) bool { return repeated(g.Group) })
+	case *kmsg.OffsetFetchResponse:
+		kafka.Topics = thinned(kafka.Topics, func(t *kmsg.OffsetFetchResponseTopic) bool {
+			return emptied(&t.Partitions, func(p kmsg.OffsetFetchResponseTopicPartition) bool { return repeated(t.Topic, p.Partition) })
+		})
+		for i := range kafka.Groups {
+			g := &kafka.Groups[i]
+			if repeated(g.Group) {
+				*g = kmsg.OffsetFetchResponseGroup{Group: g.Group, ErrorCode: kerr.InvalidRequest.Code}
+			}
+			g.Topics = thinned(g.Topics, func(t *kmsg.OffsetFetchResponseGroupTopic) bool {
+				return emptied(&t.Partitions, func(p kmsg.OffsetFetchResponseGroupTopicPartition) bool {
+					return repeated(g.Group, t.Topic, t.TopicID, p.Partition)
+				})
+			})
+		}
+	}
+	return applied
+}
+
+// thinned is slices.DeleteFunc for a function that also edits the elements.
+func thinned[T any](list []T, drop func(*T) bool) (kept []T) {
+	for _, element := range list {
+		if !drop(&element) {
+			kept = append(kept, element)
+		}
+	}
+	return kept
+}
+
+// emptied deletes elements, and reports whether it has deleted the last.
+func emptied[T any](list *[]T, drop func(T) bool) bool {
+	had := len(*list)
+	*list = slices.DeleteFunc(*list, drop)
+	return had > 0 && len(*list) == 0
+}
+
+func allowNoMessageWithSuccess(_ *world, x *exchange) bool {
+	kafka, ok := x.kafka.(*kmsg.FindCoordinatorResponse)
+	if !ok || kafka.ErrorCode != 0 || text(kafka.ErrorMessage) != "NONE" {
+		return false
+	}
+	kafka.ErrorMessage = nil
+	return true
+}
+
+func allowTopicsWithNoPartitions(w *world, x *exchange) (applied bool) {
+	bare := func(name string, id [16]byte, partitions int) bool {
+		is := partitions == 0 && w.find(name, id) != nil
+		applied = applied || is
+		return is
+	}
+	switch pawl := x.pawl.(type) {
+	case *kmsg.OffsetCommitResponse:
+		pawl.Topics = thinned(pawl.Topics, func(t *kmsg.OffsetCommitResponseTopic) bool { return bare(t.Topic, t.TopicID, len(t.Partitions)) })
+	case *kmsg.OffsetDeleteResponse:
+		pawl.Topics = thinned(pawl.Topics, func(t *kmsg.OffsetDeleteResponseTopic) bool { return bare(t.Topic, [16]byte{}, len(t.Partitions)) })
+	}
+	return applied
+}

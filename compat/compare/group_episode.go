@@ -1,0 +1,226 @@
+package compare
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// groupKinds have episodes of their own, since their topic cannot be removed and
+// some of them are answered only after other requests.
+var groupKinds = []*kind{
+	&findCoordinator,
+	&joinGroup,
+	&syncGroup,
+	&heartbeat,
+	&leaveGroup,
+	&offsetCommit,
+	&offsetFetch,
+	&offsetDelete,
+	&describeGroups,
+	&listGroups,
+	&deleteGroups,
+}
+
+// groupSteps leaves its groups behind, so each episode names its own.
+func (e *episode) groupSteps() error {
+	w := e.world
+	w.groupPrefix = prefix + strconv.FormatInt(time.Now().UnixNano(), 36) + "-"
+	w.groups = []*group{{name: w.groupPrefix + "g"}, {name: w.groupPrefix + "é😀"}}
+	defer func() {
+		for _, g := range w.groups {
+			for _, c := range g.parked {
+				c.hangUp()
+			}
+		}
+	}()
+	if err := errors.Join(e.kafka.awaitGroups(), e.pawl.awaitGroups(), e.survey()); err != nil {
+		return err
+	}
+	for e.step = 1; e.step <= stepsPerEpisode; e.step++ {
+		w.notes = nil
+		if err := e.groupStep(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (e *episode) groupStep() error {
+	w := e.world
+	switch g := oneOf(w, w.groups...); {
+	case len(w.topics) < 2:
+		return e.takeAndLook(&createTopics, createTopics.generate(w, e.versions[kmsg.CreateTopics].min))
+	case w.chance(2):
+		return e.takeAndLook(&deleteTopics, e.generate(&deleteTopics))
+	case g.state == preparing && w.chance(20):
+		return e.finishJoins(g)
+	case g.state == completing && w.chance(25):
+		return e.finishSyncs(g)
+	}
+	kind := w.weighted(groupKinds)
+	request := e.generate(kind)
+	if w.chance(1) {
+		return e.take(&malformed, w.spoil(request, e.versions[kind.key]))
+	}
+	if join, ok := request.(*kmsg.JoinGroupRequest); ok && w.findGroup(join.Group) != nil {
+		return e.join(w.findGroup(join.Group), join)
+	}
+	return e.takeAndLook(kind, request)
+}
+
+func (e *episode) version(key kmsg.Key) int16 {
+	versions := e.versions[key]
+	return versions.min + int16(e.world.rand.IntN(int(versions.max-versions.min+1)))
+}
+
+func (e *episode) generate(kind *kind) kmsg.Request {
+	return kind.generate(e.world, e.version(kind.key))
+}
+
+// takeAndLook is for a request that is answered without waiting for another.
+func (e *episode) takeAndLook(k *kind, request kmsg.Request) error {
+	if err := e.take(k, request); err != nil {
+		return err
+	}
+	if !slices.Contains([]*kind{&syncGroup, &leaveGroup, &offsetCommit, &offsetDelete, &deleteGroups, &deleteTopics}, k) {
+		return nil
+	}
+	return e.look(e.world.groups...)
+}
+
+// look compares the groups' offsets and members, and the answers of the joins
+// that no longer wait. Kafka shows only what is committed, and answers a fetch of
+// stable offsets once all that came before it is.
+func (e *episode) look(groups ...*group) error {
+	for _, g := range groups {
+		if err := e.check(&offsetFetch, &kmsg.OffsetFetchRequest{Version: 7, Group: g.name, RequireStable: true}); err != nil {
+			return err
+		}
+		x, err := e.send(&describeGroups, g.describeRequest())
+		if err != nil {
+			return err
+		}
+		kafka, pawl, ok := answers[*kmsg.DescribeGroupsResponse](x)
+		if ok && len(pawl.Groups) == 1 {
+			e.world.ids.pairMembers(kafka.Groups[0], pawl.Groups[0])
+		}
+		if !e.judge(&describeGroups, x) || !ok {
+			return errDiverged
+		}
+		if g.update(kafka.Groups[0]); g.state == preparing {
+			continue
+		}
+		for _, m := range g.members {
+			m.waits = false
+		}
+		parked := g.parked
+		g.parked = nil
+		if err := e.collect(parked...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// join returns when both brokers have answered, or show that they hold the request.
+func (e *episode) join(g *group, request *kmsg.JoinGroupRequest) error {
+	c := e.start(&joinGroup, request)
+	g.parked = append(g.parked, c)
+	for _, side := range c.sides {
+		for deadline := time.Now().Add(patience); !side.answered(2 * time.Millisecond); {
+			held, err := e.holdsJoin(side.peer, g)
+			if err != nil {
+				return err
+			}
+			if held {
+				break
+			}
+			if time.Now().After(deadline) {
+				return fmt.Errorf("%s neither answers nor holds %s", side.peer.name, describe(request))
+			}
+		}
+	}
+	before := *g
+	if err := e.look(g); err != nil {
+		return err
+	}
+	// The request was accepted if it made a member, or began a rebalance.
+	accepted := g.member(request.MemberID)
+	if i := slices.IndexFunc(g.members, func(m *member) bool { return m.joined == nil }); i >= 0 {
+		accepted = g.members[i]
+	} else if before.state == g.state && before.generation == g.generation {
+		accepted = nil
+	}
+	if accepted != nil {
+		accepted.joined, accepted.waits = request, g.state == preparing
+	}
+	if accepted == nil && g.state == preparing {
+		g.parked = g.parked[:len(g.parked)-1]
+		return e.collect(c)
+	}
+	return nil
+}
+
+// holdsJoin reports whether a rebalance has begun or gained a member since the
+// last look. An empty group's ends by itself.
+func (e *episode) holdsJoin(p *peer, g *group) (bool, error) {
+	answer, err := ask[*kmsg.DescribeGroupsResponse](p, g.describeRequest())
+	if err != nil || answer.Groups[0].State != preparing || len(g.members) == 0 && g.state != preparing {
+		return false, err
+	}
+	if p == e.pawl {
+		e.world.ids.fromPawl(answer)
+	}
+	isNew := func(m kmsg.DescribeGroupsResponseGroupMember) bool { return g.member(m.MemberID) == nil }
+	return g.state != preparing || slices.ContainsFunc(answer.Groups[0].Members, isNew), nil
+}
+
+// finishJoins has all who are awaited join at once. Nothing shows that a broker
+// holds such a join, so they are sent only where their order cannot matter.
+func (e *episode) finishJoins(g *group) error {
+	w := e.world
+	if len(g.invited) > 0 {
+		return e.join(g, w.welcomeJoin(g, e.version(kmsg.JoinGroup), g.invited[0]))
+	}
+	var calls []*call
+	for _, m := range g.members {
+		if !m.waits {
+			again := *m.joined
+			again.Version, again.MemberID, again.InstanceID = e.version(kmsg.JoinGroup), m.id, m.instance
+			calls = append(calls, e.start(&joinGroup, &again))
+		}
+	}
+	if err := e.collect(calls...); err != nil {
+		return err
+	}
+	return e.look(g)
+}
+
+// finishSyncs has some followers wait, until the leader assigns or a newcomer spoils it.
+func (e *episode) finishSyncs(g *group) error {
+	w := e.world
+	var calls []*call
+	for _, m := range g.members[1:] {
+		if w.chance(70) {
+			calls = append(calls, e.start(&syncGroup, w.sync(g, e.version(kmsg.SyncGroup), caller{m.id, m.instance, g.generation})))
+		}
+	}
+	err := e.look(g) // which also gives them time to arrive
+	switch leader := g.members[0]; {
+	case err != nil:
+	case w.chance(15):
+		err = e.join(g, w.welcomeJoin(g, int16(w.rand.IntN(firstTwoStepJoin)), ""))
+	default:
+		err = e.takeAndLook(&syncGroup, w.sync(g, e.version(kmsg.SyncGroup), caller{leader.id, leader.instance, g.generation}))
+	}
+	if err != nil {
+		g.parked = append(g.parked, calls...)
+		return err
+	}
+	return e.collect(calls...)
+}

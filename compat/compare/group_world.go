@@ -1,0 +1,114 @@
+package compare
+
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// The states of a group that the comparison must tell apart.
+const (
+	preparing  = "PreparingRebalance"
+	completing = "CompletingRebalance"
+)
+
+// A group is what an episode has learned of one from Kafka's answers.
+type group struct {
+	name                   string
+	state                  string
+	generation             int32
+	protocolType, protocol string
+	// members are oldest first. The oldest leads, because it leaves only when the
+	// choice of a successor, which is each broker's own, is forced.
+	members []*member
+	invited []string // given an id, and yet to join with it
+	gone    []member // as they were when they left or were replaced
+	parked  []*call  // joins that wait for the end of the rebalance
+}
+
+type member struct {
+	id       string
+	instance *string
+	joined   *kmsg.JoinGroupRequest // the last that was accepted
+	waits    bool
+}
+
+// A caller is who a request claims to come from.
+type caller struct {
+	id         string
+	instance   *string
+	generation int32
+}
+
+var instanceIDs = []string{"east", "west", "north", ""}
+
+// group returns a group to aim at. Now and then it cannot exist, or has no name.
+func (w *world) group() *group {
+	return mostly(w, oneOf(w, w.groups...), w.groups[0], w.groups[0], &group{name: w.groupPrefix + "absent"}, &group{})
+}
+
+func (w *world) groupNames() []string {
+	names := several(w, func() string { return w.group().name })
+	if w.chance(85) {
+		return distinct(names)
+	}
+	return names
+}
+
+// findGroup returns nil for a group in which no member may be made.
+func (w *world) findGroup(name string) *group {
+	if i := slices.IndexFunc(w.groups, func(g *group) bool { return g.name == name }); i >= 0 {
+		return w.groups[i]
+	}
+	return nil
+}
+
+func (g *group) member(id string) *member {
+	if i := slices.IndexFunc(g.members, func(m *member) bool { return m.id == id }); i >= 0 {
+		return g.members[i]
+	}
+	return nil
+}
+
+// caller returns a member of the present generation, or now and then something less.
+func (w *world) caller(g *group) caller {
+	c := caller{id: oneOf(w, "", "stranger"), generation: g.generation}
+	switch {
+	case len(g.members) > 0 && w.chance(80):
+		m := oneOf(w, g.members...)
+		c.id, c.instance = m.id, m.instance
+	case len(g.invited) > 0 && w.chance(40):
+		c.id = oneOf(w, g.invited...)
+	case len(g.gone) > 0 && w.chance(70):
+		m := g.gone[max(0, len(g.gone)-1-w.rand.IntN(3))]
+		c.id, c.instance = m.id, m.instance
+	}
+	c.instance = mostly(w, c.instance, nil, new(oneOf(w, instanceIDs...)))
+	c.generation = mostly(w, c.generation, c.generation-1, c.generation+1, 0, -1, -2)
+	return c
+}
+
+// update takes in Kafka's description.
+func (g *group) update(described kmsg.DescribeGroupsResponseGroup) {
+	g.state, g.protocolType = described.State, described.ProtocolType
+	present := map[string]bool{}
+	for _, d := range described.Members {
+		if present[d.MemberID] = true; g.member(d.MemberID) != nil {
+			continue
+		}
+		g.invited = slices.DeleteFunc(g.invited, func(id string) bool { return id == d.MemberID })
+		i := slices.IndexFunc(g.members, func(m *member) bool { return m.instance != nil && d.InstanceID != nil && *m.instance == *d.InstanceID })
+		if i < 0 {
+			g.members = append(g.members, &member{id: d.MemberID, instance: d.InstanceID})
+		} else {
+			g.gone = append(g.gone, *g.members[i])
+			g.members[i].id, g.members[i].joined = d.MemberID, nil
+		}
+	}
+	g.members = slices.DeleteFunc(g.members, func(m *member) bool {
+		if !present[m.id] {
+			g.gone = append(g.gone, *m)
+		}
+		return !present[m.id]
+	})
+}
