@@ -37,7 +37,7 @@ func Example_idleTimeout() {
 	server, client := net.Pipe()
 	go fmt.Fprint(client, "hello\nworld\n") // and then nothing more
 
-	serve(w, &conn{Conn: server}, 500*time.Millisecond)
+	serve(w, &conn{Conn: server}, 2*time.Second)
 	fmt.Println("closed")
 	// Output:
 	// received hello

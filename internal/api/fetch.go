@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -145,7 +146,12 @@ type fetchCall struct {
 
 func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.Reply = reply
-	result := f.fetch.Read()
+	// A client that is still over its quota, on a new connection say, gets no more.
+	throttle := f.handler.Quotas.Fetched(anonymous, f.call.ClientID, 0).Truncate(time.Millisecond)
+	result := f.fetch.Skip()
+	if throttle == 0 {
+		result = f.fetch.Read()
+	}
 	throttleAt := len(f.Bytes)
 	if f.version >= 1 {
 		f.int32(0)
@@ -160,7 +166,9 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 		func(i int) { f.encodePartition(&fetched[i]) })
 	f.encodeLeaders()
 
-	throttle := f.handler.Quotas.Fetched(anonymous, f.call.ClientID, f.Len())
+	if throttle == 0 {
+		throttle = f.handler.Quotas.Fetched(anonymous, f.call.ClientID, f.Len())
+	}
 	if f.call.Mute(throttle); f.version >= 1 {
 		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
 	}

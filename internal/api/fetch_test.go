@@ -286,6 +286,10 @@ func TestAConsumerOverItsQuotaStillGetsEachBatch(t *testing.T) {
 		if resp := n.Do(nodetest.FetchRequest("t", 0)).(*kmsg.FetchResponse); resp.ThrottleMillis < 30_000 || time.Since(began) != 0 {
 			t.Errorf("the answer took %v, with a throttle of %d ms", time.Since(began), resp.ThrottleMillis)
 		}
+		again := n.Connect().Do(nodetest.FetchRequest("t", 0)).(*kmsg.FetchResponse)
+		if len(again.Topics) > 0 || again.ThrottleMillis < 30_000 {
+			t.Errorf("a new connection got %s bytes, with a throttle of %d ms", recordSizes(again), again.ThrottleMillis)
+		}
 		wantValues(t, n.ReadAll("t", 0), value, value, value, value, value)
 		if rate := 6 * 50_000 / time.Since(began).Seconds(); rate < 700 || rate > 1400 {
 			t.Errorf("a quota of 1000 B/s gave %.0f", rate)

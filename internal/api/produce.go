@@ -50,6 +50,10 @@ func (h *Handler) produce(call *wire.Request) error {
 	}
 	p.writes = make([]replica.Write, len(p.partitions))
 	for i := range p.partitions {
+		// Many batches that decompress slowly must not hold up a node that is stopping.
+		if to := &p.partitions[i]; to.refusal == nil && call.Context().Err() != nil {
+			to.refusal = errcode.Errorf(kerr.NotLeaderForPartition, "the broker is stopping")
+		}
 		p.writes[i] = p.write(&p.partitions[i])
 	}
 	p.throttle = h.Quotas.Produced(anonymous, call.ClientID, call.SizeBytes)

@@ -333,6 +333,22 @@ func TestAFailedFsyncStopsWritesToThatPartitionOnly(t *testing.T) {
 	})
 }
 
+func TestASyncThatLacksADescriptorIsTriedAgain(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		var refusals atomic.Int32
+		n.FS.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSyncDir && refusals.Add(1) <= 3 {
+				return syscall.EMFILE
+			}
+			return nil
+		})
+		if n.Produce("t", 0, "a"); refusals.Load() < 4 || !strings.Contains(n.Log(), syscall.EMFILE.Error()) {
+			t.Errorf("after %d tries the log has %s", refusals.Load(), n.Log())
+		}
+		wantValues(t, n.PowerCut(1).ReadAll("t", 0), "a")
+	})
+}
+
 func TestAFullDiskRefusesProducesUntilATopicIsDeleted(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.CreateTopic("hog", 1)

@@ -3,6 +3,7 @@ package commitlog
 import (
 	"errors"
 	"io/fs"
+	"syscall"
 )
 
 // Sync makes all that has been appended durable, and returns that end. Calls that
@@ -27,6 +28,14 @@ func (l *Log) Sync() (Position, error) {
 
 // syncs reports, with mu held, whether Sync reaches the disk.
 func (l *Log) syncs() bool { return !l.store.options.NoSync || l.config.AlwaysSync }
+
+// Failed reports whether an fsync has failed. Any other error from Sync, such as
+// a file that could not be opened, says nothing of the data, and may pass.
+func (l *Log) Failed() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failure != nil
+}
 
 // An unsynced is a segment that a flush covers, and how much of it.
 type unsynced struct {
@@ -97,7 +106,7 @@ func (l *Log) syncFiles(work []unsynced, created bool) error {
 // want of a descriptor say, which can be tried again.
 func (l *Log) syncDir(dir string) error {
 	err := l.store.fs.SyncDir(dir)
-	if failed, ok := errors.AsType[*fs.PathError](err); err == nil || ok && failed.Op == "open" {
+	if failed, ok := errors.AsType[*fs.PathError](err); err == nil || ok && failed.Op == "open" || errors.Is(err, syscall.EMFILE) {
 		return err
 	}
 	return syncError{err}

@@ -136,6 +136,24 @@ func TestAnIdleNodeLeavesTheDiskAlone(t *testing.T) {
 	})
 }
 
+func TestATailIsRecoveredOnlyOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nodetest.Start(t)
+		n.CreateTopic("t", 1)
+		n.Produce("t", 0, "a")
+		n = n.PowerCut(1)
+		time.Sleep(time.Minute)
+		left := n.FS.PowerCut(2)
+		left.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpRead && strings.HasSuffix(op.Path, ".log") {
+				t.Errorf("the second start did %v", op)
+			}
+			return nil
+		})
+		nodetest.StartOn(t, left)
+	})
+}
+
 func TestADeletionThatACrashCutShortIsFinished(t *testing.T) {
 	n := nodetest.Start(t)
 	n.CreateTopic("t", 1)

@@ -141,6 +141,14 @@ type FetchResult struct {
 	Partitions []Fetched
 }
 
+// Skip is Read for a consumer that may have nothing now. Its session goes on.
+func (f *Fetch) Skip() FetchResult {
+	if f.session != nil {
+		return FetchResult{SessionID: f.session.id}
+	}
+	return FetchResult{Err: f.err}
+}
+
 // Read reads the answer, as things stand now. The caller must release each Span.
 func (f *Fetch) Read() FetchResult {
 	if f.err != nil {

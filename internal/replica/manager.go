@@ -82,6 +82,7 @@ func Start(cfg Config) *Manager {
 	m.upkeep = newUpkeep(m)
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()
+	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again
 	return m
 }
 
@@ -238,6 +239,9 @@ func (m *Manager) drop(deleted []*meta.Topic) {
 		})
 	}
 	_ = removing.Wait() // removeLog reports its own errors
+	if len(partitions) > 0 {
+		m.upkeep.checkpoint.arm()
+	}
 }
 
 func (m *Manager) removeLog(name string) {

@@ -194,10 +194,25 @@ func (p *Partition) syncRound() {
 	}
 }
 
+// syncRetryDelay is how soon a sync that never reached the disk is tried again.
+const syncRetryDelay = 100 * time.Millisecond
+
+// syncLater handles a sync that could not begin, for want of a descriptor, say.
+func (p *Partition) syncLater(cause error) {
+	if _, deleted := p.lead(AnyEpoch); deleted == nil {
+		p.reportStorageError("cannot sync yet", cause)
+		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.disk.submit(p.requestSync) })
+	}
+}
+
 // sync moves the high watermark, which is the lowest fsynced offset among the
 // in-sync replicas. On a single node that is this one's.
 func (p *Partition) sync() {
 	synced, err := p.log.Sync()
+	if err != nil && !p.log.Failed() {
+		p.syncLater(err)
+		return
+	}
 	p.mu.Lock()
 	failedNow := err != nil && p.unwritable == nil && p.unreadable == nil
 	if failedNow {
