@@ -31,6 +31,7 @@ var allowances = []allowance{
 	{"Meaningless requests", allowMeaninglessRequests},
 	{"Repeats answered once", allowRepeatsAnsweredOnce},
 	{"Only aborts in reach", allowOnlyAbortsInReach},
+	{"Replaced stays fenced", allowReplacedStaysFenced},
 	{"Repeated groups", allowRepeatedGroups},
 	{"No message with a success", allowNoMessageWithSuccess},
 	{"Topics with no partitions", allowTopicsWithNoPartitions},

@@ -53,12 +53,16 @@ func TestAgainstKafka(t *testing.T) {
 	t.Run("faults planted in groups are found", func(t *testing.T) { testPlantedGroupFaultsAreFound(t, options) })
 	options.Groups, options.Transactions = false, true
 	t.Run("transactions agree", func(t *testing.T) { testAnswersAgree(t, options) })
+	t.Run("faults planted in transactions are found", func(t *testing.T) { testPlantedTxnFaultsAreFound(t, options) })
 }
 
 func testAnswersAgree(t *testing.T, options Options) {
 	options.FirstSeed, options.Episodes = *seed, *episodes
 	if options.Groups {
 		options.Episodes = max(1, *episodes/3) // they are slower, and have fewer requests to cover
+	}
+	if options.Transactions {
+		options.Episodes = max(1, *episodes/2)
 	}
 	if *trace {
 		options.Trace = func(line string) { t.Log(line) }

@@ -65,7 +65,7 @@ func testPageListsVersions(t *testing.T, options Options) {
 	var want []string
 	for _, key := range slices.Sorted(maps.Keys(pawl)) {
 		compared := "no"
-		if slices.ContainsFunc(slices.Concat(kinds, groupKinds), func(k *kind) bool { return k.key == key }) {
+		if slices.ContainsFunc(slices.Concat(kinds, groupKinds, txnKinds), func(k *kind) bool { return k.key == key }) {
 			compared = "yes"
 		}
 		want = append(want, fmt.Sprintf("| %d | %s | %d to %d | %d to %d | %s |",
