@@ -70,9 +70,10 @@ func (e *entry) endedAs(commit bool) bool {
 }
 
 // endedBy reports whether the last transaction is complete, and its end took the
-// id from was to its present identity.
+// id from was to its present identity. A takeover also raises the epoch by one,
+// but leaves no lastEpoch.
 func (e *entry) endedBy(was Identity) bool {
-	return (e.state == completeCommit || e.state == completeAbort) &&
+	return (e.state == completeCommit || e.state == completeAbort) && e.version2 && was.Epoch == e.lastEpoch &&
 		(was.ID == e.ID && was.Epoch == e.Epoch-1 || was == Identity{e.previousID, finalEpoch} && e.previousID != none && e.Epoch == 0)
 }
 
