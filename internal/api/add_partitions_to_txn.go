@@ -51,14 +51,25 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 	default:
 		results = slices.Repeat([]error{h.Txns.Add(ctx, p, partitions)}, len(partitions))
 	}
+	// Kafka's answer has the request's shape only if it tried to add the partitions.
+	mirror, seen := ok && !req.VerifyOnly, map[string]map[int32]bool{}
 	resp := kmsg.AddPartitionsToTxnResponseTransaction{TransactionalID: req.TransactionalID}
 	for _, topic := range req.Topics {
 		answer := kmsg.AddPartitionsToTxnResponseTransactionTopic{Topic: topic.Topic}
-		for i, index := range topic.Partitions {
-			answer.Partitions = append(answer.Partitions,
-				kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
+		answered := seen[topic.Topic]
+		if answered == nil {
+			answered = map[int32]bool{}
+			seen[topic.Topic] = answered
 		}
-		results, resp.Topics = results[len(topic.Partitions):], append(resp.Topics, answer)
+		for i, index := range topic.Partitions {
+			if mirror || !answered[index] {
+				answered[index], answer.Partitions = true, append(answer.Partitions,
+					kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
+			}
+		}
+		if results = results[len(topic.Partitions):]; mirror || len(answer.Partitions) > 0 {
+			resp.Topics = append(resp.Topics, answer)
+		}
 	}
 	return resp
 }

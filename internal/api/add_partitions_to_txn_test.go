@@ -46,3 +46,13 @@ func TestBrokersAddAndVerifySeveralTransactionsAtOnce(t *testing.T) {
 		}
 	})
 }
+
+func TestARefusedAddAnswersEachPartitionOnce(t *testing.T) {
+	onTxnNode(t, func(t *testing.T, n *nodetest.Node) {
+		req := n.Producer("a", false).AddRequest("t", 0, 0, -1)
+		req.Topics = append(req.Topics, kmsg.AddPartitionsToTxnRequestTopic{Topic: "t", Partitions: []int32{0}})
+		if got := n.Do(req).(*kmsg.AddPartitionsToTxnResponse).Topics; len(got) != 1 || len(got[0].Partitions) != 2 {
+			t.Errorf("got %+v", got)
+		}
+	})
+}

@@ -46,3 +46,14 @@ func TestLateRequestsDoNotTouchTheNextTransaction(t *testing.T) {
 		wantCommitted(t, n, 0, "a")
 	})
 }
+
+func TestAReplacedProducerIsNotToldThatItCommitted(t *testing.T) {
+	onTxnNode(t, func(t *testing.T, n *nodetest.Node) {
+		replaced, successor := n.Producer("a", true), n.Producer("a", false)
+		succeed(t, successor.Write("t", 0, "a"), successor.End(true))
+		wantCode(t, "commit", replaced.End(true), kerr.ProducerFenced)
+		replaced.TransactionalID = "b" // the partition knows better, so no coordinator is asked
+		wantCode(t, "produce", replaced.Produce("t", 0, "x"), kerr.InvalidProducerEpoch)
+		wantCommitted(t, n, 0, "a")
+	})
+}

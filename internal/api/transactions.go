@@ -33,7 +33,7 @@ func (h *Handler) enlist(ctx context.Context, p txn.Producer, partitions []*repl
 	guards, refusals := make([]*replica.TxnGuard, len(partitions)), make([]error, len(partitions))
 	var doubtful []txn.Partition
 	for i, partition := range partitions {
-		if guards[i] = partition.GuardTxn(p.ID, p.Epoch, p.Version2); !guards[i].Open {
+		if guards[i] = partition.GuardTxn(p.ID, p.Epoch, p.Version2); !guards[i].Open && guards[i].Fenced == nil {
 			doubtful = append(doubtful, txn.Partition{Topic: partition.Topic, Index: partition.Index})
 		}
 	}
@@ -46,7 +46,7 @@ func (h *Handler) enlist(ctx context.Context, p txn.Producer, partitions []*repl
 		results = h.Txns.Verify(ctx, p, doubtful)
 	}
 	for i, guard := range guards {
-		if !guard.Open {
+		if refusals[i] = guard.Fenced; !guard.Open && guard.Fenced == nil {
 			refusals[i], results = forWriter(results[0], knowsAbortable), results[1:]
 		}
 	}

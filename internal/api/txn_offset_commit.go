@@ -10,6 +10,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/group"
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/wire"
 )
@@ -31,7 +32,10 @@ func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitR
 				}
 				answer.Partitions = append(answer.Partitions, kmsg.TxnOffsetCommitResponseTopicPartition{Partition: o.Partition, ErrorCode: code})
 			}
-			offsets, resp.Topics = offsets[len(topic.Partitions):], append(resp.Topics, answer)
+			// Like Kafka, it leaves out a topic that exists and was sent with no partitions.
+			if known, _ := h.txnTopic(req, &topic); known == nil || len(answer.Partitions) > 0 {
+				offsets, resp.Topics = offsets[len(topic.Partitions):], append(resp.Topics, answer)
+			}
 		}
 		done()
 	}
@@ -43,14 +47,19 @@ func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitR
 	return nil
 }
 
+// txnTopic returns the topic, or nil and the error for its offsets.
+func (h *Handler) txnTopic(req *kmsg.TxnOffsetCommitRequest, t *kmsg.TxnOffsetCommitRequestTopic) (topic *meta.Topic, ifNil error) {
+	if req.Version >= 6 {
+		return h.Cluster.TopicByID(t.TopicID), kerr.UnknownTopicID
+	}
+	return h.Cluster.Topic(t.Topic), kerr.UnknownTopicOrPartition
+}
+
 // txnOffsets lists the request's offsets. Those of partitions that do not exist
 // are refused here, so that they alone open no transaction.
 func (h *Handler) txnOffsets(req *kmsg.TxnOffsetCommitRequest) (offsets []group.Offset) {
 	for _, t := range req.Topics {
-		topic, unknown := h.Cluster.Topic(t.Topic), error(kerr.UnknownTopicOrPartition)
-		if req.Version >= 6 {
-			topic, unknown = h.Cluster.TopicByID(t.TopicID), kerr.UnknownTopicID
-		}
+		topic, unknown := h.txnTopic(req, &t)
 		for _, p := range t.Partitions {
 			o := group.Offset{TopicID: t.TopicID, Partition: p.Partition, Offset: p.Offset, LeaderEpoch: p.LeaderEpoch}
 			if p.Metadata != nil {

@@ -35,9 +35,13 @@ func (h *Handler) writeTxnMarkers(call *wire.Request, req *kmsg.WriteTxnMarkersR
 				answer.Partitions = append(answer.Partitions,
 					kmsg.WriteTxnMarkersResponseMarkerTopicPartition{Partition: index, ErrorCode: errcode.Of(results[i])})
 			}
-			results, marked.Topics = results[len(topic.Partitions):], append(marked.Topics, answer)
+			if len(answer.Partitions) > 0 {
+				results, marked.Topics = results[len(topic.Partitions):], append(marked.Topics, answer)
+			}
 		}
-		resp.Markers = append(resp.Markers, marked)
+		if len(marked.Topics) > 0 {
+			resp.Markers = append(resp.Markers, marked)
+		}
 	}
 	return nil
 }

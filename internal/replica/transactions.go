@@ -18,6 +18,8 @@ type TxnGuard struct {
 	// Open says that the partition already has records of this transaction, so
 	// the coordinator need not be asked.
 	Open bool
+	// Fenced is set if the partition has seen a later epoch of the producer.
+	Fenced error
 
 	partition  *Partition
 	producerID int64
@@ -36,6 +38,7 @@ func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnG
 	if p.log != nil {
 		producer, known := p.log.Producer(producerID)
 		g.Open = known && producer.TxnStartOffset >= 0 && producer.Epoch == epoch
+		g.Fenced = p.checkEpoch(producerID, epoch)
 	}
 	return g
 }
@@ -60,10 +63,17 @@ func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *T
 		}
 	case !b.Transactional():
 	case guard == nil || guard.ended || guard.producerID != b.ProducerID() || guard.epoch != b.ProducerEpoch():
-		if known, ok := p.log.Producer(b.ProducerID()); ok && known.Epoch > b.ProducerEpoch() {
-			return errcode.Errorf(kerr.InvalidProducerEpoch, "epoch %d has replaced epoch %d of producer %d", known.Epoch, b.ProducerEpoch(), known.ID)
+		if err := p.checkEpoch(b.ProducerID(), b.ProducerEpoch()); err != nil {
+			return err
 		}
 		return errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction in %v", b.ProducerID(), p)
+	}
+	return nil
+}
+
+func (p *Partition) checkEpoch(producerID int64, epoch int16) error {
+	if known, ok := p.log.Producer(producerID); ok && known.Epoch > epoch {
+		return errcode.Errorf(kerr.InvalidProducerEpoch, "epoch %d has replaced epoch %d of producer %d", known.Epoch, epoch, producerID)
 	}
 	return nil
 }
