@@ -1,6 +1,7 @@
 package compare
 
 import (
+	"reflect"
 	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -65,17 +66,21 @@ func allowNoMessageWithSuccess(_ *world, x *exchange) bool {
 	return true
 }
 
-func allowTopicsWithNoPartitions(w *world, x *exchange) (applied bool) {
-	bare := func(name string, id [16]byte, partitions int) bool {
-		is := partitions == 0 && w.find(name, id) != nil
-		applied = applied || is
-		return is
+func allowTopicsWithNoPartitions(_ *world, x *exchange) bool {
+	if kafka, pawl, ok := answers[*kmsg.OffsetCommitResponse](x); ok {
+		return dropBare(kafka.Topics, &pawl.Topics, func(t kmsg.OffsetCommitResponseTopic) int { return len(t.Partitions) })
 	}
-	switch pawl := x.pawl.(type) {
-	case *kmsg.OffsetCommitResponse:
-		pawl.Topics = thinned(pawl.Topics, func(t *kmsg.OffsetCommitResponseTopic) bool { return bare(t.Topic, t.TopicID, len(t.Partitions)) })
-	case *kmsg.OffsetDeleteResponse:
-		pawl.Topics = thinned(pawl.Topics, func(t *kmsg.OffsetDeleteResponseTopic) bool { return bare(t.Topic, [16]byte{}, len(t.Partitions)) })
+	if kafka, pawl, ok := answers[*kmsg.OffsetDeleteResponse](x); ok {
+		return dropBare(kafka.Topics, &pawl.Topics, func(t kmsg.OffsetDeleteResponseTopic) int { return len(t.Partitions) })
 	}
-	return applied
+	return false
+}
+
+// dropBare removes those of Pawl's topics that have no partitions and that Kafka lacks.
+func dropBare[T any](kafka []T, pawl *[]T, partitions func(T) int) bool {
+	count := len(*pawl)
+	*pawl = thinned(*pawl, func(p *T) bool {
+		return partitions(*p) == 0 && !slices.ContainsFunc(kafka, func(k T) bool { return reflect.DeepEqual(k, *p) })
+	})
+	return len(*pawl) < count
 }

@@ -5,7 +5,11 @@ import "github.com/twmb/franz-go/pkg/kmsg"
 var describeGroups = kind{key: kmsg.DescribeGroups, weight: 7, generate: generateDescribeGroups, failsFrom: 6}
 
 func generateDescribeGroups(w *world, version int16) kmsg.Request {
-	return &kmsg.DescribeGroupsRequest{Version: version, Groups: w.groupNames(), IncludeAuthorizedOperations: w.chance(40)}
+	request := &kmsg.DescribeGroupsRequest{Version: version, Groups: w.groupNames(), IncludeAuthorizedOperations: w.chance(40)}
+	if w.chance(40) {
+		request.Groups = append(request.Groups, w.groupPrefix+"absent")
+	}
+	return request
 }
 
 func (g *group) describeRequest() kmsg.Request {

@@ -10,6 +10,7 @@ import (
 const (
 	preparing  = "PreparingRebalance"
 	completing = "CompletingRebalance"
+	dead       = "Dead"
 )
 
 // A group is what an episode has learned of one from Kafka's answers.
@@ -42,9 +43,9 @@ type caller struct {
 
 var instanceIDs = []string{"east", "west", "north", ""}
 
-// group returns a group to aim at. Now and then it cannot exist, or has no name.
+// group returns a group to aim at. Now and then it is one that never has members, or has no name.
 func (w *world) group() *group {
-	return mostly(w, oneOf(w, w.groups...), w.groups[0], w.groups[0], &group{name: w.groupPrefix + "absent"}, &group{})
+	return mostly(w, oneOf(w, w.groups...), w.groups[0], w.groups[0], &group{name: w.groupPrefix + "memberless"}, &group{})
 }
 
 func (w *world) groupNames() []string {
@@ -70,10 +71,27 @@ func (g *group) member(id string) *member {
 	return nil
 }
 
+// holder returns the index of the member that has the instance id, or -1.
+func (g *group) holder(instance *string) int {
+	return slices.IndexFunc(g.members, func(m *member) bool { return m.instance != nil && instance != nil && *m.instance == *instance })
+}
+
+// replaced returns a former member whose instance id is now another's, or nil.
+func (g *group) replaced() *member {
+	for _, m := range slices.Backward(g.gone) {
+		if g.holder(m.instance) >= 0 {
+			return &m
+		}
+	}
+	return nil
+}
+
 // caller returns a member of the present generation, or now and then something less.
 func (w *world) caller(g *group) caller {
 	c := caller{id: oneOf(w, "", "stranger"), generation: g.generation}
-	switch {
+	switch replaced := g.replaced(); {
+	case replaced != nil && w.chance(20):
+		c.id, c.instance = replaced.id, replaced.instance
 	case len(g.members) > 0 && w.chance(80):
 		m := oneOf(w, g.members...)
 		c.id, c.instance = m.id, m.instance
@@ -97,8 +115,7 @@ func (g *group) update(described kmsg.DescribeGroupsResponseGroup) {
 			continue
 		}
 		g.invited = slices.DeleteFunc(g.invited, func(id string) bool { return id == d.MemberID })
-		i := slices.IndexFunc(g.members, func(m *member) bool { return m.instance != nil && d.InstanceID != nil && *m.instance == *d.InstanceID })
-		if i < 0 {
+		if i := g.holder(d.InstanceID); i < 0 {
 			g.members = append(g.members, &member{id: d.MemberID, instance: d.InstanceID})
 		} else {
 			g.gone = append(g.gone, *g.members[i])

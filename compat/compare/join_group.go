@@ -9,6 +9,7 @@ var joinGroup = kind{key: kmsg.JoinGroup, weight: 26, generate: generateJoinGrou
 
 const (
 	firstTwoStepJoin = 4
+	firstStaticJoin  = 5
 	// longTimeoutMs outlasts any episode, so that no member ever times out.
 	longTimeoutMs = 1_800_000
 	crowd         = 4
@@ -23,6 +24,11 @@ func generateJoinGroup(w *world, version int16) kmsg.Request {
 	switch {
 	case w.findGroup(g.name) == nil:
 		request.MemberID = "stranger"
+	case len(g.members) > 0 && w.chance(20):
+		request.Version, request.InstanceID = max(version, firstStaticJoin), oneOf(w, g.members...).instance // a restart
+		if request.InstanceID == nil {
+			request.InstanceID = new(oneOf(w, instanceIDs...))
+		}
 	case len(g.members) > 0 && w.chance(35) || len(g.members) >= crowd && w.chance(60) || w.chance(8):
 		c := w.caller(g)
 		request.MemberID, request.InstanceID = c.id, c.instance

@@ -15,9 +15,12 @@ func generateLeaveGroup(w *world, version int16) kmsg.Request {
 		if c.instance != nil && w.chance(40) {
 			c.id = "" // as an operator would
 		}
+		if slices.Contains(g.invited, c.id) && g.state != preparing && len(g.members) > 0 {
+			c.id = "stranger" // only Kafka would rebalance
+		}
 		if len(g.members) > 2 {
 			// See group.members.
-			if leader := g.members[0]; c.id == leader.id || c.instance != nil && leader.instance != nil && *c.instance == *leader.instance {
+			if c.id == g.members[0].id || g.holder(c.instance) == 0 {
 				c.id, c.instance = g.members[1].id, g.members[1].instance
 			}
 		}

@@ -12,7 +12,7 @@ var listGroups = kind{key: kmsg.ListGroups, weight: 4, generate: generateListGro
 func generateListGroups(w *world, version int16) kmsg.Request {
 	request := &kmsg.ListGroupsRequest{Version: version}
 	if w.chance(50) {
-		request.StatesFilter = several(w, func() string { return oneOf(w, "Stable", "EMPTY", " empty ", preparing, completing, "Dead", "") })
+		request.StatesFilter = several(w, func() string { return oneOf(w, "Stable", "EMPTY", " empty ", preparing, completing, dead, "") })
 	}
 	if w.chance(40) {
 		request.TypesFilter = several(w, func() string { return oneOf(w, "classic", "Classic", " classic", "consumer", "other", "") })

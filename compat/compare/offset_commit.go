@@ -20,13 +20,17 @@ func generateOffsetCommit(w *world, version int16) kmsg.Request {
 		Version: version, Group: g.name, MemberID: c.id, InstanceID: c.instance, Generation: c.generation,
 		RetentionTimeMillis: mostly[int64](w, -1, 86_400_000, 0, -2),
 	}
+	excess := w.rand.IntN(2)
+	if g.state == "" || g.state == dead {
+		excess = 0 // Kafka would half make the group
+	}
 	for _, t := range w.someTopics() {
 		entry := kmsg.OffsetCommitRequestTopic{Topic: t.name, TopicID: t.id}
 		for _, number := range w.partitions(t) {
 			entry.Partitions = append(entry.Partitions, kmsg.OffsetCommitRequestTopicPartition{
 				Partition: number, Offset: mostly(w, w.rand.Int64N(1000), -1, -5, 1<<63-1), LeaderEpoch: w.leaderEpoch(),
 				Metadata: mostly(w, oneOf(w, nil, new(""), new("note")),
-					new(strings.Repeat("é", maxOffsetMetadata+w.rand.IntN(2))), new(strings.Repeat("😀", maxOffsetMetadata/2+w.rand.IntN(2)))),
+					new(strings.Repeat("é", maxOffsetMetadata+excess)), new(strings.Repeat("😀", maxOffsetMetadata/2+excess))),
 			})
 		}
 		request.Topics = append(request.Topics, entry)

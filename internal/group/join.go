@@ -85,7 +85,7 @@ func (c *classic) turnAway(memberID string, err error, reply func(Joined)) {
 
 // supports reports whether every member offers one of the joiner's protocols.
 func (c *classic) supports(j *Join) bool {
-	if len(c.members) == 0 {
+	if c.state == Empty {
 		return j.ProtocolType != "" && len(j.Protocols) > 0
 	}
 	return j.ProtocolType == c.protocolType && slices.ContainsFunc(j.Protocols, c.allOffer)
