@@ -30,7 +30,7 @@ var java program = sync.OnceValues(func() ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	jars, err := install.Jars("java")
+	jars, err := install.Jars(os.DirFS("java"))
 	if err != nil {
 		return nil, err
 	}
@@ -49,7 +49,7 @@ var java program = sync.OnceValues(func() ([]string, error) {
 })
 
 var python program = sync.OnceValues(func() ([]string, error) {
-	interpreter, err := install.Python("python")
+	interpreter, err := install.Python(os.DirFS("python"))
 	return []string{interpreter, "-B"}, err
 })
 
@@ -58,7 +58,7 @@ var node program = sync.OnceValues(func() ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	modules, err := install.NodeModules("node")
+	modules, err := install.NodeModules(os.DirFS("node"))
 	return []string{"env", "NODE_PATH=" + modules, interpreter}, err
 })
 

@@ -1,4 +1,4 @@
-// Package install fetches what the applications under test depend on, into the
+// Package install fetches what Kafka and the applications depend on, into the
 // user's cache directory, once for each content of the files that list it. It
 // may import process.
 package install
@@ -6,6 +6,7 @@ package install
 import (
 	"crypto/sha256"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,19 +14,20 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/process"
 )
 
-// Jars returns the class path of what project/pom.xml depends on.
-func Jars(project string) (string, error) {
+// Jars returns the class path of what the project's pom.xml depends on.
+func Jars(project fs.FS) (string, error) {
 	maven, err := process.Find("mvn", "maven")
 	if err != nil {
 		return "", err
 	}
 	dir, err := cached("jars", project, []string{"pom.xml"},
-		[]string{maven, "--batch-mode", "--quiet", "dependency:copy-dependencies", "-DoutputDirectory=jars"})
+		[]string{maven, "--batch-mode", "--quiet", "dependency:copy-dependencies", "-DincludeScope=runtime", "-DoutputDirectory=jars"})
 	return filepath.Join(dir, "jars", "*"), err
 }
 
-// Python returns an interpreter that has the packages of project/requirements.txt.
-func Python(project string) (string, error) {
+// Python returns an interpreter that has the packages of the project's
+// requirements.txt.
+func Python(project fs.FS) (string, error) {
 	python, err := process.Find("python3", "python3-venv")
 	if err != nil {
 		return "", err
@@ -41,8 +43,9 @@ func Python(project string) (string, error) {
 	return filepath.Join(dir, "venv", "bin", "python"), err
 }
 
-// NodeModules returns a NODE_PATH with the packages of project/package-lock.json.
-func NodeModules(project string) (string, error) {
+// NodeModules returns a NODE_PATH with the packages of the project's
+// package-lock.json.
+func NodeModules(project fs.FS) (string, error) {
 	npm, err := process.Find("npm", "npm")
 	if err != nil {
 		return "", err
@@ -54,14 +57,14 @@ func NodeModules(project string) (string, error) {
 
 // cached returns a directory in which the commands have run, beside copies of
 // the project's files.
-func cached(name, project string, files []string, commands ...[]string) (string, error) {
+func cached(name string, project fs.FS, files []string, commands ...[]string) (string, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
-		return "", fmt.Errorf("looking for a place for the packages of %s: %w", project, err)
+		return "", fmt.Errorf("looking for a place for the packages of %s: %w", files[0], err)
 	}
 	contents, hash := map[string][]byte{}, sha256.New()
 	for _, file := range files {
-		if contents[file], err = os.ReadFile(filepath.Join(project, file)); err != nil {
+		if contents[file], err = fs.ReadFile(project, file); err != nil {
 			return "", err
 		}
 		hash.Write(contents[file])
@@ -71,7 +74,7 @@ func cached(name, project string, files []string, commands ...[]string) (string,
 		return dir, nil
 	}
 	if err := fill(dir, contents, commands); err != nil {
-		return "", fmt.Errorf("installing the packages of %s: %w", project, err)
+		return "", fmt.Errorf("installing the packages of %s: %w", files[0], err)
 	}
 	return dir, nil
 }

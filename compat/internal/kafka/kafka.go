@@ -1,9 +1,10 @@
 // Package kafka runs Apache Kafka, as one KRaft node on loopback. It needs
-// Java 17 or later, and Maven the first time. It may import process.
+// Java 17 or later, and Maven the first time. It may import install and process.
 package kafka
 
 import (
 	"crypto/rand"
+	"embed"
 	"encoding/base64"
 	"fmt"
 	"os"
@@ -14,8 +15,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pawlmq/pawl/compat/internal/install"
 	"github.com/pawlmq/pawl/compat/internal/process"
 )
+
+//go:embed pom.xml
+var project embed.FS
 
 const startTimeout = 3 * time.Minute
 
@@ -57,7 +62,7 @@ func Start(dir string, settings ...string) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	classPath, err := classPath()
+	classPath, err := install.Jars(project)
 	if err != nil {
 		return nil, err
 	}
