@@ -17,6 +17,9 @@ import (
 func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitionsToTxnRequest, resp *kmsg.AddPartitionsToTxnResponse) error {
 	if req.Version >= 4 {
 		for i := range req.Transactions {
+			if err := call.Context().Err(); err != nil { // each may wait for the disk
+				return err
+			}
 			resp.Transactions = append(resp.Transactions, h.addToTxn(call.Context(), &req.Transactions[i], req.Version))
 		}
 		return nil

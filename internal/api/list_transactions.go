@@ -2,6 +2,7 @@ package api
 
 import (
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"time"
 
@@ -12,7 +13,7 @@ import (
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) listTransactions(_ *wire.Request, req *kmsg.ListTransactionsRequest, resp *kmsg.ListTransactionsResponse) error {
+func (h *Handler) listTransactions(call *wire.Request, req *kmsg.ListTransactionsRequest, resp *kmsg.ListTransactionsResponse) error {
 	matches, ok := wholeMatcher(req.TransactionalIDPattern)
 	if !ok {
 		resp.ErrorCode = kerr.InvalidRegularExpression.Code
@@ -30,6 +31,9 @@ func (h *Handler) listTransactions(_ *wire.Request, req *kmsg.ListTransactionsRe
 	slices.Sort(req.ProducerIDFilters)
 	now := time.Now().UnixMilli()
 	for _, d := range all {
+		if err := call.Context().Err(); err != nil {
+			return err
+		}
 		_, wanted := slices.BinarySearch(req.ProducerIDFilters, d.ID)
 		if (wanted || len(req.ProducerIDFilters) == 0) && (states[d.State.String()] || len(states) == 0) &&
 			(req.DurationFilterMillis < 0 || now-d.StartedAt > req.DurationFilterMillis) && matches(d.TransactionalID) {
@@ -41,7 +45,12 @@ func (h *Handler) listTransactions(_ *wire.Request, req *kmsg.ListTransactionsRe
 	return nil
 }
 
-const maxPatternBytes = 4 * kib
+const (
+	maxPatternBytes = 4 * kib
+	// A match takes up to so many steps for each byte. With counted repeats, a
+	// pattern of maxPatternBytes could have a million.
+	maxPatternSteps = 2 * maxPatternBytes
+)
 
 // wholeMatcher returns a test of whether all of a text matches an RE2 pattern.
 // With no pattern, every text does.
@@ -50,6 +59,13 @@ func wholeMatcher(pattern *string) (matches func(string) bool, ok bool) {
 		return func(string) bool { return true }, true
 	}
 	if len(*pattern) > maxPatternBytes {
+		return nil, false
+	}
+	tree, err := syntax.Parse(*pattern, syntax.Perl)
+	if err != nil {
+		return nil, false
+	}
+	if program, err := syntax.Compile(tree.Simplify()); err != nil || len(program.Inst) > maxPatternSteps {
 		return nil, false
 	}
 	re, err := regexp.Compile(*pattern)
