@@ -10,17 +10,15 @@ import (
 // allowOnlyAbortsInReach drops the aborted transactions that begin after the last record returned.
 func allowOnlyAbortsInReach(_ *world, x *exchange) bool {
 	return eachFetched(x, func(kafka, pawl *kmsg.FetchResponseTopicPartition) bool {
-		var last storedBatch
-		batches, _ := wholeBatches(pawl.RecordBatches)
-		if len(batches) > 0 && last.decode(batches[len(batches)-1]) != nil {
-			return false
-		}
 		count := len(kafka.AbortedTransactions)
-		kafka.AbortedTransactions = slices.DeleteFunc(kafka.AbortedTransactions, func(a kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
-			return len(batches) == 0 && len(pawl.AbortedTransactions) == 0 || len(batches) > 0 && a.FirstOffset > last.FirstOffset+int64(last.LastOffsetDelta)
-		})
-		if count > 0 && len(batches) == 0 && len(pawl.AbortedTransactions) == 0 {
-			kafka.AbortedTransactions = pawl.AbortedTransactions // null or empty goes by the room that was left
+		var last storedBatch
+		switch batches, _ := wholeBatches(pawl.RecordBatches); {
+		case len(batches) == 0 && count > len(pawl.AbortedTransactions):
+			kafka.AbortedTransactions = pawl.AbortedTransactions // with no records, none is of use
+		case len(batches) > 0 && last.decode(batches[len(batches)-1]) == nil:
+			kafka.AbortedTransactions = slices.DeleteFunc(kafka.AbortedTransactions, func(a kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
+				return a.FirstOffset > last.FirstOffset+int64(last.LastOffsetDelta)
+			})
 		}
 		return len(kafka.AbortedTransactions) < count
 	})

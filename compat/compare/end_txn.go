@@ -2,15 +2,20 @@ package compare
 
 import "github.com/twmb/franz-go/pkg/kmsg"
 
-var endTxn = kind{key: kmsg.EndTxn, weight: 18, changes: logs, generate: generateEndTxn, learn: learnEndTxn}
+var endTxn = kind{key: kmsg.EndTxn, weight: 22, changes: logs, generate: generateEndTxn, learn: learnEndTxn}
 
 const firstVersion2EndTxn = 5
 
 func generateEndTxn(w *world, version int16) kmsg.Request {
 	t := w.claimant(version >= firstVersion2EndTxn)
-	if version >= firstVersion2EndTxn && w.chance(20) {
-		w.note("sent before, or by a producer that was replaced")
-		t = w.transactor(w.chance(60))
+	switch other := w.transactor(false); {
+	case version < firstVersion2EndTxn:
+	case other.keptEpoch && !other.open && other.epoch > 0 && w.chance(40):
+		w.note("from a producer that was replaced")
+		t = other
+		t.epoch--
+	case w.chance(20):
+		w.note("sent before")
 		t.epoch = max(t.epoch-1, 0)
 	}
 	return &kmsg.EndTxnRequest{Version: version, TransactionalID: t.name, ProducerID: t.id, ProducerEpoch: t.epoch, Commit: w.chance(50)}

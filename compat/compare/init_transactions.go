@@ -3,13 +3,16 @@ package compare
 import "github.com/twmb/franz-go/pkg/kmsg"
 
 // initTransactions is InitProducerId with a transactional id.
-var initTransactions = kind{key: kmsg.InitProducerID, weight: 7, changes: logs, generate: generateInitTransactions}
+var initTransactions = kind{key: kmsg.InitProducerID, weight: 12, changes: logs, generate: generateInitTransactions}
 
 func generateInitTransactions(w *world, version int16) kmsg.Request {
 	t := oneOf(w, w.transactors...)
 	request := t.takeOver()
 	request.Version = version
-	request.TransactionTimeoutMillis = mostly(w, txnTimeoutMs-w.rand.Int32N(2), 0, -1, txnTimeoutMs+1)
+	request.TransactionTimeoutMillis = txnTimeoutMs - w.rand.Int32N(2)
+	if w.chance(35) {
+		request.TransactionTimeoutMillis = oneOf[int32](w, 0, -1, txnTimeoutMs+1)
+	}
 	switch {
 	case w.chance(10):
 		request.TransactionalID = new("")

@@ -8,7 +8,7 @@ import (
 )
 
 var listTransactions = kind{
-	key: kmsg.ListTransactions, weight: 7, generate: generateListTransactions, normalize: normalizeListTransactions, failsFrom: 2,
+	key: kmsg.ListTransactions, weight: 10, generate: generateListTransactions, normalize: normalizeListTransactions, failsFrom: 2,
 }
 
 func generateListTransactions(w *world, version int16) kmsg.Request {

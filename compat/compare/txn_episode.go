@@ -28,12 +28,12 @@ var txnKinds = []*kind{
 	&txnListOffsets,
 }
 
-const stepsPerTxnEpisode = 120
+const stepsPerTxnEpisode = 140
 
 // The readers are those of the other episodes, which ask at both isolation levels.
 var (
-	txnFetch       = kind{key: kmsg.Fetch, weight: 22, generate: generateFetch, learn: learnFetch}
-	txnListOffsets = kind{key: kmsg.ListOffsets, weight: 12, generate: generateListOffsets, learn: learnLogEnds}
+	txnFetch       = kind{key: kmsg.Fetch, weight: 40, generate: generateFetch, learn: learnFetch}
+	txnListOffsets = kind{key: kmsg.ListOffsets, weight: 32, generate: generateListOffsets, learn: learnLogEnds}
 )
 
 // txnSteps leaves its transactional ids and groups behind, so each episode names its own.
@@ -76,6 +76,12 @@ func (e *episode) txnStep() error {
 	if kind != &txnFetch && kind != &txnListOffsets && w.chance(30) { // or KIP-890 would seldom be spoken
 		version = max(e.versions[kind.key].min, e.versions[kind.key].max-int16(w.rand.IntN(3)/2))
 	}
+	if kind == &txnOffsetCommit && version < firstVersion2OffsetCommit && w.chance(60) { // as a client would
+		if err := e.takeInTxn(&addOffsetsToTxn, e.generate(&addOffsetsToTxn)); err != nil {
+			return err
+		}
+		w.notes = nil
+	}
 	request := kind.generate(w, version)
 	if e.step <= len(w.transactors) && w.chance(90) {
 		kind, request = &initTransactions, w.transactors[e.step-1].takeOver()
@@ -83,6 +89,13 @@ func (e *episode) txnStep() error {
 	if kind.changes != logs {
 		return e.take(kind, request)
 	}
+	return e.takeInTxn(kind, request)
+}
+
+// takeInTxn is take for a request that may change a transaction. Its span of time
+// lasts until the markers are written.
+func (e *episode) takeInTxn(kind *kind, request kmsg.Request) error {
+	w := e.world
 	x := &exchange{request: request}
 	endSpan := w.clock.span()
 	var kafkaErr, pawlErr error

@@ -22,7 +22,7 @@ func testPlantedTxnFaultsAreFound(t *testing.T, options Options) {
 			}
 		}),
 	}
-	options.Episodes = 2
+	options.Episodes = 4
 	options.tamper = func(answer kmsg.Response) {
 		for _, fault := range faults {
 			fault(answer)

@@ -6,7 +6,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-var writeTxnMarkers = kind{key: kmsg.WriteTxnMarkers, weight: 4, changes: logs, generate: generateWriteTxnMarkers}
+var writeTxnMarkers = kind{key: kmsg.WriteTxnMarkers, weight: 5, changes: logs, generate: generateWriteTxnMarkers}
 
 // A request has one marker, since the times of two in one partition may or may not tie.
 func generateWriteTxnMarkers(w *world, version int16) kmsg.Request {
