@@ -46,7 +46,7 @@ func TestAStringOverTheProtocolsLimitClosesTheConnection(t *testing.T) {
 	}
 }
 
-func TestASessionKeepsNoNameThatNoTopicCouldHave(t *testing.T) {
+func TestASessionKeepsNoHugeName(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		req := nodetest.FetchRequest(longestString, 0)
 		req.SessionEpoch = 0
@@ -54,6 +54,9 @@ func TestASessionKeepsNoNameThatNoTopicCouldHave(t *testing.T) {
 			t.Error("a full fetch got a session")
 		}
 		s := openFetchSession(n.Client, 3)
+		req = s.next(map[int32]int64{0: 0})
+		req.Topics[0].Topic = longestString[:250]
+		wantCode(t, "a name one byte too long", nodetest.Fetched(s.Do(req))[0].ErrorCode, kerr.UnknownTopicOrPartition)
 		req = s.next(map[int32]int64{0: 0})
 		req.Topics[0].Topic = longestString
 		wantCode(t, "an incremental fetch", s.code(req), kerr.FetchSessionIDNotFound)

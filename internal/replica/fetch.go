@@ -18,8 +18,9 @@ type PartitionRef struct {
 	Index   int32
 }
 
-// impossible reports whether the name is too long for any topic to have it.
-func (r PartitionRef) impossible() bool { return len(r.Topic) > meta.MaxTopicNameBytes }
+// tooLongToKeep bounds a session's memory. A name that is only somewhat too long
+// for a topic is kept, and gets its own error on each fetch, as in Kafka.
+func (r PartitionRef) tooLongToKeep() bool { return len(r.Topic) > 2*meta.MaxTopicNameBytes }
 
 // A FetchPartition is what a consumer wants of one partition.
 type FetchPartition struct {

@@ -90,7 +90,7 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 		s.activate(c)
 	}
 	for _, ref := range req.Forgotten {
-		if ref.impossible() {
+		if ref.tooLongToKeep() {
 			continue // not worth hashing
 		}
 		if c := s.cursors[ref]; c != nil {

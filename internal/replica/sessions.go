@@ -50,7 +50,7 @@ type sessionUse struct {
 // id, or 0 if there is no room.
 func (m *Manager) openSession(cursors []*cursor, answers []Fetched, req *FetchRequest) int32 {
 	// The cache is bounded by its number of cursors, so each must be small.
-	if slices.ContainsFunc(cursors, (*cursor).impossible) {
+	if slices.ContainsFunc(cursors, (*cursor).tooLongToKeep) {
 		return 0
 	}
 	now := time.Now()
@@ -140,7 +140,7 @@ var errNoSession = errcode.Errorf(kerr.FetchSessionIDNotFound, "there is no such
 // continueSession applies an incremental fetch to its session. It returns no
 // session and no error if the request left it empty.
 func (m *Manager) continueSession(req *FetchRequest) (*session, error) {
-	if slices.ContainsFunc(req.Partitions, FetchPartition.impossible) {
+	if slices.ContainsFunc(req.Partitions, FetchPartition.tooLongToKeep) {
 		m.closeSession(req.SessionID)
 	}
 	cache := &m.sessions
