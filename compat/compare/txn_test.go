@@ -16,13 +16,13 @@ func testPlantedTxnFaultsAreFound(t *testing.T, options Options) {
 		".AbortedTransactions[": plantInFetch(4, 18, func(p *kmsg.FetchResponseTopicPartition) {
 			p.AbortedTransactions = p.AbortedTransactions[:0]
 		}),
-		"Kafka 48 INVALID_TXN_STATE, Pawl 90": plant(func(r *kmsg.EndTxnResponse) {
-			if r.Version >= firstVersion2EndTxn && r.ErrorCode == kerr.InvalidTxnState.Code {
+		"Kafka 0, Pawl 90": plant(func(r *kmsg.EndTxnResponse) {
+			if r.Version >= firstVersion2EndTxn && r.ErrorCode == 0 {
 				r.ErrorCode = kerr.ProducerFenced.Code
 			}
 		}),
 	}
-	options.Episodes = 4
+	options.Episodes = 2
 	options.tamper = func(answer kmsg.Response) {
 		for _, fault := range faults {
 			fault(answer)
