@@ -116,9 +116,9 @@ func (s *Server) accept(l net.Listener) {
 		}
 		// Most likely out of descriptors, which passes.
 		s.complaints.log("cannot accept a connection", l.Addr(), err)
-		pause, cancel := s.cfg.Wheel.WithTimeout(s.ctx, 50*time.Millisecond)
-		<-pause.Done()
-		cancel()
+		paused := make(chan struct{})
+		s.cfg.Wheel.AfterFunc(50*time.Millisecond, func() { close(paused) })
+		<-paused
 	}
 }
 
