@@ -150,7 +150,7 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 	throttle := f.handler.Quotas.Fetched(anonymous, f.call.ClientID, 0).Truncate(time.Millisecond)
 	result := f.fetch.Skip()
 	if throttle == 0 {
-		result = f.fetch.Read()
+		result = f.read()
 	}
 	throttleAt := len(f.Bytes)
 	if f.version >= 1 {
@@ -173,6 +173,19 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
 	}
 	return nil
+}
+
+// read refuses, as Kafka does, an answer that this version cannot express: a
+// session can keep a last epoch from a request of a later version.
+func (f *fetchCall) read() replica.FetchResult {
+	result := f.fetch.Read()
+	if f.flexible || !slices.ContainsFunc(result.Partitions, func(p replica.Fetched) bool { return p.Diverged != nil }) {
+		return result
+	}
+	for i := range result.Partitions {
+		result.Partitions[i].Span.Release()
+	}
+	return replica.FetchResult{Err: kerr.UnsupportedVersion, SessionID: result.SessionID}
 }
 
 func (f *fetchCall) encodePartition(p *replica.Fetched) {

@@ -174,6 +174,20 @@ func TestMisusedSessionsGetTheirErrors(t *testing.T) {
 	})
 }
 
+func TestADivergenceThatAnOlderVersionCannotExpressIsRefused(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		s := openFetchSession(n.Client, 1)
+		req := s.next(map[int32]int64{0: 5})
+		req.Topics[0].Partitions[0].LastFetchedEpoch = 0
+		if got := nodetest.Fetched(s.Do(req))[0]; got.DivergingEpoch.EndOffset != 0 {
+			t.Errorf("got %+v", got)
+		}
+		req = s.next(nil)
+		req.Version = 9
+		wantCode(t, "v9", s.code(req), kerr.UnsupportedVersion)
+	})
+}
+
 func TestAFullCacheEvictsOnlyStaleOrSmallerSessions(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		stale, small := openFetchSession(n.Client, 3), openFetchSession(n.Client, 1)

@@ -113,6 +113,9 @@ func apply(table map[string]*setting, owner string, current map[string]string, c
 
 func editList(old string, op Op, operand string) string {
 	items, others := splitList(old), splitList(operand)
+	if op == Append && len(items) > 0 && operand == "" {
+		return old + "," // as in Kafka, this adds an empty item, which a list may refuse
+	}
 	if op == Append {
 		items, others = slices.Concat(items, others), nil
 	}

@@ -181,6 +181,7 @@ func TestBadTopicChangesAreRefused(t *testing.T) {
 		{"min.compaction.lag.ms", Assign, new("11")},
 		{"remote.storage.enable", Assign, new("true")},
 		{"cleanup.policy", Append, new("keep")},
+		{"cleanup.policy", Append, new("")},
 		{throttled, Assign, new("*,1:2")},
 		{throttled, Assign, new("1:2:3")},
 		{throttled, Assign, new("1")},
