@@ -29,7 +29,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 	if err != nil {
 		return err
 	}
-	req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes, h.Quotas.FetchLimit(anonymous, call.ClientID))
+	req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes, h.Quotas.FetchLimit(call.User, call.ClientID))
 	req.MinBytes = min(req.MinBytes, req.MaxBytes)
 	f := &fetchCall{encoder: d.encoder(), handler: h, call: call}
 	call.Parked(h.Replicas.Fetch(&req, func(ready *replica.Fetch) {
@@ -147,7 +147,7 @@ type fetchCall struct {
 func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.Reply = reply
 	// A client that is still over its quota, on a new connection say, gets no more.
-	throttle := f.handler.Quotas.Fetched(anonymous, f.call.ClientID, 0).Truncate(time.Millisecond)
+	throttle := f.handler.Quotas.Fetched(f.call.User, f.call.ClientID, 0).Truncate(time.Millisecond)
 	result := f.fetch.Skip()
 	if throttle == 0 {
 		result = f.read()
@@ -167,7 +167,7 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.encodeLeaders()
 
 	if throttle == 0 {
-		throttle = f.handler.Quotas.Fetched(anonymous, f.call.ClientID, f.Len())
+		throttle = f.handler.Quotas.Fetched(f.call.User, f.call.ClientID, f.Len())
 	}
 	if f.call.Mute(throttle); f.version >= 1 {
 		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))

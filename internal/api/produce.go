@@ -56,7 +56,7 @@ func (h *Handler) produce(call *wire.Request) error {
 		}
 		p.writes[i] = p.write(&p.partitions[i])
 	}
-	p.throttle = h.Quotas.Produced(anonymous, call.ClientID, call.SizeBytes)
+	p.throttle = h.Quotas.Produced(call.User, call.ClientID, call.SizeBytes)
 	call.Mute(p.throttle)
 
 	encode := p.encode

@@ -2,6 +2,7 @@ package api
 
 import (
 	"math"
+	"slices"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -19,7 +20,9 @@ const (
 	mib = 1 << 20
 )
 
-var routes = []route{
+var routes = slices.Concat(generalRoutes, clusterRoutes, securityRoutes)
+
+var generalRoutes = []route{
 	{kmsg.Produce, 0, 13, math.MaxInt32, (*Handler).produce}, // socket.request.max.bytes is its limit
 	{kmsg.Fetch, 0, 18, 16 * mib, (*Handler).fetch},
 	{kmsg.ListOffsets, 0, 11, 4 * mib, answer((*Handler).listOffsets)},

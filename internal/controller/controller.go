@@ -53,20 +53,31 @@ func New(cluster *meta.Cluster, set *settings.Set) *Controller {
 // ID returns the node to which clients should send their admin requests.
 func (c *Controller) ID() int32 { return c.settings.Broker().NodeID }
 
+// A Joiner is a node that has just started.
+type Joiner struct {
+	meta.Node
+	Run uuid.UUID // for its Presence
+	// MayHaveLost says that it crashed with fsync off. A new disk shows in Directory.
+	MayHaveLost bool
+	// Voters are the nodes that the cluster is known to have, started or not.
+	Voters []int32
+}
+
 // Join registers a node that has just started, and names the cluster if it is
 // new. The node leads its partitions under new epochs, since it may have lost
 // the end of what it wrote under the old ones.
-func (c *Controller) Join(ctx context.Context, self meta.Node) error {
+func (c *Controller) Join(ctx context.Context, self Joiner) error {
 	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
 		if c.cluster.ID() == "" {
 			edit.SetID(idText(newID()))
 		}
-		edit.PutNode(self)
+		edit.PutNode(self.Node)
+		edit.PutPresence(self.ID, meta.Presence{Epoch: edit.Revision() + 1, Run: self.Run})
 		for _, topic := range c.cluster.Topics() {
 			for i, partition := range topic.Partitions {
-				if leadership := partition.Leadership; leadership.Leader == self.ID {
-					leadership.LeaderEpoch++
-					edit.SetLeadership(topic, int32(i), leadership)
+				if partition.Leader == self.ID {
+					partition.LeaderEpoch++
+					edit.SetPartition(topic, int32(i), partition)
 				}
 			}
 		}

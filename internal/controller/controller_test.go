@@ -38,7 +38,7 @@ func start(t *testing.T, files *vfs.Memory, static map[string]string, nodes ...i
 	must(t, err)
 	c := New(cluster, set)
 	for _, id := range nodes {
-		must(t, c.Join(t.Context(), meta.Node{ID: id, Host: "localhost", Port: 9092}))
+		must(t, c.Join(t.Context(), Joiner{Node: meta.Node{ID: id, Host: "localhost", Port: 9092}}))
 	}
 	return c
 }

@@ -13,15 +13,18 @@ const module = "github.com/pawlmq/pawl/"
 // earlier lines.
 var layers = [][]string{
 	{"wheel", "internal/errcode", "internal/vfs", "internal/layers"},
-	{"purgatory", "internal/batch", "internal/meta", "internal/settings"},
-	{"internal/commitlog", "internal/controller", "internal/quota"},
+	{"purgatory", "internal/batch", "internal/meta", "internal/settings", "internal/history"},
+	{"internal/peer", "internal/waiting", "internal/auth", "internal/config", "internal/meta/storetest"},
+	{"internal/commitlog", "internal/controller", "internal/quota", "internal/meta/etcd"},
 	{"internal/replica"},
 	{"internal/coordinator"},
-	{"internal/group", "internal/txn"},
-	{"internal/wire", "internal/web"},
+	{"internal/group", "internal/txn", "internal/schedule"},
+	{"internal/wire", "internal/web", "internal/metrics"},
 	{"internal/api"},
 	{"internal/node"},
-	{"broker", "internal/node/nodetest"},
+	{"internal/testbed", "internal/member"},
+	{"broker", "internal/node/nodetest", "internal/workload"},
+	{"broker/brokertest", "internal/simulation", "internal/cli"},
 	{"cmd/pawl"},
 }
 

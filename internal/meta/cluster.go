@@ -2,6 +2,7 @@ package meta
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"sync"
@@ -44,7 +45,7 @@ func (c *Cluster) Listen(f func(Delta)) {
 	c.applying.Lock()
 	defer c.applying.Unlock()
 	c.listeners = append(c.listeners, f)
-	f(Delta{Topics: c.Topics(), Settings: true, Quotas: true})
+	f(Delta{Topics: c.Topics(), Settings: true, Quotas: true, Nodes: true})
 }
 
 func (c *Cluster) apply(change Change) {
@@ -64,6 +65,12 @@ func (c *Cluster) apply(change Change) {
 	close(c.advanced)
 	c.advanced = make(chan struct{})
 }
+
+// Refresh returns once the view holds all that any node had committed before.
+func (c *Cluster) Refresh(ctx context.Context) error { return c.store.Refresh(ctx) }
+
+// Shared reports whether other nodes can be part of this cluster.
+func (c *Cluster) Shared() bool { return c.store.Shared() }
 
 // ID returns the cluster's id, or "" before one is set.
 func (c *Cluster) ID() string {
@@ -86,7 +93,7 @@ func (c *Cluster) TopicByID(id uuid.UUID) *Topic {
 	return c.state.topicsByID[id]
 }
 
-// Topics returns every topic, sorted by name.
+// Topics returns every topic, companions too, sorted by name.
 func (c *Cluster) Topics() []*Topic {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
@@ -98,13 +105,6 @@ func (c *Cluster) PartitionCount() int {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.state.partitions
-}
-
-// Nodes returns the registered nodes, sorted by id.
-func (c *Cluster) Nodes() []Node {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return slices.SortedFunc(maps.Values(c.state.nodes), func(a, b Node) int { return cmp.Compare(a.ID, b.ID) })
 }
 
 // Settings returns the broker settings that were changed at run time for one

@@ -35,7 +35,7 @@ func update(t *testing.T, c *Cluster, plan func(*Edit)) {
 func newTopic(name string, partitions int) *Topic {
 	topic := &Topic{Name: name, ID: uuid.New(), Settings: map[string]string{"retention.ms": "5"}}
 	for range partitions {
-		topic.Partitions = append(topic.Partitions, Partition{[]int32{1, 2}, Leadership{Leader: 1, InSync: []int32{1, 2}}})
+		topic.Partitions = append(topic.Partitions, Partition{Replicas: []int32{1, 2}, Leadership: Leadership{Leader: 1, InSync: []int32{1, 2}}})
 	}
 	return topic
 }
@@ -47,16 +47,16 @@ func TestEverythingOutlastsARestart(t *testing.T) {
 	quota := Quota{Entity{"client-id": new("a/b\n"), "user": nil}, map[string]float64{"producer_byte_rate": 5}}
 	update(t, c, func(e *Edit) {
 		e.SetID("id")
-		e.PutNode(Node{1, "host", 9})
+		e.PutNode(Node{ID: 1, Host: "host", Port: 9})
 		e.PutTopic(&Topic{Name: topic.Name, ID: topic.ID, Partitions: topic.Partitions[:2]})
 		e.SetSettings(AllNodes, map[string]string{"k": "v"})
 		e.SetQuota(quota)
 		e.ReserveProducerIDs(10)
 	})
 	before := c.Topic("orders")
-	update(t, c, func(e *Edit) { e.SetLeadership(topic, 1, moved) })
+	update(t, c, func(e *Edit) { e.SetPartition(topic, 1, Partition{Leadership: moved}) })
 	update(t, c, func(e *Edit) { e.PutTopic(topic) })
-	topic.Partitions[1].Leadership = moved
+	topic.Partitions[1].Leadership, topic.Partitions[1].Revision = moved, c.Topic("orders").Partitions[1].Revision
 	if before.Partitions[1].LeaderEpoch != 0 {
 		t.Error("a topic changed after it was given out")
 	}
@@ -65,7 +65,7 @@ func TestEverythingOutlastsARestart(t *testing.T) {
 		var next int64
 		update(t, c, func(e *Edit) { next = e.ReserveProducerIDs(1) })
 		got := []any{c.ID(), c.Nodes(), c.Topics(), c.TopicByID(topic.ID), c.PartitionCount(), c.Settings(AllNodes), c.Quotas(), next}
-		want := []any{"id", []Node{{1, "host", 9}}, []*Topic{topic}, topic, 3, map[string]string{"k": "v"}, []Quota{quota}, int64(10)}
+		want := []any{"id", []Node{{ID: 1, Host: "host", Port: 9}}, []*Topic{topic}, topic, 3, map[string]string{"k": "v"}, []Quota{quota}, int64(10)}
 		if !reflect.DeepEqual(got, want) {
 			t.Errorf("got  %+v\nwant %+v", got, want)
 		}
@@ -79,7 +79,7 @@ func TestATopicMadeAgainStartsAfresh(t *testing.T) {
 	c.Listen(func(d Delta) { deleted = append(deleted, d.Deleted...) })
 	first, second := newTopic("t", 1), newTopic("t", 1)
 	update(t, c, func(e *Edit) { e.PutTopic(first) })
-	update(t, c, func(e *Edit) { e.SetLeadership(first, 0, Leadership{Leader: 2, LeaderEpoch: 7}) })
+	update(t, c, func(e *Edit) { e.SetPartition(first, 0, Partition{Leadership: Leadership{Leader: 2, LeaderEpoch: 7}}) })
 	update(t, c, func(e *Edit) { e.DeleteTopic(first) })
 	update(t, c, func(e *Edit) { e.PutTopic(second) })
 	if len(deleted) != 1 || deleted[0].ID != first.ID || c.TopicByID(first.ID) != nil {

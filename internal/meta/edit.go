@@ -17,12 +17,14 @@ type Edit struct {
 	base    int64
 	txn     Txn
 	err     error
+	bytes   int
+	full    bool
 }
 
 // Update calls plan, which reads the Cluster and fills in the Edit, and commits
 // the result; it calls plan again if another node got in between. Once it
 // returns nil, the change is durable and this node has acted on it. Updates of
-// one Cluster do not overlap.
+// one Cluster do not overlap. A plan of no fixed size must heed Edit.Full.
 func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
 	select {
 	case c.editing <- struct{}{}:
@@ -50,7 +52,9 @@ func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
 		if err == nil {
 			_, err = c.await(ctx, revision)
 		}
-		return err
+		if err != nil || !edit.full {
+			return err
+		}
 	}
 }
 
@@ -71,6 +75,19 @@ func (c *Cluster) await(ctx context.Context, revision int64) (int64, error) {
 	}
 }
 
+// Full reports that the Edit has no room for one more item, which may have a
+// dozen keys and 1 MiB. The plan must then return. What it has written is
+// committed, and it is called again for the rest.
+func (e *Edit) Full() bool {
+	const itemKeys, itemBytes = 12, 1 << 20
+	keys := max(len(e.txn.Expect), len(e.txn.Put)+len(e.txn.DeleteUnder))
+	e.full = e.cluster.Shared() && (keys+itemKeys > MaxTxnKeys || e.bytes+itemBytes+itemBytes/8 > MaxTxnBytes)
+	return e.full
+}
+
+// Revision returns that of the view on which the Edit is based.
+func (e *Edit) Revision() int64 { return e.base }
+
 func (e *Edit) expect(key string) {
 	e.cluster.mu.RLock()
 	defer e.cluster.mu.RUnlock()
@@ -89,6 +106,7 @@ func (e *Edit) put(key string, data any) {
 		e.err = err
 	}
 	e.txn.Put[key] = value
+	e.bytes += len(key) + len(value)
 }
 
 func (e *Edit) delete(key string) {
@@ -99,13 +117,10 @@ func (e *Edit) delete(key string) {
 // SetID names the cluster.
 func (e *Edit) SetID(id string) { e.put(clusterIDKey, id) }
 
-// PutNode registers a node or changes its address.
-func (e *Edit) PutNode(node Node) { e.put(nodeKey(nodePrefix, node.ID), node) }
-
-// PutTopic creates a topic, or changes its settings and replicas. The
-// partitions' Leadership is not read: see SetLeadership.
+// PutTopic creates a topic that is no companion, or changes its settings or its
+// companion, or adds partitions. To change one that exists, see SetPartition.
 func (e *Edit) PutTopic(topic *Topic) {
-	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Replicas: make([][]int32, len(topic.Partitions))}
+	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Companion: topic.CompanionID, Replicas: make([][]int32, len(topic.Partitions))}
 	for i, partition := range topic.Partitions {
 		record.Replicas[i] = partition.Replicas
 	}
@@ -117,16 +132,21 @@ func (e *Edit) PutTopic(topic *Topic) {
 	e.txn.RoomBytes += leadershipBytes * int64(added)
 }
 
-// DeleteTopic deletes a topic and all that is known of its partitions.
+// DeleteTopic deletes a topic, its companion, and all that is known of its partitions.
 func (e *Edit) DeleteTopic(topic *Topic) {
 	e.delete(topicPrefix + topic.Name)
 	e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
 }
 
-// SetLeadership changes the leader, epoch and in-sync set of one partition.
-func (e *Edit) SetLeadership(topic *Topic, partition int32, leadership Leadership) {
-	e.expect(topicPrefix + topic.Name)
-	e.put(leadershipKey(topic.ID, partition), leadership)
+// SetPartition changes the replicas and leadership of one partition, and so of
+// its twin in the topic's companion or target.
+func (e *Edit) SetPartition(topic *Topic, index int32, partition Partition) {
+	name, id := topic.Name, topic.ID
+	if topic.IsCompanion() {
+		name, id = name[len(CompanionPrefix):], topic.TargetID
+	}
+	e.expect(topicPrefix + name)
+	e.put(leadershipKey(id, index), partition)
 }
 
 // SetSettings replaces the run-time broker settings of one node, or of AllNodes.

@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -67,6 +66,12 @@ func (s *fileStore) load() error {
 		return err
 	}
 	for _, change := range changes {
+		// Their lease ended with the process that held it.
+		for i, entry := range change.Entries {
+			if entry.Leased {
+				change.Entries[i].Value = nil
+			}
+		}
 		s.absorb(change)
 	}
 	if torn {
@@ -113,8 +118,6 @@ func (s *fileStore) content() Change {
 	return Change{Revision: s.revision, Entries: slices.SortedFunc(maps.Values(s.entries), byKey)}
 }
 
-func byKey(a, b Entry) int { return strings.Compare(a.Key, b.Key) }
-
 func (s *fileStore) absorb(change Change) {
 	const entryOverheadBytes = 40
 	s.revision = change.Revision
@@ -145,12 +148,10 @@ func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	for key, revision := range txn.Expect {
-		if s.entries[key].Revision != revision {
-			return 0, ErrConflict
-		}
+	if !holds(txn.Expect, s.entries) {
+		return 0, ErrConflict
 	}
-	change := s.plan(txn)
+	change := planChange(s.entries, s.revision+1, txn)
 	if err := s.append(change, txn.RoomBytes); err != nil {
 		return 0, fmt.Errorf("writing the metadata journal: %w", err)
 	}
@@ -161,23 +162,10 @@ func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 	return change.Revision, nil
 }
 
-func (s *fileStore) plan(txn Txn) Change {
-	change := Change{Revision: s.revision + 1}
-	for key, value := range txn.Put {
-		change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value})
-	}
-	var keys []string
-	if len(txn.DeleteUnder) > 0 {
-		keys = slices.Sorted(maps.Keys(s.entries))
-	}
-	for _, prefix := range txn.DeleteUnder {
-		for i, _ := slices.BinarySearch(keys, prefix); i < len(keys) && strings.HasPrefix(keys[i], prefix); i++ {
-			change.Entries = append(change.Entries, Entry{Key: keys[i], Revision: change.Revision})
-		}
-	}
-	slices.SortFunc(change.Entries, byKey)
-	return change
-}
+// Refresh has nothing to wait for, since Commit calls apply.
+func (s *fileStore) Refresh(context.Context) error { return nil }
+
+func (s *fileStore) Shared() bool { return false }
 
 func (s *fileStore) append(change Change, roomBytes int64) error {
 	if s.failed != nil {

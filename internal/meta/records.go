@@ -17,6 +17,11 @@ type Topic struct {
 	ID         uuid.UUID
 	Partitions []Partition
 	Settings   map[string]string // its own overrides only
+	// CompanionID is the id of the topic's companion, if it has one.
+	CompanionID uuid.UUID
+	// TargetID is set only in a companion. That has no record of its own: it shares
+	// its target's Partitions, and its Settings follow from its target's.
+	TargetID uuid.UUID
 }
 
 // MaxTopicNameBytes is the longest name that a topic can have.
@@ -30,27 +35,6 @@ const (
 
 // Internal reports whether only the broker may write to the named topic.
 func Internal(topic string) bool { return topic == OffsetsTopic || topic == TransactionsTopic }
-
-// A Partition says where a partition lives and who leads it.
-type Partition struct {
-	Replicas []int32
-	Leadership
-}
-
-// Leadership is the part of a Partition that changes when nodes come and go. A
-// new partition has its first replica as leader, epoch 0 and all replicas in sync.
-type Leadership struct {
-	Leader      int32   `json:"leader"`
-	LeaderEpoch int32   `json:"epoch"`
-	InSync      []int32 `json:"inSync"`
-}
-
-// A Node is a broker and the address at which clients reach it.
-type Node struct {
-	ID   int32  `json:"id"`
-	Host string `json:"host"`
-	Port int32  `json:"port"`
-}
 
 // AllNodes stands for a node id in the settings that apply to every node.
 const AllNodes int32 = -1
@@ -86,6 +70,8 @@ const (
 	producerIDsKey   = "producer-ids"
 	topicPrefix      = "topic/"
 	leadershipPrefix = "leadership/"
+	presencePrefix   = "live/"
+	credentialPrefix = "credential/"
 	nodePrefix       = "node/"
 	settingsPrefix   = "settings/"
 	quotaPrefix      = "quota/"
@@ -100,9 +86,10 @@ func leadershipKey(topic uuid.UUID, partition int32) string {
 }
 
 type topicRecord struct {
-	ID       uuid.UUID         `json:"id"`
-	Replicas [][]int32         `json:"replicas"`
-	Settings map[string]string `json:"settings,omitempty"`
+	ID        uuid.UUID         `json:"id"`
+	Replicas  [][]int32         `json:"replicas"`
+	Settings  map[string]string `json:"settings,omitempty"`
+	Companion uuid.UUID         `json:"companion,omitzero"`
 }
 
 // Each value carries its own version, since a shared store outlives upgrades.

@@ -22,18 +22,22 @@ type state struct {
 	topicsByID     map[uuid.UUID]*Topic
 	partitions     int
 	nodes          map[int32]Node
+	presences      map[int32]Presence
+	credentials    map[string]Credentials
 	settings       map[int32]map[string]string
 	quotas         map[string]Quota
 }
 
 func newState() state {
 	return state{
-		revisions:  map[string]int64{},
-		topics:     map[string]*Topic{},
-		topicsByID: map[uuid.UUID]*Topic{},
-		nodes:      map[int32]Node{},
-		settings:   map[int32]map[string]string{},
-		quotas:     map[string]Quota{},
+		revisions:   map[string]int64{},
+		topics:      map[string]*Topic{},
+		topicsByID:  map[uuid.UUID]*Topic{},
+		nodes:       map[int32]Node{},
+		presences:   map[int32]Presence{},
+		credentials: map[string]Credentials{},
+		settings:    map[int32]map[string]string{},
+		quotas:      map[string]Quota{},
 	}
 }
 
@@ -43,6 +47,7 @@ type Delta struct {
 	Deleted  []*Topic
 	Settings bool
 	Quotas   bool
+	Nodes    bool // one was registered, moved, came or went
 }
 
 // applier applies one change to a state.
@@ -67,6 +72,11 @@ func (s *state) apply(change Change) (Delta, error) {
 			if entry.Value == nil {
 				s.lastDelete = change.Revision
 			}
+		}
+	}
+	for _, target := range slices.Collect(maps.Values(a.fresh)) {
+		if target.CompanionID != uuid.Nil {
+			a.install(companionOf(target))
 		}
 	}
 	a.delta.Topics = slices.SortedFunc(maps.Values(a.fresh), byName)
@@ -112,7 +122,13 @@ func (a *applier) entry(entry Entry) (err error) {
 	case leadershipPrefix:
 		err = a.leadership(name, entry)
 	case nodePrefix:
+		a.delta.Nodes = true
 		err = decodeByNode(a.nodes, name, entry)
+	case presencePrefix:
+		a.delta.Nodes = true
+		err = decodeByNode(a.presences, name, entry)
+	case credentialPrefix:
+		err = decodeInto(a.credentials, name, entry)
 	case settingsPrefix:
 		a.delta.Settings = true
 		err = decodeByNode(a.settings, name, entry)
@@ -130,37 +146,53 @@ func (a *applier) topic(name string, entry Entry) error {
 	}
 	var kept []Partition
 	if old := a.topics[name]; old != nil {
-		a.partitions -= len(old.Partitions)
-		delete(a.topics, name)
-		delete(a.topicsByID, old.ID)
-		if kept = old.Partitions; old.ID != record.ID {
-			kept, a.delta.Deleted = nil, append(a.delta.Deleted, old)
+		if a.uninstall(old, record.ID) {
+			kept = old.Partitions
+		}
+		if companion := a.topicsByID[old.CompanionID]; companion != nil {
+			a.uninstall(companion, record.Companion)
 		}
 	}
 	if entry.Value == nil {
 		return nil
 	}
-	topic := &Topic{Name: name, ID: record.ID, Settings: record.Settings, Partitions: make([]Partition, len(record.Replicas))}
+	topic := &Topic{
+		Name: name, ID: record.ID, Settings: record.Settings, CompanionID: record.Companion,
+		Partitions: make([]Partition, len(record.Replicas)),
+	}
 	for i, replicas := range record.Replicas {
 		if len(replicas) == 0 {
 			return fmt.Errorf("partition %d has no replica", i)
 		}
-		topic.Partitions[i] = Partition{replicas, Leadership{Leader: replicas[0], InSync: replicas}}
-		if i < len(kept) {
-			topic.Partitions[i].Leadership = kept[i].Leadership
+		topic.Partitions[i] = Partition{Replicas: replicas, Leadership: Leadership{Leader: replicas[0], InSync: replicas}}
+		if i < len(kept) && kept[i].Revision > 0 {
+			topic.Partitions[i] = kept[i]
 		}
 	}
-	a.partitions += len(topic.Partitions)
 	a.install(topic)
 	return nil
 }
 
+// uninstall takes old out, and reports whether it lives on as its successor.
+func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
+	a.partitions -= len(old.Partitions)
+	delete(a.topics, old.Name)
+	delete(a.topicsByID, old.ID)
+	if old.ID != successor {
+		a.delta.Deleted = append(a.delta.Deleted, old)
+	}
+	return old.ID == successor
+}
+
 func (a *applier) install(topic *Topic) {
+	if a.topicsByID[topic.ID] == nil {
+		a.partitions += len(topic.Partitions)
+	}
 	a.topics[topic.Name], a.topicsByID[topic.ID], a.fresh[topic.ID] = topic, topic, topic
 }
 
 func (a *applier) leadership(name string, entry Entry) error {
-	leadership, err := decode[Leadership](entry)
+	record, err := decode[Partition](entry)
 	if err != nil || entry.Value == nil {
 		return err
 	}
@@ -176,6 +208,9 @@ func (a *applier) leadership(name string, entry Entry) error {
 		topic.Partitions = slices.Clone(topic.Partitions)
 		a.install(topic)
 	}
-	topic.Partitions[partition].Leadership = leadership
+	if record.Revision = entry.Revision; record.Replicas == nil {
+		record.Replicas = topic.Partitions[partition].Replicas
+	}
+	topic.Partitions[partition] = record
 	return nil
 }

@@ -9,20 +9,40 @@ import (
 	"errors"
 )
 
-// A Store is an ordered, durable key-value store with compare-and-swap: the
-// part of etcd's model that a cluster needs.
+// A Store is one node's connection to an ordered, durable key-value store with
+// compare-and-swap and leases: the part of etcd's model that a cluster needs.
+// Package storetest holds every kind to this contract.
 type Store interface {
 	// Watch calls apply with the store's whole content before it returns, and
 	// then with each later change, one at a time and in order. It is called once.
+	// A watcher that fell far behind may get many changes as one.
 	Watch(apply func(Change)) error
 	// Commit makes txn durable, whole or not at all, and returns its revision.
 	// It returns ErrConflict if one of txn's expectations does not hold.
+	// After any other error, txn may have been committed, or may yet be.
 	Commit(ctx context.Context, txn Txn) (revision int64, err error)
+	// Refresh returns once apply has seen all that was committed before the call.
+	Refresh(ctx context.Context) error
+	// Shared reports whether other nodes may use the store. If so, a Txn must stay
+	// within MaxTxnKeys and MaxTxnBytes.
+	Shared() bool
+	// Close stops renewing the lease. No call of apply outlasts it.
 	Close() error
 }
 
-// ErrConflict says that another writer changed a key first.
-var ErrConflict = errors.New("the metadata changed meanwhile")
+// The limits of a shared store, which are etcd's by default. The first holds for
+// the expectations, and again for the writes.
+const (
+	MaxTxnKeys  = 128
+	MaxTxnBytes = 1536 << 10
+)
+
+var (
+	// ErrConflict says that another writer changed a key first.
+	ErrConflict = errors.New("the metadata changed meanwhile")
+	// ErrUnavailable says that a shared store gave no answer within a few seconds.
+	ErrUnavailable = errors.New("the metadata store cannot be reached, or has no quorum")
+)
 
 // A Txn is a set of writes and the condition for making them.
 type Txn struct {
@@ -31,6 +51,10 @@ type Txn struct {
 	Expect map[string]int64
 	// Put holds the new values; a nil value deletes its key.
 	Put map[string]json.RawMessage
+	// Leased names the keys of Put that are deleted when this Store's lease ends:
+	// a while after it is closed or cut off. The Store takes a new lease when it
+	// needs one.
+	Leased []string
 	// DeleteUnder deletes every key that has one of these prefixes.
 	DeleteUnder []string
 	// RoomBytes is the size of a later Txn that must not fail for want of space. A
@@ -49,4 +73,5 @@ type Entry struct {
 	Key      string          `json:"key"`
 	Revision int64           `json:"revision"`
 	Value    json.RawMessage `json:"value,omitempty"`
+	Leased   bool            `json:"leased,omitempty"`
 }

@@ -1,16 +1,18 @@
 // Package node builds one broker from its parts, and stops it. It may import
-// every other internal package, and none imports it.
+// every package that a request passes through.
 package node
 
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
+
+	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/api"
 	"github.com/pawlmq/pawl/internal/commitlog"
@@ -18,12 +20,12 @@ import (
 	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/vfs"
-	"github.com/pawlmq/pawl/internal/web"
 	"github.com/pawlmq/pawl/internal/wire"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -37,9 +39,25 @@ type Config struct {
 	// Advertise is the address that clients are told; by default, Listen's.
 	Advertise string
 	// HTTP, if not nil, is served and then closed, even if Start fails.
-	HTTP     net.Listener
-	Settings map[string]string
-	Logger   *slog.Logger
+	HTTP net.Listener
+	// Profiling adds Go's profiles to HTTP.
+	Profiling bool
+	Settings  map[string]string
+	Logger    *slog.Logger
+	Membership
+	Hooks
+}
+
+// Hooks let a test stand between a node and the world. Each may be nil.
+type Hooks struct {
+	// DialNode opens the connection to another node, beneath TLS and SASL.
+	DialNode peer.DialFunc
+	// WrapSocket gets each connection that the node accepts, beneath TLS.
+	WrapSocket func(net.Conn) net.Conn
+	// WrapHandler stands between the connections and what answers them.
+	WrapHandler func(wire.Handler) wire.Handler
+	// WallClock is the time by which scheduled records fall due.
+	WallClock func() time.Time
 }
 
 // A Node is a running broker.
@@ -47,10 +65,13 @@ type Node struct {
 	// Handler holds the node's parts.
 	*api.Handler
 
-	cfg    Config
-	wheel  *wheel.Wheel
-	server *wire.Server
-	addr   string
+	cfg   Config
+	wheel *wheel.Wheel
+	// self is filled in by the steps that find out each part of it.
+	self controller.Joiner
+	storage
+	ports
+	pages
 
 	stops []func() error // in the order of starting
 	close func() error
@@ -61,12 +82,14 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 	n := &Node{cfg: cfg, wheel: wheel.New(), Handler: &api.Handler{DataDir: cfg.DataDir, Logger: cfg.Logger}}
 	n.close = sync.OnceValue(n.stop)
 	n.onStop(n.wheel.Close)
-	var pages *web.Server
 	if cfg.HTTP != nil {
-		pages = web.Start(cfg.HTTP, cfg.Logger)
-		n.stops = append(n.stops, pages.Close)
+		n.onStop(func() { _ = cfg.HTTP.Close() }) // its server has done so, if it started
 	}
-	for _, step := range []func(context.Context) error{n.configure, n.openMetadata, n.openLogs, n.coordinate, n.serve} {
+	steps := []func(context.Context) error{
+		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.openLogs,
+		n.coordinate, n.schedule, n.bindPorts, n.join, n.servePorts, n.handOverAtStop, n.fillPages,
+	}
+	for _, step := range steps {
 		err := ctx.Err()
 		if err == nil {
 			err = step(ctx)
@@ -75,10 +98,6 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 			_ = n.Close() // the first error is the one to act on
 			return nil, err
 		}
-	}
-	if pages != nil {
-		pages.SetReady(true)
-		n.onStop(func() { pages.SetReady(false) })
 	}
 	return n, nil
 }
@@ -92,36 +111,30 @@ func (n *Node) configure(context.Context) (err error) {
 	if n.cfg.DataDir == "" {
 		return errors.New("no data directory is given")
 	}
-	if err := checkAddresses(n.cfg.Listen, n.cfg.Advertise); err != nil {
-		return err
-	}
 	if n.Settings, err = settings.New(n.cfg.Settings); err != nil {
 		return err
 	}
+	n.self.ID, n.self.Run, n.self.Voters = n.Settings.Broker().NodeID, uuid.New(), n.cfg.Voters
 	n.Quotas = quota.New(n.Settings.Broker().QuotaWindow, n.Settings.Broker().QuotaWindows)
 	return nil
 }
 
-func (n *Node) openMetadata(context.Context) error {
-	id := n.Settings.Broker().NodeID
-	lock, store, err := openDataDir(n.cfg.FS, n.cfg.DataDir, id)
-	if err != nil {
-		return err
-	}
-	n.stops = append(n.stops, lock.Close, store.Close)
-	if n.Cluster, err = meta.Follow(store); err != nil {
+func (n *Node) followMetadata(context.Context) (err error) {
+	if n.Cluster, err = meta.Follow(n.store); err != nil {
 		return err
 	}
 	// This listener comes first, so that the others see the new settings.
 	n.Cluster.Listen(func(delta meta.Delta) {
 		if delta.Settings {
-			n.Settings.SetDynamic(n.Cluster.Settings(meta.AllNodes), n.Cluster.Settings(id))
+			n.Settings.SetDynamic(n.Cluster.Settings(meta.AllNodes), n.Cluster.Settings(n.self.ID))
 		}
 		if delta.Quotas {
 			n.Quotas.Update(n.Cluster.Quotas())
 		}
 	})
-	n.Controller = controller.New(n.Cluster, n.Settings)
+	n.Peers = peer.NewPool(n.Cluster, n.dialNode)
+	n.onStop(n.Peers.Close)
+	n.newController()
 	return nil
 }
 
@@ -136,9 +149,14 @@ func (n *Node) openLogs(context.Context) error {
 	if err != nil {
 		return err
 	}
-	n.stops = append(n.stops, logs.Close)
+	n.stops = append(n.stops, func() error {
+		err := logs.Close()
+		n.logsDurable = err == nil
+		return err
+	})
 	n.Replicas = replica.Start(replica.Config{
 		Cluster: n.Cluster, Settings: n.Settings, Logs: logs, Wheel: n.wheel, Logger: n.Logger,
+		Peers: n.Peers, Run: n.self.Run, ObserveSync: n.observeSync,
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.cfg.DataDir) },
 	})
 	n.onStop(n.Replicas.Close)
@@ -152,49 +170,6 @@ func (n *Node) coordinate(context.Context) error {
 	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, WriteMarkers: n.WriteMarkers})
 	n.onStop(n.Txns.Close)
 	return nil
-}
-
-// serve opens the port last, so that it accepts only what the node can answer.
-func (n *Node) serve(ctx context.Context) error {
-	broker := n.Settings.Broker()
-	listener, self, err := listen(n.cfg.Listen, n.cfg.Advertise, n.Logger)
-	if err != nil {
-		return err
-	}
-	self.ID, n.addr = broker.NodeID, net.JoinHostPort(self.Host, fmt.Sprint(self.Port))
-	if err := n.Controller.Join(ctx, self); err != nil {
-		if listener != nil {
-			_ = listener.Close() // nothing was accepted
-		}
-		return err
-	}
-	_, connections := shareDescriptors()
-	n.server = wire.NewServer(wire.Config{
-		Handler:         n.Handler,
-		Wheel:           n.wheel,
-		Logger:          n.Logger,
-		MaxRequestBytes: broker.SocketRequestMaxBytes,
-		MaxConnections:  min(broker.MaxConnections, connections),
-		MemoryBytes:     broker.QueuedMaxRequestBytes,
-		MaxIdle:         broker.ConnectionsMaxIdle,
-	})
-	n.onStop(n.server.Close)
-	if listener != nil {
-		n.server.Listen(listener)
-	}
-	return nil
-}
-
-// Addr returns the address that clients are told.
-func (n *Node) Addr() string { return n.addr }
-
-// Dial returns a connection to the node that uses no socket.
-func (n *Node) Dial() (net.Conn, error) {
-	client, server := wire.Pipe()
-	if err := n.server.ServeConn(server); err != nil {
-		return nil, fmt.Errorf("connecting to %s: %w", n.addr, err)
-	}
-	return client, nil
 }
 
 // Close answers the requests in progress, makes everything durable and ends the

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -23,6 +24,7 @@ import (
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
@@ -35,6 +37,11 @@ type Config struct {
 	Logs     *commitlog.Store
 	Wheel    *wheel.Wheel
 	Logger   *slog.Logger
+	Peers    *peer.Pool
+	// Run is that of this node's own Presence.
+	Run uuid.UUID
+	// ObserveSync, if not nil, learns how long each fsync of a log took.
+	ObserveSync func(time.Duration)
 	// Space returns the size of the volume that holds the logs, and what is left.
 	Space func() (totalBytes, usableBytes int64, err error)
 }

@@ -2,6 +2,7 @@ package settings
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -35,12 +36,17 @@ type Broker struct {
 	TransactionsTopic InternalTopic
 	Groups            Groups
 	Transactions      Transactions
+	Cluster           Cluster
+	Security          Security
+	Schedule          Schedule
 }
 
 // InternalTopic is the shape in which a coordinator's topic is created.
 type InternalTopic struct {
-	Partitions   int32
-	SegmentBytes int
+	Partitions        int32
+	SegmentBytes      int
+	Replicas          int // before it is capped at the node count
+	MinInSyncReplicas int // 0 to follow min.insync.replicas
 }
 
 // Groups holds the settings of the group coordinator.
@@ -80,7 +86,9 @@ func (v value) duration(unit time.Duration) time.Duration {
 }
 
 // nodeSettings are the broker's settings, other than its defaults for topics.
-var nodeSettings = []*setting{
+var nodeSettings = slices.Concat(generalSettings, clusterSettings, securitySettings, scheduleSettings)
+
+var generalSettings = []*setting{
 	{name: nodeID, kind: integer, preset: "1", allow: atLeast(0),
 		doc:      "This node's id in its cluster.",
 		toBroker: func(b *Broker, v value) { b.NodeID = int32(v.number) }},
@@ -207,12 +215,6 @@ var nodeSettings = []*setting{
 
 	// Tools read or set these, so they are accepted.
 	{name: "broker.rack", kind: text, doc: "Placement ignores racks."},
-	{name: "offsets.topic.replication.factor", kind: integer, preset: "3", allow: between(1, math.MaxInt16), capped: true,
-		doc: "Internal topics follow default.replication.factor."},
-	{name: "transaction.state.log.replication.factor", kind: integer, preset: "3", allow: between(1, math.MaxInt16), capped: true,
-		doc: "Internal topics follow default.replication.factor."},
-	{name: "transaction.state.log.min.isr", kind: integer, preset: "2", allow: atLeast(1), capped: true,
-		doc: "Internal topics follow min.insync.replicas."},
 	{name: "transaction.abort.timed.out.transaction.cleanup.interval.ms", kind: integer, preset: "10000", allow: atLeast(1), doc: ownTimers},
 	{name: "transaction.remove.expired.transaction.cleanup.interval.ms", kind: integer, preset: "3600000", allow: atLeast(1), doc: ownTimers},
 	{name: "background.threads", kind: integer, preset: "10", allow: atLeast(1), dynamic: true, doc: noThreads},

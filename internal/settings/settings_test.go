@@ -31,14 +31,19 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		FetchMaxBytes: 55 << 20, FetchSessionSlots: 1000, QuotaWindow: time.Second, QuotaWindows: 11,
 		Fsync: true, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
 		CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
-		OffsetsTopic: InternalTopic{50, 100 << 20}, TransactionsTopic: InternalTopic{50, 100 << 20},
+		OffsetsTopic: InternalTopic{50, 100 << 20, 3, 0}, TransactionsTopic: InternalTopic{50, 100 << 20, 3, 2},
+		Cluster: Cluster{
+			SessionTimeout: 3 * time.Second, MaxReplicaLag: 10 * time.Second, ReplicaFetchWait: 500 * time.Millisecond,
+			ReplicaFetchPartitionBytes: 1 << 20, ReplicaFetchBytes: 10 << 20, RebalanceLeaders: true, RebalanceInterval: 30 * time.Second,
+		},
+		Security: set.Broker().Security, Schedule: set.Broker().Schedule, // these have tests of their own
 		Transactions: Transactions{MaxTimeout: 15 * time.Minute, IDExpiration: 7 * 24 * time.Hour, MaxIDsPerPartition: 20_000},
 		Groups: Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,
 			MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,
 		},
 	}
-	if got := *set.Broker(); got != broker {
+	if got := *set.Broker(); !reflect.DeepEqual(got, broker) {
 		t.Errorf("broker:\n got %+v\nwant %+v", got, broker)
 	}
 	topic := Topic{

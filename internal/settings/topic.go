@@ -11,6 +11,7 @@ type Topic struct {
 	MaxMessageBytes      int
 	MaxDecompressedBytes int // of one record
 	MinInSyncReplicas    int // before it is capped at the replica count
+	UncleanElection      bool
 	FlushMessages        int64
 	LogAppendTime        bool
 	TimestampBeforeMaxMs int64
@@ -147,7 +148,8 @@ var topicSettings = []*setting{
 	{name: "preallocate", kind: boolean, preset: "false", inherits: from("log.preallocate"),
 		doc: "Segments grow as they are written."},
 	{name: "unclean.leader.election.enable", kind: boolean, preset: "false", inherits: from("unclean.leader.election.enable"),
-		doc: "A single node holds no elections."},
+		doc:     "Whether a replica that may lack acknowledged records can lead when no other is left.",
+		toTopic: func(t *Topic, v value) { t.UncleanElection = v.on }},
 	{name: "leader.replication.throttled.replicas", kind: list, allow: replicaList, doc: noThrottle},
 	{name: "follower.replication.throttled.replicas", kind: list, allow: replicaList, doc: noThrottle},
 	{name: "errors.deadletterqueue.group.enable", kind: boolean, preset: "false", doc: "There are no share groups."},

@@ -152,6 +152,10 @@ func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
 	if r, err = c.parseHeader(f.bytes, rules); err != nil {
 		return nil, err
 	}
+	r.User = Anonymous
+	if c.server.cfg.Observe != nil {
+		r.began = time.Now()
+	}
 	c.mu.Lock()
 	c.pending, c.serving = append(c.pending, r), r
 	c.mu.Unlock()
@@ -178,6 +182,13 @@ func (c *conn) awaitTurn(rules Rules) error {
 			return net.ErrClosed
 		case !c.muted && c.hasRoom(rules):
 			return nil
+		case len(c.pending) > 0 && c.pending[0].yields:
+			first := c.pending[0]
+			first.yields = false
+			c.mu.Unlock()
+			first.ticket.Force()
+			c.mu.Lock()
+			continue
 		case c.hungUp || !watchable:
 			c.mu.Unlock()
 			<-c.wake

@@ -107,6 +107,13 @@ func (c *conn) flush() {
 					c.abort(fmt.Errorf("answering %s v%d: %w", req.rules.Name, req.Version, err))
 				}
 			}
+			if observe := c.server.cfg.Observe; observe != nil {
+				replyBytes := 0
+				if encode != nil {
+					replyBytes = reply.Len()
+				}
+				observe(req.Key, time.Since(req.began), req.SizeBytes, replyBytes)
+			}
 			loan.repay()
 			c.mu.Lock()
 			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes

@@ -12,6 +12,9 @@ import (
 type Request struct {
 	Key, Version int16
 	ClientID     string
+	// User is who the connection has proved to be, and Listener is the name of the
+	// listener that took it.
+	User, Listener string
 	// Body is what follows the header. It is reused once Serve returns.
 	Body []byte
 	// SizeBytes is the whole frame's size.
@@ -20,6 +23,7 @@ type Request struct {
 	conn          *conn
 	rules         Rules
 	correlationID int32
+	began         time.Time // only if it is observed
 	reservedBytes int
 
 	// Guarded by conn.mu.
@@ -27,6 +31,7 @@ type Request struct {
 	unlentBytes int // what it holds without one
 	ticket      purgatory.Ticket
 	answered    bool
+	yields      bool
 	encode      func(*Reply) error
 }
 
@@ -57,6 +62,14 @@ func (r *Request) Parked(ticket purgatory.Ticket) {
 	r.conn.mu.Lock()
 	defer r.conn.mu.Unlock()
 	r.ticket = ticket
+}
+
+// Yield has a parked request forced as soon as its client sends another, which is
+// how a follower cuts a fetch short. Only Serve may call it.
+func (r *Request) Yield() {
+	r.conn.mu.Lock()
+	defer r.conn.mu.Unlock()
+	r.yields = true
 }
 
 // Reserve waits until the request may use that many more bytes, which it keeps

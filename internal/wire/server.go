@@ -54,7 +54,12 @@ type Config struct {
 	// MaxIdle is how long a connection may go without a whole request or reply
 	// while none of its requests is parked; zero or less means for ever.
 	MaxIdle time.Duration
+	// Observe, if not nil, learns of each request once its reply is encoded.
+	Observe func(key int16, took time.Duration, requestBytes, replyBytes int)
 }
+
+// Anonymous is the user of a connection that has not authenticated.
+const Anonymous = "ANONYMOUS"
 
 // drainTimeout is how long Close waits for clients to take their last replies.
 const drainTimeout = 3 * time.Second

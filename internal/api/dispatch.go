@@ -1,42 +1,15 @@
-// Package api answers Kafka requests. Each request type has one file, which
-// decodes it, calls the layer that owns its rules and encodes the answer, and
-// one line in routes.go. It may import any internal package but node and web.
 package api
 
 import (
 	"bytes"
 	"errors"
 	"fmt"
-	"log/slog"
 	"reflect"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/controller"
-	"github.com/pawlmq/pawl/internal/group"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/quota"
-	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/wire"
 )
-
-// A Handler serves one node's requests.
-type Handler struct {
-	Cluster    *meta.Cluster
-	Controller *controller.Controller
-	Replicas   *replica.Manager
-	Groups     *group.Coordinator
-	Txns       *txn.Coordinator
-	Quotas     *quota.Limiter
-	Settings   *settings.Set
-	DataDir    string
-	Logger     *slog.Logger
-}
-
-// anonymous is the user of a connection that has not authenticated.
-const anonymous = "ANONYMOUS"
 
 // Admit implements wire.Handler.
 func (h *Handler) Admit(key, version int16) (wire.Rules, error) {

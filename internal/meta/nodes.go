@@ -1,0 +1,98 @@
+package meta
+
+import (
+	"cmp"
+	"maps"
+	"net"
+	"slices"
+	"strconv"
+
+	"github.com/google/uuid"
+)
+
+// A Node is a broker that has been part of the cluster, live or not.
+type Node struct {
+	ID int32 `json:"id"`
+	// Host and Port are where the other nodes reach it, and so do the clients of
+	// any listener that Listeners does not name.
+	Host      string             `json:"host"`
+	Port      int32              `json:"port"`
+	Listeners map[string]Address `json:"listeners,omitempty"`
+	// Directory identifies the data directory with which it last joined.
+	Directory uuid.UUID `json:"directory,omitzero"`
+}
+
+// An Address is what one listener advertises.
+type Address struct {
+	Host string `json:"host"`
+	Port int32  `json:"port"`
+}
+
+// On returns the node as the clients of the named listener see it.
+func (n Node) On(listener string) Node {
+	if address, ok := n.Listeners[listener]; ok {
+		n.Host, n.Port = address.Host, address.Port
+	}
+	return n
+}
+
+// Addr returns the node's host:port.
+func (n Node) Addr() string { return net.JoinHostPort(n.Host, strconv.Itoa(int(n.Port))) }
+
+// A Presence says that a node is live, and only then does it lead or follow.
+// It lasts as long as the node's lease.
+type Presence struct {
+	// Epoch is greater each time that the node joins, and is never 0.
+	Epoch int64 `json:"epoch"`
+	// Run tells the process that holds it from any other with the same node id.
+	Run uuid.UUID `json:"run"`
+	// Leaving says that it is about to stop, and should be given nothing new.
+	Leaving bool `json:"leaving,omitempty"`
+}
+
+// Nodes returns the registered nodes, sorted by id.
+func (c *Cluster) Nodes() []Node {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return slices.SortedFunc(maps.Values(c.state.nodes), func(a, b Node) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+// LiveNodes returns the nodes that are present, sorted by id.
+func (c *Cluster) LiveNodes() []Node {
+	return slices.DeleteFunc(c.Nodes(), func(n Node) bool { return c.Presence(n.ID).Epoch == 0 })
+}
+
+// Node returns a registered node.
+func (c *Cluster) Node(id int32) (Node, bool) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	node, ok := c.state.nodes[id]
+	return node, ok
+}
+
+// Presence returns the zero Presence if the node is not live.
+func (c *Cluster) Presence(id int32) Presence {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.state.presences[id]
+}
+
+// PutNode registers a node or changes its address.
+func (e *Edit) PutNode(node Node) { e.put(nodeKey(nodePrefix, node.ID), node) }
+
+// DeleteNode forgets a node.
+func (e *Edit) DeleteNode(id int32) { e.delete(nodeKey(nodePrefix, id)) }
+
+// PutPresence ties a Presence to the lease of this Cluster's store.
+func (e *Edit) PutPresence(id int32, presence Presence) {
+	key := nodeKey(presencePrefix, id)
+	e.put(key, presence)
+	e.txn.Leased = append(e.txn.Leased, key)
+}
+
+// DeletePresence ends a node's Presence before its lease would.
+func (e *Edit) DeletePresence(id int32) { e.delete(nodeKey(presencePrefix, id)) }
+
+// ExpectPresence makes the Edit depend on the node's Presence, or its absence,
+// being as the plan sees it.
+func (e *Edit) ExpectPresence(id int32) { e.expect(nodeKey(presencePrefix, id)) }

@@ -1,0 +1,19 @@
+package node
+
+import (
+	"context"
+
+	"github.com/pawlmq/pawl/internal/controller"
+)
+
+func (n *Node) newController() { n.Controller = controller.New(n.Cluster, n.Settings) }
+
+func (n *Node) join(ctx context.Context) error {
+	if err := n.Controller.Join(ctx, n.self); err != nil {
+		return err
+	}
+	return n.noteJoined()
+}
+
+// handOverAtStop comes after servePorts, so that the node still serves while it leaves.
+func (n *Node) handOverAtStop(context.Context) error { return nil }

@@ -1,0 +1,6 @@
+package settings
+
+// Security holds the settings of listeners, TLS and SASL.
+type Security struct{}
+
+var securitySettings = []*setting{}
