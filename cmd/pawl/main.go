@@ -3,34 +3,22 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/pawlmq/pawl/internal/cli"
 )
 
 func main() {
+	// A closed pipe is then an error, so a consumer can still leave its group.
+	signal.Ignore(syscall.SIGPIPE)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal then ends the process at once.
 	context.AfterFunc(ctx, stop)
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "pawl:", err)
-		os.Exit(1)
-	}
+	os.Exit(cli.Run(ctx, rootCommand()))
 }
 
-func rootCommand() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "pawl",
-		Short:         "A Kafka-compatible broker in one binary",
-		SilenceUsage:  true,
-		SilenceErrors: true,
-	}
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
-	})
-	root.AddCommand(serveCommand())
-	return root
-}
+func rootCommand() *cobra.Command { return cli.Root(serveCommand()) }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,11 +12,16 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawlmq/pawl/broker"
+	"github.com/pawlmq/pawl/internal/node"
+	"github.com/pawlmq/pawl/internal/vfs"
 )
+
+const defaultListen = "127.0.0.1:9092"
 
 type serveFlags struct {
 	data, listen, advertise, http string
+	nodeID                        string
+	pprof                         bool
 	settings                      []string
 }
 
@@ -33,10 +39,12 @@ func serveCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.data, "data", "./pawl-data", "`directory` for everything that the broker stores")
-	flags.StringVar(&f.listen, "listen", "127.0.0.1:9092", "`host:port` for Kafka clients; port 0 picks a free one")
+	flags.StringVar(&f.listen, "listen", "", "`host:port` for Kafka clients; port 0 picks a free one (default: "+defaultListen+")")
 	flags.StringVar(&f.advertise, "advertise", "", "`host:port` that clients are told to connect to (default: as --listen)")
 	flags.StringVar(&f.http, "http", "127.0.0.1:9080", "`host:port` for /readyz; empty for none")
 	flags.StringArrayVar(&f.settings, "set", nil, "a broker setting as `key=value`, under Kafka's name; may be repeated")
+	flags.StringVar(&f.nodeID, "node-id", "", "this node's `number` in its cluster (default: 1)")
+	flags.BoolVar(&f.pprof, "pprof", false, "serve Go's profiles at /debug/pprof/ on the HTTP port")
 	return cmd
 }
 
@@ -46,6 +54,7 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 		return err
 	}
 	cfg.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	cfg.Listen = cmp.Or(cfg.Listen, defaultListen)
 	var httpErr error
 	if f.http != "" {
 		if cfg.HTTP, httpErr = net.Listen("tcp", f.http); httpErr != nil && cmd.Flags().Changed("http") {
@@ -54,7 +63,7 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 	}
 
 	ctx := cmd.Context()
-	b, err := broker.Start(ctx, cfg)
+	b, err := node.Start(ctx, cfg)
 	if errors.Is(err, context.Canceled) {
 		return nil
 	}
@@ -76,14 +85,17 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 	return b.Close()
 }
 
-func (f *serveFlags) config() (cfg broker.Config, err error) {
-	cfg = broker.Config{Listen: f.listen, Advertise: f.advertise, Settings: map[string]string{}}
+func (f *serveFlags) config() (cfg node.Config, err error) {
+	cfg = node.Config{FS: vfs.Disk, Profiling: f.pprof, Listen: f.listen, Advertise: f.advertise, Settings: map[string]string{}}
 	for _, setting := range f.settings {
 		key, value, ok := strings.Cut(setting, "=")
 		if !ok {
 			return cfg, fmt.Errorf("--set takes key=value, not %q", setting)
 		}
 		cfg.Settings[strings.TrimSpace(key)] = strings.TrimSpace(value)
+	}
+	if f.nodeID != "" {
+		cfg.Settings["node.id"] = f.nodeID
 	}
 	if f.data == "" {
 		return cfg, errors.New("--data is empty")

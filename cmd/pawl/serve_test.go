@@ -49,7 +49,7 @@ func TestServeRefusesBadFlagsByName(t *testing.T) {
 		"--set=num.partitions":            "key=value",
 		"--set=num.partition=2":           "num.partition",
 		"--data=":                         "--data is empty",
-		"--port=1":                        "pawl serve --help",
+		"--port=1":                        "unknown flag",
 		"--http=" + taken.Addr().String(): "cannot serve HTTP",
 	} {
 		cmd := rootCommand()

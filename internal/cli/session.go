@@ -1,0 +1,142 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/sasl"
+	"github.com/twmb/franz-go/pkg/sasl/plain"
+	"github.com/twmb/franz-go/pkg/sasl/scram"
+)
+
+// maxDialTime leaves time for the other brokers when one is silent.
+const maxDialTime = 5 * time.Second
+
+// A session is one command's connection to a cluster.
+type session struct {
+	printer
+	ctx     context.Context // ends when the user interrupts
+	stderr  io.Writer
+	timeout time.Duration
+	options []kgo.Opt // how to reach the cluster
+
+	kafka *kgo.Client
+	admin *kadm.Client
+}
+
+// withSession makes a command's RunE of a function that needs a cluster.
+func (f *clientFlags) withSession(run func(s *session, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		s, err := f.connect(cmd)
+		if err != nil {
+			return err
+		}
+		defer s.kafka.Close()
+		if err = run(s, args); errors.Is(err, context.DeadlineExceeded) {
+			return fmt.Errorf("%w: no answer came within the --timeout of %v", err, f.timeout)
+		}
+		return err
+	}
+}
+
+// connect returns a session once a broker has answered.
+func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
+	if err := f.resolve(cmd.Flags()); err != nil {
+		return nil, err
+	}
+	options, err := f.kafkaOptions(cmd)
+	if err != nil {
+		return nil, err
+	}
+	s := &session{
+		printer: printer{cmd.OutOrStdout(), f.json},
+		ctx:     cmd.Context(), stderr: cmd.ErrOrStderr(), timeout: f.timeout, options: options,
+	}
+	if s.kafka, err = s.newClient(); err != nil {
+		return nil, Usagef("--brokers: %w", err)
+	}
+	ctx, cancel := s.bounded()
+	defer cancel()
+	if err := s.kafka.Ping(ctx); err != nil {
+		s.kafka.Close()
+		return nil, f.explainSilence(err)
+	}
+	s.admin = kadm.NewClient(s.kafka)
+	s.admin.SetTimeoutMillis(int32(min(f.timeout, time.Hour).Milliseconds()))
+	return s, nil
+}
+
+// newClient returns another client of the same cluster, for the caller to close.
+func (s *session) newClient(more ...kgo.Opt) (*kgo.Client, error) {
+	return kgo.NewClient(slices.Concat(s.options, more)...)
+}
+
+// bounded returns the context for a request, or a few, which --timeout limits.
+func (s *session) bounded() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(s.ctx, s.timeout)
+}
+
+func (f *clientFlags) kafkaOptions(cmd *cobra.Command) ([]kgo.Opt, error) {
+	for i, address := range f.brokers {
+		f.brokers[i] = strings.TrimSpace(address)
+		if _, bare, ok := strings.Cut(address, "://"); ok {
+			return nil, Usagef("--brokers takes host:port, such as %s; --tls and --user choose the protocol", bare)
+		}
+	}
+	options := []kgo.Opt{
+		kgo.SeedBrokers(f.brokers...), kgo.ClientID("pawl"), kgo.DisableClientMetrics(),
+		kgo.DialTimeout(min(f.timeout, maxDialTime)), kgo.RetryTimeout(f.timeout), kgo.MetadataMinAge(100 * time.Millisecond),
+	}
+	secure, err := f.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	if secure != nil {
+		options = append(options, kgo.DialTLSConfig(secure))
+	}
+	if f.user == "" {
+		return options, nil
+	}
+	login, ok := mechanisms[strings.ToUpper(f.mechanism)]
+	if !ok {
+		return nil, Usagef("--mechanism must be SCRAM-SHA-256, SCRAM-SHA-512 or PLAIN, not %q", f.mechanism)
+	}
+	password, err := f.password(cmd)
+	return append(options, kgo.SASL(login(f.user, password))), err
+}
+
+var mechanisms = map[string]func(user, password string) sasl.Mechanism{
+	"PLAIN":         func(u, p string) sasl.Mechanism { return plain.Auth{User: u, Pass: p}.AsMechanism() },
+	"SCRAM-SHA-256": func(u, p string) sasl.Mechanism { return scram.Auth{User: u, Pass: p}.AsSha256Mechanism() },
+	"SCRAM-SHA-512": func(u, p string) sasl.Mechanism { return scram.Auth{User: u, Pass: p}.AsSha512Mechanism() },
+}
+
+// explainSilence says what to try when the first request fails.
+func (f *clientFlags) explainSilence(err error) error {
+	where := strings.Join(f.brokers, ",")
+	var dial *net.OpError
+	switch {
+	case errors.Is(err, context.Canceled):
+		return err
+	case errors.As(err, new(*kerr.Error)):
+		return fmt.Errorf("%s refused the login of %q with %s: %w", where, f.user, f.mechanism, err)
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		return fmt.Errorf("the certificate of %s is not trusted (--tls-ca names its authority): %w", where, err)
+	case errors.As(err, &dial) && dial.Op == "dial":
+		return fmt.Errorf("no broker answers at %s (%w): start one with `pawl serve`, or name one with --brokers", where, dial.Err)
+	case errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("no broker answered at %s within %v", where, f.timeout)
+	}
+	return fmt.Errorf("cannot talk to %s (is it a Kafka port, and do --tls and --user suit it?): %w", where, err)
+}
