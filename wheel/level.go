@@ -57,6 +57,10 @@ func (l *level[V]) index(number int64) int {
 	return i
 }
 
+func (l *level[V]) number(index int) int64 {
+	return l.first + int64((index-l.cursor+l.size)%l.size)
+}
+
 func (l *level[V]) due(number int64) time.Duration {
 	return time.Duration(number)*l.span - l.lead
 }
@@ -71,7 +75,7 @@ func (l *level[V]) earliest() (number int64, ok bool) {
 			}
 		}
 		if !l.ring[i].empty() {
-			return l.first + int64((i-l.cursor+l.size)%l.size), true
+			return l.number(i), true
 		}
 		l.used[i>>6] &^= 1 << (i & 63)
 	}

@@ -48,9 +48,9 @@ func (l *list[V]) takeAll(from *list[V]) {
 	from.reset()
 }
 
-func (l *list[V]) count() int {
+func (l *list[V]) count(most int) int {
 	count := 0
-	for n := l.head.next; n != &l.head; n = n.next {
+	for n := l.head.next; n != &l.head && count < most; n = n.next {
 		count++
 	}
 	return count

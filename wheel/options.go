@@ -19,6 +19,7 @@ type config struct {
 	tick  time.Duration
 	slots []int
 	slack time.Duration
+	late  func(time.Duration)
 }
 
 func newConfig(opts []Option) config {
@@ -62,4 +63,12 @@ func Slack(d time.Duration) Option {
 		panic(fmt.Sprintf("wheel: Slack(%v): the slack must not be negative", d))
 	}
 	return func(c *config) { c.slack = d }
+}
+
+// Lateness has f told, just before each callback and on its goroutine, how long
+// after its deadline the callback starts. That costs one reading of the clock for
+// each timer that fires. Timers with a delay of zero or less are left out. A
+// [Queue] ignores this option.
+func Lateness(f func(time.Duration)) Option {
+	return func(c *config) { c.late = f }
 }

@@ -29,7 +29,7 @@ type Entry[T any] struct {
 // Deadline returns the deadline that e was last added with.
 func (e *Entry[T]) Deadline() time.Duration { return e.node.deadline }
 
-// A Slot describes an occupied slot of a [Queue].
+// A Slot describes an occupied slot of a [Queue] or a [Wheel].
 type Slot struct {
 	Level int           // from 1
 	Index int           // in the level's ring, from 0
@@ -122,7 +122,7 @@ func (q *Queue[T]) Occupied() []Slot {
 		for offset := range l.ring {
 			number := l.first + int64(offset)
 			i := l.index(number)
-			if count := l.ring[i].count(); count > 0 {
+			if count := l.ring[i].count(math.MaxInt); count > 0 {
 				slots = append(slots, Slot{Level: depth + 1, Index: i, Due: l.due(number), Span: l.span, Len: count})
 			}
 		}

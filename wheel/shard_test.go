@@ -110,7 +110,7 @@ func TestStopWinsUntilATimerIsClaimed(t *testing.T) {
 			s.mu.Lock()
 			s.catchUp()
 			want := len(timers)
-			if s.claim() != nil {
+			if task, _ := s.claim(); task != nil {
 				want--
 			}
 			midway := s.core.backlog() != nil
@@ -211,7 +211,7 @@ func TestEveryDoesNotRunAgainAfterARunHasStoppedIt(t *testing.T) {
 		s := w.jump(time.Second)
 		s.mu.Lock()
 		s.catchUp()
-		task := s.claim()
+		task, _ := s.claim()
 		s.mu.Unlock()
 		close(finish)
 		synctest.Wait()

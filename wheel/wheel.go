@@ -18,6 +18,7 @@ type Wheel struct {
 	slack  time.Duration
 	shards []shard     // a power of two of them
 	spread atomic.Bool // all the shards are in use, not just the first
+	late   func(time.Duration)
 }
 
 // New returns a running wheel. A [testing/synctest] bubble needs a wheel that
@@ -25,7 +26,7 @@ type Wheel struct {
 func New(opts ...Option) *Wheel {
 	cfg := newConfig(opts)
 	count := min(1<<bits.Len(uint(runtime.GOMAXPROCS(0)-1)), maxShards)
-	w := &Wheel{origin: time.Now(), slack: cfg.slack, shards: make([]shard, count)}
+	w := &Wheel{origin: time.Now(), slack: cfg.slack, late: cfg.late, shards: make([]shard, count)}
 	for i := range w.shards {
 		w.shards[i].init(w, cfg)
 	}

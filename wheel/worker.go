@@ -1,5 +1,7 @@
 package wheel
 
+import "time"
+
 // movesPerHold bounds how long a worker keeps callers from the shard's lock.
 const movesPerHold = 256
 
@@ -24,9 +26,12 @@ func (s *shard) work() {
 	self := s.workers
 	s.catchUp()
 	for s.workers == self {
-		if task := s.claim(); task != nil {
+		if task, deadline := s.claim(); task != nil {
 			s.arrangeRelief()
 			s.mu.Unlock()
+			if late := s.wheel.late; late != nil && deadline > 0 {
+				late(s.wheel.now() - deadline)
+			}
 			task.Expire()
 			s.mu.Lock()
 		} else if s.core.backlog() != nil {
@@ -49,20 +54,21 @@ func (s *shard) catchUp() {
 
 // claim takes one due timer and returns what to run for it, or nil. From here
 // on, Stop answers false for a one-shot timer.
-func (s *shard) claim() Task {
+func (s *shard) claim() (task Task, deadline time.Duration) {
 	n := s.core.take(movesPerHold)
 	if n == nil {
-		return nil
+		return nil, 0
 	}
 	s.len--
+	deadline = n.deadline
 	if r, ok := n.value.(*repeater); ok {
 		s.schedule(n, r.next(s.wheel.now()))
 		// Decided under the lock, or a run could follow one that called Stop.
 		if r.running.Swap(true) {
-			return nil
+			return nil, 0
 		}
 	}
-	return n.value
+	return n.value, deadline
 }
 
 // arrangeRelief makes sure that another worker comes for whatever is next.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/web"
+	"github.com/pawlmq/pawl/wheel"
 )
 
 // pages is the node's HTTP port. Its fields are nil if there is none.
@@ -13,6 +14,9 @@ type pages struct {
 	observeRequest func(key int16, took time.Duration, requestBytes, replyBytes int)
 	observeSync    func(took time.Duration)
 }
+
+// newWheel returns the node's wheel.
+func (n *Node) newWheel() *wheel.Wheel { return wheel.New() }
 
 // openPages comes early, so that a node that recovers can say that it is not ready.
 func (n *Node) openPages(context.Context) error {
