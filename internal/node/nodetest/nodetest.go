@@ -1,4 +1,4 @@
-// Package nodetest runs a whole node on the memory file system and talks to it
+// Package nodetest runs a whole node, or a cluster, in memory and talks to it
 // request by request, for Pawl's own tests. It uses no socket, so it works in a
 // synctest bubble. Its methods fail the test rather than return errors.
 package nodetest
@@ -38,22 +38,14 @@ func Start(t testing.TB, settings ...string) *Node {
 func StartOn(t testing.TB, files *vfs.Memory, settings ...string) *Node {
 	t.Helper()
 	n := &Node{FS: files, settings: settings}
-	cfg := node.Config{FS: files, DataDir: DataDir, Settings: map[string]string{}, Logger: slog.New(slog.NewTextHandler(&n.log, nil))}
-	for _, setting := range settings {
-		key, value, _ := strings.Cut(setting, "=")
-		cfg.Settings[key] = value
-	}
+	cfg := node.Config{FS: files, DataDir: DataDir, Settings: parseSettings(settings), Logger: slog.New(slog.NewTextHandler(&n.log, nil))}
 	var err error
 	if n.Node, err = node.Start(context.Background(), cfg); err != nil {
 		t.Fatalf("starting a node: %v", err)
 	}
 	t.Cleanup(func() {
 		_ = n.Close() // a test may have broken the disk on purpose
-		if log := n.Log(); strings.Contains(log, "internal error") {
-			t.Errorf("the node panicked:\n%s", log)
-		} else if t.Failed() {
-			t.Logf("the node's log:\n%s", log)
-		}
+		n.log.report(t)
 	})
 	n.Client = n.connect(t)
 	return n
@@ -92,11 +84,7 @@ func (n *Node) PowerCut(seed uint64) *Node {
 }
 
 // Log returns what the node has logged.
-func (n *Node) Log() string {
-	n.log.mu.Lock()
-	defer n.log.mu.Unlock()
-	return n.log.text.String()
-}
+func (n *Node) Log() string { return n.log.String() }
 
 type lockedBuffer struct {
 	mu   sync.Mutex
@@ -107,4 +95,19 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.text.Write(p)
+}
+
+func (b *lockedBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
+
+// report fails the test if a node panicked, and shows the log if the test failed.
+func (b *lockedBuffer) report(t testing.TB) {
+	if log := b.String(); strings.Contains(log, "internal error") {
+		t.Errorf("a node panicked:\n%s", log)
+	} else if t.Failed() {
+		t.Logf("the log:\n%s", log)
+	}
 }

@@ -14,7 +14,11 @@ import (
 // CreateTopic creates a topic. Each setting is "key=value".
 func (c *Client) CreateTopic(name string, partitions int32, settings ...string) (id [16]byte) {
 	c.t.Helper()
-	topic := kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: partitions, ReplicationFactor: -1}
+	return c.create(kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: partitions, ReplicationFactor: -1}, settings)
+}
+
+func (c *Client) create(topic kmsg.CreateTopicsRequestTopic, settings []string) (id [16]byte) {
+	c.t.Helper()
 	for _, setting := range settings {
 		key, value, _ := strings.Cut(setting, "=")
 		topic.Configs = append(topic.Configs, kmsg.CreateTopicsRequestTopicConfig{Name: key, Value: &value})
@@ -22,7 +26,7 @@ func (c *Client) CreateTopic(name string, partitions int32, settings ...string) 
 	req := &kmsg.CreateTopicsRequest{Version: 7, TimeoutMillis: 30_000, Topics: []kmsg.CreateTopicsRequestTopic{topic}}
 	created := c.Do(req).(*kmsg.CreateTopicsResponse).Topics[0]
 	if created.ErrorCode != 0 {
-		c.t.Fatalf("creating %s: error %d: %s", name, created.ErrorCode, *created.ErrorMessage)
+		c.t.Fatalf("creating %s: error %d: %s", topic.Topic, created.ErrorCode, *created.ErrorMessage)
 	}
 	return created.TopicID
 }

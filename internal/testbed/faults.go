@@ -1,0 +1,150 @@
+package testbed
+
+import (
+	"time"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// Pause has the nodes' network, store and disk writes stand still, so that their
+// leases run out. Their timers go on, which others cannot tell from all of them
+// firing on Resume.
+func (b *Bed) Pause(ids ...int32) { b.setPaused(ids, true) }
+
+// Resume ends a Pause.
+func (b *Bed) Resume(ids ...int32) { b.setPaused(ids, false) }
+
+func (b *Bed) setPaused(ids []int32, paused bool) {
+	b.update(func() {
+		for _, id := range ids {
+			h := b.host(id)
+			h.paused = paused && h.process != nil
+			h.reviewStore()
+		}
+	})
+}
+
+// SetStoreCut cuts a node off from the store, or ends that. It outlasts a restart.
+func (b *Bed) SetStoreCut(id int32, cut bool) {
+	b.update(func() {
+		h := b.host(id)
+		h.storeCut = cut
+		h.reviewStore()
+	})
+}
+
+func (h *host) connection() *meta.MemoryStore {
+	if h.process == nil {
+		return nil
+	}
+	return h.process.store
+}
+
+func (h *host) reviewStore() {
+	if store := h.connection(); store != nil {
+		store.SetCut(h.storeCut || h.paused)
+	}
+}
+
+// RevokeLease ends a running node's lease now.
+func (b *Bed) RevokeLease(id int32) {
+	if store := read(b, id, (*host).connection); store != nil {
+		store.Revoke()
+	}
+}
+
+// LoseAnswers has a running node's next count commits take effect, and yet fail.
+func (b *Bed) LoseAnswers(id int32, count int) {
+	if store := read(b, id, (*host).connection); store != nil {
+		store.LoseAnswers(count)
+	}
+}
+
+// SetQuorum takes the store's quorum away, or gives it back.
+func (b *Bed) SetQuorum(quorum bool) { b.store.SetDown(!quorum) }
+
+// SetSyncDelay has each fsync of a file take this long. It outlasts a restart.
+func (b *Bed) SetSyncDelay(id int32, delay time.Duration) {
+	b.update(func() { b.host(id).syncDelay = delay })
+}
+
+// SetDiskHook is vfs.Memory.SetHook for whichever disk the node has. What a killed
+// node still does is kept from it.
+func (b *Bed) SetDiskHook(id int32, hook func(vfs.Op) error) {
+	b.update(func() { b.host(id).diskHook = hook })
+}
+
+func (p *process) beforeDisk(op vfs.Op) error {
+	b, h := p.bed, p.host
+	if op.Kind == vfs.OpSync {
+		sleep(p.life.Done(), read(b, h.id, func(h *host) time.Duration { return h.syncDelay }))
+	}
+	var hook func(vfs.Op) error
+	b.await(nil, func() bool {
+		if hook = h.diskHook; h.process != p {
+			hook = nil
+			return true
+		}
+		return !h.paused || !op.Mutates()
+	})
+	if hook == nil {
+		return nil
+	}
+	return hook(op)
+}
+
+func sleep(quit <-chan struct{}, d time.Duration) {
+	if d <= 0 {
+		return
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-quit:
+	}
+}
+
+// MoveClock moves the nodes' wall clocks, either way. It outlasts a restart.
+func (b *Bed) MoveClock(by time.Duration, ids ...int32) {
+	b.update(func() {
+		for _, id := range ids {
+			b.host(id).clockAhead += by
+		}
+	})
+}
+
+// WallClock returns the time by which a node's scheduled records fall due.
+func (b *Bed) WallClock(id int32) time.Time {
+	return time.Now().Round(0).Add(read(b, id, func(h *host) time.Duration { return h.clockAhead }))
+}
+
+// Isolate stalls all that goes to or from a node: nodes, clients and the store.
+func (b *Bed) Isolate(id int32) {
+	for _, other := range append(b.IDs(), Clients) {
+		if other != id {
+			b.Partition(id, other, Stalled)
+		}
+	}
+	b.SetStoreCut(id, true)
+}
+
+// Heal ends every cut and pause, and the store's faults. It starts no node, and
+// leaves delays and clocks as they are.
+func (b *Bed) Heal() {
+	b.SetQuorum(true)
+	b.update(func() {
+		for route, l := range b.links {
+			l.state = Open
+			b.links[route] = l
+		}
+		for _, h := range b.hosts {
+			h.paused, h.storeCut = false, false
+			h.reviewStore()
+			if store := h.connection(); store != nil {
+				store.LoseAnswers(0)
+			}
+		}
+	})
+}
