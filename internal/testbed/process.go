@@ -234,7 +234,12 @@ type mortalHandler struct {
 }
 
 func (h mortalHandler) Handle(ctx context.Context, record slog.Record) error {
-	if h.life.Err() != nil && !strings.Contains(record.Message, "internal error") {
+	wanted := h.life.Err() == nil
+	record.Attrs(func(attr slog.Attr) bool {
+		wanted = wanted || strings.Contains(attr.Value.String(), "internal error")
+		return !wanted
+	})
+	if !wanted {
 		return nil
 	}
 	return h.Handler.Handle(ctx, record)
