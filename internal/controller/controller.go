@@ -1,7 +1,10 @@
-// Package controller decides what changes in the cluster's metadata: which
-// topics exist, where their replicas live, and which settings and quotas are
-// accepted. Each request's changes are one commit. It may import meta, settings
-// and errcode, and knows nothing of the wire format.
+// Package controller decides what changes in the cluster's metadata: which nodes
+// are live, which topics exist, where their replicas are and which of them leads,
+// and which settings and quotas are accepted. Any node serves admin requests; the
+// one that has been live longest also elects leaders. Every write is a
+// compare-and-swap, so two nodes that both take that role do no harm.
+//
+// It may import meta, settings, peer, errcode and wheel.
 package controller
 
 import (
@@ -9,16 +12,20 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
-	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/wheel"
 )
 
 const (
@@ -28,65 +35,64 @@ const (
 	maxNewPartitions     = 10_000 // in one request, as in Kafka
 	maxClusterPartitions = 100_000
 	producerIDBlock      = 1000
+	// maxReplicas lets one commit expect the Presences of a partition's old and new replicas.
+	maxReplicas = 32
 )
 
+// Config holds a Controller's parts.
+type Config struct {
+	Cluster  *meta.Cluster
+	Settings *settings.Set
+	Peers    *peer.Pool
+	Wheel    *wheel.Wheel
+	Logger   *slog.Logger
+}
+
 // A Controller changes the cluster on behalf of one node. It is safe for
-// concurrent use, and has no goroutine.
+// concurrent use. It has a goroutine only while it has duties to catch up on.
 type Controller struct {
 	cluster  *meta.Cluster
 	settings *settings.Set
-	names    nameIndex
+	peers    *peer.Pool
+	wheel    *wheel.Wheel
+	logger   *slog.Logger
+
+	self   atomic.Pointer[Joiner] // nil until the node has joined
+	duties duties
+	names  nameIndex
 	// producerIDs holds the one block in use; taking it out is the lock.
 	producerIDs chan idBlock
 }
 
 type idBlock struct{ next, end int64 }
 
-// New returns the controller of the node that set describes.
-func New(cluster *meta.Cluster, set *settings.Set) *Controller {
-	c := &Controller{cluster: cluster, settings: set, producerIDs: make(chan idBlock, 1)}
+// New returns the controller of the node that cfg.Settings describes.
+func New(cfg Config) *Controller {
+	c := &Controller{
+		cluster: cfg.Cluster, settings: cfg.Settings, peers: cfg.Peers, wheel: cfg.Wheel, logger: cfg.Logger,
+		producerIDs: make(chan idBlock, 1),
+	}
+	c.duties.ctx, c.duties.cancel = context.WithCancel(context.Background())
 	c.producerIDs <- idBlock{}
-	cluster.Listen(c.names.update)
+	c.cluster.Listen(c.names.update)
 	return c
 }
 
-// ID returns the node to which clients should send their admin requests.
-func (c *Controller) ID() int32 { return c.settings.Broker().NodeID }
+// ID returns the active controller's node, or -1 if no node is live.
+func (c *Controller) ID() int32 { return liveNodes(c.cluster.Presences()).oldest() }
 
-// A Joiner is a node that has just started.
-type Joiner struct {
-	meta.Node
-	Run uuid.UUID // for its Presence
-	// MayHaveLost says that it crashed with fsync off. A new disk shows in Directory.
-	MayHaveLost bool
-	// Voters are the nodes that the cluster is known to have, started or not.
-	Voters []int32
+// Active reports whether this node is the one that elects leaders, as far as it knows.
+func (c *Controller) Active() bool {
+	self, live := c.self.Load(), liveNodes(c.cluster.Presences())
+	return self != nil && live.oldest() == self.ID && live[self.ID].Run == self.Run
 }
 
-// Join registers a node that has just started, and names the cluster if it is
-// new. The node leads its partitions under new epochs, since it may have lost
-// the end of what it wrote under the old ones.
-func (c *Controller) Join(ctx context.Context, self Joiner) error {
-	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-		if c.cluster.ID() == "" {
-			edit.SetID(idText(newID()))
-		}
-		edit.PutNode(self.Node)
-		edit.PutPresence(self.ID, meta.Presence{Epoch: edit.Revision() + 1, Run: self.Run})
-		for _, topic := range c.cluster.Topics() {
-			for i, partition := range topic.Partitions {
-				if partition.Leader == self.ID {
-					partition.LeaderEpoch++
-					edit.SetPartition(topic, int32(i), partition)
-				}
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return fmt.Errorf("registering node %d: %w", self.ID, err)
-	}
-	return nil
+// pause waits for d, or until ctx ends.
+func (c *Controller) pause(ctx context.Context, d time.Duration) error {
+	timeout, cancel := c.wheel.WithTimeout(ctx, d)
+	defer cancel()
+	<-timeout.Done()
+	return ctx.Err()
 }
 
 // idText writes an id as Kafka's tools do.

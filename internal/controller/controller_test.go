@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/wheel"
 )
 
 func must(t *testing.T, errs ...error) {
@@ -36,7 +38,9 @@ func start(t *testing.T, files *vfs.Memory, static map[string]string, nodes ...i
 	must(t, err)
 	set, err := settings.New(static)
 	must(t, err)
-	c := New(cluster, set)
+	timers := wheel.New()
+	t.Cleanup(timers.Close)
+	c := New(Config{Cluster: cluster, Settings: set, Wheel: timers, Logger: slog.New(slog.DiscardHandler)})
 	for _, id := range nodes {
 		must(t, c.Join(t.Context(), Joiner{Node: meta.Node{ID: id, Host: "localhost", Port: 9092}}))
 	}

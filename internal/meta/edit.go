@@ -10,6 +10,12 @@ import (
 // disk: a node's start, which gives each a new epoch, and a topic's deletion.
 const leadershipBytes = 256
 
+// What an Edit that is not Full has room for.
+const (
+	itemKeys     = 12
+	MaxItemBytes = 1 << 20
+)
+
 // An Edit gathers writes that are committed together, and only if nobody has
 // changed their keys since the view that they were based on.
 type Edit struct {
@@ -19,6 +25,7 @@ type Edit struct {
 	err     error
 	bytes   int
 	full    bool
+	then    []func()
 }
 
 // Update calls plan, which reads the Cluster and fills in the Edit, and commits
@@ -52,8 +59,14 @@ func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
 		if err == nil {
 			_, err = c.await(ctx, revision)
 		}
-		if err != nil || !edit.full {
+		if err != nil {
 			return err
+		}
+		for _, f := range edit.then {
+			f()
+		}
+		if !edit.full {
+			return nil
 		}
 	}
 }
@@ -78,12 +91,18 @@ func (c *Cluster) await(ctx context.Context, revision int64) (int64, error) {
 // Full reports that the Edit has no room for one more item, which may have a
 // dozen keys and 1 MiB. The plan must then return. What it has written is
 // committed, and it is called again for the rest.
-func (e *Edit) Full() bool {
-	const itemKeys, itemBytes = 12, 1 << 20
-	keys := max(len(e.txn.Expect), len(e.txn.Put)+len(e.txn.DeleteUnder))
-	e.full = e.cluster.Shared() && (keys+itemKeys > MaxTxnKeys || e.bytes+itemBytes+itemBytes/8 > MaxTxnBytes)
+func (e *Edit) Full() bool { return e.FullFor(itemKeys) }
+
+// FullFor is Full for an item that may write or expect this many keys.
+func (e *Edit) FullFor(keys int) bool {
+	keys += max(len(e.txn.Expect), len(e.txn.Put)+len(e.txn.DeleteUnder))
+	e.full = e.cluster.Shared() && (keys > MaxTxnKeys || e.bytes+MaxItemBytes+MaxItemBytes/8 > MaxTxnBytes)
 	return e.full
 }
+
+// Then has f called once the Edit is committed and this node has acted on it, so
+// that a plan can tell where to go on. An Edit that writes nothing is not committed.
+func (e *Edit) Then(f func()) { e.then = append(e.then, f) }
 
 // Revision returns that of the view on which the Edit is based.
 func (e *Edit) Revision() int64 { return e.base }
@@ -95,6 +114,9 @@ func (e *Edit) expect(key string) {
 	// The plan may have read this key before a change that arrived since.
 	if revision > e.base || !exists && e.cluster.state.lastDelete > e.base {
 		e.err = ErrConflict
+	}
+	if _, again := e.txn.Expect[key]; !again {
+		e.bytes += len(key)
 	}
 	e.txn.Expect[key] = revision
 }
@@ -112,6 +134,7 @@ func (e *Edit) put(key string, data any) {
 func (e *Edit) delete(key string) {
 	e.expect(key)
 	e.txn.Put[key] = nil
+	e.bytes += len(key)
 }
 
 // SetID names the cluster.

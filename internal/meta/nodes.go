@@ -77,6 +77,13 @@ func (c *Cluster) Presence(id int32) Presence {
 	return c.state.presences[id]
 }
 
+// Presences returns those of all live nodes, by id, in a map that is the caller's.
+func (c *Cluster) Presences() map[int32]Presence {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return maps.Clone(c.state.presences)
+}
+
 // PutNode registers a node or changes its address.
 func (e *Edit) PutNode(node Node) { e.put(nodeKey(nodePrefix, node.ID), node) }
 

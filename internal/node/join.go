@@ -6,9 +6,12 @@ import (
 	"github.com/pawlmq/pawl/internal/controller"
 )
 
-func (n *Node) newController() { n.Controller = controller.New(n.Cluster, n.Settings) }
+func (n *Node) newController() {
+	n.Controller = controller.New(controller.Config{Cluster: n.Cluster, Settings: n.Settings, Peers: n.Peers, Wheel: n.wheel, Logger: n.Logger})
+}
 
 func (n *Node) join(ctx context.Context) error {
+	n.onStop(n.Controller.Close)
 	if err := n.Controller.Join(ctx, n.self); err != nil {
 		return err
 	}
@@ -16,4 +19,7 @@ func (n *Node) join(ctx context.Context) error {
 }
 
 // handOverAtStop comes after servePorts, so that the node still serves while it leaves.
-func (n *Node) handOverAtStop(context.Context) error { return nil }
+func (n *Node) handOverAtStop(context.Context) error {
+	n.onStop(n.Controller.Leave)
+	return nil
+}

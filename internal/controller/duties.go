@@ -1,0 +1,161 @@
+package controller
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// duties is what a node of a shared cluster does unasked: it joins again when its
+// lease is revoked, and while it is the active controller it mends partitions.
+type duties struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+
+	mu        sync.Mutex
+	backlog   backlog
+	working   bool
+	rebalance *wheel.Timer // runs while some preferred replica waits to lead again
+}
+
+// A backlog is what has to be looked at.
+type backlog struct {
+	everything bool
+	topics     map[uuid.UUID]struct{}
+	rebalance  bool
+}
+
+// notice is a listener of the cluster.
+func (c *Controller) notice(delta meta.Delta) {
+	switch {
+	case delta.Nodes || delta.Settings:
+		c.schedule(func(b *backlog) { b.everything = true })
+	case len(delta.Topics) > 0 && c.Active():
+		c.schedule(func(b *backlog) {
+			if b.topics == nil {
+				b.topics = map[uuid.UUID]struct{}{}
+			}
+			for _, topic := range delta.Topics {
+				if !topic.IsCompanion() {
+					b.topics[topic.ID] = struct{}{}
+				}
+			}
+		})
+	}
+}
+
+// schedule adds to the backlog, and sees to it that a goroutine works it off.
+func (c *Controller) schedule(add func(*backlog)) {
+	d := &c.duties
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ctx.Err() != nil {
+		return
+	}
+	if add(&d.backlog); !d.working {
+		d.working = true
+		d.workers.Go(c.work)
+	}
+}
+
+// take empties the backlog. If it was empty, the worker must end.
+func (d *duties) take() (backlog, bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	taken := d.backlog
+	d.backlog, d.working = backlog{}, d.ctx.Err() == nil && (taken.everything || len(taken.topics) > 0)
+	return taken, d.working
+}
+
+func (c *Controller) work() {
+	d, warned := &c.duties, false
+	for taken, ok := d.take(); ok; taken, ok = d.take() {
+		switch err := c.attend(d.ctx, taken); {
+		case err == nil || d.ctx.Err() != nil:
+			warned = false
+		case errors.Is(err, ErrNodeIDTaken):
+			holder, _ := c.cluster.Node(c.self.Load().ID)
+			c.logger.Error("another process has taken this node's id, so this one leads and follows nothing until it is restarted", "other", holder.Addr())
+			d.stop()
+		default:
+			if !warned {
+				warned = true
+				c.logger.Warn("cannot change the cluster's metadata, and keeps trying", "cause", err)
+			}
+			_ = c.pause(d.ctx, retryPause) // take sees whether the node is stopping
+			c.schedule(func(b *backlog) { b.everything, b.rebalance = true, b.rebalance || taken.rebalance })
+		}
+	}
+}
+
+func (c *Controller) attend(ctx context.Context, taken backlog) error {
+	self := *c.self.Load()
+	switch held := c.cluster.Presence(self.ID); {
+	case held.Epoch == 0:
+		return c.rejoin(ctx, self)
+	case held.Run != self.Run:
+		return ErrNodeIDTaken
+	case !c.Active():
+		return nil
+	}
+	broker, displaced := c.settings.Broker(), false
+	factors := map[string]int{meta.OffsetsTopic: broker.OffsetsTopic.Replicas, meta.TransactionsTopic: broker.TransactionsTopic.Replicas}
+	s := sweep{Controller: c, topics: slices.Collect(maps.Keys(taken.topics)), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
+		p := r.widen(r.mend(topic.Partitions[index]), index, min(factors[topic.Name], maxReplicas))
+		if taken.rebalance {
+			p = r.prefer(p)
+		}
+		displaced = displaced || r.displaced(p)
+		return p
+	}}
+	if taken.everything {
+		s.topics = idsOf(c.ownTopics())
+	}
+	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
+		if c.Active() {
+			edit.ExpectPresence(self.ID)
+			s.fill(edit)
+		}
+		return nil
+	})
+	if s.changed > 0 {
+		c.logger.Info("changed the leaders or replicas of partitions", "partitions", s.changed)
+	}
+	if displaced && broker.Cluster.RebalanceLeaders {
+		c.rebalanceLater()
+	}
+	return err
+}
+
+func (c *Controller) rebalanceLater() {
+	d := &c.duties
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.rebalance == nil && d.ctx.Err() == nil {
+		d.rebalance = c.wheel.AfterFunc(c.settings.Broker().Cluster.RebalanceInterval, func() {
+			c.schedule(func(b *backlog) { d.rebalance, b.everything, b.rebalance = nil, true, true })
+		})
+	}
+}
+
+func (d *duties) stop() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.cancel(); d.rebalance != nil {
+		d.rebalance.Stop()
+	}
+}
+
+// Close ends the node's duties. Admin requests are still served.
+func (c *Controller) Close() {
+	c.duties.stop()
+	c.duties.workers.Wait()
+}

@@ -1,0 +1,82 @@
+package controller
+
+import (
+	"slices"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// A sweep rewrites the partitions of some topics, in as many commits as that takes.
+// Each commit goes on where the last one ended, so the work is linear.
+type sweep struct {
+	*Controller
+	decide func(r rules, topic *meta.Topic, index int) meta.Partition
+	// The topics that are left, and how many partitions of the first are done.
+	topics []uuid.UUID
+	done   int
+	// changed counts the records that were committed.
+	changed int
+}
+
+// ownTopics returns every topic but the companions, which share their targets' records.
+func (c *Controller) ownTopics() []*meta.Topic {
+	return slices.DeleteFunc(c.cluster.Topics(), (*meta.Topic).IsCompanion)
+}
+
+func idsOf(topics []*meta.Topic) []uuid.UUID {
+	ids := make([]uuid.UUID, len(topics))
+	for i, topic := range topics {
+		ids[i] = topic.ID
+	}
+	return ids
+}
+
+func (c *Controller) rulesOf(topic *meta.Topic, live liveNodes) rules {
+	cfg := c.settings.Topic(topic.Settings)
+	return rules{live: live, minInSync: cfg.MinInSyncReplicas, unclean: cfg.UncleanElection}
+}
+
+// fill adds the next changes to edit, and reports whether they are the last. If
+// so, the edit has room for one more item.
+func (s *sweep) fill(edit *meta.Edit) (last bool) {
+	live, topics, done, changed := s.cluster.Presences(), s.topics, s.done, s.changed
+	edit.Then(func() { s.topics, s.done, s.changed = topics, done, changed })
+	for ; len(topics) > 0; topics, done = topics[1:], 0 {
+		topic := s.cluster.TopicByID(topics[0])
+		if topic == nil {
+			continue
+		}
+		for r := s.rulesOf(topic, live); done < len(topic.Partitions); done++ {
+			next := s.decide(r, topic, done)
+			if next.Same(topic.Partitions[done]) {
+				continue
+			}
+			if edit.FullFor(partitionKeys(len(next.Replicas) + len(topic.Partitions[done].Replicas))) {
+				return false
+			}
+			s.setPartition(edit, topic, int32(done), next)
+			changed++
+		}
+	}
+	return !edit.Full()
+}
+
+// partitionKeys returns the most keys that setPartition names.
+func partitionKeys(replicas int) int { return 2 + min(replicas, 2*maxReplicas) }
+
+// setPartition writes a partition's next record, on condition that its replicas
+// are as live, or as absent, as the rules took them to be.
+func (c *Controller) setPartition(edit *meta.Edit, topic *meta.Topic, index int32, next meta.Partition) {
+	old := topic.Partitions[index]
+	for _, node := range slices.Concat(old.Replicas, next.Replicas) {
+		edit.ExpectPresence(node)
+	}
+	edit.SetPartition(topic, index, next)
+	if next.Leader != meta.NoLeader && !slices.Contains(old.InSync, next.Leader) && !slices.Contains(old.Eligible, next.Leader) {
+		edit.Then(func() {
+			c.logger.Warn("elected a leader that may lack acknowledged records", "topic", topic.Name, "partition", index, "leader", next.Leader)
+		})
+	}
+}
