@@ -52,6 +52,20 @@ func OpenFile(files vfs.FS, path string) (Store, error) {
 	return s, nil
 }
 
+// WriteFile replaces the single-node store at path by one that holds the entries.
+func WriteFile(files vfs.FS, path string, entries []Entry) error {
+	s := &fileStore{fs: files, path: path, entries: map[string]Entry{}}
+	change := Change{Revision: 1, Entries: slices.Clone(entries)}
+	for i := range change.Entries {
+		change.Entries[i].Revision = change.Revision
+	}
+	s.absorb(change)
+	if err := s.rewrite(); err != nil {
+		return fmt.Errorf("writing the metadata journal %s: %w", path, err)
+	}
+	return s.file.Close()
+}
+
 func (s *fileStore) load() error {
 	data, err := vfs.ReadFile(s.fs, s.path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -160,6 +174,19 @@ func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 		s.apply(change)
 	}
 	return change.Revision, nil
+}
+
+func (s *fileStore) Read(ctx context.Context, prefix string) ([]Entry, error) {
+	select {
+	case s.turn <- struct{}{}:
+		defer func() { <-s.turn }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if errors.Is(s.failed, fs.ErrClosed) {
+		return nil, s.failed
+	}
+	return entriesUnder(s.entries, prefix), nil
 }
 
 // Refresh has nothing to wait for, since Commit calls apply.

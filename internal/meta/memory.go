@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io/fs"
 	"maps"
 	"slices"
@@ -201,12 +200,8 @@ func (s *MemoryStore) Watch(apply func(Change)) error {
 
 // Commit implements Store.
 func (s *MemoryStore) Commit(ctx context.Context, txn Txn) (int64, error) {
-	bytes := 0
-	for key, value := range txn.Put {
-		bytes += len(key) + len(value)
-	}
-	if keys := max(len(txn.Expect), len(txn.Put)+len(txn.DeleteUnder)); keys > MaxTxnKeys || bytes > MaxTxnBytes {
-		return 0, fmt.Errorf("a change of %d keys and %d bytes is too large for the metadata store", keys, bytes)
+	if err := txn.CheckLimits(); err != nil {
+		return 0, err
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, memoryPatience, ErrUnavailable)
 	defer cancel()
@@ -225,6 +220,18 @@ func (s *MemoryStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 		return 0, errors.Join(ErrUnavailable, errors.New("its answer was lost"))
 	}
 	return revision, nil
+}
+
+// Read implements Store.
+func (s *MemoryStore) Read(ctx context.Context, prefix string) ([]Entry, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, memoryPatience, ErrUnavailable)
+	defer cancel()
+	s.memory.mu.Lock()
+	defer s.memory.mu.Unlock()
+	if err := s.await(ctx, always); err != nil {
+		return nil, err
+	}
+	return entriesUnder(s.memory.entries, prefix), nil
 }
 
 // Refresh implements Store.

@@ -21,12 +21,16 @@ type Store interface {
 	// It returns ErrConflict if one of txn's expectations does not hold.
 	// After any other error, txn may have been committed, or may yet be.
 	Commit(ctx context.Context, txn Txn) (revision int64, err error)
+	// Read returns the entries whose keys have the prefix, sorted by key, as they
+	// were at one moment after the call began. It needs no Watch.
+	Read(ctx context.Context, prefix string) ([]Entry, error)
 	// Refresh returns once apply has seen all that was committed before the call.
 	Refresh(ctx context.Context) error
 	// Shared reports whether other nodes may use the store. If so, a Txn must stay
 	// within MaxTxnKeys and MaxTxnBytes.
 	Shared() bool
-	// Close stops renewing the lease. No call of apply outlasts it.
+	// Close stops renewing the lease. No call of apply outlasts it, and later calls
+	// fail with fs.ErrClosed, as do those of a Store that has failed for good.
 	Close() error
 }
 
@@ -55,7 +59,7 @@ type Txn struct {
 	// a while after it is closed or cut off. The Store takes a new lease when it
 	// needs one.
 	Leased []string
-	// DeleteUnder deletes every key that has one of these prefixes.
+	// DeleteUnder deletes every key that has one of these prefixes, whatever Put says.
 	DeleteUnder []string
 	// RoomBytes is the size of a later Txn that must not fail for want of space. A
 	// store that can set space aside does.

@@ -1,10 +1,39 @@
 package meta
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
 )
+
+// CheckLimits refuses a Txn that is too large for a shared store.
+func (txn Txn) CheckLimits() error {
+	bytes := 0
+	for key, value := range txn.Put {
+		bytes += len(key) + len(value)
+	}
+	if keys := max(len(txn.Expect), len(txn.Put)+len(txn.DeleteUnder)); keys > MaxTxnKeys || bytes > MaxTxnBytes {
+		return fmt.Errorf("a change of %d keys and %d bytes is too large for the metadata store", keys, bytes)
+	}
+	return nil
+}
+
+// Sweeps reports whether key falls under DeleteUnder.
+func (txn Txn) Sweeps(key string) bool {
+	return slices.ContainsFunc(txn.DeleteUnder, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
+}
+
+// entriesUnder returns what Store.Read does.
+func entriesUnder(entries map[string]Entry, prefix string) (found []Entry) {
+	for key, entry := range entries {
+		if strings.HasPrefix(key, prefix) {
+			found = append(found, entry)
+		}
+	}
+	slices.SortFunc(found, byKey)
+	return found
+}
 
 // holds reports whether entries are as a Txn expects.
 func holds(expect map[string]int64, entries map[string]Entry) bool {
@@ -20,7 +49,10 @@ func holds(expect map[string]int64, entries map[string]Entry) bool {
 func planChange(entries map[string]Entry, revision int64, txn Txn) Change {
 	change := Change{Revision: revision}
 	for key, value := range txn.Put {
-		change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value, Leased: slices.Contains(txn.Leased, key)})
+		if _, exists := entries[key]; !txn.Sweeps(key) && (exists || value != nil) {
+			leased := value != nil && slices.Contains(txn.Leased, key)
+			change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value, Leased: leased})
+		}
 	}
 	var keys []string
 	if len(txn.DeleteUnder) > 0 {

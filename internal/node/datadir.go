@@ -12,90 +12,164 @@ import (
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
-// The top level of a data directory.
+// The top level of a data directory. It has a journal, a member file, or both.
 const (
 	formatFile  = "pawl.format"
 	lockFile    = "pawl.lock"
 	journalFile = "metadata.journal"
+	memberFile  = "pawl.member"
 	logsDir     = "logs"
 
 	formatName = "pawl data directory "
 	formatText = formatName + "1\nnode %d\n"
 )
 
-// openDataDir locks dir, sets it up if it is new, and opens its metadata.
-func openDataDir(files vfs.FS, dir string, nodeID int32) (lock io.Closer, store meta.Store, err error) {
-	if err = vfs.MakeDir(files, dir); err == nil {
-		// Looking before locking leaves another program's directory untouched.
-		_, err = inspect(files, dir, nodeID)
+// A dataDir is a data directory that this process has locked.
+type dataDir struct {
+	files vfs.FS
+	path  string
+	lock  io.Closer
+	// journal is nil once the metadata is in a shared store.
+	journal meta.Store
+	contents
+}
+
+// contents is what a look at a directory shows.
+type contents struct {
+	fresh      bool // it is yet to be set up
+	hasJournal bool
+	nodeID     int32
+	member     memberRecord
+}
+
+// openDataDir locks a directory, sets it up if it is new, and opens its journal.
+// Unless the node has a shared store, there is one.
+func openDataDir(files vfs.FS, path string, nodeID int32, shared bool) (*dataDir, error) {
+	d := &dataDir{files: files, path: path}
+	if err := vfs.MakeDir(files, path); err != nil {
+		return nil, d.refusal(err)
 	}
+	err := d.acquire(func() error {
+		switch {
+		case !d.fresh && d.nodeID != nodeID:
+			return fmt.Errorf("it belongs to node %d, not to node %d", d.nodeID, nodeID)
+		case d.member.Identity != "" && !shared:
+			return errors.New("it belongs to a cluster: start it with that cluster's --peers or --etcd, or see `pawl cluster recover`")
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := d.setUp(nodeID, shared); err != nil {
+		_ = d.close() // the first error is the one to act on
+		return nil, d.refusal(err)
+	}
+	return d, nil
+}
+
+// acquire locks the directory, if its contents pass the check.
+func (d *dataDir) acquire(check func() error) error {
+	look := func() error {
+		if err := d.inspect(); err != nil {
+			return err
+		}
+		return check()
+	}
+	// Looking before locking leaves another program's directory untouched.
+	err := look()
 	if err == nil {
-		lock, err = files.Lock(filepath.Join(dir, lockFile))
+		d.lock, err = d.files.Lock(d.file(lockFile))
 	}
 	if errors.Is(err, vfs.ErrLocked) {
-		return nil, nil, fmt.Errorf("the data directory %s is %w: is another Pawl running on it?", dir, vfs.ErrLocked)
+		return fmt.Errorf("the data directory %s is %w: is another Pawl running on it?", d.path, vfs.ErrLocked)
 	}
 	if err == nil {
-		if store, err = openLocked(files, dir, nodeID); err != nil {
-			_ = lock.Close() // the first error is the one to act on
+		if err = look(); err != nil {
+			_ = d.lock.Close() // the first error is the one to act on
 		}
 	}
-	if err != nil {
-		return nil, nil, fmt.Errorf("cannot use the data directory %s: %w", dir, err)
-	}
-	return lock, store, nil
+	return d.refusal(err)
 }
 
-func openLocked(files vfs.FS, dir string, nodeID int32) (meta.Store, error) {
-	fresh, err := inspect(files, dir, nodeID)
-	if err != nil {
-		return nil, err
+func (d *dataDir) setUp(nodeID int32, shared bool) (err error) {
+	if d.hasJournal || !shared {
+		d.journal, err = meta.OpenFile(d.files, d.file(journalFile))
+	} else if d.fresh {
+		err = d.writeMember(memberRecord{})
 	}
-	store, err := meta.OpenFile(files, filepath.Join(dir, journalFile))
-	if err != nil || !fresh {
-		return store, err
+	if err == nil && shared && !d.fresh {
+		// After a kill, the member file may be visible and yet not durable.
+		err = d.files.SyncDir(d.path)
+	}
+	if err != nil || !d.fresh {
+		return err
 	}
 	// The format file comes last, so a directory that has one is whole.
-	if err := vfs.ReplaceFile(files, filepath.Join(dir, formatFile), fmt.Appendf(nil, formatText, nodeID)); err != nil {
-		_ = store.Close() // nothing was committed
-		return nil, err
-	}
-	return store, nil
+	return vfs.ReplaceFile(d.files, d.file(formatFile), fmt.Appendf(nil, formatText, nodeID))
 }
 
-// inspect reports whether dir is yet to be set up, or why it cannot be used.
-func inspect(files vfs.FS, dir string, nodeID int32) (fresh bool, err error) {
-	entries, err := files.List(dir)
+func (d *dataDir) file(name string) string { return filepath.Join(d.path, name) }
+
+func (d *dataDir) refusal(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("cannot use the data directory %s: %w", d.path, cause)
+}
+
+// inspect fills in the contents, or says why the directory cannot be used.
+func (d *dataDir) inspect() error {
+	entries, err := d.files.List(d.path)
 	if err != nil {
-		return false, err
+		return err
 	}
 	has := func(name string) bool {
 		return slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == name })
 	}
+	d.contents = contents{fresh: !has(formatFile), hasJournal: has(journalFile)}
 	switch {
-	case !has(formatFile) && has("meta.properties"):
-		return false, errors.New("it holds Apache Kafka's data, which Pawl cannot read")
-	case !has(formatFile) && has(logsDir):
-		return false, fmt.Errorf("it has %s but no %s, so it is not Pawl's or is incomplete", logsDir, formatFile)
-	case !has(formatFile):
-		return true, nil
+	case d.fresh && has("meta.properties"):
+		return errors.New("it holds Apache Kafka's data, which Pawl cannot read")
+	case d.fresh && has(logsDir):
+		return fmt.Errorf("it has %s but no %s, so it is not Pawl's or is incomplete", logsDir, formatFile)
+	case d.fresh:
+		return nil
 	}
-	format, err := vfs.ReadFile(files, filepath.Join(dir, formatFile))
-	if err != nil {
-		return false, err
+	if err := d.readVersioned(formatFile, formatName, formatText, &d.nodeID); err != nil {
+		return err
 	}
-	var owner int32
-	_, err = fmt.Sscanf(string(format), formatText, &owner)
-	switch {
-	case err != nil && strings.HasPrefix(string(format), formatName) && !strings.HasPrefix(string(format), formatName+"1\n"):
-		return false, errors.New("its format is not version 1: it needs a newer Pawl")
-	case err != nil:
-		return false, fmt.Errorf("%s is damaged", formatFile)
-	case owner != nodeID:
-		return false, fmt.Errorf("it belongs to node %d, not to node %d", owner, nodeID)
-	case !has(journalFile):
+	if has(memberFile) {
+		if err := d.readMember(); err != nil {
+			return err
+		}
+	}
+	if !d.hasJournal && d.member.Identity == "" && (has(logsDir) || !has(memberFile)) {
 		// Starting afresh would take every log for a deleted topic's.
-		return false, fmt.Errorf("%s is missing", journalFile)
+		return fmt.Errorf("%s is missing, and no %s names a cluster that has the metadata", journalFile, memberFile)
 	}
-	return false, nil
+	return nil
+}
+
+// readVersioned scans a small file whose first line is its kind and its version.
+func (d *dataDir) readVersioned(name, kind, layout string, fields ...any) error {
+	data, err := vfs.ReadFile(d.files, d.file(name))
+	if err != nil {
+		return err
+	}
+	text := string(data)
+	if _, err = fmt.Sscanf(text, layout, fields...); err == nil {
+		return nil
+	}
+	if strings.HasPrefix(text, kind) && !strings.HasPrefix(text, kind+"1\n") {
+		return fmt.Errorf("the format of %s is not version 1: it needs a newer Pawl", name)
+	}
+	return fmt.Errorf("%s is damaged", name)
+}
+
+func (d *dataDir) close() (err error) {
+	if d.journal != nil {
+		err = d.journal.Close()
+	}
+	return errors.Join(err, d.lock.Close())
 }

@@ -2,6 +2,10 @@ package node
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
 
 	"github.com/pawlmq/pawl/internal/meta"
 )
@@ -15,26 +19,184 @@ type Membership struct {
 	Voters []int32
 }
 
-// storage is the node's hold on its data directory.
-type storage struct {
-	store       meta.Store
-	logsDurable bool // the logs were closed, with all that they hold on disk
+// A Standing is what a data directory has been so far.
+type Standing struct {
+	// Identity is that of the shared store to which it belongs; "" if to none.
+	Identity string
+	// Single says that it holds a single node's metadata, which is not in the
+	// shared store yet.
+	Single bool
 }
 
-func (n *Node) openDataDir(ctx context.Context) error {
-	lock, store, err := openDataDir(n.cfg.FS, n.cfg.DataDir, n.self.ID)
-	if err != nil {
+// storage is the node's hold on its data directory.
+type storage struct {
+	dir         *dataDir
+	store       meta.Store
+	standing    atomic.Pointer[Standing]
+	logsDurable bool // the logs were closed, with all that they hold on disk
+	lossUntold  bool // records may be lost, and the cluster does not know yet
+}
+
+// Standing is for OpenStore, and for what that starts.
+func (n *Node) Standing() Standing { return *n.standing.Load() }
+
+func (n *Node) openDataDir(ctx context.Context) (err error) {
+	shared := n.cfg.OpenStore != nil
+	if n.dir, err = openDataDir(n.cfg.FS, n.cfg.DataDir, n.self.ID, shared); err != nil {
 		return err
 	}
-	n.stops, n.store = append(n.stops, lock.Close, store.Close), store
-	if n.cfg.OpenStore != nil {
-		if n.store, err = n.cfg.OpenStore(ctx, n); err != nil {
-			return err
-		}
-		n.stops = append(n.stops, n.store.Close)
+	n.stops = append(n.stops, n.dir.close)
+	if !shared {
+		n.store = n.dir.journal
+		return nil
 	}
-	return nil
+	var single *meta.Single
+	if n.dir.journal != nil {
+		if single, err = meta.ReadSingle(ctx, n.dir.journal, n.self.ID); err != nil {
+			return n.dir.refusal(err)
+		}
+		if single.Unused() {
+			single = nil
+		}
+	}
+	n.standing.Store(&Standing{Identity: n.dir.member.Identity, Single: single != nil})
+	if n.store, err = n.cfg.OpenStore(ctx, n); err != nil {
+		return err
+	}
+	n.stops = append(n.stops, n.store.Close)
+	if err := n.enroll(ctx, single); err != nil {
+		return err
+	}
+	return n.watchForLoss()
+}
+
+// enroll makes sure that the directory and the shared store belong together. The
+// node will delete every log that the store does not name.
+func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
+	var identity string
+	err := n.patiently(ctx, func() (err error) {
+		if n.dir.member.Identity == "" {
+			identity, err = meta.Identify(ctx, n.store)
+		} else {
+			identity, err = meta.ReadIdentity(ctx, n.store)
+		}
+		return err
+	})
+	switch {
+	case err != nil:
+		return err
+	case identity == "":
+		return n.dir.refusal(errors.New("it belongs to a cluster, but this etcd holds none: is it the wrong one, or was it emptied?"))
+	case n.dir.member.Identity != "" && n.dir.member.Identity != identity:
+		return n.dir.refusal(errors.New("it belongs to another cluster, or to this one before its recovery: to join, start with an empty directory"))
+	}
+	if err := n.awaitOwnID(ctx); err != nil {
+		return err
+	}
+	if single != nil && n.dir.member.Identity == "" {
+		if err := n.patiently(ctx, func() error { return single.Claim(ctx, n.store) }); err != nil {
+			return n.dir.refusal(fmt.Errorf("it holds a single node's data, but %w", err))
+		}
+	}
+	// From here on the directory cannot be started alone, so its journal cannot
+	// move on from what is copied.
+	if n.self.Directory, err = n.dir.bind(identity); err != nil {
+		return n.dir.refusal(err)
+	}
+	if single != nil {
+		if err := n.patiently(ctx, func() error { return single.Copy(ctx, n.store, n.self.Directory) }); err != nil {
+			return n.dir.refusal(fmt.Errorf("copying its metadata to the cluster: %w", err))
+		}
+		n.Logger.Info("this node's topics and settings are now the cluster's")
+	}
+	if err := n.dir.dropJournal(); err != nil {
+		return n.dir.refusal(err)
+	}
+	n.standing.Store(&Standing{Identity: identity})
+	return n.poll(ctx, func() (string, error) {
+		other, underWay, err := meta.Adopting(ctx, n.store)
+		if !underWay {
+			return "", err
+		}
+		return fmt.Sprintf("node %d to finish bringing its topics into the cluster", other), nil
+	})
+}
+
+// awaitOwnID returns once no process holds a lease under this node's id. Even one
+// with the same directory id is waited for, since that may be running on a copy.
+func (n *Node) awaitOwnID(ctx context.Context) error {
+	directory, err := n.dir.id()
+	if err != nil {
+		return n.dir.refusal(err)
+	}
+	// A lease is lengthened if etcd elects a leader, and is removed a little late.
+	patience := 2*n.Settings.Broker().Cluster.SessionTimeout + 2*time.Second
+	since := time.Now()
+	return n.poll(ctx, func() (string, error) {
+		holder, live, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
+		switch {
+		case !live:
+			since = time.Now()
+			return "", err
+		case holder.Directory != directory && time.Since(since) > patience:
+			return "", fmt.Errorf("node id %d is in use by the live node at %s: give this one another --node-id", n.self.ID, holder.Addr())
+		}
+		return fmt.Sprintf("the lease of the last node %d, at %s, to end", n.self.ID, holder.Addr()), nil
+	})
+}
+
+// watchForLoss keeps the directory marked from before the first write that is not
+// fsynced, until the logs are either whole on disk or distrusted by the cluster.
+func (n *Node) watchForLoss() error {
+	n.self.MayHaveLost, n.lossUntold = n.dir.member.Unsynced, n.dir.member.Unsynced
+	if n.Settings.Broker().Fsync {
+		return nil
+	}
+	n.stops = append(n.stops, func() error { return n.dir.markUnsynced(n.lossUntold || !n.logsDurable) })
+	return n.dir.markUnsynced(true)
 }
 
 // noteJoined records that the cluster knows all that the directory had to tell it.
-func (n *Node) noteJoined() error { return nil }
+func (n *Node) noteJoined() error {
+	if !n.lossUntold {
+		return nil
+	}
+	n.lossUntold = false
+	return n.dir.markUnsynced(!n.Settings.Broker().Fsync)
+}
+
+// follow returns a view of the metadata that is up to date.
+func (n *Node) follow(ctx context.Context) (cluster *meta.Cluster, err error) {
+	err = n.patiently(ctx, func() error {
+		cluster, err = meta.Follow(n.store)
+		return err
+	})
+	return cluster, err
+}
+
+// patiently repeats try for as long as the store is unavailable.
+func (n *Node) patiently(ctx context.Context, try func() error) error {
+	return n.poll(ctx, func() (string, error) { return "", try() })
+}
+
+// poll repeats try until that has nothing to wait for, and says what it waits for.
+func (n *Node) poll(ctx context.Context, try func() (awaited string, err error)) error {
+	const interval = 100 * time.Millisecond
+	for said := ""; ; {
+		awaited, err := try()
+		if errors.Is(err, meta.ErrUnavailable) {
+			awaited = "etcd: " + err.Error()
+		} else if awaited == "" {
+			return err
+		}
+		if awaited != said {
+			said = awaited
+			n.Logger.Info("waiting for " + awaited)
+		}
+		pause, cancel := n.wheel.WithTimeout(ctx, interval)
+		<-pause.Done()
+		if cancel(); ctx.Err() != nil {
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,105 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+const (
+	memberName = "pawl member "
+	memberText = memberName + "1\nidentity %q\nunsynced %t\n"
+
+	// idFile lies among the logs, so that it is lost when they are.
+	idFile = logsDir + "/directory.id"
+	idName = "pawl directory id "
+	idText = idName + "1\n%s\n"
+)
+
+// A memberRecord is what a directory knows of its place in a cluster.
+type memberRecord struct {
+	// Identity is that of the shared store; "" until the node has reached one.
+	Identity string
+	// Unsynced says that the logs may lack records that the cluster takes them to have.
+	Unsynced bool
+}
+
+func (d *dataDir) readMember() error {
+	return d.readVersioned(memberFile, memberName, memberText, &d.member.Identity, &d.member.Unsynced)
+}
+
+func (d *dataDir) writeMember(record memberRecord) error {
+	err := vfs.ReplaceFile(d.files, d.file(memberFile), fmt.Appendf(nil, memberText, record.Identity, record.Unsynced))
+	if err == nil {
+		d.member = record
+	}
+	return err
+}
+
+func (d *dataDir) markUnsynced(unsynced bool) error {
+	if unsynced == d.member.Unsynced {
+		return nil
+	}
+	return d.refusal(d.writeMember(memberRecord{Identity: d.member.Identity, Unsynced: unsynced}))
+}
+
+// id returns the id of the directory's logs, or uuid.Nil if they have none yet.
+func (d *dataDir) id() (uuid.UUID, error) {
+	var text string
+	if err := d.readVersioned(filepath.FromSlash(idFile), idName, idText, &text); errors.Is(err, fs.ErrNotExist) {
+		return uuid.Nil, nil
+	} else if err != nil {
+		return uuid.Nil, err
+	}
+	id, err := uuid.Parse(text)
+	if err != nil {
+		return uuid.Nil, fmt.Errorf("%s is damaged", idFile)
+	}
+	return id, nil
+}
+
+// bind ties the directory to a shared store, and returns its id. It writes nothing
+// after the first time, so a node can start on a full disk.
+func (d *dataDir) bind(identity string) (uuid.UUID, error) {
+	if d.member.Identity != identity {
+		if err := d.writeMember(memberRecord{Identity: identity}); err != nil {
+			return uuid.Nil, err
+		}
+	}
+	if err := vfs.MakeDir(d.files, d.file(logsDir)); err != nil {
+		return uuid.Nil, err
+	}
+	id, err := d.id()
+	if err != nil {
+		return uuid.Nil, err
+	}
+	if id != uuid.Nil {
+		return id, d.files.SyncDir(d.file(logsDir))
+	}
+	id = uuid.New()
+	return id, vfs.ReplaceFile(d.files, d.file(idFile), fmt.Appendf(nil, idText, id))
+}
+
+// dropJournal removes the journal, once the shared store has all that it held.
+func (d *dataDir) dropJournal() error {
+	if d.journal == nil {
+		return nil
+	}
+	err := d.journal.Close()
+	if d.journal = nil; err != nil {
+		return err
+	}
+	return d.remove(journalFile)
+}
+
+func (d *dataDir) remove(name string) error {
+	if err := d.files.Remove(d.file(name)); err != nil {
+		return err
+	}
+	return d.files.SyncDir(d.path)
+}
