@@ -180,6 +180,8 @@ func checkHeader(b Batch) error {
 		return invalid("batch claims %d records but ends at offset %d", b.Count(), b.LastOffset())
 	case b.Control():
 		return invalid("only the broker may write control batches")
+	case b.ProducerID() == BrokerProducerID:
+		return invalid("producer id %d is reserved for the broker's scheduled deliveries", b.ProducerID())
 	case b.ProducerID() >= 0 && b.BaseSequence() < 0:
 		return invalid("batch of producer %d has the negative sequence number %d", b.ProducerID(), b.BaseSequence())
 	}

@@ -20,6 +20,10 @@ import (
 // HeaderSize is the number of bytes before a batch's first record.
 const HeaderSize = 61
 
+// BrokerProducerID marks the batches that the broker writes for scheduled
+// delivery. A log keeps no state for it, and Accept refuses it.
+const BrokerProducerID int64 = math.MaxInt64
+
 // Where each field of the header starts. Messages of magic 0 and 1 have their
 // offset, length and magic in the same places.
 const (

@@ -55,7 +55,7 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 	}
 	b.SetBaseOffset(s.next)
 	b.SetLeaderEpoch(leaderEpoch)
-	if err := l.write(s, b); err != nil {
+	if _, err := l.write(s, b); err != nil {
 		return Appended{}, l.storageError("appending to", err)
 	}
 	l.mu.Lock()
@@ -79,15 +79,20 @@ func (l *Log) admit(b batch.Batch, m marker, origin Origin, now int64) (*segment
 	if original, err := l.producers.check(b, m, origin); err != nil || original.Duplicate {
 		return nil, original, err
 	}
-	if l.full(l.active(), b, now) {
+	if s := l.active(); l.full(s, s.usage(), b, now) {
 		l.roll()
 	}
 	return l.active(), Appended{}, nil
 }
 
-// full reports whether b belongs in a new segment. As in Kafka, a segment's age
-// is the distance between the timestamps of its first batch and b.
-func (l *Log) full(s *segment, b batch.Batch, now int64) bool {
+// A usage is what decides whether a segment has room.
+type usage struct{ size, indexRows, indexedAt, firstTime int64 }
+
+func (s *segment) usage() usage { return usage{s.size, s.index.len(), s.indexedAt, s.firstTime} }
+
+// full reports whether b belongs after s, given its usage. As in Kafka,
+// a segment's age is the distance between the timestamps of its first batch and b.
+func (l *Log) full(s *segment, u usage, b batch.Batch, now int64) bool {
 	c := &l.config
 	maxAgeMs := c.SegmentMs
 	if c.Compact {
@@ -96,9 +101,9 @@ func (l *Log) full(s *segment, b batch.Batch, now int64) bool {
 	if c.SegmentJitterMs > 0 {
 		maxAgeMs -= int64(l.store.jitter(s) % uint64(min(c.SegmentJitterMs, maxAgeMs)))
 	}
-	return s.size+int64(len(b)) > c.SegmentBytes ||
-		s.index.len() >= c.SegmentIndexBytes/kafkaIndexEntryBytes ||
-		s.firstTime != unknown && timeOf(b, now)-s.firstTime > maxAgeMs
+	return u.size+int64(len(b)) > c.SegmentBytes ||
+		u.indexRows >= c.SegmentIndexBytes/kafkaIndexEntryBytes ||
+		u.firstTime != unknown && timeOf(b, now)-u.firstTime > maxAgeMs
 }
 
 // roll starts a new segment, unless the active one is empty. It does no I/O: the
@@ -117,22 +122,29 @@ func (l *Log) startSegment(e extent) {
 	l.segments = append(l.segments, s)
 }
 
-func (l *Log) write(s *segment, b batch.Batch) error {
+func (l *Log) makeDir() error {
 	if !l.hasDir {
 		if err := l.store.fs.MkdirAll(l.dir); err != nil {
 			return err
 		}
 		l.hasDir = true
 	}
-	if err := l.trimRagged(); err != nil {
-		return err
+	return nil
+}
+
+func (l *Log) write(s *segment, batches []byte) (written int, err error) {
+	if err := l.makeDir(); err != nil {
+		return 0, err
 	}
-	_, err := s.data.WriteAt(b, s.size)
+	if err := l.trimRagged(); err != nil {
+		return 0, err
+	}
+	written, err = s.data.WriteAt(batches, s.size)
 	if err != nil {
 		l.ragged = s
 		_ = l.trimRagged() // the next write tries again, and reports it
 	}
-	return err
+	return written, err
 }
 
 // trimRagged removes what a failed write left behind, which recovery might
@@ -152,7 +164,9 @@ func (l *Log) trimRagged() error {
 func (l *Log) apply(b batch.Batch, m marker, now int64) {
 	s := l.active()
 	s.add(b, l.config.IndexIntervalBytes, now)
-	l.epochs.begin(b.LeaderEpoch(), b.BaseOffset())
+	// An epoch may have begun anywhere in a gap. Taking the earliest place can make
+	// a follower fetch too much again, but never lets it keep what has diverged.
+	l.epochs.begin(b.LeaderEpoch(), l.end.Offset)
 	if aborted, ok := l.producers.apply(b, m, Position{b.BaseOffset(), l.end.Bytes}, now); ok {
 		s.addAborted(aborted)
 	}

@@ -94,7 +94,7 @@ func (l *Log) dequeue() (snapshot, error) {
 	l.mu.Lock()
 	l.queued = false
 	l.mu.Unlock()
-	taken, err := l.takeSnapshot()
+	taken, err := l.takeSnapshot(l.flush)
 	if err != nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()
@@ -113,8 +113,11 @@ func (l *Log) save() error {
 }
 
 // saveNow is save for a caller that holds saving.
-func (l *Log) saveNow() error {
-	taken, err := l.takeSnapshot()
+func (l *Log) saveNow() error { return l.saveWith(l.flush) }
+
+// saveWith is saveNow with a choice of flush, for a caller that holds syncing too.
+func (l *Log) saveWith(flush func(offset int64) error) error {
+	taken, err := l.takeSnapshot(flush)
 	if err != nil {
 		return err
 	}
@@ -122,13 +125,14 @@ func (l *Log) saveNow() error {
 }
 
 // takeSnapshot is called with saving held.
-func (l *Log) takeSnapshot() (snapshot, error) {
+func (l *Log) takeSnapshot(flush func(offset int64) error) (snapshot, error) {
 	l.mu.Lock()
 	if l.closed || l.version == l.savedVersion {
 		l.mu.Unlock()
 		return snapshot{}, nil
 	}
 	taken := snapshot{log: l, version: l.version, end: l.end.Offset}
+	l.describedTo = max(l.describedTo, taken.end)
 	var tables []tableView
 	for _, s := range l.segments {
 		for _, t := range []*table{&s.index, &s.aborted} {
@@ -140,7 +144,7 @@ func (l *Log) takeSnapshot() (snapshot, error) {
 	taken.state = l.encode() // last, since appends go on meanwhile
 	l.mu.Unlock()
 
-	if err := l.flush(taken.end); err != nil {
+	if err := flush(taken.end); err != nil {
 		return snapshot{}, err
 	}
 	for _, t := range tables {

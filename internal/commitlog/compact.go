@@ -15,7 +15,8 @@ const (
 	compactionPauseMs = 60_000
 )
 
-// errOvertaken ends a compaction whose segments retention has taken meanwhile.
+// errOvertaken ends a compaction whose segments retention has taken meanwhile, or
+// that a truncation is waiting for.
 var errOvertaken = errors.New("the segment has been deleted")
 
 // A compaction is one pass over a log's oldest segments.
@@ -50,12 +51,12 @@ type lastWrite struct {
 // markers after DeleteRetentionMs. It leaves alone the active segment and all from
 // the last stable offset on. If the keys outgrow Options.CompactionMapBytes it
 // stops short, and the next pass goes on from there. It does no I/O when no pass
-// is due.
-func (l *Log) Compact(ctx context.Context, now, highWatermark int64) error {
+// is due. The limit is the high watermark, or any lower offset.
+func (l *Log) Compact(ctx context.Context, now, limit int64) error {
 	l.compacting.enter()
 	defer l.compacting.leave()
 	l.rollIfLagging(now)
-	c := l.planCompaction(ctx, now, highWatermark)
+	c := l.planCompaction(ctx, now, limit)
 	if c == nil {
 		return nil
 	}
@@ -87,13 +88,16 @@ func (l *Log) rollIfLagging(now int64) {
 	}
 }
 
-func (l *Log) planCompaction(ctx context.Context, now, highWatermark int64) *compaction {
+func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.config.Compact || l.writable() != nil || now < l.compactAfter {
 		return nil
 	}
-	stable, from := l.stable(Position{Offset: highWatermark}).Offset, max(l.compactedTo, l.start)
+	if l.highWatermark > 0 {
+		limit = min(limit, l.producers.undo.from) // a truncation may have to replay the rest
+	}
+	stable, from := l.stable(Position{Offset: limit}).Offset, max(l.compactedTo, l.start)
 	var n int
 	var totalBytes, dirtyBytes int64
 	var lagging bool
@@ -118,6 +122,7 @@ func (l *Log) planCompaction(ctx context.Context, now, highWatermark int64) *com
 		latest: map[string]int64{}, from: from, to: l.segments[n-1].next,
 		hasBatches: map[int64]bool{}, nextHorizon: never,
 	}
+	l.describedTo = max(l.describedTo, c.to)
 	for id, p := range l.producers.byID {
 		c.lastWrites[id] = lastWrite{p.epoch, p.lastOffset()}
 	}
@@ -127,7 +132,7 @@ func (l *Log) planCompaction(ctx context.Context, now, highWatermark int64) *com
 func (c *compaction) run() error {
 	l := c.log
 	// Until a new segment is in a checkpoint, recovery relies on the old ones.
-	if err := l.flush(l.End().Offset); err != nil {
+	if err := l.secure(l.End().Offset); err != nil {
 		return err
 	}
 	if err := c.findLatest(); err != nil {
@@ -254,6 +259,8 @@ func (c *compaction) interrupted() error {
 	defer c.log.mu.Unlock()
 	if err := c.log.writable(); err != nil {
 		return err
+	} else if c.log.cutting.Load() > 0 {
+		return errOvertaken
 	}
 	return c.ctx.Err()
 }

@@ -16,6 +16,14 @@ type segmentWriter struct {
 	buffer  []byte
 }
 
+// newSegmentWriter is called with mu held.
+func (l *Log) newSegmentWriter(base, next int64) *segmentWriter {
+	l.generation++
+	s := l.newSegment(extent{base, next, l.generation})
+	path := strings.TrimSuffix(s.data.path, dataSuffix) + unfinishedSuffix
+	return &segmentWriter{segment: s, file: file{cache: l.store.files, path: path, create: true}}
+}
+
 func (w *segmentWriter) add(b batch.Batch, indexIntervalBytes int64) error {
 	w.segment.add(b, indexIntervalBytes, unknown)
 	if w.buffer = append(w.buffer, b...); len(w.buffer) < rewriteBufferBytes {
@@ -30,8 +38,8 @@ func (w *segmentWriter) drain() error {
 	return err
 }
 
-// finish gives the file its real name, once it is whole and durable.
-func (w *segmentWriter) finish() error {
+// finishSegment gives the file its real name, durably, once it is whole and synced.
+func (l *Log) finishSegment(w *segmentWriter) error {
 	if err := w.drain(); err != nil {
 		return err
 	}
@@ -41,7 +49,12 @@ func (w *segmentWriter) finish() error {
 	w.file.close()
 	s := w.segment
 	s.syncedSize, s.linked, s.data.create = s.size, true, false
-	return w.file.cache.fs.Rename(w.file.path, s.data.path)
+	if err := l.store.fs.Rename(w.file.path, s.data.path); err != nil {
+		return err
+	}
+	err := l.syncDir(l.dir)
+	l.failIfSyncError(err)
+	return err
 }
 
 // discard removes what was written. Whatever it cannot, recovery will.
@@ -55,12 +68,9 @@ func (w *segmentWriter) discard() {
 func (c *compaction) rewrite(group []*segment) error {
 	l := c.log
 	l.mu.Lock()
-	l.generation++
-	out := l.newSegment(extent{group[0].base, group[len(group)-1].next, l.generation})
-	appendedAt := group[len(group)-1].appendedAt
+	w := l.newSegmentWriter(group[0].base, group[len(group)-1].next)
+	out, appendedAt := w.segment, group[len(group)-1].appendedAt
 	l.mu.Unlock()
-	w := &segmentWriter{segment: out}
-	w.file = file{cache: l.store.files, path: strings.TrimSuffix(out.data.path, dataSuffix) + unfinishedSuffix, create: true}
 
 	changed, err := c.copyKept(group, w)
 	if err != nil || !changed && len(group) == 1 {
@@ -73,11 +83,7 @@ func (c *compaction) rewrite(group []*segment) error {
 			out.firstTime = s.firstTime
 		}
 	}
-	if err = w.finish(); err == nil {
-		err = l.syncDir(l.dir)
-		l.failIfSyncError(err)
-	}
-	if err == nil {
+	if err = l.finishSegment(w); err == nil {
 		err = l.replace(group, out)
 	}
 	if err != nil {

@@ -14,21 +14,32 @@ type epochStart struct {
 }
 
 // begin starts an epoch at offset, unless it is the current one. It replaces
-// epochs that wrote nothing, and any that are not older.
+// epochs that wrote nothing, and any that are newer.
 func (es *epochs) begin(epoch int32, offset int64) {
 	kept := *es
 	if n := len(kept); epoch < 0 || n > 0 && kept[n-1].epoch == epoch {
 		return
 	}
-	for n := len(kept); n > 0 && (kept[n-1].epoch >= epoch || kept[n-1].offset >= offset); n-- {
+	for n := len(kept); n > 0 && (kept[n-1].epoch > epoch || kept[n-1].offset >= offset); n-- {
 		kept = kept[:n-1]
 	}
-	*es = append(kept, epochStart{epoch, offset})
+	// A leader that wrote nothing may go on to copy more of the epoch before its own.
+	if n := len(kept); n == 0 || kept[n-1].epoch != epoch {
+		kept = append(kept, epochStart{epoch, offset})
+	}
+	*es = kept
 }
 
 // startedBy counts the epochs that start at or before offset.
 func (es epochs) startedBy(offset int64) int {
 	return sort.Search(len(es), func(i int) bool { return es[i].offset > offset })
+}
+
+func (es epochs) at(offset int64) int32 {
+	if n := es.startedBy(offset); n > 0 {
+		return es[n-1].epoch
+	}
+	return unknown
 }
 
 // trim forgets the history before the log start offset.
@@ -53,10 +64,14 @@ func (l *Log) BeginEpoch(epoch int32) {
 func (l *Log) EpochAt(offset int64) int32 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if n := l.epochs.startedBy(offset); n > 0 {
-		return l.epochs[n-1].epoch
-	}
-	return unknown
+	return l.epochs.at(offset)
+}
+
+// LastEpoch returns the leader epoch of the last batch, or -1 if the log is empty.
+func (l *Log) LastEpoch() int32 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.epochs.at(l.end.Offset - 1)
 }
 
 // EndOfEpoch answers OffsetForLeaderEpoch: the greatest known epoch up to the one

@@ -217,6 +217,14 @@ func (f *file) sync() error {
 	return f.syncErr
 }
 
+// takeOver closes old, which has the same path, and answers for its unsynced writes.
+func (f *file) takeOver(old *file) {
+	old.close()
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	f.dirty, f.syncErr = old.dirty, old.syncErr
+}
+
 // close closes the file for good, without an fsync.
 func (f *file) close() {
 	c := f.cache

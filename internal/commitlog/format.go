@@ -27,7 +27,7 @@ type format struct {
 var (
 	indexFormat   = &format{"PAWLINDX", 1, 3}
 	abortedFormat = &format{"PAWLABRT", 1, 4}
-	journalFormat = &format{"PAWLCKPT", 1, 0}
+	journalFormat = &format{"PAWLCKPT", 2, 0}
 )
 
 const (

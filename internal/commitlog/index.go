@@ -20,7 +20,7 @@ func (l *Log) seek(v *view, field int, bound int64) (int64, error) {
 			_, found, err = v.index.search(field, bound)
 		}
 	}
-	if errors.Is(err, errVersion) {
+	if errors.Is(err, errVersion) || errors.Is(err, errClosed) {
 		return 0, err
 	} else if err != nil {
 		l.store.options.Logger.Warn("reading a segment without its index", "log", l.name, "error", err)
@@ -62,6 +62,7 @@ func (l *Log) repairIndex(v *view) error {
 func (l *Log) rebuildIndex(v *view, sound int64, last entry, intervalBytes int64) error {
 	l.mu.Lock()
 	end := min(v.size, v.segment.syncedSize)
+	l.describedTo = max(l.describedTo, v.next)
 	l.mu.Unlock()
 	if pending := v.index.pending; len(pending) > 0 {
 		end = min(end, pending[0][indexPosition])

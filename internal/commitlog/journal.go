@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/pawlmq/pawl/internal/vfs"
 )
@@ -33,6 +34,9 @@ type journal struct {
 	path string
 	// The file is rewritten when it is this far past twice its live records.
 	slackBytes int64
+
+	waitingMu sync.Mutex
+	waiting   []snapshot // for whichever call of save passes the gate next
 
 	writing   gate // guards the rest
 	states    map[string][]byte
@@ -156,10 +160,17 @@ func (j *journal) commit(records []byte) (err error) {
 }
 
 // save records snapshots, but for those that later ones have overtaken and those
-// of removed logs. If it fails, the next call records them.
+// of removed logs. If it fails, the next call records them. Calls that wait behind
+// one write share the next.
 func (j *journal) save(snapshots []snapshot) error {
+	j.waitingMu.Lock()
+	j.waiting = append(j.waiting, snapshots...)
+	j.waitingMu.Unlock()
 	j.writing.enter()
 	defer j.writing.leave()
+	j.waitingMu.Lock()
+	snapshots, j.waiting = j.waiting, nil
+	j.waitingMu.Unlock()
 	var records []byte
 	for _, s := range snapshots {
 		l := s.log

@@ -12,6 +12,7 @@ import (
 	"math"
 	"sort"
 	"sync"
+	"sync/atomic"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -21,6 +22,8 @@ import (
 const (
 	unknown = -1            // a time, offset or epoch that there is none of
 	never   = math.MaxInt64 // a time or offset that is not reached
+
+	offsetBits = 62 // so that no sum of an offset and a count overflows
 )
 
 var errClosed = errors.New("it is closed")
@@ -70,6 +73,9 @@ type state struct {
 	epochs    epochs
 	producers producers
 
+	highWatermark int64
+	resetting     bool // the directory's files are from before a Reset, and count for nothing
+
 	compactedTo int64 // below this offset no key occurs twice
 	generation  int64 // of the latest segment that compaction wrote
 	nextHorizon int64 // when compaction can next drop a tombstone or marker
@@ -88,6 +94,12 @@ type Log struct {
 	syncing    gate
 	appending  gate
 
+	// cuts counts truncations and resets, so that a reader can tell that one has
+	// overtaken it. It changes under mu.
+	cuts    atomic.Int64
+	cutting atomic.Int32 // how many of those want compaction out of their way
+
+	markers   []marker // under appending: those of the run that is being replicated
 	hasDir    bool     // under appending
 	ragged    *segment // under appending: has the rest of a failed write at its end
 	dirSynced bool     // under syncing: the directory's own entry is durable
@@ -98,7 +110,9 @@ type Log struct {
 	synced       Position // as Sync last answered
 	durable      Position // as last fsynced; behind synced only with NoSync
 	rewrittenTo  int64    // below this offset, compaction has outdated Position.Bytes
+	recut        extent   // in (base, next], a Position may be from before a cut
 	bookmarks    bookmarks
+	frontier     bookmarks  // those past the high watermark, which consumers cannot crowd out
 	obsolete     []*segment // out of the log, but not yet deleted
 	compactAfter int64      // the end of the pause after a failed compaction
 
@@ -106,6 +120,13 @@ type Log struct {
 	savedVersion int64 // the latest that the journal durably holds
 	savedEnd     int64 // that version's end offset: the recovery point
 	queued       bool  // for the next checkpoint
+	// gapVersion is the latest version whose batch did not start at the log's end.
+	// Recovery takes a gap in the tail for a torn write, so only a checkpoint makes
+	// such a batch durable.
+	gapVersion int64
+	// describedTo bounds the offsets that a snapshot, a table's file or a compacted
+	// segment may speak of. A truncation past it has only batches to remove.
+	describedTo int64
 
 	failure  error // of an fsync
 	stopping bool  // nothing more may change
@@ -131,6 +152,30 @@ func (l *Log) StartOffset() int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.start
+}
+
+// HighWatermark returns what SetHighWatermark was last given, or after opening
+// what the last checkpoint stored, clamped to the log.
+func (l *Log) HighWatermark() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return max(l.highWatermark, l.start)
+}
+
+// SetHighWatermark notes the offset for the next checkpoint. It does no I/O. A
+// truncation at or past it reads only the end of the log.
+func (l *Log) SetHighWatermark(offset int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	offset = min(max(offset, 0), l.end.Offset)
+	if offset == l.highWatermark {
+		return
+	}
+	l.highWatermark = offset
+	l.producers.undo.advance(offset, l.end.Offset)
+	if l.writable() == nil {
+		l.changed()
+	}
 }
 
 // SizeBytes returns the size of the segments, without their indexes.

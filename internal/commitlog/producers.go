@@ -35,6 +35,7 @@ type producer struct {
 	coordinatorEpoch int32
 	lastTimestamp    int64
 	txnStart         int64
+	wroteTo          int64 // the offset after its last batch or marker
 	// seenAt is when it last wrote. Expiry counts from there and not from
 	// lastTimestamp, so that sending old records does not end idempotence.
 	seenAt int64
@@ -77,12 +78,17 @@ type producers struct {
 	ended      int   // so many at the front of unstable are known to have markers
 	lent       bool  // a checkpoint is reading the values of byID
 	oldestSeen int64 // at most the seenAt of any producer that can expire
+	wroteTo    int64 // at least the wroteTo of any producer, expired ones too
+	undo       undoLog
 }
+
+// hasState reports whether logs keep track of a producer id.
+func hasState(id int64) bool { return id >= 0 && id != batch.BrokerProducerID }
 
 // check returns why b must be refused, or its original if it is a duplicate.
 func (ps *producers) check(b batch.Batch, m marker, origin Origin) (Appended, error) {
 	id := b.ProducerID()
-	if id < 0 {
+	if !hasState(id) {
 		return Appended{}, nil
 	}
 	p := cmp.Or(ps.byID[id], &newProducer)
@@ -139,7 +145,7 @@ func (p *producer) checkSequence(b batch.Batch, origin Origin) error {
 // transaction, it returns the entry for the aborted table.
 func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (aborted entry, ok bool) {
 	id := b.ProducerID()
-	if id < 0 {
+	if !hasState(id) {
 		return entry{}, false
 	}
 	p := ps.byID[id]
@@ -147,6 +153,10 @@ func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (abo
 		p = ps.add(id)
 	}
 	p = ps.toChange(id, p)
+	if p.wroteTo <= ps.undo.next {
+		ps.undo.add(ps.remember(id, p, b.LastOffset()))
+	}
+	p.wroteTo, ps.wroteTo = b.LastOffset()+1, b.LastOffset()+1
 	if p.epoch != b.ProducerEpoch() {
 		p.epoch, p.count = b.ProducerEpoch(), 0
 	}
@@ -186,7 +196,9 @@ func (ps *producers) forgetIdlest(n int) {
 // The borrower clears lent when it has done.
 func (ps *producers) lend() producers {
 	ps.lent = true
-	return producers{byID: maps.Clone(ps.byID)}
+	undo := ps.undo
+	undo.entries = slices.Clone(undo.entries)
+	return producers{byID: maps.Clone(ps.byID), wroteTo: ps.wroteTo, undo: undo}
 }
 
 // toChange returns p, or a copy in its place if p is lent.

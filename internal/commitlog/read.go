@@ -1,7 +1,7 @@
 package commitlog
 
 import (
-	"slices"
+	"errors"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -18,8 +18,13 @@ import (
 // from where a recent one ended, and that maxBytes does not cut, does no I/O.
 func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) (Span, error) {
 	for {
-		r := reading{offset: offset, limit: limit}
-		if err := l.beginRead(&r); err != nil {
+		r := reading{offset: offset, limit: limit, cuts: l.cuts.Load()}
+		if err := l.renewLimit(&r); err != nil {
+			return Span{}, err
+		}
+		if err := l.beginRead(&r); errors.Is(err, errCut) {
+			continue
+		} else if err != nil {
 			return Span{}, err
 		} else if r.segment == nil {
 			return Span{Start: Position{offset, r.limit.Bytes}, NextOffset: offset}, nil
@@ -29,7 +34,9 @@ func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) 
 			return span, nil
 		}
 		r.release()
-		if err != nil || r.from < r.size {
+		if l.cuts.Load() != r.cuts {
+			continue
+		} else if err != nil || r.from < r.size {
 			return span, l.storageError("reading", err)
 		}
 		offset = r.next // compaction left nothing in the rest of this segment
@@ -40,9 +47,27 @@ func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) 
 type reading struct {
 	offset int64
 	limit  Position
+	cuts   int64 // the log's, when the reading began
 	view
 	startBytes int64
 	from, to   int64 // where offset and limit fall in the segment, if known
+}
+
+// errCut makes a Read start again.
+var errCut = errors.New("the log has been truncated meanwhile")
+
+// renewLimit looks the limit up again if a cut may have moved it into a batch.
+func (l *Log) renewLimit(r *reading) (err error) {
+	if r.cuts == 0 {
+		return nil
+	}
+	l.mu.Lock()
+	doubtful := l.recut.base < r.limit.Offset && r.limit.Offset <= l.recut.next
+	l.mu.Unlock()
+	if doubtful {
+		r.limit, err = l.PositionAt(r.limit.Offset)
+	}
+	return err
 }
 
 // beginRead fills in all that is known without I/O. It takes no view if there is
@@ -52,6 +77,8 @@ func (l *Log) beginRead(r *reading) error {
 	defer l.mu.Unlock()
 	if l.closed {
 		return l.storageError("reading", errClosed)
+	} else if l.cuts.Load() != r.cuts {
+		return errCut
 	} else if r.offset < l.start || r.offset > l.end.Offset {
 		return l.outOfRange(r.offset)
 	}
@@ -66,9 +93,7 @@ func (l *Log) beginRead(r *reading) error {
 	}
 	s := l.segmentsFrom(r.offset)[0]
 	r.view, r.startBytes = s.view(), s.startBytes
-	if r.offset > s.base {
-		r.from = l.bookmarks.find(r.offset, s.generation)
-	}
+	r.from = l.findBookmark(r.offset, s)
 	switch {
 	case r.limit.Offset >= s.next:
 		r.to = s.size
@@ -112,8 +137,14 @@ func (l *Log) finishRead(r *reading, maxBytes int64, atLeastOne bool) (span Span
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.cuts.Load() != r.cuts {
+		return Span{}, errCut
+	}
 	if span.size > 0 {
 		l.bookmarks.add(end)
+		if end.offset > l.highWatermark {
+			l.frontier.add(end)
+		}
 	}
 	return span, nil
 }
@@ -124,14 +155,22 @@ func (l *Log) locate(v *view, offset int64) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
+	found, err := v.boundary(from, offset)
+	return found.position, err
+}
+
+// boundary scans from a position for the first batch that ends at or after offset.
+// The bookmark's offset is that batch's base, if that is lower.
+func (v *view) boundary(from, offset int64) (bookmark, error) {
 	scan := v.scanHeaders(from, v.size)
 	defer scan.close()
 	for scan.next() {
 		if scan.batch.LastOffset() >= offset {
+			offset = min(offset, scan.batch.BaseOffset())
 			break
 		}
 	}
-	return scan.at, scan.err
+	return bookmark{offset, v.generation, scan.at}, scan.err
 }
 
 // cut returns the last boundary between batches at or before position.
@@ -152,32 +191,4 @@ func (l *Log) cut(r *reading, position int64, atLeastOne bool) (bookmark, error)
 		return bookmark{scan.batch.BaseOffset(), r.generation, scan.at}, nil
 	}
 	return bookmark{}, scan.err
-}
-
-const maxBookmarks = 32
-
-// bookmarks are the places where the latest reads ended, and so where the next
-// are likely to start. They spare a consumer that keeps up any use of the index.
-type bookmarks []bookmark
-
-// A bookmark is the position of an offset in the segment that holds it.
-type bookmark struct{ offset, generation, position int64 }
-
-func (bs bookmarks) find(offset, generation int64) int64 {
-	for _, b := range slices.Backward(bs) {
-		if b.offset == offset && b.generation == generation {
-			return b.position
-		}
-	}
-	return unknown
-}
-
-func (bs *bookmarks) add(b bookmark) {
-	if bs.find(b.offset, b.generation) != unknown {
-		return
-	}
-	if len(*bs) == maxBookmarks {
-		*bs = slices.Delete(*bs, 0, 1)
-	}
-	*bs = append(*bs, b)
 }

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"github.com/pawlmq/pawl/internal/vfs"
 )
 
 // A recovery brings a log's recorded state up to date with its directory. Nobody
@@ -19,7 +21,7 @@ type recovery struct {
 	sizes      map[string]int64 // of the directory's files, by name
 	found      []extent         // the segments that have bytes, in order
 	marked     int64            // the greatest start offset that a file names
-	compacted  extent           // the compacted segment that ends last
+	compacted  extent           // of the compacted segments newer than the checkpoint, the one that ends last
 	replayed   map[*segment]bool
 }
 
@@ -39,6 +41,12 @@ func (l *Log) recover(from *slot) error {
 		l.startSegment(extent{})
 	}
 	l.savedEnd, l.hasDir, l.dirSynced = l.end.Offset, from.hasDir, from.hasDir
+	if l.resetting {
+		l.durable = l.end
+		if err := l.finishReset(); err != nil {
+			return err
+		}
+	}
 	rebuilding := from.recorded && len(from.state) == 0
 	if from.hasDir || from.recorded {
 		r := recovery{Log: l, rebuilding: rebuilding, replayed: map[*segment]bool{}}
@@ -46,7 +54,7 @@ func (l *Log) recover(from *slot) error {
 			return err
 		}
 	}
-	l.synced, l.durable = l.end, l.end
+	l.synced, l.durable, l.describedTo = l.end, l.end, l.end.Offset
 	if rebuilding {
 		// Another rebuild would take an unsynced segment for a damaged one.
 		l.changed()
@@ -98,14 +106,12 @@ func (r *recovery) list() error {
 	}
 	r.sizes = make(map[string]int64, len(entries))
 	for _, e := range entries {
-		suffix := filepath.Ext(e.Name)
-		named, ok := parseStem(strings.TrimSuffix(e.Name, suffix))
-		ok = ok && slices.Contains([]string{dataSuffix, indexSuffix, abortedSuffix, unfinishedSuffix, startSuffix}, suffix)
-		if e.Dir || !ok && e.Name != repairingName {
-			continue // not ours, so it is left alone
+		named, suffix, ours := parseEntry(e)
+		if !ours {
+			continue
 		}
 		r.sizes[e.Name] = e.Size
-		if suffix == dataSuffix && named.generation > 0 && named.next > r.compacted.next {
+		if suffix == dataSuffix && named.generation > r.generation && named.next > r.compacted.next {
 			r.compacted = named
 		}
 		if suffix == startSuffix {
@@ -118,6 +124,14 @@ func (r *recovery) list() error {
 		return cmp.Or(cmp.Compare(a.base, b.base), cmp.Compare(b.generation, a.generation))
 	})
 	return nil
+}
+
+// parseEntry reads a name in a log's directory. What is not ours is left alone.
+func parseEntry(e vfs.Entry) (named extent, suffix string, ours bool) {
+	suffix = filepath.Ext(e.Name)
+	named, ours = parseStem(strings.TrimSuffix(e.Name, suffix))
+	ours = ours && slices.Contains([]string{dataSuffix, indexSuffix, abortedSuffix, unfinishedSuffix, startSuffix}, suffix)
+	return named, suffix, !e.Dir && (ours || e.Name == repairingName)
 }
 
 func (r *recovery) sizeOf(f *file) int64 { return r.sizes[filepath.Base(f.path)] }
@@ -212,6 +226,13 @@ func (r *recovery) skipTo(offset int64) {
 	r.changed()
 }
 
+// mayStartAt judges the next batch's base offset, which no checksum covers. In a
+// tail it must be the log's end, since a checkpoint follows every gap that was
+// synced. A rebuild cannot know where the gaps were.
+func (r *recovery) mayStartAt(offset int64) bool {
+	return offset == r.end.Offset || r.rebuilding && (offset > r.end.Offset || r.end.Offset <= r.marked)
+}
+
 // replay applies the active segment's batches that are not yet accounted for, up
 // to the offset where the next segment starts.
 func (r *recovery) replay(until int64) error {
@@ -229,7 +250,7 @@ func (r *recovery) replay(until int64) error {
 	defer scan.close()
 	for r.end.Offset < until && scan.next() {
 		m, err := markerOf(scan.batch)
-		if err == nil && s.generation == 0 && scan.batch.BaseOffset() != r.end.Offset {
+		if err == nil && !r.mayStartAt(scan.batch.BaseOffset()) {
 			err = fmt.Errorf("a batch starts at offset %d, not %d", scan.batch.BaseOffset(), r.end.Offset)
 		}
 		if err != nil {

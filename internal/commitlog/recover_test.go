@@ -111,13 +111,13 @@ func TestAnUnknownVersionIsRefused(t *testing.T) {
 	} {
 		f := stopped()
 		edit(f.fs, append(f.files(suffix), journalPath)[0], func(data []byte) []byte {
-			return append((&format{magic: string(data[:8]), version: 2}).header(), data[headerBytes:]...)
+			return append((&format{magic: string(data[:8]), version: 9}).header(), data[headerBytes:]...)
 		})
 		err := f.open(f.fs)
 		if err == nil {
 			err = use(f)
 		}
-		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 2: this Pawl reads version 1")
+		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 9: this Pawl reads version ")
 	}
 }
 

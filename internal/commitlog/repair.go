@@ -10,9 +10,9 @@ import (
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
-// repairingName is an empty file that stands while recovery changes a log. If the
-// process is killed, it tells the next recovery that those changes may be visible
-// and yet not durable.
+// repairingName is an empty file that stands while recovery or a truncation changes
+// a log. If the process is killed, it tells the next recovery that those changes may
+// be visible and yet not durable.
 const repairingName = "repairing"
 
 // unwanted returns the files that the recovered log has no use for.
@@ -20,9 +20,9 @@ func (r *recovery) unwanted() (names []string) {
 	wanted := map[string]bool{filepath.Base(r.startPath(r.start)): true}
 	for _, s := range r.segments {
 		for _, f := range s.files() {
-			// An index may describe bytes that a repair by hand has cut. Writing over
-			// it would not do, since indexes are never fsynced.
-			wanted[filepath.Base(f.path)] = !r.rebuilding || f != &s.index.file
+			// An index may describe bytes that a repair by hand or a truncation has cut.
+			// Writing over it would not do, since new entries are not fsynced.
+			wanted[filepath.Base(f.path)] = !r.rebuilding && s.size > 0 || f != &s.index.file
 		}
 	}
 	for name := range r.sizes {
@@ -73,6 +73,11 @@ func (r *recovery) keep(s *segment) error {
 	if !r.rebuilding {
 		_, err := vfs.Send(io.NewOffsetWriter(&s.data, s.syncedSize), &s.data, s.syncedSize, s.size-s.syncedSize)
 		if err != nil && !errors.Is(err, syscall.ENOSPC) { // a full copy-on-write disk must still open
+			return err
+		}
+	}
+	if r.sizeOf(&s.data) > s.size && r.sizeOf(&s.index.file) > 0 {
+		if err := s.index.trimFile(); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"errors"
 	"path/filepath"
 	"slices"
@@ -10,14 +11,16 @@ import (
 // segments that are wholly before it. An offset past the end is
 // OFFSET_OUT_OF_RANGE; one that is not past the start changes nothing.
 func (l *Log) DeleteBefore(offset int64) error {
-	l.mu.Lock()
-	if offset > l.end.Offset {
-		defer l.mu.Unlock()
-		return l.outOfRange(offset)
-	}
-	l.mu.Unlock()
-	if err := l.moveStart(offset); err != nil {
-		return l.storageError("deleting records from", err)
+	var refusal error
+	err := l.moveStart(func() int64 {
+		if offset > l.end.Offset {
+			refusal = l.outOfRange(offset)
+			return l.start
+		}
+		return offset
+	})
+	if refusal != nil || err != nil {
+		return cmp.Or(refusal, l.storageError("deleting records from", err))
 	}
 	if err := l.sweep(); err != nil {
 		l.store.options.Logger.Warn("deleting a segment failed, and will be tried again", "log", l.name, "error", err)
@@ -25,21 +28,22 @@ func (l *Log) DeleteBefore(offset int64) error {
 	return nil
 }
 
-// Maintain applies retention to the segments below the high watermark, expires
-// producers, and deletes the segments whose last readers have left. It does no I/O
-// when nothing is due.
-func (l *Log) Maintain(now, highWatermark int64) error {
+// Maintain applies retention to the segments below limit, which is the high
+// watermark or any lower offset. It also expires producers, and deletes the
+// segments whose last readers have left. It does no I/O when nothing is due.
+func (l *Log) Maintain(now, limit int64) error {
 	l.mu.Lock()
 	if l.writable() != nil {
 		l.mu.Unlock()
 		return nil //nolint:nilerr // the failure was reported when it happened, and nothing is due in a closed log
 	}
-	l.producers.settle(highWatermark)
+	l.producers.settle(limit)
+	l.producers.undo.shrink()
 	if l.producers.expire(now, l.config.ProducerExpirationMs) {
 		l.changed()
 	}
-	start := l.retainedFrom(now, highWatermark)
-	moved, obsolete := start > l.start, len(l.obsolete) > 0
+	start := func() int64 { return l.retainedFrom(now, limit) }
+	moved, obsolete := start() > l.start, len(l.obsolete) > 0
 	// A compaction that could not record its work has left its inputs behind.
 	unrecorded := slices.ContainsFunc(l.obsolete, func(s *segment) bool { return s.obsoleteAt > l.savedVersion })
 	l.mu.Unlock()
@@ -61,7 +65,7 @@ func (l *Log) Maintain(now, highWatermark int64) error {
 }
 
 // retainedFrom returns the offset before which retention wants all deleted.
-func (l *Log) retainedFrom(now, highWatermark int64) int64 {
+func (l *Log) retainedFrom(now, limit int64) int64 {
 	c, start, size := &l.config, l.start, l.sizeBytes()
 	if !c.Delete {
 		return start
@@ -73,7 +77,7 @@ func (l *Log) retainedFrom(now, highWatermark int64) int64 {
 		}
 		tooBig := c.RetentionBytes >= 0 && size-s.size >= c.RetentionBytes
 		tooOld := c.RetentionMs >= 0 && (s.size == 0 || now-s.lastTime(now) > c.RetentionMs)
-		if s.next > highWatermark || !tooBig && !tooOld {
+		if s.next > limit || !tooBig && !tooOld {
 			break
 		}
 		start, size = max(start, s.next), size-s.size
@@ -86,13 +90,14 @@ func (l *Log) startPath(offset int64) string {
 }
 
 // moveStart records the log start offset as the name of an empty file, which
-// takes no space, so that retention can still free a disk that is full.
-func (l *Log) moveStart(offset int64) error {
+// takes no space, so that retention can still free a disk that is full. It asks
+// for the offset with mu held, once no truncation can outdate the answer.
+func (l *Log) moveStart(to func() int64) error {
 	l.saving.enter()
 	defer l.saving.leave()
 	l.mu.Lock()
-	old, err := l.start, l.writable()
-	losesTail := offset > l.savedEnd && offset >= l.segments[0].next
+	offset, old, err := to(), l.start, l.writable()
+	losesTail := offset > l.savedEnd && (offset >= l.segments[0].next || l.hasUnsavedGap())
 	l.mu.Unlock()
 	if err != nil || offset <= old {
 		return err

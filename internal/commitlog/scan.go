@@ -74,7 +74,7 @@ func (s *scanner) read() (batch.Batch, error) {
 		return nil, s.damaged("a batch claims %d bytes, with %d left", b.Size(), s.end-s.at)
 	case b.Magic() != 2:
 		return nil, s.damaged("a batch has magic %d, not 2", b.Magic())
-	case b.BaseOffset() < s.low || b.LastOffset() < b.BaseOffset() || b.LastOffset() >= s.high:
+	case !s.inOrder(b):
 		return nil, s.damaged("a batch's offsets %d to %d are out of order", b.BaseOffset(), b.LastOffset())
 	case !s.whole:
 		return b, nil
@@ -88,13 +88,37 @@ func (s *scanner) read() (batch.Batch, error) {
 	return b, nil
 }
 
+// inOrder lets a segment's first batch begin before the segment, as it does when a
+// follower starts from an offset inside one.
+func (s *scanner) inOrder(b batch.Batch) bool {
+	base, last := b.BaseOffset(), b.LastOffset()
+	return (base >= s.low || s.at == 0 && base >= 0) && last >= max(base, s.low) && last < s.high
+}
+
+// marker reads the current batch's marker, in a scan of headers too.
+func (s *scanner) marker() (m marker, err error) {
+	if !s.batch.Control() {
+		return marker{}, nil
+	}
+	if s.batch, err = s.load(s.batch.Size()); err != nil {
+		return marker{}, err
+	}
+	if err = s.batch.Verify(); err == nil {
+		m, err = markerOf(s.batch)
+	}
+	if err != nil {
+		return marker{}, s.damaged("%v", err)
+	}
+	return m, nil
+}
+
 // load returns the n bytes at the current position.
 func (s *scanner) load(n int) (batch.Batch, error) {
 	if int64(n) > s.end-s.at {
 		return nil, s.damaged("a batch is cut short")
 	}
 	if s.at+int64(n) > s.bufferedAt+int64(len(s.buffer)) {
-		size := headerScanBytes
+		size := max(n, headerScanBytes)
 		if s.whole {
 			size = max(n, wholeScanBytes)
 		}

@@ -39,7 +39,7 @@ func (e extent) stem() string {
 func parseStem(stem string) (e extent, ok bool) {
 	var numbers [3]int64
 	for i, part := range strings.SplitN(stem, "-", len(numbers)) {
-		n, err := strconv.ParseUint(part, 10, 62)
+		n, err := strconv.ParseUint(part, 10, offsetBits)
 		if err != nil {
 			return e, false
 		}

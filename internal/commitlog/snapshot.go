@@ -29,6 +29,16 @@ func code[T int | int8 | int16 | int32 | int64](c *codec, fields ...*T) {
 
 func (c *codec) require(ok bool) { c.failed = c.failed || !ok }
 
+func (c *codec) flag(field *bool) {
+	var n int8
+	if *field {
+		n = 1
+	}
+	if code(c, &n); c.decoding {
+		*field = n != 0
+	}
+}
+
 // codeList moves a list's length, and then each item.
 func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
 	n := len(*list)
@@ -41,9 +51,10 @@ func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
 	}
 }
 
-// walk moves all but the producers by id, which come last.
+// walk moves all but the producers by id and their undo log, which come last.
 func (s *state) walk(c *codec) {
-	code(c, &s.start, &s.end.Offset, &s.end.Bytes, &s.compactedTo, &s.generation, &s.nextHorizon)
+	code(c, &s.start, &s.end.Offset, &s.end.Bytes, &s.compactedTo, &s.generation, &s.nextHorizon, &s.highWatermark)
+	c.flag(&s.resetting)
 	codeList(c, &s.segments, func(item **segment) {
 		if c.decoding {
 			*item = new(segment)
@@ -66,6 +77,11 @@ func (ps *producers) walk(c *codec) {
 		}
 		ps.byID[*id].walk(c)
 	})
+	code(c, &ps.wroteTo, &ps.undo.from, &ps.undo.next)
+	codeList(c, &ps.undo.entries, func(e *undoEntry) {
+		code(c, &e.id, &e.offset, &e.txnBytes)
+		e.before.walk(c)
+	})
 }
 
 func (s *segment) walk(c *codec) {
@@ -81,7 +97,7 @@ func (s *segment) walk(c *codec) {
 func (p *producer) walk(c *codec) {
 	code(c, &p.epoch)
 	code(c, &p.coordinatorEpoch)
-	code(c, &p.lastTimestamp, &p.txnStart, &p.seenAt)
+	code(c, &p.lastTimestamp, &p.txnStart, &p.wroteTo, &p.seenAt)
 	code(c, &p.count)
 	if c.require(0 <= p.count && p.count <= recentBatches); c.failed {
 		return
@@ -119,7 +135,7 @@ func (s *state) decode(data []byte) error {
 // consistent checks what the rest of the package takes for granted.
 func (s *state) consistent() bool {
 	if len(s.segments) == 0 || s.active().generation != 0 || s.active().next != s.end.Offset ||
-		s.start < s.segments[0].base || s.start > s.end.Offset {
+		s.start < s.segments[0].base || s.start > s.end.Offset || s.highWatermark > s.end.Offset {
 		return false
 	}
 	for i, later := range s.segments[1:] {

@@ -10,7 +10,8 @@ import (
 
 // Span is a run of whole batches in a segment's file. Until Release it keeps them
 // from retention and compaction, but it holds no file descriptor. Once its log is
-// removed or closed, reading it fails. The zero Span is empty.
+// removed or closed, or a truncation has cut its segment, reading it fails. The zero
+// Span is empty.
 type Span struct {
 	// Start is where the read began, even if it found nothing.
 	Start Position

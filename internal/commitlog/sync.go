@@ -17,20 +17,41 @@ func (l *Log) Sync() (Position, error) {
 	if !l.syncs() && err == nil {
 		l.synced = end
 	}
-	synced := l.synced
+	synced, cuts := l.synced, l.cuts.Load()
 	l.mu.Unlock()
-	if err == nil && synced != end {
-		err = l.flush(end.Offset)
-		synced = l.Synced()
+	if err != nil || synced == end {
+		return synced, l.storageError("syncing", err)
 	}
-	return synced, l.storageError("syncing", err)
+	err = l.secure(end.Offset)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err == nil && l.cuts.Load() == cuts && end.Offset > l.synced.Offset {
+		l.synced = end
+	}
+	return l.synced, l.storageError("syncing", err)
 }
+
+// secure makes sure that recovery will find the log up to offset.
+func (l *Log) secure(offset int64) error {
+	l.mu.Lock()
+	gap := l.hasUnsavedGap()
+	l.mu.Unlock()
+	if gap {
+		if err := l.save(); err != nil {
+			return err
+		}
+	}
+	return l.flush(offset)
+}
+
+func (l *Log) hasUnsavedGap() bool { return l.gapVersion > l.savedVersion }
 
 // syncs reports, with mu held, whether Sync reaches the disk.
 func (l *Log) syncs() bool { return !l.store.options.NoSync || l.config.AlwaysSync }
 
-// Failed reports whether an fsync has failed. Any other error from Sync, such as
-// a file that could not be opened, says nothing of the data, and may pass.
+// Failed reports whether an fsync has failed, or a truncation has midway. Any other
+// error, such as a file that could not be opened, says nothing of the data, and may
+// pass.
 func (l *Log) Failed() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -43,12 +64,17 @@ type unsynced struct {
 	size    int64
 }
 
-// flush makes the log durable at least up to offset, whatever the options say.
+// flush syncs the segments at least up to offset, whatever the options say.
 func (l *Log) flush(offset int64) error {
 	l.syncing.enter()
 	defer l.syncing.leave()
+	return l.flushNow(offset)
+}
+
+// flushNow is flush for a caller that holds syncing.
+func (l *Log) flushNow(offset int64) error {
 	l.mu.Lock()
-	end, err := l.end, l.failure
+	end, gap, err := l.end, l.hasUnsavedGap(), l.failure
 	if l.closed {
 		err = errClosed
 	}
@@ -75,7 +101,7 @@ func (l *Log) flush(offset int64) error {
 		w.segment.syncedSize, w.segment.linked = w.size, true
 	}
 	l.durable = end
-	if end.Offset > l.synced.Offset {
+	if end.Offset > l.synced.Offset && !gap {
 		l.synced = end
 	}
 	return nil
@@ -114,10 +140,14 @@ func (l *Log) syncDir(dir string) error {
 
 // failIfSyncError fails the log for good if err is a syncError.
 func (l *Log) failIfSyncError(err error) {
-	if _, ok := errors.AsType[syncError](err); !ok {
-		return
+	if _, ok := errors.AsType[syncError](err); ok {
+		l.fail("an fsync", err)
 	}
-	l.store.options.Logger.Error("an fsync failed: the log takes no writes until a restart", "log", l.name, "error", err)
+}
+
+// fail makes the log refuse every change, since its files may not be as it thinks.
+func (l *Log) fail(what string, err error) {
+	l.store.options.Logger.Error(what+" failed: the log takes no writes until a restart", "log", l.name, "error", err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.failure == nil {

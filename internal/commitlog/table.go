@@ -3,6 +3,7 @@ package commitlog
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"slices"
 	"sort"
 	"sync"
@@ -14,9 +15,9 @@ import (
 // An entry is a row of a table. Its format says how many fields are stored.
 type entry [4]int64
 
-// A table is a sorted list of entries that only grows. New entries wait in memory
-// for a checkpoint, so appends write to one file only, and a table's file never
-// describes bytes that a crash could take back.
+// A table is a sorted list of entries. New entries wait in memory for a
+// checkpoint, so appends write to one file only, and a table's file describes
+// only bytes that have been synced.
 type table struct {
 	file    file
 	format  *format
@@ -63,6 +64,30 @@ func (t *table) write(first int64, entries []entry) error {
 func (t *table) noteWritten(n int) {
 	t.written += int64(n)
 	t.pending = append([]entry(nil), t.pending[n:]...)
+}
+
+// takeFirst makes the table the first n entries of another that has the same file.
+func (t *table) takeFirst(n int64, of tableView) {
+	t.written = min(n, of.written)
+	t.pending = slices.Clone(of.pending[:n-t.written])
+}
+
+// trimFile durably removes whatever follows the written entries, if there is a
+// file. Writing over stale entries would not do: they have valid checksums, and
+// could outlast new ones that are not synced.
+func (t *table) trimFile() error {
+	f := file{cache: t.file.cache, path: t.file.path}
+	defer f.close()
+	size := int64(0)
+	if t.written > 0 {
+		size = t.position(t.written)
+	}
+	if err := f.truncate(size); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return f.sync()
 }
 
 // blockEntries is how many entries are read at once.

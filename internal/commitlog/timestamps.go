@@ -14,14 +14,20 @@ type Found struct {
 
 // OffsetForTime returns the first record whose timestamp is ts or later. It
 // searches up to the log's end, whatever the high watermark.
-func (l *Log) OffsetForTime(ts int64) (Found, bool, error) {
-	found, ok, err := l.firstAtOrAfter(ts)
+func (l *Log) OffsetForTime(ts int64) (found Found, ok bool, err error) {
+	err = l.betweenCuts(func() (err error) {
+		found, ok, err = l.firstAtOrAfter(ts)
+		return err
+	})
 	return found, ok, l.storageError("searching", err)
 }
 
 // MaxTime returns the first of the records that have the greatest timestamp.
-func (l *Log) MaxTime() (Found, bool, error) {
-	found, ok, err := l.maxTime()
+func (l *Log) MaxTime() (found Found, ok bool, err error) {
+	err = l.betweenCuts(func() (err error) {
+		found, ok, err = l.maxTime()
+		return err
+	})
 	return found, ok, l.storageError("searching", err)
 }
 

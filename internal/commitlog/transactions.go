@@ -128,7 +128,10 @@ type AbortedTxn struct{ ProducerID, FirstOffset int64 }
 // It is OFFSET_OUT_OF_RANGE if from has been deleted meanwhile.
 func (l *Log) Aborted(from, to int64) ([]AbortedTxn, error) {
 	var found []AbortedTxn
-	err := l.eachAborted(from, to, func(e entry) { found = append(found, AbortedTxn{e[abortedProducer], e[abortedFirst]}) })
+	err := l.betweenCuts(func() error {
+		found = nil
+		return l.eachAborted(from, to, func(e entry) { found = append(found, AbortedTxn{e[abortedProducer], e[abortedFirst]}) })
+	})
 	if err != nil {
 		return nil, l.storageError("reading the aborted transactions of", err)
 	}
