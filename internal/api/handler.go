@@ -12,6 +12,7 @@ import (
 	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/schedule"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/txn"
 )
@@ -23,6 +24,7 @@ type Handler struct {
 	Replicas   *replica.Manager
 	Groups     *group.Coordinator
 	Txns       *txn.Coordinator
+	Schedules  *schedule.Scheduler
 	Quotas     *quota.Limiter
 	Peers      *peer.Pool
 	Settings   *settings.Set

@@ -1,5 +1,12 @@
 package node
 
-import "context"
+import (
+	"context"
 
-func (n *Node) schedule(context.Context) error { return nil }
+	"github.com/pawlmq/pawl/internal/schedule"
+)
+
+func (n *Node) schedule(context.Context) error {
+	n.Schedules = &schedule.Scheduler{}
+	return nil
+}
