@@ -175,6 +175,7 @@ type encoder struct {
 	*wire.Reply
 	version        int16
 	flexible, byID bool
+	leaders        []int32 // that the answer points to
 }
 
 func (d *decoder) encoder() encoder {

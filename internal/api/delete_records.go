@@ -35,7 +35,7 @@ func (h *Handler) deleteRecords(call *wire.Request, req *kmsg.DeleteRecordsReque
 			deletions[i] = p.DeleteBefore(d.offset)
 		}
 	}
-	call.Parked(h.Replicas.AwaitDeletions(deletions, millis(req.TimeoutMillis), func() {
+	call.Parked(h.Replicas.AwaitDeletions(call.ClientID, deletions, millis(req.TimeoutMillis), func() {
 		for i, d := range wanted {
 			if i == 0 || d.Topic != wanted[i-1].Topic {
 				resp.Topics = append(resp.Topics, kmsg.DeleteRecordsResponseTopic{Topic: d.Topic})

@@ -11,7 +11,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/wire"
 )
@@ -29,9 +28,20 @@ func (h *Handler) fetch(call *wire.Request) error {
 	if err != nil {
 		return err
 	}
-	req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes, h.Quotas.FetchLimit(call.User, call.ClientID))
-	req.MinBytes = min(req.MinBytes, req.MaxBytes)
 	f := &fetchCall{encoder: d.encoder(), handler: h, call: call}
+	if req.Replica != replica.NoReplica {
+		if !h.mayActAsNode(call) {
+			call.Answer(func(reply *wire.Reply) error { return f.refuse(reply, &req, kerr.ClusterAuthorizationFailed) })
+			return nil
+		}
+		_, f.exempt = h.Cluster.Node(req.Replica)
+		req.CommittedOnly = false
+		call.Yield()
+	}
+	if req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes); !f.exempt {
+		req.MaxBytes = min(req.MaxBytes, h.Quotas.FetchLimit(call.User, call.ClientID))
+	}
+	req.MinBytes = min(req.MinBytes, req.MaxBytes)
 	call.Parked(h.Replicas.Fetch(&req, func(ready *replica.Fetch) {
 		// The log is read when the reply's turn comes, not by whoever woke the fetch.
 		f.fetch = ready
@@ -43,9 +53,9 @@ func (h *Handler) fetch(call *wire.Request) error {
 func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) {
 	version := d.call.Version
 	req = replica.FetchRequest{Format: fetchFormat(version), ByID: d.byID, MaxBytes: math.MaxInt32, SessionEpoch: -1}
-	req.AnyOrder = version < 3
+	req.AnyOrder, req.ClientID, req.Replica = version < 3, d.call.ClientID, replica.NoReplica
 	if version <= 14 {
-		req.FromReplica = d.Int32() >= 0
+		req.Replica = max(d.Int32(), replica.NoReplica)
 	}
 	req.MaxWait, req.MinBytes = millis(d.Int32()), int(d.Int32())
 	if version >= 3 {
@@ -85,7 +95,7 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 		for n := d.Uvarint(); n > 0 && d.Ok(); n-- {
 			tag := d.Uvarint()
 			if value := (kbin.Reader{Src: d.Span(int(d.Uvarint()))}); tag == replicaStateTag && version >= 15 {
-				req.FromReplica = value.Int32() >= 0
+				req.Replica, req.ReplicaPresence = max(value.Int32(), replica.NoReplica), value.Int64()
 			}
 		}
 	}
@@ -104,7 +114,7 @@ func decodeFetchPartition(d *decoder, ref replica.PartitionRef) replica.FetchPar
 		p.LastEpoch = clientEpoch(d.Int32())
 	}
 	if version >= 5 {
-		d.Int64() // a follower's log start offset
+		p.LogStartOffset = d.Int64()
 	}
 	p.MaxBytes = d.Int32()
 	d.skipTags()
@@ -139,20 +149,48 @@ type fetchCall struct {
 	handler *Handler
 	call    *wire.Request
 	fetch   *replica.Fetch
+	exempt  bool // from quotas, as a follower is
 
 	copiedBytes int
-	leaders     []int32 // that the answer points to
 }
 
 func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.Reply = reply
 	// A client that is still over its quota, on a new connection say, gets no more.
-	throttle := f.handler.Quotas.Fetched(f.call.User, f.call.ClientID, 0).Truncate(time.Millisecond)
+	throttle := f.charge(0).Truncate(time.Millisecond)
 	result := f.fetch.Skip()
 	if throttle == 0 {
 		result = f.read()
 	}
 	throttleAt := len(f.Bytes)
+	if f.encodeResult(result); throttle == 0 {
+		throttle = f.charge(f.Len())
+	}
+	if f.call.Mute(throttle); f.version >= 1 {
+		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
+	}
+	return nil
+}
+
+func (f *fetchCall) charge(bytes int) (throttle time.Duration) {
+	if f.exempt {
+		return 0
+	}
+	return f.handler.Quotas.Fetched(f.call.User, f.call.ClientID, bytes)
+}
+
+// refuse gives err for each partition, since old versions have no other place for it.
+func (f *fetchCall) refuse(reply *wire.Reply, req *replica.FetchRequest, err error) error {
+	f.Reply = reply
+	result := replica.FetchResult{Err: err}
+	for _, p := range req.Partitions {
+		result.Partitions = append(result.Partitions, replica.Unfetched(p.PartitionRef, err))
+	}
+	f.encodeResult(result)
+	return nil
+}
+
+func (f *fetchCall) encodeResult(result replica.FetchResult) {
 	if f.version >= 1 {
 		f.int32(0)
 	}
@@ -164,15 +202,7 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.topics(len(fetched),
 		func(i int) *replica.PartitionRef { return &fetched[i].PartitionRef },
 		func(i int) { f.encodePartition(&fetched[i]) })
-	f.encodeLeaders()
-
-	if throttle == 0 {
-		throttle = f.handler.Quotas.Fetched(f.call.User, f.call.ClientID, f.Len())
-	}
-	if f.call.Mute(throttle); f.version >= 1 {
-		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
-	}
-	return nil
+	f.endWithLeaders(f.handler.Cluster, f.call.Listener)
 }
 
 // read refuses, as Kafka does, an answer that this version cannot express: a
@@ -214,12 +244,7 @@ func (f *fetchCall) encodePartition(p *replica.Fetched) {
 		f.int32(p.Diverged.Epoch)
 		f.int64(p.Diverged.EndOffset)
 	case p.Leadership != nil && f.version >= 16:
-		f.Bytes = append(f.Bytes, 1, 1, 4+4+1)
-		f.int32(p.Leadership.Leader)
-		f.int32(p.Leadership.LeaderEpoch)
-		if !slices.Contains(f.leaders, p.Leadership.Leader) {
-			f.leaders = append(f.leaders, p.Leadership.Leader)
-		}
+		f.pointToLeader(1, p.Leadership)
 	}
 	f.noTags()
 }
@@ -250,25 +275,4 @@ func (f *fetchCall) encodeRecords(p *replica.Fetched) {
 		}
 	}
 	f.Attach(new(p.Span))
-}
-
-// encodeLeaders ends the response, with the addresses of the leaders it names.
-func (f *fetchCall) encodeLeaders() {
-	if len(f.leaders) == 0 {
-		f.noTags()
-		return
-	}
-	nodes := slices.DeleteFunc(f.handler.Cluster.Nodes(), func(n meta.Node) bool { return !slices.Contains(f.leaders, n.ID) })
-	field := encoder{Reply: new(wire.Reply), flexible: true}
-	field.length(len(nodes))
-	for _, node := range nodes {
-		field.int32(node.ID)
-		field.nullableText(&node.Host)
-		field.int32(node.Port)
-		field.nullableText(nil) // the rack
-		field.noTags()
-	}
-	f.Bytes = append(f.Bytes, 1, 0) // one field, with tag 0
-	f.uvarint(len(field.Bytes))
-	f.Bytes = append(f.Bytes, field.Bytes...)
 }

@@ -56,7 +56,9 @@ func (h *Handler) listOffsets(_ *wire.Request, req *kmsg.ListOffsetsRequest, res
 				found, findErr := p.FindOffset(wanted.Timestamp, committed, wanted.CurrentLeaderEpoch)
 				answer.Offset, answer.Timestamp, answer.LeaderEpoch, err = found.Offset, found.Timestamp, found.LeaderEpoch, findErr
 			}
-			answer.ErrorCode = errcode.Of(err)
+			if answer.ErrorCode = errcode.Of(err); answer.ErrorCode == kerr.OffsetNotAvailable.Code && req.Version < 5 {
+				answer.ErrorCode = kerr.LeaderNotAvailable.Code // the retriable error that these versions know
+			}
 			answers.Partitions = append(answers.Partitions, answer)
 		}
 		if len(answers.Partitions) > 0 {

@@ -16,6 +16,8 @@ import (
 // A produceCall is a Produce from its decoding to its answer.
 type produceCall struct {
 	encoder
+	cluster         *meta.Cluster
+	listener        string
 	transactionalID *string
 	acks            int16
 	timeout         time.Duration
@@ -64,7 +66,7 @@ func (h *Handler) produce(call *wire.Request) error {
 		// It waits all the same, so that its connection's next request sees it.
 		encode, err = nil, p.firstRefusal()
 	}
-	call.Parked(h.Replicas.AwaitWrites(p.writes, p.timeout, func() { call.Answer(encode) }))
+	call.Parked(h.Replicas.AwaitProduce(call.ClientID, p.writes, p.timeout, func() { call.Answer(encode) }))
 	return err
 }
 
@@ -86,7 +88,7 @@ func (p *produceCall) firstRefusal() error {
 
 func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
 	d := newDecoder(call, 13)
-	p := &produceCall{encoder: d.encoder()}
+	p := &produceCall{encoder: d.encoder(), cluster: h.Cluster, listener: call.Listener}
 	if call.Version >= 3 {
 		p.transactionalID = d.nullableText()
 	}
@@ -141,7 +143,7 @@ func (p *produceCall) write(to *producePartition) replica.Write {
 	if to.refusal != nil {
 		return replica.Refused(to.refusal)
 	}
-	return to.partition.Produce(records, p.version, to.guard)
+	return to.partition.Produce(records, p.version, p.acks, to.guard)
 }
 
 func (p *produceCall) encode(reply *wire.Reply) error {
@@ -150,7 +152,7 @@ func (p *produceCall) encode(reply *wire.Reply) error {
 	if p.version >= 1 {
 		p.int32(int32(p.throttle.Milliseconds()))
 	}
-	p.noTags()
+	p.endWithLeaders(p.cluster, p.listener)
 	return nil
 }
 
@@ -173,6 +175,11 @@ func (p *produceCall) encodeWrite(i int) {
 			p.noTags()
 		}
 		p.nullableText(errcode.Message(w.Err))
+	}
+	if w.Err != nil && p.version >= 10 {
+		if to := p.partitions[i].partition.Redirect(w.Err); to != nil {
+			p.pointToLeader(0, to)
+		}
 	}
 	p.noTags()
 }

@@ -91,8 +91,8 @@ func (s *Shard) unlock() {
 func (s *Shard) await(tail []replica.Write, waiters []func(error)) {
 	s.cfg.Replicas.AwaitWrites(tail, 0, func() {
 		err := forClient(tail[0].Err)
-		// After a timeout the records are still in the log, as memory says.
-		if err != nil && !errors.Is(err, kerr.RequestTimedOut) {
+		// After these two the records are still in the log, as memory says.
+		if err != nil && !errors.Is(err, kerr.RequestTimedOut) && !errors.Is(err, kerr.NotEnoughReplicasAfterAppend) {
 			s.unload(err)
 		}
 		for _, f := range waiters {
@@ -104,7 +104,7 @@ func (s *Shard) await(tail []replica.Write, waiters []func(error)) {
 // forClient turns a partition's error into the one that Kafka's coordinators give.
 func forClient(err error) error {
 	switch errcode.Of(err) {
-	case kerr.UnknownTopicOrPartition.Code, kerr.NotEnoughReplicas.Code, kerr.RequestTimedOut.Code:
+	case kerr.UnknownTopicOrPartition.Code, kerr.NotEnoughReplicas.Code, kerr.NotEnoughReplicasAfterAppend.Code, kerr.RequestTimedOut.Code:
 		return errcode.Errorf(kerr.CoordinatorNotAvailable, "%w", err)
 	case kerr.NotLeaderForPartition.Code, kerr.FencedLeaderEpoch.Code, kerr.KafkaStorageError.Code:
 		return errcode.Errorf(kerr.NotCoordinator, "%w", err)

@@ -10,8 +10,6 @@ import (
 	"io"
 	"net"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -35,13 +33,15 @@ type Conn struct {
 	in     *bufio.Reader
 	frame  []byte
 
-	mu     sync.Mutex // orders writes
-	lastID int32
-	out    []byte
+	writing chan struct{} // holds a token during a write
+	lastID  int32
+	out     []byte
 }
 
 // NewConn returns a Conn on socket.
-func NewConn(socket net.Conn) *Conn { return &Conn{socket: socket, in: bufio.NewReader(socket)} }
+func NewConn(socket net.Conn) *Conn {
+	return &Conn{socket: socket, in: bufio.NewReader(socket), writing: make(chan struct{}, 1)}
+}
 
 // Close closes the socket.
 func (c *Conn) Close() {
@@ -65,8 +65,8 @@ func (c *Conn) Do(ctx context.Context, req kmsg.Request) (kmsg.Response, error) 
 
 // Send is the first half of Do.
 func (c *Conn) Send(req kmsg.Request) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.writing <- struct{}{}
+	defer func() { <-c.writing }()
 	c.lastID = (c.lastID + 1) & (1<<31 - 1)
 	c.out = formatter.AppendRequest(c.out[:0], req, c.lastID)
 	_, err := c.socket.Write(c.out)
@@ -76,14 +76,11 @@ func (c *Conn) Send(req kmsg.Request) error {
 // Nudge has the other node answer a follower's parked fetch now. It may be called
 // during Receive. The request that it sends is too small to wait for room.
 func (c *Conn) Nudge() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.writing <- struct{}{}
+	defer func() { <-c.writing }()
 	// A broken socket fails the Receive too.
 	_, _ = c.socket.Write(formatter.AppendRequest(nil, &kmsg.ApiVersionsRequest{}, nudgeID))
 }
-
-// SetDeadline bounds Send and Receive.
-func (c *Conn) SetDeadline(t time.Time) error { return c.socket.SetDeadline(t) }
 
 // Receive is the second half of Do.
 func (c *Conn) Receive(req kmsg.Request) (kmsg.Response, error) {

@@ -19,8 +19,15 @@ type cursor struct {
 	from            commitlog.Position
 	firstBatchBytes int // 0 until it is needed
 
+	// Whether the partition has heard this place from a follower, and under which
+	// revision of its record. It may forget when that changes.
+	heard         bool
+	heardRevision int64
+
 	sessionState
 }
+
+func (c *cursor) heardAt(revision int64) bool { return c.heard && c.heardRevision == revision }
 
 // resolve finds the partition that the cursor names now.
 func (c *cursor) resolve(m *Manager, byID bool) (err error) {
@@ -54,8 +61,8 @@ func (c *cursor) check(req *FetchRequest) (v view, diverged *Divergence, err err
 	if v, err = p.lead(c.CurrentEpoch); err != nil {
 		return v, nil, err
 	}
-	if req.FromReplica {
-		// No other node holds a replica. Kafka has one that names an epoch wait for a newer.
+	if req.Replica != NoReplica && !p.hasFollower(req.Replica) {
+		// Kafka has one that names an epoch wait for a newer.
 		code := kerr.NotLeaderForPartition
 		if c.CurrentEpoch != AnyEpoch {
 			code = kerr.UnknownLeaderEpoch
@@ -86,7 +93,13 @@ func (c *cursor) available(req *FetchRequest, first bool) (bytes int64, urgent b
 	if err != nil || diverged != nil {
 		return 0, true
 	}
-	end := c.partition.visibleEnd(v, req.CommittedOnly)
+	if req.Replica != NoReplica {
+		// A deletion waits for the follower to be told of the new start.
+		if start := c.partition.log.StartOffset(); c.LogStartOffset < start && c.logStartOffset != start {
+			return 0, true
+		}
+	}
+	end := c.partition.readableEnd(v, req)
 	if c.Offset >= end.Offset {
 		c.located, c.from, c.firstBatchBytes = c.Offset == end.Offset, end, 0
 		return 0, false
@@ -107,4 +120,12 @@ func (c *cursor) available(req *FetchRequest, first bool) (bytes int64, urgent b
 		limit = max(limit, int64(c.firstBatchBytes))
 	}
 	return min(end.Bytes-c.from.Bytes, limit), false
+}
+
+// readableEnd returns how far a fetch may read.
+func (p *Partition) readableEnd(v view, req *FetchRequest) commitlog.Position {
+	if req.Replica != NoReplica {
+		return p.log.End()
+	}
+	return p.visibleEnd(v, req.CommittedOnly)
 }

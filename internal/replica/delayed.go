@@ -6,15 +6,16 @@ import (
 	"github.com/pawlmq/pawl/purgatory"
 )
 
-// minDiskWait is the least that a request waits for this node's own disk. Its
+// minDiskWait is the least that a request waits for this node's disk alone. Its
 // timeout is meant for other replicas, and Kafka succeeds alone whatever it is.
 const minDiskWait = 30 * time.Second
 
 // A share is what a request changes in one partition: a Write or a Deletion.
 type share[T any] interface {
 	*T
-	// awaits returns the partition that can settle it, or nil if it is settled.
-	awaits() *Partition
+	// awaits returns the partition that can settle it, or nil if it is settled, and
+	// whether that takes other replicas.
+	awaits() (p *Partition, others bool)
 	// settle records its fate, and reports whether that is known.
 	settle() bool
 	// giveUp records that it timed out.
@@ -23,18 +24,22 @@ type share[T any] interface {
 
 // delayed is the delayed produce, or the delayed delete-records.
 type delayed[T any, S share[T]] struct {
+	clientID  string
 	unsettled []T
 	done      func()
 }
 
-func awaitAll[T any, S share[T]](in *purgatory.Purgatory[*Partition], shares []T, timeout time.Duration, done func()) purgatory.Ticket {
-	keys := make([]*Partition, 0, 4)
+func awaitAll[T any, S share[T]](in *purgatory.Purgatory[*Partition], clientID string, shares []T, timeout time.Duration, done func()) purgatory.Ticket {
+	keys, alone := make([]*Partition, 0, 4), true
 	for i := range shares {
-		if p := S(&shares[i]).awaits(); p != nil {
-			keys = append(keys, p)
+		if p, others := S(&shares[i]).awaits(); p != nil {
+			keys, alone = append(keys, p), alone && !others
 		}
 	}
-	return in.Watch(&delayed[T, S]{shares, done}, max(timeout, minDiskWait), keys...)
+	if alone {
+		timeout = max(timeout, minDiskWait)
+	}
+	return in.Watch(&delayed[T, S]{clientID, shares, done}, timeout, keys...)
 }
 
 // Ready stops at the first share that must wait, so that all the checks of one

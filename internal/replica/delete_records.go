@@ -19,8 +19,10 @@ type Deletion struct {
 	// LowWatermark is the log start offset afterwards, or -1 with an error.
 	LowWatermark int64
 
-	partition *Partition
-	stored    *atomic.Pointer[error] // the disk's answer, once it has one
+	partition  *Partition
+	offset     int64
+	replicated bool
+	stored     *atomic.Pointer[error] // the disk's answer, once it has one
 }
 
 // RefusedDeletion returns the Deletion that was not begun.
@@ -42,24 +44,25 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 	case offset < 0 || offset > v.highWatermark.Offset:
 		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.highWatermark.Offset))
 	}
+	offset = min(offset, p.retainFrom())
 	stored := new(atomic.Pointer[error])
 	p.manager.disk.submit(func() {
 		err := p.log.DeleteBefore(offset)
 		p.reportStorageError("cannot delete records", err)
+		p.noteFailure(err)
 		stored.Store(&err)
 		p.announce()
-		p.manager.deletes.Notify(p)
 	})
-	return Deletion{partition: p, stored: stored}
+	return Deletion{partition: p, offset: offset, replicated: v.replicated, stored: stored}
 }
 
-// AwaitDeletions calls done once each deletion is durable or has failed, which
-// it then says. Until then it owns deletions.
-func (m *Manager) AwaitDeletions(deletions []Deletion, timeout time.Duration, done func()) purgatory.Ticket {
-	return awaitAll(m.deletes, deletions, timeout, done)
+// AwaitDeletions calls done once each deletion is durable on every live replica
+// or has failed, which it then says. Until then it owns deletions.
+func (m *Manager) AwaitDeletions(clientID string, deletions []Deletion, timeout time.Duration, done func()) purgatory.Ticket {
+	return awaitAll(m.deletes, clientID, deletions, timeout, done)
 }
 
-func (d *Deletion) awaits() *Partition { return d.partition }
+func (d *Deletion) awaits() (*Partition, bool) { return d.partition, d.replicated }
 
 func (d *Deletion) giveUp() {
 	*d = RefusedDeletion(errcode.Errorf(kerr.RequestTimedOut, "the deletion is not yet known to be durable"))
@@ -79,7 +82,11 @@ func (d *Deletion) settle() bool {
 	case *stored != nil:
 		*d = RefusedDeletion(*stored)
 	default:
-		*d = Deletion{LowWatermark: p.log.StartOffset()}
+		lowest := p.followersStart(p.log.StartOffset())
+		if lowest < d.offset {
+			return false
+		}
+		*d = Deletion{LowWatermark: lowest}
 	}
 	return true
 }

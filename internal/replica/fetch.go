@@ -2,6 +2,7 @@ package replica
 
 import (
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -25,8 +26,9 @@ func (r PartitionRef) tooLongToKeep() bool { return len(r.Topic) > 2*meta.MaxTop
 // A FetchPartition is what a consumer wants of one partition.
 type FetchPartition struct {
 	PartitionRef
-	Offset   int64
-	MaxBytes int32
+	Offset         int64
+	MaxBytes       int32
+	LogStartOffset int64 // a follower's own
 	// CurrentEpoch is the consumer's idea of the leader epoch, and LastEpoch is
 	// the epoch of the last record that it has. Either may be AnyEpoch.
 	CurrentEpoch, LastEpoch int32
@@ -43,6 +45,9 @@ const (
 	Batches
 )
 
+// NoReplica is the Replica of a consumer's fetch.
+const NoReplica int32 = -1
+
 // A FetchRequest is a Fetch of any version. No partition is listed twice.
 type FetchRequest struct {
 	MaxWait            time.Duration
@@ -50,7 +55,10 @@ type FetchRequest struct {
 	CommittedOnly      bool
 	Format             Format
 	ByID               bool
-	FromReplica        bool
+	ClientID           string
+	// Replica is the follower that asks, under the Presence of that epoch, or NoReplica.
+	Replica         int32
+	ReplicaPresence int64
 	// AnyOrder says that the consumer expects no limit on the whole answer, and so
 	// does not rotate its partitions to share one.
 	AnyOrder bool
@@ -61,8 +69,8 @@ type FetchRequest struct {
 }
 
 // A fetchKey is what a parked fetch waits on: each of its partitions, or else
-// its session. It has a size so that each has an address of its own.
-type fetchKey struct{ _ byte }
+// its session.
+type fetchKey struct{ partition *Partition }
 
 // A Fetch is a request between its arrival and its answer.
 type Fetch struct {
@@ -70,6 +78,8 @@ type Fetch struct {
 	req     FetchRequest
 	err     error // of the whole request
 	ready   func(*Fetch)
+	// availableBytes is what the last check found.
+	availableBytes atomic.Int64
 
 	// An incremental fetch has a session; any other has cursors of its own.
 	session *session
@@ -92,16 +102,43 @@ func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket 
 		f.cursors = make([]*cursor, len(req.Partitions))
 		for i, wanted := range req.Partitions {
 			c := &cursor{FetchPartition: wanted}
-			if f.cursors[i] = c; c.resolve(m, req.ByID) == nil {
-				keys = append(keys, &c.partition.fetchKey)
+			if f.cursors[i] = c; c.resolve(m, req.ByID) != nil {
+				continue
+			} else if req.Replica == NoReplica {
+				keys = append(keys, &c.partition.consumers.key)
+			} else {
+				keys = append(keys, &c.partition.followers.key)
 			}
 		}
+	}
+	if req.Replica != NoReplica {
+		m.hearFollower(req, f.reports())
 	}
 	if len(keys) == 0 || req.MaxWait <= 0 || req.MinBytes <= 0 {
 		ready(f)
 		return purgatory.Ticket{}
 	}
 	return m.fetches.Watch((*delayedFetch)(f), req.MaxWait, keys...)
+}
+
+// reports returns what a follower's fetch says that the partitions have yet to hear.
+func (f *Fetch) reports() (reports []report) {
+	cursors := f.cursors
+	if s := f.session; s != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		cursors = s.awake()
+	}
+	for _, c := range cursors {
+		if c.partition == nil {
+			continue
+		}
+		if v, diverged, err := c.check(&f.req); err == nil && diverged == nil && !c.heardAt(v.revision) {
+			c.heard, c.heardRevision = true, v.revision
+			reports = append(reports, report{c.partition, v.leaderEpoch, c.LogStartOffset, c.Offset})
+		}
+	}
+	return reports
 }
 
 type delayedFetch Fetch
@@ -121,8 +158,10 @@ func (d *delayedFetch) Ready() bool {
 	var bytes int64
 	for _, c := range cursors {
 		// Like Kafka, report an unknown partition only with the others' answer.
-		if c.partition == nil {
+		if c.partition == nil && d.req.Replica == NoReplica {
 			continue
+		} else if c.partition == nil {
+			return true // a follower that is ahead of this node's metadata soon asks again
 		}
 		if d.session != nil {
 			c.listen() // before looking, so that no change is missed
@@ -132,6 +171,7 @@ func (d *delayedFetch) Ready() bool {
 			return true
 		}
 	}
+	d.availableBytes.Store(bytes)
 	return false
 }
 

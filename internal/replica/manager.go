@@ -1,25 +1,22 @@
-// Package replica owns the partitions that a node hosts: their leadership and
-// high watermarks, their upkeep, and the three delayed operations on them
-// (produce, fetch and delete-records). It may import meta, settings, commitlog,
-// batch, errcode, purgatory and wheel.
+// Package replica owns the partitions that a node hosts: their leadership, in-sync
+// sets and high watermarks, their copying from other leaders, their upkeep, and the
+// three delayed operations on them (produce, fetch and delete-records). It may
+// import meta, peer, settings, commitlog, batch, errcode, waiting, purgatory and wheel.
 //
-// Locks are taken in this order: sessions.mu, session.mu, Manager.mu,
-// Partition.appending, Partition.mu, session.inboxMu. None is held while a
-// purgatory is called.
+// Locks are taken in this order: Manager.following, sessions.mu, session.mu,
+// Manager.mu, Partition.appending, Partition.mu (a target's before its companion's),
+// session.inboxMu. Of these only the first is held while a purgatory is called.
 package replica
 
 import (
-	"fmt"
+	"context"
 	"log/slog"
-	"regexp"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
@@ -50,6 +47,8 @@ type Config struct {
 type Manager struct {
 	Config
 	nodeID int32
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
 
 	produces *purgatory.Purgatory[*Partition]
 	deletes  *purgatory.Purgatory[*Partition]
@@ -57,13 +56,19 @@ type Manager struct {
 	sessions sessions
 	disk     diskWorkers
 	upkeep   *upkeep
+	keeper   keeper
 
-	lastStorageReport atomic.Int64 // in epoch seconds
+	storageReports, complaints oncePerSecond
 
-	mu           sync.RWMutex
-	byName       map[string]*Topic
-	byID         map[uuid.UUID]*Topic
+	following    turn // held while a change to the metadata is taken in
+	fetchers     map[link]*fetcher
+	fetching     sync.WaitGroup
 	coordinators map[string]TermFunc // by topic
+	pairWatcher  func(*Partition)
+
+	mu     sync.RWMutex
+	byName map[string]*Topic
+	byID   map[uuid.UUID]*Topic
 }
 
 // A Topic is the partitions of one topic, as they were when it was looked up.
@@ -82,11 +87,14 @@ func Start(cfg Config) *Manager {
 		deletes:      purgatory.New[*Partition](cfg.Wheel),
 		fetches:      purgatory.New[*fetchKey](cfg.Wheel),
 		sessions:     sessions{byID: map[int32]*session{}},
+		following:    make(turn, 1),
+		fetchers:     map[link]*fetcher{},
 		byName:       map[string]*Topic{},
 		byID:         map[uuid.UUID]*Topic{},
 		coordinators: map[string]TermFunc{},
 	}
-	m.upkeep = newUpkeep(m)
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again
@@ -96,16 +104,16 @@ func Start(cfg Config) *Manager {
 // Close fails what is still parked and waits for work on the disk to end. No
 // request may start after it. The logs stay open.
 func (m *Manager) Close() {
+	m.following.take()
+	m.cancel()
+	m.following.leave()
+	m.fetching.Wait()
+	m.keeper.stop()
 	m.upkeep.stop()
 	m.disk.stop()
 	m.produces.Close()
 	m.deletes.Close()
 	m.fetches.Close()
-}
-
-// Parked returns how many requests wait, of each kind.
-func (m *Manager) Parked() (produces, fetches, deletes int) {
-	return m.produces.Stats().Waiting, m.fetches.Stats().Waiting, m.deletes.Stats().Waiting
 }
 
 // Topic returns the named topic, or nil.
@@ -157,136 +165,17 @@ func (m *Manager) partitions() []*Partition {
 	return all
 }
 
-func (m *Manager) follow(delta meta.Delta) {
-	m.drop(delta.Deleted)
-	if delta.Settings {
-		// Any topic may take its values from the broker's.
-		delta.Topics = m.Cluster.Topics()
-		m.upkeep.reschedule()
-	}
-	// After a crash, opening a log costs fsyncs, which a disk does best together.
-	var opening errgroup.Group
-	opening.SetLimit(maxDiskWorkers)
-	topics, configs := make([]*Topic, len(delta.Topics)), make([]*settings.Topic, len(delta.Topics))
-	for i, described := range delta.Topics {
-		configs[i] = m.Settings.Topic(described.Settings)
-		topics[i] = m.extend(described, configs[i], &opening)
-	}
-	_ = opening.Wait() // a partition keeps its own error
-	for i, described := range delta.Topics {
-		m.host(topics[i], described.Partitions, configs[i])
+// complain warns of a fault that is being retried.
+func (m *Manager) complain(message string, args ...any) {
+	if m.complaints.allow() {
+		m.Logger.Warn(message, args...)
 	}
 }
 
-// extend returns the topic with all of its partitions, and starts to open the new ones.
-func (m *Manager) extend(described *meta.Topic, cfg *settings.Topic, opening *errgroup.Group) *Topic {
-	topic := &Topic{Name: described.Name, ID: described.ID}
-	if old := m.TopicByID(topic.ID); old != nil {
-		topic.partitions = slices.Clip(old.partitions)
-	}
-	for index := int32(topic.Len()); int(index) < len(described.Partitions); index++ {
-		p := &Partition{manager: m, Topic: topic.Name, Index: index, logName: logName(topic, index)}
-		topic.partitions = append(topic.partitions, p)
-		opening.Go(func() error {
-			p.open(logConfig(cfg, m.Settings.Broker()))
-			return nil
-		})
-	}
-	return topic
-}
+// oncePerSecond keeps retries, which come without pause, from flooding the log.
+type oncePerSecond struct{ last atomic.Int64 }
 
-// host lets requests find the topic, as it now is.
-func (m *Manager) host(topic *Topic, placements []meta.Partition, cfg *settings.Topic) {
-	var newEpochs []*Partition
-	logCfg := logConfig(cfg, m.Settings.Broker())
-	for i, p := range topic.partitions {
-		if p.update(placements[i], cfg, logCfg) {
-			newEpochs = append(newEpochs, p)
-		}
-	}
-	if cfg.Compact {
-		m.upkeep.compaction.arm()
-	}
-	m.mu.Lock()
-	m.byName[topic.Name], m.byID[topic.ID] = topic, topic
-	m.mu.Unlock()
-	for _, p := range newEpochs {
-		m.tellCoordinator(p)
-	}
-}
-
-// logName is unique by the topic's id, so a topic that is made again, or whose
-// name differs only in case, never meets another's files.
-func logName(topic *Topic, index int32) string {
-	const maxNameBytes = 100 // what is left of a file name's 255 is plenty for the rest
-	return fmt.Sprintf("%s-%d.%x", topic.Name[:min(len(topic.Name), maxNameBytes)], index, topic.ID[:])
-}
-
-// drop ends all service of the topics before it waits for the disk, where each
-// log's removal costs fsyncs.
-func (m *Manager) drop(deleted []*meta.Topic) {
-	var partitions []*Partition
-	m.mu.Lock()
-	for _, topic := range deleted {
-		partitions = append(partitions, m.byID[topic.ID].partitions...)
-		delete(m.byName, topic.Name)
-		delete(m.byID, topic.ID)
-	}
-	m.mu.Unlock()
-	for _, p := range partitions {
-		p.retire()
-		m.tellCoordinator(p)
-	}
-	var removing errgroup.Group
-	removing.SetLimit(maxDiskWorkers)
-	for _, p := range partitions {
-		removing.Go(func() error {
-			m.removeLog(p.logName)
-			return nil
-		})
-	}
-	_ = removing.Wait() // removeLog reports its own errors
-	if len(partitions) > 0 {
-		m.upkeep.checkpoint.arm()
-	}
-}
-
-func (m *Manager) removeLog(name string) {
-	if err := m.Logs.Remove(name); err != nil {
-		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)
-	}
-}
-
-var logNamePattern = regexp.MustCompile(`^.+-\d+\.[0-9a-f]{32}$`)
-
-// removeOrphans finishes the deletions that a crash cut short.
-func (m *Manager) removeOrphans() {
-	hosted := map[string]bool{}
-	for _, p := range m.partitions() {
-		hosted[p.logName] = true
-	}
-	for _, name := range m.Logs.Names() {
-		if !hosted[name] && logNamePattern.MatchString(name) {
-			m.Logger.Info("removing the files of a deleted partition", "log", name)
-			m.removeLog(name)
-		}
-	}
-}
-
-// LogUsage is the size of one partition on this node.
-type LogUsage struct {
-	Topic     string
-	Partition int32
-	SizeBytes int64
-}
-
-// Usage returns the size of each open log, and of the volume that holds them.
-func (m *Manager) Usage() (logs []LogUsage, totalBytes, usableBytes int64, err error) {
-	for _, p := range m.partitions() {
-		if p.log != nil {
-			logs = append(logs, LogUsage{p.Topic, p.Index, p.log.SizeBytes()})
-		}
-	}
-	totalBytes, usableBytes, err = m.Space()
-	return logs, totalBytes, usableBytes, err
+func (o *oncePerSecond) allow() bool {
+	now := time.Now().Unix()
+	return o.last.Swap(now) != now
 }

@@ -1,7 +1,12 @@
 package replica
 
 import (
+	"cmp"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
 	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
 )
 
 // The timestamps that ask for a particular offset, as ListOffsets numbers them.
@@ -27,13 +32,22 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	end := p.visibleEnd(v, committedOnly).Offset
 	var found commitlog.Found
 	var ok bool
+	// An earlier leader may have shown clients more than this one can yet (KIP-207).
+	var unsure error
+	if v.highWatermark.Offset < v.epochStart {
+		unsure = errcode.Errorf(kerr.OffsetNotAvailable, "the new leader of %v has yet to hear from its followers", p)
+	}
 	switch timestamp {
 	case Latest:
+		if unsure != nil {
+			return NotFound, unsure
+		}
 		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.leaderEpoch}, nil
 	case Earliest, EarliestLocal:
 		start := p.log.StartOffset()
 		return commitlog.Found{Offset: start, Timestamp: -1, LeaderEpoch: p.log.EpochAt(start)}, nil
 	case LatestTiered, EarliestPendingUpload: // nothing is in remote storage
+		return NotFound, nil
 	case MaxTimestamp:
 		if found, ok, err = p.log.MaxTime(); ok && found.Offset >= v.highWatermark.Offset {
 			// On a busy partition the latest record is nearly always awaiting its fsync.
@@ -46,7 +60,7 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	}
 	p.reportStorageError("cannot search by time", err)
 	if err != nil || !ok || found.Offset >= end {
-		return NotFound, err
+		return NotFound, cmp.Or(err, unsure)
 	}
 	return found, nil
 }

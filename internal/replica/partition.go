@@ -3,74 +3,122 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
-	"time"
+	"sync/atomic"
 
+	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/wheel"
 )
 
 // AnyEpoch stands for a client's idea of the leader epoch, and skips the check.
 const AnyEpoch int32 = -1
 
-// A Partition is this node's replica of one partition.
+// A Partition is one partition as this node sees it, with or without a replica.
+// When the node gains or loses the replica, another Partition takes its place.
 type Partition struct {
 	Topic string
 	Index int32
 
-	manager  *Manager
-	logName  string
-	log      *commitlog.Log // nil if it could not be opened
-	fetchKey fetchKey
+	manager    *Manager
+	topicID    uuid.UUID
+	companion  bool
+	held       bool // this node is one of its replicas
+	logName    string
+	log        *commitlog.Log // nil unless it is held and could be opened
+	twin       atomic.Pointer[Partition]
+	attachment atomic.Pointer[Attachment]
+	lagTimer   wheel.Timer
+	fetcher    *fetcher // that copies it here; only the metadata's listener uses this
 
-	// appending keeps a change of leadership from falling inside an append.
-	appending sync.Mutex
+	// appending keeps a change of leadership from falling inside a change to the log.
+	appending turn
 	guards    []*TxnGuard // guarded by appending
 
-	mu            sync.Mutex
-	placement     meta.Partition
-	settings      *settings.Topic
-	highWatermark commitlog.Position
-	unreadable    error // it is deleted, or its log could not be opened
-	unwritable    error // an fsync failed
-	syncing       bool  // a sync is queued or running
-	syncAgain     bool  // and may have missed an append
-	// changes counts whatever a fetch might have to report.
-	changes   uint64
-	listeners map[*cursor]struct{} // woken, and forgotten, at the next change
+	mu                   sync.Mutex
+	placement            meta.Partition
+	settings             *settings.Topic
+	tracker              *tracker // nil unless this node leads
+	highWatermark        commitlog.Position
+	retired              bool
+	unreadable           error // it is retired, or its log could not be opened
+	unwritable           error // an fsync failed
+	syncing              bool  // a sync is queued or running
+	syncAgain            bool  // and may have missed an append
+	reviewing            bool  // lagTimer is pending
+	consumers, followers audience
+}
+
+// A turn is a lock that may be held while waiting for the disk.
+type turn chan struct{}
+
+func (t turn) take()  { t <- struct{}{} }
+func (t turn) leave() { <-t }
+
+func (m *Manager) newPartition(topic *meta.Topic, index int32) *Partition {
+	p := &Partition{
+		manager: m, Topic: topic.Name, Index: index, topicID: topic.ID, companion: topic.IsCompanion(),
+		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: make(turn, 1),
+	}
+	p.consumers.key.partition, p.followers.key.partition = p, p
+	return p
+}
+
+func (m *Manager) holds(placement meta.Partition) bool {
+	return slices.Contains(placement.Replicas, m.nodeID)
 }
 
 func (p *Partition) String() string { return fmt.Sprintf("%s-%d", p.Topic, p.Index) }
 
 func (p *Partition) open(cfg commitlog.Config) {
 	log, err := p.manager.Logs.Open(p.logName, cfg)
+	if err == nil {
+		p.highWatermark, err = log.PositionAt(log.HighWatermark())
+	}
 	if err != nil {
 		p.manager.Logger.Error("a partition is offline", "partition", p.String(), "cause", err)
 		p.unreadable = errcode.Errorf(kerr.KafkaStorageError, "%v is offline: %w", p, err)
 		return
 	}
-	p.log, p.highWatermark = log, log.Synced()
+	p.log = log
 }
+
+// broken reports, with mu held, that the disk has failed this replica.
+func (p *Partition) broken() bool { return p.held && p.log == nil || p.unwritable != nil }
 
 // A view is a partition's state at one moment.
 type view struct {
 	settings      *settings.Topic
 	leaderEpoch   int32
+	revision      int64 // of its record
+	epochStart    int64
 	highWatermark commitlog.Position
+	replicated    bool // it has other replicas
+	short         bool // too few of them are in sync
 	unwritable    error
-	changes       uint64
+	// Each counts whatever a fetch of that kind might have to report.
+	consumerChanges, followerChanges uint64
 }
 
 // lead returns the partition's state, or why this node cannot serve a client
 // that takes the leader epoch to be clientEpoch.
 func (p *Partition) lead(clientEpoch int32) (view, error) {
 	p.mu.Lock()
-	v := view{p.settings, p.placement.LeaderEpoch, p.highWatermark, p.unwritable, p.changes}
-	leader, err := p.placement.Leader, p.unreadable
+	v := view{
+		settings: p.settings, leaderEpoch: p.placement.LeaderEpoch, revision: p.placement.Revision,
+		highWatermark: p.highWatermark, replicated: len(p.placement.Replicas) > 1, unwritable: p.unwritable,
+		consumerChanges: p.consumers.changes, followerChanges: p.followers.changes,
+	}
+	t, err := p.tracker, p.unreadable
+	if t != nil {
+		v.epochStart, v.short = t.epochStart, t.short()
+	}
 	p.mu.Unlock()
 	switch {
 	case err != nil:
@@ -78,28 +126,32 @@ func (p *Partition) lead(clientEpoch int32) (view, error) {
 		err = errcode.Errorf(kerr.FencedLeaderEpoch, "%v has moved on to leader epoch %d", p, v.leaderEpoch)
 	case clientEpoch > v.leaderEpoch:
 		err = errcode.Errorf(kerr.UnknownLeaderEpoch, "%v is only at leader epoch %d", p, v.leaderEpoch)
-	case leader != p.manager.nodeID:
-		err = errcode.Errorf(kerr.NotLeaderForPartition, "node %d leads %v", leader, p)
+	case t == nil:
+		err = p.notLeader()
 	}
 	return v, err
 }
 
+func (p *Partition) notLeader() error {
+	return errcode.Errorf(kerr.NotLeaderForPartition, "node %d does not lead %v", p.manager.nodeID, p)
+}
+
 // reportStorageError logs err if it is the disk's, since few answers have room for
-// a cause. It logs at most one a second, since clients retry without pause.
+// a cause.
 func (p *Partition) reportStorageError(message string, err error) {
-	if !errors.Is(err, kerr.KafkaStorageError) {
-		return
-	}
-	if now := time.Now().Unix(); p.manager.lastStorageReport.Swap(now) != now {
+	if errors.Is(err, kerr.KafkaStorageError) && p.manager.storageReports.allow() {
 		p.manager.Logger.Error(message, "partition", p.String(), "cause", err)
 	}
 }
 
-// Leadership returns who leads the partition, as far as this node knows.
-func (p *Partition) Leadership() meta.Leadership {
+// Redirect returns who leads the partition, if that would cure err; or else nil.
+func (p *Partition) Redirect(err error) *meta.Leadership {
+	if p == nil || !errors.Is(err, kerr.NotLeaderForPartition) && !errors.Is(err, kerr.FencedLeaderEpoch) {
+		return nil
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.placement.Leadership
+	return new(p.placement.Leadership)
 }
 
 // visibleEnd returns how far a consumer may read.
@@ -110,120 +162,68 @@ func (p *Partition) visibleEnd(v view, committedOnly bool) commitlog.Position {
 	return v.highWatermark
 }
 
-func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg commitlog.Config) (newEpoch bool) {
-	p.appending.Lock()
-	p.mu.Lock()
-	newEpoch = p.settings == nil || placement.LeaderEpoch != p.placement.LeaderEpoch
+// update takes in the partition's record and settings, and whether this node is
+// present in the cluster. It reports whether anything changed, and whether a term
+// may have begun or ended.
+func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg commitlog.Config, present bool) (changed, newTerm bool) {
+	// Only this method and retire, which never overlap, write what is read here.
+	leads := present && placement.Leader == p.manager.nodeID && p.log != nil
+	newTerm = p.placement.Replicas == nil || placement.LeaderEpoch != p.placement.LeaderEpoch || leads != (p.tracker != nil)
 	if p.log != nil {
 		p.log.SetConfig(logCfg)
-		if newEpoch && placement.Leader == p.manager.nodeID {
+	}
+	if !newTerm && placement.Revision == p.placement.Revision && *cfg == *p.settings {
+		return false, false
+	}
+	if newTerm {
+		p.appending.take()
+		if leads {
 			p.log.BeginEpoch(placement.LeaderEpoch)
 		}
 	}
+	p.mu.Lock()
 	p.placement, p.settings = placement, cfg
+	if !leads {
+		p.tracker = nil
+	} else if newTerm {
+		p.tracker = &tracker{self: p.manager.nodeID, epochStart: p.log.End().Offset, committed: p.highWatermark.Offset}
+	}
+	if leads {
+		p.tracker.place(placement, cfg.MinInSyncReplicas)
+	}
 	p.mu.Unlock()
-	p.appending.Unlock()
+	if newTerm {
+		for _, g := range p.guards {
+			g.deposed = true // its marker may reach another leader
+		}
+		p.appending.leave()
+	}
+
+	if leads {
+		if p.advance(); newTerm && p.log.Synced() != p.log.End() {
+			p.manager.disk.submit(p.requestSync)
+		}
+		p.watchLag()
+	}
 	p.announce()
-	return newEpoch
+	return true, newTerm
 }
 
-// retire refuses all further requests, since the topic is deleted.
-func (p *Partition) retire() {
-	p.appending.Lock()
+// wantsKeeper reports whether this replica may have a change to make to its record.
+func (p *Partition) wantsKeeper() bool {
 	p.mu.Lock()
-	p.unreadable = errUnknownPartition
-	p.mu.Unlock()
-	p.appending.Unlock()
-	p.announce()
-	p.manager.deletes.Notify(p)
+	defer p.mu.Unlock()
+	return p.held && (p.broken() || p.placement.Suspect() ||
+		p.tracker != nil && (len(p.placement.InSync) < len(p.placement.Replicas) || len(p.placement.Eligible) > 0))
 }
 
-// announce has everything that waits on the partition look at it again.
-func (p *Partition) announce() {
+// retire refuses all further requests with err.
+func (p *Partition) retire(err error) {
+	p.appending.take()
 	p.mu.Lock()
-	p.changes++
-	var woken []*session
-	for c := range p.listeners {
-		woken = append(woken, c.session)
-		c.session.wake(c)
-	}
-	clear(p.listeners)
+	p.retired, p.unreadable, p.tracker = true, err, nil
 	p.mu.Unlock()
-
-	m := p.manager
-	m.produces.Notify(p)
-	m.fetches.Notify(&p.fetchKey)
-	for _, s := range woken {
-		m.fetches.Notify(&s.fetchKey)
-	}
-}
-
-// requestSync has what was appended so far made durable. Appends that arrive
-// while one fsync runs share the next.
-func (p *Partition) requestSync() {
-	m := p.manager
-	m.upkeep.checkpoint.arm()
-	p.mu.Lock()
-	if !fsyncs(p.settings, m.Settings.Broker()) {
-		p.mu.Unlock()
-		p.sync() // there is no disk to wait for
-		return
-	}
-	start := !p.syncing
-	p.syncing, p.syncAgain = true, !start
-	p.mu.Unlock()
-	if start {
-		m.disk.submit(p.syncRound)
-	}
-}
-
-func (p *Partition) syncRound() {
-	p.mu.Lock()
-	p.syncAgain = false
-	p.mu.Unlock()
-
-	p.sync()
-
-	p.mu.Lock()
-	again := p.syncAgain
-	p.syncing = again
-	p.mu.Unlock()
-	if again {
-		// Going to the back of the queue keeps a busy partition from owning a worker.
-		p.manager.disk.submit(p.syncRound)
-	}
-}
-
-// syncRetryDelay is how soon a sync that never reached the disk is tried again.
-const syncRetryDelay = 100 * time.Millisecond
-
-// syncLater handles a sync that could not begin, for want of a descriptor, say.
-func (p *Partition) syncLater(cause error) {
-	if _, deleted := p.lead(AnyEpoch); deleted == nil {
-		p.reportStorageError("cannot sync yet", cause)
-		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.disk.submit(p.requestSync) })
-	}
-}
-
-// sync moves the high watermark, which is the lowest fsynced offset among the
-// in-sync replicas. On a single node that is this one's.
-func (p *Partition) sync() {
-	synced, err := p.log.Sync()
-	if err != nil && !p.log.Failed() {
-		p.syncLater(err)
-		return
-	}
-	p.mu.Lock()
-	failedNow := err != nil && p.unwritable == nil && p.unreadable == nil
-	if failedNow {
-		p.unwritable = errcode.Errorf(kerr.KafkaStorageError, "%v takes no writes until the broker restarts: %w", p, err)
-	}
-	if err == nil && synced.Offset > p.highWatermark.Offset {
-		p.highWatermark = synced
-	}
-	p.mu.Unlock()
-	if failedNow {
-		p.manager.Logger.Error("a partition is offline for writes", "partition", p.String(), "cause", err)
-	}
+	p.appending.leave()
+	p.lagTimer.Stop()
 	p.announce()
 }

@@ -22,6 +22,8 @@ type Write struct {
 	partition   *Partition // nil once nothing more is awaited
 	leaderEpoch int32
 	lastOffset  int64
+	// With followers, one of these says whether they are awaited.
+	ownDisk, replicated bool
 }
 
 // Refused returns the Write of records that were not appended.
@@ -32,7 +34,7 @@ func Refused(err error) Write {
 // Produce validates a client's records, which it may change in place, and
 // appends them. They are not durable until AwaitWrites says so. Records of a
 // transaction need a guard.
-func (p *Partition) Produce(records []byte, produceVersion int16, guard *TxnGuard) Write {
+func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *TxnGuard) Write {
 	v, err := p.lead(AnyEpoch)
 	if err != nil {
 		return Refused(err)
@@ -40,6 +42,9 @@ func (p *Partition) Produce(records []byte, produceVersion int16, guard *TxnGuar
 	now := time.Now().UnixMilli()
 	rules := batchRules(v.settings, produceVersion, now)
 	b, err := batch.Accept(records, &rules)
+	if err == nil {
+		err = p.screen(b)
+	}
 	if err != nil {
 		return p.refuse(err)
 	}
@@ -47,7 +52,7 @@ func (p *Partition) Produce(records []byte, produceVersion int16, guard *TxnGuar
 	if guard != nil && guard.version2 {
 		origin = commitlog.FromClientV2
 	}
-	return p.append(b, origin, AnyEpoch, guard, now)
+	return p.append(b, origin, AnyEpoch, guard, now, acks < 0 || p.companion)
 }
 
 // refuse gives the log start offset where Kafka does: with the errors from which
@@ -63,19 +68,28 @@ func (p *Partition) refuse(err error) Write {
 	return w
 }
 
-// append calls no purgatory, so a coordinator may hold its own lock around it.
-func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64) Write {
-	p.appending.Lock()
+// writable returns why a write that does or does not need all replicas is refused.
+func (p *Partition) writable(leaderEpoch int32, all bool) (view, error) {
 	v, err := p.lead(leaderEpoch)
-	if err = cmp.Or(err, v.unwritable); err != nil {
-		p.appending.Unlock()
+	if err = cmp.Or(err, v.unwritable); err == nil && all && v.short {
+		err = errcode.Errorf(kerr.NotEnoughReplicas, "%v has fewer replicas in sync than min.insync.replicas", p)
+	}
+	return v, err
+}
+
+// append calls no purgatory, so a coordinator may hold its own lock around it.
+func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64, all bool) Write {
+	p.appending.take()
+	v, err := p.writable(leaderEpoch, all)
+	if err != nil {
+		p.appending.leave()
 		return Refused(err)
 	}
 	var appended commitlog.Appended
 	if err = p.checkGuards(b, origin, guard); err == nil {
 		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
 	}
-	p.appending.Unlock()
+	p.appending.leave()
 	if err != nil {
 		p.reportStorageError("cannot append", err)
 		return p.refuse(err)
@@ -84,6 +98,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 	w := Write{
 		BaseOffset: appended.BaseOffset, LogAppendTime: -1, LogStartOffset: p.log.StartOffset(),
 		partition: p, leaderEpoch: v.leaderEpoch, lastOffset: appended.LastOffset,
+		ownDisk: !all && v.replicated, replicated: all && v.replicated,
 	}
 	// Kafka gives a duplicate its original's timestamp, whichever kind that is.
 	if v.settings.LogAppendTime || appended.Duplicate {
@@ -93,18 +108,26 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 }
 
 // AwaitWrites must follow every append. It calls done, maybe before it returns,
-// once the high watermark has passed each write or that write has failed, which
-// it then says. Until then it owns writes.
+// once each write is as durable as it asked to be, or has failed, which it then
+// says. Until then it owns writes. A timeout of zero is the coordinators' own.
 func (m *Manager) AwaitWrites(writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
+	return m.AwaitProduce("", writes, cmp.Or(timeout, coordinatorTimeout), done)
+}
+
+// coordinatorTimeout is Kafka's default for the writes of a group coordinator.
+const coordinatorTimeout = 5 * time.Second
+
+// AwaitProduce is AwaitWrites for a client's request.
+func (m *Manager) AwaitProduce(clientID string, writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
 	for i := range writes {
 		if p := writes[i].partition; p != nil {
 			p.requestSync()
 		}
 	}
-	return awaitAll(m.produces, writes, timeout, done)
+	return awaitAll(m.produces, clientID, writes, timeout, done)
 }
 
-func (w *Write) awaits() *Partition { return w.partition }
+func (w *Write) awaits() (*Partition, bool) { return w.partition, w.replicated }
 
 var errNotYetDurable = errcode.Errorf(kerr.RequestTimedOut, "the records were appended, but are not yet known to be durable")
 
@@ -115,6 +138,8 @@ func (w *Write) settle() bool {
 	if p == nil {
 		return true
 	}
+	// This is read first, so that it is known to belong to the epoch.
+	synced := w.ownDisk && p.log.Synced().Offset > w.lastOffset
 	v, err := p.lead(AnyEpoch)
 	switch {
 	case err != nil:
@@ -122,10 +147,13 @@ func (w *Write) settle() bool {
 	case v.leaderEpoch != w.leaderEpoch:
 		// Another leader may have put other records at these offsets meanwhile.
 		*w = Refused(errcode.Errorf(kerr.NotLeaderForPartition, "the leadership of %v changed", p))
-	case v.highWatermark.Offset > w.lastOffset:
+	case synced || v.highWatermark.Offset > w.lastOffset:
 		w.partition = nil
 	case v.unwritable != nil:
 		*w = Refused(v.unwritable)
+	case v.short && !w.ownDisk:
+		*w = Refused(errcode.Errorf(kerr.NotEnoughReplicasAfterAppend,
+			"the records were appended, but %v now has fewer replicas in sync than min.insync.replicas", p))
 	}
 	return w.partition == nil
 }

@@ -29,7 +29,12 @@ type Fetched struct {
 	Leadership *meta.Leadership
 
 	changes uint64 // of the partition, when it was read
-	atEnd   bool   // there was nothing to read
+	atEnd   bool   // there was nothing to read, or for the partition to hear
+}
+
+// Unfetched returns the answer for a partition that could not be read.
+func Unfetched(ref PartitionRef, err error) Fetched {
+	return Fetched{PartitionRef: ref, Err: err, HighWatermark: -1, LastStableOffset: -1, LogStartOffset: -1}
 }
 
 // Len returns the size of the records.
@@ -56,13 +61,14 @@ func (r *reader) read(c *cursor) Fetched {
 	}
 	if err != nil {
 		f.Span.Release()
-		f = Fetched{PartitionRef: c.PartitionRef, Err: err, HighWatermark: -1, LastStableOffset: -1, LogStartOffset: -1}
+		f = Unfetched(c.PartitionRef, err)
 		if errors.Is(err, kerr.UnknownTopicID) || errors.Is(err, kerr.UnknownTopicOrPartition) {
 			f.Aborted = []commitlog.AbortedTxn{} // as in Kafka, where only an error from a log leaves it null
 		}
-		if errors.Is(err, kerr.NotLeaderForPartition) || errors.Is(err, kerr.FencedLeaderEpoch) {
-			f.Leadership = new(c.partition.Leadership())
+		if r.req.Replica != NoReplica && errors.Is(err, kerr.OffsetOutOfRange) {
+			f.LogStartOffset = c.partition.log.StartOffset() // where the follower is to start afresh
 		}
+		f.Leadership = c.partition.Redirect(err)
 	}
 	r.roomBytes = max(r.roomBytes-f.Len(), 0)
 	r.convertedBytes += len(f.Converted)
@@ -76,16 +82,16 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 	if v, f.Diverged, err = c.check(r.req); err != nil {
 		return err
 	}
-	end, stable := v.highWatermark, p.log.Stable(v.highWatermark)
-	if r.req.CommittedOnly {
-		end = stable
-	}
+	end, stable := p.readableEnd(v, r.req), p.log.Stable(v.highWatermark)
 	f.HighWatermark, f.LastStableOffset, f.LogStartOffset = v.highWatermark.Offset, stable.Offset, p.log.StartOffset()
-	f.changes, f.atEnd = v.changes, c.Offset >= end.Offset
+	f.changes, f.atEnd = v.consumerChanges, c.Offset >= end.Offset
+	if r.req.Replica != NoReplica {
+		f.changes, f.atEnd = v.followerChanges, f.atEnd && c.heardAt(v.revision)
+	}
 	if f.Diverged == nil && r.req.CommittedOnly {
 		f.Aborted = []commitlog.AbortedTxn{}
 	}
-	if f.Diverged != nil || f.atEnd {
+	if f.Diverged != nil || c.Offset >= end.Offset {
 		return nil
 	}
 
@@ -96,6 +102,11 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 		return err
 	}
 	if f.Span, err = p.log.Read(c.Offset, end, maxBytes, r.empty); err != nil {
+		return err
+	}
+	if r.req.Replica != NoReplica {
+		// Had the epoch ended before the read, these could be the next leader's records.
+		_, err = p.lead(v.leaderEpoch)
 		return err
 	}
 	if f.Span.Len() == 0 && maxBytes > 0 {

@@ -16,6 +16,7 @@ import (
 type session struct {
 	id       int32
 	byID     bool
+	follower int32 // whose it is, or NoReplica
 	fetchKey fetchKey
 
 	sessionUse // guarded by sessions.mu
@@ -40,6 +41,7 @@ type sessionState struct {
 	rank      uint64 // the lowest is read first
 	active    bool
 	forgotten bool
+	inInbox   bool // guarded by session.inboxMu
 	// What the consumer was last told.
 	highWatermark, logStartOffset int64
 }
@@ -66,7 +68,7 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case s.closed:
+	case s.closed || req.Replica != s.follower:
 		return 0, errNoSession
 	case req.SessionEpoch != s.epoch:
 		return 0, errcode.Errorf(kerr.InvalidFetchSessionEpoch, "the session is at epoch %d, not %d", s.epoch, req.SessionEpoch)
@@ -86,7 +88,7 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 			c = &cursor{FetchPartition: wanted}
 			s.add(c)
 		}
-		c.FetchPartition, c.located = wanted, false
+		c.FetchPartition, c.located, c.heard = wanted, false, false
 		s.activate(c)
 	}
 	for _, ref := range req.Forgotten {
@@ -109,13 +111,16 @@ func (s *session) update(m *Manager, req *FetchRequest) (int, error) {
 func (s *session) wake(c *cursor) {
 	s.inboxMu.Lock()
 	defer s.inboxMu.Unlock()
-	s.inbox = append(s.inbox, c)
+	if !c.inInbox {
+		c.inInbox, s.inbox = true, append(s.inbox, c)
+	}
 }
 
 // awake returns the cursors that may have something to report, in turn order.
 func (s *session) awake() []*cursor {
 	s.inboxMu.Lock()
 	for _, c := range s.inbox {
+		c.inInbox = false
 		s.activate(c)
 	}
 	clear(s.inbox)
@@ -165,27 +170,6 @@ func (s *session) settle(c *cursor, f *Fetched) {
 	c.active = false
 	if s.closed || f.Err != nil || f.Diverged != nil || !f.atEnd || c.listen() != f.changes {
 		s.activate(c)
-	}
-}
-
-// listen has the partition's next change wake c, and returns how many changes
-// there have been.
-func (c *cursor) listen() uint64 {
-	p := c.partition
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.listeners == nil {
-		p.listeners = map[*cursor]struct{}{}
-	}
-	p.listeners[c] = struct{}{}
-	return p.changes
-}
-
-func (c *cursor) stopListening() {
-	if p := c.partition; p != nil {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(p.listeners, c)
 	}
 }
 

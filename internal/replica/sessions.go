@@ -33,7 +33,8 @@ func nextEpoch(epoch int32) int32 {
 }
 
 // sessions is the bounded cache of fetch sessions. A consumer that gets no
-// place, or loses it, carries on with full fetches.
+// place, or loses it, carries on with full fetches. Each node of the cluster has
+// one place that is its own.
 type sessions struct {
 	mu      sync.Mutex
 	byID    map[int32]*session
@@ -44,6 +45,7 @@ type sessions struct {
 type sessionUse struct {
 	created, lastUsed time.Time
 	size              int
+	ofNode            bool
 }
 
 // openSession remembers a full fetch and its answer. It returns the session's
@@ -54,17 +56,25 @@ func (m *Manager) openSession(cursors []*cursor, answers []Fetched, req *FetchRe
 		return 0
 	}
 	now := time.Now()
+	_, isNode := m.Cluster.Node(req.Replica)
 	s := &session{
-		byID: req.ByID, committedOnly: req.CommittedOnly,
-		epoch: nextEpoch(newSessionEpoch), sessionUse: sessionUse{now, now, len(cursors)},
+		byID: req.ByID, follower: req.Replica, committedOnly: req.CommittedOnly,
+		epoch: nextEpoch(newSessionEpoch), sessionUse: sessionUse{now, now, len(cursors), isNode},
 	}
 	var evicted []*session
-	defer func() { m.release(evicted...) }()
+	defer func() { m.untie(evicted...) }()
 
 	cache := &m.sessions
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
-	for len(cache.byID) >= m.Settings.Broker().FetchSessionSlots || cache.cursors+s.size > maxSessionCursors {
+	if isNode {
+		for _, old := range cache.byID {
+			if old.follower == req.Replica {
+				evicted = append(evicted, cache.remove(old.id))
+			}
+		}
+	}
+	for !isNode && (len(cache.byID) >= m.Settings.Broker().FetchSessionSlots || cache.cursors+s.size > maxSessionCursors) {
 		victim := cache.victim(s.size, now)
 		if victim == nil {
 			return 0
@@ -93,6 +103,9 @@ func (cache *sessions) victim(size int, now time.Time) *session {
 	var stalest, smallest *session
 	staleBefore := now.Add(-evictableAfter)
 	for _, s := range cache.byID {
+		if s.ofNode && !s.lastUsed.Before(staleBefore) {
+			continue
+		}
 		if s.lastUsed.Before(staleBefore) && (stalest == nil || s.lastUsed.Before(stalest.lastUsed)) {
 			stalest = s
 		}
@@ -103,7 +116,7 @@ func (cache *sessions) victim(size int, now time.Time) *session {
 	return cmp.Or(stalest, smallest)
 }
 
-// remove returns the session, if there is one, for the caller to release.
+// remove returns the session, if there is one, for the caller to untie.
 func (cache *sessions) remove(id int32) *session {
 	s := cache.byID[id]
 	if s != nil {
@@ -113,8 +126,8 @@ func (cache *sessions) remove(id int32) *session {
 	return s
 }
 
-// release unties removed sessions from their partitions and their parked fetch.
-func (m *Manager) release(removed ...*session) {
+// untie frees removed sessions from their partitions and their parked fetch.
+func (m *Manager) untie(removed ...*session) {
 	for _, s := range removed {
 		if s != nil {
 			s.mu.Lock()
@@ -132,7 +145,7 @@ func (m *Manager) closeSession(id int32) {
 	m.sessions.mu.Lock()
 	s := m.sessions.remove(id)
 	m.sessions.mu.Unlock()
-	m.release(s)
+	m.untie(s)
 }
 
 var errNoSession = errcode.Errorf(kerr.FetchSessionIDNotFound, "there is no such fetch session")
@@ -160,7 +173,7 @@ func (m *Manager) continueSession(req *FetchRequest) (*session, error) {
 		cache.cursors += size - s.size
 		s.size, s.lastUsed = size, time.Now()
 	}
-	overfull := cache.cursors > maxSessionCursors && len(req.Partitions) > 0
+	overfull := len(req.Partitions) > 0 && (s.size > maxSessionCursors || !s.ofNode && cache.cursors > maxSessionCursors)
 	cache.mu.Unlock()
 	if overfull {
 		err = errNoSession

@@ -13,11 +13,22 @@ import (
 	"github.com/pawlmq/pawl/internal/errcode"
 )
 
-// A Term is this node's leadership of one partition of a coordinator's topic,
-// under one leader epoch. Once the epoch has passed, its methods fail.
+// A Term is this node's leadership of one partition, under one leader epoch. Once
+// the epoch has passed, its methods fail.
 type Term struct {
 	*Partition
 	Epoch int32
+	// StartOffset is where the log ended when the Term began.
+	StartOffset int64
+}
+
+// Term returns the current Term, or nil if this node does not lead.
+func (p *Partition) Term() *Term {
+	v, err := p.lead(AnyEpoch)
+	if err != nil {
+		return nil
+	}
+	return &Term{p, v.leaderEpoch, v.epochStart}
 }
 
 // A TermFunc learns that any earlier Term of a partition is over, and is given
@@ -28,27 +39,19 @@ type TermFunc func(index int32, term *Term)
 // one is made, deleted or given a new leader epoch. It is called before the node
 // serves.
 func (m *Manager) Coordinate(topic string, f TermFunc) {
-	m.mu.Lock()
+	m.following.take()
+	defer m.following.leave()
 	m.coordinators[topic] = f
-	existing := m.byName[topic]
-	m.mu.Unlock()
+	existing := m.Topic(topic)
 	for i := range existing.Len() {
 		m.tellCoordinator(existing.partitions[i])
 	}
 }
 
 func (m *Manager) tellCoordinator(p *Partition) {
-	m.mu.RLock()
-	f := m.coordinators[p.Topic]
-	m.mu.RUnlock()
-	if f == nil {
-		return
+	if f := m.coordinators[p.Topic]; f != nil {
+		f(p.Index, p.Term())
 	}
-	var term *Term
-	if v, err := p.lead(AnyEpoch); err == nil {
-		term = &Term{p, v.leaderEpoch}
-	}
-	f(p.Index, term)
 }
 
 // Replay calls f for each batch in the log, in order. The batch's bytes are
@@ -93,7 +96,7 @@ func (t *Term) Append(b batch.Batch, guard *TxnGuard) Write {
 	if limit := v.settings.MaxMessageBytes; len(b) > limit {
 		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), t.Topic, limit))
 	}
-	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli())
+	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli(), true)
 }
 
 // Tail returns a Write that AwaitWrites settles once all that is now in the log
@@ -107,5 +110,18 @@ func (t *Term) Tail() Write {
 	if v.highWatermark.Offset >= end {
 		return Write{}
 	}
-	return Write{partition: t.Partition, leaderEpoch: t.Epoch, lastOffset: end - 1}
+	return Write{partition: t.Partition, leaderEpoch: t.Epoch, lastOffset: end - 1, replicated: v.replicated}
+}
+
+// DeleteBefore durably deletes the committed records below offset, whatever the
+// Attachment retains. It waits for the disk; the followers do so later.
+func (t *Term) DeleteBefore(offset int64) error {
+	v, err := t.lead(t.Epoch)
+	if err != nil {
+		return err
+	}
+	err = t.log.DeleteBefore(min(offset, v.highWatermark.Offset))
+	t.noteFailure(err)
+	t.announce()
+	return err
 }

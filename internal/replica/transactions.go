@@ -18,24 +18,26 @@ type TxnGuard struct {
 	// Open says that the partition already has records of this transaction, so
 	// the coordinator need not be asked.
 	Open bool
-	// Fenced is set if the partition has seen a later epoch of the producer.
+	// Fenced is set if the partition has seen a later epoch of the producer, or is
+	// not led here.
 	Fenced error
 
 	partition  *Partition
 	producerID int64
 	epoch      int16
 	version2   bool
-	ended      bool // guarded by partition.appending
+	// Guarded by partition.appending.
+	ended, deposed bool
 }
 
 // GuardTxn begins a guard, which the caller must release. version2 says that the
 // producer follows KIP-890.
 func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
 	g := &TxnGuard{partition: p, producerID: producerID, epoch: epoch, version2: version2}
-	p.appending.Lock()
-	defer p.appending.Unlock()
+	p.appending.take()
+	defer p.appending.leave()
 	p.guards = append(p.guards, g)
-	if p.log != nil {
+	if _, g.Fenced = p.lead(AnyEpoch); g.Fenced == nil {
 		producer, known := p.log.Producer(producerID)
 		g.Open = known && producer.TxnStartOffset >= 0 && producer.Epoch == epoch
 		g.Fenced = p.checkEpoch(producerID, epoch)
@@ -46,8 +48,8 @@ func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnG
 // Release ends the guard.
 func (g *TxnGuard) Release() {
 	p := g.partition
-	p.appending.Lock()
-	defer p.appending.Unlock()
+	p.appending.take()
+	defer p.appending.leave()
 	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
 }
 
@@ -62,6 +64,8 @@ func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *T
 			g.ended = g.ended || g.producerID == b.ProducerID() && !earlier
 		}
 	case !b.Transactional():
+	case guard != nil && guard.deposed:
+		return p.notLeader()
 	case guard == nil || guard.ended || guard.producerID != b.ProducerID() || guard.epoch != b.ProducerEpoch():
 		if err := p.checkEpoch(b.ProducerID(), b.ProducerEpoch()); err != nil {
 			return err
@@ -94,5 +98,5 @@ func (p *Partition) AppendMarker(m Marker) Write {
 	if m.Version2 {
 		origin = commitlog.FromCoordinatorV2
 	}
-	return p.append(batch.NewMarker(m.ProducerID, m.ProducerEpoch, m.Commit, m.CoordinatorEpoch, now), origin, AnyEpoch, nil, now)
+	return p.append(batch.NewMarker(m.ProducerID, m.ProducerEpoch, m.Commit, m.CoordinatorEpoch, now), origin, AnyEpoch, nil, now, true)
 }

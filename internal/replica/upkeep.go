@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"context"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,9 +11,7 @@ import (
 
 // upkeep runs the work on the logs that no request asks for.
 type upkeep struct {
-	m      *Manager
-	ctx    context.Context
-	cancel context.CancelFunc
+	m *Manager
 
 	checkpoint, retention, compaction chore
 
@@ -36,7 +33,6 @@ type chore struct {
 
 func newUpkeep(m *Manager) *upkeep {
 	u := &upkeep{m: m}
-	u.ctx, u.cancel = context.WithCancel(context.Background())
 	u.checkpoint = chore{upkeep: u, run: u.recordRecoveryPoints,
 		delay: func(b *settings.Broker) time.Duration { return b.CheckpointInterval }}
 	u.retention = chore{upkeep: u, run: u.applyRetention,
@@ -58,7 +54,7 @@ func (c *chore) arm() {
 
 // schedule starts the timer, unless a run is under way: that one will.
 func (c *chore) schedule() {
-	if u := c.upkeep; c.wanted.Load() && !c.busy && u.ctx.Err() == nil {
+	if u := c.upkeep; c.wanted.Load() && !c.busy && u.m.ctx.Err() == nil {
 		u.m.Wheel.Start(&c.timer, max(c.delay(u.m.Settings.Broker()), minChoreDelay), c)
 	}
 }
@@ -71,7 +67,7 @@ func (c *chore) Expire() {
 	u := c.upkeep
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if c.busy || u.ctx.Err() != nil {
+	if c.busy || u.m.ctx.Err() != nil {
 		return
 	}
 	c.busy = true
@@ -95,14 +91,14 @@ func (u *upkeep) reschedule() {
 	u.compaction.schedule()
 }
 
+// stop comes after the end of the Manager's context.
 func (u *upkeep) stop() {
 	u.mu.Lock()
-	u.cancel()
-	u.mu.Unlock()
-	u.running.Wait()
 	for _, c := range []*chore{&u.checkpoint, &u.retention, &u.compaction} {
 		c.timer.Stop()
 	}
+	u.mu.Unlock()
+	u.running.Wait()
 }
 
 func (u *upkeep) recordRecoveryPoints() (again bool) {
@@ -113,28 +109,31 @@ func (u *upkeep) recordRecoveryPoints() (again bool) {
 	return err != nil
 }
 
-// eachLog calls job for each partition that is in working order.
-func (u *upkeep) eachLog(what string, job func(*Partition, view) error) {
+// eachLog calls job for each replica that is in working order, with the offset
+// below which it may drop records.
+func (u *upkeep) eachLog(what string, job func(p *Partition, limit int64) error) {
 	for _, p := range u.m.partitions() {
-		v, err := p.lead(AnyEpoch)
-		if err != nil || v.unwritable != nil {
+		if log := p.Log(); log == nil || log.Failed() {
 			continue
 		}
-		err = job(p, v)
-		if u.ctx.Err() != nil {
+		err := job(p, min(p.HighWatermark().Offset, p.retainFrom()))
+		if u.m.ctx.Err() != nil {
 			return
 		}
 		// A partition that was deleted meanwhile is no cause for alarm.
-		if _, gone := p.lead(AnyEpoch); err != nil && gone == nil {
+		if p.noteFailure(err); err != nil && p.Log() != nil {
 			u.m.Logger.Error(what+" failed", "partition", p.String(), "cause", err)
 		}
 	}
 }
 
 func (u *upkeep) applyRetention() (again bool) {
-	u.eachLog("retention", func(p *Partition, v view) error {
+	u.eachLog("retention", func(p *Partition, limit int64) error {
 		start := p.log.StartOffset()
-		err := p.log.Maintain(time.Now().UnixMilli(), v.highWatermark.Offset)
+		if p.Term() == nil {
+			limit = start // a follower copies its leader's start
+		}
+		err := p.log.Maintain(time.Now().UnixMilli(), limit)
 		if p.log.StartOffset() != start {
 			p.announce()
 		}
@@ -144,12 +143,12 @@ func (u *upkeep) applyRetention() (again bool) {
 }
 
 func (u *upkeep) compact() (again bool) {
-	u.eachLog("compaction", func(p *Partition, v view) error {
-		if !v.settings.Compact {
+	u.eachLog("compaction", func(p *Partition, limit int64) error {
+		if !p.Settings().Compact {
 			return nil
 		}
 		again = true
-		return p.log.Compact(u.ctx, time.Now().UnixMilli(), v.highWatermark.Offset)
+		return p.log.Compact(u.m.ctx, time.Now().UnixMilli(), limit)
 	})
 	return again
 }

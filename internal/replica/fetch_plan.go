@@ -1,0 +1,218 @@
+package replica
+
+import (
+	"errors"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// followerFetchVersion is the first that carries the follower's Presence (KIP-903).
+const followerFetchVersion = 15
+
+// A fetchPlan is a follower's side of its fetch session. A request names only the
+// partitions whose place has changed, so idle ones cost nothing.
+type fetchPlan struct {
+	m        *Manager
+	presence int64
+
+	sessionID, sessionEpoch int32
+	copies                  map[PartitionRef]*replicaCopy
+	changed                 map[*replicaCopy]struct{} // the session has yet to hear of these
+	forgotten               []PartitionRef
+}
+
+// A replicaCopy is one partition that is being followed.
+type replicaCopy struct {
+	*Partition
+	epoch      int32
+	inSession  bool
+	start, end int64 // as the session has them
+	// After a failure it sits out until retryAt.
+	backoff time.Duration
+	retryAt time.Time
+	err     error
+}
+
+func (p *Partition) ref() PartitionRef { return PartitionRef{TopicID: p.topicID, Index: p.Index} }
+
+func newFetchPlan(m *Manager, presence int64) *fetchPlan {
+	return &fetchPlan{m: m, presence: presence, copies: map[PartitionRef]*replicaCopy{}, changed: map[*replicaCopy]struct{}{}}
+}
+
+// restart has the next request open a new session.
+func (s *fetchPlan) restart() {
+	s.sessionID, s.sessionEpoch, s.forgotten = 0, newSessionEpoch, nil
+	for _, c := range s.copies {
+		c.inSession, s.changed[c] = false, struct{}{}
+	}
+}
+
+func (s *fetchPlan) follow(p *Partition, epoch int32) {
+	old := s.copies[p.ref()]
+	switch {
+	case old != nil && old.Partition == p && old.epoch == epoch:
+		return
+	case old != nil && (old.Partition == p || epoch != unfollow):
+		s.forget(old)
+		delete(s.copies, p.ref())
+		delete(s.changed, old)
+	}
+	if epoch != unfollow {
+		c := &replicaCopy{Partition: p, epoch: epoch}
+		s.copies[p.ref()], s.changed[c] = c, struct{}{}
+	}
+}
+
+func (s *fetchPlan) forget(c *replicaCopy) {
+	if c.inSession {
+		c.inSession, s.forgotten = false, append(s.forgotten, c.ref())
+	}
+}
+
+// request returns the next fetch and how long it may be parked, or else nil and
+// how long there is nothing to fetch.
+func (s *fetchPlan) request() (*kmsg.FetchRequest, time.Duration) {
+	cfg := &s.m.Settings.Broker().Cluster
+	ready, wait := s.due(cfg.ReplicaFetchWait)
+	if len(ready) == 0 && s.sessionID == 0 {
+		return nil, wait
+	}
+	req := &kmsg.FetchRequest{
+		Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: s.m.nodeID, Epoch: s.presence},
+		MaxWaitMillis: int32((wait + time.Millisecond - 1).Milliseconds()), MinBytes: 1, MaxBytes: int32(cfg.ReplicaFetchBytes),
+		SessionID: s.sessionID, SessionEpoch: s.sessionEpoch,
+	}
+	places := map[uuid.UUID]int{}
+	for _, c := range ready {
+		place, ok := places[c.topicID]
+		if !ok {
+			place, req.Topics = len(req.Topics), append(req.Topics, kmsg.FetchRequestTopic{TopicID: c.topicID})
+			places[c.topicID] = place
+		}
+		wanted := kmsg.NewFetchRequestTopicPartition()
+		c.inSession, c.start, c.end = true, c.log.StartOffset(), c.log.Synced().Offset
+		wanted.Partition, wanted.CurrentLeaderEpoch, wanted.PartitionMaxBytes = c.Index, c.epoch, int32(cfg.ReplicaFetchPartitionBytes)
+		wanted.FetchOffset, wanted.LastFetchedEpoch, wanted.LogStartOffset = c.end, c.log.LastEpoch(), c.start
+		req.Topics[place].Partitions = append(req.Topics[place].Partitions, wanted)
+	}
+	for _, ref := range s.forgotten {
+		// The leader forgets after it adds, and this one has been added again.
+		if c := s.copies[ref]; c == nil || !c.inSession {
+			req.ForgottenTopics = append(req.ForgottenTopics, kmsg.FetchRequestForgottenTopic{TopicID: ref.TopicID, Partitions: []int32{ref.Index}})
+		}
+	}
+	s.forgotten = nil
+	return req, wait
+}
+
+// due returns the changed copies that can be fetched, and the time until another
+// can, if that is less than wait.
+func (s *fetchPlan) due(wait time.Duration) (ready []*replicaCopy, _ time.Duration) {
+	now := time.Now()
+	var unsynced []*replicaCopy
+	for c := range s.changed {
+		if rest := c.retryAt.Sub(now); rest > 0 {
+			wait = min(wait, rest)
+		} else if c.err = nil; c.log.Synced() != c.log.End() || c.log.Failed() {
+			unsynced = append(unsynced, c)
+		} else {
+			ready = append(ready, c)
+		}
+	}
+	// A fetch offset says that all before it is on disk, which an old leader's tail may not be.
+	together(unsynced, func(c *replicaCopy) { c.err = c.syncLog() })
+	for _, c := range unsynced {
+		if c.err == nil {
+			ready = append(ready, c)
+		} else {
+			s.fail(c)
+			wait = min(wait, c.backoff)
+		}
+	}
+	for _, c := range ready {
+		delete(s.changed, c)
+	}
+	return ready, wait
+}
+
+// together overlaps jobs that wait on the disk, which commits fsyncs in groups.
+func together[T any](items []T, job func(T)) {
+	if len(items) == 0 {
+		return
+	}
+	var group errgroup.Group
+	group.SetLimit(maxDiskWorkers - 1)
+	for _, item := range items[1:] {
+		group.Go(func() error { job(item); return nil })
+	}
+	job(items[0])
+	_ = group.Wait() // each job keeps its own error
+}
+
+// apply stores a leader's answer. After an error the session must be restarted.
+func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
+	if err := kerr.ErrorForCode(resp.ErrorCode); err != nil {
+		return err
+	}
+	type answered struct {
+		*replicaCopy
+		answer *kmsg.FetchResponseTopicPartition
+	}
+	var slow []answered
+	for _, topic := range resp.Topics {
+		for i := range topic.Partitions {
+			answer := &topic.Partitions[i]
+			if c := s.copies[PartitionRef{TopicID: topic.TopicID, Index: answer.Partition}]; c == nil || !c.inSession {
+				continue
+			} else if c.needsDisk(answer) {
+				slow = append(slow, answered{c, answer})
+			} else {
+				c.err = c.copyAnswer(c.epoch, answer)
+				s.settle(c, answer)
+			}
+		}
+	}
+	together(slow, func(a answered) { a.err = a.copyAnswer(a.epoch, a.answer) })
+	for _, a := range slow {
+		s.settle(a.replicaCopy, a.answer)
+	}
+	if s.sessionID, s.sessionEpoch = resp.SessionID, nextEpoch(s.sessionEpoch); s.sessionID == 0 {
+		s.restart()
+	}
+	return nil
+}
+
+var errStuck = errors.New("the leader's answer left the log as it was")
+
+func (s *fetchPlan) settle(c *replicaCopy, answer *kmsg.FetchResponseTopicPartition) {
+	moved := c.log.StartOffset() != c.start || c.log.End().Offset != c.end
+	if c.err == nil && !moved && (answer.ErrorCode != 0 || answer.DivergingEpoch.EndOffset >= 0 || len(answer.RecordBatches) > 0) {
+		c.err = errStuck // asking again at once would spin
+	}
+	if c.err != nil {
+		s.fail(c)
+	} else if c.backoff = 0; moved {
+		s.changed[c] = struct{}{}
+	}
+}
+
+func (s *fetchPlan) fail(c *replicaCopy) {
+	s.forget(c)
+	c.backoff = nextBackoff(c.backoff)
+	c.retryAt, s.changed[c] = time.Now().Add(c.backoff), struct{}{}
+	switch errcode.Of(c.err) {
+	case kerr.NotLeaderForPartition.Code, kerr.FencedLeaderEpoch.Code, kerr.UnknownLeaderEpoch.Code,
+		kerr.UnknownTopicID.Code, kerr.UnknownTopicOrPartition.Code, kerr.InconsistentTopicID.Code:
+		// One of the two nodes has yet to see a change to the metadata.
+	default:
+		if !errors.Is(c.err, errMovedOn) && !c.log.Failed() {
+			s.m.complain("cannot copy a partition from its leader", "partition", c.String(), "cause", c.err)
+		}
+	}
+}

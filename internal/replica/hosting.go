@@ -1,0 +1,206 @@
+package replica
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+// A hosted is one topic on its way from the metadata to the requests.
+type hosted struct {
+	*Topic
+	described *meta.Topic
+	settings  *settings.Topic
+}
+
+// follow brings the partitions in line with a change to the metadata.
+func (m *Manager) follow(delta meta.Delta) {
+	m.following.take()
+	defer m.following.leave()
+	if m.ctx.Err() != nil {
+		return
+	}
+	if delta.Settings || delta.Nodes {
+		// Any topic may take its values from the broker's, or be led by that node.
+		delta.Topics = m.Cluster.Topics()
+	}
+	if delta.Settings {
+		m.upkeep.reschedule()
+	}
+	m.dropTopics(delta.Deleted)
+
+	topics := make([]hosted, len(delta.Topics))
+	var gained, replaced []*Partition
+	for i, described := range delta.Topics {
+		topics[i] = hosted{m.reshape(described, &gained, &replaced), described, m.Settings.Topic(described.Settings)}
+	}
+	// After a crash, opening a log costs fsyncs.
+	together(gained, func(p *Partition) { p.open(logConfig(p.settings, m.Settings.Broker())) })
+	m.release(replaced, (*Partition).notLeader)
+	pairUp(topics)
+
+	var changed, newTerms []*Partition
+	for _, topic := range topics {
+		m.host(topic, delta.Nodes, &changed, &newTerms)
+	}
+	for _, p := range changed {
+		if p.wantsKeeper() {
+			m.keeper.look(p)
+		}
+		if twin := p.Twin(); twin != nil && !p.companion {
+			p = twin
+		}
+		m.tellPairWatcher(p)
+	}
+	for _, p := range newTerms {
+		m.tellCoordinator(p)
+	}
+}
+
+// reshape returns the topic with a Partition for each that it now has. It adds
+// those whose logs must be opened to gained, and those that they replace to replaced.
+func (m *Manager) reshape(described *meta.Topic, gained, replaced *[]*Partition) *Topic {
+	topic := &Topic{Name: described.Name, ID: described.ID, partitions: make([]*Partition, len(described.Partitions))}
+	if old := m.TopicByID(topic.ID); old != nil {
+		copy(topic.partitions, old.partitions)
+	}
+	var cfg *settings.Topic
+	for i, p := range topic.partitions {
+		if p != nil && p.held == m.holds(described.Partitions[i]) {
+			continue
+		} else if p != nil {
+			*replaced = append(*replaced, p)
+		}
+		if cfg == nil {
+			cfg = m.Settings.Topic(described.Settings)
+		}
+		p = m.newPartition(described, int32(i))
+		if topic.partitions[i], p.settings = p, cfg; p.held {
+			*gained = append(*gained, p)
+		}
+	}
+	return topic
+}
+
+// pairUp ties companions and targets, which always change together.
+func pairUp(topics []hosted) {
+	byName := make(map[string]*Topic, len(topics))
+	for _, topic := range topics {
+		byName[topic.Name] = topic.Topic
+	}
+	for _, topic := range topics {
+		if topic.described.IsCompanion() {
+			continue
+		}
+		companion := byName[meta.CompanionPrefix+topic.Name]
+		for i, p := range topic.partitions {
+			if companion == nil {
+				p.twin.Store(nil)
+			} else {
+				p.twin.Store(companion.partitions[i])
+				companion.partitions[i].twin.Store(p)
+			}
+		}
+	}
+}
+
+// host gives each partition its role, and lets requests find the topic as it now is.
+func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Partition) {
+	own := m.Cluster.Presence(m.nodeID)
+	present := own.Epoch != 0 && own.Run == m.Run
+	logCfg := logConfig(topic.settings, m.Settings.Broker())
+	for i, p := range topic.partitions {
+		placement := topic.described.Partitions[i]
+		updated, newTerm := p.update(placement, topic.settings, logCfg, present)
+		if newTerm {
+			*newTerms = append(*newTerms, p)
+		}
+		if !p.held || !updated && !nodesChanged {
+			continue
+		}
+		*changed = append(*changed, p)
+		var from link
+		if leader := m.Cluster.Presence(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && p.log != nil {
+			from = link{placement.Leader, leader.Epoch, own.Epoch}
+		}
+		if newTerm || nodesChanged {
+			m.assign(p, from, placement.LeaderEpoch)
+		}
+		if nodesChanged {
+			m.deletes.Notify(p) // they wait only for live followers
+		}
+	}
+	if topic.settings.Compact {
+		m.upkeep.compaction.arm()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.byName[topic.Name], m.byID[topic.ID] = topic.Topic, topic.Topic
+}
+
+// logName is unique by the topic's id, so a topic that is made again, or whose
+// name differs only in case, never meets another's files.
+func logName(topic *meta.Topic, index int32) string {
+	const maxNameBytes = 100 // what is left of a file name's 255 is plenty for the rest
+	return fmt.Sprintf("%s-%d.%x", topic.Name[:min(len(topic.Name), maxNameBytes)], index, topic.ID[:])
+}
+
+func (m *Manager) dropTopics(deleted []*meta.Topic) {
+	var partitions []*Partition
+	m.mu.Lock()
+	for _, topic := range deleted {
+		if known := m.byID[topic.ID]; known != nil {
+			partitions = append(partitions, known.partitions...)
+			delete(m.byName, topic.Name)
+			delete(m.byID, topic.ID)
+		}
+	}
+	m.mu.Unlock()
+	m.release(partitions, func(*Partition) error { return errUnknownPartition })
+}
+
+// release ends all service of the partitions before it waits for the disk, where
+// each log's removal costs fsyncs.
+func (m *Manager) release(partitions []*Partition, refusal func(*Partition) error) {
+	for _, p := range partitions {
+		p.retire(refusal(p))
+		m.assign(p, link{}, unfollow)
+	}
+	for _, p := range partitions {
+		m.tellCoordinator(p)
+		m.tellPairWatcher(p)
+	}
+	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.held })
+	together(held, func(p *Partition) { m.removeLog(p.logName) })
+	if len(held) > 0 {
+		m.upkeep.checkpoint.arm()
+	}
+}
+
+func (m *Manager) removeLog(name string) {
+	if err := m.Logs.Remove(name); err != nil {
+		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)
+	}
+}
+
+var logNamePattern = regexp.MustCompile(`^.+-\d+\.[0-9a-f]{32}$`)
+
+// removeOrphans finishes the deletions that a crash cut short, or that this node
+// was away for.
+func (m *Manager) removeOrphans() {
+	m.following.take()
+	defer m.following.leave()
+	held := map[string]bool{}
+	for _, p := range m.partitions() {
+		held[p.logName] = p.held
+	}
+	for _, name := range m.Logs.Names() {
+		if !held[name] && logNamePattern.MatchString(name) {
+			m.Logger.Info("removing the files of a deleted partition", "log", name)
+			m.removeLog(name)
+		}
+	}
+}

@@ -1,0 +1,148 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// unheard stands for an offset that a follower has not reported.
+const unheard = -1
+
+// A tracker is what a leader knows of one log's replicas, during one epoch. It
+// decides the high watermark and who belongs in the in-sync set. It has no clock,
+// lock or I/O.
+type tracker struct {
+	self       int32
+	epochStart int64 // the log's end when the epoch began
+	placement  meta.Partition
+	minInSync  int // as configured
+	committed  int64
+	followers  []follower // every replica but self
+}
+
+type follower struct {
+	id         int32
+	presence   int64 // the epoch of the Presence under which it last fetched
+	start, end int64 // of what it has fsynced
+	// proposed says that a change which adds it to the in-sync set may have been
+	// committed, or may yet be.
+	proposed bool
+	// It is late if it does not reach goal within the limit after goalSetAt.
+	goal      int64
+	goalSetAt time.Time // zero if it has no goal
+	late      bool
+}
+
+// place takes in the partition's record.
+func (t *tracker) place(placement meta.Partition, minInSync int) {
+	old := *t
+	t.placement, t.minInSync, t.followers = placement, minInSync, nil
+	for _, id := range meta.Except(placement.Replicas, t.self) {
+		f := follower{id: id, start: unheard, end: unheard}
+		// One that was taken out must report again before it can come back.
+		if known := old.follower(id); known != nil && (t.inSync(id) || !old.inSync(id)) {
+			f = *known
+		}
+		// A proposal is a compare-and-swap, so any change to the record settles it.
+		f.proposed = f.proposed && placement.Revision == old.placement.Revision
+		t.followers = append(t.followers, f)
+	}
+}
+
+func (t *tracker) follower(id int32) *follower {
+	for i := range t.followers {
+		if t.followers[i].id == id {
+			return &t.followers[i]
+		}
+	}
+	return nil
+}
+
+func (t *tracker) inSync(id int32) bool { return slices.Contains(t.placement.InSync, id) }
+
+// short reports that too few replicas are in sync for the high watermark to move.
+func (t *tracker) short() bool {
+	return len(t.placement.Eligible) > 0 || len(t.placement.InSync) < t.placement.MinInSync(t.minInSync)
+}
+
+// hear notes a follower's fetch, and reports whether it could now join the in-sync set.
+func (t *tracker) hear(id int32, presence, start, end int64) (mayJoin bool) {
+	f := t.follower(id)
+	if f == nil || presence < f.presence {
+		return false
+	}
+	if f.presence, f.start, f.end = presence, start, end; end >= f.goal {
+		f.goalSetAt, f.late = time.Time{}, false
+	}
+	return !t.inSync(id) && !f.proposed && t.caughtUp(f)
+}
+
+// caughtUp needs the epoch's start too, since an earlier leader's high watermark
+// may have been anywhere below that.
+func (t *tracker) caughtUp(f *follower) bool { return f.end >= max(t.committed, t.epochStart) }
+
+// advance moves the high watermark as far as it may go, given the leader's own
+// fsynced end, and returns it.
+func (t *tracker) advance(synced int64) int64 {
+	if t.short() {
+		return t.committed
+	}
+	for i := range t.followers {
+		if f := &t.followers[i]; f.proposed || t.inSync(f.id) {
+			synced = min(synced, f.end)
+		}
+	}
+	t.committed = max(t.committed, synced)
+	return t.committed
+}
+
+// review times the in-sync followers against the log's end. It reports whether
+// any is behind, and so needs another review, and whether any is late.
+func (t *tracker) review(end int64, now time.Time, maxLag time.Duration) (behind, late bool) {
+	for i := range t.followers {
+		f := &t.followers[i]
+		switch {
+		case !t.inSync(f.id) || f.end >= end:
+			f.goalSetAt, f.late = time.Time{}, false
+			continue
+		case f.goalSetAt.IsZero():
+			f.goal, f.goalSetAt = end, now
+		case now.Sub(f.goalSetAt) >= maxLag:
+			f.late, late = true, true
+		}
+		behind = true
+	}
+	return behind, late
+}
+
+// propose returns the record that the leader of these logs, which share one,
+// wants next, and the followers that it adds. From now on those hold back the high
+// watermark, as do the ones that it drops. ok is false if nothing need be written.
+func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.Partition, added []int32, ok bool) {
+	first := logs[0]
+	inSync := first.placement.InSync
+	for _, candidate := range first.followers {
+		id, presence := candidate.id, presenceOf(candidate.id)
+		late, ready := false, presence.Epoch != 0 && !presence.Leaving
+		for _, t := range logs {
+			f := t.follower(id)
+			late, ready = late || f.late, ready && f.presence == presence.Epoch && t.caughtUp(f)
+			// Only another write can make sure that an unanswered one takes no effect.
+			ok = ok || f.proposed
+		}
+		if first.inSync(id) && late {
+			inSync = meta.Except(inSync, id)
+		} else if !first.inSync(id) && ready {
+			added = append(added, id)
+		}
+	}
+	for _, t := range logs {
+		for _, id := range added {
+			t.follower(id).proposed = true
+		}
+	}
+	next = first.placement.WithInSync(slices.Concat(inSync, added), first.minInSync)
+	return next, added, ok || !next.Same(first.placement)
+}

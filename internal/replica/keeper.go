@@ -1,0 +1,144 @@
+package replica
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// keeperRetryDelay follows a change that the metadata store did not confirm.
+const keeperRetryDelay = 250 * time.Millisecond
+
+// The keeper writes this node's share of the partitions' records: the in-sync sets
+// that it leads, and the state of its own replicas. It has a goroutine only while
+// there is something to write, and puts many partitions in one commit.
+type keeper struct {
+	m     *Manager
+	retry wheel.Timer
+
+	mu      sync.Mutex
+	pending map[*Partition]struct{}
+	busy    bool // at work, or waiting to retry
+	stopped bool
+	running sync.WaitGroup
+}
+
+// look has the keeper see whether p's record should change.
+func (k *keeper) look(p *Partition) {
+	if target := p.Twin(); target != nil && p.companion {
+		p = target
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.pending[p] = struct{}{}
+	if !k.busy && !k.stopped {
+		k.busy = true
+		k.running.Go(k.work)
+	}
+}
+
+// Expire tries again.
+func (k *keeper) Expire() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if !k.stopped {
+		k.running.Go(k.work)
+	}
+}
+
+func (k *keeper) work() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for len(k.pending) > 0 && !k.stopped {
+		partitions := slices.Collect(maps.Keys(k.pending))
+		clear(k.pending)
+		k.mu.Unlock()
+		left, err := k.write(partitions)
+		k.mu.Lock()
+		if err != nil && !k.stopped {
+			k.m.complain("cannot change the in-sync replicas yet", "partitions", len(left), "cause", err)
+			for _, p := range left {
+				k.pending[p] = struct{}{}
+			}
+			k.m.Wheel.Start(&k.retry, keeperRetryDelay, k)
+			return
+		}
+	}
+	k.busy = false
+}
+
+func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {
+	err = k.m.Cluster.Update(k.m.ctx, func(edit *meta.Edit) error {
+		// What is written stays listed until a later plan finds it as it should be.
+		partitions = slices.DeleteFunc(partitions, func(p *Partition) bool { return !edit.Full() && !k.plan(edit, p) })
+		return nil
+	})
+	return partitions, err
+}
+
+func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
+	m := k.m
+	topic, presence := m.Cluster.TopicByID(p.topicID), m.Cluster.Presence(m.nodeID)
+	if topic == nil || p.companion || presence.Run != m.Run {
+		return false
+	}
+	next, added, ok := p.revise()
+	if !ok {
+		return false
+	}
+	for _, id := range append(added, m.nodeID) {
+		edit.ExpectPresence(id)
+	}
+	edit.SetPartition(topic, p.Index, next)
+	return true
+}
+
+func (k *keeper) stop() {
+	k.mu.Lock()
+	k.stopped = true
+	k.mu.Unlock()
+	k.running.Wait()
+	k.retry.Stop()
+}
+
+// revise returns the record that this replica, with its companion, wants next.
+func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
+	pair := []*Partition{p}
+	if twin := p.Twin(); twin != nil {
+		pair = append(pair, twin)
+	}
+	var trackers []*tracker
+	broken := false
+	for _, each := range pair {
+		each.mu.Lock()
+		defer each.mu.Unlock()
+		// If the two are in mid-update, the second asks for another look.
+		if !each.held || each.retired || each.placement.Revision != p.placement.Revision {
+			return next, nil, false
+		}
+		if broken = broken || each.broken(); each.tracker != nil {
+			trackers = append(trackers, each.tracker)
+		}
+	}
+	m, placement := p.manager, p.placement
+	trusted := slices.Concat(placement.InSync, placement.Eligible)
+	switch {
+	case broken && slices.Contains(trusted, m.nodeID) && len(trusted) > 1:
+		return placement.Distrust(m.nodeID, p.settings.MinInSyncReplicas), nil, true
+	case len(trackers) == len(pair):
+		return propose(trackers, m.Cluster.Presence)
+	case broken || !placement.Suspect() || placement.Leader != meta.NoLeader ||
+		slices.ContainsFunc(placement.Ends, func(end meta.LogEnd) bool { return end.Node == m.nodeID }):
+		return next, nil, false
+	}
+	end := meta.LogEnd{Node: m.nodeID, Epoch: -1}
+	for _, each := range pair {
+		end.Epoch, end.Offset = max(end.Epoch, each.log.LastEpoch()), end.Offset+each.log.End().Offset
+	}
+	placement.Ends = append(slices.Clip(placement.Ends), end)
+	return placement, nil, true
+}
