@@ -140,10 +140,14 @@ func (p *produceCall) write(to *producePartition) replica.Write {
 	if to.records = nil; to.guard != nil {
 		defer to.guard.Release()
 	}
-	if to.refusal != nil {
-		return replica.Refused(to.refusal)
+	w := replica.Refused(to.refusal)
+	if to.refusal == nil {
+		w = to.partition.Produce(records, p.version, p.acks, to.guard)
 	}
-	return to.partition.Produce(records, p.version, p.acks, to.guard)
+	if w.Err != nil && to.partition != nil {
+		to.partition.NoteRefusal(records, w.Err)
+	}
+	return w
 }
 
 func (p *produceCall) encode(reply *wire.Reply) error {

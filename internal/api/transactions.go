@@ -3,7 +3,6 @@ package api
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -26,9 +25,8 @@ func txnCode(err error, knowsFenced bool) int16 {
 }
 
 // enlist makes sure that each partition is in p's open transaction, with at most
-// one question to the coordinator: version 2 adds them, and the old protocol
-// checks that the client has. It returns for each partition a guard, which the
-// caller must release, and the error that refuses its write, if any.
+// one question to the coordinator. It returns for each partition a guard, which
+// the caller must release, and the error that refuses its write, if any.
 func (h *Handler) enlist(ctx context.Context, p txn.Producer, partitions []*replica.Partition, knowsAbortable bool) ([]*replica.TxnGuard, []error) {
 	guards, refusals := make([]*replica.TxnGuard, len(partitions)), make([]error, len(partitions))
 	var doubtful []txn.Partition
@@ -38,12 +36,8 @@ func (h *Handler) enlist(ctx context.Context, p txn.Producer, partitions []*repl
 		}
 	}
 	var results []error
-	switch {
-	case len(doubtful) == 0:
-	case p.Version2:
-		results = slices.Repeat([]error{h.Txns.Add(ctx, p, doubtful)}, len(doubtful))
-	default:
-		results = h.Txns.Verify(ctx, p, doubtful)
+	if len(doubtful) > 0 {
+		results = h.askCoordinator(ctx, p, doubtful)
 	}
 	for i, guard := range guards {
 		if refusals[i] = guard.Fenced; !guard.Open && guard.Fenced == nil {

@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -91,7 +92,9 @@ func (h *Handler) commitInTxn(ctx context.Context, req *kmsg.TxnOffsetCommitRequ
 	p := producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5)
 	guards, refusals := h.enlist(ctx, p, []*replica.Partition{partition}, req.Version >= 4)
 	defer guards[0].Release()
-	if refusals[0] == nil {
+	if errors.Is(refusals[0], kerr.NotLeaderForPartition) {
+		return errcode.Errorf(kerr.NotCoordinator, "%w", refusals[0])
+	} else if refusals[0] == nil {
 		commit.Txn = &group.Txn{ProducerID: p.ID, ProducerEpoch: p.Epoch, Guard: guards[0]}
 		h.Groups.Commit(commit, done)
 	}

@@ -24,7 +24,7 @@ func (h *Handler) writeTxnMarkers(call *wire.Request, req *kmsg.WriteTxnMarkersR
 				partitions = append(partitions, txn.Partition{Topic: topic.Topic, Index: index})
 			}
 		}
-		results := h.WriteMarkers(replica.Marker{
+		results := h.writeMarkersHere(replica.Marker{
 			ProducerID: m.ProducerID, ProducerEpoch: m.ProducerEpoch, Commit: m.Committed,
 			CoordinatorEpoch: m.CoordinatorEpoch, Version2: m.TransactionVersion >= 2,
 		}, partitions)
@@ -46,9 +46,9 @@ func (h *Handler) writeTxnMarkers(call *wire.Request, req *kmsg.WriteTxnMarkersR
 	return nil
 }
 
-// WriteMarkers appends a marker to partitions that this node leads, and returns
+// writeMarkersHere appends a marker to partitions that this node leads, and returns
 // each one's result once that is durable.
-func (h *Handler) WriteMarkers(marker replica.Marker, to []txn.Partition) []error {
+func (h *Handler) writeMarkersHere(marker replica.Marker, to []txn.Partition) []error {
 	var (
 		results   = make([]error, len(to))
 		writes    = make([]replica.Write, len(to))

@@ -39,7 +39,9 @@ type Partition struct {
 
 	// appending keeps a change of leadership from falling inside a change to the log.
 	appending turn
-	guards    []*TxnGuard // guarded by appending
+	// Guarded by appending.
+	guards    []*TxnGuard
+	owedFirsts map[int64]int16 // producers' epochs
 
 	mu                   sync.Mutex
 	placement            meta.Partition

@@ -86,7 +86,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 		return Refused(err)
 	}
 	var appended commitlog.Appended
-	if err = p.checkGuards(b, origin, guard); err == nil {
+	if err = cmp.Or(p.checkGuards(b, origin, guard), p.checkFirst(b)); err == nil {
 		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
 	}
 	p.appending.leave()

@@ -33,7 +33,7 @@ type Config struct {
 	NextProducerID func(context.Context) (int64, error)
 	// WriteMarkers takes a marker to the partitions' leaders. It returns each
 	// partition's result, which is nil only once the marker is durable there.
-	WriteMarkers func(replica.Marker, []Partition) []error
+	WriteMarkers func(context.Context, replica.Marker, []Partition) []error
 }
 
 // A Coordinator serves the transactional ids whose partitions this node leads.
@@ -45,12 +45,15 @@ type Coordinator struct {
 	shards     *coordinator.Shards[*machine]
 	waits      *purgatory.Purgatory[*ending]
 	deliveries sync.WaitGroup
+	ctx context.Context // of the deliveries
+	cancel context.CancelFunc
 }
 
 // Start loads the transactions in the background, and finishes those that were
 // decided. It is called before the node serves.
 func Start(cfg Config) *Coordinator {
 	c := &Coordinator{cfg: cfg, waits: purgatory.New[*ending](cfg.Wheel)}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.shards = coordinator.Start(cfg.Config, meta.TransactionsTopic, func(shard *coordinator.Shard) *machine {
 		return newMachine(shardHost{shard, c})
 	})
@@ -61,6 +64,7 @@ func Start(cfg Config) *Coordinator {
 // whatever WriteMarkers uses.
 func (c *Coordinator) Close() {
 	c.shards.Close()
+	c.cancel()
 	c.deliveries.Wait()
 	c.waits.Close()
 }
