@@ -19,6 +19,7 @@ var layers = [][]string{
 	{"internal/replica"},
 	{"internal/coordinator"},
 	{"internal/group", "internal/txn", "internal/schedule"},
+	{"internal/survey"},
 	{"internal/wire", "internal/web", "internal/metrics"},
 	{"internal/api"},
 	{"internal/node"},

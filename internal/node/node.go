@@ -79,7 +79,8 @@ type Node struct {
 
 // Start returns a node that answers requests.
 func Start(ctx context.Context, cfg Config) (*Node, error) {
-	n := &Node{cfg: cfg, wheel: wheel.New(), Handler: &api.Handler{DataDir: cfg.DataDir, Logger: cfg.Logger}}
+	n := &Node{cfg: cfg, Handler: &api.Handler{DataDir: cfg.DataDir, Logger: cfg.Logger}}
+	n.wheel = n.newWheel()
 	n.close = sync.OnceValue(n.stop)
 	n.onStop(n.wheel.Close)
 	if cfg.HTTP != nil {
@@ -119,8 +120,8 @@ func (n *Node) configure(context.Context) (err error) {
 	return nil
 }
 
-func (n *Node) followMetadata(context.Context) (err error) {
-	if n.Cluster, err = meta.Follow(n.store); err != nil {
+func (n *Node) followMetadata(ctx context.Context) (err error) {
+	if n.Cluster, err = n.follow(ctx); err != nil {
 		return err
 	}
 	// This listener comes first, so that the others see the new settings.
