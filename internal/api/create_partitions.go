@@ -18,7 +18,9 @@ func (h *Handler) createPartitions(call *wire.Request, req *kmsg.CreatePartition
 			wanted[i].Replicas[j] = assignment.Replicas
 		}
 	}
-	for i, outcome := range h.Controller.CreatePartitions(call.Context(), wanted, req.ValidateOnly) {
+	ctx, cancel := h.within(call, req.TimeoutMillis)
+	defer cancel()
+	for i, outcome := range h.Controller.CreatePartitions(ctx, wanted, req.ValidateOnly) {
 		result := kmsg.CreatePartitionsResponseTopic{Topic: outcome.Name}
 		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
 		resp.Topics = append(resp.Topics, result)

@@ -23,7 +23,9 @@ func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest
 	for i, topic := range req.Topics {
 		wanted[i] = decodeNewTopic(topic)
 	}
-	for i, outcome := range h.Controller.CreateTopics(call.Context(), wanted, req.ValidateOnly) {
+	ctx, cancel := h.within(call, req.TimeoutMillis)
+	defer cancel()
+	for i, outcome := range h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly) {
 		result := kmsg.NewCreateTopicsResponseTopic()
 		result.Topic, result.Configs = outcome.Name, []kmsg.CreateTopicsResponseTopicConfig{}
 		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)

@@ -20,7 +20,9 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 		}
 		refs = append(refs, ref)
 	}
-	deletions := h.Controller.DeleteTopics(call.Context(), refs)
+	ctx, cancel := h.within(call, req.TimeoutMillis)
+	defer cancel()
+	deletions := h.Controller.DeleteTopics(ctx, refs)
 	resp.Topics = make([]kmsg.DeleteTopicsResponseTopic, len(deletions))
 	for i, deletion := range deletions {
 		result := &resp.Topics[i]

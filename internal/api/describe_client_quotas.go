@@ -11,11 +11,12 @@ import (
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) describeClientQuotas(_ *wire.Request, req *kmsg.DescribeClientQuotasRequest, resp *kmsg.DescribeClientQuotasResponse) error {
+func (h *Handler) describeClientQuotas(call *wire.Request, req *kmsg.DescribeClientQuotasRequest, resp *kmsg.DescribeClientQuotasResponse) error {
 	filters := make([]controller.QuotaFilter, len(req.Components))
 	for i, component := range req.Components {
 		filters[i] = controller.QuotaFilter{Type: component.EntityType, Match: int8(component.MatchType), Name: component.Match}
 	}
+	_ = h.Controller.Glance(call.Context()) // without a quorum, the view will do
 	quotas, err := h.Controller.DescribeQuotas(filters, req.Strict)
 	if resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err); err == nil {
 		resp.Entries = make([]kmsg.DescribeClientQuotasResponseEntry, len(quotas))

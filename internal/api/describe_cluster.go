@@ -14,7 +14,7 @@ const (
 	controllerEndpoint = 2
 )
 
-func (h *Handler) describeCluster(_ *wire.Request, req *kmsg.DescribeClusterRequest, resp *kmsg.DescribeClusterResponse) error {
+func (h *Handler) describeCluster(call *wire.Request, req *kmsg.DescribeClusterRequest, resp *kmsg.DescribeClusterResponse) error {
 	if req.EndpointType != brokerEndpoint {
 		code := kerr.UnsupportedEndpointType
 		if req.EndpointType == controllerEndpoint {
@@ -26,7 +26,10 @@ func (h *Handler) describeCluster(_ *wire.Request, req *kmsg.DescribeClusterRequ
 	}
 	resp.ClusterID, resp.ControllerID = h.Cluster.ID(), h.Controller.ID()
 	for _, node := range h.Cluster.Nodes() {
-		resp.Brokers = append(resp.Brokers, kmsg.DescribeClusterResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
+		node, fenced := node.On(call.Listener), h.Cluster.Presence(node.ID).Epoch == 0
+		if !fenced || req.IncludeFencedBrokers {
+			resp.Brokers = append(resp.Brokers, kmsg.DescribeClusterResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port, IsFenced: fenced})
+		}
 	}
 	if req.IncludeClusterAuthorizedOperations {
 		resp.ClusterAuthorizedOperations = clusterOperations

@@ -1,7 +1,9 @@
 package api
 
 import (
+	"context"
 	"slices"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -20,6 +22,11 @@ const (
 	// configMemoryFactor is the memory that an answer takes, built and encoded,
 	// for each of its bytes.
 	configMemoryFactor = 4
+
+	// askOthersTimeout bounds all that one request asks of other nodes.
+	askOthersTimeout = 5 * time.Second
+	// peerClientID is that of package peer.
+	peerClientID = "pawl-peer"
 )
 
 var (
@@ -28,14 +35,18 @@ var (
 )
 
 func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsRequest, resp *kmsg.DescribeConfigsResponse) error {
-	d := configDescriber{controller: h.Controller, req: req, described: map[controller.Resource]bool{}}
+	_ = h.Controller.Glance(call.Context()) // without a quorum, the view will do
+	ctx, cancel := h.Controller.Within(call.Context(), askOthersTimeout)
+	defer cancel()
+	// A node that has another's old address must not pass the question on again.
+	d := configDescriber{Handler: h, req: req, mayAsk: call.ClientID != peerClientID, described: map[controller.Resource]bool{}}
 	// As in Kafka, one undefined type fails every resource.
 	if slices.ContainsFunc(req.Resources, hasUndefinedType) {
 		d.refusal = errResourceType
 	}
 	resp.Resources = make([]kmsg.DescribeConfigsResponseResource, len(req.Resources))
 	for i, resource := range req.Resources {
-		configs, err := d.describe(resource)
+		configs, err := d.describe(ctx, resource)
 		if err := call.Reserve(configMemoryFactor * configBytes(configs)); err != nil {
 			return err
 		}
@@ -52,15 +63,16 @@ func hasUndefinedType(resource kmsg.DescribeConfigsRequestResource) bool {
 
 // A configDescriber describes the resources of one request, within the limits.
 type configDescriber struct {
-	controller *controller.Controller
-	req        *kmsg.DescribeConfigsRequest
-	refusal    error // of all further resources
+	*Handler
+	req     *kmsg.DescribeConfigsRequest
+	mayAsk  bool
+	refusal error // of all further resources
 
 	described                 map[controller.Resource]bool
 	answerBytes, repeatsBytes int
 }
 
-func (d *configDescriber) describe(asked kmsg.DescribeConfigsRequestResource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
+func (d *configDescriber) describe(ctx context.Context, asked kmsg.DescribeConfigsRequestResource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
 	resource := controller.Resource{Type: int8(asked.ResourceType), Name: asked.ResourceName}
 	switch {
 	case d.refusal != nil:
@@ -68,13 +80,9 @@ func (d *configDescriber) describe(asked kmsg.DescribeConfigsRequestResource) ([
 	case d.described[resource] && d.repeatsBytes >= maxConfigRepeatsBytes:
 		return nil, errConfigAnswerFull
 	}
-	entries, err := d.controller.DescribeSettings(resource)
+	configs, err := d.all(ctx, resource)
 	if err != nil {
 		return nil, err
-	}
-	configs := make([]kmsg.DescribeConfigsResponseResourceConfig, len(entries))
-	for i, entry := range entries {
-		configs[i] = d.encode(entry)
 	}
 	// A repeat costs its work even if the names filter most of it out.
 	if d.described[resource] {
@@ -89,6 +97,38 @@ func (d *configDescriber) describe(asked kmsg.DescribeConfigsRequestResource) ([
 	if d.answerBytes += configBytes(configs); d.answerBytes > maxConfigAnswerBytes {
 		d.refusal = errConfigAnswerFull
 		return nil, d.refusal
+	}
+	return configs, nil
+}
+
+func (d *configDescriber) all(ctx context.Context, resource controller.Resource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
+	if node, ok := d.Controller.Elsewhere(resource); ok && d.mayAsk {
+		return d.ask(ctx, node, resource)
+	}
+	entries, err := d.Controller.DescribeSettings(resource)
+	configs := make([]kmsg.DescribeConfigsResponseResourceConfig, len(entries))
+	for i, entry := range entries {
+		configs[i] = d.encode(entry)
+	}
+	return configs, err
+}
+
+// ask has another node describe itself, since only it knows what it was started with.
+func (d *configDescriber) ask(ctx context.Context, node int32, resource controller.Resource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
+	resp, err := d.Peers.Do(ctx, node, &kmsg.DescribeConfigsRequest{
+		Version: 4, IncludeSynonyms: d.req.IncludeSynonyms, IncludeDocumentation: d.req.IncludeDocumentation,
+		Resources: []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: resource.Name}},
+	})
+	if err != nil {
+		return nil, errcode.Errorf(kerr.BrokerNotAvailable, "%w", err)
+	}
+	described := resp.(*kmsg.DescribeConfigsResponse).Resources
+	if len(described) != 1 || described[0].ErrorCode != 0 {
+		return nil, errcode.Errorf(kerr.BrokerNotAvailable, "node %d did not describe its settings", node)
+	}
+	configs := described[0].Configs
+	for i := range configs {
+		configs[i].IsDefault = configs[i].Source == kmsg.ConfigSource(settings.FromDefault)
 	}
 	return configs, nil
 }

@@ -30,6 +30,7 @@ func (h *Handler) describeTopicPartitions(_ *wire.Request, req *kmsg.DescribeTop
 		return nil
 	}
 
+	live := liveNodes(h.Cluster.Presences())
 	room := max(min(int(req.ResponsePartitionLimit), h.Settings.Broker().DescribedPartitionMax), 1)
 	for _, name := range names[start:] {
 		if room == 0 {
@@ -52,7 +53,7 @@ func (h *Handler) describeTopicPartitions(_ *wire.Request, req *kmsg.DescribeTop
 			first = min(int(cursor.Partition), len(topic.Partitions))
 		}
 		end := first + min(room, len(topic.Partitions)-first)
-		result.TopicID, result.Partitions = topic.ID, partitionPage(topic, first, end)
+		result.TopicID, result.IsInternal, result.Partitions = topic.ID, listedAsInternal(topic), live.partitionPage(topic, first, end)
 		resp.Topics = append(resp.Topics, result)
 		if room -= end - first; end < len(topic.Partitions) {
 			resp.NextCursor = &kmsg.DescribeTopicPartitionsResponseNextCursor{Topic: name, Partition: int32(end)}
@@ -77,13 +78,14 @@ func (h *Handler) namesToDescribe(req *kmsg.DescribeTopicPartitionsRequest) (nam
 	return slices.Compact(names)
 }
 
-func partitionPage(topic *meta.Topic, first, end int) []kmsg.DescribeTopicPartitionsResponseTopicPartition {
+func (live liveNodes) partitionPage(topic *meta.Topic, first, end int) []kmsg.DescribeTopicPartitionsResponseTopicPartition {
 	page := make([]kmsg.DescribeTopicPartitionsResponseTopicPartition, end-first)
 	for i, p := range topic.Partitions[first:end] {
 		page[i] = kmsg.DescribeTopicPartitionsResponseTopicPartition{
-			Partition: int32(first + i), LeaderID: p.Leader, LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.InSync,
+			Partition: int32(first + i), LeaderID: live.leader(p), LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.InSync,
+			OfflineReplicas: live.offline(p.Replicas),
 			// Kafka sends these empty, not null.
-			EligibleLeaderReplicas: []int32{}, LastKnownELR: []int32{},
+			EligibleLeaderReplicas: append([]int32{}, p.Eligible...), LastKnownELR: []int32{},
 		}
 	}
 	return page

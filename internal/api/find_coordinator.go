@@ -31,6 +31,7 @@ func (h *Handler) findCoordinator(call *wire.Request, req *kmsg.FindCoordinatorR
 		node, err := meta.Node{}, refusal
 		if err == nil {
 			node, err = coordinator.Find(h.Cluster, topic, key)
+			node = node.On(call.Listener)
 		}
 		if err != nil {
 			node = meta.Node{ID: -1, Port: -1}

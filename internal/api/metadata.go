@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -20,24 +21,36 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 		refuseMetadata(req, resp, errcode.Of(err))
 		return nil
 	}
-	for _, node := range h.Cluster.Nodes() {
-		resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
-	}
-	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
 	if req.IncludeClusterAuthorizedOperations {
 		resp.AuthorizedOperations = clusterOperations
 	}
 
-	switch {
-	case req.Topics == nil || req.Version == 0 && len(req.Topics) == 0:
-		for _, topic := range h.Cluster.Topics() {
-			resp.Topics = append(resp.Topics, topicMetadata(topic))
-		}
-	case len(ids) > 0: // Kafka ignores names beside ids
-		resp.Topics = h.metadataByID(ids)
-	default:
+	all := req.Topics == nil || req.Version == 0 && len(req.Topics) == 0
+	var faults map[string]error
+	if len(ids) == 0 { // Kafka ignores names beside ids
 		create := (req.Version < 4 || req.AllowAutoTopicCreation) && h.Settings.Broker().AutoCreateTopics
-		resp.Topics = h.metadataByName(call, names, create)
+		faults = h.findOrCreate(call, names, create)
+	}
+
+	live := liveNodes(h.Cluster.Presences())
+	for _, node := range h.Cluster.Nodes() {
+		if node = node.On(call.Listener); live.has(node.ID) {
+			resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
+		}
+	}
+	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
+	switch {
+	case all:
+		for _, topic := range h.Cluster.Topics() {
+			resp.Topics = append(resp.Topics, live.topicMetadata(topic))
+		}
+	case len(ids) > 0:
+		resp.Topics = h.metadataByID(live, ids)
+	default:
+		resp.Topics = h.metadataByName(live, names, faults)
+	}
+	if req.Version == 0 {
+		hideOfflineReplicas(resp.Topics)
 	}
 	for i := range resp.Topics {
 		if topic := &resp.Topics[i]; req.IncludeTopicAuthorizedOperations && topic.Topic != nil {
@@ -78,21 +91,21 @@ func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, e
 	return names, ids, nil
 }
 
-func (h *Handler) metadataByID(ids []uuid.UUID) (topics []kmsg.MetadataResponseTopic) {
+func (h *Handler) metadataByID(live liveNodes, ids []uuid.UUID) (topics []kmsg.MetadataResponseTopic) {
 	for _, id := range ids {
 		answer := kmsg.NewMetadataResponseTopic()
 		answer.TopicID, answer.ErrorCode = id, kerr.UnknownTopicID.Code
 		if topic := h.Cluster.TopicByID(id); topic != nil {
-			answer = topicMetadata(topic)
+			answer = live.topicMetadata(topic)
 		}
 		topics = append(topics, answer)
 	}
 	return topics
 }
 
-// metadataByName answers a topic that it creates with that topic, where Kafka
-// would have the client ask again.
-func (h *Handler) metadataByName(call *wire.Request, names []string, create bool) (topics []kmsg.MetadataResponseTopic) {
+// findOrCreate returns why those of the topics that do not exist do not. A topic
+// that it creates is in the same answer, where Kafka would have the client ask again.
+func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) map[string]error {
 	faults := map[string]error{}
 	var missing []string
 	for _, name := range names {
@@ -109,29 +122,78 @@ func (h *Handler) metadataByName(call *wire.Request, names []string, create bool
 	}
 	if len(missing) > 0 {
 		for i, err := range h.Controller.AutoCreate(call.Context(), missing) {
+			if errors.Is(err, kerr.RequestTimedOut) {
+				err = kerr.LeaderNotAvailable // on which every client asks again
+			}
 			faults[missing[i]] = err
 		}
 	}
+	return faults
+}
+
+func (h *Handler) metadataByName(live liveNodes, names []string, faults map[string]error) (topics []kmsg.MetadataResponseTopic) {
 	for _, name := range names {
 		answer := kmsg.NewMetadataResponseTopic()
 		answer.Topic, answer.IsInternal = &name, meta.Internal(name)
 		answer.ErrorCode = errcode.Of(cmp.Or[error](faults[name], kerr.UnknownTopicOrPartition))
 		if topic := h.Cluster.Topic(name); topic != nil {
-			answer = topicMetadata(topic)
+			answer = live.topicMetadata(topic)
 		}
 		topics = append(topics, answer)
 	}
 	return topics
 }
 
-func topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopic {
+// liveNodes is who was live at one moment, so that an answer names as leaders only
+// the brokers that it lists.
+type liveNodes map[int32]meta.Presence
+
+func (live liveNodes) has(node int32) bool { return live[node].Epoch != 0 }
+
+func (live liveNodes) leader(p meta.Partition) int32 {
+	if !live.has(p.Leader) {
+		return meta.NoLeader
+	}
+	return p.Leader
+}
+
+func (live liveNodes) offline(replicas []int32) (offline []int32) {
+	for _, node := range replicas {
+		if !live.has(node) {
+			offline = append(offline, node)
+		}
+	}
+	return offline
+}
+
+func listedAsInternal(topic *meta.Topic) bool {
+	return meta.Internal(topic.Name) || topic.IsCompanion()
+}
+
+func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopic {
 	answer := kmsg.NewMetadataResponseTopic()
-	answer.Topic, answer.TopicID, answer.IsInternal = &topic.Name, topic.ID, meta.Internal(topic.Name)
+	answer.Topic, answer.TopicID, answer.IsInternal = &topic.Name, topic.ID, listedAsInternal(topic)
 	answer.Partitions = make([]kmsg.MetadataResponseTopicPartition, len(topic.Partitions))
 	for i, p := range topic.Partitions {
 		answer.Partitions[i] = kmsg.MetadataResponseTopicPartition{
-			Partition: int32(i), Leader: p.Leader, LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.InSync,
+			Partition: int32(i), Leader: live.leader(p), LeaderEpoch: p.LeaderEpoch,
+			Replicas: p.Replicas, ISR: p.InSync, OfflineReplicas: live.offline(p.Replicas),
+		}
+		if answer.Partitions[i].Leader == meta.NoLeader {
+			answer.Partitions[i].ErrorCode = kerr.LeaderNotAvailable.Code
 		}
 	}
 	return answer
+}
+
+// hideOfflineReplicas is for clients of v0, which look up every replica among the brokers.
+func hideOfflineReplicas(topics []kmsg.MetadataResponseTopic) {
+	for _, topic := range topics {
+		for i := range topic.Partitions {
+			if p := &topic.Partitions[i]; len(p.OfflineReplicas) > 0 {
+				p.Replicas, p.ISR = meta.Except(p.Replicas, p.OfflineReplicas...), meta.Except(p.ISR, p.OfflineReplicas...)
+				p.ErrorCode = cmp.Or(p.ErrorCode, kerr.ReplicaNotAvailable.Code)
+			}
+		}
+	}
 }

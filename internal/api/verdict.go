@@ -1,9 +1,18 @@
 package api
 
 import (
+	"context"
+	"time"
+
 	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/wire"
 )
+
+// within returns the context of an admin request that has this timeout.
+func (h *Handler) within(call *wire.Request, timeoutMillis int32) (context.Context, context.CancelFunc) {
+	return h.Controller.Within(call.Context(), time.Duration(timeoutMillis)*time.Millisecond)
+}
 
 // verdict returns the code and the message for the item at index of an admin
 // request. Items past the limit go without the message, which the first ones

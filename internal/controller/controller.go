@@ -8,20 +8,15 @@
 package controller
 
 import (
-	"cmp"
 	"context"
 	"encoding/base64"
-	"errors"
 	"log/slog"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
-	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/settings"
@@ -29,12 +24,11 @@ import (
 )
 
 const (
-	// MaxItems is the most topics, resources or entities that one request may change.
+	// MaxItems is the most topics, partitions, resources or entities that one request may change.
 	MaxItems = 10_000
 
 	maxNewPartitions     = 10_000 // in one request, as in Kafka
 	maxClusterPartitions = 100_000
-	producerIDBlock      = 1000
 	// maxReplicas lets one commit expect the Presences of a partition's old and new replicas.
 	maxReplicas = 32
 )
@@ -63,8 +57,6 @@ type Controller struct {
 	// producerIDs holds the one block in use; taking it out is the lock.
 	producerIDs chan idBlock
 }
-
-type idBlock struct{ next, end int64 }
 
 // New returns the controller of the node that cfg.Settings describes.
 func New(cfg Config) *Controller {
@@ -106,89 +98,3 @@ func newID() uuid.UUID {
 		}
 	}
 }
-
-// NextProducerID returns an id that no producer of this cluster has had.
-func (c *Controller) NextProducerID(ctx context.Context) (int64, error) {
-	var block idBlock
-	select {
-	case block = <-c.producerIDs:
-		defer func() { c.producerIDs <- block }()
-	case <-ctx.Done():
-		return 0, notStored(ctx.Err())
-	}
-	if block.next == block.end {
-		var first int64
-		err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-			first = edit.ReserveProducerIDs(producerIDBlock)
-			return nil
-		})
-		if err != nil {
-			return 0, notStored(err)
-		}
-		block = idBlock{first, first + producerIDBlock}
-	}
-	block.next++
-	return block.next - 1, nil
-}
-
-var errValidated = errors.New("only validation was asked for")
-
-// commit runs plan, which judges each of a request's items and writes those
-// that pass, and then commits them together. It returns each item's verdict. An
-// error from plan refuses them all. plan may run more than once.
-func (c *Controller) commit(ctx context.Context, items int, validateOnly bool, plan func(edit *meta.Edit, verdicts []error) error) []error {
-	refuseAll := func(err error) []error { return slices.Repeat([]error{err}, items) }
-	if items > MaxItems {
-		return refuseAll(errcode.Errorf(kerr.PolicyViolation, "the request has %d items, and the limit is %d", items, MaxItems))
-	}
-	verdicts := make([]error, items)
-	var refusal error
-	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-		clear(verdicts)
-		if refusal = plan(edit, verdicts); refusal == nil && validateOnly {
-			return errValidated
-		}
-		return refusal
-	})
-	if refusal != nil {
-		return refuseAll(refusal)
-	}
-	if err != nil && !errors.Is(err, errValidated) {
-		err = notStored(err)
-		for i, verdict := range verdicts {
-			verdicts[i] = cmp.Or(verdict, err)
-		}
-	}
-	return verdicts
-}
-
-func notStored(err error) error {
-	code := kerr.KafkaStorageError
-	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
-		code = kerr.RequestTimedOut
-	}
-	return errcode.Errorf(code, "storing the cluster's metadata: %w", err)
-}
-
-// unique returns the first item for each key, and which keys came more than
-// once. A request too long to be served is left whole, for commit to refuse.
-func unique[T any, K comparable](items []T, key func(T) K) (firsts []T, repeated map[K]bool) {
-	if len(items) > MaxItems {
-		return items, nil
-	}
-	repeated = make(map[K]bool, len(items))
-	for _, item := range items {
-		k := key(item)
-		_, seen := repeated[k]
-		if repeated[k] = seen; !seen {
-			firsts = append(firsts, item)
-		}
-	}
-	return firsts, repeated
-}
-
-func invalidRequest(format string, args ...any) error {
-	return errcode.Errorf(kerr.InvalidRequest, format, args...)
-}
-
-var errRepeated = invalidRequest("the request names it more than once")

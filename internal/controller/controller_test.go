@@ -58,6 +58,10 @@ func create(t *testing.T, c *Controller, name string, partitions int32) error {
 	return c.CreateTopics(t.Context(), []NewTopic{{Name: name, Partitions: partitions, Replicas: -1}}, false)[0].Err
 }
 
+func shape(partitions int32) settings.InternalTopic {
+	return settings.InternalTopic{Partitions: partitions, Replicas: 3}
+}
+
 func TestARestartedNodeLeadsUnderNewEpochsInTheSameCluster(t *testing.T) {
 	files := vfs.NewMemory()
 	first := start(t, files, nil, 1, 2)
@@ -105,12 +109,11 @@ func TestPlacementSpreadsLeadersAndTheirSuccessors(t *testing.T) {
 	for n := 2; n <= 6; n++ {
 		nodes := []int32{3, 5, 8, 13, 21, 34}[:n]
 		for replicas := 2; replicas <= n; replicas++ {
-			partitions, err := place(nodes, 7*n, n*(n-1), replicas)
-			must(t, err)
+			partitions := place(nodes, 7*n, n*(n-1), replicas)
 			pairs := map[[2]int32]bool{}
 			for i, p := range partitions {
-				if _, err := assign(nodes, i, [][]int32{p.Replicas}, replicas); err != nil {
-					t.Error(err)
+				if err := (&layout{nodes: nodes}).check(i, p.Replicas); err != nil || len(p.Replicas) != replicas {
+					t.Errorf("%v: %v", p.Replicas, err)
 				}
 				pairs[[2]int32(p.Replicas)] = true
 			}
@@ -188,7 +191,7 @@ func TestAFullClusterRefusesClientsButNotCoordinators(t *testing.T) {
 	wantCode(t, c.CreatePartitions(t.Context(), []Growth{{Name: "last", Total: 2}}, false)[0].Err, kerr.PolicyViolation)
 
 	compact := map[string]string{"cleanup.policy": "compact"}
-	must(t, c.CreateInternal(t.Context(), meta.OffsetsTopic, 5, compact), c.CreateInternal(t.Context(), meta.OffsetsTopic, 9, nil))
+	must(t, c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(5), compact), c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(9), nil))
 	if topic := c.cluster.Topic(meta.OffsetsTopic); len(topic.Partitions) != 5 || !c.settings.Topic(topic.Settings).Compact {
 		t.Errorf("got %+v", topic)
 	}
@@ -197,7 +200,7 @@ func TestAFullClusterRefusesClientsButNotCoordinators(t *testing.T) {
 func TestClientsCannotMakeGrowOrDeleteACoordinatorsTopic(t *testing.T) {
 	c, name := start(t, vfs.NewMemory(), nil, 1), meta.TransactionsTopic
 	wantCode(t, create(t, c, name, 1), kerr.InvalidRequest)
-	must(t, c.CreateInternal(t.Context(), name, 1, nil))
+	must(t, c.CreateInternal(t.Context(), name, shape(1), nil))
 	wantCode(t, c.CreatePartitions(t.Context(), []Growth{{Name: name, Total: 2}}, false)[0].Err, kerr.InvalidRequest)
 	wantCode(t, c.DeleteTopics(t.Context(), []TopicRef{{ID: c.cluster.Topic(name).ID}})[0].Err, kerr.InvalidRequest)
 }

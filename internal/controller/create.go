@@ -33,32 +33,46 @@ type Outcome struct {
 	Err   error
 }
 
-// CreateTopics creates the topics that are valid. It returns one Outcome for
-// each name, in the request's order.
+// CreateTopics creates the topics that are valid, and waits until every live node
+// has acted on that. It returns one Outcome for each name, in the request's order.
 func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, validateOnly bool) []Outcome {
 	wanted, repeated := unique(wanted, func(t NewTopic) string { return t.Name })
 	outcomes := make([]Outcome, len(wanted))
-	verdicts := c.commit(ctx, len(wanted), validateOnly, func(edit *meta.Edit, verdicts []error) error {
-		var total int64
-		for _, want := range wanted {
-			if !repeated[want.Name] {
-				total += int64(max(c.partitionCount(want), 0))
+	// A companion's target may be in the same request, so companions come last.
+	var order, companions []int
+	for i, want := range wanted {
+		if _, ok := targetOf(want.Name); ok {
+			companions = append(companions, i)
+		} else {
+			order = append(order, i)
+		}
+	}
+	order = append(order, companions...)
+	req := request{items: len(wanted), validateOnly: validateOnly, creates: func(turn int) string { return wanted[order[turn]].Name }}
+	verdicts := c.commit(ctx, req, func(r *round) error {
+		if r.first() {
+			var total int64
+			for _, want := range wanted {
+				if _, companion := targetOf(want.Name); !companion && !repeated[want.Name] {
+					total += int64(max(c.partitionCount(want), 0))
+				}
+			}
+			if err := checkNewPartitions(total); err != nil {
+				return err
 			}
 		}
-		if err := checkNewPartitions(total); err != nil {
+		layout, made := c.layout(), map[string]*meta.Topic{}
+		return r.each(func(turn int) (err error) {
+			i := order[turn]
+			if repeated[wanted[i].Name] {
+				return errRepeated
+			}
+			outcomes[i].Topic, err = c.create(r.edit, layout, made, wanted[i])
 			return err
-		}
-		layout := c.layout()
-		for i, want := range wanted {
-			if repeated[want.Name] {
-				verdicts[i] = errRepeated
-			} else {
-				outcomes[i].Topic, verdicts[i] = c.create(edit, layout, want)
-			}
-		}
-		return nil
+		})
 	})
-	for i, err := range verdicts {
+	for turn, err := range verdicts {
+		i := order[turn]
 		if outcomes[i].Name = wanted[i].Name; err != nil {
 			outcomes[i].Topic, outcomes[i].Err = nil, err
 		}
@@ -67,63 +81,106 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 }
 
 // AutoCreate creates, with the defaults, those of the named topics that do not
-// exist, and returns an error or nil for each name. It is for the caller to
-// check that auto-creation is on. What one call has no room for gets a
-// retriable error.
+// exist, and the targets of those that are companions. It returns an error or nil
+// for each name. It is for the caller to check that auto-creation is on. What one
+// call has no room for gets a retriable error.
 func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 	errs := make([]error, len(names))
 	room := max(maxNewPartitions/int(c.settings.Broker().NumPartitions), 1)
 	var wanted []NewTopic
 	positions := map[string]int{}
+	needed := func(name string) bool { _, ok := positions[name]; return !ok && c.cluster.Topic(name) == nil }
+	want := func(name string) {
+		positions[name] = len(wanted)
+		wanted = append(wanted, NewTopic{Name: name, Partitions: useDefault, Replicas: useDefault})
+	}
 	for i, name := range names {
-		if _, ok := positions[name]; ok || c.cluster.Topic(name) != nil {
+		if !needed(name) {
 			continue
 		}
-		switch errs[i] = CheckTopicName(name); {
+		target, companion := targetOf(name)
+		switch errs[i] = checkNewName(name); {
 		case errs[i] != nil:
 		case meta.Internal(name):
 			errs[i] = unknownTopic(name)
-		case len(wanted) == room:
+		case needed(target) && room == 0, len(wanted) == MaxItems, companion && len(wanted) == MaxItems-1:
 			errs[i] = errNotYet
 		default:
-			positions[name] = len(wanted)
-			wanted = append(wanted, NewTopic{Name: name, Partitions: useDefault, Replicas: useDefault})
+			if needed(target) {
+				want(target)
+				room--
+			}
+			if companion {
+				want(name)
+			}
 		}
 	}
 	if len(wanted) == 0 {
 		return errs
 	}
-	outcomes := c.CreateTopics(ctx, wanted, false)
+	faults := c.createUnasked(ctx, wanted)
 	for i, name := range names {
-		if at, ok := positions[name]; ok && !errors.Is(outcomes[at].Err, kerr.TopicAlreadyExists) {
-			errs[i] = outcomes[at].Err
-		}
+		// A target's fault says more than its companion's, which follows from it.
+		target, _ := targetOf(name)
+		errs[i] = cmp.Or(errs[i], faults[target], faults[name])
 	}
 	return errs
+}
+
+// createUnasked creates topics for a request that is about something else, and so
+// must not wait long. It returns why those that still do not exist do not.
+func (c *Controller) createUnasked(ctx context.Context, wanted []NewTopic) map[string]error {
+	faults, raced := map[string]error{}, false
+	if err := c.Glance(ctx); err != nil {
+		for _, want := range wanted {
+			faults[want.Name] = err
+		}
+		return faults
+	}
+	ctx, cancel := c.Within(ctx, unaskedTimeout)
+	defer cancel()
+	for _, outcome := range c.CreateTopics(ctx, wanted, false) {
+		if errors.Is(outcome.Err, kerr.TopicAlreadyExists) {
+			raced = true
+		} else {
+			faults[outcome.Name] = outcome.Err
+		}
+	}
+	if raced {
+		_ = c.announce(ctx) // the topic exists either way
+	}
+	return faults
 }
 
 var errNotYet = errcode.Errorf(kerr.UnknownTopicOrPartition, "one request creates at most %d partitions: ask again for this topic", maxNewPartitions)
 
 // CreateInternal creates a coordinator's topic unless it exists. The limits on
 // clients' topics do not apply, so that no client can stand in its way.
-func (c *Controller) CreateInternal(ctx context.Context, name string, partitions int32, overrides map[string]string) error {
+func (c *Controller) CreateInternal(ctx context.Context, name string, shape settings.InternalTopic, overrides map[string]string) error {
 	if c.cluster.Topic(name) != nil {
 		return nil
 	}
-	want := NewTopic{Name: name, Partitions: partitions, Replicas: useDefault}
+	want := NewTopic{Name: name, Partitions: shape.Partitions}
 	for key, value := range overrides {
 		want.Settings = append(want.Settings, settings.Change{Name: key, Value: &value})
 	}
-	err := c.commit(ctx, 1, false, func(edit *meta.Edit, _ []error) error {
-		if c.cluster.Topic(name) != nil {
-			return nil
-		}
-		topic, err := c.design(c.layout(), want)
-		if err == nil {
-			edit.PutTopic(topic)
-		}
-		return err
-	})[0]
+	ctx, cancel := c.Within(ctx, unaskedTimeout)
+	defer cancel()
+	err := c.Glance(ctx)
+	if err == nil {
+		err = c.commit(ctx, request{items: 1, creates: func(int) string { return name }}, func(r *round) error {
+			if c.cluster.Topic(name) != nil {
+				return nil
+			}
+			layout := c.layout()
+			want.Replicas = int16(layout.capped(shape.Replicas))
+			topic, err := c.design(layout, want)
+			if err == nil {
+				r.edit.PutTopic(topic)
+			}
+			return err
+		})[0]
+	}
 	if err != nil {
 		return fmt.Errorf("creating %s: %w", name, err)
 	}
@@ -140,25 +197,29 @@ func (c *Controller) partitionCount(want NewTopic) int {
 	return int(want.Partitions)
 }
 
-// create adds one client's topic to edit. Its checks are in Kafka's order.
-func (c *Controller) create(edit *meta.Edit, layout *layout, want NewTopic) (*meta.Topic, error) {
+// create adds one client's topic to edit, and to made. Its checks are in Kafka's order.
+func (c *Controller) create(edit *meta.Edit, layout *layout, made map[string]*meta.Topic, want NewTopic) (*meta.Topic, error) {
 	switch {
 	case c.cluster.Topic(want.Name) != nil:
 		return nil, errcode.Errorf(kerr.TopicAlreadyExists, "the topic %s already exists", want.Name)
 	case meta.Internal(want.Name) || want.Name == kraftTopic:
 		return nil, reservedTopic(want.Name)
 	}
-	if err := cmp.Or(CheckTopicName(want.Name), c.names.check(want.Name)); err != nil {
+	if err := cmp.Or(checkNewName(want.Name), c.names.check(want.Name)); err != nil {
 		return nil, err
 	}
+	if target, ok := targetOf(want.Name); ok {
+		return createCompanion(edit, layout, cmp.Or(made[target], c.cluster.Topic(target)), want)
+	}
 	topic, err := c.design(layout, want)
+	if err == nil {
+		err = layout.putTopic(edit, topic, len(topic.Partitions))
+	}
 	if err != nil {
 		return nil, err
 	}
-	if err := layout.claim(len(topic.Partitions)); err != nil {
-		return nil, err
-	}
-	edit.PutTopic(topic)
+	made[want.Name] = topic
+	layout.turn += len(topic.Partitions)
 	return topic, nil
 }
 
@@ -184,11 +245,11 @@ func (c *Controller) partitionsOf(layout *layout, want NewTopic) ([]meta.Partiti
 		if err != nil {
 			return nil, err
 		}
-		return assign(layout.nodes, 0, chosen, len(chosen[0]))
+		return layout.assign(0, chosen, len(chosen[0]))
 	}
 	replicas, count := int(want.Replicas), c.partitionCount(want)
 	if replicas == useDefault {
-		replicas = min(c.settings.Broker().ReplicationFactor, max(len(layout.nodes), 1))
+		replicas = layout.capped(c.settings.Broker().ReplicationFactor)
 	}
 	switch {
 	case replicas < 1:
@@ -196,5 +257,5 @@ func (c *Controller) partitionsOf(layout *layout, want NewTopic) ([]meta.Partiti
 	case count < 1:
 		return nil, errcode.Errorf(kerr.InvalidPartitions, "a topic cannot have %d partitions: give at least 1, or -1 for the default", count)
 	}
-	return place(layout.nodes, layout.partitions, count, replicas)
+	return layout.place(layout.turn, count, replicas)
 }

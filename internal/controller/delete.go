@@ -33,39 +33,72 @@ var errDeletionOff = errcode.Errorf(kerr.TopicDeletionDisabled, "topics cannot b
 func (c *Controller) DeleteTopics(ctx context.Context, refs []TopicRef) []Deletion {
 	refs, repeated := unique(refs, func(ref TopicRef) TopicRef { return ref })
 	found := slices.Clone(refs)
-	verdicts := c.commit(ctx, len(refs), false, func(edit *meta.Edit, verdicts []error) error {
+	refusals, doomed := make([]error, len(refs)), map[uuid.UUID]int{}
+	verdicts := c.commit(ctx, request{items: len(refs)}, func(r *round) error {
 		if !c.settings.Broker().DeleteTopics {
 			return errDeletionOff
 		}
-		topics, mentions := make([]*meta.Topic, len(refs)), map[uuid.UUID]int{}
-		for i, ref := range refs {
-			if found[i], verdicts[i] = ref, errRepeated; !repeated[ref] {
-				topics[i], verdicts[i] = c.find(ref)
-			}
-			if topic := topics[i]; topic != nil {
-				found[i] = TopicRef{topic.Name, true, topic.ID}
-				mentions[topic.ID]++
-			}
+		if r.first() {
+			doomed = c.condemn(refs, repeated, found, refusals)
 		}
-		for i, topic := range topics {
-			switch {
-			case topic == nil:
-			case mentions[topic.ID] > 1 || repeated[TopicRef{ID: topic.ID}]:
-				verdicts[i] = errRepeated
-			case meta.Internal(topic.Name):
-				verdicts[i] = reservedTopic(topic.Name)
+		return r.each(func(i int) error {
+			if refusals[i] != nil {
+				return refusals[i]
+			}
+			switch topic := c.cluster.TopicByID(found[i].ID); {
+			case topic == nil: // it has gone since the request began
+			case !topic.IsCompanion():
+				r.edit.DeleteTopic(topic)
 			default:
-				edit.DeleteTopic(topic)
+				if _, too := doomed[topic.TargetID]; !too {
+					c.deleteCompanion(r.edit, topic)
+				}
+			}
+			return nil
+		})
+	})
+	for _, i := range doomed {
+		// A companion that was left to go with its target stays if that does.
+		if topic := c.cluster.TopicByID(found[i].ID); topic != nil && topic.IsCompanion() {
+			if target, too := doomed[topic.TargetID]; too {
+				verdicts[i] = verdicts[target]
 			}
 		}
-		return nil
-	})
+	}
 	deletions := make([]Deletion, len(refs))
 	for i, err := range verdicts {
 		deletions[i] = Deletion{found[i], err}
 	}
 	deletions, _ = unique(deletions, func(d Deletion) TopicRef { return d.TopicRef })
 	return deletions
+}
+
+// condemn completes each ref in found, or says why its topic cannot be deleted. It
+// returns the position in refs of each topic that can.
+func (c *Controller) condemn(refs []TopicRef, repeated map[TopicRef]bool, found []TopicRef, refusals []error) map[uuid.UUID]int {
+	topics, mentions := make([]*meta.Topic, len(refs)), map[uuid.UUID]int{}
+	for i, ref := range refs {
+		if found[i], refusals[i] = ref, errRepeated; !repeated[ref] {
+			topics[i], refusals[i] = c.find(ref)
+		}
+		if topic := topics[i]; topic != nil {
+			found[i] = TopicRef{topic.Name, true, topic.ID}
+			mentions[topic.ID]++
+		}
+	}
+	doomed := map[uuid.UUID]int{}
+	for i, topic := range topics {
+		switch {
+		case topic == nil:
+		case mentions[topic.ID] > 1 || repeated[TopicRef{ID: topic.ID}]:
+			refusals[i] = errRepeated
+		case meta.Internal(topic.Name):
+			refusals[i] = reservedTopic(topic.Name)
+		default:
+			doomed[topic.ID] = i
+		}
+	}
+	return doomed
 }
 
 func (c *Controller) find(ref TopicRef) (*meta.Topic, error) {

@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
@@ -128,6 +131,35 @@ func (r rules) prefer(p meta.Partition) meta.Partition {
 		return ledBy(p, p.Replicas[0])
 	}
 	return p
+}
+
+var errNotNeeded = errcode.Errorf(kerr.ElectionNotNeeded, "the partition already has the leader that was asked for")
+
+// electPreferred is prefer at an operator's request.
+func (r rules) electPreferred(p meta.Partition) (meta.Partition, error) {
+	next := r.prefer(r.mend(p))
+	switch preferred := p.Replicas[0]; {
+	case p.Leader == preferred && r.live.present(preferred):
+		return p, errNotNeeded
+	case next.Leader != preferred:
+		return p, errcode.Errorf(kerr.PreferredLeaderNotAvailable, "the preferred replica, node %d, is down, stopping or out of sync", preferred)
+	}
+	return next, nil
+}
+
+// electAny gives p a leader at an operator's request, whatever that loses.
+func (r rules) electAny(p meta.Partition) (meta.Partition, error) {
+	if r.live.present(p.Leader) {
+		return p, errNotNeeded
+	}
+	next := r.mend(p)
+	if next.Leader == meta.NoLeader {
+		next = r.electLongest(next)
+	}
+	if next.Leader == meta.NoLeader {
+		return p, errcode.Errorf(kerr.EligibleLeadersNotAvailable, "none of the partition's replicas is live")
+	}
+	return next, nil
 }
 
 // vacate returns p as it should be before node stops. The node keeps what no other

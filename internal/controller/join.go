@@ -140,6 +140,9 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 		if c.cluster.ID() == "" {
 			edit.SetID(idText(newID()))
 		}
+		if c.cluster.Shared() && c.self.Load() == nil {
+			c.stockProducerIDs(edit)
+		}
 		edit.PutNode(self.Node)
 		edit.PutPresence(self.ID, meta.Presence{Epoch: edit.Revision() + 1, Run: self.Run})
 		return nil

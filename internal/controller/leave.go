@@ -3,8 +3,12 @@ package controller
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
@@ -69,4 +73,22 @@ func (c *Controller) handOver(ctx context.Context, self Joiner, progressed func(
 		}
 	}
 	return nil
+}
+
+// Unregister makes the cluster forget a node that is stopped and holds no replica.
+func (c *Controller) Unregister(ctx context.Context, node int32) error {
+	return c.commit(ctx, request{items: 1}, func(r *round) error {
+		switch {
+		case !slices.Contains(c.nodeIDs(), node):
+			return errcode.Errorf(kerr.BrokerIDNotRegistered, "the cluster has no node %d", node)
+		case c.cluster.Presence(node).Epoch != 0:
+			return invalidRequest("node %d is running: move its replicas to other nodes, and stop it first", node)
+		}
+		if held := c.partitionsWhere(func(p meta.Partition) bool { return slices.Contains(p.Replicas, node) }); len(held) > 0 {
+			return invalidRequest("node %d still has replicas of %d partitions, such as %s-%d: reassign them first", node, len(held), held[0].Topic, held[0].Index)
+		}
+		r.edit.ExpectPresence(node)
+		r.edit.DeleteNode(node)
+		return nil
+	})[0]
 }

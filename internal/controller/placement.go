@@ -12,11 +12,8 @@ import (
 // place chooses replicas for count partitions, which take the turns from first
 // on. Leaders go round the nodes, and followers shift with each round, so that
 // a lost node's partitions fall to all the others evenly.
-func place(nodes []int32, first, count, replicas int) ([]meta.Partition, error) {
+func place(nodes []int32, first, count, replicas int) []meta.Partition {
 	n := len(nodes)
-	if replicas > n {
-		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, n)
-	}
 	partitions := make([]meta.Partition, count)
 	for i := range partitions {
 		turn := first + i
@@ -26,31 +23,43 @@ func place(nodes []int32, first, count, replicas int) ([]meta.Partition, error) 
 		}
 		partitions[i].Replicas = chosen
 	}
-	return partitions, nil
+	return partitions
 }
 
 func badAssignment(format string, args ...any) error {
 	return errcode.Errorf(kerr.InvalidReplicaAssignment, format, args...)
 }
 
+// check judges the replicas that a client chose for a partition.
+func (l *layout) check(partition int, ids []int32) error {
+	if len(ids) == 0 {
+		return badAssignment("partition %d is given no replica", partition)
+	}
+	for j, id := range ids {
+		switch {
+		case !slices.Contains(l.nodes, id):
+			return badAssignment("partition %d is given to node %d, which is not in the cluster", partition, id)
+		case slices.Contains(ids[:j], id):
+			return badAssignment("partition %d is given to node %d twice", partition, id)
+		case j == maxReplicas:
+			return badAssignment("partition %d is given %d replicas, and the limit is %d", partition, len(ids), maxReplicas)
+		}
+	}
+	return nil
+}
+
 // assign makes partitions, numbered from first, of the replicas that a client
 // chose. Each must have the given number of them.
-func assign(nodes []int32, first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
+func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
 	partitions := make([]meta.Partition, len(chosen))
 	for i, ids := range chosen {
-		if len(ids) == 0 {
-			return nil, badAssignment("partition %d is given no replica", first+i)
-		}
-		for j, id := range ids {
-			if !slices.Contains(nodes, id) {
-				return nil, badAssignment("partition %d is given to node %d, which is not in the cluster", first+i, id)
-			}
-			if slices.Contains(ids[:j], id) {
-				return nil, badAssignment("partition %d is given to node %d twice", first+i, id)
-			}
-		}
-		if len(ids) != replicas {
+		switch err := l.check(first+i, ids); {
+		case err != nil:
+			return nil, err
+		case len(ids) != replicas:
 			return nil, badAssignment("partition %d is given %d replicas, but partition 0 has %d", first+i, len(ids), replicas)
+		case !slices.ContainsFunc(ids, l.live.staying):
+			return nil, badAssignment("partition %d is given only to nodes that are down or stopping, so it would have no leader", first+i)
 		}
 		partitions[i].Replicas = ids
 	}
@@ -75,18 +84,55 @@ func inOrder(assignments []Assignment) ([][]int32, error) {
 	return chosen, nil
 }
 
-// A layout is what placement knows of the cluster during one request.
+// A layout is what placement knows of the cluster during one commit.
 type layout struct {
-	nodes      []int32
-	partitions int // with those that the request has added so far
+	nodes, staying []int32
+	live           liveNodes
+	// These count what the commit has added so far, too.
+	partitions int
+	turn       int
+}
+
+// nodeIDs returns the cluster's nodes in order, with those that are yet to start.
+func (c *Controller) nodeIDs() (ids []int32) {
+	if self := c.self.Load(); self != nil {
+		ids = slices.DeleteFunc(slices.Clone(self.Voters), c.cluster.Retired)
+	}
+	for _, node := range c.cluster.Nodes() {
+		ids = append(ids, node.ID)
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids)
 }
 
 func (c *Controller) layout() *layout {
-	l := &layout{partitions: c.cluster.PartitionCount()}
-	for _, node := range c.cluster.Nodes() {
-		l.nodes = append(l.nodes, node.ID)
-	}
+	l := &layout{nodes: c.nodeIDs(), live: c.cluster.Presences(), partitions: c.cluster.PartitionCount(), turn: c.cluster.RecordCount()}
+	l.staying = slices.DeleteFunc(slices.Clone(l.nodes), func(node int32) bool { return !l.live.staying(node) })
 	return l
+}
+
+// capped lowers a default count of replicas to what the cluster can hold.
+func (l *layout) capped(replicas int) int { return min(replicas, max(len(l.nodes), 1), maxReplicas) }
+
+// place uses nodes that are down or stopping only if the others are too few, and
+// then as followers.
+func (l *layout) place(first, count, replicas int) ([]meta.Partition, error) {
+	switch {
+	case replicas > len(l.nodes):
+		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, len(l.nodes))
+	case replicas > maxReplicas:
+		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: the limit is %d", replicas, maxReplicas)
+	case len(l.staying) == 0:
+		return place(l.nodes, first, count, replicas), nil
+	}
+	partitions := place(l.staying, first, count, min(replicas, len(l.staying)))
+	if lacking := replicas - len(l.staying); lacking > 0 {
+		others := meta.Except(l.nodes, l.staying...)
+		for i := range partitions {
+			partitions[i].Replicas = append(partitions[i].Replicas, rotate(others, first+i)[:lacking]...)
+		}
+	}
+	return partitions, nil
 }
 
 // claim counts new partitions against the cluster's limit.
@@ -105,3 +151,18 @@ func checkNewPartitions(count int64) error {
 	}
 	return nil
 }
+
+// putTopic writes a topic that has this many more partitions than before, with its
+// companion's, unless that passes a limit.
+func (l *layout) putTopic(edit *meta.Edit, topic *meta.Topic, added int) error {
+	if !edit.Fits(topic) {
+		return errTopicTooLarge
+	}
+	if err := l.claim(added); err != nil {
+		return err
+	}
+	edit.PutTopic(topic)
+	return nil
+}
+
+var errTopicTooLarge = errcode.Errorf(kerr.PolicyViolation, "the topic's replicas and settings would take over %d bytes of metadata, which is the limit", meta.MaxItemBytes)

@@ -58,17 +58,14 @@ type QuotaOutcome struct {
 // each entity, in the request's order.
 func (c *Controller) AlterQuotas(ctx context.Context, alterations []QuotaAlteration, validateOnly bool) []QuotaOutcome {
 	alterations, repeated := unique(alterations, func(a QuotaAlteration) string { return a.Entity.Key() })
-	verdicts := c.commit(ctx, len(alterations), validateOnly, func(edit *meta.Edit, verdicts []error) error {
-		limits := quotaTable{}
-		for _, quota := range c.cluster.Quotas() {
-			limits[quota.Entity.Key()] = quota.Limits
-		}
-		for i, a := range alterations {
-			if verdicts[i] = errRepeated; !repeated[a.Entity.Key()] {
-				verdicts[i] = limits.alter(edit, a)
+	verdicts := c.commit(ctx, request{items: len(alterations), validateOnly: validateOnly}, func(r *round) error {
+		added := 0
+		return r.each(func(i int) error {
+			if repeated[alterations[i].Entity.Key()] {
+				return errRepeated
 			}
-		}
-		return nil
+			return c.alterQuota(r.edit, alterations[i], &added)
+		})
 	})
 	outcomes := make([]QuotaOutcome, len(alterations))
 	for i, err := range verdicts {
@@ -77,16 +74,15 @@ func (c *Controller) AlterQuotas(ctx context.Context, alterations []QuotaAlterat
 	return outcomes
 }
 
-// A quotaTable holds each entity's limits, with a request's changes so far.
-type quotaTable map[string]map[string]float64
-
-func (t quotaTable) alter(edit *meta.Edit, a QuotaAlteration) error {
+// alterQuota counts in added how many more entities edit gives quotas to.
+func (c *Controller) alterQuota(edit *meta.Edit, a QuotaAlteration, added *int) error {
 	if err := checkEntity(a.Entity); err != nil {
 		return err
 	}
 	_, forIP := a.Entity[ipEntity]
-	key, limits, seen := a.Entity.Key(), map[string]float64{}, map[string]bool{}
-	maps.Copy(limits, t[key])
+	old, entities := c.cluster.Quota(a.Entity)
+	limits, seen := map[string]float64{}, map[string]bool{}
+	maps.Copy(limits, old)
 	for _, change := range a.Changes {
 		if seen[change.Key] {
 			return invalidRequest("%.100q is changed more than once", change.Key)
@@ -101,14 +97,14 @@ func (t quotaTable) alter(edit *meta.Edit, a QuotaAlteration) error {
 		limits[change.Key] = change.Value
 	}
 	switch {
-	case maps.Equal(limits, t[key]):
+	case maps.Equal(limits, old):
 		return nil
 	case len(limits) == 0:
-		delete(t, key)
-	case t[key] == nil && len(t) >= maxQuotas:
-		return errcode.Errorf(kerr.PolicyViolation, "%d entities have quotas, which is the limit", len(t))
-	default:
-		t[key] = limits
+		*added--
+	case old == nil && entities+*added >= maxQuotas:
+		return errcode.Errorf(kerr.PolicyViolation, "%d entities have quotas, which is the limit", entities+*added)
+	case old == nil:
+		*added++
 	}
 	edit.SetQuota(meta.Quota{Entity: a.Entity, Limits: limits})
 	return nil

@@ -27,14 +27,24 @@ func unsupportedResource(r Resource) error {
 
 // nodeOf returns the node that a broker resource names, or meta.AllNodes.
 func (c *Controller) nodeOf(r Resource) (int32, error) {
-	self := c.settings.Broker().NodeID
-	switch r.Name {
-	case "":
+	if r.Name == "" {
 		return meta.AllNodes, nil
-	case strconv.Itoa(int(self)):
-		return self, nil
 	}
-	return 0, invalidRequest("this is node %d, not %.100q: give its id, or an empty name for all nodes", self, r.Name)
+	for _, node := range c.nodeIDs() {
+		if r.Name == strconv.Itoa(int(node)) {
+			return node, nil
+		}
+	}
+	return 0, invalidRequest("the cluster has no node %.100q: give a node's id, or an empty name for all nodes", r.Name)
+}
+
+// Elsewhere reports that r is another node, which alone can describe its settings.
+func (c *Controller) Elsewhere(r Resource) (node int32, ok bool) {
+	if r.Type != brokerResource {
+		return 0, false
+	}
+	node, err := c.nodeOf(r)
+	return node, err == nil && node != meta.AllNodes && node != c.settings.Broker().NodeID
 }
 
 // DescribeSettings returns a resource's settings, sorted by name.
@@ -48,7 +58,7 @@ func (c *Controller) DescribeSettings(r Resource) ([]settings.Entry, error) {
 		if topic == nil {
 			return nil, unknownTopic(r.Name)
 		}
-		return c.settings.DescribeTopic(topic.Settings, len(topic.Partitions[0].Replicas)), nil
+		return c.settings.DescribeTopic(topic.Settings, len(destination(topic.Partitions[0]))), nil
 	case brokerResource:
 		node, err := c.nodeOf(r)
 		if err != nil {
@@ -57,7 +67,10 @@ func (c *Controller) DescribeSettings(r Resource) ([]settings.Entry, error) {
 		if node == meta.AllNodes {
 			return c.settings.DescribeAllNodes(), nil
 		}
-		return c.settings.DescribeNode(len(c.cluster.Nodes())), nil
+		if self := c.settings.Broker().NodeID; node != self {
+			return nil, invalidRequest("this is node %d, not node %d", self, node)
+		}
+		return c.settings.DescribeNode(len(c.nodeIDs())), nil
 	}
 	return nil, unsupportedResource(r)
 }
@@ -72,14 +85,14 @@ type Alteration struct {
 // AlterSettings makes the alterations that are valid, and returns an error or
 // nil for each.
 func (c *Controller) AlterSettings(ctx context.Context, alterations []Alteration, validateOnly bool) []error {
-	return c.commit(ctx, len(alterations), validateOnly, func(edit *meta.Edit, verdicts []error) error {
-		_, repeated := unique(alterations, func(a Alteration) Resource { return a.Resource })
-		for i, a := range alterations {
-			if verdicts[i] = errRepeated; !repeated[a.Resource] {
-				verdicts[i] = c.alter(edit, a)
+	_, repeated := unique(alterations, func(a Alteration) Resource { return a.Resource })
+	return c.commit(ctx, request{items: len(alterations), validateOnly: validateOnly}, func(r *round) error {
+		return r.each(func(i int) error {
+			if repeated[alterations[i].Resource] {
+				return errRepeated
 			}
-		}
-		return nil
+			return c.alter(r.edit, alterations[i])
+		})
 	})
 }
 
@@ -112,6 +125,9 @@ func (c *Controller) alterTopic(edit *meta.Edit, a Alteration) error {
 		return err
 	}
 	topic := c.cluster.Topic(a.Name)
+	if topic != nil && topic.IsCompanion() {
+		return errCompanionSettings
+	}
 	var kept map[string]string
 	if topic != nil && !a.Replace {
 		kept = topic.Settings
@@ -124,7 +140,9 @@ func (c *Controller) alterTopic(edit *meta.Edit, a Alteration) error {
 		return unknownTopic(a.Name)
 	case !maps.Equal(overrides, topic.Settings):
 		changed := *topic
-		changed.Settings = overrides
+		if changed.Settings = overrides; !edit.Fits(&changed) {
+			return errTopicTooLarge
+		}
 		edit.PutTopic(&changed)
 	}
 	return nil

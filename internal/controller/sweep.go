@@ -53,7 +53,7 @@ func (s *sweep) fill(edit *meta.Edit) (last bool) {
 			if next.Same(topic.Partitions[done]) {
 				continue
 			}
-			if edit.FullFor(partitionKeys(len(next.Replicas) + len(topic.Partitions[done].Replicas))) {
+			if edit.FullFor(partitionKeys(topic.Partitions[done], next)) {
 				return false
 			}
 			s.setPartition(edit, topic, int32(done), next)
@@ -63,8 +63,10 @@ func (s *sweep) fill(edit *meta.Edit) (last bool) {
 	return !edit.Full()
 }
 
-// partitionKeys returns the most keys that setPartition names.
-func partitionKeys(replicas int) int { return 2 + min(replicas, 2*maxReplicas) }
+// partitionKeys returns how many keys setPartition names.
+func partitionKeys(old, next meta.Partition) int {
+	return 2 + len(old.Replicas) + len(meta.Except(next.Replicas, old.Replicas...))
+}
 
 // setPartition writes a partition's next record, on condition that its replicas
 // are as live, or as absent, as the rules took them to be.

@@ -47,8 +47,11 @@ func CreateTopic(ctx context.Context, c *controller.Controller, broker *settings
 		shape = broker.TransactionsTopic
 		overrides["compression.type"], overrides["unclean.leader.election.enable"] = "uncompressed", "false"
 	}
+	if shape.MinInSyncReplicas > 0 {
+		overrides["min.insync.replicas"] = strconv.Itoa(shape.MinInSyncReplicas)
+	}
 	overrides["segment.bytes"] = strconv.Itoa(shape.SegmentBytes)
-	if err := c.CreateInternal(ctx, name, shape.Partitions, overrides); err != nil {
+	if err := c.CreateInternal(ctx, name, shape, overrides); err != nil {
 		return errcode.Errorf(kerr.CoordinatorNotAvailable, "%w", err)
 	}
 	return nil
@@ -58,10 +61,8 @@ func CreateTopic(ctx context.Context, c *controller.Controller, broker *settings
 func Find(cluster *meta.Cluster, name, key string) (meta.Node, error) {
 	if topic := cluster.Topic(name); topic != nil {
 		leader := topic.Partitions[PartitionOf(key, len(topic.Partitions))].Leader
-		for _, node := range cluster.Nodes() {
-			if node.ID == leader {
-				return node, nil
-			}
+		if node, ok := cluster.Node(leader); ok && cluster.Presence(leader).Epoch != 0 {
+			return node, nil
 		}
 	}
 	return meta.Node{}, errcode.Errorf(kerr.CoordinatorNotAvailable, "no node leads this key's partition of %s", name)

@@ -81,6 +81,9 @@ func (c *Cluster) ID() string {
 
 // Topic returns the named topic, or nil.
 func (c *Cluster) Topic(name string) *Topic {
+	if len(name) > MaxTopicNameBytes {
+		return nil // not worth hashing
+	}
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.state.topics[name]
@@ -107,6 +110,13 @@ func (c *Cluster) PartitionCount() int {
 	return c.state.partitions
 }
 
+// RecordCount is PartitionCount with a partition and its twin in a companion as one.
+func (c *Cluster) RecordCount() int {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.state.partitions - c.state.twins
+}
+
 // Settings returns the broker settings that were changed at run time for one
 // node, or for AllNodes.
 func (c *Cluster) Settings(node int32) map[string]string {
@@ -120,4 +130,11 @@ func (c *Cluster) Quotas() []Quota {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return slices.Collect(maps.Values(c.state.quotas))
+}
+
+// Quota returns an entity's limits, and how many entities have any.
+func (c *Cluster) Quota(entity Entity) (limits map[string]float64, entities int) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.state.quotas[entity.Key()].Limits, len(c.state.quotas)
 }

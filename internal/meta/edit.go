@@ -143,16 +143,29 @@ func (e *Edit) SetID(id string) { e.put(clusterIDKey, id) }
 // PutTopic creates a topic that is no companion, or changes its settings or its
 // companion, or adds partitions. To change one that exists, see SetPartition.
 func (e *Edit) PutTopic(topic *Topic) {
-	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Companion: topic.CompanionID, Replicas: make([][]int32, len(topic.Partitions))}
-	for i, partition := range topic.Partitions {
-		record.Replicas[i] = partition.Replicas
-	}
-	e.put(topicPrefix+topic.Name, record)
+	e.put(topicPrefix+topic.Name, recordOf(topic))
 	added := len(topic.Partitions)
 	if old := e.cluster.Topic(topic.Name); old != nil {
 		added -= len(old.Partitions)
 	}
 	e.txn.RoomBytes += leadershipBytes * int64(added)
+}
+
+// Fits reports whether PutTopic of topic stays within MaxItemBytes, or need not.
+func (e *Edit) Fits(topic *Topic) bool {
+	if !e.cluster.Shared() {
+		return true
+	}
+	value, err := json.Marshal(recordOf(topic))
+	return err == nil && len(value) <= MaxItemBytes
+}
+
+func recordOf(topic *Topic) topicRecord {
+	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Companion: topic.CompanionID, Replicas: make([][]int32, len(topic.Partitions))}
+	for i, partition := range topic.Partitions {
+		record.Replicas[i] = partition.Replicas
+	}
+	return record
 }
 
 // DeleteTopic deletes a topic, its companion, and all that is known of its partitions.

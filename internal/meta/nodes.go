@@ -84,11 +84,26 @@ func (c *Cluster) Presences() map[int32]Presence {
 	return maps.Clone(c.state.presences)
 }
 
-// PutNode registers a node or changes its address.
-func (e *Edit) PutNode(node Node) { e.put(nodeKey(nodePrefix, node.ID), node) }
+// Retired reports that a node was unregistered, and has not joined since.
+func (c *Cluster) Retired(id int32) bool {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.state.retired[id]
+}
 
-// DeleteNode forgets a node.
-func (e *Edit) DeleteNode(id int32) { e.delete(nodeKey(nodePrefix, id)) }
+// PutNode registers a node or changes its address.
+func (e *Edit) PutNode(node Node) {
+	if e.put(nodeKey(nodePrefix, node.ID), node); e.cluster.Retired(node.ID) {
+		e.delete(nodeKey(retiredPrefix, node.ID))
+	}
+}
+
+// DeleteNode forgets all of a node but that it was Retired.
+func (e *Edit) DeleteNode(id int32) {
+	e.delete(nodeKey(nodePrefix, id))
+	e.delete(nodeKey(settingsPrefix, id))
+	e.put(nodeKey(retiredPrefix, id), true)
+}
 
 // PutPresence ties a Presence to the lease of this Cluster's store.
 func (e *Edit) PutPresence(id int32, presence Presence) {

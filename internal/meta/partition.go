@@ -10,7 +10,8 @@ const NoLeader int32 = -1
 // so a change must copy them.
 type Partition struct {
 	// Replicas has the preferred leader first. During a reassignment it holds the
-	// new replicas and then those that are Removing.
+	// new replicas and then those that are Removing. One that is also Adding was
+	// added by a reassignment that this one replaced.
 	Replicas []int32 `json:"replicas,omitempty"`
 	Adding   []int32 `json:"adding,omitempty"`
 	Removing []int32 `json:"removing,omitempty"`

@@ -24,6 +24,9 @@ type Topic struct {
 	TargetID uuid.UUID
 }
 
+// Companion describes the companion of a topic that has a CompanionID.
+func (t *Topic) Companion() *Topic { return companionOf(t) }
+
 // MaxTopicNameBytes is the longest name that a topic can have.
 const MaxTopicNameBytes = 249
 
@@ -73,6 +76,7 @@ const (
 	presencePrefix   = "live/"
 	credentialPrefix = "credential/"
 	nodePrefix       = "node/"
+	retiredPrefix    = "retired/"
 	settingsPrefix   = "settings/"
 	quotaPrefix      = "quota/"
 )

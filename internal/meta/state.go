@@ -21,6 +21,8 @@ type state struct {
 	topics         map[string]*Topic
 	topicsByID     map[uuid.UUID]*Topic
 	partitions     int
+	twins          int // the partitions of companions
+	retired        map[int32]bool
 	nodes          map[int32]Node
 	presences      map[int32]Presence
 	credentials    map[string]Credentials
@@ -34,6 +36,7 @@ func newState() state {
 		topics:      map[string]*Topic{},
 		topicsByID:  map[uuid.UUID]*Topic{},
 		nodes:       map[int32]Node{},
+		retired:     map[int32]bool{},
 		presences:   map[int32]Presence{},
 		credentials: map[string]Credentials{},
 		settings:    map[int32]map[string]string{},
@@ -124,6 +127,8 @@ func (a *applier) entry(entry Entry) (err error) {
 	case nodePrefix:
 		a.delta.Nodes = true
 		err = decodeByNode(a.nodes, name, entry)
+	case retiredPrefix:
+		err = decodeByNode(a.retired, name, entry)
 	case presencePrefix:
 		a.delta.Nodes = true
 		err = decodeByNode(a.presences, name, entry)
@@ -175,7 +180,7 @@ func (a *applier) topic(name string, entry Entry) error {
 
 // uninstall takes old out, and reports whether it lives on as its successor.
 func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
-	a.partitions -= len(old.Partitions)
+	a.count(old, -1)
 	delete(a.topics, old.Name)
 	delete(a.topicsByID, old.ID)
 	if old.ID != successor {
@@ -184,9 +189,15 @@ func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
 	return old.ID == successor
 }
 
+func (a *applier) count(topic *Topic, sign int) {
+	if a.partitions += sign * len(topic.Partitions); topic.IsCompanion() {
+		a.twins += sign * len(topic.Partitions)
+	}
+}
+
 func (a *applier) install(topic *Topic) {
 	if a.topicsByID[topic.ID] == nil {
-		a.partitions += len(topic.Partitions)
+		a.count(topic, 1)
 	}
 	a.topics[topic.Name], a.topicsByID[topic.ID], a.fresh[topic.ID] = topic, topic, topic
 }

@@ -1,0 +1,56 @@
+package api
+
+import (
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/wire"
+)
+
+// The kinds of election.
+const (
+	preferredElection = 0
+	uncleanElection   = 1
+)
+
+var errElectionType = errcode.Errorf(kerr.InvalidRequest, "the election type is neither preferred (0) nor unclean (1)")
+
+func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest, resp *kmsg.ElectLeadersResponse) error {
+	var refs []controller.PartitionRef
+	if req.Topics != nil { // a null list asks for everything, and an empty one for nothing
+		refs = []controller.PartitionRef{}
+	}
+	for _, topic := range req.Topics {
+		refs = appendRefs(refs, topic.Topic, topic.Partitions)
+	}
+	var elections []controller.Election
+	err := errElectionType
+	if req.ElectionType == preferredElection || req.ElectionType == uncleanElection {
+		ctx, cancel := h.within(call, req.TimeoutMillis)
+		defer cancel()
+		elections, err = h.Controller.ElectLeaders(ctx, refs, req.ElectionType == uncleanElection)
+	}
+	if resp.ErrorCode = errcode.Of(err); err != nil {
+		for _, ref := range refs {
+			elections = append(elections, controller.Election{PartitionRef: ref, Err: err})
+		}
+	}
+	for i, election := range elections {
+		if i == 0 || election.Topic != elections[i-1].Topic {
+			resp.Topics = append(resp.Topics, kmsg.ElectLeadersResponseTopic{Topic: election.Topic})
+		}
+		topic, result := &resp.Topics[len(resp.Topics)-1], kmsg.ElectLeadersResponseTopicPartition{Partition: election.Index}
+		result.ErrorCode, result.ErrorMessage = verdict(i, election.Err)
+		topic.Partitions = append(topic.Partitions, result)
+	}
+	return nil
+}
+
+func appendRefs(refs []controller.PartitionRef, topic string, partitions []int32) []controller.PartitionRef {
+	for _, index := range partitions {
+		refs = append(refs, controller.PartitionRef{Topic: topic, Index: index})
+	}
+	return refs
+}

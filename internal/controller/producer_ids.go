@@ -1,0 +1,62 @@
+package controller
+
+import (
+	"context"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+const producerIDBlock = 1000
+
+type idBlock struct{ next, end int64 }
+
+// NextProducerID returns an id that no producer of this cluster has had.
+func (c *Controller) NextProducerID(ctx context.Context) (int64, error) {
+	ctx, cancel := c.Within(ctx, unaskedTimeout)
+	defer cancel()
+	var block idBlock
+	select {
+	case block = <-c.producerIDs:
+		defer func() { c.producerIDs <- block }()
+	case <-ctx.Done():
+		return 0, c.noProducerID(ctx.Err())
+	}
+	if block.next == block.end {
+		var first int64
+		err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
+			first = edit.ReserveProducerIDs(producerIDBlock)
+			return nil
+		})
+		if err != nil {
+			return 0, c.noProducerID(err)
+		}
+		block = idBlock{first, first + producerIDBlock}
+	}
+	block.next++
+	return block.next - 1, nil
+}
+
+// noProducerID has Kafka's code for a broker that waits for a block, on which
+// every producer asks again.
+func (c *Controller) noProducerID(err error) error {
+	if c.cluster.Shared() {
+		return errcode.Errorf(kerr.CoordinatorLoadInProgress, "reserving producer ids: %w", err)
+	}
+	return notStored(err)
+}
+
+// stockProducerIDs reserves a block before the node serves, so that new producers
+// can start even if the store then loses its quorum.
+func (c *Controller) stockProducerIDs(edit *meta.Edit) {
+	first := edit.ReserveProducerIDs(producerIDBlock)
+	edit.Then(func() {
+		select {
+		case <-c.producerIDs:
+			c.producerIDs <- idBlock{first, first + producerIDBlock}
+		default: // someone is reserving another
+		}
+	})
+}
