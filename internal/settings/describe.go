@@ -9,8 +9,10 @@ type Entry struct {
 	Source   Source
 	Type     Type
 	ReadOnly bool
-	Doc      string
-	Synonyms []Synonym // strongest first
+	// Sensitive says that it is a secret, and so has no Value and no Synonyms.
+	Sensitive bool
+	Doc       string
+	Synonyms  []Synonym // strongest first
 }
 
 // A Synonym is one of the values that compete for an Entry.
@@ -26,7 +28,7 @@ var (
 )
 
 func (s *setting) hasEffect() bool {
-	return s.toBroker != nil || s.toTopic != nil || s.defaultFor != nil && s.defaultFor.hasEffect()
+	return s.toBroker != nil || s.toTopic != nil || s.toListener != nil || s.defaultFor != nil && s.defaultFor.hasEffect()
 }
 
 func writeDocs() map[*setting]string {
@@ -120,7 +122,9 @@ func (s *Set) DescribeNode(nodes int) []Entry {
 			continue
 		}
 		e.ReadOnly = !setting.dynamic
-		e.list(l, setting)
+		if e.list(l, setting); setting.kind == password {
+			e.Sensitive, e.Value, e.Synonyms = true, nil, nil
+		}
 		entries = append(entries, e)
 	}
 	return entries

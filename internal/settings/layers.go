@@ -63,8 +63,7 @@ func deriveTopicDefaults() (derived []*setting) {
 }
 
 func checkBrokerValue(name, given string) error {
-	s := brokerByName[name]
-	if s != nil {
+	if s := brokerSetting(name); s != nil {
 		_, err := s.parse(given)
 		return err
 	}
@@ -77,6 +76,7 @@ func checkBrokerValue(name, given string) error {
 // layers holds the broker settings that were given, by source.
 type layers struct {
 	thisNode, allNodes, static map[string]string
+	security                   Security // read once from static
 	// replicas, unless 0, lowers the capped presets to what a topic really gets.
 	replicas int
 }
@@ -158,7 +158,7 @@ func (l layers) inherited(topic *setting) (candidate, bool) {
 }
 
 func (l layers) snapshot() *snapshot {
-	result := &snapshot{layers: l}
+	result := &snapshot{layers: l, broker: Broker{Security: l.security}}
 	for _, s := range nodeSettings {
 		if c, ok := l.find(s); ok && s.toBroker != nil {
 			s.toBroker(&result.broker, c.value)

@@ -20,6 +20,8 @@ const (
 	long    Type = 5
 	double  Type = 6
 	list    Type = 7
+	// password is a secret: its value is in no error and no description.
+	password Type = 9
 )
 
 // Limits on one value. Only lists of replicas need the protocol's full length.
@@ -42,6 +44,8 @@ type setting struct {
 
 	toBroker func(*Broker, value)
 	toTopic  func(*Topic, value)
+	// toListener fills each listener's field, from its own prefixed form if given.
+	toListener func(*Listener, value)
 
 	// inherits names the broker settings that give a topic setting its default,
 	// strongest first. Their rows are derived from this one.
@@ -72,6 +76,7 @@ type value struct {
 // A rule bounds a setting's values. The zero rule allows all of its type.
 type rule struct {
 	text     string
+	advice   string // for whoever breaks it
 	holds    func(value) bool
 	maxBytes int
 }
@@ -91,6 +96,17 @@ func automaticOr(r rule) rule {
 
 func oneOf(choices ...string) rule {
 	return rule{text: strings.Join(choices, " or "), holds: func(v value) bool { return slices.Contains(choices, v.text) }}
+}
+
+func anyCase(choices ...string) rule {
+	return rule{text: strings.Join(choices, " or "), holds: func(v value) bool {
+		return slices.ContainsFunc(choices, func(choice string) bool { return strings.EqualFold(choice, v.text) })
+	}}
+}
+
+func (r rule) advising(advice string) rule {
+	r.advice = "; " + advice
+	return r
 }
 
 func anyOf(choices ...string) rule {
@@ -123,9 +139,12 @@ func (s *setting) parse(given string) (value, error) {
 	if err := s.checkSize(given); err != nil {
 		return value{}, err
 	}
+	if s.kind == password {
+		return value{text: trim(given)}, nil
+	}
 	v, err := s.kind.parse(trim(given))
 	if err == nil && s.allow.holds != nil && !s.allow.holds(v) {
-		err = errors.New(s.allow.text)
+		err = errors.New(s.allow.text + s.allow.advice)
 	}
 	if err != nil {
 		return value{}, fmt.Errorf("%s cannot be %.100q: it must be %w", s.name, given, err)

@@ -37,7 +37,11 @@ func New(static map[string]string) (*Set, error) {
 	if id := cmp.Or(static[nodeID], static[brokerID]); id != "" {
 		own[nodeID], own[brokerID] = id, cmp.Or(static[brokerID], id)
 	}
-	first := layers{static: own}.snapshot()
+	security, err := readSecurity(own)
+	if err != nil {
+		return nil, err
+	}
+	first := layers{static: own, security: security}.snapshot()
 	if id, _ := first.find(brokerByName[brokerID]); id.number != int64(first.broker.NodeID) {
 		return nil, fmt.Errorf("%s is %d but %s is %d: set only %[3]s", brokerID, id.number, nodeID, first.broker.NodeID)
 	}
@@ -52,7 +56,9 @@ func New(static map[string]string) (*Set, error) {
 // SetDynamic replaces the broker settings that were changed at run time. It
 // keeps the maps, and passes over an entry that this version would not accept.
 func (s *Set) SetDynamic(allNodes, thisNode map[string]string) {
-	s.current.Store(layers{thisNode: thisNode, allNodes: allNodes, static: s.current.Load().static}.snapshot())
+	next := s.current.Load().layers
+	next.allNodes, next.thisNode = allNodes, thisNode
+	s.current.Store(next.snapshot())
 }
 
 // Broker returns the current broker settings, which must not be modified.

@@ -1,0 +1,118 @@
+package auth
+
+import (
+	"crypto/hmac"
+	"crypto/pbkdf2"
+	"crypto/sha256"
+	"crypto/subtle"
+	"math/big"
+
+	"github.com/xdg-go/scram"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+// Kafka's bounds on the iterations of a credential.
+const (
+	minIterations = 4096
+	maxIterations = 16384
+)
+
+var hashes = map[string]scram.HashGeneratorFcn{settings.Scram256: scram.SHA256, settings.Scram512: scram.SHA512}
+
+func mac(hash scram.HashGeneratorFcn, key []byte, text string) []byte {
+	h := hmac.New(hash, key)
+	h.Write([]byte(text))
+	return h.Sum(nil)
+}
+
+func digest(hash scram.HashGeneratorFcn, data []byte) []byte {
+	h := hash()
+	h.Write(data)
+	return h.Sum(nil)
+}
+
+// credentialOf returns what RFC 5802 has a server keep of a salted password.
+func credentialOf(mechanism string, salted, salt []byte, iterations int) meta.Credential {
+	hash := hashes[mechanism]
+	return meta.Credential{
+		Iterations: iterations, Salt: salt,
+		StoredKey: digest(hash, mac(hash, salted, "Client Key")), ServerKey: mac(hash, salted, "Server Key"),
+	}
+}
+
+// derive takes the password as it is, as Kafka does, without SASLprep. If the
+// system's policy forbids the derivation, the credential matches nothing.
+func derive(mechanism, password string, salt []byte, iterations int) meta.Credential {
+	hash := hashes[mechanism]
+	salted, err := pbkdf2.Key(hash, password, salt, iterations, hash().Size())
+	if err != nil {
+		return meta.Credential{Iterations: iterations, Salt: salt}
+	}
+	return credentialOf(mechanism, salted, salt, iterations)
+}
+
+// users are those who may log in to one listener: the ones in its settings, and
+// by SCRAM, the stored ones too.
+type users struct {
+	cluster *meta.Cluster
+	logins  map[string]settings.Login
+	// derived is filled in advance, or a slow answer would show who is in the settings.
+	derived map[account]meta.Credential
+}
+
+type account struct{ mechanism, user string }
+
+func newUsers(cluster *meta.Cluster, logins map[string]settings.Login) *users {
+	u := &users{cluster: cluster, logins: logins, derived: map[account]meta.Credential{}}
+	for mechanism := range hashes {
+		for user, password := range logins[mechanism].Passwords {
+			a := account{mechanism, user}
+			u.derived[a] = derive(mechanism, password, u.salt(a), minIterations)
+		}
+	}
+	return u
+}
+
+// salt makes one up that is the same on every node and after a restart, as a
+// stored one would be, in either of the shapes that clients give theirs. No
+// stranger can compute it, since none is told the cluster's id.
+func (u *users) salt(a account) []byte {
+	sum := mac(scram.SHA256, []byte(u.cluster.ID()), a.mechanism+" "+a.user)
+	if sum[31]&1 == 0 {
+		return sum[:24]
+	}
+	const javaBits = 130
+	number := new(big.Int).SetBytes(sum)
+	return number.Rsh(number, uint(8*len(sum)-javaBits)).Append(nil, 36)
+}
+
+// credential returns a decoy that no password matches if there is no such account.
+func (u *users) credential(a account) (c meta.Credential, known bool) {
+	decoy := meta.Credential{Iterations: minIterations, Salt: u.salt(a)}
+	stored, isStored := u.cluster.Credentials(a.user)[a.mechanism]
+	if derived, ok := u.derived[a]; ok {
+		return derived, true
+	} else if isStored {
+		return stored, true
+	}
+	return decoy, false
+}
+
+// listed reports whether the settings give user this password for mechanism.
+func (u *users) listed(a account, password string) bool {
+	want, known := u.logins[a.mechanism].Passwords[a.user]
+	wantSum, sum := sha256.Sum256([]byte(want)), sha256.Sum256([]byte(password))
+	return subtle.ConstantTimeCompare(wantSum[:], sum[:]) == 1 && known
+}
+
+// accepts reports whether a login with this password would succeed. For SCRAM
+// that takes milliseconds.
+func (u *users) accepts(a account, password string) bool {
+	if a.mechanism == settings.Plain {
+		return u.listed(a, password)
+	}
+	c, known := u.credential(a)
+	return hmac.Equal(derive(a.mechanism, password, c.Salt, c.Iterations).StoredKey, c.StoredKey) && known && len(c.StoredKey) > 0
+}

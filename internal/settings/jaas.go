@@ -1,0 +1,87 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// MaxUserBytes and MaxPasswordBytes keep a login within the frames that a
+// connection may send before it has authenticated.
+const (
+	MaxUserBytes     = 255
+	MaxPasswordBytes = 1024
+)
+
+// A Login is one entry of sasl.jaas.config.
+type Login struct {
+	// Username, if not empty, is who this node is to the others.
+	Username string
+	// Passwords are by user, Username's included.
+	Passwords map[string]string
+}
+
+const jaasWord = `"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^\s"'=;]+`
+
+var (
+	jaasHead   = regexp.MustCompile(`^([\w.$]+)\s+(?i:required|requisite|sufficient|optional)\b\s*`)
+	jaasOption = regexp.MustCompile(`^(` + jaasWord + `)\s*=\s*(` + jaasWord + `)\s*`)
+	jaasEscape = regexp.MustCompile(`\\.`)
+
+	loginModules = []string{"org.apache.kafka.common.security.plain.PlainLoginModule", "org.apache.kafka.common.security.scram.ScramLoginModule"}
+)
+
+// parseJAAS reads one login module. Its errors quote nothing, since a misplaced
+// quotation mark can make any part of the text a password.
+func parseJAAS(text string) (Login, error) {
+	head := jaasHead.FindStringSubmatch(text)
+	if head == nil || !slices.Contains(loginModules, head[1]) {
+		return Login{}, fmt.Errorf(`it must start with "%s required" or "%s required"`, loginModules[0], loginModules[1])
+	}
+	login, ownPassword := Login{Passwords: map[string]string{}}, ""
+	text = text[len(head[0]):]
+	for place := 1; text != ";"; place++ {
+		option := jaasOption.FindStringSubmatch(text)
+		if option == nil {
+			return Login{}, fmt.Errorf(`after %d options there is neither another name="value" nor the one semicolon that ends it`, place-1)
+		}
+		text = text[len(option[0]):]
+		switch name, value := unquote(option[1]), unquote(option[2]); {
+		case name == "username":
+			login.Username = value
+		case name == "password":
+			ownPassword = value
+		case strings.HasPrefix(name, "user_"):
+			login.Passwords[name[len("user_"):]] = value
+		default:
+			return Login{}, fmt.Errorf("option %d is none of username, password and user_NAME", place)
+		}
+	}
+	if listed, ok := login.Passwords[login.Username]; ok && listed != ownPassword {
+		return Login{}, errors.New("password differs from the one in the user_ option for username")
+	}
+	if login.Username != "" || ownPassword != "" {
+		login.Passwords[login.Username] = ownPassword
+	}
+	for user, password := range login.Passwords {
+		if user == "" || password == "" || len(user) > MaxUserBytes || len(password) > MaxPasswordBytes {
+			return Login{}, fmt.Errorf("each user needs a name of 1 to %d bytes and a password of 1 to %d", MaxUserBytes, MaxPasswordBytes)
+		}
+	}
+	return login, nil
+}
+
+// unquote reads a backslash as Java does, but for octal codes.
+func unquote(word string) string {
+	if word[0] != '"' && word[0] != '\'' {
+		return word
+	}
+	return jaasEscape.ReplaceAllStringFunc(word[1:len(word)-1], func(escape string) string {
+		if i := strings.Index("abfnrtv", escape[1:]); i >= 0 {
+			return "\a\b\f\n\r\t\v"[i : i+1]
+		}
+		return escape[1:]
+	})
+}
