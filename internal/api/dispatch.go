@@ -18,10 +18,11 @@ func (h *Handler) Admit(key, version int16) (wire.Rules, error) {
 	}
 	r := &routeByKey[key]
 	rules := wire.Rules{
-		Name:      r.name,
-		MaxBytes:  r.maxBytes,
-		Pipelined: r.key == kmsg.Produce,
-		LongPoll:  longPolls[r.key],
+		Name:        r.name,
+		MaxBytes:    r.maxBytes,
+		Pipelined:   r.key == kmsg.Produce,
+		LongPoll:    longPolls[r.key],
+		BeforeLogin: r.key == kmsg.ApiVersions || r.key == kmsg.SASLHandshake || r.key == kmsg.SASLAuthenticate,
 	}
 	// A client learns the versions by asking in its newest, and can read the
 	// answer only if its header never changes.
@@ -37,7 +38,12 @@ func (h *Handler) Admit(key, version int16) (wire.Rules, error) {
 }
 
 // Serve implements wire.Handler.
-func (h *Handler) Serve(call *wire.Request) error { return routeByKey[call.Key].serve(h, call) }
+func (h *Handler) Serve(call *wire.Request) error {
+	if !call.MayActAsNode && !screened[call.Key] {
+		return fmt.Errorf("only nodes and super.users may send it, and the user is %.100q", call.User)
+	}
+	return routeByKey[call.Key].serve(h, call)
+}
 
 type serveFunc func(*Handler, *wire.Request) error
 
@@ -73,7 +79,16 @@ func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Re
 			return errLongString
 		}
 		resp := req.ResponseKind().(Resp)
-		return f(h, call, req, resp, func() { send(call, resp) })
+		refusal := screen(call, req, resp)
+		done := func() {
+			refusal.write()
+			send(call, resp)
+		}
+		if refusal.whole {
+			done()
+			return nil
+		}
+		return f(h, call, req, resp, done)
 	}
 }
 

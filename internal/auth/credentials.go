@@ -49,8 +49,7 @@ func Alter(ctx context.Context, cluster *meta.Cluster, cfg *settings.Security, a
 			outcomes[place].Err = errAlteredTwice
 		}
 	}
-	// Each round is one commit, so that none is repeated after it has succeeded.
-	const usersPerCommit = 100
+	const usersPerCommit = meta.MaxTxnKeys / 2
 	for start := 0; start < len(wanted); start += usersPerCommit {
 		end := min(start+usersPerCommit, len(wanted))
 		commit(ctx, cluster, wanted[start:end], outcomes[start:end])
@@ -81,11 +80,15 @@ func commit(ctx context.Context, cluster *meta.Cluster, wanted []Alteration, out
 		}
 		return nil
 	})
+	code := kerr.KafkaStorageError
+	if cluster.Shared() || ctx.Err() != nil {
+		code = kerr.RequestTimedOut
+	}
 	for i := range outcomes {
 		switch o := &outcomes[i]; {
 		case o.Err != nil:
 		case err != nil:
-			o.Err = err
+			o.Err = errcode.Errorf(code, "storing the credential: %w", err)
 		case overLimit[i]:
 			o.Err = errcode.Errorf(kerr.PolicyViolation, "there are %d users, which is the limit", MaxUsers)
 		}

@@ -4,15 +4,19 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/settings"
 )
+
+// AsListed, as Config.Listen, takes every address from the setting "listeners".
+const AsListed = "as listed"
 
 // socketlessAddress is advertised by a node that has only Dial.
 const socketlessAddress = "pawl.invalid:9092"
@@ -28,10 +32,12 @@ func splitAddress(address string) (host string, port int32, err error) {
 	return host, int32(number), nil
 }
 
+func joinAddress(a meta.Address) string { return net.JoinHostPort(a.Host, strconv.Itoa(int(a.Port))) }
+
 func unspecified(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
 
 func checkAddresses(listen, advertise string) error {
-	if _, _, err := splitAddress(listen); listen != "" && err != nil {
+	if _, _, err := splitAddress(listen); listen != "" && listen != AsListed && err != nil {
 		return fmt.Errorf("the address to listen on: %w", err)
 	}
 	if advertise == "" {
@@ -47,28 +53,55 @@ func checkAddresses(listen, advertise string) error {
 	return nil
 }
 
-// listen opens the Kafka port, if there is to be one, and returns where clients
-// are to find it.
-func listen(address, advertise string, logger *slog.Logger) (listener net.Listener, self meta.Node, err error) {
-	if self.Host, self.Port, err = splitAddress(cmp.Or(advertise, address, socketlessAddress)); err != nil || address == "" {
-		return nil, self, err
-	}
-	if unspecified(self.Host) {
-		if self.Host, err = os.Hostname(); err != nil {
-			return nil, self, fmt.Errorf("finding this host's name to advertise: %w", err)
+// listen opens the port of the listener at index, if there are to be sockets, and
+// returns where its clients are to find it. first is that address for index 0.
+func (n *Node) listen(l settings.Listener, index int, first meta.Address) (socket net.Listener, told meta.Address, err error) {
+	if index == 0 {
+		l.Advertised = cmp.Or(n.cfg.Advertise, l.Advertised)
+		if n.cfg.Listen != AsListed {
+			l.Address = cmp.Or(n.cfg.Listen, socketlessAddress)
 		}
 	}
-	listener, err = net.Listen("tcp", address)
+	if told.Host, told.Port, err = splitAddress(cmp.Or(l.Advertised, l.Address)); err != nil {
+		return nil, told, err
+	}
+	if n.cfg.Listen == "" {
+		if index > 0 && l.Advertised == "" {
+			told = meta.Address{Host: first.Host, Port: told.Port}
+			if told.Port == 0 || told.Port == first.Port {
+				told.Port = first.Port + int32(index)
+			}
+		}
+		return nil, told, nil
+	}
+	if unspecified(told.Host) {
+		if told.Host, err = os.Hostname(); err != nil {
+			return nil, told, fmt.Errorf("finding this host's name to advertise: %w", err)
+		}
+	}
+	socket, err = net.Listen("tcp", l.Address)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, self, fmt.Errorf("cannot listen on %s, since another program does: %w", address, syscall.EADDRINUSE)
+		return nil, told, fmt.Errorf("cannot listen on %s, since another program does: %w", l.Address, syscall.EADDRINUSE)
 	}
 	if err != nil {
-		return nil, self, fmt.Errorf("cannot listen on %s: %w", address, err)
+		return nil, told, fmt.Errorf("cannot listen on %s: %w", l.Address, err)
 	}
-	bound := listener.Addr().(*net.TCPAddr)
-	self.Port = cmp.Or(self.Port, int32(bound.Port))
-	if !bound.IP.IsLoopback() {
-		logger.Warn("listening beyond loopback with no authentication: anyone who can reach this port can read, write and delete", "address", address)
+	n.onStop(func() { _ = socket.Close() }) // the server has done so, if it started
+	bound := socket.Addr().(*net.TCPAddr)
+	told.Port = cmp.Or(told.Port, int32(bound.Port))
+	if warning := exposure(l); warning != "" && !bound.IP.IsLoopback() {
+		n.Logger.Warn(warning, "address", l.Address)
 	}
-	return listener, self, nil
+	return socket, told, nil
+}
+
+// exposure says what is risked by a listener that other hosts can reach.
+func exposure(l settings.Listener) string {
+	switch {
+	case !l.Authenticates():
+		return "listening beyond loopback with no authentication: anyone who can reach this port can read, write and delete"
+	case !l.Encrypts() && slices.Contains(l.Mechanisms, settings.Plain):
+		return "listening beyond loopback with PLAIN and no TLS: anyone who can watch the network can read passwords"
+	}
+	return ""
 }

@@ -4,29 +4,79 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"slices"
 
+	"github.com/pawlmq/pawl/internal/auth"
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
 // ports is the node's side of the Kafka protocol.
 type ports struct {
-	listener net.Listener // nil if Dial is the only way in
-	server   *wire.Server
+	guard     *auth.Guard
+	listeners []*port // in the order of the settings
+	server    *wire.Server
 }
 
-// preparePorts finds what is wrong with the addresses before anything is written.
-func (n *Node) preparePorts(context.Context) error {
-	return checkAddresses(n.cfg.Listen, n.cfg.Advertise)
+// A port is one listener.
+type port struct {
+	Listener
+	rules  wire.Listener
+	socket net.Listener // nil if Dial is the only way in
 }
 
-// bindPorts comes late, so that the port takes only what the node can soon answer.
-func (n *Node) bindPorts(context.Context) error {
-	listener, self, err := listen(n.cfg.Listen, n.cfg.Advertise, n.Logger)
-	if listener != nil {
-		n.onStop(func() { _ = listener.Close() }) // the server has done so, if it started
+// A Listener describes one of a node's Kafka ports.
+type Listener struct {
+	Name, Protocol string
+	// Addr is the address that its clients are told.
+	Addr string
+	// Mechanisms is empty without SASL.
+	Mechanisms []string
+}
+
+// preparePorts finds what is wrong with the addresses and the certificates before
+// anything is written.
+func (n *Node) preparePorts(context.Context) (err error) {
+	if err := checkAddresses(n.cfg.Listen, n.cfg.Advertise); err != nil {
+		return err
 	}
-	n.listener, n.self.Host, n.self.Port = listener, self.Host, self.Port
+	security := n.Settings.Broker().Security
+	for _, warning := range security.Warnings {
+		n.Logger.Warn(warning)
+	}
+	n.guard, err = auth.New(security, n.Logger)
 	return err
+}
+
+// bindPorts comes late, so that the ports take only what the node can soon answer.
+func (n *Node) bindPorts(context.Context) error {
+	if err := n.guard.Check(n.Cluster); err != nil {
+		return err
+	}
+	security := n.Settings.Broker().Security
+	var first meta.Address
+	for i, l := range n.guard.Listeners {
+		socket, address, err := n.listen(l.Listener, i, first)
+		if err != nil {
+			return err
+		}
+		p := &port{socket: socket, Listener: Listener{l.Name, l.Protocol, joinAddress(address), l.Mechanisms}, rules: wire.Listener{
+			Name: l.Name, TLS: l.ServerTLS(), CertificateUser: auth.CertificateUser,
+			Mechanisms: l.Mechanisms, Begin: l.Begin, FailureDelay: security.FailureDelay, Rights: n.guard.Rights,
+		}}
+		if n.listeners = append(n.listeners, p); i == 0 {
+			first = address
+		}
+		if i == security.InterNode {
+			n.self.Host, n.self.Port = address.Host, address.Port
+			continue
+		}
+		if n.self.Listeners == nil {
+			n.self.Listeners = map[string]meta.Address{}
+		}
+		n.self.Listeners[l.Name] = address
+	}
+	return nil
 }
 
 func (n *Node) servePorts(context.Context) error {
@@ -36,6 +86,7 @@ func (n *Node) servePorts(context.Context) error {
 	if n.cfg.WrapHandler != nil {
 		handler = n.cfg.WrapHandler(handler)
 	}
+	n.guard.Follow(n.Cluster)
 	n.server = wire.NewServer(wire.Config{
 		Handler:         handler,
 		Wheel:           n.wheel,
@@ -47,8 +98,10 @@ func (n *Node) servePorts(context.Context) error {
 		Observe:         n.observeRequest,
 	})
 	n.onStop(n.server.Close)
-	if n.listener != nil {
-		n.server.Listen(wrappingListener{n.listener, n})
+	for _, p := range n.listeners {
+		if p.socket != nil {
+			n.server.Listen(wrappingListener{p.socket, n}, &p.rules)
+		}
 	}
 	return nil
 }
@@ -73,22 +126,41 @@ func (n *Node) wrap(socket net.Conn) net.Conn {
 	return n.cfg.WrapSocket(socket)
 }
 
-// dialNode connects to another node of the cluster.
-func (n *Node) dialNode(ctx context.Context, address string) (net.Conn, error) {
+// dialNode connects to another node of the cluster, and logs in.
+func (n *Node) dialNode(ctx context.Context, address string) (socket net.Conn, err error) {
 	if n.cfg.DialNode != nil {
-		return n.cfg.DialNode(ctx, address)
+		socket, err = n.cfg.DialNode(ctx, address)
+	} else {
+		socket, err = new(net.Dialer).DialContext(ctx, "tcp", address)
 	}
-	return new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return n.guard.Connect(ctx, socket, address)
 }
 
-// Addr returns the address that clients are told.
-func (n *Node) Addr() string { return n.self.Addr() }
+// Listeners returns the node's Kafka ports, in the order of the settings.
+func (n *Node) Listeners() []Listener {
+	listeners := make([]Listener, len(n.listeners))
+	for i, p := range n.listeners {
+		listeners[i] = p.Listener
+	}
+	return listeners
+}
 
-// Dial returns a connection to the node that uses no socket.
-func (n *Node) Dial() (net.Conn, error) {
+// Addr returns the address that the first listener's clients are told.
+func (n *Node) Addr() string { return n.listeners[0].Addr }
+
+// Dial returns a connection to the first listener that uses no socket. As on a
+// socket, TLS and SASL are up to the caller.
+func (n *Node) Dial() (net.Conn, error) { return n.DialAddr(n.Addr()) }
+
+// DialAddr is Dial for the listener that advertises address, or else the first.
+func (n *Node) DialAddr(address string) (net.Conn, error) {
+	p := n.listeners[max(0, slices.IndexFunc(n.listeners, func(p *port) bool { return p.Addr == address }))]
 	client, server := wire.Pipe()
-	if err := n.server.ServeConn(n.wrap(server)); err != nil {
-		return nil, fmt.Errorf("connecting to %s: %w", n.Addr(), err)
+	if err := n.server.ServeConn(n.wrap(server), &p.rules); err != nil {
+		return nil, fmt.Errorf("connecting to %s: %w", p.Addr, err)
 	}
 	return client, nil
 }

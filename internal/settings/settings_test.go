@@ -81,7 +81,7 @@ func TestASettingHasAnEffectExactlyIfItIsDocumentedSo(t *testing.T) {
 				return *base.Topic(values{s.name: try}) != *base.Topic(nil)
 			}
 			set, err := New(values{s.name: try})
-			return err == nil && (*set.Broker() != *base.Broker() || *set.Topic(nil) != *base.Topic(nil))
+			return err == nil && (!reflect.DeepEqual(set.Broker(), base.Broker()) || *set.Topic(nil) != *base.Topic(nil))
 		})
 		if changed == strings.HasPrefix(docs[s], "No effect") {
 			t.Errorf("%s changes a value: %t; its doc: %s", s.name, changed, docs[s])

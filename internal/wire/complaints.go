@@ -51,7 +51,7 @@ func guessProtocol(start []byte) string {
 	case slices.Contains(httpStarts, string(start)):
 		return "this looks like an HTTP request, but this is the Kafka port"
 	case start[0] == 0x16 && start[1] == 0x03:
-		return "this looks like a TLS hello, but this port is plaintext: set the client's security.protocol to PLAINTEXT"
+		return "this looks like a TLS hello, but this port is plaintext: set the client's security.protocol to PLAINTEXT or SASL_PLAINTEXT"
 	case !bytes.ContainsFunc(start, func(r rune) bool { return r > '~' || r < ' ' && !unicode.IsSpace(r) }):
 		return "this looks like text, not the Kafka protocol"
 	}

@@ -3,6 +3,7 @@ package wire
 import (
 	"bufio"
 	"container/list"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -32,17 +33,23 @@ var longAgo = time.Unix(1, 0)
 // A conn is one client connection. Its one lasting goroutine reads and serves
 // requests; a reply that is ready later is sent by a goroutine made for it.
 type conn struct {
-	server  *Server
-	socket  net.Conn
-	silence *list.Element // its place in server.silent
-	aborted chan struct{}
-	wake    chan struct{}
+	server   *Server
+	listener *Listener
+	// socket is raw itself, or TLS on top of it.
+	socket, raw net.Conn
+	silence     *list.Element // its place in server.silent
+	strangeness *list.Element // and in server.strangers
+	aborted     chan struct{}
+	wake        chan struct{}
 
-	idleTimer, muteTimer wheel.Timer
+	idleTimer, muteTimer, loginTimer wheel.Timer
 
 	// Only the reading goroutine uses these.
 	in       *bufio.Reader
 	clientID string
+	admitted bool // it has passed all that its listener asks
+	identity Identity
+	login    login
 
 	mu       sync.Mutex
 	pending  []*Request // started and not yet encoded, in order
@@ -59,20 +66,33 @@ type conn struct {
 	sendBegan   time.Time // of that reply, or of the last
 }
 
-func newConn(s *Server, socket net.Conn) *conn {
+func newConn(s *Server, raw net.Conn, l *Listener) *conn {
+	socket := raw
+	if l.TLS != nil {
+		socket = tls.Server(&rationedConn{raw, maxHandshakeBytes}, l.TLS)
+	}
 	return &conn{
-		server:  s,
-		socket:  socket,
-		in:      bufio.NewReaderSize(socket, readAheadBytes),
-		aborted: make(chan struct{}),
-		wake:    make(chan struct{}, 1),
+		server:   s,
+		listener: l,
+		socket:   socket,
+		raw:      raw,
+		identity: Identity{User: Anonymous},
+		in:       bufio.NewReaderSize(socket, readAheadBytes),
+		aborted:  make(chan struct{}),
+		wake:     make(chan struct{}, 1),
 	}
 }
 
 func (c *conn) run() {
 	c.restartIdleTimer()
-	err := c.next()
-	c.server.heardFrom(c)
+	err := c.greet()
+	for err == nil && !c.admitted {
+		err = c.nextOfStranger()
+	}
+	if err == nil {
+		err = c.next()
+		c.server.heardFrom(c)
+	}
 	for err == nil {
 		err = c.next()
 	}
@@ -91,6 +111,9 @@ func (c *conn) run() {
 			}
 		})
 		c.await(func() bool { return c.closed || len(c.pending) == 0 && !c.flushing })
+		if encrypted, ok := c.socket.(*tls.Conn); ok {
+			_ = encrypted.CloseWrite() // a courtesy, without which OpenSSL reports an error
+		}
 	}
 
 	c.abort(nil)
@@ -101,6 +124,7 @@ func (c *conn) run() {
 	})
 	c.idleTimer.Stop()
 	c.muteTimer.Stop()
+	c.loginTimer.Stop()
 }
 
 // next reads and starts one request.
@@ -152,7 +176,7 @@ func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
 	if r, err = c.parseHeader(f.bytes, rules); err != nil {
 		return nil, err
 	}
-	r.User = Anonymous
+	r.Identity, r.Listener = c.identity, c.listener.Name
 	if c.server.cfg.Observe != nil {
 		r.began = time.Now()
 	}
@@ -226,7 +250,7 @@ func (c *conn) watch() error {
 			return err
 		}
 	}
-	return awaitHangup(c.socket)
+	return awaitHangup(c.raw)
 }
 
 // wakeReader has the reader look again at what it waits for. c.mu is held.
@@ -285,7 +309,7 @@ func (c *conn) abort(cause error) {
 		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), cause)
 	}
 	close(c.aborted)
-	_ = c.socket.Close() // nothing more can be done for it
+	_ = c.raw.Close() // TLS's own Close could wait for the client
 }
 
 func (c *conn) recall() {

@@ -41,6 +41,11 @@ func (c *conn) readPrefix() (size int, rules Rules, err error) {
 	if rules, err = c.server.cfg.Handler.Admit(int16(key), int16(version)); err != nil {
 		return 0, rules, refuse(prefix[:sizeBytes], err)
 	}
+	if !c.admitted {
+		if err := c.checkStranger(size, rules); err != nil {
+			return 0, rules, protocolError{err}
+		}
+	}
 	if size > rules.MaxBytes {
 		return 0, rules, protocolError{fmt.Errorf("a %s request of %d bytes is over its limit of %d", rules.Name, size, rules.MaxBytes)}
 	}

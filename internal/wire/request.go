@@ -12,9 +12,9 @@ import (
 type Request struct {
 	Key, Version int16
 	ClientID     string
-	// User is who the connection has proved to be, and Listener is the name of the
-	// listener that took it.
-	User, Listener string
+	Identity
+	// Listener is the name of the listener that took the connection.
+	Listener string
 	// Body is what follows the header. It is reused once Serve returns.
 	Body []byte
 	// SizeBytes is the whole frame's size.
@@ -75,7 +75,8 @@ func (r *Request) Yield() {
 // Reserve waits until the request may use that many more bytes, which it keeps
 // until its reply is encoded or Unreserve is called. Only Serve may call it.
 func (r *Request) Reserve(bytes int) error {
-	if r.reservedBytes += bytes; r.reservedBytes <= freeBytes {
+	// A stranger's frames are small, and it must not make others wait for memory.
+	if r.reservedBytes += bytes; r.reservedBytes <= freeBytes || !r.conn.admitted {
 		return nil
 	}
 	c := r.conn

@@ -1,6 +1,6 @@
-// Package wire owns the Kafka port: connections, framing, limits on memory and
-// time, and the order of replies. It knows no request type; a Handler does. It
-// may import wheel and purgatory.
+// Package wire owns the Kafka ports: connections, framing, limits on memory and
+// time, TLS, the course of a login, and the order of replies. It knows no request
+// type; a Handler does. It may import wheel and purgatory.
 package wire
 
 import (
@@ -39,6 +39,8 @@ type Rules struct {
 	Pipelined bool
 	// LongPoll requests are forced to an early answer when the server stops.
 	LongPoll bool
+	// BeforeLogin requests are the only ones that a connection may send until then.
+	BeforeLogin bool
 }
 
 // Config holds a Server's parts and limits.
@@ -57,9 +59,6 @@ type Config struct {
 	// Observe, if not nil, learns of each request once its reply is encoded.
 	Observe func(key int16, took time.Duration, requestBytes, replyBytes int)
 }
-
-// Anonymous is the user of a connection that has not authenticated.
-const Anonymous = "ANONYMOUS"
 
 // drainTimeout is how long Close waits for clients to take their last replies.
 const drainTimeout = 3 * time.Second
@@ -80,7 +79,9 @@ type Server struct {
 	closed    bool
 	listeners []net.Listener
 	conns     map[*conn]struct{}
-	silent    list.List // of *conn that have sent no request yet, oldest first
+	// These hold *conn, oldest first. The silent have neither logged in nor, where
+	// they need not, sent a request. Strangers have yet to pass TLS or SASL.
+	silent, strangers list.List
 }
 
 // NewServer returns a Server with no connections.
@@ -98,29 +99,29 @@ func NewServer(cfg Config) *Server {
 	return s
 }
 
-// Listen starts to accept connections from l, which Close closes.
-func (s *Server) Listen(l net.Listener) {
+// Listen starts to accept connections from port, which Close closes.
+func (s *Server) Listen(port net.Listener, l *Listener) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.listeners = append(s.listeners, l)
-	s.running.Go(func() { s.accept(l) })
+	s.listeners = append(s.listeners, port)
+	s.running.Go(func() { s.accept(port, l) })
 }
 
-func (s *Server) accept(l net.Listener) {
+func (s *Server) accept(port net.Listener, l *Listener) {
 	for {
-		socket, err := l.Accept()
+		socket, err := port.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
 		if err == nil {
-			err = s.ServeConn(socket)
+			err = s.ServeConn(socket, l)
 			if errors.Is(err, errFull) {
 				s.complaints.log("refused a connection", socket.RemoteAddr(), err)
 			}
 			continue
 		}
 		// Most likely out of descriptors, which passes.
-		s.complaints.log("cannot accept a connection", l.Addr(), err)
+		s.complaints.log("cannot accept a connection", port.Addr(), err)
 		paused := make(chan struct{})
 		s.cfg.Wheel.AfterFunc(50*time.Millisecond, func() { close(paused) })
 		<-paused
@@ -130,22 +131,25 @@ func (s *Server) accept(l net.Listener) {
 var errFull = errors.New("the limit on connections is reached (max.connections, or the open-file limit)")
 
 // ServeConn starts to serve socket, or closes it and says why not.
-func (s *Server) ServeConn(socket net.Conn) error {
+func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
 		return errors.Join(net.ErrClosed, socket.Close())
 	}
+	if s.strangers.Len() >= maxStrangers {
+		s.evict(s.strangers.Front())
+	}
 	if len(s.conns) >= s.cfg.MaxConnections {
-		oldest := s.silent.Front()
-		if oldest == nil {
+		if s.silent.Len() == 0 {
 			return errors.Join(errFull, socket.Close())
 		}
-		loser := oldest.Value.(*conn)
-		s.forget(loser)
-		loser.abort(errors.New("it sent no request, and another client needed its place"))
+		s.evict(s.silent.Front())
 	}
-	c := newConn(s, socket)
+	c := newConn(s, socket, l)
+	if !l.asksNothing() {
+		c.strangeness = s.strangers.PushBack(c)
+	}
 	s.conns[c] = struct{}{}
 	c.silence = s.silent.PushBack(c)
 	s.running.Go(func() {
@@ -157,9 +161,32 @@ func (s *Server) ServeConn(socket net.Conn) error {
 	return nil
 }
 
+func (s *Server) evict(place *list.Element) {
+	loser, cause := place.Value.(*conn), "it sent no request"
+	if loser.strangeness != nil {
+		cause = "it had not logged in"
+	}
+	s.forget(loser)
+	loser.abort(errors.New(cause + ", and another client needed its place"))
+}
+
 func (s *Server) forget(c *conn) {
 	delete(s.conns, c)
 	s.silent.Remove(c.silence)
+	if c.strangeness != nil {
+		s.strangers.Remove(c.strangeness)
+	}
+}
+
+// welcome notes that c has passed TLS and SASL. One that has proved who it is
+// keeps its place even if it says nothing.
+func (s *Server) welcome(c *conn, authenticated bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.strangers.Remove(c.strangeness)
+	if c.strangeness = nil; authenticated {
+		s.silent.Remove(c.silence)
+	}
 }
 
 func (s *Server) heardFrom(c *conn) {

@@ -184,7 +184,7 @@ type client struct {
 
 func (f *fixture) connect() *client {
 	ours, theirs := Pipe()
-	if err := f.ServeConn(theirs); err != nil {
+	if err := f.ServeConn(theirs, new(Listener)); err != nil {
 		f.t.Fatal(err)
 	}
 	f.t.Cleanup(func() { _ = ours.Close() })
