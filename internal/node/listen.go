@@ -19,7 +19,10 @@ import (
 const AsListed = "as listed"
 
 // socketlessAddress is advertised by a node that has only Dial.
-const socketlessAddress = "pawl.invalid:9092"
+const (
+	socketlessHost    = "pawl.invalid"
+	socketlessAddress = socketlessHost + ":9092"
+)
 
 const maxHostBytes = 255
 
@@ -72,6 +75,7 @@ func (n *Node) listen(l settings.Listener, index int, first meta.Address) (socke
 				told.Port = first.Port + int32(index)
 			}
 		}
+		told.Host = cmp.Or(told.Host, first.Host, socketlessHost)
 		return nil, told, nil
 	}
 	if unspecified(told.Host) {

@@ -76,6 +76,9 @@ func TestASettingHasAnEffectExactlyIfItIsDocumentedSo(t *testing.T) {
 	base := mustNew(t, nil)
 	tries := []string{"true", "false", "0.25", "7", "7777777", "gzip", "compact", "LogAppendTime"}
 	for _, s := range slices.Concat(brokerSettings, topicSettings) {
+		if slices.Contains(securitySettings, s) {
+			continue // most need others beside them, so security_test.go tries these
+		}
 		changed := slices.ContainsFunc(tries, func(try string) bool {
 			if topicByName[s.name] == s {
 				return *base.Topic(values{s.name: try}) != *base.Topic(nil)

@@ -136,7 +136,7 @@ func TestCloseAnswersWhatIsParked(t *testing.T) {
 		polling.expectClosed()
 		writing.expect(canceled)
 		writing.expectClosed()
-		if _, theirs := Pipe(); f.ServeConn(theirs) == nil {
+		if _, theirs := Pipe(); f.ServeConn(theirs, new(Listener)) == nil {
 			t.Error("a closed server took a connection")
 		}
 	})
@@ -170,7 +170,7 @@ func TestSilentConnectionsMakeWayForOthers(t *testing.T) {
 		second.send(echo, "")
 		second.expect("")
 		synctest.Wait()
-		if _, theirs := Pipe(); f.ServeConn(theirs) == nil {
+		if _, theirs := Pipe(); f.ServeConn(theirs, new(Listener)) == nil {
 			t.Error("a third connection was let in")
 		}
 	})

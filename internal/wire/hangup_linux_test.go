@@ -12,7 +12,7 @@ func TestAHangUpIsSeenBehindUnreadBytes(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	f.Listen(l)
+	f.Listen(l, new(Listener))
 	conn, err := net.Dial("tcp", l.Addr().String())
 	if err != nil {
 		t.Fatal(err)
