@@ -21,6 +21,7 @@ const defaultListen = "127.0.0.1:9092"
 type serveFlags struct {
 	data, listen, advertise, http string
 	nodeID                        string
+	cluster                       clusterFlags
 	pprof                         bool
 	settings                      []string
 }
@@ -45,6 +46,7 @@ func serveCommand() *cobra.Command {
 	flags.StringArrayVar(&f.settings, "set", nil, "a broker setting as `key=value`, under Kafka's name; may be repeated")
 	flags.StringVar(&f.nodeID, "node-id", "", "this node's `number` in its cluster (default: 1)")
 	flags.BoolVar(&f.pprof, "pprof", false, "serve Go's profiles at /debug/pprof/ on the HTTP port")
+	f.cluster.register(flags)
 	return cmd
 }
 
@@ -54,6 +56,9 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 		return err
 	}
 	cfg.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	if err := f.cluster.apply(&cfg); err != nil {
+		return err
+	}
 	cfg.Listen = cmp.Or(cfg.Listen, defaultListen)
 	var httpErr error
 	if f.http != "" {
@@ -80,9 +85,9 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 	}
 	fmt.Fprintf(cmd.OutOrStdout(), "%sData: %s\nTry: echo hello | kcat -b %s -t greetings -P\n", banner, cfg.DataDir, b.Addr())
 
-	<-ctx.Done()
+	err = f.cluster.wait(ctx)
 	cfg.Logger.Info("stopping")
-	return b.Close()
+	return errors.Join(err, b.Close())
 }
 
 func (f *serveFlags) config() (cfg node.Config, err error) {

@@ -28,10 +28,13 @@ func Root(more ...*cobra.Command) *cobra.Command {
 		Example: `  pawl serve
   echo hello | pawl produce greetings
   pawl consume greetings --exit`,
+		Version:       currentBuild().Version,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
 	root.AddCommand(more...)
+	root.AddCommand(topicCommand(), produceCommand(), consumeCommand(), groupCommand(), userCommand())
+	root.AddCommand(waitingCommand(), logCommand(), versionCommand())
 	return root
 }
 

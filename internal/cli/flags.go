@@ -78,12 +78,6 @@ func addAccessFlags(cmd *cobra.Command) *clientFlags {
 	return f
 }
 
-func completeWith(cmd *cobra.Command, flag string, choices ...string) {
-	if err := cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)); err != nil {
-		panic(err) // there is no such flag
-	}
-}
-
 // resolve fills from the environment the flags that were not given.
 func (f *clientFlags) resolve(flags *pflag.FlagSet) error {
 	for name, variable := range flagVariables {

@@ -1,0 +1,272 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+)
+
+func groupCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "group", Aliases: []string{"groups"}, Short: "List, describe, reset and delete consumer groups"}
+	f := addClientFlags(cmd)
+	cmd.AddCommand(groupList(f), groupDescribe(f), groupReset(f), groupDelete(f))
+	return cmd
+}
+
+type groupSummary struct {
+	Name        string `json:"name"`
+	State       string `json:"state"`
+	Coordinator int32  `json:"coordinator"`
+}
+
+func groupList(f *clientFlags) *cobra.Command {
+	return &cobra.Command{
+		Use:               "list",
+		Short:             "List groups",
+		Example:           "  pawl group list",
+		Args:              arguments(),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: f.withSession(func(s *session, _ []string) error {
+			ctx, cancel := s.bounded()
+			defer cancel()
+			groups, err := s.admin.ListGroups(ctx)
+			listed := []groupSummary{}
+			for _, g := range groups.Sorted() {
+				listed = append(listed, groupSummary{g.Group, g.State, g.Coordinator})
+			}
+			return s.resultDespite(refusal("listing groups", err, ""), listed, func(p *page) {
+				p.row("GROUP", "STATE", "COORDINATOR")
+				for _, g := range listed {
+					p.row(g.Name, g.State, g.Coordinator)
+				}
+			})
+		}),
+	}
+}
+
+type groupDescription struct {
+	groupSummary
+	Protocol   string         `json:"protocol"`
+	Lag        int64          `json:"lag"`
+	Members    []groupMember  `json:"members"`
+	Partitions []partitionLag `json:"partitions"`
+}
+
+type groupMember struct {
+	ID         string  `json:"id"`
+	InstanceID *string `json:"instanceId,omitempty"`
+	ClientID   string  `json:"clientId"`
+	Host       string  `json:"host"`
+}
+
+// A partitionLag has -1 for what is not known.
+type partitionLag struct {
+	partitionID
+	Committed int64  `json:"committed"`
+	EndOffset int64  `json:"endOffset"`
+	Lag       int64  `json:"lag"`
+	Member    string `json:"member,omitempty"`
+}
+
+func groupDescribe(f *clientFlags) *cobra.Command {
+	return &cobra.Command{
+		Use:               "describe GROUP...",
+		Short:             "Show groups' members, offsets and lag",
+		Example:           "  pawl group describe billing",
+		Args:              arguments("GROUP..."),
+		ValidArgsFunction: f.completeGroups,
+		RunE: f.withSession(func(s *session, names []string) (err error) {
+			described := []groupDescription{}
+			for _, name := range names {
+				d, failure := s.describeGroup(name)
+				if err = errors.Join(err, groupRefusal(name, failure, "")); d != nil {
+					described = append(described, *d)
+				}
+			}
+			return s.resultDespite(err, described, func(p *page) { showEach(p, described) })
+		}),
+	}
+}
+
+// findGroup fails with GroupIDNotFound if there is no such group.
+func (s *session) findGroup(name string) (kadm.DescribedGroup, error) {
+	ctx, cancel := s.bounded()
+	defer cancel()
+	groups, err := s.admin.DescribeGroups(ctx, name)
+	if err == nil && groups[name].State == "Dead" && groups[name].Err == nil {
+		err = kerr.GroupIDNotFound
+	}
+	return groups[name], errors.Join(err, groups[name].Err)
+}
+
+// describeGroup may return a description with an error, if some lag is not known.
+func (s *session) describeGroup(name string) (*groupDescription, error) {
+	if _, err := s.findGroup(name); err != nil {
+		return nil, err
+	}
+	ctx, cancel := s.bounded()
+	defer cancel()
+	lags, err := s.admin.Lag(ctx, name)
+	if err = errors.Join(err, lags.Error()); err != nil {
+		return nil, err
+	}
+	g := lags[name]
+	d := &groupDescription{groupSummary{name, g.State, g.Coordinator.NodeID}, g.Protocol, g.Lag.Total(), []groupMember{}, []partitionLag{}}
+	for _, m := range g.Members {
+		d.Members = append(d.Members, groupMember{m.MemberID, m.InstanceID, m.ClientID, strings.TrimPrefix(m.ClientHost, "/")})
+	}
+	for _, l := range g.Lag.Sorted() {
+		row := partitionLag{partitionID: partitionID{l.Topic, l.Partition}, Committed: l.Commit.At, EndOffset: l.End.Offset, Lag: l.Lag}
+		if l.Member != nil {
+			row.Member = l.Member.MemberID
+		}
+		if l.Err != nil {
+			row.EndOffset, err = -1, refusal(row.String(), l.Err, "")
+		}
+		d.Partitions = append(d.Partitions, row)
+	}
+	return d, err
+}
+
+func (d groupDescription) show(p *page) {
+	p.line("Group: %s", d.Name)
+	p.line("State: %s", d.State)
+	p.line("Coordinator: %d", d.Coordinator)
+	p.line("Lag: %d", d.Lag)
+	if len(d.Members) > 0 {
+		p.row("MEMBER", "CLIENT", "HOST")
+		for _, m := range d.Members {
+			p.row(m.ID, m.ClientID, m.Host)
+		}
+		p.line("")
+	}
+	p.row("TOPIC", "PARTITION", "COMMITTED", "END", "LAG", "MEMBER")
+	for _, l := range d.Partitions {
+		p.row(l.Topic, l.Partition, ifKnown(l.Committed), ifKnown(l.EndOffset), ifKnown(l.Lag), l.Member)
+	}
+}
+
+func groupDelete(f *clientFlags) *cobra.Command {
+	return &cobra.Command{
+		Use:               "delete GROUP...",
+		Short:             "Delete groups that have no members, with their offsets",
+		Example:           "  pawl group delete billing",
+		Args:              arguments("GROUP..."),
+		ValidArgsFunction: f.completeGroups,
+		RunE: f.withSession(func(s *session, names []string) error {
+			return s.forEach(names, func(name string) (string, error) {
+				ctx, cancel := s.bounded()
+				defer cancel()
+				gone, err := s.admin.DeleteGroup(ctx, name)
+				return "deleted", groupRefusal(name, err, gone.ErrMessage)
+			})
+		}),
+	}
+}
+
+type resetFlags struct {
+	to         place
+	topics     []string
+	partitions []int32
+	dryRun     bool
+}
+
+// An offsetChange has From -1 if the group had no offset.
+type offsetChange struct {
+	partitionID
+	From int64 `json:"from"`
+	To   int64 `json:"to"`
+}
+
+func groupReset(f *clientFlags) *cobra.Command {
+	var r resetFlags
+	cmd := &cobra.Command{
+		Use:   "reset GROUP --to PLACE",
+		Short: "Move a group's offsets",
+		Long:  "Move a group's offsets, so that it reads records again or skips them. Its consumers must be stopped.",
+		Example: `  pawl group reset billing --to start --dry-run
+  pawl group reset billing --to 2h --topic orders
+  pawl group reset billing --to 1500 --topic orders --partition 3`,
+		Args:              arguments("GROUP"),
+		ValidArgsFunction: f.completeGroups,
+		RunE:              f.withSession(r.run),
+	}
+	flags := cmd.Flags()
+	flags.Var(&r.to, "to", placeHelp)
+	flags.StringSliceVarP(&r.topics, "topic", "t", nil, "these `topics` (default: those in which the group has offsets)")
+	addPartitionFlag(cmd, &r.partitions)
+	flags.BoolVar(&r.dryRun, "dry-run", false, "show the changes, and make none")
+	cobra.CheckErr(cmd.MarkFlagRequired("to"))
+	completeFlag(cmd, "topic", f.completeTopics)
+	completeWith(cmd, "to", "start", "end")
+	return cmd
+}
+
+func (r *resetFlags) run(s *session, args []string) error {
+	name := args[0]
+	group, err := s.findGroup(name)
+	if len(group.Members) > 0 && !r.dryRun {
+		err = kerr.NonEmptyGroup
+	}
+	// With --topic, a reset may set where a new group will begin.
+	if err != nil && (len(r.topics) == 0 || !errors.Is(err, kerr.GroupIDNotFound)) {
+		return groupRefusal(name, err, "")
+	}
+	changes, err := r.plan(s, name)
+	if err != nil {
+		return err
+	}
+	if !r.dryRun {
+		var offsets kadm.Offsets
+		for _, c := range changes {
+			offsets.AddOffset(c.Topic, c.Partition, c.To, -1)
+		}
+		ctx, cancel := s.bounded()
+		defer cancel()
+		if err := s.admin.CommitAllOffsets(ctx, name, offsets); err != nil {
+			return groupRefusal(name, err, "")
+		}
+	}
+	return s.result(changes, func(p *page) {
+		p.row("TOPIC", "PARTITION", "FROM", "TO")
+		for _, c := range changes {
+			p.row(c.Topic, c.Partition, ifKnown(c.From), c.To)
+		}
+	})
+}
+
+func (r *resetFlags) plan(s *session, group string) (changes []offsetChange, err error) {
+	ctx, cancel := s.bounded()
+	defer cancel()
+	committed, err := s.admin.FetchOffsets(ctx, group)
+	if err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
+		return nil, groupRefusal(group, err, "")
+	}
+	topics := r.topics
+	if len(topics) == 0 {
+		if topics = committed.Partitions().Topics(); len(topics) == 0 {
+			return nil, fmt.Errorf("group %q has no offsets: name its topics with --topic", group)
+		}
+	}
+	partitions, err := s.partitionsOf(topics, r.partitions)
+	if err != nil {
+		return nil, err
+	}
+	spans, err := s.spansOf(partitions, readUncommitted)
+	if err != nil {
+		return nil, err
+	}
+	offsets, err := s.locate(r.to, partitions, spans)
+	for _, p := range partitions {
+		change := offsetChange{idOf(p), -1, offsets[idOf(p)]}
+		if old, ok := committed.Lookup(p.Topic, p.Partition); ok {
+			change.From = old.At
+		}
+		changes = append(changes, change)
+	}
+	return changes, err
+}
