@@ -19,17 +19,18 @@ type Deletion struct {
 	// LowWatermark is the log start offset afterwards, or -1 with an error.
 	LowWatermark int64
 
-	partition  *Partition
-	offset     int64
-	replicated bool
-	stored     *atomic.Pointer[error] // the disk's answer, once it has one
+	partition   *Partition
+	leaderEpoch int32
+	offset      int64
+	replicated  bool
+	stored      *atomic.Pointer[error] // nil until it begins; the disk's answer, once it has one
 }
 
 // RefusedDeletion returns the Deletion that was not begun.
 func RefusedDeletion(err error) Deletion { return Deletion{Err: err, LowWatermark: -1} }
 
-// DeleteBefore begins to delete the records below offset. They may still come
-// back after a crash until AwaitDeletions says otherwise.
+// DeleteBefore returns the Deletion of the records below offset, for AwaitDeletions
+// to carry out.
 func (p *Partition) DeleteBefore(offset int64) Deletion {
 	v, err := p.lead(AnyEpoch)
 	if err != nil {
@@ -43,9 +44,15 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "the cleanup.policy of %s is only compact", p.Topic))
 	case offset < 0 || offset > v.highWatermark.Offset:
 		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.highWatermark.Offset))
+	case p.companion && offset > p.retainFrom():
+		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "%v may have pending records from offset %d on", p, p.retainFrom()))
 	}
-	offset = min(offset, p.retainFrom())
-	stored := new(atomic.Pointer[error])
+	return Deletion{partition: p, leaderEpoch: v.leaderEpoch, offset: offset, replicated: v.replicated}
+}
+
+func (d *Deletion) begin() {
+	p, offset, stored := d.partition, d.offset, new(atomic.Pointer[error])
+	d.stored = stored
 	p.manager.disk.submit(func() {
 		err := p.log.DeleteBefore(offset)
 		p.reportStorageError("cannot delete records", err)
@@ -53,12 +60,14 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 		stored.Store(&err)
 		p.announce()
 	})
-	return Deletion{partition: p, offset: offset, replicated: v.replicated, stored: stored}
 }
 
 // AwaitDeletions calls done once each deletion is durable on every live replica
 // or has failed, which it then says. Until then it owns deletions.
 func (m *Manager) AwaitDeletions(clientID string, deletions []Deletion, timeout time.Duration, done func()) purgatory.Ticket {
+	for i := range deletions {
+		deletions[i].settle() // so that they all begin at once
+	}
 	return awaitAll(m.deletes, clientID, deletions, timeout, done)
 }
 
@@ -73,10 +82,22 @@ func (d *Deletion) settle() bool {
 	if p == nil {
 		return true
 	}
-	_, err := p.lead(AnyEpoch)
-	switch stored := d.stored.Load(); {
-	case err != nil:
+	v, err := p.lead(AnyEpoch)
+	if err == nil && v.leaderEpoch != d.leaderEpoch {
+		err = p.notLeader()
+	}
+	if err != nil {
 		*d = RefusedDeletion(err)
+		return true
+	}
+	if d.stored == nil {
+		// Deliveries are kept until a checkpoint of the schedule covers them.
+		if d.offset <= p.retainFrom() {
+			d.begin()
+		}
+		return false
+	}
+	switch stored := d.stored.Load(); {
 	case stored == nil:
 		return false
 	case *stored != nil:

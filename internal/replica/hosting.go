@@ -35,7 +35,7 @@ func (m *Manager) follow(delta meta.Delta) {
 	topics := make([]hosted, len(delta.Topics))
 	var gained, replaced []*Partition
 	for i, described := range delta.Topics {
-		topics[i] = hosted{m.reshape(described, &gained, &replaced), described, m.Settings.Topic(described.Settings)}
+		topics[i] = hosted{m.reshape(described, &gained, &replaced), described, m.settingsOf(described)}
 	}
 	// After a crash, opening a log costs fsyncs.
 	together(gained, func(p *Partition) { p.open(logConfig(p.settings, m.Settings.Broker())) })
@@ -75,7 +75,7 @@ func (m *Manager) reshape(described *meta.Topic, gained, replaced *[]*Partition)
 			*replaced = append(*replaced, p)
 		}
 		if cfg == nil {
-			cfg = m.Settings.Topic(described.Settings)
+			cfg = m.settingsOf(described)
 		}
 		p = m.newPartition(described, int32(i))
 		if topic.partitions[i], p.settings = p, cfg; p.held {

@@ -132,6 +132,9 @@ func (p *Partition) missingForDeletion() string {
 	if start := p.log.StartOffset(); p.followersStart(start) < start {
 		return "a follower has yet to delete up to offset " + grouped(start)
 	}
+	if p.retainFrom() < p.HighWatermark().Offset {
+		return "the schedule's next checkpoint"
+	}
 	return ""
 }
 

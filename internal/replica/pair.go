@@ -53,6 +53,9 @@ func (p *Partition) SetAttachment(a Attachment) {
 	}
 }
 
+// RetainFromMoved says that the Attachment retains less. No lock may be held.
+func (p *Partition) RetainFromMoved() { p.manager.deletes.Notify(p) }
+
 func (p *Partition) tellAttachment() {
 	if a := p.attachment.Load(); a != nil {
 		(*a).Advanced()

@@ -40,7 +40,7 @@ type Partition struct {
 	// appending keeps a change of leadership from falling inside a change to the log.
 	appending turn
 	// Guarded by appending.
-	guards    []*TxnGuard
+	guards     []*TxnGuard
 	owedFirsts map[int64]int16 // producers' epochs
 
 	mu                   sync.Mutex

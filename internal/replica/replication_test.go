@@ -25,7 +25,9 @@ import (
 func inCluster(t *testing.T, test func(*testing.T, *nodetest.Cluster), settings ...string) {
 	synctest.Test(t, func(t *testing.T) {
 		c := nodetest.StartCluster(t, 3, append(settings, "auto.leader.rebalance.enable=false")...)
+		synctest.Wait()
 		c.CreateTopicOn("t", []int32{1, 2, 3})
+		time.Sleep(time.Second) // so that every follower's fetch is parked
 		test(t, c)
 	})
 }

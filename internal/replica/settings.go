@@ -3,8 +3,18 @@ package replica
 import (
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 )
+
+func (m *Manager) settingsOf(topic *meta.Topic) *settings.Topic {
+	cfg := *m.Settings.Topic(topic.Settings)
+	if topic.IsCompanion() {
+		// Disk is freed by the segment, and delivered records are of no more use.
+		cfg.SegmentBytes = max(8<<20, 2*int64(cfg.MaxMessageBytes))
+	}
+	return &cfg
+}
 
 func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config {
 	return commitlog.Config{

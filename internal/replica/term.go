@@ -93,7 +93,8 @@ func (t *Term) Append(b batch.Batch, guard *TxnGuard) Write {
 	if err != nil {
 		return Refused(err)
 	}
-	if limit := v.settings.MaxMessageBytes; len(b) > limit {
+	// The schedule must be able to keep what it took, whatever the limit is lowered to.
+	if limit := v.settings.MaxMessageBytes; len(b) > limit && b.ProducerID() != batch.BrokerProducerID {
 		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), t.Topic, limit))
 	}
 	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli(), true)
