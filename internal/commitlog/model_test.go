@@ -3,6 +3,7 @@ package commitlog
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -20,7 +21,12 @@ type model struct {
 	removing           bool
 	// mayForget is set once a checkpoint has failed, which excuses the loss of
 	// producer state that retention has left no trace of.
+	// So does a truncation that reaches what retention or compaction has changed.
 	mayForget bool
+
+	origin    int64  // where the last reset started the log
+	committed int64  // the greatest high watermark
+	instead   *model // what a reset that is under way may leave
 }
 
 func (m *model) clone() *model {
@@ -31,14 +37,24 @@ func (m *model) clone() *model {
 
 func (m *model) end() int64 {
 	if len(m.history) == 0 {
-		return 0
+		return m.minStart
 	}
-	return m.history[len(m.history)-1].LastOffset() + 1
+	return max(m.history[len(m.history)-1].LastOffset()+1, m.minStart)
+}
+
+// outcome tells by its bounds whether a log has been reset.
+func (m *model) outcome(l *Log) *model {
+	if r := m.instead; r != nil && l.StartOffset() == r.origin && l.End().Offset == r.origin && len(l.Producers()) == 0 {
+		return r.clone()
+	}
+	return m
 }
 
 // adopt makes what a recovery found the only possibility.
 func (m *model) adopt(l *Log) {
-	m.history = slices.DeleteFunc(m.history, func(b batch.Batch) bool { return b.BaseOffset() >= l.End().Offset })
+	*m = *m.outcome(l)
+	m.instead, m.origin, m.committed = nil, min(m.origin, l.StartOffset()), min(m.committed, l.End().Offset)
+	m.history = slices.DeleteFunc(m.history, func(b batch.Batch) bool { return b.LastOffset() >= l.End().Offset })
 	m.acknowledged, m.minStart, m.maxStart, m.removing = l.End().Offset, l.StartOffset(), l.StartOffset(), false
 }
 
@@ -65,7 +81,7 @@ func producersAfter(history []batch.Batch) (producers map[int64]Producer, aborte
 	open := map[int64][]int64{}
 	for _, b := range history {
 		id := b.ProducerID()
-		if id < 0 {
+		if id < 0 || id == batch.BrokerProducerID {
 			continue
 		}
 		p, ok := producers[id]
@@ -95,8 +111,11 @@ func producersAfter(history []batch.Batch) (producers map[int64]Producer, aborte
 // verify compares all that a log answers with the model.
 func (m *model) verify(l *Log, random *rand.Rand) error {
 	start, end := l.StartOffset(), l.End().Offset
-	if m.removing && end == 0 {
+	if m = m.outcome(l); m.removing && end == 0 {
 		return nil
+	}
+	if l.HighWatermark() > min(end, max(m.committed, start)) {
+		return fmt.Errorf("the high watermark is %d, with %d committed and the end at %d", l.HighWatermark(), m.committed, end)
 	}
 	actual := m.clone()
 	actual.adopt(l)
@@ -121,20 +140,49 @@ func (m *model) verify(l *Log, random *rand.Rand) error {
 	if !m.config.Compact && !slices.EqualFunc(got, kept, func(a, b batch.Batch) bool { return bytes.Equal(a, b) }) {
 		return fmt.Errorf("the log's %d batches are not the %d appended", len(got), len(kept))
 	}
-	if m.mayForget {
-		return nil
+	if err := verifyPositions(l, got, random); err != nil || m.mayForget {
+		return err
 	}
 	wantProducers := slices.SortedFunc(maps.Values(producers), func(a, b Producer) int { return cmp.Compare(a.ID, b.ID) })
 	if !slices.Equal(l.Producers(), wantProducers) {
 		return fmt.Errorf("the producers are %v, not %v", l.Producers(), wantProducers)
 	}
-	if got := l.Stable(l.End()).Offset; got != stable {
+	if got := stableAtEnd(l); got != stable {
 		return fmt.Errorf("the last stable offset is %d, not %d", got, stable)
 	}
 	return cmp.Or(
 		verifyRecords(got, kept, aborted, start, stable),
 		verifyCommitted(l, got, aborted, random),
 		verifyLookups(l, got, random))
+}
+
+// stableAtEnd asks for the last stable offset without having the log take its end
+// for committed.
+func stableAtEnd(l *Log) int64 {
+	ps := &l.producers
+	defer func(unstable []transaction) { ps.unstable, ps.ended = unstable, 0 }(slices.Clone(ps.unstable))
+	return l.Stable(l.End()).Offset
+}
+
+// verifyPositions checks PositionAt for a random offset, and for a batch's end.
+func verifyPositions(l *Log, got []batch.Batch, random *rand.Rand) error {
+	start, end := l.StartOffset(), l.End()
+	offsets := []int64{start - 2 + random.Int64N(end.Offset-start+5)}
+	if len(got) > 0 {
+		offsets = append(offsets, got[random.IntN(len(got))].LastOffset()+1)
+	}
+	for _, offset := range offsets {
+		want := Position{min(max(offset, start), end.Offset), end.Bytes}
+		for _, b := range got {
+			if b.LastOffset() >= want.Offset {
+				want = Position{max(min(want.Offset, b.BaseOffset()), start), want.Bytes - int64(len(b))}
+			}
+		}
+		if at, err := l.PositionAt(offset); err != nil || at != want {
+			return errors.Join(err, fmt.Errorf("offset %d is at %v, not %v", offset, at, want))
+		}
+	}
+	return nil
 }
 
 // verifyRecords checks that nothing is there that was not appended, and that all

@@ -2,6 +2,7 @@ package commitlog
 
 import (
 	"flag"
+	"strings"
 	"testing"
 
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -14,8 +15,10 @@ var (
 
 func TestLogsAgreeWithTheModel(t *testing.T) {
 	for seed := range uint64(*wantedCuts / 1500) {
-		if err := new(workload).run(*firstSeed+seed, 1000); err != nil {
-			t.Fatal(err)
+		for _, w := range []*workload{{}, {following: true}} {
+			if err := w.run(*firstSeed+seed, 1000); err != nil {
+				t.Fatal(err)
+			}
 		}
 	}
 }
@@ -43,15 +46,41 @@ func TestAPowerCutAtAnyMomentLosesNothingAcknowledged(t *testing.T) {
 	}
 }
 
+func TestAPowerCutNeverBringsBackWhatAFollowerDropped(t *testing.T) {
+	cuts, coverage := 0, map[string]int{}
+	for seed := *firstSeed; cuts < *wantedCuts; seed++ {
+		w := workload{cutting: true, following: true}
+		if err := w.run(seed, 250); err != nil {
+			t.Fatal(err)
+		}
+		cuts += w.cuts
+		for what, n := range w.coverage {
+			coverage[what] += n
+		}
+	}
+	t.Logf("%d cuts: %v", cuts, coverage)
+	for _, what := range []string{
+		"truncation: sync @checkpoint", "truncation: remove log", "truncation: truncate log", "truncation: sync idx",
+		"truncation: truncate aborted", "truncation: rename compacting", "reset: remove log", "reset: create start", "compared",
+	} {
+		if coverage[what] == 0 {
+			t.Errorf("no workload came to %q", what)
+		}
+	}
+}
+
 func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 	for _, missing := range []string{
 		"sync log", "sync aborted", "sync compacting", "sync @checkpoint", "sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
 		"recovery: sync log", "recovery: syncdir log directory", "recovery: syncdir data",
+		"truncation: sync log", "truncation: sync @checkpoint", "truncation: syncdir log directory",
+		"reset: sync @checkpoint", "reset: syncdir log directory",
 	} {
 		t.Run(missing, func(t *testing.T) {
 			for seed := range uint64(60) {
 				w := workload{cutting: true, churning: missing == "syncdir @removed"}
-				w.skipSync = func(op vfs.Op, opening bool) bool { return describe(op, opening) == missing }
+				w.following = strings.HasPrefix(missing, "truncation") || strings.HasPrefix(missing, "reset")
+				w.skipSync = func(op vfs.Op) bool { return w.describe(op) == missing }
 				if err := w.run(seed, 250); err != nil {
 					t.Log(err)
 					return
@@ -64,9 +93,10 @@ func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 
 func TestIOErrorsAtAnyMomentLoseNothingAcknowledged(t *testing.T) {
 	for seed := range uint64(*wantedCuts / 100) {
-		w := workload{faultRate: 0.03}
-		if err := w.run(*firstSeed+seed, 300); err != nil {
-			t.Fatal(err)
+		for _, w := range []*workload{{faultRate: 0.03}, {faultRate: 0.01, following: true}} {
+			if err := w.run(*firstSeed+seed, 300); err != nil {
+				t.Fatal(err)
+			}
 		}
 	}
 }

@@ -18,14 +18,6 @@ func (l *Log) reset(start int64, keep *rewind) error {
 	if start < 0 || start >= 1<<offsetBits {
 		return fmt.Errorf("no log can start at offset %d", start)
 	}
-	// The journal must not speak of a directory that a crash could take back.
-	if err := l.makeDir(); err != nil {
-		return err
-	}
-	if err := l.syncFiles(nil, false); err != nil {
-		l.failIfSyncError(err)
-		return err
-	}
 	for _, s := range l.resetState(start, keep) {
 		s.close()
 	}

@@ -8,8 +8,9 @@ import (
 )
 
 // DeleteBefore moves the log start offset forward, durably, and deletes the
-// segments that are wholly before it. An offset past the end is
-// OFFSET_OUT_OF_RANGE; one that is not past the start changes nothing.
+// segments that are wholly before it. It first syncs the whole log, whatever the
+// options say. An offset past the end is OFFSET_OUT_OF_RANGE; one that is not past
+// the start changes nothing.
 func (l *Log) DeleteBefore(offset int64) error {
 	var refusal error
 	err := l.moveStart(func() int64 {
@@ -97,17 +98,18 @@ func (l *Log) moveStart(to func() int64) error {
 	defer l.saving.leave()
 	l.mu.Lock()
 	offset, old, err := to(), l.start, l.writable()
-	losesTail := offset > l.savedEnd && (offset >= l.segments[0].next || l.hasUnsavedGap())
+	losesTail := offset > l.savedEnd && offset >= l.segments[0].next || l.hasUnsavedGap()
 	l.mu.Unlock()
 	if err != nil || offset <= old {
 		return err
 	}
-	if err := l.flush(offset); err != nil {
+	// What follows the offset may be why the rest can go: a copy of it, say.
+	if err := l.flush(l.End().Offset); err != nil {
 		return err
 	}
 	if losesTail {
-		// Recovery could not replay what is about to go. If this fails, a crash
-		// before the next checkpoint makes the log forget its producers.
+		// Recovery could not replay what is about to go, nor past a gap. If this
+		// fails, a crash before the next checkpoint makes the log forget its producers.
 		if err := l.saveNow(); err != nil {
 			l.store.options.Logger.Warn("deleting segments without a checkpoint", "log", l.name, "error", err)
 		}

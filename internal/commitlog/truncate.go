@@ -36,6 +36,14 @@ func (l *Log) exclusively(change func() error) error {
 	if err := l.trimRagged(); err != nil {
 		return err
 	}
+	// The journal must not speak of a directory that a crash could take back.
+	if err := l.makeDir(); err != nil {
+		return err
+	}
+	if err := l.syncFiles(nil, false); err != nil {
+		l.failIfSyncError(err)
+		return err
+	}
 	return change()
 }
 

@@ -15,10 +15,11 @@ import (
 // A workload drives three logs at random. Before each change to the disk it can
 // cut the power to a copy, recover that, and compare it with the models.
 type workload struct {
-	cutting   bool                               // at every change to the disk
-	churning  bool                               // logs are often removed
-	faultRate float64                            // of operations that fail
-	skipSync  func(op vfs.Op, opening bool) bool // a planted bug
+	cutting   bool                 // at every change to the disk
+	churning  bool                 // logs are often removed
+	following bool                 // the logs are followers
+	faultRate float64              // of operations that fail
+	skipSync  func(op vfs.Op) bool // a planted bug
 
 	random  *rand.Rand
 	options Options
@@ -31,6 +32,7 @@ type workload struct {
 	serial  int
 
 	opening  bool
+	within   string  // the kind of cut that is under way, as a prefix
 	quiet    bool    // no cuts or faults, while the test itself reads
 	crash    *moment // to go on from, after this step
 	cuts     int
@@ -146,7 +148,7 @@ func (w *workload) hook(op vfs.Op) error {
 		return nil
 	}
 	if w.cutting && op.Mutates() {
-		w.coverage[describe(op, w.opening)]++
+		w.coverage[w.describe(op)]++
 		w.cuts++
 		if err := w.cut(op); err != nil {
 			w.fail(fmt.Errorf("power cut before %v: %w", op, err))
@@ -156,7 +158,7 @@ func (w *workload) hook(op vfs.Op) error {
 			w.crash = w.crashNow()
 		}
 	}
-	if w.skipSync != nil && (op.Kind == vfs.OpSync || op.Kind == vfs.OpSyncDir) && w.skipSync(op, w.opening) {
+	if w.skipSync != nil && (op.Kind == vfs.OpSync || op.Kind == vfs.OpSyncDir) && w.skipSync(op) {
 		return vfs.ErrSkipSync
 	}
 	if !w.opening && w.random.Float64() < w.faultRate {
@@ -189,15 +191,15 @@ func (w *workload) cut(op vfs.Op) error {
 }
 
 // describe names the kind of an operation and of its file.
-func describe(op vfs.Op, opening bool) string {
+func (w *workload) describe(op vfs.Op) string {
 	what := op.Path[strings.LastIndexAny(op.Path, "./")+1:]
 	if slices.Contains(modelNames, what) {
 		what = "log directory"
 	}
-	if opening {
+	if w.opening {
 		return fmt.Sprintf("recovery: %s %s", op.Kind, what)
 	}
-	return fmt.Sprintf("%s %s", op.Kind, what)
+	return fmt.Sprintf("%s%s %s", w.within, op.Kind, what)
 }
 
 func (w *workload) step(i int) error {
@@ -205,6 +207,8 @@ func (w *workload) step(i int) error {
 	switch n := w.random.IntN(200); {
 	case w.churning && n%8 == 0:
 		return w.recreate(i)
+	case w.following && n < 125:
+		return w.follow(l, m)
 	case n < 125:
 		return w.append(l, m)
 	case n < 155:
@@ -216,10 +220,10 @@ func (w *workload) step(i int) error {
 	case n < 165:
 		return w.checkpoint(w.store.Checkpoint)
 	case n < 175:
-		highWatermark := l.Synced().Offset
+		highWatermark := w.limit(l)
 		return w.moveStart(l, m, highWatermark, func() error { return l.Maintain(w.now, highWatermark) })
 	case n < 190:
-		return l.Compact(context.Background(), w.now, l.Synced().Offset)
+		return l.Compact(context.Background(), w.now, w.limit(l))
 	case n < 194:
 		offset := min(l.StartOffset()+w.random.Int64N(20), l.End().Offset)
 		return w.moveStart(l, m, offset, func() error { return l.DeleteBefore(offset) })
@@ -252,8 +256,8 @@ func (w *workload) moveStart(l *Log, m *model, atMost int64, run func() error) e
 	before := m.maxStart
 	m.maxStart = max(before, atMost)
 	err := run()
-	if l.StartOffset() > m.minStart && l.savedEnd < l.segments[0].base {
-		m.mayForget = w.faultRate > 0
+	if l.StartOffset() > m.minStart && (l.savedEnd < l.segments[0].base || l.hasUnsavedGap()) {
+		m.mayForget = m.mayForget || w.faultRate > 0
 	}
 	if m.minStart = l.StartOffset(); err == nil {
 		m.maxStart = max(before, m.minStart)
