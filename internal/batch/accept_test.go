@@ -67,6 +67,7 @@ func TestHeaderRulesApplyInKafkasOrder(t *testing.T) {
 		{"offset range", []edit{func(b *rb) { b.LastOffsetDelta = 3 }}, false, kerr.InvalidRecord, "ends at offset 3"},
 		{"control", []edit{withFlags(0x20)}, false, kerr.InvalidRecord, "control"},
 		{"no sequence", []edit{func(b *rb) { b.ProducerID = 0 }}, false, kerr.InvalidRecord, "sequence"},
+		{"the broker's producer id", []edit{func(b *rb) { b.ProducerID, b.FirstSequence = BrokerProducerID, 0 }}, false, kerr.InvalidRecord, "reserved"},
 		{"base offset before size", []edit{moved, padded}, true, kerr.InvalidRecord, "base offset"},
 		{"size before checksum", []edit{padded}, true, kerr.MessageTooLarge, "limit"},
 		{"checksum before control", []edit{withFlags(0x20)}, true, kerr.CorruptMessage, "checksum"},

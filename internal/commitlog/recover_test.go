@@ -117,7 +117,8 @@ func TestAnUnknownVersionIsRefused(t *testing.T) {
 		if err == nil {
 			err = use(f)
 		}
-		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 9: this Pawl reads version ")
+		reads := map[string]string{journalName: "2", indexSuffix: "1", abortedSuffix: "1"}[suffix]
+		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 9: this Pawl reads version "+reads)
 	}
 }
 

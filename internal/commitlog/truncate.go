@@ -134,7 +134,9 @@ func (t *truncation) cutFiles() error {
 	if old.generation == 0 {
 		t.kept.data.takeOver(&old.data)
 	}
-	old.close()
+	for _, s := range append(t.dropped, old) {
+		s.close()
+	}
 	// The recovery point goes down first, or the files would seem damaged.
 	if t.described {
 		if err := l.saveWith(l.flushNow); err != nil {
