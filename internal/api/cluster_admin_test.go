@@ -32,10 +32,6 @@ func askMetadata(c *nodetest.Client, version int16, create bool, names ...string
 	return c.Do(req).(*kmsg.MetadataResponse)
 }
 
-func counted(name string, partitions int32, replicas int16) kmsg.CreateTopicsRequestTopic {
-	return kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: partitions, ReplicationFactor: replicas}
-}
-
 func askToCreate(c *nodetest.Client, topics ...kmsg.CreateTopicsRequestTopic) []kmsg.CreateTopicsResponseTopic {
 	return c.Do(&kmsg.CreateTopicsRequest{Version: 7, TimeoutMillis: 20_000, Topics: topics}).(*kmsg.CreateTopicsResponse).Topics
 }

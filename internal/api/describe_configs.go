@@ -135,7 +135,7 @@ func (d *configDescriber) ask(ctx context.Context, node int32, resource controll
 
 func (d *configDescriber) encode(entry settings.Entry) kmsg.DescribeConfigsResponseResourceConfig {
 	config := kmsg.DescribeConfigsResponseResourceConfig{
-		Name: entry.Name, Value: entry.Value, ReadOnly: entry.ReadOnly, ConfigType: kmsg.ConfigType(entry.Type),
+		Name: entry.Name, Value: entry.Value, ReadOnly: entry.ReadOnly, IsSensitive: entry.Sensitive, ConfigType: kmsg.ConfigType(entry.Type),
 		Source: kmsg.ConfigSource(entry.Source), IsDefault: entry.Source == settings.FromDefault,
 	}
 	if d.req.IncludeDocumentation {

@@ -47,11 +47,12 @@ func (r rules) cancel(p meta.Partition) (meta.Partition, error) {
 	if !reassigning(p) {
 		return p, errcode.Errorf(kerr.NoReassignmentInProgress, "the partition is not being reassigned")
 	}
-	next := r.conclude(p, p.Adding)
 	if !r.unclean && !p.Suspect() && len(meta.Except(slices.Concat(p.InSync, p.Eligible), p.Adding...)) == 0 {
 		return p, badAssignment("only the new replicas hold every record, so canceling would take an unclean election")
 	}
-	return r.mend(next), nil
+	next := r.mend(r.conclude(p, p.Adding))
+	next.LeaderEpoch = min(next.LeaderEpoch, p.LeaderEpoch+1)
+	return next, nil
 }
 
 // conclude ends a reassignment by dropping one side of it.

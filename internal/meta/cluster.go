@@ -16,8 +16,9 @@ type Cluster struct {
 	store   Store
 	editing chan struct{} // holds a token while an Update runs
 
-	// applying orders changes and their listeners; it is taken before mu.
-	applying  sync.Mutex
+	// applying orders changes and their listeners, which may wait for the disk. Its
+	// token is taken before mu.
+	applying  chan struct{}
 	listeners []func(Delta)
 
 	mu       sync.RWMutex
@@ -29,7 +30,10 @@ type Cluster struct {
 
 // Follow reads store and keeps following it.
 func Follow(store Store) (*Cluster, error) {
-	c := &Cluster{store: store, editing: make(chan struct{}, 1), state: newState(), advanced: make(chan struct{})}
+	c := &Cluster{
+		store: store, editing: make(chan struct{}, 1), applying: make(chan struct{}, 1),
+		state: newState(), advanced: make(chan struct{}),
+	}
 	if err := store.Watch(c.apply); err != nil {
 		return nil, err
 	}
@@ -42,15 +46,15 @@ func Follow(store Store) (*Cluster, error) {
 // order. An Update returns only after its listeners have, so they must not
 // call Update.
 func (c *Cluster) Listen(f func(Delta)) {
-	c.applying.Lock()
-	defer c.applying.Unlock()
+	c.applying <- struct{}{}
+	defer func() { <-c.applying }()
 	c.listeners = append(c.listeners, f)
 	f(Delta{Topics: c.Topics(), Settings: true, Quotas: true, Nodes: true})
 }
 
 func (c *Cluster) apply(change Change) {
-	c.applying.Lock()
-	defer c.applying.Unlock()
+	c.applying <- struct{}{}
+	defer func() { <-c.applying }()
 
 	c.mu.Lock()
 	delta, err := c.state.apply(change)
