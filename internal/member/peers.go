@@ -1,4 +1,3 @@
-// Package member runs etcd inside a node.
 package member
 
 import (

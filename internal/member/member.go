@@ -1,0 +1,106 @@
+// Package member runs etcd inside a node, and finds that node's place among its
+// peers. It may import node and meta/etcd, and only cmd/pawl may link it.
+//
+// etcd's own way to start, in which every node founds the cluster from the same
+// list, lets a node with a wiped disk vote as if it remembered. So here one node
+// founds a cluster of one, and each other is admitted under a member id that
+// nobody has had: at the first start, after a wiped disk and after a recovery alike.
+// It votes only once it has caught up.
+package member
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/meta/etcd"
+	"github.com/pawlmq/pawl/internal/node"
+)
+
+const (
+	// etcdDir is this package's part of a data directory.
+	etcdDir = "etcd"
+	// keyPrefix is fixed, since nothing else can reach an embedded etcd.
+	keyPrefix = "/pawl/"
+)
+
+// Config describes a member.
+type Config struct {
+	NodeID int32
+	Peers  Peers
+	// Listen is the address to bind; by default, this node's in Peers.
+	Listen string
+	// DataDir is the node's, which must be locked.
+	DataDir  string
+	Standing func() node.Standing
+	// TLS is nil if authentication is off.
+	TLS      *TLS
+	LeaseTTL time.Duration
+	Logger   *slog.Logger
+	// Failed, if not nil, learns why the member has stopped working for good.
+	Failed func(error)
+}
+
+// A Member is a meta.Store on the etcd in this process.
+type Member struct {
+	*etcd.Store
+
+	cfg     Config
+	dir     string
+	address string
+	client  *http.Client
+
+	record atomic.Pointer[record]
+	server atomic.Pointer[server] // nil while etcd does not run
+
+	// changing holds a token during a change of membership. etcd drops one that
+	// overlaps another.
+	changing chan struct{}
+
+	lastWait   string
+	lastWaitAt time.Time
+
+	closePort func()
+	close     func() error
+}
+
+// Start returns once the node is part of a cluster that has a quorum. Until then it
+// logs what it is waiting for.
+func Start(ctx context.Context, cfg Config) (*Member, error) {
+	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: make(chan struct{}, 1)}
+	found, err := readRecord(m.dir)
+	if err != nil {
+		return nil, err
+	}
+	m.record.Store(&found)
+	if err := m.openPort(ctx); err != nil {
+		return nil, err
+	}
+	m.close = sync.OnceValue(func() error {
+		defer m.closePort()
+		return m.stopServer()
+	})
+	if err := m.takePlace(ctx); err != nil {
+		return nil, errors.Join(err, m.close())
+	}
+	running := m.server.Load()
+	m.Store = running.store
+	running.serving.Store(true)
+	return m, nil
+}
+
+// Close ends the node's lease, hands etcd's leadership on, and stops it.
+func (m *Member) Close() error { return m.close() }
+
+// waitingFor logs a reason when it is new, and again now and then.
+func (m *Member) waitingFor(reason string) {
+	if reason != m.lastWait || time.Since(m.lastWaitAt) > 30*time.Second {
+		m.lastWait, m.lastWaitAt = reason, time.Now()
+		m.cfg.Logger.Info("waiting for " + reason)
+	}
+}

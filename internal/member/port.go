@@ -1,0 +1,203 @@
+package member
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"go.etcd.io/etcd/client/pkg/v3/transport"
+	"go.etcd.io/etcd/client/pkg/v3/types"
+	"go.etcd.io/etcd/server/v3/etcdserver/api/rafthttp"
+	"golang.org/x/net/netutil"
+)
+
+// The peer port is ours and not etcd's, since it must answer before etcd can
+// start. All other paths are passed on to etcd.
+const (
+	statusPath = "/pawl/v1/status"
+	admitPath  = "/pawl/v1/admit"
+
+	askTimeout      = time.Second
+	maxMessageBytes = 64 << 10
+	maxConnections  = 256
+)
+
+func (m *Member) url(address string) string {
+	if m.cfg.TLS != nil {
+		return "https://" + address
+	}
+	return "http://" + address
+}
+
+func (m *Member) openPort(ctx context.Context) error {
+	dialer := &http.Transport{IdleConnTimeout: rafthttp.ConnReadTimeout / 2, TLSHandshakeTimeout: changeTimeout}
+	if m.cfg.TLS != nil {
+		dialer.TLSClientConfig = m.cfg.TLS.Client
+	}
+	m.client = &http.Client{Transport: dialer, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+
+	address := cmp.Or(m.cfg.Listen, m.address)
+	// The deadlines are those by which etcd notices a frozen peer.
+	listener, err := transport.NewListenerWithOpts(address, "http", transport.WithTimeout(rafthttp.ConnReadTimeout, rafthttp.ConnWriteTimeout))
+	if err != nil {
+		defer dialer.CloseIdleConnections()
+		if other, askErr := m.askStatus(ctx, m.address); askErr == nil {
+			return fmt.Errorf("node id %d is in use: node %d is live at its address in --peers, %s", m.cfg.NodeID, other.Node, m.address)
+		}
+		return fmt.Errorf("cannot listen for the other nodes on %s (is this node %d's host? see also --peer-listen): %w", address, m.cfg.NodeID, err)
+	}
+	listener = netutil.LimitListener(listener, maxConnections)
+	if m.cfg.TLS != nil {
+		listener = tls.NewListener(listener, m.cfg.TLS.Server)
+	} else if bound, ok := listener.Addr().(*net.TCPAddr); ok && !bound.IP.IsLoopback() {
+		m.cfg.Logger.Warn("the peer port listens beyond loopback with no authentication: anyone who can reach it can change or destroy the cluster", "address", address)
+	}
+
+	mux := http.NewServeMux()
+	// A web page cannot send PUT to another origin.
+	mux.HandleFunc("PUT "+statusPath, func(w http.ResponseWriter, _ *http.Request) { answer(w, m.status()) })
+	mux.HandleFunc("PUT "+admitPath, m.serveApplication)
+	mux.HandleFunc("/", m.serveEtcd)
+	server := &http.Server{
+		Handler: http.NewCrossOriginProtection().Handler(mux), MaxHeaderBytes: maxMessageBytes,
+		ReadHeaderTimeout: 10 * time.Second, ErrorLog: slog.NewLogLogger(m.cfg.Logger.Handler(), slog.LevelDebug),
+	}
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = server.Serve(listener) }) // it retries whatever can pass
+	m.closePort = func() {
+		_ = server.Close() // nothing on it needs an answer now
+		serving.Wait()
+		dialer.CloseIdleConnections()
+	}
+	return nil
+}
+
+func answer(w http.ResponseWriter, message any) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(message) // the peer will ask again
+}
+
+func (m *Member) serveApplication(w http.ResponseWriter, r *http.Request) {
+	var request application
+	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&request); err != nil {
+		http.Error(w, "this is no application for membership", http.StatusBadRequest)
+		return
+	}
+	answer(w, m.answerApplication(r.Context(), request))
+}
+
+func (m *Member) serveEtcd(w http.ResponseWriter, r *http.Request) {
+	running := m.server.Load()
+	if running == nil {
+		http.Error(w, "etcd is not running yet", http.StatusServiceUnavailable)
+		return
+	}
+	if from, err := types.IDFromString(r.Header.Get("X-Server-From")); err == nil && r.Method == http.MethodPost && !running.IsIDRemoved(from) {
+		w = neverForbidden{w}
+	}
+	running.handler.ServeHTTP(w, r)
+}
+
+// neverForbidden mends etcd's answer to a message for the member that was at this
+// address before. It says Forbidden, which makes the sender believe that it has
+// been removed itself, and stop.
+type neverForbidden struct{ http.ResponseWriter }
+
+func (w neverForbidden) WriteHeader(code int) {
+	if code == http.StatusForbidden {
+		code = http.StatusMisdirectedRequest
+	}
+	w.ResponseWriter.WriteHeader(code)
+}
+
+func (w neverForbidden) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
+
+func (m *Member) ask(ctx context.Context, address, path string, question, reply any) error {
+	body, err := json.Marshal(question)
+	if err != nil {
+		return err
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPut, m.url(address)+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	response, err := m.client.Do(request)
+	if err != nil {
+		return briefly(err)
+	}
+	defer response.Body.Close() //nolint:errcheck // it was only read
+	if response.StatusCode != http.StatusOK || json.NewDecoder(io.LimitReader(response.Body, maxMessageBytes)).Decode(reply) != nil {
+		return fmt.Errorf("it answers with status %d, not as a Pawl peer with the same security settings", response.StatusCode)
+	}
+	return nil
+}
+
+// briefly drops the addresses and local ports from an error, so that it reads the same each time.
+func briefly(err error) error {
+	if network, ok := errors.AsType[*net.OpError](err); ok {
+		return network.Err
+	}
+	if request, ok := errors.AsType[*url.Error](err); ok {
+		return request.Err
+	}
+	return err
+}
+
+func (m *Member) askStatus(ctx context.Context, address string) (other status, err error) {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	err = m.ask(ctx, address, statusPath, struct{}{}, &other)
+	return other, err
+}
+
+func (m *Member) status() status {
+	standing := m.cfg.Standing()
+	self := status{
+		Node: m.cfg.NodeID, Peers: m.cfg.Peers.String(), lineage: m.record.Load().lineage,
+		Identity: standing.Identity, Single: standing.Single,
+	}
+	if running := m.server.Load(); running != nil {
+		self.MemberID = uint64(running.MemberID())
+		if leader := running.Cluster().Member(running.Leader()); leader != nil {
+			self.Leader = addressOf(leader)
+		}
+	}
+	return self
+}
+
+// survey asks all the other peers at once.
+func (m *Member) survey(ctx context.Context) survey {
+	ids := m.cfg.Peers.IDs()
+	answers, errs := make([]status, len(ids)), make([]error, len(ids))
+	var asking sync.WaitGroup
+	for i, id := range ids {
+		if id != m.cfg.NodeID {
+			asking.Go(func() { answers[i], errs[i] = m.askStatus(ctx, m.cfg.Peers[id]) })
+		}
+	}
+	asking.Wait()
+	s := survey{peers: m.cfg.Peers, self: m.status(), recovered: m.record.Load().Recovered}
+	for i, id := range ids {
+		switch {
+		case id == m.cfg.NodeID:
+		case errs[i] != nil:
+			s.silent = append(s.silent, fmt.Sprintf("node %d at %s: %v", id, m.cfg.Peers[id], errs[i]))
+		case answers[i].Node != id:
+			s.silent = append(s.silent, fmt.Sprintf("node %d at %s: node %d answers there", id, m.cfg.Peers[id], answers[i].Node))
+		default:
+			s.answers = append(s.answers, answers[i])
+		}
+	}
+	return s
+}
