@@ -2,17 +2,21 @@ package main
 
 import (
 	"context"
-	"errors"
 	"net"
+	"os"
+	"regexp"
 
 	"github.com/spf13/pflag"
 
 	"github.com/pawlmq/pawl/internal/cli"
 	"github.com/pawlmq/pawl/internal/member"
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/meta/etcd"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/settings"
 )
+
+var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9/._-]{1,200}$`)
 
 // clusterFlags are the flags of serve that make a node part of a cluster.
 type clusterFlags struct {
@@ -20,8 +24,8 @@ type clusterFlags struct {
 
 	peers, peerListen string
 
-	etcd, etcdPrefix                  string
-	etcdCAFile, etcdCert, etcdKeyFile string
+	etcd, etcdPrefix string
+	etcdFiles        etcd.TLSFiles
 
 	// failed takes the reason why the node cannot stay in its cluster.
 	failed chan error
@@ -32,10 +36,10 @@ func (f *clusterFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.peers, "peers", "", "the cluster's nodes as `id=host:port,...`, this one too; they run etcd among themselves on those ports")
 	flags.StringVar(&f.peerListen, "peer-listen", "", "`host:port` to bind for the other nodes (default: this node's address in --peers)")
 	flags.StringVar(&f.etcd, "etcd", "", "`URLs` of an existing etcd, separated by commas, instead of --peers")
-	flags.StringVar(&f.etcdPrefix, "etcd-prefix", "/pawl/", "`prefix` of this cluster's keys in --etcd")
-	flags.StringVar(&f.etcdCAFile, "etcd-cacert", "", "PEM `file` of the authorities that vouch for --etcd (default: the system's)")
-	flags.StringVar(&f.etcdCert, "etcd-cert", "", "PEM `file` of the certificate to show to --etcd")
-	flags.StringVar(&f.etcdKeyFile, "etcd-key", "", "PEM `file` of that certificate's key")
+	flags.StringVar(&f.etcdPrefix, "etcd-prefix", etcd.DefaultName, "`prefix` of this cluster's keys in --etcd")
+	flags.StringVar(&f.etcdFiles.Authorities, "etcd-cacert", "", "PEM `file` of the authorities that vouch for --etcd (default: the system's)")
+	flags.StringVar(&f.etcdFiles.Certificate, "etcd-cert", "", "PEM `file` of the certificate to show to --etcd")
+	flags.StringVar(&f.etcdFiles.Key, "etcd-key", "", "PEM `file` of that certificate's key")
 }
 
 // apply needs cfg.Settings. It fills in an empty cfg.Listen if --peers is given.
@@ -46,6 +50,12 @@ func (f *clusterFlags) apply(cfg *node.Config) error {
 	} {
 		if f.given(pair[0]) && !f.given(pair[1]) {
 			return cli.Usagef("--%s needs --%s", pair[0], pair[1])
+		}
+	}
+	for _, name := range []string{"peers", "etcd"} {
+		// Most likely a variable that was not set; the node would start alone.
+		if f.flags.Changed(name) && !f.given(name) {
+			return cli.Usagef("--%s is empty", name)
 		}
 	}
 	switch {
@@ -69,6 +79,9 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 	if err != nil {
 		return cli.Usagef("--peers: %v", err)
 	}
+	if _, _, err := net.SplitHostPort(f.peerListen); f.peerListen != "" && err != nil {
+		return cli.Usagef("--peer-listen %q is not host:port, such as 0.0.0.0:9093", f.peerListen)
+	}
 	set, err := settings.New(cfg.Settings)
 	if err != nil {
 		return err
@@ -82,14 +95,52 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 		cfg.Listen = net.JoinHostPort(host, "9092")
 	}
 	cfg.Voters = peers.IDs()
-	cfg.OpenStore = func(context.Context, *node.Node) (meta.Store, error) {
-		return nil, errors.New("--peers is not available in this build")
+	// etcd would send its peers' traffic to a web proxy that the environment names.
+	if err := os.Setenv("NO_PROXY", "*"); err != nil {
+		return err
+	}
+	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
+		own := member.Config{
+			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.Standing,
+			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail,
+		}
+		if guard := n.PeerGuard(); guard.On() {
+			server, client, err := guard.PeerTLS()
+			if err != nil {
+				return nil, err
+			}
+			own.TLS = &member.TLS{Server: server, Client: client, PEM: guard.PeerPEM}
+		}
+		return member.Start(ctx, own)
 	}
 	return nil
 }
 
-func (f *clusterFlags) applyEtcd(*node.Config) error {
-	return errors.New("--etcd is not available in this build")
+func (f *clusterFlags) applyEtcd(cfg *node.Config) error {
+	endpoints, err := etcd.ParseEndpoints(f.etcd, f.etcdFiles)
+	if err != nil {
+		return cli.Usagef("--etcd: %v", err)
+	}
+	if !keyPrefix.MatchString(f.etcdPrefix) {
+		return cli.Usagef("--etcd-prefix %q must be up to 200 letters, digits and marks of / . _ -, such as /pawl", f.etcdPrefix)
+	}
+	prefix := etcd.KeyPrefix(f.etcdPrefix)
+	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
+		if n.PeerGuard().On() && !endpoints.Encrypted() {
+			n.Logger.Warn("authentication is on, but --etcd is not https: anyone who can reach etcd can read the users' SCRAM keys and change the cluster")
+		}
+		return etcd.Dial(ctx, endpoints, etcd.Config{
+			Prefix: prefix, LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail,
+		})
+	}
+	return nil
+}
+
+func (f *clusterFlags) fail(cause error) {
+	select {
+	case f.failed <- cause:
+	default:
+	}
 }
 
 // wait returns nil when ctx ends, or before that why the node has lost its place

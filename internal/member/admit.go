@@ -152,9 +152,9 @@ func (m *Member) removeDead(ctx context.Context, running *server, id int32) erro
 	if now, err := m.askStatus(ctx, addressOf(former)); former.ID == running.MemberID() || err == nil && now.MemberID == uint64(former.ID) {
 		return refusef("node id %d is in use by the live node at %s: give this one another --node-id, or stop that one", id, addressOf(former))
 	}
-	if _, live, err := meta.ReadLiveNode(ctx, running.store, id); err != nil {
+	if _, presence, err := meta.ReadLiveNode(ctx, running.store, id); err != nil {
 		return err
-	} else if live {
+	} else if presence.Epoch != 0 {
 		return setback{fmt.Sprintf("the lease of the last node %d, at %s, to end", id, addressOf(former))}
 	}
 	_, err := running.RemoveMember(ctx, uint64(former.ID))

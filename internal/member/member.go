@@ -22,12 +22,11 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 )
 
-const (
-	// etcdDir is this package's part of a data directory.
-	etcdDir = "etcd"
-	// keyPrefix is fixed, since nothing else can reach an embedded etcd.
-	keyPrefix = "/pawl/"
-)
+// etcdDir is this package's part of a data directory.
+const etcdDir = "etcd"
+
+// keyPrefix is fixed, since nothing else can reach an embedded etcd.
+var keyPrefix = etcd.KeyPrefix(etcd.DefaultName)
 
 // Config describes a member.
 type Config struct {

@@ -103,7 +103,7 @@ func (m *Member) serveEtcd(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "etcd is not running yet", http.StatusServiceUnavailable)
 		return
 	}
-	if from, err := types.IDFromString(r.Header.Get("X-Server-From")); err == nil && r.Method == http.MethodPost && !running.IsIDRemoved(from) {
+	if from, err := types.IDFromString(r.Header.Get("X-Server-From")); err == nil && r.Method == http.MethodPost && !running.IsIDRemoved(uint64(from)) {
 		w = neverForbidden{w}
 	}
 	running.handler.ServeHTTP(w, r)

@@ -57,12 +57,15 @@ func Identify(ctx context.Context, store Store) (string, error) {
 	}
 }
 
-// ReadLiveNode returns the node with this id, if its lease is still running.
-func ReadLiveNode(ctx context.Context, store Store, id int32) (node Node, live bool, err error) {
-	_, revision, err := readKey[Presence](ctx, store, nodeKey(presencePrefix, id))
+// ReadLiveNode returns the zero Presence unless the node's lease is still running.
+func ReadLiveNode(ctx context.Context, store Store, id int32) (Node, Presence, error) {
+	presence, revision, err := readKey[Presence](ctx, store, nodeKey(presencePrefix, id))
 	if revision == 0 {
-		return node, false, err
+		return Node{}, Presence{}, err
 	}
-	node, _, err = readKey[Node](ctx, store, nodeKey(nodePrefix, id))
-	return node, err == nil, err
+	node, _, err := readKey[Node](ctx, store, nodeKey(nodePrefix, id))
+	if err != nil {
+		return Node{}, Presence{}, err
+	}
+	return node, presence, nil
 }

@@ -18,6 +18,7 @@ const (
 	lockFile    = "pawl.lock"
 	journalFile = "metadata.journal"
 	memberFile  = "pawl.member"
+	runFile     = "pawl.run"
 	logsDir     = "logs"
 
 	formatName = "pawl data directory "

@@ -1,9 +1,11 @@
 package node
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
 
 	"github.com/google/uuid"
@@ -83,6 +85,27 @@ func (d *dataDir) bind(identity string) (uuid.UUID, error) {
 	}
 	id = uuid.New()
 	return id, vfs.ReplaceFile(d.files, d.file(idFile), fmt.Appendf(nil, idText, id))
+}
+
+// runText tells one process on this very directory from one on a copy.
+func (d *dataDir) runText(run uuid.UUID) []byte {
+	host, _ := os.Hostname() // without one, the path must do
+	return fmt.Appendf(nil, "pawl run 1\n%s %q %q\n", run, host, d.path)
+}
+
+// noteLockedBy spares the next start the wait for this run's lease. It may fail, or
+// be lost.
+func (d *dataDir) noteLockedBy(run uuid.UUID) {
+	if file, err := d.files.OpenFile(d.file(runFile), os.O_RDWR|os.O_CREATE|os.O_TRUNC); err == nil {
+		_, _ = file.WriteAt(d.runText(run), 0)
+		_ = file.Close()
+	}
+}
+
+// wasLockedBy proves that a run is over, since the lock is now ours.
+func (d *dataDir) wasLockedBy(run uuid.UUID) bool {
+	text, _ := vfs.ReadFile(d.files, d.file(runFile)) // an unreadable file proves nothing
+	return bytes.Equal(text, d.runText(run))
 }
 
 // dropJournal removes the journal, once the shared store has all that it held.

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/auth"
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
@@ -39,6 +40,9 @@ type storage struct {
 
 // Standing is for OpenStore, and for what that starts.
 func (n *Node) Standing() Standing { return *n.standing.Load() }
+
+// PeerGuard holds the certificates with which OpenStore must secure its own port.
+func (n *Node) PeerGuard() *auth.Guard { return n.guard }
 
 func (n *Node) openDataDir(ctx context.Context) (err error) {
 	shared := n.cfg.OpenStore != nil
@@ -109,6 +113,7 @@ func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 		}
 		n.Logger.Info("this node's topics and settings are now the cluster's")
 	}
+	n.dir.noteLockedBy(n.self.Run)
 	if err := n.dir.dropJournal(); err != nil {
 		return n.dir.refusal(err)
 	}
@@ -122,8 +127,8 @@ func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 	})
 }
 
-// awaitOwnID returns once no process holds a lease under this node's id. Even one
-// with the same directory id is waited for, since that may be running on a copy.
+// awaitOwnID returns once no living process can hold a lease under this node's id.
+// The same directory id is no proof of death, since this may be a copy.
 func (n *Node) awaitOwnID(ctx context.Context) error {
 	directory, err := n.dir.id()
 	if err != nil {
@@ -133,9 +138,9 @@ func (n *Node) awaitOwnID(ctx context.Context) error {
 	patience := 2*n.Settings.Broker().Cluster.SessionTimeout + 2*time.Second
 	since := time.Now()
 	return n.poll(ctx, func() (string, error) {
-		holder, live, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
+		holder, presence, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
 		switch {
-		case !live:
+		case presence.Epoch == 0 || n.dir.wasLockedBy(presence.Run):
 			since = time.Now()
 			return "", err
 		case holder.Directory != directory && time.Since(since) > patience:

@@ -30,6 +30,13 @@ const (
 	pageKeys = 1000
 )
 
+// DefaultName is that of a cluster's keys, unless several share one etcd.
+const DefaultName = "/pawl"
+
+// KeyPrefix returns the Prefix for a name, which must have no colon. So the keys of
+// /pawl/test do not lie among those of /pawl.
+func KeyPrefix(name string) string { return strings.TrimSuffix(name, "/") + "/:" }
+
 // Config describes a Store.
 type Config struct {
 	// Prefix comes before each key. No other cluster's may start with it.
