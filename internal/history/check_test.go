@@ -161,11 +161,11 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 
 		{"an aborted record is read", func(r *run) { r.read(4, 9, careful) }, []Kind{AbortedRead}},
 		{"a commit is turned into an abort", func(r *run) { r.logs[events][3].Kind = AbortMarker }, []Kind{AbortedRead, NotAtomic}},
-		{"an abort is turned into a commit", func(r *run) { r.logs[companion][3].Kind = CommitMarker }, []Kind{NotAtomic}},
+		{"an abort is turned into a commit", func(r *run) { r.logs[companion][3].Kind = CommitMarker }, []Kind{Lost, NotAtomic}},
 		{"an unanswered commit aborts", func(r *run) { r.Transactions[1].Committing = true }, nil},
 		{"an unanswered commit goes both ways", func(r *run) {
 			r.Transactions[1].Committing, r.logs[companion][3].Kind = true, CommitMarker
-		}, []Kind{NotAtomic}},
+		}, []Kind{Lost, NotAtomic}},
 		{"a transaction hangs", func(r *run) { r.read(r.write(events, "c", 40, r.Transactions[1]).Offset, 41, everyone) }, []Kind{Stuck}},
 		{"no transaction commits any more", func(r *run) { r.Transactions[0].Start = at(-1) }, []Kind{Stuck}},
 
