@@ -11,7 +11,6 @@ import (
 	"github.com/pawlmq/pawl/internal/history"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
 	"github.com/pawlmq/pawl/internal/workload"
 )
 
@@ -47,17 +46,16 @@ func TestEveryKindOfClientWorksThroughAPowerCut(t *testing.T) {
 	})
 }
 
-func TestADiskThatIgnoresFsyncIsFoundOut(t *testing.T) {
+func TestALogThatVanishesIsFoundOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		findings, _ := judge(t, func(c *nodetest.Cluster) {
-			c.SetDiskHook(1, func(op vfs.Op) error {
-				if op.Kind == vfs.OpSync && strings.Contains(op.Path, "ledger") {
-					return vfs.ErrSkipSync
+			c.Stop(1)
+			logs, _ := c.Disk(1).List(testbed.DataDir + "/logs")
+			for _, log := range logs {
+				if strings.HasPrefix(log.Name, "ledger-0") {
+					_ = c.Disk(1).RemoveAll(testbed.DataDir + "/logs/" + log.Name)
 				}
-				return nil
-			})
-			time.Sleep(time.Second)
-			c.PowerCut(1, 1)
+			}
 		})
 		if !slices.ContainsFunc(findings, func(f history.Finding) bool { return f.Kind == history.Lost }) {
 			t.Errorf("got %v", findings)

@@ -1,0 +1,312 @@
+package simulation
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/history"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/peer"
+	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+const faultsPerSchedule = 8
+
+// A blow is where and for how long a fault strikes.
+type blow struct {
+	partition history.Partition
+	node      int32 // often the partition's leader
+	other     int32 // another node
+	lasts     time.Duration
+	seed      uint64
+}
+
+// A fault reports whether it could be applied.
+type fault struct {
+	name  string
+	apply func(*world, blow) bool
+}
+
+var faults = []fault{
+	{"kill", (*world).kill},
+	{"power cut", (*world).powerCut},
+	{"crash at a disk write", (*world).crashAtWrite},
+	{"crash of all", (*world).crashAll},
+	{"crash of two leaders in turn", (*world).crashInTurn},
+	{"clean restart", (*world).restart},
+	{"wiped disk", (*world).wipe},
+	{"pause", func(w *world, b blow) bool {
+		w.Pause(b.node)
+		return w.later(b, func() { w.Resume(b.node) })
+	}},
+	{"isolation", func(w *world, b blow) bool {
+		w.cut(b, testbed.Stalled, append(w.IDs(), testbed.Clients)...)
+		return w.cutStore(b)
+	}},
+	{"cut from all but clients", func(w *world, b blow) bool { return w.cut(b, w.cutKind(), w.IDs()...) && w.cutStore(b) }},
+	{"cut from the nodes", func(w *world, b blow) bool { return w.cut(b, w.cutKind(), w.IDs()...) }},
+	{"cut from one node", func(w *world, b blow) bool { return w.cut(b, w.cutKind(), b.other) }},
+	{"cut from clients", func(w *world, b blow) bool { return w.cut(b, w.cutKind(), testbed.Clients) }},
+	{"cut from the store", (*world).cutStore},
+	{"crash of a leader with a lagging follower", (*world).crashWithLaggard},
+	{"revoked lease", func(w *world, b blow) bool {
+		w.RevokeLease(b.node)
+		return true
+	}},
+	{"no quorum", func(w *world, b blow) bool {
+		w.SetQuorum(false)
+		return w.later(b, func() { w.SetQuorum(true) })
+	}},
+	{"lost answers", func(w *world, _ blow) bool {
+		for _, id := range w.IDs() {
+			w.LoseAnswers(id, w.random.IntN(4))
+		}
+		return true
+	}},
+	{"slow fsyncs", func(w *world, b blow) bool {
+		w.SetSyncDelay(b.node, w.upTo(time.Second))
+		return w.later(b, func() { w.SetSyncDelay(b.node, w.syncDelay) })
+	}},
+	{"clock jump", (*world).jumpClock},
+	{"reassignment", (*world).reassign},
+	{"preferred election", func(w *world, b blow) bool {
+		return w.ask(b.other, &kmsg.ElectLeadersRequest{Version: 2, TimeoutMillis: 1000})
+	}},
+}
+
+// targets are the partitions at whose leaders faults are aimed.
+var targets = []history.Partition{
+	{Topic: "ledger"}, {Topic: "ledger", Index: 1}, {Topic: "trimmed"}, {Topic: "expiring"},
+	{Topic: "__consumer_offsets"}, {Topic: "__transaction_state"},
+}
+
+// dealFaults draws from a few kinds only, so that those meet each other often.
+func (w *world) dealFaults() {
+	kinds := make([]fault, 2+w.random.IntN(8))
+	for i := range kinds {
+		kinds[i] = pick(w, faults...)
+	}
+	time.Sleep(w.upTo(1500 * time.Millisecond))
+	for range faultsPerSchedule {
+		f := pick(w, kinds...)
+		b := blow{partition: pick(w, targets...), node: pick(w, w.IDs()...), seed: w.random.Uint64()}
+		b.lasts = w.upTo(pick(w, 100*time.Millisecond, 2*time.Second, 5*time.Second, 8*time.Second))
+		w.stir()
+		if leader := w.leader(b.partition); w.random.IntN(3) > 0 && leader != meta.NoLeader {
+			b.node = leader
+		}
+		b.other = pick(w, meta.Except(w.IDs(), b.node)...)
+		w.tell("%s: node %d (and %d), %s, for %v", f.name, b.node, b.other, b.partition, b.lasts)
+		if f.apply(w, b) {
+			w.tally.faults[f.name]++
+		} else {
+			w.tell("that was left out")
+		}
+		time.Sleep(w.upTo(pick(w, 50*time.Millisecond, 2*time.Second, 4*time.Second)))
+	}
+}
+
+// stir returns when requests are in flight: soon after they are sent, or just as the
+// first are acknowledged.
+func (w *world) stir() {
+	before, delay := w.load.Acknowledged(), w.upTo(60*time.Millisecond)
+	if w.load.Burst(); w.random.IntN(2) == 0 {
+		time.Sleep(delay)
+	} else {
+		await(w.healing, 200*time.Millisecond, func() bool { return w.load.Acknowledged() > before })
+	}
+}
+
+func (w *world) leader(p history.Partition) int32 {
+	if state, ok := states(w.View())[p]; ok {
+		return state.Leader
+	}
+	return meta.NoLeader
+}
+
+// later undoes a fault when it has lasted its time, or at the healing.
+func (w *world) later(b blow, undo func()) bool {
+	w.errands.Go(func() {
+		sleep(w.healing, b.lasts)
+		undo()
+	})
+	return true
+}
+
+func (w *world) kill(b blow) bool {
+	w.Kill(b.node)
+	w.keepers[b.node].down(b.lasts)
+	return true
+}
+
+func (w *world) powerCut(b blow) bool {
+	if !w.fsync && !w.deplete(b.node) {
+		return false
+	}
+	w.PowerCut(b.seed, b.node)
+	w.keepers[b.node].down(b.lasts)
+	return true
+}
+
+// crash is a kill or, where that is within the promise, a power cut.
+func (w *world) crash(b blow) bool { return b.seed%2 == 0 && w.powerCut(b) || w.kill(b) }
+
+// crashAtWrite strikes just before one of the next changes to the disk, even during a start.
+func (w *world) crashAtWrite(b blow) bool {
+	var left atomic.Int32
+	left.Store(1 + w.random.Int32N(pick[int32](w, 5, 50)))
+	w.SetDiskHook(b.node, func(op vfs.Op) error {
+		if op.Mutates() && left.Add(-1) == 0 {
+			w.tell("node %d crashes before the %s of %s", b.node, op.Kind, op.Path)
+			if !w.fsync || !w.powerCut(b) {
+				w.kill(b)
+			}
+		}
+		return nil
+	})
+	return true
+}
+
+func (w *world) crashAll(b blow) bool {
+	if (w.fsync || w.lossy) && b.seed%4 > 0 {
+		w.tell("by a power cut")
+		w.PowerCut(b.seed, w.IDs()...)
+	} else {
+		w.Kill(w.IDs()...)
+		w.crash(b)
+	}
+	for _, id := range w.IDs() {
+		w.keepers[id].down(w.upTo(b.lasts))
+	}
+	return true
+}
+
+// depose crashes a node, and mostly spares the others the wait for its lease.
+func (w *world) depose(b blow) {
+	if b.seed%8 < 6 {
+		w.Pause(b.node)
+		w.RevokeLease(b.node)
+	}
+	w.crash(b)
+}
+
+// crashInTurn crashes a leader, and its successor before that has told its followers much.
+func (w *world) crashInTurn(b blow) bool {
+	first, delay := w.leader(b.partition), w.upTo(pick(w, 5*time.Millisecond, 100*time.Millisecond))
+	if first == meta.NoLeader {
+		return false
+	}
+	b.node = first
+	w.depose(b)
+	if await(w.healing, 3*time.Second, func() bool { b.node = w.leader(b.partition); return b.node != first && b.node != meta.NoLeader }) {
+		time.Sleep(delay)
+		w.tell("node %d follows node %d", b.node, first)
+		w.depose(b)
+	}
+	return true
+}
+
+// crashWithLaggard holds a follower back until it has left the in-sync set and missed
+// some records, and then crashes the leader.
+func (w *world) crashWithLaggard(b blow) bool {
+	if b.node = w.leader(b.partition); b.node == meta.NoLeader || b.node == b.other {
+		return false
+	}
+	w.Cut(b.node, b.other, testbed.Stalled)
+	defer w.Cut(b.node, b.other, testbed.Open)
+	await(w.healing, 5*time.Second, func() bool { return !slices.Contains(states(w.View())[b.partition].InSync, b.other) })
+	time.Sleep(200 * time.Millisecond)
+	w.stir()
+	w.tell("node %d crashes", b.node)
+	w.depose(b)
+	return true
+}
+
+func (w *world) restart(b blow) bool {
+	w.errands.Go(func() {
+		if err := w.Stop(b.node); err != nil {
+			w.tell("%v", err)
+		}
+		w.keepers[b.node].down(b.lasts)
+	})
+	return true
+}
+
+func (w *world) wipe(b blow) bool {
+	if !w.deplete(b.node) {
+		return false
+	}
+	w.Wipe(b.node)
+	w.keepers[b.node].down(b.lasts)
+	return true
+}
+
+func (w *world) cutKind() testbed.LinkState {
+	return pick(w, testbed.Stalled, testbed.Stalled, testbed.Reset)
+}
+
+// cut cuts what goes from a node to the others, what comes back, or both.
+func (w *world) cut(b blow, state testbed.LinkState, others ...int32) bool {
+	ways := pick(w, "out", "in", "both", "both")
+	set := func(state testbed.LinkState) {
+		for _, other := range meta.Except(others, b.node) {
+			if ways != "in" {
+				w.Cut(b.node, other, state)
+			}
+			if ways != "out" {
+				w.Cut(other, b.node, state)
+			}
+		}
+	}
+	w.tell("%s, with resets: %v", ways, state == testbed.Reset)
+	set(state)
+	return w.later(b, func() { set(testbed.Open) })
+}
+
+func (w *world) cutStore(b blow) bool {
+	w.SetStoreCut(b.node, true)
+	return w.later(b, func() { w.SetStoreCut(b.node, false) })
+}
+
+func (w *world) jumpClock(b blow) bool {
+	const furthest = 3 * time.Second
+	to := w.upTo(2*furthest) - furthest
+	w.tell("to %v ahead", to)
+	w.MoveClock(to-w.clocks[b.node], b.node)
+	w.clocks[b.node], w.ahead, w.behind = to, max(w.ahead, to), max(w.behind, -to)
+	return true
+}
+
+// reassign moves a partition to two or three replicas, or cancels its move.
+func (w *world) reassign(b blow) bool {
+	replicas := w.IDs()
+	w.random.Shuffle(len(replicas), func(i, j int) { replicas[i], replicas[j] = replicas[j], replicas[i] })
+	if replicas = replicas[:pick(w, 0, 2, 2, 3, 3, 3)]; len(replicas) == 0 {
+		replicas = nil
+	}
+	w.tell("to %v", replicas)
+	return w.ask(b.other, &kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
+		Topic: b.partition.Topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Partition: b.partition.Index, Replicas: replicas}},
+	}}})
+}
+
+// ask sends an operator's request, and reports whether it was answered.
+func (w *world) ask(id int32, req kmsg.Request) bool {
+	ctx, cancel := context.WithTimeout(w.healing, time.Second)
+	defer cancel()
+	socket, err := w.Dial(ctx, "tcp", w.Addr(id))
+	if err != nil {
+		return false
+	}
+	conn := peer.NewConn(socket)
+	defer conn.Close()
+	_, err = conn.Do(ctx, req)
+	return err == nil
+}
+
+const truncationMessage = "truncat"

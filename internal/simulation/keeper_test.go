@@ -1,0 +1,85 @@
+package simulation
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+)
+
+// A keeper starts its node again when it has been down for long enough.
+type keeper struct {
+	*world
+	id   int32
+	wake chan struct{}
+
+	mu        sync.Mutex
+	downUntil time.Time
+	// depleted says that the disk has lost data, which it has not been seen to regain.
+	depleted bool
+}
+
+// down notes that the node has ended, and is to stay down for a while.
+func (k *keeper) down(outage time.Duration) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.downUntil = time.Now().Add(outage)
+	select {
+	case k.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (k *keeper) outageLeft() time.Duration {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return time.Until(k.downUntil)
+}
+
+func (k *keeper) keep(ctx context.Context) {
+	for {
+		select {
+		case <-k.wake:
+		case <-ctx.Done():
+			return
+		}
+		for k.Node(k.id) == nil && ctx.Err() == nil {
+			if left := k.outageLeft(); left > 0 && sleep(k.healing, left) {
+				continue
+			}
+			k.tell("node %d starts", k.id)
+			if err := k.Restart(ctx, k.id); err != nil {
+				k.tell("%v", err)
+				sleep(ctx, 500*time.Millisecond)
+			}
+		}
+	}
+}
+
+// deplete reports whether a node's disk may lose data now without voiding the
+// promise, which is for one disk at a time. If so, it takes note.
+func (w *world) deplete(id int32) bool {
+	for _, k := range w.keepers {
+		if k.id != id && k.depleted && !k.refilled() && !w.lossy {
+			return false
+		}
+	}
+	for _, k := range w.keepers {
+		k.depleted = k.id == id
+	}
+	return true
+}
+
+// refilled goes by the node's own view, which is from after its start.
+func (k *keeper) refilled() bool {
+	n := k.Node(k.id)
+	if n == nil {
+		return false
+	}
+	for _, state := range states(n.Cluster) {
+		if slices.Contains(state.Replicas, k.id) && !slices.Contains(state.InSync, k.id) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,56 @@
+package simulation
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+
+	"github.com/pawlmq/pawl/internal/history"
+)
+
+var (
+	schedules = flag.Int("schedules", 40, "how many schedules to run")
+	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others follow it")
+	showLogs  = flag.Bool("logs", true, "print the nodes' and clients' logs of a schedule that fails")
+)
+
+// enough is how many schedules are sure to exercise everything.
+const enough = 30
+
+// A tally is what the schedules have exercised.
+type tally struct {
+	history.Totals
+	schedules, elections, truncations int
+	faults                            map[string]int
+}
+
+func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
+	sum := tally{faults: map[string]int{}}
+	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { simulate(t, seed, &sum) })
+		})
+	}
+	var faults []string
+	total := 0
+	for _, name := range slices.Sorted(maps.Keys(sum.faults)) {
+		faults, total = append(faults, fmt.Sprint(name, " ", sum.faults[name])), total+sum.faults[name]
+	}
+	t.Logf("%d schedules, %d elections, %d truncations, %+v", sum.schedules, sum.elections, sum.truncations, sum.Totals)
+	t.Logf("%d faults: %s", total, strings.Join(faults, ", "))
+	if sum.schedules < enough {
+		return
+	}
+	for what, count := range map[string]int{
+		"election": sum.elections, "truncation": sum.truncations, "acknowledged record": sum.Acknowledged, "read": sum.Read,
+		"committed transaction": sum.Committed, "aborted transaction": sum.Aborted, "offset commit": sum.Commits, "offset lookup": sum.Lookups,
+	} {
+		if count == 0 {
+			t.Errorf("there was no %s", what)
+		}
+	}
+}
