@@ -309,4 +309,3 @@ func (w *world) ask(id int32, req kmsg.Request) bool {
 	return err == nil
 }
 
-const truncationMessage = "truncat"

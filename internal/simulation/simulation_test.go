@@ -32,6 +32,7 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 	sum := tally{faults: map[string]int{}}
 	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			defer watch(t.Name())()
 			synctest.Test(t, func(t *testing.T) { simulate(t, seed, &sum) })
 		})
 	}

@@ -82,7 +82,7 @@ func simulate(t *testing.T, seed uint64, sum *tally) {
 	}
 	sum.schedules++
 	sum.Add(totals)
-	sum.truncations += strings.Count(w.log.String(), truncationMessage)
+	sum.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
 }
 
 func (w *world) start(t *testing.T, seed uint64) {

@@ -82,7 +82,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 		if caller != nil && caller.life.Err() != nil {
 			return true
 		}
-		i := slices.IndexFunc(b.hosts, func(h *host) bool { return h.address == address })
+		i := slices.IndexFunc(b.hosts, func(h *host) bool { return h.address == address || slices.Contains(h.listeners, address) })
 		if i < 0 { // a node's port is known only once it has started
 			return !slices.ContainsFunc(b.hosts, starting)
 		}
@@ -101,7 +101,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 		err = os.NewSyscallError("connect", syscall.ECONNREFUSED)
 	}
 	if callee != nil {
-		if socket := callee.connect(dialed.from); socket != nil {
+		if socket := callee.connect(dialed.from, address); socket != nil {
 			return b.newEnd(socket, caller, dialed, route{dialed.to, dialed.from}, false), nil
 		}
 	}
@@ -109,7 +109,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 }
 
 // connect returns the caller's end of a new connection, or nil if the node is stopping.
-func (p *process) connect(caller int32) net.Conn {
+func (p *process) connect(caller int32, address string) net.Conn {
 	setCaller := func(id int32) {
 		p.bed.mu.Lock()
 		defer p.bed.mu.Unlock()
@@ -119,7 +119,7 @@ func (p *process) connect(caller int32) net.Conn {
 	defer p.dialing.Unlock()
 	setCaller(caller)
 	defer setCaller(outsider)
-	socket, err := p.node.Dial()
+	socket, err := p.node.DialAddr(address)
 	if err != nil {
 		return nil
 	}

@@ -101,7 +101,10 @@ func (b *Bed) start(ctx context.Context, id int32) (err error) {
 		case err != nil:
 			b.kill(p.host)
 		default:
-			p.host.address = n.Addr()
+			p.host.address, p.host.listeners = n.Addr(), nil
+			for _, listener := range n.Listeners() {
+				p.host.listeners = append(p.host.listeners, listener.Addr)
+			}
 		}
 	})
 	return err

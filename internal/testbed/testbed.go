@@ -56,11 +56,12 @@ type Bed struct {
 
 // A host is a node's machine: what outlasts its process. Bed.mu guards it.
 type host struct {
-	id      int32
-	address string // with Sockets, "" until its first start
-	disk    *vfs.Memory
-	process *process      // nil while none runs
-	freed   chan struct{} // closed once the last process has let go of the port
+	id        int32
+	address   string   // with Sockets, "" until its first start
+	listeners []string // all the addresses that it last advertised
+	disk      *vfs.Memory
+	process   *process      // nil while none runs
+	freed     chan struct{} // closed once the last process has let go of the port
 
 	paused, poweredOff, storeCut bool
 	syncDelay, clockAhead        time.Duration

@@ -3,7 +3,6 @@ package workload_test
 import (
 	"context"
 	"slices"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -46,15 +45,12 @@ func TestEveryKindOfClientWorksThroughAPowerCut(t *testing.T) {
 	})
 }
 
-func TestALogThatVanishesIsFoundOut(t *testing.T) {
+func TestLogsThatVanishAreFoundOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		findings, _ := judge(t, func(c *nodetest.Cluster) {
 			c.Stop(1)
-			logs, _ := c.Disk(1).List(testbed.DataDir + "/logs")
-			for _, log := range logs {
-				if strings.HasPrefix(log.Name, "ledger-0") {
-					_ = c.Disk(1).RemoveAll(testbed.DataDir + "/logs/" + log.Name)
-				}
+			if err := c.Disk(1).RemoveAll(testbed.DataDir + "/logs"); err != nil {
+				t.Fatal(err)
 			}
 		})
 		if !slices.ContainsFunc(findings, func(f history.Finding) bool { return f.Kind == history.Lost }) {
