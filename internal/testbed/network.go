@@ -15,6 +15,9 @@ const Clients int32 = -1
 // outsider is a client whose end of the connection the Bed does not hold.
 const outsider int32 = -2
 
+// refusalDelay lets a bubble's clock move on while a client redials without a pause.
+const refusalDelay = time.Millisecond
+
 // A LinkState is what the network does in one direction.
 type LinkState int
 
@@ -105,6 +108,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 			return b.newEnd(socket, caller, dialed, route{dialed.to, dialed.from}, false), nil
 		}
 	}
+	sleep(ctx.Done(), refusalDelay)
 	return nil, &net.OpError{Op: "dial", Net: "tcp", Addr: nodeAddr(address), Err: err}
 }
 

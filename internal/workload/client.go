@@ -45,10 +45,19 @@ func (l *Load) options(name string, more ...kgo.Opt) []kgo.Opt {
 func (l *Load) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	if l.cfg.Dial != nil {
-		return l.cfg.Dial(ctx, network, address)
+	dial := l.cfg.Dial
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
 	}
-	return new(net.Dialer).DialContext(ctx, network, address)
+	conn, err := dial(ctx, network, address)
+	if err != nil {
+		// franz-go repeats a refused AddPartitionsToTxn with no pause of its own.
+		select {
+		case <-time.After(backoff / 2):
+		case <-ctx.Done():
+		}
+	}
+	return conn, err
 }
 
 func (a *actor) client(more ...kgo.Opt) *kgo.Client {
