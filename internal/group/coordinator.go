@@ -2,7 +2,7 @@
 // their committed offsets, which it keeps in __consumer_offsets. The rules are in
 // a machine with no clock, lock or I/O, one for each partition of that topic;
 // Coordinator is the shell around them. It may import coordinator, replica, meta,
-// settings, batch, errcode, purgatory and wheel.
+// settings, batch, errcode, waiting, purgatory and wheel.
 package group
 
 import (

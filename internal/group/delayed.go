@@ -17,32 +17,33 @@ var errInterrupted = errcode.Errorf(kerr.NotCoordinator, "the coordinator stoppe
 // place in the rebalance.
 func (c *Coordinator) Join(j *Join, done func(Joined)) purgatory.Ticket {
 	refusal := func(err error) Joined { return Joined{Err: err, MemberID: j.MemberID} }
-	return park(c, j.Group, func(m *machine, reply func(Joined)) { m.join(j, reply) }, refusal, done)
+	return park(c, asker{joinKind, j.Group, j.MemberID, j.ClientID}, func(m *machine, reply func(Joined)) { m.join(j, reply) }, refusal, done)
 }
 
 // Sync calls done when the member's assignment is durable, or will not be. Its
 // ticket is like Join's.
 func (c *Coordinator) Sync(s *Sync, done func(Synced)) purgatory.Ticket {
 	refusal := func(err error) Synced { return Synced{Err: err} }
-	return park(c, s.Group, func(m *machine, reply func(Synced)) { m.sync(s, reply) }, refusal, done)
+	return park(c, asker{syncKind, s.Group, s.MemberID, ""}, func(m *machine, reply func(Synced)) { m.sync(s, reply) }, refusal, done)
 }
 
 // delayed is a join or a sync that waits for the machine's answer.
 type delayed[T any] struct {
+	asker
 	answer  atomic.Pointer[T]
 	refusal func(error) T
 	done    func(T)
 }
 
-func park[T any](c *Coordinator, id string, submit func(*machine, func(T)), refusal func(error) T, done func(T)) purgatory.Ticket {
-	d := &delayed[T]{refusal: refusal, done: done}
+func park[T any](c *Coordinator, who asker, submit func(*machine, func(T)), refusal func(error) T, done func(T)) purgatory.Ticket {
+	d := &delayed[T]{asker: who, refusal: refusal, done: done}
 	reply := func(answer T) {
 		d.answer.Store(&answer)
 		c.waits.Notify(d)
 	}
 	err := errNoGroupID
-	if id != "" {
-		err = c.shards.Do(id, func(m *machine) { submit(m, reply) })
+	if who.group != "" {
+		err = c.shards.Do(who.group, func(m *machine) { submit(m, reply) })
 	}
 	if err != nil {
 		reply(refusal(err))

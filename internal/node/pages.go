@@ -2,35 +2,66 @@ package node
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/metrics"
+	"github.com/pawlmq/pawl/internal/survey"
 	"github.com/pawlmq/pawl/internal/web"
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// pages is the node's HTTP port. Its fields are nil if there is none.
+// pages is the node's HTTP port. Its fields are nil if there is none, and then
+// nothing is measured.
 type pages struct {
 	web            *web.Server
+	metrics        *metrics.Set
 	observeRequest func(key int16, took time.Duration, requestBytes, replyBytes int)
 	observeSync    func(took time.Duration)
 }
 
-// newWheel returns the node's wheel.
-func (n *Node) newWheel() *wheel.Wheel { return wheel.New() }
+// newWheel returns the node's wheel, which is the first thing to be measured.
+func (n *Node) newWheel() *wheel.Wheel {
+	if n.cfg.HTTP == nil {
+		return wheel.New()
+	}
+	n.metrics = metrics.New()
+	n.observeRequest, n.observeSync = n.metrics.ObserveRequest, n.metrics.ObserveSync
+	return wheel.New(wheel.Lateness(n.metrics.ObserveLateness))
+}
 
 // openPages comes early, so that a node that recovers can say that it is not ready.
 func (n *Node) openPages(context.Context) error {
-	if n.cfg.HTTP != nil {
-		n.web = web.Start(n.cfg.HTTP, n.Logger)
-		n.stops = append(n.stops, n.web.Close)
+	if n.cfg.HTTP == nil {
+		return nil
 	}
+	cfg := web.Config{Listener: n.cfg.HTTP, TLS: n.guard.HTTPTLS(), Metrics: n.metrics, Profiling: n.cfg.Profiling, Logger: n.Logger}
+	if n.guard.On() {
+		cfg.Admit = n.guard.AdmitHTTP
+	}
+	n.web = web.Start(cfg)
+	n.stops = append(n.stops, n.web.Close)
 	return nil
 }
 
 func (n *Node) fillPages(context.Context) error {
-	if n.web != nil {
-		n.web.SetReady(true)
-		n.onStop(func() { n.web.SetReady(false) })
+	if n.web == nil {
+		return nil
 	}
+	wallClock := n.cfg.WallClock
+	if wallClock == nil {
+		wallClock = time.Now
+	}
+	n.show(survey.New(survey.Config{
+		ID: n.self.ID, Run: n.self.Run, Cluster: n.Cluster, Settings: n.Settings, Replicas: n.Replicas,
+		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, WallClock: wallClock,
+		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting()),
+	}))
+	n.onStop(func() { n.show(nil) })
 	return nil
+}
+
+func (n *Node) show(s *survey.Survey) {
+	n.metrics.Show(s)
+	n.web.Show(s)
 }

@@ -1,0 +1,34 @@
+package coordinator
+
+import (
+	"time"
+
+	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/purgatory"
+)
+
+// Loads lists, under the given name, the requests that wait for a shard to load.
+func (s *Shards[M]) Loads(name string) waiting.Source {
+	return waiting.From(name, s.loads, func(w purgatory.Waiting[int32]) waiting.Details {
+		return waiting.Details{
+			Kind:       "CoordinatorLoad",
+			Partitions: []waiting.Partition{{Topic: s.topic, Index: w.Keys[0]}},
+			Missing:    "the coordinator is still reading its log",
+		}
+	})
+}
+
+// IfLoaded is Do for onlookers: it neither waits for a load nor reports one.
+func (s *Shards[M]) IfLoaded(key string, f func(M)) {
+	if shard, _ := s.find(s.Index(key)); shard != nil {
+		_ = shard.Do(func() { f(shard.machine.(M)) }) // an error says that it is not loaded
+	}
+}
+
+// Due returns when t expires, or the zero time. The shard's lock is held.
+func (t *Timer) Due() time.Time {
+	if t.task == nil {
+		return time.Time{}
+	}
+	return t.due
+}

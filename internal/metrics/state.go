@@ -1,0 +1,132 @@
+package metrics
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/pawlmq/pawl/internal/group"
+	"github.com/pawlmq/pawl/internal/survey"
+)
+
+// maxLagSeries bounds the only labels that clients choose.
+const maxLagSeries = 500
+
+// state reads a node's figures at each scrape.
+type state struct{ node atomic.Pointer[survey.Survey] }
+
+// Describe sends nothing, which lets Collect name each metric where it reads it.
+func (*state) Describe(chan<- *prometheus.Desc) {}
+
+// Collect implements prometheus.Collector.
+func (s *state) Collect(out chan<- prometheus.Metric) {
+	c := collection{out, s.node.Load()}
+	ready := 0
+	if c.node != nil {
+		c.waiting()
+		c.partitions()
+		c.groups()
+		if c.node.Serving() {
+			ready = 1
+		}
+	}
+	c.gauge("pawl_ready", "1 if /readyz says that the node is ready, or else 0.")(int64(ready))
+}
+
+// A collection is one scrape.
+type collection struct {
+	out  chan<- prometheus.Metric
+	node *survey.Survey
+}
+
+// A reporter reports one series of a metric.
+type reporter func(value int64, labelValues ...string)
+
+func (c collection) metric(kind prometheus.ValueType, name, help string, labels ...string) reporter {
+	desc := prometheus.NewDesc(name, help, labels, nil)
+	return func(value int64, labelValues ...string) {
+		c.out <- prometheus.MustNewConstMetric(desc, kind, float64(value), labelValues...)
+	}
+}
+
+func (c collection) gauge(name, help string, labels ...string) reporter {
+	return c.metric(prometheus.GaugeValue, name, help, labels...)
+}
+
+func (c collection) waiting() {
+	parked := c.gauge("pawl_purgatory_waiting", "Requests that are parked.", "purgatory")
+	keys := c.gauge("pawl_purgatory_keys", "Things, such as partitions, that parked requests wait on.", "purgatory")
+	completed := c.metric(prometheus.CounterValue, "pawl_purgatory_completed_total",
+		"Requests that were satisfied, expired, forced or canceled, with those that never had to park.", "purgatory", "outcome")
+	for _, source := range c.node.Purgatories {
+		stats := source.Stats()
+		parked(int64(stats.Waiting), source.Name)
+		keys(int64(stats.Keys), source.Name)
+		completed(int64(stats.Satisfied), source.Name, "satisfied")
+		completed(int64(stats.Expired), source.Name, "expired")
+		completed(int64(stats.Forced), source.Name, "forced")
+		completed(int64(stats.Canceled), source.Name, "canceled")
+	}
+	c.gauge("pawl_timers", "Timers that are pending on the node's wheel.")(int64(c.node.Wheel.Len()))
+	c.gauge("pawl_scheduled_pending_records", "Scheduled records that this node has yet to deliver.")(c.node.Schedules.Pending())
+}
+
+func (c collection) partitions() {
+	census, holdings := c.node.Census(), c.node.Holdings()
+	var led survey.Health
+	var live int64
+	for _, member := range census.Nodes {
+		if member.Live {
+			live++
+		}
+		if member.ID == c.node.ID {
+			led = member.Led
+		}
+	}
+	c.gauge("pawl_live_nodes", "Nodes that are present in the cluster.")(live)
+	c.gauge("pawl_topics", "Topics in the cluster.")(int64(census.Topics))
+	c.gauge("pawl_partitions", "Partitions in the cluster.")(int64(census.Health.Partitions))
+	c.gauge("pawl_offline_partitions", "Partitions in the cluster that have no leader.")(int64(census.Health.Offline))
+	c.gauge("pawl_led_partitions", "Partitions that this node leads.")(int64(led.Partitions))
+	c.gauge("pawl_under_replicated_partitions", "Partitions led here that have a replica out of sync.")(int64(led.UnderReplicated))
+	c.gauge("pawl_below_minimum_partitions", "Partitions led here that have fewer replicas in sync than min.insync.replicas.")(int64(led.BelowMinimum))
+	c.gauge("pawl_failed_replicas", "Replicas on this node whose logs could not be opened or written.")(int64(holdings.Failed))
+	c.gauge("pawl_log_bytes", "Size of the segments on this node.")(holdings.SizeBytes)
+	lag := c.gauge("pawl_replica_lag_records", "Records that another node lacks of the partitions led here.", "replica")
+	for id, records := range holdings.FollowerLag {
+		lag(records, strconv.Itoa(int(id)))
+	}
+}
+
+func (c collection) groups() {
+	byState := map[group.State]int64{group.Empty: 0, group.Preparing: 0, group.Completing: 0, group.Stable: 0}
+	lags := map[[2]string]int64{}
+	var total, unknown int64
+	for _, g := range c.node.Lags() {
+		byState[g.State]++
+		total, unknown = total+g.Lag, unknown+int64(g.Unknown)
+		for topic, records := range g.LagByTopic {
+			// A label must be UTF-8, and ids that differ only where they are not are added up.
+			lags[[2]string{strings.ToValidUTF8(g.ID, "\uFFFD"), topic}] += records
+		}
+	}
+	groups := c.gauge("pawl_groups", "Groups that this node coordinates.", "state")
+	for state, count := range byState {
+		groups(count, string(state))
+	}
+	c.gauge("pawl_lag_records", "Records after the committed offsets of all the groups coordinated here.")(total)
+	c.gauge("pawl_lag_unknown_offsets", "Committed offsets that the lag leaves out, since no leader said where their partitions end.")(unknown)
+
+	lag := c.gauge("pawl_group_lag_records", "Records after a group's committed offsets in a topic, for the 500 largest.", "group", "topic")
+	worst := slices.SortedFunc(maps.Keys(lags), func(a, b [2]string) int {
+		return cmp.Or(cmp.Compare(lags[b], lags[a]), slices.Compare(a[:], b[:]))
+	})
+	for _, labels := range worst[:min(len(worst), maxLagSeries)] {
+		lag(lags[labels], labels[:]...)
+	}
+}

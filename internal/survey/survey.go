@@ -1,0 +1,116 @@
+// Package survey reads the figures of a running node, for its pages and its
+// metrics. It works only when asked, and has no timer or goroutine between calls.
+// It may import group, schedule and all that is below them.
+package survey
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/group"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/peer"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/schedule"
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// Config holds the parts of a node that are looked at.
+type Config struct {
+	ID          int32
+	Run         uuid.UUID // of the node's own Presence
+	Cluster     *meta.Cluster
+	Settings    *settings.Set
+	Replicas    *replica.Manager
+	Groups      *group.Coordinator
+	Schedules   *schedule.Scheduler
+	Peers       *peer.Pool
+	Wheel       *wheel.Wheel
+	Purgatories []waiting.Source
+	Traffic     func() Traffic
+	WallClock   func() time.Time // by which scheduled records fall due
+}
+
+// A Survey answers questions about one node. It is safe for concurrent use.
+type Survey struct {
+	Config
+
+	// The costly questions each take one caller at a time.
+	listing  gate
+	counting gate // guards lags
+	asking   gate // guards remote
+
+	lags   cachedLags
+	remote map[uuid.UUID]cachedEnds // by topic
+}
+
+// New returns the Survey of a node that has started.
+func New(cfg Config) *Survey {
+	return &Survey{
+		Config: cfg, listing: make(gate, 1), counting: make(gate, 1), asking: make(gate, 1),
+		remote: map[uuid.UUID]cachedEnds{},
+	}
+}
+
+// A gate is a lock that may be held across the network.
+type gate chan struct{}
+
+func (g gate) enter() { g <- struct{}{} }
+func (g gate) leave() { <-g }
+
+// Serving reports whether the node is part of its cluster, and not about to leave.
+func (s *Survey) Serving() bool {
+	presence := s.Cluster.Presence(s.ID)
+	return presence.Run == s.Run && !presence.Leaving
+}
+
+// Waiting returns some of the parked requests.
+func (s *Survey) Waiting(q Query) waiting.Page {
+	s.listing.enter()
+	defer s.listing.leave()
+	page := waiting.Collect(s.Purgatories, q.Filter, q.Offset, q.Limit)
+	page.Node = s.ID
+	return page
+}
+
+// A Query chooses part of a list.
+type Query struct {
+	// Filter is a text that a name must contain, in any letter case.
+	Filter        string
+	Offset, Limit int
+}
+
+func (q Query) matcher() func(name string) bool {
+	lower := strings.ToLower(q.Filter)
+	return func(name string) bool { return lower == "" || strings.Contains(strings.ToLower(name), lower) }
+}
+
+// A Page is the part of a list that a Query chose.
+type Page[T any] struct {
+	Total  int `json:"total"` // in all pages together
+	Offset int `json:"offset"`
+	Items  []T `json:"items"`
+}
+
+func chosen[T any](q Query, all []T) []T {
+	all = all[min(q.Offset, len(all)):]
+	return all[:min(q.Limit, len(all))]
+}
+
+// pageOf describes only the items that q chooses.
+func pageOf[From, To any](q Query, all []From, describe func(From) To) Page[To] {
+	page := Page[To]{Total: len(all), Offset: q.Offset, Items: []To{}}
+	for _, item := range chosen(q, all) {
+		page.Items = append(page.Items, describe(item))
+	}
+	return page
+}
+
+func keep[T any](all []T, wanted func(T) bool) []T {
+	return slices.DeleteFunc(all, func(item T) bool { return !wanted(item) })
+}

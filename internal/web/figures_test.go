@@ -1,0 +1,161 @@
+package web_test
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/survey"
+	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+func TestTheWheelShowsAFetchsTimerMovingDown(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		s.Client(1).CreateTopic("orders", 1)
+		s.park("c", "orders", 1, 1)
+		dueMs := ask[survey.Overview](s.port(1), "/api/node").Wheel.NowMs + 60_000
+		for _, step := range []struct {
+			after time.Duration
+			level int
+		}{{30 * time.Second, 2}, {29_900 * time.Millisecond, 1}} {
+			pass(step.after)
+			w, found := ask[survey.Overview](s.port(1), "/api/node").Wheel, 0
+			for depth, level := range w.Levels {
+				for _, slot := range level.Slots {
+					equal(t, "a slot's place in its ring", slot.Index, slot.DueMs/level.SpanMs%int64(w.RingSlots))
+					if depth+1 == step.level && slot.DueMs <= dueMs && dueMs < slot.DueMs+level.SpanMs {
+						found += slot.Timers
+					}
+				}
+			}
+			if found == 0 {
+				t.Errorf("level %d has no timer at %d ms: %+v", step.level, dueMs, w)
+			}
+		}
+	})
+}
+
+func TestTrafficCountsTheBytesOnTheWire(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		c := s.Client(1)
+		c.CreateTopic("orders", 1)
+		c.Produce("orders", 0, "one", "two")
+		produced := c.SentBytes
+		c.Do(nodetest.FetchRequest("orders", 0))
+		want := survey.Traffic{Requests: 3, ProducedBytes: int64(produced), FetchedBytes: int64(c.ReceivedBytes)}
+		equal(t, "traffic", ask[survey.Overview](s.port(1), "/api/node").Traffic, want)
+	})
+}
+
+func TestTopicsAndPartitionsAreFilteredAndPaged(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		s.coordinator()
+		c, p := s.Client(1), s.port(1)
+		c.CreateTopic("orders", 300)
+		c.CreateTopic("orders-late", 2)
+		c.Produce("orders", 299, "a", "b")
+
+		topics := ask[survey.Page[survey.Topic]](p, "/api/topics")
+		equal(t, "topics", topics.Items, []survey.Topic{
+			{Name: "orders", Replicas: 1, Health: survey.Health{Partitions: 300}, SizeBytes: int64(len(nodetest.Batch("a", "b")))},
+			{Name: "orders-late", Replicas: 1, Health: survey.Health{Partitions: 2}},
+			{Name: meta.OffsetsTopic, Internal: true, Replicas: 1, Health: survey.Health{Partitions: 1}},
+		})
+		equal(t, "a filtered page", ask[survey.Page[survey.Topic]](p, "/api/topics?filter=ORDERS&offset=1"),
+			survey.Page[survey.Topic]{Total: 2, Offset: 1, Items: topics.Items[1:2]})
+
+		for query, want := range map[string][2]int{
+			"": {303, 100}, "filter=orders&limit=1000": {302, 302}, "topic=orders-late": {2, 2}, "topic=none": {0, 0}, "troubled=true": {0, 0},
+		} {
+			page := ask[survey.Page[survey.Partition]](p, "/api/partitions?"+query)
+			equal(t, query, [2]int{page.Total, len(page.Items)}, want)
+		}
+		equal(t, "the last partition", ask[survey.Page[survey.Partition]](p, "/api/partitions?topic=orders&offset=299").Items, []survey.Partition{
+			{Topic: "orders", Index: 299, Leader: 1, Replicas: []int32{1}, InSync: []int32{1}, Condition: survey.Healthy, End: new(int64(2))},
+		})
+	})
+}
+
+func TestAPartitionGetsWorseAsItsReplicasGo(t *testing.T) {
+	inBubble(t, 4, func(t *testing.T, s *site) {
+		s.CreateTopicOn("orders", []int32{1, 2, 3})
+		expect := func(condition survey.Condition, want survey.Health) {
+			t.Helper()
+			pass(time.Minute)
+			equal(t, "health", ask[survey.Overview](s.port(4), "/api/node").Health, want)
+			equal(t, "condition", ask[survey.Page[survey.Partition]](s.port(4), "/api/partitions?troubled=true").Items[0].Condition, condition)
+			s.port(4).expectMetrics(map[string]float64{"pawl_offline_partitions": float64(want.Offline), "pawl_under_replicated_partitions": 0})
+		}
+		s.Kill(3)
+		expect(survey.UnderReplicated, survey.Health{Partitions: 1, UnderReplicated: 1})
+		s.port(1).expectMetrics(map[string]float64{"pawl_under_replicated_partitions": 1, "pawl_below_minimum_partitions": 0, "pawl_live_nodes": 3})
+		equal(t, "nodes", ask[survey.Overview](s.port(4), "/api/node").Nodes[1:3], []survey.Member{
+			{ID: 2, Address: s.Addr(2), Live: true, Replicas: 1, InSync: 1}, {ID: 3, Address: s.Addr(3), Replicas: 1},
+		})
+		s.Kill(2)
+		expect(survey.BelowMinimum, survey.Health{Partitions: 1, UnderReplicated: 1, BelowMinimum: 1})
+		s.port(1).expectMetrics(map[string]float64{"pawl_under_replicated_partitions": 1, "pawl_below_minimum_partitions": 1})
+		s.Kill(1)
+		expect(survey.Offline, survey.Health{Partitions: 1, Offline: 1})
+	})
+}
+
+func TestAFailedDiskShows(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		c := s.Client(1)
+		c.CreateTopic("orders", 2)
+		c.Produce("orders", 1, "kept")
+		s.SetDiskHook(1, func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync && strings.Contains(op.Path, "orders-1") {
+				return errors.New("the disk has failed")
+			}
+			return nil
+		})
+		c.Do(nodetest.ProduceRequest("orders", 1, nodetest.Batch("lost")))
+		s.port(1).expectMetrics(map[string]float64{"pawl_failed_replicas": 1})
+		troubled := ask[survey.Page[survey.Partition]](s.port(1), "/api/partitions?troubled=true").Items
+		if len(troubled) != 1 || troubled[0].Index != 1 || !troubled[0].Failed {
+			t.Errorf("got %+v, want partition 1 to have failed", troubled)
+		}
+	})
+}
+
+func TestLagCountsEndsOnOtherNodesAndSaysWhenTheyAreSilent(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		here := s.coordinator()
+		there, p := here%3+1, s.port(here)
+		for topic, id := range map[string]int32{"near": here, "far": there} {
+			s.CreateTopicOn(topic, []int32{id})
+			s.Client(id).Produce(topic, 0, make([]string, 10)...)
+		}
+		commit(t, s.Client(here), "g", "near", 7)
+		commit(t, s.Client(here), "g", "far", 2)
+		commit(t, s.Client(here), "ahead", "near", 50)
+		commit(t, s.Client(here), "none", "near", -1)
+
+		want := []survey.Group{{ID: "ahead", State: "Empty", Partitions: 1}, {ID: "g", State: "Empty", Partitions: 2, Lag: 11}, {ID: "none", State: "Empty"}}
+		for range 20 {
+			equal(t, "groups", ask[survey.Page[survey.Group]](p, "/api/groups").Items, want)
+			equal(t, "offsets", ask[survey.Page[survey.Offset]](p, "/api/offsets?group=g").Items, []survey.Offset{
+				{Topic: "far", Committed: 2, End: new(int64(10)), Lag: new(int64(8))},
+				{Topic: "near", Committed: 7, End: new(int64(10)), Lag: new(int64(3))},
+			})
+		}
+		p.expectMetrics(map[string]float64{`pawl_group_lag_records{group="g",topic="far"}`: 8, "pawl_lag_records": 11, `pawl_groups{state="Empty"}`: 3})
+		s.port(there).expectMetrics(map[string]float64{`pawl_request_duration_seconds_count{request="ListOffsets"}`: 1, "pawl_lag_records": 0})
+
+		s.Partition(here, there, testbed.Stalled)
+		pass(time.Second)
+		began := time.Now()
+		equal(t, "cut off", ask[survey.Page[survey.Group]](p, "/api/groups?filter=G").Items, []survey.Group{{ID: "g", State: "Empty", Partitions: 2, Lag: 3, Unknown: 1}})
+		p.expect("/api/offsets?group=g&limit=1", http.StatusOK, `"end":null,"lag":null`)
+		p.expectMetrics(map[string]float64{"pawl_lag_unknown_offsets": 1})
+		equal(t, "the wait for the silent node", fmt.Sprint(time.Since(began).Round(time.Second)), "1s")
+	})
+}

@@ -1,0 +1,53 @@
+// The node's JSON, as packages survey and waiting define it.
+
+/**
+ * @template T
+ * @typedef {{total: number, offset: number, items: T[]}} Page
+ */
+/** @typedef {{partitions: number, underReplicated: number, belowMinimum: number, offline: number}} Health */
+/** @typedef {{id: number, address: string, live: boolean, leaving: boolean, replicas: number, inSync: number, led: Health}} Member */
+/** @typedef {{requests: number, producedBytes: number, fetchedBytes: number}} Traffic */
+/** @typedef {{spanMs: number, slots: {index: number, dueMs: number, timers: number}[]}} Level */
+/** @typedef {{nowMs: number, timers: number, ringSlots: number, levels: Level[]}} Wheel */
+/**
+ * @typedef {{node: number, clusterId: string, serving: boolean, topics: number, health: Health, nodes: Member[],
+ *   traffic: Traffic, parked: Record<string, number>, scheduled: number, wheel: Wheel}} Overview
+ */
+/**
+ * @typedef {{purgatory: string, kind: string, clientId: string, subject?: string, topics: {name: string, partitions: number[]}[],
+ *   partitionCount: number, ageMs: number, remainingMs?: number, missing: string}} Parked
+ */
+/** @typedef {{topic: string, partition: number, offset: number, due: string, remainingMs: number}} Scheduled */
+/** @typedef {Health & {name: string, internal: boolean, replicas: number, sizeBytes: number}} Topic */
+/** @typedef {"healthy" | "underReplicated" | "belowMinimum" | "offline"} Condition */
+/**
+ * @typedef {{topic: string, partition: number, leader: number, epoch: number, replicas: number[], inSync: number[],
+ *   condition: Condition, failed: boolean, end: number | null}} Partition
+ */
+/** @typedef {{id: string, state: string, members: number, partitions: number, lag: number, unknown: number}} Group */
+/** @typedef {{topic: string, partition: number, committed: number, end: number | null, lag: number | null}} Offset */
+/**
+ * @typedef {{node: Overview, waiting: {total: number, offset: number, requests: Parked[]}, scheduled: Page<Scheduled>,
+ *   topics: Page<Topic>, partitions: Page<Partition>, groups: Page<Group>, offsets: Page<Offset>}} Answers
+ */
+/** @typedef {Record<string, string | number | boolean>} Query */
+
+const timeoutMs = 8000;
+
+/** The node answered, but not with what was asked for. */
+export class Refusal extends Error {}
+
+/**
+ * @template {keyof Answers} Path
+ * @param {Path} path
+ * @param {Query} query
+ * @returns {Promise<Answers[Path]>}
+ */
+export async function ask(path, query = {}) {
+  // Relative, for a proxy's prefix; and fetch refuses a URL with a password in it.
+  const url = new URL(`api/${path}`, location.origin + location.pathname);
+  for (const [name, value] of Object.entries(query)) url.searchParams.set(name, String(value));
+  const response = await fetch(url, { signal: AbortSignal.timeout(timeoutMs) });
+  if (!response.ok) throw new Refusal((await response.text()).trim().slice(0, 200) || `status ${response.status}`);
+  return response.json();
+}

@@ -1,0 +1,112 @@
+// Asks the node once a second, for as long as somebody can see the page.
+
+import { ask, Refusal } from "./api.js";
+import { find, update } from "./dom.js";
+import { duration } from "./format.js";
+import { changes } from "./listing.js";
+import { groups, offsets, partitions, scheduled, showNodes, topics, waiting } from "./tables.js";
+import { showTiles } from "./tiles.js";
+import { showWheel, stopWheel } from "./wheel.js";
+
+const periodMs = 1000;
+/** How long to wait for another keystroke. */
+const settleMs = 80;
+
+let paused = false;
+let serving = true;
+/** @type {Date | undefined} */
+let lastHeard;
+
+/** Runs its steps one after another, so that a page keeps few connections. */
+class Lane {
+  /** Why its last round failed, if it did. */
+  fault = "";
+  #steps;
+  #timer = 0;
+  #running = false;
+  #again = false;
+
+  /** @param {(() => Promise<void>)[]} steps */
+  constructor(...steps) {
+    this.#steps = steps;
+  }
+
+  /** @param {number} delayMs */
+  runIn(delayMs) {
+    this.rest();
+    if (this.#running) this.#again = true;
+    else this.#timer = setTimeout(() => this.#run(), delayMs);
+  }
+
+  rest() {
+    clearTimeout(this.#timer);
+  }
+
+  async #run() {
+    this.#running = true;
+    this.#again = false;
+    try {
+      for (const step of this.#steps) await step();
+      this.fault = "";
+    } catch (error) {
+      this.fault = error instanceof Refusal ? `The node says: ${error.message}.` : "The node does not answer.";
+    }
+    this.#running = false;
+    showStatus();
+    if (this.#again) this.runIn(settleMs);
+    else if (watched()) this.runIn(periodMs);
+  }
+}
+
+const watched = () => !paused && !document.hidden;
+
+async function refreshOverview() {
+  const overview = await ask("node");
+  ({ serving } = overview);
+  lastHeard = new Date();
+  document.title = `Pawl · node ${overview.node}`;
+  update(find("#identity"), `Node ${overview.node} · up ${duration(overview.wheel.nowMs)} · cluster ${overview.clusterId}`);
+  showTiles(overview);
+  showWheel(overview.wheel, watched());
+  await showNodes(overview);
+}
+
+// The second lane may have to wait for other nodes, and must not hold up the first.
+const lanes = [
+  new Lane(refreshOverview, () => waiting.refresh(), () => scheduled.refresh(), () => topics.refresh()),
+  new Lane(() => partitions.refresh(), () => groups.refresh(), () => offsets.refresh()),
+];
+
+function showStatus() {
+  const fault = lanes.find((lane) => lane.fault)?.fault;
+  const [text, tone] = fault ? ["Disconnected", "bad"] : paused ? ["Paused", "plain"] : serving ? ["Live", "good"] : ["Not serving", "warn"];
+  const status = find("#status");
+  update(status, text);
+  status.className = tone;
+
+  const notice = find("#notice");
+  const age = lastHeard ? ` What is shown is from ${lastHeard.toLocaleTimeString()}.` : "";
+  update(notice, fault ? `${fault}${age}${paused ? "" : " Trying again."}` : "");
+  notice.hidden = !fault;
+  document.body.classList.toggle("stale", Boolean(fault));
+  if (fault) stopWheel();
+}
+
+function startOrStop() {
+  for (const lane of lanes) {
+    if (watched()) lane.runIn(0);
+    else lane.rest();
+  }
+  if (!watched()) stopWheel();
+}
+
+const pause = find("#pause");
+pause.addEventListener("click", () => {
+  paused = !paused;
+  update(pause, paused ? "Resume" : "Pause");
+  showStatus();
+  startOrStop();
+});
+changes.addEventListener("change", () => lanes.forEach((lane) => lane.runIn(settleMs)));
+document.addEventListener("visibilitychange", startOrStop);
+startOrStop();
