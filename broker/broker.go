@@ -18,12 +18,13 @@ type Config struct {
 	// missing, and only one broker can use it at a time.
 	DataDir string
 	// Listen is the host:port of the Kafka port; port 0 picks a free one. The
-	// default is 127.0.0.1:9092.
+	// default is what the setting "listeners" says, or else 127.0.0.1:9092.
 	Listen string
 	// Advertise is the host:port that clients are told to connect to. The default
 	// is Listen, with this host's name if that names no host.
 	Advertise string
-	// HTTP, if not nil, serves /readyz. The broker closes it, even if Start fails.
+	// HTTP, if not nil, serves the live page, /metrics and /readyz. The broker
+	// closes it, even if Start fails.
 	HTTP net.Listener
 	// Settings are broker settings under Kafka's names, such as "num.partitions".
 	Settings map[string]string
@@ -40,7 +41,7 @@ func Start(ctx context.Context, cfg Config) (*Broker, error) {
 	n, err := node.Start(ctx, node.Config{
 		FS:        vfs.Disk,
 		DataDir:   cfg.DataDir,
-		Listen:    cmp.Or(cfg.Listen, "127.0.0.1:9092"),
+		Listen:    cmp.Or(cfg.Listen, node.AsListed),
 		Advertise: cfg.Advertise,
 		HTTP:      cfg.HTTP,
 		Settings:  cfg.Settings,
@@ -55,13 +56,13 @@ func Start(ctx context.Context, cfg Config) (*Broker, error) {
 // Addr returns the advertised address, for a client's seed brokers.
 func (b *Broker) Addr() string { return b.node.Addr() }
 
-// Dial connects to the broker without a socket, whatever the network and address.
-// Its signature is that of a client's dialer.
-func (b *Broker) Dial(ctx context.Context, _, _ string) (net.Conn, error) {
+// Dial connects to the broker without a socket, by the listener that advertises the
+// address, or else the first. Its signature is that of a client's dialer.
+func (b *Broker) Dial(ctx context.Context, _, address string) (net.Conn, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	return b.node.Dial()
+	return b.node.DialAddr(address)
 }
 
 // Close answers the parked requests, makes everything durable and ends the
