@@ -87,11 +87,11 @@ func (d Details) mentions(lower string) bool {
 func (r Request) entry(source string) Entry {
 	d := r.Describe()
 	e := Entry{
-		Purgatory: source, Kind: d.Kind, ClientID: Clip(d.ClientID), Subject: Clip(d.Subject), Missing: Clip(d.Missing),
-		Topics: []Topic{}, PartitionCount: len(d.Partitions), AgeMs: r.Age.Milliseconds(),
+		Purgatory: source, Kind: d.Kind, ClientID: clip(d.ClientID), Subject: clip(d.Subject), Missing: clip(d.Missing),
+		Topics: []Topic{}, PartitionCount: len(d.Partitions), AgeMs: milliseconds(r.Age),
 	}
 	if !r.Deadline.IsZero() {
-		e.Deadline, e.RemainingMs = r.Deadline.UTC(), new(max(time.Until(r.Deadline).Milliseconds(), 0))
+		e.Deadline, e.RemainingMs = r.Deadline.UTC(), new(milliseconds(time.Until(r.Deadline)))
 	}
 	sorted := slices.SortedFunc(slices.Values(d.Partitions), func(a, b Partition) int {
 		return cmp.Or(cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Index, b.Index))
@@ -106,8 +106,10 @@ func (r Request) entry(source string) Entry {
 	return e
 }
 
-// Clip cuts a text that is too long to show, between two characters.
-func Clip(text string) string {
+func milliseconds(d time.Duration) int64 { return max(d.Round(time.Millisecond).Milliseconds(), 0) }
+
+// clip cuts a text that is too long to show, between two characters.
+func clip(text string) string {
 	if len(text) <= maxTextBytes {
 		return text
 	}

@@ -30,7 +30,7 @@ func profiling(cfg *node.Config) { cfg.Profiling = true }
 func TestANodeThatStartsIsHealthyButNotReady(t *testing.T) {
 	inBubble(t, 1, func(t *testing.T, s *site) {
 		s.Kill(1)
-		release := s.stall(vfs.OpLock, "")
+		release := s.stall(1, vfs.OpLock, "")
 		go s.Restart(1)
 		synctest.Wait()
 		p := s.port(1)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/vfs"
 	"github.com/pawlmq/pawl/internal/waiting"
@@ -114,9 +115,9 @@ func TestAParkedJoinOrSyncNamesTheMemberThatHoldsItUp(t *testing.T) {
 }
 
 // stall holds up the operations of one kind on the files whose paths contain a text, until release.
-func (s *site) stall(kind vfs.Kind, text string) (release func()) {
+func (s *site) stall(id int32, kind vfs.Kind, text string) (release func()) {
 	released := make(chan struct{})
-	s.SetDiskHook(1, func(op vfs.Op) error {
+	s.SetDiskHook(id, func(op vfs.Op) error {
 		if op.Kind == kind && strings.Contains(op.Path, text) {
 			<-released
 		}
@@ -131,7 +132,7 @@ func TestACommitWaitsForItsMarkers(t *testing.T) {
 		c.CreateTopic("orders", 1)
 		producer := c.Producer("checkout", true)
 		equal(t, "the producer's errors", []int16{producer.Init(), producer.Write("orders", 0, "v")}, []int16{0, 0})
-		defer s.stall(vfs.OpSync, "orders")()
+		defer s.stall(1, vfs.OpSync, "orders")()
 		c.Send(producer.EndRequest(true))
 		pass(400 * time.Millisecond)
 		expectOnly(t, s.port(1), "checkout", waiting.Entry{
@@ -154,5 +155,23 @@ func TestAProduceNamesTheReplicaThatIsBehind(t *testing.T) {
 			Topics: []waiting.Topic{{Name: "orders", Partitions: []int32{0}}}, PartitionCount: 1,
 		}, 29*time.Second)
 		s.port(1).expectMetrics(map[string]float64{`pawl_replica_lag_records{replica="2"}`: 0, `pawl_replica_lag_records{replica="3"}`: 40})
+	})
+}
+
+func TestARequestWaitsForANewCoordinatorToLoad(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		old := s.coordinator()
+		s.CreateTopicOn("orders", []int32{old})
+		commit(t, s.Client(old), "g", "orders", 0)
+		pass(time.Second)
+		for _, id := range meta.Except(s.IDs(), old) {
+			defer s.stall(id, vfs.OpRead, meta.OffsetsTopic)()
+		}
+		s.Stop(old)
+		heir := s.Leader(meta.OffsetsTopic, 0, old)
+		s.Client(heir).Send(&kmsg.DescribeGroupsRequest{Groups: []string{"g"}})
+		pass(time.Second)
+		s.port(heir).expect("/api/waiting?filter=load", http.StatusOK,
+			`"purgatory":"group_load","kind":"CoordinatorLoad","clientId":"","topics":[{"name":"__consumer_offsets","partitions":[0]}]`)
 	})
 }

@@ -103,7 +103,9 @@ export class Listing {
   /** @param {Page<T>} page */
   #show({ items, offset, total }) {
     const { columns, empty } = this.#spec;
-    const row = (/** @type {T} */ item) => html("tr", {}, ...columns.map((c) => html("td", { class: c.kind ?? "" }, ...c.cell(item, items))));
+    const row = (/** @type {T} */ item) => {
+      return html("tr", {}, ...columns.map((c) => html("td", { class: c.kind ?? "", "data-title": c.title }, ...c.cell(item, items))));
+    };
     update(this.#rows, ...items.map(row));
     const [heading, hint] = this.filter ? ["No match", `Nothing here contains “${this.filter}”.`] : empty();
     update(this.#empty, html("strong", {}, heading), hint);

@@ -37,7 +37,7 @@ const clock = new Intl.DateTimeFormat(undefined, { month: "short", day: "numeric
 /** @type {Listing<Scheduled>} */
 export const scheduled = new Listing("scheduled", {
   load: (query) => ask("scheduled", query),
-  empty: () => ["Nothing is due soon", "Produce to __scheduled.TOPIC with a deliver-after or deliver-at header."],
+  empty: () => ["Nothing is scheduled", "Produce to __scheduled.TOPIC with a deliver-after or deliver-at header."],
   columns: [
     { title: "To topic", kind: "name", cell: (r) => [name(r.topic)] },
     { title: "Partition", kind: "number", cell: (r) => [String(r.partition)] },
@@ -149,7 +149,10 @@ const lag = (g) => (g.unknown === 0 ? count(g.lag) : g.unknown < g.partitions ? 
 export const groups = new Listing("groups", {
   load: async (query) => {
     const page = await ask("groups", query);
-    if (!group?.chosen) showGroup(page.items[0] && { id: page.items[0].id, chosen: false });
+    if (!group?.chosen && !page.items.some((g) => g.id === group?.id)) {
+      const [furthest] = [...page.items].sort((a, b) => b.lag - a.lag);
+      showGroup(furthest && { id: furthest.id, chosen: false });
+    }
     return page;
   },
   empty: () => ["No groups here", cluster.nodes.length > 1 ? "Each node shows the groups that it coordinates." : "A group is here once a consumer joins it or commits."],

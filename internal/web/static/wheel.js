@@ -29,7 +29,7 @@ function ring(level, depth, { levels, ringSlots, nowMs }) {
   const radius = outerRadius - depth * pitch - width / 2;
   const marks = level.slots.map(({ index, timers }) => {
     const angle = (2 * Math.PI * index) / ringSlots;
-    const reach = (width / 2 - 2) * (0.4 + (0.6 * Math.log(timers)) / Math.log(mostCounted));
+    const reach = (width / 2 - 2) * (0.5 + (0.5 * Math.log(timers)) / Math.log(mostCounted));
     const point = (/** @type {number} */ r) => `${(r * Math.sin(angle)).toFixed(1)} ${(-r * Math.cos(angle)).toFixed(1)}`;
     return `M${point(radius - reach)}L${point(radius + reach)}`;
   });
@@ -38,7 +38,8 @@ function ring(level, depth, { levels, ringSlots, nowMs }) {
     "g",
     { class: `level-${depth + 1}`, transform: `rotate(${-degrees})` },
     svg("circle", { class: "track", r: radius, "stroke-width": width }),
-    svg("circle", { class: "teeth", r: radius, "stroke-width": width, pathLength: ringSlots }),
+    svg("circle", { class: "rim", r: radius + width / 2 }),
+    svg("circle", { class: "teeth", r: radius + width / 2 - 2, pathLength: ringSlots }),
     svg("path", { class: "slots", d: marks.join("") }),
   );
 }
