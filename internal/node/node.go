@@ -34,7 +34,8 @@ import (
 type Config struct {
 	FS      vfs.FS
 	DataDir string
-	// Listen is the Kafka port's address. If it is empty, Dial is the only way in.
+	// Listen is the Kafka port's address. If it is empty, Dial is the only way in;
+	// AsListed takes it from the setting listeners.
 	Listen string
 	// Advertise is the address that clients are told; by default, Listen's.
 	Advertise string

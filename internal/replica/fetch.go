@@ -93,7 +93,7 @@ func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket 
 	f.req.Partitions, f.req.Forgotten = nil, nil
 	keys := make([]*fetchKey, 0, 4)
 	if req.SessionEpoch == newSessionEpoch || req.SessionEpoch == noSessionEpoch {
-		m.closeSession(req.SessionID)
+		m.closeSession(req)
 	} else if f.session, f.err = m.continueSession(req); f.session != nil {
 		keys = append(keys, &f.session.fetchKey)
 	}

@@ -138,12 +138,16 @@ func (m *Manager) untie(removed ...*session) {
 	}
 }
 
-func (m *Manager) closeSession(id int32) {
-	if id == 0 {
+// closeSession ends the session that req names, if that is the asker's to end.
+func (m *Manager) closeSession(req *FetchRequest) {
+	if req.SessionID == 0 {
 		return
 	}
+	var s *session
 	m.sessions.mu.Lock()
-	s := m.sessions.remove(id)
+	if named := m.sessions.byID[req.SessionID]; named != nil && named.follower == req.Replica {
+		s = m.sessions.remove(named.id)
+	}
 	m.sessions.mu.Unlock()
 	m.untie(s)
 }
@@ -154,7 +158,7 @@ var errNoSession = errcode.Errorf(kerr.FetchSessionIDNotFound, "there is no such
 // session and no error if the request left it empty.
 func (m *Manager) continueSession(req *FetchRequest) (*session, error) {
 	if slices.ContainsFunc(req.Partitions, FetchPartition.tooLongToKeep) {
-		m.closeSession(req.SessionID)
+		m.closeSession(req)
 	}
 	cache := &m.sessions
 	cache.mu.Lock()
@@ -179,7 +183,7 @@ func (m *Manager) continueSession(req *FetchRequest) (*session, error) {
 		err = errNoSession
 	}
 	if size == 0 || overfull {
-		m.closeSession(s.id)
+		m.closeSession(req)
 		return nil, err
 	}
 	return s, nil
