@@ -25,7 +25,10 @@ const (
 	nudgeID = -1
 )
 
-var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID("pawl-peer"))
+// ClientID is the client id of every request between nodes.
+const ClientID = "pawl-peer"
+
+var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID(ClientID))
 
 // A Conn carries one request at a time. After an error it is of no more use.
 type Conn struct {
