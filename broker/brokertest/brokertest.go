@@ -97,8 +97,12 @@ func (c *Cluster) running() (nodes []*node.Node) {
 func (c *Cluster) Addrs() []string { return c.bed.Addrs() }
 
 // Dial connects to the node with this address, without a socket. Its signature is
-// that of a client's dialer. With [NoSockets] it is the only way in.
+// that of a client's dialer. With [NoSockets] it is the only way in. Across a cut it
+// gives up after 10 seconds.
 func (c *Cluster) Dial(ctx context.Context, network, addr string) (net.Conn, error) {
+	// Clients leave the timeout to a dialer that they are given.
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
 	return c.bed.Dial(ctx, network, addr)
 }
 
