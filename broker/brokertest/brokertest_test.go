@@ -176,7 +176,9 @@ func scheduleInAMonth(t *testing.T, c *brokertest.Cluster) {
 	c.CreateTopic("__scheduled.t", 1)
 	client := connect(t, c, through(c)...)
 	defer client.Close()
-	must(t, client.ProduceSync(t.Context(), &kgo.Record{
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	must(t, client.ProduceSync(ctx, &kgo.Record{
 		Topic: "__scheduled.t", Value: []byte("later"), Headers: []kgo.RecordHeader{{Key: "deliver-after", Value: []byte("720h")}},
 	}).FirstErr())
 }

@@ -62,8 +62,10 @@ func (in *interceptor) refuse(call *wire.Request, req kmsg.Request, code int16) 
 	}
 	resp := req.ResponseKind()
 	mirror(reflect.ValueOf(resp).Elem(), reflect.ValueOf(req).Elem(), code)
-	// In these two, a code at the top is only for faults of the session or connection.
 	switch resp := resp.(type) {
+	case *kmsg.DescribeLogDirsResponse:
+		resp.Dirs = []kmsg.DescribeLogDirsResponseDir{{ErrorCode: code, Dir: in.parts().DataDir}}
+	// In the next two, a code at the top is only for faults of the session or connection.
 	case *kmsg.FetchResponse:
 		if resp.SessionID = 0; code == kerr.FetchSessionIDNotFound.Code || code == kerr.InvalidFetchSessionEpoch.Code {
 			resp.Topics = nil
@@ -88,8 +90,9 @@ func (in *interceptor) refuse(call *wire.Request, req kmsg.Request, code int16) 
 }
 
 // askedIn names the request's field that a response's list answers, where the two differ.
-var askedIn = map[string]string{
-	"Topics": "TopicNames", "Coordinators": "CoordinatorKeys", "TransactionStates": "TransactionalIDs", "Results": "Users",
+var askedIn = map[string][]string{
+	"Topics": {"TopicNames"}, "Coordinators": {"CoordinatorKeys"}, "TransactionStates": {"TransactionalIDs"},
+	"Results": {"Users", "Upsertions", "Deletions"},
 }
 
 // mirror fills in one level of a response from the same level of its request, which
@@ -101,8 +104,10 @@ func mirror(answer, asked reflect.Value, code int16) {
 		var source reflect.Value
 		if asked.Kind() == reflect.Struct {
 			source = asked.FieldByName(field.Name)
-			if other := asked.FieldByName(askedIn[field.Name]); other.IsValid() && (!source.IsValid() || source.Len() == 0) {
-				source = other
+			for _, name := range askedIn[field.Name] {
+				if other := asked.FieldByName(name); other.IsValid() && (!source.IsValid() || source.Len() == 0) {
+					source = other
+				}
 			}
 		}
 		switch kind := field.Type.Kind(); {
@@ -119,6 +124,8 @@ func mirror(answer, asked reflect.Value, code int16) {
 			for i := range source.Len() {
 				mirror(value.Index(i), source.Index(i), code)
 			}
+		case field.Name == "User" && asked.Kind() == reflect.Struct:
+			value.Set(asked.FieldByName("Name"))
 		case source.IsValid() && source.Type() == field.Type && field.Name != "UnknownTags":
 			value.Set(source)
 		case !identified && field.Type == asked.Type():
