@@ -2,6 +2,7 @@ package commitlog
 
 import (
 	"flag"
+	"slices"
 	"strings"
 	"testing"
 
@@ -23,50 +24,37 @@ func TestLogsAgreeWithTheModel(t *testing.T) {
 	}
 }
 
-func TestAPowerCutAtAnyMomentLosesNothingAcknowledged(t *testing.T) {
+// cutPower runs workloads until they have made enough cuts, and have come to each of
+// the given operations.
+func cutPower(t *testing.T, following bool, wanted ...string) {
+	const patience = 30_000 // cuts
 	cuts, coverage := 0, map[string]int{}
-	for seed := *firstSeed; cuts < *wantedCuts; seed++ {
-		w := workload{cutting: true, churning: seed%7 == 6}
+	for seed := *firstSeed; cuts < *wantedCuts || len(wanted) > 0; seed++ {
+		w := workload{cutting: true, following: following, churning: !following && seed%7 == 6}
 		if err := w.run(seed, 250); err != nil {
 			t.Fatal(err)
 		}
-		cuts += w.cuts
 		for what, n := range w.coverage {
 			coverage[what] += n
 		}
-	}
-	t.Logf("%d cuts: %v", cuts, coverage)
-	for _, what := range []string{
-		"create log", "write idx", "sync aborted", "rename compacting", "create start", "remove log", "sync @checkpoint", "rename tmp",
-		"rename log directory", "recovery: truncate log", "recovery: remove log", "recovery: sync @checkpoint",
-	} {
-		if coverage[what] == 0 {
-			t.Errorf("no cut came before %q", what)
+		wanted = slices.DeleteFunc(wanted, func(what string) bool { return coverage[what] > 0 })
+		if cuts += w.cuts; cuts > patience && len(wanted) > 0 {
+			t.Fatalf("no workload came to %q", wanted)
 		}
 	}
+	t.Logf("%d cuts: %v", cuts, coverage)
+}
+
+func TestAPowerCutAtAnyMomentLosesNothingAcknowledged(t *testing.T) {
+	cutPower(t, false,
+		"create log", "write idx", "sync aborted", "rename compacting", "create start", "remove log", "sync @checkpoint", "rename tmp",
+		"rename log directory", "recovery: truncate log", "recovery: remove log", "recovery: sync @checkpoint")
 }
 
 func TestAPowerCutNeverBringsBackWhatAFollowerDropped(t *testing.T) {
-	cuts, coverage := 0, map[string]int{}
-	for seed := *firstSeed; cuts < *wantedCuts; seed++ {
-		w := workload{cutting: true, following: true}
-		if err := w.run(seed, 250); err != nil {
-			t.Fatal(err)
-		}
-		cuts += w.cuts
-		for what, n := range w.coverage {
-			coverage[what] += n
-		}
-	}
-	t.Logf("%d cuts: %v", cuts, coverage)
-	for _, what := range []string{
+	cutPower(t, true,
 		"truncation: sync @checkpoint", "truncation: remove log", "truncation: truncate log", "truncation: sync idx",
-		"truncation: truncate aborted", "truncation: rename compacting", "reset: remove log", "reset: create start", "compared",
-	} {
-		if coverage[what] == 0 {
-			t.Errorf("no workload came to %q", what)
-		}
-	}
+		"truncation: truncate aborted", "truncation: rename compacting", "reset: remove log", "reset: create start", "compared")
 }
 
 func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {

@@ -251,24 +251,32 @@ func TestAnUnknownKindOfCheckpointRecordIsRefused(t *testing.T) {
 	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 3")
 }
 
-func TestAnIndexFromBeforeARepairByHandDoesNotComeBack(t *testing.T) {
-	f := newFixture(Config{IndexIntervalBytes: 1})
-	for range 10 {
-		f.put(records(1, "a=1"))
-	}
-	check(f.store.Close())
-	edit(f.fs, f.files(indexSuffix)[0], slices.Clone) // durable, as the kernel makes it in time
-	edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
-	check(f.fs.Remove(journalPath))
-	check(f.open(f.fs))
-	for range 8 {
-		f.put(records(1, "a=longer"))
-	}
-	check(f.store.Checkpoint())
-	repaired := f.fs
-	for seed := range uint64(10) {
-		check(f.open(repaired.PowerCut(seed)))
-		_, err := f.Read(7, f.End(), 1000, true)
-		equal(t, "error", err, nil)
+func TestTheIndexOfWhatWasCutDoesNotComeBack(t *testing.T) {
+	for how, cut := range map[string]func(f *fixture){
+		"by a truncation": func(f *fixture) { check(f.Truncate(2)) },
+		"by hand": func(f *fixture) {
+			check(f.store.Close())
+			edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
+			check(f.fs.Remove(journalPath))
+			check(f.open(f.fs))
+		},
+	} {
+		f := newFixture(Config{IndexIntervalBytes: 1})
+		for range 10 {
+			f.put(records(1, "a=1"))
+		}
+		check(f.store.Checkpoint())
+		edit(f.fs, f.files(indexSuffix)[0], slices.Clone) // durable, as the kernel makes it in time
+		cut(f)
+		for range 8 {
+			f.put(records(1, "a=longer"))
+		}
+		check(f.store.Checkpoint())
+		refilled := f.fs
+		for seed := range uint64(20) {
+			check(f.open(refilled.PowerCut(seed)))
+			_, err := f.Read(7, f.End(), 1000, true)
+			equal(t, "the error after a cut "+how, err, nil)
+		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -100,26 +99,6 @@ func TestATruncationCanFallInACompactedSegment(t *testing.T) {
 	equal(t, "contents", f.contents(), "2:a=2 3:a=3")
 	f.seal()
 	equal(t, "compacted again", f.compactAt(20), "3:a=3")
-}
-
-func TestIndexEntriesOfCutBatchesDoNotComeBack(t *testing.T) {
-	f := newFixture(Config{IndexIntervalBytes: 1})
-	for range 10 {
-		f.put(records(1, "a=1"))
-	}
-	check(f.store.Checkpoint())
-	edit(f.fs, f.files(indexSuffix)[0], slices.Clone) // durable, as the kernel makes it in time
-	check(f.Truncate(2))
-	for range 8 {
-		f.put(records(1, "a=longer"))
-	}
-	check(f.store.Checkpoint())
-	truncated := f.fs
-	for seed := range uint64(20) {
-		check(f.open(truncated.PowerCut(seed)))
-		_, err := f.Read(7, f.End(), 1000, true)
-		equal(t, "error", err, nil)
-	}
 }
 
 func TestWhatAReaderTookBeforeACutNeverGivesOtherBytes(t *testing.T) {
