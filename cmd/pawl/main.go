@@ -21,4 +21,4 @@ func main() {
 	os.Exit(cli.Run(ctx, rootCommand()))
 }
 
-func rootCommand() *cobra.Command { return cli.Root(serveCommand()) }
+func rootCommand() *cobra.Command { return cli.Root(serveCommand(), clusterCommand()) }

@@ -49,6 +49,11 @@ func Adopting(ctx context.Context, store Store) (node int32, underWay bool, err 
 
 // Claim reserves a store that has not been used, and gives it the cluster's id.
 func (s *Single) Claim(ctx context.Context, store Store) error {
+	for _, entry := range s.entries {
+		if len(entry.Value) > MaxItemBytes {
+			return fmt.Errorf("its record %q has %d bytes, and a cluster takes at most %d", entry.Key, len(entry.Value), MaxItemBytes)
+		}
+	}
 	for {
 		if err := s.claim(ctx, store); !errors.Is(err, ErrConflict) {
 			return err

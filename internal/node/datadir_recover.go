@@ -1,0 +1,61 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// A Remnant is the locked data directory of a stopped member, from which its
+// cluster can be recovered.
+type Remnant struct{ dir *dataDir }
+
+// OpenRemnant changes nothing.
+func OpenRemnant(files vfs.FS, path string) (Remnant, error) {
+	d := &dataDir{files: files, path: path}
+	return Remnant{d}, d.acquire(func() error {
+		switch {
+		case d.fresh:
+			return errors.New("it holds no data of Pawl's")
+		case d.member.Identity == "":
+			return errors.New("it is not that of a cluster's member, or was recovered already: start it with `pawl serve`")
+		}
+		return nil
+	})
+}
+
+// Salvage works out what is left, given the content of the member's copy of the
+// shared store. It changes nothing.
+func (r Remnant) Salvage(ctx context.Context, entries []meta.Entry) (salvage meta.Salvage, nodeID int32, err error) {
+	d := r.dir
+	survivor := meta.Survivor{ID: d.nodeID, Unsynced: d.member.Unsynced}
+	if survivor.Directory, err = d.id(); err != nil {
+		return salvage, 0, d.refusal(err)
+	}
+	if d.hasJournal && meta.PartlyAdopted(entries) {
+		if d.journal, err = meta.OpenFile(d.files, d.file(journalFile)); err == nil {
+			entries, err = d.journal.Read(ctx, "")
+		}
+	}
+	if err == nil {
+		salvage, err = meta.Recover(entries, survivor)
+	}
+	if err == nil && salvage.ClusterID == "" {
+		err = errors.New("it has none of the cluster's metadata")
+	}
+	return salvage, d.nodeID, d.refusal(err)
+}
+
+// MakeSingle turns the directory into a single node's, with this metadata. The
+// removal of its member file is what takes it out of the old cluster.
+func (r Remnant) MakeSingle(salvage meta.Salvage) error {
+	if err := meta.WriteFile(r.dir.files, r.dir.file(journalFile), salvage.Entries); err != nil {
+		return err
+	}
+	return r.dir.remove(memberFile)
+}
+
+// Close unlocks the directory.
+func (r Remnant) Close() error { return r.dir.close() }
