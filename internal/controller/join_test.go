@@ -227,9 +227,9 @@ func TestACrashWhileJoiningOnANewDiskDoesNotLoseTheDistrust(t *testing.T) {
 }
 
 func TestAControllerThatWakesFromAPauseChangesNothing(t *testing.T) {
-	onThree(t, 3, func(t *testing.T, memory *meta.Memory, nodes map[int32]*process) {
-		// It is about to take node 3 out of sync, which then restarts before any other
-		// controller has acted: only the Presences show that the plan is stale.
+	onThree(t, 2, func(t *testing.T, memory *meta.Memory, nodes map[int32]*process) {
+		// It is about to take node 3 out of sync, which then restarts. That node leads
+		// nothing, so no record changes: only its Presence shows that the plan is stale.
 		wake := make(chan struct{})
 		nodes[1].beforeCommit = func(int64) { <-wake }
 		must(t, nodes[3].Close())
@@ -237,7 +237,7 @@ func TestAControllerThatWakesFromAPauseChangesNothing(t *testing.T) {
 		synctest.Wait()
 		again := launch(t, memory, 3, 3).join(t)
 		close(wake)
-		if synctest.Wait(); again.count(trusts(3)) != 3 {
+		if synctest.Wait(); again.count(trusts(3)) != 2 {
 			t.Errorf("got %+v", again.cluster.Topic("t").Partitions)
 		}
 	})
