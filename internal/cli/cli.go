@@ -33,7 +33,7 @@ func Root(more ...*cobra.Command) *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(more...)
-	root.AddCommand(topicCommand(), produceCommand(), consumeCommand(), groupCommand(), userCommand())
+	root.AddCommand(topicCommand(), produceCommand(), consumeCommand(), groupCommand(), nodeCommand(), userCommand())
 	root.AddCommand(waitingCommand(), logCommand(), versionCommand())
 	return root
 }

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -45,6 +47,7 @@ type production struct {
 	batchBytes int
 
 	sent, written, writtenBytes atomic.Int64
+	reasons                     sync.Map // the broker's words for each *kerr.Error
 }
 
 func produceCommand() *cobra.Command {
@@ -84,6 +87,13 @@ func (p *production) run(s *session, _ []string) error {
 		kgo.DefaultProduceTopic(p.topic), kgo.ProducerBatchCompression(codecs[p.compression]),
 		kgo.ProducerBatchMaxBytes(int32(p.batchBytes)), kgo.MaxBufferedBytes(max(p.batchBytes, bufferBytes)),
 		kgo.ProduceRequestTimeout(min(s.timeout, time.Hour)), kgo.StopProducerOnDataLossDetected(),
+		kgo.Dialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := s.dial(ctx, network, address)
+			if err != nil {
+				return nil, err
+			}
+			return &reasonTap{Conn: conn, reasons: &p.reasons}, nil
+		}),
 	}
 	if p.partition != -1 {
 		options = append(options, kgo.RecordPartitioner(kgo.ManualPartitioner()))
@@ -189,6 +199,11 @@ func (p *production) blame(number int64, err error) error {
 	if errors.Is(err, errTooLong) || errors.Is(err, kerr.MessageTooLarge) {
 		return fmt.Errorf("record %d is too large: with its framing it must fit in the topic's max.message.bytes, and in %d bytes", number, p.batchBytes)
 	}
+	if code, ok := errors.AsType[*kerr.Error](err); ok {
+		heard, _ := p.reasons.Load(code)
+		reason, _ := heard.(string)
+		return refusal(fmt.Sprintf("the batch that begins with record %d", number), err, reason)
+	}
 	return fmt.Errorf("record %d: %w", number, err)
 }
 
@@ -203,7 +218,11 @@ func (p *production) watchForSilence(timeout time.Duration, fail func(error)) (s
 			before, silent = written, 0
 		}
 		if silent > looks {
-			fail(fmt.Errorf("no record was acknowledged for %v: is the broker down, or are too few replicas in sync?", timeout))
+			why := "is the broker down, or are too few replicas in sync?"
+			for _, reason := range p.reasons.Range {
+				why = "earlier, the broker said: " + reason.(string)
+			}
+			fail(fmt.Errorf("no record was acknowledged for %v: %s", timeout, why))
 		}
 	})
 }

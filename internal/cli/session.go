@@ -30,6 +30,7 @@ type session struct {
 	stderr  io.Writer
 	timeout time.Duration
 	options []kgo.Opt // how to reach the cluster
+	dial    func(ctx context.Context, network, address string) (net.Conn, error)
 
 	kafka *kgo.Client
 	admin *kadm.Client
@@ -59,9 +60,17 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
+	secure, err := f.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
 	s := &session{
 		printer: printer{cmd.OutOrStdout(), f.json},
 		ctx:     cmd.Context(), stderr: cmd.ErrOrStderr(), timeout: f.timeout, options: options,
+	}
+	dialer := &net.Dialer{Timeout: min(f.timeout, maxDialTime)}
+	if s.dial = dialer.DialContext; secure != nil {
+		s.dial = (&tls.Dialer{NetDialer: dialer, Config: secure}).DialContext
 	}
 	if s.kafka, err = s.newClient(); err != nil {
 		return nil, Usagef("--brokers: %w", err)
@@ -79,7 +88,7 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
 
 // newClient returns another client of the same cluster, for the caller to close.
 func (s *session) newClient(more ...kgo.Opt) (*kgo.Client, error) {
-	return kgo.NewClient(slices.Concat(s.options, more)...)
+	return kgo.NewClient(slices.Concat(s.options, []kgo.Opt{kgo.Dialer(s.dial)}, more)...)
 }
 
 // bounded returns the context for a request, or a few, which --timeout limits.
@@ -96,14 +105,7 @@ func (f *clientFlags) kafkaOptions(cmd *cobra.Command) ([]kgo.Opt, error) {
 	}
 	options := []kgo.Opt{
 		kgo.SeedBrokers(f.brokers...), kgo.ClientID("pawl"), kgo.DisableClientMetrics(),
-		kgo.DialTimeout(min(f.timeout, maxDialTime)), kgo.RetryTimeout(f.timeout), kgo.MetadataMinAge(100 * time.Millisecond),
-	}
-	secure, err := f.tlsConfig()
-	if err != nil {
-		return nil, err
-	}
-	if secure != nil {
-		options = append(options, kgo.DialTLSConfig(secure))
+		kgo.RetryTimeout(f.timeout), kgo.MetadataMinAge(100 * time.Millisecond),
 	}
 	if f.user == "" {
 		return options, nil

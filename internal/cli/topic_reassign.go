@@ -46,9 +46,9 @@ With no flag that says where to, it lists the moves in progress.`,
 		RunE: f.withSession(r.run),
 	}
 	flags := cmd.Flags()
-	nodeList(cmd, &r.nodes, "nodes", "spread replicas and leaders evenly over the nodes with these `ids`, and no others")
-	nodeList(cmd, &r.retire, "retire", "move every replica off the nodes with these `ids`")
-	nodeList(cmd, &r.to, "to", "exactly the nodes with these `ids`; the first should lead")
+	addNodesFlag(cmd, &r.nodes, "nodes", "spread replicas and leaders evenly over the nodes with these `ids`, and no others")
+	addNodesFlag(cmd, &r.retire, "retire", "move every replica off the nodes with these `ids`")
+	addNodesFlag(cmd, &r.to, "to", "exactly the nodes with these `ids`; the first should lead")
 	flags.IntVarP(&r.replicas, "replicas", "r", 0, "a new `count` of replicas for each partition")
 	addPartitionFlag(cmd, &r.partitions)
 	flags.BoolVar(&r.cancel, "cancel", false, "call off the moves in progress")
@@ -59,7 +59,7 @@ With no flag that says where to, it lists the moves in progress.`,
 	return cmd
 }
 
-func nodeList(cmd *cobra.Command, ids *[]int32, name, usage string) {
+func addNodesFlag(cmd *cobra.Command, ids *[]int32, name, usage string) {
 	cmd.Flags().Int32SliceVar(ids, name, nil, usage)
 	cmd.Flag(name).DefValue = "" // help would show []
 }

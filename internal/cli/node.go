@@ -1,0 +1,108 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+func nodeCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "node", Aliases: []string{"nodes"}, Short: "List a cluster's nodes, and remove a retired one"}
+	f := addClientFlags(cmd)
+	cmd.AddCommand(nodeList(f), nodeRemove(f))
+	return cmd
+}
+
+type nodeSummary struct {
+	ID       int32  `json:"id"`
+	Address  string `json:"address"`
+	Running  bool   `json:"running"`
+	Replicas int    `json:"replicas"`
+	Leaders  int    `json:"leaders"`
+}
+
+func nodeList(f *clientFlags) *cobra.Command {
+	return &cobra.Command{
+		Use:               "list",
+		Short:             "List the nodes, running or not, and how many partitions each holds and leads",
+		Example:           "  pawl node list",
+		Args:              arguments(),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: f.withSession(func(s *session, _ []string) error {
+			nodes, err := s.nodes()
+			if err != nil {
+				return err
+			}
+			return s.result(nodes, func(p *page) {
+				p.row("NODE", "ADDRESS", "STATE", "REPLICAS", "LEADERS")
+				for _, n := range nodes {
+					p.row(n.ID, n.Address, map[bool]string{true: "running", false: "down"}[n.Running], n.Replicas, n.Leaders)
+				}
+			})
+		}),
+	}
+}
+
+func (s *session) nodes() (nodes []nodeSummary, err error) {
+	partitions, err := s.partitionsOf(nil, nil)
+	if err != nil {
+		return nil, err
+	}
+	held, led := map[int32]int{}, map[int32]int{}
+	for _, p := range partitions {
+		led[p.Leader]++
+		for _, id := range p.Replicas {
+			held[id]++
+		}
+	}
+	ctx, cancel := s.bounded()
+	defer cancel()
+	req := kmsg.NewPtrDescribeClusterRequest()
+	req.IncludeFencedBrokers = true
+	resp, err := req.RequestWith(ctx, s.kafka)
+	if err != nil {
+		return nil, fmt.Errorf("listing nodes: %w", err)
+	}
+	for _, b := range resp.Brokers {
+		nodes = append(nodes, nodeSummary{b.NodeID, net.JoinHostPort(b.Host, strconv.Itoa(int(b.Port))), !b.IsFenced, held[b.NodeID], led[b.NodeID]})
+	}
+	slices.SortFunc(nodes, func(a, b nodeSummary) int { return cmp.Compare(a.ID, b.ID) })
+	return nodes, refusal("listing nodes", kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
+}
+
+func orEmpty(text *string) string { return *cmp.Or(text, new("")) }
+
+func nodeRemove(f *clientFlags) *cobra.Command {
+	var id int64
+	return &cobra.Command{
+		Use:   "remove ID",
+		Short: "Forget a node that is stopped and holds no replica",
+		Example: `  pawl topic reassign --retire 2    # and then stop node 2
+  pawl node remove 2`,
+		Args:              arguments("ID"),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+			if id, err = strconv.ParseInt(args[0], 10, 32); err != nil {
+				return Usagef("%q is not a node's id", args[0])
+			}
+			return nil
+		},
+		RunE: f.withSession(func(s *session, args []string) error {
+			return s.forEach(args, func(name string) (string, error) {
+				ctx, cancel := s.bounded()
+				defer cancel()
+				resp, err := (&kmsg.UnregisterBrokerRequest{BrokerID: int32(id)}).RequestWith(ctx, s.kafka)
+				if err != nil {
+					return "", refusal("node "+name, err, "")
+				}
+				return "removed", refusal("node "+name, kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
+			})
+		}),
+	}
+}

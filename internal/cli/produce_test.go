@@ -1,0 +1,124 @@
+package cli
+
+import (
+	"io"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+func TestInputBecomesRecordsAsItsFlagsSay(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	for topic, c := range map[string]struct{ input, flags, want string }{
+		"lines":     {"a\r\n\nb \x00\xff\nc", "", "=a;=;=b \x00\xff;=c;"},
+		"nothing":   {"", "", ""},
+		"key":       {"a\nb\n", "--key k -H x=1=2 -H y=", "k=a x:1=2 y:;k=b x:1=2 y:;"},
+		"keys":      {"k\ta\tb\n\tc\n", `-K \t`, "k=a\tb;=c;"},
+		"nul":       {"a\r\n\x00b", `--delimiter \0`, "=a\r\n;=b;"},
+		"long-stop": {"a-b--c--", "--delimiter=--", "=a-b;=c;"},
+		"whole":     {"a\r\nb\n", "--whole -z zstd", "=a\r\nb\n;"},
+		"empty":     {"", "--whole", "=;"},
+	} {
+		s := b.shell
+		s.stdin = iotest.OneByteReader(strings.NewReader(c.input))
+		s.ok(append([]string{"produce", topic}, strings.Fields(c.flags)...)...)
+		if got := b.ok("consume", topic, "--exit", "--format", "%k=%v%h{ %k:%v};"); got != c.want {
+			t.Errorf("%s: got %q, want %q", topic, got, c.want)
+		}
+	}
+}
+
+func TestJSONCarriesRecordsUnchanged(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	contents := []string{
+		`"key":null,"value":"","headers":[]}`,
+		`"key":"","value":null,"headers":[{"key":"h","value":null},{"key":"h","value":null,"valueBase64":"/w=="}]}`,
+		`"key":null,"keyBase64":"gA==","value":"<é>\n","headers":[]}`,
+	}
+	b.given("{"+strings.Join(contents, "\n{")).prints(`{"bytes":6,"records":3,"topic":"a"}`, "produce", "a", "--from-json", "--json")
+	b.given(b.ok("consume", "a", "--exit", "--json")).ok("produce", "b", "--from-json")
+	b.given("k,").ok("produce", "b", "-K", ",", "--tombstones")
+	contents = append(contents, `"key":"k","value":null,"headers":[]}`)
+	lines := strings.Split(b.ok("consume", "b", "--exit", "--json"), "\n")
+	for i, want := range contents {
+		if !strings.HasSuffix(lines[i], want) {
+			t.Errorf("record %d is %s, want %s", i, lines[i], want)
+		}
+	}
+	for _, line := range []string{`{"name":"x"}`, "null", "{}{}", "text"} {
+		b.given(line).fails(exitFailed, "record 1: it is not", "produce", "b", "--from-json")
+	}
+}
+
+func TestARecordMayBeAsLargeAsItsTopicAllows(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	data := make([]byte, 3<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // it never fails
+	line := strings.ReplaceAll(string(data), "\n", "x") + "x\n"
+	b.given("a\n"+line).fails(exitFailed, "record 2 is too large", "produce", "t")
+	b.given(line[:1048588-10]).fails(exitFailed, "record 1 is too large", "produce", "t")
+	b.ok("topic", "alter", "t", "--set", "max.message.bytes=4000000")
+	b.given(line).prints("t: 1 record written", "produce", "t")
+	if got := b.ok("consume", "t", "--exit"); got != "a\n"+line {
+		t.Errorf("%d bytes came back", len(got))
+	}
+}
+
+func TestAFailedProduceSaysHowFarItCame(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t, "auto.create.topics.enable=false")
+	b.fails(exitFailed, `there is no topic "t"`, "produce", "t")
+	b.ok("topic", "create", "t", "--set", "cleanup.policy=compact")
+	b.fails(exitFailed, "has no partition 1", "produce", "t", "-p", "1")
+	b.given("a\n").fails(exitFailed, "has no key", "produce", "t")
+	b.given("k:a\nk:b\nc\nk:d\n").fails(exitFailed, `record 3: it has no ":" to end its key; 2 records acknowledged`, "produce", "t", "-K", ":")
+	broken := b.shell
+	broken.stdin = io.MultiReader(strings.NewReader("e\nunfinish"), iotest.ErrReader(io.ErrNoProgress))
+	broken.fails(exitFailed, "1 record acknowledged", "produce", "t", "-k", "k")
+	b.prints("a\nb\ne", "consume", "t", "--exit")
+}
+
+func TestProduceEndsWhenItsBrokerDoesThoughItsInputIsOpen(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	input, typist := io.Pipe()
+	defer func() { _ = typist.Close() }()
+	s := newShell(t, "--brokers", b.cluster.Addrs()[0], "--timeout", "3s")
+	s.stdin = input
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		defer func() { _ = input.Close() }()
+		s.fails(exitFailed, "no record was acknowledged for 3s", "produce", "t")
+	}()
+	_, _ = typist.Write([]byte("unfinished")) // returns once the command has connected
+	b.cluster.Stop(1)
+	_, _ = typist.Write([]byte("\n"))
+	<-ended
+}
+
+func TestAScheduledRecordIsDeliveredAndABadTimeIsExplained(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	b.ok("topic", "create", "t")
+	b.given("later").ok("produce", "__scheduled.t", "-H", "deliver-after=50ms")
+	b.prints("later", "consume", "t", "--count", "1")
+	b.given("never").fails(exitFailed, "deliver-after", "produce", "__scheduled.t", "-H", "deliver-after=soon")
+	b.given("now").fails(exitOK, "produce to __scheduled.t", "produce", "t", "-H", "deliver-after=1h")
+}
+
+func TestKeysGoWhereOtherClientsSendThem(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t, "num.partitions=7")
+	b.given("alice:1\n").ok("produce", "t", "-K", ":")
+	r, err := b.client().ProduceSync(t.Context(), &kgo.Record{Topic: "t", Key: []byte("alice")}).First()
+	if must(t, err); r.Offset != 1 {
+		t.Error("the key went to another partition")
+	}
+}
