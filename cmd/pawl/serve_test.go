@@ -2,40 +2,129 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"io"
 	"net"
+	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
+
+	"github.com/pawlmq/pawl/internal/cli"
 )
 
-func TestServePrintsItsAddressesAndStopsCleanly(t *testing.T) {
-	ctx, stop := context.WithCancel(t.Context())
-	defer stop()
-	printed, out := io.Pipe()
-	cmd := rootCommand()
-	cmd.SetArgs([]string{"serve", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--set", " num.partitions = 2 "})
-	cmd.SetOut(out)
-	cmd.SetErr(io.Discard)
-	ended := make(chan error)
-	go func() {
-		err := cmd.ExecuteContext(ctx)
-		_ = out.Close()
-		ended <- err
-	}()
+func runPawl(ctx context.Context, stdin string, stdout io.Writer, args ...string) (code int, stderr string) {
+	var complaints bytes.Buffer
+	root := rootCommand()
+	root.SetArgs(args)
+	root.SetIn(strings.NewReader(stdin))
+	root.SetOut(stdout)
+	root.SetErr(&complaints)
+	return cli.Run(ctx, root), complaints.String()
+}
 
-	lines := bufio.NewScanner(printed)
-	for _, label := range []string{"Kafka: ", "HTTP: http://"} {
-		lines.Scan()
-		conn, err := net.Dial("tcp", strings.TrimPrefix(lines.Text(), label))
-		if err != nil {
-			t.Fatalf("after %q: %v", lines.Text(), err)
+// startServe returns the banner's lines by their labels. stop returns the log.
+func startServe(t *testing.T, args ...string) (banner map[string]string, stop func() string) {
+	t.Helper()
+	ctx, interrupt := context.WithCancel(t.Context())
+	printed, out := io.Pipe()
+	ended := make(chan string)
+	go func() {
+		code, log := runPawl(ctx, "", out, append([]string{"serve"}, args...)...)
+		if _ = out.Close(); code != 0 {
+			t.Errorf("serve's exit code is %d: %s", code, log)
 		}
-		_ = conn.Close()
+		ended <- log
+	}()
+	stop = sync.OnceValue(func() string { interrupt(); return <-ended })
+	t.Cleanup(func() { stop() })
+	banner = map[string]string{}
+	for lines := bufio.NewScanner(printed); banner["Try"] == ""; {
+		if !lines.Scan() {
+			t.FailNow()
+		}
+		label, text, _ := strings.Cut(lines.Text(), ": ")
+		banner[label] = text
 	}
-	stop()
-	if _, _ = io.Copy(io.Discard, printed); <-ended != nil {
-		t.Error("the stop was not clean")
+	return banner, stop
+}
+
+func writeProperties(t *testing.T, dir, name string, lines ...string) string {
+	path := filepath.Join(dir, name)
+	if err := os.WriteFile(path, []byte(strings.Join(lines, "\r\n")), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func TestServePrintsItsAddressesAndACommandThatWorks(t *testing.T) {
+	banner, _ := startServe(t, "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0")
+	var out bytes.Buffer
+	for command := range strings.SplitSeq(strings.TrimPrefix(banner["Try"], "echo hello | "), " && ") {
+		out.Reset()
+		if code, stderr := runPawl(t.Context(), "hello\n", &out, strings.Fields(strings.TrimPrefix(command, ownName()))...); code != 0 {
+			t.Fatalf("%s: %s", command, stderr)
+		}
+	}
+	if out.String() != "hello\n" || !strings.Contains(banner["Try"], banner["Kafka"]) {
+		t.Errorf("%s printed %q", banner["Try"], &out)
+	}
+}
+
+func TestProfilesAreServedOnlyWithTheirFlag(t *testing.T) {
+	for flag, want := range map[string]int{"--pprof=false": http.StatusNotFound, "--pprof": http.StatusOK} {
+		banner, _ := startServe(t, "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", flag)
+		resp, err := http.Get(banner["HTTP"] + "/debug/pprof/")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _ = resp.Body.Close(); resp.StatusCode != want {
+			t.Errorf("with %s: %s", flag, resp.Status)
+		}
+	}
+}
+
+func TestServeTakesItsPlacesFromTheFileThenVariablesThenFlags(t *testing.T) {
+	dir := t.TempDir()
+	t.Setenv("PAWL_HTTP", "off")
+	t.Setenv("PAWL_BROKERS", "for the client commands")
+	t.Setenv("PAWL_CONFIG", writeProperties(t, dir, "server.properties",
+		"\ufeffprocess.roles=broker,controller", "broker.id: 0", "controller.quorum.voters=0@a:9093,1@b:9093",
+		"listeners=CONTROLLER://127.0.0.1:0,\\", "  OUT://127.0.0.1:0,IN://127.0.0.1:0", "controller.listener.names=CONTROLLER",
+		"listener.security.protocol.map=OUT:PLAINTEXT,IN:PLAINTEXT,CONTROLLER:PLAINTEXT",
+		"advertised.listeners=OUT://file.example:1,IN://in.example:2", "log.dirs="+filepath.ToSlash(filepath.Join(dir, "file"))))
+	check := func(place, id string, args ...string) string {
+		t.Helper()
+		banner, stop := startServe(t, args...)
+		format, _ := os.ReadFile(filepath.Join(dir, place, "pawl.format"))
+		if banner["Kafka"] != place+".example:1" || banner["Listener IN"] != "PLAINTEXT://in.example:2" || banner["HTTP"] != "" ||
+			!strings.HasSuffix(string(format), "node "+id+"\n") {
+			t.Errorf("from the %s: %v and %q", place, banner, format)
+		}
+		return stop()
+	}
+	if log := check("file", "0"); strings.Count(log, "process.roles") != 1 || !strings.Contains(log, "runs alone") || strings.Contains(log, "PAWL_") {
+		t.Errorf("the log is\n%s", log)
+	}
+	t.Setenv("PAWL_DATA", filepath.Join(dir, "variable"))
+	t.Setenv("PAWL_ADVERTISE", "variable.example:1")
+	t.Setenv("PAWL_NODE_ID", "5")
+	check("variable", "5")
+	check("flag", "6", "--data", filepath.Join(dir, "flag"), "--advertise", "flag.example:1", "--node-id", "6")
+	check("set", "7", "--set", "log.dir="+filepath.Join(dir, "set"), "--set", "broker.id=7",
+		"--set", "advertised.listeners=OUT://set.example:1,IN://in.example:2")
+}
+
+func TestKafkasOwnDataIsRefusedUntouched(t *testing.T) {
+	dir := t.TempDir()
+	writeProperties(t, dir, "meta.properties", "version=1")
+	file := writeProperties(t, t.TempDir(), "server.properties", "log.dirs="+filepath.ToSlash(dir), "listeners=PLAINTEXT://127.0.0.1:0")
+	code, stderr := runPawl(t.Context(), "", io.Discard, "serve", "--config", file, "--http", "off")
+	if entries, _ := os.ReadDir(dir); code != 1 || !strings.Contains(stderr, "Apache Kafka's data") || len(entries) != 1 {
+		t.Errorf("exit code %d, %q, and the directory has %v", code, stderr, entries)
 	}
 }
 
@@ -46,16 +135,17 @@ func TestServeRefusesBadFlagsByName(t *testing.T) {
 	}
 	defer func() { _ = taken.Close() }()
 	for flag, cause := range map[string]string{
-		"--set=num.partitions":            "key=value",
-		"--set=num.partition=2":           "num.partition",
+		"--set=ssl.key.password hunter2":  "key=value",
+		"--set=num.partition=2":           "did you mean num.partitions?",
+		"--node-id=one":                   `--node-id: node.id cannot be "one"`,
+		"--config=absent.properties":      "absent.properties",
 		"--data=":                         "--data is empty",
-		"--port=1":                        "unknown flag",
+		"--port=1":                        "pawl serve --help",
 		"--http=" + taken.Addr().String(): "cannot serve HTTP",
 	} {
-		cmd := rootCommand()
-		cmd.SetArgs([]string{"serve", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http=", flag})
-		if err := cmd.ExecuteContext(t.Context()); err == nil || !strings.Contains(err.Error(), cause) {
-			t.Errorf("%s: want %q, got %v", flag, cause, err)
+		code, stderr := runPawl(t.Context(), "", io.Discard, "serve", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http=", flag)
+		if code == 0 || !strings.Contains(stderr, cause) || strings.Count(stderr, "\n") != 1 || strings.Contains(stderr, "hunter2") {
+			t.Errorf("%s: want one line with %q, got exit code %d and %q", flag, cause, code, stderr)
 		}
 	}
 }
