@@ -62,7 +62,7 @@ func refuseMarkers(req *kmsg.WriteTxnMarkersRequest, resp *kmsg.WriteTxnMarkersR
 
 func refuseCredentials(req *kmsg.AlterUserSCRAMCredentialsRequest, resp *kmsg.AlterUserSCRAMCredentialsResponse) {
 	named := map[string]bool{}
-	for _, a := range decodeAlterations(req) {
+	for _, a := range decodeCredentialChanges(req) {
 		if !named[a.User] {
 			named[a.User] = true
 			addCredentialResult(resp, a.User, errCredentials)

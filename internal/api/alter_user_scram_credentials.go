@@ -1,42 +1,34 @@
 package api
 
 import (
-	"context"
-	"time"
-
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/auth"
+	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/wire"
 )
-
-// credentialsTimeout stands in for the one that the request lacks.
-const credentialsTimeout = 10 * time.Second
 
 // scramMechanisms are by their numbers in the protocol.
 var scramMechanisms = map[int8]string{1: settings.Scram256, 2: settings.Scram512}
 
 func (h *Handler) alterUserScramCredentials(call *wire.Request, req *kmsg.AlterUserSCRAMCredentialsRequest, resp *kmsg.AlterUserSCRAMCredentialsResponse) error {
-	ctx, cancel := context.WithTimeout(call.Context(), credentialsTimeout)
-	defer cancel()
-	for _, outcome := range auth.Alter(ctx, h.Cluster, &h.Settings.Broker().Security, decodeAlterations(req)) {
-		addCredentialResult(resp, outcome.User, outcome.Err)
+	for _, outcome := range h.Controller.AlterCredentials(call.Context(), decodeCredentialChanges(req)) {
+		addCredentialResult(resp, outcome.Name, outcome.Err)
 	}
 	return nil
 }
 
-func decodeAlterations(req *kmsg.AlterUserSCRAMCredentialsRequest) []auth.Alteration {
-	alterations := make([]auth.Alteration, 0, len(req.Deletions)+len(req.Upsertions))
+func decodeCredentialChanges(req *kmsg.AlterUserSCRAMCredentialsRequest) []controller.CredentialChange {
+	changes := make([]controller.CredentialChange, 0, len(req.Deletions)+len(req.Upsertions))
 	for _, d := range req.Deletions {
-		alterations = append(alterations, auth.Alteration{User: d.Name, Mechanism: scramMechanisms[d.Mechanism], Delete: true})
+		changes = append(changes, controller.CredentialChange{User: d.Name, Mechanism: scramMechanisms[d.Mechanism], Delete: true})
 	}
 	for _, u := range req.Upsertions {
-		alterations = append(alterations, auth.Alteration{
+		changes = append(changes, controller.CredentialChange{
 			User: u.Name, Mechanism: scramMechanisms[u.Mechanism], Iterations: int(u.Iterations), Salt: u.Salt, SaltedPassword: u.SaltedPassword,
 		})
 	}
-	return alterations
+	return changes
 }
 
 func addCredentialResult(resp *kmsg.AlterUserSCRAMCredentialsResponse, user string, err error) {

@@ -2,7 +2,6 @@ package auth
 
 import (
 	"crypto/hmac"
-	"crypto/pbkdf2"
 	"crypto/sha256"
 	"crypto/subtle"
 	"math/big"
@@ -12,46 +11,6 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 )
-
-// Kafka's bounds on the iterations of a credential.
-const (
-	minIterations = 4096
-	maxIterations = 16384
-)
-
-var hashes = map[string]scram.HashGeneratorFcn{settings.Scram256: scram.SHA256, settings.Scram512: scram.SHA512}
-
-func mac(hash scram.HashGeneratorFcn, key []byte, text string) []byte {
-	h := hmac.New(hash, key)
-	h.Write([]byte(text))
-	return h.Sum(nil)
-}
-
-func digest(hash scram.HashGeneratorFcn, data []byte) []byte {
-	h := hash()
-	h.Write(data)
-	return h.Sum(nil)
-}
-
-// credentialOf returns what RFC 5802 has a server keep of a salted password.
-func credentialOf(mechanism string, salted, salt []byte, iterations int) meta.Credential {
-	hash := hashes[mechanism]
-	return meta.Credential{
-		Iterations: iterations, Salt: salt,
-		StoredKey: digest(hash, mac(hash, salted, "Client Key")), ServerKey: mac(hash, salted, "Server Key"),
-	}
-}
-
-// derive takes the password as it is, as Kafka does, without SASLprep. If the
-// system's policy forbids the derivation, the credential matches nothing.
-func derive(mechanism, password string, salt []byte, iterations int) meta.Credential {
-	hash := hashes[mechanism]
-	salted, err := pbkdf2.Key(hash, password, salt, iterations, hash().Size())
-	if err != nil {
-		return meta.Credential{Iterations: iterations, Salt: salt}
-	}
-	return credentialOf(mechanism, salted, salt, iterations)
-}
 
 // users are those who may log in to one listener: the ones in its settings, and
 // by SCRAM, the stored ones too.

@@ -182,9 +182,11 @@ type client struct {
 	sent, received uint32
 }
 
-func (f *fixture) connect() *client {
+func (f *fixture) connect() *client { return f.enter(new(Listener)) }
+
+func (f *fixture) enter(l *Listener) *client {
 	ours, theirs := Pipe()
-	if err := f.ServeConn(theirs, new(Listener)); err != nil {
+	if err := f.ServeConn(theirs, l); err != nil {
 		f.t.Fatal(err)
 	}
 	f.t.Cleanup(func() { _ = ours.Close() })
