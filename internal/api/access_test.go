@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -19,12 +20,13 @@ import (
 // onGuardedNode has the super user admin, the nodes' user node, and ann. The
 // node's own Client is admin.
 func onGuardedNode(t *testing.T, test func(*testing.T, *nodetest.Node)) {
-	onNode(t, func(t *testing.T, n *nodetest.Node) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nodetest.Start(t, "listeners=SASL_PLAINTEXT://:9092", "sasl.enabled.mechanisms=PLAIN", "super.users=User:admin", "offsets.topic.num.partitions=1",
+			`sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required
+				username=node password=node-secret user_admin=admin-secret user_ann=ann-secret;`)
 		n.Client = connectAs(t, n, "admin")
 		test(t, n)
-	}, "listeners=SASL_PLAINTEXT://:9092", "sasl.enabled.mechanisms=PLAIN", "super.users=User:admin", "offsets.topic.num.partitions=1",
-		`sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required
-			username=node password=node-secret user_admin=admin-secret user_ann=ann-secret;`)
+	})
 }
 
 func connectAs(t *testing.T, n *nodetest.Node, user string) *nodetest.Client {

@@ -57,9 +57,9 @@ func TestAListenersOwnSettingsBeatTheCommonOnes(t *testing.T) {
 }
 
 func TestEachSecuritySettingChangesAValueOrStopsTheStart(t *testing.T) {
-	base := lines("listeners=SSL://:1,SASL_SSL://:2", "ssl.keystore.location=/k", "ssl.truststore.location=/t", "ssl.client.auth=required")
+	base := lines("listeners=SASL_SSL://:1,SSL://:2", "ssl.keystore.location=/k", "ssl.truststore.location=/t", "ssl.client.auth=required")
 	before := mustNew(t, base).Broker().Security
-	tries := []string{"7", "SASL_SSL", "SASL_SSL://h:3", "PLAIN", "none", "TLSv1.3", "", "JKS", "User:a", "SSL:SASL_SSL", scramModule + "user_a=b;"}
+	tries := []string{"7", "SSL", "SASL_SSL://h:3", "PLAIN", "none", "TLSv1.3", "", "JKS", "User:a", "SSL:SASL_SSL", scramModule + "user_a=b;"}
 	for _, s := range securitySettings {
 		changed := slices.ContainsFunc(tries, func(try string) bool {
 			static := maps.Clone(base)

@@ -192,7 +192,7 @@ func TestTLSKeepsParkedRequestsInOrderAndNoticesAHangup(t *testing.T) {
 		c.send(sized, strings.Repeat("x", 2*maxHandshakeBytes))
 		time.Sleep(2 * loginTimeout)
 		f.release("a") // which interrupts a read of TLS
-		c.expect("Canceled")
+		c.expect("canceled")
 		c.expect("131072")
 		c.send(poll, "b")
 		synctest.Wait()
