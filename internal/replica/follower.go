@@ -7,6 +7,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/batch"
 )
 
 var errMovedOn = errors.New("its leadership has changed")
@@ -42,6 +44,9 @@ func (p *Partition) copyAnswer(epoch int32, answer *kmsg.FetchResponseTopicParti
 			return p.log.Truncate(p.lastCommonOffset(diverged.Epoch, diverged.EndOffset))
 		})
 	}
+	if hasLaterEpoch(answer.RecordBatches, epoch) {
+		return errMovedOn
+	}
 	if len(answer.RecordBatches) > 0 {
 		err := p.asFollower(epoch, func() error { return p.log.AppendReplicated(answer.RecordBatches, time.Now().UnixMilli()) })
 		p.manager.upkeep.checkpoint.arm()
@@ -50,6 +55,16 @@ func (p *Partition) copyAnswer(epoch int32, answer *kmsg.FetchResponseTopicParti
 		}
 	}
 	return p.copyOffsets(epoch, answer.HighWatermark, answer.LogStartOffset)
+}
+
+// hasLaterEpoch finds what a deposed leader wrote over bytes that sendfile had queued.
+func hasLaterEpoch(batches []byte, epoch int32) bool {
+	for {
+		b, rest, err := batch.Next(batches)
+		if batches = rest; err != nil || b.LeaderEpoch() > epoch {
+			return err == nil
+		}
+	}
 }
 
 // lastCommonOffset returns how far this log can agree with a leader whose given
