@@ -1,11 +1,178 @@
 // Package schedule delivers the records of a companion topic to its target when
-// they are due.
+// they are due, exactly once. docs/scheduling.md gives the rules and the formats.
+// It may import replica and what that imports.
+//
+// The ledger and the courier are state machines, and hold the rules. An engine
+// drives them over one pair's logs and its index on disk; a queue ties an engine
+// to its partitions; the Scheduler has the workers and the one alarm.
+//
+// A queue's turn is taken before Scheduler.mu or alarm.mu, which are never held
+// together, nor across a call to anything but the wheel.
 package schedule
 
-import "time"
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/purgatory"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// maxWorkers bounds the rounds that run at once, and so their buffers.
+const maxWorkers = 8
+
+// Config holds a Scheduler's parts.
+type Config struct {
+	Replicas *replica.Manager
+	Settings *settings.Set
+	Wheel    *wheel.Wheel
+	Logger   *slog.Logger
+	// The indexes are in Dir, which is the Scheduler's own.
+	FS  vfs.FS
+	Dir string
+	// WallClock is the time by which records fall due; nil is the system's.
+	WallClock func() time.Time
+}
 
 // A Scheduler runs the schedules of all the companion partitions on one node.
-type Scheduler struct{}
+type Scheduler struct {
+	cfg    Config
+	shared shared
+	alarm  alarm
+	// screening holds produces that would be refused, until their queue has counted.
+	screening *purgatory.Purgatory[*queue]
+
+	mu      sync.Mutex
+	queues  map[*replica.Partition]*queue
+	runs    []*queue // that wait for a worker
+	workers int
+	closed  bool
+	running sync.WaitGroup
+}
+
+// Start follows this node's companion partitions. Their indexes are loaded after
+// it has returned.
+func Start(cfg Config) *Scheduler {
+	s := &Scheduler{cfg: cfg, screening: purgatory.New[*queue](cfg.Wheel), queues: map[*replica.Partition]*queue{}}
+	s.alarm.init(cfg.Wheel, cfg.WallClock)
+	s.shared.sizes, s.shared.now = standardSizes, func() int64 { return s.alarm.clock().UnixMilli() }
+	entries, err := cfg.FS.List(cfg.Dir)
+	cfg.Replicas.WatchPairs(s.watch)
+	held := map[string]bool{}
+	for _, q := range s.all() {
+		held[filepath.Base(q.engine.dir.path)] = true
+	}
+	for _, e := range entries {
+		if !held[e.Name] {
+			err = errors.Join(err, cfg.FS.RemoveAll(filepath.Join(cfg.Dir, e.Name)))
+		}
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		cfg.Logger.Warn("cannot remove the schedule's indexes of deleted partitions", "cause", err)
+	}
+	return s
+}
+
+func (s *Scheduler) watch(companion *replica.Partition) {
+	s.mu.Lock()
+	q, closed := s.queues[companion], s.closed
+	s.mu.Unlock()
+	if q == nil && !closed && companion.Log() != nil && companion.Twin() != nil {
+		// The topic's id keeps it from the index of an earlier one of its name.
+		name := fmt.Sprintf("%x-%d", s.cfg.Replicas.Topic(companion.Topic).ID, companion.Index)
+		q = newQueue(s, companion, directory{s.cfg.FS, filepath.Join(s.cfg.Dir, name)})
+		s.mu.Lock()
+		s.queues[companion] = q
+		s.mu.Unlock()
+	}
+	if q != nil {
+		q.wake(0)
+	}
+}
+
+func (s *Scheduler) all() []*queue {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.queues))
+}
+
+func (s *Scheduler) forget(q *queue) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.queues, q.companion)
+}
+
+// submit has a worker run one round of q.
+func (s *Scheduler) submit(q *queue) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return
+	}
+	if s.runs = append(s.runs, q); s.workers < maxWorkers {
+		s.workers++
+		s.running.Go(s.work)
+	}
+}
+
+func (s *Scheduler) work() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for len(s.runs) > 0 && !s.closed {
+		q := s.runs[0]
+		s.runs[0], s.runs = nil, s.runs[1:]
+		s.mu.Unlock()
+		again := q.run()
+		if again {
+			runtime.Gosched() // a backlog must not keep requests from the processors
+		}
+		if s.mu.Lock(); again {
+			s.runs = append(s.runs, q)
+		}
+	}
+	s.workers--
+}
+
+// Close ends the workers and saves the indexes.
+func (s *Scheduler) Close() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.screening.Close()
+	s.running.Wait()
+	for _, q := range s.all() {
+		q.takeTurn()
+		q.close()
+		q.leaveTurn()
+	}
+}
+
+// ClockMoved has the Scheduler look at the wall clock now, and not within a second.
+func (s *Scheduler) ClockMoved() { s.alarm.Expire() }
+
+// TrustClock promises a call of ClockMoved after each jump of Config.WallClock
+// against the system's clock. Under synctest, nothing is then left to recheck.
+func (s *Scheduler) TrustClock() { s.alarm.trust() }
+
+// Pending returns how many records wait in the partitions that this node leads.
+func (s *Scheduler) Pending() (count int64) {
+	for _, q := range s.all() {
+		count += q.status.Load().pending
+	}
+	return count
+}
 
 // Upcoming is a pending record.
 type Upcoming struct {
@@ -15,15 +182,29 @@ type Upcoming struct {
 	Due       time.Time
 }
 
-// Pending returns how many records wait in the partitions that this node leads.
-func (s *Scheduler) Pending() int64 { return 0 }
-
-// Upcoming returns the first of those to fall due, soonest first.
-func (s *Scheduler) Upcoming(limit int) []Upcoming { return nil }
-
-// ClockMoved has the Scheduler look at the wall clock now.
-func (s *Scheduler) ClockMoved() {}
-
-// TrustClock promises a call of ClockMoved after each jump of the wall clock
-// against the system's.
-func (s *Scheduler) TrustClock() {}
+// Upcoming returns the first records to fall due in the partitions that this node
+// leads, soonest first.
+func (s *Scheduler) Upcoming(limit int) (found []Upcoming) {
+	type candidate struct {
+		*queue
+		next int64
+	}
+	var candidates []candidate
+	for _, q := range s.all() {
+		if status := q.status.Load(); status.pending > 0 && limit > 0 {
+			candidates = append(candidates, candidate{q, status.next})
+		}
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.next, b.next) })
+	for _, c := range candidates {
+		if len(found) == limit && c.next > found[limit-1].Due.UnixMilli() {
+			break
+		}
+		found = append(found, c.upcoming(limit)...)
+		slices.SortFunc(found, func(a, b Upcoming) int {
+			return cmp.Or(a.Due.Compare(b.Due), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Offset, b.Offset))
+		})
+		found = found[:min(len(found), limit)]
+	}
+	return found
+}

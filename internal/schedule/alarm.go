@@ -1,0 +1,116 @@
+package schedule
+
+import (
+	"container/heap"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// recheckInterval bounds how long a jump of the wall clock goes unnoticed.
+const recheckInterval = time.Second
+
+// An alarm wakes queues by the wall clock. It has one timer for the whole node,
+// and none while no queue waits.
+type alarm struct {
+	wheel *wheel.Wheel
+	clock func() time.Time
+
+	mu       sync.Mutex
+	sleepers sleepers
+	timer    wheel.Timer
+	steady   bool // the wall clock cannot jump unannounced
+}
+
+// A sleeper is a queue's place in the alarm.
+type sleeper struct {
+	at    int64 // epoch milliseconds, or never if it is not in the heap
+	index int
+	queue *queue
+}
+
+type sleepers []*sleeper
+
+func (h sleepers) Len() int           { return len(h) }
+func (h sleepers) Less(i, j int) bool { return h[i].at < h[j].at }
+
+func (h sleepers) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].index, h[j].index = i, j
+}
+
+func (h *sleepers) Push(added any) {
+	s := added.(*sleeper)
+	s.index, *h = len(*h), append(*h, s)
+}
+
+func (h *sleepers) Pop() any {
+	last := len(*h) - 1
+	s := (*h)[last]
+	s.at, (*h)[last], *h = never, nil, (*h)[:last]
+	return s
+}
+
+func (a *alarm) init(w *wheel.Wheel, clock func() time.Time) {
+	if a.wheel, a.clock = w, clock; clock == nil {
+		a.clock = time.Now
+		a.trust()
+	}
+}
+
+// trust leaves only the system's own jumps to look out for. There are none where
+// it has no monotonic clock, as under synctest: the wheel then runs on wall time.
+func (a *alarm) trust() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	now := time.Now()
+	a.steady = now == now.Round(0) //nolint:staticcheck // Equal ignores the monotonic reading that this looks for
+}
+
+// set has s woken at this time, in place of any other.
+func (a *alarm) set(s *sleeper, at int64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if s.at == at {
+		return
+	}
+	first := s.at != never && s.index == 0
+	if s.at != never {
+		heap.Remove(&a.sleepers, s.index)
+	}
+	if s.at = at; at != never {
+		heap.Push(&a.sleepers, s)
+		first = first || s.index == 0
+	}
+	if first {
+		a.wind(a.clock())
+	}
+}
+
+func (a *alarm) wind(now time.Time) {
+	if len(a.sleepers) == 0 {
+		a.timer.Stop()
+		return
+	}
+	delay := time.UnixMilli(a.sleepers[0].at).Sub(now)
+	if !a.steady {
+		delay = min(delay, recheckInterval)
+	}
+	a.wheel.Start(&a.timer, delay, a)
+}
+
+// Expire wakes the queues whose time has come.
+func (a *alarm) Expire() {
+	var due []*queue
+	a.mu.Lock()
+	now := a.clock()
+	for len(a.sleepers) > 0 && a.sleepers[0].at <= now.UnixMilli() {
+		due = append(due, heap.Pop(&a.sleepers).(*sleeper).queue)
+	}
+	a.wind(now)
+	a.mu.Unlock()
+	for _, q := range due {
+		q.wake(0)
+	}
+}

@@ -1,0 +1,124 @@
+package schedule
+
+import "slices"
+
+// A courier is what a leader knows beyond its ledger, for one term: which records
+// it has put in the target, and which must wait. It is a state machine with no
+// clock, lock or I/O, and none of it is ever stored.
+type courier struct {
+	ledger *ledger
+
+	// A delivery is a flight until the target's high watermark passes it, and then
+	// confirmed until the ledger has read a checkpoint of it.
+	flights     []flight
+	flightBytes int
+	delivered   offsets // both kinds
+	confirmed   offsets
+	covered     int64 // the target's offset below which all deliveries are confirmed
+	// taken is what the index need not offer: delivered, in the window, blocked, or
+	// held for a target that refuses it.
+	taken offsets
+
+	ahead   map[id]int64 // each id's last operation, of those above the high watermark
+	blocked map[id]row
+}
+
+// A flight is one batch of deliveries.
+type flight struct {
+	end       int64 // in the target
+	sizeBytes int
+	sources   []int64
+}
+
+func newCourier(l *ledger) *courier {
+	return &courier{ledger: l, ahead: map[id]int64{}, blocked: map[id]row{}}
+}
+
+// wants reports whether a record is still to be taken from the index.
+func (c *courier) wants(source int64) bool {
+	return c.ledger.pending.has(source) && !c.taken.has(source)
+}
+
+// launch notes deliveries that are in the target's log, by this leader or another.
+func (c *courier) launch(f flight) {
+	for _, source := range f.sources {
+		if c.ledger.pending.has(source) {
+			c.delivered.add(source)
+			c.taken.add(source)
+		}
+	}
+	c.flights, c.flightBytes = append(c.flights, f), c.flightBytes+f.sizeBytes
+}
+
+// confirm takes the target's high watermark.
+func (c *courier) confirm(highWatermark int64) {
+	c.covered = max(c.covered, highWatermark)
+	landed := 0
+	for ; landed < len(c.flights) && c.flights[landed].end <= c.covered; landed++ {
+		c.flightBytes -= c.flights[landed].sizeBytes
+		for _, source := range c.flights[landed].sources {
+			if c.delivered.has(source) {
+				c.confirmed.add(source)
+			}
+		}
+	}
+	c.flights = slices.Delete(c.flights, 0, landed)
+}
+
+// checkpoints returns what there is to record, in parts of at most maxSpans. A
+// crash may keep only the first parts, so only the last moves on from the offset
+// that was covered before.
+func (c *courier) checkpoints(before int64, maxSpans int) []checkpoint {
+	done, parts := c.confirmed.union(&c.ledger.unrecorded), []checkpoint{{targetOffset: before}}
+	for s := range done.spans() {
+		if len(parts[len(parts)-1].done) == maxSpans {
+			parts = append(parts, checkpoint{targetOffset: before})
+		}
+		last := &parts[len(parts)-1]
+		last.done = append(last.done, s)
+	}
+	parts[len(parts)-1].targetOffset = c.covered
+	return parts
+}
+
+// block sets a due record aside, and answers true, if an operation that would
+// drop it is not yet decided.
+func (c *courier) block(name id, r row) bool {
+	if c.ahead[name] <= r.source() && c.ledger.contested[name].highest <= r.source() {
+		return false
+	}
+	c.blocked[name] = r
+	return true
+}
+
+// decided learns from the ledger that an operation has had its effect, or never
+// will. c may be nil.
+func (c *courier) decided(name id, offset int64) {
+	if c == nil || len(c.ahead)+len(c.blocked) == 0 {
+		return
+	}
+	if c.ahead[name] <= offset {
+		delete(c.ahead, name)
+	}
+	if r, ok := c.blocked[name]; ok {
+		delete(c.blocked, name)
+		c.taken.remove(r.source())
+		c.ledger.fresh.push(r)
+	}
+}
+
+// retired learns from the ledger that a record is done, and reports whether it was
+// delivered. c may be nil.
+func (c *courier) retired(source int64) bool {
+	if c == nil || !c.taken.remove(source) {
+		return false
+	}
+	c.confirmed.remove(source)
+	return c.delivered.remove(source)
+}
+
+// rewind gives back all that was taken and not delivered.
+func (c *courier) rewind() {
+	c.taken = c.delivered.union(&offsets{})
+	clear(c.blocked)
+}

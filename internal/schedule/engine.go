@@ -1,0 +1,329 @@
+package schedule
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+// A side is one partition of a pair, as this node holds it.
+type side interface {
+	HighWatermark() commitlog.Position
+	Settings() *settings.Topic
+	// leading returns this node's leader epoch, or notLeading.
+	leading() int32
+	// append and deleteBefore fail unless this node still leads in that epoch.
+	append(epoch int32, b batch.Batch) error
+	deleteBefore(epoch int32, offset int64) error
+}
+
+const notLeading = -1
+
+// A partition is a side with its log.
+type partition struct {
+	side
+	log *commitlog.Log
+}
+
+// sizes bound each step of an engine, and what it keeps in memory.
+type sizes struct {
+	chunkBytes      int   // of a log, read at once
+	flushRows       int   // in memory, before they go to disk
+	leastFlushRows  int   // worth a file
+	resolveRows     int   // cancels and replacements that are looked up together
+	mergeRows       int   // in one step
+	batchBytes      int   // of deliveries
+	flightBytes     int   // delivered above the target's high watermark
+	windowBytes     int64 // of records read ahead of their time
+	checkpointSpans int   // in one batch
+	sweepBytes      int64 // of a companion, below which nothing is deleted
+}
+
+var standardSizes = sizes{
+	chunkBytes: 256 << 10, flushRows: 32 << 10, leastFlushRows: 256, resolveRows: 256 << 10, mergeRows: 8 << 10,
+	batchBytes: 128 << 10, flightBytes: 8 << 20, windowBytes: 4 << 20, checkpointSpans: 16 << 10, sweepBytes: 256 << 10,
+}
+
+// shared is what all the engines of a node have in common.
+type shared struct {
+	sizes
+	now func() int64 // the wall clock, in epoch milliseconds
+
+	rowsInUse, windowBytesInUse atomic.Int64
+}
+
+// All of a node's engines together may hold this many times what one may.
+const nodeShares = 8
+
+// An engine does the work of one pair of partitions, in short rounds. It has no
+// goroutine, lock or timer: its caller runs one round at a time.
+type engine struct {
+	*shared
+	companion, target partition
+	dir               directory
+	logger            *slog.Logger
+
+	*index           // nil until it is loaded
+	term      *term  // nil unless this node leads
+	goal      goal   // zero between two
+	rowsShare int64  // of rowsInUse
+	owed      chores // asked for, and not yet done
+	changed   bool   // since the last tidying
+}
+
+// A goal is a moment: what was due then is delivered once all that the companion
+// then held has been read. So a cancel that was acknowledged in time always wins.
+type goal struct {
+	set            bool
+	now            int64
+	end, committed commitlog.Position
+	readBytes      int
+}
+
+// chores is a set of jobs that are done a while after their cause.
+type chores uint32
+
+const (
+	recording chores = 1 << iota // apply cancels, write a checkpoint, try again what failed
+	tidying                      // delete what is done, and save the index
+	counting                     // apply cancels, for a produce that waits at the limit
+)
+
+// An outcome says when an engine needs its next round, beyond any change to the
+// companion's high watermark or to the pair's leader or settings.
+type outcome struct {
+	more         bool   // at once
+	next         int64  // at this time of the wall clock
+	later        chores // soon
+	awaitsTarget bool   // when the target's high watermark moves
+}
+
+func (e *engine) round(due chores) (out outcome, err error) {
+	e.owed |= due
+	out.next = never
+	if err = e.work(&out); errors.Is(err, errDamaged) {
+		err, out.more = e.discard(err), true
+	}
+	if err != nil {
+		out.more, out.later = false, recording
+	}
+	rows := int64(0)
+	if e.index != nil {
+		rows = int64(e.rowsInMemory())
+		if e.hasKills() || e.wantsCheckpoint() {
+			out.later |= recording
+		}
+		if e.changed {
+			out.later |= tidying
+		}
+	}
+	e.rowsInUse.Add(rows - e.rowsShare)
+	e.rowsShare = rows
+	return out, err
+}
+
+func (e *engine) work(out *outcome) error {
+	if err := e.openIndex(); err != nil {
+		return err
+	}
+	e.followRole()
+	if !e.goal.set {
+		e.goal = goal{set: true, now: e.now(), committed: e.companion.HighWatermark(), end: e.companion.log.End()}
+	}
+	if err := e.readCompanion(); err != nil {
+		return err
+	}
+	var failed error
+	if e.position >= e.goal.committed.Offset {
+		// A target that takes nothing must not keep the companion from being tidied.
+		failed = e.lead(out)
+		e.goal = goal{}
+	}
+	err := e.doChores(out)
+	out.more = out.more || e.position < e.companion.HighWatermark().Offset
+	return errors.Join(failed, err)
+}
+
+// openIndex makes sure that there is an index, and that it is of this log.
+func (e *engine) openIndex() error {
+	if e.index == nil {
+		x, err := loadIndex(e.dir)
+		if err != nil {
+			return e.discard(err)
+		} else if e.index = x; x == nil {
+			e.index = newIndex(e.dir, e.companion.log.StartOffset())
+		}
+	}
+	if !e.matchesLog() {
+		return e.discard(nil)
+	}
+	return nil
+}
+
+// matchesLog reports whether the ledger can read on: the log has not lost what it
+// read, to a crash or an unclean election, nor been deleted past it.
+func (e *engine) matchesLog() bool {
+	log := e.companion.log
+	if start := log.StartOffset(); e.position <= start {
+		return e.position == start && e.base == start
+	}
+	return e.position <= log.End().Offset && log.EpochAt(e.position-1) == e.epoch
+}
+
+// discard starts again from the companion's start.
+func (e *engine) discard(cause error) error {
+	if cause != nil {
+		e.logger.Warn("rebuilding the index of scheduled records", "cause", cause)
+	}
+	e.resign()
+	e.index, e.goal = newIndex(e.dir, e.companion.log.StartOffset()), goal{}
+	return e.dir.fs.RemoveAll(e.dir.path)
+}
+
+var chunks = sync.Pool{New: func() any { return new([]byte) }}
+
+// readChunk calls f for the batches from offset on, within maxBytes unless the
+// first is larger, and below end. It returns the offset at which to go on.
+func readChunk(log *commitlog.Log, offset int64, end commitlog.Position, maxBytes int, f func(batch.Batch) error) (int64, error) {
+	span, err := log.Read(offset, end, maxBytes, true)
+	if err != nil {
+		return offset, err
+	} else if span.Len() == 0 {
+		return max(offset, end.Offset), nil // a repair by hand has left a gap
+	}
+	buffer := chunks.Get().(*[]byte)
+	defer chunks.Put(buffer)
+	*buffer, err = span.AppendTo((*buffer)[:0])
+	span.Release()
+	for rest := *buffer; err == nil && len(rest) > 0; {
+		var b batch.Batch
+		if b, rest, err = batch.Next(rest); err == nil {
+			if err = f(b); err == nil {
+				offset = b.LastOffset() + 1
+			}
+		}
+	}
+	if err != nil {
+		return offset, fmt.Errorf("reading near offset %d: %w", offset, err)
+	}
+	return offset, nil
+}
+
+// readRecords is readChunk for the entries of the companion.
+func (e *engine) readRecords(offset int64, end commitlog.Position, maxBytes int, f func(*batch.Record, *entry)) (int64, error) {
+	return readChunk(e.companion.log, offset, end, maxBytes, func(b batch.Batch) error {
+		if err := b.Verify(); err != nil {
+			return err
+		}
+		return e.parser.each(b, offset, func(r *batch.Record, found *entry, c *checkpoint) {
+			if c == nil {
+				f(r, found)
+			}
+		})
+	})
+}
+
+var errLogChanged = errors.New("the companion was cut back while it was read")
+
+// readCompanion gives the ledger one more chunk of what is committed.
+func (e *engine) readCompanion() error {
+	if e.position >= e.goal.committed.Offset {
+		return nil
+	}
+	first := true
+	next, err := readChunk(e.companion.log, e.position, e.goal.committed, e.chunkBytes, func(b batch.Batch) error {
+		if first && !e.matchesLog() {
+			return errLogChanged
+		} else if err := b.Verify(); err != nil {
+			return err
+		}
+		first, e.changed = false, true
+		e.unsavedBytes, e.goal.readBytes = e.unsavedBytes+len(b), e.goal.readBytes+len(b)
+		if err := e.makeRoom(); err != nil {
+			return err
+		}
+		return e.apply(b, nil)
+	})
+	if err == nil && first {
+		if e.companion.log.End().Offset < next {
+			err = errLogChanged
+		} else {
+			e.position, e.epoch = next, e.companion.log.EpochAt(next-1)
+		}
+	}
+	if err != nil {
+		e.goal = goal{}
+	}
+	return err
+}
+
+func (e *engine) makeRoom() error {
+	if len(e.kills) >= e.resolveRows {
+		if err := e.resolve(); err != nil {
+			return err
+		}
+	}
+	rows := e.rowsInMemory()
+	if rows >= e.flushRows || rows >= e.leastFlushRows && e.rowsInUse.Load() > nodeShares*int64(e.flushRows) {
+		return e.flush()
+	}
+	return nil
+}
+
+func (e *engine) doChores(out *outcome) error {
+	if e.owed&(recording|counting) != 0 {
+		if err := e.resolve(); err != nil {
+			return err
+		} else if !e.goal.set {
+			e.owed &^= counting
+		}
+	}
+	if e.owed&recording != 0 {
+		if e.term != nil {
+			e.term.checkpointDue = true
+			out.more = out.more || e.mayCheckpoint()
+		}
+		e.owed &^= recording
+	}
+	if e.owed&tidying != 0 {
+		e.owed, e.changed = e.owed&^tidying, false
+		err := errors.Join(e.trim(out), e.saveIfWorthIt())
+		if e.shrink(); err != nil {
+			e.changed = true
+			return err
+		}
+	}
+	merged, err := e.merge(e.mergeRows)
+	out.more, e.changed = out.more || merged, e.changed || merged
+	return err
+}
+
+// saveIfWorthIt spares the disk while a start could catch up in a moment.
+func (e *engine) saveIfWorthIt() error {
+	if e.unsavedBytes < e.chunkBytes && e.rowsInMemory() < e.leastFlushRows && len(e.obsolete) == 0 {
+		return nil
+	}
+	return e.save()
+}
+
+// close ends the engine, with its index saved or removed.
+func (e *engine) close(keep bool) (err error) {
+	e.resign()
+	e.rowsInUse.Add(-e.rowsShare)
+	e.rowsShare = 0
+	if !keep {
+		err = e.dir.fs.RemoveAll(e.dir.path)
+	} else if e.index != nil {
+		e.due.abandonMerge()
+		e.ids.abandonMerge()
+		err = e.saveIfWorthIt()
+	}
+	e.index = nil
+	return err
+}

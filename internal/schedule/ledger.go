@@ -1,0 +1,203 @@
+package schedule
+
+import "github.com/pawlmq/pawl/internal/batch"
+
+// A ledger is what the committed part of a companion says, up to a position. It
+// is a state machine with no clock, lock or I/O, and the same on every replica.
+// It holds no fact that a truncation could take back: to it a delivered record is
+// pending until a checkpoint says otherwise.
+//
+// Of the operations on one id, the committed one at the highest offset wins.
+type ledger struct {
+	base     int64 // where reading began
+	position int64 // the next offset to read
+	epoch    int32 // of the last batch read
+
+	pending    offsets // source offsets that are armed and not done
+	unrecorded offsets // cancelled or replaced, and in no checkpoint yet
+	liveBytes  int64   // an estimate of what the pending records take
+	last       checkpointed
+
+	open      map[int64][]operation // undecided transactions, by producer id
+	undecided int                   // operations in them
+	contested map[id]contest
+
+	// These three hold what the index on disk has yet to take or to answer.
+	fresh  rowHeap      // due rows
+	latest map[id]int64 // the source offset of each id's newest record
+	kills  []row        // id rows: that id's records below that offset are dropped
+
+	courier *courier // nil unless this replica leads
+	parser  parser
+}
+
+// checkpointed is where the latest checkpoint is, and how much it covers.
+type checkpointed struct {
+	at           int64 // -1 if there is none
+	epoch        int32
+	targetOffset int64
+}
+
+// An operation is an entry without its bytes.
+type operation struct {
+	row    row
+	id     id
+	cancel bool
+}
+
+// A contest is the state of an id that undecided transactions name.
+type contest struct {
+	undecided int
+	highest   int64 // offset of those operations
+	armed     int64 // the highest offset that has taken effect since the first
+}
+
+func newLedger(start int64) *ledger {
+	return &ledger{
+		base: start, position: start, last: checkpointed{at: -1},
+		open: map[int64][]operation{}, contested: map[id]contest{}, latest: map[id]int64{},
+	}
+}
+
+// apply reads the companion's next batch. seen, if not nil, learns of each record
+// that may become pending.
+func (l *ledger) apply(b batch.Batch, seen func(*batch.Record, *entry)) error {
+	if b.Control() {
+		commit, _, err := b.Marker()
+		if err != nil {
+			return err
+		}
+		l.endTransaction(b.ProducerID(), commit)
+	} else if err := l.applyRecords(b, seen); err != nil {
+		return err
+	}
+	l.position, l.epoch = b.LastOffset()+1, b.LeaderEpoch()
+	return nil
+}
+
+func (l *ledger) applyRecords(b batch.Batch, seen func(*batch.Record, *entry)) error {
+	return l.parser.each(b, l.position, func(r *batch.Record, e *entry, c *checkpoint) {
+		l.position, l.epoch = r.Offset+1, b.LeaderEpoch() // in case a later record fails
+		if c != nil {
+			l.record(c)
+			l.last = checkpointed{r.Offset, b.LeaderEpoch(), c.targetOffset}
+			return
+		}
+		if seen != nil && !e.cancel {
+			seen(r, e)
+		}
+		switch op := (operation{dueRow(e), hashID(e.id), e.cancel}); {
+		case b.Transactional():
+			l.postpone(b.ProducerID(), op)
+		case e.at == e.source:
+			l.enact(op, e.sizeBytes)
+		case l.pending.has(e.source):
+			l.fresh.push(op.row)
+		case e.from < l.base:
+			// Its original was deleted before reading began. If it was cancelled
+			// while it was being copied, a later checkpoint says so.
+			l.enact(op, e.sizeBytes)
+		}
+	})
+}
+
+func (l *ledger) postpone(producerID int64, op operation) {
+	l.open[producerID] = append(l.open[producerID], op)
+	l.undecided++
+	if op.id != (id{}) {
+		c := l.contested[op.id]
+		c.undecided, c.highest = c.undecided+1, max(c.highest, op.row.source())
+		l.contested[op.id] = c
+	}
+}
+
+func (l *ledger) endTransaction(producerID int64, commit bool) {
+	ops := l.open[producerID]
+	delete(l.open, producerID)
+	l.undecided -= len(ops)
+	for _, op := range ops {
+		if commit && op.row.source() >= l.contested[op.id].armed {
+			l.enact(op, int(op.row.sizeBytes()*3/4))
+		}
+		if op.id == (id{}) {
+			continue
+		}
+		if c := l.contested[op.id]; c.undecided > 1 {
+			c.undecided--
+			l.contested[op.id] = c
+		} else {
+			delete(l.contested, op.id)
+		}
+		l.courier.decided(op.id, op.row.source())
+	}
+}
+
+// enact gives a committed operation its effect.
+func (l *ledger) enact(op operation, sizeBytes int) {
+	source := op.row.source()
+	if op.id != (id{}) {
+		earlier, known := l.latest[op.id]
+		if known && earlier > source {
+			return // a copy of a record that was replaced
+		} else if known && earlier < source {
+			l.kill(earlier)
+		}
+		// What is on disk has been seen to, unless the earlier one was such a copy.
+		if !known || earlier < l.base {
+			l.kills = append(l.kills, idRow(op.id, source))
+		}
+		l.latest[op.id] = source
+		if c, ok := l.contested[op.id]; ok {
+			c.armed = max(c.armed, source)
+			l.contested[op.id] = c
+		}
+		l.courier.decided(op.id, source)
+	}
+	if !op.cancel {
+		l.pending.add(source)
+		l.fresh.push(op.row)
+		l.liveBytes += int64(sizeBytes)
+	}
+}
+
+// kill drops a record that a later one with its id has cancelled or replaced.
+func (l *ledger) kill(source int64) {
+	if l.retire(source) {
+		l.unrecorded.add(source)
+	}
+}
+
+func (l *ledger) record(c *checkpoint) {
+	for _, s := range c.done {
+		for source := s.first; source < s.end; source++ {
+			l.retire(source)
+			l.unrecorded.remove(source)
+		}
+	}
+}
+
+func (l *ledger) retire(source int64) bool {
+	if !l.pending.remove(source) {
+		return false
+	}
+	// The courier knew the size of what it delivered. The rest count as average.
+	if delivered := l.courier.retired(source); !delivered || l.pending.count == 0 {
+		l.liveBytes -= l.liveBytes / (l.pending.count + 1)
+	}
+	return true
+}
+
+// firstUndecided returns the first offset of any open transaction, or never.
+func (l *ledger) firstUndecided() int64 {
+	first := int64(never)
+	for _, ops := range l.open {
+		first = min(first, ops[0].row.source())
+	}
+	return first
+}
+
+// neededFrom returns the highest offset from which a new ledger would come to the
+// same state. Below it, each record is done and a checkpoint after it says so.
+func (l *ledger) neededFrom() int64 {
+	return max(min(l.pending.least(), l.unrecorded.least(), l.firstUndecided(), l.last.at), 0)
+}

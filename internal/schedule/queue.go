@@ -1,0 +1,261 @@
+package schedule
+
+import (
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+// How long after its cause each chore is done.
+const (
+	recordingDelay = time.Second
+	tidyingDelay   = 10 * time.Second
+)
+
+// A queue ties an engine to its two partitions, and decides when it runs.
+type queue struct {
+	scheduler         *Scheduler
+	companion, target *replica.Partition
+
+	// flags holds the chores that have fallen due, and the two bits below.
+	flags                atomic.Uint32
+	watchesTarget        atomic.Bool
+	status               atomic.Pointer[status]
+	recordings, tidyings reminder
+	sleeper              sleeper
+
+	turn      chan struct{} // a lock that is held across I/O; it guards the rest
+	engine    engine
+	closed    bool
+	complaint string // the last error logged
+}
+
+const (
+	wokenFlag   = 1 << 30 // a round is owed
+	runningFlag = 1 << 31 // it has a worker, or waits for one
+)
+
+// A status is what others may know of a queue without waiting for its turn.
+type status struct {
+	leads, ready     bool
+	pending, next    int64
+	undecided        int64
+	position, own    int64 // of the ledger; and the offsets above it that are the broker's
+	neededFrom       int64 // in the companion
+	checkpointedTo   int64 // in the target
+	cancelsUnapplied bool
+}
+
+// A reminder wakes a queue for a chore, a while after the first request.
+type reminder struct {
+	queue *queue
+	chore chores
+	delay time.Duration
+	armed atomic.Bool
+	timer wheel.Timer
+}
+
+func (r *reminder) arm() {
+	if !r.armed.Load() && !r.armed.Swap(true) {
+		r.queue.scheduler.cfg.Wheel.Start(&r.timer, r.delay, r)
+	}
+}
+
+func (r *reminder) Expire() {
+	r.armed.Store(false)
+	r.queue.wake(r.chore)
+}
+
+func newQueue(s *Scheduler, companion *replica.Partition, dir directory) *queue {
+	q := &queue{scheduler: s, companion: companion, target: companion.Twin(), turn: make(chan struct{}, 1)}
+	q.recordings = reminder{queue: q, chore: recording, delay: recordingDelay}
+	q.tidyings = reminder{queue: q, chore: tidying, delay: tidyingDelay}
+	q.sleeper = sleeper{at: never, queue: q}
+	q.engine = engine{
+		shared: &s.shared, dir: dir, logger: s.cfg.Logger.With("partition", companion.String()),
+		companion: partition{hosted{companion, s.cfg.Replicas}, companion.Log()},
+		target:    partition{hosted{q.target, s.cfg.Replicas}, q.target.Log()},
+	}
+	q.status.Store(&status{next: never})
+	q.target.SetAttachment(targetAttachment{q})
+	companion.SetAttachment(companionAttachment{q})
+	return q
+}
+
+func (q *queue) takeTurn()  { q.turn <- struct{}{} }
+func (q *queue) leaveTurn() { <-q.turn }
+
+func (q *queue) wake(due chores) {
+	if q.flags.Or(uint32(due)|wokenFlag|runningFlag)&runningFlag == 0 {
+		q.scheduler.submit(q)
+	}
+}
+
+// run runs one round, and reports whether another is owed.
+func (q *queue) run() (again bool) {
+	due := chores(q.flags.Swap(runningFlag)) &^ (wokenFlag | runningFlag)
+	q.takeTurn()
+	if q.companion.Log() == nil {
+		q.close()
+		q.scheduler.forget(q)
+	} else {
+		again = q.round(due)
+	}
+	q.leaveTurn()
+	q.scheduler.screening.Notify(q)
+	return again || !q.flags.CompareAndSwap(runningFlag, 0)
+}
+
+func (q *queue) round(due chores) (again bool) {
+	// Until the outcome says that it need not, so that no change falls in between.
+	q.watchesTarget.Store(true)
+	out, err := q.engine.round(due)
+	q.publish(out.next)
+	q.watchesTarget.Store(out.awaitsTarget)
+	q.complain(err)
+	if out.later&recording != 0 {
+		q.recordings.arm()
+	}
+	if out.later&tidying != 0 {
+		q.tidyings.arm()
+	}
+	if out.next != never && out.next <= q.engine.now() {
+		out.more, out.next = true, never
+	}
+	q.scheduler.alarm.set(&q.sleeper, out.next)
+	return out.more
+}
+
+func (q *queue) publish(next int64) {
+	e := &q.engine
+	now := &status{
+		next: next, undecided: int64(e.undecided), position: e.position, neededFrom: e.neededFrom(),
+		checkpointedTo: e.checkpointedTo(), cancelsUnapplied: e.hasKills(), leads: e.term != nil,
+	}
+	if t := e.term; t != nil && t.ready {
+		now.ready, now.pending = true, e.pending.count-t.delivered.count
+		if e.position < t.written {
+			now.own = t.writtenRecords
+		}
+	}
+	before := q.status.Swap(now)
+	if now.checkpointedTo > before.checkpointedTo {
+		q.target.RetainFromMoved()
+	}
+}
+
+// complain logs an error once, however often it is met. Those of a pair that is
+// changing leaders or is short of replicas are no news.
+func (q *queue) complain(err error) {
+	if err == nil || err.Error() == q.complaint || q.companion.Log() == nil {
+		return
+	}
+	for _, passing := range []error{
+		kerr.NotLeaderForPartition, kerr.FencedLeaderEpoch, kerr.NotEnoughReplicas, kerr.OffsetOutOfRange, errLogChanged,
+	} {
+		if errors.Is(err, passing) {
+			return
+		}
+	}
+	q.complaint = err.Error()
+	q.engine.logger.Error("scheduled delivery has failed, and is tried again every second", "cause", err)
+}
+
+// close needs the turn.
+func (q *queue) close() {
+	if q.closed {
+		return
+	}
+	q.closed = true
+	q.scheduler.alarm.set(&q.sleeper, never)
+	for _, r := range []*reminder{&q.recordings, &q.tidyings} {
+		r.armed.Store(true)
+		r.timer.Stop()
+	}
+	if err := q.engine.close(q.companion.Log() != nil); err != nil {
+		q.engine.logger.Warn("cannot save or remove the index of scheduled records; the next start sees to it", "cause", err)
+	}
+}
+
+func (q *queue) upcoming(limit int) (found []Upcoming) {
+	q.takeTurn()
+	defer q.leaveTurn()
+	for _, r := range q.engine.upcoming(limit) {
+		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.source(), time.UnixMilli(r.due())})
+	}
+	return found
+}
+
+// upcoming returns the first rows to be delivered, and changes nothing that matters.
+func (e *engine) upcoming(limit int) (rows []row) {
+	if e.term == nil || !e.term.ready || e.resolve() != nil {
+		return nil // the next round meets the error too
+	}
+	var shown offsets
+	for preview := e.preview(); len(rows) < limit; {
+		r, ok, _ := preview.peek(func(r row) bool { return e.wanted(r) && !shown.has(r.source()) })
+		if !ok {
+			break
+		}
+		rows = append(rows, r)
+		shown.add(r.source())
+	}
+	for _, t := range e.term.window.timers {
+		if e.pending.has(t.row.source()) {
+			rows = append(rows, t.row)
+		}
+	}
+	slices.SortFunc(rows, compareRows)
+	return rows[:min(len(rows), limit)]
+}
+
+// hosted is a side of this node.
+type hosted struct {
+	*replica.Partition
+	manager *replica.Manager
+}
+
+func (h hosted) leading() int32 {
+	if term := h.Term(); term != nil {
+		return term.Epoch
+	}
+	return notLeading
+}
+
+func (h hosted) append(epoch int32, b batch.Batch) error {
+	w := (&replica.Term{Partition: h.Partition, Epoch: epoch}).Append(b, nil)
+	if w.Err == nil {
+		h.manager.AwaitWrites([]replica.Write{w}, 0, func() {}) // the high watermark tells of the outcome
+	}
+	return w.Err
+}
+
+func (h hosted) deleteBefore(epoch int32, offset int64) error {
+	return (&replica.Term{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
+}
+
+type targetAttachment struct{ *queue }
+
+func (a targetAttachment) Screen(batch.Batch) error { return nil }
+func (a targetAttachment) RetainFrom() int64        { return a.status.Load().checkpointedTo }
+
+func (a targetAttachment) Advanced() {
+	if a.watchesTarget.Load() {
+		a.wake(0)
+	} else if a.status.Load().leads {
+		a.recordings.arm()
+	}
+}
+
+type companionAttachment struct{ *queue }
+
+func (a companionAttachment) Screen(b batch.Batch) error { return a.screen(b) }
+func (a companionAttachment) RetainFrom() int64          { return a.status.Load().neededFrom }
+func (a companionAttachment) Advanced()                  { a.wake(0) }

@@ -1,0 +1,239 @@
+package schedule
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
+
+// The broker's own records are in batches of batch.BrokerProducerID. In a
+// companion, the first header of each says which kind it is, and its value starts
+// with recordVersion. docs/scheduling.md gives the formats.
+const (
+	checkpointHeader = "pawl-checkpoint"
+	carriedHeader    = "pawl-carried"
+	recordVersion    = 1
+)
+
+// An id is the hash of a schedule-id. The zero id is none.
+type id [2]uint64
+
+func hashID(text []byte) id {
+	if text == nil {
+		return id{}
+	}
+	// Users choose the ids, so it must be hard to make two collide.
+	sum := sha256.Sum256(text)
+	return id{binary.BigEndian.Uint64(sum[:]), binary.BigEndian.Uint64(sum[8:]) | 1}
+}
+
+// An entry is a user's record in the companion, or the broker's copy of one.
+type entry struct {
+	request
+	source int64 // where the user's record was appended
+	at     int64 // where this one is
+	from   int64 // of a copy: where the record that was copied is
+}
+
+// A checkpoint says that these source offsets are done, besides those of earlier
+// checkpoints, and that no delivery below the target's offset is left unsaid.
+type checkpoint struct {
+	targetOffset int64
+	done         []span
+}
+
+// A span is the offsets from first up to but not including end.
+type span struct{ first, end int64 }
+
+func newOwnBuilder() *batch.Builder {
+	builder := batch.NewBuilder()
+	builder.ProducerID, builder.ProducerEpoch = batch.BrokerProducerID, 0
+	return builder
+}
+
+func appendNumbers(data []byte, numbers ...int64) []byte {
+	for _, n := range numbers {
+		data = binary.AppendUvarint(data, uint64(n))
+	}
+	return data
+}
+
+// A decoder reads what appendNumbers wrote. After a fault it answers zeros.
+type decoder struct {
+	data   []byte
+	broken bool
+}
+
+func (d *decoder) number() int64 {
+	n, size := binary.Uvarint(d.data)
+	if size <= 0 {
+		d.data, d.broken = nil, true
+		return 0
+	}
+	d.data = d.data[size:]
+	return int64(n)
+}
+
+// count reads the length of a list, of which each item takes a byte or more.
+func (d *decoder) count() int {
+	n := d.number()
+	if n < 0 || n > int64(len(d.data)) {
+		d.data, d.broken = nil, true
+		return 0
+	}
+	return int(n)
+}
+
+func (c *checkpoint) build(now int64) batch.Batch {
+	data, last := appendNumbers(nil, recordVersion, c.targetOffset), int64(0)
+	for _, s := range c.done {
+		// Most spans of records that fell due out of order hold one offset.
+		if gap := (s.first - last) << 1; s.end == s.first+1 {
+			data = appendNumbers(data, gap)
+		} else {
+			data = appendNumbers(data, gap|1, s.end-s.first)
+		}
+		last = s.end
+	}
+	builder := newOwnBuilder()
+	builder.Add(now, nil, nil, batch.Header{Key: checkpointHeader, Value: data})
+	return builder.Build()
+}
+
+func (c *checkpoint) decode(d *decoder, at int64) {
+	c.targetOffset = d.number()
+	for last := int64(0); len(d.data) > 0 && !d.broken; {
+		gap, length := d.number(), int64(1)
+		if gap&1 != 0 {
+			length = d.number()
+		}
+		s := span{last + gap>>1, last + gap>>1 + length}
+		d.broken = d.broken || s.first < last || s.end <= s.first || s.end > at
+		c.done, last = append(c.done, s), s.end
+	}
+}
+
+// addCopy adds a copy of a pending record, to be carried forward.
+func addCopy(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
+	headers := []batch.Header{{Key: carriedHeader, Value: appendNumbers(nil, recordVersion, e.source, e.due, e.at)}}
+	if e.id != nil {
+		headers = append(headers, batch.Header{Key: scheduleID, Value: e.id})
+	}
+	builder.Add(now, r.Key, r.Value, append(headers, usersHeaders(r, e)...)...)
+}
+
+func usersHeaders(r *batch.Record, e *entry) []batch.Header {
+	headers := appendUsersHeaders(nil, r)
+	if e.at != e.source {
+		return headers[1:] // the first marks it as a copy
+	}
+	return headers
+}
+
+// addDelivery adds a record as its target gets it.
+func addDelivery(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
+	builder.Add(now, r.Key, r.Value, append(usersHeaders(r, e),
+		batch.Header{Key: dueHeader, Value: strconv.AppendInt(nil, e.due, 10)},
+		batch.Header{Key: sourceHeader, Value: strconv.AppendInt(nil, e.source, 10)})...)
+}
+
+// deliveredSources returns the source offsets that a batch of the target delivers.
+func deliveredSources(b batch.Batch) (sources []int64, err error) {
+	if b.ProducerID() != batch.BrokerProducerID {
+		return nil, nil
+	}
+	if err := b.Verify(); err != nil {
+		return nil, err
+	}
+	for r, err := range b.Records() {
+		if err != nil {
+			return nil, err
+		}
+		source := int64(-1)
+		for key, value := range r.HeaderFields() {
+			if string(key) == sourceHeader {
+				source, err = strconv.ParseInt(string(value), 10, 64)
+			}
+		}
+		if source < 0 || err != nil {
+			return nil, fmt.Errorf("the delivery at offset %d names no source offset", r.Offset)
+		}
+		sources = append(sources, source)
+	}
+	return sources, nil
+}
+
+// decodeRecord fills in e from a record of a companion, or returns the checkpoint
+// that it is.
+func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *checkpoint, err error) {
+	*e = entry{source: r.Offset, at: r.Offset, from: r.Offset}
+	if b.ProducerID() == batch.BrokerProducerID {
+		c, err = decodeOwn(r, e)
+	} else {
+		e.request, err = p.parse(r)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the record at offset %d of the companion: %w", r.Offset, err)
+	}
+	return c, nil
+}
+
+func decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error) {
+	var kind []byte
+	var d decoder
+	e.sizeBytes = recordOverheadBytes + len(r.Key) + len(r.Value)
+	for key, value := range r.HeaderFields() {
+		switch {
+		case kind == nil:
+			kind, d.data = key, value
+		case string(key) == scheduleID:
+			e.id = value
+		default:
+			e.sizeBytes += headerBytes(key, value)
+		}
+	}
+	if version := d.number(); version != recordVersion {
+		return nil, fmt.Errorf("its format is version %d, not %d: it needs a newer Pawl", version, recordVersion)
+	}
+	switch string(kind) {
+	case checkpointHeader:
+		c = new(checkpoint)
+		c.decode(&d, r.Offset)
+	case carriedHeader:
+		e.source, e.due, e.from = d.number(), d.number(), d.number()
+	default:
+		return nil, fmt.Errorf("it is of the unknown kind %.64q: it needs a newer Pawl", kind)
+	}
+	if d.broken {
+		return nil, errors.New("it is malformed")
+	}
+	return c, nil
+}
+
+// each decodes the records of a companion's batch, from an offset on. It gives f
+// an entry or a checkpoint, either of which is valid only during the call.
+func (p *parser) each(b batch.Batch, from int64, f func(*batch.Record, *entry, *checkpoint)) error {
+	if b.Control() {
+		return nil
+	}
+	var current batch.Record // one for all, since it escapes
+	var e entry
+	for r, err := range b.Records() {
+		if err != nil {
+			return err
+		} else if r.Offset < from {
+			continue
+		}
+		current = r
+		c, err := p.decodeRecord(b, &current, &e)
+		if err != nil {
+			return err
+		}
+		f(&current, &e, c)
+	}
+	return nil
+}

@@ -1,0 +1,70 @@
+package schedule
+
+import "math/bits"
+
+// A row is a line of the index. Rows sort by their words, in order.
+type row [3]uint64
+
+// dueRow places a record in the order of delivery. Its last word also holds the
+// record's size, as a power of two, so that memory is set aside before a read.
+func dueRow(e *entry) row {
+	return row{uint64(e.due), uint64(e.source), uint64(e.at)<<8 | uint64(bits.Len(uint(e.sizeBytes)))}
+}
+
+func (r row) due() int64       { return int64(r[0]) }
+func (r row) source() int64    { return int64(r[1]) }
+func (r row) at() int64        { return int64(r[2] >> 8) }
+func (r row) sizeBytes() int64 { return 1 << (r[2] & 0xff) }
+
+// idRow ties an id to an offset.
+func idRow(name id, offset int64) row { return row{name[0], name[1], uint64(offset)} }
+
+func (r row) id() id          { return id{r[0], r[1]} }
+func (r row) idOffset() int64 { return int64(r[2]) }
+
+func (r row) less(other row) bool {
+	if r[0] != other[0] {
+		return r[0] < other[0]
+	} else if r[1] != other[1] {
+		return r[1] < other[1]
+	}
+	return r[2] < other[2]
+}
+
+func compareRows(a, b row) int {
+	if a.less(b) {
+		return -1
+	} else if a == b {
+		return 0
+	}
+	return 1
+}
+
+// A rowHeap keeps its least row first. container/heap would allocate for each.
+type rowHeap []row
+
+func (h *rowHeap) push(r row) {
+	rows := append(*h, r)
+	i := len(rows) - 1
+	for ; i > 0 && r.less(rows[(i-1)/2]); i = (i - 1) / 2 {
+		rows[i] = rows[(i-1)/2]
+	}
+	rows[i], *h = r, rows
+}
+
+func (h *rowHeap) pop() row {
+	rows := *h
+	least, last := rows[0], rows[len(rows)-1]
+	i := 0
+	for child := 1; child < len(rows)-1; child = 2*i + 1 {
+		if child+1 < len(rows)-1 && rows[child+1].less(rows[child]) {
+			child++
+		}
+		if !rows[child].less(last) {
+			break
+		}
+		rows[i], i = rows[child], child
+	}
+	rows[i], *h = last, rows[:len(rows)-1]
+	return least
+}

@@ -1,0 +1,96 @@
+package schedule
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+const (
+	// maxUndecided bounds a partition's records in open transactions, which the
+	// ledger keeps in memory.
+	maxUndecided = 1_000_000
+	// countingTimeout is how long a produce near a limit waits for an exact count.
+	countingTimeout = 5 * time.Second
+)
+
+// screen judges a client's batch, and stamps it with the wall clock's time.
+func (q *queue) screen(b batch.Batch) error {
+	now, limits := q.scheduler.shared.now(), q.scheduler.cfg.Settings.Broker().Schedule
+	b.StampAppendTime(now)
+	added, err := screenRecords(b, rulesOf(q.target.Settings()), now, limits.MaxDelayMs)
+	if err != nil {
+		return err
+	}
+	log := q.engine.companion.log
+	// Most produces pass even if each offset that is not yet read holds a new record.
+	refusal := func() error {
+		s := q.status.Load()
+		unread := max(log.End().Offset-log.StartOffset(), 0)
+		if s.ready {
+			unread = max(log.End().Offset-s.position-s.own, 0)
+		}
+		switch {
+		case added > 0 && s.pending+s.undecided+unread+added > limits.MaxPending:
+			return errcode.Errorf(kerr.PolicyViolation, "%v has %d pending records, and %d more would pass schedule.max.pending.records, which is %d",
+				q.companion, s.pending+s.undecided+unread, added, limits.MaxPending)
+		case b.Transactional() && s.undecided+int64(b.Count()) > maxUndecided:
+			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d", q.companion, s.undecided, maxUndecided)
+		}
+		return nil
+	}
+	if refusal() == nil {
+		return nil
+	}
+	committed := q.companion.HighWatermark().Offset
+	q.wake(counting)
+	err = q.scheduler.screening.Wait(context.Background(), countingTimeout, func() bool {
+		s := q.status.Load()
+		return s.ready && s.position >= committed && !s.cancelsUnapplied
+	}, q)
+	if s := q.status.Load(); err != nil && !s.ready {
+		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.companion)
+	}
+	return refusal()
+}
+
+// screenRecords returns how many records the batch schedules, or why it is refused.
+func screenRecords(b batch.Batch, rules targetRules, now, maxDelayMs int64) (added int64, err error) {
+	var p parser
+	for r, err := range b.Records() {
+		if err != nil {
+			return 0, err
+		}
+		req, err := p.parse(&r)
+		switch {
+		case err != nil:
+			err = errcode.Errorf(kerr.InvalidRecord, "%w", err)
+		case req.cancel:
+			continue
+		case req.due-now > maxDelayMs:
+			err = tooFarAhead(req.due, now, maxDelayMs)
+		default:
+			err = rules.check(r.Key, req.sizeBytes)
+		}
+		if err != nil {
+			return 0, fmt.Errorf("record %d of the batch cannot be scheduled: %w", r.Offset, err)
+		}
+		added++
+	}
+	return added, nil
+}
+
+func tooFarAhead(due, now, maxDelayMs int64) error {
+	const dayMs = 24 * 60 * 60 * 1000
+	hint := ""
+	if due/100 > now {
+		hint = "; is its time in microseconds or nanoseconds, and not in milliseconds?"
+	}
+	return errcode.Errorf(kerr.InvalidRecord, "it is due in %d ms (%.0f days), and schedule.max.delay.ms is %d (%.0f days)%s",
+		due-now, float64(due-now)/dayMs, maxDelayMs, float64(maxDelayMs)/dayMs, hint)
+}
