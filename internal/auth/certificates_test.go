@@ -110,6 +110,7 @@ func TestStoresAreReadInEachFormThatPeopleHave(t *testing.T) {
 		{[]string{location + file(pair.ChainPEM)}, "0 private keys and 1 certificates"},
 		{[]string{location + file(pair.ChainPEM+ca.KeyPEM)}, "belongs to none"},
 		{[]string{location + file("hunter2")}, "neither PEM nor PKCS12"},
+		{[]string{location + t.TempDir()}, "not a regular file"},
 		{[]string{location + pair.KeyPEM}, "a location holds PEM text"},
 		{[]string{location + file(strings.Repeat("x", 4<<20+1))}, "over the limit"},
 	} {

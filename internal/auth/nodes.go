@@ -70,7 +70,7 @@ type nodeLogin struct {
 }
 
 func newNodeLogin(mechanism string, login settings.Login) nodeLogin {
-	n := nodeLogin{mechanism: mechanism, user: login.Username, password: login.Passwords[login.Username]}
+	n := nodeLogin{mechanism: mechanism, user: login.Username, password: login.Password}
 	if hash := hashes[mechanism]; hash != nil {
 		n.scram, _ = hash.NewClientUnprepped(n.user, n.password, "") // it never fails
 	}

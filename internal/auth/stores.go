@@ -29,6 +29,9 @@ func readStore(store settings.Store) ([]byte, error) {
 	if strings.Contains(store.Path, pemBegin) { // an error would quote the key
 		return nil, errors.New("a location holds PEM text: that belongs in ssl.keystore.key, ssl.keystore.certificate.chain or ssl.truststore.certificates")
 	}
+	if info, err := os.Stat(store.Path); err == nil && !info.Mode().IsRegular() { // a pipe would hold up every handshake
+		return nil, fmt.Errorf("%s is not a regular file", store.Path)
+	}
 	f, err := os.Open(store.Path)
 	if err != nil {
 		return nil, err

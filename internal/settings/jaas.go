@@ -18,9 +18,20 @@ const (
 // A Login is one entry of sasl.jaas.config.
 type Login struct {
 	// Username, if not empty, is who this node is to the others.
-	Username string
-	// Passwords are by user, Username's included.
+	Username, Password string
+	// Passwords are those of the users who may log in.
 	Passwords map[string]string
+}
+
+// admitOwn lets Username log in too.
+func (l Login) admitOwn() error {
+	if listed, ok := l.Passwords[l.Username]; ok && listed != l.Password {
+		return errors.New("password differs from the one in the user_ option for username")
+	}
+	if l.Username != "" {
+		l.Passwords[l.Username] = l.Password
+	}
+	return nil
 }
 
 const jaasWord = `"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^\s"'=;]+`
@@ -40,7 +51,7 @@ func parseJAAS(text string) (Login, error) {
 	if head == nil || !slices.Contains(loginModules, head[1]) {
 		return Login{}, fmt.Errorf(`it must start with "%s required" or "%s required"`, loginModules[0], loginModules[1])
 	}
-	login, ownPassword := Login{Passwords: map[string]string{}}, ""
+	login := Login{Passwords: map[string]string{}}
 	text = text[len(head[0]):]
 	for place := 1; text != ";"; place++ {
 		option := jaasOption.FindStringSubmatch(text)
@@ -52,25 +63,25 @@ func parseJAAS(text string) (Login, error) {
 		case name == "username":
 			login.Username = value
 		case name == "password":
-			ownPassword = value
+			login.Password = value
 		case strings.HasPrefix(name, "user_"):
 			login.Passwords[name[len("user_"):]] = value
 		default:
 			return Login{}, fmt.Errorf("option %d is none of username, password and user_NAME", place)
 		}
 	}
-	if listed, ok := login.Passwords[login.Username]; ok && listed != ownPassword {
-		return Login{}, errors.New("password differs from the one in the user_ option for username")
-	}
-	if login.Username != "" || ownPassword != "" {
-		login.Passwords[login.Username] = ownPassword
-	}
+	sound := login.Username == "" && login.Password == "" || fits(login.Username, login.Password)
 	for user, password := range login.Passwords {
-		if user == "" || password == "" || len(user) > MaxUserBytes || len(password) > MaxPasswordBytes {
-			return Login{}, fmt.Errorf("each user needs a name of 1 to %d bytes and a password of 1 to %d", MaxUserBytes, MaxPasswordBytes)
-		}
+		sound = sound && fits(user, password)
+	}
+	if !sound {
+		return Login{}, fmt.Errorf("each user needs a name of 1 to %d bytes and a password of 1 to %d", MaxUserBytes, MaxPasswordBytes)
 	}
 	return login, nil
+}
+
+func fits(user, password string) bool {
+	return user != "" && password != "" && len(user) <= MaxUserBytes && len(password) <= MaxPasswordBytes
 }
 
 // unquote reads a backslash as Java does, but for octal codes.

@@ -169,7 +169,12 @@ func (r *securityReader) readLogins(l *Listener) (err error) {
 	for _, mechanism := range l.Mechanisms {
 		for _, key := range []string{l.prefix() + strings.ToLower(mechanism) + "." + jaasKey, l.prefix() + jaasKey, jaasKey} {
 			if given := trim(r.static[key]); given != "" {
-				if l.Logins[mechanism], err = parseJAAS(given); err != nil {
+				// Kafka ignores a prefixed entry's username unless nodes log in with it, so
+				// people leave dummies there. It has no use for the entry without a prefix.
+				if l.Logins[mechanism], err = parseJAAS(given); err == nil && key == jaasKey {
+					err = l.Logins[mechanism].admitOwn()
+				}
+				if err != nil {
 					return fmt.Errorf("%s: %w", key, err)
 				}
 				break
@@ -215,6 +220,9 @@ func (r *securityReader) readInterNode() error {
 	first := max(0, slices.IndexFunc(l.Mechanisms, func(m string) bool { return l.Logins[m].Username != "" }))
 	if r.NodeMechanism = cmp.Or(r.value(interMechanismKey).text, l.Mechanisms[first]); !slices.Contains(l.Mechanisms, r.NodeMechanism) {
 		return fmt.Errorf("%s is %s, which is not in the %s of the listener %s", interMechanismKey, r.NodeMechanism, mechanismsKey, l.Name)
+	}
+	if err := l.Logins[r.NodeMechanism].admitOwn(); err != nil {
+		return fmt.Errorf("the %s of the listener %s: %w", jaasKey, l.Name, err)
 	}
 	return nil
 }
@@ -279,6 +287,8 @@ func (r *securityReader) checkAllHeeded() error {
 		return fmt.Errorf("%s is set, but no listener has SASL: name one SASL_SSL://host:port in %s", jaasKey, listenersKey)
 	case len(r.SuperUsers) > 0 && !slices.Contains(r.SuperUsers, "ANONYMOUS"):
 		return fmt.Errorf("%s is set, but no listener authenticates, so anybody could do anything", superUsersKey)
+	case r.static[mechanismsKey] != "": // it may be meant for Kafka's controller
+		r.Warnings = append(r.Warnings, mechanismsKey+" is set, but no listener has SASL")
 	}
 	return nil
 }

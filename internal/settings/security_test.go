@@ -39,7 +39,8 @@ func TestAListenersOwnSettingsBeatTheCommonOnes(t *testing.T) {
 	set := mustNew(t, lines("listeners=outside://[::1]:9092, Inside://10.0.0.1:9093,SSL://:9094", "listener.security.protocol.map=OUTSIDE:SASL_SSL,inside:sasl_plaintext",
 		"inter.broker.listener.name=inside", "ssl.keystore.location=/common", "listener.name.ssl.ssl.keystore.location=/own", "ssl.truststore.location=/trust",
 		"ssl.client.auth=required", "listener.name.inside.sasl.enabled.mechanisms=SCRAM-SHA-512,PLAIN", "super.users=User:admin; User:CN=a,O=b;",
-		"listener.name.inside.plain.sasl.jaas.config="+plainModule+`username="node" password="p" user_node="p" user_ann="q";`))
+		"listener.name.outside.scram-sha-256.sasl.jaas.config="+scramModule+`username="unused" password="unused";`,
+		"listener.name.inside.plain.sasl.jaas.config="+plainModule+`username="node" password="p" user_ann="q";`))
 	set.SetDynamic(nil, nil)
 	got := set.Broker().Security
 	outside, inside, ssl := got.Listeners[0], got.Listeners[1], got.Listeners[2]
@@ -48,7 +49,8 @@ func TestAListenersOwnSettingsBeatTheCommonOnes(t *testing.T) {
 		{outside.Mechanisms, []string{Scram256, Scram512}}, {ssl.Mechanisms, []string(nil)},
 		{outside.TLS.ClientAuth, tls.NoClientCert}, {len(got.Warnings), 1}, {ssl.TLS.ClientAuth, tls.RequireAndVerifyClientCert},
 		{got.InterNode, 1}, {got.NodeMechanism, Plain}, {got.SuperUsers, []string{"admin", "CN=a,O=b"}}, {got.Authenticates(), true},
-		{inside.Logins, map[string]Login{Plain: {"node", map[string]string{"node": "p", "ann": "q"}}}}, {len(outside.Logins), 0},
+		{inside.Logins, map[string]Login{Plain: {"node", "p", map[string]string{"node": "p", "ann": "q"}}}},
+		{outside.Logins[Scram256].Passwords, map[string]string{}}, {len(outside.Logins), 1},
 	} {
 		if !reflect.DeepEqual(c[0], c[1]) {
 			t.Errorf("got %v, want %v", c[0], c[1])
@@ -127,7 +129,7 @@ func TestSecurityThatCannotBeHonouredStopsTheStart(t *testing.T) {
 
 func TestJAASIsReadAsJavaReadsIt(t *testing.T) {
 	got, err := parseJAAS(plainModule + "\n  username = 'a b'\tpassword=\"p;=\\\"\\\\\\t'\" \"user_x@y\"=plain-word user_é=\"ü\" ;")
-	if want := (Login{"a b", map[string]string{"a b": "p;=\"\\\t'", "x@y": "plain-word", "é": "ü"}}); err != nil || !reflect.DeepEqual(got, want) {
+	if want := (Login{"a b", "p;=\"\\\t'", map[string]string{"x@y": "plain-word", "é": "ü"}}); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %q and %v", got, err)
 	}
 	if got, err := parseJAAS(strings.TrimSpace(scramModule) + ";"); err != nil || len(got.Passwords) > 0 {

@@ -191,7 +191,7 @@ func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
 // recoverAsError confines a bug to the connection that met it.
 func recoverAsError(err *error) {
 	if cause := recover(); cause != nil {
-		*err = fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack())
+		*err = protocolError{fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack())}
 	}
 }
 

@@ -16,7 +16,7 @@ const (
 	minFrameBytes = 10
 )
 
-// A protocolError is the client's fault, and worth a line in the log.
+// A protocolError is worth a line in the log. Most are the client's fault.
 type protocolError struct{ error }
 
 // readPrefix judges the next frame by its first bytes, and consumes only its size.

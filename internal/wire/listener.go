@@ -51,7 +51,8 @@ const Anonymous = "ANONYMOUS"
 
 // greet runs the TLS handshake, if there is one, and admits the client unless
 // SASL is to follow.
-func (c *conn) greet() error {
+func (c *conn) greet() (err error) {
+	defer recoverAsError(&err)
 	l, user := c.listener, ""
 	if !l.asksNothing() {
 		c.server.cfg.Wheel.Start(&c.loginTimer, loginTimeout, (*lateLogin)(c))
@@ -79,7 +80,7 @@ func explainHandshake(err error) error {
 	if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil {
 		err = errors.New("this port speaks TLS, but the client does not: set its security.protocol to SSL or SASL_SSL")
 	}
-	return protocolError{fmt.Errorf("the TLS handshake failed: %w", err)}
+	return protocolError{fmt.Errorf("the TLS handshake failed: %.300s", err.Error())} // it can quote the whole hello
 }
 
 // admit lifts the limits on strangers.
