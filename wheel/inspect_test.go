@@ -62,8 +62,8 @@ func TestLatenessIsReportedForEachTimerThatHadADelay(t *testing.T) {
 		w.Every(16*time.Millisecond, func() {})
 		time.Sleep(45 * time.Millisecond)
 		synctest.Wait()
-		for _, want := range []time.Duration{7, 4, 8} {
-			if got := <-reports; got != want*time.Millisecond {
+		for _, want := range []int64{7, 4, 8} {
+			if got := <-reports; got != time.Duration(want)*time.Millisecond {
 				t.Errorf("got %v, want %d ms", got, want)
 			}
 		}

@@ -55,7 +55,7 @@ func (n *Node) fillPages(context.Context) error {
 	n.show(survey.New(survey.Config{
 		ID: n.self.ID, Run: n.self.Run, Cluster: n.Cluster, Settings: n.Settings, Replicas: n.Replicas,
 		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, WallClock: wallClock,
-		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting()),
+		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting(), n.Schedules.Waiting()),
 	}))
 	n.onStop(func() { n.show(nil) })
 	return nil

@@ -41,9 +41,10 @@ func (s *Survey) Lags() []Group {
 		return s.lags.groups
 	}
 	all := s.Groups.Progress()
-	rest := max(keepFor, restFactor*time.Since(began))
+	worked := time.Since(began)
 	locate := s.locator()
 	ends := s.endsOf(all, locate)
+	began = time.Now() // the wait for other nodes is no work
 	groups := make([]Group, len(all))
 	for i, progress := range all {
 		g := Group{ID: progress.ID, State: progress.State, Members: progress.Members, LagByTopic: map[string]int64{}}
@@ -55,7 +56,8 @@ func (s *Survey) Lags() []Group {
 		groups[i] = g
 	}
 	slices.SortFunc(groups, func(a, b Group) int { return cmp.Compare(a.ID, b.ID) })
-	s.lags = cachedLags{groups, time.Now().Add(rest)}
+	worked += time.Since(began)
+	s.lags = cachedLags{groups, time.Now().Add(max(keepFor, restFactor*worked))}
 	return groups
 }
 

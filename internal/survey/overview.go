@@ -56,7 +56,7 @@ type Level struct {
 	Slots  []Slot `json:"slots"`
 }
 
-// A Slot's count of Timers stops at 256.
+// A Slot counts at most 256 Timers.
 type Slot struct {
 	Index  int   `json:"index"`
 	DueMs  int64 `json:"dueMs"`

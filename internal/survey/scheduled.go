@@ -19,11 +19,15 @@ type Scheduled struct {
 	RemainingMs int64 `json:"remainingMs"`
 }
 
-// Scheduled returns some of the first records to fall due.
+// Scheduled returns some of the first records to fall due. It has no filter, since
+// they may be on disk and it reads no further than the page.
 func (s *Survey) Scheduled(q Query) Page[Scheduled] {
-	matches, now := q.matcher(), s.WallClock()
-	all := keep(s.Schedules.Upcoming(maxUpcoming), func(u schedule.Upcoming) bool { return matches(u.Topic) })
-	return pageOf(q, all, func(u schedule.Upcoming) Scheduled {
+	first, now := s.Schedules.Upcoming(min(min(q.Offset, maxUpcoming)+q.Limit, maxUpcoming)), s.WallClock()
+	page := pageOf(q, first, func(u schedule.Upcoming) Scheduled {
 		return Scheduled{u.Topic, u.Partition, u.Offset, u.Due.UTC(), u.Due.Sub(now).Milliseconds()}
 	})
+	if len(page.Items) == q.Limit { // there may be more
+		page.Total = max(page.Total, int(min(s.Schedules.Pending(), maxUpcoming)))
+	}
+	return page
 }

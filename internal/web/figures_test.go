@@ -8,6 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/survey"
@@ -157,5 +160,36 @@ func TestLagCountsEndsOnOtherNodesAndSaysWhenTheyAreSilent(t *testing.T) {
 		p.expect("/api/offsets?group=g&limit=1", http.StatusOK, `"end":null,"lag":null`)
 		p.expectMetrics(map[string]float64{"pawl_lag_unknown_offsets": 1})
 		equal(t, "the wait for the silent node", fmt.Sprint(time.Since(began).Round(time.Second)), "1s")
+	})
+}
+
+// scheduleRequest produces a record with the value "private" for each delay.
+func scheduleRequest(topic string, delays ...string) kmsg.Request {
+	builder := batch.NewBuilder()
+	for _, delay := range delays {
+		builder.Add(time.Now().UnixMilli(), nil, []byte("private"), batch.Header{Key: "deliver-after", Value: []byte(delay)})
+	}
+	return nodetest.ProduceRequest(meta.CompanionPrefix+topic, 0, builder.Build())
+}
+
+func TestScheduledRecordsAreListedSoonestFirstByTheNodesClock(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		c, p := s.Client(1), s.port(1)
+		c.CreateTopic("orders", 1)
+		c.CreateTopic(meta.CompanionPrefix+"orders", 1)
+		now := time.Now().UTC()
+		equal(t, "the produce's error", nodetest.Produced(c.Do(scheduleRequest("orders", "720h", "10m", "2h"))).ErrorCode, 0)
+		s.MoveClock(time.Minute, 1)
+		pass(0)
+		equal(t, "the schedule", ask[survey.Page[survey.Scheduled]](p, "/api/scheduled?limit=2"), survey.Page[survey.Scheduled]{Total: 3, Items: []survey.Scheduled{
+			{Topic: "orders", Offset: 1, Due: now.Add(10 * time.Minute), RemainingMs: 9 * 60_000},
+			{Topic: "orders", Offset: 2, Due: now.Add(2 * time.Hour), RemainingMs: 119 * 60_000},
+		}})
+		p.expectMetrics(map[string]float64{"pawl_scheduled_pending_records": 3})
+		for _, path := range privatePaths {
+			if strings.Contains(p.get(path).body, "private") {
+				t.Errorf("%s shows a record's value", path)
+			}
+		}
 	})
 }

@@ -28,7 +28,7 @@ var privatePaths = []string{
 func profiling(cfg *node.Config) { cfg.Profiling = true }
 
 func TestANodeThatStartsIsHealthyButNotReady(t *testing.T) {
-	inBubble(t, 1, func(t *testing.T, s *site) {
+	inBubble(t, 1, func(_ *testing.T, s *site) {
 		s.Kill(1)
 		release := s.stall(1, vfs.OpLock, "")
 		go s.Restart(1)
@@ -45,8 +45,14 @@ func TestANodeThatStartsIsHealthyButNotReady(t *testing.T) {
 	})
 }
 
-func TestANodeThatHasLostItsPlaceInTheClusterIsNotReady(t *testing.T) {
+func TestANodeIsReadyWithoutItsStoreButNotWithoutItsLease(t *testing.T) {
 	inBubble(t, 3, func(t *testing.T, s *site) {
+		s.SetQuorum(false)
+		pass(time.Minute)
+		s.port(2).expect("/readyz", http.StatusOK, "ready")
+		s.Heal()
+		pass(time.Minute)
+
 		// It joins again at once, so it is probed as each change reaches it.
 		statuses := make(chan int, 100)
 		s.Node(2).Cluster.Listen(func(delta meta.Delta) {

@@ -175,3 +175,18 @@ func TestARequestWaitsForANewCoordinatorToLoad(t *testing.T) {
 			`"purgatory":"group_load","kind":"CoordinatorLoad","clientId":"","topics":[{"name":"__consumer_offsets","partitions":[0]}]`)
 	})
 }
+
+func TestAProduceWaitsForThePendingRecordsToBeCounted(t *testing.T) {
+	inBubble(t, 1, func(t *testing.T, s *site) {
+		const companion = meta.CompanionPrefix + "orders"
+		c := s.Client(1)
+		c.CreateTopic("orders", 1)
+		c.CreateTopic(companion, 1)
+		pass(time.Second)
+		defer s.stall(1, vfs.OpRead, companion)()
+		c.Do(scheduleRequest("orders", "1h"))
+		c.Send(scheduleRequest("orders", "1h"))
+		pass(time.Millisecond)
+		s.port(1).expect("/api/waiting", http.StatusOK, `"purgatory":"schedule","kind":"Produce","clientId":"","topics":[{"name":"`+companion)
+	}, set("schedule.max.pending.records=1"))
+}

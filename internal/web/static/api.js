@@ -34,8 +34,8 @@
 
 const timeoutMs = 8000;
 
-/** The node answered, but not with what was asked for. */
-export class Refusal extends Error {}
+/** Its message tells the reader why there is no answer. */
+export class NoAnswer extends Error {}
 
 /**
  * @template {keyof Answers} Path
@@ -47,7 +47,13 @@ export async function ask(path, query = {}) {
   // Relative, for a proxy's prefix; and fetch refuses a URL with a password in it.
   const url = new URL(`api/${path}`, location.origin + location.pathname);
   for (const [name, value] of Object.entries(query)) url.searchParams.set(name, String(value));
-  const response = await fetch(url, { signal: AbortSignal.timeout(timeoutMs) });
-  if (!response.ok) throw new Refusal((await response.text()).trim().slice(0, 200) || `status ${response.status}`);
-  return response.json();
+  let refusal;
+  try {
+    const response = await fetch(url, { signal: AbortSignal.timeout(timeoutMs) });
+    if (response.ok) return await response.json();
+    refusal = (await response.text()).trim().slice(0, 200) || `status ${response.status}`;
+  } catch (cause) {
+    throw new NoAnswer("The node does not answer.", { cause });
+  }
+  throw new NoAnswer(`The node says: ${refusal}.`);
 }

@@ -1,6 +1,6 @@
 // Asks the node once a second, for as long as somebody can see the page.
 
-import { ask, Refusal } from "./api.js";
+import { ask, NoAnswer } from "./api.js";
 import { find, update } from "./dom.js";
 import { duration } from "./format.js";
 import { changes } from "./listing.js";
@@ -49,7 +49,8 @@ class Lane {
       for (const step of this.#steps) await step();
       this.fault = "";
     } catch (error) {
-      this.fault = error instanceof Refusal ? `The node says: ${error.message}.` : "The node does not answer.";
+      this.fault = error instanceof NoAnswer ? error.message : "This page cannot read the node's answer: reload it.";
+      if (!(error instanceof NoAnswer)) reportError(error);
     }
     this.#running = false;
     showStatus();
