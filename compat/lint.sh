@@ -1,7 +1,8 @@
 #!/bin/sh
-# Checks the Java, Python and JavaScript under compat/apps. It needs mvn, python3
-# and npm, and installs the checkers itself, outside the checkout.
-# Usage: lint.sh [java] [python] [node]   (all three by default)
+# Checks the Java, Python and JavaScript under compat/apps, and the live page's
+# JavaScript. It needs mvn, python3 and npm, and installs the checkers itself,
+# outside the checkout.
+# Usage: lint.sh [java] [python] [node] [page]   (all four by default)
 set -eu
 
 apps=$(cd "$(dirname "$0")/apps" && pwd)
@@ -15,9 +16,16 @@ need() {
 	}
 }
 
-[ $# -gt 0 ] || set -- java python node
+[ $# -gt 0 ] || set -- java python node page
 for language; do
-	cp -R "$apps/$language" "$work"
+	if [ "$language" = page ]; then
+		# It borrows the Node driver's checkers, so that they are pinned in one place.
+		cp -R "$apps/node" "$work/page"
+		cp -R "$apps/../web/eslint.config.js" "$apps/../web/tsconfig.json" "$apps/../../internal/web/static" "$work/page"
+		rm "$work/page/driver.js"
+	else
+		cp -R "$apps/$language" "$work"
+	fi
 	cd "$work/$language"
 	case $language in
 	java)
@@ -32,7 +40,7 @@ for language; do
 		../venv/bin/ruff format --diff .
 		../venv/bin/mypy .
 		;;
-	node)
+	node | page)
 		need npm npm
 		npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
 		node_modules/.bin/eslint --max-warnings 0 .
