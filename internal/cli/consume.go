@@ -35,6 +35,7 @@ type consumption struct {
 	formatter *kgo.RecordFormatter
 	client    *kgo.Client
 	cursors   cursors
+	leftOff   map[partitionID]bool // past the end, under --exit
 	printed   atomic.Int64
 }
 
@@ -48,7 +49,7 @@ On a terminal, control characters and bytes that are not UTF-8 are spelt out;
 in a pipe or a file, nothing is changed.`,
 		Example: `  pawl consume greetings --exit
   pawl consume orders --from 15m --json
-  pawl consume orders --from=-10 --format '%p/%o %k %v\n'
+  pawl consume orders --from -10 --format '%p/%o %k %v\n'
   pawl consume orders --group billing --count 100
   pawl consume images --count 1 --format %v > logo.png`,
 		Args: arguments("TOPIC..."),
@@ -80,7 +81,7 @@ in a pipe or a file, nothing is changed.`,
 }
 
 func (c *consumption) run(s *session, topics []string) (err error) {
-	c.session, c.topics = s, topics
+	c.session, c.topics, c.leftOff = s, topics, map[partitionID]bool{}
 	if c.client, err = c.open(); err != nil {
 		return err
 	}
@@ -170,8 +171,11 @@ func (c *consumption) print(fetches kgo.Fetches) error {
 			break
 		}
 		id := partitionID{r.Topic, r.Partition}
-		if end := c.cursors.spans[id].end; c.exit && r.Offset >= end {
-			reached[id] = end
+		if c.exit && r.Offset >= c.cursors.spans[id].end {
+			// The cursor stops at the first record that is left for a later run.
+			if !c.leftOff[id] {
+				c.leftOff[id], reached[id] = true, r.Offset
+			}
 			continue
 		}
 		if reached[id] = r.Offset + 1; !r.Attrs.IsControl() {

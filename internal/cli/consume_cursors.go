@@ -55,12 +55,13 @@ func (c *cursors) lastCommit() error {
 	return c.commitErr
 }
 
+// advance may also go back, as the client does when a log has been cut.
 func (c *cursors) advance(reached map[partitionID]int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for id, offset := range reached {
-		if next, own := c.next[id]; own {
-			c.next[id] = max(next, offset)
+		if _, own := c.next[id]; own {
+			c.next[id] = offset
 		}
 	}
 }
@@ -109,16 +110,39 @@ func (c *consumption) groupOptions() []kgo.Opt {
 
 // resume begins where the group has committed, and elsewhere at --from.
 func (c *consumption) resume(_ context.Context, committed map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
-	offsets := map[partitionID]int64{}
+	offsets, beyond := map[partitionID]int64{}, false
 	for topic, partitions := range committed {
 		for number, offset := range partitions {
 			id := partitionID{topic, number}
 			if offsets[id] = offset.EpochOffset().Offset; offsets[id] < 0 {
 				offsets[id] = c.cursors.first[id]
+			} else if offsets[id] > c.cursors.spans[id].end {
+				beyond = true
 			}
 		}
 	}
+	if beyond {
+		if err := c.replaceLost(offsets); err != nil {
+			return nil, err
+		}
+	}
 	return c.cursors.takeAll(offsets), nil
+}
+
+// replaceLost treats an offset that is past its log's end, even now, as none. It
+// would otherwise pass for a partition that has been read.
+func (c *consumption) replaceLost(offsets map[partitionID]int64) error {
+	partitions, err := c.partitionsOf(c.topics, nil)
+	if err != nil {
+		return err
+	}
+	ends, err := c.listOffsets(partitions, latest, readUncommitted)
+	for id, end := range ends {
+		if offsets[id] > end {
+			offsets[id] = c.cursors.first[id]
+		}
+	}
+	return err
 }
 
 func (c *consumption) commit(client *kgo.Client) (failure error) {
@@ -202,7 +226,7 @@ func (c *consumption) nextRecord(topicID kadm.TopicID, p kadm.PartitionDetail, f
 		return fetched.Records[0].Offset, nil
 	case errors.Is(fetched.Err, kerr.OffsetOutOfRange):
 		starts, err := c.listOffsets([]kadm.PartitionDetail{p}, earliest, readUncommitted)
-		return starts[idOf(p)], err
+		return max(starts[idOf(p)], from), err
 	case errors.Is(fetched.Err, kerr.KafkaStorageError):
 		return from, fetched.Err
 	}

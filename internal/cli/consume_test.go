@@ -114,6 +114,15 @@ func TestAGroupGoesOnAfterWhatWasPrinted(t *testing.T) {
 	b.prints("f", "consume", "t", "--group", "late", "--from", "end", "--exit")
 }
 
+func TestAGroupWhoseOffsetIsPastTheEndBeginsAgain(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	b.fill("t")
+	must(t, kadm.NewClient(b.client()).CommitAllOffsets(t.Context(), "g", kadmOffsets(map[partitionID]int64{{"t", 0}: 99})))
+	b.prints("a\nb", "consume", "t", "--group", "g", "--exit", "-n", "2")
+	b.prints("c\nd\ne", "consume", "t", "--group", "g", "--exit")
+}
+
 func TestAGroupIsDescribedResetAndDeleted(t *testing.T) {
 	t.Parallel()
 	b := startBroker(t)
