@@ -57,12 +57,12 @@ licences() {
     echo "Go $(go env GOROOT)"
     go list -deps -f '{{with .Module}}{{if not .Main}}{{.Path}} {{.Dir}}{{end}}{{end}}' ./cmd/pawl | sort -u
   } | while read -r module dir; do
-    for file in "$dir"/{LICEN[CS]E,COPYING,NOTICE}*; do
-      if [[ -f $file ]]; then
-        printf '\n==== %s: %s\n\n' "$module" "${file##*/}"
-        cat "$file"
-      fi
-    done
+    files=$(find "$dir/" -maxdepth 1 -type f \( -iname 'licen[cs]e*' -o -iname 'copying*' -o -iname 'notice*' \) ! -name '*.go' | sort)
+    [[ -n $files || $module == Go ]] || fail "$module has no licence file" # a distribution may keep Go's elsewhere
+    [[ -z $files ]] || while read -r file; do
+      printf '\n==== %s: %s\n\n' "$module" "${file##*/}"
+      cat "$file"
+    done <<<"$files"
   done
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/tls"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"slices"
@@ -25,7 +26,11 @@ func banner(n *node.Node, cfg node.Config) string {
 		}
 	}
 	if cfg.HTTP != nil {
-		fmt.Fprintf(&text, "HTTP: %s://%s\n", map[bool]string{false: "http", true: "https"}[first.Encrypts()], cfg.HTTP.Addr())
+		address := cfg.HTTP.Addr().String()
+		if host, port, _ := net.SplitHostPort(address); net.ParseIP(host).IsUnspecified() {
+			address = net.JoinHostPort("localhost", port) // a browser cannot open 0.0.0.0
+		}
+		fmt.Fprintf(&text, "HTTP: %s://%s\n", map[bool]string{false: "http", true: "https"}[first.Encrypts()], address)
 	}
 	fmt.Fprintf(&text, "Data: %s\n", cfg.DataDir)
 	if pawl, flags := ownName(), clientFlags(n.Addr(), first); broker.AutoCreateTopics && !first.Authenticates() {

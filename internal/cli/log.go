@@ -2,7 +2,9 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,6 +23,7 @@ import (
 const (
 	formatFile   = "pawl.format"
 	metadataFile = "metadata.journal"
+	memberFile   = "pawl.member"
 	logsDir      = "logs"
 )
 
@@ -68,7 +71,7 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 		return err
 	}
 	if target.dataDir != "" {
-		if err := checkMetadata(filepath.Join(target.dataDir, metadataFile)); err != nil {
+		if err := checkMetadata(target.dataDir); err != nil {
 			in.note(err, false)
 		}
 	}
@@ -137,8 +140,12 @@ func findTarget(given string) (target, error) {
 }
 
 // checkMetadata opens a copy of the journal, since opening mends a torn end.
-func checkMetadata(path string) error {
+func checkMetadata(dataDir string) error {
+	path := filepath.Join(dataDir, metadataFile)
 	data, err := os.ReadFile(path)
+	if _, memberErr := os.Stat(filepath.Join(dataDir, memberFile)); memberErr == nil && errors.Is(err, fs.ErrNotExist) {
+		return nil // the cluster has the metadata
+	}
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/pawlmq/pawl/internal/node"
+	"github.com/pawlmq/pawl/internal/testbed"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -89,6 +90,17 @@ func TestDumpShowsBatchesAndRecordsOfADirectoryALogOrASegment(t *testing.T) {
 	s.fails(exitFailed, "nowhere", "log", "dump", filepath.Join(dir, "nowhere"))
 }
 
+func TestVerifyExpectsNoJournalOfAClustersNode(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	b := startCluster(t, testbed.Config{Nodes: 1, Adjust: func(_ int32, cfg *node.Config) { cfg.FS, cfg.DataDir = vfs.Disk, dir }})
+	b.given("a").ok("produce", "t")
+	b.cluster.Stop(1)
+	if _, err := os.Stat(filepath.Join(dir, metadataFile)); err == nil || decode[*inspection](newShell(t), "log", "verify", dir).Records != 1 {
+		t.Error("the node has a journal, or no record")
+	}
+}
+
 func TestVerifyNamesEachKindOfDamageAndChangesNothing(t *testing.T) {
 	t.Parallel()
 	sound, s := stoppedData(t), newShell(t)
@@ -122,6 +134,7 @@ func TestVerifyNamesEachKindOfDamageAndChangesNothing(t *testing.T) {
 		{"logs/t-0.*/*.idx", flip(-1), "Harmless", exitOK},
 		{"logs/@checkpoint", flip(40), "not valid", exitFailed},
 		{"metadata.journal", flip(40), "damaged", exitFailed},
+		{"metadata.journal", os.Remove, "", exitFailed},
 	} {
 		dir := t.TempDir()
 		must(t, os.CopyFS(dir, os.DirFS(sound)))

@@ -112,3 +112,12 @@ func TestKeysGoWhereOtherClientsSendThem(t *testing.T) {
 		t.Error("the key went to another partition")
 	}
 }
+func TestAScheduledRecordIsDeliveredAndABadTimeIsExplained(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	b.ok("topic", "create", "t")
+	b.given("later").ok("produce", "__scheduled.t", "-H", "deliver-after=50ms")
+	b.prints("later", "consume", "t", "--count", "1")
+	b.given("never").fails(exitFailed, "deliver-after", "produce", "__scheduled.t", "-H", "deliver-after=soon")
+	b.given("now").fails(exitOK, "produce to __scheduled.t", "produce", "t", "-H", "deliver-after=1h")
+}

@@ -44,7 +44,10 @@ func (f *clientFlags) withSession(run func(s *session, args []string) error) fun
 			return err
 		}
 		defer s.kafka.Close()
-		if err = run(s, args); errors.Is(err, context.DeadlineExceeded) {
+		switch err = run(s, args); {
+		case failedDial(err) != nil:
+			return fmt.Errorf("%w: that node is down, or the address that it advertises cannot be reached from here", err)
+		case errors.Is(err, context.DeadlineExceeded):
 			return fmt.Errorf("%w: no answer came within the --timeout of %v", err, f.timeout)
 		}
 		return err
@@ -106,6 +109,8 @@ func (f *clientFlags) kafkaOptions(cmd *cobra.Command) ([]kgo.Opt, error) {
 	options := []kgo.Opt{
 		kgo.SeedBrokers(f.brokers...), kgo.ClientID("pawl"), kgo.DisableClientMetrics(),
 		kgo.RetryTimeout(f.timeout), kgo.MetadataMinAge(100 * time.Millisecond),
+		// The first tries are quick, since they often only pass over a node that is down.
+		kgo.RetryBackoffFn(func(tries int) time.Duration { return min(time.Millisecond<<(2*min(tries, 5)), time.Second) }),
 	}
 	if f.user == "" {
 		return options, nil
@@ -124,10 +129,17 @@ var mechanisms = map[string]func(user, password string) sasl.Mechanism{
 	"SCRAM-SHA-512": func(u, p string) sasl.Mechanism { return scram.Auth{User: u, Pass: p}.AsSha512Mechanism() },
 }
 
+// failedDial returns why a connection could not be made, if that is what err is.
+func failedDial(err error) error {
+	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
+		return dial.Err
+	}
+	return nil
+}
+
 // explainSilence says what to try when the first request fails.
 func (f *clientFlags) explainSilence(err error) error {
 	where := strings.Join(f.brokers, ",")
-	var dial *net.OpError
 	switch {
 	case errors.Is(err, context.Canceled):
 		return err
@@ -135,8 +147,8 @@ func (f *clientFlags) explainSilence(err error) error {
 		return fmt.Errorf("%s refused the login of %q with %s: %w", where, f.user, f.mechanism, err)
 	case errors.As(err, new(*tls.CertificateVerificationError)):
 		return fmt.Errorf("the certificate of %s is not trusted (--tls-ca names its authority): %w", where, err)
-	case errors.As(err, &dial) && dial.Op == "dial":
-		return fmt.Errorf("no broker answers at %s (%w): start one with `pawl serve`, or name one with --brokers", where, dial.Err)
+	case failedDial(err) != nil:
+		return fmt.Errorf("no broker answers at %s (%w): start one with `pawl serve`, or name one with --brokers", where, failedDial(err))
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("no broker answered at %s within %v", where, f.timeout)
 	}

@@ -173,3 +173,14 @@ func TestASpreadIsEvenAndCopiesLittle(t *testing.T) {
 		}
 	}
 }
+
+func TestCommandsPassOverNodesThatHaveJustDied(t *testing.T) {
+	t.Parallel()
+	b := startCluster(t, testbed.Config{Nodes: 3}, "broker.session.timeout.ms=600000")
+	b.cluster.CreateTopicOn("t", []int32{1})
+	b.cluster.Kill(2, 3)
+	for range 10 {
+		b.given("a").ok("produce", "t")
+		b.ok("node", "list")
+	}
+}

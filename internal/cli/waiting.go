@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -90,8 +89,8 @@ func (w *waitingFlags) ask(cmd *cobra.Command) (found waiting.Page, err error) {
 	}
 	client := http.Client{Timeout: w.timeout, Transport: &http.Transport{TLSClientConfig: secure, DisableKeepAlives: true}}
 	resp, err := client.Do(req)
-	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
-		return found, fmt.Errorf("no node answers at %s (%w): --url takes the HTTP address that `pawl serve` prints", req.URL.Host, dial.Err)
+	if cause := failedDial(err); cause != nil {
+		return found, fmt.Errorf("no node answers at %s (%w): --url takes the HTTP address that `pawl serve` prints", req.URL.Host, cause)
 	} else if err != nil {
 		return found, fmt.Errorf("asking %s, which must be a node's HTTP port: %w", req.URL.Host, errors.Unwrap(err))
 	}
