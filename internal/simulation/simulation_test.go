@@ -32,8 +32,13 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 	sum := tally{faults: map[string]int{}}
 	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			defer watch(t.Name())()
-			synctest.Test(t, func(t *testing.T) { simulate(t, seed, &sum) })
+			w := newWorld(seed, &sum)
+			dog := &watchdog{story: w.account}
+			go dog.watch(t.Context())
+			synctest.Test(t, func(t *testing.T) {
+				go dog.tick(t.Context())
+				w.simulate(t)
+			})
 		})
 	}
 	var faults []string

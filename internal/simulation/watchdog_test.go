@@ -1,46 +1,57 @@
 package simulation
 
 import (
+	"context"
+	"fmt"
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"time"
 )
 
-// watch panics, rather than let the test hang, if a bubble's clock has stopped for
-// good: a goroutine waits for a mutex whose holder waits for time to pass. It is
-// called outside the bubble, and ends when stop is called.
-func watch(what string) (stop func()) {
-	done := make(chan struct{})
-	go func() {
-		for last := ""; ; {
-			select {
-			case <-done:
-				return
-			case <-time.After(2 * time.Second):
-			}
-			all, locked := frozen()
-			if locked != "" && locked == last {
-				panic("the clock of " + what + " has stopped for:\n\n" + locked + "The whole bubble:\n\n" + all)
-			}
-			last = locked
-		}
-	}()
-	return func() { close(done) }
+const (
+	// longestSchedule is in the bubble's time, and is more than all patience together.
+	longestSchedule = 5 * time.Minute
+	// longestSpin is how many looks, two real seconds apart, may find the clock unmoved.
+	longestSpin = 10
+)
+
+// A watchdog panics, with the story and the stacks, rather than let a schedule hang.
+type watchdog struct {
+	story func() string
+	ticks atomic.Int64
 }
 
-// frozen returns the bubble's stacks and those that wait for a mutex, unless any can run.
-func frozen() (all, locked string) {
+// tick runs in the bubble.
+func (d *watchdog) tick(ctx context.Context) {
+	for start := time.Now(); sleep(ctx, time.Second); d.ticks.Add(1) {
+		if time.Since(start) > longestSchedule {
+			d.bark("the schedule does not end")
+		}
+	}
+}
+
+// watch runs outside it, and sees whether its clock moves. It does not while a
+// goroutine spins, or waits for a mutex whose holder waits for time to pass.
+func (d *watchdog) watch(ctx context.Context) {
+	for last, looks := int64(-1), 0; sleep(ctx, 2*time.Second); looks++ {
+		if ticks := d.ticks.Load(); ticks != last {
+			last, looks = ticks, 0
+		} else if looks >= longestSpin {
+			d.bark("the bubble's clock has stopped")
+		}
+	}
+}
+
+func (d *watchdog) bark(what string) {
+	var awake, asleep strings.Builder
 	dump := make([]byte, 16<<20)
 	for stack := range strings.SplitSeq(string(dump[:runtime.Stack(dump, true)]), "\n\n") {
-		switch state, _, _ := strings.Cut(stack, "\n"); {
-		case !strings.Contains(state, "synctest bubble"):
-			continue
-		case strings.Contains(state, "Mutex."):
-			locked += stack + "\n\n"
-		case !strings.Contains(state, "(durable)"):
-			return "", ""
+		if state, _, _ := strings.Cut(stack, "\n"); strings.Contains(state, "(durable)") {
+			asleep.WriteString(stack + "\n\n")
+		} else if strings.Contains(state, "synctest bubble") {
+			awake.WriteString(stack + "\n\n")
 		}
-		all += stack + "\n\n"
 	}
-	return all, locked
+	panic(fmt.Sprintf("%s.\n\n%s\nWhat keeps the clock:\n\n%sWhat waits:\n\n%s", what, d.story(), &awake, &asleep))
 }

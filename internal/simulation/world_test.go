@@ -24,6 +24,7 @@ const patience = time.Minute
 type world struct {
 	*testbed.Bed
 	load   *workload.Load
+	seed   uint64
 	random *rand.Rand // only for the goroutine that deals out the faults
 	tally  *tally
 	// story is the faults, and log is those with all that the nodes and clients say.
@@ -43,20 +44,29 @@ type world struct {
 	keepers map[int32]*keeper
 }
 
-func simulate(t *testing.T, seed uint64, sum *tally) {
-	w := &world{random: rand.New(rand.NewPCG(seed, 0)), tally: sum, clocks: map[int32]time.Duration{}, keepers: map[int32]*keeper{}}
+func newWorld(seed uint64, sum *tally) *world {
+	return &world{seed: seed, random: rand.New(rand.NewPCG(seed, 0)), tally: sum, clocks: map[int32]time.Duration{}, keepers: map[int32]*keeper{}}
+}
+
+// account is what a failure prints.
+func (w *world) account() string {
+	account := fmt.Sprintf("the schedule of -seed %d:\n%s", w.seed, &w.story)
+	if *showLogs {
+		account += fmt.Sprintf("the logs:\n%s", &w.log)
+	}
+	return account
+}
+
+func (w *world) simulate(t *testing.T) {
 	defer func() {
 		if strings.Contains(w.log.String(), "internal error") {
 			t.Error("a node panicked")
 		}
 		if t.Failed() {
-			t.Logf("the schedule of -seed %d:\n%s", seed, &w.story)
-		}
-		if t.Failed() && *showLogs {
-			t.Logf("the logs:\n%s", &w.log)
+			t.Log(w.account())
 		}
 	}()
-	w.start(t, seed)
+	w.start(t)
 	defer w.Close()
 	defer w.load.Close()
 
@@ -85,7 +95,7 @@ func simulate(t *testing.T, seed uint64, sum *tally) {
 	sum.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
 }
 
-func (w *world) start(t *testing.T, seed uint64) {
+func (w *world) start(t *testing.T) {
 	nodes := pick(w, 3, 3, 3, 3, 4, 5)
 	w.fsync = w.random.IntN(5) > 0
 	w.lossy = !w.fsync && w.random.IntN(3) == 0
@@ -119,7 +129,7 @@ func (w *world) start(t *testing.T, seed uint64) {
 		w.SetSyncDelay(id, w.syncDelay)
 	}
 	w.load, err = workload.Start(t.Context(), workload.Config{
-		Brokers: w.Addrs(), Dial: w.Dial, Seed: seed, Pace: 800 * time.Millisecond, Logger: logger,
+		Brokers: w.Addrs(), Dial: w.Dial, Seed: w.seed, Pace: 800 * time.Millisecond, Logger: logger,
 	})
 	if err != nil {
 		w.Close()
