@@ -54,6 +54,7 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 	for what, count := range map[string]int{
 		"election": sum.elections, "truncation": sum.truncations, "acknowledged record": sum.Acknowledged, "read": sum.Read,
 		"committed transaction": sum.Committed, "aborted transaction": sum.Aborted, "offset commit": sum.Commits, "offset lookup": sum.Lookups,
+		"delivery": sum.Delivered, "cancel": sum.Canceled,
 	} {
 		if count == 0 {
 			t.Errorf("there was no %s", what)

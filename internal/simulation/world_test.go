@@ -90,9 +90,9 @@ func (w *world) simulate(t *testing.T) {
 	for _, finding := range findings {
 		t.Errorf("the checker finds: %v", finding)
 	}
-	sum.schedules++
-	sum.Add(totals)
-	sum.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
+	w.tally.schedules++
+	w.tally.Add(totals)
+	w.tally.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
 }
 
 func (w *world) start(t *testing.T) {
@@ -129,7 +129,7 @@ func (w *world) start(t *testing.T) {
 		w.SetSyncDelay(id, w.syncDelay)
 	}
 	w.load, err = workload.Start(t.Context(), workload.Config{
-		Brokers: w.Addrs(), Dial: w.Dial, Seed: w.seed, Pace: 800 * time.Millisecond, Logger: logger,
+		Brokers: w.Addrs(), Dial: w.Dial, Seed: w.seed, Pace: 800 * time.Millisecond, Scheduled: w.random.IntN(4) > 0, Logger: logger,
 	})
 	if err != nil {
 		w.Close()
