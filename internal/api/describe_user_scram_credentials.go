@@ -24,6 +24,10 @@ func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.Des
 		}
 	}
 	if len(users) == 0 {
+		const answerBytesPerUser = 512 // built and encoded
+		if err := call.Reserve(answerBytesPerUser * h.Cluster.UserCount()); err != nil {
+			return err
+		}
 		users = h.Cluster.Users()
 	}
 	resp.Results = make([]kmsg.DescribeUserSCRAMCredentialsResponseResult, len(users))

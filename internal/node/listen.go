@@ -15,7 +15,7 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// AsListed, as Config.Listen, takes every address from the setting "listeners".
+// AsListed is the Config.Listen that takes every address from the setting "listeners".
 const AsListed = "as listed"
 
 // socketlessAddress is advertised by a node that has only Dial.
