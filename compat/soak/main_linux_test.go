@@ -12,7 +12,7 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/process"
 )
 
-const binaryVariable = "PAWL_SOAK_BINARY"
+const binaryVariable = "SOAKED_BINARY"
 
 // TestMain runs the tests again in a new network namespace. It has no way out, so
 // nothing that they send or drop can touch the machine's own network.
