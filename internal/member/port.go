@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
-	"go.etcd.io/etcd/client/pkg/v3/types"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/rafthttp"
 	"golang.org/x/net/netutil"
 )
@@ -103,25 +102,8 @@ func (m *Member) serveEtcd(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "etcd is not running yet", http.StatusServiceUnavailable)
 		return
 	}
-	if from, err := types.IDFromString(r.Header.Get("X-Server-From")); err == nil && r.Method == http.MethodPost && !running.IsIDRemoved(uint64(from)) {
-		w = neverForbidden{w}
-	}
 	running.handler.ServeHTTP(w, r)
 }
-
-// neverForbidden mends etcd's answer to a message for the member that was at this
-// address before. It says Forbidden, which makes the sender believe that it has
-// been removed itself, and stop.
-type neverForbidden struct{ http.ResponseWriter }
-
-func (w neverForbidden) WriteHeader(code int) {
-	if code == http.StatusForbidden {
-		code = http.StatusMisdirectedRequest
-	}
-	w.ResponseWriter.WriteHeader(code)
-}
-
-func (w neverForbidden) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
 func (m *Member) ask(ctx context.Context, address, path string, question, reply any) error {
 	body, err := json.Marshal(question)

@@ -67,8 +67,9 @@ func readLog(logger *zap.Logger, dir string) (snapshotIndex uint64, log []*raftp
 	if err != nil {
 		return 0, nil, err
 	}
+	defer files.Close() //nolint:errcheck // it always fails for a log that was only read
 	_, _, log, err = files.ReadAll()
-	return last.GetIndex(), log, errors.Join(err, files.Close())
+	return last.GetIndex(), log, err
 }
 
 func copyFile(from, to string) error {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -156,7 +157,9 @@ func (m *Member) join(ctx context.Context, leader string, memberID uint64) error
 		return err
 	}
 	if err := m.startServer(ctx, &beginning{members: granted.Members}); err != nil {
-		// Most likely, another node was admitted in the same moment.
+		if strings.Contains(err.Error(), "member count is unequal") {
+			return setback{"the admission of another node"}
+		}
 		return setback{"etcd to start as a new member: " + err.Error()}
 	}
 	if uint64(m.server.Load().MemberID()) != memberID {

@@ -47,7 +47,8 @@ func Adopting(ctx context.Context, store Store) (node int32, underWay bool, err 
 	return record.Node, revision != 0 && !record.Done, err
 }
 
-// Claim reserves a store that has not been used, and gives it the cluster's id.
+// Claim reserves a store that has no topics, and gives it the cluster's id. That
+// tells the other nodes to drop the producer ids that they hold in stock.
 func (s *Single) Claim(ctx context.Context, store Store) error {
 	for _, entry := range s.entries {
 		if len(entry.Value) > MaxItemBytes {
@@ -78,8 +79,8 @@ func (s *Single) claim(ctx context.Context, store Store) error {
 	if err != nil {
 		return err
 	}
-	if revision == 0 && (len(topics) > 0 || reserved > 0) {
-		return errors.New("the cluster has topics or producers of its own already, and the two cannot be merged")
+	if revision == 0 && len(topics) > 0 {
+		return errors.New("the cluster has topics of its own already, and the two cannot be merged")
 	}
 	_, err = store.Commit(ctx, Txn{
 		Expect: map[string]int64{adoptionKey: revision, producerIDsKey: reservedAt},
