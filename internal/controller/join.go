@@ -137,11 +137,13 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 		if edit.ExpectPresence(self.ID); !s.fill(edit) {
 			return nil
 		}
-		if c.cluster.ID() == "" {
-			edit.SetID(idText(newID()))
+		clusterID := c.cluster.ID()
+		if clusterID == "" {
+			clusterID = idText(newID())
+			edit.SetID(clusterID)
 		}
 		if c.cluster.Shared() && c.self.Load() == nil {
-			c.stockProducerIDs(edit)
+			c.stockProducerIDs(edit, clusterID)
 		}
 		edit.PutNode(self.Node)
 		edit.PutPresence(self.ID, meta.Presence{Epoch: edit.Revision() + 1, Run: self.Run})

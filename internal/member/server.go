@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -16,6 +17,8 @@ import (
 	"go.etcd.io/etcd/server/v3/etcdserver/api/etcdhttp"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/v3client"
+	"go.etcd.io/etcd/server/v3/storage/backend"
+	"go.etcd.io/etcd/server/v3/storage/datadir"
 
 	"github.com/pawlmq/pawl/internal/meta/etcd"
 )
@@ -158,6 +161,20 @@ func startEtcd(ctx context.Context, cfg *embed.Config) (*embed.Etcd, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
+}
+
+// openDatabase comes before a restart. etcd opens it on a goroutine of its own, where
+// the panic over a damaged one would end the process.
+func (m *Member) openDatabase(use func(backend.Backend)) error {
+	path := datadir.ToBackendFileName(m.dir)
+	if _, err := os.Stat(path); err != nil {
+		return err
+	}
+	return catchPanic(func() error {
+		database := backend.NewDefaultBackend(etcd.Logger(m.cfg.Logger), path)
+		use(database)
+		return database.Close()
+	})
 }
 
 // catchPanic is for etcd's code, which reports damaged files that way.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
+	"go.etcd.io/etcd/server/v3/storage/backend"
 )
 
 const (
@@ -103,10 +104,13 @@ func (m *Member) refusal(cause error) error {
 func (m *Member) restart(ctx context.Context) error {
 	known := m.record.Load()
 	switched := known.TLS != (m.cfg.TLS != nil)
-	if switched {
-		if err := m.switchScheme(); err != nil {
-			return m.damaged(err)
+	err := m.openDatabase(func(database backend.Backend) {
+		if switched {
+			m.switchScheme(database)
 		}
+	})
+	if err != nil {
+		return m.damaged(err)
 	}
 	if err := m.startServer(ctx, nil); err != nil {
 		return m.damaged(err)
@@ -115,7 +119,7 @@ func (m *Member) restart(ctx context.Context) error {
 		return err
 	}
 	if err := m.announceScheme(ctx); err != nil {
-		return setback{"etcd to take this node's new URL: " + err.Error()}
+		return err
 	}
 	return m.remember(known.lineage)
 }

@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
+	servererrors "go.etcd.io/etcd/server/v3/etcdserver/errors"
 	"go.etcd.io/etcd/server/v3/storage/backend"
-	"go.etcd.io/etcd/server/v3/storage/datadir"
 	"go.etcd.io/etcd/server/v3/storage/schema"
 
 	"github.com/pawlmq/pawl/internal/meta/etcd"
@@ -51,30 +51,35 @@ func writeSecret(path string, data []byte) error {
 
 // switchScheme rewrites the members' URLs in etcd's database, after authentication
 // was turned on or off. It cannot be done by a quorum, which needs them to form.
-func (m *Member) switchScheme() error {
-	return catchPanic(func() error {
-		logger := etcd.Logger(m.cfg.Logger)
-		database := backend.NewDefaultBackend(logger, datadir.ToBackendFileName(m.dir))
-		stored := schema.NewMembershipBackend(logger, database)
-		members, _ := stored.MustReadMembersFromBackend()
-		for _, member := range members {
-			member.PeerURLs = []string{m.url(addressOf(member))}
-			stored.MustSaveMemberToBackend(member)
-		}
-		return database.Close()
-	})
+func (m *Member) switchScheme(database backend.Backend) {
+	stored := schema.NewMembershipBackend(etcd.Logger(m.cfg.Logger), database)
+	members, _ := stored.MustReadMembersFromBackend()
+	for _, member := range members {
+		member.PeerURLs = []string{m.url(addressOf(member))}
+		stored.MustSaveMemberToBackend(member)
+	}
 }
 
 // announceScheme puts the same change in etcd's log, from which new members learn.
 func (m *Member) announceScheme(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, changeTimeout)
-	defer cancel()
 	running := m.server.Load()
-	self := running.Cluster().Member(running.MemberID())
-	if self == nil {
-		return errRemoved
+	for {
+		self := running.Cluster().Member(running.MemberID())
+		if self == nil {
+			return errRemoved
+		}
+		self.PeerURLs = []string{m.url(m.address)}
+		// The others do the same now, and etcd silently drops a change that overlaps another.
+		attempt, cancel := context.WithTimeout(ctx, electionTimeout)
+		_, err := running.UpdateMember(attempt, *self)
+		if cancel(); err == nil {
+			return nil
+		}
+		if errors.Is(err, servererrors.ErrStopped) {
+			return errRemoved
+		}
+		if err := m.pause(ctx, "etcd to take this node's new URL"); err != nil {
+			return err
+		}
 	}
-	self.PeerURLs = []string{m.url(m.address)}
-	_, err := running.UpdateMember(ctx, *self)
-	return err
 }

@@ -56,6 +56,7 @@ type Store struct {
 	life    context.Context
 	end     context.CancelCauseFunc
 	running sync.WaitGroup
+	failing sync.Once
 	close   func() error
 
 	lease lease
@@ -78,12 +79,14 @@ func New(client *clientv3.Client, cfg Config) *Store {
 
 // Fail makes every later call fail with the cause.
 func (s *Store) Fail(cause error) {
-	if s.life.Err() != nil {
-		return
-	}
-	if s.end(failure{cause}); s.cfg.Failed != nil {
-		s.cfg.Failed(cause)
-	}
+	s.failing.Do(func() {
+		if s.life.Err() != nil {
+			return
+		}
+		if s.end(failure{cause}); s.cfg.Failed != nil {
+			s.cfg.Failed(cause)
+		}
+	})
 }
 
 // Shared implements meta.Store.

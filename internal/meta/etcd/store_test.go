@@ -192,17 +192,20 @@ func TestALostLeaseIsTakenAnew(t *testing.T) {
 	}
 }
 
-func TestTheDeletionOfTheWholeClusterIsNotPassedOn(t *testing.T) {
+func TestTheDeletionOfTheWholeClusterIsNoticedAndNotPassedOn(t *testing.T) {
 	s := start(t)
-	c := s.connect("c")
-	c.Do(storetest.Txn(meta.IdentityKey+"=1", "topic=2"))
-	c.Fresh()
-	_, err := s.admin.Delete(t.Context(), "c", clientv3.WithPrefix())
-	must(t, err)
-	cause := <-c.failed
-	_, err = c.Commit(t.Context(), storetest.Txn("a=1"))
-	if c.Seen() != "identity=1 topic=2" || !strings.Contains(cause.Error(), "deleted from etcd") || !errors.Is(err, fs.ErrClosed) {
-		t.Errorf("the watcher has %q, after %v, and a commit got %v", c.Seen(), cause, err)
+	for _, frozen := range []bool{false, true} {
+		c := s.connect("c")
+		c.Do(storetest.Txn(meta.IdentityKey+"=1", "topic=2"))
+		c.Fresh()
+		c.frozen.Store(frozen)
+		_, err := s.admin.Delete(t.Context(), "c", clientv3.WithPrefix())
+		must(t, err)
+		cause := <-c.failed
+		_, err = c.Commit(t.Context(), storetest.Txn("a=1"))
+		if c.Seen() != "identity=1 topic=2" || !strings.Contains(cause.Error(), "gone from etcd") || !errors.Is(err, fs.ErrClosed) {
+			t.Errorf("the watcher has %q, after %v, and a commit got %v", c.Seen(), cause, err)
+		}
 	}
 }
 

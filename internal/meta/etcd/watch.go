@@ -25,6 +25,8 @@ const (
 	rewatchDelay = 100 * time.Millisecond
 )
 
+var errClusterGone = errors.New("the cluster's keys are gone from etcd: it was emptied, or is another one")
+
 // A view is how far the watcher has come.
 type view struct {
 	// revisions has that of each key. Only the goroutine that calls apply uses it.
@@ -40,6 +42,7 @@ type view struct {
 type position struct {
 	revision int64 // that apply has finished with
 	keys     int64 // as of revision
+	identity int64 // the revision of meta.IdentityKey; 0 if there is none
 	// current is the latest revision at which the content is known to have been
 	// the same. It is further on if foreign keys have changed.
 	current  int64
@@ -92,7 +95,7 @@ func (s *Store) deliver(change meta.Change) {
 	v := &s.view
 	_, identified := v.revisions[meta.IdentityKey]
 	if identified && slices.ContainsFunc(change.Entries, func(e meta.Entry) bool { return e.Key == meta.IdentityKey }) {
-		s.Fail(errors.New("the cluster's keys were deleted from etcd, or replaced: restore etcd from a snapshot"))
+		s.Fail(errClusterGone)
 	}
 	if s.life.Err() != nil {
 		return
@@ -106,7 +109,10 @@ func (s *Store) deliver(change meta.Change) {
 	v.update(func(at *position) { at.applying = true })
 	v.apply(change)
 	v.update(func(at *position) {
-		*at = position{revision: change.Revision, keys: int64(len(v.revisions)), current: max(at.current, change.Revision)}
+		*at = position{
+			revision: change.Revision, keys: int64(len(v.revisions)), identity: v.revisions[meta.IdentityKey],
+			current: max(at.current, change.Revision),
+		}
 	})
 }
 
@@ -164,7 +170,7 @@ func (s *Store) catchUp() {
 // noEarlierThan fails the Store if a read that began after seen shows less.
 func (s *Store) noEarlierThan(seen, revision int64) bool {
 	if revision < seen {
-		s.Fail(fmt.Errorf("etcd has gone back from revision %d to %d: it was emptied, or restored from a snapshot", seen, revision))
+		s.Fail(fmt.Errorf("etcd has gone back from revision %d to %d: it was emptied, or restored from an older snapshot", seen, revision))
 	}
 	return revision >= seen
 }
@@ -203,16 +209,20 @@ func (s *Store) Refresh(ctx context.Context) error {
 
 // latest returns etcd's revision, as agreed by a quorum.
 func (s *Store) latest(ctx context.Context) (int64, error) {
-	seen := s.view.position().revision
+	seen := s.view.position()
 	var response *clientv3.GetResponse
 	err := s.request(ctx, func(ctx context.Context) (err error) {
-		response, err = s.client.Get(ctx, s.cfg.Prefix+meta.IdentityKey, clientv3.WithCountOnly())
+		response, err = s.client.Get(ctx, s.cfg.Prefix+meta.IdentityKey, clientv3.WithKeysOnly())
 		return err
 	})
 	if err != nil {
 		return 0, err
 	}
-	if !s.noEarlierThan(seen, response.Header.Revision) {
+	// A watch that has moved to another etcd would not show this.
+	if seen.identity != 0 && (len(response.Kvs) == 0 || response.Kvs[0].ModRevision != seen.identity) {
+		s.Fail(errClusterGone)
+	}
+	if s.life.Err() != nil || !s.noEarlierThan(seen.revision, response.Header.Revision) {
 		return 0, context.Cause(s.life)
 	}
 	return response.Header.Revision, nil

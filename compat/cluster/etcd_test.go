@@ -1,0 +1,116 @@
+package cluster
+
+import (
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"testing"
+
+	"github.com/pawlmq/pawl/compat/internal/process"
+	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/meta/etcd"
+	"github.com/pawlmq/pawl/internal/meta/storetest"
+)
+
+// An external is an etcd of one member, on an empty directory.
+type external struct {
+	url     string
+	process *process.Process
+}
+
+func startEtcd(t *testing.T, url string, flags ...string) external {
+	t.Helper()
+	program, err := process.Find("etcd", "etcd-server")
+	must(t, err)
+	dir, peer := t.TempDir(), "http://"+freeAddr(t)
+	p, err := process.Start(exec.Command(program, append(flags,
+		"--data-dir", filepath.Join(dir, "data"), "--listen-client-urls", url, "--advertise-client-urls", url,
+		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer,
+	)...), filepath.Join(dir, "etcd.log"))
+	must(t, err)
+	t.Cleanup(func() { p.Kill() })
+	if _, err := p.AwaitOutput(regexp.MustCompile("ready to serve client requests"), timeout); err != nil {
+		t.Fatalf("starting etcd: %v\n%s", err, p.Tail())
+	}
+	return external{url, p}
+}
+
+func TestAnExternalEtcdKeepsTheContract(t *testing.T) {
+	t.Parallel()
+	endpoints, err := etcd.ParseEndpoints(startEtcd(t, "http://"+freeAddr(t)).url, etcd.TLSFiles{})
+	must(t, err)
+	storetest.Run(t, func(t *testing.T) func() meta.Store {
+		return func() meta.Store {
+			store, err := etcd.Dial(t.Context(), endpoints, etcd.Config{
+				Prefix: etcd.KeyPrefix(t.Name()), LeaseTTL: storetest.LeaseTTL, Logger: slog.New(slog.DiscardHandler),
+			})
+			must(t, err)
+			return store
+		}
+	}, nil)
+}
+
+func TestAClusterOnAnExternalEtcdGrowsAndNeverTrustsAnEmptiedOne(t *testing.T) {
+	t.Parallel()
+	url := "http://" + freeAddr(t)
+	var c cluster
+	for id := range 4 {
+		c = append(c, newNode(t, id+1, "--etcd", url))
+	}
+	// Node 1 is a single node at first, and comes last.
+	c[0].flags = nil
+	c[:1].start().createTopic("old", []int32{1})
+	c[:1].produce("old", 0, "a")
+	id := *c[:1].awaitWhole().ClusterID
+	c[0].stop()
+	c[1].launch().await("waiting for etcd")
+	server := startEtcd(t, url)
+	c[2].start()
+	c[0].flags = c[1].flags
+	c[0].start()
+	c[:3].awaitWhole()
+	c[1:3].wantValues("old", 0, "a")
+
+	c[3].start()
+	if got := *c.awaitWhole().ClusterID; got != id {
+		t.Errorf("the cluster's id is %s, not %s", got, id)
+	}
+	c.createTopic("t", []int32{4, 2, 3})
+	c.produce("t", 0, "b")
+	newNode(t, 4, c[3].flags...).launch().wantExit("node id 4 is in use by the live node at " + c[3].addr)
+	c.wantValues("t", 0, "b")
+
+	logs, err := filepath.Glob(filepath.Join(c[3].data, "logs", "t-0*", "*.log"))
+	must(t, err)
+	server.process.Kill()
+	startEtcd(t, url)
+	for _, n := range c {
+		n.wantExit("it was emptied")
+	}
+	c[3].launch().wantExit("was it emptied?")
+	if left, _ := filepath.Glob(filepath.Join(c[3].data, "logs", "t-0*", "*.log")); len(logs) == 0 || !slices.Equal(left, logs) {
+		t.Errorf("of %v, %v are left", logs, left)
+	}
+}
+
+func TestAnExternalEtcdCanAskForAClientCertificate(t *testing.T) {
+	t.Parallel()
+	dir, authority := t.TempDir(), authtest.NewAuthority(t)
+	file := func(name, text string) string {
+		must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+		return filepath.Join(dir, name)
+	}
+	ca, server, own := file("ca.pem", authority.ChainPEM), authority.Issue("etcd", "127.0.0.1"), authority.Issue("node")
+	url := startEtcd(t, "https://"+freeAddr(t), "--client-cert-auth", "--trusted-ca-file", ca,
+		"--cert-file", file("etcd.pem", server.ChainPEM), "--key-file", file("etcd.key", server.KeyPEM)).url
+
+	n := newNode(t, 1, "--etcd", url)
+	n.launch().await("certificate signed by unknown authority")
+	n.stop()
+	n.flags = append(n.flags, "--etcd-cacert", ca, "--etcd-cert", file("node.pem", own.ChainPEM), "--etcd-key", file("node.key", own.KeyPEM))
+	cluster{n}.start().createTopic("t", []int32{1})
+}
