@@ -1,0 +1,223 @@
+package schedule
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// tinySizes have a few hundred records reach every path.
+var tinySizes = sizes{
+	chunkBytes: 300, flushRows: 6, leastFlushRows: 2, resolveRows: 5, mergeRows: 4,
+	batchBytes: 400, flightBytes: 1500, windowBytes: 2000, checkpointSpans: 2, sweepBytes: 600,
+}
+
+// A world is one pair of logs, with two replicas' engines on them. The test moves
+// the high watermarks, and cuts each log back as a failover would.
+type world struct {
+	t      *testing.T
+	random *rand.Rand
+	files  *vfs.Memory
+	shared shared
+	now    int64
+
+	logs    [2]worldLog // the companion and the target
+	engines [2]*engine
+	leader  int
+	epoch   int32
+	faulty  bool // some appends fail
+
+	model
+}
+
+type worldLog struct {
+	*commitlog.Log
+	committed commitlog.Position
+}
+
+const (
+	companionLog = iota
+	targetLog
+)
+
+func newWorld(t *testing.T, seed uint64) *world {
+	w := &world{t: t, random: rand.New(rand.NewPCG(seed, 0)), files: vfs.NewMemory(), now: 2e12, faulty: true}
+	w.shared.sizes, w.shared.now = tinySizes, func() int64 { return w.now }
+	store, err := commitlog.OpenStore(vfs.NewMemory(), "/logs", commitlog.Options{MaxOpenFiles: 64, Logger: slog.New(slog.DiscardHandler)})
+	w.must(err)
+	for i := range w.logs {
+		w.logs[i].Log, err = store.Open(fmt.Sprint("log", i), commitlog.Config{SegmentBytes: 4000})
+		w.must(err)
+		w.logs[i].BeginEpoch(0)
+		w.startEngine(i)
+	}
+	return w
+}
+
+func (w *world) must(err error) {
+	if w.t.Helper(); err != nil {
+		w.t.Fatal(err)
+	}
+}
+
+func (w *world) startEngine(replica int) {
+	side := func(log int) partition { return partition{worldSide{w, replica, log}, w.logs[log].Log} }
+	w.engines[replica] = &engine{
+		shared: &w.shared, companion: side(companionLog), target: side(targetLog),
+		dir: directory{w.files, fmt.Sprint("/index", replica)}, logger: slog.New(slog.DiscardHandler),
+	}
+}
+
+type worldSide struct {
+	*world
+	replica, log int
+}
+
+var (
+	worldSettings = settings.Topic{MaxMessageBytes: 1 << 20, SegmentBytes: 4000}
+	errInjected   = errors.New("an injected fault")
+)
+
+func (s worldSide) HighWatermark() commitlog.Position { return s.logs[s.log].committed }
+func (s worldSide) Settings() *settings.Topic         { return &worldSettings }
+
+func (s worldSide) leading() int32 {
+	if s.replica != s.leader {
+		return notLeading
+	}
+	return s.epoch
+}
+
+func (s worldSide) append(epoch int32, b batch.Batch) error {
+	if epoch != s.leading() {
+		s.t.Fatalf("an append under epoch %d, in epoch %d", epoch, s.leading())
+	} else if s.faulty && s.random.IntN(25) == 0 {
+		return errInjected
+	}
+	s.put(s.log, b)
+	if s.log == targetLog {
+		s.checkDelivery(b)
+	}
+	return nil
+}
+
+func (s worldSide) deleteBefore(_ int32, offset int64) error {
+	if offset > s.HighWatermark().Offset {
+		s.t.Fatalf("deleting up to %d, which is not committed", offset)
+	}
+	return s.logs[s.log].DeleteBefore(offset)
+}
+
+func (w *world) put(log int, b batch.Batch) {
+	_, err := w.logs[log].Append(b, commitlog.FromCoordinator, w.epoch, w.now)
+	w.must(err)
+}
+
+// uncommitted returns a place between a log's high watermark and its end.
+func (w *world) uncommitted(log int) commitlog.Position {
+	l := &w.logs[log]
+	at, err := l.PositionAt(l.committed.Offset + w.random.Int64N(l.End().Offset-l.committed.Offset+1))
+	w.must(err)
+	return at
+}
+
+// failOver leaves each log with its own share of what was not committed.
+func (w *world) failOver() {
+	w.leader, w.epoch = w.random.IntN(len(w.engines)), w.epoch+1
+	for i := range w.logs {
+		w.must(w.logs[i].Truncate(w.uncommitted(i).Offset))
+		w.logs[i].BeginEpoch(w.epoch)
+	}
+	w.cutBack(w.logs[companionLog].End().Offset, w.logs[targetLog].End().Offset)
+}
+
+// restart stops an engine cleanly or not, and may harm one file of its index.
+func (w *world) restart(replica int) {
+	old := w.engines[replica]
+	if w.random.IntN(2) == 0 {
+		if err := old.close(true); !errors.Is(err, errDamaged) {
+			w.must(err)
+		}
+	} else {
+		old.resign()
+	}
+	if entries, _ := w.files.List(old.dir.path); len(entries) > 0 {
+		switch victim := entries[w.random.IntN(len(entries))]; w.random.IntN(6) {
+		case 0:
+			w.must(w.files.RemoveAll(old.dir.path))
+		case 1:
+			w.must(w.files.Remove(filepath.Join(old.dir.path, victim.Name)))
+		case 2:
+			w.must(old.dir.writeAt(victim.Name, []byte{0xa5, 0x5a}, 1+w.random.Int64N(victim.Size)))
+		}
+	}
+	if w.startEngine(replica); replica == w.leader {
+		w.failOver()
+	}
+}
+
+func (w *world) round(replica int, due chores) outcome {
+	out, err := w.engines[replica].round(due)
+	if !errors.Is(err, errInjected) {
+		w.must(err)
+	}
+	return out
+}
+
+// settle commits everything and runs only the rounds that a queue would, until no
+// more are asked for before this time.
+func (w *world) settle(until int64) {
+	w.faulty = false
+	defer func() { w.faulty = true }()
+	var owed chores
+	for rounds := 0; rounds < 10_000; rounds++ {
+		out := w.round(w.leader, 0)
+		woken := out.more || out.awaitsTarget || w.logs[companionLog].committed != w.logs[companionLog].End()
+		if w.logs[targetLog].committed != w.logs[targetLog].End() {
+			owed |= recording
+		}
+		for i := range w.logs {
+			w.logs[i].committed = w.logs[i].End()
+		}
+		switch owed |= out.later; {
+		case woken:
+		case out.next <= until:
+			w.now = max(w.now, out.next)
+		case owed != 0:
+			w.engines[w.leader].owed, owed = owed, 0
+		default:
+			return
+		}
+	}
+	w.t.Fatal("the leader never comes to rest")
+}
+
+// listed returns the source offsets that a client would find pending.
+func (w *world) listed() (sources []int64) {
+	listing := NewListing(w.logs[companionLog].StartOffset(), "")
+	read := func(l worldLog, offset int64, f func(batch.Batch) error) {
+		for offset = max(offset, l.StartOffset()); offset < l.committed.Offset; {
+			next, err := readChunk(l.Log, offset, l.committed, 1<<20, f)
+			w.must(err)
+			offset = next
+		}
+	}
+	read(w.logs[companionLog], 0, listing.ReadCompanion)
+	if offset, needed := listing.TargetOffset(); needed {
+		read(w.logs[targetLog], offset, listing.ReadTarget)
+	}
+	for _, r := range listing.Pending() {
+		sources = append(sources, r.Offset)
+	}
+	slices.Sort(sources)
+	return sources
+}
