@@ -7,6 +7,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kmsg"
+
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
@@ -66,7 +68,7 @@ func TestADeposedLeaderThatGoesOnDeliveringRepeatsNothing(t *testing.T) {
 		"paused":   func(c cluster) { c.Pause(1) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			onCluster(t, func(t *testing.T, c cluster) {
+			onCluster(t, func(_ *testing.T, c cluster) {
 				want := c.leader().scheduleMany(400, steadily)
 				time.Sleep(1520 * tick)
 				depose(c)
@@ -75,10 +77,11 @@ func TestADeposedLeaderThatGoesOnDeliveringRepeatsNothing(t *testing.T) {
 				c.Heal()
 				c.AwaitInSync(target, 0, 1, 2, 3)
 				// What it delivered alone is gone, and it must not count on that when it leads again.
-				c.Stop(successor)
-				if c.Leader(target, 0, successor) != 1 {
-					t.Fatal("the deposed leader does not lead again")
-				}
+				admin := c.Client(successor)
+				c.Await("the deposed leader to lead again", func() bool {
+					admin.Do(&kmsg.ElectLeadersRequest{Version: 2, TimeoutMillis: 10_000})
+					return c.State(target, 0).Leader == 1
+				})
 				c.leader().after(25*time.Second, want...)
 			})
 		})

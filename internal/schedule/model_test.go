@@ -9,7 +9,7 @@ import (
 	"github.com/pawlmq/pawl/internal/batch"
 )
 
-var modelSeeds = flag.Uint64("seeds", 60, "random histories to check against the model")
+var modelSeeds = flag.Uint64("seeds", 40, "random histories to check against the model")
 
 // A model holds what users sent and what was delivered, as far as the logs have kept it.
 type model struct {

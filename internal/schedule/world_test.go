@@ -58,7 +58,9 @@ func newWorld(t *testing.T, seed uint64) *world {
 		w.logs[i].Log, err = store.Open(fmt.Sprint("log", i), commitlog.Config{SegmentBytes: 4000})
 		w.must(err)
 		w.logs[i].BeginEpoch(0)
-		w.startEngine(i)
+	}
+	for replica := range w.engines {
+		w.startEngine(replica)
 	}
 	return w
 }
