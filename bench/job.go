@@ -12,9 +12,12 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/workload"
 )
 
-// jobCommand is the first argument with which this program runs itself for one
-// Go contender's turn.
-const jobCommand = "job"
+// The first arguments with which this program runs itself: for one Go contender's
+// turn, and as the bare loop.
+const (
+	jobCommand  = "job"
+	bareCommand = "bare"
+)
 
 func runJob(args []string, stdout io.Writer) (err error) {
 	flags := flag.NewFlagSet("bench job", flag.ContinueOnError)

@@ -1,5 +1,5 @@
 // Bench runs Pawl and its peers side by side, and writes the tables and plots of
-// docs/performance.md. README.md says how to use it.
+// the performance pages. README.md says how to use it.
 package main
 
 import (
@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,21 +19,30 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/report"
 	"github.com/pawlmq/pawl/bench/internal/results"
 	"github.com/pawlmq/pawl/bench/internal/runner"
+	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
+	"github.com/pawlmq/pawl/bench/internal/trial"
 )
 
 // Paths are relative to the bench directory.
 const (
 	resultsFile = "results.json"
-	pageFile    = "../docs/performance.md"
+	checkout    = ".."
+	docsDir     = "../docs"
 	javaDir     = "java"
 )
 
+// maxStretch keeps a turn within 20 GB or so of disk.
+const maxStretch = 12
+
 func main() {
 	var err error
-	if len(os.Args) > 1 && os.Args[1] == jobCommand {
+	switch {
+	case len(os.Args) > 1 && os.Args[1] == jobCommand:
 		err = runJob(os.Args[2:], os.Stdout)
-	} else {
+	case len(os.Args) == 4 && os.Args[1] == bareCommand:
+		err = server.ServeBare(os.Args[2], os.Args[3])
+	default:
 		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 		err = run(ctx, os.Args[1:], os.Stdout, os.Stderr)
 		stop()
@@ -48,6 +58,7 @@ type options struct {
 	repeats             int
 	scale               float64
 	list, write, render bool
+	servers             trial.Options
 }
 
 func parseOptions(args []string, stderr io.Writer) (options, error) {
@@ -59,8 +70,13 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: 3, or 1 for the slowest)")
 	flags.Float64Var(&o.scale, "scale", 1, "shrink counts and durations by this factor, to try things out")
 	flags.BoolVar(&o.list, "list", false, "list the rows and their contenders, and run nothing")
-	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update "+pageFile)
-	flags.BoolVar(&o.render, "render", false, "update "+pageFile+" from "+resultsFile+", and run nothing")
+	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update the pages")
+	flags.BoolVar(&o.render, "render", false, "update the pages from "+resultsFile+", and run nothing")
+	flags.StringVar(&o.servers.Dir, "dir", ".", "a `directory` on the disk that the brokers are to use")
+	flags.StringVar(&o.servers.Pawl, "pawl", "", "run this `binary`, not one built from the checkout")
+	flags.StringVar(&o.servers.ProfileDir, "profile", "", "save CPU and heap profiles of the pawl binary in this `directory`")
+	flags.IntVar(&o.servers.Stretch, "stretch", 1, "make the brokers' windows this many `times` as long")
+	flags.Float64Var(&o.servers.Rate, "rate", 0, "`records` a second in the latency rows (default: half of Kafka's top rate, or 5000 without Kafka)")
 	if err := flags.Parse(args); err != nil {
 		return o, err
 	}
@@ -71,6 +87,12 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 		return o, fmt.Errorf("-repeats is %d; it cannot be negative", o.repeats)
 	case o.write && (o.only != "" || o.scale != 1):
 		return o, errors.New("-write records only whole rows at full scale; leave out -only and -scale")
+	case o.write && (o.servers.Pawl != "" || o.servers.ProfileDir != "" || o.servers.Stretch != 1 || o.servers.Rate != 0):
+		return o, errors.New("-write records only the method that the pages describe; leave out -pawl, -profile, -stretch and -rate")
+	case o.servers.Stretch < 1 || o.servers.Stretch > maxStretch:
+		return o, fmt.Errorf("-stretch is %d; it must be from 1 to %d", o.servers.Stretch, maxStretch)
+	case o.servers.Rate != 0 && !(o.servers.Rate >= 10 && o.servers.Rate <= 1e6):
+		return o, fmt.Errorf("-rate is %v; it must be from 10 to a million", o.servers.Rate)
 	}
 	return o, checkScale(o.scale)
 }
@@ -124,21 +146,21 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	}
 	if o.write || o.render {
 		// Before a run too, so that a broken page or results file wastes none of it.
-		if err := updatePage(); err != nil || o.render {
+		if err := updatePages(); err != nil || o.render {
 			return err
 		}
 	}
 	measured, err := runRows(ctx, o, rows, stderr)
 	fmt.Fprint(stdout, report.Summary(measured, suite.Sections()))
 	if o.write {
-		err = errors.Join(err, updatePage())
+		err = errors.Join(err, updatePages())
 	}
 	return err
 }
 
 func list(w io.Writer, rows []suite.Row) {
 	for _, row := range rows {
-		fmt.Fprintf(w, "%-18s", row.Name)
+		fmt.Fprintf(w, "%-24s", row.Name)
 		for _, c := range row.Contenders {
 			fmt.Fprint(w, " ", c.ID)
 		}
@@ -147,17 +169,20 @@ func list(w io.Writer, rows []suite.Row) {
 }
 
 // runRows goes on past a row that fails, and returns the others.
-func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Writer) (results.Results, error) {
+func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Writer) (_ results.Results, failures error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	r := runner.Runner{GoJob: []string{self, jobCommand}, JavaDir: javaDir, Scale: o.scale, Progress: progress}
+	r := &runner.Runner{GoJob: []string{self, jobCommand}, JavaDir: javaDir, Scale: o.scale, Progress: progress}
+	r.Arena = &trial.Arena{
+		Options: o.servers, Checkout: checkout, Bare: []string{self, bareCommand}, Java: r.Java, Scale: o.scale, Progress: progress,
+	}
+	defer func() { failures = errors.Join(failures, r.Arena.Close()) }()
 	for _, row := range rows {
 		r.Jobs += len(row.Turns())
 	}
 	measured := results.Results{}
-	var failures error
 	for _, row := range rows {
 		figures, err := r.Run(ctx, row)
 		if ctx.Err() != nil {
@@ -174,10 +199,15 @@ func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Write
 	return measured, failures
 }
 
-func updatePage() error {
+func updatePages() error {
 	all, err := results.Load(resultsFile)
 	if err != nil {
 		return err
 	}
-	return report.WritePage(pageFile, all, suite.Sections())
+	for _, p := range suite.Pages() {
+		if err := report.WritePage(filepath.Join(docsDir, p.File), all, p.Sections); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -16,7 +16,7 @@ import (
 
 // TestMain lets the test binary stand in for the program in a job's process.
 func TestMain(m *testing.M) {
-	if len(os.Args) > 1 && os.Args[1] == jobCommand {
+	if len(os.Args) > 1 && (os.Args[1] == jobCommand || os.Args[1] == bareCommand) {
 		main()
 		return
 	}
@@ -26,7 +26,7 @@ func TestMain(m *testing.M) {
 func TestEveryGoContenderGivesTheFiguresThatTheReportReads(t *testing.T) {
 	for _, s := range suite.Sections() {
 		for _, row := range s.Rows {
-			if strings.HasSuffix(row.Name, "/10M") || row.Name == "idle" && runtime.GOOS != "linux" {
+			if row.HasServers() || strings.HasSuffix(row.Name, "/10M") || row.Name == "idle" && runtime.GOOS != "linux" {
 				continue
 			}
 			t.Run(row.Name, func(t *testing.T) {
@@ -125,7 +125,13 @@ func TestBadArgumentsAreNamed(t *testing.T) {
 	}
 }
 
-func TestThePageShowsTheRecordedResults(t *testing.T) {
+func TestThePagesShowTheRecordedResults(t *testing.T) {
+	for _, p := range suite.Pages() {
+		checkPage(t, filepath.Join(docsDir, p.File), p.Sections)
+	}
+}
+
+func checkPage(t *testing.T, pageFile string, sections []suite.Section) {
 	page, err := os.ReadFile(pageFile)
 	if err != nil {
 		t.Fatal(err)
@@ -138,7 +144,7 @@ func TestThePageShowsTheRecordedResults(t *testing.T) {
 	if err := os.WriteFile(path, page, 0o644); err != nil {
 		t.Fatal(err)
 	}
-	if err := report.WritePage(path, all, suite.Sections()); err != nil {
+	if err := report.WritePage(path, all, sections); err != nil {
 		t.Fatal(err)
 	}
 	if fresh, err := os.ReadFile(path); err != nil || string(fresh) != string(page) {

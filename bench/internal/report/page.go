@@ -1,5 +1,5 @@
 // Package report turns results into tables, verdicts and plots, and puts them
-// into the performance page. It imports suite and results.
+// into the performance pages. It imports suite and results.
 package report
 
 import (
@@ -38,7 +38,7 @@ func WritePage(path string, all results.Results, sections []suite.Section) error
 	if err != nil {
 		return fmt.Errorf("reading the page to update: %w", err)
 	}
-	blocks := map[string]string{"losses": lossTable(all, sections), "setting": settingTable(all)}
+	blocks := map[string]string{"losses": lossTable(all, sections), "setting": settingTable(all, sections)}
 	plots := map[string]string{}
 	for _, s := range sections {
 		blocks[s.Name+"-targets"] = targetTable(all, s.Targets, false)

@@ -33,7 +33,7 @@ text{font:13px system-ui,sans-serif;fill:#1f2328}.title{font-size:15px;font-weig
 
 var barClass = map[suite.Side]string{suite.Pawl: "pawl", suite.Standard: "standard", suite.Peer: "peer", suite.Control: "control"}
 
-// plot draws a panel of bars for each of the table's plotted lines that has been
+// plot draws a panel for each of the table's plotted lines that has been
 // measured, or returns "" if none has.
 func plot(all results.Results, t suite.Table) string {
 	panels := slices.DeleteFunc(slices.Clone(t.Lines), func(l suite.Line) bool {
@@ -43,12 +43,12 @@ func plot(all results.Results, t suite.Table) string {
 	if len(panels) == 0 {
 		return ""
 	}
-	height, title := barsTop+len(t.Columns)*barPitch+26, html.EscapeString(t.PlotTitle)
+	if t.Curves {
+		return curves(all, t, panels)
+	}
 	var b strings.Builder
-	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img">`+"\n", plotWidth, height)
-	fmt.Fprintf(&b, "<title>%s</title>\n%s", title, plotStyle)
-	fmt.Fprintf(&b, `<rect class="card" x=".5" y=".5" width="%d" height="%d" rx="6"/>`+"\n", plotWidth-1, height-1)
-	fmt.Fprintf(&b, `<text class="title" x="%d" y="28">%s</text>`+"\n", margin, title)
+	height := barsTop + len(t.Columns)*barPitch + 26
+	beginPlot(&b, t, height, "")
 	for i, c := range t.Columns {
 		fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text>`+"\n", margin+labelWidth-8, baseline(i), html.EscapeString(c.Label))
 	}
@@ -56,8 +56,20 @@ func plot(all results.Results, t suite.Table) string {
 	for i, l := range panels {
 		drawPanel(&b, all, t, l, float64(margin+labelWidth+i*width), float64(width-valueWidth))
 	}
-	fmt.Fprintf(&b, `<text class="note" x="%d" y="%d">Bars are medians; lines run from the lowest run to the highest. Each panel has its own linear scale; a broken bar runs off it.</text>`+"\n</svg>\n", margin, height-10)
+	endPlot(&b, height, "Bars are medians; lines run from the lowest run to the highest. Each panel has its own linear scale; a broken bar runs off it.")
 	return b.String()
+}
+
+func beginPlot(b *strings.Builder, t suite.Table, height int, moreStyle string) {
+	title := html.EscapeString(t.PlotTitle)
+	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img">`+"\n", plotWidth, height)
+	fmt.Fprintf(b, "<title>%s</title>\n%s%s", title, plotStyle, moreStyle)
+	fmt.Fprintf(b, `<rect class="card" x=".5" y=".5" width="%d" height="%d" rx="6"/>`+"\n", plotWidth-1, height-1)
+	fmt.Fprintf(b, `<text class="title" x="%d" y="28">%s</text>`+"\n", margin, title)
+}
+
+func endPlot(b *strings.Builder, height int, note string) {
+	fmt.Fprintf(b, `<text class="note" x="%d" y="%d">%s</text>`+"\n</svg>\n", margin, height-10, note)
 }
 
 func baseline(bar int) int { return barsTop + bar*barPitch + barHeight - 3 }

@@ -82,7 +82,10 @@ func TestLossesAreListedWhicheverWayIsBetter(t *testing.T) {
 		true:  "| Cost | won | 100 | Theirs <&> 400 |",
 	} {
 		table := table
-		table.HigherIsBetter = higherIsBetter
+		table.Lines = []suite.Line{line("won"), line("lost"), line("unrun")}
+		for i := range table.Lines {
+			table.Lines[i].MoreIsBetter = higherIsBetter
+		}
 		got := lossTable(recorded, []suite.Section{{Tables: []suite.Table{table}}})
 		if lines := strings.Split(strings.TrimSpace(got), "\n"); len(lines) != 3 || lines[2] != want {
 			t.Errorf("got\n%swant only %s", got, want)

@@ -59,11 +59,11 @@ func lineSamples(all results.Results, l suite.Line, c suite.Contender) results.S
 
 // advantage is how many times better a is than b. It is not defined unless both
 // were measured, and are positive.
-func advantage(t suite.Table, a, b results.Samples) (times float64, defined bool) {
+func advantage(l suite.Line, a, b results.Samples) (times float64, defined bool) {
 	if len(a) == 0 || len(b) == 0 || a.Median() <= 0 || b.Median() <= 0 {
 		return 0, false
 	}
-	if t.HigherIsBetter {
+	if l.MoreIsBetter {
 		return a.Median() / b.Median(), true
 	}
 	return b.Median() / a.Median(), true
@@ -87,7 +87,7 @@ func figureTable(all results.Results, t suite.Table) string {
 		for _, c := range t.Columns {
 			s := lineSamples(all, l, c)
 			text := cell(s)
-			if times, ok := advantage(t, lineSamples(all, l, t.Columns[0]), s); ok && isRival(c) {
+			if times, ok := advantage(l, lineSamples(all, l, t.Columns[0]), s); ok && isRival(c) {
 				text += " (" + number(times) + "×)"
 			}
 			cells = append(cells, text)
@@ -97,8 +97,8 @@ func figureTable(all results.Results, t suite.Table) string {
 	return markdownTable(head, "--:", lines)
 }
 
-// lossTable lists every line on which a rival's median beats that of Pawl at
-// its defaults.
+// lossTable lists every line on which a rival's median beats that of the first
+// column.
 func lossTable(all results.Results, sections []suite.Section) string {
 	var lines [][]string
 	for _, s := range sections {
@@ -108,7 +108,7 @@ func lossTable(all results.Results, sections []suite.Section) string {
 				var winners []string
 				for _, c := range t.Columns {
 					theirs := lineSamples(all, l, c)
-					if isRival(c) && beats(t, theirs, ours) {
+					if isRival(c) && beats(l, theirs, ours) {
 						winners = append(winners, c.Label+" "+number(theirs.Median()))
 					}
 				}
@@ -121,21 +121,29 @@ func lossTable(all results.Results, sections []suite.Section) string {
 	return markdownTable([]string{"Table", "Line", "Pawl", "Better"}, "---", lines)
 }
 
-func beats(t suite.Table, a, b results.Samples) bool {
+func beats(l suite.Line, a, b results.Samples) bool {
 	if len(a) == 0 || len(b) == 0 {
 		return false
 	}
-	if t.HigherIsBetter {
+	if l.MoreIsBetter {
 		return a.Median() > b.Median()
 	}
 	return a.Median() < b.Median()
 }
 
-// settingTable says when and where the rows were run.
-func settingTable(all results.Results) string {
+// settingTable says when and where the sections' rows were run.
+func settingTable(all results.Results, sections []suite.Section) string {
+	shown := results.Results{}
+	for _, s := range sections {
+		for _, row := range s.Rows {
+			if recorded, ok := all[row.Name]; ok {
+				shown[row.Name] = recorded
+			}
+		}
+	}
 	rows, java := map[results.Setting][]string{}, map[results.Setting]string{}
 	var order []results.Setting
-	for _, name := range slices.Sorted(maps.Keys(all)) {
+	for _, name := range slices.Sorted(maps.Keys(shown)) {
 		s := all[name].Setting
 		key := s
 		key.Java = "" // rows with no Java contender belong with the rest of their run

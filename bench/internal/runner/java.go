@@ -10,11 +10,22 @@ import (
 	"runtime"
 	"strings"
 
+	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
 type javaRuntime struct {
 	path, version, classPath string
+}
+
+// Java builds the Java contenders, the first time that it is called.
+func (r *Runner) Java(ctx context.Context) (_ server.Java, err error) {
+	if r.java == nil {
+		if r.java, err = prepareJava(ctx, r.JavaDir); err != nil {
+			return server.Java{}, err
+		}
+	}
+	return server.Java{Path: r.java.path, ClassPath: r.java.classPath}, nil
 }
 
 // prepareJava builds the Java contenders, and finds the Java that Maven used.

@@ -1,5 +1,6 @@
-// Package runner runs a row: it gives each contender its turns, each in a fresh
-// process, and gathers what they print. It imports suite, results and workload.
+// Package runner runs a row: it gives each contender its turns, and gathers their
+// figures. A server's turn is left to trial; any other is a job, in a fresh process.
+// It imports suite, results, workload, trial and server.
 //
 // A job's process takes the workload, the contender, the size and the scale as
 // its last arguments, and prints a metric and a value on each line.
@@ -22,6 +23,7 @@ import (
 
 	"github.com/pawlmq/pawl/bench/internal/results"
 	"github.com/pawlmq/pawl/bench/internal/suite"
+	"github.com/pawlmq/pawl/bench/internal/trial"
 	"github.com/pawlmq/pawl/bench/internal/workload"
 )
 
@@ -34,6 +36,7 @@ type Runner struct {
 	Scale    float64
 	Progress io.Writer
 	Jobs     int // in the whole run, for the progress lines
+	Arena    *trial.Arena
 
 	started int
 	began   time.Time
@@ -46,10 +49,17 @@ func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 		r.began = time.Now()
 	}
 	out := results.Row{Setting: setting(ctx)}
+	if row.HasServers() {
+		limited, cancel := context.WithTimeout(ctx, jobTimeout)
+		defer cancel()
+		if err := r.Arena.Prepare(limited, row); err != nil {
+			return results.Row{}, fmt.Errorf("preparing row %s: %w", row.Name, err)
+		}
+	}
 	for _, c := range row.Turns() {
 		r.started++
 		fmt.Fprintf(r.Progress, "[%d/%d %v] %s %s:", r.started, r.Jobs, time.Since(r.began).Round(time.Second), row.Name, c.ID)
-		figures, err := r.runJob(ctx, row, c)
+		figures, err := r.runTurn(ctx, row, c)
 		for _, metric := range slices.Sorted(maps.Keys(figures)) {
 			fmt.Fprintf(r.Progress, " %s=%.4g", metric, figures[metric])
 		}
@@ -65,16 +75,22 @@ func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	return out, nil
 }
 
-func (r *Runner) runJob(ctx context.Context, row suite.Row, c suite.Contender) (map[string]float64, error) {
+func (r *Runner) runTurn(ctx context.Context, row suite.Row, c suite.Contender) (map[string]float64, error) {
 	ctx, cancel := context.WithTimeout(ctx, jobTimeout)
+	defer cancel()
+	if row.HasServers() {
+		return r.Arena.Turn(ctx, row, c)
+	}
+	return r.runJob(ctx, row, c)
+}
+
+func (r *Runner) runJob(ctx context.Context, row suite.Row, c suite.Contender) (map[string]float64, error) {
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	command := r.GoJob
 	if c.Java {
-		if r.java == nil {
-			var err error
-			if r.java, err = prepareJava(ctx, r.JavaDir); err != nil {
-				return nil, err
-			}
+		if _, err := r.Java(ctx); err != nil {
+			return nil, err
 		}
 		command = r.java.command(row, r.Scale)
 	}

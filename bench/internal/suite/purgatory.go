@@ -21,15 +21,14 @@ func purgatory() Section {
 
 func (s *Section) addRates() {
 	t := Table{
-		Title:          "Kafka's experiment: requests a second, sustained",
-		Columns:        []Contender{pawl, pawlRoomy, kafkaPurgatory, kafkaDefault, goGenerator, javaGenerator},
-		HigherIsBetter: true,
-		Plot:           "purgatory-rate", PlotTitle: "Kafka's experiment: requests a second, sustained (more is better)",
+		Title:   "Kafka's experiment: requests a second, sustained",
+		Columns: []Contender{pawl, pawlRoomy, kafkaPurgatory, kafkaDefault, goGenerator, javaGenerator},
+		Plot:    "purgatory-rate", PlotTitle: "Kafka's experiment: requests a second, sustained (more is better)",
 	}
 	for _, c := range []struct{ workload, label string }{{"rate-20ms", "median 20 ms"}, {"rate-200ms", "median 200 ms"}} {
 		row := newRow(c.workload, "", million, 3, t.Columns...)
 		s.Rows = append(s.Rows, row)
-		t.Lines = append(t.Lines, Line{c.label, row, "per_second", c.label})
+		t.Lines = append(t.Lines, Line{c.label, row, "per_second", c.label, true})
 		target := Target{Name: "Sustained rate over Kafka's, " + c.label, Bound: 3, Unit: "×", Digits: 2}
 		for _, peer := range []Contender{kafkaPurgatory, kafkaDefault} {
 			target.Checks = append(target.Checks,
@@ -45,7 +44,7 @@ func (s *Section) addWaiting() {
 	s.Rows = append(s.Rows, row)
 	s.Tables = append(s.Tables, Table{
 		Title: "A million waiting: for each request", Columns: row.Contenders,
-		Lines: []Line{{"CPU ns", row, "request_ns", "CPU ns"}, {"bytes", row, "request_bytes", "bytes"}},
+		Lines: []Line{{"CPU ns", row, "request_ns", "CPU ns", false}, {"bytes", row, "request_bytes", "bytes", false}},
 		Plot:  "purgatory-waiting", PlotTitle: "A million waiting: for each request (less is better)",
 	})
 	timesLess := func(what, metric string, times float64) Target {

@@ -3,13 +3,32 @@
 // imports no other package of the benchmark.
 //
 // A new subject is a file with a function that returns a Section, a line in
-// Sections, and a pair of markers in the page.
+// Pages, and a pair of markers in the page.
 package suite
 
 import "slices"
 
-// Sections is the whole benchmark.
-func Sections() []Section { return []Section{wheel(), purgatory()} }
+// A Page is a file under docs, and the sections that it shows.
+type Page struct {
+	File     string
+	Sections []Section
+}
+
+// Pages is the whole benchmark.
+func Pages() []Page {
+	return []Page{
+		{"performance.md", []Section{wheel(), purgatory()}},
+		{"performance-broker.md", []Section{broker()}},
+	}
+}
+
+// Sections are those of all pages.
+func Sections() (all []Section) {
+	for _, p := range Pages() {
+		all = append(all, p.Sections...)
+	}
+	return all
+}
 
 // A Section is the part of the benchmark about one subject.
 type Section struct {
@@ -20,7 +39,7 @@ type Section struct {
 }
 
 // A Row is the unit that is run and recorded: its contenders take turns at one
-// workload, each in a fresh process.
+// workload.
 type Row struct {
 	Name       string
 	Workload   string
@@ -28,7 +47,11 @@ type Row struct {
 	Repeats    int
 	Contenders []Contender
 	Once       []Contender // those that get one turn, whatever Repeats is
+	Load       Load        // if the contenders are servers
 }
+
+// HasServers is false if each turn is one process, which measures itself.
+func (r Row) HasServers() bool { return r.Load.Nodes > 0 }
 
 // Turns is the order in which the contenders run. Each round starts with the
 // next of them, so that a change in the machine's speed falls on all alike.
@@ -90,20 +113,21 @@ type Check struct {
 
 // A Table has a line for each measurement and a column for each contender.
 type Table struct {
-	Title          string
-	Columns        []Contender
-	Lines          []Line
-	HigherIsBetter bool
-	Plot           string // the name of the file that plots its Plotted lines, if any
-	PlotTitle      string
+	Title     string
+	Columns   []Contender
+	Lines     []Line
+	Plot      string // the name of the file that plots its Plotted lines, if any
+	PlotTitle string
+	Curves    bool // the plot shows the Percentiles of those lines' rows, not bars
 }
 
 // A Line is one metric of one row.
 type Line struct {
-	Label   string
-	Row     Row
-	Metric  string
-	Plotted string // the title of its panel in the table's plot, if it has one
+	Label        string
+	Row          Row
+	Metric       string
+	Plotted      string // the title of its panel in the table's plot, if it has one
+	MoreIsBetter bool
 }
 
 func ratio(label string, of, over Figure) Check { return Check{label, of, &over} }
@@ -116,5 +140,5 @@ func newRow(workload, suffix string, size, repeats int, contenders ...Contender)
 	if suffix != "" {
 		name += "/" + suffix
 	}
-	return Row{name, workload, size, repeats, contenders, once}
+	return Row{name, workload, size, repeats, contenders, once, Load{}}
 }

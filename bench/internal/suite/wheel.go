@@ -170,7 +170,7 @@ func (s *Section) addStalls() {
 		row := newRow(w.name, "1M", million, 3, w.contenders...)
 		row.Once = otherWheels
 		s.Rows = append(s.Rows, row)
-		t.Lines = append(t.Lines, Line{w.label, row, "stall_ms", w.label})
+		t.Lines = append(t.Lines, Line{w.label, row, "stall_ms", w.label, false})
 		target.Checks = append(target.Checks, Check{Label: w.label, Of: Figure{row.Name, pawl, "stall_ms"}})
 	}
 	s.Tables, s.Targets = append(s.Tables, t), append(s.Targets, target)

@@ -1,6 +1,6 @@
 // Package workload holds the Go contenders and the work that they are timed
 // on. Each job is meant to have a process to itself. The Java program in
-// ../../java mirrors it, so a change to a workload belongs in both.
+// ../../java mirrors it, so a change to a workload that both have belongs in both.
 //
 // It imports no other package of the benchmark.
 package workload
@@ -14,7 +14,7 @@ import (
 type Job struct {
 	Workload  string
 	Contender string
-	Size      int     // timers pending, requests, or watchers
+	Size      int     // timers pending, requests, watchers or nodes
 	Scale     float64 // shrinks every count and duration for a trial run; 1 is the real thing
 }
 
@@ -37,6 +37,7 @@ var workloads = map[string]func(Job) (Figures, error){
 	"waiting":       waiting,
 	"calls":         purgatoryCalls,
 	"complete":      completeAmongWatchers,
+	"test-start":    testStart,
 }
 
 // Run does the job in this process.

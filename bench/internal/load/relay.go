@@ -1,0 +1,107 @@
+package load
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// roundRequests is how many each connection sends between two looks at the clock.
+const roundRequests = 100
+
+// A Relay produces single records to consumers, one for each partition, whose
+// fetches are parked whenever they have caught up.
+type Relay struct {
+	*Producer
+	readers []*reader
+	abort   context.CancelFunc
+}
+
+// NewRelay connects. Its connections close when ctx ends.
+func NewRelay(ctx context.Context, t *Topic, shape Shape) (r *Relay, err error) {
+	r = new(Relay)
+	ctx, r.abort = context.WithCancel(ctx)
+	if r.Producer, err = NewProducer(ctx, t, shape); err != nil {
+		return nil, err
+	}
+	for p := range t.leaders {
+		reader, err := t.newReader(ctx, []int32{int32(p)})
+		if err != nil {
+			return nil, err
+		}
+		r.readers = append(r.readers, reader)
+	}
+	return r, nil
+}
+
+// FlatOut relays as fast as the broker can, for at least that long.
+func (r *Relay) FlatOut(limit time.Duration) (total Tally, err error) {
+	var jobs []func() error
+	for _, s := range r.senders {
+		jobs = append(jobs, func() error { return s.run(r.inFlight, func(sent int) bool { return sent < roundRequests }) })
+	}
+	for began := time.Now(); err == nil && (total.Records == 0 || time.Since(began) < limit); {
+		err = r.relay(roundRequests, jobs, func(int) func(batch) error { return nil })
+		total.add(r.tally())
+	}
+	return total, err
+}
+
+// Paced sends records at even intervals, whether or not earlier ones are answered. It
+// returns, sorted, how long after it was due to be sent each reached its consumer, so
+// a broker that holds up the sender is charged for that too.
+func (r *Relay) Paced(perSecond float64, limit time.Duration) (Tally, []time.Duration, error) {
+	each := max(int(perSecond*limit.Seconds())/len(r.senders), 1)
+	began := time.Now()
+	jobs := []func() error{func() error {
+		for i := range each * len(r.senders) {
+			s, due := r.senders[i%len(r.senders)], time.Duration(float64(i+1)/perSecond*float64(time.Second))
+			s.batch.setDue(due)
+			for wait := due - time.Since(began); wait > 0; wait = due - time.Since(began) {
+				nap(wait)
+			}
+			if err := s.send(s.frame); err != nil {
+				return err
+			}
+		}
+		return nil
+	}}
+	for _, s := range r.senders {
+		jobs = append(jobs, func() error { return s.awaitAcks(each) })
+	}
+	delays := make([][]time.Duration, len(r.readers))
+	err := r.relay(each, jobs, func(partition int) func(batch) error {
+		return func(b batch) error {
+			delays[partition] = append(delays[partition], time.Since(began)-b.due())
+			return nil
+		}
+	})
+	all := slices.Concat(delays...)
+	slices.Sort(all)
+	return r.tally(), all, err
+}
+
+// relay runs jobs that send so many requests on each connection, and consumes those.
+func (r *Relay) relay(requests int, jobs []func() error, watcher func(partition int) func(batch) error) error {
+	ends := slices.Clone(r.topic.acked)
+	for _, s := range r.senders {
+		ends[s.partitions[0]] += int64(requests)
+	}
+	jobs = slices.Clone(jobs)
+	for p, reader := range r.readers {
+		jobs = append(jobs, func() error { return reader.readTo(ends, watcher(p)) })
+	}
+	group, failed := errgroup.WithContext(context.Background())
+	for _, job := range jobs {
+		group.Go(job)
+	}
+	// The others would wait for ever for one that has failed.
+	context.AfterFunc(failed, func() {
+		if context.Cause(failed) != failed.Err() { //nolint:errorlint // they are the same value unless a job failed
+			r.abort()
+		}
+	})
+	return group.Wait()
+}

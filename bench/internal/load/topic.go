@@ -1,0 +1,212 @@
+package load
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// A Topic is where a load goes. It counts what has been acknowledged.
+type Topic struct {
+	Name string
+
+	seed    string
+	id      [16]byte
+	leaders []string // the address of each partition's
+	acked   []int64  // records, by partition
+	bytes   int64    // of acknowledged batches
+	sink    bool
+}
+
+// Sink is a server that answers each frame with an empty one, in a topic's place.
+func Sink(addr string, partitions int) *Topic {
+	t := &Topic{sink: true, acked: make([]int64, partitions)}
+	for range partitions {
+		t.leaders = append(t.leaders, addr)
+	}
+	return t
+}
+
+// Retry calls try until it succeeds. Its pauses add at most 2% to the time taken,
+// and a millisecond.
+func Retry(ctx context.Context, try func() error) error {
+	for began := time.Now(); ; {
+		err := try()
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return errors.Join(context.Cause(ctx), err)
+		case <-time.After(time.Millisecond + time.Since(began)/50):
+		}
+	}
+}
+
+func metadata(ctx context.Context, addr string, topics ...string) (*kmsg.MetadataResponse, error) {
+	req := &kmsg.MetadataRequest{Version: metadataVersion, Topics: []kmsg.MetadataRequestTopic{}}
+	for _, name := range topics {
+		req.Topics = append(req.Topics, kmsg.MetadataRequestTopic{Topic: &name})
+	}
+	return ask[*kmsg.MetadataResponse](ctx, addr, req)
+}
+
+// AwaitCluster returns when each of the nodes knows them all.
+func AwaitCluster(ctx context.Context, addrs []string) error {
+	return Retry(ctx, func() error {
+		for _, addr := range addrs {
+			resp, err := metadata(ctx, addr)
+			if err != nil {
+				return err
+			}
+			if len(resp.Brokers) != len(addrs) {
+				return fmt.Errorf("%s knows %d of the %d nodes", addr, len(resp.Brokers), len(addrs))
+			}
+		}
+		return nil
+	})
+}
+
+// CreateTopic puts a replica on every node, and returns when all leaders answer.
+func CreateTopic(ctx context.Context, addrs []string, name string, partitions int, settings map[string]string) (*Topic, error) {
+	topic := kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: int32(partitions), ReplicationFactor: int16(len(addrs))}
+	for key, value := range settings {
+		topic.Configs = append(topic.Configs, kmsg.CreateTopicsRequestTopicConfig{Name: key, Value: &value})
+	}
+	resp, err := ask[*kmsg.CreateTopicsResponse](ctx, addrs[0], &kmsg.CreateTopicsRequest{
+		Version: createTopicsVersion, TimeoutMillis: requestTimeoutMs, Topics: []kmsg.CreateTopicsRequestTopic{topic},
+	})
+	for _, answer := range resp.Topics {
+		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
+	}
+	t := &Topic{Name: name, seed: addrs[0], leaders: make([]string, partitions), acked: make([]int64, partitions)}
+	if err == nil {
+		err = t.Await(ctx)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("creating topic %s: %w", name, err)
+	}
+	return t, nil
+}
+
+// Await returns when every partition has a leader that answers.
+func (t *Topic) Await(ctx context.Context) error {
+	return Retry(ctx, func() error {
+		if err := t.findLeaders(ctx); err != nil {
+			return err
+		}
+		_, err := t.ends(ctx)
+		return err
+	})
+}
+
+func (t *Topic) findLeaders(ctx context.Context) error {
+	resp, err := metadata(ctx, t.seed, t.Name)
+	if err != nil {
+		return err
+	}
+	if len(resp.Topics) != 1 || len(resp.Topics[0].Partitions) != len(t.leaders) {
+		return errors.New("the topic is not listed with all its partitions")
+	}
+	addrs := map[int32]string{}
+	for _, b := range resp.Brokers {
+		addrs[b.NodeID] = fmt.Sprintf("%s:%d", b.Host, b.Port)
+	}
+	t.id = resp.Topics[0].TopicID
+	for _, p := range resp.Topics[0].Partitions {
+		if addrs[p.Leader] == "" || len(p.ISR) < len(p.Replicas) {
+			return fmt.Errorf("partition %d has leader %d, and %v of %v in sync", p.Partition, p.Leader, p.ISR, p.Replicas)
+		}
+		t.leaders[p.Partition] = addrs[p.Leader]
+	}
+	return nil
+}
+
+// ledBy lists the partitions of each leader.
+func (t *Topic) ledBy() map[string][]int32 {
+	led := map[string][]int32{}
+	for p, addr := range t.leaders {
+		led[addr] = append(led[addr], int32(p))
+	}
+	return led
+}
+
+// ends asks for each partition's high watermark.
+func (t *Topic) ends(ctx context.Context) ([]int64, error) {
+	ends := make([]int64, len(t.leaders))
+	for addr, partitions := range t.ledBy() {
+		topic := kmsg.ListOffsetsRequestTopic{Topic: t.Name}
+		for _, p := range partitions {
+			topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{Partition: p, CurrentLeaderEpoch: -1, Timestamp: -1})
+		}
+		resp, err := ask[*kmsg.ListOffsetsResponse](ctx, addr, &kmsg.ListOffsetsRequest{
+			Version: listOffsetsVersion, ReplicaID: -1, Topics: []kmsg.ListOffsetsRequestTopic{topic},
+		})
+		if err != nil {
+			return nil, err
+		}
+		for _, topic := range resp.Topics {
+			for _, p := range topic.Partitions {
+				if err := kerr.ErrorForCode(p.ErrorCode); err != nil {
+					return nil, fmt.Errorf("asking for the end of partition %d: %w", p.Partition, err)
+				}
+				ends[p.Partition] = p.Offset
+			}
+		}
+	}
+	return ends, nil
+}
+
+// Acknowledged is the size of all the batches that the broker has acknowledged.
+func (t *Topic) Acknowledged() (bytes int64) { return t.bytes }
+
+// Credit counts records that another client has had acknowledged by partition 0.
+func (t *Topic) Credit(records, bytes int64) {
+	t.acked[0] += records
+	t.bytes += bytes
+}
+
+// Check fails unless each partition ends exactly where its acknowledged records do,
+// and the first and last partitions serve their last batches intact.
+func (t *Topic) Check(ctx context.Context) error {
+	if t.sink {
+		return nil
+	}
+	ends, err := t.ends(ctx)
+	if err != nil {
+		return err
+	}
+	for p, end := range ends {
+		if end != t.acked[p] {
+			return fmt.Errorf("partition %d acknowledged %d records, and holds %d", p, t.acked[p], end)
+		}
+	}
+	for _, p := range []int{0, len(ends) - 1} {
+		r, err := t.newReader(ctx, []int32{int32(p)})
+		if err != nil {
+			return err
+		}
+		r.next[p] = max(ends[p]-1, 0)
+		err = r.readTo(ends, checkSum)
+		r.close()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Delete asks for the topic's removal.
+func (t *Topic) Delete(ctx context.Context) error {
+	resp, err := ask[*kmsg.DeleteTopicsResponse](ctx, t.seed, &kmsg.DeleteTopicsRequest{
+		Version: deleteTopicsVersion, TimeoutMillis: requestTimeoutMs, Topics: []kmsg.DeleteTopicsRequestTopic{{Topic: &t.Name}},
+	})
+	for _, answer := range resp.Topics {
+		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
+	}
+	return err
+}

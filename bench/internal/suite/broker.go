@@ -1,0 +1,140 @@
+package suite
+
+import (
+	"fmt"
+	"slices"
+)
+
+var (
+	pawlSynced    = Contender{"pawl", "Pawl, fsync", Pawl, false}
+	pawlUnsynced  = Contender{"pawl-nosync", "Pawl, no fsync", Pawl, false}
+	kafkaUnsynced = Contender{"kafka", "Kafka, no fsync", Peer, true}
+	kafkaSynced   = Contender{"kafka-fsync", "Kafka, fsync", Peer, true}
+	bareLoop      = Contender{"bare", "Bare loop", Control, false}
+	brokertest    = Contender{"brokertest", "brokertest", Pawl, false}
+	kfake         = Contender{"kfake", "kfake", Peer, false}
+)
+
+// Fsyncs says whether a broker fsyncs before it acknowledges.
+func (c Contender) Fsyncs() bool { return c == pawlSynced || c == kafkaSynced }
+
+// A Load is the work of a row whose contenders are brokers.
+type Load struct {
+	Nodes, Partitions     int
+	Connections, InFlight int
+	RecordBytes           int
+	RequestBytes          int // of values; 0 is one record
+	MB                    int // the most that a window produces, or what a log is filled with
+}
+
+// Percentiles are those that a latency row records.
+var Percentiles = []float64{50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9}
+
+// PercentileMetric names one of the Percentiles.
+func PercentileMetric(p float64) string { return fmt.Sprintf("p%g_ms", p) }
+
+// batched is what a client sends when it has a backlog. With its lead-in, a window
+// stays within one segment and the page cache, so that only an fsync waits for the disk.
+func batched(recordBytes, partitions int) Load {
+	return Load{Nodes: 1, Partitions: partitions, Connections: 2, InFlight: 5, RecordBytes: recordBytes, RequestBytes: 800_000, MB: 900}
+}
+
+func singles(partitions int) Load {
+	return Load{Nodes: 1, Partitions: partitions, Connections: 100, InFlight: 1, RecordBytes: 100, MB: 900}
+}
+
+func relayed(nodes int) Load {
+	return Load{Nodes: nodes, Partitions: nodes, Connections: 12, InFlight: 1, RecordBytes: 100}
+}
+
+func crowded(connections int) Load {
+	return Load{Nodes: 1, Partitions: 10, Connections: connections, RecordBytes: 100}
+}
+
+func oneEach(partitions int) Load {
+	return Load{Nodes: 1, Partitions: partitions, Connections: 1, InFlight: 1, RecordBytes: 100, RequestBytes: 100}
+}
+
+func (l Load) holding(mb int) Load {
+	l.MB = mb
+	return l
+}
+
+func (l Load) replicated() Load {
+	l.Nodes, l.Connections = 3, 3
+	return l
+}
+
+// KafkaWarmUp is the work that a new Kafka is warmed on.
+func KafkaWarmUp(nodes int) Row {
+	return Row{Name: "warm-up", Load: relayed(nodes), Contenders: []Contender{kafkaUnsynced}}
+}
+
+func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
+	row := newRow(workload, suffix, 0, 3, contenders...)
+	row.Load = l
+	return row
+}
+
+func (r Row) turnsEach(repeats int) Row {
+	r.Repeats = repeats
+	return r
+}
+
+var (
+	unsynced = []Contender{pawlUnsynced, kafkaUnsynced}
+	synced   = []Contender{pawlSynced, kafkaSynced}
+	defaults = []Contender{pawlSynced, kafkaUnsynced}
+	allFour  = slices.Concat(unsynced, synced)
+	withBare = slices.Concat(unsynced, []Contender{bareLoop})
+	allFive  = slices.Concat(withBare, synced)
+	// Pawl's default runs at the rate of Kafka's too.
+	atUnsyncedRate = slices.Concat(unsynced, []Contender{pawlSynced})
+)
+
+var (
+	small1    = brokerRow("produce", "100B-1p", batched(100, 1), withBare...)
+	small100  = brokerRow("produce", "100B-100p", batched(100, 100), unsynced...)
+	large1    = brokerRow("produce", "1KB-1p", batched(1000, 1), allFive...)
+	large100  = brokerRow("produce", "1KB-100p", batched(1000, 100), allFive...)
+	single1   = brokerRow("produce", "single-1p", singles(1), allFive...)
+	single100 = brokerRow("produce", "single-100p", singles(100), allFour...)
+
+	consume1   = brokerRow("consume", "1p", batched(1000, 1).holding(200), unsynced...)
+	consume100 = brokerRow("consume", "100p", batched(1000, 100).holding(200), unsynced...)
+
+	latency       = brokerRow("latency", "nosync", relayed(1), atUnsyncedRate...)
+	latencySynced = brokerRow("latency", "fsync", relayed(1), synced...)
+
+	parked1k  = brokerRow("parked", "1k", crowded(1000), pawlSynced)
+	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
+
+	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).turnsEach(1)
+	launch = brokerRow("launch", "", oneEach(1), defaults...)
+
+	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).replicated().holding(500), allFour...)
+	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...)
+	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...)
+
+	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).turnsEach(1)
+	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).turnsEach(1)
+	shortLog      = brokerRow("log", "200MB", batched(1000, 1).holding(200), pawlSynced).turnsEach(2)
+	longLog       = brokerRow("log", "2GB", batched(1000, 1).holding(2000), pawlSynced).turnsEach(2)
+
+	testStart1 = newRow("test-start", "1-node", 1, 3, brokertest, kfake)
+	testStart3 = newRow("test-start", "3-nodes", 3, 3, brokertest, kfake)
+)
+
+func broker() Section {
+	return Section{
+		Name: "broker",
+		// Those that share a Kafka are together.
+		Rows: []Row{
+			single1, single100, small1, small100, large1, large100, consume1, consume100, latency, latencySynced, parked10k, tools,
+			clusterLatency, clusterLatencySynced, cluster,
+			launch, parked1k, partitions1k, partitions10k, shortLog, longLog, testStart1, testStart3,
+		},
+		Tables:  brokerTables(),
+		Targets: brokerTargets(),
+	}
+}

@@ -1,0 +1,118 @@
+package trial
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pawlmq/pawl/bench/internal/load"
+	"github.com/pawlmq/pawl/bench/internal/suite"
+)
+
+const (
+	// Kafka is warm when its compilers take less than this share of its CPU time.
+	warmCompilerPercent = 5
+
+	warmUpPerNode  = 15 * time.Second
+	rehearsalLimit = 4 * time.Second // no further rehearsal begins after this
+
+	// loneRate is for a latency row that is run without Kafka.
+	loneRate = 5000
+)
+
+// rehearse has Kafka, if it takes part, do the row's work unrecorded until it is warm.
+// For a latency row it also finds Kafka's top rate.
+func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
+	a.rate = loneRate
+	if a.Rate > 0 {
+		a.rate = a.Rate
+	}
+	w, at := workloads[row.Workload], slices.IndexFunc(row.Contenders, func(c suite.Contender) bool { return c.Java })
+	if at < 0 || w.launches {
+		return nil
+	}
+	if err := a.startKafka(ctx, row.Load.Nodes); err != nil || w.unrehearsed {
+		return err
+	}
+	if w.paced {
+		w = workload{run: (*turn).topRate}
+	}
+	var top float64
+	for began := time.Now(); ; {
+		t := a.newTurn(row, row.Contenders[at])
+		if err := a.play(ctx, t, w); err != nil {
+			return fmt.Errorf("rehearsing: %w", err)
+		}
+		top = max(top, t.figures["records_per_second"])
+		if t.figures["compiler_percent"] < warmCompilerPercent || time.Since(began) > t.span(rehearsalLimit) {
+			break
+		}
+	}
+	if a.Rate == 0 {
+		a.rate = top / 2
+	}
+	return nil
+}
+
+// startKafka does nothing if one of that size is running.
+func (a *Arena) startKafka(ctx context.Context, nodes int) (err error) {
+	if a.kafka != nil && len(a.kafka.Addrs) == nodes {
+		return nil
+	}
+	if err := a.dropKafka(); err != nil {
+		return err
+	}
+	fmt.Fprintf(a.Progress, "starting and warming Kafka, nodes: %d\n", nodes)
+	row := suite.KafkaWarmUp(nodes)
+	if a.kafka, err = a.newServer(ctx, row.Contenders[0], nodes); err != nil {
+		return err
+	}
+	if err := a.kafka.Launch(); err != nil {
+		return errors.Join(err, a.dropKafka())
+	}
+	t := a.newTurn(row, row.Contenders[0])
+	return a.play(ctx, t, workload{run: func(t *turn, ctx context.Context) error {
+		relay, err := load.NewRelay(ctx, t.topic, t.shape())
+		if err == nil {
+			_, err = relay.FlatOut(t.span(warmUpPerNode) * time.Duration(nodes))
+		}
+		return err
+	}})
+}
+
+func (a *Arena) playSharedKafka(ctx context.Context, t *turn, w workload) error {
+	t.server = a.kafka
+	t.server.Resume()
+	err := t.onTopic(ctx, w.run)
+	if err == nil {
+		err = t.deleteTopic(ctx)
+	}
+	if err != nil { // it is in an unknown state, so the next row gets a new one
+		return errors.Join(t.server.Explain(err), a.dropKafka())
+	}
+	t.server.Pause()
+	return nil
+}
+
+func (t *turn) deleteTopic(ctx context.Context) error {
+	if err := t.topic.Delete(ctx); err != nil {
+		return fmt.Errorf("deleting the topic: %w", err)
+	}
+	return load.Retry(ctx, func() error {
+		files, _, err := t.server.Stored(t.topic.Name)
+		if files > 0 {
+			return fmt.Errorf("%d segments of the deleted topic remain", files)
+		}
+		return err
+	})
+}
+
+func (a *Arena) dropKafka() error {
+	kafka := a.kafka
+	if a.kafka = nil; kafka == nil {
+		return nil
+	}
+	return kafka.Remove()
+}

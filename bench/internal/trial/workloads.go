@@ -1,0 +1,119 @@
+package trial
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/pawlmq/pawl/bench/internal/load"
+	"github.com/pawlmq/pawl/bench/internal/suite"
+)
+
+const (
+	leadIn        = 250 * time.Millisecond // of unrecorded work, before each window
+	flatOutWindow = time.Second
+	pacedWindow   = 2 * time.Second
+	untimed       = time.Hour
+)
+
+type workload struct {
+	run         func(*turn, context.Context) error
+	launches    bool // it launches a new server itself; the others are given a topic
+	paced       bool // at half of Kafka's top rate
+	unrehearsed bool
+}
+
+var workloads = map[string]workload{
+	"produce":    {run: (*turn).produce},
+	"consume":    {run: (*turn).consume},
+	"latency":    {run: (*turn).latency, paced: true},
+	"parked":     {run: (*turn).parked},
+	"tools":      {run: (*turn).tools, unrehearsed: true},
+	"launch":     {run: (*turn).launch, launches: true},
+	"partitions": {run: (*turn).partitions, launches: true},
+	"log":        {run: (*turn).longLog, launches: true},
+}
+
+func (t *turn) produce(ctx context.Context) error {
+	p, err := load.NewProducer(ctx, t.topic, t.shape())
+	if err != nil {
+		return err
+	}
+	if _, err := p.Run(t.span(leadIn), t.maxBytes()/8); err != nil {
+		return err
+	}
+	return t.measure(ctx, flatOutWindow, func(limit time.Duration) (load.Tally, error) {
+		return p.Run(limit, t.maxBytes()*int64(t.stretch()))
+	})
+}
+
+// fill produces the row's bytes, however long that takes.
+func (t *turn) fill(ctx context.Context) (load.Tally, error) {
+	p, err := load.NewProducer(ctx, t.topic, t.shape())
+	if err != nil {
+		return load.Tally{}, err
+	}
+	return p.Run(untimed, t.maxBytes())
+}
+
+func (t *turn) consume(ctx context.Context) error {
+	if _, err := t.fill(ctx); err != nil {
+		return err
+	}
+	c, err := load.NewConsumer(ctx, t.topic, t.Connections)
+	if err != nil {
+		return err
+	}
+	return t.measure(ctx, flatOutWindow, c.Run)
+}
+
+// topRate is the work of latency, flat out.
+func (t *turn) topRate(ctx context.Context) error {
+	relay, err := load.NewRelay(ctx, t.topic, t.shape())
+	if err != nil {
+		return err
+	}
+	return t.measure(ctx, pacedWindow, relay.FlatOut)
+}
+
+func (t *turn) latency(ctx context.Context) error {
+	relay, err := load.NewRelay(ctx, t.topic, t.shape())
+	if err != nil {
+		return err
+	}
+	rate := t.arena.rate
+	if _, _, err := relay.Paced(rate, t.span(leadIn)); err != nil {
+		return err
+	}
+	t.figures["offered_per_second"] = rate
+	return t.measure(ctx, pacedWindow, func(limit time.Duration) (load.Tally, error) {
+		done, delays, err := relay.Paced(rate, limit)
+		if err != nil {
+			return done, err
+		}
+		for _, p := range suite.Percentiles {
+			t.figures[suite.PercentileMetric(p)] = milliseconds(percentile(delays, p))
+		}
+		return done, nil
+	})
+}
+
+// percentile is by nearest rank.
+func percentile(sorted []time.Duration, p float64) time.Duration {
+	const roundingError = 1e-6
+	return sorted[max(int(math.Ceil(p/100*float64(len(sorted))-roundingError)), 1)-1]
+}
+
+func (t *turn) parked(ctx context.Context) error {
+	crowd, err := load.NewCrowd(ctx, t.topic, t.Connections)
+	if err != nil {
+		return err
+	}
+	if err := t.measure(ctx, flatOutWindow, crowd.Run); err != nil {
+		return err
+	}
+	began := time.Now()
+	err = crowd.Wake(ctx, t.RecordBytes)
+	t.figures["wake_ms"] = milliseconds(time.Since(began))
+	return err
+}
