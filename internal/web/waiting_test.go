@@ -177,7 +177,7 @@ func TestARequestWaitsForANewCoordinatorToLoad(t *testing.T) {
 }
 
 func TestAProduceWaitsForThePendingRecordsToBeCounted(t *testing.T) {
-	inBubble(t, 1, func(t *testing.T, s *site) {
+	inBubble(t, 1, func(_ *testing.T, s *site) {
 		const companion = meta.CompanionPrefix + "orders"
 		c := s.Client(1)
 		c.CreateTopic("orders", 1)
