@@ -104,6 +104,29 @@ func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
 	others.wantValues("t", 1, "new")
 }
 
+func TestARemovedNodeNoLongerCountsAgainstTheQuorum(t *testing.T) {
+	t.Parallel()
+	c := append(newCluster(t), newNode(t, 4))
+	c.introduce(c...)
+	c.start()
+	c[3].stop()
+	c[:3].awaitWhole()
+	if out, code := run(t, "node", "remove", "4", "--brokers", c[0].addr); code != 0 {
+		t.Fatalf("removing node 4: %s", out)
+	}
+	eventually(t, "etcd's leader to notice", func() error {
+		if !slices.ContainsFunc(c, func(n *node) bool { return strings.Contains(n.process.Tail(), "no longer votes") }) {
+			return errors.New("no node says so")
+		}
+		return nil
+	})
+	c[2].stop()
+	c[:2].createTopic("t", []int32{1, 2})
+
+	c[2:].start()
+	c.awaitWhole()
+}
+
 func TestARollingRestartFailsNoProduce(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t).start()

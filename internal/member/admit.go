@@ -71,12 +71,10 @@ func (m *Member) answerApplication(ctx context.Context, request application) adm
 
 // admit adds the node as a learner, in place of any dead member with its id.
 func (m *Member) admit(ctx context.Context, request application) (Peers, error) {
-	select {
-	case m.changing <- struct{}{}:
-		defer func() { <-m.changing }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := m.changing.Acquire(ctx, 1); err != nil {
+		return nil, err
 	}
+	defer m.changing.Release(1)
 	running, self := m.server.Load(), m.status()
 	if running == nil || self.Cluster == "" || m.record.Load().Recovered || !running.leads() || running.ClusterVersion() == nil {
 		return nil, setback{"the cluster to have a leader"}
@@ -161,6 +159,28 @@ func (m *Member) removeDead(ctx context.Context, running *server, id int32) erro
 	return err
 }
 
+// dismissRetired removes the members of nodes that were unregistered. Each would
+// count against the quorum for ever.
+func (m *Member) dismissRetired(ctx context.Context, running *server) {
+	ctx, cancel := context.WithTimeout(ctx, changeTimeout)
+	defer cancel()
+	retired, err := meta.ReadRetired(ctx, running.store)
+	if err != nil || len(retired) == 0 || m.changing.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer m.changing.Release(1)
+	members := addresses(running.Cluster().Members())
+	for _, id := range retired {
+		if members[id] == "" {
+			continue
+		}
+		// One that answers is on its way back.
+		if now, err := m.askStatus(ctx, members[id]); (err != nil || now.Node != id) && m.removeDead(ctx, running, id) == nil {
+			m.cfg.Logger.Info("a node that was removed no longer votes: take it out of every --peers", "node", id)
+		}
+	}
+}
+
 // promote gives the learners their votes, once each can be restarted as a member.
 func (m *Member) promote(ctx context.Context, running *server) {
 	ctx, cancel := context.WithTimeout(ctx, changeTimeout)
@@ -174,15 +194,10 @@ func (m *Member) promote(ctx context.Context, running *server) {
 			ready = append(ready, member)
 		}
 	}
-	if !promotable(voters, len(ready), len(m.cfg.Peers)) {
+	if !promotable(voters, len(ready), len(m.cfg.Peers)) || m.changing.Acquire(ctx, 1) != nil {
 		return
 	}
-	select {
-	case m.changing <- struct{}{}:
-		defer func() { <-m.changing }()
-	case <-ctx.Done():
-		return
-	}
+	defer m.changing.Release(1)
 	for _, member := range ready {
 		_, _ = running.PromoteMember(ctx, uint64(member.ID)) // one that lags gets its vote in a later round
 	}

@@ -18,6 +18,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/pawlmq/pawl/internal/meta/etcd"
 	"github.com/pawlmq/pawl/internal/node"
 )
@@ -57,10 +59,12 @@ type Member struct {
 	record atomic.Pointer[record]
 	server atomic.Pointer[server] // nil while etcd does not run
 
-	// changing holds a token during a change of membership. etcd drops one that
-	// overlaps another.
-	changing chan struct{}
+	// changing is held during a change of membership. etcd drops one that overlaps another.
+	changing *semaphore.Weighted
 
+	// These belong to Start. granted is a member id under which etcd has not run yet;
+	// to apply with it again changes nothing for the others that are joining.
+	granted    uint64
 	lastWait   string
 	lastWaitAt time.Time
 
@@ -71,7 +75,7 @@ type Member struct {
 // Start returns once the node is part of a cluster that has a quorum. Until then it
 // logs what it is waiting for.
 func Start(ctx context.Context, cfg Config) (*Member, error) {
-	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: make(chan struct{}, 1)}
+	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: semaphore.NewWeighted(1)}
 	found, err := readRecord(m.dir)
 	if err != nil {
 		return nil, err

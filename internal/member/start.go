@@ -1,6 +1,7 @@
 package member
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,8 +32,6 @@ func (s setback) Error() string { return s.waitFor }
 // takePlace returns with etcd running.
 func (m *Member) takePlace(ctx context.Context) error {
 	displaced := m.record.Load().Address != m.address
-	// This stays the same until etcd has run under it, so that asking again changes nothing.
-	memberID := newMemberID()
 	for {
 		next, err := m.look(ctx, displaced)
 		if err != nil {
@@ -46,7 +45,7 @@ func (m *Member) takePlace(ctx context.Context) error {
 		case found:
 			err = m.found(ctx)
 		case join:
-			err = m.join(ctx, next.detail, memberID)
+			err = m.join(ctx, next.detail)
 		}
 		if err == nil {
 			err = m.settle(ctx)
@@ -58,9 +57,6 @@ func (m *Member) takePlace(ctx context.Context) error {
 		if !ok {
 			return err
 		}
-		if m.server.Load() != nil {
-			memberID = newMemberID()
-		}
 		if err := m.stopServer(); err != nil {
 			return err
 		}
@@ -69,8 +65,6 @@ func (m *Member) takePlace(ctx context.Context) error {
 		}
 	}
 }
-
-func newMemberID() uint64 { return rand.Uint64N(1<<63) + 1 }
 
 func (m *Member) pause(ctx context.Context, waitFor string) error {
 	if ctx.Err() == nil && waitFor != "" {
@@ -151,9 +145,10 @@ func (m *Member) found(ctx context.Context) error {
 	return m.remember(of)
 }
 
-func (m *Member) join(ctx context.Context, leader string, memberID uint64) error {
-	self := m.status()
-	granted, err := m.apply(ctx, leader, application{status: self, NewMemberID: memberID})
+func (m *Member) join(ctx context.Context, leader string) error {
+	memberID := cmp.Or(m.granted, rand.Uint64N(1<<63)+1)
+	m.granted = 0
+	granted, err := m.apply(ctx, leader, application{status: m.status(), NewMemberID: memberID})
 	if err != nil {
 		return err
 	}
@@ -161,6 +156,7 @@ func (m *Member) join(ctx context.Context, leader string, memberID uint64) error
 		return err
 	}
 	if err := m.startServer(ctx, &beginning{members: granted.Members}); err != nil {
+		m.granted = memberID
 		if strings.Contains(err.Error(), "member count is unequal") {
 			return setback{"the admission of another node"}
 		}

@@ -35,7 +35,9 @@ func (m *Member) keepUp(ctx context.Context, running *server) {
 			m.noteLeader(running, now)
 		}
 		if running.leads() {
-			m.promote(ctx, running)
+			if m.promote(ctx, running); tick%ticksPerSecond == 0 {
+				m.dismissRetired(ctx, running)
+			}
 		}
 		if tick%ticksPerSecond == 0 && m.cfg.TLS != nil {
 			if _, err := m.writeCertificates(); err != nil {

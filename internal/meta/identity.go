@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/google/uuid"
 )
@@ -68,4 +70,15 @@ func ReadLiveNode(ctx context.Context, store Store, id int32) (Node, Presence, e
 		return Node{}, Presence{}, err
 	}
 	return node, presence, nil
+}
+
+// ReadRetired returns the nodes that were unregistered, and have not joined since.
+func ReadRetired(ctx context.Context, store Store) ([]int32, error) {
+	entries, err := store.Read(ctx, retiredPrefix)
+	if err != nil {
+		return nil, err
+	}
+	s := newState()
+	_, err = s.apply(Change{Entries: entries})
+	return slices.Sorted(maps.Keys(s.retired)), err
 }
