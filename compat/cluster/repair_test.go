@@ -3,6 +3,8 @@ package cluster
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -50,8 +52,12 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	refilled.produce("t", 0, "c")
 	refilled.wantValues("t", 0, "a", "b", "c")
 
-	// A node may also move with its disk.
+	// A node may also lose only etcd's files, or move with its disk.
+	c[0].stop()
 	c[1].start()
+	must(t, os.RemoveAll(filepath.Join(c[0].data, "etcd")))
+	c[0].start()
+	c.awaitWhole()
 	c[2].stop()
 	c[2].peer = freeAddr(t)
 	c.introduce(c[2])
