@@ -1,6 +1,7 @@
 package history
 
 import (
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -182,6 +183,10 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 		{"a replica has a hole", func(r *run) { r.second = func(b *Replica) { b.Entries = slices.Delete(b.Entries, 1, 2) } }, []Kind{Diverged}},
 
 		{"a scheduled record never comes", func(r *run) { r.unread(r.dropLast(), everyone, careful) }, []Kind{Lost}},
+		{"it may have expired unread", func(r *run) {
+			r.unread(r.dropLast(), everyone, careful)
+			r.Trimmed = map[Partition]int64{events: math.MaxInt64}
+		}, nil},
 		{"it comes twice", func(r *run) { r.deliver("later", 31) }, []Kind{Duplicated}},
 		{"it comes again after a deletion", func(r *run) { trim(r); r.deliver("later", 31) }, []Kind{Duplicated}},
 		{"it is stamped early", func(r *run) { r.logs[events][6].TimestampMs-- }, []Kind{Early}},

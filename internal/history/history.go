@@ -22,7 +22,8 @@ type History struct {
 	// Consumers are those that set out to read all of every topic that is not internal.
 	Consumers []Consumer
 	// Trimmed has the highest offset before which deletion was asked for, by
-	// DeleteRecords or, as math.MaxInt64, by retention.
+	// DeleteRecords or, as math.MaxInt64, by retention. DeleteRecords must spare
+	// deliveries that nobody has read.
 	Trimmed map[Partition]int64
 
 	// Healed is when the last fault was over. All must have worked again since, and

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -48,9 +49,10 @@ func (c *checker) checkDelivery(w *Write, namesakes []*Write) {
 		return ok && w.Acked && mayDrop(other) && at.Add(c.ClockAhead).Before(c.due(w))
 	})
 	if len(offsets) == 0 {
+		expires := c.Trimmed[w.Partition.target()] == math.MaxInt64 // so it may have come and gone unread
 		if winner >= 0 {
 			c.totals.Canceled++
-		} else if w.Acked && c.ended(w.Transaction, committed) && !slices.ContainsFunc(namesakes, mayDrop) {
+		} else if !expires && w.Acked && c.ended(w.Transaction, committed) && !slices.ContainsFunc(namesakes, mayDrop) {
 			c.report(Lost, "%s was due at %s, and was never delivered", w, clock(c.due(w)))
 		}
 		return

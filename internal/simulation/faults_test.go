@@ -38,6 +38,7 @@ var faults = []fault{
 	{"crash at a disk write", (*world).crashAtWrite},
 	{"crash of all", (*world).crashAll},
 	{"crash of two leaders in turn", (*world).crashInTurn},
+	{"crash of two leaders in turn", (*world).crashInTurn}, // twice, since it takes luck to matter
 	{"clean restart", (*world).restart},
 	{"wiped disk", (*world).wipe},
 	{"pause", func(w *world, b blow) bool {
@@ -67,6 +68,16 @@ var faults = []fault{
 			w.LoseAnswers(id, w.random.IntN(4))
 		}
 		return true
+	}},
+	{"late commits", func(w *world, b blow) bool {
+		for _, id := range w.IDs() {
+			w.DelayCommits(id, w.upTo(b.lasts), w.upTo(b.lasts))
+		}
+		return true
+	}},
+	{"slow store", func(w *world, b blow) bool {
+		w.SetStoreLatency(b.node, w.upTo(500*time.Millisecond))
+		return w.later(b, func() { w.SetStoreLatency(b.node, time.Millisecond) })
 	}},
 	{"slow fsyncs", func(w *world, b blow) bool {
 		w.SetSyncDelay(b.node, w.upTo(time.Second))
@@ -308,4 +319,3 @@ func (w *world) ask(id int32, req kmsg.Request) bool {
 	_, err = conn.Do(ctx, req)
 	return err == nil
 }
-

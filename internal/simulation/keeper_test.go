@@ -51,6 +51,8 @@ func (k *keeper) keep(ctx context.Context) {
 			if err := k.Restart(ctx, k.id); err != nil {
 				k.tell("%v", err)
 				sleep(ctx, 500*time.Millisecond)
+			} else if n := k.Node(k.id); n != nil {
+				k.countElections(n)
 			}
 		}
 	}

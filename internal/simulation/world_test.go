@@ -13,6 +13,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/history"
 	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/testbed"
 	"github.com/pawlmq/pawl/internal/workload"
 )
@@ -38,6 +39,8 @@ type world struct {
 	// clocks has how far ahead each node's is; ahead and behind are the extremes so far.
 	clocks        map[int32]time.Duration
 	ahead, behind time.Duration
+
+	terms sync.Map // has each partition's epochs, after its first, that had a leader
 
 	healing context.Context // ends when the faults do
 	errands sync.WaitGroup  // what undoes the faults
@@ -91,6 +94,7 @@ func (w *world) simulate(t *testing.T) {
 		t.Errorf("the checker finds: %v", finding)
 	}
 	w.tally.schedules++
+	w.terms.Range(func(any, any) bool { w.tally.elections++; return true })
 	w.tally.Add(totals)
 	w.tally.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
 }
@@ -109,6 +113,8 @@ func (w *world) start(t *testing.T) {
 		"leader.imbalance.check.interval.seconds": pick(w, "3", "30"),
 		"log.flush.offset.checkpoint.interval.ms": pick(w, "1000", "5000"),
 		"log.retention.check.interval.ms":         "2000",
+		"log.roll.ms":                             pick(w, "2000", "600000"), // so that the coordinators' topics are compacted
+		"log.cleaner.backoff.ms":                  "3000",
 		"offsets.topic.num.partitions":            pick(w, "1", "2"),
 		"transaction.state.log.num.partitions":    pick(w, "1", "2"),
 	}
@@ -127,6 +133,8 @@ func (w *world) start(t *testing.T) {
 	}
 	for _, id := range w.IDs() {
 		w.SetSyncDelay(id, w.syncDelay)
+		w.SetStoreLatency(id, w.upTo(slowest))
+		w.countElections(w.Node(id))
 	}
 	w.load, err = workload.Start(t.Context(), workload.Config{
 		Brokers: w.Addrs(), Dial: w.Dial, Seed: w.seed, Pace: 800 * time.Millisecond, Scheduled: w.random.IntN(4) > 0, Logger: logger,
@@ -135,6 +143,25 @@ func (w *world) start(t *testing.T) {
 		w.Close()
 		t.Fatal(err)
 	}
+}
+
+// countElections has a node report the leaders that it hears of.
+func (w *world) countElections(n *node.Node) {
+	n.Cluster.Listen(func(delta meta.Delta) {
+		for _, topic := range delta.Topics {
+			for index, state := range topic.Partitions {
+				if !topic.IsCompanion() && state.LeaderEpoch > 0 && state.Leader != meta.NoLeader {
+					w.terms.Store(term{topic.Name, index, state.LeaderEpoch}, nil)
+				}
+			}
+		}
+	})
+}
+
+type term struct {
+	topic string
+	index int
+	epoch int32
 }
 
 func (w *world) heal() {
@@ -172,9 +199,6 @@ func (w *world) judge(t *testing.T) (findings []history.Finding, totals history.
 		if !slices.ContainsFunc(found, func(f history.Finding) bool { return f.Kind == history.Diverged }) {
 			break
 		}
-	}
-	for _, state := range states(w.View()) {
-		w.tally.elections += int(state.LeaderEpoch)
 	}
 	return append(found, findings...), totals
 }

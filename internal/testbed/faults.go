@@ -3,7 +3,6 @@ package testbed
 import (
 	"time"
 
-	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -24,45 +23,6 @@ func (b *Bed) setPaused(ids []int32, paused bool) {
 		}
 	})
 }
-
-// SetStoreCut cuts a node off from the store, or ends that. It outlasts a restart.
-func (b *Bed) SetStoreCut(id int32, cut bool) {
-	b.update(func() {
-		h := b.host(id)
-		h.storeCut = cut
-		h.reviewStore()
-	})
-}
-
-func (h *host) connection() *meta.MemoryStore {
-	if h.process == nil {
-		return nil
-	}
-	return h.process.store
-}
-
-func (h *host) reviewStore() {
-	if store := h.connection(); store != nil {
-		store.SetCut(h.storeCut || h.paused)
-	}
-}
-
-// RevokeLease ends a running node's lease now.
-func (b *Bed) RevokeLease(id int32) {
-	if store := read(b, id, (*host).connection); store != nil {
-		store.Revoke()
-	}
-}
-
-// LoseAnswers has a running node's next count commits take effect, and yet fail.
-func (b *Bed) LoseAnswers(id int32, count int) {
-	if store := read(b, id, (*host).connection); store != nil {
-		store.LoseAnswers(count)
-	}
-}
-
-// SetQuorum takes the store's quorum away, or gives it back.
-func (b *Bed) SetQuorum(quorum bool) { b.store.SetDown(!quorum) }
 
 // SetSyncDelay has each fsync of a file take this long. It outlasts a restart.
 func (b *Bed) SetSyncDelay(id int32, delay time.Duration) {
@@ -131,7 +91,7 @@ func (b *Bed) Isolate(id int32) {
 }
 
 // Heal ends every cut and pause, and the store's faults. It starts no node, and
-// leaves delays and clocks as they are.
+// leaves latencies, slow fsyncs and clocks as they are.
 func (b *Bed) Heal() {
 	b.SetQuorum(true)
 	b.update(func() {
@@ -140,7 +100,7 @@ func (b *Bed) Heal() {
 			b.links[route] = l
 		}
 		for _, h := range b.hosts {
-			h.paused, h.storeCut = false, false
+			h.paused, h.storeCut, h.commitDelays = false, false, nil
 			h.reviewStore()
 			if store := h.connection(); store != nil {
 				store.LoseAnswers(0)

@@ -64,7 +64,7 @@ func (b *Bed) SetLatency(from, to int32, latency time.Duration) {
 // flows reports whether bytes get through now. It is called with b.mu held.
 func (b *Bed) flows(from, to int32) bool {
 	silent := func(id int32) bool { return id != Clients && (b.host(id).paused || b.host(id).poweredOff) }
-	return b.closed || b.links[route{from, to}].state != Stalled && !silent(from) && !silent(to)
+	return b.life.Err() != nil || b.links[route{from, to}].state != Stalled && !silent(from) && !silent(to)
 }
 
 // Dial connects a client to the node with this address, without a socket. Its

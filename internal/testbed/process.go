@@ -70,7 +70,7 @@ func (b *Bed) start(ctx context.Context, id int32) (err error) {
 	var cfg node.Config
 	var lastFreed chan struct{}
 	b.update(func() {
-		if p.host = b.host(id); b.closed || p.host.process != nil {
+		if p.host = b.host(id); b.life.Err() != nil || p.host.process != nil {
 			err = errors.New("it is being started already, or the cluster is closed")
 			return
 		}
@@ -133,17 +133,6 @@ func (p *process) config() node.Config {
 		}
 	}
 	return cfg
-}
-
-func (p *process) openStore(_ context.Context, n *node.Node) (meta.Store, error) {
-	p.bed.mu.Lock()
-	defer p.bed.mu.Unlock()
-	if p.life.Err() != nil {
-		return nil, errKilled
-	}
-	p.store = p.bed.store.Connect(n.Settings.Broker().Cluster.SessionTimeout)
-	p.host.reviewStore()
-	return p.store, nil
 }
 
 // Stop stops the nodes cleanly, all at once, resuming any that is paused. One that

@@ -44,14 +44,15 @@ type Config struct {
 type Bed struct {
 	cfg     Config
 	store   meta.Memory
-	remains sync.WaitGroup // the closing of killed nodes
+	remains sync.WaitGroup  // what killed nodes and delayed commits still do
+	life    context.Context // ends with Close
+	end     context.CancelFunc
 
 	mu      sync.Mutex
 	changed chan struct{} // closed and replaced by update
 	hosts   []*host
 	links   map[route]link
 	ends    map[*end]struct{}
-	closed  bool
 }
 
 // A host is a node's machine: what outlasts its process. Bed.mu guards it.
@@ -63,9 +64,10 @@ type host struct {
 	process   *process      // nil while none runs
 	freed     chan struct{} // closed once the last process has let go of the port
 
-	paused, poweredOff, storeCut bool
-	syncDelay, clockAhead        time.Duration
-	diskHook                     func(vfs.Op) error
+	paused, poweredOff, storeCut        bool
+	syncDelay, storeLatency, clockAhead time.Duration
+	commitDelays                        []time.Duration
+	diskHook                            func(vfs.Op) error
 }
 
 // Start returns a cluster whose nodes all answer requests.
@@ -77,6 +79,7 @@ func Start(ctx context.Context, cfg Config) (*Bed, error) {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
 	b := &Bed{cfg: cfg, changed: make(chan struct{}), links: map[route]link{}, ends: map[*end]struct{}{}}
+	b.life, b.end = context.WithCancel(context.Background())
 	for range cfg.Nodes {
 		b.addHost()
 	}
@@ -110,7 +113,7 @@ func (b *Bed) Add(ctx context.Context) (id int32, err error) {
 // Close kills the nodes, and returns when their goroutines have ended.
 func (b *Bed) Close() {
 	b.update(func() {
-		b.closed = true
+		b.end()
 		for _, h := range b.hosts {
 			b.kill(h)
 		}

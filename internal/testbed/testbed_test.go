@@ -14,6 +14,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/peer"
@@ -156,6 +157,38 @@ func TestAPausedNodeStandsStill(t *testing.T) {
 		}
 		c.Resume(1)
 		wantError(t, "afterwards", errors.Join(answer(client), <-written), nil)
+	})
+}
+
+func TestTheFaultsOfTheStoreEndALease(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 2)
+		for name, fault := range map[string]func(){
+			"a pause": func() { c.Pause(2) }, "a cut": func() { c.SetStoreCut(2, true) }, "a revocation": func() { c.RevokeLease(2) },
+		} {
+			before := c.Node(1).Cluster.Presence(2).Epoch
+			fault()
+			c.Await(name+" to end the lease", func() bool { return c.Node(1).Cluster.Presence(2).Epoch != before })
+			c.Heal()
+			c.Await("the node to join again", func() bool { return c.Node(1).Cluster.Presence(2).Epoch > before })
+		}
+	})
+}
+
+func TestADelayedCommitOutlivesItsNode(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 2)
+		synctest.Wait()
+		c.DelayCommits(2, time.Second)
+		err := c.Node(2).Cluster.Update(t.Context(), func(edit *meta.Edit) error {
+			edit.PutNode(meta.Node{ID: 7})
+			return nil
+		})
+		wantError(t, "the commit", err, meta.ErrUnavailable)
+		c.Kill(2)
+		if took := c.Await("the commit", func() bool { _, ok := c.View().Node(7); return ok }); took < time.Second {
+			t.Errorf("it took effect after %v", took)
+		}
 	})
 }
 

@@ -23,7 +23,7 @@ const (
 	stepTimeout = 6 * time.Second
 )
 
-// The topics. The first two may have companions.
+// The topics, each of which may have a companion.
 const (
 	mainTopic     = "ledger"
 	trimmedTopic  = "trimmed"  // by DeleteRecords
@@ -94,7 +94,7 @@ func (l *Load) createTopics(ctx context.Context) error {
 		if err := l.createTopic(ctx, topic.name, topic.partitions, topic.settings, &l.plain); err != nil {
 			return err
 		}
-		if l.cfg.Scheduled && topic.name != expiringTopic {
+		if l.cfg.Scheduled {
 			if err := l.createTopic(ctx, history.CompanionPrefix+topic.name, topic.partitions, nil, &l.companions); err != nil {
 				return err
 			}
