@@ -12,6 +12,7 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/report"
 	"github.com/pawlmq/pawl/bench/internal/results"
 	"github.com/pawlmq/pawl/bench/internal/suite"
+	"github.com/pawlmq/pawl/bench/internal/trial"
 )
 
 // TestMain lets the test binary stand in for the program in a job's process.
@@ -40,13 +41,49 @@ func TestEveryGoContenderGivesTheFiguresThatTheReportReads(t *testing.T) {
 				if err != nil {
 					t.Fatal(err)
 				}
-				for _, f := range figuresRead(s) {
-					ran := f.Row == row.Name && slices.Contains(row.Contenders, f.Contender)
-					if ran && len(got[f.Row].Figures[f.Contender.ID][f.Metric]) != 1 {
-						t.Errorf("%s gave no %s", f.Contender.ID, f.Metric)
-					}
-				}
+				checkFigures(t, s, row, got)
 			})
+		}
+	}
+}
+
+func TestPawlAndTheBareLoopGiveTheFiguresThatTheReportReads(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("the broker's rows need Linux")
+	}
+	t.Parallel()
+	for _, s := range suite.Sections() {
+		var rows []suite.Row
+		for _, row := range s.Rows {
+			// Kafka's tools need Java, and one cluster row is slow enough.
+			if row.HasServers() && row.Name != "tools" && !strings.HasPrefix(row.Name, "latency/3-nodes") {
+				row.Repeats = 1
+				row.Contenders = slices.DeleteFunc(slices.Clone(row.Contenders), func(c suite.Contender) bool {
+					return c.Java || row.Load.Nodes > 1 && !c.Fsyncs()
+				})
+				rows = append(rows, row)
+			}
+		}
+		dir := t.TempDir()
+		got, err := runRows(t.Context(), options{scale: 0.01, servers: trial.Options{Dir: dir}}, rows, io.Discard)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, row := range rows {
+			checkFigures(t, s, row, got)
+		}
+		if left, err := os.ReadDir(dir); err != nil || len(left) > 0 {
+			t.Errorf("the run left %v on the disk (%v)", left, err)
+		}
+	}
+}
+
+func checkFigures(t *testing.T, s suite.Section, row suite.Row, got results.Results) {
+	t.Helper()
+	for _, f := range figuresRead(s) {
+		ran := f.Row == row.Name && slices.Contains(row.Contenders, f.Contender)
+		if ran && len(got[f.Row].Figures[f.Contender.ID][f.Metric]) != 1 {
+			t.Errorf("%s gave no %s in row %s", f.Contender.ID, f.Metric, f.Row)
 		}
 	}
 }
@@ -110,14 +147,20 @@ func TestAFailedRowIsReportedAndTheRunGoesOn(t *testing.T) {
 
 func TestBadArgumentsAreNamed(t *testing.T) {
 	for args, want := range map[string]string{
-		"-rows nothing":             `no row matches "nothing"`,
-		"-rows (":                   "-rows: error parsing",
-		"-rows context -only netty": `contender called "netty"`,
-		"-write -only pawl":         "only whole rows",
-		"-write -scale 0.5":         "only whole rows",
-		"-scale 0":                  "from 0.01 to 1",
-		"-repeats -1":               "negative",
-		"reset":                     `unexpected argument "reset"`,
+		"-rows nothing":                `no row matches "nothing"`,
+		"-sections cellar":             `no section is called "cellar"`,
+		"-sections wheel -rows parked": `no row matches "parked"`,
+		"-rows (":                      "-rows: error parsing",
+		"-rows context -only netty":    `contender called "netty"`,
+		"-write -only pawl":            "only whole rows",
+		"-write -scale 0.5":            "only whole rows",
+		"-write -stretch 2":            "only the method",
+		"-write -rate 100":             "only the method",
+		"-stretch 0":                   "from 1 to 12",
+		"-rate NaN":                    "from 10 to a million",
+		"-scale 0":                     "from 0.01 to 1",
+		"-repeats -1":                  "negative",
+		"reset":                        `unexpected argument "reset"`,
 	} {
 		if err := run(t.Context(), strings.Fields(args), io.Discard, io.Discard); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v; want %q", args, err, want)

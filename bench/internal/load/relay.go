@@ -3,9 +3,8 @@ package load
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 )
 
 // roundRequests is how many each connection sends between two looks at the clock.
@@ -16,18 +15,19 @@ const roundRequests = 100
 type Relay struct {
 	*Producer
 	readers []*reader
-	abort   context.CancelFunc
+	life    context.Context // of the connections
+	abort   context.CancelCauseFunc
 }
 
 // NewRelay connects. Its connections close when ctx ends.
 func NewRelay(ctx context.Context, t *Topic, shape Shape) (r *Relay, err error) {
 	r = new(Relay)
-	ctx, r.abort = context.WithCancel(ctx)
-	if r.Producer, err = NewProducer(ctx, t, shape); err != nil {
+	r.life, r.abort = context.WithCancelCause(ctx)
+	if r.Producer, err = NewProducer(r.life, t, shape); err != nil {
 		return nil, err
 	}
 	for p := range t.leaders {
-		reader, err := t.newReader(ctx, []int32{int32(p)})
+		reader, err := t.newReader(r.life, []int32{int32(p)})
 		if err != nil {
 			return nil, err
 		}
@@ -93,15 +93,14 @@ func (r *Relay) relay(requests int, jobs []func() error, watcher func(partition 
 	for p, reader := range r.readers {
 		jobs = append(jobs, func() error { return reader.readTo(ends, watcher(p)) })
 	}
-	group, failed := errgroup.WithContext(context.Background())
+	var running sync.WaitGroup
 	for _, job := range jobs {
-		group.Go(job)
+		running.Go(func() {
+			if err := job(); err != nil {
+				r.abort(err) // or the others would wait for it for ever
+			}
+		})
 	}
-	// The others would wait for ever for one that has failed.
-	context.AfterFunc(failed, func() {
-		if context.Cause(failed) != failed.Err() { //nolint:errorlint // they are the same value unless a job failed
-			r.abort()
-		}
-	})
-	return group.Wait()
+	running.Wait()
+	return context.Cause(r.life)
 }

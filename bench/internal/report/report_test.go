@@ -111,6 +111,29 @@ func TestBarsAreInProportion(t *testing.T) {
 	}
 }
 
+func TestCurvesLieOnLogarithmicAxes(t *testing.T) {
+	latencies := results.Results{"won": {Figures: map[string]map[string]results.Samples{
+		"ours":   {"p50_ms": {0.1}, "p90_ms": {1}, "p99_ms": {9, 10, 20}, "p99.9_ms": {100}},
+		"theirs": {"p50_ms": {1000}},
+	}}}
+	table := table
+	table.Curves = true
+	var svg struct {
+		Curves []struct {
+			Points string `xml:"points,attr"`
+		} `xml:"polyline"`
+	}
+	if err := xml.Unmarshal([]byte(plot(latencies, table)), &svg); err != nil {
+		t.Fatal(err)
+	}
+	// Four decades of latency are 200 high, and each further nine is 281.6 wide.
+	for i, want := range []string{"64.0,292.0 260.8,242.0 542.4,192.0 824.0,142.0 ", "64.0,92.0 "} {
+		if got := svg.Curves[i].Points; got != want {
+			t.Errorf("curve %d goes through %q; want %q", i, got, want)
+		}
+	}
+}
+
 func TestOnlyALoneOutlierRunsOffTheScale(t *testing.T) {
 	for want, highs := range map[float64][]float64{5: {1, 100, 2, 4}, 10: {1, 10, 2, 4}, 100: {1, 100}} {
 		if got := scaleEnd(highs); got != want {
