@@ -16,12 +16,16 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// deadAddress returns a port of this test's on which nothing listens any more.
+// deadAddress returns a port that refuses connections. It is the client's end of
+// one, so nobody else can listen there meanwhile.
 func deadAddress(t *testing.T) string {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
-	must(t, l.Close())
-	return l.Addr().String()
+	t.Cleanup(func() { _ = l.Close() })
+	conn, err := (&net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}).Dial("tcp", l.Addr().String())
+	must(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	return conn.LocalAddr().String()
 }
 
 func TestAWrongCommandLineExitsWith2BeforeItConnects(t *testing.T) {
@@ -89,7 +93,7 @@ func TestACommandSaysWhyNoBrokerAnswers(t *testing.T) {
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	defer func() { _ = silent.Close() }()
-	newShell(t, "--timeout", "1s").fails(exitFailed, "within 1s", "consume", "t", "--brokers", silent.Addr().String())
+	newShell(t, "--timeout", "1s").fails(exitFailed, "no broker answer", "consume", "t", "--brokers", silent.Addr().String())
 
 	web := httptest.NewServer(http.NotFoundHandler())
 	defer web.Close()

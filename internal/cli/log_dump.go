@@ -61,7 +61,10 @@ and deleted offsets included. Damage ends its file, and gives exit code 1.
 				if b.LastOffset() < from {
 					return nil
 				}
-				d := describeBatch(path, position, b, !batchesOnly)
+				d, err := describeBatch(path, position, b, !batchesOnly)
+				if err != nil {
+					return err
+				}
 				return out.result(d, func(p *page) {
 					if file != path {
 						file = path
@@ -81,8 +84,7 @@ and deleted offsets included. Damage ends its file, and gives exit code 1.
 	return cmd
 }
 
-// describeBatch takes a batch that an audit has found readable.
-func describeBatch(path string, position int64, b batch.Batch, withRecords bool) dumpedBatch {
+func describeBatch(path string, position int64, b batch.Batch, withRecords bool) (dumpedBatch, error) {
 	d := dumpedBatch{
 		File: path, Position: position, Bytes: b.Size(), BaseOffset: b.BaseOffset(), LastOffset: b.LastOffset(), Count: b.Count(),
 		LeaderEpoch: b.LeaderEpoch(), MaxTimestamp: b.MaxTimestamp(), Compression: b.Codec().String(),
@@ -93,7 +95,10 @@ func describeBatch(path string, position int64, b batch.Batch, withRecords bool)
 			d.Marker = map[bool]string{true: "commit", false: "abort"}[commit]
 		}
 	} else if withRecords {
-		for r := range b.Records() {
+		for r, err := range b.Records() {
+			if err != nil {
+				return d, err
+			}
 			own := &kgo.Record{Key: slices.Clone(r.Key), Value: slices.Clone(r.Value)}
 			for h := range r.Headers() {
 				own.Headers = append(own.Headers, kgo.RecordHeader{Key: h.Key, Value: slices.Clone(h.Value)})
@@ -101,7 +106,7 @@ func describeBatch(path string, position int64, b batch.Batch, withRecords bool)
 			d.Records = append(d.Records, dumpedRecord{r.Offset, r.Timestamp, contentOf(own)})
 		}
 	}
-	return d
+	return d, nil
 }
 
 func (d dumpedBatch) show(p *page) {

@@ -6,7 +6,9 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
@@ -87,20 +89,26 @@ func TestAFailedProduceSaysHowFarItCame(t *testing.T) {
 func TestProduceEndsWhenItsBrokerDoesThoughItsInputIsOpen(t *testing.T) {
 	t.Parallel()
 	b := startBroker(t)
-	input, typist := io.Pipe()
+	cmd := new(cobra.Command)
+	cmd.SetContext(t.Context())
+	f := addClientFlags(cmd)
+	must(t, cmd.ParseFlags(b.flags))
+	s, err := f.connect(cmd)
+	must(t, err)
+	defer s.kafka.Close()
+	client, err := s.newClient(kgo.DefaultProduceTopic("t"), kgo.AllowAutoTopicCreation())
+	must(t, err)
+	defer client.Close()
+	must(t, client.ProduceSync(t.Context(), kgo.StringRecord("first")).FirstErr())
+
+	b.cluster.Kill(1)
+	open, typist := io.Pipe()
 	defer func() { _ = typist.Close() }()
-	s := newShell(t, "--brokers", b.cluster.Addrs()[0], "--timeout", "3s")
-	s.stdin = input
-	ended := make(chan struct{})
-	go func() {
-		defer close(ended)
-		defer func() { _ = input.Close() }()
-		s.fails(exitFailed, "no record was acknowledged for 3s", "produce", "t")
-	}()
-	_, _ = typist.Write([]byte("unfinished")) // returns once the command has connected
-	b.cluster.Stop(1)
-	_, _ = typist.Write([]byte("\n"))
-	<-ended
+	s.timeout = 50 * time.Millisecond // only now, since connecting may take longer
+	p := &production{stdin: io.MultiReader(strings.NewReader("second\n"), open), batchBytes: minBatchBytes}
+	if err := p.send(s, client); err == nil || !strings.Contains(err.Error(), "no record was acknowledged for 50ms") {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestKeysGoWhereOtherClientsSendThem(t *testing.T) {
