@@ -34,7 +34,7 @@ func Root(more ...*cobra.Command) *cobra.Command {
 	}
 	root.AddCommand(more...)
 	root.AddCommand(topicCommand(), produceCommand(), consumeCommand(), groupCommand(), nodeCommand(), userCommand())
-	root.AddCommand(waitingCommand(), logCommand(), versionCommand())
+	root.AddCommand(scheduleCommand(), waitingCommand(), logCommand(), versionCommand())
 	return root
 }
 
