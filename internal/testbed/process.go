@@ -29,6 +29,7 @@ type process struct {
 	die     context.CancelFunc
 	started chan struct{} // closed when node.Start has returned
 	freed   chan struct{} // closed when the node is
+	closing chan struct{} // holds a token during close
 
 	// dialing is held while caller says whose connection the node is about to wrap.
 	dialing sync.Mutex
@@ -65,7 +66,7 @@ func (b *Bed) Restart(ctx context.Context, ids ...int32) error {
 }
 
 func (b *Bed) start(ctx context.Context, id int32) (err error) {
-	p := &process{bed: b, started: make(chan struct{}), freed: make(chan struct{}), caller: outsider}
+	p := &process{bed: b, started: make(chan struct{}), freed: make(chan struct{}), closing: make(chan struct{}, 1), caller: outsider}
 	p.life, p.die = context.WithCancel(context.Background())
 	var cfg node.Config
 	var lastFreed chan struct{}
@@ -140,16 +141,22 @@ func (p *process) config() node.Config {
 func (b *Bed) Stop(ids ...int32) error {
 	b.Resume(ids...)
 	return each(ids, func(id int32) (err error) {
-		p, n := read(b, id, func(h *host) *process { return h.process }), b.Node(id)
-		if n == nil {
-			b.Kill(id)
+		var p *process
+		b.update(func() {
+			if h := b.host(id); h.process != nil && h.process.node == nil {
+				b.crash(h)
+			} else {
+				p = h.process
+			}
+		})
+		if p == nil {
 			return nil
 		}
-		if err = n.Close(); err != nil {
+		if err = p.close(); err != nil {
 			err = fmt.Errorf("stopping node %d: %w", id, err)
 		}
 		b.update(func() {
-			if p != nil && p.host.process == p {
+			if p.host.process == p {
 				b.kill(p.host)
 			} else {
 				err = nil // it was killed meanwhile, so what its remains say does not count
@@ -159,16 +166,28 @@ func (b *Bed) Stop(ids ...int32) error {
 	})
 }
 
+// close has callers take turns by a channel, since a second would otherwise wait for
+// a mutex within the node, and so stop a bubble's clock.
+func (p *process) close() error {
+	p.closing <- struct{}{}
+	defer func() { <-p.closing }()
+	return p.node.Close()
+}
+
 // Kill does to the nodes, at one instant, what kill -9 does: their connections
 // close, their leases run out, and their disks keep everything, synced or not.
 func (b *Bed) Kill(ids ...int32) {
 	b.update(func() {
 		for _, id := range ids {
-			if h := b.host(id); b.kill(h) {
-				h.disk = h.disk.Kill()
-			}
+			b.crash(b.host(id))
 		}
 	})
+}
+
+func (b *Bed) crash(h *host) {
+	if b.kill(h) {
+		h.disk = h.disk.Kill()
+	}
 }
 
 // PowerCut cuts the nodes' power at one instant, whether they run or not. Until a
@@ -213,7 +232,7 @@ func (b *Bed) kill(h *host) (wasRunning bool) {
 			_ = store.Close() // so that the node does not wait for it
 		}
 		if <-p.started; p.node != nil {
-			_ = p.node.Close() // the dead report nothing
+			_ = p.close() // the dead report nothing
 		}
 	})
 	return true

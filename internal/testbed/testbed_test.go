@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"sync"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -188,6 +189,24 @@ func TestADelayedCommitOutlivesItsNode(t *testing.T) {
 		c.Kill(2)
 		if took := c.Await("the commit", func() bool { _, ok := c.View().Node(7); return ok }); took < time.Second {
 			t.Errorf("it took effect after %v", took)
+		}
+	})
+}
+
+func TestANodeCanBeKilledWhileItStops(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := single(t)
+		c.Client(1).Produce("t", 0, "kept")
+		c.SetSyncDelay(1, time.Second)
+		var stops sync.WaitGroup
+		stops.Go(func() { c.Stop(1) })
+		stops.Go(func() { c.Stop(1) })
+		time.Sleep(time.Millisecond)
+		c.Kill(1)
+		stops.Wait()
+		c.Restart(1)
+		if values := c.Client(1).ReadAll("t", 0); !slices.Equal(values, []string{"kept"}) {
+			t.Errorf("the log holds %q", values)
 		}
 	})
 }
