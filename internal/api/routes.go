@@ -2,7 +2,6 @@ package api
 
 import (
 	"math"
-	"slices"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -20,9 +19,7 @@ const (
 	mib = 1 << 20
 )
 
-var routes = slices.Concat(generalRoutes, clusterRoutes, securityRoutes)
-
-var generalRoutes = []route{
+var routes = []route{
 	{kmsg.Produce, 0, 13, math.MaxInt32, (*Handler).produce}, // socket.request.max.bytes is its limit
 	{kmsg.Fetch, 0, 18, 16 * mib, (*Handler).fetch},
 	{kmsg.ListOffsets, 0, 11, 4 * mib, answer((*Handler).listOffsets)},
@@ -64,6 +61,16 @@ var generalRoutes = []route{
 	{kmsg.DescribeGroups, 0, 6, 1 * mib, answer((*Handler).describeGroups)},
 	{kmsg.ListGroups, 0, 5, 64 * kib, answer((*Handler).listGroups)},
 	{kmsg.DeleteGroups, 0, 3, 1 * mib, answerLater((*Handler).deleteGroups)},
+
+	{kmsg.ElectLeaders, 0, 2, 1 * mib, answer((*Handler).electLeaders)},
+	{kmsg.AlterPartitionAssignments, 0, 1, 1 * mib, answer((*Handler).alterPartitionReassignments)},
+	{kmsg.ListPartitionReassignments, 0, 0, 1 * mib, answer((*Handler).listPartitionReassignments)},
+	{kmsg.UnregisterBroker, 0, 0, 64 * kib, answer((*Handler).unregisterBroker)},
+
+	{kmsg.SASLHandshake, 0, 1, 64 * kib, answer((*Handler).saslHandshake)},
+	{kmsg.SASLAuthenticate, 0, 2, 64 * kib, answer((*Handler).saslAuthenticate)},
+	{kmsg.DescribeUserSCRAMCredentials, 0, 0, 1 * mib, answer((*Handler).describeUserScramCredentials)},
+	{kmsg.AlterUserSCRAMCredentials, 0, 0, 1 * mib, answer((*Handler).alterUserScramCredentials)},
 }
 
 // longPolls are the requests that wait for other clients, not for the disk.

@@ -45,8 +45,8 @@ type Coordinator struct {
 	shards     *coordinator.Shards[*machine]
 	waits      *purgatory.Purgatory[*ending]
 	deliveries sync.WaitGroup
-	ctx context.Context // of the deliveries
-	cancel context.CancelFunc
+	ctx        context.Context // of the deliveries
+	cancel     context.CancelFunc
 }
 
 // Start loads the transactions in the background, and finishes those that were
