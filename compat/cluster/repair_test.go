@@ -56,6 +56,8 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	c[0].stop()
 	c[1].start()
 	must(t, os.RemoveAll(filepath.Join(c[0].data, "etcd")))
+	c[0].launch().wantExit("whose members are 1=" + c[0].peer) // it still has node 3's former address
+	c.introduce(c[0])
 	c[0].start()
 	c.awaitWhole()
 	c[2].stop()
