@@ -65,9 +65,12 @@ func (l Load) replicated() Load {
 	return l
 }
 
-// KafkaWarmUp is the work that a new Kafka is warmed on.
-func KafkaWarmUp(nodes int) Row {
-	return Row{Name: "warm-up", Load: relayed(nodes), Contenders: []Contender{kafkaUnsynced}}
+// KafkaWarmUp is the work that a new Kafka is warmed on. The first shows its compilers
+// the paths that the second does not take, so that their work is not thrown away later.
+func KafkaWarmUp(nodes int) (first, then Row) {
+	first = brokerRow("produce", "warm-up", batched(1000, 6).holding(100), kafkaSynced)
+	first.Load.Nodes = nodes
+	return first, brokerRow("latency", "warm-up", relayed(nodes), kafkaUnsynced)
 }
 
 func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
@@ -110,7 +113,7 @@ var (
 	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
 
 	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).turnsEach(1)
-	launch = brokerRow("launch", "", oneEach(1), defaults...)
+	launch = brokerRow("launch", "", oneEach(1), defaults...).turnsEach(2)
 
 	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).replicated().holding(500), allFour...)
 	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...)

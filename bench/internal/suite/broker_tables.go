@@ -16,6 +16,7 @@ var (
 	fetchCPU   = measure{"request_cpu_us", "CPU µs a fetch", false}
 	steadyCPU  = measure{"cpu_ms_per_second", "CPU ms a second", false}
 	resident   = measure{"resident_mb", "resident MB", false}
+	compiling  = measure{"compiler_percent", "% of CPU in JVM compilers", false}
 	offered    = measure{"offered_per_second", "records offered a second", true}
 	p50        = measure{PercentileMetric(50), "median ms", false}
 	p99        = measure{PercentileMetric(99), "p99 ms", false}
@@ -72,7 +73,7 @@ func brokerTables() []Table {
 	batches := []measure{recordRate, recordCPU, byteCPU, resident}
 	durable := func() []Line {
 		return slices.Concat(
-			lines(rows(large1, large100, cluster), batches...),
+			lines(rows(large1, large100, cluster), batches...), lines(rows(cluster), compiling),
 			plotted(lines(rows(single1, single100), recordRate, recordCPU), recordRate))
 	}
 	return []Table{
@@ -81,7 +82,7 @@ func brokerTables() []Table {
 			Plot: "broker-produce", PlotTitle: "Batched produce, neither fsyncs: the broker's CPU ns a record (less is better)",
 			Lines: slices.Concat(
 				plotted(lines(rows(small1, small100, large1, large100), batches...), recordCPU),
-				lines(rows(cluster), batches...),
+				lines(rows(cluster), batches...), lines(rows(cluster), compiling),
 				lines(rows(single1, single100), recordRate, recordCPU, resident)),
 		},
 		latencyTable("Neither fsyncs", "broker-latency-nosync", unsynced, latency, clusterLatency),
@@ -108,7 +109,7 @@ func brokerTables() []Table {
 func latencyTable(mode, plot string, columns []Contender, of ...Row) Table {
 	return Table{
 		Title: mode + ": to a parked consumer", Columns: columns,
-		Lines: plotted(lines(of, offered, p50, p99, p999, recordCPU), p99),
+		Lines: plotted(lines(of, offered, p50, p99, p999, recordCPU, compiling), p99),
 		Plot:  plot, PlotTitle: mode + ": ms from a record's due time to its consumer, by percentile (less is better)", Curves: true,
 	}
 }

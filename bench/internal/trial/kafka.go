@@ -15,8 +15,9 @@ const (
 	// Kafka is warm when its compilers take less than this share of its CPU time.
 	warmCompilerPercent = 5
 
-	warmUpPerNode  = 15 * time.Second
-	rehearsalLimit = 4 * time.Second // no further rehearsal begins after this
+	// Warm or not, no further window begins after these.
+	warmUpPerNode  = 25 * time.Second
+	rehearsalLimit = 3 * time.Second
 
 	// loneRate is for a latency row that is run without Kafka.
 	loneRate = 5000
@@ -37,23 +38,21 @@ func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
 		return err
 	}
 	if w.paced {
-		w = workload{run: (*turn).topRate}
+		top, err := a.warm(ctx, a.newTurn(row, row.Contenders[at]), rehearsalLimit)
+		if a.Rate == 0 {
+			a.rate = top / 2
+		}
+		return err
 	}
-	var top float64
 	for began := time.Now(); ; {
 		t := a.newTurn(row, row.Contenders[at])
 		if err := a.play(ctx, t, w); err != nil {
 			return fmt.Errorf("rehearsing: %w", err)
 		}
-		top = max(top, t.figures["records_per_second"])
-		if t.figures["compiler_percent"] < warmCompilerPercent || time.Since(began) > t.span(rehearsalLimit) {
-			break
+		if t.isWarm() || time.Since(began) > t.span(rehearsalLimit) {
+			return nil
 		}
 	}
-	if a.Rate == 0 {
-		a.rate = top / 2
-	}
-	return nil
 }
 
 // startKafka does nothing if one of that size is running.
@@ -65,22 +64,42 @@ func (a *Arena) startKafka(ctx context.Context, nodes int) (err error) {
 		return err
 	}
 	fmt.Fprintf(a.Progress, "starting and warming Kafka, nodes: %d\n", nodes)
-	row := suite.KafkaWarmUp(nodes)
-	if a.kafka, err = a.newServer(ctx, row.Contenders[0], nodes); err != nil {
+	first, then := suite.KafkaWarmUp(nodes)
+	if a.kafka, err = a.newServer(ctx, first.Contenders[0], nodes); err != nil {
 		return err
 	}
 	if err := a.kafka.Launch(); err != nil {
 		return errors.Join(err, a.dropKafka())
 	}
-	t := a.newTurn(row, row.Contenders[0])
-	return a.play(ctx, t, workload{run: func(t *turn, ctx context.Context) error {
+	if err := a.play(ctx, a.newTurn(first, first.Contenders[0]), workloads[first.Workload]); err != nil {
+		return fmt.Errorf("warming Kafka: %w", err)
+	}
+	limit := warmUpPerNode * time.Duration(nodes)
+	_, err = a.warm(ctx, a.newTurn(then, then.Contenders[0]), limit)
+	return err
+}
+
+// warm relays records flat out until Kafka is warm, or the time is up, and returns
+// the top rate that it reached.
+func (a *Arena) warm(ctx context.Context, t *turn, limit time.Duration) (top float64, err error) {
+	err = a.play(ctx, t, workload{run: func(t *turn, ctx context.Context) error {
 		relay, err := load.NewRelay(ctx, t.topic, t.shape())
-		if err == nil {
-			_, err = relay.FlatOut(t.span(warmUpPerNode) * time.Duration(nodes))
+		for began := time.Now(); err == nil; {
+			err = t.measure(ctx, pacedWindow, relay.FlatOut)
+			top = max(top, t.figures["records_per_second"])
+			if t.isWarm() || time.Since(began) > t.span(limit) {
+				break
+			}
 		}
 		return err
 	}})
+	if err != nil {
+		return 0, fmt.Errorf("warming Kafka: %w", err)
+	}
+	return top, nil
 }
+
+func (t *turn) isWarm() bool { return t.figures["compiler_percent"] < warmCompilerPercent }
 
 func (a *Arena) playSharedKafka(ctx context.Context, t *turn, w workload) error {
 	t.server = a.kafka

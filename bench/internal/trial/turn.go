@@ -122,9 +122,7 @@ func (t *turn) measure(ctx context.Context, limit time.Duration, work func(time.
 	t.figures["cpu_ms_per_second"] = cpu / 1e6 / seconds
 	t.figures["client_cpu_ms_per_second"] = milliseconds(after.OwnCPU-before.OwnCPU) / seconds
 	t.figures["resident_mb"] = float64(after.Peak) / 1e6
-	if t.contender.Java {
-		t.figures["compiler_percent"] = 100 * compiling / max(all, 1)
-	}
+	t.figures["compiler_percent"] = 100 * compiling / max(all, 1)
 	if done.Requests > 0 {
 		t.figures["request_cpu_us"] = cpu / 1e3 / float64(done.Requests)
 	}

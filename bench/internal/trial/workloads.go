@@ -67,15 +67,6 @@ func (t *turn) consume(ctx context.Context) error {
 	return t.measure(ctx, flatOutWindow, c.Run)
 }
 
-// topRate is the work of latency, flat out.
-func (t *turn) topRate(ctx context.Context) error {
-	relay, err := load.NewRelay(ctx, t.topic, t.shape())
-	if err != nil {
-		return err
-	}
-	return t.measure(ctx, pacedWindow, relay.FlatOut)
-}
-
 func (t *turn) latency(ctx context.Context) error {
 	relay, err := load.NewRelay(ctx, t.topic, t.shape())
 	if err != nil {
