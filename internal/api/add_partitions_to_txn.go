@@ -20,7 +20,7 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 			if err := call.Context().Err(); err != nil { // each may wait for the disk
 				return err
 			}
-			resp.Transactions = append(resp.Transactions, h.addToTxn(call.Context(), &req.Transactions[i], req.Version))
+			resp.Transactions = append(resp.Transactions, h.addToTxn(onBehalf(call), &req.Transactions[i], req.Version))
 		}
 		return nil
 	}
@@ -28,7 +28,7 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 	for _, topic := range req.Topics {
 		only.Topics = append(only.Topics, kmsg.AddPartitionsToTxnRequestTransactionTopic(topic))
 	}
-	for _, topic := range h.addToTxn(call.Context(), &only, req.Version).Topics {
+	for _, topic := range h.addToTxn(onBehalf(call), &only, req.Version).Topics {
 		answer := kmsg.AddPartitionsToTxnResponseTopic{Topic: topic.Topic}
 		for _, p := range topic.Partitions {
 			answer.Partitions = append(answer.Partitions, kmsg.AddPartitionsToTxnResponseTopicPartition(p))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/wire"
 )
@@ -25,8 +26,6 @@ const (
 
 	// askOthersTimeout bounds all that one request asks of other nodes.
 	askOthersTimeout = 5 * time.Second
-	// peerClientID is that of package peer.
-	peerClientID = "pawl-peer"
 )
 
 var (
@@ -39,7 +38,7 @@ func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsR
 	ctx, cancel := h.Controller.Within(call.Context(), askOthersTimeout)
 	defer cancel()
 	// A node that has another's old address must not pass the question on again.
-	d := configDescriber{Handler: h, req: req, mayAsk: call.ClientID != peerClientID, described: map[controller.Resource]bool{}}
+	d := configDescriber{Handler: h, req: req, mayAsk: call.ClientID != peer.ClientID, described: map[controller.Resource]bool{}}
 	// As in Kafka, one undefined type fails every resource.
 	if slices.ContainsFunc(req.Resources, hasUndefinedType) {
 		d.refusal = errResourceType

@@ -2,12 +2,14 @@ package api
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"reflect"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/waiting"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
@@ -43,6 +45,11 @@ func (h *Handler) Serve(call *wire.Request) error {
 		return fmt.Errorf("only nodes and super.users may send it, and the user is %.100q", call.User)
 	}
 	return routeByKey[call.Key].serve(h, call)
+}
+
+// onBehalf returns a context whose waits are listed under the call's client.
+func onBehalf(call *wire.Request) context.Context {
+	return waiting.WithClient(call.Context(), call.ClientID)
 }
 
 type serveFunc func(*Handler, *wire.Request) error

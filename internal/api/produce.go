@@ -48,7 +48,7 @@ func (h *Handler) produce(call *wire.Request) error {
 	if err := p.checkTransactional(); err != nil {
 		p.refuseAll(err)
 	} else if p.transactionalID != nil {
-		h.enlistWrites(call.Context(), p)
+		h.enlistWrites(onBehalf(call), p)
 	}
 	p.writes = make([]replica.Write, len(p.partitions))
 	for i := range p.partitions {

@@ -20,6 +20,7 @@ import (
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/waiting"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -105,9 +106,9 @@ func (c *Coordinator) do(ctx context.Context, id string, f func(*machine) error)
 				return errcode.Errorf(kerr.CoordinatorNotAvailable, "taking a producer id: %w", err)
 			}
 		case err == nil && pending != nil:
-			_ = c.waits.Wait(ctx, endingWait, pending.over.Load, pending) // the decision stands either way
+			waiting.Block(ctx, c.waits, endingWait, pending.over.Load, pending) // the decision stands either way
 			return nil
-		case !errors.Is(err, errEnding) || c.waits.Wait(ctx, time.Until(deadline), pending.over.Load, pending) != nil:
+		case !errors.Is(err, errEnding) || !waiting.Block(ctx, c.waits, time.Until(deadline), pending.over.Load, pending):
 			return err
 		}
 	}

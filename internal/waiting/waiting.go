@@ -46,7 +46,13 @@ func From[K comparable](name string, p *purgatory.Purgatory[K], describe func(pu
 		parked := p.List()
 		requests := make([]Request, len(parked))
 		for i, w := range parked {
-			requests[i] = Request{w.Age, w.Deadline, func() Details { return describe(w) }}
+			requests[i] = Request{w.Age, w.Deadline, func() Details {
+				details := describe(w)
+				if b, ok := w.Operation.(*blocked); ok {
+					details.ClientID = b.clientID
+				}
+				return details
+			}}
 		}
 		return requests
 	}}

@@ -128,7 +128,7 @@ func (s *site) stall(id int32, kind vfs.Kind, text string) (release func()) {
 
 func TestACommitWaitsForItsMarkers(t *testing.T) {
 	inBubble(t, 1, func(t *testing.T, s *site) {
-		c := s.Client(1)
+		c := s.as("till")
 		c.CreateTopic("orders", 1)
 		producer := c.Producer("checkout", true)
 		equal(t, "the producer's errors", []int16{producer.Init(), producer.Write("orders", 0, "v")}, []int16{0, 0})
@@ -136,9 +136,13 @@ func TestACommitWaitsForItsMarkers(t *testing.T) {
 		c.Send(producer.EndRequest(true))
 		pass(400 * time.Millisecond)
 		expectOnly(t, s.port(1), "checkout", waiting.Entry{
-			Purgatory: "transaction", Kind: "Transaction", Subject: "checkout", AgeMs: 400, Missing: "0 of 1 commit markers are written",
+			Purgatory: "transaction", Kind: "Transaction", ClientID: "till", Subject: "checkout", AgeMs: 400, Missing: "0 of 1 commit markers are written",
 			Topics: []waiting.Topic{{Name: "orders", Partitions: []int32{0}}}, PartitionCount: 1,
 		}, 600*time.Millisecond)
+
+		s.as("heir").Send(&kmsg.InitProducerIDRequest{TransactionalID: new("checkout"), TransactionTimeoutMillis: 60_000, ProducerID: -1, ProducerEpoch: -1})
+		pass(time.Millisecond)
+		s.port(1).expect("/api/waiting?filter=heir", http.StatusOK, `"kind":"Transaction","clientId":"heir","subject":"checkout"`)
 	})
 }
 
