@@ -6,71 +6,55 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/survey"
+	"github.com/pawlmq/pawl/purgatory"
 )
 
 // maxLagSeries bounds the only labels that clients choose.
 const maxLagSeries = 500
 
-// state reads a node's figures at each scrape.
-type state struct{ node atomic.Pointer[survey.Survey] }
-
-// Describe sends nothing, which lets Collect name each metric where it reads it.
-func (*state) Describe(chan<- *prometheus.Desc) {}
-
-// Collect implements prometheus.Collector.
-func (s *state) Collect(out chan<- prometheus.Metric) {
-	c := collection{out, s.node.Load()}
-	ready := 0
-	if c.node != nil {
-		c.waiting()
-		c.partitions()
-		c.groups()
-		if c.node.Serving() {
-			ready = 1
-		}
-	}
-	c.gauge("pawl_ready", "1 if /readyz says that the node is ready, or else 0.")(int64(ready))
-}
-
-// A collection is one scrape.
+// A collection reads a node's figures for one scrape.
 type collection struct {
-	out  chan<- prometheus.Metric
+	*page
 	node *survey.Survey
 }
 
-// A reporter reports one series of a metric.
-type reporter func(value int64, labelValues ...string)
-
-func (c collection) metric(kind prometheus.ValueType, name, help string, labels ...string) reporter {
-	desc := prometheus.NewDesc(name, help, labels, nil)
-	return func(value int64, labelValues ...string) {
-		c.out <- prometheus.MustNewConstMetric(desc, kind, float64(value), labelValues...)
+// writeState takes a nil node for one that starts or stops.
+func writeState(p *page, node *survey.Survey) {
+	var ready int64
+	if node != nil {
+		c := collection{p, node}
+		c.waiting()
+		c.partitions()
+		c.groups()
+		if node.Serving() {
+			ready = 1
+		}
 	}
-}
-
-func (c collection) gauge(name, help string, labels ...string) reporter {
-	return c.metric(prometheus.GaugeValue, name, help, labels...)
+	p.gauge("pawl_ready", "1 if /readyz says that the node is ready, or else 0.")(ready)
 }
 
 func (c collection) waiting() {
+	sources := c.node.Purgatories
+	stats := make([]purgatory.Stats, len(sources))
 	parked := c.gauge("pawl_purgatory_waiting", "Requests that are parked.", "purgatory")
+	for i, source := range sources {
+		stats[i] = source.Stats()
+		parked(int64(stats[i].Waiting), source.Name)
+	}
 	keys := c.gauge("pawl_purgatory_keys", "Things, such as partitions, that parked requests wait on.", "purgatory")
-	completed := c.metric(prometheus.CounterValue, "pawl_purgatory_completed_total",
-		"Requests that were satisfied, expired, forced or canceled, with those that never had to park.", "purgatory", "outcome")
-	for _, source := range c.node.Purgatories {
-		stats := source.Stats()
-		parked(int64(stats.Waiting), source.Name)
-		keys(int64(stats.Keys), source.Name)
-		completed(int64(stats.Satisfied), source.Name, "satisfied")
-		completed(int64(stats.Expired), source.Name, "expired")
-		completed(int64(stats.Forced), source.Name, "forced")
-		completed(int64(stats.Canceled), source.Name, "canceled")
+	for i, source := range sources {
+		keys(int64(stats[i].Keys), source.Name)
+	}
+	completed := c.counter("pawl_purgatory_completed_total",
+		"Requests that were satisfied, expired, forced or canceled, with those that never had to park.", "outcome", "purgatory")
+	for i, source := range sources {
+		completed(int64(stats[i].Satisfied), "satisfied", source.Name)
+		completed(int64(stats[i].Expired), "expired", source.Name)
+		completed(int64(stats[i].Forced), "forced", source.Name)
+		completed(int64(stats[i].Canceled), "canceled", source.Name)
 	}
 	c.gauge("pawl_timers", "Timers that are pending on the node's wheel.")(int64(c.node.Wheel.Len()))
 	c.gauge("pawl_scheduled_pending_records", "Scheduled records that this node has yet to deliver.")(c.node.Schedules.Pending())
@@ -98,8 +82,8 @@ func (c collection) partitions() {
 	c.gauge("pawl_failed_replicas", "Replicas on this node whose logs could not be opened or written.")(int64(holdings.Failed))
 	c.gauge("pawl_log_bytes", "Size of the segments on this node.")(holdings.SizeBytes)
 	lag := c.gauge("pawl_replica_lag_records", "Records that another node lacks of the partitions led here.", "replica")
-	for id, records := range holdings.FollowerLag {
-		lag(records, strconv.Itoa(int(id)))
+	for _, id := range slices.Sorted(maps.Keys(holdings.FollowerLag)) {
+		lag(holdings.FollowerLag[id], strconv.Itoa(int(id)))
 	}
 }
 
@@ -116,8 +100,8 @@ func (c collection) groups() {
 		}
 	}
 	groups := c.gauge("pawl_groups", "Groups that this node coordinates.", "state")
-	for state, count := range byState {
-		groups(count, string(state))
+	for _, state := range slices.Sorted(maps.Keys(byState)) {
+		groups(byState[state], string(state))
 	}
 	c.gauge("pawl_lag_records", "Records after the committed offsets of all the groups coordinated here.")(total)
 	c.gauge("pawl_lag_unknown_offsets", "Committed offsets that the lag leaves out, since no leader said where their partitions end.")(unknown)

@@ -98,8 +98,8 @@ func TestTheDocsListEveryMetric(t *testing.T) {
 		commit(t, s.Client(id), "g", "orders", 0)
 		parser := expfmt.NewTextParser(model.LegacyValidation)
 		families, err := parser.TextToMetricFamilies(strings.NewReader(s.port(id).get("/metrics").body))
-		if err != nil || families["go_goroutines"] == nil {
-			t.Fatalf("got %d metrics, without Go's: %v", len(families), err)
+		if err != nil {
+			t.Fatal(err)
 		}
 		var rows []string
 		for _, name := range slices.Sorted(maps.Keys(families)) {

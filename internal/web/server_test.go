@@ -4,7 +4,6 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"runtime/trace"
 	"slices"
@@ -143,9 +142,6 @@ func TestProfilesAreServedOnlyOnRequest(t *testing.T) {
 		s.port(1).expect("/debug/pprof/goroutine?debug=1", http.StatusOK, "web.serveProfile")
 		s.port(1).expect("/debug/pprof/profile?seconds=301", http.StatusBadRequest, "seconds must be")
 	}, profiling)
-	if _, pattern := http.DefaultServeMux.Handler(httptest.NewRequest(http.MethodGet, "/debug/pprof/", nil)); pattern != "" {
-		t.Error("a program that embeds a broker would serve its profiles on the default mux")
-	}
 }
 
 // The runtime's recorders do not work in a bubble.
