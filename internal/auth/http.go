@@ -20,8 +20,9 @@ const (
 	// guessInterval is how long a wrong password holds up the next check. It is well
 	// above the time that a check takes, and so hides that too.
 	guessInterval = 100 * time.Millisecond
-	// maxQueuedChecks is how many may wait their turn.
-	maxQueuedChecks = 32
+	// maxQueuedChecks is how many may wait their turn. Each holds one of the port's
+	// few connections, and a browser opens six.
+	maxQueuedChecks = 8
 	maxRemembered   = 1024
 )
 

@@ -75,7 +75,7 @@ func TestGuessesAreSlowAndDoNotHoldUpAKnownVisitor(t *testing.T) {
 		for _, code := range codes {
 			counts[code]++
 		}
-		if counts[http.StatusUnauthorized] != 32 || counts[http.StatusTooManyRequests] != 68 || time.Since(began) != 3200*time.Millisecond {
+		if counts[http.StatusUnauthorized] != 8 || counts[http.StatusTooManyRequests] != 92 || time.Since(began) != 800*time.Millisecond {
 			t.Errorf("got %v in %v", counts, time.Since(began))
 		}
 	})

@@ -43,6 +43,7 @@ type Server struct {
 	http    http.Server
 	node    atomic.Pointer[survey.Survey] // nil while the node starts or stops
 	running sync.WaitGroup
+	open    atomic.Int32 // connections
 }
 
 // Start serves on the listener, which Close closes. The node is not ready until Show.
@@ -60,7 +61,7 @@ func Start(cfg Config) *Server {
 		listener = tls.NewListener(listener, cfg.TLS)
 	}
 	s.http = http.Server{
-		Handler:        withSafeHeaders(handler),
+		Handler:        withSafeHeaders(s.leavingRoom(handler)),
 		ReadTimeout:    5 * time.Second,
 		WriteTimeout:   writeTimeout,
 		MaxHeaderBytes: 64 << 10,
@@ -106,12 +107,25 @@ func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
 	fmt.Fprintln(w, "ready")
 }
 
+// leavingRoom lets only half of the connections last. Clients that poll would
+// otherwise keep them all for ever, and a probe that cannot get in has the node killed.
+func (s *Server) leavingRoom(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.open.Load() > MaxConnections/2 {
+			w.Header().Set("Connection", "close")
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
 // track lets Close wait for the handlers, which http.Server.Close does not.
 func (s *Server) track(_ net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
 		s.running.Add(1)
+		s.open.Add(1)
 	case http.StateClosed:
+		s.open.Add(-1)
 		s.running.Done()
 	}
 }
