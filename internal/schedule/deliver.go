@@ -170,7 +170,9 @@ func (e *engine) readTimer(t *timer) error {
 	if t.read {
 		return nil
 	}
-	_, err := e.readRecords(t.row.at(), e.goal.end, neighbourBytes, e.term.window.offer)
+	_, err := readChunk(e.companion.log, t.row.at(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
+		return e.term.window.offer(b, &e.parser)
+	})
 	if err == nil && (!t.read || dueRow(&t.entry) != t.row) {
 		err = fmt.Errorf("%w: the companion does not have the record that it names at offset %d", errDamaged, t.row.at())
 	}
@@ -181,7 +183,7 @@ func (e *engine) readTimer(t *timer) error {
 // room. It takes a few even if there is none.
 func (e *engine) fillWindow(by int64) error {
 	t := e.term
-	least := t.window.sizeBytes + e.windowBytes/64
+	least := t.window.sizeBytes + e.windowBytes/256
 	for t.window.sizeBytes <= least || e.hasRoom(e.windowBytes) {
 		r, ok, err := e.peek(e.wanted)
 		if !ok || r.due() > by {
@@ -211,7 +213,7 @@ func (e *engine) readAhead(out *outcome) (next int64, err error) {
 		if e.pending.has(unread.row.source()) {
 			err = e.readTimer(unread)
 		} else {
-			w.skip(unread) // its record may have been deleted
+			unread.read = true // it never need be, and its record may have been deleted
 		}
 		out.more = out.more || w.nextUnread() != nil
 	}

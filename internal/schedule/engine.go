@@ -47,7 +47,7 @@ type sizes struct {
 
 var standardSizes = sizes{
 	chunkBytes: 256 << 10, flushRows: 32 << 10, leastFlushRows: 256, resolveRows: 256 << 10, mergeRows: 8 << 10,
-	batchBytes: 128 << 10, flightBytes: 8 << 20, windowBytes: 4 << 20, checkpointSpans: 16 << 10, sweepBytes: 256 << 10,
+	batchBytes: 128 << 10, flightBytes: 8 << 20, windowBytes: 8 << 20, checkpointSpans: 16 << 10, sweepBytes: 256 << 10,
 }
 
 // shared is what all the engines of a node have in common.
@@ -59,7 +59,7 @@ type shared struct {
 }
 
 // All of a node's engines together may hold this many times what one may.
-const nodeShares = 8
+const nodeShares = 4
 
 // An engine does the work of one pair of partitions, in short rounds. It has no
 // goroutine, lock or timer: its caller runs one round at a time.

@@ -1,6 +1,10 @@
 package schedule
 
-import "math/bits"
+import (
+	"math"
+	"math/bits"
+	"slices"
+)
 
 // A row is a line of the index. Rows sort by their words, in order.
 type row [3]uint64
@@ -38,6 +42,38 @@ func compareRows(a, b row) int {
 		return 0
 	}
 	return 1
+}
+
+// sorted returns a sorted copy. It first deals the rows into buckets by their first
+// word, which leaves little to compare if they are hashes or well-spread times.
+func sorted(rows []row) []row {
+	lowest, highest := uint64(math.MaxUint64), uint64(0)
+	for _, r := range rows {
+		lowest, highest = min(lowest, r[0]), max(highest, r[0])
+	}
+	bucketBits := bits.Len(uint(len(rows)))
+	shift := max(bits.Len64(highest-lowest)-bucketBits, 0)
+	next := make([]int32, 1<<bucketBits+1)
+	for _, r := range rows {
+		next[(r[0]-lowest)>>shift+1]++
+	}
+	for i := 1; i < len(next); i++ {
+		next[i] += next[i-1]
+	}
+	dealt := make([]row, len(rows))
+	for _, r := range rows {
+		bucket := (r[0] - lowest) >> shift
+		dealt[next[bucket]] = r
+		next[bucket]++
+	}
+	start := int32(0)
+	for _, end := range next {
+		if end > start+1 {
+			slices.SortFunc(dealt[start:end], compareRows)
+		}
+		start = end
+	}
+	return dealt
 }
 
 // A rowHeap keeps its least row first. container/heap would allocate for each.

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sort"
 	"syscall"
 
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -159,20 +158,33 @@ func (r *runReader) page(n int64) ([]byte, error) {
 	return page[:size], nil
 }
 
-// find calls found with each id row that has key's id and a lower offset.
-func (r *runReader) find(key row, found func(row)) error {
-	after, _ := slices.BinarySearch(r.fences, key[0])
-	for n := max(after-1, 0); n < len(r.fences) && r.fences[n] <= key[0]; n++ {
-		page, err := r.page(int64(n))
-		if err != nil {
-			return err
-		}
-		count, least := len(page)/rowBytes, idRow(key.id(), 0)
-		for i := sort.Search(count, func(i int) bool { return !rowAt(page, i).less(least) }); i < count; i++ {
-			if !rowAt(page, i).less(key) {
-				return nil
+// find calls found with each id row that has a key's id and a lower offset. The
+// keys are sorted, so it only goes forward, and reads no page that none can be on.
+func (r *runReader) find(keys []row, found func(row)) (err error) {
+	var rest []byte // of the page before next
+	next := 0
+	for _, key := range keys {
+		for next < len(r.fences) && r.fences[next] < key[0] {
+			if rest = nil; next+1 == len(r.fences) || r.fences[next+1] >= key[0] {
+				break
 			}
-			found(rowAt(page, i))
+			next++
+		}
+		for len(rest) > 0 || next < len(r.fences) && r.fences[next] <= key[0] {
+			if len(rest) == 0 {
+				if rest, err = r.page(int64(next)); err != nil {
+					return err
+				}
+				next++
+			}
+			if binary.BigEndian.Uint64(rest) >= key[0] {
+				if candidate := rowAt(rest, 0); !candidate.less(key) {
+					break
+				} else if candidate.id() == key.id() {
+					found(candidate)
+				}
+			}
+			rest = rest[rowBytes:]
 		}
 	}
 	return nil

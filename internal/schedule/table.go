@@ -36,10 +36,9 @@ func (t *table) source(r row) int64 {
 	return r.source()
 }
 
-// add writes the rows of pending records as a new run. It reorders rows.
+// add writes the rows of pending records as a new run. It changes rows.
 func (t *table) add(rows []row, pending *offsets) error {
-	rows = slices.DeleteFunc(rows, func(r row) bool { return !pending.has(t.source(r)) })
-	slices.SortFunc(rows, compareRows)
+	rows = sorted(slices.DeleteFunc(rows, func(r row) bool { return !pending.has(t.source(r)) }))
 	w := newRunWriter(t.dir, t.byID)
 	w.buffer = make([]byte, 0, (len(rows)/pageRows+1)*pageBytes)
 	for _, r := range rows {
@@ -143,7 +142,7 @@ func (t *table) abandonMerge() {
 // find calls found with each id row that has a key's id and a lower offset. The
 // more keys there are, the less each costs: they are sorted, so many share a read.
 func (t *table) find(keys []row, found func(row)) error {
-	slices.SortFunc(keys, compareRows)
+	keys = sorted(keys)
 	for _, c := range t.runs {
 		ahead := int64(1)
 		if int64(len(keys)) > c.pages()/2 {
@@ -153,9 +152,7 @@ func (t *table) find(keys []row, found func(row)) error {
 		if err != nil {
 			return err
 		}
-		for i := 0; i < len(keys) && err == nil; i++ {
-			err = reader.find(keys[i], found)
-		}
+		err = reader.find(keys, found)
 		if reader.close(); err != nil {
 			return err
 		}

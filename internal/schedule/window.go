@@ -1,7 +1,9 @@
 package schedule
 
 import (
+	"cmp"
 	"container/heap"
+	"slices"
 	"sync/atomic"
 
 	"github.com/pawlmq/pawl/internal/batch"
@@ -11,8 +13,10 @@ import (
 // time and together, since one read gives all that share a batch.
 type window struct {
 	timers timerHeap
-	unread map[int64]*timer // by offset in the companion
-	queue  []*timer         // the unread ones, and some that no longer are
+	// unread also has some that no longer are. It is in the order of the log, unless
+	// it is unsorted.
+	unread   []*timer
+	unsorted bool
 
 	sizeBytes int64
 	inUse     *atomic.Int64 // by all the node's windows
@@ -23,7 +27,7 @@ type timer struct {
 	row    row
 	read   bool
 	record batch.Record
-	entry  entry // without its id's bytes
+	entry  entry
 	id     id
 }
 
@@ -53,10 +57,7 @@ func (w *window) push(t *timer) {
 	heap.Push(&w.timers, t)
 	w.grow(timerBytes + t.row.sizeBytes())
 	if !t.read {
-		if w.unread == nil {
-			w.unread = map[int64]*timer{}
-		}
-		w.unread[t.row.at()], w.queue = t, append(w.queue, t)
+		w.unread, w.unsorted = append(w.unread, t), true
 	}
 }
 
@@ -71,34 +72,54 @@ func (w *window) first() *timer {
 func (w *window) pop() {
 	t := heap.Pop(&w.timers).(*timer)
 	w.grow(-timerBytes - t.row.sizeBytes())
-	w.skip(t)
+	t.read = true // or it never need be
 }
 
-// skip gives up on reading a record that is no longer pending.
-func (w *window) skip(t *timer) {
-	if !t.read {
-		t.read = true
-		delete(w.unread, t.row.at())
+func (w *window) sortUnread() {
+	if w.unsorted {
+		w.unread, w.unsorted = slices.DeleteFunc(w.unread, func(t *timer) bool { return t.read }), false
+		slices.SortFunc(w.unread, func(a, b *timer) int { return cmp.Compare(a.row.at(), b.row.at()) })
 	}
 }
 
 // nextUnread returns the timer to read next, or nil.
 func (w *window) nextUnread() *timer {
-	for ; len(w.queue) > 0; w.queue[0], w.queue = nil, w.queue[1:] {
-		if !w.queue[0].read {
-			return w.queue[0]
+	for w.sortUnread(); len(w.unread) > 0; w.unread[0], w.unread = nil, w.unread[1:] {
+		if !w.unread[0].read {
+			return w.unread[0]
 		}
 	}
 	return nil
 }
 
-// offer keeps a record of the companion if a timer is waiting for it.
-func (w *window) offer(r *batch.Record, e *entry) {
-	if t := w.unread[e.at]; t != nil {
-		delete(w.unread, e.at)
-		t.read, t.record, t.entry, t.id = true, r.Clone(), *e, hashID(e.id)
-		t.entry.id = nil
+// offer keeps those records of a companion's batch that timers are waiting for.
+func (w *window) offer(b batch.Batch, p *parser) error {
+	w.sortUnread()
+	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *timer, offset int64) int { return cmp.Compare(t.row.at(), offset) })
+	waiting := w.unread[first:]
+	if len(waiting) == 0 || waiting[0].row.at() > b.LastOffset() {
+		return nil
+	} else if err := b.Verify(); err != nil {
+		return err
 	}
+	for r, err := range b.Records() {
+		if err != nil {
+			return err
+		}
+		for ; len(waiting) > 0 && waiting[0].row.at() <= r.Offset; waiting = waiting[1:] {
+			if t := waiting[0]; !t.read && t.row.at() == r.Offset {
+				t.record = r.Clone()
+				if _, err := p.decodeRecord(b, &t.record, &t.entry); err != nil {
+					return err
+				}
+				t.read, t.id = true, hashID(t.entry.id)
+			}
+		}
+		if len(waiting) == 0 || waiting[0].row.at() > b.LastOffset() {
+			break
+		}
+	}
+	return nil
 }
 
 func (w *window) clear() {
