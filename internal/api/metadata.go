@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"errors"
+	"strings"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -48,6 +49,9 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 		resp.Topics = h.metadataByID(live, ids)
 	default:
 		resp.Topics = h.metadataByName(live, names, faults)
+	}
+	if strings.HasPrefix(call.ClientID, "kafka-python-producer") {
+		showCompanionsAsOrdinary(resp.Topics)
 	}
 	if req.Version == 0 {
 		hideOfflineReplicas(resp.Topics)
@@ -184,6 +188,14 @@ func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopi
 		}
 	}
 	return answer
+}
+
+// showCompanionsAsOrdinary is for the producer of kafka-python 3, which finds no
+// partitions in an internal topic.
+func showCompanionsAsOrdinary(topics []kmsg.MetadataResponseTopic) {
+	for i := range topics {
+		topics[i].IsInternal = topics[i].IsInternal && meta.Internal(*topics[i].Topic)
+	}
 }
 
 // hideOfflineReplicas is for clients of v0, which look up every replica among the brokers.
