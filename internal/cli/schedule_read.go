@@ -46,22 +46,22 @@ var errUnreadable = errors.New("its records cannot be read")
 
 func (s *session) tryPending(p pair, index int32, id string) ([]schedule.Listed, error) {
 	var listing *schedule.Listing
-	err := s.readBatches(partitionID{p.companion(), index}, func(start int64) int64 {
-		listing = schedule.NewListing(start, id)
+	err := s.readBatches(partitionID{p.companion(), index}, func(topicID kadm.TopicID, start int64) int64 {
+		listing = schedule.NewListing(topicID, start, id)
 		return start
 	}, func(b batch.Batch) error { return listing.ReadCompanion(b) })
 	if err != nil {
 		return nil, err
 	}
 	if from, needed := listing.TargetOffset(); needed {
-		err = s.readBatches(partitionID{p.target, index}, func(start int64) int64 { return max(start, from) }, listing.ReadTarget)
+		err = s.readBatches(partitionID{p.target, index}, func(_ kadm.TopicID, start int64) int64 { return max(start, from) }, listing.ReadTarget)
 	}
 	return listing.Pending(), err
 }
 
 // readBatches gives f a partition's batches as they are stored, from the offset
 // that begin chooses up to the high watermark of now.
-func (s *session) readBatches(id partitionID, begin func(start int64) int64, f func(batch.Batch) error) error {
+func (s *session) readBatches(id partitionID, begin func(_ kadm.TopicID, start int64) int64, f func(batch.Batch) error) error {
 	topics, err := s.topics(id.Topic)
 	if err != nil {
 		return err
@@ -72,7 +72,7 @@ func (s *session) readBatches(id partitionID, begin func(start int64) int64, f f
 		return err
 	}
 	want := kmsg.NewFetchRequestTopicPartition()
-	want.Partition, want.FetchOffset, want.PartitionMaxBytes = id.Partition, begin(spans[id].start), 4<<20
+	want.Partition, want.FetchOffset, want.PartitionMaxBytes = id.Partition, begin(topics[0].ID, spans[id].start), 4<<20
 	for want.FetchOffset < spans[id].end {
 		req := kmsg.NewPtrFetchRequest()
 		req.Topics = []kmsg.FetchRequestTopic{{Topic: id.Topic, TopicID: topics[0].ID, Partitions: []kmsg.FetchRequestTopicPartition{want}}}

@@ -75,6 +75,7 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		return 0, nil
 	}
 	builder, f := newOwnBuilder(), flight{sources: make([]int64, len(chosen))}
+	builder.BaseSequence = int32(e.lineage)
 	for i, c := range chosen {
 		addDelivery(builder, &c.record, &c.entry, now)
 		f.sources[i] = c.entry.source

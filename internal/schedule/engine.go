@@ -66,6 +66,7 @@ const nodeShares = 4
 type engine struct {
 	*shared
 	companion, target partition
+	lineage           lineage
 	dir               directory
 	logger            *slog.Logger
 

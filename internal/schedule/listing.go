@@ -13,10 +13,11 @@ import (
 // that the broker follows. It is given the companion's batches, markers and all,
 // and then the target's from TargetOffset on.
 type Listing struct {
-	ledger *ledger
-	only   []byte
-	listed []Listed // and some that are done
-	pruned int      // how many were left by the last pruning
+	ledger  *ledger
+	lineage lineage
+	only    []byte
+	listed  []Listed // and some that are done
+	pruned  int      // how many were left by the last pruning
 }
 
 // Listed is a pending record.
@@ -30,8 +31,8 @@ type Listed struct {
 
 // NewListing returns a Listing of a companion that starts at this offset. Unless
 // only is empty, it lists no other id.
-func NewListing(start int64, only string) *Listing {
-	return &Listing{ledger: newLedger(start), only: []byte(only)}
+func NewListing(companionID [16]byte, start int64, only string) *Listing {
+	return &Listing{lineage: lineageOf(companionID), ledger: newLedger(start), only: []byte(only)}
 }
 
 // ReadCompanion takes the companion's next batch.
@@ -63,7 +64,7 @@ func (l *Listing) TargetOffset() (offset int64, needed bool) {
 
 // ReadTarget takes a batch of the target.
 func (l *Listing) ReadTarget(b batch.Batch) error {
-	sources, err := deliveredSources(b)
+	sources, err := deliveredSources(b, l.lineage)
 	for _, source := range sources {
 		l.ledger.retire(source)
 	}

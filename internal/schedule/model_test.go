@@ -70,7 +70,7 @@ func (m *model) pending(end int64) (sources []int64) {
 // checkDelivery holds a batch of the target to the promises, as it is appended.
 func (w *world) checkDelivery(b batch.Batch) {
 	committedTo := w.logs[companionLog].committed.Offset
-	sources, err := deliveredSources(b)
+	sources, err := deliveredSources(b, 0)
 	w.must(err)
 	for r, err := range b.Records() {
 		w.must(err)

@@ -2,6 +2,8 @@ package schedule
 
 import (
 	"errors"
+	"fmt"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -73,13 +75,14 @@ func (r *reminder) Expire() {
 	r.queue.wake(r.chore)
 }
 
-func newQueue(s *Scheduler, companion *replica.Partition, dir directory) *queue {
+func newQueue(s *Scheduler, companion *replica.Partition, topicID [16]byte) *queue {
+	dir := directory{s.cfg.FS, filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, companion.Index))}
 	q := &queue{scheduler: s, companion: companion, target: companion.Twin(), turn: make(chan struct{}, 1)}
 	q.recordings = reminder{queue: q, chore: recording, delay: recordingDelay}
 	q.tidyings = reminder{queue: q, chore: tidying, delay: tidyingDelay}
 	q.sleeper = sleeper{at: never, queue: q}
 	q.engine = engine{
-		shared: &s.shared, dir: dir, logger: s.cfg.Logger.With("partition", companion.String()),
+		shared: &s.shared, dir: dir, lineage: lineageOf(topicID), logger: s.cfg.Logger.With("partition", companion.String()),
 		companion: partition{hosted{companion, s.cfg.Replicas}, companion.Log()},
 		target:    partition{hosted{q.target, s.cfg.Replicas}, q.target.Log()},
 	}

@@ -141,9 +141,17 @@ func addDelivery(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
 		batch.Header{Key: sourceHeader, Value: strconv.AppendInt(nil, e.source, 10)})...)
 }
 
+// A lineage tells one companion's deliveries from those of an earlier companion of
+// the same target, whose offsets it uses again. It stands in their base sequence.
+type lineage int32
+
+func lineageOf(companionID [16]byte) lineage {
+	return lineage(binary.BigEndian.Uint32(companionID[12:]) >> 1)
+}
+
 // deliveredSources returns the source offsets that a batch of the target delivers.
-func deliveredSources(b batch.Batch) (sources []int64, err error) {
-	if b.ProducerID() != batch.BrokerProducerID {
+func deliveredSources(b batch.Batch, of lineage) (sources []int64, err error) {
+	if b.ProducerID() != batch.BrokerProducerID || b.BaseSequence() != int32(of) {
 		return nil, nil
 	}
 	if err := b.Verify(); err != nil {

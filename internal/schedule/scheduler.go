@@ -13,7 +13,6 @@ package schedule
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -90,9 +89,7 @@ func (s *Scheduler) watch(companion *replica.Partition) {
 	q, closed := s.queues[companion], s.closed
 	s.mu.Unlock()
 	if q == nil && !closed && companion.Log() != nil && companion.Twin() != nil {
-		// The topic's id keeps it from the index of an earlier one of its name.
-		name := fmt.Sprintf("%x-%d", s.cfg.Replicas.Topic(companion.Topic).ID, companion.Index)
-		q = newQueue(s, companion, directory{s.cfg.FS, filepath.Join(s.cfg.Dir, name)})
+		q = newQueue(s, companion, s.cfg.Replicas.Topic(companion.Topic).ID)
 		s.mu.Lock()
 		s.queues[companion] = q
 		s.mu.Unlock()

@@ -232,3 +232,27 @@ func TestOffsetsThatAreUsedAgainAfterALossAreNotMistaken(t *testing.T) {
 		})
 	}
 }
+
+func TestACompanionThatIsMadeAgainOwnsNoEarlierDelivery(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, s *single) {
+		s.send(add(add(batch.NewBuilder(), "old", "deliver-after=0"), "dropped", "deliver-after=1m"))
+		s.after(tick, "old")
+		s.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{companion}})
+		// Its first checkpoint fails, so the next leader has to read all of the target.
+		var allowed atomic.Bool
+		s.node.FS.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, companion) && !allowed.Swap(false) {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		s.CreateTopic(companion, 1)
+		synctest.Wait()
+		allowed.Store(true)
+		if offset := s.schedule("new", "deliver-after=1m").BaseOffset; offset != 0 {
+			t.Fatalf("it has offset %d", offset)
+		}
+		s.become(s.node.PowerCut(1))
+		s.after(2*time.Minute, "old", "new")
+	})
+}

@@ -117,7 +117,7 @@ func (e *engine) scanTarget() (err error) {
 }
 
 func (e *engine) inherit(b batch.Batch) error {
-	sources, err := deliveredSources(b)
+	sources, err := deliveredSources(b, e.lineage)
 	if len(sources) == 0 {
 		return err
 	}

@@ -205,7 +205,7 @@ func (w *world) settle(until int64) {
 
 // listed returns the source offsets that a client would find pending.
 func (w *world) listed() (sources []int64) {
-	listing := NewListing(w.logs[companionLog].StartOffset(), "")
+	listing := NewListing([16]byte{}, w.logs[companionLog].StartOffset(), "")
 	read := func(l worldLog, offset int64, f func(batch.Batch) error) {
 		for offset = max(offset, l.StartOffset()); offset < l.committed.Offset; {
 			next, err := readChunk(l.Log, offset, l.committed, 1<<20, f)
