@@ -1,0 +1,3 @@
+// Package schedule holds the Go recipe of docs/scheduling.md. Its tests run that
+// page's examples against the pawl binary.
+package schedule
