@@ -2,7 +2,6 @@ package coordinator
 
 import (
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,7 +27,8 @@ type Shard struct {
 	stopLoading func()
 	settled     atomic.Bool // it is no longer loading
 
-	mu      sync.Mutex
+	// lock holds a token while it is held. It is a channel since an append waits for the disk.
+	lock    chan struct{}
 	machine Machine // nil unless it is loaded
 	refusal error   // why it is not
 	owed    owed
@@ -44,7 +44,7 @@ type owed struct {
 // Do calls f with the shard's lock held, and then what f put off. If the machine
 // is not loaded, it returns an error for the client instead.
 func (s *Shard) Do(f func()) error {
-	s.mu.Lock()
+	s.lock <- struct{}{}
 	defer s.unlock()
 	if s.machine == nil {
 		return s.refusal
@@ -54,7 +54,7 @@ func (s *Shard) Do(f func()) error {
 }
 
 func (s *Shard) resume(machine Machine) {
-	s.mu.Lock()
+	s.lock <- struct{}{}
 	defer s.unlock()
 	if !s.settled.Swap(true) {
 		s.machine = machine
@@ -64,7 +64,7 @@ func (s *Shard) resume(machine Machine) {
 
 func (s *Shard) unload(err error) {
 	s.stopLoading()
-	s.mu.Lock()
+	s.lock <- struct{}{}
 	defer s.unlock()
 	s.settled.Store(true)
 	if s.machine != nil {
@@ -77,10 +77,10 @@ func (s *Shard) unlock() {
 	work := s.owed
 	s.owed = owed{}
 	if !work.appended && len(work.whenDurable) == 0 {
-		s.mu.Unlock()
+		<-s.lock
 	} else {
 		tail := []replica.Write{s.Term.Tail()}
-		s.mu.Unlock()
+		<-s.lock
 		s.await(tail, work.whenDurable)
 	}
 	for _, f := range work.later {

@@ -97,7 +97,7 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.byIndex[index] = nil
 	if term != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, refusal: errLoading}
+		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, lock: make(chan struct{}, 1), refusal: errLoading}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
