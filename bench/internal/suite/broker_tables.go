@@ -110,6 +110,6 @@ func latencyTable(mode, plot string, columns []Contender, of ...Row) Table {
 	return Table{
 		Title: mode + ": to a parked consumer", Columns: columns,
 		Lines: plotted(lines(of, offered, p50, p99, p999, recordCPU, compiling), p99),
-		Plot:  plot, PlotTitle: mode + ": ms from a record's due time to its consumer, by percentile (less is better)", Curves: true,
+		Plot:  plot, PlotTitle: mode + ": ms to a parked consumer, by percentile (less is better)", Curves: true,
 	}
 }
