@@ -17,7 +17,9 @@ const (
 	dialTimeout = 3 * time.Second
 	// requestTimeout bounds a request whose caller sets no earlier deadline.
 	requestTimeout = 10 * time.Second
-	maxIdleConns   = 16 // to each node
+	// maxIdleConns, to each node, is above the transactions that end at once. Each one
+	// beyond it costs a new connection, with its handshakes and a port in TIME_WAIT.
+	maxIdleConns = 256
 	// maxIdleTime is well below the time after which a node closes a silent client.
 	maxIdleTime = time.Minute
 )
@@ -43,7 +45,7 @@ type link struct {
 	epoch int64
 	ctx   context.Context
 	end   context.CancelCauseFunc
-	idle  []idleConn
+	idle  []idleConn // the longest idle first
 }
 
 type idleConn struct {
@@ -155,12 +157,14 @@ func (p *Pool) take(id int32) (*link, *Conn, error) {
 		l.ctx, l.end = context.WithCancelCause(context.Background())
 		p.links[id] = l
 	}
-	for len(l.idle) > 0 {
-		last := l.idle[len(l.idle)-1]
-		if l.idle = l.idle[:len(l.idle)-1]; time.Since(last.since) < maxIdleTime {
-			return l, last.Conn, nil
-		}
-		last.Close()
+	for len(l.idle) > 0 && time.Since(l.idle[0].since) >= maxIdleTime {
+		l.idle[0].Close()
+		l.idle[0], l.idle = idleConn{}, l.idle[1:]
+	}
+	if last := len(l.idle) - 1; last >= 0 {
+		conn := l.idle[last].Conn
+		l.idle = l.idle[:last]
+		return l, conn, nil
 	}
 	return l, nil, nil
 }
