@@ -25,13 +25,14 @@ type Shard struct {
 	cfg         *Config
 	began       time.Time
 	stopLoading func()
-	settled     atomic.Bool // it is no longer loading
+	settled     atomic.Bool // requests need not wait for it to load
 
 	// lock holds a token while it is held. It is a channel since an append waits for the disk.
-	lock    chan struct{}
-	machine Machine // nil unless it is loaded
-	refusal error   // why it is not
-	owed    owed
+	lock     chan struct{}
+	machine  Machine // nil unless it is loaded
+	refusal  error   // why it is not
+	unloaded bool    // for good
+	owed     owed
 }
 
 // owed is what must be done once the lock is released.
@@ -56,9 +57,20 @@ func (s *Shard) Do(f func()) error {
 func (s *Shard) resume(machine Machine) {
 	s.lock <- struct{}{}
 	defer s.unlock()
-	if !s.settled.Swap(true) {
+	if !s.unloaded {
 		s.machine = machine
+		s.settled.Store(true)
 		machine.Resume()
+	}
+}
+
+// refuse has requests fail with err, and at once, until the machine resumes.
+func (s *Shard) refuse(err error) {
+	s.lock <- struct{}{}
+	defer s.unlock()
+	if !s.unloaded {
+		s.refusal = err
+		s.settled.Store(true)
 	}
 }
 
@@ -70,7 +82,7 @@ func (s *Shard) unload(err error) {
 	if s.machine != nil {
 		s.machine.Unload(err)
 	}
-	s.machine, s.refusal = nil, err
+	s.machine, s.refusal, s.unloaded = nil, err, true
 }
 
 func (s *Shard) unlock() {

@@ -25,6 +25,9 @@ const (
 	loadWait = 5 * time.Second
 	// maxLoaders bounds the read buffers in use at once.
 	maxLoaders = 4
+
+	firstLoadPause = 100 * time.Millisecond
+	maxLoadPause   = 30 * time.Second
 )
 
 var (
@@ -108,17 +111,27 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.loads.Notify(index)
 }
 
+// load keeps trying until the Term is over, since no other node will take its place.
 func (s *Shards[M]) load(ctx context.Context, shard *Shard) {
-	defer s.loads.Notify(shard.Term.Index)
-	machine := s.newMachine(shard)
-	s.loaders <- struct{}{}
-	err := shard.Term.Replay(ctx, machine.Replay)
-	<-s.loaders
-	if err == nil {
-		shard.resume(machine)
-	} else if ctx.Err() == nil {
-		s.cfg.Logger.Error("a coordinator cannot load", "partition", shard.Term.String(), "cause", err)
-		shard.unload(errcode.Errorf(kerr.CoordinatorNotAvailable, "the coordinator cannot load: %w", err))
+	for pause := firstLoadPause; ; pause = min(2*pause, maxLoadPause) {
+		machine := s.newMachine(shard)
+		s.loaders <- struct{}{}
+		err := shard.Term.Replay(ctx, machine.Replay)
+		<-s.loaders
+		if err == nil {
+			shard.resume(machine)
+		} else if now := shard.Term.Term(); ctx.Err() == nil && now != nil && now.Epoch == shard.Term.Epoch {
+			s.cfg.Logger.Error("a coordinator cannot load, and will try again", "partition", shard.Term.String(), "cause", err)
+			shard.refuse(errcode.Errorf(kerr.CoordinatorNotAvailable, "the coordinator cannot load: %w", err))
+		}
+		if s.loads.Notify(shard.Term.Index); err == nil {
+			return
+		}
+		paused, cancel := s.cfg.Wheel.WithTimeout(ctx, pause)
+		<-paused.Done()
+		if cancel(); ctx.Err() != nil {
+			return
+		}
 	}
 }
 
