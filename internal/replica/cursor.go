@@ -70,6 +70,10 @@ func (c *cursor) check(req *FetchRequest) (v view, diverged *Divergence, err err
 		return v, nil, errcode.Errorf(code, "the fetcher is not a replica of %v", p)
 	}
 	start := p.log.StartOffset()
+	if req.Replica != NoReplica && c.LastEpoch < 0 && c.LogStartOffset == c.Offset && c.Offset > start && !p.trusts(req.Replica) {
+		// What it deleted need not be what is here now, after an unclean election.
+		return v, nil, errcode.Errorf(kerr.OffsetOutOfRange, "%v starts at offset %d, before the empty replica", p, start)
+	}
 	if c.LastEpoch >= 0 && c.Offset >= start {
 		epoch, end := p.log.EndOfEpoch(c.LastEpoch)
 		if epoch < 0 || end < 0 {

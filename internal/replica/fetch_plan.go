@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/google/uuid"
@@ -15,11 +16,14 @@ import (
 // followerFetchVersion is the first that carries the follower's Presence (KIP-903).
 const followerFetchVersion = 15
 
+// smallSet is how many partitions a fetch can look at in no time.
+const smallSet = 64
+
 // A fetchPlan is a follower's side of its fetch session. A request names only the
 // partitions whose place has changed, so idle ones cost nothing.
 type fetchPlan struct {
-	m        *Manager
-	presence int64
+	m       *Manager
+	fetcher *fetcher
 
 	sessionID, sessionEpoch int32
 	copies                  map[PartitionRef]*replicaCopy
@@ -30,7 +34,7 @@ type fetchPlan struct {
 // A replicaCopy is one partition that is being followed.
 type replicaCopy struct {
 	*Partition
-	epoch      int32
+	in         stint
 	inSession  bool
 	start, end int64 // as the session has them
 	// After a failure it sits out until retryAt.
@@ -41,8 +45,8 @@ type replicaCopy struct {
 
 func (p *Partition) ref() PartitionRef { return PartitionRef{TopicID: p.topicID, Index: p.Index} }
 
-func newFetchPlan(m *Manager, presence int64) *fetchPlan {
-	return &fetchPlan{m: m, presence: presence, copies: map[PartitionRef]*replicaCopy{}, changed: map[*replicaCopy]struct{}{}}
+func newFetchPlan(f *fetcher) *fetchPlan {
+	return &fetchPlan{m: f.m, fetcher: f, copies: map[PartitionRef]*replicaCopy{}, changed: map[*replicaCopy]struct{}{}}
 }
 
 // restart has the next request open a new session.
@@ -56,7 +60,7 @@ func (s *fetchPlan) restart() {
 func (s *fetchPlan) follow(p *Partition, epoch int32) {
 	old := s.copies[p.ref()]
 	switch {
-	case old != nil && old.Partition == p && old.epoch == epoch:
+	case old != nil && old.Partition == p && old.in.epoch == epoch:
 		return
 	case old != nil && (old.Partition == p || epoch != unfollow):
 		s.forget(old)
@@ -64,7 +68,7 @@ func (s *fetchPlan) follow(p *Partition, epoch int32) {
 		delete(s.changed, old)
 	}
 	if epoch != unfollow {
-		c := &replicaCopy{Partition: p, epoch: epoch}
+		c := &replicaCopy{Partition: p, in: stint{s.fetcher, epoch}}
 		s.copies[p.ref()], s.changed[c] = c, struct{}{}
 	}
 }
@@ -84,7 +88,7 @@ func (s *fetchPlan) request() (*kmsg.FetchRequest, time.Duration) {
 		return nil, wait
 	}
 	req := &kmsg.FetchRequest{
-		Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: s.m.nodeID, Epoch: s.presence},
+		Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: s.m.nodeID, Epoch: s.fetcher.ownPresence},
 		MaxWaitMillis: int32((wait + time.Millisecond - 1).Milliseconds()), MinBytes: 1, MaxBytes: int32(cfg.ReplicaFetchBytes),
 		SessionID: s.sessionID, SessionEpoch: s.sessionEpoch,
 	}
@@ -97,7 +101,7 @@ func (s *fetchPlan) request() (*kmsg.FetchRequest, time.Duration) {
 		}
 		wanted := kmsg.NewFetchRequestTopicPartition()
 		c.inSession, c.start, c.end = true, c.log.StartOffset(), c.log.Synced().Offset
-		wanted.Partition, wanted.CurrentLeaderEpoch, wanted.PartitionMaxBytes = c.Index, c.epoch, int32(cfg.ReplicaFetchPartitionBytes)
+		wanted.Partition, wanted.CurrentLeaderEpoch, wanted.PartitionMaxBytes = c.Index, c.in.epoch, int32(cfg.ReplicaFetchPartitionBytes)
 		wanted.FetchOffset, wanted.LastFetchedEpoch, wanted.LogStartOffset = c.end, c.log.LastEpoch(), c.start
 		req.Topics[place].Partitions = append(req.Topics[place].Partitions, wanted)
 	}
@@ -138,6 +142,9 @@ func (s *fetchPlan) due(wait time.Duration) (ready []*replicaCopy, _ time.Durati
 	for _, c := range ready {
 		delete(s.changed, c)
 	}
+	if len(ready) > len(s.changed)+smallSet {
+		s.changed = maps.Collect(maps.All(s.changed)) // a map never shrinks, and each fetch walks this one
+	}
 	return ready, wait
 }
 
@@ -163,6 +170,7 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 	type answered struct {
 		*replicaCopy
 		answer *kmsg.FetchResponseTopicPartition
+		afresh string
 	}
 	var slow []answered
 	for _, topic := range resp.Topics {
@@ -170,15 +178,15 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 			answer := &topic.Partitions[i]
 			if c := s.copies[PartitionRef{TopicID: topic.TopicID, Index: answer.Partition}]; c == nil || !c.inSession {
 				continue
-			} else if c.needsDisk(answer) {
-				slow = append(slow, answered{c, answer})
+			} else if afresh := c.whyAfresh(answer); afresh != "" || c.needsDisk(answer) {
+				slow = append(slow, answered{c, answer, afresh})
 			} else {
-				c.err = c.copyAnswer(c.epoch, answer)
+				c.err = c.copyAnswer(c.in, answer, "")
 				s.settle(c, answer)
 			}
 		}
 	}
-	together(slow, func(a answered) { a.err = a.copyAnswer(a.epoch, a.answer) })
+	together(slow, func(a answered) { a.err = a.copyAnswer(a.in, a.answer, a.afresh) })
 	for _, a := range slow {
 		s.settle(a.replicaCopy, a.answer)
 	}

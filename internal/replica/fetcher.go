@@ -47,23 +47,35 @@ const unfollow = -1
 
 // assign has p copied over the link, in the given epoch. The zero link stops that.
 func (m *Manager) assign(p *Partition, to link, epoch int32) {
-	if old := p.fetcher; old != nil && old.link != to {
-		old.order(p, unfollow)
-		if p.fetcher, old.partitions = nil, old.partitions-1; old.partitions == 0 {
-			old.stop()
-			delete(m.fetchers, old.link)
-		}
+	old, next := p.fetcher, m.fetchers[to]
+	if next == nil && to != (link{}) {
+		next = m.startFetcher(to)
 	}
-	if to == (link{}) {
+	if next != old {
+		// The old one may still hold an answer, which would undo what the next copies.
+		p.appending.take()
+		p.fetcher = next
+		p.appending.leave()
+		old.release(p)
+	}
+	if next != nil {
+		if next != old {
+			next.partitions++
+		}
+		next.order(p, epoch)
+	}
+}
+
+// release takes p from f, which may be nil, and ends f if that was its last.
+func (f *fetcher) release(p *Partition) {
+	if f == nil {
 		return
 	}
-	if p.fetcher == nil {
-		if p.fetcher = m.fetchers[to]; p.fetcher == nil {
-			p.fetcher = m.startFetcher(to)
-		}
-		p.fetcher.partitions++
+	f.order(p, unfollow)
+	if f.partitions--; f.partitions == 0 {
+		f.stop()
+		delete(f.m.fetchers, f.link)
 	}
-	p.fetcher.order(p, epoch)
 }
 
 func (m *Manager) startFetcher(to link) *fetcher {
@@ -103,7 +115,7 @@ func (f *fetcher) pause(d time.Duration) {
 }
 
 func (f *fetcher) run() {
-	plan := newFetchPlan(f.m, f.ownPresence)
+	plan := newFetchPlan(f)
 	for backoff := time.Duration(0); f.ctx.Err() == nil; {
 		conn, err := f.m.Peers.Dial(f.ctx, f.leader)
 		if err == nil {

@@ -13,13 +13,19 @@ import (
 
 var errMovedOn = errors.New("its leadership has changed")
 
-// asFollower calls change, unless this replica has stopped following in that
-// epoch. No term can begin meanwhile.
-func (p *Partition) asFollower(epoch int32, change func() error) error {
+// A stint is one fetcher's copying of a partition, in one leader epoch.
+type stint struct {
+	fetcher *fetcher
+	epoch   int32
+}
+
+// asFollower calls change, unless the stint is over. No other stint, and no term, can
+// begin meanwhile.
+func (p *Partition) asFollower(in stint, change func() error) error {
 	p.appending.take()
 	p.mu.Lock()
 	err := cmp.Or(p.unreadable, p.unwritable)
-	if p.placement.LeaderEpoch != epoch || p.tracker != nil || p.retired {
+	if p.fetcher != in.fetcher || p.placement.LeaderEpoch != in.epoch || p.tracker != nil || p.retired {
 		err = errMovedOn
 	}
 	p.mu.Unlock()
@@ -32,29 +38,29 @@ func (p *Partition) asFollower(epoch int32, change func() error) error {
 }
 
 // copyAnswer applies the leader's answer for this partition, and makes it durable.
-func (p *Partition) copyAnswer(epoch int32, answer *kmsg.FetchResponseTopicPartition) error {
+// afresh is what whyAfresh said of it.
+func (p *Partition) copyAnswer(in stint, answer *kmsg.FetchResponseTopicPartition, afresh string) error {
 	switch diverged := answer.DivergingEpoch; {
-	case answer.ErrorCode == kerr.OffsetOutOfRange.Code && answer.LogStartOffset >= 0:
-		// The leader no longer has what would join the two logs.
-		return p.cut(epoch, "starting a replica afresh, at its leader's start", func() error { return p.log.Reset(answer.LogStartOffset) })
+	case afresh != "":
+		return p.cut(in, "starting a replica afresh, since "+afresh, func() error { return p.log.Reset(answer.LogStartOffset) })
 	case answer.ErrorCode != 0:
 		return kerr.ErrorForCode(answer.ErrorCode)
 	case diverged.EndOffset >= 0:
-		return p.cut(epoch, "dropping records that the leader does not have", func() error {
+		return p.cut(in, "dropping records that the leader does not have", func() error {
 			return p.log.Truncate(p.lastCommonOffset(diverged.Epoch, diverged.EndOffset))
 		})
 	}
-	if hasLaterEpoch(answer.RecordBatches, epoch) {
+	if hasLaterEpoch(answer.RecordBatches, in.epoch) {
 		return errMovedOn
 	}
 	if len(answer.RecordBatches) > 0 {
-		err := p.asFollower(epoch, func() error { return p.log.AppendReplicated(answer.RecordBatches, time.Now().UnixMilli()) })
+		err := p.asFollower(in, func() error { return p.log.AppendReplicated(answer.RecordBatches, time.Now().UnixMilli()) })
 		p.manager.upkeep.checkpoint.arm()
 		if err = cmp.Or(err, p.syncLog()); err != nil {
 			return err
 		}
 	}
-	return p.copyOffsets(epoch, answer.HighWatermark, answer.LogStartOffset)
+	return p.copyOffsets(in, answer.HighWatermark, answer.LogStartOffset)
 }
 
 // hasLaterEpoch finds what a deposed leader wrote over bytes that sendfile had queued.
@@ -77,8 +83,8 @@ func (p *Partition) lastCommonOffset(epoch int32, leadersEnd int64) int64 {
 }
 
 // cut shortens the log, and keeps the high watermark within it.
-func (p *Partition) cut(epoch int32, why string, shorten func() error) error {
-	return p.asFollower(epoch, func() error {
+func (p *Partition) cut(in stint, why string, shorten func() error) error {
+	return p.asFollower(in, func() error {
 		before, committed := p.log.End().Offset, p.HighWatermark().Offset
 		err := shorten()
 		p.manager.upkeep.checkpoint.arm()
@@ -97,9 +103,9 @@ func (p *Partition) cut(epoch int32, why string, shorten func() error) error {
 
 // copyOffsets takes the leader's high watermark and log start offset, as far as
 // this log reaches.
-func (p *Partition) copyOffsets(epoch int32, highWatermark, start int64) error {
+func (p *Partition) copyOffsets(in stint, highWatermark, start int64) error {
 	moved := false
-	err := p.asFollower(epoch, func() error {
+	err := p.asFollower(in, func() error {
 		committed := min(highWatermark, p.log.Synced().Offset)
 		if committed > p.HighWatermark().Offset {
 			to, err := p.log.PositionAt(committed)
@@ -126,6 +132,5 @@ func (p *Partition) copyOffsets(epoch int32, highWatermark, start int64) error {
 // needsDisk reports whether copyAnswer may have to wait for an fsync.
 func (p *Partition) needsDisk(answer *kmsg.FetchResponseTopicPartition) bool {
 	return len(answer.RecordBatches) > 0 && fsyncs(p.Settings(), p.manager.Settings.Broker()) ||
-		answer.DivergingEpoch.EndOffset >= 0 || answer.ErrorCode == kerr.OffsetOutOfRange.Code ||
-		answer.LogStartOffset > p.log.StartOffset()
+		answer.DivergingEpoch.EndOffset >= 0 || answer.LogStartOffset > p.log.StartOffset()
 }

@@ -122,11 +122,12 @@ func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Pa
 			continue
 		}
 		*changed = append(*changed, p)
-		var from link
-		if leader := m.Cluster.Presence(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && p.log != nil {
+		// One that is broken must stop fetching, or its leader would take it back in sync.
+		from, works := link{}, p.works()
+		if leader := m.Cluster.Presence(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && works {
 			from = link{placement.Leader, leader.Epoch, own.Epoch}
 		}
-		if newTerm || nodesChanged {
+		if newTerm || nodesChanged || !works {
 			m.assign(p, from, placement.LeaderEpoch)
 		}
 		if nodesChanged {

@@ -73,8 +73,10 @@ func (k *keeper) work() {
 
 func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {
 	err = k.m.Cluster.Update(k.m.ctx, func(edit *meta.Edit) error {
+		// A change names the topic, the record, and the Presences of up to 64 replicas.
+		keys := 2 + min(len(k.m.Cluster.Presences()), meta.MaxTxnKeys/2)
 		// What is written stays listed until a later plan finds it as it should be.
-		partitions = slices.DeleteFunc(partitions, func(p *Partition) bool { return !edit.Full() && !k.plan(edit, p) })
+		partitions = slices.DeleteFunc(partitions, func(p *Partition) bool { return !edit.FullFor(keys) && !k.plan(edit, p) })
 		return nil
 	})
 	return partitions, err
@@ -137,7 +139,11 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	}
 	end := meta.LogEnd{Node: m.nodeID, Epoch: -1}
 	for _, each := range pair {
-		end.Epoch, end.Offset = max(end.Epoch, each.log.LastEpoch()), end.Offset+each.log.End().Offset
+		offset, epoch := each.log.End().Offset, each.log.LastEpoch()
+		if epoch < 0 {
+			epoch = each.log.EpochAt(offset) // retention may have left it no batch
+		}
+		end.Epoch, end.Offset = max(end.Epoch, epoch), end.Offset+offset
 	}
 	placement.Ends = append(slices.Clip(placement.Ends), end)
 	return placement, nil, true

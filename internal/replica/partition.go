@@ -31,15 +31,18 @@ type Partition struct {
 	companion  bool
 	held       bool // this node is one of its replicas
 	logName    string
-	log        *commitlog.Log // nil unless it is held and could be opened
+	log        *commitlog.Log   // nil unless it is held and could be opened
+	logConfig  commitlog.Config // as last given to log
 	twin       atomic.Pointer[Partition]
 	attachment atomic.Pointer[Attachment]
 	lagTimer   wheel.Timer
-	fetcher    *fetcher // that copies it here; only the metadata's listener uses this
+	// refillingAt is when a follower that began empty last had an answer while out of sync.
+	refillingAt atomic.Int64
 
 	// appending keeps a change of leadership from falling inside a change to the log.
 	appending turn
 	// Guarded by appending.
+	fetcher    *fetcher // that copies it here; the metadata's listener, its one writer, may always read it
 	guards     []*TxnGuard
 	owedFirsts map[int64]int16 // producers' epochs
 
@@ -88,7 +91,7 @@ func (p *Partition) open(cfg commitlog.Config) {
 		p.unreadable = errcode.Errorf(kerr.KafkaStorageError, "%v is offline: %w", p, err)
 		return
 	}
-	p.log = log
+	p.log, p.logConfig = log, cfg
 }
 
 // broken reports, with mu held, that the disk has failed this replica.
@@ -171,7 +174,9 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	// Only this method and retire, which never overlap, write what is read here.
 	leads := present && placement.Leader == p.manager.nodeID && p.log != nil
 	newTerm = p.placement.Replicas == nil || placement.LeaderEpoch != p.placement.LeaderEpoch || leads != (p.tracker != nil)
-	if p.log != nil {
+	// A change to one partition's record brings all those of its topic here.
+	if p.log != nil && logCfg != p.logConfig {
+		p.logConfig = logCfg
 		p.log.SetConfig(logCfg)
 	}
 	if !newTerm && placement.Revision == p.placement.Revision && *cfg == *p.settings {
@@ -207,8 +212,38 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 		}
 		p.watchLag()
 	}
-	p.announce()
+	if newTerm {
+		p.announce()
+	} else {
+		p.announceInSync()
+	}
 	return true, newTerm
+}
+
+// announceInSync follows a change that gives no fetch anything to report. To wake them
+// would be quadratic, since each would look at all its partitions, and park again.
+func (p *Partition) announceInSync() {
+	p.mu.Lock()
+	p.followers.hint() // so that their next fetches tell where they are
+	p.mu.Unlock()
+	p.manager.produces.Notify(p)
+	p.manager.deletes.Notify(p)
+}
+
+// works reports whether this node holds a replica that the disk has not failed.
+func (p *Partition) works() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.held && !p.broken()
+}
+
+// noteFailedLogs follows work on all logs at once, which does not say whose fsync failed.
+func (m *Manager) noteFailedLogs(err error) {
+	for _, p := range m.partitions() {
+		if p.Log() != nil {
+			p.noteFailure(err)
+		}
+	}
 }
 
 // wantsKeeper reports whether this replica may have a change to make to its record.

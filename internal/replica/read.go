@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -58,6 +59,11 @@ func (r *reader) read(c *cursor) Fetched {
 	err := c.resolve(r.manager, r.req.ByID)
 	if err == nil {
 		err = r.fill(&f, c)
+	}
+	if r.req.Replica != NoReplica && (f.Diverged != nil || errors.Is(err, kerr.OffsetOutOfRange)) {
+		// A follower cuts its log for these, so they must not come of a deposed leader's own cut.
+		_, deposed := c.partition.lead(c.CurrentEpoch)
+		err = cmp.Or(deposed, err)
 	}
 	if err != nil {
 		f.Span.Release()

@@ -105,6 +105,7 @@ func (u *upkeep) recordRecoveryPoints() (again bool) {
 	err := u.m.Logs.Checkpoint()
 	if err != nil {
 		u.m.Logger.Error("cannot record the recovery points", "cause", err)
+		u.m.noteFailedLogs(err)
 	}
 	return err != nil
 }

@@ -1,0 +1,72 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
+
+// trusts reports whether node's replica is known to hold all that is committed.
+func (p *Partition) trusts(node int32) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Contains(p.placement.InSync, node) || slices.Contains(p.placement.Eligible, node)
+}
+
+// whyAfresh returns why this replica must drop its log and copy the leader's from its
+// start, or "". One that could be elected never gives up what the leader still has.
+func (p *Partition) whyAfresh(answer *kmsg.FetchResponseTopicPartition) string {
+	joint, trusted := p.log.End().Offset, p.trusts(p.manager.nodeID)
+	if diverged := answer.DivergingEpoch; diverged.EndOffset >= 0 {
+		joint = p.lastCommonOffset(diverged.Epoch, diverged.EndOffset)
+	}
+	switch {
+	case answer.ErrorCode == kerr.OffsetOutOfRange.Code && answer.LogStartOffset >= 0 && (joint < answer.LogStartOffset || !trusted):
+		return "the leader has nothing that would join the two logs"
+	case answer.ErrorCode != 0 || trusted:
+	case joint <= answer.LogStartOffset && p.HighWatermark().Offset < joint:
+		// They would be deleted at once, but their producers and transactions would stay.
+		return "the leader can no longer tell whether its last records were committed"
+	case p.mayHaveMissedRemovals(answer.RecordBatches):
+		return "it was away for longer than delete.retention.ms, and may have missed tombstones"
+	}
+	return ""
+}
+
+// minRefillPause keeps a short delete.retention.ms from restarting a refill for ever.
+const minRefillPause = time.Minute
+
+// mayHaveMissedRemovals reports that the leader may have compacted away a tombstone or
+// a marker for records of this log, which would then bring a deleted key back, or commit
+// an aborted transaction. Each stays for delete.retention.ms, and was written after this
+// log's last batch. A refill, like a consumer, is taken to be quick enough unless it pauses.
+func (p *Partition) mayHaveMissedRemovals(batches []byte) bool {
+	now, end, keptMs := time.Now().UnixMilli(), p.log.End().Offset, p.Settings().DeleteRetentionMs
+	if p.log.StartOffset() == end || now-p.refillingAt.Load() <= max(keptMs, minRefillPause.Milliseconds()) {
+		p.refillingAt.Store(now)
+		return false
+	}
+	if !compacted(batches, end) {
+		return false
+	}
+	newest, ok, err := p.log.MaxTime()
+	return err != nil || !ok || now-newest.Timestamp >= keptMs
+}
+
+// compacted reports whether batches lack any offset between next and their end.
+func compacted(batches []byte, next int64) bool {
+	for {
+		b, rest, err := batch.Next(batches)
+		if err != nil {
+			return false
+		}
+		if next += int64(b.Count()); next <= b.LastOffset() {
+			return true
+		}
+		batches = rest
+	}
+}
