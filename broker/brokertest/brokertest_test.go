@@ -276,6 +276,17 @@ func TestMisuseFailsTheTestAndNamesTheCause(t *testing.T) {
 		"cannot advance": func(t testing.TB) { brokertest.Start(t).Advance(-1) },
 		`"Prodce"`:       func(t testing.TB) { brokertest.Start(t).Inject(brokertest.Fault{Request: "Prodce", Code: 1}) },
 		"needs a Delay":  func(t testing.TB) { brokertest.Start(t).Inject(brokertest.Fault{Request: "Produce"}) },
+		"call Heal first": func(t testing.TB) {
+			c := brokertest.Start(t, brokertest.Nodes(2))
+			c.Isolate(2)
+			c.Restart(2)
+		},
+		"is stopped": func(t testing.TB) {
+			c := brokertest.Start(t, brokertest.Nodes(2))
+			c.CreateTopic("t", 1)
+			c.Stop(2)
+			c.MoveLeader("t", 0, 2)
+		},
 	} {
 		f, done := &failing{TB: t}, make(chan struct{})
 		go func() {

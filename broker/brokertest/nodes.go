@@ -2,6 +2,7 @@ package brokertest
 
 import (
 	"context"
+	"slices"
 
 	"github.com/pawlmq/pawl/internal/testbed"
 )
@@ -32,6 +33,9 @@ func (c *Cluster) Kill(id int32) {
 func (c *Cluster) Restart(id int32) {
 	c.t.Helper()
 	c.checkNode(id)
+	if slices.Contains(c.isolated, id) && len(c.bed.IDs()) > 1 { // a node that is alone holds its own metadata
+		c.t.Fatalf("brokertest: node %d cannot start while it is isolated: call Heal first", id)
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	if err := c.bed.Restart(ctx, id); err != nil {

@@ -89,6 +89,9 @@ func (c *Cluster) MoveLeader(topic string, partition, to int32) {
 	if !slices.Contains(replicas, to) {
 		c.t.Fatalf("brokertest: %s-%d is on nodes %v, not on %d", topic, partition, replicas, to)
 	}
+	if c.bed.Node(to) == nil || slices.Contains(c.isolated, to) {
+		c.t.Fatalf("brokertest: node %d cannot lead %s-%d, since it is stopped or isolated", to, topic, partition)
+	}
 	c.await(fmt.Sprintf("node %d to be in sync on %s-%d", to, topic, partition), func() bool {
 		return slices.Contains(c.partition(topic, partition).InSync, to)
 	})

@@ -44,10 +44,12 @@ func TestAUserIsSetLogsInAndIsDeleted(t *testing.T) {
 	}
 	admin.ok("topic", "list", "--mechanism", "PLAIN")
 	alice.given("mine").fails(exitFailed, "super.users", "user", "set", "admin")
+	alice.ok("topic", "create", "t")
+	alice.fails(exitFailed, "super.users", "topic", "elect")
 
 	admin.prints("alice: deleted", "user", "delete", "alice")
 	admin.fails(exitFailed, `there is no user "alice"`, "user", "delete", "alice")
-	alice.fails(exitFailed, `refused the login of "alice"`, "topic", "list")
+	alice.fails(exitFailed, `refused the login of "alice" with SCRAM-SHA-256: the user is unknown`, "topic", "list")
 }
 
 func TestTheCommandsSpeakMutualTLS(t *testing.T) {
@@ -63,6 +65,7 @@ func TestTheCommandsSpeakMutualTLS(t *testing.T) {
 	pages.with(both...).ok("waiting")
 	b.fails(exitFailed, "--tls", "topic", "list")
 	b.fails(exitFailed, "is not trusted", "topic", "list", "--tls")
+	pages.fails(exitFailed, "is not trusted", "waiting", "--tls")
 	b.with(trust...).fails(exitFailed, "cannot talk to", "topic", "list")
 	b.fails(exitFailed, "holds no PEM certificate", "topic", "list", "--tls-ca", writeFile(t, "text"))
 }

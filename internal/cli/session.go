@@ -47,6 +47,8 @@ func (f *clientFlags) withSession(run func(s *session, args []string) error) fun
 		switch err = run(s, args); {
 		case failedDial(err) != nil:
 			return fmt.Errorf("%w: that node is down, or the address that it advertises cannot be reached from here", err)
+		case errors.Is(err, kerr.ClusterAuthorizationFailed):
+			return fmt.Errorf("%w (only those in the broker's super.users may do this)", err)
 		case errors.Is(err, context.DeadlineExceeded):
 			return fmt.Errorf("%w: no answer came within the --timeout of %v", err, f.timeout)
 		}
@@ -137,16 +139,22 @@ func failedDial(err error) error {
 	return nil
 }
 
+func untrusted(where string, err error) error {
+	return fmt.Errorf("the certificate of %s is not trusted (--tls-ca names its authority): %w", where, err)
+}
+
 // explainSilence says what to try when the first request fails.
 func (f *clientFlags) explainSilence(err error) error {
 	where := strings.Join(f.brokers, ",")
 	switch {
 	case errors.Is(err, context.Canceled):
 		return err
+	case errors.Is(err, kerr.SaslAuthenticationFailed):
+		return fmt.Errorf("%s refused the login of %q with %s: the user is unknown, or the password is wrong", where, f.user, f.mechanism)
 	case errors.As(err, new(*kerr.Error)):
 		return fmt.Errorf("%s refused the login of %q with %s: %w", where, f.user, f.mechanism, err)
 	case errors.As(err, new(*tls.CertificateVerificationError)):
-		return fmt.Errorf("the certificate of %s is not trusted (--tls-ca names its authority): %w", where, err)
+		return untrusted(where, err)
 	case failedDial(err) != nil:
 		return fmt.Errorf("no broker answers at %s (%w): start one with `pawl serve`, or name one with --brokers", where, failedDial(err))
 	case errors.Is(err, context.DeadlineExceeded):

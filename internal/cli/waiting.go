@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -91,6 +92,8 @@ func (w *waitingFlags) ask(cmd *cobra.Command) (found waiting.Page, err error) {
 	resp, err := client.Do(req)
 	if cause := failedDial(err); cause != nil {
 		return found, fmt.Errorf("no node answers at %s (%w): --url takes the HTTP address that `pawl serve` prints", req.URL.Host, cause)
+	} else if errors.As(err, new(*tls.CertificateVerificationError)) {
+		return found, untrusted(req.URL.Host, errors.Unwrap(err))
 	} else if err != nil {
 		return found, fmt.Errorf("asking %s, which must be a node's HTTP port: %w", req.URL.Host, errors.Unwrap(err))
 	}

@@ -139,6 +139,9 @@ func (r *resolver) choose(entries []Entry) {
 func (r *resolver) take(e, previous Entry) error {
 	key, ours := settings.Lookup(e.Key)
 	switch {
+	// Even if it passes for a value, errors and DescribeConfigs would show it.
+	case (ours && !key.Secret || e.NamesDataDir()) && secretLine.MatchString(e.Value):
+		return fmt.Errorf(`%s seems to run on into a secret: a \ at the end of a line joins the next to it`, e.Key)
 	case e.NamesDataDir():
 		return r.takeDataDir(e)
 	case r.isForController(e.Key), key.Family == "node.id" && e.Value == "-1": // which asks Kafka to choose
@@ -163,6 +166,7 @@ func (r *resolver) take(e, previous Entry) error {
 
 var (
 	holdsSecret  = regexp.MustCompile(`(?i)password|secret|jaas|private key`)
+	secretLine   = regexp.MustCompile(`(\.password|\.secret|sasl\.jaas\.config|ssl\.keystore\.key|\.secret\.key)[\s=:]`)
 	lostSlashes  = regexp.MustCompile(`^[A-Za-z]:[^/\\]`)
 	takenForCode = regexp.MustCompile(`^["'~“]|\$\{|\s#`)
 )
