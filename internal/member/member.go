@@ -76,6 +76,9 @@ type Member struct {
 // logs what it is waiting for.
 func Start(ctx context.Context, cfg Config) (*Member, error) {
 	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: semaphore.NewWeighted(1)}
+	if err := m.checkCertificate(); err != nil {
+		return nil, err
+	}
 	found, err := readRecord(m.dir)
 	if err != nil {
 		return nil, err

@@ -5,6 +5,8 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,6 +19,8 @@ import (
 	"github.com/pawlmq/pawl/internal/meta/etcd"
 )
 
+const authoritiesFile = "authorities.pem"
+
 // TLS is the mutual TLS of the peer port.
 type TLS struct {
 	// Server and Client must each accept nothing but a node's certificate.
@@ -25,12 +29,41 @@ type TLS struct {
 	PEM func() (chain, key, authorities []byte)
 }
 
+// checkCertificate finds what the other nodes' etcd would refuse without a word.
+func (m *Member) checkCertificate() error {
+	if m.cfg.TLS == nil || len(m.cfg.Peers) == 1 {
+		return nil
+	}
+	chain, key, _ := m.cfg.TLS.PEM()
+	pair, err := tls.X509KeyPair(chain, key)
+	if err == nil {
+		host, _, _ := net.SplitHostPort(m.address) // ParsePeers has checked it
+		err = pair.Leaf.VerifyHostname(host)
+	}
+	if err != nil {
+		return fmt.Errorf("this node's certificate must name its host in --peers: %w", err)
+	}
+	return nil
+}
+
+// renewCertificates gives a running etcd what the node's stores now hold.
+func (m *Member) renewCertificates() {
+	before, _ := os.ReadFile(filepath.Join(m.dir, authoritiesFile)) // if it is gone, nobody knows what etcd has
+	info, err := m.writeCertificates()
+	if err != nil {
+		m.cfg.Logger.Warn("etcd goes on with its former certificate", "cause", err)
+	} else if now, _ := os.ReadFile(info.TrustedCAFile); !bytes.Equal(before, now) {
+		m.cfg.Logger.Warn("the trust store has changed, but etcd dials with the old one until this node restarts: " +
+			"restart every node before any gets a certificate from a new authority")
+	}
+}
+
 // writeCertificates is for etcd's side of dialling, which takes only files. It reads
 // the pair for each connection, and the authorities when it starts.
 func (m *Member) writeCertificates() (transport.TLSInfo, error) {
 	chain, key, authorities := m.cfg.TLS.PEM()
 	// In one file, the key and its certificate are replaced together.
-	pairPath, authoritiesPath := filepath.Join(m.dir, "node.pem"), filepath.Join(m.dir, "authorities.pem")
+	pairPath, authoritiesPath := filepath.Join(m.dir, "node.pem"), filepath.Join(m.dir, authoritiesFile)
 	err := os.MkdirAll(m.dir, 0o700)
 	if err == nil {
 		err = errors.Join(writeSecret(pairPath, slices.Concat(chain, key)), writeSecret(authoritiesPath, authorities))

@@ -40,9 +40,7 @@ func (m *Member) keepUp(ctx context.Context, running *server) {
 			}
 		}
 		if tick%ticksPerSecond == 0 && m.cfg.TLS != nil {
-			if _, err := m.writeCertificates(); err != nil {
-				m.cfg.Logger.Warn("etcd goes on with its former certificate", "cause", err)
-			}
+			m.renewCertificates()
 		}
 		if tick%(10*ticksPerSecond) == 0 {
 			if err := running.freeSpace(ctx); err != nil && ctx.Err() == nil {
