@@ -2,8 +2,6 @@ package simulation
 
 import (
 	"context"
-	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -12,7 +10,6 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
 )
 
 const faultsPerSchedule = 8
@@ -146,114 +143,6 @@ func (w *world) later(b blow, undo func()) bool {
 		sleep(w.healing, b.lasts)
 		undo()
 	})
-	return true
-}
-
-func (w *world) kill(b blow) bool {
-	w.Kill(b.node)
-	w.keepers[b.node].down(b.lasts)
-	return true
-}
-
-func (w *world) powerCut(b blow) bool {
-	if !w.fsync && !w.deplete(b.node) {
-		return false
-	}
-	w.PowerCut(b.seed, b.node)
-	w.keepers[b.node].down(b.lasts)
-	return true
-}
-
-// crash is a kill or, where that is within the promise, a power cut.
-func (w *world) crash(b blow) bool { return b.seed%2 == 0 && w.powerCut(b) || w.kill(b) }
-
-// crashAtWrite strikes just before one of the next changes to the disk, even during a start.
-func (w *world) crashAtWrite(b blow) bool {
-	var left atomic.Int32
-	left.Store(1 + w.random.Int32N(pick[int32](w, 5, 50)))
-	w.SetDiskHook(b.node, func(op vfs.Op) error {
-		if op.Mutates() && left.Add(-1) == 0 {
-			w.tell("node %d crashes before the %s of %s", b.node, op.Kind, op.Path)
-			if !w.fsync || !w.powerCut(b) {
-				w.kill(b)
-			}
-		}
-		return nil
-	})
-	return true
-}
-
-func (w *world) crashAll(b blow) bool {
-	if (w.fsync || w.lossy) && b.seed%4 > 0 {
-		w.tell("by a power cut")
-		w.PowerCut(b.seed, w.IDs()...)
-	} else {
-		w.Kill(w.IDs()...)
-		w.crash(b)
-	}
-	for _, id := range w.IDs() {
-		w.keepers[id].down(w.upTo(b.lasts))
-	}
-	return true
-}
-
-// depose crashes a node, and mostly spares the others the wait for its lease.
-func (w *world) depose(b blow) {
-	if b.seed%8 < 6 {
-		w.Pause(b.node)
-		w.RevokeLease(b.node)
-	}
-	w.crash(b)
-}
-
-// crashInTurn crashes a leader, and its successor before that has told its followers much.
-func (w *world) crashInTurn(b blow) bool {
-	first, delay := w.leader(b.partition), w.upTo(pick(w, 5*time.Millisecond, 100*time.Millisecond))
-	if first == meta.NoLeader {
-		return false
-	}
-	b.node = first
-	w.depose(b)
-	if await(w.healing, 3*time.Second, func() bool { b.node = w.leader(b.partition); return b.node != first && b.node != meta.NoLeader }) {
-		time.Sleep(delay)
-		w.tell("node %d follows node %d", b.node, first)
-		w.depose(b)
-	}
-	return true
-}
-
-// crashWithLaggard holds a follower back until it has left the in-sync set and missed
-// some records, and then crashes the leader.
-func (w *world) crashWithLaggard(b blow) bool {
-	if b.node = w.leader(b.partition); b.node == meta.NoLeader || b.node == b.other {
-		return false
-	}
-	w.Cut(b.node, b.other, testbed.Stalled)
-	defer w.Cut(b.node, b.other, testbed.Open)
-	await(w.healing, 5*time.Second, func() bool { return !slices.Contains(states(w.View())[b.partition].InSync, b.other) })
-	time.Sleep(200 * time.Millisecond)
-	w.stir()
-	w.tell("node %d crashes", b.node)
-	w.depose(b)
-	return true
-}
-
-func (w *world) restart(b blow) bool {
-	w.errands.Go(func() {
-		if err := w.Stop(b.node); err != nil {
-			w.tell("%v", err)
-		}
-		w.keepers[b.node].down(b.lasts)
-	})
-	return true
-}
-
-func (w *world) wipe(b blow) bool {
-	if !w.deplete(b.node) {
-		return false
-	}
-	w.Wipe(b.node)
-	w.keepers[b.node].down(b.lasts)
 	return true
 }
 

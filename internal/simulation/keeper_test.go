@@ -15,7 +15,9 @@ type keeper struct {
 
 	mu        sync.Mutex
 	downUntil time.Time
-	// depleted says that the disk has lost data, which it has not been seen to regain.
+
+	// depleted says that the disk may have lost data, which it has not been seen to
+	// regain. world.ending guards it.
 	depleted bool
 }
 
@@ -58,16 +60,17 @@ func (k *keeper) keep(ctx context.Context) {
 	}
 }
 
-// deplete reports whether a node's disk may lose data now without voiding the
-// promise, which is for one disk at a time. If so, it takes note.
-func (w *world) deplete(id int32) bool {
+// deplete reports whether these disks may lose data now without voiding the promise,
+// which is for one loss at a time. If so, it takes note. world.ending is held.
+func (w *world) deplete(ids ...int32) bool {
 	for _, k := range w.keepers {
-		if k.id != id && k.depleted && !k.refilled() && !w.lossy {
+		again := len(ids) == 1 && k.id == ids[0]
+		if k.depleted && !again && !k.refilled() && !w.lossy {
 			return false
 		}
 	}
 	for _, k := range w.keepers {
-		k.depleted = k.id == id
+		k.depleted = slices.Contains(ids, k.id)
 	}
 	return true
 }

@@ -45,6 +45,7 @@ type world struct {
 	healing context.Context // ends when the faults do
 	errands sync.WaitGroup  // what undoes the faults
 	keepers map[int32]*keeper
+	ending  sync.Mutex // held while a crash is decided on and applied
 }
 
 func newWorld(seed uint64, sum *tally) *world {
