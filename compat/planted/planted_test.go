@@ -33,7 +33,7 @@ var bugs = []bug{{
 	file:  "internal/replica/fetch_plan.go",
 	sound: "if rest := c.retryAt.Sub(now); rest > 0 {",
 	broken: `if c.end == 0 && !c.inSession { // it has yet to fetch in this epoch
-			_ = c.cut(c.epoch, "truncating", func() error { return c.log.Truncate(c.HighWatermark().Offset) })
+			_ = c.cut(c.in, "truncating", func() error { return c.log.Truncate(c.HighWatermark().Offset) })
 		}
 		if rest := c.retryAt.Sub(now); rest > 0 {`,
 }, {
