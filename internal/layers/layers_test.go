@@ -37,8 +37,9 @@ var only = map[string][]string{
 
 // never lists prefixes that some packages may not link.
 var never = map[string][]string{
-	"broker":        {"go.etcd.io/", "github.com/spf13/", "github.com/twmb/franz-go/pkg/kgo", "testing"},
-	"internal/wire": {module + "internal/"},
+	"broker":            {"expvar", "net/http/pprof", "github.com/prometheus/", "go.etcd.io/", "github.com/spf13/", "github.com/twmb/franz-go/pkg/kgo", "testing"},
+	"broker/brokertest": {"go.etcd.io/", "github.com/spf13/"},
+	"internal/wire":     {module + "internal/"},
 }
 
 // list returns the given field of each package, by its path within the module.
