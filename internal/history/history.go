@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// CompanionPrefix, before a topic's name, names the topic of its scheduled records.
+// CompanionPrefix goes before a topic's name to name the topic of its scheduled records.
 const CompanionPrefix = "__scheduled."
 
 // A History is what the clients did and saw. All its times are from one clock.

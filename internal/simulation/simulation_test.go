@@ -13,7 +13,7 @@ import (
 )
 
 var (
-	schedules = flag.Int("schedules", 40, "how many schedules to run")
+	schedules = flag.Int("schedules", 50, "how many schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others follow it")
 	showLogs  = flag.Bool("logs", true, "print the nodes' and clients' logs of a schedule that fails")
 )

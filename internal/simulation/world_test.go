@@ -104,7 +104,7 @@ func (w *world) start(t *testing.T) {
 	nodes := pick(w, 3, 3, 3, 3, 4, 5)
 	w.fsync = w.random.IntN(5) > 0
 	w.lossy = !w.fsync && w.random.IntN(3) == 0
-	w.syncDelay = pick[time.Duration](w, 0, 1, 3, 10) * time.Millisecond
+	w.syncDelay = time.Duration(pick(w, 0, 1, 3, 10)) * time.Millisecond
 	settings := map[string]string{
 		"log.fsync.enable":                        fmt.Sprint(w.fsync),
 		"broker.session.timeout.ms":               "2000",
@@ -125,7 +125,7 @@ func (w *world) start(t *testing.T) {
 	if w.Bed, err = testbed.Start(t.Context(), testbed.Config{Nodes: nodes, Settings: settings, Logger: logger}); err != nil {
 		t.Fatal(err)
 	}
-	slowest := pick[time.Duration](w, 2, 10, 25) * time.Millisecond
+	slowest := time.Duration(pick(w, 2, 10, 25)) * time.Millisecond
 	parties := append(w.IDs(), testbed.Clients)
 	for _, from := range parties {
 		for _, to := range parties {

@@ -65,7 +65,7 @@ func (a *actor) takePart() {
 }
 
 // trim deletes records of one topic that have been read, so that the history still
-// has them, and asks in vain or not for all of its companion's.
+// has them, or asks for all of its companion's, which must spare what is pending.
 func (a *actor) trim() {
 	for a.pause(12) && !a.finishing() {
 		p, before := history.Partition{Topic: trimmedTopic}, int64(-1)

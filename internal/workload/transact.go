@@ -41,7 +41,10 @@ func (a *actor) transact(version2 bool) {
 		done = t.work()
 		t.client.Close()
 	}
-	for a.failed("looking up offsets", a.probeOffsets()) && a.pause(1) {
+	for a.failed("looking up offsets", a.probeOffsets()) {
+		if !a.pause(1) {
+			return
+		}
 	}
 }
 

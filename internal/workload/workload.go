@@ -73,7 +73,7 @@ func Start(ctx context.Context, cfg Config) (*Load, error) {
 		return nil, fmt.Errorf("the pace is %v, and must be positive", cfg.Pace)
 	}
 	l := &Load{cfg: cfg, healed: make(chan struct{}), burst: make(chan struct{}), seeds: rand.New(rand.NewPCG(cfg.Seed, 1))}
-	l.recorder.init()
+	l.init()
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	var err error
 	if l.admin, err = kgo.NewClient(l.options("admin", kgo.RequestRetries(0), adminVersions())...); err != nil {
