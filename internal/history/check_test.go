@@ -157,6 +157,8 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 		{"two reads of a deleted offset differ", func(r *run) { trim(r); r.Reads[1].Value = "b" }, []Kind{TwoValues}},
 		{"a record comes from nowhere", func(r *run) { r.deliver("what", 40) }, []Kind{Invented}},
 		{"a consumer skips", func(r *run) { r.unread("in kept", careful) }, []Kind{Skipped}},
+		{"it skips what was to be deleted", func(r *run) { r.unread("b", careful); r.Trimmed = map[Partition]int64{events: 2} }, nil},
+		{"it skips the record after that", func(r *run) { r.unread("in kept", careful); r.Trimmed = map[Partition]int64{events: 2} }, []Kind{Skipped}},
 		{"a consumer stops short", func(r *run) { r.unread("later", everyone) }, []Kind{Stuck}},
 		{"a partition takes no more", func(r *run) { r.Healed = at(8) }, []Kind{Stuck}},
 

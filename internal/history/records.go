@@ -113,6 +113,10 @@ func (c *checker) checkConsumers() {
 				if found || s.Offset < l.start || s.Kind.marker() || consumer.ReadCommitted && s.fate != committed {
 					continue
 				}
+				// A leader may have deleted it, and failed before its followers did so too.
+				if i < len(offsets) && s.Offset < c.Trimmed[p] {
+					continue
+				}
 				if i < len(offsets) {
 					c.report(Skipped, "%s read %s@%d, but not %s at %d", consumer.Name, p, offsets[i], s.Value, s.Offset)
 				} else {
