@@ -21,8 +21,8 @@ import (
 // maxScrapes is how many scrapes run at once; more are refused.
 const maxScrapes = 4
 
-// WriteProcess, if a program sets it before it starts a node, adds to each scrape
-// the figures of the whole process, in Prometheus's text format.
+// WriteProcess adds the figures of the whole process to each scrape, in Prometheus's
+// text format. A program that wants them sets it before it starts a node.
 var WriteProcess func(io.Writer)
 
 // A Set is the metrics of one node.
