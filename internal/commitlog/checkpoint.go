@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 
@@ -32,16 +33,30 @@ func (s *Store) Checkpoint() error {
 }
 
 func (s *Store) checkpoint() error {
+	retireErr := s.redo.retire()
 	s.queueMu.Lock()
 	logs := s.queue
 	s.queue = nil
 	s.queueMu.Unlock()
 
-	snapshots, errs := make([]snapshot, len(logs)), make([]error, len(logs))
-	workers := min(1+len(logs)/logsPerWorker, maxCheckpointWorkers)
+	snapshots := make([]snapshot, len(logs))
+	errs := overlap(len(logs), func(i int) (err error) {
+		snapshots[i], err = logs[i].dequeue()
+		return err
+	})
+	err := s.journal.save(snapshots)
+	if err == nil {
+		err = s.purge()
+	}
+	return errors.Join(s.storageError("recording a checkpoint", cmp.Or(err, retireErr)), summarize(errs))
+}
+
+// overlap runs a job for each of n logs, and returns their errors.
+func overlap(n int, job func(i int) error) []error {
+	errs, workers := make([]error, n), min(1+n/logsPerWorker, maxCheckpointWorkers)
 	work := func(first int) {
-		for i := first; i < len(logs); i += workers {
-			snapshots[i], errs[i] = logs[i].dequeue()
+		for i := first; i < n; i += workers {
+			errs[i] = job(i)
 		}
 	}
 	var group sync.WaitGroup
@@ -50,12 +65,7 @@ func (s *Store) checkpoint() error {
 	}
 	work(0)
 	group.Wait()
-
-	err := s.journal.save(snapshots)
-	if err == nil {
-		err = s.purge()
-	}
-	return errors.Join(s.storageError("recording a checkpoint", err), summarize(errs))
+	return errs
 }
 
 // summarize keeps a failing disk from making a message of 10,000 lines.

@@ -97,7 +97,7 @@ type Log struct {
 	// cuts counts truncations and resets, so that a reader can tell that one has
 	// overtaken it. It changes under mu.
 	cuts    atomic.Int64
-	cutting atomic.Int32 // how many of those want compaction out of their way
+	cutting atomic.Int32 // how many of those want compaction and the redo file out of their way
 
 	markers   []marker // under appending: those of the run that is being replicated
 	hasDir    bool     // under appending

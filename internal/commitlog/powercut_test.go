@@ -24,13 +24,14 @@ func TestLogsAgreeWithTheModel(t *testing.T) {
 	}
 }
 
-// cutPower runs workloads until they have made enough cuts, and have come to each of
-// the given operations.
-func cutPower(t *testing.T, following bool, wanted ...string) {
+// cutPower runs workloads of one kind until they have made enough cuts, and have come
+// to each of the given operations.
+func cutPower(t *testing.T, kind workload, enough int, wanted ...string) {
 	const patience = 30_000 // cuts
 	cuts, coverage := 0, map[string]int{}
-	for seed := *firstSeed; cuts < *wantedCuts || len(wanted) > 0; seed++ {
-		w := workload{cutting: true, following: following, churning: !following && seed%7 == 6}
+	for seed := *firstSeed; cuts < enough || len(wanted) > 0; seed++ {
+		w := kind
+		w.cutting, w.churning = true, w.churning || !w.following && seed%7 == 6
 		if err := w.run(seed, 250); err != nil {
 			t.Fatal(err)
 		}
@@ -46,15 +47,21 @@ func cutPower(t *testing.T, following bool, wanted ...string) {
 }
 
 func TestAPowerCutAtAnyMomentLosesNothingAcknowledged(t *testing.T) {
-	cutPower(t, false,
+	cutPower(t, workload{}, *wantedCuts,
 		"create log", "write idx", "sync aborted", "rename compacting", "create start", "remove log", "sync @checkpoint", "rename tmp",
 		"rename log directory", "recovery: truncate log", "recovery: remove log", "recovery: sync @checkpoint")
 }
 
 func TestAPowerCutNeverBringsBackWhatAFollowerDropped(t *testing.T) {
-	cutPower(t, true,
+	cutPower(t, workload{following: true}, *wantedCuts,
 		"truncation: sync @checkpoint", "truncation: remove log", "truncation: truncate log", "truncation: sync idx",
 		"truncation: truncate aborted", "truncation: rename compacting", "reset: remove log", "reset: create start", "compared")
+}
+
+func TestAPowerCutLosesAndRevivesNothingWhenLogsShareFsyncs(t *testing.T) {
+	cutPower(t, workload{sharing: true}, *wantedCuts/5, "sync @redo", "remove @redo", "remove log")
+	cutPower(t, workload{sharing: true, churning: true}, *wantedCuts/10, "sync @redo", "rename log directory")
+	cutPower(t, workload{sharing: true, following: true}, *wantedCuts/5, "truncation: remove @redo")
 }
 
 func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
@@ -62,11 +69,11 @@ func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 		"sync log", "sync aborted", "sync compacting", "sync @checkpoint", "sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
 		"recovery: sync log", "recovery: syncdir log directory", "recovery: syncdir data",
 		"truncation: sync log", "truncation: sync @checkpoint", "truncation: syncdir log directory",
-		"reset: sync @checkpoint", "reset: syncdir log directory",
+		"reset: sync @checkpoint", "reset: syncdir log directory", "sync @redo",
 	} {
 		t.Run(missing, func(t *testing.T) {
 			for seed := range uint64(60) {
-				w := workload{cutting: true, churning: missing == "syncdir @removed"}
+				w := workload{cutting: true, churning: missing == "syncdir @removed", sharing: missing == "sync @redo"}
 				w.following = strings.HasPrefix(missing, "truncation") || strings.HasPrefix(missing, "reset")
 				w.skipSync = func(op vfs.Op) bool { return w.describe(op) == missing }
 				if err := w.run(seed, 250); err != nil {
@@ -81,7 +88,7 @@ func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 
 func TestIOErrorsAtAnyMomentLoseNothingAcknowledged(t *testing.T) {
 	for seed := range uint64(*wantedCuts / 100) {
-		for _, w := range []*workload{{faultRate: 0.03}, {faultRate: 0.01, following: true}} {
+		for _, w := range []*workload{{faultRate: 0.03}, {faultRate: 0.01, following: true}, {faultRate: 0.02, following: seed%2 == 0, sharing: true}} {
 			if err := w.run(*firstSeed+seed, 300); err != nil {
 				t.Fatal(err)
 			}

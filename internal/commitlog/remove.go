@@ -43,7 +43,7 @@ func (s *Store) remove(name string) error {
 	if err != nil {
 		return err // the closed log keeps its slot, for another Remove
 	}
-	claimed.log, claimed.hasDir, claimed.recorded, claimed.state = nil, false, false, nil
+	claimed.log, claimed.hasDir, claimed.recorded, claimed.state, claimed.unrestored = nil, false, false, nil, nil
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -73,7 +73,8 @@ func (s *Store) syncRemovals() error {
 	return s.fs.SyncDir(s.dir)
 }
 
-// purge drops the journal's records of removed logs, and only then their names.
+// purge drops the records of removed logs from the redo file and the journal, and
+// only then their names.
 func (s *Store) purge() error {
 	s.purging.enter()
 	defer s.purging.leave()
@@ -85,6 +86,11 @@ func (s *Store) purge() error {
 	}
 	if err := s.syncRemovals(); err != nil { // in case Remove could not
 		return err
+	}
+	if slices.ContainsFunc(names, s.redo.holds) {
+		if err := s.redo.retire(names...); err != nil {
+			return err
+		}
 	}
 	if err := s.journal.forget(names); err != nil {
 		return err

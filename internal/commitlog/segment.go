@@ -63,6 +63,7 @@ type segment struct {
 
 	startBytes int64 // Position.Bytes at its first byte
 	syncedSize int64
+	copiedSize int64 // from syncedSize up to here, its bytes are durable in the redo file
 	linked     bool  // its directory entry is durable
 	obsoleteAt int64 // the log's version that must be saved before it is deleted
 

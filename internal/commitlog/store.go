@@ -22,6 +22,7 @@ import (
 const (
 	reservedPrefix = "@"
 	journalName    = reservedPrefix + "checkpoint"
+	redoName       = reservedPrefix + "redo"
 	removedName    = reservedPrefix + "removed"
 	maxNameBytes   = 255
 )
@@ -47,6 +48,7 @@ type Store struct {
 	options    Options
 	files      *fileCache
 	journal    journal
+	redo       redo
 	jitterSeed maphash.Seed
 
 	checkpointing gate // taken first
@@ -69,6 +71,8 @@ type slot struct {
 	hasDir   bool
 	recorded bool   // in the journal, when the store was opened
 	state    []byte // that record, until the log is opened
+	// unrestored is why its records in the redo file could not be replayed.
+	unrestored error
 }
 
 // OpenStore opens or creates a store. It opens no log.
@@ -87,6 +91,7 @@ func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 		removed:    map[string]bool{},
 	}
 	s.idle.L = &s.mu
+	s.redo = redo{store: s, path: filepath.Join(dir, redoName), members: map[string]*Log{}}
 	if err := s.load(); err != nil {
 		return nil, s.storageError("opening the logs", err)
 	}
@@ -105,6 +110,7 @@ func (s *Store) load() error {
 	if err != nil {
 		return err
 	}
+	crashed := slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == redoName })
 	for _, e := range entries {
 		if e.Dir && validName(e.Name) {
 			s.logs[e.Name] = &slot{hasDir: true}
@@ -132,6 +138,9 @@ func (s *Store) load() error {
 		if !s.removed[name] && validName(name) {
 			s.logs[name] = &slot{hasDir: s.logs[name] != nil, recorded: true, state: state}
 		}
+	}
+	if crashed {
+		return s.redo.replay()
 	}
 	return nil
 }
@@ -206,6 +215,8 @@ func (s *Store) open(l *Log) error {
 	defer s.unclaim(l.name, claimed)
 	if claimed.log != nil {
 		return errors.New("it is open already")
+	} else if claimed.unrestored != nil {
+		return claimed.unrestored
 	}
 	s.mu.Lock()
 	reused := s.removed[l.name]
@@ -259,5 +270,6 @@ func (s *Store) Close() error {
 		errs[i] = l.storageError("closing", l.sweep())
 		l.close()
 	}
+	s.redo.closeFile()
 	return errors.Join(err, summarize(errs))
 }

@@ -7,8 +7,9 @@ import (
 )
 
 // Sync makes all that has been appended durable, and returns that end. Calls that
-// wait behind one fsync share the next. After a failed fsync the log refuses every
-// change, for good: the data may be lost whatever a retry says.
+// wait behind one fsync share the next, and so do many logs that sync at once. After a
+// failed fsync of its own the log refuses every change, for good: the data may be
+// lost whatever a retry says.
 //
 // With Options.NoSync it only moves Synced to the end.
 func (l *Log) Sync() (Position, error) {
@@ -22,7 +23,10 @@ func (l *Log) Sync() (Position, error) {
 	if err != nil || synced == end {
 		return synced, l.storageError("syncing", err)
 	}
-	err = l.secure(end.Offset)
+	if !l.store.redo.beginSync() || !l.copyToRedo() {
+		err = l.secure(end.Offset)
+	}
+	l.store.redo.endSync()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err == nil && l.cuts.Load() == cuts && end.Offset > l.synced.Offset {

@@ -23,6 +23,9 @@ func (l *Log) Truncate(offset int64) error {
 func (l *Log) exclusively(change func() error) error {
 	l.cutting.Add(1)
 	defer l.cutting.Add(-1)
+	if err := l.leaveRedo(); err != nil {
+		return err
+	}
 	for _, g := range []*gate{&l.compacting, &l.saving, &l.syncing, &l.appending} {
 		g.enter()
 		defer g.leave()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -18,6 +19,7 @@ type workload struct {
 	cutting   bool                 // at every change to the disk
 	churning  bool                 // logs are often removed
 	following bool                 // the logs are followers
+	sharing   bool                 // every sync that can uses the redo file
 	faultRate float64              // of operations that fail
 	skipSync  func(op vfs.Op) bool // a planted bug
 
@@ -121,7 +123,9 @@ func (w *workload) openAll(at moment) (store *Store, logs []*Log, err error) {
 	if store, err = OpenStore(at.fs, storeDir, w.options); err != nil {
 		return nil, nil, err
 	}
-	store.journal.slackBytes = 1000
+	if store.journal.slackBytes = 1000; w.sharing {
+		store.redo.credit = math.MaxInt
+	}
 	for i, m := range at.models {
 		l, err := store.Open(modelNames[i], m.config)
 		if err != nil {
@@ -207,16 +211,14 @@ func (w *workload) step(i int) error {
 	switch n := w.random.IntN(200); {
 	case w.churning && n%8 == 0:
 		return w.recreate(i)
+	case w.sharing && n < 125 && n%3 == 0:
+		return w.sync(l, m)
 	case w.following && n < 125:
 		return w.follow(l, m)
 	case n < 125:
 		return w.append(l, m)
 	case n < 155:
-		end, err := l.Sync()
-		if err == nil && !w.options.NoSync {
-			m.acknowledged = end.Offset
-		}
-		return err
+		return w.sync(l, m)
 	case n < 165:
 		return w.checkpoint(w.store.Checkpoint)
 	case n < 175:
@@ -240,6 +242,14 @@ func (w *workload) step(i int) error {
 	w.quiet = true
 	defer func() { w.quiet = false }()
 	return w.verify(w.logs, w.models)
+}
+
+func (w *workload) sync(l *Log, m *model) error {
+	end, err := l.Sync()
+	if err == nil && !w.options.NoSync {
+		m.acknowledged = end.Offset
+	}
+	return err
 }
 
 func (w *workload) checkpoint(run func() error) error {

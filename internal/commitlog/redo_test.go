@@ -1,0 +1,128 @@
+package commitlog
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+const redoPath = storeDir + "/" + redoName
+
+// sharingFixture has two logs of three batches, of which two are only in the redo file.
+func sharingFixture() (f *fixture, other *Log) {
+	f = newFixture(Config{})
+	other = must(f.store.Open("other-0", Config{}))
+	f.store.redo.credit = math.MaxInt
+	for range 3 {
+		appendAndSync(f.Log)
+		appendAndSync(other)
+	}
+	return f, other
+}
+
+func appendAndSync(l *Log) {
+	must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+	must(l.Sync())
+}
+
+// requireAfterPowerCuts checks where a log ends, whatever a power cut now keeps.
+func requireAfterPowerCuts(t *testing.T, fsys *vfs.Memory, name string, want int64) {
+	t.Helper()
+	for seed := range uint64(20) {
+		l := must(must(OpenStore(fsys.PowerCut(seed), storeDir, Options{})).Open(name, Config{}))
+		equal(t, "the end of "+name, l.End().Offset, want)
+	}
+}
+
+func failing(kind vfs.Kind, path string) func(vfs.Op) error {
+	return func(op vfs.Op) error {
+		if op.Kind == kind && strings.HasPrefix(op.Path, path) {
+			return errInjected
+		}
+		return nil
+	}
+}
+
+func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(Config{})
+		logs := make([]*Log, 50)
+		for i := range logs {
+			logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+			appendAndSync(logs[i])
+		}
+		stall := make(chan struct{})
+		var fsyncs, returned atomic.Int32
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				fsyncs.Add(1)
+				<-stall
+			}
+			return nil
+		})
+		for _, l := range logs {
+			go func() { appendAndSync(l); returned.Add(1) }()
+			synctest.Wait()
+		}
+		equal(t, "syncs that did not wait", returned.Load(), 0)
+		close(stall)
+		synctest.Wait()
+		equal(t, "syncs", returned.Load(), 50)
+		equal(t, "fsyncs", fsyncs.Load(), crowdSyncs+2)
+		requireAfterPowerCuts(t, f.fs, "log-49", 2)
+
+		check(f.store.Checkpoint())
+		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
+		equal(t, "the file is gone", os.IsNotExist(err), true)
+	})
+}
+
+func TestLogsSyncTheirOwnSegmentsWhenTheRedoFileFails(t *testing.T) {
+	for _, kind := range []vfs.Kind{vfs.OpWrite, vfs.OpSync} {
+		f, _ := sharingFixture()
+		f.fs.SetHook(failing(kind, redoPath))
+		appendAndSync(f.Log)
+		appendAndSync(f.Log)
+		requireAfterPowerCuts(t, f.fs, logName, 5)
+		requireAfterPowerCuts(t, f.fs, "other-0", 3)
+	}
+}
+
+func TestALogThatFailsKeepsItsRedoRecordsAndHoldsUpNoOther(t *testing.T) {
+	f, other := sharingFixture()
+	f.fs.SetHook(failing(vfs.OpSync, logDir))
+	refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, errInjected.Error())
+	appendAndSync(other)
+	check(other.Truncate(2))
+	requireAfterPowerCuts(t, f.fs, logName, 3)
+	requireAfterPowerCuts(t, f.fs, "other-0", 2)
+
+	f.fs.SetHook(nil)
+	check(f.store.Remove(logName))
+	appendAndSync(must(f.store.Open(logName, Config{})))
+	requireAfterPowerCuts(t, f.fs, logName, 1)
+}
+
+func TestALogThatCannotBeRestoredStaysShutUntilItCan(t *testing.T) {
+	f, _ := sharingFixture()
+	after := f.fs.PowerCut(1)
+	after.SetHook(failing(vfs.OpWrite, logDir))
+	refused(t, f.open(after), kerr.KafkaStorageError, "replaying "+redoPath)
+	equal(t, "the other's end", must(f.store.Open("other-0", Config{})).End().Offset, 3)
+	check(f.store.Close())
+	requireAfterPowerCuts(t, after, logName, 3)
+}
+
+func TestARedoFileOfAnotherVersionIsRefused(t *testing.T) {
+	f := newFixture(Config{})
+	check(vfs.ReplaceFile(f.fs, redoPath, (&format{redoFormat.magic, 2, 0}).header()))
+	refused(t, f.open(f.fs.Kill()), kerr.KafkaStorageError, "unknown format version 2")
+}
