@@ -71,7 +71,9 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 	}
 	for range d.count() {
 		ref, _ := d.topic(h.Replicas)
-		for range d.count() {
+		n := d.count()
+		req.Partitions = slices.Grow(req.Partitions, n)
+		for range n {
 			req.Partitions = append(req.Partitions, decodeFetchPartition(d, ref))
 		}
 		d.skipTags()

@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -24,6 +25,10 @@ type produceCall struct {
 	partitions      []producePartition
 	writes          []replica.Write // one for each of partitions
 	throttle        time.Duration
+
+	// Room for a request of one partition, which would spend more on allocating it.
+	onePartition [1]producePartition
+	oneWrite     [1]replica.Write
 }
 
 type producePartition struct {
@@ -50,13 +55,13 @@ func (h *Handler) produce(call *wire.Request) error {
 	} else if p.transactionalID != nil {
 		h.enlistWrites(onBehalf(call), p)
 	}
-	p.writes = make([]replica.Write, len(p.partitions))
+	p.writes = slices.Grow(p.oneWrite[:0], len(p.partitions))
 	for i := range p.partitions {
 		// Many batches that decompress slowly must not hold up a node that is stopping.
 		if to := &p.partitions[i]; to.refusal == nil && call.Context().Err() != nil {
 			to.refusal = errcode.Errorf(kerr.NotLeaderForPartition, "the broker is stopping")
 		}
-		p.writes[i] = p.write(&p.partitions[i])
+		p.writes = append(p.writes, p.write(&p.partitions[i]))
 	}
 	p.throttle = h.Quotas.Produced(call.User, call.ClientID, call.SizeBytes)
 	call.Mute(p.throttle)
@@ -89,13 +94,16 @@ func (p *produceCall) firstRefusal() error {
 func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
 	d := newDecoder(call, 13)
 	p := &produceCall{encoder: d.encoder(), cluster: h.Cluster, listener: call.Listener}
+	p.partitions = p.onePartition[:0]
 	if call.Version >= 3 {
 		p.transactionalID = d.nullableText()
 	}
 	p.acks, p.timeout = d.Int16(), millis(d.Int32())
 	for range d.count() {
 		ref, topic := d.topic(h.Replicas)
-		for range d.count() {
+		n := d.count()
+		p.partitions = slices.Grow(p.partitions, n)
+		for range n {
 			ref.Index = d.Int32()
 			p.partitions = append(p.partitions, producePartition{PartitionRef: ref, topic: topic, records: d.records()})
 			d.skipTags()

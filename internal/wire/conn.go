@@ -30,7 +30,7 @@ const (
 // longAgo, as a deadline, interrupts a read.
 var longAgo = time.Unix(1, 0)
 
-// A conn is one client connection. Its one lasting goroutine reads and serves
+// A conn is one client connection. One goroutine at a time reads and serves its
 // requests; a reply that is ready later is sent by a goroutine made for it.
 type conn struct {
 	server   *Server
@@ -50,6 +50,8 @@ type conn struct {
 	admitted bool // it has passed all that its listener asks
 	identity Identity
 	login    login
+	frugal   bool // it is one of many; see rest
+	polling  bool // its last request is a long poll that is still parked
 
 	mu       sync.Mutex
 	pending  []*Request // started and not yet encoded, in order
@@ -61,9 +63,10 @@ type conn struct {
 	stopping bool // no more requests are started
 	closed   bool // no more replies are sent
 
-	unlentBytes int       // of pending
-	sending     bool      // a reply is being written
-	sendBegan   time.Time // of that reply, or of the last
+	unlentBytes int  // of pending
+	sending     bool // a reply is being written
+	// When the last whole request came, and the last reply began, by Server.age.
+	heardAt, sendBegan time.Duration
 }
 
 func newConn(s *Server, raw net.Conn, l *Listener) *conn {
@@ -84,7 +87,9 @@ func newConn(s *Server, raw net.Conn, l *Listener) *conn {
 }
 
 func (c *conn) run() {
-	c.restartIdleTimer()
+	if idle := c.server.cfg.MaxIdle; idle > 0 {
+		c.server.cfg.Wheel.Start(&c.idleTimer, idle, c)
+	}
 	err := c.greet()
 	for err == nil && !c.admitted {
 		err = c.nextOfStranger()
@@ -93,10 +98,24 @@ func (c *conn) run() {
 		err = c.next()
 		c.server.heardFrom(c)
 	}
+	c.carryOn(err)
+}
+
+// carryOn serves requests until the connection ends, or rests.
+func (c *conn) carryOn(err error) {
 	for err == nil {
+		if c.frugal && c.polling && c.in.Buffered() == 0 {
+			c.server.running.Go(c.rest)
+			return
+		}
 		err = c.next()
 	}
+	c.finish(err)
+	c.server.remove(c)
+}
 
+// finish ends the connection, after the replies that are owed unless it is broken.
+func (c *conn) finish(err error) {
 	_, faulty := errors.AsType[protocolError](err)
 	if faulty {
 		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), err)
@@ -146,6 +165,7 @@ func (c *conn) next() error {
 	if err != nil {
 		r.answered, r.encode = true, nil
 	}
+	c.polling = rules.LongPoll && !r.answered
 	r.loan.awaitPeer()
 	if r.unlentBytes = len(r.ClientID); r.loan == nil {
 		r.unlentBytes += r.reservedBytes
@@ -172,16 +192,12 @@ func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
 	if err := c.readFrame(&f, size); err != nil {
 		return nil, err
 	}
-	c.restartIdleTimer()
 	if r, err = c.parseHeader(f.bytes, rules); err != nil {
 		return nil, err
 	}
-	r.Identity, r.Listener = c.identity, c.listener.Name
-	if c.server.cfg.Observe != nil {
-		r.began = time.Now()
-	}
+	r.Identity, r.Listener, r.began = c.identity, c.listener.Name, c.server.age()
 	c.mu.Lock()
-	c.pending, c.serving = append(c.pending, r), r
+	c.pending, c.serving, c.heardAt = append(c.pending, r), r, r.began
 	c.mu.Unlock()
 
 	defer recoverAsError(&err)
@@ -316,20 +332,17 @@ func (c *conn) recall() {
 	c.abort(errors.New("it was too slow, and other clients needed the memory that it held (queued.max.request.bytes)"))
 }
 
-func (c *conn) restartIdleTimer() {
-	if idle := c.server.cfg.MaxIdle; idle > 0 {
-		c.server.cfg.Wheel.Start(&c.idleTimer, idle, c)
-	}
-}
-
 // Expire closes an idle connection, unless it is the client that waits for us.
+// Traffic does not touch the timer, which finds out here how much longer it has to run.
 func (c *conn) Expire() {
 	c.mu.Lock()
-	ourTurn := !c.sending && (len(c.pending) > 0 || c.muted && !c.hungUp)
-	// A reply may have begun just as the timer fired.
-	keep := !c.closed && (ourTurn || time.Since(c.sendBegan) < c.server.cfg.MaxIdle)
+	left := c.server.cfg.MaxIdle
+	if ourTurn := !c.sending && (len(c.pending) > 0 || c.muted && !c.hungUp); !ourTurn {
+		left -= c.server.age() - max(c.heardAt, c.sendBegan)
+	}
+	keep := !c.closed && left > 0
 	if keep {
-		c.restartIdleTimer()
+		c.server.cfg.Wheel.Start(&c.idleTimer, left, c)
 	}
 	c.mu.Unlock()
 	if !keep {

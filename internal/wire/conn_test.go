@@ -120,6 +120,47 @@ func TestAnIdleConnectionIsClosedUnlessItWaitsForUs(t *testing.T) {
 	})
 }
 
+func TestIdlenessCountsFromTheLastRequest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t).connect()
+		for range 3 {
+			time.Sleep(7 * time.Minute)
+			c.send(echo, "alive")
+			c.expect("alive")
+		}
+		began := time.Now()
+		if _, err := c.Read(make([]byte, 1)); err == nil || time.Since(began).Truncate(time.Second) != 10*time.Minute {
+			t.Errorf("after %v of idleness a read gave %v", time.Since(began), err)
+		}
+	})
+}
+
+func TestOneOfManyConnectionsPollsHangsUpAndIsStoppedLikeAnyOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := start(t)
+		for range manyConnections {
+			f.connect()
+		}
+		stays, leaves := f.connect(), f.connect()
+		for _, c := range []*client{stays, leaves} {
+			for range 3 {
+				c.send(poll, "a")
+				synctest.Wait()
+				f.release("a")
+				c.expect("canceled")
+			}
+			c.send(poll, "b")
+		}
+		synctest.Wait()
+		_ = leaves.Close()
+		if synctest.Wait(); f.parked.Stats().Waiting != 1 {
+			t.Errorf("%d requests are parked, want 1", f.parked.Stats().Waiting)
+		}
+		f.Close()
+		stays.expect("forced")
+	})
+}
+
 func TestCloseAnswersWhatIsParked(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := start(t)

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"sync"
 	"syscall"
-	"time"
 )
 
 // A Reply gathers the bytes of one or more responses.
@@ -112,15 +111,14 @@ func (c *conn) flush() {
 				if encode != nil {
 					replyBytes = reply.Len()
 				}
-				observe(req.Key, time.Since(req.began), req.SizeBytes, replyBytes)
+				observe(req.Key, c.server.age()-req.began, req.SizeBytes, replyBytes)
 			}
 			loan.repay()
 			c.mu.Lock()
 			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes
 		}
-		c.sending, c.sendBegan = true, time.Now()
+		c.sending, c.sendBegan = true, c.server.age()
 		c.mu.Unlock()
-		c.restartIdleTimer()
 		if err == nil && len(reply.Bytes) > 0 {
 			c.send(reply)
 		}

@@ -23,7 +23,7 @@ type Request struct {
 	conn          *conn
 	rules         Rules
 	correlationID int32
-	began         time.Time // only if it is observed
+	began         time.Duration // by Server.age
 	reservedBytes int
 
 	// Guarded by conn.mu.
@@ -52,7 +52,10 @@ func (r *Request) Answer(encode func(*Reply) error) {
 	r.answered, r.encode = true, encode
 	// The connection's own goroutine flushes when Serve returns.
 	if c.serving != r && c.claimFlush() {
-		go c.flush()
+		go func() {
+			growStack()
+			c.flush()
+		}()
 	}
 }
 
@@ -101,7 +104,7 @@ func (r *Request) Unreserve() {
 func (r *Request) recall() {
 	c := r.conn
 	c.mu.Lock()
-	ticket, blocked := r.ticket, c.sending && time.Since(c.sendBegan) >= stallTimeout
+	ticket, blocked := r.ticket, c.sending && c.server.age()-c.sendBegan >= stallTimeout
 	c.mu.Unlock()
 	if !ticket.Force() && blocked {
 		c.recall()

@@ -66,6 +66,7 @@ const drainTimeout = 3 * time.Second
 // A Server serves connections.
 type Server struct {
 	cfg    Config
+	born   time.Time
 	ctx    context.Context
 	cancel context.CancelFunc
 	// Each use has a budget of its own, so that huge frames cannot crowd out
@@ -88,6 +89,7 @@ type Server struct {
 func NewServer(cfg Config) *Server {
 	s := &Server{
 		cfg:        cfg,
+		born:       time.Now(),
 		frames:     newBudget(cfg.Wheel, cfg.MemoryBytes/4),
 		hugeFrames: newBudget(cfg.Wheel, cfg.MemoryBytes/2),
 		decoded:    newBudget(cfg.Wheel, cfg.MemoryBytes/4),
@@ -98,6 +100,9 @@ func NewServer(cfg Config) *Server {
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
+
+// age is a clock that is cheaper to read than the time of day.
+func (s *Server) age() time.Duration { return time.Since(s.born) }
 
 // Listen starts to accept connections from port, which Close closes.
 func (s *Server) Listen(port net.Listener, l *Listener) {
@@ -152,13 +157,15 @@ func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 	}
 	s.conns[c] = struct{}{}
 	c.silence = s.silent.PushBack(c)
-	s.running.Go(func() {
-		c.run()
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.forget(c)
-	})
+	c.frugal = len(s.conns) > manyConnections
+	s.running.Go(c.run)
 	return nil
+}
+
+func (s *Server) remove(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.forget(c)
 }
 
 func (s *Server) evict(place *list.Element) {
