@@ -9,6 +9,8 @@ import (
 const (
 	briefSpins = 1 << 9  // outlasts a start or a stop
 	longSpins  = 1 << 16 // outlasts a worker's batch of moves
+
+	turnsBeforeNaps = 32
 )
 
 // The values of lock.held.
@@ -55,8 +57,11 @@ func (l *lock) waitInLine() {
 	l.line.Lock()
 	if !l.poll(longSpins, free) {
 		atomic.StoreUint32(&l.released, reserved)
-		for !l.poll(briefSpins, reserved) {
+		for turns := 0; !l.poll(briefSpins, reserved); turns++ {
 			runtime.Gosched() // the holder may be waiting for this processor
+			if turns >= turnsBeforeNaps {
+				nap() // or the system has taken its thread off the CPU, for milliseconds
+			}
 		}
 		atomic.StoreUint32(&l.released, free)
 	}
