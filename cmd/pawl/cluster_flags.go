@@ -16,7 +16,7 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9/._-]{1,200}$`)
+var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9/._-]+$`)
 
 // clusterFlags are the flags of serve that make a node part of a cluster.
 type clusterFlags struct {
@@ -121,7 +121,7 @@ func (f *clusterFlags) applyEtcd(cfg *node.Config) error {
 	if err != nil {
 		return cli.Usagef("--etcd: %v", err)
 	}
-	if !keyPrefix.MatchString(f.etcdPrefix) {
+	if len(f.etcdPrefix) > 200 || !keyPrefix.MatchString(f.etcdPrefix) {
 		return cli.Usagef("--etcd-prefix %q must be up to 200 letters, digits and marks of / . _ -, such as /pawl", f.etcdPrefix)
 	}
 	prefix := etcd.KeyPrefix(f.etcdPrefix)

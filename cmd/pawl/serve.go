@@ -54,6 +54,7 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 		}
 	}
 
+	paceCollector()
 	ctx := cmd.Context()
 	n, err := node.Start(ctx, cfg)
 	if errors.Is(err, context.Canceled) {

@@ -17,7 +17,7 @@ const MaxPeers = 9
 // Peers gives the address at which each voting node takes etcd's traffic.
 type Peers map[int32]string
 
-var hostName = regexp.MustCompile(`^[a-z0-9_]([a-z0-9_.-]{0,252})$`)
+var hostName = regexp.MustCompile(`^[a-z0-9_][a-z0-9_.-]*$`)
 
 // ParsePeers reads a list such as "1=host-a:9093,2=host-b:9093".
 func ParsePeers(list string) (Peers, error) {
@@ -55,7 +55,7 @@ func parseAddress(text string) (string, error) {
 	port, portErr := strconv.ParseUint(portText, 10, 16)
 	ip := net.ParseIP(host)
 	switch {
-	case err != nil || portErr != nil || host != "" && ip == nil && !hostName.MatchString(host):
+	case err != nil || portErr != nil || host != "" && ip == nil && (len(host) > 253 || !hostName.MatchString(host)):
 		return "", errors.New("is not host:port, such as host-a:9093")
 	case host == "" || ip.IsUnspecified() || port == 0:
 		return "", errors.New("cannot be dialled by the others: name its host and port")

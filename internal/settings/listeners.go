@@ -61,13 +61,13 @@ func (r *securityReader) value(name string) value {
 	return c.value
 }
 
-var endpoint = regexp.MustCompile(`^([\w.-]+)://\[?([\w%.:-]{0,255})\]?:(\d+)$`)
+var endpoint = regexp.MustCompile(`^([\w.-]+)://\[?([\w%.:-]*)\]?:(\d+)$`)
 
 // endpoints returns the entries of a list of listeners, but for the controller's.
 func (r *securityReader) endpoints(key string, items []string) (found []Listener, err error) {
 	for _, item := range items {
 		parts := endpoint.FindStringSubmatch(item)
-		if parts == nil {
+		if parts == nil || len(parts[2]) > 255 {
 			return nil, fmt.Errorf("%s has %.100q, which is not NAME://host:port, such as %s", key, item, defaultListener)
 		}
 		if _, err := strconv.ParseUint(parts[3], 10, 16); err != nil {
