@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -83,6 +84,29 @@ func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
 		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
 		equal(t, "the file is gone", os.IsNotExist(err), true)
 	})
+}
+
+func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
+	f := newFixture(Config{})
+	f.store.redo.credit = math.MaxInt
+	var writers sync.WaitGroup
+	for i := range 8 {
+		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+		writers.Go(func() {
+			for step := 1; step <= 60; step++ {
+				if appendAndSync(l); step%(11+i) == 0 {
+					check(l.Truncate(l.End().Offset - 2))
+				} else if step%(23+i) == 0 {
+					check(f.store.Checkpoint())
+				}
+				after := must(OpenStore(f.fs.PowerCut(uint64(step)), storeDir, Options{}))
+				if got := must(after.Open(l.name, Config{})).End(); got.Offset != l.End().Offset {
+					t.Errorf("%s ends at %v after a power cut, want %v", l.name, got, l.End())
+				}
+			}
+		})
+	}
+	writers.Wait()
 }
 
 func TestLogsSyncTheirOwnSegmentsWhenTheRedoFileFails(t *testing.T) {
