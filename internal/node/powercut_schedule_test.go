@@ -97,7 +97,7 @@ func (r *scheduleRun) cancel(number int) {
 // consume deletes what has been delivered, which only the checkpoints then tell of.
 func (r *scheduleRun) consume() {
 	var numbers []int
-	end := eachDelivery(r.Node, r.deleted, func(number int, _ time.Time) { numbers = append(numbers, number) })
+	end := eachDelivery(r.t, r.Node, r.deleted, func(number int, _ time.Time) { numbers = append(numbers, number) })
 	r.note(func() {
 		for _, number := range numbers {
 			r.records[number].consumed = true
@@ -110,14 +110,15 @@ func (r *scheduleRun) consume() {
 }
 
 // eachDelivery reads the target from an offset, and returns its end.
-func eachDelivery(n *nodetest.Node, offset int64, f func(number int, at time.Time)) int64 {
+func eachDelivery(t *testing.T, n *nodetest.Node, offset int64, f func(number int, at time.Time)) int64 {
 	for {
 		rest := nodetest.Fetched(n.Do(nodetest.FetchRequest("t", offset)))[0].RecordBatches
 		if len(rest) == 0 {
 			return offset
 		}
 		for ; len(rest) > 0; rest = rest[batch.Batch(rest).Size():] {
-			for record := range batch.Batch(rest[:batch.Batch(rest).Size()]).Records() {
+			for record, err := range batch.Batch(rest[:batch.Batch(rest).Size()]).Records() {
+				must(t, err)
 				number, _ := strconv.Atoi(string(record.Key))
 				f(number, time.UnixMilli(record.Timestamp))
 				offset = record.Offset + 1
@@ -168,7 +169,7 @@ func (c scheduleCut) check(t *testing.T) (err error) {
 	defer func() { must(t, n.Close()) }()
 	time.Sleep(11 * time.Minute)
 	delivered := make([]bool, len(c.records))
-	eachDelivery(n, c.deleted, func(number int, at time.Time) {
+	eachDelivery(t, n, c.deleted, func(number int, at time.Time) {
 		if m := c.records[number]; delivered[number] || m.consumed || m.cancelled || at.Before(m.due) {
 			err = fmt.Errorf("record %d is %+v, yet is delivered at %v; before too: %t", number, m, at, delivered[number])
 		}

@@ -4,13 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -33,10 +31,10 @@ type queue struct {
 	recordings, tidyings reminder
 	sleeper              sleeper
 
-	turn      chan struct{} // a lock that is held across I/O; it guards the rest
-	engine    engine
-	closed    bool
-	complaint string // the last error logged
+	turn       chan struct{} // a lock that is held across I/O; it guards the rest
+	engine     engine
+	closed     bool
+	quietUntil time.Time // no more errors are logged before this
 }
 
 const (
@@ -154,10 +152,10 @@ func (q *queue) publish(next int64) {
 	}
 }
 
-// complain logs an error once, however often it is met. Those of a pair that is
-// changing leaders or is short of replicas are no news.
+// complain logs an error, but only one a minute. Those of a pair that is changing
+// leaders or is short of replicas are no news.
 func (q *queue) complain(err error) {
-	if err == nil || err.Error() == q.complaint || q.companion.Log() == nil {
+	if err == nil || time.Now().Before(q.quietUntil) || q.companion.Log() == nil {
 		return
 	}
 	for _, passing := range []error{
@@ -167,7 +165,7 @@ func (q *queue) complain(err error) {
 			return
 		}
 	}
-	q.complaint = err.Error()
+	q.quietUntil = time.Now().Add(time.Minute)
 	q.engine.logger.Error("scheduled delivery has failed, and is tried again every second", "cause", err)
 }
 
@@ -186,79 +184,3 @@ func (q *queue) close() {
 		q.engine.logger.Warn("cannot save or remove the index of scheduled records; the next start sees to it", "cause", err)
 	}
 }
-
-func (q *queue) upcoming(limit int) (found []Upcoming) {
-	q.takeTurn()
-	defer q.leaveTurn()
-	for _, r := range q.engine.upcoming(limit) {
-		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.source(), time.UnixMilli(r.due())})
-	}
-	return found
-}
-
-// upcoming returns the first rows to be delivered, and changes nothing that matters.
-func (e *engine) upcoming(limit int) (rows []row) {
-	if e.term == nil || !e.term.ready || e.resolve() != nil {
-		return nil // the next round meets the error too
-	}
-	var shown offsets
-	for preview := e.preview(); len(rows) < limit; {
-		r, ok, _ := preview.peek(func(r row) bool { return e.wanted(r) && !shown.has(r.source()) })
-		if !ok {
-			break
-		}
-		rows = append(rows, r)
-		shown.add(r.source())
-	}
-	for _, t := range e.term.window.timers {
-		if e.pending.has(t.row.source()) {
-			rows = append(rows, t.row)
-		}
-	}
-	slices.SortFunc(rows, compareRows)
-	return rows[:min(len(rows), limit)]
-}
-
-// hosted is a side of this node.
-type hosted struct {
-	*replica.Partition
-	manager *replica.Manager
-}
-
-func (h hosted) leading() int32 {
-	if term := h.Term(); term != nil {
-		return term.Epoch
-	}
-	return notLeading
-}
-
-func (h hosted) append(epoch int32, b batch.Batch) error {
-	w := (&replica.Term{Partition: h.Partition, Epoch: epoch}).Append(b, nil)
-	if w.Err == nil {
-		h.manager.AwaitWrites([]replica.Write{w}, 0, func() {}) // the high watermark tells of the outcome
-	}
-	return w.Err
-}
-
-func (h hosted) deleteBefore(epoch int32, offset int64) error {
-	return (&replica.Term{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
-}
-
-type targetAttachment struct{ *queue }
-
-func (a targetAttachment) Screen(batch.Batch) error { return nil }
-func (a targetAttachment) RetainFrom() int64        { return a.status.Load().checkpointedTo }
-
-func (a targetAttachment) Advanced() {
-	if a.watchesTarget.Load() {
-		a.wake(0)
-	} else if a.status.Load().leads {
-		a.recordings.arm()
-	}
-}
-
-type companionAttachment struct{ *queue }
-
-func (a companionAttachment) Screen(b batch.Batch) error { return a.screen(b) }
-func (a companionAttachment) RetainFrom() int64          { return a.status.Load().neededFrom }
-func (a companionAttachment) Advanced()                  { a.wake(0) }

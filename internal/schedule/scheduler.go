@@ -11,7 +11,6 @@
 package schedule
 
 import (
-	"cmp"
 	"errors"
 	"io/fs"
 	"log/slog"
@@ -162,46 +161,3 @@ func (s *Scheduler) ClockMoved() { s.alarm.Expire() }
 // TrustClock promises a call of ClockMoved after each jump of Config.WallClock
 // against the system's clock. Under synctest, nothing is then left to recheck.
 func (s *Scheduler) TrustClock() { s.alarm.trust() }
-
-// Pending returns how many records wait in the partitions that this node leads.
-func (s *Scheduler) Pending() (count int64) {
-	for _, q := range s.all() {
-		count += q.status.Load().pending
-	}
-	return count
-}
-
-// Upcoming is a pending record.
-type Upcoming struct {
-	Topic     string // the target
-	Partition int32
-	Offset    int64 // in the companion, where it was first appended
-	Due       time.Time
-}
-
-// Upcoming returns the first records to fall due in the partitions that this node
-// leads, soonest first.
-func (s *Scheduler) Upcoming(limit int) (found []Upcoming) {
-	type candidate struct {
-		*queue
-		next int64
-	}
-	var candidates []candidate
-	for _, q := range s.all() {
-		if status := q.status.Load(); status.pending > 0 && limit > 0 {
-			candidates = append(candidates, candidate{q, status.next})
-		}
-	}
-	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.next, b.next) })
-	for _, c := range candidates {
-		if len(found) == limit && c.next > found[limit-1].Due.UnixMilli() {
-			break
-		}
-		found = append(found, c.upcoming(limit)...)
-		slices.SortFunc(found, func(a, b Upcoming) int {
-			return cmp.Or(a.Due.Compare(b.Due), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Offset, b.Offset))
-		})
-		found = found[:min(len(found), limit)]
-	}
-	return found
-}

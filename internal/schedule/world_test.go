@@ -51,6 +51,7 @@ const (
 
 func newWorld(t *testing.T, seed uint64) *world {
 	w := &world{t: t, random: rand.New(rand.NewPCG(seed, 0)), files: vfs.NewMemory(), now: 2e12, faulty: true}
+	w.highestNow = w.now
 	w.shared.sizes, w.shared.now = tinySizes, func() int64 { return w.now }
 	store, err := commitlog.OpenStore(vfs.NewMemory(), "/logs", commitlog.Options{MaxOpenFiles: 64, Logger: slog.New(slog.DiscardHandler)})
 	w.must(err)
@@ -181,7 +182,7 @@ func (w *world) settle(until int64) {
 	w.faulty = false
 	defer func() { w.faulty = true }()
 	var owed chores
-	for rounds := 0; rounds < 10_000; rounds++ {
+	for range 10_000 {
 		out := w.round(w.leader, 0)
 		woken := out.more || out.awaitsTarget || w.logs[companionLog].committed != w.logs[companionLog].End()
 		if w.logs[targetLog].committed != w.logs[targetLog].End() {

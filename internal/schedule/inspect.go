@@ -1,0 +1,82 @@
+package schedule
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// Pending returns how many records wait in the partitions that this node leads.
+func (s *Scheduler) Pending() (count int64) {
+	for _, q := range s.all() {
+		count += q.status.Load().pending
+	}
+	return count
+}
+
+// Upcoming is a pending record.
+type Upcoming struct {
+	Topic     string // the target
+	Partition int32
+	Offset    int64 // in the companion, where it was first appended
+	Due       time.Time
+}
+
+// Upcoming returns the first records to fall due in the partitions that this node
+// leads, soonest first.
+func (s *Scheduler) Upcoming(limit int) (found []Upcoming) {
+	type candidate struct {
+		*queue
+		next int64
+	}
+	var candidates []candidate
+	for _, q := range s.all() {
+		if status := q.status.Load(); status.pending > 0 && limit > 0 {
+			candidates = append(candidates, candidate{q, status.next})
+		}
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.next, b.next) })
+	for _, c := range candidates {
+		if len(found) == limit && c.next > found[limit-1].Due.UnixMilli() {
+			break
+		}
+		found = append(found, c.upcoming(limit)...)
+		slices.SortFunc(found, func(a, b Upcoming) int {
+			return cmp.Or(a.Due.Compare(b.Due), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Offset, b.Offset))
+		})
+		found = found[:min(len(found), limit)]
+	}
+	return found
+}
+
+func (q *queue) upcoming(limit int) (found []Upcoming) {
+	q.takeTurn()
+	defer q.leaveTurn()
+	for _, r := range q.engine.upcoming(limit) {
+		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.source(), time.UnixMilli(r.due())})
+	}
+	return found
+}
+
+// upcoming returns the first rows to be delivered, and changes nothing that matters.
+func (e *engine) upcoming(limit int) (rows []row) {
+	if e.term == nil || !e.term.ready || e.resolve() != nil {
+		return nil // the next round meets the error too
+	}
+	var shown offsets
+	for preview := e.preview(); len(rows) < limit; {
+		r, ok, _ := preview.peek(func(r row) bool { return e.wanted(r) && !shown.has(r.source()) })
+		if !ok {
+			break
+		}
+		rows = append(rows, r)
+		shown.add(r.source())
+	}
+	for _, t := range e.term.window.timers {
+		if e.pending.has(t.row.source()) {
+			rows = append(rows, t.row)
+		}
+	}
+	slices.SortFunc(rows, compareRows)
+	return rows[:min(len(rows), limit)]
+}
