@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"flag"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,37 +21,47 @@ var (
 	all       = flag.Bool("all", false, "run them all, and count those that catch the bug")
 )
 
-// A bug replaces one piece of text in one file.
-type bug struct{ name, file, sound, broken string }
+// A bug is code that is put before one piece of text in one file. All are built into
+// one program, since building is what takes time, and a variable chooses among them.
+type bug struct{ name, file, before, code string }
 
 var bugs = []bug{{
 	name:   "acknowledging before replication",
 	file:   "internal/replica/insync.go",
-	sound:  "synced = min(synced, f.end)",
-	broken: "continue",
+	before: "synced = min(synced, f.end)",
+	code:   "continue",
 }, {
-	name:  "truncating to the high watermark",
-	file:  "internal/replica/fetch_plan.go",
-	sound: "if rest := c.retryAt.Sub(now); rest > 0 {",
-	broken: `if c.end == 0 && !c.inSession { // it has yet to fetch in this epoch
-			_ = c.cut(c.in, "truncating", func() error { return c.log.Truncate(c.HighWatermark().Offset) })
-		}
-		if rest := c.retryAt.Sub(now); rest > 0 {`,
+	name:   "truncating to the high watermark",
+	file:   "internal/replica/fetch_plan.go",
+	before: "if rest := c.retryAt.Sub(now); rest > 0 {",
+	code: `if c.end == 0 && !c.inSession { // it has yet to fetch in this epoch
+		_ = c.cut(c.in, "truncating", func() error { return c.log.Truncate(c.HighWatermark().Offset) })
+	}`,
 }, {
-	name:  "electing a replica that is out of sync",
-	file:  "internal/controller/election.go",
-	sound: "if node, ok := r.choose(p, p.InSync); ok {",
-	broken: `if node, ok := r.choose(p, p.Replicas); ok {
-		p = p.WithInSync(append(meta.Except(p.InSync, node), node), r.minInSync)`,
+	name:   "electing a replica that is out of sync",
+	file:   "internal/controller/election.go",
+	before: "if node, ok := r.choose(p, p.InSync); ok {",
+	code: `if node, ok := r.choose(p, p.Replicas); ok {
+		return ledBy(p.WithInSync(append(meta.Except(p.InSync, node), node), r.minInSync), node)
+	}`,
 }}
+
+// chooser is a file for each package that has a bug.
+const chooser = `package %s
+
+import "os"
+
+var planted = os.Getenv("PLANTED_BUG")
+`
 
 // loss matches the findings that these bugs must lead to. A crash or a stall is not one.
 var loss = regexp.MustCompile(`the checker finds: (lost|two values): .*`)
 
 func TestTheSimulationCatches(t *testing.T) {
+	program := build(t)
 	for _, b := range bugs {
 		t.Run(b.name, func(t *testing.T) {
-			ran, caught, finding := simulate(t, b.build(t))
+			ran, caught, finding := simulate(t, program, b)
 			if caught == 0 {
 				t.Fatalf("the checker found no loss in %d schedules", ran)
 			}
@@ -59,35 +70,43 @@ func TestTheSimulationCatches(t *testing.T) {
 	}
 }
 
-// build returns the simulation's program, with the bug in it.
-func (b bug) build(t *testing.T) string {
+// build returns the simulation's program, with the bugs in it.
+func build(t *testing.T) string {
 	root, err := filepath.Abs("../..")
 	check(t, err)
-	original, dir := filepath.Join(root, b.file), t.TempDir()
-	source, err := os.ReadFile(original)
-	check(t, err)
-	if count := strings.Count(string(source), b.sound); count != 1 {
-		t.Fatalf("%s has %q %d times, not once: plant this bug anew", b.file, b.sound, count)
+	dir, copies := t.TempDir(), map[string]string{}
+	replace := func(path, text string) {
+		copies[path] = filepath.Join(dir, strings.ReplaceAll(path[len(root):], string(filepath.Separator), "_"))
+		check(t, os.WriteFile(copies[path], []byte(text), 0o600))
 	}
-	patched, overlay, program := filepath.Join(dir, "patched.go"), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "simulation")
-	check(t, os.WriteFile(patched, []byte(strings.Replace(string(source), b.sound, b.broken, 1)), 0o600))
-	replacements, err := json.Marshal(map[string]any{"Replace": map[string]string{original: patched}})
+	for _, b := range bugs {
+		path := filepath.Join(root, b.file)
+		source, err := os.ReadFile(cmp.Or(copies[path], path))
+		check(t, err)
+		if count := strings.Count(string(source), b.before); count != 1 {
+			t.Fatalf("%s has %q %d times, not once: plant the bug of %s anew", b.file, b.before, count, b.name)
+		}
+		replace(path, strings.Replace(string(source), b.before, fmt.Sprintf("if planted == %q {\n%s\n}\n%s", b.name, b.code, b.before), 1))
+		replace(filepath.Join(filepath.Dir(path), "planted.go"), fmt.Sprintf(chooser, filepath.Base(filepath.Dir(path))))
+	}
+	overlay, program := filepath.Join(dir, "overlay.json"), filepath.Join(dir, "simulation")
+	replacements, err := json.Marshal(map[string]any{"Replace": copies})
 	check(t, err)
 	check(t, os.WriteFile(overlay, replacements, 0o600))
-	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay, "-o", program, "./internal/simulation")
-	build.Dir = root
-	if out, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("building with the bug: %v\n%s", err, out)
+	cmd := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay, "-o", program, "./internal/simulation")
+	cmd.Dir = root
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("building with the bugs: %v\n%s", err, out)
 	}
 	return program
 }
 
 // simulate runs schedules until one finds a loss.
-func simulate(t *testing.T, program string) (ran, caught int, first string) {
+func simulate(t *testing.T, program string, b bug) (ran, caught int, first string) {
 	ctx, stop := context.WithCancel(t.Context())
-	run := exec.CommandContext(ctx, program, "-test.v", "-test.timeout=10m", "-logs=false", "-schedules", strconv.Itoa(*schedules))
+	run := exec.CommandContext(ctx, program, "-test.v", "-test.timeout=5m", "-logs=false", "-schedules", strconv.Itoa(*schedules))
 	var stderr strings.Builder
-	run.Stderr = &stderr
+	run.Env, run.Stderr = append(os.Environ(), "PLANTED_BUG="+b.name), &stderr
 	out, err := run.StdoutPipe()
 	check(t, err)
 	check(t, run.Start())
