@@ -29,16 +29,19 @@ var noise = func() []byte {
 // A client is franz-go at its defaults, on one partition of one topic and its companion.
 type client struct {
 	*kgo.Client
-	ctx     context.Context
-	topic   string
-	sent    int
-	failure atomic.Pointer[error]
+	ctx              context.Context
+	topic, companion string
+	slab             []headerSpace
+	sent             int
+	failure          atomic.Pointer[error]
 }
 
 // withClient runs f with a client that reads the topic from the given offset.
 func (p *broker) withClient(topic string, from int64, f func(*client) error) error {
-	options := []kgo.Opt{kgo.SeedBrokers(p.address), kgo.AllowAutoTopicCreation(), kgo.DisableClientMetrics(),
-		kgo.MetadataMinAge(10*time.Millisecond), kgo.MaxBufferedRecords(100_000)}
+	options := []kgo.Opt{
+		kgo.SeedBrokers(p.address), kgo.AllowAutoTopicCreation(), kgo.DisableClientMetrics(),
+		kgo.MetadataMinAge(10 * time.Millisecond), kgo.MaxBufferedRecords(100_000),
+	}
 	if from >= 0 {
 		options = append(options, kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: {0: kgo.NewOffset().At(from)}}))
 	}
@@ -49,7 +52,7 @@ func (p *broker) withClient(topic string, from int64, f func(*client) error) err
 	defer kafka.Close()
 	ctx, cancel := context.WithTimeout(p.ctx, patience)
 	defer cancel()
-	return f(&client{Client: kafka, ctx: ctx, topic: topic})
+	return f(&client{Client: kafka, ctx: ctx, topic: topic, companion: companionPrefix + topic})
 }
 
 const noReading = -1
@@ -61,12 +64,24 @@ func (c *client) record(topic string, headers ...kgo.RecordHeader) *kgo.Record {
 
 func (c *client) plain() *kgo.Record { return c.record(c.topic) }
 
+// scheduled takes its headers from a slab, so that making them up costs little
+// beside sending them.
 func (c *client) scheduled(due time.Time, withID bool) *kgo.Record {
-	headers := append(make([]kgo.RecordHeader, 0, 2), kgo.RecordHeader{Key: "deliver-at", Value: strconv.AppendInt(nil, due.UnixMilli(), 10)})
-	if withID {
-		headers = append(headers, kgo.RecordHeader{Key: "schedule-id", Value: strconv.AppendInt(nil, int64(c.sent), 10)})
+	if len(c.slab) == 0 {
+		c.slab = make([]headerSpace, 1024)
 	}
-	return c.record(companionPrefix+c.topic, headers...)
+	space := &c.slab[0]
+	c.slab = c.slab[1:]
+	headers := append(space.headers[:0], kgo.RecordHeader{Key: "deliver-at", Value: strconv.AppendInt(space.due[:0], due.UnixMilli(), 10)})
+	if withID {
+		headers = append(headers, kgo.RecordHeader{Key: "schedule-id", Value: strconv.AppendInt(space.id[:0], int64(c.sent), 10)})
+	}
+	return c.record(c.companion, headers...)
+}
+
+type headerSpace struct {
+	headers [2]kgo.RecordHeader
+	due, id [16]byte
 }
 
 func (c *client) note(_ *kgo.Record, err error) {

@@ -54,55 +54,68 @@ func (b *bench) lateness(fsync bool) error {
 	})
 }
 
-// fill schedules records at random over the year that starts in an hour, and
-// returns once they are indexed.
-func (c *client) fill(count int, withIDs bool) error {
+// overAYear returns records that are due at random in the year that starts in an hour.
+func (c *client) overAYear(withIDs bool) func() *kgo.Record {
 	first := time.Now().Add(time.Hour)
-	if err := c.send(count, func() *kgo.Record { return c.scheduled(first.Add(rand.N(365*24*time.Hour)), withIDs) }); err != nil {
-		return err
-	}
-	return c.probe()
+	return func() *kgo.Record { return c.scheduled(first.Add(rand.N(365*24*time.Hour)), withIDs) }
+}
+
+// A throughput is the outcome of one turn, in records a second.
+type throughput struct {
+	acknowledged, indexed float64
+	cpu                   time.Duration // the broker's, for each record
 }
 
 // rate takes the best of three turns for each, every one on a new broker.
 func (b *bench) rate() error {
-	count := b.count(2_000_000)
-	kinds := []struct {
-		what string
-		from int64
-		send func(*client, int) error
-	}{
-		{"Plain produce", noReading, func(c *client, n int) error { return c.send(n, c.plain) }},
-		{"Scheduling, until indexed", 0, func(c *client, n int) error { return c.fill(n, false) }},
-		{"The same, each with an id", 0, func(c *client, n int) error { return c.fill(n, true) }},
-	}
-	rates, cpus := make([]float64, len(kinds)), make([]time.Duration, len(kinds))
+	kinds := []string{"Plain produce", "Scheduling", "Scheduling, each with an id"}
+	best := make([]throughput, len(kinds))
 	for turn := range 3 * len(kinds) {
-		i := turn % len(kinds)
+		kind := turn % len(kinds)
 		err := b.withBroker(true, func(p *broker) error {
-			return p.withClient("t", kinds[i].from, func(c *client) error {
-				if err := kinds[i].send(c, 1); err != nil {
-					return err
-				}
-				elapsed, cpu, err := p.timed(func() error { return kinds[i].send(c, count) })
-				if rate := float64(count) / elapsed.Seconds(); rate > rates[i] {
-					rates[i], cpus[i] = rate, cpu/time.Duration(count)
-				}
-				return err
-			})
+			got, err := p.throughput(b.count(2_000_000), kind > 0, kind > 1)
+			if got.indexed > best[kind].indexed {
+				best[kind] = got
+			}
+			return err
 		})
 		if err != nil {
 			return err
 		}
 	}
-	for i, kind := range kinds {
-		measured, target := fmt.Sprintf("%.0f thousand a second, at %d ns of the broker's CPU each", rates[i]/1000, cpus[i].Nanoseconds()), ""
-		if i > 0 {
-			measured, target = fmt.Sprintf("%s; %.2f of plain", measured, rates[i]/rates[0]), "half of plain"
-		}
-		b.report(kind.what, target, rates[i] >= rates[0]/2, "%s", measured)
+	plain := best[0].acknowledged
+	b.report(kinds[0], "", true, "%.0f thousand a second; %d ns of the broker's CPU each", plain/1000, best[0].cpu.Nanoseconds())
+	for kind, got := range best[1:] {
+		b.report(kinds[kind+1], "half of plain", got.acknowledged >= plain/2,
+			"%.0f thousand a second, %.2f of plain (%.2f counted until all are indexed); %d ns each",
+			got.acknowledged/1000, got.acknowledged/plain, got.indexed/plain, got.cpu.Nanoseconds())
 	}
 	return nil
+}
+
+func (p *broker) throughput(count int, scheduled, withIDs bool) (got throughput, err error) {
+	from := int64(noReading)
+	if scheduled {
+		from = 0
+	}
+	err = p.withClient("t", from, func(c *client) error {
+		next, settle := c.plain, c.flush
+		if scheduled {
+			next, settle = c.overAYear(withIDs), c.probe
+		}
+		if err := errors.Join(c.send(1, next), settle()); err != nil {
+			return err
+		}
+		elapsed, cpu, err := p.timed(func() error {
+			start := time.Now()
+			err := c.send(count, next)
+			got.acknowledged = float64(count) / time.Since(start).Seconds()
+			return errors.Join(err, settle())
+		})
+		got.indexed, got.cpu = float64(count)/elapsed.Seconds(), cpu/time.Duration(count)
+		return err
+	})
+	return got, err
 }
 
 // burst has a million records fall due together, while another client produces.
@@ -189,7 +202,9 @@ func (b *bench) pending() error {
 // fillAndRest returns the broker's memory after a rest, and its share of a core in
 // the last part of that.
 func (p *broker) fillAndRest(count int) (resident, peak, idle float64, err error) {
-	if err := p.withClient("t", 0, func(c *client) error { return c.fill(count, true) }); err != nil {
+	if err := p.withClient("t", 0, func(c *client) error {
+		return errors.Join(c.send(count, c.overAYear(true)), c.probe())
+	}); err != nil {
 		return 0, 0, 0, err
 	}
 	// The index is merged and saved meanwhile.

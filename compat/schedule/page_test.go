@@ -170,7 +170,7 @@ func TestAReminderIsMovedAndThenCancelled(t *testing.T) {
 	t.Parallel()
 	python := must(install.Python(os.DirFS(pythonPath)))(t)
 	node := pawl.Start(t, pawl.Options{Settings: []string{"num.partitions=3"}})
-	words := strings.NewReplacer("python3", python+" -B", "localhost:9092", node.Addr, "2031-01-31", time.Now().AddDate(0, 1, 0).Format(time.DateOnly))
+	words := strings.NewReplacer("python3", python+" -B", "localhost:9092", node.Addr)
 	run := func(command string) {
 		cmd := exec.CommandContext(bounded(t), "sh", "-c", words.Replace(command))
 		cmd.Dir = pythonPath
@@ -179,12 +179,13 @@ func TestAReminderIsMovedAndThenCancelled(t *testing.T) {
 		}
 	}
 	want := []*regexp.Regexp{
-		regexp.MustCompile(`^DUE.*\n\S+T08:00:00.000Z .* dentist .*\n$`),
+		regexp.MustCompile(`^DUE.*\n\S+T08:00:00.000Z +\d+[dh]\S+ .* dentist .*\n$`),
 		regexp.MustCompile(`^DUE.*\n\S+T13:00:00.000Z .* dentist .*\n$`),
 		regexp.MustCompile(`^DUE.*\n$`),
 	}
-	for i, command := range strings.Split(strings.TrimSpace(block(t, "sh", "reminder.py")), "\n") {
-		run(command)
+	lines := strings.Split(strings.TrimSpace(block(t, "sh", "reminder.py")), "\n")
+	for i, command := range lines[1:] {
+		run(lines[0] + "\n" + command)
 		if got := must(pawl.Command("schedule", "list", "reminders", "--brokers", node.Addr).Output())(t); !want[i].Match(got) {
 			t.Errorf("after %s, these are pending:\n%s", command, got)
 		}

@@ -38,7 +38,10 @@ func showPending(p *page, records []pendingRecord) {
 	p.row("DUE", "IN", "PARTITION", "OFFSET", "ID", "KEY", "SIZE")
 	for _, r := range records {
 		due, wait := time.UnixMilli(r.Due), "overdue"
-		if left := time.Until(due); left >= 0 {
+		const day = 24 * time.Hour
+		if left := time.Until(due).Round(time.Minute); left >= day {
+			wait = fmt.Sprintf("%dd%dh%dm", left/day, left%day/time.Hour, left%time.Hour/time.Minute)
+		} else if left := time.Until(due); left >= 0 {
 			wait = left.Round(time.Second).String()
 		}
 		p.row(timeOf(due), wait, r.Partition, r.Offset, r.ID+string(r.IDBase64), string(joinText(r.Key, r.KeyBase64)), sized(int64(r.ValueBytes)))
