@@ -173,3 +173,11 @@ func (l *Log) apply(b batch.Batch, m marker, now int64) {
 	l.end = Position{b.LastOffset() + 1, l.end.Bytes + int64(b.Size())}
 	l.changed()
 }
+
+// Repeats reports whether a client's batch is a retry of one that the log has.
+func (l *Log) Repeats(b batch.Batch) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	original, _ := l.producers.check(b, marker{}, FromClient) // a refusal is for Append to give
+	return original.Duplicate
+}

@@ -44,7 +44,8 @@ func (q *queue) screen(b batch.Batch) error {
 		}
 		return nil
 	}
-	if refusal() == nil {
+	// A retry adds nothing, and to refuse it would deny records that are pending.
+	if refusal() == nil || log.Repeats(b) {
 		return nil
 	}
 	committed := q.companion.HighWatermark().Offset
@@ -56,6 +57,7 @@ func (q *queue) screen(b batch.Batch) error {
 	if s := q.status.Load(); err != nil && !s.ready {
 		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.companion)
 	}
+	b.StampAppendTime(q.scheduler.shared.now()) // a delay counts from the append, and not from before the wait
 	return refusal()
 }
 
