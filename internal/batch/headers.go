@@ -1,6 +1,7 @@
 package batch
 
 import (
+	"encoding/binary"
 	"iter"
 	"slices"
 )
@@ -20,9 +21,23 @@ func (r *Record) HeaderFields() iter.Seq2[[]byte, []byte] {
 	}
 }
 
-// Clone returns a record that stays valid after the loop that yielded r.
-func (r *Record) Clone() Record {
-	return Record{r.Offset, r.Timestamp, slices.Clone(r.Key), slices.Clone(r.Value), slices.Clone(r.headers)}
+// Clone returns a record that stays valid after the loop that yielded r. It has
+// only the headers whose keys keep accepts.
+func (r *Record) Clone(keep func(key []byte) bool) Record {
+	var count int64
+	var fields []byte
+	for key, value := range r.HeaderFields() {
+		if keep(key) {
+			fields = append(binary.AppendVarint(fields, int64(len(key))), key...)
+			fields = append(binary.AppendVarint(fields, fieldLength(value)), value...)
+			count++
+		}
+	}
+	headers := noHeaders
+	if count > 0 {
+		headers = append(binary.AppendVarint(make([]byte, 0, varintSize(count)+len(fields)), count), fields...)
+	}
+	return Record{r.Offset, r.Timestamp, slices.Clone(r.Key), slices.Clone(r.Value), headers}
 }
 
 // StampAppendTime makes now the LogAppendTime of all the batch's records.

@@ -72,7 +72,8 @@ func (l *Log) admit(b batch.Batch, m marker, origin Origin, now int64) (*segment
 	if err := l.writable(); err != nil {
 		return nil, Appended{}, l.storageError("appending to", err)
 	}
-	if int64(len(b)) > l.config.SegmentBytes {
+	// The schedule must be able to copy a record that it took under a higher limit.
+	if int64(len(b)) > l.config.SegmentBytes && b.ProducerID() != batch.BrokerProducerID {
 		return nil, Appended{}, errcode.Errorf(kerr.RecordListTooLarge,
 			"a batch of %d bytes cannot fit in a segment: segment.bytes is %d", len(b), l.config.SegmentBytes)
 	}

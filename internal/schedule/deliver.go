@@ -85,7 +85,7 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		return 0, fmt.Errorf("delivering: %w", err)
 	}
 	for _, c := range chosen {
-		e.liveBytes = max(e.liveBytes-int64(c.entry.sizeBytes), 0)
+		e.weight.delivered(c.entry.sizeBytes)
 	}
 	f.end, f.sizeBytes = b.LastOffset()+1, builder.Size()
 	t.launch(f)

@@ -15,7 +15,7 @@ type ledger struct {
 
 	pending    offsets // source offsets that are armed and not done
 	unrecorded offsets // cancelled or replaced, and in no checkpoint yet
-	liveBytes  int64   // an estimate of what the pending records take
+	weight     weight
 	last       checkpointed
 
 	open      map[int64][]operation // undecided transactions, by producer id
@@ -156,7 +156,7 @@ func (l *ledger) enact(op operation, sizeBytes int) {
 	if !op.cancel {
 		l.pending.add(source)
 		l.fresh.push(op.row)
-		l.liveBytes += int64(sizeBytes)
+		l.weight.add(source, sizeBytes)
 	}
 }
 
@@ -180,10 +180,7 @@ func (l *ledger) retire(source int64) bool {
 	if !l.pending.remove(source) {
 		return false
 	}
-	// The courier knew the size of what it delivered. The rest count as average.
-	if delivered := l.courier.retired(source); !delivered || l.pending.count == 0 {
-		l.liveBytes -= l.liveBytes / (l.pending.count + 1)
-	}
+	l.weight.remove(source, l.courier.retired(source), l.pending.count)
 	return true
 }
 

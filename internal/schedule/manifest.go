@@ -48,12 +48,15 @@ func (x *index) save() error {
 }
 
 func (x *index) encode() (data []byte, err error) {
-	data = appendNumbers([]byte(manifestMagic), indexVersion, x.base, x.position, int64(x.epoch), x.liveBytes,
+	data = appendNumbers([]byte(manifestMagic), indexVersion, x.base, x.position, int64(x.epoch),
 		x.last.at, int64(x.last.epoch), x.last.targetOffset)
 	for _, set := range []*offsets{&x.pending, &x.unrecorded} {
 		if data, err = set.appendTo(data); err != nil {
 			return nil, err
 		}
+	}
+	if data, err = x.weight.appendTo(data); err != nil {
+		return nil, err
 	}
 	data = appendNumbers(data, int64(x.undecided))
 	for producerID, ops := range x.open {
@@ -80,10 +83,11 @@ func (x *index) encode() (data []byte, err error) {
 
 func (x *index) decode(d *decoder) {
 	word := func() uint64 { return uint64(d.number()) }
-	x.base, x.position, x.epoch, x.liveBytes = d.number(), d.number(), int32(d.number()), d.number()
+	x.base, x.position, x.epoch = d.number(), d.number(), int32(d.number())
 	x.last = checkpointed{d.number(), int32(d.number()), d.number()}
 	x.pending.decode(d)
 	x.unrecorded.decode(d)
+	x.weight.decode(d)
 	for range d.count() {
 		producerID := d.number()
 		op := operation{row{word(), word(), word()}, id{word(), word()}, d.number() != 0}

@@ -76,8 +76,3 @@ func (s *offsets) decode(d *decoder) {
 	d.broken = d.broken || s.bits.UnmarshalBinary(d.data[:size]) != nil
 	d.data, s.count = d.data[size:], int64(s.bits.GetCardinality())
 }
-
-func (s *offsets) addAll(other *offsets) {
-	s.bits.Or(&other.bits)
-	s.count = int64(s.bits.GetCardinality())
-}

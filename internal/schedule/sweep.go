@@ -1,10 +1,14 @@
 package schedule
 
-import "github.com/pawlmq/pawl/internal/batch"
+import (
+	"errors"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
 
 // A sweep frees a companion that is mostly done with: it copies the pending
 // records to the end, writes a checkpoint, and deletes all that was there before.
-// One that is cut short leaves only some spare copies.
+// One that fails goes on where it stopped; a new term leaves some spare copies.
 type sweep struct {
 	to        int64 // where the companion ended when it began
 	sizeBytes int64 // of the companion then
@@ -27,7 +31,7 @@ func (e *engine) companionBytes() (int64, error) {
 // much more than those records take.
 func (e *engine) trim(out *outcome) error {
 	t := e.term
-	if t == nil || !t.ready || t.sweep != nil {
+	if t == nil || !t.ready {
 		return nil
 	}
 	size, err := e.companionBytes()
@@ -36,14 +40,20 @@ func (e *engine) trim(out *outcome) error {
 			size, err = e.companionBytes()
 		}
 	}
-	if err == nil && e.worthSweeping(size) {
+	switch {
+	case err != nil:
+	case t.sweep != nil:
+		t.sweep.sizeBytes = min(t.sweep.sizeBytes, size)
+	case e.worthSweeping(size):
 		t.sweep, out.more = &sweep{to: e.companion.log.End().Offset, sizeBytes: size}, true
 	}
 	return err
 }
 
 // worthSweeping has each byte that is copied free another.
-func (e *engine) worthSweeping(sizeBytes int64) bool { return sizeBytes >= 2*e.liveBytes+e.sweepBytes }
+func (e *engine) worthSweeping(sizeBytes int64) bool {
+	return sizeBytes >= 2*e.weight.total()+e.sweepBytes
+}
 
 func (e *engine) advanceSweep(out *outcome) error {
 	t := e.term
@@ -73,33 +83,63 @@ func (e *engine) advanceSweep(out *outcome) error {
 	e.rewindTerm()
 	// All that is left is needed, whatever the estimate said, so no sweep follows at once.
 	size, err := e.companionBytes()
-	e.liveBytes = size
+	e.weight.correct(size)
 	return err
 }
 
 // carryForward copies the pending records of one more chunk.
 func (e *engine) carryForward(s *sweep) error {
-	var builders []*batch.Builder
-	var sources offsets
-	now := e.now()
-	next, err := e.readRecords(s.next, e.goal.end, 4*e.chunkBytes, func(r *batch.Record, found *entry) {
-		if found.at >= s.to || !e.pending.has(found.source) || e.term.confirmed.has(found.source) ||
-			s.copied.has(found.source) || !sources.add(found.source) {
-			return
-		}
-		if n := len(builders); n == 0 || builders[n-1].Size()+found.sizeBytes > e.batchBytes {
-			builders = append(builders, newOwnBuilder())
-		}
-		addCopy(builders[len(builders)-1], r, found, now)
-	})
-	for i := 0; i < len(builders) && err == nil; i++ {
-		err = e.writeOwn(builders[i].Build())
-	}
+	parcels, next, err := e.gather(s)
 	if err != nil {
-		e.term.sweep, e.changed = nil, true // it could not tell which it has copied
 		return err
 	}
+	for _, p := range parcels {
+		if err := e.writeOwn(p.Build()); err != nil {
+			return err
+		}
+		for _, source := range p.sources {
+			s.copied.add(source)
+		}
+	}
 	s.next = next
-	s.copied.addAll(&sources)
 	return nil
+}
+
+// A parcel is a batch of copies.
+type parcel struct {
+	*batch.Builder
+	sources []int64
+}
+
+var errGathered = errors.New("there are enough copies for one step")
+
+// gather returns the copies to write next, and the offset at which to go on after them.
+func (e *engine) gather(s *sweep) (parcels []parcel, next int64, err error) {
+	var gathered offsets
+	now, maxBytes, sizeBytes := e.now(), 4*e.chunkBytes, 0
+	take := func(r *batch.Record, found *entry, c *checkpoint) {
+		if c != nil || found.at >= s.to || !e.pending.has(found.source) || e.term.confirmed.has(found.source) ||
+			s.copied.has(found.source) || !gathered.add(found.source) {
+			return
+		}
+		if n := len(parcels); n == 0 || parcels[n-1].Size()+found.sizeBytes > e.batchBytes {
+			parcels = append(parcels, parcel{Builder: newOwnBuilder()})
+		}
+		p := &parcels[len(parcels)-1]
+		addCopy(p.Builder, r, found, now)
+		p.sources, sizeBytes = append(p.sources, found.source), sizeBytes+found.sizeBytes
+	}
+	next, err = readChunk(e.companion.log, s.next, e.goal.end, maxBytes, func(b batch.Batch) error {
+		// Copies are not compressed, so a chunk may make thousands of times its size.
+		if sizeBytes >= maxBytes {
+			return errGathered
+		} else if err := b.Verify(); err != nil {
+			return err
+		}
+		return e.parser.each(b, s.next, take)
+	})
+	if errors.Is(err, errGathered) {
+		err = nil
+	}
+	return parcels, next, err
 }

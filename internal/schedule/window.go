@@ -31,6 +31,18 @@ type timer struct {
 	id     id
 }
 
+// keep copies what is to be delivered of a record. The schedule's own headers may
+// be of any size, and no memory was set aside for them.
+func (t *timer) keep(b batch.Batch, r batch.Record, p *parser) error {
+	t.record = r
+	if _, err := p.decodeRecord(b, &t.record, &t.entry); err != nil {
+		return err
+	}
+	t.read, t.id = true, hashID(t.entry.id)
+	t.record, t.entry.id = t.record.Clone(func(key []byte) bool { return kindOf(key) == usersOwn }), nil
+	return nil
+}
+
 // timerBytes is about what a timer takes beside its record.
 const timerBytes = 256
 
@@ -108,11 +120,9 @@ func (w *window) offer(b batch.Batch, p *parser) error {
 		}
 		for ; len(waiting) > 0 && waiting[0].row.at() <= r.Offset; waiting = waiting[1:] {
 			if t := waiting[0]; !t.read && t.row.at() == r.Offset {
-				t.record = r.Clone()
-				if _, err := p.decodeRecord(b, &t.record, &t.entry); err != nil {
+				if err := t.keep(b, r, p); err != nil {
 					return err
 				}
-				t.read, t.id = true, hashID(t.entry.id)
 			}
 		}
 		if len(waiting) == 0 || waiting[0].row.at() > b.LastOffset() {

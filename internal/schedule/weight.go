@@ -1,0 +1,83 @@
+package schedule
+
+import "math/bits"
+
+// Records of this size and more are large. Each costs the weight a second bit.
+const (
+	largeBits  = 10
+	largeBytes = 1 << (largeBits - 1)
+)
+
+// A weight estimates the bytes that the pending records take. Mostly a record is
+// dropped by its offset alone, so a small one then counts as average. Large ones
+// are known to a power of two, or a few could pass for the weight of millions.
+type weight struct {
+	smallBytes int64
+	large      []offsets // by the bits in their size, from largeBits on
+	errorBytes int64     // that a measurement found; all the records share it
+}
+
+// typicalBytes is the middle of the sizes in large[class].
+func typicalBytes(class int) int64 { return 3 << (class + largeBits - 2) }
+
+func (w *weight) total() int64 {
+	total := w.smallBytes + w.errorBytes
+	for class := range w.large {
+		total += w.large[class].count * typicalBytes(class)
+	}
+	return total
+}
+
+// correct takes the total from a measurement.
+func (w *weight) correct(total int64) { w.errorBytes += total - w.total() }
+
+func (w *weight) add(source int64, sizeBytes int) {
+	if sizeBytes < largeBytes {
+		w.smallBytes += int64(sizeBytes)
+		return
+	}
+	class := bits.Len(uint(sizeBytes)) - largeBits
+	for len(w.large) <= class {
+		w.large = append(w.large, offsets{})
+	}
+	w.large[class].add(source)
+}
+
+// delivered takes a record's size off early, while it is known.
+func (w *weight) delivered(sizeBytes int) {
+	if sizeBytes < largeBytes {
+		w.smallBytes = max(w.smallBytes-int64(sizeBytes), 0)
+	}
+}
+
+// remove drops a record, after which so many are left.
+func (w *weight) remove(source int64, delivered bool, left int64) {
+	if left == 0 {
+		*w = weight{}
+		return
+	}
+	w.errorBytes -= w.errorBytes / (left + 1)
+	large := false
+	for class := range w.large {
+		large = large || w.large[class].remove(source)
+		left -= w.large[class].count
+	}
+	if !large && (!delivered || left == 0) {
+		w.smallBytes -= w.smallBytes / (left + 1)
+	}
+}
+
+func (w *weight) appendTo(data []byte) (_ []byte, err error) {
+	data = appendNumbers(data, w.smallBytes, w.errorBytes, int64(len(w.large)))
+	for class := 0; class < len(w.large) && err == nil; class++ {
+		data, err = w.large[class].appendTo(data)
+	}
+	return data, err
+}
+
+func (w *weight) decode(d *decoder) {
+	w.smallBytes, w.errorBytes, w.large = d.number(), d.number(), make([]offsets, d.count())
+	for class := range w.large {
+		w.large[class].decode(d)
+	}
+}
