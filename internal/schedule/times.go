@@ -66,8 +66,28 @@ func parseInstant(text []byte) (int64, error) {
 		return 0, errors.New("is negative, so it is no time in epoch milliseconds")
 	case leastEpochSeconds <= ms && ms < leastEpochMs:
 		return 0, errors.New("looks like epoch seconds: give epoch milliseconds")
+	case spellsDate(ms):
+		return 0, errors.New("looks like a date: give epoch milliseconds, or an RFC 3339 time such as 2030-01-31T09:00:00Z")
 	}
 	return ms, nil
+}
+
+// digitLayouts are dates without punctuation. As milliseconds they lie in 1970, 1976
+// and the 27th century.
+var digitLayouts = [...]struct {
+	year   int64 // what one adds to the number
+	layout string
+}{{1e4, "20060102"}, {1e8, "200601021504"}, {1e10, "20060102150405"}}
+
+// spellsDate reports whether a number's digits are a date of this century.
+func spellsDate(number int64) bool {
+	for _, digits := range &digitLayouts {
+		if 2000*digits.year <= number && number < 2100*digits.year {
+			_, err := time.Parse(digits.layout, strconv.FormatInt(number, 10))
+			return err == nil
+		}
+	}
+	return false
 }
 
 // dateTime is RFC 3339 and what languages print in its place: a space for the T,
