@@ -42,6 +42,7 @@ type redo struct {
 	credit int        // how many more syncs use it
 	shut   bool       // it is being retired, or must be
 	next   *round     // that a record would join
+	spare  []byte     // the last round's buffer, for another
 	bytes  int64      // in the file, or on their way there
 	// members are the logs that it may have records of. A nil one is not open.
 	members map[string]*Log
@@ -118,7 +119,7 @@ func (r *redo) add(l *Log, record redoRecord) error {
 	}
 	first := r.next == nil
 	if first {
-		r.next = &round{done: make(chan struct{})}
+		r.next, r.spare = &round{records: r.spare, done: make(chan struct{})}, nil
 	}
 	joined := r.next
 	joined.records = record.appendTo(joined.records)
@@ -142,10 +143,12 @@ func (r *redo) commit(due *round) {
 	if r.failure == nil {
 		if r.failure = r.append(due.records); r.failure != nil {
 			r.store.options.Logger.Warn("logs cannot share fsyncs until the next checkpoint", "error", r.failure)
-			r.setShut(true)
 		}
 	}
 	due.err = r.failure
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.spare, r.shut = due.records[:0], r.shut || due.err != nil
 }
 
 func (r *redo) append(records []byte) error {
@@ -166,10 +169,4 @@ func (r *redo) append(records []byte) error {
 		r.size += int64(len(records))
 	}
 	return err
-}
-
-func (r *redo) setShut(shut bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.shut = shut
 }

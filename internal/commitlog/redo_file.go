@@ -164,7 +164,7 @@ func (r *redo) keepOnly(kept map[string]*Log) error {
 	r.size, r.failure = size, nil
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.members, r.bytes, r.shut = kept, size, false
+	r.members, r.bytes, r.shut, r.spare = kept, size, false, nil
 	return nil
 }
 
