@@ -24,7 +24,7 @@ func (x *index) rowsInMemory() int { return max(len(x.fresh)+len(x.passed), len(
 
 // flush moves the rows in memory to the disk.
 func (x *index) flush() error {
-	if err := x.due.add(slices.Concat(x.fresh, x.passed), &x.pending); err != nil {
+	if err := x.due.add(append(x.fresh, x.passed...), &x.pending); err != nil {
 		return err
 	}
 	x.fresh, x.passed = x.fresh[:0], nil

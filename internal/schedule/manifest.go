@@ -65,8 +65,8 @@ func (x *index) encode() (data []byte, err error) {
 			if op.cancel {
 				cancel = 1
 			}
-			data = appendNumbers(data, producerID, int64(op.row[0]), int64(op.row[1]), int64(op.row[2]),
-				int64(op.id[0]), int64(op.id[1]), cancel, x.contested[op.id].armed)
+			data = appendNumbers(data, producerID, int64(op.row.first), int64(op.row.second), int64(op.row.third),
+				int64(op.id.high), int64(op.id.low), cancel, x.contested[op.id].armed)
 		}
 	}
 	for _, t := range []*table{&x.due, &x.ids} {

@@ -20,7 +20,7 @@ const (
 )
 
 // An id is the hash of a schedule-id. The zero id is none.
-type id [2]uint64
+type id struct{ high, low uint64 }
 
 func hashID(text []byte) id {
 	if text == nil {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"syscall"
 
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -26,6 +27,9 @@ const (
 var errDamaged = errors.New("the index is damaged")
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// pageBuffers lends the memory in which pages are read, and new runs are written.
+var pageBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // A directory holds one partition's index. Files are open only while they are
 // used, so thousands of partitions need no descriptors.
@@ -71,11 +75,11 @@ func newRunWriter(dir directory, fenced bool) *runWriter {
 
 func (w *runWriter) add(r row) {
 	if w.fenced && w.rows%pageRows == 0 {
-		w.fences = append(w.fences, r[0])
+		w.fences = append(w.fences, r.first)
 	}
-	for _, word := range r {
-		w.buffer = binary.BigEndian.AppendUint64(w.buffer, word)
-	}
+	data := binary.BigEndian.AppendUint64(w.buffer, r.first)
+	data = binary.BigEndian.AppendUint64(data, r.second)
+	w.buffer = binary.BigEndian.AppendUint64(data, r.third)
 	if w.rows++; w.rows%pageRows == 0 {
 		w.seal()
 	}
@@ -124,9 +128,9 @@ func (d directory) remove(name string) { _ = d.fs.Remove(filepath.Join(d.path, n
 type runReader struct {
 	*run
 	file     vfs.File
-	ahead    int64 // pages to read at once
-	buffer   []byte
-	first    int64 // the page that the buffer starts with
+	ahead    int64   // pages to read at once
+	buffer   *[]byte // from pageBuffers
+	first    int64   // the page that the buffer starts with
 	verified int64
 }
 
@@ -135,21 +139,29 @@ func (d directory) open(r *run, ahead int64) (*runReader, error) {
 	if err != nil && !errors.Is(err, syscall.EMFILE) {
 		err = fmt.Errorf("%w: %w", errDamaged, err)
 	}
-	return &runReader{run: r, file: f, ahead: ahead, verified: -1}, err
+	if err != nil {
+		return nil, err
+	}
+	buffer := pageBuffers.Get().(*[]byte)
+	*buffer = (*buffer)[:0]
+	return &runReader{run: r, file: f, ahead: ahead, buffer: buffer, verified: -1}, nil
 }
 
-func (r *runReader) close() { _ = r.file.Close() } // nothing was written
+func (r *runReader) close() {
+	_ = r.file.Close() // nothing was written
+	pageBuffers.Put(r.buffer)
+}
 
 // page returns a page's rows, which are valid until the next call.
 func (r *runReader) page(n int64) ([]byte, error) {
-	if n < r.first || (n-r.first)*pageBytes >= int64(len(r.buffer)) {
+	if n < r.first || (n-r.first)*pageBytes >= int64(len(*r.buffer)) {
 		size := int(min(r.ahead*pageBytes, r.rows*rowBytes+r.pages()*crc32.Size-n*pageBytes))
-		r.buffer, r.first, r.verified = slices.Grow(r.buffer[:0], size)[:size], n, -1
-		if read, err := r.file.ReadAt(r.buffer, n*pageBytes); read < size {
+		*r.buffer, r.first, r.verified = resized(*r.buffer, size), n, -1
+		if read, err := r.file.ReadAt(*r.buffer, n*pageBytes); read < size {
 			return nil, fmt.Errorf("%w: reading %s: %w", errDamaged, r.fileName(), err)
 		}
 	}
-	page := r.buffer[(n-r.first)*pageBytes:]
+	page := (*r.buffer)[(n-r.first)*pageBytes:]
 	size := min(len(page), pageBytes) - crc32.Size
 	if n != r.verified && r.checksum(n, page[:size]) != binary.BigEndian.Uint32(page[size:]) {
 		return nil, fmt.Errorf("%w: page %d of %s has the wrong checksum", errDamaged, n, r.fileName())
@@ -164,20 +176,20 @@ func (r *runReader) find(keys []row, found func(row)) (err error) {
 	var rest []byte // of the page before next
 	next := 0
 	for _, key := range keys {
-		for next < len(r.fences) && r.fences[next] < key[0] {
-			if rest = nil; next+1 == len(r.fences) || r.fences[next+1] >= key[0] {
+		for next < len(r.fences) && r.fences[next] < key.first {
+			if rest = nil; next+1 == len(r.fences) || r.fences[next+1] >= key.first {
 				break
 			}
 			next++
 		}
-		for len(rest) > 0 || next < len(r.fences) && r.fences[next] <= key[0] {
+		for len(rest) > 0 || next < len(r.fences) && r.fences[next] <= key.first {
 			if len(rest) == 0 {
 				if rest, err = r.page(int64(next)); err != nil {
 					return err
 				}
 				next++
 			}
-			if binary.BigEndian.Uint64(rest) >= key[0] {
+			if binary.BigEndian.Uint64(rest) >= key.first {
 				if candidate := rowAt(rest, 0); !candidate.less(key) {
 					break
 				} else if candidate.id() == key.id() {
@@ -195,6 +207,8 @@ type cursor struct {
 	*run
 	ahead []row // read, and not yet passed
 	next  int64 // the number of the row after those
+	// room, if not nil, is where every read goes. Such a cursor must not be copied.
+	room *[]row
 }
 
 // fill reads on if the cursor has no row in hand, and reports whether it has one.
@@ -207,7 +221,12 @@ func (c *cursor) fill(dir directory, pages int64) (bool, error) {
 		return false, err
 	}
 	defer reader.close()
-	c.ahead = make([]row, 0, min(pages*pageRows, c.rows-c.next))
+	if rows := int(min(pages*pageRows, c.rows-c.next)); c.room == nil {
+		c.ahead = make([]row, 0, rows)
+	} else {
+		*c.room = resized(*c.room, rows)
+		c.ahead = (*c.room)[:0]
+	}
 	for ; pages > 0 && c.next < c.rows; pages-- {
 		page, err := reader.page(c.next / pageRows)
 		if err != nil {

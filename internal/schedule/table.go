@@ -36,12 +36,16 @@ func (t *table) source(r row) int64 {
 	return r.source()
 }
 
-// add writes the rows of pending records as a new run. It changes rows.
+// add writes the rows of pending records as a new run. It leaves rows as they are.
 func (t *table) add(rows []row, pending *offsets) error {
-	rows = sorted(slices.DeleteFunc(rows, func(r row) bool { return !pending.has(t.source(r)) }))
+	s, buffer := sorters.Get().(*sorter), pageBuffers.Get().(*[]byte)
+	defer sorters.Put(s)
+	defer pageBuffers.Put(buffer)
+	s.input = slices.DeleteFunc(append(s.input[:0], rows...), func(r row) bool { return !pending.has(t.source(r)) })
+	*buffer = resized(*buffer, (len(s.input)/pageRows+1)*pageBytes)
 	w := newRunWriter(t.dir, t.byID)
-	w.buffer = make([]byte, 0, (len(rows)/pageRows+1)*pageBytes)
-	for _, r := range rows {
+	w.buffer = (*buffer)[:0]
+	for _, r := range s.sorted(s.input) {
 		w.add(r)
 	}
 	return t.finish(w)
@@ -71,7 +75,7 @@ func (t *table) choose(pending int64) (inputs []cursor) {
 	all, full := rows > 2*pending, slices.IndexFunc(tiers[:], func(n int) bool { return n >= mergeWidth })
 	for _, c := range t.runs {
 		if all || tier(c) == full {
-			inputs = append(inputs, cursor{run: c.run})
+			inputs = append(inputs, cursor{run: c.run, room: new([]row)})
 		}
 	}
 	return inputs
@@ -142,7 +146,9 @@ func (t *table) abandonMerge() {
 // find calls found with each id row that has a key's id and a lower offset. The
 // more keys there are, the less each costs: they are sorted, so many share a read.
 func (t *table) find(keys []row, found func(row)) error {
-	keys = sorted(keys)
+	s := sorters.Get().(*sorter)
+	defer sorters.Put(s)
+	keys = s.sorted(keys)
 	for _, c := range t.runs {
 		ahead := int64(1)
 		if int64(len(keys)) > c.pages()/2 {
