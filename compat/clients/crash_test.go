@@ -38,7 +38,7 @@ func startStream(t *testing.T, node *pawl.Node) *stream {
 		kgo.RetryBackoffFn(func(int) time.Duration { return 10 * time.Millisecond }), kgo.MetadataMinAge(10*time.Millisecond),
 		// Otherwise the client takes a lost record as a reason to start a new epoch, and goes on.
 		kgo.StopProducerOnDataLossDetected())
-	s, ctx := &stream{}, bounded(t)
+	s, ctx := &stream{}, pawl.Bounded(t)
 	running, cancel := context.WithCancel(ctx)
 	var producing sync.WaitGroup
 	producing.Go(func() {
@@ -66,7 +66,7 @@ func TestIdempotentProducerLosesAndRepeatsNothingUnderKill9(t *testing.T) {
 	// Small segments put some of the kills beside a roll.
 	node := pawl.Start(t, pawl.Options{Settings: []string{"log.segment.bytes=1048576"}})
 	createTopic(t, node, streamTopic, streamPartitions)
-	s, ctx := startStream(t, node), bounded(t)
+	s, ctx := startStream(t, node), pawl.Bounded(t)
 	for round := range *kills {
 		for before := s.acknowledged.Load(); s.acknowledged.Load() < before+1000; time.Sleep(time.Millisecond) {
 			if ctx.Err() != nil || t.Failed() {

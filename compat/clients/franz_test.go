@@ -23,7 +23,7 @@ func franz(t *testing.T, node *pawl.Node, options ...kgo.Opt) *kgo.Client {
 // consume reads the topics from their start until it has count records.
 func consume(t *testing.T, node *pawl.Node, count int, topics ...string) []*kgo.Record {
 	t.Helper()
-	client, ctx := franz(t, node, kgo.ConsumeTopics(topics...)), bounded(t)
+	client, ctx := franz(t, node, kgo.ConsumeTopics(topics...)), pawl.Bounded(t)
 	defer client.Close()
 	var records []*kgo.Record
 	for len(records) < count {
@@ -61,7 +61,7 @@ func TestFranzGoWithEveryCodecAndAcks(t *testing.T) {
 					records, want = append(records, record), append(want, show(int64(n), record))
 				}
 				client := franz(t, node, append(options, kgo.AllowAutoTopicCreation(), kgo.ProducerBatchCompression(compression[i]), kgo.ProducerBatchMaxBytes(32<<10))...)
-				if err := client.ProduceSync(bounded(t), records...).FirstErr(); err != nil {
+				if err := client.ProduceSync(pawl.Bounded(t), records...).FirstErr(); err != nil {
 					t.Fatal(err)
 				}
 				for _, record := range consume(t, node, len(want), topic) {

@@ -19,7 +19,7 @@ func kcat(t *testing.T, node *pawl.Node, input []string, args ...string) (output
 		t.Fatal(err)
 	}
 	var stdout, stderr bytes.Buffer
-	cmd := exec.CommandContext(bounded(t), program, append([]string{"-b", node.Addr}, args...)...)
+	cmd := exec.CommandContext(pawl.Bounded(t), program, append([]string{"-b", node.Addr}, args...)...)
 	cmd.Env = []string{} // with no HOME, it finds no kcat.conf
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(strings.Join(input, "\n")+"\n"), &stdout, &stderr
 	if err := cmd.Run(); err != nil {

@@ -1,14 +1,12 @@
 package clients
 
 import (
-	"context"
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -21,13 +19,6 @@ func TestMain(m *testing.M) { pawl.Main(m) }
 
 // codecs are in the order of their numbers in a batch's attributes.
 var codecs = []string{"none", "gzip", "snappy", "lz4", "zstd"}
-
-// bounded returns a context that turns a hang into a failure.
-func bounded(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
-	t.Cleanup(cancel)
-	return ctx
-}
 
 // prose returns lines that compress well. Each is numbered, so no two are alike.
 func prose(count int) []string {

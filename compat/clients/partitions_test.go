@@ -29,7 +29,7 @@ func TestTenThousandPartitionsNeedFewOpenFiles(t *testing.T) {
 			}
 		}
 		producer := franz(t, node, kgo.RecordPartitioner(kgo.ManualPartitioner()))
-		if err := producer.ProduceSync(bounded(t), records...).FirstErr(); err != nil {
+		if err := producer.ProduceSync(pawl.Bounded(t), records...).FirstErr(); err != nil {
 			t.Fatal(err)
 		}
 		producer.Close()

@@ -78,7 +78,7 @@ func saramaConsume(t *testing.T, node *pawl.Node, config *sarama.Config, topic s
 		t.Fatal(err)
 	}
 	defer mustClose(t, partition.Close)
-	for ctx := bounded(t); len(lines) < count; {
+	for ctx := pawl.Bounded(t); len(lines) < count; {
 		select {
 		case message := <-partition.Messages():
 			if want := start + len(lines); message.Offset != int64(want) || string(message.Key) != fmt.Sprint(want) {

@@ -18,7 +18,7 @@ func TestASignalAnswersAParkedFetchAndExitsCleanly(t *testing.T) {
 		t.Run(signal.String(), func(t *testing.T) {
 			node := pawl.Start(t, pawl.Options{})
 			producer := franz(t, node, kgo.AllowAutoTopicCreation(), kgo.DefaultProduceTopic("few"))
-			if err := producer.ProduceSync(bounded(t), kgo.StringRecord("too little")).FirstErr(); err != nil {
+			if err := producer.ProduceSync(pawl.Bounded(t), kgo.StringRecord("too little")).FirstErr(); err != nil {
 				t.Fatal(err)
 			}
 			conn, request := dial(t, node), fetchFromStart("few", 11)

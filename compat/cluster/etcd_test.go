@@ -9,6 +9,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pawlmq/pawl/compat/internal/pawl"
 	"github.com/pawlmq/pawl/compat/internal/process"
 	"github.com/pawlmq/pawl/internal/auth/authtest"
 	"github.com/pawlmq/pawl/internal/meta"
@@ -26,7 +27,7 @@ func startEtcd(t *testing.T, url string, flags ...string) external {
 	t.Helper()
 	program, err := process.Find("etcd", "etcd-server")
 	must(t, err)
-	dir, peer := t.TempDir(), "http://"+freeAddr(t)
+	dir, peer := t.TempDir(), "http://"+pawl.FreeAddr(t)
 	p, err := process.Start(exec.Command(program, append(flags,
 		"--data-dir", filepath.Join(dir, "data"), "--listen-client-urls", url, "--advertise-client-urls", url,
 		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer,
@@ -41,7 +42,7 @@ func startEtcd(t *testing.T, url string, flags ...string) external {
 
 func TestAnExternalEtcdKeepsTheContract(t *testing.T) {
 	t.Parallel()
-	endpoints, err := etcd.ParseEndpoints(startEtcd(t, "http://"+freeAddr(t)).url, etcd.TLSFiles{})
+	endpoints, err := etcd.ParseEndpoints(startEtcd(t, "http://"+pawl.FreeAddr(t)).url, etcd.TLSFiles{})
 	must(t, err)
 	storetest.Run(t, func(t *testing.T) func() meta.Store {
 		return func() meta.Store {
@@ -56,7 +57,7 @@ func TestAnExternalEtcdKeepsTheContract(t *testing.T) {
 
 func TestAClusterOnAnExternalEtcdGrowsAndNeverTrustsAnEmptiedOne(t *testing.T) {
 	t.Parallel()
-	url := "http://" + freeAddr(t)
+	url := "http://" + pawl.FreeAddr(t)
 	var c cluster
 	for id := range 4 {
 		c = append(c, newNode(t, id+1, "--etcd", url))
@@ -105,7 +106,7 @@ func TestAnExternalEtcdCanAskForAClientCertificate(t *testing.T) {
 		return filepath.Join(dir, name)
 	}
 	ca, server, own := file("ca.pem", authority.ChainPEM), authority.Issue("etcd", "127.0.0.1"), authority.Issue("node")
-	url := startEtcd(t, "https://"+freeAddr(t), "--client-cert-auth", "--trusted-ca-file", ca,
+	url := startEtcd(t, "https://"+pawl.FreeAddr(t), "--client-cert-auth", "--trusted-ca-file", ca,
 		"--cert-file", file("etcd.pem", server.ChainPEM), "--key-file", file("etcd.key", server.KeyPEM)).url
 
 	n := newNode(t, 1, "--etcd", url)

@@ -9,7 +9,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -41,20 +40,6 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// taken has the addresses that were given out, though nothing may listen there now.
-var taken sync.Map
-
-func freeAddr(t *testing.T) string {
-	t.Helper()
-	for {
-		addr, err := process.FreeAddr()
-		must(t, err)
-		if _, again := taken.LoadOrStore(addr, true); !again {
-			return addr
-		}
-	}
-}
-
 // A node is a `pawl serve` that keeps its directory and addresses across restarts.
 type node struct {
 	t          *testing.T
@@ -66,7 +51,7 @@ type node struct {
 }
 
 func newNode(t *testing.T, id int, flags ...string) *node {
-	n := &node{t: t, id: id, data: filepath.Join(t.TempDir(), "data"), addr: freeAddr(t), peer: freeAddr(t), flags: flags}
+	n := &node{t: t, id: id, data: filepath.Join(t.TempDir(), "data"), addr: pawl.FreeAddr(t), peer: pawl.FreeAddr(t), flags: flags}
 	t.Cleanup(func() {
 		if n.process != nil {
 			if n.process.Kill(); t.Failed() {

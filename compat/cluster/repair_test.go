@@ -15,6 +15,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/compat/internal/pawl"
 )
 
 func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
@@ -61,7 +63,7 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	c[0].start()
 	c.awaitWhole()
 	c[2].stop()
-	c[2].peer = freeAddr(t)
+	c[2].peer = pawl.FreeAddr(t)
 	c.introduce(c[2])
 	c[2].start()
 	c.awaitWhole()

@@ -16,6 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
 	"github.com/pawlmq/pawl/compat/internal/install"
+	"github.com/pawlmq/pawl/compat/internal/pawl"
 	"github.com/pawlmq/pawl/compat/internal/process"
 )
 
@@ -130,7 +131,7 @@ func echoFranz(t *testing.T, c certificates, w way, topic string) (string, error
 	})[w.mechanism]; login != nil {
 		opts = append(opts, kgo.SASL(login))
 	}
-	client, ctx := must(kgo.NewClient(opts...))(t), bounded(t)
+	client, ctx := must(kgo.NewClient(opts...))(t), pawl.Bounded(t)
 	defer client.Close()
 	if err := client.Ping(ctx); err != nil {
 		return "", err

@@ -2,7 +2,6 @@ package security
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,20 +9,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 	"github.com/pawlmq/pawl/compat/internal/process"
 )
 
 func TestMain(m *testing.M) { pawl.Main(m) }
-
-// bounded turns a hang into a failure. No test depends on its length.
-func bounded(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
-	t.Cleanup(cancel)
-	return ctx
-}
 
 func must[T any](value T, err error) func(*testing.T) T {
 	return func(t *testing.T) T {
@@ -38,7 +29,7 @@ func must[T any](value T, err error) func(*testing.T) T {
 // run returns a program's output. Its error holds the program's log.
 func run(t *testing.T, input string, line ...string) (string, error) {
 	var stdout, stderr bytes.Buffer
-	ctx := bounded(t)
+	ctx := pawl.Bounded(t)
 	cmd := exec.CommandContext(ctx, line[0], line[1:]...)
 	cmd.Env = []string{} // with no HOME, kcat finds no kcat.conf
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(input), &stdout, &stderr

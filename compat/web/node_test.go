@@ -30,24 +30,15 @@ type node struct {
 	process     *process.Process
 }
 
-func freeAddr(t *testing.T) string {
-	t.Helper()
-	addr, err := process.FreeAddr()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return addr
-}
-
 // startNodes runs one node, or a cluster, until the test ends.
 func startNodes(t *testing.T, count int, flags ...string) []*node {
 	t.Helper()
 	nodes, peers := make([]*node, count), make([]string, count)
 	for i := range peers {
-		peers[i] = fmt.Sprintf("%d=%s", i+1, freeAddr(t))
+		peers[i] = fmt.Sprintf("%d=%s", i+1, pawl.FreeAddr(t))
 	}
 	for i := range nodes {
-		n := &node{t: t, kafka: freeAddr(t), http: freeAddr(t), dir: t.TempDir()}
+		n := &node{t: t, kafka: pawl.FreeAddr(t), http: pawl.FreeAddr(t), dir: t.TempDir()}
 		if n.flags = append(n.flags, flags...); count > 1 {
 			n.flags = append(n.flags, "--node-id", fmt.Sprint(i+1), "--peers", strings.Join(peers, ","))
 		}

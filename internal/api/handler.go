@@ -1,6 +1,7 @@
 // Package api answers Kafka requests. Each request type has one file, which
-// decodes it, calls the layer that owns its rules and encodes the answer, and
-// one line in routes.go. It may import any internal package but node and web.
+// decodes it, calls the layer that owns its rules and encodes the answer, and one
+// line in routes.go. It may import wire and the layers that it calls, but not
+// node, web or metrics.
 package api
 
 import (

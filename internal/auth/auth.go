@@ -1,6 +1,6 @@
 // Package auth knows who a client is and what rights follow: certificates,
 // passwords and SASL, for the Kafka port, the HTTP port and etcd's. It owns no
-// connection and no goroutine, and may import settings, meta and errcode.
+// connection and no goroutine, and may import settings, meta, errcode and turn.
 package auth
 
 import (

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/turn"
 )
 
 // recheckInterval is how long the stores' files are taken to be unchanged.
@@ -22,7 +23,7 @@ type certificates struct {
 	logger *slog.Logger
 
 	// Whoever holds the token in rechecking owns the fields below it.
-	rechecking chan struct{}
+	rechecking turn.Turn
 	good       *material
 	checked    time.Time
 	seen       [sha256.Size]byte // of the files as they were last read, good or not
@@ -37,15 +38,15 @@ type material struct {
 }
 
 func loadCertificates(cfg settings.TLS, logger *slog.Logger) (*certificates, error) {
-	c := &certificates{cfg: cfg, logger: logger, rechecking: make(chan struct{}, 1)}
+	c := &certificates{cfg: cfg, logger: logger, rechecking: turn.New()}
 	_, err := c.reload()
 	return c, err
 }
 
 // current returns the last good content of the stores.
 func (c *certificates) current() *material {
-	c.rechecking <- struct{}{}
-	defer func() { <-c.rechecking }()
+	c.rechecking.Take()
+	defer c.rechecking.Leave()
 	if time.Since(c.checked) >= recheckInterval {
 		if changed, err := c.reload(); err != nil {
 			c.logger.Warn("the TLS files have changed but cannot be used, so the old ones stay in force", "cause", err.Error())

@@ -1,6 +1,6 @@
-// Package cli is the pawl command without the parts that run a broker: the
-// client commands, the offline ones, and how any command ends. It does not link
-// etcd.
+// Package cli is the pawl command without the parts that run a broker: the client
+// commands, the offline ones, and how any command ends. It may import the packages
+// that own the formats which it reads, and does not link etcd.
 package cli
 
 import (

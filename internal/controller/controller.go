@@ -4,7 +4,7 @@
 // one that has been live longest also elects leaders. Every write is a
 // compare-and-swap, so two nodes that both take that role do no harm.
 //
-// It may import meta, settings, peer, errcode and wheel.
+// It may import meta, settings, auth, peer, errcode and wheel.
 package controller
 
 import (

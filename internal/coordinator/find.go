@@ -2,9 +2,9 @@
 // share: which partition of an internal topic owns a key, and one shard for each
 // partition that this node leads, which loads a state machine from the log and
 // gives it a lock, a clock, timers and durable writes. It may import replica,
-// controller, meta, settings, batch, errcode, purgatory and wheel.
+// controller, meta, settings, batch, errcode, waiting, turn, purgatory and wheel.
 //
-// Shards.mu and Shard.mu are never held together. Shard.mu is taken before any
+// Shards.mu and Shard.lock are never held together. Shard.lock is taken before any
 // lock of replica or meta, and is not held while a purgatory is called.
 package coordinator
 

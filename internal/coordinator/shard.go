@@ -10,6 +10,7 @@ import (
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -28,7 +29,7 @@ type Shard struct {
 	settled     atomic.Bool // requests need not wait for it to load
 
 	// lock holds a token while it is held. It is a channel since an append waits for the disk.
-	lock     chan struct{}
+	lock     turn.Turn
 	machine  Machine // nil unless it is loaded
 	refusal  error   // why it is not
 	unloaded bool    // for good
@@ -45,7 +46,7 @@ type owed struct {
 // Do calls f with the shard's lock held, and then what f put off. If the machine
 // is not loaded, it returns an error for the client instead.
 func (s *Shard) Do(f func()) error {
-	s.lock <- struct{}{}
+	s.lock.Take()
 	defer s.unlock()
 	if s.machine == nil {
 		return s.refusal
@@ -55,7 +56,7 @@ func (s *Shard) Do(f func()) error {
 }
 
 func (s *Shard) resume(machine Machine) {
-	s.lock <- struct{}{}
+	s.lock.Take()
 	defer s.unlock()
 	if !s.unloaded {
 		s.machine = machine
@@ -66,7 +67,7 @@ func (s *Shard) resume(machine Machine) {
 
 // refuse has requests fail with err, and at once, until the machine resumes.
 func (s *Shard) refuse(err error) {
-	s.lock <- struct{}{}
+	s.lock.Take()
 	defer s.unlock()
 	if !s.unloaded {
 		s.refusal = err
@@ -76,7 +77,7 @@ func (s *Shard) refuse(err error) {
 
 func (s *Shard) unload(err error) {
 	s.stopLoading()
-	s.lock <- struct{}{}
+	s.lock.Take()
 	defer s.unlock()
 	s.settled.Store(true)
 	if s.machine != nil {
@@ -89,10 +90,10 @@ func (s *Shard) unlock() {
 	work := s.owed
 	s.owed = owed{}
 	if !work.appended && len(work.whenDurable) == 0 {
-		<-s.lock
+		s.lock.Leave()
 	} else {
 		tail := []replica.Write{s.Term.Tail()}
-		<-s.lock
+		s.lock.Leave()
 		s.await(tail, work.whenDurable)
 	}
 	for _, f := range work.later {

@@ -15,6 +15,7 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -100,7 +101,7 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.byIndex[index] = nil
 	if term != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, lock: make(chan struct{}, 1), refusal: errLoading}
+		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, lock: turn.New(), refusal: errLoading}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
@@ -200,4 +201,14 @@ func (s *Shards[M]) EachLoaded(f func(M)) {
 	for _, shard := range s.all() {
 		_ = shard.Do(func() { f(shard.machine.(M)) }) // an error says that it is not loaded
 	}
+}
+
+// InKeyOrder returns a map's values in the order of their keys, so that a Machine
+// does the same on every run.
+func InKeyOrder[V any](byKey map[string]V) []V {
+	values := make([]V, 0, len(byKey))
+	for _, key := range slices.Sorted(maps.Keys(byKey)) {
+		values = append(values, byKey[key])
+	}
+	return values
 }

@@ -4,6 +4,8 @@ import (
 	"log/slog"
 
 	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/coordinator"
 )
 
 // orphaned reports whether an offset's topic is gone, even if another has its name.
@@ -22,7 +24,7 @@ func (m *machine) forgetTopics(deleted map[string]uuid.UUID) {
 
 func (m *machine) dropOffsets(chosen func(partition, stored) bool) {
 	var keys [][]byte
-	for _, g := range m.sortedGroups() {
+	for _, g := range coordinator.InKeyOrder(m.groups) {
 		keys = append(keys, g.offsetKeys(chosen)...)
 	}
 	m.tidy(keys)
@@ -50,7 +52,7 @@ type sweeper machine
 func (s *sweeper) Expire() {
 	m := (*machine)(s)
 	now, retentionMs := m.host.Now(), m.host.limits().OffsetRetention.Milliseconds()
-	groups := m.sortedGroups()
+	groups := coordinator.InKeyOrder(m.groups)
 	var keys [][]byte
 	for _, g := range groups {
 		keys = append(keys, g.offsetKeys(func(p partition, s stored) bool {

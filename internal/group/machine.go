@@ -2,8 +2,6 @@ package group
 
 import (
 	"log/slog"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -87,17 +85,9 @@ func (m *machine) admitGroup(id string) error {
 	return nil
 }
 
-func (m *machine) sortedGroups() []*group {
-	groups := make([]*group, 0, len(m.groups))
-	for _, id := range slices.Sorted(maps.Keys(m.groups)) {
-		groups = append(groups, m.groups[id])
-	}
-	return groups
-}
-
 // Resume implements coordinator.Machine.
 func (m *machine) Resume() {
-	for _, g := range m.sortedGroups() {
+	for _, g := range coordinator.InKeyOrder(m.groups) {
 		g.classic.resume()
 	}
 	// A topic may have gone while no machine was here to hear of it.
@@ -108,7 +98,7 @@ func (m *machine) Resume() {
 // Unload implements coordinator.Machine.
 func (m *machine) Unload(err error) {
 	m.host.Stop(&m.sweep)
-	for _, g := range m.sortedGroups() {
+	for _, g := range coordinator.InKeyOrder(m.groups) {
 		g.classic.unload(err)
 	}
 }
@@ -123,7 +113,7 @@ func (m *machine) describe(id string) (Description, error) {
 
 // list leaves out the protocols and the members.
 func (m *machine) list() (all []Description) {
-	for _, g := range m.sortedGroups() {
+	for _, g := range coordinator.InKeyOrder(m.groups) {
 		all = append(all, Description{ID: g.id, State: g.classic.state, ProtocolType: g.classic.protocolType})
 	}
 	return all

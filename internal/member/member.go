@@ -1,5 +1,6 @@
 // Package member runs etcd inside a node, and finds that node's place among its
-// peers. It may import node and meta/etcd, and only cmd/pawl may link it.
+// peers. It may import node, meta, meta/etcd and vfs, and only cmd/pawl may link
+// it.
 //
 // etcd's own way to start, in which every node founds the cluster from the same
 // list, lets a node with a wiped disk vote as if it remembered. So here one node

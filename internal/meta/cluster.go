@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/turn"
 )
 
 // A Cluster is this node's up-to-date view of a Store, and the way to change
@@ -16,9 +18,9 @@ type Cluster struct {
 	store   Store
 	editing chan struct{} // holds a token while an Update runs
 
-	// applying orders changes and their listeners, which may wait for the disk. Its
-	// token is taken before mu.
-	applying  chan struct{}
+	// applying orders changes and their listeners, which may wait for the disk. It
+	// is taken before mu.
+	applying  turn.Turn
 	listeners []func(Delta)
 
 	mu       sync.RWMutex
@@ -31,7 +33,7 @@ type Cluster struct {
 // Follow reads store and keeps following it.
 func Follow(store Store) (*Cluster, error) {
 	c := &Cluster{
-		store: store, editing: make(chan struct{}, 1), applying: make(chan struct{}, 1),
+		store: store, editing: make(chan struct{}, 1), applying: turn.New(),
 		state: newState(), advanced: make(chan struct{}),
 	}
 	if err := store.Watch(c.apply); err != nil {
@@ -46,15 +48,15 @@ func Follow(store Store) (*Cluster, error) {
 // order. An Update returns only after its listeners have, so they must not
 // call Update.
 func (c *Cluster) Listen(f func(Delta)) {
-	c.applying <- struct{}{}
-	defer func() { <-c.applying }()
+	c.applying.Take()
+	defer c.applying.Leave()
 	c.listeners = append(c.listeners, f)
 	f(Delta{Topics: c.Topics(), Settings: true, Quotas: true, Nodes: true})
 }
 
 func (c *Cluster) apply(change Change) {
-	c.applying <- struct{}{}
-	defer func() { <-c.applying }()
+	c.applying.Take()
+	defer c.applying.Leave()
 
 	c.mu.Lock()
 	delta, err := c.state.apply(change)

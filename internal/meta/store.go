@@ -1,6 +1,6 @@
-// Package meta holds what the nodes of a cluster agree on: topics, leaders,
-// settings, quotas and producer ids. It keeps them in a Store, and nothing above
-// this package knows which kind. It may import vfs.
+// Package meta holds what the nodes of a cluster agree on: nodes, topics, leaders,
+// settings, quotas, credentials and producer ids. It keeps them in a Store, and
+// nothing above this package knows which kind. It may import vfs and turn.
 package meta
 
 import (

@@ -20,6 +20,7 @@ const (
 	memberFile  = "pawl.member"
 	runFile     = "pawl.run"
 	logsDir     = "logs"
+	scheduleDir = "schedule"
 
 	formatName = "pawl data directory "
 	formatText = formatName + "1\nnode %d\n"

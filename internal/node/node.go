@@ -1,5 +1,5 @@
-// Package node builds one broker from its parts, and stops it. It may import
-// every package that a request passes through.
+// Package node builds one broker from its parts, and stops it. It may import every
+// package that a request passes through, and those of the HTTP port.
 package node
 
 import (
@@ -23,6 +23,7 @@ import (
 	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/quota"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/schedule"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -171,6 +172,33 @@ func (n *Node) coordinate(context.Context) error {
 	n.onStop(n.Groups.Close)
 	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, WriteMarkers: n.WriteMarkers})
 	n.onStop(n.Txns.Close)
+	return nil
+}
+
+func (n *Node) schedule(context.Context) error {
+	n.Schedules = schedule.Start(schedule.Config{
+		Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger,
+		FS: n.cfg.FS, Dir: filepath.Join(n.cfg.DataDir, scheduleDir), WallClock: n.cfg.WallClock,
+	})
+	n.onStop(n.Schedules.Close)
+	return nil
+}
+
+func (n *Node) newController() {
+	n.Controller = controller.New(controller.Config{Cluster: n.Cluster, Settings: n.Settings, Peers: n.Peers, Wheel: n.wheel, Logger: n.Logger})
+}
+
+func (n *Node) join(ctx context.Context) error {
+	n.onStop(n.Controller.Close)
+	if err := n.Controller.Join(ctx, n.self); err != nil {
+		return err
+	}
+	return n.noteJoined()
+}
+
+// handOverAtStop comes after servePorts, so that the node still serves while it leaves.
+func (n *Node) handOverAtStop(context.Context) error {
+	n.onStop(n.Controller.Leave)
 	return nil
 }
 

@@ -1,4 +1,5 @@
-// Package peer sends Kafka requests from one node to another. It may import meta.
+// Package peer sends Kafka requests from one node to another. It may import meta
+// and turn.
 package peer
 
 import (
@@ -13,6 +14,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/turn"
 )
 
 const (
@@ -36,14 +39,14 @@ type Conn struct {
 	in     *bufio.Reader
 	frame  []byte
 
-	writing chan struct{} // holds a token during a write
+	writing turn.Turn // held during a write
 	lastID  int32
 	out     []byte
 }
 
 // NewConn returns a Conn on socket.
 func NewConn(socket net.Conn) *Conn {
-	return &Conn{socket: socket, in: bufio.NewReader(socket), writing: make(chan struct{}, 1)}
+	return &Conn{socket: socket, in: bufio.NewReader(socket), writing: turn.New()}
 }
 
 // Close closes the socket.
@@ -68,8 +71,8 @@ func (c *Conn) Do(ctx context.Context, req kmsg.Request) (kmsg.Response, error) 
 
 // Send is the first half of Do.
 func (c *Conn) Send(req kmsg.Request) error {
-	c.writing <- struct{}{}
-	defer func() { <-c.writing }()
+	c.writing.Take()
+	defer c.writing.Leave()
 	c.lastID = (c.lastID + 1) & (1<<31 - 1)
 	c.out = formatter.AppendRequest(c.out[:0], req, c.lastID)
 	_, err := c.socket.Write(c.out)
@@ -79,8 +82,8 @@ func (c *Conn) Send(req kmsg.Request) error {
 // Nudge has the other node answer a follower's parked fetch now. It may be called
 // during Receive. The request that it sends is too small to wait for room.
 func (c *Conn) Nudge() {
-	c.writing <- struct{}{}
-	defer func() { <-c.writing }()
+	c.writing.Take()
+	defer c.writing.Leave()
 	// A broken socket fails the Receive too.
 	_, _ = c.socket.Write(formatter.AppendRequest(nil, &kmsg.ApiVersionsRequest{}, nudgeID))
 }

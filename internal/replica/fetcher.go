@@ -53,9 +53,9 @@ func (m *Manager) assign(p *Partition, to link, epoch int32) {
 	}
 	if next != old {
 		// The old one may still hold an answer, which would undo what the next copies.
-		p.appending.take()
+		p.appending.Take()
 		p.fetcher = next
-		p.appending.leave()
+		p.appending.Leave()
 		old.release(p)
 	}
 	if next != nil {

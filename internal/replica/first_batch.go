@@ -23,8 +23,8 @@ func (p *Partition) NoteRefusal(records []byte, err error) {
 	if !retried || p.log == nil || framing != nil || b.Magic() != 2 || b.ProducerID() < 0 || b.BaseSequence() != 0 {
 		return
 	}
-	p.appending.take()
-	defer p.appending.leave()
+	p.appending.Take()
+	defer p.appending.Leave()
 	if p.owedFirsts == nil || len(p.owedFirsts) == maxOwedFirsts {
 		p.owedFirsts = map[int64]int16{}
 	}

@@ -22,7 +22,7 @@ type stint struct {
 // asFollower calls change, unless the stint is over. No other stint, and no term, can
 // begin meanwhile.
 func (p *Partition) asFollower(in stint, change func() error) error {
-	p.appending.take()
+	p.appending.Take()
 	p.mu.Lock()
 	err := cmp.Or(p.unreadable, p.unwritable)
 	if p.fetcher != in.fetcher || p.placement.LeaderEpoch != in.epoch || p.tracker != nil || p.retired {
@@ -32,7 +32,7 @@ func (p *Partition) asFollower(in stint, change func() error) error {
 	if err == nil {
 		err = change()
 	}
-	p.appending.leave()
+	p.appending.Leave()
 	p.noteFailure(err)
 	return err
 }

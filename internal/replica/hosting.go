@@ -18,8 +18,8 @@ type hosted struct {
 
 // follow brings the partitions in line with a change to the metadata.
 func (m *Manager) follow(delta meta.Delta) {
-	m.following.take()
-	defer m.following.leave()
+	m.following.Take()
+	defer m.following.Leave()
 	if m.ctx.Err() != nil {
 		return
 	}
@@ -192,8 +192,8 @@ var logNamePattern = regexp.MustCompile(`^.+-\d+\.[0-9a-f]{32}$`)
 // removeOrphans finishes the deletions that a crash cut short, or that this node
 // was away for.
 func (m *Manager) removeOrphans() {
-	m.following.take()
-	defer m.following.leave()
+	m.following.Take()
+	defer m.following.Leave()
 	held := map[string]bool{}
 	for _, p := range m.partitions() {
 		held[p.logName] = p.held

@@ -1,7 +1,8 @@
 // Package replica owns the partitions that a node hosts: their leadership, in-sync
-// sets and high watermarks, their copying from other leaders, their upkeep, and the
-// three delayed operations on them (produce, fetch and delete-records). It may
-// import meta, peer, settings, commitlog, batch, errcode, waiting, purgatory and wheel.
+// sets and high watermarks, their copying from other leaders, their upkeep, and
+// the three delayed operations on them (produce, fetch and delete-records). It may
+// import meta, peer, settings, commitlog, batch, errcode, waiting, turn, purgatory
+// and wheel.
 //
 // Locks are taken in this order: Manager.following, sessions.mu, session.mu,
 // Manager.mu, Partition.appending, Partition.mu (a target's before its companion's),
@@ -23,6 +24,7 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/peer"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -60,7 +62,7 @@ type Manager struct {
 
 	storageReports, complaints oncePerSecond
 
-	following    turn // held while a change to the metadata is taken in
+	following    turn.Turn // held while a change to the metadata is taken in
 	fetchers     map[link]*fetcher
 	fetching     sync.WaitGroup
 	coordinators map[string]TermFunc // by topic
@@ -87,7 +89,7 @@ func Start(cfg Config) *Manager {
 		deletes:      purgatory.New[*Partition](cfg.Wheel),
 		fetches:      purgatory.New[*fetchKey](cfg.Wheel),
 		sessions:     sessions{byID: map[int32]*session{}},
-		following:    make(turn, 1),
+		following:    turn.New(),
 		fetchers:     map[link]*fetcher{},
 		byName:       map[string]*Topic{},
 		byID:         map[uuid.UUID]*Topic{},
@@ -104,9 +106,9 @@ func Start(cfg Config) *Manager {
 // Close fails what is still parked and waits for work on the disk to end. No
 // request may start after it. The logs stay open.
 func (m *Manager) Close() {
-	m.following.take()
+	m.following.Take()
 	m.cancel()
-	m.following.leave()
+	m.following.Leave()
 	m.fetching.Wait()
 	m.keeper.stop()
 	m.upkeep.stop()

@@ -26,8 +26,8 @@ type Attachment interface {
 // whenever one is opened or removed, or its record or its pair's settings change.
 // f must not block or update the metadata. It is called once, before the node serves.
 func (m *Manager) WatchPairs(f func(companion *Partition)) {
-	m.following.take()
-	defer m.following.leave()
+	m.following.Take()
+	defer m.following.Leave()
 	m.pairWatcher = f
 	for _, p := range m.partitions() {
 		m.tellPairWatcher(p)

@@ -14,6 +14,7 @@ import (
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -40,7 +41,7 @@ type Partition struct {
 	refillingAt atomic.Int64
 
 	// appending keeps a change of leadership from falling inside a change to the log.
-	appending turn
+	appending turn.Turn
 	// Guarded by appending.
 	fetcher    *fetcher // that copies it here; the metadata's listener, its one writer, may always read it
 	guards     []*TxnGuard
@@ -60,16 +61,10 @@ type Partition struct {
 	consumers, followers audience
 }
 
-// A turn is a lock that may be held while waiting for the disk.
-type turn chan struct{}
-
-func (t turn) take()  { t <- struct{}{} }
-func (t turn) leave() { <-t }
-
 func (m *Manager) newPartition(topic *meta.Topic, index int32) *Partition {
 	p := &Partition{
 		manager: m, Topic: topic.Name, Index: index, topicID: topic.ID, companion: topic.IsCompanion(),
-		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: make(turn, 1),
+		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: turn.New(),
 	}
 	p.consumers.key.partition, p.followers.key.partition = p, p
 	return p
@@ -183,7 +178,7 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 		return false, false
 	}
 	if newTerm {
-		p.appending.take()
+		p.appending.Take()
 		if leads {
 			p.log.BeginEpoch(placement.LeaderEpoch)
 		}
@@ -203,7 +198,7 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 		for _, g := range p.guards {
 			g.deposed = true // its marker may reach another leader
 		}
-		p.appending.leave()
+		p.appending.Leave()
 	}
 
 	if leads {
@@ -256,11 +251,11 @@ func (p *Partition) wantsKeeper() bool {
 
 // retire refuses all further requests with err.
 func (p *Partition) retire(err error) {
-	p.appending.take()
+	p.appending.Take()
 	p.mu.Lock()
 	p.retired, p.unreadable, p.tracker = true, err, nil
 	p.mu.Unlock()
-	p.appending.leave()
+	p.appending.Leave()
 	p.lagTimer.Stop()
 	p.announce()
 }

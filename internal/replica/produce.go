@@ -79,17 +79,17 @@ func (p *Partition) writable(leaderEpoch int32, all bool) (view, error) {
 
 // append calls no purgatory, so a coordinator may hold its own lock around it.
 func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64, all bool) Write {
-	p.appending.take()
+	p.appending.Take()
 	v, err := p.writable(leaderEpoch, all)
 	if err != nil {
-		p.appending.leave()
+		p.appending.Leave()
 		return Refused(err)
 	}
 	var appended commitlog.Appended
 	if err = cmp.Or(p.checkGuards(b, origin, guard), p.checkFirst(b)); err == nil {
 		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
 	}
-	p.appending.leave()
+	p.appending.Leave()
 	if err != nil {
 		p.reportStorageError("cannot append", err)
 		return p.refuse(err)

@@ -39,8 +39,8 @@ type TermFunc func(index int32, term *Term)
 // one is made, deleted or given a new leader epoch. It is called before the node
 // serves.
 func (m *Manager) Coordinate(topic string, f TermFunc) {
-	m.following.take()
-	defer m.following.leave()
+	m.following.Take()
+	defer m.following.Leave()
 	m.coordinators[topic] = f
 	existing := m.Topic(topic)
 	for i := range existing.Len() {

@@ -34,8 +34,8 @@ type TxnGuard struct {
 // producer follows KIP-890.
 func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
 	g := &TxnGuard{partition: p, producerID: producerID, epoch: epoch, version2: version2}
-	p.appending.take()
-	defer p.appending.leave()
+	p.appending.Take()
+	defer p.appending.Leave()
 	p.guards = append(p.guards, g)
 	if _, g.Fenced = p.lead(AnyEpoch); g.Fenced == nil {
 		producer, known := p.log.Producer(producerID)
@@ -48,8 +48,8 @@ func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnG
 // Release ends the guard.
 func (g *TxnGuard) Release() {
 	p := g.partition
-	p.appending.take()
-	defer p.appending.leave()
+	p.appending.Take()
+	defer p.appending.Leave()
 	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
 }
 

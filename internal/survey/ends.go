@@ -71,8 +71,8 @@ func (s *Survey) ends(wanted iter.Seq[place]) ends {
 	if len(topics) == 0 {
 		return e
 	}
-	s.asking.enter()
-	defer s.asking.leave()
+	s.asking.Take()
+	defer s.asking.Leave()
 	maps.DeleteFunc(s.remote, func(_ uuid.UUID, cached cachedEnds) bool { return time.Since(cached.at) >= keepFor })
 	byLeader := map[int32][]place{}
 	for id, topic := range topics {

@@ -34,8 +34,8 @@ const restFactor = 10
 
 // Lags returns every group that this node coordinates, by id. The result is shared.
 func (s *Survey) Lags() []Group {
-	s.counting.enter()
-	defer s.counting.leave()
+	s.counting.Take()
+	defer s.counting.Leave()
 	began := time.Now()
 	if began.Before(s.lags.until) {
 		return s.lags.groups

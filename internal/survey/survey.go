@@ -16,6 +16,7 @@ import (
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/schedule"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/internal/waiting"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -41,9 +42,9 @@ type Survey struct {
 	Config
 
 	// The costly questions each take one caller at a time.
-	listing  gate
-	counting gate // guards lags
-	asking   gate // guards remote
+	listing  turn.Turn
+	counting turn.Turn // guards lags
+	asking   turn.Turn // guards remote
 
 	lags   cachedLags
 	remote map[uuid.UUID]cachedEnds // by topic
@@ -52,16 +53,10 @@ type Survey struct {
 // New returns the Survey of a node that has started.
 func New(cfg Config) *Survey {
 	return &Survey{
-		Config: cfg, listing: make(gate, 1), counting: make(gate, 1), asking: make(gate, 1),
+		Config: cfg, listing: turn.New(), counting: turn.New(), asking: turn.New(),
 		remote: map[uuid.UUID]cachedEnds{},
 	}
 }
-
-// A gate is a lock that may be held across the network.
-type gate chan struct{}
-
-func (g gate) enter() { g <- struct{}{} }
-func (g gate) leave() { <-g }
 
 // Serving reports whether the node is part of its cluster, and not about to leave.
 func (s *Survey) Serving() bool {
@@ -71,8 +66,8 @@ func (s *Survey) Serving() bool {
 
 // Waiting returns some of the parked requests.
 func (s *Survey) Waiting(q Query) waiting.Page {
-	s.listing.enter()
-	defer s.listing.leave()
+	s.listing.Take()
+	defer s.listing.Leave()
 	page := waiting.Collect(s.Purgatories, q.Filter, q.Offset, q.Limit)
 	page.Node = s.ID
 	return page

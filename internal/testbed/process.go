@@ -15,6 +15,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node"
+	"github.com/pawlmq/pawl/internal/turn"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -29,7 +30,7 @@ type process struct {
 	die     context.CancelFunc
 	started chan struct{} // closed when node.Start has returned
 	freed   chan struct{} // closed when the node is
-	closing chan struct{} // holds a token during close
+	closing turn.Turn     // held during close
 
 	// dialing is held while caller says whose connection the node is about to wrap.
 	dialing sync.Mutex
@@ -66,7 +67,7 @@ func (b *Bed) Restart(ctx context.Context, ids ...int32) error {
 }
 
 func (b *Bed) start(ctx context.Context, id int32) (err error) {
-	p := &process{bed: b, started: make(chan struct{}), freed: make(chan struct{}), closing: make(chan struct{}, 1), caller: outsider}
+	p := &process{bed: b, started: make(chan struct{}), freed: make(chan struct{}), closing: turn.New(), caller: outsider}
 	p.life, p.die = context.WithCancel(context.Background())
 	var cfg node.Config
 	var lastFreed chan struct{}
@@ -169,8 +170,8 @@ func (b *Bed) Stop(ids ...int32) error {
 // close has callers take turns by a channel, since a second would otherwise wait for
 // a mutex within the node, and so stop a bubble's clock.
 func (p *process) close() error {
-	p.closing <- struct{}{}
-	defer func() { <-p.closing }()
+	p.closing.Take()
+	defer p.closing.Leave()
 	return p.node.Close()
 }
 

@@ -1,6 +1,7 @@
 // Package testbed runs a cluster of whole nodes in one process, on memory disks
 // and a memory store, and does to it what the world does to a real one. Without
-// sockets it works in a synctest bubble. It does not import testing.
+// sockets it works in a synctest bubble. It may import node and all that is below
+// it, but not testing.
 //
 // Nodes are numbered from 1, and a method panics if it is given any other id.
 // All methods are safe for concurrent use.

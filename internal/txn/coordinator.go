@@ -2,8 +2,8 @@
 // id, which partitions its transaction has, and how that ends. The state is kept
 // in __transaction_state. The rules are in a machine with no clock, lock or I/O,
 // one for each partition of that topic; Coordinator is the shell around them. It
-// may import coordinator, replica, meta, settings, batch, errcode, purgatory and
-// wheel.
+// may import coordinator, replica, meta, settings, batch, errcode, waiting,
+// purgatory and wheel.
 package txn
 
 import (

@@ -2,8 +2,6 @@ package txn
 
 import (
 	"log/slog"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/batch"
@@ -66,17 +64,9 @@ func (m *machine) ensure(id string) *entry {
 	return e
 }
 
-func (m *machine) sortedEntries() []*entry {
-	entries := make([]*entry, 0, len(m.entries))
-	for _, id := range slices.Sorted(maps.Keys(m.entries)) {
-		entries = append(entries, m.entries[id])
-	}
-	return entries
-}
-
 // Resume implements coordinator.Machine.
 func (m *machine) Resume() {
-	for _, e := range m.sortedEntries() {
+	for _, e := range coordinator.InKeyOrder(m.entries) {
 		e.proceed()
 	}
 }

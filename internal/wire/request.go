@@ -111,6 +111,9 @@ func (r *Request) recall() {
 	}
 }
 
+// HangUp closes the connection now, and its unsent replies are lost.
+func (r *Request) HangUp() { r.conn.abort(nil) }
+
 // Mute starts no further request of this connection until d has passed.
 func (r *Request) Mute(d time.Duration) {
 	if d <= 0 {

@@ -1,5 +1,6 @@
-// Package workload puts a cluster under load from real franz-go clients, and records
-// what they see for package history. The simulation and the soak share it.
+// Package workload puts a cluster under load from real franz-go clients, and
+// records what they see for package history. The simulation and the soak share it.
+// It may import history, commitlog, batch and vfs.
 //
 // It works in a synctest bubble, whose clock stops while a goroutine waits for a
 // sync.Mutex. franz-go holds one while it gets a producer id and another while it

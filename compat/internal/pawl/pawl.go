@@ -3,12 +3,14 @@
 package pawl
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -20,7 +22,7 @@ const timeout = 2 * time.Minute
 
 var readyLine = regexp.MustCompile(`(?m)^Kafka: \S+\n`)
 
-// binary is set by Main.
+// binary is set by Build.
 var binary string
 
 // Main is the TestMain of a package that calls Start: it builds the binary
@@ -28,8 +30,7 @@ var binary string
 func Main(m *testing.M) {
 	dir, err := os.MkdirTemp("", "pawl-binary-")
 	if err == nil {
-		binary = filepath.Join(dir, "pawl")
-		if err = build(); err == nil {
+		if _, err = Build(dir); err == nil {
 			m.Run()
 		}
 		err = errors.Join(err, os.RemoveAll(dir))
@@ -40,17 +41,46 @@ func Main(m *testing.M) {
 	}
 }
 
-func build() error {
+// Build builds the binary from this checkout into dir, and returns its path.
+func Build(dir string) (string, error) {
 	module, err := exec.Command("go", "env", "GOMOD").Output()
 	if err != nil {
-		return fmt.Errorf("looking for the checkout: %w", err)
+		return "", fmt.Errorf("looking for the checkout: %w", err)
 	}
+	binary = filepath.Join(dir, "pawl")
 	cmd := exec.Command("go", "build", "-o", binary, "./cmd/pawl")
 	cmd.Dir = filepath.Dir(filepath.Dir(string(module)))
 	if out, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("building pawl: %w\n%s", err, out)
+		return "", fmt.Errorf("building pawl: %w\n%s", err, out)
 	}
-	return nil
+	return binary, nil
+}
+
+// Command returns a run of the binary that Main built.
+func Command(args ...string) *exec.Cmd { return exec.Command(binary, args...) }
+
+// Bounded returns the test's context, with a limit that only a hang reaches.
+func Bounded(t testing.TB) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// taken holds the addresses that FreeAddr has returned.
+var taken sync.Map
+
+// FreeAddr returns an unused loopback address, and never the same one twice.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	for {
+		addr, err := process.FreeAddr()
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, again := taken.LoadOrStore(addr, true); !again {
+			return addr
+		}
+	}
 }
 
 // Options say how to run a node.
@@ -75,11 +105,7 @@ type Node struct {
 // fails, the end of the node's log is shown.
 func Start(t testing.TB, options Options) *Node {
 	t.Helper()
-	addr, err := process.FreeAddr()
-	if err != nil {
-		t.Fatal(err)
-	}
-	n := &Node{Addr: addr, t: t, options: options, dir: t.TempDir()}
+	n := &Node{Addr: FreeAddr(t), t: t, options: options, dir: t.TempDir()}
 	t.Cleanup(func() {
 		if n.running {
 			n.Stop(syscall.SIGTERM)
