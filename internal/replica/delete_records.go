@@ -57,8 +57,9 @@ func (d *Deletion) begin() {
 		err := p.log.DeleteBefore(offset)
 		p.reportStorageError("cannot delete records", err)
 		p.noteFailure(err)
+		p.announce() // first, so that a fetch that follows the answer is told
 		stored.Store(&err)
-		p.announce()
+		p.manager.deletes.Notify(p)
 	})
 }
 

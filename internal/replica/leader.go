@@ -31,6 +31,7 @@ func (p *Partition) advance() bool {
 	if moved {
 		p.setHighWatermark(to)
 		p.followers.hint()
+		p.consumers.hint() // before a produce is answered, or its client's next fetch could miss it
 	}
 	p.mu.Unlock()
 	if moved {
