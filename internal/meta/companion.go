@@ -6,7 +6,7 @@ import (
 	"github.com/google/uuid"
 )
 
-// CompanionPrefix, before a topic's name, names the topic that takes its
+// CompanionPrefix goes before a topic's name to name the topic that takes its
 // scheduled records.
 const CompanionPrefix = "__scheduled."
 
