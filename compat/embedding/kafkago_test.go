@@ -11,7 +11,8 @@ import (
 
 func TestKafkaGo(t *testing.T) {
 	c := brokertest.Start(t)
-	c.CreateTopic("__scheduled.reminders", 1) // and so "reminders" too
+	c.CreateTopic("reminders", 1)
+	c.CreateTopic("__scheduled.reminders", 1)
 	writer := &kafka.Writer{Addr: kafka.TCP(c.Addrs()...), Topic: "__scheduled.reminders", BatchSize: 1, RequiredAcks: kafka.RequireAll}
 	later := kafka.Message{Value: []byte("tea"), Headers: []kafka.Header{{Key: "deliver-after", Value: []byte("24h")}}}
 	if err := writer.WriteMessages(t.Context(), later); err != nil || writer.Close() != nil {
