@@ -58,6 +58,17 @@ func TestAutoCreatingACompanionCreatesItsTarget(t *testing.T) {
 	}, "num.partitions=2")
 }
 
+func TestACompanionIsOrdinaryToProducersThatShunInternalTopics(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		for id, internal := range map[string]string{
+			"": "false", "app@host (github.com/segmentio/kafka-go)": "false", "kafka-python-producer-1": "false", "kafka-python-3.0": "true", "rdkafka": "true",
+		} {
+			n.ClientID = id
+			wantPrinted(t, "whether it is internal to "+id, internal, askMetadata(n.Client, 12, true, companionOfT).Topics[0].IsInternal)
+		}
+	})
+}
+
 func TestACompanionGoesWithItsTargetOrAlone(t *testing.T) {
 	for _, names := range [][]string{{"t"}, {companionOfT}, {"t", companionOfT}, {companionOfT, "t"}} {
 		onNode(t, func(t *testing.T, n *nodetest.Node) {

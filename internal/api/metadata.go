@@ -50,7 +50,7 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	default:
 		resp.Topics = h.metadataByName(live, names, faults)
 	}
-	if strings.HasPrefix(call.ClientID, "kafka-python-producer") {
+	if shunsInternalTopics(call.ClientID) {
 		showCompanionsAsOrdinary(resp.Topics)
 	}
 	if req.Version == 0 {
@@ -190,8 +190,12 @@ func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopi
 	return answer
 }
 
-// showCompanionsAsOrdinary is for the producer of kafka-python 3, which finds no
-// partitions in an internal topic.
+// shunsInternalTopics knows, by their default ids, the producers that find no
+// partitions in an internal topic: kafka-python 3's, and kafka-go's Writer.
+func shunsInternalTopics(clientID string) bool {
+	return clientID == "" || strings.Contains(clientID, "kafka-go") || strings.HasPrefix(clientID, "kafka-python-producer")
+}
+
 func showCompanionsAsOrdinary(topics []kmsg.MetadataResponseTopic) {
 	for i := range topics {
 		topics[i].IsInternal = topics[i].IsInternal && meta.Internal(*topics[i].Topic)
