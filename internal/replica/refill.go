@@ -17,6 +17,14 @@ func (p *Partition) trusts(node int32) bool {
 	return slices.Contains(p.placement.InSync, node) || slices.Contains(p.placement.Eligible, node)
 }
 
+// unverified reports that an out-of-sync follower's records all lie before the leader's
+// start, where their epochs cannot be checked. It is not heard until it has dropped them,
+// or it could be trusted, and so keep its log, before it is told to start afresh.
+func (c *cursor) unverified(follower int32) bool {
+	p := c.partition
+	return c.LogStartOffset < c.Offset && c.Offset <= p.log.StartOffset() && !p.trusts(follower)
+}
+
 // whyAfresh returns why this replica must drop its log and copy the leader's from its
 // start, or "". One that could be elected never gives up what the leader still has.
 func (p *Partition) whyAfresh(answer *kmsg.FetchResponseTopicPartition) string {

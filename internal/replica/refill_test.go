@@ -84,6 +84,9 @@ func TestAReplicaForgetsWhatOnlyItHadThoughTheLeaderHasDeletedThatFar(t *testing
 			want(t, "the new start", deleteRecords(next, 2).LowWatermark, 2)
 
 			c.Heal()
+			// It must not be trusted before the answer that has it start afresh arrives.
+			c.SetLatency(2, 1, 100*time.Millisecond)
+			c.SetLatency(3, 1, 100*time.Millisecond)
 			c.Restart(1)
 			c.AwaitInSync("t", 0, 1, 2, 3)
 			send(lead(c), -1, 0, "x") // which is no duplicate
