@@ -18,13 +18,7 @@ const (
 var errElectionType = errcode.Errorf(kerr.InvalidRequest, "the election type is neither preferred (0) nor unclean (1)")
 
 func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest, resp *kmsg.ElectLeadersResponse) error {
-	var refs []controller.PartitionRef
-	if req.Topics != nil { // a null list asks for everything, and an empty one for nothing
-		refs = []controller.PartitionRef{}
-	}
-	for _, topic := range req.Topics {
-		refs = appendRefs(refs, topic.Topic, topic.Partitions)
-	}
+	refs := partitionRefs(req.Topics, func(t kmsg.ElectLeadersRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	var elections []controller.Election
 	err := errElectionType
 	if req.ElectionType == preferredElection || req.ElectionType == uncleanElection {
@@ -48,9 +42,18 @@ func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest
 	return nil
 }
 
-func appendRefs(refs []controller.PartitionRef, topic string, partitions []int32) []controller.PartitionRef {
-	for _, index := range partitions {
-		refs = append(refs, controller.PartitionRef{Topic: topic, Index: index})
+// partitionRefs flattens a request's topics. A null list asks for everything and
+// gives nil; an empty one asks for nothing, and does not.
+func partitionRefs[T any](topics []T, unpack func(T) (name string, partitions []int32)) []controller.PartitionRef {
+	if topics == nil {
+		return nil
+	}
+	refs := []controller.PartitionRef{}
+	for _, topic := range topics {
+		name, partitions := unpack(topic)
+		for _, index := range partitions {
+			refs = append(refs, controller.PartitionRef{Topic: name, Index: index})
+		}
 	}
 	return refs
 }

@@ -3,19 +3,12 @@ package api
 import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
 func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
-	var refs []controller.PartitionRef
-	if req.Topics != nil { // a null list asks for everything, and an empty one for nothing
-		refs = []controller.PartitionRef{}
-	}
-	for _, topic := range req.Topics {
-		refs = appendRefs(refs, topic.Topic, topic.Partitions)
-	}
+	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	ctx, cancel := h.within(call, req.TimeoutMillis)
 	defer cancel()
 	found, err := h.Controller.Reassignments(ctx, refs)
