@@ -142,7 +142,7 @@ func (g *Guard) PeerTLS() (server, client *tls.Config, err error) {
 		return nil, nil, fmt.Errorf("etcd's peer port needs mutual TLS, and %w", err)
 	}
 	check := func(certificate *x509.Certificate) error {
-		if !g.IsNodeCertificate(certificate) {
+		if !g.isNodeCertificate(certificate) {
 			return fmt.Errorf("User:%.300s is no node: it has neither this node's subject nor a place in super.users", subjectOf(certificate))
 		}
 		return nil
@@ -151,9 +151,9 @@ func (g *Guard) PeerTLS() (server, client *tls.Config, err error) {
 	return server, c.clientConfig("", check), nil
 }
 
-// IsNodeCertificate tells a node's verified certificate from a client's, which
+// isNodeCertificate tells a node's verified certificate from a client's, which
 // the same authority may have signed.
-func (g *Guard) IsNodeCertificate(certificate *x509.Certificate) bool {
+func (g *Guard) isNodeCertificate(certificate *x509.Certificate) bool {
 	c, subject := g.interNode.certificates, subjectOf(certificate)
 	return c != nil && subject != "" && (subject == c.current().subject || slices.Contains(g.cfg.SuperUsers, subject))
 }

@@ -189,7 +189,7 @@ func TestEachOfKafkasOwnKeysPassesUnlessItGuards(t *testing.T) {
 
 func TestAFileThatCannotBeSettingsIsRefused(t *testing.T) {
 	huge := filepath.Join(t.TempDir(), "huge")
-	if err := os.WriteFile(huge, make([]byte, MaxFileBytes+1), 0o600); err != nil {
+	if err := os.WriteFile(huge, make([]byte, maxFileBytes+1), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	for _, path := range []string{huge, t.TempDir(), filepath.Join(t.TempDir(), "absent")} {

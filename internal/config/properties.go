@@ -19,8 +19,8 @@ import (
 	textunicode "golang.org/x/text/encoding/unicode"
 )
 
-// MaxFileBytes leaves room for certificates written into the file.
-const MaxFileBytes = 4 << 20
+// maxFileBytes leaves room for certificates written into the file.
+const maxFileBytes = 4 << 20
 
 // ReadFile returns the entries of a Java properties file, in order. Nothing in a
 // value is expanded.
@@ -30,12 +30,12 @@ func ReadFile(path string) ([]Entry, error) {
 		return nil, fmt.Errorf("reading the settings: %w", err)
 	}
 	defer func() { _ = file.Close() }() // it was only read
-	data, err := io.ReadAll(io.LimitReader(file, MaxFileBytes+1))
+	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
 	if err != nil {
 		return nil, fmt.Errorf("reading the settings: %w", err)
 	}
-	if len(data) > MaxFileBytes {
-		return nil, fmt.Errorf("%s is larger than %d MiB, so it is no file of settings", path, MaxFileBytes>>20)
+	if len(data) > maxFileBytes {
+		return nil, fmt.Errorf("%s is larger than %d MiB, so it is no file of settings", path, maxFileBytes>>20)
 	}
 	return parse(path, data)
 }

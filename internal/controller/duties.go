@@ -81,7 +81,7 @@ func (c *Controller) work() {
 		switch err := c.attend(d.ctx, taken); {
 		case err == nil || d.ctx.Err() != nil:
 			warned = false
-		case errors.Is(err, ErrNodeIDTaken):
+		case errors.Is(err, errNodeIDTaken):
 			holder, _ := c.cluster.Node(c.self.Load().ID)
 			c.logger.Error("another process has taken this node's id, so this one leads and follows nothing until it is restarted", "other", holder.Addr())
 			d.stop()
@@ -102,7 +102,7 @@ func (c *Controller) attend(ctx context.Context, taken backlog) error {
 	case held.Epoch == 0:
 		return c.rejoin(ctx, self)
 	case held.Run != self.Run:
-		return ErrNodeIDTaken
+		return errNodeIDTaken
 	case !c.Active():
 		return nil
 	}

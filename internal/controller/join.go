@@ -29,8 +29,8 @@ type Joiner struct {
 	Voters []int32
 }
 
-// ErrNodeIDTaken says that another process has this node's place in the cluster.
-var ErrNodeIDTaken = errors.New("another running process has this node id")
+// errNodeIDTaken says that another process has this node's place in the cluster.
+var errNodeIDTaken = errors.New("another running process has this node id")
 
 // Join makes a node that has just started live, and names the cluster if it is new.
 // While a shared store cannot be reached, it waits. From then on the node joins
@@ -61,7 +61,7 @@ func (c *Controller) joinOthers(ctx context.Context, self Joiner) error {
 			err = c.clearPlace(ctx, self, &evicted)
 		}
 		if err == nil {
-			if err = c.enter(ctx, self); errors.Is(err, ErrNodeIDTaken) {
+			if err = c.enter(ctx, self); errors.Is(err, errNodeIDTaken) {
 				continue // one came meanwhile, and is judged like any other
 			}
 		}
@@ -93,7 +93,7 @@ func (c *Controller) clearPlace(ctx context.Context, self Joiner, evicted *meta.
 			*evicted = held
 			return c.endPresence(ctx, self.ID, held.Run)
 		case waited >= patience:
-			return fmt.Errorf("%w, at %s: stop it, or give this node an id of its own", ErrNodeIDTaken, holder.Addr())
+			return fmt.Errorf("%w, at %s: stop it, or give this node an id of its own", errNodeIDTaken, holder.Addr())
 		}
 		if err := c.pause(ctx, retryPause); err != nil {
 			return err
@@ -132,7 +132,7 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 			return nil // an earlier attempt took effect, though it failed
 		}
 		if now, _ := c.cluster.Node(self.ID); held.Epoch != 0 || now.Directory != known.Directory {
-			return ErrNodeIDTaken
+			return errNodeIDTaken
 		}
 		if edit.ExpectPresence(self.ID); !s.fill(edit) {
 			return nil
@@ -158,7 +158,7 @@ func (c *Controller) rejoin(ctx context.Context, self Joiner) error {
 		return err
 	}
 	if known, ok := c.cluster.Node(self.ID); ok && known.Directory != self.Directory {
-		return ErrNodeIDTaken
+		return errNodeIDTaken
 	}
 	if err := c.enter(ctx, self); err != nil {
 		return err

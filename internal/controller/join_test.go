@@ -145,7 +145,7 @@ func TestASecondProcessWithALiveIDIsRefused(t *testing.T) {
 	onThree(t, 3, func(t *testing.T, memory *meta.Memory, nodes map[int32]*process) {
 		second, began := launch(t, memory, 2, 9), time.Now()
 		err := second.Join(t.Context(), second.joiner)
-		if waited := time.Since(began); !errors.Is(err, ErrNodeIDTaken) || waited < lease || waited > 2*lease {
+		if waited := time.Since(began); !errors.Is(err, errNodeIDTaken) || waited < lease || waited > 2*lease {
 			t.Errorf("after %v: %v", waited, err)
 		}
 		if second.commits.Load() > 0 || !nodes[2].present() {

@@ -11,8 +11,8 @@ import (
 	"strings"
 )
 
-// MaxPeers is the most nodes that run etcd, each of which slows every change.
-const MaxPeers = 9
+// maxPeers is the most nodes that run etcd, each of which slows every change.
+const maxPeers = 9
 
 // Peers gives the address at which each voting node takes etcd's traffic.
 type Peers map[int32]string
@@ -42,8 +42,8 @@ func ParsePeers(list string) (Peers, error) {
 				return nil, fmt.Errorf("nodes %d and %d have the same address, %s", other, id, address)
 			}
 		}
-		if peers[int32(id)] = address; len(peers) > MaxPeers {
-			return nil, fmt.Errorf("it lists more than %d nodes: for a larger cluster, use --etcd", MaxPeers)
+		if peers[int32(id)] = address; len(peers) > maxPeers {
+			return nil, fmt.Errorf("it lists more than %d nodes: for a larger cluster, use --etcd", maxPeers)
 		}
 	}
 	return peers, nil

@@ -86,7 +86,7 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	cfg.TickMs, cfg.ElectionMs = uint(heartbeat.Milliseconds()), uint(electionTimeout.Milliseconds())
 	// That check wants 5 s of health before each change. Ours add only learners and
 	// remove only the dead, which no quorum can miss.
-	cfg.StrictReconfigCheck, cfg.MaxLearners = false, MaxPeers
+	cfg.StrictReconfigCheck, cfg.MaxLearners = false, maxPeers
 
 	cfg.MaxRequestBytes = 2 << 20 // meta.MaxTxnBytes, and the keys' prefixes
 	cfg.QuotaBackendBytes = quotaBytes

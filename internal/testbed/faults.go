@@ -75,8 +75,8 @@ func (b *Bed) MoveClock(by time.Duration, ids ...int32) {
 	})
 }
 
-// WallClock returns the time by which a node's scheduled records fall due.
-func (b *Bed) WallClock(id int32) time.Time {
+// wallClock returns the time by which a node's scheduled records fall due.
+func (b *Bed) wallClock(id int32) time.Time {
 	return time.Now().Round(0).Add(read(b, id, func(h *host) time.Duration { return h.clockAhead }))
 }
 

@@ -127,7 +127,7 @@ func (p *process) config() node.Config {
 	}
 	cfg.DialNode = func(ctx context.Context, address string) (net.Conn, error) { return b.dial(ctx, p, address) }
 	cfg.WrapSocket = p.accept
-	cfg.WallClock = func() time.Time { return b.WallClock(h.id) }
+	cfg.WallClock = func() time.Time { return b.wallClock(h.id) }
 	if !b.cfg.OwnStore {
 		cfg.OpenStore = p.openStore
 		for _, voter := range b.hosts[:b.cfg.Nodes] {
