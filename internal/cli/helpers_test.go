@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"io"
@@ -41,24 +40,11 @@ func writeFile(t *testing.T, content string) string {
 
 // A screen is an output that a test may read while it is written.
 type screen struct {
+	nodetest.Buffer
 	terminal bool
-	mu       sync.Mutex
-	text     bytes.Buffer
 }
 
 func (s *screen) IsTerminal() bool { return s.terminal }
-
-func (s *screen) Write(p []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.text.Write(p)
-}
-
-func (s *screen) String() string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.text.String()
-}
 
 // A shell runs pawl's commands in this process.
 type shell struct {

@@ -14,6 +14,7 @@ import (
 	"github.com/pawlmq/pawl/internal/history"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node"
+	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
 	"github.com/pawlmq/pawl/internal/workload"
 )
@@ -29,7 +30,7 @@ type world struct {
 	random *rand.Rand // only for the goroutine that deals out the faults
 	tally  *tally
 	// story is the faults, and log is those with all that the nodes and clients say.
-	story, log journal
+	story, log nodetest.Buffer
 
 	fsync bool
 	// lossy lifts the limit on how many disks lose data.
@@ -282,21 +283,4 @@ func (w *world) tell(format string, args ...any) {
 	line := fmt.Appendf(nil, "time=%s ***** %s\n", time.Now().Format(timeFormat), fmt.Sprintf(format, args...))
 	_, _ = w.story.Write(line)
 	_, _ = w.log.Write(line)
-}
-
-type journal struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (j *journal) Write(p []byte) (int, error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.text.Write(p)
-}
-
-func (j *journal) String() string {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.text.String()
 }

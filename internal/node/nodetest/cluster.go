@@ -23,7 +23,7 @@ type Cluster struct {
 	*testbed.Bed
 
 	t   testing.TB
-	log lockedBuffer
+	log Buffer
 }
 
 // StartCluster starts nodes on empty disks. Each setting is "key=value". The

@@ -4,11 +4,8 @@
 package nodetest
 
 import (
-	"bytes"
 	"context"
 	"log/slog"
-	"strings"
-	"sync"
 	"testing"
 
 	"github.com/pawlmq/pawl/internal/node"
@@ -25,7 +22,7 @@ type Node struct {
 	FS *vfs.Memory
 
 	settings []string
-	log      lockedBuffer
+	log      Buffer
 }
 
 // Start starts a node on an empty disk. Each setting is "key=value".
@@ -85,29 +82,3 @@ func (n *Node) PowerCut(seed uint64) *Node {
 
 // Log returns what the node has logged.
 func (n *Node) Log() string { return n.log.String() }
-
-type lockedBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *lockedBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *lockedBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
-}
-
-// report fails the test if a node panicked, and shows the log if the test failed.
-func (b *lockedBuffer) report(t testing.TB) {
-	if log := b.String(); strings.Contains(log, "internal error") {
-		t.Errorf("a node panicked:\n%s", log)
-	} else if t.Failed() {
-		t.Logf("the log:\n%s", log)
-	}
-}
