@@ -184,18 +184,7 @@ func (c scheduleCut) check(t *testing.T) (err error) {
 }
 
 func TestScheduledRecordsAreDeliveredOnceAcrossAPowerCut(t *testing.T) {
-	total := 0
-	for seed := range *scheduleSeeds {
-		synctest.Test(t, func(t *testing.T) {
-			for i, c := range runScheduleWithCuts(t, seed, "") {
-				if err := c.check(t); err != nil {
-					t.Fatalf("seed %d, cut %d: %v", seed, i, err)
-				}
-				total++
-			}
-		})
-	}
-	t.Logf("%d power cuts", total)
+	checkEveryCut(t, *scheduleSeeds, func(t *testing.T, seed uint64) []scheduleCut { return runScheduleWithCuts(t, seed, "") })
 }
 
 func TestTheScheduleCheckFailsWithoutEitherLogsFsyncs(t *testing.T) {

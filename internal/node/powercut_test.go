@@ -148,11 +148,12 @@ func (c cut) check(t *testing.T) error {
 	return nil
 }
 
-func TestNothingAcknowledgedIsLostToAPowerCut(t *testing.T) {
+// checkEveryCut runs a workload once for each seed, and checks all its power cuts.
+func checkEveryCut[C interface{ check(*testing.T) error }](t *testing.T, seeds uint64, run func(t *testing.T, seed uint64) []C) {
 	total := 0
-	for seed := range uint64(10) {
+	for seed := range seeds {
 		synctest.Test(t, func(t *testing.T) {
-			for i, c := range runWithCuts(t, seed, func(vfs.Op) bool { return false }) {
+			for i, c := range run(t, seed) {
 				if err := c.check(t); err != nil {
 					t.Fatalf("seed %d, cut %d: %v", seed, i, err)
 				}
@@ -161,6 +162,12 @@ func TestNothingAcknowledgedIsLostToAPowerCut(t *testing.T) {
 		})
 	}
 	t.Logf("%d power cuts", total)
+}
+
+func TestNothingAcknowledgedIsLostToAPowerCut(t *testing.T) {
+	checkEveryCut(t, 10, func(t *testing.T, seed uint64) []cut {
+		return runWithCuts(t, seed, func(vfs.Op) bool { return false })
+	})
 }
 
 func TestThePowerCutCheckFailsWithoutTheSegmentsFsyncs(t *testing.T) {

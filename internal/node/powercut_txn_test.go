@@ -140,18 +140,7 @@ func (c txnCut) check(t *testing.T) error {
 }
 
 func TestTransactionsAreAtomicAcrossAPowerCut(t *testing.T) {
-	total := 0
-	for seed := range *txnSeeds {
-		synctest.Test(t, func(t *testing.T) {
-			for i, c := range runTxnsWithCuts(t, seed, "") {
-				if err := c.check(t); err != nil {
-					t.Fatalf("seed %d, cut %d: %v", seed, i, err)
-				}
-				total++
-			}
-		})
-	}
-	t.Logf("%d power cuts", total)
+	checkEveryCut(t, *txnSeeds, func(t *testing.T, seed uint64) []txnCut { return runTxnsWithCuts(t, seed, "") })
 }
 
 func TestTheTransactionCheckFailsWithoutEachLogsFsyncs(t *testing.T) {
