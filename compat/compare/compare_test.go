@@ -141,10 +141,13 @@ func plantInFetch(firstVersion, lastVersion int16, fault func(*kmsg.FetchRespons
 	})
 }
 
-func testPlantedFaultsAreFound(t *testing.T, options Options) {
+// runWithFaults plants faults in Pawl's answers. For each, some field that
+// differs must say what its key does.
+func runWithFaults(t *testing.T, options Options, faults map[string]func(kmsg.Response)) Report {
+	t.Helper()
 	options.Episodes = 2
 	options.tamper = func(answer kmsg.Response) {
-		for _, fault := range planted {
+		for _, fault := range faults {
 			fault(answer)
 		}
 	}
@@ -156,11 +159,16 @@ func testPlantedFaultsAreFound(t *testing.T, options Options) {
 	for _, difference := range report.Differences {
 		found.WriteString(strings.Join(difference.Fields, "\n") + "\n")
 	}
-	for want := range planted {
+	for want := range faults {
 		if !strings.Contains(found.String(), want) {
 			t.Errorf("no difference says %q:\n%s", want, &found)
 		}
 	}
+	return report
+}
+
+func testPlantedFaultsAreFound(t *testing.T, options Options) {
+	report := runWithFaults(t, options, planted)
 	if want := "DescribeConfigs v4: no success"; !slices.Contains(report.Uncovered, want) {
 		t.Errorf("answers that differed counted as covered: %q lacks %q", report.Uncovered, want)
 	}

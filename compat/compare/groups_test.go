@@ -1,9 +1,7 @@
 package compare
 
 import (
-	"fmt"
 	"reflect"
-	"strings"
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -30,20 +28,5 @@ func replaceFencing(code reflect.Value) {
 }
 
 func testPlantedGroupFaultsAreFound(t *testing.T, options Options) {
-	options.Episodes = 2
-	options.tamper = func(answer kmsg.Response) {
-		for _, fault := range plantedInGroups {
-			fault(answer)
-		}
-	}
-	report, err := Run(options)
-	if err != nil {
-		t.Fatal(err)
-	}
-	found := fmt.Sprint(report.Differences)
-	for want := range plantedInGroups {
-		if !strings.Contains(found, want) {
-			t.Errorf("no difference says %q:\n%s", want, found)
-		}
-	}
+	runWithFaults(t, options, plantedInGroups)
 }

@@ -1,9 +1,6 @@
 package compare
 
 import (
-	"fmt"
-	"slices"
-	"strings"
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -12,7 +9,7 @@ import (
 
 // testPlantedTxnFaultsAreFound plants faults that the allowances come close to.
 func testPlantedTxnFaultsAreFound(t *testing.T, options Options) {
-	faults := map[string]func(kmsg.Response){
+	runWithFaults(t, options, map[string]func(kmsg.Response){
 		".AbortedTransactions[": plantInFetch(4, 18, func(p *kmsg.FetchResponseTopicPartition) {
 			p.AbortedTransactions = p.AbortedTransactions[:0]
 		}),
@@ -21,20 +18,5 @@ func testPlantedTxnFaultsAreFound(t *testing.T, options Options) {
 				r.ErrorCode = kerr.ProducerFenced.Code
 			}
 		}),
-	}
-	options.Episodes = 2
-	options.tamper = func(answer kmsg.Response) {
-		for _, fault := range faults {
-			fault(answer)
-		}
-	}
-	report, err := Run(options)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for want := range faults {
-		if !slices.ContainsFunc(report.Differences, func(d Difference) bool { return strings.Contains(fmt.Sprint(d.Fields), want) }) {
-			t.Errorf("no difference says %q: %v", want, report.Differences)
-		}
-	}
+	})
 }
