@@ -23,6 +23,14 @@ func (g *gate) enter() {
 	g.held = true
 }
 
+func (g *gate) tryEnter() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	free := !g.held
+	g.held = true
+	return free
+}
+
 func (g *gate) leave() {
 	g.mu.Lock()
 	g.held = false

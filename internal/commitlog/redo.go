@@ -1,7 +1,7 @@
 package commitlog
 
 import (
-	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -18,6 +18,8 @@ const (
 	maxCopyBytes = 32 << 10
 	// maxRedoBytes bounds the work of a recovery.
 	maxRedoBytes = 64 << 20
+	// The file grows by redoStepBytes of zeros, which later rounds write over.
+	redoStepBytes = 128 << 10
 )
 
 // The redo file lets many logs share one fsync: each copies its new bytes there
@@ -29,13 +31,14 @@ const (
 type redo struct {
 	store   *Store
 	path    string
-	syncing atomic.Int32 // calls of Log.Sync that wait for the disk
+	syncing atomic.Int32 // logs that wait for the disk
 
 	retiring gate // taken before any log's gate
 
-	writing gate  // taken after a log's syncing; guards these three
+	writing gate  // taken after a log's syncing; guards these four
 	file    *file // nil until it is needed
-	size    int64
+	size    int64 // of its records
+	room    int64 // and with the zeros after them
 	failure error // of a write or an fsync; no more are tried until it is retired
 
 	mu     sync.Mutex // taken last
@@ -55,47 +58,87 @@ type round struct {
 	done    chan struct{}
 }
 
-// beginSync reports whether a sync should try the redo file. endSync must follow.
-func (r *redo) beginSync() bool {
-	crowded := r.syncing.Add(1) > crowdSyncs
+// wanted reports whether n more syncs should try the redo file.
+func (r *redo) wanted(n int) bool {
+	crowded := int(r.syncing.Load())+n > crowdSyncs
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if crowded {
+	if r.credit = max(r.credit-n, 0); crowded {
 		r.credit = max(r.credit, lingerSyncs)
 	}
-	r.credit = max(r.credit-1, 0)
 	return r.credit > 0 && !r.shut
 }
 
-func (r *redo) endSync() { r.syncing.Add(-1) }
-
-// copyToRedo reports whether it has made all that was appended durable.
-func (l *Log) copyToRedo() bool {
-	l.syncing.enter()
-	defer l.syncing.leave()
-	l.mu.Lock()
-	s := l.active()
-	from, to := max(s.syncedSize, s.copiedSize), s.size
-	// After a segment's first fsync, its name and all earlier segments are durable.
-	fit := s.linked && s.syncedSize > 0 && to-from <= maxCopyBytes && !l.hasUnsavedGap() && l.writable() == nil
-	l.mu.Unlock()
-	if !fit || from == to {
-		return fit
+// SyncTogether does the work of Log.Sync with one fsync for all, if there are enough
+// logs for that to pay, and returns which of them it has synced. The others need a
+// Sync of their own.
+func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
+	synced = make([]bool, len(logs))
+	if !s.redo.wanted(len(logs)) {
+		return synced
 	}
-
-	buffer := copyBuffers.Get().(*[maxCopyBytes]byte)
+	s.redo.syncing.Add(int32(len(logs)))
+	defer s.redo.syncing.Add(-int32(len(logs)))
+	buffer := copyBuffers.Get().(*[]byte)
 	defer copyBuffers.Put(buffer)
-	copied := redoRecord{l.name, s.base, from, buffer[:to-from]}
-	if vfs.ReadFull(&s.data, copied.data, from) != nil || !areSound(copied.data) || l.store.redo.add(l, copied) != nil {
-		return false
+	*buffer = (*buffer)[:0]
+	tails := make([]tail, 0, len(logs))
+	for i, l := range logs {
+		// To wait for one log's fsync or truncation would hold up the rest.
+		if !l.syncing.tryEnter() {
+			continue
+		}
+		if t, ok := l.readTail(buffer); ok {
+			t.index = i
+			tails = append(tails, t)
+		} else {
+			l.syncing.leave()
+		}
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	s.copiedSize = to
-	return true
+	err := s.redo.add(tails)
+	for _, t := range tails {
+		l := t.log
+		if synced[t.index] = err == nil && !t.refused; synced[t.index] {
+			l.mu.Lock()
+			t.segment.copiedSize, l.synced = t.position+int64(len(t.data)), t.end
+			l.mu.Unlock()
+		}
+		l.syncing.leave()
+	}
+	return synced
 }
 
-var copyBuffers = sync.Pool{New: func() any { return new([maxCopyBytes]byte) }}
+var copyBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// A tail is all that one log has yet to make durable, on its way to the redo file.
+type tail struct {
+	log      *Log
+	index    int // among those of its SyncTogether
+	segment  *segment
+	position int64
+	data     []byte
+	end      Position
+	refused  bool
+}
+
+// readTail reads the tail onto the end of buffer, if it is fit for the redo file. The
+// caller holds syncing.
+func (l *Log) readTail(buffer *[]byte) (t tail, ok bool) {
+	l.mu.Lock()
+	s := l.active()
+	t = tail{log: l, segment: s, position: max(s.syncedSize, s.copiedSize), end: l.end}
+	size := int(min(s.size-t.position, maxCopyBytes+1))
+	// After a segment's first fsync, its name and all earlier segments are durable.
+	fit := s.linked && s.syncedSize > 0 && size <= maxCopyBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
+	l.mu.Unlock()
+	if !fit || size == 0 {
+		return t, fit
+	}
+	from := len(*buffer)
+	*buffer = slices.Grow(*buffer, size)[:from+size]
+	t.data = (*buffer)[from:]
+	return t, vfs.ReadFull(&s.data, t.data, t.position) == nil && areSound(t.data)
+}
 
 // areSound finds bytes that a failed write-back has lost since they were appended.
 func areSound(batches []byte) bool {
@@ -108,25 +151,33 @@ func areSound(batches []byte) bool {
 	return true
 }
 
-var errRedoShut = errors.New("the redo file takes no records now")
-
-// add returns once the record is durable. The first to join a round writes it.
-func (r *redo) add(l *Log, record redoRecord) error {
+// add returns once the tails that it has not refused are durable. The first to join a
+// round writes it.
+func (r *redo) add(tails []tail) error {
+	var joined *round
 	r.mu.Lock()
-	if r.shut || r.bytes > maxRedoBytes || l.cutting.Load() > 0 {
-		r.mu.Unlock()
-		return errRedoShut
-	}
 	first := r.next == nil
-	if first {
-		r.next, r.spare = &round{records: r.spare, done: make(chan struct{})}, nil
+	for i, t := range tails {
+		if len(t.data) == 0 {
+			continue
+		}
+		if r.shut || r.bytes > maxRedoBytes || t.log.cutting.Load() > 0 {
+			tails[i].refused = true
+			continue
+		}
+		if r.next == nil {
+			r.next, r.spare = &round{records: r.spare, done: make(chan struct{})}, nil
+		}
+		joined = r.next
+		record := redoRecord{t.log.name, t.segment.base, t.position, t.data}
+		joined.records = record.appendTo(joined.records)
+		r.members[t.log.name], r.bytes = t.log, r.bytes+int64(record.size())
 	}
-	joined := r.next
-	joined.records = record.appendTo(joined.records)
-	r.members[l.name], r.bytes = l, r.bytes+int64(record.size())
 	r.mu.Unlock()
 
-	if first {
+	if joined == nil {
+		return nil
+	} else if first {
 		r.commit(joined)
 	}
 	<-joined.done
@@ -158,6 +209,11 @@ func (r *redo) append(records []byte) error {
 	if r.size == 0 {
 		records = append(redoFormat.header(), records...)
 	}
+	end := r.size + int64(len(records))
+	if end > r.room {
+		// An fsync costs less when it need not record a new size or new blocks.
+		records, r.room = append(records, make([]byte, redoStepBytes)...), end+redoStepBytes
+	}
 	_, err := r.file.WriteAt(records, r.size)
 	if err == nil {
 		err = r.file.sync()
@@ -166,7 +222,7 @@ func (r *redo) append(records []byte) error {
 		err = r.store.fs.SyncDir(r.store.dir)
 	}
 	if err == nil {
-		r.size += int64(len(records))
+		r.size = end
 	}
 	return err
 }

@@ -161,7 +161,7 @@ func (r *redo) keepOnly(kept map[string]*Log) error {
 	if err != nil {
 		return err // and it stays shut
 	}
-	r.size, r.failure = size, nil
+	r.size, r.room, r.failure = size, size, nil
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.members, r.bytes, r.shut, r.spare = kept, size, false, nil

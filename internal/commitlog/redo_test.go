@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -84,6 +85,39 @@ func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
 		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
 		equal(t, "the file is gone", os.IsNotExist(err), true)
 	})
+}
+
+func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
+	f := newFixture(Config{})
+	const isNew, isLarge = 2, 5
+	logs := make([]*Log, 8)
+	for i := range logs {
+		if logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{})); i != isNew {
+			appendAndSync(logs[i])
+		}
+		value := "1"
+		if i == isLarge {
+			value = strings.Repeat("x", maxCopyBytes)
+		}
+		must(logs[i].Append(records(1, "a="+value), FromClient, 0, 0))
+	}
+	equal(t, "a few that were synced", slices.Contains(f.store.SyncTogether(logs[:crowdSyncs]...), true), false)
+
+	fsyncs := 0
+	f.fs.SetHook(func(op vfs.Op) error {
+		if op.Kind == vfs.OpSync {
+			fsyncs++
+		}
+		return nil
+	})
+	synced := f.store.SyncTogether(logs...)
+	equal(t, "fsyncs", fsyncs, 1)
+	for i, l := range logs {
+		equal(t, l.name+" was reported", synced[i], i != isNew && i != isLarge)
+		if equal(t, l.name+" was synced", l.Synced() == l.End(), synced[i]); synced[i] {
+			requireAfterPowerCuts(t, f.fs, l.name, 2)
+		}
+	}
 }
 
 func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {

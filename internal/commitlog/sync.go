@@ -23,10 +23,11 @@ func (l *Log) Sync() (Position, error) {
 	if err != nil || synced == end {
 		return synced, l.storageError("syncing", err)
 	}
-	if !l.store.redo.beginSync() || !l.copyToRedo() {
+	if !l.store.SyncTogether(l)[0] {
+		l.store.redo.syncing.Add(1)
 		err = l.secure(end.Offset)
+		l.store.redo.syncing.Add(-1)
 	}
-	l.store.redo.endSync()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err == nil && l.cuts.Load() == cuts && end.Offset > l.synced.Offset {

@@ -211,6 +211,9 @@ func (w *workload) step(i int) error {
 	switch n := w.random.IntN(200); {
 	case w.churning && n%8 == 0:
 		return w.recreate(i)
+	case w.sharing && n < 125 && n%6 == 0:
+		w.syncTogether()
+		return nil
 	case w.sharing && n < 125 && n%3 == 0:
 		return w.sync(l, m)
 	case w.following && n < 125:
@@ -250,6 +253,14 @@ func (w *workload) sync(l *Log, m *model) error {
 		m.acknowledged = end.Offset
 	}
 	return err
+}
+
+func (w *workload) syncTogether() {
+	for i, synced := range w.store.SyncTogether(w.logs...) {
+		if synced {
+			w.models[i].acknowledged = w.models[i].end()
+		}
+	}
 }
 
 func (w *workload) checkpoint(run func() error) error {

@@ -57,6 +57,7 @@ type Manager struct {
 	fetches  *purgatory.Purgatory[*fetchKey]
 	sessions sessions
 	disk     diskWorkers
+	syncs    syncQueue
 	upkeep   *upkeep
 	keeper   keeper
 
@@ -96,6 +97,7 @@ func Start(cfg Config) *Manager {
 		coordinators: map[string]TermFunc{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m.syncs.m = m
 	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()

@@ -26,26 +26,33 @@ func (p *Partition) requestSync() {
 		p.watchLag()
 	}
 	if start {
-		m.disk.submit(p.syncRound)
+		m.syncs.add(p)
 	} else if !onDisk {
 		p.sync()
 	}
 }
 
-func (p *Partition) syncRound() {
-	p.mu.Lock()
-	p.syncAgain = false
-	p.mu.Unlock()
-
+// syncAlone is a round for a log that could not share one.
+func (p *Partition) syncAlone() {
+	p.beginRound()
 	p.sync()
+	p.endRound()
+}
 
+func (p *Partition) beginRound() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.syncAgain = false
+}
+
+func (p *Partition) endRound() {
 	p.mu.Lock()
 	again := p.syncAgain
 	p.syncing = again
 	p.mu.Unlock()
 	if again {
 		// Going to the back of the queue keeps a busy partition from owning a worker.
-		p.manager.disk.submit(p.syncRound)
+		p.manager.syncs.add(p)
 	}
 }
 
@@ -55,13 +62,17 @@ const syncRetryDelay = 100 * time.Millisecond
 // sync is the leader's: it settles what waited for this disk.
 func (p *Partition) sync() {
 	if err := p.syncLog(); err == nil {
-		if !p.advance() {
-			p.manager.produces.Notify(p) // for those with acks=1
-		}
+		p.synced()
 	} else if _, deposed := p.lead(AnyEpoch); deposed == nil && !p.log.Failed() {
 		// It could not begin, for want of a descriptor, say.
 		p.reportStorageError("cannot sync yet", err)
 		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.disk.submit(p.requestSync) })
+	}
+}
+
+func (p *Partition) synced() {
+	if !p.advance() {
+		p.manager.produces.Notify(p) // for those with acks=1
 	}
 }
 

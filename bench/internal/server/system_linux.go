@@ -2,6 +2,7 @@ package server
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"syscall"
 	"time"
@@ -23,6 +24,20 @@ func processCPU(pid int) (time.Duration, error) {
 	var t unix.Timespec
 	err := unix.ClockGettime(int32(^pid<<3|scheduled), &t)
 	return time.Duration(t.Nano()), err
+}
+
+// TouchFreePages has the kernel use and free that much memory. A virtual machine may
+// have given its free pages back to the host, and whoever first writes to one pays
+// several times over for it, by chance.
+func TouchFreePages(bytes int64) error {
+	pages, err := unix.Mmap(-1, 0, int(max(bytes, 1)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return fmt.Errorf("mapping %d bytes: %w", bytes, err)
+	}
+	for at := 0; at < len(pages); at += os.Getpagesize() {
+		pages[at] = 1
+	}
+	return unix.Munmap(pages)
 }
 
 // AllowFiles raises the limit on open files, for this process and its later children,

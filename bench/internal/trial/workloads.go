@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
+	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
@@ -38,6 +39,11 @@ func (t *turn) produce(ctx context.Context) error {
 	p, err := load.NewProducer(ctx, t.topic, t.shape())
 	if err != nil {
 		return err
+	}
+	if t.RequestBytes > 0 {
+		if err := server.TouchFreePages(t.maxBytes() * int64(t.stretch()*t.Nodes) * 3 / 2); err != nil {
+			return err
+		}
 	}
 	if _, err := p.Run(t.span(leadIn), t.maxBytes()/8); err != nil {
 		return err

@@ -1,0 +1,55 @@
+package batch
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+)
+
+// skimAgrees holds the short cut to the long way, and reports whether it was taken.
+func skimAgrees(t *testing.T, c cursor, rules *Rules, maxRecordBytes int) bool {
+	short, long := newChecker(rules), newChecker(rules)
+	if !short.skim(&c, maxRecordBytes) {
+		wantEqual(t, "the checker after a refusal to skim", short, long)
+		return false
+	}
+	numbered, err := long.each(c, maxRecordBytes)
+	if err != nil || !numbered {
+		t.Fatalf("skimmed %x, for which the long way gives numbered=%v and %v", c.data, numbered, err)
+	}
+	wantEqual(t, "the checker", short, long)
+	return true
+}
+
+func TestSkimmingTakesOnlyWhatTheLongWayTakes(t *testing.T) {
+	random, skimmed := rand.New(rand.NewPCG(1, 1)), 0
+	const trials = 30_000
+	for range trials {
+		items := randomItems(random)
+		items = items[:min(len(items), 3)]
+		c := cursor{data: clientRecords(items), count: int32(len(items))}
+		c.firstTimestamp = pick(random, []int64{now, now, noTimestamp, math.MaxInt64 - 5, math.MinInt64 + 5})
+		for range random.IntN(3) {
+			c.data[random.IntN(min(len(c.data), 1<<random.IntN(12)))] = pick(random, []byte{0, 1, 2, 3, 0x80, 0xff, byte(random.Uint32())})
+		}
+		rules := defaultRules()
+		if rules.RequireKeys, rules.LogAppendTime = random.IntN(4) == 0, random.IntN(2) == 0; random.IntN(4) == 0 {
+			rules.TimestampBeforeMaxMs, rules.TimestampAfterMaxMs = random.Int64N(500), random.Int64N(500)
+		}
+		if skimAgrees(t, c, rules, pick(random, []int{math.MaxInt, math.MaxInt, 50})) {
+			skimmed++
+		}
+	}
+	if skimmed < trials/10 || skimmed > trials*9/10 {
+		t.Errorf("%d of %d were skimmed, so one side is hardly tested", skimmed, trials)
+	}
+}
+
+func FuzzSkim(f *testing.F) {
+	f.Add(clientRecords(threeItems()), int32(3), int64(now), false)
+	f.Fuzz(func(t *testing.T, data []byte, count int32, firstTimestamp int64, requireKeys bool) {
+		rules := defaultRules()
+		rules.RequireKeys = requireKeys
+		skimAgrees(t, cursor{data: data, count: count, firstTimestamp: firstTimestamp}, rules, 100)
+	})
+}

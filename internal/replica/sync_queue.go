@@ -1,0 +1,82 @@
+package replica
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/commitlog"
+)
+
+// maxSharers bounds the memory and the time that one shared fsync takes.
+const maxSharers = 256
+
+// A syncQueue gathers the partitions that await an fsync, so that the logs can see how
+// many there are, and give them one between them.
+type syncQueue struct {
+	m *Manager
+
+	mu        sync.Mutex
+	due       []*Partition
+	gathering bool // a round is submitted, or has yet to finish with the disk
+}
+
+func (q *syncQueue) add(p *Partition) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.due = append(q.due, p); !q.gathering {
+		q.gathering = true
+		q.m.disk.submit(q.round)
+	}
+}
+
+// round syncs together the logs that can be, and has the rest synced side by side.
+func (q *syncQueue) round() {
+	runtime.Gosched() // requests that have arrived already get to join
+	due := q.take()
+	logs := make([]*commitlog.Log, len(due))
+	for i, p := range due {
+		p.beginRound()
+		logs[i] = p.log
+	}
+	began := time.Now()
+	synced := q.m.Logs.SyncTogether(logs...)
+	if observe := q.m.ObserveSync; observe != nil && slices.Contains(synced, true) {
+		observe(time.Since(began))
+	}
+	q.passOn()
+
+	var alone *Partition // the last, which this worker keeps
+	for i, p := range due {
+		if synced[i] {
+			p.synced()
+			p.endRound()
+			continue
+		}
+		if alone != nil {
+			q.m.disk.submit(alone.syncAlone)
+		}
+		alone = p
+	}
+	if alone != nil {
+		alone.syncAlone()
+	}
+}
+
+func (q *syncQueue) take() (due []*Partition) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	n := min(len(q.due), maxSharers)
+	due, q.due = q.due[:n:n], q.due[n:]
+	return due
+}
+
+// passOn lets the next round begin while this one answers its produces.
+func (q *syncQueue) passOn() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.gathering = len(q.due) > 0; q.gathering {
+		q.m.disk.submit(q.round)
+	}
+}
