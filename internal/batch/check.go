@@ -80,13 +80,11 @@ func (k *checker) claimAppendTime(flagged bool, timestamp int64) {
 // all checks every record of a batch, and reports whether they are numbered
 // from 0 without a gap.
 func (k *checker) all(c cursor, maxRecordBytes int) (numbered bool, err error) {
-	if k.skim(&c, maxRecordBytes) {
-		return true, nil
-	}
+	k.skim(&c, maxRecordBytes)
 	return k.each(c, maxRecordBytes)
 }
 
-// each is the long way through all.
+// each is the long way, for the records that are left.
 func (k *checker) each(c cursor, maxRecordBytes int) (numbered bool, err error) {
 	numbered = true
 	for c.next() {

@@ -1,71 +1,83 @@
 package batch
 
-import "math"
+import (
+	"encoding/binary"
+	"math"
+)
 
-// skim is a short cut through checker.all for what nearly every producer sends: sound
-// records, numbered from 0. It builds no Record. If it reports false it has decided
-// nothing, and the long way says what is wrong, if anything is.
-func (k *checker) skim(c *cursor, maxRecordBytes int) bool {
-	if k.falseAppendTime || c.logAppendTime || c.baseOffset != 0 || c.count <= 0 {
-		return false
+// skim is a short cut for what nearly every producer sends: sound records, numbered from
+// 0, with no varint over three bytes. It moves a new cursor past as many of those as come
+// first, without building a Record, and leaves the verdict on the rest to the long way.
+func (k *checker) skim(c *cursor, maxRecordBytes int) {
+	if k.falseAppendTime || c.logAppendTime || c.baseOffset != 0 {
+		return
 	}
-	least, most, ok := skimRecords(c.data, uint(c.count), uint(maxRecordBytes), k.requireKeys)
-	earliest, latest := c.firstTimestamp+least, c.firstTimestamp+most
-	if !ok || earliest > latest || earliest < k.earliest || latest > k.latest {
-		return false
+	s := skimming{least: math.MaxInt64, most: math.MinInt64, maxRecordBytes: uint64(maxRecordBytes), requireKeys: k.requireKeys}
+	s.run(c.data, uint64(max(c.count, 0)))
+	earliest, latest := c.firstTimestamp+s.least, c.firstTimestamp+s.most
+	if s.seen > 0 && k.earliest <= earliest && earliest <= latest && latest <= k.latest {
+		c.at, c.seen, k.maxTimestamp = int(s.at), int32(s.seen), max(k.maxTimestamp, latest)
 	}
-	k.maxTimestamp = max(k.maxTimestamp, latest)
-	return true
+}
+
+type skimming struct {
+	maxRecordBytes uint64
+	requireKeys    bool
+
+	at, seen    uint64
+	least, most int64 // of the timestamps' deltas
 }
 
 // zigzagNull is the length of a null key or value, as it is encoded. That of any other
 // is twice its size.
 const zigzagNull = 1
 
-// skimRecords returns the range of the records' timestamp deltas.
-func skimRecords(data []byte, count, maxRecordBytes uint, requireKeys bool) (least, most int64, ok bool) {
-	least, most = math.MaxInt64, math.MinInt64
-	for index := range count {
-		size, at := shortVarint(data, 0)
+func (s *skimming) run(data []byte, count uint64) {
+	for start := uint64(0); s.seen < count; {
+		size, at := shortVarint(wordAt(data, start), start)
 		end := at + size>>1
-		if size&1 != 0 || end > uint(len(data)) || size>>1 > maxRecordBytes {
-			return 0, 0, false
+		if size&1 != 0 || end > uint64(len(data)) || size>>1 > s.maxRecordBytes {
+			return
 		}
-		record := data[:end]
-		data = data[end:]
-		time, at := shortVarint(record, at+1)
-		delta := int64(time>>1) ^ -int64(time&1)
-		least, most = min(least, delta), max(most, delta)
-		offset, at := shortVarint(record, at)
-		if offset != index<<1 {
-			return 0, 0, false
+		time, at := shortVarint(wordAt(data, at+1), at+1)
+		offset, at := shortVarint(wordAt(data, at), at)
+		if offset != s.seen<<1 {
+			return
 		}
-		key, at := shortVarint(record, at)
-		if key&1 != 0 && (key != zigzagNull || requireKeys) {
-			return 0, 0, false
+		key, at := shortVarint(wordAt(data, at), at)
+		if key&1 != 0 && (key != zigzagNull || s.requireKeys) {
+			return
 		}
-		value, at := shortVarint(record, at+key>>1)
+		at += key >> 1
+		value, at := shortVarint(wordAt(data, at), at)
 		if at += value >> 1; value&1 != 0 && value != zigzagNull || at >= end {
-			return 0, 0, false
+			return
 		}
-		if (at+1 != end || record[at] != 0) && !validHeaders(record[at:]) {
-			return 0, 0, false
+		delta := int64(time>>1) ^ -int64(time&1)
+		if (at+1 != end || data[at] != 0) && !validHeaders(data[at:end]) {
+			return
 		}
+		start = end
+		s.at, s.seen, s.least, s.most = end, s.seen+1, min(s.least, delta), max(s.most, delta)
 	}
-	return least, most, len(data) == 0
 }
 
-// pastAll is beyond any data, and stays so when a short varint is added to it.
-const pastAll = math.MaxInt + 1
-
-// shortVarint reads up to four bytes, and leaves the zigzag in. It fails with pastAll.
-func shortVarint(data []byte, at uint) (u, next uint) {
-	for shift := uint(0); at < uint(len(data)) && shift < 28; shift += 7 {
-		b := uint(data[at])
-		at++
-		if u |= b & 0x7f << (shift & 31); b < 0x80 {
-			return u, at
-		}
+// wordAt returns four bytes, or else some that are no short varint.
+func wordAt(data []byte, at uint64) uint64 {
+	if at+4 > uint64(len(data)) {
+		return math.MaxUint32
 	}
-	return 0, pastAll
+	return uint64(binary.LittleEndian.Uint32(data[at : at+4 : at+4]))
+}
+
+// shortVarint decodes the word that is at a position, and leaves the zigzag in. If that
+// takes more than three bytes, the next position is far beyond any data.
+func shortVarint(word, at uint64) (u, next uint64) {
+	if u = word & 0x7f; word&0x80 == 0 {
+		return u, at + 1
+	}
+	if u |= word >> 1 & 0x3f80; word&0x8000 == 0 {
+		return u, at + 2
+	}
+	return u | word>>2&0x1fc000, at + 3 + word&0x800000<<32
 }

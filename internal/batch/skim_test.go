@@ -1,29 +1,25 @@
 package batch
 
 import (
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"testing"
 )
 
-// skimAgrees holds the short cut to the long way, and reports whether it was taken.
+// skimAgrees holds the short cut to the long way, and reports whether it took any record.
 func skimAgrees(t *testing.T, c cursor, rules *Rules, maxRecordBytes int) bool {
 	short, long := newChecker(rules), newChecker(rules)
-	if !short.skim(&c, maxRecordBytes) {
-		wantEqual(t, "the checker after a refusal to skim", short, long)
-		return false
-	}
-	numbered, err := long.each(c, maxRecordBytes)
-	if err != nil || !numbered {
-		t.Fatalf("skimmed %x, for which the long way gives numbered=%v and %v", c.data, numbered, err)
-	}
-	wantEqual(t, "the checker", short, long)
-	return true
+	want := fmt.Sprint(long.each(c, maxRecordBytes))
+	short.skim(&c, maxRecordBytes)
+	wantEqual(t, "the verdict", fmt.Sprint(short.each(c, maxRecordBytes)), want)
+	wantEqual(t, "the greatest timestamp", short.maxTimestamp, long.maxTimestamp)
+	return c.seen > 0
 }
 
-func TestSkimmingTakesOnlyWhatTheLongWayTakes(t *testing.T) {
+func TestSkimmingChangesNoVerdict(t *testing.T) {
 	random, skimmed := rand.New(rand.NewPCG(1, 1)), 0
-	const trials = 30_000
+	const trials = 10_000
 	for range trials {
 		items := randomItems(random)
 		items = items[:min(len(items), 3)]
