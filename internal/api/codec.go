@@ -2,11 +2,11 @@ package api
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kbin"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/wire"
@@ -125,12 +125,8 @@ func (d *decoder) topic(replicas *replica.Manager) (replica.PartitionRef, *repli
 }
 
 func (d *decoder) skipTags() {
-	if d.flexible && len(d.Src) > 0 && d.Src[0] == 0 {
-		d.Src = d.Src[1:]
-	} else if d.flexible {
-		rest := d.Reader // only this copy escapes to the heap
-		kmsg.SkipTags(&rest)
-		d.Reader = rest
+	if d.flexible {
+		wire.SkipTags(&d.Reader)
 	}
 }
 
@@ -144,7 +140,7 @@ func (d *decoder) finish() error {
 // lastWins drops repeated partitions as Kafka does: each keeps its first place
 // and its last value.
 func lastWins[T any](items []T, ref func(*T) replica.PartitionRef) []T {
-	if len(items) < 2 {
+	if len(items) < 2 || plainlyDistinct(items, ref) {
 		return items
 	}
 	// Topics are numbered, so that a long name is not hashed for each partition.
@@ -168,6 +164,29 @@ func lastWins[T any](items []T, ref func(*T) replica.PartitionRef) []T {
 		}
 	}
 	return kept
+}
+
+// plainlyDistinct spares lastWins its maps in the usual case: a few topics, each listed
+// once, whose partitions have small numbers.
+func plainlyDistinct[T any](items []T, ref func(*T) replica.PartitionRef) bool {
+	var seen [16]uint64 // of the present topic's partitions
+	topics := make([]replica.PartitionRef, 0, 8)
+	for i := range items {
+		topic := ref(&items[i])
+		word, bit := uint32(topic.Index)/64, uint64(1)<<(topic.Index&63)
+		if topic.Index = 0; i == 0 || topic != topics[len(topics)-1] {
+			if len(topics) == cap(topics) || slices.Contains(topics, topic) {
+				return false
+			}
+			topics = append(topics, topic)
+			clear(seen[:])
+		}
+		if word >= uint32(len(seen)) || seen[word]&bit != 0 {
+			return false
+		}
+		seen[word] |= bit
+	}
+	return true
 }
 
 // An encoder appends a response's fields in the form that its request had.

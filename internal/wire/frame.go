@@ -134,11 +134,22 @@ func (c *conn) parseHeader(bytes []byte, rules Rules) (*Request, error) {
 		c.clientID = string(id)
 	}
 	if rules.RequestTags {
-		kmsg.SkipTags(&in)
+		SkipTags(&in)
 	}
 	if !in.Ok() {
 		return nil, protocolError{fmt.Errorf("the header of a %s request is cut short", rules.Name)}
 	}
 	r.ClientID, r.Body = c.clientID, in.Src
 	return r, nil
+}
+
+// SkipTags is kmsg.SkipTags, without an allocation if there are none.
+func SkipTags(in *kbin.Reader) {
+	if len(in.Src) > 0 && in.Src[0] == 0 {
+		in.Src = in.Src[1:]
+		return
+	}
+	rest := *in // only this copy escapes to the heap
+	kmsg.SkipTags(&rest)
+	*in = rest
 }
