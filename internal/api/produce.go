@@ -41,6 +41,10 @@ type producePartition struct {
 	refusal   error
 }
 
+// A wide request has its logs synced as it goes, syncStride at a time. Otherwise, once
+// the logs had all their files open, each further append would first sync one to close it.
+const syncStride = 128
+
 func (h *Handler) produce(call *wire.Request) error {
 	p, err := h.decodeProduce(call)
 	if err != nil {
@@ -61,7 +65,9 @@ func (h *Handler) produce(call *wire.Request) error {
 		if to := &p.partitions[i]; to.refusal == nil && call.Context().Err() != nil {
 			to.refusal = errcode.Errorf(kerr.NotLeaderForPartition, "the broker is stopping")
 		}
-		p.writes = append(p.writes, p.write(&p.partitions[i]))
+		if p.writes = append(p.writes, p.write(&p.partitions[i])); len(p.writes)%syncStride == 0 {
+			replica.BeginSyncs(p.writes[len(p.writes)-syncStride:])
+		}
 	}
 	p.throttle = h.Quotas.Produced(call.User, call.ClientID, call.SizeBytes)
 	call.Mute(p.throttle)

@@ -14,13 +14,16 @@ const (
 	// that, they use the redo file. Fewer do better to overlap fsyncs of their own.
 	crowdSyncs  = 4
 	lingerSyncs = 64
-	// Past maxCopyBytes, writing them twice costs more than the fsync that it saves.
-	maxCopyBytes = 32 << 10
+	// MaxSharedBytes is the most that a log brings to a shared fsync. To write more twice
+	// would cost more than the fsync that it saves.
+	MaxSharedBytes = 32 << 10
 	// maxRedoBytes bounds the work of a recovery.
 	maxRedoBytes = 64 << 20
-	// The file grows by redoStepBytes of zeros, which later rounds write over.
-	redoStepBytes = 128 << 10
 )
+
+// The file grows by a step of zeros, which later rounds write over: an fsync costs less
+// when it need not record a new size or new blocks.
+var redoStep [128 << 10]byte
 
 // The redo file lets many logs share one fsync: each copies its new bytes there
 // rather than sync its own segment. It is only a short cut. Whenever it cannot be
@@ -127,9 +130,9 @@ func (l *Log) readTail(buffer *[]byte) (t tail, ok bool) {
 	l.mu.Lock()
 	s := l.active()
 	t = tail{log: l, segment: s, position: max(s.syncedSize, s.copiedSize), end: l.end}
-	size := int(min(s.size-t.position, maxCopyBytes+1))
+	size := int(min(s.size-t.position, MaxSharedBytes+1))
 	// After a segment's first fsync, its name and all earlier segments are durable.
-	fit := s.linked && s.syncedSize > 0 && size <= maxCopyBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
+	fit := s.linked && s.syncedSize > 0 && size <= MaxSharedBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
 	l.mu.Unlock()
 	if !fit || size == 0 {
 		return t, fit
@@ -210,11 +213,11 @@ func (r *redo) append(records []byte) error {
 		records = append(redoFormat.header(), records...)
 	}
 	end := r.size + int64(len(records))
-	if end > r.room {
-		// An fsync costs less when it need not record a new size or new blocks.
-		records, r.room = append(records, make([]byte, redoStepBytes)...), end+redoStepBytes
-	}
 	_, err := r.file.WriteAt(records, r.size)
+	if err == nil && end > r.room {
+		_, err = r.file.WriteAt(redoStep[:], end)
+		r.room = end + int64(len(redoStep))
+	}
 	if err == nil {
 		err = r.file.sync()
 	}

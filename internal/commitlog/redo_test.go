@@ -97,7 +97,7 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 		}
 		value := "1"
 		if i == isLarge {
-			value = strings.Repeat("x", maxCopyBytes)
+			value = strings.Repeat("x", MaxSharedBytes)
 		}
 		must(logs[i].Append(records(1, "a="+value), FromClient, 0, 0))
 	}

@@ -1,6 +1,10 @@
 package replica
 
-import "sync"
+import (
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+)
 
 // maxDiskWorkers bounds the threads and descriptors that wait on the disk. It
 // is well above one because a file system commits concurrent fsyncs together.
@@ -48,4 +52,18 @@ func (d *diskWorkers) stop() {
 	d.stopped = true
 	d.mu.Unlock()
 	d.running.Wait()
+}
+
+// together overlaps jobs that wait on the disk, which commits fsyncs in groups.
+func together[T any](items []T, job func(T)) {
+	if len(items) == 0 {
+		return
+	}
+	var group errgroup.Group
+	group.SetLimit(maxDiskWorkers - 1)
+	for _, item := range items[1:] {
+		group.Go(func() error { job(item); return nil })
+	}
+	job(items[0])
+	_ = group.Wait() // each job keeps its own error
 }

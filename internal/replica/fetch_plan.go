@@ -1,16 +1,11 @@
 package replica
 
 import (
-	"errors"
 	"maps"
 	"time"
 
 	"github.com/google/uuid"
-	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
-	"golang.org/x/sync/errgroup"
-
-	"github.com/pawlmq/pawl/internal/errcode"
 )
 
 // followerFetchVersion is the first that carries the follower's Presence (KIP-903).
@@ -146,81 +141,4 @@ func (s *fetchPlan) due(wait time.Duration) (ready []*replicaCopy, _ time.Durati
 		s.changed = maps.Collect(maps.All(s.changed)) // a map never shrinks, and each fetch walks this one
 	}
 	return ready, wait
-}
-
-// together overlaps jobs that wait on the disk, which commits fsyncs in groups.
-func together[T any](items []T, job func(T)) {
-	if len(items) == 0 {
-		return
-	}
-	var group errgroup.Group
-	group.SetLimit(maxDiskWorkers - 1)
-	for _, item := range items[1:] {
-		group.Go(func() error { job(item); return nil })
-	}
-	job(items[0])
-	_ = group.Wait() // each job keeps its own error
-}
-
-// apply stores a leader's answer. After an error the session must be restarted.
-func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
-	if err := kerr.ErrorForCode(resp.ErrorCode); err != nil {
-		return err
-	}
-	type answered struct {
-		*replicaCopy
-		answer *kmsg.FetchResponseTopicPartition
-		afresh string
-	}
-	var slow []answered
-	for _, topic := range resp.Topics {
-		for i := range topic.Partitions {
-			answer := &topic.Partitions[i]
-			if c := s.copies[PartitionRef{TopicID: topic.TopicID, Index: answer.Partition}]; c == nil || !c.inSession {
-				continue
-			} else if afresh := c.whyAfresh(answer); afresh != "" || c.needsDisk(answer) {
-				slow = append(slow, answered{c, answer, afresh})
-			} else {
-				c.err = c.copyAnswer(c.in, answer, "")
-				s.settle(c, answer)
-			}
-		}
-	}
-	together(slow, func(a answered) { a.err = a.copyAnswer(a.in, a.answer, a.afresh) })
-	for _, a := range slow {
-		s.settle(a.replicaCopy, a.answer)
-	}
-	if s.sessionID, s.sessionEpoch = resp.SessionID, nextEpoch(s.sessionEpoch); s.sessionID == 0 {
-		s.restart()
-	}
-	return nil
-}
-
-var errStuck = errors.New("the leader's answer left the log as it was")
-
-func (s *fetchPlan) settle(c *replicaCopy, answer *kmsg.FetchResponseTopicPartition) {
-	moved := c.log.StartOffset() != c.start || c.log.End().Offset != c.end
-	if c.err == nil && !moved && (answer.ErrorCode != 0 || answer.DivergingEpoch.EndOffset >= 0 || len(answer.RecordBatches) > 0) {
-		c.err = errStuck // asking again at once would spin
-	}
-	if c.err != nil {
-		s.fail(c)
-	} else if c.backoff = 0; moved {
-		s.changed[c] = struct{}{}
-	}
-}
-
-func (s *fetchPlan) fail(c *replicaCopy) {
-	s.forget(c)
-	c.backoff = nextBackoff(c.backoff)
-	c.retryAt, s.changed[c] = time.Now().Add(c.backoff), struct{}{}
-	switch errcode.Of(c.err) {
-	case kerr.NotLeaderForPartition.Code, kerr.FencedLeaderEpoch.Code, kerr.UnknownLeaderEpoch.Code,
-		kerr.UnknownTopicID.Code, kerr.UnknownTopicOrPartition.Code, kerr.InconsistentTopicID.Code:
-		// One of the two nodes has yet to see a change to the metadata.
-	default:
-		if !errors.Is(c.err, errMovedOn) && !c.log.Failed() {
-			s.m.complain("cannot copy a partition from its leader", "partition", c.String(), "cause", c.err)
-		}
-	}
 }

@@ -50,13 +50,26 @@ func (p *Partition) copyAnswer(in stint, answer *kmsg.FetchResponseTopicPartitio
 			return p.log.Truncate(p.lastCommonOffset(diverged.Epoch, diverged.EndOffset))
 		})
 	}
-	if hasLaterEpoch(answer.RecordBatches, in.epoch) {
+	if err := p.appendAnswer(in, answer.RecordBatches); err != nil {
+		return err
+	}
+	return p.commitAnswer(in, answer)
+}
+
+// appendAnswer and commitAnswer are the two halves of copyAnswer for plain records.
+func (p *Partition) appendAnswer(in stint, batches []byte) error {
+	if len(batches) == 0 {
+		return nil
+	} else if hasLaterEpoch(batches, in.epoch) {
 		return errMovedOn
 	}
+	defer p.manager.upkeep.checkpoint.arm()
+	return p.asFollower(in, func() error { return p.log.AppendReplicated(batches, time.Now().UnixMilli()) })
+}
+
+func (p *Partition) commitAnswer(in stint, answer *kmsg.FetchResponseTopicPartition) error {
 	if len(answer.RecordBatches) > 0 {
-		err := p.asFollower(in, func() error { return p.log.AppendReplicated(answer.RecordBatches, time.Now().UnixMilli()) })
-		p.manager.upkeep.checkpoint.arm()
-		if err = cmp.Or(err, p.syncLog()); err != nil {
+		if err := p.syncLog(); err != nil {
 			return err
 		}
 	}
@@ -129,8 +142,12 @@ func (p *Partition) copyOffsets(in stint, highWatermark, start int64) error {
 	return err
 }
 
-// needsDisk reports whether copyAnswer may have to wait for an fsync.
-func (p *Partition) needsDisk(answer *kmsg.FetchResponseTopicPartition) bool {
-	return len(answer.RecordBatches) > 0 && fsyncs(p.Settings(), p.manager.Settings.Broker()) ||
-		answer.DivergingEpoch.EndOffset >= 0 || answer.LogStartOffset > p.log.StartOffset()
+// needsSync reports whether copyAnswer has records to fsync.
+func (p *Partition) needsSync(answer *kmsg.FetchResponseTopicPartition) bool {
+	return len(answer.RecordBatches) > 0 && fsyncs(p.Settings(), p.manager.Settings.Broker())
+}
+
+// needsCut reports whether copyAnswer may have to drop records, which waits for the disk.
+func (p *Partition) needsCut(answer *kmsg.FetchResponseTopicPartition) bool {
+	return answer.DivergingEpoch.EndOffset >= 0 || answer.LogStartOffset > p.log.StartOffset()
 }

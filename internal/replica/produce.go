@@ -22,6 +22,7 @@ type Write struct {
 	partition   *Partition // nil once nothing more is awaited
 	leaderEpoch int32
 	lastOffset  int64
+	syncing     bool
 	// With followers, one of these says whether they are awaited.
 	ownDisk, replicated bool
 }
@@ -119,12 +120,18 @@ const coordinatorTimeout = 5 * time.Second
 
 // AwaitProduce is AwaitWrites for a client's request.
 func (m *Manager) AwaitProduce(clientID string, writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
+	BeginSyncs(writes)
+	return awaitAll(m.produces, clientID, writes, timeout, done)
+}
+
+// BeginSyncs is the first step of AwaitProduce, for a caller that has more to append.
+func BeginSyncs(writes []Write) {
 	for i := range writes {
-		if p := writes[i].partition; p != nil {
-			p.requestSync()
+		if w := &writes[i]; w.partition != nil && !w.syncing {
+			w.syncing = true
+			w.partition.requestSync()
 		}
 	}
-	return awaitAll(m.produces, clientID, writes, timeout, done)
 }
 
 func (w *Write) awaits() (*Partition, bool) { return w.partition, w.replicated }

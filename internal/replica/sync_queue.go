@@ -40,11 +40,7 @@ func (q *syncQueue) round() {
 		p.beginRound()
 		logs[i] = p.log
 	}
-	began := time.Now()
-	synced := q.m.Logs.SyncTogether(logs...)
-	if observe := q.m.ObserveSync; observe != nil && slices.Contains(synced, true) {
-		observe(time.Since(began))
-	}
+	synced := q.m.syncTogether(logs)
 	q.passOn()
 
 	var alone *Partition // the last, which this worker keeps
@@ -79,4 +75,12 @@ func (q *syncQueue) passOn() {
 	if q.gathering = len(q.due) > 0; q.gathering {
 		q.m.disk.submit(q.round)
 	}
+}
+
+func (m *Manager) syncTogether(logs []*commitlog.Log) (synced []bool) {
+	began := time.Now()
+	if synced = m.Logs.SyncTogether(logs...); m.ObserveSync != nil && slices.Contains(synced, true) {
+		m.ObserveSync(time.Since(began))
+	}
+	return synced
 }
