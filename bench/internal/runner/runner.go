@@ -27,7 +27,10 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/workload"
 )
 
-const jobTimeout = 5 * time.Minute
+const (
+	jobTimeout     = 5 * time.Minute
+	prepareTimeout = 10 * time.Minute
+)
 
 // A Runner runs rows, one process at a time.
 type Runner struct {
@@ -50,7 +53,7 @@ func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	}
 	out := results.Row{Setting: setting(ctx)}
 	if row.HasServers() {
-		limited, cancel := context.WithTimeout(ctx, jobTimeout)
+		limited, cancel := context.WithTimeout(ctx, prepareTimeout)
 		defer cancel()
 		if err := r.Arena.Prepare(limited, row); err != nil {
 			return results.Row{}, fmt.Errorf("preparing row %s: %w", row.Name, err)

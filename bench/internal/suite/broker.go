@@ -60,8 +60,8 @@ func (l Load) holding(mb int) Load {
 	return l
 }
 
-func (l Load) replicated() Load {
-	l.Nodes, l.Connections = 3, 3
+func (l Load) onThreeNodes() Load {
+	l.Nodes, l.Connections = 3, max(l.Connections, 3)
 	return l
 }
 
@@ -74,7 +74,7 @@ func KafkaWarmUp(nodes int) (first, then Row) {
 }
 
 func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
-	row := newRow(workload, suffix, 0, 3, contenders...)
+	row := newRow(workload, suffix, 0, 5, contenders...)
 	row.Load = l
 	return row
 }
@@ -112,17 +112,18 @@ var (
 	parked1k  = brokerRow("parked", "1k", crowded(1000), pawlSynced)
 	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
 
-	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).turnsEach(1)
-	launch = brokerRow("launch", "", oneEach(1), defaults...).turnsEach(2)
+	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).turnsEach(3)
+	launch = brokerRow("launch", "", oneEach(1), defaults...).turnsEach(3)
 
-	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).replicated().holding(500), allFour...)
+	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).onThreeNodes().holding(500), allFour...)
+	clusterSingles       = brokerRow("produce", "3-nodes-singles", singles(100).onThreeNodes(), allFour...)
 	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...)
 	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...)
 
-	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).turnsEach(1)
-	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).turnsEach(1)
-	shortLog      = brokerRow("log", "200MB", batched(1000, 1).holding(200), pawlSynced).turnsEach(2)
-	longLog       = brokerRow("log", "2GB", batched(1000, 1).holding(2000), pawlSynced).turnsEach(2)
+	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).turnsEach(3)
+	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).turnsEach(3)
+	shortLog      = brokerRow("log", "200MB", batched(1000, 1).holding(200), pawlSynced).turnsEach(3)
+	longLog       = brokerRow("log", "2GB", batched(1000, 1).holding(2000), pawlSynced).turnsEach(3)
 
 	testStart1 = newRow("test-start", "1-node", 1, 3, brokertest, kfake)
 	testStart3 = newRow("test-start", "3-nodes", 3, 3, brokertest, kfake)
@@ -131,11 +132,13 @@ var (
 func broker() Section {
 	return Section{
 		Name: "broker",
-		// Those that share a Kafka are together.
+		// Those that share a Kafka are together. Those that make many files come before any
+		// is deleted, since ext4 without a journal is slow to pass over recently freed inodes.
 		Rows: []Row{
+			partitions1k, partitions10k,
 			single1, single100, small1, small100, large1, large100, consume1, consume100, latency, latencySynced, parked10k, tools,
-			clusterLatency, clusterLatencySynced, cluster,
-			launch, parked1k, partitions1k, partitions10k, shortLog, longLog, testStart1, testStart3,
+			clusterSingles, cluster, clusterLatency, clusterLatencySynced,
+			launch, parked1k, shortLog, longLog, testStart1, testStart3,
 		},
 		Tables:  brokerTables(),
 		Targets: brokerTargets(),

@@ -40,7 +40,8 @@ var rowLabels = map[string]string{
 	consume1.Name: "Consume, 1 partition", consume100.Name: "Consume, 100 partitions",
 	latency.Name: "One node", latencySynced.Name: "One node",
 	clusterLatency.Name: "Three nodes", clusterLatencySynced.Name: "Three nodes", cluster.Name: "1 KB, three nodes",
-	parked1k.Name: "1,000 connections", parked10k.Name: "10,000 connections",
+	clusterSingles.Name: "Singles, three nodes",
+	parked1k.Name:       "1,000 connections", parked10k.Name: "10,000 connections",
 	partitions1k.Name: "1,000 idle partitions", partitions10k.Name: "10,000 idle partitions",
 	shortLog.Name: "A log of 200 MB", longLog.Name: "A log of 2 GB",
 	tools.Name: "1 KB", launch.Name: "A new node",
@@ -74,7 +75,7 @@ func brokerTables() []Table {
 	durable := func() []Line {
 		return slices.Concat(
 			lines(rows(large1, large100, cluster), batches...), lines(rows(cluster), compiling),
-			plotted(lines(rows(single1, single100), recordRate, recordCPU), recordRate))
+			plotted(lines(rows(single1, single100, clusterSingles), recordRate, recordCPU), recordRate))
 	}
 	return []Table{
 		{
@@ -83,7 +84,7 @@ func brokerTables() []Table {
 			Lines: slices.Concat(
 				plotted(lines(rows(small1, small100, large1, large100), batches...), recordCPU),
 				lines(rows(cluster), batches...), lines(rows(cluster), compiling),
-				lines(rows(single1, single100), recordRate, recordCPU, resident)),
+				lines(rows(single1, single100, clusterSingles), recordRate, recordCPU, resident)),
 		},
 		latencyTable("Neither fsyncs", "broker-latency-nosync", unsynced, latency, clusterLatency),
 		{
@@ -91,7 +92,10 @@ func brokerTables() []Table {
 			Plot: "broker-fsync", PlotTitle: "One record a request from 100 connections, both fsync: records a second (more is better)",
 		},
 		latencyTable("Both fsync", "broker-latency-fsync", synced, latencySynced, clusterLatencySynced),
-		{Title: "Default against default: produce", Columns: defaults, Lines: durable()},
+		{
+			Title: "Default against default: produce", Columns: defaults, Lines: durable(),
+			Plot: "broker-defaults", PlotTitle: "One record a request, Pawl with fsync and Kafka without: records a second (more is better)",
+		},
 		latencyTable("Default against default", "broker-latency-defaults", defaults, latency, clusterLatency),
 		{Title: "Consume from the page cache", Columns: unsynced, Lines: lines(rows(consume1, consume100), byteRate, byteCPU, resident)},
 		{Title: "Kafka's own tools as the client", Columns: unsynced, Lines: lines(rows(tools),

@@ -92,7 +92,13 @@ func (a *Arena) play(ctx context.Context, t *turn, w workload) (err error) {
 	if t.server, err = a.newServer(ctx, t.contender, t.Nodes); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(t.server.Explain(err), t.server.Remove()) }()
+	defer func() {
+		if err = t.server.Explain(err); w.keepsFiles {
+			t.server.Kill()
+		} else {
+			err = errors.Join(err, t.server.Remove())
+		}
+	}()
 	if w.launches {
 		return w.run(t, ctx)
 	}

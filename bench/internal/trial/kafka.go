@@ -16,8 +16,8 @@ const (
 	warmCompilerPercent = 5
 
 	// Warm or not, no further window begins after these.
-	warmUpPerNode  = 25 * time.Second
-	rehearsalLimit = 3 * time.Second
+	warmUpPerNode    = 80 * time.Second
+	rehearsalPerNode = 15 * time.Second
 
 	// loneRate is for a latency row that is run without Kafka.
 	loneRate = 5000
@@ -37,19 +37,32 @@ func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
 	if err := a.startKafka(ctx, row.Load.Nodes); err != nil || w.unrehearsed {
 		return err
 	}
+	limit := rehearsalPerNode * time.Duration(row.Load.Nodes)
 	if w.paced {
-		top, err := a.warm(ctx, a.newTurn(row, row.Contenders[at]), rehearsalLimit)
-		if a.Rate == 0 {
+		top, err := a.warm(ctx, a.newTurn(row, row.Contenders[at]), limit)
+		if err != nil {
+			return err
+		} else if a.Rate == 0 {
 			a.rate = top / 2
 		}
-		return err
 	}
+	for _, c := range row.Contenders {
+		if c.Java {
+			if err := a.playUntilWarm(ctx, row, c, limit); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (a *Arena) playUntilWarm(ctx context.Context, row suite.Row, c suite.Contender, limit time.Duration) error {
 	for began := time.Now(); ; {
-		t := a.newTurn(row, row.Contenders[at])
+		t, w := a.newTurn(row, c), workloads[row.Workload]
 		if err := a.play(ctx, t, w); err != nil {
 			return fmt.Errorf("rehearsing: %w", err)
 		}
-		if t.isWarm() || time.Since(began) > t.span(rehearsalLimit) {
+		if t.isWarm() || time.Since(began) > t.span(limit) {
 			return nil
 		}
 	}

@@ -22,6 +22,7 @@ type workload struct {
 	launches    bool // it launches a new server itself; the others are given a topic
 	paced       bool // at half of Kafka's top rate
 	unrehearsed bool
+	keepsFiles  bool // until the run ends, since deleting them can slow the next turn
 }
 
 var workloads = map[string]workload{
@@ -31,7 +32,7 @@ var workloads = map[string]workload{
 	"parked":     {run: (*turn).parked},
 	"tools":      {run: (*turn).tools, unrehearsed: true},
 	"launch":     {run: (*turn).launch, launches: true},
-	"partitions": {run: (*turn).partitions, launches: true},
+	"partitions": {run: (*turn).partitions, launches: true, keepsFiles: true},
 	"log":        {run: (*turn).longLog, launches: true},
 }
 
