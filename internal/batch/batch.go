@@ -115,9 +115,9 @@ func (b Batch) Magic() int8 { return int8(b[magicAt]) }
 // Codec is how the records are compressed.
 func (b Batch) Codec() Codec { return Codec(b.attributes() & codecMask) }
 
-// FirstTimestamp is what the records' timestamps are counted from: usually the
+// firstTimestamp is what the records' timestamps are counted from: usually the
 // first record's own, but the delete horizon in a batch that has one.
-func (b Batch) FirstTimestamp() int64 { return b.int64At(firstTimestampAt) }
+func (b Batch) firstTimestamp() int64 { return b.int64At(firstTimestampAt) }
 
 // MaxTimestamp is the latest timestamp of any record, or -1 if none has one.
 func (b Batch) MaxTimestamp() int64 { return b.int64At(maxTimestampAt) }
@@ -159,7 +159,7 @@ func (b Batch) DeleteHorizon() (int64, bool) {
 	if b.attributes()&deleteHorizonFlag == 0 {
 		return noTimestamp, false
 	}
-	return b.FirstTimestamp(), true
+	return b.firstTimestamp(), true
 }
 
 // SetBaseOffset moves all the records. The checksum does not cover it.

@@ -18,7 +18,7 @@ func TestAccessorsNeedOnlyTheHeader(t *testing.T) {
 	whole := clientBatch(LZ4, threeItems(), fromProducer, func(b *kmsg.RecordBatch) { b.FirstOffset, b.PartitionLeaderEpoch = 40, 7 })
 	b := Batch(whole[:HeaderSize:HeaderSize])
 	wantEqual(t, "offsets", [2]int64{b.BaseOffset(), b.LastOffset()}, [2]int64{40, 42})
-	wantEqual(t, "timestamps", [2]int64{b.FirstTimestamp(), b.MaxTimestamp()}, [2]int64{now - 5, now + 5})
+	wantEqual(t, "timestamps", [2]int64{b.firstTimestamp(), b.MaxTimestamp()}, [2]int64{now - 5, now + 5})
 	wantEqual(t, "producer", [2]int64{b.ProducerID(), int64(b.ProducerEpoch())}, [2]int64{77, 3})
 	wantEqual(t, "sequences", [2]int32{b.BaseSequence(), b.LastSequence()}, [2]int32{1000, 1002})
 	wantEqual(t, "size", b.Size(), len(whole))

@@ -105,7 +105,7 @@ func (w *writer) add(r *Record) {
 	w.count++
 	w.maxTimestamp = max(w.maxTimestamp, r.Timestamp)
 
-	offsetDelta, timestampDelta := r.Offset-w.header.BaseOffset(), r.Timestamp-w.header.FirstTimestamp()
+	offsetDelta, timestampDelta := r.Offset-w.header.BaseOffset(), r.Timestamp-w.header.firstTimestamp()
 	front := binary.AppendVarint(w.out.scratch[:0], int64(r.bodySize(offsetDelta, timestampDelta)))
 	front = binary.AppendVarint(append(front, 0), timestampDelta)
 	front = binary.AppendVarint(front, offsetDelta)

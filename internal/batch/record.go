@@ -63,7 +63,7 @@ func (b Batch) open(use func(cursor) error) error {
 		data:           b[HeaderSize:],
 		count:          b.Count(),
 		baseOffset:     b.BaseOffset(),
-		firstTimestamp: b.FirstTimestamp(),
+		firstTimestamp: b.firstTimestamp(),
 		maxTimestamp:   b.MaxTimestamp(),
 		logAppendTime:  b.LogAppendTime(),
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/pawlmq/pawl/purgatory"
 )
 
-// UpToHighWatermark is the offset of a deletion that deletes all that is committed.
-const UpToHighWatermark = -1
+// upToHighWatermark is the offset of a deletion that deletes all that is committed.
+const upToHighWatermark = -1
 
 // A Deletion is one partition's share of a DeleteRecords request.
 type Deletion struct {
@@ -36,7 +36,7 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 	if err != nil {
 		return RefusedDeletion(err)
 	}
-	if offset == UpToHighWatermark {
+	if offset == upToHighWatermark {
 		offset = v.highWatermark.Offset
 	}
 	switch {

@@ -35,7 +35,8 @@ func (m *Manager) follow(delta meta.Delta) {
 	topics := make([]hosted, len(delta.Topics))
 	var gained, replaced []*Partition
 	for i, described := range delta.Topics {
-		topics[i] = hosted{m.reshape(described, &gained, &replaced), described, m.settingsOf(described)}
+		cfg := m.settingsOf(described)
+		topics[i] = hosted{m.reshape(described, cfg, &gained, &replaced), described, cfg}
 	}
 	// After a crash, opening a log costs fsyncs.
 	together(gained, func(p *Partition) { p.open(logConfig(p.settings, m.Settings.Broker())) })
@@ -62,20 +63,16 @@ func (m *Manager) follow(delta meta.Delta) {
 
 // reshape returns the topic with a Partition for each that it now has. It adds
 // those whose logs must be opened to gained, and those that they replace to replaced.
-func (m *Manager) reshape(described *meta.Topic, gained, replaced *[]*Partition) *Topic {
+func (m *Manager) reshape(described *meta.Topic, cfg *settings.Topic, gained, replaced *[]*Partition) *Topic {
 	topic := &Topic{Name: described.Name, ID: described.ID, partitions: make([]*Partition, len(described.Partitions))}
 	if old := m.TopicByID(topic.ID); old != nil {
 		copy(topic.partitions, old.partitions)
 	}
-	var cfg *settings.Topic
 	for i, p := range topic.partitions {
 		if p != nil && p.held == m.holds(described.Partitions[i]) {
 			continue
 		} else if p != nil {
 			*replaced = append(*replaced, p)
-		}
-		if cfg == nil {
-			cfg = m.settingsOf(described)
 		}
 		p = m.newPartition(described, int32(i))
 		if topic.partitions[i], p.settings = p, cfg; p.held {

@@ -19,15 +19,15 @@ const (
 	EarliestPendingUpload = -6
 )
 
-// NotFound is the answer to a search that no record satisfies.
-var NotFound = commitlog.Found{Offset: -1, Timestamp: -1, LeaderEpoch: -1}
+// notFound is the answer to a search that no record satisfies.
+var notFound = commitlog.Found{Offset: -1, Timestamp: -1, LeaderEpoch: -1}
 
 // FindOffset returns the first record at or after timestamp that a consumer
 // could read, or the offset that a special timestamp asks for.
 func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch int32) (commitlog.Found, error) {
 	v, err := p.lead(clientEpoch)
 	if err != nil {
-		return NotFound, err
+		return notFound, err
 	}
 	end := p.visibleEnd(v, committedOnly).Offset
 	var found commitlog.Found
@@ -40,14 +40,14 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	switch timestamp {
 	case Latest:
 		if unsure != nil {
-			return NotFound, unsure
+			return notFound, unsure
 		}
 		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.leaderEpoch}, nil
 	case Earliest, EarliestLocal:
 		start := p.log.StartOffset()
 		return commitlog.Found{Offset: start, Timestamp: -1, LeaderEpoch: p.log.EpochAt(start)}, nil
 	case LatestTiered, EarliestPendingUpload: // nothing is in remote storage
-		return NotFound, nil
+		return notFound, nil
 	case MaxTimestamp:
 		if found, ok, err = p.log.MaxTime(); ok && found.Offset >= v.highWatermark.Offset {
 			// On a busy partition the latest record is nearly always awaiting its fsync.
@@ -60,7 +60,7 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	}
 	p.reportStorageError("cannot search by time", err)
 	if err != nil || !ok || found.Offset >= end {
-		return NotFound, cmp.Or(err, unsure)
+		return notFound, cmp.Or(err, unsure)
 	}
 	return found, nil
 }

@@ -18,8 +18,6 @@ import (
 type Term struct {
 	*Partition
 	Epoch int32
-	// StartOffset is where the log ended when the Term began.
-	StartOffset int64
 }
 
 // Term returns the current Term, or nil if this node does not lead.
@@ -28,7 +26,7 @@ func (p *Partition) Term() *Term {
 	if err != nil {
 		return nil
 	}
-	return &Term{p, v.leaderEpoch, v.epochStart}
+	return &Term{p, v.leaderEpoch}
 }
 
 // A TermFunc learns that any earlier Term of a partition is over, and is given

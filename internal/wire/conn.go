@@ -79,7 +79,7 @@ func newConn(s *Server, raw net.Conn, l *Listener) *conn {
 		listener: l,
 		socket:   socket,
 		raw:      raw,
-		identity: Identity{User: Anonymous},
+		identity: Identity{User: anonymous},
 		in:       bufio.NewReaderSize(socket, readAheadBytes),
 		aborted:  make(chan struct{}),
 		wake:     make(chan struct{}, 1),

@@ -47,8 +47,8 @@ type Identity struct {
 	IsSuperUser, MayActAsNode bool
 }
 
-// Anonymous is the user of a connection that has not authenticated.
-const Anonymous = "ANONYMOUS"
+// anonymous is the user of a connection that has not authenticated.
+const anonymous = "ANONYMOUS"
 
 // greet runs the TLS handshake, if there is one, and admits the client unless
 // SASL is to follow.

@@ -70,9 +70,9 @@ func withLogins(t *testing.T, test func(*testing.T, *fixture), change ...func(*C
 
 func (c *client) logIn(user string) *client {
 	c.send(begin, "framed")
-	c.expect(Anonymous)
+	c.expect(anonymous)
 	c.send(token, user)
-	c.expect(Anonymous)
+	c.expect(anonymous)
 	return c
 }
 
@@ -82,13 +82,13 @@ func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
 		"over the limit of 8192 before":       func(c *client) { c.send(whoAmI, strings.Repeat("x", maxLoginFrameBytes)) },
 		"token of 8193 bytes": func(c *client) {
 			c.send(begin, "bare")
-			c.expect(Anonymous)
+			c.expect(anonymous)
 			c.write(binary.BigEndian.AppendUint32(nil, maxLoginFrameBytes+1))
 		},
 		"16 requests without": func(c *client) {
 			for range maxLoginRequests {
 				c.send(whoAmI, "")
-				c.expect(Anonymous)
+				c.expect(anonymous)
 			}
 			c.send(whoAmI, "")
 		},
@@ -99,7 +99,7 @@ func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
 			c.send(token, "wrong")
 			c.send(token, "ann")
 			began := time.Now()
-			c.expect(Anonymous)
+			c.expect(anonymous)
 			if c.expect("refused"); time.Since(began) < guarded.FailureDelay {
 				t.Errorf("the refusal came after %v", time.Since(began))
 			}
@@ -150,7 +150,7 @@ func TestAStrangerMakesWayHoweverMuchItTalks(t *testing.T) {
 	withLogins(t, func(t *testing.T, f *fixture) {
 		quiet, stranger := f.enter(guarded).logIn("ann"), f.enter(guarded)
 		stranger.send(whoAmI, "")
-		stranger.expect(Anonymous)
+		stranger.expect(anonymous)
 		f.enter(guarded).logIn("bob")
 		stranger.expectClosed()
 		if _, theirs := Pipe(); !errors.Is(f.ServeConn(theirs, guarded), errFull) {
