@@ -1,5 +1,5 @@
 // Bench runs Pawl and its peers side by side, and writes the tables and plots of
-// the performance pages. README.md says how to use it.
+// the performance page. README.md says how to use it.
 package main
 
 import (
@@ -10,7 +10,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/pawlmq/pawl/bench/internal/report"
@@ -25,7 +24,7 @@ import (
 const (
 	resultsFile = "results.json"
 	checkout    = ".."
-	docsDir     = "../docs"
+	pageFile    = "../docs/performance.md"
 	javaDir     = "java"
 )
 
@@ -62,14 +61,14 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	}
 	if o.write || o.render {
 		// Before a run too, so that a broken page or results file wastes none of it.
-		if err := updatePages(); err != nil || o.render {
+		if err := updatePage(); err != nil || o.render {
 			return err
 		}
 	}
 	measured, err := runRows(ctx, o, rows, stderr)
 	fmt.Fprint(stdout, report.Summary(measured, suite.Sections()))
 	if o.write {
-		err = errors.Join(err, updatePages())
+		err = errors.Join(err, updatePage())
 	}
 	return err
 }
@@ -115,15 +114,10 @@ func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Write
 	return measured, failures
 }
 
-func updatePages() error {
+func updatePage() error {
 	all, err := results.Load(resultsFile)
 	if err != nil {
 		return err
 	}
-	for _, p := range suite.Pages() {
-		if err := report.WritePage(filepath.Join(docsDir, p.File), all, p.Sections); err != nil {
-			return err
-		}
-	}
-	return nil
+	return report.WritePage(pageFile, all, suite.Sections())
 }

@@ -168,13 +168,7 @@ func TestBadArgumentsAreNamed(t *testing.T) {
 	}
 }
 
-func TestThePagesShowTheRecordedResults(t *testing.T) {
-	for _, p := range suite.Pages() {
-		checkPage(t, filepath.Join(docsDir, p.File), p.Sections)
-	}
-}
-
-func checkPage(t *testing.T, pageFile string, sections []suite.Section) {
+func TestThePageShowsTheRecordedResults(t *testing.T) {
 	page, err := os.ReadFile(pageFile)
 	if err != nil {
 		t.Fatal(err)
@@ -187,7 +181,7 @@ func checkPage(t *testing.T, pageFile string, sections []suite.Section) {
 	if err := os.WriteFile(path, page, 0o644); err != nil {
 		t.Fatal(err)
 	}
-	if err := report.WritePage(path, all, sections); err != nil {
+	if err := report.WritePage(path, all, suite.Sections()); err != nil {
 		t.Fatal(err)
 	}
 	if fresh, err := os.ReadFile(path); err != nil || string(fresh) != string(page) {

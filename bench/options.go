@@ -34,8 +34,8 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: 3, or 1 for the slowest)")
 	flags.Float64Var(&o.scale, "scale", 1, "shrink counts and durations by this factor, to try things out")
 	flags.BoolVar(&o.list, "list", false, "list the rows and their contenders, and run nothing")
-	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update the pages")
-	flags.BoolVar(&o.render, "render", false, "update the pages from "+resultsFile+", and run nothing")
+	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update the page")
+	flags.BoolVar(&o.render, "render", false, "update the page from "+resultsFile+", and run nothing")
 	flags.StringVar(&o.servers.Dir, "dir", ".", "a `directory` on the disk that the brokers are to use")
 	flags.StringVar(&o.servers.Pawl, "pawl", "", "run this `binary`, not one built from the checkout")
 	flags.StringVar(&o.servers.ProfileDir, "profile", "", "save CPU and heap profiles of the pawl binary in this `directory`")
@@ -52,7 +52,7 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	case o.write && (o.only != "" || o.scale != 1):
 		return o, errors.New("-write records only whole rows at full scale; leave out -only and -scale")
 	case o.write && (o.servers.Pawl != "" || o.servers.ProfileDir != "" || o.servers.Stretch != 1 || o.servers.Rate != 0):
-		return o, errors.New("-write records only the method that the pages describe; leave out -pawl, -profile, -stretch and -rate")
+		return o, errors.New("-write records only the method that the page describes; leave out -pawl, -profile, -stretch and -rate")
 	case o.servers.Stretch < 1 || o.servers.Stretch > maxStretch:
 		return o, fmt.Errorf("-stretch is %d; it must be from 1 to %d", o.servers.Stretch, maxStretch)
 	case o.servers.Rate != 0 && !(o.servers.Rate >= 10 && o.servers.Rate <= 1e6):

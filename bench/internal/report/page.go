@@ -1,5 +1,5 @@
 // Package report turns results into tables, verdicts and plots, and puts them
-// into the performance pages. It imports suite and results.
+// into the performance page. It imports suite and results.
 package report
 
 import (

@@ -2,7 +2,6 @@ package report
 
 import (
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -133,33 +132,32 @@ func beats(l suite.Line, a, b results.Samples) bool {
 
 // settingTable says when and where the sections' rows were run.
 func settingTable(all results.Results, sections []suite.Section) string {
-	shown := results.Results{}
-	for _, s := range sections {
-		for _, row := range s.Rows {
-			if recorded, ok := all[row.Name]; ok {
-				shown[row.Name] = recorded
-			}
-		}
-	}
 	rows, java := map[results.Setting][]string{}, map[results.Setting]string{}
 	var order []results.Setting
-	for _, name := range slices.Sorted(maps.Keys(shown)) {
-		s := all[name].Setting
-		key := s
-		key.Java = "" // rows with no Java contender belong with the rest of their run
-		if rows[key] == nil {
-			order = append(order, key)
+	for _, section := range sections {
+		own := map[results.Setting][]string{}
+		for _, row := range section.Rows {
+			recorded, ok := all[row.Name]
+			if !ok {
+				continue
+			}
+			s := recorded.Setting
+			s.Java = "" // rows with no Java contender belong with the rest of their run
+			if !slices.Contains(order, s) {
+				order = append(order, s)
+			}
+			own[s], java[s] = append(own[s], row.Name), max(java[s], recorded.Setting.Java)
 		}
-		rows[key] = append(rows[key], name)
-		java[key] = max(java[key], s.Java)
+		for s, names := range own {
+			if len(own) == 1 {
+				names = []string{"the " + section.Name + "'s"}
+			}
+			rows[s] = append(rows[s], names...)
+		}
 	}
 	var lines [][]string
 	for _, s := range order {
-		names := strings.Join(rows[s], ", ")
-		if len(order) == 1 {
-			names = "all"
-		}
-		lines = append(lines, []string{s.Date, s.Commit, s.Machine, s.Go, java[s], names})
+		lines = append(lines, []string{s.Date, s.Commit, s.Machine, s.Go, java[s], strings.Join(rows[s], ", ")})
 	}
 	return markdownTable([]string{"Date", "Commit", "Machine", "Go", "Java", "Rows"}, "---", lines)
 }

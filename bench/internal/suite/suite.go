@@ -3,32 +3,13 @@
 // imports no other package of the benchmark.
 //
 // A new subject is a file with a function that returns a Section, a line in
-// Pages, and a pair of markers in the page.
+// Sections, and a pair of markers in the page.
 package suite
 
 import "slices"
 
-// A Page is a file under docs, and the sections that it shows.
-type Page struct {
-	File     string
-	Sections []Section
-}
-
-// Pages is the whole benchmark.
-func Pages() []Page {
-	return []Page{
-		{"performance.md", []Section{wheel(), purgatory()}},
-		{"performance-broker.md", []Section{broker()}},
-	}
-}
-
-// Sections are those of all pages.
-func Sections() (all []Section) {
-	for _, p := range Pages() {
-		all = append(all, p.Sections...)
-	}
-	return all
-}
+// Sections are the whole benchmark.
+func Sections() []Section { return []Section{wheel(), purgatory(), broker()} }
 
 // A Section is the part of the benchmark about one subject.
 type Section struct {
