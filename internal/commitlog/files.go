@@ -20,6 +20,7 @@ type fileCache struct {
 	// The rings of open files that nobody is using, oldest first, by whether
 	// closing one takes an fsync.
 	clean, unsynced file
+	unsyncedCount   int
 }
 
 func newFileCache(fsys vfs.FS, limit int) *fileCache {
@@ -45,6 +46,7 @@ type file struct {
 	busy       bool // being opened or closed
 	dirty      bool
 	closed     bool // for good
+	counted    bool // in unsyncedCount
 	users      int32
 	handle     vfs.File
 	syncErr    error
@@ -63,6 +65,19 @@ func (f *file) unlist() {
 		f.prev.next, f.next.prev = f.next, f.prev
 		f.prev, f.next = nil, nil
 	}
+	if f.counted {
+		f.counted = false
+		f.cache.unsyncedCount--
+	}
+}
+
+// mayStayUnsynced reports whether the file is open, and enough others can be closed
+// without an fsync. If none could, each open would wait for one.
+func (f *file) mayStayUnsynced() bool {
+	c := f.cache
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return f.handle != nil && !f.busy && c.unsyncedCount <= c.limit/2
 }
 
 // unlocked runs an open or close of f without the cache's mutex.
@@ -159,7 +174,8 @@ func (f *file) release(wrote bool) {
 	}
 	ring := &c.clean
 	if f.dirty && !f.lax {
-		ring = &c.unsynced
+		ring, f.counted = &c.unsynced, true
+		c.unsyncedCount++
 	}
 	f.prev, f.next = ring.prev, ring
 	f.prev.next, ring.prev = f, f

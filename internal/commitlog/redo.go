@@ -72,6 +72,10 @@ func (r *redo) wanted(n int) bool {
 	return r.credit > 0 && !r.shut
 }
 
+// MaxSharers is how many logs to give SyncTogether at once. It bounds the memory and the
+// time that a round takes, and so many can be appended to without closing an unsynced file.
+func (s *Store) MaxSharers() int { return min(256, 1+s.options.MaxOpenFiles/4) }
+
 // SyncTogether does the work of Log.Sync with one fsync for all, if there are enough
 // logs for that to pay, and returns which of them it has synced. The others need a
 // Sync of their own.
@@ -103,7 +107,10 @@ func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
 		l := t.log
 		if synced[t.index] = err == nil && !t.refused; synced[t.index] {
 			l.mu.Lock()
-			t.segment.copiedSize, l.synced = t.position+int64(len(t.data)), t.end
+			t.segment.copiedSize = t.position + int64(len(t.data))
+			if t.end.Offset > l.synced.Offset { // if fsync has been turned off, it may be past
+				l.synced = t.end
+			}
 			l.mu.Unlock()
 		}
 		l.syncing.leave()
@@ -124,23 +131,34 @@ type tail struct {
 	refused  bool
 }
 
-// readTail reads the tail onto the end of buffer, if it is fit for the redo file. The
-// caller holds syncing.
-func (l *Log) readTail(buffer *[]byte) (t tail, ok bool) {
+// CanShareSync reports, without I/O, whether SyncTogether could take the log as it is now.
+func (l *Log) CanShareSync() bool {
+	_, _, fit := l.findTail()
+	return fit
+}
+
+func (l *Log) findTail() (t tail, size int, fit bool) {
 	l.mu.Lock()
 	s := l.active()
 	t = tail{log: l, segment: s, position: max(s.syncedSize, s.copiedSize), end: l.end}
-	size := int(min(s.size-t.position, MaxSharedBytes+1))
+	size = int(min(s.size-t.position, MaxSharedBytes+1))
 	// After a segment's first fsync, its name and all earlier segments are durable.
-	fit := s.linked && s.syncedSize > 0 && size <= MaxSharedBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
+	fit = s.linked && s.syncedSize > 0 && size <= MaxSharedBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
 	l.mu.Unlock()
+	return t, size, fit && s.data.mayStayUnsynced()
+}
+
+// readTail reads the tail onto the end of buffer, if it is fit for the redo file. The
+// caller holds syncing.
+func (l *Log) readTail(buffer *[]byte) (tail, bool) {
+	t, size, fit := l.findTail()
 	if !fit || size == 0 {
 		return t, fit
 	}
 	from := len(*buffer)
 	*buffer = slices.Grow(*buffer, size)[:from+size]
 	t.data = (*buffer)[from:]
-	return t, vfs.ReadFull(&s.data, t.data, t.position) == nil && areSound(t.data)
+	return t, vfs.ReadFull(&t.segment.data, t.data, t.position) == nil && areSound(t.data)
 }
 
 // areSound finds bytes that a failed write-back has lost since they were appended.

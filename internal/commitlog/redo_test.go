@@ -120,6 +120,60 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 	}
 }
 
+func TestSharingLeavesFilesThatCanBeClosedWithoutAnFsync(t *testing.T) {
+	f := &fixture{options: Options{MaxOpenFiles: 32}}
+	check(f.open(vfs.NewMemory()))
+	logs := make([]*Log, 100)
+	for i := range logs {
+		logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+		appendAndSync(logs[i])
+	}
+	appending, shared := false, 0
+	f.fs.SetHook(func(op vfs.Op) error {
+		if op.Kind == vfs.OpSync && appending {
+			t.Errorf("an append waited for an fsync of %s", op.Path)
+		} else if op.Kind == vfs.OpSync && op.Path == redoPath {
+			shared++
+		}
+		return nil
+	})
+	for sharers := range slices.Chunk(slices.Concat(logs, logs), f.store.MaxSharers()) {
+		appending = true
+		for _, l := range sharers {
+			must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+		}
+		appending = false
+		f.store.SyncTogether(sharers...)
+		for _, l := range sharers {
+			must(l.Sync())
+		}
+	}
+	equal(t, "whether any fsync was shared", shared > 0, true)
+}
+
+func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := &fixture{cfg: Config{AlwaysSync: true}, options: Options{NoSync: true}}
+		check(f.open(vfs.NewMemory()))
+		f.store.redo.credit = math.MaxInt
+		appendAndSync(f.Log)
+		stall := make(chan struct{})
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				<-stall
+			}
+			return nil
+		})
+		go appendAndSync(f.Log)
+		synctest.Wait()
+		f.SetConfig(Config{})
+		appendAndSync(f.Log)
+		close(stall)
+		synctest.Wait()
+		equal(t, "Synced", f.Synced().Offset, 3)
+	})
+}
+
 func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
 	f := newFixture(Config{})
 	f.store.redo.credit = math.MaxInt

@@ -15,9 +15,8 @@ import (
 // An answered is a copy, and what the leader sent for it.
 type answered struct {
 	*replicaCopy
-	answer   *kmsg.FetchResponseTopicPartition
-	afresh   string
-	appended bool
+	answer *kmsg.FetchResponseTopicPartition
+	afresh string
 }
 
 // apply stores a leader's answer. After an error the session must be restarted.
@@ -36,7 +35,7 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 			a := answered{replicaCopy: c, answer: answer, afresh: c.whyAfresh(answer)}
 			switch plain := a.afresh == "" && !c.needsCut(answer); {
 			case plain && !c.needsSync(answer):
-				a.finish()
+				a.copy()
 				s.settle(c, answer)
 			case plain && answer.ErrorCode == 0 && len(answer.RecordBatches) <= commitlog.MaxSharedBytes:
 				small = append(small, a)
@@ -45,11 +44,19 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 			}
 		}
 	}
-	for sharers := range slices.Chunk(small, maxSharers) {
-		slow = append(slow, s.applyTogether(sharers)...)
+	var jobs []func()
+	if len(small) > 0 {
+		jobs = append(jobs, func() {
+			for sharers := range slices.Chunk(small, s.m.Logs.MaxSharers()) {
+				s.m.copyTogether(sharers)
+			}
+		})
 	}
-	together(slow, answered.finish)
 	for _, a := range slow {
+		jobs = append(jobs, a.copy)
+	}
+	together(jobs, func(job func()) { job() })
+	for _, a := range append(small, slow...) {
 		s.settle(a.replicaCopy, a.answer)
 	}
 	if s.sessionID, s.sessionEpoch = resp.SessionID, nextEpoch(s.sessionEpoch); s.sessionID == 0 {
@@ -58,35 +65,26 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 	return nil
 }
 
-func (a answered) finish() {
-	if a.appended {
-		a.err = a.commitAnswer(a.in, a.answer)
-	} else {
-		a.err = a.copyAnswer(a.in, a.answer, a.afresh)
-	}
-}
+func (a answered) copy()   { a.err = a.copyAnswer(a.in, a.answer, a.afresh) }
+func (a answered) commit() { a.err = a.commitAnswer(a.in, a.answer) }
 
-// applyTogether stores answers of plain records with one fsync between them, and returns
-// those that need one of their own.
-func (s *fetchPlan) applyTogether(answers []answered) (left []answered) {
-	appended, logs := answers[:0], make([]*commitlog.Log, 0, len(answers))
+// copyTogether stores answers of plain records, with one fsync between them if it can.
+func (m *Manager) copyTogether(answers []answered) {
+	appended, logs := make([]answered, 0, len(answers)), make([]*commitlog.Log, 0, len(answers))
 	for _, a := range answers {
-		if a.err = a.appendAnswer(a.in, a.answer.RecordBatches); a.err != nil {
-			s.settle(a.replicaCopy, a.answer)
-		} else {
-			a.appended = true
+		if a.err = a.appendAnswer(a.in, a.answer.RecordBatches); a.err == nil {
 			appended, logs = append(appended, a), append(logs, a.log)
 		}
 	}
-	for i, synced := range s.m.syncTogether(logs) {
-		if a := appended[i]; synced {
-			a.finish()
-			s.settle(a.replicaCopy, a.answer)
+	var unsynced []answered
+	for i, synced := range m.syncTogether(logs) {
+		if synced {
+			appended[i].commit()
 		} else {
-			left = append(left, a)
+			unsynced = append(unsynced, appended[i])
 		}
 	}
-	return left
+	together(unsynced, answered.commit)
 }
 
 var errStuck = errors.New("the leader's answer left the log as it was")

@@ -9,9 +9,6 @@ import (
 	"github.com/pawlmq/pawl/internal/commitlog"
 )
 
-// maxSharers bounds the memory and the time that one shared fsync takes.
-const maxSharers = 256
-
 // A syncQueue gathers the partitions that await an fsync, so that the logs can see how
 // many there are, and give them one between them.
 type syncQueue struct {
@@ -23,6 +20,10 @@ type syncQueue struct {
 }
 
 func (q *syncQueue) add(p *Partition) {
+	if !p.log.CanShareSync() {
+		q.m.disk.submit(p.syncAlone)
+		return
+	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.due = append(q.due, p); !q.gathering {
@@ -63,7 +64,7 @@ func (q *syncQueue) round() {
 func (q *syncQueue) take() (due []*Partition) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n := min(len(q.due), maxSharers)
+	n := min(len(q.due), q.m.Logs.MaxSharers())
 	due, q.due = q.due[:n:n], q.due[n:]
 	return due
 }

@@ -2,6 +2,7 @@ package replica_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -12,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
@@ -108,6 +110,26 @@ func TestReplicasSyncTheirOwnLogsIfASharedFsyncFails(t *testing.T) {
 		produceToAll(t, c, "second")
 		want(t, "whether each node met the fault", failures.Load() >= 3, true)
 		wantOnEveryDisk(t, c, 2)
+	})
+}
+
+func TestALogThatCannotShareDoesNotWaitForThoseThatDo(t *testing.T) {
+	withWideTopic(t, func(t *testing.T, c *nodetest.Cluster) {
+		const fsync = 10 * time.Millisecond
+		var led []int32
+		for i := range int32(widePartitions) {
+			if c.State("t", i).Leader == 1 {
+				led = append(led, i)
+			}
+		}
+		c.SetSyncDelay(1, fsync)
+		small := c.Client(1)
+		small.Send(wideRequest("second", func(i int32) bool { return slices.Contains(led[1:], i) }))
+		time.Sleep(fsync / 10)
+		began := time.Now()
+		c.Client(1).Produce("t", led[0], strings.Repeat("x", commitlog.MaxSharedBytes))
+		want(t, "the time of a large produce", time.Since(began), fsync)
+		wantAllProduced(t, small.Receive())
 	})
 }
 
