@@ -38,8 +38,9 @@ var kafkaSettings = []string{
 	"offsets.topic.num.partitions=1",
 	"group.initial.rebalance.delay.ms=0",
 
-	// For two cores and loopback. The 8 I/O threads stay, since each fsync blocks one.
+	// For two cores and loopback.
 	"num.network.threads=2",
+	"num.io.threads=32", // each fsync blocks one
 	"socket.send.buffer.bytes=-1",
 	"socket.receive.buffer.bytes=-1",
 	"replica.socket.receive.buffer.bytes=-1",
