@@ -73,6 +73,9 @@ func KafkaWarmUp(nodes int) (first, then Row) {
 	return first, brokerRow("latency", "warm-up", relayed(nodes), kafkaUnsynced)
 }
 
+// latencyTurns is high because one pause of the machine decides a turn's p99.
+const latencyTurns = 11
+
 func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
 	row := newRow(workload, suffix, 0, 5, contenders...)
 	row.Load = l
@@ -106,8 +109,8 @@ var (
 	consume1   = brokerRow("consume", "1p", batched(1000, 1).holding(200), unsynced...)
 	consume100 = brokerRow("consume", "100p", batched(1000, 100).holding(200), unsynced...)
 
-	latency       = brokerRow("latency", "nosync", relayed(1), atUnsyncedRate...)
-	latencySynced = brokerRow("latency", "fsync", relayed(1), synced...)
+	latency       = brokerRow("latency", "nosync", relayed(1), atUnsyncedRate...).turnsEach(latencyTurns)
+	latencySynced = brokerRow("latency", "fsync", relayed(1), synced...).turnsEach(latencyTurns)
 
 	parked1k  = brokerRow("parked", "1k", crowded(1000), pawlSynced)
 	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
@@ -117,8 +120,8 @@ var (
 
 	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).onThreeNodes().holding(500), allFour...)
 	clusterSingles       = brokerRow("produce", "3-nodes-singles", singles(100).onThreeNodes(), allFour...)
-	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...)
-	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...)
+	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...).turnsEach(latencyTurns)
+	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...).turnsEach(latencyTurns)
 
 	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).turnsEach(3)
 	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).turnsEach(3)
