@@ -19,6 +19,7 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/wire"
 )
 
 // A port is an HTTP listener with no socket, which claims to be on an address.
@@ -51,7 +52,7 @@ func (p *port) Accept() (net.Conn, error) {
 }
 
 func (p *port) dial(context.Context, string, string) (net.Conn, error) {
-	client, server := net.Pipe()
+	client, server := wire.Pipe() // on net.Pipe, two TLS ends that close at once block each other
 	select {
 	case p.conns <- server:
 		return client, nil
