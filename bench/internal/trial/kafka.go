@@ -30,8 +30,9 @@ func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
 	if a.Rate > 0 {
 		a.rate = a.Rate
 	}
-	w, at := workloads[row.Workload], slices.IndexFunc(row.Contenders, func(c suite.Contender) bool { return c.Java })
-	if at < 0 || w.launches {
+	w := workloads[row.Workload]
+	kafkas := slices.DeleteFunc(slices.Clone(row.Contenders), func(c suite.Contender) bool { return !c.Java })
+	if len(kafkas) == 0 || w.launches {
 		return nil
 	}
 	if err := a.startKafka(ctx, row.Load.Nodes); err != nil || w.unrehearsed {
@@ -39,18 +40,16 @@ func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
 	}
 	limit := rehearsalPerNode * time.Duration(row.Load.Nodes)
 	if w.paced {
-		top, err := a.warm(ctx, a.newTurn(row, row.Contenders[at]), limit)
+		top, err := a.warm(ctx, a.newTurn(row, kafkas[0]), limit)
 		if err != nil {
 			return err
 		} else if a.Rate == 0 {
 			a.rate = top / 2
 		}
 	}
-	for _, c := range row.Contenders {
-		if c.Java {
-			if err := a.playUntilWarm(ctx, row, c, limit); err != nil {
-				return err
-			}
+	for _, c := range kafkas {
+		if err := a.playUntilWarm(ctx, row, c, limit); err != nil {
+			return err
 		}
 	}
 	return nil
