@@ -6,6 +6,7 @@ package api
 
 import (
 	"log/slog"
+	"sync"
 
 	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/group"
@@ -31,4 +32,6 @@ type Handler struct {
 	Settings   *settings.Set
 	DataDir    string
 	Logger     *slog.Logger
+
+	ceilingWarning sync.Once
 }

@@ -129,6 +129,10 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 			if errors.Is(err, kerr.RequestTimedOut) {
 				err = kerr.LeaderNotAvailable // on which every client asks again
 			}
+			if errors.Is(err, controller.ErrAutoCreateCeiling) {
+				// The answer has no field for a message.
+				h.ceilingWarning.Do(func() { h.Logger.Warn("refused to auto-create a topic", "topic", missing[i], "cause", err) })
+			}
 			faults[missing[i]] = err
 		}
 	}

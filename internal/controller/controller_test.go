@@ -185,9 +185,8 @@ func TestAFullClusterRefusesClientsButNotCoordinators(t *testing.T) {
 		must(t, create(t, c, fmt.Sprint(i), maxNewPartitions))
 	}
 	must(t, create(t, c, "__consumer.offsets", maxNewPartitions-1))
-	errs := c.AutoCreate(t.Context(), []string{"last", "over"})
-	must(t, errs[0])
-	wantCode(t, errs[1], kerr.PolicyViolation)
+	must(t, create(t, c, "last", 1))
+	wantCode(t, create(t, c, "over", 1), kerr.PolicyViolation)
 	wantCode(t, c.CreatePartitions(t.Context(), []Growth{{Name: "last", Total: 2}}, false)[0].Err, kerr.PolicyViolation)
 
 	compact := map[string]string{"cleanup.policy": "compact"}

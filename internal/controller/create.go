@@ -16,6 +16,14 @@ import (
 // useDefault, as a count of partitions or replicas, asks for the broker's.
 const useDefault = -1
 
+const (
+	// maxAutoTopics is how many topics one request may create by naming them.
+	maxAutoTopics = 1000
+	// autoCreateCeiling is the count of partitions at which auto-creation stops, so
+	// that the rest of the cluster's limit is left for topics that somebody asks for.
+	autoCreateCeiling = 80_000
+)
+
 // A NewTopic is a client's request for a topic. It gives either Assignments,
 // or the two counts, where -1 asks for the default.
 type NewTopic struct {
@@ -24,6 +32,8 @@ type NewTopic struct {
 	Replicas    int16
 	Assignments []Assignment
 	Settings    []settings.Change
+
+	auto bool // a client only named it, in Metadata
 }
 
 // An Outcome says what became of one topic of a request.
@@ -86,13 +96,13 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 // call has no room for gets a retriable error.
 func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 	errs := make([]error, len(names))
-	room := max(maxNewPartitions/int(c.settings.Broker().NumPartitions), 1)
+	room := max(min(maxNewPartitions/int(c.settings.Broker().NumPartitions), maxAutoTopics), 1)
 	var wanted []NewTopic
 	positions := map[string]int{}
 	needed := func(name string) bool { _, ok := positions[name]; return !ok && c.cluster.Topic(name) == nil }
 	want := func(name string) {
 		positions[name] = len(wanted)
-		wanted = append(wanted, NewTopic{Name: name, Partitions: useDefault, Replicas: useDefault})
+		wanted = append(wanted, NewTopic{Name: name, Partitions: useDefault, Replicas: useDefault, auto: true})
 	}
 	for i, name := range names {
 		if !needed(name) {
@@ -103,7 +113,7 @@ func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 		case errs[i] != nil:
 		case meta.Internal(name):
 			errs[i] = unknownTopic(name)
-		case needed(target) && room == 0, len(wanted) == MaxItems, companion && len(wanted) == MaxItems-1:
+		case needed(target) && room == 0, len(wanted) >= maxAutoTopics:
 			errs[i] = errNotYet
 		default:
 			if needed(target) {
@@ -152,7 +162,13 @@ func (c *Controller) createUnasked(ctx context.Context, wanted []NewTopic) map[s
 	return faults
 }
 
-var errNotYet = errcode.Errorf(kerr.UnknownTopicOrPartition, "one request creates at most %d partitions: ask again for this topic", maxNewPartitions)
+var (
+	errNotYet = errcode.Errorf(kerr.UnknownTopicOrPartition,
+		"one request creates at most %d topics and %d partitions: ask again for this topic", maxAutoTopics, maxNewPartitions)
+	// ErrAutoCreateCeiling refuses a topic that CreateTopics would still create.
+	ErrAutoCreateCeiling = errcode.Errorf(kerr.PolicyViolation,
+		"topics are not auto-created while the cluster has %d partitions or more: create the topic explicitly, or delete unused ones", autoCreateCeiling)
+)
 
 // CreateInternal creates a coordinator's topic unless it exists. The limits on
 // clients' topics do not apply, so that no client can stand in its way.
@@ -204,6 +220,8 @@ func (c *Controller) create(edit *meta.Edit, layout *layout, made map[string]*me
 		return nil, errcode.Errorf(kerr.TopicAlreadyExists, "the topic %s already exists", want.Name)
 	case meta.Internal(want.Name) || want.Name == kraftTopic:
 		return nil, reservedTopic(want.Name)
+	case want.auto && layout.partitions >= autoCreateCeiling:
+		return nil, ErrAutoCreateCeiling
 	}
 	if err := cmp.Or(checkNewName(want.Name), c.names.check(want.Name)); err != nil {
 		return nil, err

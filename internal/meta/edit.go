@@ -171,7 +171,15 @@ func recordOf(topic *Topic) topicRecord {
 // DeleteTopic deletes a topic, its companion, and all that is known of its partitions.
 func (e *Edit) DeleteTopic(topic *Topic) {
 	e.delete(topicPrefix + topic.Name)
-	e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
+	if e.cluster.Shared() {
+		e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
+		return
+	}
+	// A single node's store takes any number of keys in one commit, but would have
+	// to go through those of every other topic to find a prefix.
+	for i := range topic.Partitions {
+		e.delete(leadershipKey(topic.ID, int32(i)))
+	}
 }
 
 // SetPartition changes the replicas and leadership of one partition, and so of
