@@ -25,7 +25,7 @@ var layers = [][]string{
 	{"internal/node"},
 	{"internal/testbed", "internal/member"},
 	{"broker", "internal/node/nodetest", "internal/workload"},
-	{"broker/brokertest", "internal/simulation", "internal/cli"},
+	{"broker/brokertest", "internal/simulation", "internal/cli", "internal/released"},
 	{"cmd/pawl"},
 }
 
