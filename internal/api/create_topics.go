@@ -14,18 +14,19 @@ const newTopicAnswerBytes = 4 * kib
 
 func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest, resp *kmsg.CreateTopicsResponse) error {
 	withSettings := req.Version >= 5 && len(req.Topics) <= controller.MaxItems
-	if withSettings {
-		if err := call.Reserve(len(req.Topics) * newTopicAnswerBytes); err != nil {
-			return err
-		}
-	}
 	wanted := make([]controller.NewTopic, len(req.Topics))
 	for i, topic := range req.Topics {
 		wanted[i] = decodeNewTopic(topic)
 	}
 	ctx, cancel := h.within(call, req.TimeoutMillis)
 	defer cancel()
-	for i, outcome := range h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly) {
+	outcomes := h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly)
+	if withSettings {
+		if err := call.ReserveReply(len(outcomes) * newTopicAnswerBytes); err != nil {
+			return err
+		}
+	}
+	for i, outcome := range outcomes {
 		result := kmsg.NewCreateTopicsResponseTopic()
 		result.Topic, result.Configs = outcome.Name, []kmsg.CreateTopicsResponseTopicConfig{}
 		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)

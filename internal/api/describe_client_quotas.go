@@ -1,12 +1,14 @@
 package api
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/wire"
 )
@@ -17,6 +19,15 @@ func (h *Handler) describeClientQuotas(call *wire.Request, req *kmsg.DescribeCli
 		filters[i] = controller.QuotaFilter{Type: component.EntityType, Match: int8(component.MatchType), Name: component.Match}
 	}
 	_ = h.Controller.Glance(call.Context()) // without a quorum, the view will do
+	var size coordinator.Size
+	for _, quota := range h.Cluster.Quotas() {
+		for _, name := range quota.Entity {
+			size.Add(len(*cmp.Or(name, new(""))))
+		}
+	}
+	if err := reserveReply(call, size.Entries, size.TextBytes); err != nil {
+		return err
+	}
 	quotas, err := h.Controller.DescribeQuotas(filters, req.Strict)
 	if resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err); err == nil {
 		resp.Entries = make([]kmsg.DescribeClientQuotasResponseEntry, len(quotas))

@@ -20,9 +20,6 @@ import (
 const (
 	maxConfigAnswerBytes  = 32 * mib
 	maxConfigRepeatsBytes = 1 * mib
-	// configMemoryFactor is the memory that an answer takes, built and encoded,
-	// for each of its bytes.
-	configMemoryFactor = 4
 
 	// askOthersTimeout bounds all that one request asks of other nodes.
 	askOthersTimeout = 5 * time.Second
@@ -46,7 +43,7 @@ func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsR
 	resp.Resources = make([]kmsg.DescribeConfigsResponseResource, len(req.Resources))
 	for i, resource := range req.Resources {
 		configs, err := d.describe(ctx, resource)
-		if err := call.Reserve(configMemoryFactor * configBytes(configs)); err != nil {
+		if err := reserveReply(call, 1, configBytes(configs)); err != nil {
 			return err
 		}
 		result := &resp.Resources[i]

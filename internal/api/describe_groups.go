@@ -6,21 +6,27 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
 const groupOperations int32 = 1<<kmsg.ACLOperationRead | 1<<kmsg.ACLOperationDescribe | 1<<kmsg.ACLOperationDelete |
 	1<<kmsg.ACLOperationDescribeConfigs | 1<<kmsg.ACLOperationAlterConfigs
 
-func (h *Handler) describeGroups(_ *wire.Request, req *kmsg.DescribeGroupsRequest, resp *kmsg.DescribeGroupsResponse) error {
+func (h *Handler) describeGroups(call *wire.Request, req *kmsg.DescribeGroupsRequest, resp *kmsg.DescribeGroupsResponse) error {
 	// Repeating a group must not multiply the answer.
-	seen := map[string]bool{}
+	seen, limit := map[string]bool{}, replyLimit{call: call}
 	for i, id := range req.Groups {
 		if seen[id] {
 			continue
 		}
 		seen[id] = true
-		d, err := h.Groups.Describe(id)
+		var d group.Description
+		err := limit.admit(func() coordinator.Size { return h.Groups.DescribeSize(id) })
+		if err == nil {
+			d, err = h.Groups.Describe(id)
+		}
 		if req.Version < 6 && errors.Is(err, kerr.GroupIDNotFound) {
 			err = nil // its state says so
 		}

@@ -11,7 +11,11 @@ import (
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) describeLogDirs(_ *wire.Request, req *kmsg.DescribeLogDirsRequest, resp *kmsg.DescribeLogDirsResponse) error {
+func (h *Handler) describeLogDirs(call *wire.Request, req *kmsg.DescribeLogDirsRequest, resp *kmsg.DescribeLogDirsResponse) error {
+	// Every log is listed before those that were asked for are picked.
+	if err := h.reserveAllPartitions(call); err != nil {
+		return err
+	}
 	resp.Dirs = []kmsg.DescribeLogDirsResponseDir{kmsg.NewDescribeLogDirsResponseDir()}
 	dir := &resp.Dirs[0]
 	dir.Dir = h.DataDir

@@ -6,14 +6,15 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) describeProducers(_ *wire.Request, req *kmsg.DescribeProducersRequest, resp *kmsg.DescribeProducersResponse) error {
+func (h *Handler) describeProducers(call *wire.Request, req *kmsg.DescribeProducersRequest, resp *kmsg.DescribeProducersResponse) error {
 	// Repeating a partition must not multiply the answer.
-	seen := map[replica.PartitionRef]bool{}
+	seen, limit := map[replica.PartitionRef]bool{}, replyLimit{call: call}
 	for _, topic := range req.Topics {
 		answers := kmsg.DescribeProducersResponseTopic{Topic: topic.Topic}
 		badName := controller.CheckTopicName(topic.Topic)
@@ -26,6 +27,9 @@ func (h *Handler) describeProducers(_ *wire.Request, req *kmsg.DescribeProducers
 			answer := kmsg.DescribeProducersResponseTopicPartition{Partition: index}
 			p, err := h.Replicas.Topic(topic.Topic).Partition(index)
 			if err = cmp.Or(badName, err); err == nil {
+				err = limit.admit(func() coordinator.Size { return coordinator.Size{Entries: p.ProducerCount()} })
+			}
+			if err == nil {
 				answer.ActiveProducers, err = activeProducers(p)
 			}
 			answer.ErrorCode, answer.ErrorMessage = errcode.Of(err), errcode.Message(err)

@@ -14,12 +14,18 @@ import (
 
 // describeTopicPartitions answers one page of partitions, ordered by topic name
 // and number, with a cursor to the next page if there is one.
-func (h *Handler) describeTopicPartitions(_ *wire.Request, req *kmsg.DescribeTopicPartitionsRequest, resp *kmsg.DescribeTopicPartitionsResponse) error {
+func (h *Handler) describeTopicPartitions(call *wire.Request, req *kmsg.DescribeTopicPartitionsRequest, resp *kmsg.DescribeTopicPartitionsResponse) error {
 	var cursor kmsg.DescribeTopicPartitionsRequestCursor
 	if req.Cursor != nil {
 		cursor = *req.Cursor
 	}
-	names, all := h.namesToDescribe(req), len(req.Topics) == 0
+	all := len(req.Topics) == 0
+	if all { // every name is listed before the page is cut out
+		if err := h.reserveAllPartitions(call); err != nil {
+			return err
+		}
+	}
+	names := h.namesToDescribe(req)
 	start, listed := slices.BinarySearch(names, cursor.Topic)
 	if cursor.Partition < 0 || req.Cursor != nil && !all && !listed {
 		for _, topic := range req.Topics {
@@ -53,6 +59,9 @@ func (h *Handler) describeTopicPartitions(_ *wire.Request, req *kmsg.DescribeTop
 			first = min(int(cursor.Partition), len(topic.Partitions))
 		}
 		end := first + min(room, len(topic.Partitions)-first)
+		if err := reserveReply(call, 1+end-first, len(name)); err != nil {
+			return err
+		}
 		result.TopicID, result.IsInternal, result.Partitions = topic.ID, listedAsInternal(topic), live.partitionPage(topic, first, end)
 		resp.Topics = append(resp.Topics, result)
 		if room -= end - first; end < len(topic.Partitions) {

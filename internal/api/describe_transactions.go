@@ -3,19 +3,25 @@ package api
 import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/txn"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) describeTransactions(_ *wire.Request, req *kmsg.DescribeTransactionsRequest, resp *kmsg.DescribeTransactionsResponse) error {
+func (h *Handler) describeTransactions(call *wire.Request, req *kmsg.DescribeTransactionsRequest, resp *kmsg.DescribeTransactionsResponse) error {
 	// An id is described once, or a small request could ask for a huge answer.
-	described := map[string]bool{}
+	described, limit := map[string]bool{}, replyLimit{call: call}
 	for _, id := range req.TransactionalIDs {
 		if described[id] {
 			continue
 		}
 		described[id] = true
-		d, err := h.Txns.Describe(id)
+		var d txn.Description
+		err := limit.admit(func() coordinator.Size { return h.Txns.DescribeSize(id) })
+		if err == nil {
+			d, err = h.Txns.Describe(id)
+		}
 		answer := kmsg.DescribeTransactionsResponseTransactionState{TransactionalID: id, ErrorCode: errcode.Of(err)}
 		if err == nil {
 			answer.State, answer.TimeoutMillis, answer.StartTimestamp = d.State.String(), d.TimeoutMs, d.StartedAt

@@ -25,7 +25,7 @@ func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.Des
 	}
 	if len(users) == 0 {
 		const answerBytesPerUser = 512 // built and encoded
-		if err := call.Reserve(answerBytesPerUser * h.Cluster.UserCount()); err != nil {
+		if err := call.ReserveReply(answerBytesPerUser * h.Cluster.UserCount()); err != nil {
 			return err
 		}
 		users = h.Cluster.Users()

@@ -103,6 +103,9 @@ var errMalformed = errors.New("the request is cut short or malformed")
 
 func send(call *wire.Request, resp kmsg.Response) {
 	call.Answer(func(reply *wire.Reply) error {
+		if err := reserveParkedReply(call, resp); err != nil {
+			return err
+		}
 		encoded := resp.AppendTo(reply.Bytes)
 		if encoded == nil {
 			return errors.New("a field of the response is too large for this version")

@@ -18,6 +18,11 @@ const (
 var errElectionType = errcode.Errorf(kerr.InvalidRequest, "the election type is neither preferred (0) nor unclean (1)")
 
 func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest, resp *kmsg.ElectLeadersResponse) error {
+	if req.Topics == nil {
+		if err := h.reserveAllPartitions(call); err != nil {
+			return err
+		}
+	}
 	refs := partitionRefs(req.Topics, func(t kmsg.ElectLeadersRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	var elections []controller.Election
 	err := errElectionType

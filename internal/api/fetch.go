@@ -22,6 +22,10 @@ const (
 	maxCopiedBytesPerReply = 256 * kib
 )
 
+// convertedBytes is about the most records in an answer to an old consumer, which
+// are converted in memory.
+const convertedBytes = 1 * mib
+
 func (h *Handler) fetch(call *wire.Request) error {
 	d := newDecoder(call, 13)
 	req, err := h.decodeFetch(&d)
@@ -158,6 +162,11 @@ type fetchCall struct {
 
 func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.Reply = reply
+	if fetchFormat(f.version) <= replica.MessagesV1 {
+		if err := reserveReply(f.call, 0, convertedBytes); err != nil {
+			return err
+		}
+	}
 	// A client that is still over its quota, on a new connection say, gets no more.
 	throttle := f.charge(0).Truncate(time.Millisecond)
 	result := f.fetch.Skip()

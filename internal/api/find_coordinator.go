@@ -27,6 +27,9 @@ func (h *Handler) findCoordinator(call *wire.Request, req *kmsg.FindCoordinatorR
 	if known && len(keys) > 0 {
 		refusal = coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), topic)
 	}
+	if err := reserveReply(call, len(keys), 0); err != nil {
+		return err
+	}
 	for i, key := range keys {
 		node, err := meta.Node{}, refusal
 		if err == nil {

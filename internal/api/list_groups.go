@@ -9,8 +9,12 @@ import (
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) listGroups(_ *wire.Request, req *kmsg.ListGroupsRequest, resp *kmsg.ListGroupsResponse) error {
+func (h *Handler) listGroups(call *wire.Request, req *kmsg.ListGroupsRequest, resp *kmsg.ListGroupsResponse) error {
 	const groupType = "classic"
+	size := h.Groups.ListSize()
+	if err := reserveReply(call, size.Entries, size.TextBytes); err != nil {
+		return err
+	}
 	groups, err := h.Groups.List()
 	resp.ErrorCode = errcode.Of(err)
 	wantsState, wantsType := groupFilter(req.StatesFilter), groupFilter(req.TypesFilter)

@@ -8,6 +8,11 @@ import (
 )
 
 func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
+	if req.Topics == nil {
+		if err := h.reserveAllPartitions(call); err != nil {
+			return err
+		}
+	}
 	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	ctx, cancel := h.within(call, req.TimeoutMillis)
 	defer cancel()

@@ -19,6 +19,10 @@ func (h *Handler) listTransactions(call *wire.Request, req *kmsg.ListTransaction
 		resp.ErrorCode = kerr.InvalidRegularExpression.Code
 		return nil
 	}
+	size := h.Txns.ListSize()
+	if err := reserveReply(call, size.Entries, size.TextBytes); err != nil {
+		return err
+	}
 	all, err := h.Txns.List()
 	resp.ErrorCode = errcode.Of(err)
 	states, known := map[string]bool{}, kmsg.TransactionStateStrings()

@@ -42,13 +42,14 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
 	switch {
 	case all:
-		for _, topic := range h.Cluster.Topics() {
-			resp.Topics = append(resp.Topics, live.topicMetadata(topic))
-		}
+		resp.Topics, err = h.metadataOfAll(call, live)
 	case len(ids) > 0:
-		resp.Topics = h.metadataByID(live, ids)
+		resp.Topics, err = h.metadataByID(call, live, ids)
 	default:
-		resp.Topics = h.metadataByName(live, names, faults)
+		resp.Topics, err = h.metadataByName(call, live, names, faults)
+	}
+	if err != nil {
+		return err
 	}
 	if shunsInternalTopics(call.ClientID) {
 		showCompanionsAsOrdinary(resp.Topics)
@@ -95,16 +96,24 @@ func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, e
 	return names, ids, nil
 }
 
-func (h *Handler) metadataByID(live liveNodes, ids []uuid.UUID) (topics []kmsg.MetadataResponseTopic) {
-	for _, id := range ids {
-		answer := kmsg.NewMetadataResponseTopic()
-		answer.TopicID, answer.ErrorCode = id, kerr.UnknownTopicID.Code
-		if topic := h.Cluster.TopicByID(id); topic != nil {
-			answer = live.topicMetadata(topic)
-		}
-		topics = append(topics, answer)
+func (h *Handler) metadataOfAll(call *wire.Request, live liveNodes) ([]kmsg.MetadataResponseTopic, error) {
+	// Even the list of topics is large, so the partitions are reserved before it is made.
+	partitions := h.Cluster.PartitionCount()
+	if err := reserveReply(call, partitions, 0); err != nil {
+		return nil, err
 	}
-	return topics
+	topics := h.Cluster.Topics()
+	return live.describe(call, topics, partitions, nil)
+}
+
+func (h *Handler) metadataByID(call *wire.Request, live liveNodes, ids []uuid.UUID) ([]kmsg.MetadataResponseTopic, error) {
+	topics := make([]*meta.Topic, len(ids))
+	for i, id := range ids {
+		topics[i] = h.Cluster.TopicByID(id)
+	}
+	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+		answer.TopicID, answer.ErrorCode = ids[i], kerr.UnknownTopicID.Code
+	})
 }
 
 // findOrCreate returns why those of the topics that do not exist do not. A topic
@@ -139,17 +148,41 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 	return faults
 }
 
-func (h *Handler) metadataByName(live liveNodes, names []string, faults map[string]error) (topics []kmsg.MetadataResponseTopic) {
-	for _, name := range names {
-		answer := kmsg.NewMetadataResponseTopic()
-		answer.Topic, answer.IsInternal = &name, meta.Internal(name)
-		answer.ErrorCode = errcode.Of(cmp.Or[error](faults[name], kerr.UnknownTopicOrPartition))
-		if topic := h.Cluster.Topic(name); topic != nil {
-			answer = live.topicMetadata(topic)
-		}
-		topics = append(topics, answer)
+func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, faults map[string]error) ([]kmsg.MetadataResponseTopic, error) {
+	topics := make([]*meta.Topic, len(names))
+	for i, name := range names {
+		topics[i] = h.Cluster.Topic(name)
 	}
-	return topics
+	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+		answer.Topic, answer.IsInternal = &names[i], meta.Internal(names[i])
+		answer.ErrorCode = errcode.Of(cmp.Or[error](faults[names[i]], kerr.UnknownTopicOrPartition))
+	})
+}
+
+// describe waits for the memory that the topics' answers take, less the entries that
+// are already reserved, and builds them. It calls unknown for each topic that is nil.
+func (live liveNodes) describe(call *wire.Request, topics []*meta.Topic, reserved int, unknown func(int, *kmsg.MetadataResponseTopic)) ([]kmsg.MetadataResponseTopic, error) {
+	const replicaBytes = 8 // it is listed as a replica, and as in sync
+	entries, textBytes := len(topics), 0
+	for _, topic := range topics {
+		if topic != nil {
+			entries += len(topic.Partitions)
+			textBytes += len(topic.Name) + len(topic.Partitions)*len(topic.Partitions[0].Replicas)*replicaBytes
+		}
+	}
+	if err := reserveReply(call, max(entries-reserved, 0), textBytes); err != nil {
+		return nil, err
+	}
+	answers := make([]kmsg.MetadataResponseTopic, len(topics))
+	for i, topic := range topics {
+		if topic != nil {
+			answers[i] = live.topicMetadata(topic)
+			continue
+		}
+		answers[i].Default()
+		unknown(i, &answers[i])
+	}
+	return answers, nil
 }
 
 // liveNodes is who was live at one moment, so that an answer names as leaders only

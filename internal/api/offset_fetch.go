@@ -5,18 +5,19 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/wire"
 )
 
-func (h *Handler) offsetFetch(_ *wire.Request, req *kmsg.OffsetFetchRequest, resp *kmsg.OffsetFetchResponse, done func()) error {
+func (h *Handler) offsetFetch(call *wire.Request, req *kmsg.OffsetFetchRequest, resp *kmsg.OffsetFetchResponse, done func()) error {
 	wanted := req.Groups
 	if req.Version < 8 {
 		wanted = []kmsg.OffsetFetchRequestGroup{onlyFetchedGroup(req)}
 	}
 	resp.Groups = make([]kmsg.OffsetFetchResponseGroup, len(wanted))
-	seen := map[string]bool{}
+	seen, limit := map[string]bool{}, replyLimit{call: call}
 	forEachGroup(len(wanted), func(i int, ended func()) {
 		answer := &resp.Groups[i]
 		// Repeating a group must not multiply the answer.
@@ -27,6 +28,11 @@ func (h *Handler) offsetFetch(_ *wire.Request, req *kmsg.OffsetFetchRequest, res
 		}
 		seen[answer.Group] = true
 		fetch := h.fetchOfGroup(req, wanted[i])
+		if err := limit.admit(func() coordinator.Size { return h.Groups.FetchSize(fetch) }); err != nil {
+			answer.ErrorCode = errcode.Of(err)
+			ended()
+			return
+		}
 		h.Groups.Fetch(fetch, func(err error) {
 			if answer.ErrorCode = errcode.Of(err); err == nil {
 				answer.Topics = append(fetchedOffsets(fetch.Offsets), bareTopics(wanted[i])...)

@@ -275,3 +275,10 @@ func (l *Log) Producers() []Producer {
 	slices.SortFunc(all, func(a, b Producer) int { return cmp.Compare(a.ID, b.ID) })
 	return all
 }
+
+// ProducerCount returns how many Producers would list.
+func (l *Log) ProducerCount() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.producers.byID)
+}

@@ -82,3 +82,11 @@ func (p *Partition) Producers() ([]commitlog.Producer, error) {
 	}
 	return p.log.Producers(), nil
 }
+
+// ProducerCount returns how many Producers would list.
+func (p *Partition) ProducerCount() int {
+	if _, err := p.lead(AnyEpoch); err != nil {
+		return 0
+	}
+	return p.log.ProducerCount()
+}

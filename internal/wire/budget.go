@@ -166,6 +166,22 @@ func (l *loan) repay() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.writeOff(l)
+	b.serveWaiters()
+}
+
+// resize replaces the estimate that was borrowed by what is really in use.
+func (l *loan) resize(bytes int) {
+	b := l.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.add(l, bytes-l.bytes)
+	if b.overdrawn == l && b.usedBytes <= b.limitBytes {
+		b.overdrawn = nil
+	}
+	b.serveWaiters()
+}
+
+func (b *budget) serveWaiters() {
 	// The oldest waiter gets the overdraft, so none starves. The room goes to the
 	// newest, so a queue of slow clients does not delay the next quick one.
 	if oldest := b.waiters.Front(); oldest != nil && b.overdrawn == nil {

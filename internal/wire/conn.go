@@ -139,7 +139,7 @@ func (c *conn) finish(err error) {
 	c.await(func() bool { return !c.flushing })
 	c.eachPending(func(r *Request) {
 		r.ticket.Cancel()
-		r.Unreserve()
+		r.repay()
 	})
 	c.idleTimer.Stop()
 	c.muteTimer.Stop()
@@ -253,7 +253,7 @@ func (c *conn) awaitTurn(rules Rules) error {
 func (c *conn) hasRoom(rules Rules) bool {
 	waiting := len(c.pending)
 	if !rules.Pipelined {
-		// Its answer could be large, and counts against no budget until it is sent.
+		// Its answer could be large, so a connection has only one such at a time.
 		return waiting == 0 && !c.flushing
 	}
 	return waiting == 0 || waiting < maxPipelined && c.unlentBytes < maxUnlentBytes && c.pending[0].rules.Pipelined

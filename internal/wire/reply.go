@@ -96,6 +96,7 @@ func (c *conn) flush() {
 	for c.headAnswered() {
 		reply := replyPool.Get().(*Reply)
 		var err error
+		var reserved *loan // only a request that is alone in its connection has one
 		// Replies that became ready together share one write.
 		for err == nil && len(reply.Bytes) < freeBytes && c.headAnswered() {
 			req := c.pending[0]
@@ -115,14 +116,16 @@ func (c *conn) flush() {
 			}
 			loan.repay()
 			c.mu.Lock()
+			reserved = req.replyLoan
 			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes
 		}
 		c.sending, c.sendBegan = true, c.server.age()
 		c.mu.Unlock()
 		if err == nil && len(reply.Bytes) > 0 {
-			c.send(reply)
+			c.send(reply, reserved)
 		}
 		reply.release()
+		reserved.repay()
 		c.mu.Lock()
 		c.sending = false
 		c.wakeReader()
@@ -131,9 +134,11 @@ func (c *conn) flush() {
 	c.wakeReader()
 }
 
-func (c *conn) send(r *Reply) {
-	var loan *loan
-	if len(r.Bytes) > freeBytes {
+// send writes r, whose memory is counted in loan unless that is nil.
+func (c *conn) send(r *Reply, loan *loan) {
+	if loan != nil {
+		loan.resize(cap(r.Bytes))
+	} else if len(r.Bytes) > freeBytes {
 		loan = c.server.replies.open(c.recall)
 		loan.seize(cap(r.Bytes))
 		defer loan.repay()

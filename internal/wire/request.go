@@ -25,10 +25,12 @@ type Request struct {
 	correlationID int32
 	began         time.Duration // by Server.age
 	reservedBytes int
+	replyBytes    int // that ReserveReply was asked for
 
 	// Guarded by conn.mu.
 	loan        *loan
 	unlentBytes int // what it holds without one
+	replyLoan   *loan
 	ticket      purgatory.Ticket
 	answered    bool
 	yields      bool
@@ -98,6 +100,33 @@ func (r *Request) Unreserve() {
 	loan := r.loan
 	r.conn.mu.Unlock()
 	loan.repay()
+}
+
+// ReserveReply waits until the reply may use that many more bytes, which it keeps
+// until it is sent. Serve or the reply's encoder calls it before it builds a reply
+// that can be much larger than the request. A Pipelined request may not call it.
+func (r *Request) ReserveReply(bytes int) error {
+	r.replyBytes += bytes
+	if r.replyBytes <= freeBytes {
+		return nil
+	}
+	c := r.conn
+	c.mu.Lock()
+	if r.replyLoan == nil {
+		r.replyLoan, bytes = c.server.reservedReplies.open(c.recall), r.replyBytes
+	}
+	loan := r.replyLoan
+	c.mu.Unlock()
+	return loan.grow(bytes, c.aborted)
+}
+
+// repay returns all the memory of a request that will not be answered.
+func (r *Request) repay() {
+	r.conn.mu.Lock()
+	decoded, reply := r.loan, r.replyLoan
+	r.conn.mu.Unlock()
+	decoded.repay()
+	reply.repay()
 }
 
 // recall frees the request's memory by the mildest means there is.

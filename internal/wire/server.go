@@ -71,7 +71,7 @@ type Server struct {
 	cancel context.CancelFunc
 	// Each use has a budget of its own, so that huge frames cannot crowd out
 	// ordinary ones and nobody waits for a budget that it already holds.
-	frames, hugeFrames, decoded, replies *budget
+	frames, hugeFrames, decoded, reservedReplies, replies *budget
 
 	complaints complaints
 	running    sync.WaitGroup
@@ -88,14 +88,15 @@ type Server struct {
 // NewServer returns a Server with no connections.
 func NewServer(cfg Config) *Server {
 	s := &Server{
-		cfg:        cfg,
-		born:       time.Now(),
-		frames:     newBudget(cfg.Wheel, cfg.MemoryBytes/4),
-		hugeFrames: newBudget(cfg.Wheel, cfg.MemoryBytes/2),
-		decoded:    newBudget(cfg.Wheel, cfg.MemoryBytes/4),
-		replies:    newBudget(cfg.Wheel, cfg.MemoryBytes),
-		complaints: complaints{logger: cfg.Logger},
-		conns:      map[*conn]struct{}{},
+		cfg:             cfg,
+		born:            time.Now(),
+		frames:          newBudget(cfg.Wheel, cfg.MemoryBytes/4),
+		hugeFrames:      newBudget(cfg.Wheel, cfg.MemoryBytes/2),
+		decoded:         newBudget(cfg.Wheel, cfg.MemoryBytes/4),
+		replies:         newBudget(cfg.Wheel, cfg.MemoryBytes),
+		reservedReplies: newBudget(cfg.Wheel, cfg.MemoryBytes/2),
+		complaints:      complaints{logger: cfg.Logger},
+		conns:           map[*conn]struct{}{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s

@@ -88,7 +88,7 @@ func (f *fixture) servedCount() int {
 }
 
 func (f *fixture) usedBytes() (total int) {
-	for _, b := range []*budget{f.frames, f.hugeFrames, f.decoded, f.replies} {
+	for _, b := range []*budget{f.frames, f.hugeFrames, f.decoded, f.reservedReplies, f.replies} {
 		b.mu.Lock()
 		total += b.usedBytes
 		b.mu.Unlock()
