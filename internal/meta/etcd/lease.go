@@ -73,7 +73,11 @@ func (s *Store) renewLease() {
 		s.running.Go(func() {
 			ctx, cancel := context.WithTimeout(s.life, min(s.cfg.LeaseTTL, patience))
 			defer cancel()
-			if _, err := s.client.KeepAliveOnce(ctx, clientv3.LeaseID(id)); errors.Is(err, rpctypes.ErrLeaseNotFound) {
+			err := untilLed(ctx, func(ctx context.Context) error {
+				_, err := s.client.KeepAliveOnce(ctx, clientv3.LeaseID(id))
+				return err
+			})
+			if errors.Is(err, rpctypes.ErrLeaseNotFound) {
 				s.lease.id.CompareAndSwap(id, 0)
 			}
 		})
@@ -85,6 +89,9 @@ func (s *Store) revokeLease() {
 	if id := s.lease.id.Load(); id != 0 {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
-		_, _ = s.client.Revoke(ctx, clientv3.LeaseID(id)) // otherwise it ends by itself
+		_ = untilLed(ctx, func(ctx context.Context) error { // otherwise it ends by itself
+			_, err := s.client.Revoke(ctx, clientv3.LeaseID(id))
+			return err
+		})
 	}
 }

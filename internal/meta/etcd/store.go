@@ -27,7 +27,9 @@ import (
 const (
 	// patience is how long one request may take. It covers an election.
 	patience = 3 * time.Second
-	pageKeys = 1000
+	// retryDelay comes before a request goes to the next member, after one that has no leader.
+	retryDelay = 25 * time.Millisecond
+	pageKeys   = 1000
 )
 
 // DefaultName is that of a cluster's keys, unless several share one etcd.
@@ -117,7 +119,7 @@ func (s *Store) request(ctx context.Context, do func(context.Context) error) err
 	bounded, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
-	err := do(bounded)
+	err := untilLed(bounded, do)
 	switch {
 	case err == nil:
 		return nil
@@ -128,11 +130,29 @@ func (s *Store) request(ctx context.Context, do func(context.Context) error) err
 	case bounded.Err() != nil:
 		return meta.ErrUnavailable
 	case errors.Is(err, rpctypes.ErrNoSpace):
-		return fmt.Errorf("etcd's database is full: compact and defragment it, and disarm its alarm: %w", err)
+		// It is worth waiting for: an embedded etcd frees itself, and an operator frees an external one.
+		return fmt.Errorf("%w: etcd's database is full, until it is compacted and defragmented, and its alarm is disarmed", meta.ErrUnavailable)
 	case transient(err):
 		return fmt.Errorf("%w: %s", meta.ErrUnavailable, err.Error()) // the cause may be a context's error, which is not the caller's
 	}
 	return fmt.Errorf("etcd refuses: %w", err)
+}
+
+// untilLed makes a member that is cut from its peers refuse the request, rather than
+// hold it until it times out. The member refuses before it proposes anything, so even
+// a write is safe to repeat, and the client takes the members in turn.
+func untilLed(ctx context.Context, do func(context.Context) error) error {
+	for {
+		err := do(clientv3.WithRequireLeader(ctx))
+		if !errors.Is(rpctypes.Error(err), rpctypes.ErrNoLeader) {
+			return err
+		}
+		select {
+		case <-time.After(retryDelay):
+		case <-ctx.Done():
+			return err
+		}
+	}
 }
 
 // transient reports whether the same request may succeed later.
