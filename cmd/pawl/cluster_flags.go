@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"os"
 	"regexp"
@@ -102,7 +103,7 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 		own := member.Config{
 			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.Standing,
-			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail,
+			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort,
 		}
 		if guard := n.PeerGuard(); guard.On() {
 			server, client, err := guard.PeerTLS()
@@ -134,6 +135,12 @@ func (f *clusterFlags) applyEtcd(cfg *node.Config) error {
 		})
 	}
 	return nil
+}
+
+// abort ends the process as a kill would, which loses nothing that was acknowledged.
+func abort(cause error) {
+	fmt.Fprintln(os.Stderr, "pawl:", cause)
+	os.Exit(1)
 }
 
 func (f *clusterFlags) fail(cause error) {

@@ -5,8 +5,8 @@
 // etcd's own way to start, in which every node founds the cluster from the same
 // list, lets a node with a wiped disk vote as if it remembered. So here one node
 // founds a cluster of one, and each other is admitted under a member id that
-// nobody has had: at the first start, after a wiped disk and after a recovery alike.
-// It votes only once it has caught up.
+// nobody has had: at the first start, after a wiped or restored disk and after a recovery
+// alike. It votes only once it has caught up.
 package member
 
 import (
@@ -46,6 +46,9 @@ type Config struct {
 	Logger   *slog.Logger
 	// Failed, if not nil, learns why the member has stopped working for good.
 	Failed func(error)
+	// Abort, if not nil, takes the place of a panic in etcd. It must end the process,
+	// since etcd may hold any of its locks.
+	Abort func(error)
 }
 
 // A Member is a meta.Store on the etcd in this process.
@@ -60,12 +63,17 @@ type Member struct {
 	record atomic.Pointer[record]
 	server atomic.Pointer[server] // nil while etcd does not run
 
+	witness *witness
+	// restored says that etcd's files are older than ones that this member has had.
+	restored atomic.Bool
+
 	// changing is held during a change of membership. etcd drops one that overlaps another.
 	changing *semaphore.Weighted
 
 	// These belong to Start. granted is a member id under which etcd has not run yet;
 	// to apply with it again changes nothing for the others that are joining.
 	granted    uint64
+	files      *memberFiles // nil if they have not been read since etcd last ran
 	lastWait   string
 	lastWaitAt time.Time
 
@@ -85,10 +93,13 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 		return nil, err
 	}
 	m.record.Store(&found)
+	m.witness = openWitness(m.dir)
+	m.newRoom().adjustBallast()
 	if err := m.openPort(ctx); err != nil {
 		return nil, err
 	}
 	m.close = sync.OnceValue(func() error {
+		defer m.witness.save()
 		defer m.closePort()
 		return m.stopServer()
 	})
@@ -103,6 +114,8 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 
 // Close ends the node's lease, hands etcd's leadership on, and stops it.
 func (m *Member) Close() error { return m.close() }
+
+func (m *Member) newRoom() *room { return &room{dir: m.dir, logger: m.cfg.Logger} }
 
 // waitingFor logs a reason when it is new, and again now and then.
 func (m *Member) waitingFor(reason string) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -25,6 +26,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/auth"
 	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/meta/storetest"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/settings"
@@ -77,6 +79,10 @@ func (g *group) dataDir(id int32) string { return filepath.Join(g.dir, fmt.Sprin
 func (g *group) try(ids ...int32) error {
 	ctx, cancel := context.WithTimeout(g.t.Context(), 2*time.Minute)
 	defer cancel()
+	return g.tryUntil(ctx, ids...)
+}
+
+func (g *group) tryUntil(ctx context.Context, ids ...int32) error {
 	var starting errgroup.Group
 	for _, id := range ids {
 		starting.Go(func() (err error) {
@@ -200,10 +206,31 @@ func TestAFullDatabaseIsFreed(t *testing.T) {
 	before := running.Backend().Size()
 	_, err := running.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE})
 	must(t, err)
-	must(t, running.freeSpace(t.Context()))
 	if w.Do(storetest.Txn("a=1")); running.Backend().Size() > before/2 {
 		t.Errorf("the database went from %d to %d bytes", before, running.Backend().Size())
 	}
+}
+
+func TestAnAlarmOutlivesNeitherARestartNorItsMember(t *testing.T) {
+	g := newGroup(t, 3)
+	g.start(1, 2, 3)
+	for id := range g.peers {
+		running := g.members[id].server.Load()
+		running.stopUpkeep()
+		running.upkeep.Wait()
+	}
+	for id := range g.peers {
+		running := g.members[id].server.Load()
+		_, err := running.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE})
+		must(t, err)
+	}
+	// A starting node waits for as long as it gets this error.
+	if _, err := g.members[1].Commit(t.Context(), storetest.Txn("a=1")); !errors.Is(err, meta.ErrUnavailable) {
+		t.Fatalf("a change during an alarm got %v", err)
+	}
+	g.stop(3, 2, 1)
+	g.start(1, 2)
+	g.watch(1).Do(storetest.Txn("a=1"))
 }
 
 func TestAStoppedMembersFilesAreReadToTheEndOfTheLog(t *testing.T) {

@@ -19,6 +19,12 @@ type status struct {
 	// Identity and Single are the node.Standing of its data directory.
 	Identity string `json:"identity,omitempty"`
 	Single   bool   `json:"single,omitempty"`
+	// Holds is how many committed entries of etcd's log it has on disk; 0 unless etcd runs.
+	// Witnessed is what the other nodes last told it of the same, by node id.
+	Holds     uint64           `json:"holds,omitempty"`
+	Witnessed map[int32]uint64 `json:"witnessed,omitempty"`
+	// Restored says that it has found its files to be an older copy, and does not run etcd.
+	Restored bool `json:"restored,omitempty"`
 }
 
 // A survey is what one round of asking the peers has found.
@@ -28,6 +34,8 @@ type survey struct {
 	// recovered says that this node is to found self.Cluster. displaced says that it
 	// cannot go on as the member that it was: it has moved, or was removed.
 	recovered, displaced bool
+	// voters are the nodes that have a vote, according to this node's files.
+	voters []int32
 
 	answers []status // by node id
 	silent  []string // for each of the other peers, who it is and why
@@ -63,7 +71,11 @@ func (s survey) plan() (step, error) {
 	switch {
 	case s.recovered:
 		return step{action: found}, nil
-	case s.self.Cluster != "" && !s.displaced:
+	case s.self.Cluster == "" || s.displaced:
+	case !s.self.Restored && !s.quorumAnswers():
+		// etcd could do nothing yet, and one that comes up may know this node to be an older copy.
+		return s.waitFor("a quorum of the cluster's members"), nil
+	case !s.self.Restored || s.neededForQuorum():
 		return step{action: restart}, nil
 	}
 	members := slices.DeleteFunc(slices.Clone(s.answers), func(other status) bool { return !s.couldJoin(other) })
@@ -76,6 +88,38 @@ func (s survey) plan() (step, error) {
 		return s.waitFor("a quorum of the cluster's members to admit this node (if most are lost for good, see `pawl cluster recover`)"), nil
 	}
 	return s.planFounding()
+}
+
+// fellows returns the answers from this node's own cluster.
+func (s survey) fellows() []status {
+	return slices.DeleteFunc(slices.Clone(s.answers), func(other status) bool { return other.Cluster != s.self.Cluster })
+}
+
+// votersPresent returns the voters that have answered, and this node if it is one.
+func (s survey) votersPresent() []status {
+	return slices.DeleteFunc(append(s.fellows(), s.self), func(node status) bool { return !slices.Contains(s.voters, node.Node) })
+}
+
+func (s survey) quorumAnswers() bool { return len(s.votersPresent()) > len(s.voters)/2 }
+
+// neededForQuorum reports whether a restored node must vote after all. When a whole
+// cluster is restored from copies of different ages, too few sound voters are left to
+// admit the rest. If every voter is present, no newer copy can turn up. Then just enough
+// of the restored ones restart to make a quorum, in which every sound voter has a veto.
+func (s survey) neededForQuorum() bool {
+	ahead := 0
+	for _, other := range s.answers {
+		if other.Leader != "" {
+			return false
+		}
+		if other.Cluster == s.self.Cluster && slices.Contains(s.voters, other.Node) && (!other.Restored || other.Node < s.self.Node) {
+			ahead++
+		}
+	}
+	absent := func(id int32) bool {
+		return id != s.self.Node && !slices.ContainsFunc(s.answers, func(other status) bool { return other.Node == id })
+	}
+	return ahead <= len(s.voters)/2 && !slices.ContainsFunc(s.voters, absent)
 }
 
 // couldJoin reports whether other is in a cluster that may be this node's.

@@ -54,6 +54,8 @@ func describe(id int32, words string) status {
 			s.Leader = "leader:1"
 		case "bound":
 			s.Identity = "identity"
+		case "restored":
+			s.Restored = true
 		case "single":
 			s.Single = true
 		case "peers":
@@ -84,13 +86,26 @@ func TestAStartingNodeNeverFoundsASecondClusterNorJoinsTheWrongOne(t *testing.T)
 		{1, [3]string{"bound", "empty", "silent"}, "wait a member"},
 		{1, [3]string{"bound", "bound", "bound"}, "refuse it belongs to a cluster, but no node"},
 
-		{1, [3]string{"member=A", "silent", "silent"}, "restart"},
-		{1, [3]string{"member=A", "member=B led", "silent"}, "restart"},
-		{1, [3]string{"member=A", "member=B", "member=C"}, "restart"},
+		{1, [3]string{"member=A", "member=A", "silent"}, "restart"},
+		{1, [3]string{"member=A", "member=B led", "member=A"}, "restart"},
+		{1, [3]string{"member=A", "silent", "silent"}, "wait a quorum"},
+		{1, [3]string{"member=A", "empty", "silent"}, "wait a quorum"},
+		{1, [3]string{"member=A", "member=B led", "silent"}, "wait a quorum"},
+		{1, [3]string{"member=A", "member=B", "member=C"}, "wait a quorum"},
 		{1, [3]string{"member=A", "member=B", "member=B"}, "refuse it belongs to another cluster than nodes [2 3]"},
 		{1, [3]string{"member=A displaced", "member=A led", "silent"}, "join"},
 		{1, [3]string{"member=A displaced", "member=B led", "empty"}, "wait a quorum"},
 		{1, [3]string{"member=A displaced", "empty", "empty"}, "wait a quorum"},
+
+		{1, [3]string{"member=A restored", "member=A led", "member=A"}, "join"},
+		{1, [3]string{"member=A restored", "member=A", "silent"}, "wait a quorum of the cluster's members to admit"},
+		{1, [3]string{"member=A restored", "member=A", "member=A"}, "wait a quorum"},
+		{1, [3]string{"member=A restored", "member=A restored", "silent"}, "wait a quorum"},
+		{1, [3]string{"member=A restored", "member=A restored", "member=A"}, "restart"},
+		{1, [3]string{"member=A restored", "member=A restored", "member=A led"}, "join"},
+		{2, [3]string{"member=A restored", "member=A restored", "member=A"}, "wait a quorum"},
+		{2, [3]string{"member=A restored", "member=A restored", "member=A restored"}, "restart"},
+		{3, [3]string{"member=A restored", "member=A restored", "member=A restored"}, "wait a quorum"},
 
 		{3, [3]string{"silent", "member=A", "member=B replaces=A recovered single"}, "found"},
 		{3, [3]string{"silent", "silent", "member=B replaces=A recovered bound"}, "refuse its recovery was cut short"},
@@ -102,7 +117,7 @@ func TestAStartingNodeNeverFoundsASecondClusterNorJoinsTheWrongOne(t *testing.T)
 	} {
 		own := c.nodes[c.self-1]
 		s := survey{
-			peers: parse(t, threePeers), self: describe(c.self, own),
+			peers: parse(t, threePeers), self: describe(c.self, own), voters: []int32{1, 2, 3},
 			recovered: strings.Contains(own, "recovered"), displaced: strings.Contains(own, "displaced"),
 		}
 		for i, words := range c.nodes {

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
@@ -65,7 +66,7 @@ func (m *Member) openPort(ctx context.Context) error {
 
 	mux := http.NewServeMux()
 	// A web page cannot send PUT to another origin.
-	mux.HandleFunc("PUT "+statusPath, func(w http.ResponseWriter, _ *http.Request) { answer(w, m.status()) })
+	mux.HandleFunc("PUT "+statusPath, m.serveStatus)
 	mux.HandleFunc("PUT "+admitPath, m.serveApplication)
 	mux.HandleFunc("/", m.serveEtcd)
 	server := &http.Server{
@@ -85,6 +86,21 @@ func (m *Member) openPort(ctx context.Context) error {
 func answer(w http.ResponseWriter, message any) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(message) // the peer will ask again
+}
+
+func (m *Member) serveStatus(w http.ResponseWriter, r *http.Request) {
+	var asker status
+	if json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&asker) == nil {
+		m.hear(asker)
+	}
+	answer(w, m.status())
+}
+
+// hear passes a peer's word to the witness, which so keeps at most one number for each.
+func (m *Member) hear(other status) {
+	if other.Holds > 0 && other.Cluster != "" && other.Cluster == m.record.Load().Cluster && m.cfg.Peers[other.Node] != "" {
+		m.witness.note(other)
+	}
 }
 
 func (m *Member) serveApplication(w http.ResponseWriter, r *http.Request) {
@@ -139,7 +155,10 @@ func briefly(err error) error {
 func (m *Member) askStatus(ctx context.Context, address string) (other status, err error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	err = m.ask(ctx, address, statusPath, struct{}{}, &other)
+	err = m.ask(ctx, address, statusPath, m.status(), &other)
+	if err == nil {
+		m.hear(other)
+	}
 	return other, err
 }
 
@@ -147,10 +166,11 @@ func (m *Member) status() status {
 	standing := m.cfg.Standing()
 	self := status{
 		Node: m.cfg.NodeID, Peers: m.cfg.Peers.String(), lineage: m.record.Load().lineage,
-		Identity: standing.Identity, Single: standing.Single,
+		Identity: standing.Identity, Single: standing.Single, Restored: m.restored.Load(),
 	}
+	self.Witnessed = m.witness.of(self.Cluster)
 	if running := m.server.Load(); running != nil {
-		self.MemberID = uint64(running.MemberID())
+		self.MemberID, self.Holds = uint64(running.MemberID()), running.holds.Load()
 		if leader := running.Cluster().Member(running.Leader()); leader != nil {
 			self.Leader = addressOf(leader)
 		}
@@ -158,28 +178,43 @@ func (m *Member) status() status {
 	return self
 }
 
-// survey asks all the other peers at once.
-func (m *Member) survey(ctx context.Context) survey {
-	ids := m.cfg.Peers.IDs()
+// survey asks all the other peers at once, and the members that etcd knows of.
+func (m *Member) survey(ctx context.Context, members Peers) survey {
+	nodes := Peers{}
+	maps.Copy(nodes, members)
+	maps.Copy(nodes, m.cfg.Peers)
+	delete(nodes, m.cfg.NodeID)
+	ids := nodes.IDs()
 	answers, errs := make([]status, len(ids)), make([]error, len(ids))
 	var asking sync.WaitGroup
 	for i, id := range ids {
-		if id != m.cfg.NodeID {
-			asking.Go(func() { answers[i], errs[i] = m.askStatus(ctx, m.cfg.Peers[id]) })
-		}
+		asking.Go(func() {
+			answers[i], errs[i] = m.askNode(ctx, id, nodes[id])
+			// A node may have moved since --peers was written.
+			if errs[i] != nil && members[id] != "" && members[id] != nodes[id] {
+				answers[i], errs[i] = m.askNode(ctx, id, members[id])
+			}
+		})
 	}
 	asking.Wait()
 	s := survey{peers: m.cfg.Peers, self: m.status(), recovered: m.record.Load().Recovered}
-	for i, id := range ids {
-		switch {
-		case id == m.cfg.NodeID:
-		case errs[i] != nil:
-			s.silent = append(s.silent, fmt.Sprintf("node %d at %s: %v", id, m.cfg.Peers[id], errs[i]))
-		case answers[i].Node != id:
-			s.silent = append(s.silent, fmt.Sprintf("node %d at %s: node %d answers there", id, m.cfg.Peers[id], answers[i].Node))
-		default:
+	for i := range ids {
+		if errs[i] != nil {
+			s.silent = append(s.silent, errs[i].Error())
+		} else {
 			s.answers = append(s.answers, answers[i])
 		}
 	}
 	return s
+}
+
+func (m *Member) askNode(ctx context.Context, id int32, address string) (status, error) {
+	other, err := m.askStatus(ctx, address)
+	if err == nil && other.Node != id {
+		err = fmt.Errorf("node %d answers there", other.Node)
+	}
+	if err != nil {
+		return status{}, fmt.Errorf("node %d at %s: %w", id, address, err)
+	}
+	return other, nil
 }

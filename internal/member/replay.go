@@ -37,12 +37,12 @@ func readFiles(ctx context.Context, dir string, to *slog.Logger) (entries []meta
 	scratch := filepath.Join(dir, "recovery.db")
 	defer os.Remove(scratch) //nolint:errcheck // the next recovery overwrites it
 	err = catchPanic(func() error {
-		snapshotIndex, log, err := readLog(logger, dir)
+		log, err := readLog(logger, dir)
 		if err != nil {
 			return err
 		}
 		// A snapshot from the leader may not have taken the database's place yet.
-		source := filepath.Join(datadir.ToSnapDir(dir), fmt.Sprintf("%016x.snap.db", snapshotIndex))
+		source := filepath.Join(datadir.ToSnapDir(dir), fmt.Sprintf("%016x.snap.db", log.snapshotIndex))
 		if _, err := os.Stat(source); err != nil {
 			source = datadir.ToBackendFileName(dir)
 		}
@@ -50,26 +50,38 @@ func readFiles(ctx context.Context, dir string, to *slog.Logger) (entries []meta
 			return err
 		}
 		database := backend.NewDefaultBackend(logger, scratch)
-		entries, err = replay(ctx, logger, database, snapshotIndex, log)
+		entries, err = replay(ctx, logger, database, log.snapshotIndex, log.entries)
 		return errors.Join(err, database.Close())
 	})
 	return entries, err
 }
 
-// readLog returns the entries that follow the last snapshot.
-func readLog(logger *zap.Logger, dir string) (snapshotIndex uint64, log []*raftpb.Entry, err error) {
+// A raftLog has the entries that follow a member's last snapshot.
+type raftLog struct {
+	owner         *pb.Metadata
+	snapshotIndex uint64
+	entries       []*raftpb.Entry
+}
+
+func (l raftLog) end() uint64 { return l.snapshotIndex + uint64(len(l.entries)) }
+
+func readLog(logger *zap.Logger, dir string) (raftLog, error) {
 	snapshots, err := wal.ValidSnapshotEntries(logger, datadir.ToWALDir(dir))
 	if err != nil {
-		return 0, nil, err
+		return raftLog{}, err
 	}
 	last := snapshots[len(snapshots)-1] // a log begins with one
 	files, err := wal.OpenForRead(logger, datadir.ToWALDir(dir), last)
 	if err != nil {
-		return 0, nil, err
+		return raftLog{}, err
 	}
 	defer files.Close() //nolint:errcheck // it always fails for a log that was only read
-	_, _, log, err = files.ReadAll()
-	return last.GetIndex(), log, err
+	owner, _, entries, err := files.ReadAll()
+	if err != nil {
+		return raftLog{}, err
+	}
+	log := raftLog{owner: &pb.Metadata{}, snapshotIndex: last.GetIndex(), entries: entries}
+	return log, proto.Unmarshal(owner, log.owner)
 }
 
 func copyFile(from, to string) error {

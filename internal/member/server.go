@@ -2,6 +2,7 @@ package member
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -19,6 +20,8 @@ import (
 	"go.etcd.io/etcd/server/v3/etcdserver/api/v3client"
 	"go.etcd.io/etcd/server/v3/storage/backend"
 	"go.etcd.io/etcd/server/v3/storage/datadir"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
 
 	"github.com/pawlmq/pawl/internal/meta/etcd"
 )
@@ -43,6 +46,8 @@ type server struct {
 	store    *etcd.Store
 	// serving says that Start has returned, so that an end of etcd is the node's end.
 	serving atomic.Bool
+	// holds is how many committed entries are known to be on the disk.
+	holds atomic.Uint64
 
 	stopUpkeep context.CancelFunc
 	upkeep     sync.WaitGroup
@@ -80,7 +85,7 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	}
 	cfg := embed.NewConfig()
 	cfg.Name, cfg.Dir = memberName(m.cfg.NodeID), m.dir
-	cfg.ZapLoggerBuilder = embed.NewZapLoggerBuilder(etcd.Logger(m.cfg.Logger))
+	cfg.ZapLoggerBuilder = embed.NewZapLoggerBuilder(m.etcdLogger())
 	cfg.ListenPeerUrls, cfg.ListenClientUrls, cfg.AdvertiseClientUrls = nil, nil, nil
 	cfg.AdvertisePeerUrls = []url.URL{*own}
 	cfg.TickMs, cfg.ElectionMs = uint(heartbeat.Milliseconds()), uint(electionTimeout.Milliseconds())
@@ -91,7 +96,9 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	cfg.MaxRequestBytes = 2 << 20 // meta.MaxTxnBytes, and the keys' prefixes
 	cfg.QuotaBackendBytes = quotaBytes
 	cfg.AutoCompactionMode, cfg.AutoCompactionRetention = embed.CompactorModePeriodic, "1m"
-	cfg.BootstrapDefragThresholdMegabytes = 32
+	if canDefragment(m.dir) { // otherwise the start would fail
+		cfg.BootstrapDefragThresholdMegabytes = 32
+	}
 	// One entry can hold a hundred partitions, so fewer than usual are kept in memory.
 	cfg.SnapshotCount, cfg.SnapshotCatchUpEntries = 2000, 1000
 	cfg.MaxSnapFiles, cfg.MaxWalFiles = 2, 2
@@ -112,12 +119,35 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	return cfg, err
 }
 
+// etcdLogger is where etcd reports what it cannot go on from, on any of its goroutines.
+func (m *Member) etcdLogger() *zap.Logger {
+	logger := etcd.Logger(m.cfg.Logger)
+	if m.cfg.Abort == nil {
+		return logger
+	}
+	return logger.WithOptions(zap.WithFatalHook(abortHook{m}), zap.WithPanicHook(abortHook{m}))
+}
+
+type abortHook struct{ *Member }
+
+func (h abortHook) OnWrite(entry *zapcore.CheckedEntry, fields []zapcore.Field) {
+	cause := errors.New(entry.Message)
+	for _, field := range fields {
+		if err, ok := field.Interface.(error); ok {
+			cause = fmt.Errorf("%w: %w", cause, err)
+		}
+	}
+	h.cfg.Abort(fmt.Errorf("etcd cannot go on (%s): %w", adviceFor(h.dir, cause), cause))
+}
+
 // startServer does not wait for a quorum.
 func (m *Member) startServer(ctx context.Context, begin *beginning) error {
 	cfg, err := m.etcdConfig(begin)
 	if err != nil {
 		return err
 	}
+	m.files = nil
+	m.restored.Store(false)
 	embedded, err := startEtcd(ctx, cfg)
 	if err != nil {
 		return err
@@ -126,10 +156,8 @@ func (m *Member) startServer(ctx context.Context, begin *beginning) error {
 	running.store = etcd.New(v3client.New(embedded.Server), etcd.Config{
 		Prefix: keyPrefix, LeaseTTL: m.cfg.LeaseTTL, Logger: m.cfg.Logger, Failed: m.cfg.Failed,
 	})
-	life, stop := context.WithCancel(context.Background())
-	running.stopUpkeep = stop
-	running.upkeep.Go(func() { m.keepUp(life, running) })
 	m.server.Store(running)
+	m.startUpkeep(running)
 	return nil
 }
 

@@ -12,7 +12,6 @@ import (
 
 	"github.com/google/uuid"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
-	"go.etcd.io/etcd/server/v3/storage/backend"
 )
 
 const (
@@ -70,17 +69,42 @@ func (m *Member) pause(ctx context.Context, waitFor string) error {
 	if ctx.Err() == nil && waitFor != "" {
 		m.waitingFor(waitFor)
 	}
-	select {
-	case <-time.After(pollInterval):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	sleep(ctx, pollInterval)
+	return ctx.Err()
 }
 
 func (m *Member) look(ctx context.Context, displaced bool) (step, error) {
-	s := m.survey(ctx)
+	if known := m.record.Load(); known.Cluster != "" && !known.Recovered && !displaced {
+		return m.lookAsMember(ctx)
+	}
+	s := m.survey(ctx, nil)
 	s.displaced = displaced
+	return m.decide(ctx, s)
+}
+
+// lookAsMember is for a node that would restart from its own files.
+func (m *Member) lookAsMember(ctx context.Context) (step, error) {
+	if m.files == nil {
+		files, err := m.inspectFiles()
+		if err != nil {
+			return step{}, m.damaged(err)
+		}
+		m.files = files
+	}
+	s := m.survey(ctx, addresses(m.files.members))
+	var unanswered error
+	if !m.restored.Load() {
+		unanswered = m.checkForRollback(ctx, s, m.files)
+	}
+	s.voters, s.self.Restored = m.files.voters(), m.restored.Load()
+	next, err := m.decide(ctx, s)
+	if err == nil && unanswered != nil {
+		next = step{wait, unanswered.Error()}
+	}
+	return next, err
+}
+
+func (m *Member) decide(ctx context.Context, s survey) (step, error) {
 	if ctx.Err() != nil {
 		return step{}, ctx.Err()
 	}
@@ -98,13 +122,10 @@ func (m *Member) refusal(cause error) error {
 func (m *Member) restart(ctx context.Context) error {
 	known := m.record.Load()
 	switched := known.TLS != (m.cfg.TLS != nil)
-	err := m.openDatabase(func(database backend.Backend) {
-		if switched {
-			m.switchScheme(database)
+	if switched {
+		if err := m.openDatabase(m.switchScheme); err != nil {
+			return m.damaged(err)
 		}
-	})
-	if err != nil {
-		return m.damaged(err)
 	}
 	if err := m.startServer(ctx, nil); err != nil {
 		return m.damaged(err)
@@ -122,7 +143,7 @@ func (m *Member) damaged(cause error) error {
 	if errors.Is(cause, context.Canceled) {
 		return cause
 	}
-	return m.refusal(fmt.Errorf("etcd cannot start (%s): %w", repairAdvice(m.dir), cause))
+	return m.refusal(fmt.Errorf("etcd cannot start (%s): %w", adviceFor(m.dir, cause), cause))
 }
 
 func (m *Member) found(ctx context.Context) error {
@@ -189,7 +210,7 @@ func (m *Member) awaitReady(ctx context.Context) error {
 		case <-time.After(electionTimeout):
 		}
 		// The peers that come up meanwhile may show that this directory is the wrong one.
-		s := m.survey(ctx)
+		s := m.survey(ctx, addresses(running.Cluster().Members()))
 		if m.record.Load().Cluster != "" && !s.recovered {
 			if err := s.checkLineage(); err != nil {
 				return m.refusal(err)
@@ -215,7 +236,7 @@ func (m *Member) settle(ctx context.Context) error {
 		if !settled(running.Cluster().Members(), running.IsLearner(), len(m.cfg.Peers), len(m.record.Load().Replaces) > 0) {
 			waitFor = "the other nodes to join, and this one to be given its vote"
 		} else if self := m.cfg.Standing(); self.Identity == "" && !self.Single {
-			answers := m.survey(ctx).answers
+			answers := m.survey(ctx, nil).answers
 			if i := slices.IndexFunc(answers, func(other status) bool { return other.Single }); i >= 0 {
 				waitFor = fmt.Sprintf("node %d to bring its topics into the cluster", answers[i].Node)
 			}

@@ -10,18 +10,37 @@ import (
 	"go.etcd.io/etcd/client/pkg/v3/types"
 )
 
-// keepUp does a member's chores, for as long as etcd runs.
+// startUpkeep gives each chore a goroutine, since each may wait for a peer or the disk.
+func (m *Member) startUpkeep(running *server) {
+	ctx, stop := context.WithCancel(context.Background())
+	running.stopUpkeep = stop
+	repeat := func(interval time.Duration, chore func()) {
+		running.upkeep.Go(func() {
+			for sleep(ctx, interval) {
+				chore()
+			}
+		})
+	}
+	room := m.newRoom()
+	room.extendDatabase(running.Backend().Size())
+	repeat(pollInterval, func() {
+		room.adjustBallast()
+		room.extendDatabase(running.Backend().Size())
+	})
+	repeat(pollInterval, func() { m.clearAlarms(ctx, running) })
+	repeat(pollInterval, func() { m.tellProgress(ctx, running) })
+	repeat(time.Second, func() {
+		m.survey(ctx, addresses(running.Cluster().Members())) // for word of progress that was lost
+		m.witness.save()
+	})
+	running.upkeep.Go(func() { m.keepUp(ctx, running) })
+}
+
+// keepUp looks after the membership and the certificates, for as long as etcd runs.
 func (m *Member) keepUp(ctx context.Context, running *server) {
 	const ticksPerSecond = int(time.Second / pollInterval)
-	ticker := time.NewTicker(pollInterval)
-	defer ticker.Stop()
 	var leader types.ID
-	for tick := 1; ; tick++ {
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
+	for tick := 1; sleep(ctx, pollInterval); tick++ {
 		select {
 		case <-running.StopNotify():
 			if running.serving.Load() {
@@ -42,11 +61,16 @@ func (m *Member) keepUp(ctx context.Context, running *server) {
 		if tick%ticksPerSecond == 0 && m.cfg.TLS != nil {
 			m.renewCertificates()
 		}
-		if tick%(10*ticksPerSecond) == 0 {
-			if err := running.freeSpace(ctx); err != nil && ctx.Err() == nil {
-				m.cfg.Logger.Error("etcd's database is full, and no metadata can change", "cause", err)
-			}
-		}
+	}
+}
+
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 
@@ -58,25 +82,46 @@ func (m *Member) noteLeader(running *server, id types.ID) {
 	}
 }
 
-// freeSpace ends this member's alarm, which otherwise stays for ever once a burst of
-// changes has filled the quota between two compactions.
-func (s *server) freeSpace(ctx context.Context) error {
-	own := uint64(s.MemberID())
-	if !slices.ContainsFunc(s.Alarms(), func(a *pb.AlarmMember) bool { return a.Alarm == pb.AlarmType_NOSPACE }) {
-		return nil
+// clearAlarms ends the alarm that etcd raises when a burst of changes fills the quota
+// between two compactions. Otherwise it would stay for ever, even across restarts.
+func (m *Member) clearAlarms(ctx context.Context, running *server) {
+	const pauseAfterFailure = 10 * time.Second
+	alarms := slices.DeleteFunc(running.Alarms(), func(a *pb.AlarmMember) bool {
+		return a.Alarm != pb.AlarmType_NOSPACE || m.isAnotherLiveMember(ctx, running, types.ID(a.MemberID))
+	})
+	if len(alarms) == 0 || running.Leader() == 0 {
+		return
 	}
-	_, _ = s.Compact(ctx, &pb.CompactionRequest{Revision: s.KV().Rev(), Physical: true}) // another member may have been first
-	if err := s.Defragment(); err != nil {
-		return err
+	if err := m.freeSpace(ctx, running, alarms); err != nil && ctx.Err() == nil {
+		m.cfg.Logger.Error("etcd's database is full, and no metadata can change", "cause", err)
+		sleep(ctx, pauseAfterFailure)
 	}
-	if size := s.Backend().Size(); size >= s.Cfg.QuotaBackendBytes {
-		return fmt.Errorf("it has %d bytes even when compacted", size)
+}
+
+// isAnotherLiveMember reports whether a member can see to its own alarm. One that is down
+// cannot, and raises it again if it is still full when it returns.
+func (m *Member) isAnotherLiveMember(ctx context.Context, running *server, id types.ID) bool {
+	member := running.Cluster().Member(id)
+	if member == nil || id == running.MemberID() {
+		return false
 	}
-	for _, alarm := range s.Alarms() {
-		if alarm.MemberID == own || !s.IsMemberExist(types.ID(alarm.MemberID)) {
-			if _, err := s.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: pb.AlarmType_NOSPACE}); err != nil {
-				return err
-			}
+	now, err := m.askStatus(ctx, addressOf(member))
+	return err == nil && now.MemberID == uint64(id)
+}
+
+func (m *Member) freeSpace(ctx context.Context, running *server, alarms []*pb.AlarmMember) error {
+	_, _ = running.Compact(ctx, &pb.CompactionRequest{Revision: running.KV().Rev(), Physical: true}) // another member may have been first
+	if canDefragment(m.dir) {
+		if err := running.Defragment(); err != nil {
+			return err
+		}
+	}
+	if size := running.Backend().Size(); size >= running.Cfg.QuotaBackendBytes {
+		return fmt.Errorf("it has %d bytes even when compacted, and shrinking it needs as many free on its disk", size)
+	}
+	for _, alarm := range alarms {
+		if _, err := running.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: pb.AlarmType_NOSPACE}); err != nil {
+			return err
 		}
 	}
 	return nil
