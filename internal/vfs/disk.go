@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 )
 
 // Disk is the operating system's file system. What it creates is closed to
@@ -39,7 +40,9 @@ func (disk) List(dir string) ([]Entry, error) {
 	entries := make([]Entry, 0, len(found))
 	for _, e := range found {
 		entry := Entry{Name: e.Name(), Dir: e.IsDir()}
-		if !entry.Dir {
+		if e.Type()&fs.ModeSymlink != 0 {
+			entry = followLink(dir, e.Name())
+		} else if !entry.Dir {
 			info, err := e.Info()
 			if errors.Is(err, fs.ErrNotExist) {
 				continue
@@ -51,6 +54,17 @@ func (disk) List(dir string) ([]Entry, error) {
 		entries = append(entries, entry)
 	}
 	return entries, nil
+}
+
+func followLink(dir, name string) Entry {
+	target, err := os.Stat(filepath.Join(dir, name))
+	switch {
+	case err != nil:
+		return Entry{Name: name, Dangling: true}
+	case target.IsDir():
+		return Entry{Name: name, Dir: true}
+	}
+	return Entry{Name: name, Size: target.Size()}
 }
 
 func (disk) Lock(path string) (io.Closer, error) {

@@ -80,6 +80,21 @@ func (m *Memory) SetCapacity(bytes int64) {
 	m.capacityBytes = bytes
 }
 
+// Corrupt inverts the bits of mask in one byte of a file, as a failing medium does:
+// no hook sees it, and the change is there after any crash that keeps the byte.
+func (m *Memory) Corrupt(path string, offset int64, mask byte) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	f, err := m.open(path, os.O_RDONLY)
+	if err == nil && (offset < 0 || offset >= int64(len(f.node.data))) {
+		err = fs.ErrInvalid
+	}
+	if err == nil {
+		f.node.corrupt(int(offset), mask)
+	}
+	return pathError("corrupt", path, err)
+}
+
 // OpenFiles returns how many files and locks are open.
 func (m *Memory) OpenFiles() int {
 	m.mu.Lock()

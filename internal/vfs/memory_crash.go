@@ -76,6 +76,20 @@ func (c change) apply(data []byte) []byte {
 	return data
 }
 
+// corrupt changes a byte in every version of the file that has it.
+func (n *node) corrupt(offset int, mask byte) {
+	n.data[offset] ^= mask
+	if offset < len(n.syncedData) {
+		n.syncedData[offset] ^= mask
+	}
+	for i, c := range n.changes {
+		if c.offset <= offset && offset < c.offset+len(c.data) {
+			n.changes[i].data = slices.Clone(c.data) // copies of the file system share it
+			n.changes[i].data[offset-c.offset] ^= mask
+		}
+	}
+}
+
 // PowerCut returns a copy of what a power cut at this moment might leave, chosen
 // by seed: all that was synced, and any mixture of what was not. Writes are torn
 // between sectors and kept out of order, a size may run ahead of its data, which

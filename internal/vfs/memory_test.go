@@ -153,3 +153,21 @@ func TestMakeDirPassesOverOnlyThoseAncestorsThatItCannotHaveMade(t *testing.T) {
 		}
 	}
 }
+
+func TestACorruptedByteOutlastsACrashAndSparesEarlierCopies(t *testing.T) {
+	m := NewMemory()
+	check(ReplaceFile(m, "/f", []byte("aa")))
+	must(must(m.OpenFile("/f", os.O_RDWR)).WriteAt([]byte("aa"), 2))
+	earlier := m.Kill()
+	check(m.Corrupt("/f", 0, 3))
+	check(m.Corrupt("/f", 3, 3))
+	for fsys, want := range map[*Memory]string{m: "baab", earlier: "aaaa"} {
+		check(must(fsys.OpenFile("/f", os.O_RDWR)).Sync())
+		if got := must(ReadFile(fsys.PowerCut(1), "/f")); string(got) != want {
+			t.Errorf("the file holds %q, want %q", got, want)
+		}
+	}
+	if m.Corrupt("/f", 4, 1) == nil {
+		t.Error("a byte past the end was corrupted")
+	}
+}

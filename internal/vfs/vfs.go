@@ -52,11 +52,13 @@ type File interface {
 	Size() (int64, error)
 }
 
-// Entry is one name in a directory.
+// Entry is one name in a directory. For a symbolic link it describes the target.
 type Entry struct {
 	Name string
 	Size int64 // 0 for a directory
 	Dir  bool
+	// Dangling says that it is a link whose target cannot be reached.
+	Dangling bool
 }
 
 // ReadFile returns a file's contents.

@@ -77,7 +77,7 @@ func TestDirectoriesBehaveAlikeOnBoth(t *testing.T) {
 		in := func(name string) string { return filepath.Join(dir, name) }
 		check(errors.Join(MakeDir(fsys, in("x/y")), ReplaceFile(fsys, in("b"), []byte("old")), ReplaceFile(fsys, in("b"), []byte("newer"))))
 		check(fsys.Rename(in("x"), in("a")))
-		if got := must(fsys.List(dir)); !slices.Equal(got, []Entry{{"a", 0, true}, {"b", 5, false}}) {
+		if got := must(fsys.List(dir)); !slices.Equal(got, []Entry{{"a", 0, true, false}, {"b", 5, false, false}}) {
 			t.Errorf("listed %v", got)
 		}
 		if fsys.Remove(in("a")) == nil || fsys.MkdirAll(in("b/c")) == nil {
