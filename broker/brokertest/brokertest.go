@@ -57,6 +57,7 @@ func Start(t testing.TB, opts ...Option) *Cluster {
 		Nodes: cfg.nodes, OwnStore: cfg.nodes == 1, Sockets: !cfg.noSockets, Settings: cfg.settings,
 		Logger: slog.New(slog.NewTextHandler(log, nil)),
 		Adjust: func(id int32, cfg *node.Config) {
+			cfg.FakeTime = true
 			cfg.WrapHandler = func(next wire.Handler) wire.Handler { return &interceptor{next, &c.faults, id} }
 		},
 	})
@@ -70,17 +71,8 @@ func Start(t testing.TB, opts ...Option) *Cluster {
 			t.Logf("brokertest: the nodes logged:\n%s", text)
 		}
 	})
-	c.settle(c.bed.IDs()...)
-	return c
-}
-
-// settle finishes the start of these nodes, and has every node know of them.
-func (c *Cluster) settle(started ...int32) {
-	for _, id := range started {
-		// Only Advance moves the wall clock, so a long delay needs no look at it each second.
-		c.bed.Node(id).Schedules.TrustClock()
-	}
 	c.refresh()
+	return c
 }
 
 func (c *Cluster) running() (nodes []*node.Node) {

@@ -41,7 +41,7 @@ func (c *Cluster) Restart(id int32) {
 	if err := c.bed.Restart(ctx, id); err != nil {
 		c.t.Fatalf("brokertest: %v", err)
 	}
-	c.settle(id)
+	c.refresh()
 }
 
 // Cut silently drops the network between two nodes, or a node and [Clients], in

@@ -37,6 +37,7 @@ func (h *Handler) apiVersions(_ *wire.Request, req *kmsg.ApiVersionsRequest, res
 		resp.ErrorCode = kerr.RebootstrapRequired.Code
 		return nil
 	}
+	h.Clock.Answer(req, resp)
 	for i := range routeByKey {
 		if r := &routeByKey[i]; r.serve != nil {
 			resp.ApiKeys = append(resp.ApiKeys, kmsg.ApiVersionsResponseApiKey{ApiKey: int16(r.key), MinVersion: r.min, MaxVersion: r.max})

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
@@ -28,6 +29,7 @@ type Handler struct {
 	Txns       *txn.Coordinator
 	Schedules  *schedule.Scheduler
 	Quotas     *quota.Limiter
+	Clock      *clock.Clock
 	Peers      *peer.Pool
 	Settings   *settings.Set
 	DataDir    string

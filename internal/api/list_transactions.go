@@ -4,7 +4,6 @@ import (
 	"regexp"
 	"regexp/syntax"
 	"slices"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -33,7 +32,7 @@ func (h *Handler) listTransactions(call *wire.Request, req *kmsg.ListTransaction
 		states[name] = true
 	}
 	slices.Sort(req.ProducerIDFilters)
-	now := time.Now().UnixMilli()
+	now := h.Clock.Now()
 	for _, d := range all {
 		if err := call.Context().Err(); err != nil {
 			return err

@@ -75,7 +75,7 @@ func (l *Log) Compact(ctx context.Context, now, limit int64) error {
 
 // lagging reports whether a segment's records have waited too long for compaction.
 func (l *Log) lagging(s *segment, now int64) bool {
-	return l.config.Compact && s.firstTime != unknown && now-s.firstTime > l.config.MaxCompactionLagMs
+	return l.config.Compact && s.firstTime != unknown && l.age(s.firstTime, now) > l.config.MaxCompactionLagMs
 }
 
 func (l *Log) rollIfLagging(now int64) {
@@ -91,7 +91,8 @@ func (l *Log) rollIfLagging(now int64) {
 func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.config.Compact || l.writable() != nil || now < l.compactAfter {
+	paused := now < l.compactAfter && l.compactAfter-now <= compactionPauseMs // or else time has gone back
+	if !l.config.Compact || l.writable() != nil || paused {
 		return nil
 	}
 	if l.highWatermark > 0 {
@@ -103,7 +104,7 @@ func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction 
 	var lagging bool
 	for _, s := range l.segments[:len(l.segments)-1] {
 		dirty := s.next > from
-		if s.next > stable || dirty && l.config.MinCompactionLagMs > 0 && now-s.lastTime(now) < l.config.MinCompactionLagMs {
+		if s.next > stable || dirty && l.config.MinCompactionLagMs > 0 && l.age(l.lastTime(s, now), now) < l.config.MinCompactionLagMs {
 			break
 		}
 		n, totalBytes = n+1, totalBytes+s.size
@@ -112,7 +113,8 @@ func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction 
 		}
 	}
 	mayDropMarkers := !slices.ContainsFunc(l.obsolete, func(s *segment) bool { return s.holds.Load() > 0 })
-	due := lagging || float64(dirtyBytes) > l.config.MinCleanableRatio*float64(totalBytes) || now >= l.nextHorizon && mayDropMarkers
+	due := lagging || float64(dirtyBytes) > l.config.MinCleanableRatio*float64(totalBytes) ||
+		l.horizonHasPassed(l.nextHorizon, l.config.DeleteRetentionMs, now) && mayDropMarkers
 	if !due || n == 0 || l.segments[n-1].next < from {
 		return nil
 	}
@@ -168,7 +170,7 @@ func (c *compaction) mergeable(segments []*segment) int {
 	size, oldest := int64(0), int64(never)
 	for n, s := range segments {
 		size += s.size
-		if n > 0 && (size > c.config.SegmentBytes || s.size > 0 && s.lastTime(c.now)-oldest > maxSpanMs) {
+		if n > 0 && (size > c.config.SegmentBytes || s.size > 0 && c.log.lastTime(s, c.now)-oldest > maxSpanMs) {
 			return n
 		}
 		if s.size > 0 && s.firstTime != unknown {

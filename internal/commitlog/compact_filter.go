@@ -46,7 +46,7 @@ func (c *compaction) filterMarker(b batch.Batch) (batch.Batch, error) {
 	if !spent || b.Count() == 0 {
 		return b, nil
 	}
-	if horizon, ok := b.DeleteHorizon(); ok && horizon <= c.now && c.mayDropMarkers {
+	if horizon, ok := b.DeleteHorizon(); ok && c.hasPassed(horizon) && c.mayDropMarkers {
 		return b.Filter(dropRecord, unknown)
 	}
 	return c.withHorizon(b)
@@ -54,7 +54,7 @@ func (c *compaction) filterMarker(b batch.Batch) (batch.Batch, error) {
 
 func (c *compaction) filterRecords(b batch.Batch) (batch.Batch, error) {
 	horizon, ok := b.DeleteHorizon()
-	expired, hasTombstones := ok && horizon <= c.now, false
+	expired, hasTombstones := ok && c.hasPassed(horizon), false
 	kept, err := b.Filter(func(r batch.Record) bool {
 		if r.Offset >= c.to {
 			return true
@@ -71,6 +71,10 @@ func (c *compaction) filterRecords(b batch.Batch) (batch.Batch, error) {
 		return kept, err
 	}
 	return c.withHorizon(kept)
+}
+
+func (c *compaction) hasPassed(horizon int64) bool {
+	return c.log.horizonHasPassed(horizon, c.config.DeleteRetentionMs, c.now)
 }
 
 // withHorizon gives a batch a delete horizon unless it has one, and has a pass

@@ -32,8 +32,8 @@ var errClosed = errors.New("it is closed")
 type Config struct {
 	// For these three, zero means Kafka's default.
 	SegmentBytes, SegmentIndexBytes, IndexIntervalBytes int64
-	// For these three, zero means never.
-	SegmentMs, MaxCompactionLagMs, ProducerExpirationMs int64
+	// For these four, zero means never, or no limit.
+	SegmentMs, MaxCompactionLagMs, ProducerExpirationMs, TimestampAfterMaxMs int64
 	// These two apply if Delete is set. A negative one means no limit.
 	RetentionBytes, RetentionMs int64
 
@@ -51,6 +51,7 @@ func (c Config) withDefaults() Config {
 	orDefault(&c.SegmentMs, never)
 	orDefault(&c.MaxCompactionLagMs, never)
 	orDefault(&c.ProducerExpirationMs, never)
+	orDefault(&c.TimestampAfterMaxMs, never)
 	return c
 }
 

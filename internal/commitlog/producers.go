@@ -225,19 +225,19 @@ func (ps *producers) add(id int64) *producer {
 
 // expire forgets the producers that have been idle too long and have no open
 // transaction. It reports whether anything changed.
-func (ps *producers) expire(now, afterMs int64) (changed bool) {
-	if len(ps.byID) == 0 || ps.oldestSeen != unknown && now-ps.oldestSeen < afterMs {
+func (ps *producers) expire(now, afterMs int64, age func(stamp, now int64) int64) (changed bool) {
+	if len(ps.byID) == 0 || ps.oldestSeen != unknown && ps.oldestSeen <= now && now-ps.oldestSeen < afterMs {
 		return false
 	}
 	ps.oldestSeen = now
 	for id, p := range ps.byID {
-		if p.seenAt == unknown { // recovery has no clock
+		if p.seenAt == unknown || p.seenAt > now { // recovery has no clock, and an earlier one may have been ahead
 			p = ps.toChange(id, p)
 			p.seenAt, changed = now, true
 		}
 		switch {
 		case p.txnStart != unknown:
-		case now-p.seenAt >= afterMs:
+		case age(p.seenAt, now) >= afterMs:
 			delete(ps.byID, id)
 			changed = true
 		default:

@@ -168,7 +168,7 @@ func TestProducersThatACheckpointIsReadingDoNotChange(t *testing.T) {
 	lent := ps.lend()
 	ps.apply(commit(1, 1), marker{present: true, commit: true}, Position{}, 6)
 	ps.apply(idempotent(3, 0, 0, "a=1"), marker{}, Position{}, 6)
-	ps.expire(7, 100)
+	ps.expire(7, 100, func(stamp, now int64) int64 { return now - stamp })
 	equal(t, "lent", []producer{*lent.byID[1], *lent.byID[2]}, want)
 	equal(t, "lent producers", len(lent.byID), 2)
 	equal(t, "the log's own", []int64{ps.byID[1].txnStart, ps.byID[2].seenAt}, []int64{unknown, 7})

@@ -40,9 +40,10 @@ func (l *Log) Maintain(now, limit int64) error {
 	}
 	l.producers.settle(limit)
 	l.producers.undo.shrink()
-	if l.producers.expire(now, l.config.ProducerExpirationMs) {
+	if l.producers.expire(now, l.config.ProducerExpirationMs, l.store.options.Age) {
 		l.changed()
 	}
+	l.limitStamps(now)
 	start := func() int64 { return l.retainedFrom(now, limit) }
 	moved, obsolete := start() > l.start, len(l.obsolete) > 0
 	// A compaction that could not record its work has left its inputs behind.
@@ -72,12 +73,8 @@ func (l *Log) retainedFrom(now, limit int64) int64 {
 		return start
 	}
 	for _, s := range l.segments {
-		if s.size > 0 && s.maxTimestamp < 0 && s.appendedAt == unknown { // recovery has no clock
-			s.appendedAt = now
-			l.changed()
-		}
 		tooBig := c.RetentionBytes >= 0 && size-s.size >= c.RetentionBytes
-		tooOld := c.RetentionMs >= 0 && (s.size == 0 || now-s.lastTime(now) > c.RetentionMs)
+		tooOld := c.RetentionMs >= 0 && (s.size == 0 || l.age(l.lastTime(s, now), now) > c.RetentionMs)
 		if s.next > limit || !tooBig && !tooOld {
 			break
 		}

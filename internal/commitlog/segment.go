@@ -116,17 +116,6 @@ func timeOf(b batch.Batch, now int64) int64 {
 	return b.MaxTimestamp()
 }
 
-// lastTime is what the segment's age is counted from.
-func (s *segment) lastTime(now int64) int64 {
-	switch {
-	case s.maxTimestamp >= 0:
-		return s.maxTimestamp
-	case s.appendedAt >= 0:
-		return s.appendedAt
-	}
-	return now
-}
-
 func (s *segment) files() [3]*file { return [3]*file{&s.index.file, &s.aborted.file, &s.data} }
 
 func (s *segment) close() {

@@ -38,6 +38,9 @@ type Options struct {
 	// The default is 64 MiB.
 	CompactionMapBytes int
 	Logger             *slog.Logger
+	// Age returns how long before now a stamp surely was, and so decides when things
+	// expire. It is called with a log's lock held. The default subtracts.
+	Age func(stamp, now int64) int64
 }
 
 // Store is a directory of logs. It is safe for concurrent use. The caller must
@@ -79,6 +82,9 @@ type slot struct {
 func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	orDefault(&options.MaxOpenFiles, 512)
 	orDefault(&options.CompactionMapBytes, 64<<20)
+	if options.Age == nil {
+		options.Age = func(stamp, now int64) int64 { return now - stamp }
+	}
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
 	}

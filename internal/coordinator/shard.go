@@ -127,8 +127,11 @@ func forClient(err error) error {
 	return err
 }
 
-// Now returns the wall clock, in epoch milliseconds.
-func (s *Shard) Now() int64 { return time.Now().UnixMilli() }
+// Now returns the node's time, in epoch milliseconds.
+func (s *Shard) Now() int64 { return s.cfg.Clock.Now() }
+
+// Age returns how many milliseconds have surely passed since a stamp, as clock.Clock.Age does.
+func (s *Shard) Age(stamp int64) int64 { return s.cfg.Clock.Age(stamp, s.Now()) }
 
 // Append adds b to the log, whole or not at all; a batch of a transaction needs
 // a guard. An error is for the client, and errors.Is also finds the partition's own.

@@ -11,6 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
@@ -41,6 +42,7 @@ type Config struct {
 	Cluster  *meta.Cluster
 	Replicas *replica.Manager
 	Settings *settings.Set
+	Clock    *clock.Clock
 	Wheel    *wheel.Wheel
 	Logger   *slog.Logger
 }

@@ -2,6 +2,7 @@ package group
 
 import (
 	"log/slog"
+	"time"
 
 	"github.com/google/uuid"
 
@@ -38,11 +39,30 @@ func (m *machine) tidy(keys [][]byte) {
 }
 
 // armSweep leaves a machine with no groups without a timer.
-func (m *machine) armSweep() {
+func (m *machine) armSweep() { m.armSweepWithin(m.host.limits().OffsetCheckInterval) }
+
+// firstSweep is how soon a machine that has loaded sweeps, so that a node that restarts
+// every few minutes still does.
+const firstSweep = 30 * time.Second
+
+func (m *machine) armSweepWithin(d time.Duration) {
 	if !m.sweeping && len(m.groups) > 0 {
 		m.sweeping = true
-		m.host.Start(&m.sweep, m.host.limits().OffsetCheckInterval, (*sweeper)(m))
+		m.host.Start(&m.sweep, min(d, m.host.limits().OffsetCheckInterval), (*sweeper)(m))
 	}
+}
+
+// expireOffsets removes the offsets that are past their retention, or whose topics are gone.
+func (m *machine) expireOffsets() {
+	now, retentionMs := m.host.Now(), m.host.limits().OffsetRetention.Milliseconds()
+	var keys [][]byte
+	for _, g := range coordinator.InKeyOrder(m.groups) {
+		g.limitStamps(now)
+		keys = append(keys, g.offsetKeys(func(p partition, s stored) bool {
+			return m.orphaned(p, s) || g.expired(p, s, m.host.Age, retentionMs)
+		})...)
+	}
+	m.tidy(keys)
 }
 
 type sweeper machine
@@ -51,18 +71,9 @@ type sweeper machine
 // that have nothing left.
 func (s *sweeper) Expire() {
 	m := (*machine)(s)
-	now, retentionMs := m.host.Now(), m.host.limits().OffsetRetention.Milliseconds()
-	groups := coordinator.InKeyOrder(m.groups)
+	m.expireOffsets()
 	var keys [][]byte
-	for _, g := range groups {
-		keys = append(keys, g.offsetKeys(func(p partition, s stored) bool {
-			return m.orphaned(p, s) || g.expired(p, s, now, retentionMs)
-		})...)
-	}
-	m.tidy(keys)
-
-	keys = nil
-	for _, g := range groups {
+	for _, g := range coordinator.InKeyOrder(m.groups) {
 		if g.classic.isEmpty() && len(g.classic.invited) == 0 && !g.hasOffsets() {
 			keys = append(keys, groupKey(g.id))
 		}
@@ -72,13 +83,27 @@ func (s *sweeper) Expire() {
 	m.armSweep()
 }
 
-func (g *group) expired(p partition, s stored, now, retentionMs int64) bool {
+// limitStamps has what a clock that was ahead stamped in the future count from now.
+func (g *group) limitStamps(now int64) {
+	g.classic.changedAt = min(g.classic.changedAt, now)
+	for p, s := range g.offsets {
+		if aheadMs := s.committedAt - now; aheadMs > 0 {
+			s.committedAt = now
+			if s.expiresAt != noTimestamp {
+				s.expiresAt -= aheadMs
+			}
+			g.offsets[p] = s
+		}
+	}
+}
+
+func (g *group) expired(p partition, s stored, age func(stamp int64) int64, retentionMs int64) bool {
 	since, mayExpire := g.classic.retainedSince(s.committedAt)
 	switch {
 	case !mayExpire || g.classic.subscribes(p.topic) || g.isPending(p):
 		return false
 	case s.expiresAt != noTimestamp:
-		return now >= s.expiresAt
+		return age(s.committedAt) >= max(s.expiresAt-s.committedAt, 0)
 	}
-	return now-since >= retentionMs
+	return age(since) >= retentionMs
 }

@@ -47,6 +47,7 @@ func (h *fakeHost) printf(format string, args ...any) {
 }
 
 func (h *fakeHost) Now() int64                     { return h.now }
+func (h *fakeHost) Age(stamp int64) int64          { return h.now - stamp }
 func (h *fakeHost) WhenDurable(f func(error))      { h.whenDurable = append(h.whenDurable, f) }
 func (h *fakeHost) Later(f func())                 { h.later = append(h.later, f) }
 func (h *fakeHost) Stop(t *coordinator.Timer)      { delete(h.timers, t) }

@@ -17,6 +17,7 @@ import (
 // coordinator.Shard describes the first group of methods.
 type host interface {
 	Now() int64
+	Age(stamp int64) int64
 	Append(batch.Batch, *replica.TxnGuard) error
 	AppendMarker(replica.Marker) error
 	WhenDurable(func(error))
@@ -92,7 +93,7 @@ func (m *machine) Resume() {
 	}
 	// A topic may have gone while no machine was here to hear of it.
 	m.dropOffsets(m.orphaned)
-	m.armSweep()
+	m.armSweepWithin(firstSweep)
 }
 
 // Unload implements coordinator.Machine.

@@ -15,7 +15,7 @@ var layers = [][]string{
 	{"wheel", "internal/errcode", "internal/vfs", "internal/turn", "internal/layers", "internal/auth/authtest"},
 	{"purgatory", "internal/batch", "internal/meta", "internal/settings", "internal/history"},
 	{"internal/peer", "internal/waiting", "internal/auth", "internal/config", "internal/meta/storetest"},
-	{"internal/commitlog", "internal/controller", "internal/quota", "internal/meta/etcd"},
+	{"internal/clock", "internal/commitlog", "internal/controller", "internal/quota", "internal/meta/etcd"},
 	{"internal/replica"},
 	{"internal/coordinator"},
 	{"internal/group", "internal/txn", "internal/schedule"},

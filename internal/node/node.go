@@ -58,8 +58,11 @@ type Hooks struct {
 	WrapSocket func(net.Conn) net.Conn
 	// WrapHandler stands between the connections and what answers them.
 	WrapHandler func(wire.Handler) wire.Handler
-	// WallClock is the time by which scheduled records fall due.
+	// WallClock takes the place of the system's, and may be wrong.
 	WallClock func() time.Time
+	// FakeTime has the node believe its clocks without question. WallClock is then only the
+	// time by which scheduled records fall due, and Schedules.ClockMoved must follow its jumps.
+	FakeTime bool
 }
 
 // A Node is a running broker.
@@ -89,7 +92,7 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 		n.onStop(func() { _ = cfg.HTTP.Close() }) // its server has done so, if it started
 	}
 	steps := []func(context.Context) error{
-		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.openLogs,
+		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.startClock, n.openLogs,
 		n.coordinate, n.schedule, n.bindPorts, n.join, n.servePorts, n.handOverAtStop, n.fillPages,
 	}
 	for _, step := range steps {
@@ -148,6 +151,7 @@ func (n *Node) openLogs(context.Context) error {
 		NoSync:             !n.Settings.Broker().Fsync,
 		CompactionMapBytes: n.Settings.Broker().CleanerBufferBytes,
 		Logger:             n.Logger,
+		Age:                n.Clock.Age,
 	})
 	if err != nil {
 		return err
@@ -159,7 +163,7 @@ func (n *Node) openLogs(context.Context) error {
 	})
 	n.Replicas = replica.Start(replica.Config{
 		Cluster: n.Cluster, Settings: n.Settings, Logs: logs, Wheel: n.wheel, Logger: n.Logger,
-		Peers: n.Peers, Run: n.self.Run, ObserveSync: n.observeSync,
+		Peers: n.Peers, Clock: n.Clock, Run: n.self.Run, ObserveSync: n.observeSync,
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.cfg.DataDir) },
 	})
 	n.onStop(n.Replicas.Close)
@@ -167,7 +171,7 @@ func (n *Node) openLogs(context.Context) error {
 }
 
 func (n *Node) coordinate(context.Context) error {
-	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger}
+	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Clock: n.Clock, Wheel: n.wheel, Logger: n.Logger}
 	n.Groups = group.Start(cfg)
 	n.onStop(n.Groups.Close)
 	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, WriteMarkers: n.WriteMarkers})
@@ -178,7 +182,7 @@ func (n *Node) coordinate(context.Context) error {
 func (n *Node) schedule(context.Context) error {
 	n.Schedules = schedule.Start(schedule.Config{
 		Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger,
-		FS: n.cfg.FS, Dir: filepath.Join(n.cfg.DataDir, scheduleDir), WallClock: n.cfg.WallClock,
+		FS: n.cfg.FS, Dir: filepath.Join(n.cfg.DataDir, scheduleDir), Clock: n.scheduleClock(),
 	})
 	n.onStop(n.Schedules.Close)
 	return nil

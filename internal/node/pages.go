@@ -48,13 +48,9 @@ func (n *Node) fillPages(context.Context) error {
 	if n.web == nil {
 		return nil
 	}
-	wallClock := n.cfg.WallClock
-	if wallClock == nil {
-		wallClock = time.Now
-	}
 	n.show(survey.New(survey.Config{
 		ID: n.self.ID, Run: n.self.Run, Cluster: n.Cluster, Settings: n.Settings, Replicas: n.Replicas,
-		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, WallClock: wallClock,
+		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, Clock: n.Clock,
 		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting(), n.Schedules.Waiting()),
 	}))
 	n.onStop(func() { n.show(nil) })

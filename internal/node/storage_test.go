@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -56,6 +57,7 @@ func try(t *testing.T, s *site, id int, files *vfs.Memory, settings ...string) (
 		FS: files, DataDir: nodetest.DataDir, Logger: slog.New(slog.DiscardHandler),
 		Advertise: fmt.Sprintf("node-%d:9092", id), Settings: map[string]string{"node.id": fmt.Sprint(id)},
 	}
+	cfg.DialNode = func(context.Context, string) (net.Conn, error) { return nil, errors.New("a site has no network") }
 	for _, setting := range settings {
 		key, value, _ := strings.Cut(setting, "=")
 		cfg.Settings[key] = value

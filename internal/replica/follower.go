@@ -3,7 +3,6 @@ package replica
 import (
 	"cmp"
 	"errors"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -64,7 +63,7 @@ func (p *Partition) appendAnswer(in stint, batches []byte) error {
 		return errMovedOn
 	}
 	defer p.manager.upkeep.checkpoint.arm()
-	return p.asFollower(in, func() error { return p.log.AppendReplicated(batches, time.Now().UnixMilli()) })
+	return p.asFollower(in, func() error { return p.log.AppendReplicated(batches, p.manager.Clock.Now()) })
 }
 
 func (p *Partition) commitAnswer(in stint, answer *kmsg.FetchResponseTopicPartition) error {

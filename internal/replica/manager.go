@@ -1,7 +1,7 @@
 // Package replica owns the partitions that a node hosts: their leadership, in-sync
 // sets and high watermarks, their copying from other leaders, their upkeep, and
 // the three delayed operations on them (produce, fetch and delete-records). It may
-// import meta, peer, settings, commitlog, batch, errcode, waiting, turn, purgatory
+// import clock, meta, peer, settings, commitlog, batch, errcode, waiting, turn, purgatory
 // and wheel.
 //
 // Locks are taken in this order: Manager.following, sessions.mu, session.mu,
@@ -19,6 +19,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
 	"github.com/pawlmq/pawl/internal/meta"
@@ -37,6 +38,7 @@ type Config struct {
 	Wheel    *wheel.Wheel
 	Logger   *slog.Logger
 	Peers    *peer.Pool
+	Clock    *clock.Clock
 	// Run is that of this node's own Presence.
 	Run uuid.UUID
 	// ObserveSync, if not nil, learns how long each fsync of a log took.

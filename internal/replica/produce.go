@@ -40,8 +40,8 @@ func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *T
 	if err != nil {
 		return Refused(err)
 	}
-	now := time.Now().UnixMilli()
-	rules := batchRules(v.settings, produceVersion, now)
+	now, wall := p.manager.Clock.NowAndWall()
+	rules := batchRules(v.settings, produceVersion, now, wall)
 	b, err := batch.Accept(records, &rules)
 	if err == nil {
 		err = p.screen(b)

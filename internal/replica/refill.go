@@ -53,7 +53,7 @@ const minRefillPause = time.Minute
 // an aborted transaction. Each stays for delete.retention.ms, and was written after this
 // log's last batch. A refill, like a consumer, is taken to be quick enough unless it pauses.
 func (p *Partition) mayHaveMissedRemovals(batches []byte) bool {
-	now, end, keptMs := time.Now().UnixMilli(), p.log.End().Offset, p.Settings().DeleteRetentionMs
+	now, end, keptMs := p.manager.Clock.Now(), p.log.End().Offset, p.Settings().DeleteRetentionMs
 	if p.log.StartOffset() == end || now-p.refillingAt.Load() <= max(keptMs, minRefillPause.Milliseconds()) {
 		p.refillingAt.Store(now)
 		return false

@@ -1,7 +1,10 @@
 package replica
 
 import (
+	"math"
+
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/settings"
@@ -29,6 +32,7 @@ func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config 
 		MinCompactionLagMs:   topic.MinCompactionLagMs,
 		MaxCompactionLagMs:   topic.MaxCompactionLagMs,
 		ProducerExpirationMs: broker.ProducerIDExpiration.Milliseconds(),
+		TimestampAfterMaxMs:  max(topic.TimestampAfterMaxMs, clock.Tolerance.Milliseconds()),
 		MinCleanableRatio:    topic.MinCleanableRatio,
 		Delete:               topic.Delete,
 		Compact:              topic.Compact,
@@ -52,7 +56,10 @@ func topicCodec(topic *settings.Topic) batch.Codec {
 	return batch.AsProduced
 }
 
-func batchRules(topic *settings.Topic, produceVersion int16, now int64) batch.Rules {
+// batchRules allows the timestamps that suit either the node's time or its wall clock.
+// While those differ, there is no telling with which the producers agree.
+func batchRules(topic *settings.Topic, produceVersion int16, now, wall int64) batch.Rules {
+	widen := func(limitMs, byMs int64) int64 { return limitMs + min(max(byMs, 0), math.MaxInt64-limitMs) }
 	return batch.Rules{
 		ProduceVersion:             produceVersion,
 		MaxBytes:                   topic.MaxMessageBytes,
@@ -63,8 +70,8 @@ func batchRules(topic *settings.Topic, produceVersion int16, now int64) batch.Ru
 		ZstdLevel:                  topic.ZstdLevel,
 		RequireKeys:                topic.Compact,
 		LogAppendTime:              topic.LogAppendTime,
-		TimestampBeforeMaxMs:       topic.TimestampBeforeMaxMs,
-		TimestampAfterMaxMs:        topic.TimestampAfterMaxMs,
+		TimestampBeforeMaxMs:       widen(topic.TimestampBeforeMaxMs, now-wall),
+		TimestampAfterMaxMs:        widen(topic.TimestampAfterMaxMs, wall-now),
 		Now:                        now,
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -95,7 +94,7 @@ func (t *Term) Append(b batch.Batch, guard *TxnGuard) Write {
 	if limit := v.settings.MaxMessageBytes; len(b) > limit && b.ProducerID() != batch.BrokerProducerID {
 		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), t.Topic, limit))
 	}
-	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, time.Now().UnixMilli(), true)
+	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, t.manager.Clock.Now(), true)
 }
 
 // Tail returns a Write that AwaitWrites settles once all that is now in the log

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"slices"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -94,7 +93,7 @@ type Marker struct {
 // AppendMarker appends m. Like Term.Append it calls nothing back, and the Write
 // must be passed to AwaitWrites.
 func (p *Partition) AppendMarker(m Marker) Write {
-	origin, now := commitlog.FromCoordinator, time.Now().UnixMilli()
+	origin, now := commitlog.FromCoordinator, p.manager.Clock.Now()
 	if m.Version2 {
 		origin = commitlog.FromCoordinatorV2
 	}

@@ -14,6 +14,7 @@ type upkeep struct {
 	m *Manager
 
 	checkpoint, retention, compaction chore
+	retained                          atomic.Bool // retention has run since the start
 
 	mu      sync.Mutex // orders the start of a chore against stop
 	running sync.WaitGroup
@@ -31,12 +32,21 @@ type chore struct {
 	busy   bool // guarded by upkeep.mu
 }
 
+// firstRetentionDelay lets a node that restarts every few minutes still apply retention.
+// It is Kafka's default for log.initial.task.delay.ms.
+const firstRetentionDelay = 30 * time.Second
+
 func newUpkeep(m *Manager) *upkeep {
 	u := &upkeep{m: m}
 	u.checkpoint = chore{upkeep: u, run: u.recordRecoveryPoints,
 		delay: func(b *settings.Broker) time.Duration { return b.CheckpointInterval }}
 	u.retention = chore{upkeep: u, run: u.applyRetention,
-		delay: func(b *settings.Broker) time.Duration { return b.RetentionCheckInterval }}
+		delay: func(b *settings.Broker) time.Duration {
+			if !u.retained.Load() {
+				return min(b.RetentionCheckInterval, firstRetentionDelay)
+			}
+			return b.RetentionCheckInterval
+		}}
 	u.compaction = chore{upkeep: u, run: u.compact,
 		delay: func(b *settings.Broker) time.Duration { return b.CleanerBackoff }}
 	u.retention.arm()
@@ -102,6 +112,7 @@ func (u *upkeep) stop() {
 }
 
 func (u *upkeep) recordRecoveryPoints() (again bool) {
+	u.m.Clock.NoteWrites()
 	err := u.m.Logs.Checkpoint()
 	if err != nil {
 		u.m.Logger.Error("cannot record the recovery points", "cause", err)
@@ -129,12 +140,13 @@ func (u *upkeep) eachLog(what string, job func(p *Partition, limit int64) error)
 }
 
 func (u *upkeep) applyRetention() (again bool) {
+	u.retained.Store(true)
 	u.eachLog("retention", func(p *Partition, limit int64) error {
 		start := p.log.StartOffset()
 		if p.Term() == nil {
 			limit = start // a follower copies its leader's start
 		}
-		err := p.log.Maintain(time.Now().UnixMilli(), limit)
+		err := p.log.Maintain(u.m.Clock.Now(), limit)
 		if p.log.StartOffset() != start {
 			p.announce()
 		}
@@ -149,7 +161,7 @@ func (u *upkeep) compact() (again bool) {
 			return nil
 		}
 		again = true
-		return p.log.Compact(u.m.ctx, time.Now().UnixMilli(), limit)
+		return p.log.Compact(u.m.ctx, u.m.Clock.Now(), limit)
 	})
 	return again
 }

@@ -14,13 +14,13 @@ const recheckInterval = time.Second
 // An alarm wakes queues by the wall clock. It has one timer for the whole node,
 // and none while no queue waits.
 type alarm struct {
-	wheel *wheel.Wheel
-	clock func() time.Time
+	wheel  *wheel.Wheel
+	clock  func() time.Time
+	steady bool // the wall clock cannot jump unannounced
 
 	mu       sync.Mutex
 	sleepers sleepers
 	timer    wheel.Timer
-	steady   bool // the wall clock cannot jump unannounced
 }
 
 // A sleeper is a queue's place in the alarm.
@@ -50,22 +50,6 @@ func (h *sleepers) Pop() any {
 	s := (*h)[last]
 	s.at, (*h)[last], *h = never, nil, (*h)[:last]
 	return s
-}
-
-func (a *alarm) init(w *wheel.Wheel, clock func() time.Time) {
-	if a.wheel, a.clock = w, clock; clock == nil {
-		a.clock = time.Now
-		a.trust()
-	}
-}
-
-// trust leaves only the system's own jumps to look out for. There are none where
-// it has no monotonic clock, as under synctest: the wheel then runs on wall time.
-func (a *alarm) trust() {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	now := time.Now()
-	a.steady = now == now.Round(0) //nolint:staticcheck // Equal ignores the monotonic reading that this looks for
 }
 
 // set has s woken at this time, in place of any other.

@@ -58,12 +58,12 @@ func BenchmarkEngine(b *testing.B) {
 						return partition{benchSide{log}, log}
 					}
 					e := &engine{
-						shared:    &shared{sizes: standardSizes, now: func() int64 { return now }},
+						shared:    &shared{sizes: standardSizes, clock: clockAt(&now)},
 						companion: open("companion"), target: open("target"), dir: directory{vfs.Disk, b.TempDir()}, logger: logger,
 					}
 					for first := 0; first < count; first += batchRecords {
 						records := benchBatch(first, batchRecords, now, ids)
-						timed("screen", func() { _, err = screenRecords(records, rulesOf(&benchSettings), now, never) })
+						timed("screen", func() { _, _, err = screenRecords(records, rulesOf(&benchSettings), now, never) })
 						must(err)
 						must(e.companion.append(0, records))
 					}

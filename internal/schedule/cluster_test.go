@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
@@ -127,10 +128,11 @@ func TestEveryReplicaKnowsTheCheckpointAndOnlyTheLeaderCounts(t *testing.T) {
 
 func TestAWallClockThatJumpsMakesNothingEarlyOrDouble(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := cluster{nodetest.StartCluster(t, 1), t}
+		c := cluster{nodetest.StartCluster(t, 1, "connections.max.idle.ms=-1"), t}
 		c.CreateTopicOn(target, []int32{1})
 		u := c.leader()
 		u.CreateTopic(companion, -1)
+		began := time.Now()
 		u.schedule("a", "deliver-after=10s")
 		u.schedule("b", "deliver-after=1h")
 		u.after(9 * time.Second)
@@ -141,10 +143,13 @@ func TestAWallClockThatJumpsMakesNothingEarlyOrDouble(t *testing.T) {
 		u.after(2*time.Minute, "a")
 
 		c.MoveClock(day, 1)
-		u.after(time.Second+tick, "a", "b")
-		u.schedule("c", "deliver-after=5s") // counted on the clock as it now is
-		u.after(5*time.Second-2*tick, "a", "b")
-		u.after(3*tick, "a", "b", "c")
+		u.after(time.Minute, "a")
+		u.schedule("c", "deliver-after=5s")
+		u.after(5*time.Second-2*tick, "a")
+		u.after(3*tick, "a", "c")
+		// The node follows the jump after its trial, but an hour is still an hour.
+		u.after(time.Hour-time.Since(began)-2*tick, "a", "c")
+		u.after(3*tick, "a", "c", "b")
 	})
 }
 
@@ -171,11 +176,13 @@ func TestTheClockIsRecheckedOnceASecondForTheNodeAndOnlyWhileSomethingIsPending(
 		for p := range int32(partitions) {
 			client.Do(nodetest.ProduceRequest(companion, p, add(batch.NewBuilder(), "a", "deliver-after=1h").Build()))
 		}
+		time.Sleep(clock.Trial + time.Minute) // and between two retention checks
 		if got := looksInAMinute(); got < 59 || got > 61 {
 			t.Errorf("%d looks while records are pending", got)
 		}
 		aheadMs.Store(time.Hour.Milliseconds())
-		if got := looksInAMinute(); got != 0 || len(client.ReadAll(target, partitions-1)) != 1 {
+		time.Sleep(clock.Trial + 3*time.Minute)
+		if got := looksInAMinute(); got != 0 || len(c.Client(1).ReadAll(target, partitions-1)) != 1 {
 			t.Errorf("%d looks after the jump, with %d pending", got, c.Node(1).Schedules.Pending())
 		}
 	})

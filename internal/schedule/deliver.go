@@ -61,7 +61,7 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		}
 	}()
 	// The clock may have been set back since the goal's time.
-	for size, by := batch.HeaderSize, min(now, e.goal.now); size < e.batchBytes || len(chosen) == 0; {
+	for size, by := batch.HeaderSize, min(e.dueBy(), e.goal.now); size < e.batchBytes || len(chosen) == 0; {
 		next, err := e.nextDeliverable(by)
 		if err != nil {
 			return 0, err

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/settings"
 )
@@ -51,7 +52,7 @@ var standardSizes = sizes{
 // shared is what all the engines of a node have in common.
 type shared struct {
 	sizes
-	now func() int64 // the wall clock, in epoch milliseconds
+	clock *clock.Clock
 
 	rowsInUse, windowBytesInUse atomic.Int64
 }
@@ -74,6 +75,8 @@ type engine struct {
 	rowsShare int64  // of rowsInUse
 	owed      chores // asked for, and not yet done
 	changed   bool   // since the last tidying
+	// corrections are those of the clock by which the index has its due times.
+	corrections clock.Corrections
 }
 
 // A goal is a moment: what was due then is delivered once all that the companion
@@ -103,6 +106,9 @@ type outcome struct {
 	awaitsTarget bool   // when the target's high watermark moves
 }
 
+func (e *engine) now() int64   { return e.clock.Now() }
+func (e *engine) dueBy() int64 { return e.clock.DueBy().UnixMilli() }
+
 func (e *engine) round(due chores) (out outcome, err error) {
 	e.owed |= due
 	out.next = never
@@ -128,12 +134,15 @@ func (e *engine) round(due chores) (out outcome, err error) {
 }
 
 func (e *engine) work(out *outcome) error {
+	// This is read first, so that it is never of a later time than the corrections are.
+	dueBy := e.dueBy()
 	if err := e.openIndex(); err != nil {
 		return err
 	}
+	e.parser.corrections = e.corrections
 	e.followRole()
 	if !e.goal.set {
-		e.goal = goal{set: true, now: e.now(), committed: e.companion.HighWatermark(), end: e.companion.log.End()}
+		e.goal = goal{set: true, now: dueBy, committed: e.companion.HighWatermark(), end: e.companion.log.End()}
 	}
 	if err := e.readCompanion(); err != nil {
 		return err
@@ -151,6 +160,12 @@ func (e *engine) work(out *outcome) error {
 
 // openIndex makes sure that there is an index, and that it is of this log.
 func (e *engine) openIndex() error {
+	latest := e.clock.Corrections()
+	corrected := latest.Revision != e.corrections.Revision
+	e.corrections = latest
+	if corrected {
+		return e.discard(nil) // a delay may have been counted from a wrong stamp
+	}
 	if e.index == nil {
 		x, err := loadIndex(e.dir)
 		if err != nil {

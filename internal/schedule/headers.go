@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 )
 
 // The headers that users send.
@@ -55,11 +56,16 @@ func kindOf(key []byte) headerKind {
 // A request is what one record asks of the schedule.
 type request struct {
 	due    int64  // in epoch milliseconds
+	delay  delay  // zero unless due was counted from the append
 	id     []byte // in the record; nil for none
 	cancel bool
 	// sizeBytes is the most that the record takes in a batch once it is delivered.
 	sizeBytes int
 }
+
+// A delay keeps a due time as it was first worked out, so that it can be worked out again
+// if the node's clock turns out to have been wrong at the append.
+type delay struct{ appendedAt, due int64 }
 
 // What a delivered record takes beside its key, its value and the user's headers:
 // seven fields of the record, and two headers with the longest of numbers.
@@ -80,6 +86,11 @@ func headerBytes(key, value []byte) int {
 type parser struct {
 	lastDelay   []byte
 	lastDelayMs int64
+	corrections clock.Corrections
+}
+
+func (p *parser) dueAfter(d delay) int64 {
+	return max(d.due+p.corrections.Apply(d.appendedAt)-d.appendedAt, 0)
 }
 
 // parse reads a user's record, whose timestamp is the time of its append.
@@ -120,8 +131,10 @@ func (p *parser) parse(r *batch.Record) (request, error) {
 	case at != nil:
 		req.due, err = parseTime(deliverAt, at, parseInstant)
 	default:
-		req.due, err = p.delay(after)
-		req.due = max(r.Timestamp+req.due, 0)
+		var ms int64
+		ms, err = p.delay(after)
+		req.delay = delay{r.Timestamp, max(r.Timestamp+ms, 0)}
+		req.due = p.dueAfter(req.delay)
 	}
 	return req, err
 }

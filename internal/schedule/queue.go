@@ -127,7 +127,7 @@ func (q *queue) round(due chores) (again bool) {
 	if out.later&tidying != 0 {
 		q.tidyings.arm()
 	}
-	if out.next != never && out.next <= q.engine.now() {
+	if out.next != never && out.next <= q.engine.dueBy() {
 		out.more, out.next = true, never
 	}
 	q.scheduler.alarm.set(&q.sleeper, out.next)

@@ -119,7 +119,11 @@ func (c *checkpoint) decode(d *decoder, at int64) {
 
 // addCopy adds a copy of a pending record, to be carried forward.
 func addCopy(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
-	headers := []batch.Header{{Key: carriedHeader, Value: appendNumbers(nil, recordVersion, e.source, e.due, e.at)}}
+	carried := appendNumbers(nil, recordVersion, e.source, e.due, e.at)
+	if e.delay != (delay{}) {
+		carried = appendNumbers(carried, e.delay.appendedAt, e.delay.due)
+	}
+	headers := []batch.Header{{Key: carriedHeader, Value: carried}}
 	if e.id != nil {
 		headers = append(headers, batch.Header{Key: scheduleID, Value: e.id})
 	}
@@ -180,7 +184,7 @@ func deliveredSources(b batch.Batch, of lineage) (sources []int64, err error) {
 func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *checkpoint, err error) {
 	*e = entry{source: r.Offset, at: r.Offset, from: r.Offset}
 	if b.ProducerID() == batch.BrokerProducerID {
-		c, err = decodeOwn(r, e)
+		c, err = p.decodeOwn(r, e)
 	} else {
 		e.request, err = p.parse(r)
 	}
@@ -190,7 +194,7 @@ func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *chec
 	return c, nil
 }
 
-func decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error) {
+func (p *parser) decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error) {
 	var kind []byte
 	var d decoder
 	e.sizeBytes = recordOverheadBytes + len(r.Key) + len(r.Value)
@@ -213,6 +217,10 @@ func decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error) {
 		c.decode(&d, r.Offset)
 	case carriedHeader:
 		e.source, e.due, e.from = d.number(), d.number(), d.number()
+		if len(d.data) > 0 {
+			e.delay = delay{d.number(), d.number()}
+			e.due = p.dueAfter(e.delay)
+		}
 	default:
 		return nil, fmt.Errorf("it is of the unknown kind %.64q: it needs a newer Pawl", kind)
 	}

@@ -21,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -40,8 +41,8 @@ type Config struct {
 	// The indexes are in Dir, which is the Scheduler's own.
 	FS  vfs.FS
 	Dir string
-	// WallClock is the time by which records fall due; nil is the system's.
-	WallClock func() time.Time
+	// Clock is the time by which records fall due.
+	Clock *clock.Clock
 }
 
 // A Scheduler runs the schedules of all the companion partitions on one node.
@@ -64,10 +65,11 @@ type Scheduler struct {
 // it has returned.
 func Start(cfg Config) *Scheduler {
 	s := &Scheduler{cfg: cfg, screening: purgatory.New[*queue](cfg.Wheel), queues: map[*replica.Partition]*queue{}}
-	s.alarm.init(cfg.Wheel, cfg.WallClock)
-	s.shared.sizes, s.shared.now = standardSizes, func() int64 { return s.alarm.clock().UnixMilli() }
+	s.alarm.wheel, s.alarm.clock, s.alarm.steady = cfg.Wheel, cfg.Clock.DueBy, cfg.Clock.Steady()
+	s.shared.sizes, s.shared.clock = standardSizes, cfg.Clock
 	entries, err := cfg.FS.List(cfg.Dir)
 	cfg.Replicas.WatchPairs(s.watch)
+	cfg.Clock.Listen(s.reviewClock)
 	held := map[string]bool{}
 	for _, q := range s.all() {
 		held[filepath.Base(q.engine.dir.path)] = true
@@ -155,9 +157,16 @@ func (s *Scheduler) Close() {
 	}
 }
 
-// ClockMoved has the Scheduler look at the wall clock now, and not within a second.
+// ClockMoved has the Scheduler look at the clock now, and not within a second.
 func (s *Scheduler) ClockMoved() { s.alarm.Expire() }
 
-// TrustClock promises a call of ClockMoved after each jump of Config.WallClock
-// against the system's clock. Under synctest, nothing is then left to recheck.
-func (s *Scheduler) TrustClock() { s.alarm.trust() }
+// reviewClock has every queue see that the clock is believed again, or was corrected.
+func (s *Scheduler) reviewClock(clock.Status) {
+	s.ClockMoved()
+	for _, q := range s.all() {
+		q.wake(0)
+	}
+}
+
+// Now returns the time by which records fall due.
+func (s *Scheduler) Now() time.Time { return time.UnixMilli(s.cfg.Clock.Now()) }

@@ -17,17 +17,32 @@ const (
 	maxUndecided = 1_000_000
 	// countingTimeout is how long a produce near a limit waits for an exact count.
 	countingTimeout = 5 * time.Second
+	// comparingTimeout is how long one waits for a node that has started to compare its clock.
+	comparingTimeout = 2 * time.Second
 )
 
-// screen judges a client's batch, and stamps it with the wall clock's time.
+// awaitClock reports whether the node knows the time, which it waits for if it has just started.
+func (q *queue) awaitClock() bool {
+	known := func() bool { return !q.scheduler.cfg.Clock.Status().Unknown }
+	if s := q.scheduler.cfg.Clock.Status(); !s.Unknown || s.Disputed {
+		return !s.Unknown
+	}
+	return q.scheduler.screening.Wait(context.Background(), comparingTimeout, known, q) == nil
+}
+
+// screen judges a client's batch, and stamps it with the node's time.
 func (q *queue) screen(b batch.Batch) error {
-	now, limits := q.scheduler.shared.now(), q.scheduler.cfg.Settings.Broker().Schedule
+	timeIsKnown := q.awaitClock()
+	now, limits := q.engine.now(), q.scheduler.cfg.Settings.Broker().Schedule
 	b.StampAppendTime(now)
-	added, err := screenRecords(b, rulesOf(q.target.Settings()), now, limits.MaxDelayMs)
+	added, delayed, err := screenRecords(b, rulesOf(q.target.Settings()), now, limits.MaxDelayMs)
 	if err != nil {
 		return err
 	}
 	log := q.engine.companion.log
+	if delayed && !timeIsKnown && !log.Repeats(b) {
+		return errcode.Errorf(kerr.NotLeaderForPartition, "the leader of %v cannot count a delay while its clock is in doubt", q.companion)
+	}
 	// Most produces pass even if each offset that is not yet read holds a new record.
 	refusal := func() error {
 		s := q.status.Load()
@@ -57,16 +72,17 @@ func (q *queue) screen(b batch.Batch) error {
 	if s := q.status.Load(); err != nil && !s.ready {
 		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.companion)
 	}
-	b.StampAppendTime(q.scheduler.shared.now()) // a delay counts from the append, and not from before the wait
+	b.StampAppendTime(q.engine.now()) // a delay counts from the append, and not from before the wait
 	return refusal()
 }
 
-// screenRecords returns how many records the batch schedules, or why it is refused.
-func screenRecords(b batch.Batch, rules targetRules, now, maxDelayMs int64) (added int64, err error) {
+// screenRecords returns how many records the batch schedules and whether any has a
+// delay, or why it is refused.
+func screenRecords(b batch.Batch, rules targetRules, now, maxDelayMs int64) (added int64, delayed bool, err error) {
 	var p parser
 	for r, err := range b.Records() {
 		if err != nil {
-			return 0, err
+			return 0, false, err
 		}
 		req, err := p.parse(&r)
 		switch {
@@ -80,11 +96,12 @@ func screenRecords(b batch.Batch, rules targetRules, now, maxDelayMs int64) (add
 			err = rules.check(r.Key, req.sizeBytes)
 		}
 		if err != nil {
-			return 0, fmt.Errorf("record %d of the batch cannot be scheduled: %w", r.Offset, err)
+			return 0, false, fmt.Errorf("record %d of the batch cannot be scheduled: %w", r.Offset, err)
 		}
 		added++
+		delayed = delayed || req.delay != (delay{})
 	}
-	return added, nil
+	return added, delayed, nil
 }
 
 func tooFarAhead(due, now, maxDelayMs int64) error {

@@ -8,8 +8,10 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -52,7 +54,7 @@ const (
 func newWorld(t *testing.T, seed uint64) *world {
 	w := &world{t: t, random: rand.New(rand.NewPCG(seed, 0)), files: vfs.NewMemory(), now: 2e12, faulty: true}
 	w.highestNow = w.now
-	w.shared.sizes, w.shared.now = tinySizes, func() int64 { return w.now }
+	w.shared.sizes, w.shared.clock = tinySizes, clockAt(&w.now)
 	store, err := commitlog.OpenStore(vfs.NewMemory(), "/logs", commitlog.Options{MaxOpenFiles: 64, Logger: slog.New(slog.DiscardHandler)})
 	w.must(err)
 	for i := range w.logs {
@@ -223,4 +225,8 @@ func (w *world) listed() (sources []int64) {
 	}
 	slices.Sort(sources)
 	return sources
+}
+
+func clockAt(now *int64) *clock.Clock {
+	return clock.Trusted(func() time.Time { return time.UnixMilli(*now) })
 }

@@ -22,7 +22,7 @@ type Scheduled struct {
 // Scheduled returns some of the first records to fall due. It has no filter, since
 // they may be on disk and it reads no further than the page.
 func (s *Survey) Scheduled(q Query) Page[Scheduled] {
-	first, now := s.Schedules.Upcoming(min(min(q.Offset, maxUpcoming)+q.Limit, maxUpcoming)), s.WallClock()
+	first, now := s.Schedules.Upcoming(min(min(q.Offset, maxUpcoming)+q.Limit, maxUpcoming)), s.Schedules.Now()
 	page := pageOf(q, first, func(u schedule.Upcoming) Scheduled {
 		return Scheduled{u.Topic, u.Partition, u.Offset, u.Due.UTC(), u.Due.Sub(now).Milliseconds()}
 	})

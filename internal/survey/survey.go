@@ -6,10 +6,10 @@ package survey
 import (
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/pawlmq/pawl/internal/clock"
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/peer"
@@ -34,7 +34,7 @@ type Config struct {
 	Wheel       *wheel.Wheel
 	Purgatories []waiting.Source
 	Traffic     func() Traffic
-	WallClock   func() time.Time // by which scheduled records fall due
+	Clock       *clock.Clock
 }
 
 // A Survey answers questions about one node. It is safe for concurrent use.

@@ -15,6 +15,7 @@ import (
 // coordinator.Shard describes the first group of methods.
 type host interface {
 	Now() int64
+	Age(stamp int64) int64
 	Append(batch.Batch, *replica.TxnGuard) error
 	Start(*coordinator.Timer, time.Duration, wheel.Task)
 	Stop(*coordinator.Timer)
@@ -48,8 +49,12 @@ type entry struct {
 	timer coordinator.Timer
 }
 
-// appendRetry is how long a timer waits when the log refused its record.
-const appendRetry = time.Second
+const (
+	// appendRetry is how long a timer waits when the log refused its record.
+	appendRetry = time.Second
+	// clockRecheck is how often an idle id is looked at while its age is not certain.
+	clockRecheck = 10 * time.Minute
+)
 
 func newMachine(h host) *machine {
 	return &machine{host: h, entries: map[string]*entry{}, spareID: none}
@@ -105,20 +110,40 @@ func (m *machine) store(id string, s stored) error {
 // proceed starts what the stored state calls for. A restart needs nothing else.
 func (e *entry) proceed() {
 	h := e.machine.host
-	// A clock that was set back does not lengthen the wait.
-	await := func(since int64, d time.Duration) {
-		h.Start(&e.timer, d-time.Duration(max(h.Now()-since, 0))*time.Millisecond, e)
-	}
 	switch e.state {
 	case ongoing:
-		await(e.startedAt, time.Duration(e.timeoutMs)*time.Millisecond)
+		h.Start(&e.timer, e.left(e.startedAt, time.Duration(e.timeoutMs)*time.Millisecond), e)
 	case prepareCommit, prepareAbort:
 		h.Stop(&e.timer)
 		e.ending = &ending{unmarked: e.partitions}
 		e.sendMarkers()
 	default:
-		await(e.updatedAt, h.limits().IDExpiration)
+		e.awaitExpiry()
 	}
+}
+
+// left returns what remains of a period that began at a stamp. A clock that was set
+// back does not lengthen it. If it is over only by time that the node did not see pass,
+// that time does not count.
+func (e *entry) left(since int64, period time.Duration) time.Duration {
+	h := e.machine.host
+	passedMs := h.Now() - since
+	if passedMs >= period.Milliseconds() {
+		passedMs = h.Age(since)
+	}
+	return period - time.Duration(min(max(passedMs, 0), period.Milliseconds()))*time.Millisecond
+}
+
+// awaitExpiry times an idle id.
+func (e *entry) awaitExpiry() {
+	h := e.machine.host
+	now, period := h.Now(), h.limits().IDExpiration
+	e.updatedAt = min(e.updatedAt, now) // a stamp that is too late must not keep the id for ever
+	left := e.left(e.updatedAt, period)
+	if h.Age(e.updatedAt) < now-e.updatedAt {
+		left = min(left, clockRecheck) // it may age at a stroke, when the clock is believed
+	}
+	h.Start(&e.timer, left, e)
 }
 
 // Expire implements wheel.Task.
@@ -133,7 +158,9 @@ func (e *entry) Expire() {
 			m.host.log(slog.LevelInfo, "a transaction timed out", "transactional_id", e.id, "timeout_ms", e.timeoutMs)
 		}
 	default:
-		if err = m.host.Append(record(e.id, nil, m.host.Now()), nil); err == nil {
+		if e.left(e.updatedAt, m.host.limits().IDExpiration) > 0 {
+			e.awaitExpiry()
+		} else if err = m.host.Append(record(e.id, nil, m.host.Now()), nil); err == nil {
 			delete(m.entries, e.id)
 		}
 	}

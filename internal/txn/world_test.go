@@ -57,6 +57,7 @@ func (w *world) printf(format string, args ...any) {
 }
 
 func (w *world) Now() int64                                 { return w.now }
+func (w *world) Age(stamp int64) int64                      { return w.now - stamp }
 func (w *world) limits() *settings.Transactions             { return &w.settings }
 func (w *world) release(e *ending)                          { e.over.Store(true) }
 func (w *world) log(l slog.Level, message string, _ ...any) { w.printf("%v: %s", l, message) }

@@ -179,11 +179,11 @@ func TestScheduledRecordsAreListedSoonestFirstByTheNodesClock(t *testing.T) {
 		c.CreateTopic(meta.CompanionPrefix+"orders", 1)
 		now := time.Now().UTC()
 		equal(t, "the produce's error", nodetest.Produced(c.Do(scheduleRequest("orders", "720h", "10m", "2h"))).ErrorCode, 0)
-		s.MoveClock(time.Minute, 1)
+		s.MoveClock(20*time.Second, 1)
 		pass(0)
 		equal(t, "the schedule", ask[survey.Page[survey.Scheduled]](p, "/api/scheduled?limit=2"), survey.Page[survey.Scheduled]{Total: 3, Items: []survey.Scheduled{
-			{Topic: "orders", Offset: 1, Due: now.Add(10 * time.Minute), RemainingMs: 9 * 60_000},
-			{Topic: "orders", Offset: 2, Due: now.Add(2 * time.Hour), RemainingMs: 119 * 60_000},
+			{Topic: "orders", Offset: 1, Due: now.Add(10 * time.Minute), RemainingMs: 10*60_000 - 20_000},
+			{Topic: "orders", Offset: 2, Due: now.Add(2 * time.Hour), RemainingMs: 120*60_000 - 20_000},
 		}})
 		p.expectMetrics(map[string]float64{"pawl_scheduled_pending_records": 3})
 		for _, path := range privatePaths {

@@ -1,0 +1,62 @@
+package clock
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// The file is its name and version on one line, and then a checksum and the history in JSON.
+const (
+	fileName    = "pawl clock "
+	fileVersion = 1
+)
+
+func checksum(data []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(data)) }
+
+// load returns nil if there is no history to go by, which only makes the node more wary.
+func load(cfg Config) (*history, error) {
+	data, err := vfs.ReadFile(cfg.FS, cfg.Path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	first, second, _ := bytes.Cut(data, []byte("\n"))
+	sum, body, _ := bytes.Cut(bytes.TrimSpace(second), []byte(" "))
+	var version int
+	if _, err := fmt.Sscanf(string(first), fileName+"%d", &version); err == nil && version > fileVersion {
+		return nil, fmt.Errorf("the format of %s is version %d, not %d: it needs a newer Pawl", cfg.Path, version, fileVersion)
+	}
+	var past history
+	if err == nil && (version != fileVersion || !bytes.Equal(sum, checksum(body)) || json.Unmarshal(body, &past) != nil) {
+		err = errors.New("it is damaged")
+	}
+	if err != nil {
+		cfg.Logger.Warn("cannot read when this node last ran, so what is already old expires only after a trial of the clock",
+			"file", cfg.Path, "cause", err, "trial", Trial)
+		return nil, nil
+	}
+	return &past, nil
+}
+
+// save may fail, as on a full disk: an old history makes the next start's gap longer.
+func (c *Clock) save() {
+	c.mu.Lock()
+	c.read()
+	past := c.timeline.history
+	if c.timeline.confirmed {
+		past.Jump = nil // the other nodes have vouched for the stamps that were made meanwhile
+	}
+	body, err := json.Marshal(past)
+	c.mu.Unlock()
+	if err == nil {
+		err = vfs.ReplaceFile(c.cfg.FS, c.cfg.Path, fmt.Appendf(nil, "%s%d\n%s %s\n", fileName, fileVersion, checksum(body), body))
+	}
+	if err != nil {
+		c.cfg.Logger.Warn("cannot record this node's time", "file", c.cfg.Path, "cause", err)
+	}
+}

@@ -1,0 +1,188 @@
+package clock
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+const (
+	// Tolerance is how far two clocks may differ, or one may jump, and still be believed.
+	Tolerance = 30 * time.Second
+	// Trial is how long the node must run on a reading of the wall clock before it
+	// acts on the time that the reading claims has passed.
+	Trial = 15 * time.Minute
+
+	toleranceMs = int64(Tolerance / time.Millisecond)
+	trialMs     = int64(Trial / time.Millisecond)
+
+	// maxGaps bounds the starts that are on trial at once. Further ones are merged.
+	maxGaps = 16
+	// dawn is where the first gap of a node with no history begins.
+	dawn = math.MinInt64 / 4
+)
+
+// A timeline holds the rules by which a node keeps its own time. It has no clock,
+// lock or I/O: it is told the wall clock's reading, and how much time has passed by
+// the monotonic clock. Times are in epoch milliseconds.
+type timeline struct {
+	history
+	wall int64 // the wall clock's last reading
+	standing
+}
+
+// history is the part of a timeline that outlasts a restart.
+type history struct {
+	// Now is the node's time. It follows the wall clock, except that it runs on by the
+	// monotonic clock for as long as a Jump is on trial.
+	Now         int64       `json:"now"`
+	Jump        *jump       `json:"jump,omitempty"`
+	Gaps        []gap       `json:"gaps,omitempty"`
+	Corrections Corrections `json:"corrections,omitzero"`
+}
+
+// A jump is a difference between the wall clock and the node's time.
+type jump struct {
+	Since   int64 `json:"since"` // the node's time when they parted
+	AheadMs int64 `json:"aheadMs"`
+	LeftMs  int64 `json:"leftMs"` // of its trial
+}
+
+// A gap is time that the node did not see pass: an outage, unless the wall clock is
+// ahead. It adds to the age of nothing until its trial is over.
+type gap struct {
+	From   int64 `json:"from"`
+	To     int64 `json:"to"`
+	LeftMs int64 `json:"leftMs"`
+}
+
+func near(a, b int64) bool { return a-b <= toleranceMs && b-a <= toleranceMs }
+
+// resume begins a run. past is nil if nothing is known of earlier ones.
+func resume(past *history, wall int64) timeline {
+	t := timeline{wall: wall}
+	if past == nil {
+		t.Now, t.Gaps = wall, []gap{{dawn, wall, trialMs}}
+		return t
+	}
+	t.history = *past
+	if wall < t.Now-toleranceMs {
+		// The wall clock has gone back, and the node's time does not follow it untried.
+		if t.Jump != nil && t.Jump.AheadMs < 0 {
+			t.Jump.AheadMs = wall - t.Now // a node that restarts often must still finish the trial
+		}
+		t.advance(0, wall)
+		return t
+	}
+	from := min(t.Now, wall)
+	if t.Jump != nil && !near(wall, t.Now) {
+		t.step(wall) // the last run's stamps may be too early by as much as the gap
+	}
+	t.Now, t.Jump = wall, nil
+	t.addGap(from)
+	return t
+}
+
+// addGap puts the time between from and now on trial.
+func (t *timeline) addGap(from int64) {
+	if last := len(t.Gaps) - 1; last+1 >= maxGaps {
+		from, t.Gaps = t.Gaps[last].From, t.Gaps[:last]
+	}
+	t.Gaps = append(t.Gaps, gap{from, t.Now, trialMs})
+}
+
+// advance takes in a reading of the wall clock, passedMs after the last.
+func (t *timeline) advance(passedMs, wall int64) {
+	t.Now, t.wall = t.Now+passedMs, wall
+	disputed := t.disputed()
+	t.standing.pass(passedMs)
+	if disputed {
+		passedMs = 0 // no trial goes on while other nodes contradict this one
+	}
+	switch ahead := wall - t.Now; {
+	case near(wall, t.Now):
+		if t.Jump == nil {
+			t.tryGaps(passedMs)
+		}
+		t.Now, t.Jump = wall, nil
+	case !t.confirmed && t.refutesGap(wall):
+		t.leap(wall)
+	case t.Jump == nil:
+		t.Jump = &jump{t.Now, ahead, trialMs}
+	case !near(ahead, t.Jump.AheadMs):
+		t.Jump.AheadMs, t.Jump.LeftMs = ahead, trialMs
+	case t.Jump.LeftMs > passedMs:
+		t.Jump.LeftMs -= passedMs
+	default:
+		t.step(wall)
+		t.Gaps = nil
+	}
+	t.Corrections.retire(t.Now)
+}
+
+func (t *timeline) tryGaps(passedMs int64) {
+	for i := range t.Gaps {
+		t.Gaps[i].LeftMs -= passedMs
+	}
+	t.Gaps = slices.DeleteFunc(t.Gaps, func(g gap) bool { return g.LeftMs <= 0 })
+}
+
+// refutesGap reports whether the wall clock has come back into a gap, as it does when a
+// clock that was ahead at the start is corrected. That fits all that the node has seen.
+func (t *timeline) refutesGap(wall int64) bool {
+	return slices.ContainsFunc(t.Gaps, func(g gap) bool {
+		return g.From != dawn && g.From-toleranceMs <= wall && wall < g.To
+	})
+}
+
+// step moves the node's time, and notes that the stamps which it made on an untried
+// reading, or since the wall clock parted from it, were wrong by as much.
+func (t *timeline) step(to int64) {
+	from := t.Now
+	if t.Jump != nil {
+		from = t.Jump.Since
+	}
+	// Stamps from before the new time may well be right, and are never made earlier.
+	if i := slices.IndexFunc(t.Gaps, func(g gap) bool { return to > t.Now || g.To > to }); i >= 0 {
+		from = min(from, t.Gaps[i].To)
+	}
+	t.Corrections.add(correction{from, t.Now, to - t.Now})
+	t.Now, t.Jump = to, nil
+}
+
+// leap is a step to a time that has had no trial, and so has one now.
+func (t *timeline) leap(to int64) {
+	from := min(t.Now, to)
+	if len(t.Gaps) > 0 {
+		from = min(from, t.Gaps[0].From)
+	}
+	t.step(to)
+	t.Gaps = []gap{{from, to, trialMs}}
+}
+
+// ageOf is Clock.Age.
+func (t *timeline) ageOf(stamp, now int64) int64 {
+	if t.doubt() != "" {
+		return -1
+	}
+	// The caller's now may be from before a step back.
+	stamp, now = t.Corrections.Apply(stamp), min(now, t.Now)
+	age := now - stamp
+	for _, g := range t.Gaps {
+		age -= max(min(g.To, now)-max(g.From, stamp), 0)
+	}
+	return age
+}
+
+// nextVerdictMs returns how long it is until a trial ends, if there is one.
+func (t *timeline) nextVerdictMs() (ms int64, ok bool) {
+	switch {
+	case t.verdict != agreed:
+		return t.verdictLeftMs, true
+	case t.Jump != nil:
+		return t.Jump.LeftMs, true
+	case len(t.Gaps) > 0:
+		return t.Gaps[0].LeftMs, true
+	}
+	return 0, false
+}

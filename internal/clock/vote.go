@@ -1,0 +1,126 @@
+package clock
+
+// A verdict is what comparing clocks with the other nodes has shown.
+type verdict int
+
+const (
+	agreed   verdict = iota // or there is no other node that can tell its time
+	unheard                 // no other node has answered since the start
+	outvoted                // the others agree with the node's time, but not with its wall clock
+	split                   // the nodes disagree, and nothing shows which is right
+)
+
+// standing is a timeline's place among the other nodes. It lasts for one run.
+type standing struct {
+	verdict verdict
+	// verdictLeftMs ends a verdict that no answer renews, or the loss of the other
+	// nodes would stop retention for ever.
+	verdictLeftMs int64
+	// confirmed says that another node has agreed with the node's time.
+	confirmed bool
+	// latestMs is how far the latest of the nodes is ahead of this one, in a split.
+	latestMs int64
+}
+
+func (s *standing) decide(v verdict) { s.verdict, s.verdictLeftMs, s.latestMs = v, trialMs, 0 }
+
+func (s *standing) disputed() bool { return s.verdict == outvoted || s.verdict == split }
+
+func (s *standing) pass(ms int64) {
+	if s.verdictLeftMs -= ms; s.verdictLeftMs <= 0 {
+		s.decide(agreed)
+	}
+}
+
+// A vote is what one node says of the time.
+type vote struct {
+	now, wall int64
+	confirmed bool
+}
+
+func (t *timeline) vote() vote { return vote{t.Now, t.wall, t.confirmed} }
+
+// weight settles a tie between as many nodes on each side, as in a cluster of two.
+func (v vote) weight() (n int) {
+	if v.confirmed {
+		n++
+	}
+	if near(v.now, v.wall) {
+		n++
+	}
+	return n
+}
+
+// support ranks a time by the number of nodes that keep it, and then by their greatest weight.
+func support(now int64, votes []vote) int {
+	const weights = 3
+	count, weight := 0, 0
+	for _, v := range votes {
+		if near(v.now, now) {
+			count, weight = count+1, max(weight, v.weight())
+		}
+	}
+	return count*weights + weight
+}
+
+// compare takes in the votes of the other nodes that answered and can tell their time.
+func (t *timeline) compare(others []vote) {
+	all := append([]vote{t.vote()}, others...)
+	walls := 0
+	best, latest := t.Now, t.Now
+	for _, v := range all {
+		if near(v.wall, t.wall) {
+			walls++
+		}
+		if support(v.now, all) > support(best, all) {
+			best = v.now
+		}
+		latest = max(latest, v.now)
+	}
+	tied := false
+	for _, v := range all {
+		tied = tied || !near(v.now, best) && support(v.now, all) == support(best, all)
+	}
+	wallIsBacked := 2*walls > len(all)
+	switch {
+	case wallIsBacked && t.Jump == nil:
+		// If all the wall clocks jumped, the others have yet to finish their trials.
+	case tied:
+		t.decide(split)
+		t.latestMs = latest - t.Now
+		return
+	case !near(best, t.Now):
+		t.adopt(best)
+	}
+	t.confirmed = t.confirmed || len(others) > 0
+	if t.Jump == nil || wallIsBacked {
+		t.decide(agreed)
+	} else {
+		t.decide(outvoted)
+	}
+}
+
+// adopt takes on the other nodes' time.
+func (t *timeline) adopt(now int64) {
+	before := t.Corrections
+	if t.leap(now); t.verdict != unheard {
+		// Most stamps of that period are other nodes', which were right.
+		t.Corrections = before
+	}
+	if !near(t.wall, now) {
+		t.Jump = &jump{now, t.wall - now, trialMs}
+	}
+}
+
+// doubt returns why the node must expire and deliver nothing, or "".
+func (t *timeline) doubt() string {
+	switch {
+	case t.verdict == unheard:
+		return "it has yet to be compared with another node's"
+	case t.verdict == split:
+		return "it differs from another node's, and there is no majority to say which is right"
+	case t.verdict == outvoted && t.Jump != nil:
+		return "it differs from the other nodes'"
+	}
+	return ""
+}
