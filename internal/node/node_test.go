@@ -121,6 +121,20 @@ func TestRetentionAndCompactionRunByThemselves(t *testing.T) {
 	})
 }
 
+func TestNothingIsCompactedWithTheCleanerOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nodetest.Start(t, "log.cleaner.enable=false")
+		n.CreateTopic("latest", 1, "cleanup.policy=compact", "segment.ms=60000", "min.cleanable.dirty.ratio=0")
+		for _, value := range []string{"a", "a", "a", "b"} {
+			n.Produce("latest", 0, value)
+			time.Sleep(2 * time.Minute)
+		}
+		if left := n.ReadAll("latest", 0); fmt.Sprint(left) != "[a a a b]" {
+			t.Errorf("there are %v", left)
+		}
+	})
+}
+
 func TestAnIdleNodeLeavesTheDiskAlone(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := nodetest.Start(t)

@@ -156,6 +156,9 @@ func (u *upkeep) applyRetention() (again bool) {
 }
 
 func (u *upkeep) compact() (again bool) {
+	if u.m.Settings.Broker().NoCompaction {
+		return false
+	}
 	u.eachLog("compaction", func(p *Partition, limit int64) error {
 		if !p.Settings().Compact {
 			return nil

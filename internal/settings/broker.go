@@ -28,6 +28,7 @@ type Broker struct {
 	Fsync                  bool
 	CheckpointInterval     time.Duration
 	RetentionCheckInterval time.Duration
+	NoCompaction           bool
 	CleanerBackoff         time.Duration
 	CleanerBufferBytes     int
 	ProducerIDExpiration   time.Duration
@@ -115,20 +116,21 @@ var generalSettings = []*setting{
 	{name: "socket.request.max.bytes", kind: integer, preset: "104857600", allow: atLeast(1),
 		doc:      "The largest request. A larger one closes its connection.",
 		toBroker: func(b *Broker, v value) { b.SocketRequestMaxBytes = v.int() }},
-	{name: "queued.max.request.bytes", kind: long, preset: "268435456", allow: automaticOr(atLeast(1)),
-		doc: "Memory for the requests of all connections together; -1 means the default.",
+	{name: "queued.max.request.bytes", kind: long, preset: "268435456",
+		doc: "Memory for the requests of all connections together; 0 or less means the default.",
 		toBroker: func(b *Broker, v value) {
-			if b.QueuedMaxRequestBytes = v.int(); v.number == -1 {
+			b.QueuedMaxRequestBytes = v.int()
+			if v.number <= 0 {
 				b.QueuedMaxRequestBytes = defaultQueuedBytes
 			}
 		}},
 	{name: "max.connections", kind: integer, preset: "20000", allow: atLeast(1),
 		doc:      "Most client connections open at once.",
 		toBroker: func(b *Broker, v value) { b.MaxConnections = v.int() }},
-	{name: "connections.max.idle.ms", kind: long, preset: "600000", allow: automaticOr(atLeast(1)),
+	{name: "connections.max.idle.ms", kind: long, preset: "600000", allow: notZero,
 		doc: "How long a connection may stay silent before it is closed; -1 is for ever.",
 		toBroker: func(b *Broker, v value) {
-			if v.number == -1 {
+			if v.number < 0 {
 				v.number = math.MaxInt64
 			}
 			b.ConnectionsMaxIdle = v.duration(time.Millisecond)
@@ -155,6 +157,9 @@ var generalSettings = []*setting{
 	{name: "log.retention.check.interval.ms", kind: long, preset: "300000", allow: atLeast(1),
 		doc:      "How often logs are checked for segments past their retention.",
 		toBroker: func(b *Broker, v value) { b.RetentionCheckInterval = v.duration(time.Millisecond) }},
+	{name: "log.cleaner.enable", kind: boolean, preset: "true",
+		doc:      "Whether this node compacts at all. Without it, the coordinators' topics grow for ever too.",
+		toBroker: func(b *Broker, v value) { b.NoCompaction = !v.on }},
 	{name: "log.cleaner.backoff.ms", kind: long, preset: "15000", allow: atLeast(0), dynamic: true,
 		doc:      "How often logs are checked for records to compact.",
 		toBroker: func(b *Broker, v value) { b.CleanerBackoff = max(v.duration(time.Millisecond), time.Millisecond) }},
@@ -222,8 +227,8 @@ var generalSettings = []*setting{
 	{name: "num.network.threads", kind: integer, preset: "3", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.recovery.threads.per.data.dir", kind: integer, preset: "2", allow: atLeast(1), dynamic: true, doc: noThreads},
 	{name: "num.replica.fetchers", kind: integer, preset: "1", allow: atLeast(1), dynamic: true, doc: noThreads},
-	{name: "log.cleaner.threads", kind: integer, preset: "1", allow: atLeast(0), dynamic: true, doc: noThreads},
-	{name: "log.cleaner.enable", kind: boolean, preset: "true", doc: "Compaction is always on."},
+	{name: "log.cleaner.threads", kind: integer, preset: "1", allow: atLeast(0), allowNew: atLeast(1).advising("log.cleaner.enable=false turns compaction off"),
+		dynamic: true, doc: noThreads},
 	{name: "socket.receive.buffer.bytes", kind: integer, preset: "102400", doc: systemBuffers},
 	{name: "socket.send.buffer.bytes", kind: integer, preset: "102400", doc: systemBuffers},
 	{name: "leader.replication.throttled.rate", kind: long, allow: atLeast(0), dynamic: true, hidden: true, doc: noThrottle},

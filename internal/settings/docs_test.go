@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
@@ -52,7 +53,7 @@ func render(table []*setting, withEffect bool, heading string, column func(*sett
 		if s.hasEffect() != withEffect {
 			continue
 		}
-		allowed, preset := strings.TrimSuffix(typeNames[s.kind]+": "+s.allow.text, ": "), s.preset
+		allowed, preset := strings.TrimSuffix(typeNames[s.kind]+": "+cmp.Or(s.allowNew.text, s.allow.text), ": "), s.preset
 		if len(s.inherits) > 1 {
 			c, _ := layers{}.inherited(s)
 			preset = c.text

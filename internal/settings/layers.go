@@ -55,6 +55,10 @@ func deriveTopicDefaults() (derived []*setting) {
 			if from.unitMs != 0 {
 				row.kind = integer
 			}
+			if topic.name == retentionMs {
+				// As in Kafka, only a topic may ask to keep nothing, and any negative default is no limit.
+				row.allow, row.allowNew = rule{}, notZero.advising("-1 keeps records for ever, and 0 would delete them all")
+			}
 			family[i] = row
 		}
 		derived = append(derived, family...)
@@ -64,8 +68,7 @@ func deriveTopicDefaults() (derived []*setting) {
 
 func checkBrokerValue(name, given string) error {
 	if s := brokerSetting(name); s != nil {
-		_, err := s.parse(given)
-		return err
+		return s.checkNew(given)
 	}
 	if topic := topicByName[name]; topic != nil && len(topic.inherits) > 0 {
 		return fmt.Errorf("%s is a topic setting: on a broker, use %s", name, topic.inherits[0].name)
@@ -149,9 +152,9 @@ func (l layers) inherited(topic *setting) (candidate, bool) {
 		return candidate{v, topic, given, FromDefault}, ok && err == nil
 	}
 	c, ok := l.find(topic.parents()...)
-	if ok && c.setting.unitMs != 0 {
+	if ok && (c.setting.unitMs != 0 || topic.name == retentionMs && c.number < 0) {
 		// -1 stands for no limit in every unit.
-		c.value = numberValue(max(c.number*c.setting.unitMs, -1))
+		c.value = numberValue(max(c.number*max(c.setting.unitMs, 1), -1))
 		c.given = c.text
 	}
 	return c, ok

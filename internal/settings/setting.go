@@ -33,14 +33,16 @@ const (
 // A setting is one row of a table. It has an effect if it fills a field, or is
 // the broker's default for a topic setting that does.
 type setting struct {
-	name    string
-	kind    Type
-	preset  string // the default; "" is none, or the empty list
-	allow   rule
-	doc     string
-	dynamic bool // a broker setting that may change at run time
-	hidden  bool // described only where it is set
-	capped  bool // a count of replicas, of which there may be fewer than the preset
+	name   string
+	kind   Type
+	preset string // the default; "" is none, or the empty list
+	allow  rule
+	// allowNew narrows allow for a value that is given now. One that is stored still holds.
+	allowNew rule
+	doc      string
+	dynamic  bool // a broker setting that may change at run time
+	hidden   bool // described only where it is set
+	capped   bool // a count of replicas, of which there may be fewer than the preset
 
 	toBroker func(*Broker, value)
 	toTopic  func(*Topic, value)
@@ -88,6 +90,8 @@ func atLeast(least int64) rule {
 func between(least, most int64) rule {
 	return rule{text: fmt.Sprintf("%d to %d", least, most), holds: func(v value) bool { return least <= v.number && v.number <= most }}
 }
+
+var notZero = rule{text: "negative, or at least 1", holds: func(v value) bool { return v.number != 0 }}
 
 // automaticOr allows -1, which leaves the choice to Pawl, beside what r allows.
 func automaticOr(r rule) rule {
@@ -150,6 +154,15 @@ func (s *setting) parse(given string) (value, error) {
 		return value{}, fmt.Errorf("%s cannot be %.100q: it must be %w", s.name, given, err)
 	}
 	return v, nil
+}
+
+// checkNew judges a value that is given now.
+func (s *setting) checkNew(given string) error {
+	v, err := s.parse(given)
+	if err == nil && s.allowNew.holds != nil && !s.allowNew.holds(v) {
+		return fmt.Errorf("%s cannot be %.100q: it must be %s%s", s.name, given, s.allowNew.text, s.allowNew.advice)
+	}
+	return err
 }
 
 // valueIn returns the setting's value in values, if it has a valid one there.

@@ -46,6 +46,8 @@ const (
 	minuteMs = 60 * 1000
 	hourMs   = 60 * minuteMs
 
+	retentionMs = "retention.ms"
+
 	noTiers = "There is no tiered storage."
 )
 
@@ -119,9 +121,9 @@ var topicSettings = []*setting{
 		toTopic: func(t *Topic, v value) {
 			t.Delete, t.Compact = slices.Contains(v.items, "delete"), slices.Contains(v.items, "compact")
 		}},
-	{name: "retention.ms", kind: long, allow: atLeast(-1),
+	{name: retentionMs, kind: long, allow: atLeast(-1),
 		inherits: []synonym{{name: "log.retention.ms"}, {"log.retention.minutes", "", minuteMs}, {"log.retention.hours", "168", hourMs}},
-		doc:      "A segment is deleted once its newest record is this old; -1 is never.",
+		doc:      "A segment is deleted once its newest record is this old; -1 is never. The broker's default cannot be 0.",
 		toTopic:  func(t *Topic, v value) { t.RetentionMs = v.number }},
 	{name: "retention.bytes", kind: long, preset: "-1", inherits: from("log.retention.bytes"),
 		doc:     "A partition's oldest segment is deleted if this much would remain; -1 is never.",
