@@ -20,4 +20,4 @@ ENV PATH=/usr/local/bin PAWL_DATA=/data PAWL_HTTP=0.0.0.0:9080
 VOLUME /data
 EXPOSE 9092 9080
 ENTRYPOINT ["pawl"]
-CMD ["serve", "--listen", "0.0.0.0:9092"]
+CMD ["serve", "--default-listen", "0.0.0.0:9092"]

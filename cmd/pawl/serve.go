@@ -23,7 +23,8 @@ func serveCommand() *cobra.Command {
 		Long: `Run a broker until SIGTERM or Ctrl-C, which answer parked requests, flush and exit.
 
 Flags beat variables, which beat --config. A variable is PAWL_ and the name of a
-flag or a setting, such as PAWL_DATA or PAWL_NUM_PARTITIONS.`,
+flag or a setting, such as PAWL_DATA or PAWL_NUM_PARTITIONS. Below those come the
+KAFKA_ and KAFKA_CFG_ variables that name a Kafka broker's settings.`,
 		Example: `  pawl serve
   pawl serve --data /var/lib/pawl --listen 0.0.0.0:9092 --advertise kafka.example.com:9092
   pawl serve --config server.properties --set log.retention.hours=24

@@ -16,10 +16,8 @@ import (
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
-const defaultData = "./pawl-data"
-
 type serveFlags struct {
-	file, data, listen, advertise, http, nodeID string
+	file, data, listen, defaultListen, advertise, http, nodeID string
 
 	settings []string
 	pprof    bool
@@ -32,6 +30,7 @@ func (f *serveFlags) register(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.settings, "set", nil, "a broker setting as `key=value`, under Kafka's name; may be repeated")
 	flags.StringVar(&f.data, "data", "", "`directory` for everything that the broker stores (default: log.dirs, or "+defaultData+")")
 	flags.StringVar(&f.listen, "listen", "", "`host:port` for Kafka clients; port 0 picks a free one (default: listeners, or 127.0.0.1:9092)")
+	flags.StringVar(&f.defaultListen, "default-listen", "", "`host:port` for Kafka clients if neither --listen nor listeners is given, as in a container")
 	flags.StringVar(&f.advertise, "advertise", "", "`host:port` that clients are told to connect to (default: advertised.listeners, or as --listen)")
 	flags.StringVar(&f.http, "http", defaultHTTP, "`host:port` for the live page, /metrics and /readyz, or off")
 	flags.StringVar(&f.nodeID, "node-id", "", "this node's `number` in its cluster (default: node.id, or 1)")
@@ -51,6 +50,8 @@ func (f *serveFlags) nodeConfig(flags *pflag.FlagSet) (cfg node.Config, warnings
 		return cfg, nil, err
 	}
 	entries = append(entries, config.Variables(os.Environ(), func(name string) bool { return ofFlags[name] || cli.IsClientVariable(name) })...)
+	ofKafka, warnings := config.KafkaVariables(os.Environ())
+	entries = append(ofKafka, entries...)
 	if f.file != "" {
 		inFile, err := config.ReadFile(f.file)
 		if err != nil {
@@ -58,16 +59,24 @@ func (f *serveFlags) nodeConfig(flags *pflag.FlagSet) (cfg node.Config, warnings
 		}
 		entries = append(inFile, entries...)
 	}
+	used := entries
 	if f.data != "" {
-		entries = slices.DeleteFunc(entries, config.Entry.NamesDataDir)
+		used = slices.DeleteFunc(slices.Clone(entries), config.Entry.NamesDataDir)
 	}
-	resolved, err := config.Resolve(entries)
+	resolved, err := config.Resolve(used)
 	if err != nil {
 		return cfg, nil, err
 	}
 	cfg = node.Config{FS: vfs.Disk, Listen: f.listen, Advertise: f.advertise, Profiling: f.pprof, Settings: resolved.Settings}
-	cfg.DataDir, err = filepath.Abs(cmp.Or(f.data, resolved.DataDir, defaultData))
-	return cfg, append(resolved.Warnings, f.surprises(entries, cfg)...), err
+	if cfg.Listen == "" && cfg.Settings["listeners"] == "" {
+		cfg.Listen = f.defaultListen
+	}
+	dir := cmp.Or(f.data, resolved.DataDir, defaultData)
+	if err := checkNothingAbandoned(dir, resolved.DataDirFrom, entries); err != nil {
+		return cfg, nil, err
+	}
+	cfg.DataDir, err = filepath.Abs(dir)
+	return cfg, slices.Concat(resolved.Warnings, warnings, overruledDataDirs(dir, resolved.DataDirFrom, entries), f.surprises(entries, cfg)), err
 }
 
 func (f *serveFlags) entriesOfFlags(flags *pflag.FlagSet) (entries []config.Entry, err error) {

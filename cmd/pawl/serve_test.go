@@ -149,3 +149,55 @@ func TestServeRefusesBadFlagsByName(t *testing.T) {
 		}
 	}
 }
+
+func TestAComposeFileForSASLGivesABrokerThatAsksForALogin(t *testing.T) {
+	t.Setenv("KAFKA_ADVERTISED_LISTENERS", "CLIENT://127.0.0.1:0")
+	t.Setenv("KAFKA_LISTENER_SECURITY_PROTOCOL_MAP", "CLIENT:SASL_PLAINTEXT")
+	t.Setenv("KAFKA_SASL_ENABLED_MECHANISMS", "PLAIN")
+	t.Setenv("KAFKA_LISTENER_NAME_CLIENT_PLAIN_SASL_JAAS_CONFIG", `org.apache.kafka.common.security.plain.PlainLoginModule required user_alice="secret";`)
+	banner, _ := startServe(t, "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http", "off")
+	list := []string{"topic", "list", "--brokers", banner["Kafka"]}
+	if code, _ := runPawl(t.Context(), "", io.Discard, list...); code == 0 {
+		t.Error("a client with no login was served")
+	}
+	t.Setenv("PAWL_PASSWORD", "secret")
+	if code, stderr := runPawl(t.Context(), "", io.Discard, append(list, "--user", "alice", "--mechanism", "PLAIN")...); code != 0 {
+		t.Errorf("alice got %s", stderr)
+	}
+}
+
+func TestKafkasVariableNeverAbandonsADataDirectory(t *testing.T) {
+	t.Chdir(t.TempDir())
+	t.Setenv("PAWL_HTTP", "off")
+	t.Setenv("PAWL_LISTEN", "127.0.0.1:0")
+	serve := func(args ...string) string {
+		_, stop := startServe(t, args...)
+		return stop()
+	}
+	t.Setenv("KAFKA_LOG_DIRS", "first")
+	if serve(); !holdsData("first") || holdsData(defaultData) {
+		t.Fatal("the data is not where KAFKA_LOG_DIRS says")
+	}
+	if log := serve("--data", defaultData); !strings.Contains(log, "KAFKA_LOG_DIRS is overruled") {
+		t.Errorf("the log is\n%s", log)
+	}
+
+	t.Setenv("KAFKA_LOG_DIRS", "second")
+	for former, args := range map[string][]string{defaultData: nil, "first": {"--config", writeProperties(t, ".", "server.properties", "log.dir=first")}} {
+		code, stderr := runPawl(t.Context(), "", io.Discard, append([]string{"serve"}, args...)...)
+		if code != 1 || !strings.Contains(stderr, "KAFKA_LOG_DIRS names second, which would abandon the data in "+former) || holdsData("second") {
+			t.Errorf("exit code %d and %q", code, stderr)
+		}
+	}
+	t.Setenv("KAFKA_LOG_DIRS", "first/../pawl-data")
+	serve()
+}
+
+func TestTheDefaultAddressYieldsToListeners(t *testing.T) {
+	t.Setenv("KAFKA_LISTENERS", "PLAINTEXT://127.0.0.1:0")
+	startServe(t, "--data", t.TempDir(), "--http", "off", "--default-listen", "no address")
+	t.Setenv("KAFKA_LISTENERS", "")
+	if _, stderr := runPawl(t.Context(), "", io.Discard, "serve", "--data", t.TempDir(), "--http", "off", "--default-listen", "no address"); !strings.Contains(stderr, `"no address" is not host:port`) {
+		t.Errorf("got %q", stderr)
+	}
+}

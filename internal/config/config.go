@@ -15,17 +15,21 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// VariablePrefix begins the name of every variable that Pawl reads.
+// VariablePrefix begins the name of each of Pawl's own variables.
 const VariablePrefix = "PAWL_"
 
-// maxErrors keeps the wrong file from filling the screen.
-const maxErrors = 10
+const (
+	// maxErrors keeps the wrong file from filling the screen.
+	maxErrors   = 10
+	maxKeyBytes = 200
+)
 
 // A source is a kind of place for settings. A greater one beats a lesser.
 type source int
 
 const (
 	fromFile source = iota
+	fromKafkaVariable
 	fromVariable
 	fromFlag
 )
@@ -46,17 +50,23 @@ func Flag(name, key, value string) Entry {
 // Variables returns the entries in an environment, but for the variables that
 // taken claims. Names are spelt as for Kafka's Docker image.
 func Variables(environment []string, taken func(name string) bool) (entries []Entry) {
-	spell := strings.NewReplacer("___", "-", "__", "_", "_", ".")
 	for _, pair := range slices.Sorted(slices.Values(environment)) {
-		name, value, _ := strings.Cut(pair, "=")
-		rest, ours := strings.CutPrefix(name, VariablePrefix)
-		key, value := strings.ToLower(spell.Replace(rest)), strings.TrimSpace(value)
-		// Templates leave a variable empty to unset it. Only for this key is that a choice.
-		if ours && !taken(name) && (value != "" || strings.HasSuffix(key, "ssl.endpoint.identification.algorithm")) {
-			entries = append(entries, Entry{key, value, name, fromVariable})
+		if e, ok := readVariable(pair, VariablePrefix, fromVariable); ok && !taken(e.Origin) {
+			entries = append(entries, e)
 		}
 	}
 	return entries
+}
+
+var spelling = strings.NewReplacer("___", "-", "__", "_", "_", ".")
+
+// readVariable reports false if the variable lacks the prefix, or counts as unset.
+func readVariable(pair, prefix string, from source) (Entry, bool) {
+	name, value, _ := strings.Cut(pair, "=")
+	rest, prefixed := strings.CutPrefix(name, prefix)
+	e := Entry{strings.ToLower(spelling.Replace(rest)), strings.TrimSpace(value), name, from}
+	// Templates leave a variable empty to unset it. Only for this key is that a choice.
+	return e, prefixed && (e.Value != "" || strings.HasSuffix(e.Key, "ssl.endpoint.identification.algorithm"))
 }
 
 // A Config is what a node starts with.
@@ -64,6 +74,8 @@ type Config struct {
 	Settings map[string]string
 	// DataDir is empty if no entry names one.
 	DataDir string
+	// DataDirFrom is the entry that names it.
+	DataDirFrom Entry
 	// Warnings say what was ignored or overruled.
 	Warnings []string
 }
@@ -92,10 +104,11 @@ type resolver struct {
 	ignored, unknown []string
 }
 
-// Resolve lets flags beat variables, and those the file, under any of a value's
-// names. Within one source the last entry wins, as in Java.
+// Resolve lets flags beat Pawl's variables, those Kafka's, and those the file, under
+// any of a value's names. Within one source the last entry wins, as in Java.
 func Resolve(entries []Entry) (Config, error) {
 	r := resolver{Config: Config{Settings: map[string]string{}}, winners: map[string]Entry{}}
+	entries = withImpliedListeners(entries)
 	r.choose(entries)
 	var errs []error
 	var previous Entry
@@ -177,7 +190,7 @@ func (r *resolver) takeDataDir(e Entry) error {
 		r.ignored = append(r.ignored, e.Key)
 		return nil
 	}
-	r.DataDir = strings.Trim(e.Value, ", ")
+	r.DataDir, r.DataDirFrom = strings.Trim(e.Value, ", "), e
 	switch {
 	case r.DataDir == "":
 		return fmt.Errorf("%s is empty", e.Key)

@@ -22,15 +22,17 @@ var kafkaKeysText string
 
 // A kafkaKey is a broker setting of Apache Kafka's.
 type kafkaKey struct {
-	guards   bool   // it is about security
+	guards   bool   // its operator relies on it, for security unless it has a purpose
 	harmless string // the value with which it then guards nothing
+	purpose  string
 }
 
 var kafkaKeys = sync.OnceValue(func() map[string]kafkaKey {
 	keys := map[string]kafkaKey{}
 	for line := range strings.Lines(kafkaKeysText) {
-		if name, harmless, guards := strings.Cut(strings.TrimSpace(line), "="); name != "" && name[0] != '#' {
-			keys[name] = kafkaKey{guards, harmless}
+		line, purpose, _ := strings.Cut(strings.TrimSpace(line), " | ")
+		if name, harmless, guards := strings.Cut(line, "="); name != "" && name[0] != '#' {
+			keys[name] = kafkaKey{guards, harmless, purpose}
 		}
 	}
 	return keys
@@ -58,7 +60,7 @@ func known(key string) bool {
 }
 
 // checkSafeToIgnore refuses a setting of Kafka's without which the broker would be
-// more open than its operator thinks. It never shows the value.
+// more open, or less careful, than its operator thinks. It never shows the value.
 func checkSafeToIgnore(e Entry) error {
 	_, name := splitListener(e.Key)
 	key := kafkaKeys()[name]
@@ -66,6 +68,9 @@ func checkSafeToIgnore(e Entry) error {
 	admitsByAddress := name == "max.connections.per.ip" && e.Value == "0"
 	if !admitsByAddress && (!key.guards || e.Value == "" || strings.EqualFold(e.Value, key.harmless)) {
 		return nil
+	}
+	if key.purpose != "" {
+		return fmt.Errorf("%s %s, which Pawl cannot honour: remove it, if you can do without", e.Key, key.purpose)
 	}
 	why := ""
 	switch name {
@@ -88,9 +93,8 @@ var (
 // takeUnknown refuses what looks like a mistake, and lets pass what may be a
 // plugin's key, or a variable that a container's platform has set.
 func (r *resolver) takeUnknown(e, previous Entry) error {
-	const maxKeyBytes = 200
 	name := e.Key
-	if e.source == fromVariable {
+	if e.source == fromVariable || e.source == fromKafkaVariable {
 		name = e.Origin
 	}
 	before, _ := settings.Lookup(previous.Key)
