@@ -173,6 +173,14 @@ func (s *Store) Names() []string {
 	return slices.Sorted(maps.Keys(s.logs))
 }
 
+// HasFiles reports whether a log that is not open has a directory.
+func (s *Store) HasFiles(name string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	found := s.logs[name]
+	return found != nil && (found.busy || found.hasDir)
+}
+
 // claim gives the caller sole use of a name's slot, until unclaim.
 func (s *Store) claim(name string) (*slot, error) {
 	if !validName(name) {

@@ -11,6 +11,7 @@ import (
 	"context"
 	"encoding/base64"
 	"log/slog"
+	"maps"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -53,6 +54,7 @@ type Controller struct {
 
 	self   atomic.Pointer[Joiner] // nil until the node has joined
 	duties duties
+	health healthReporter
 	names  nameIndex
 	// producerIDs holds the one block in use; taking it out is the lock.
 	producerIDs chan idBlock
@@ -71,12 +73,24 @@ func New(cfg Config) *Controller {
 }
 
 // ID returns the active controller's node, or -1 if no node is live.
-func (c *Controller) ID() int32 { return liveNodes(c.cluster.Presences()).oldest() }
+func (c *Controller) ID() int32 { return c.controllerAmong(c.cluster.Presences()) }
 
 // Active reports whether this node is the one that elects leaders, as far as it knows.
 func (c *Controller) Active() bool {
 	self, live := c.self.Load(), liveNodes(c.cluster.Presences())
-	return self != nil && live.oldest() == self.ID && live[self.ID].Run == self.Run
+	return self != nil && c.controllerAmong(live) == self.ID && live[self.ID].Run == self.Run
+}
+
+// controllerAmong passes over unfit nodes, whose disks may hold them up.
+func (c *Controller) controllerAmong(live liveNodes) int32 {
+	fit := maps.Clone(live)
+	maps.DeleteFunc(fit, func(node int32, presence meta.Presence) bool {
+		return presence.Leaving || len(c.cluster.Health(node).Unfit) > 0
+	})
+	if len(fit) > 0 {
+		return fit.oldest()
+	}
+	return live.oldest()
 }
 
 // pause waits for d, or until ctx ends.

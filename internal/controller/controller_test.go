@@ -211,7 +211,7 @@ func TestAFailedCommitFailsOnlyWhatWouldHavePassed(t *testing.T) {
 	// The journal keeps room in reserve, so use that up.
 	for bytes := 1 << 20; bytes > 0; {
 		if c.cluster.Update(t.Context(), func(edit *meta.Edit) error {
-			edit.SetID(strings.Repeat("x", bytes))
+			edit.SetCluster(strings.Repeat("x", bytes), meta.InitialLevel)
 			return nil
 		}) != nil {
 			bytes /= 2

@@ -251,7 +251,11 @@ func (c *Controller) design(layout *layout, want NewTopic) (*meta.Topic, error) 
 	if err != nil {
 		return nil, err
 	}
-	return &meta.Topic{Name: want.Name, ID: newID(), Partitions: partitions, Settings: overrides}, nil
+	replicas := len(partitions[0].Replicas)
+	if want.Replicas == useDefault && len(want.Assignments) == 0 {
+		replicas = c.settings.Broker().ReplicationFactor
+	}
+	return &meta.Topic{Name: want.Name, ID: newID(), Partitions: partitions, Settings: overrides, WantedReplicas: replicas}, nil
 }
 
 func (c *Controller) partitionsOf(layout *layout, want NewTopic) ([]meta.Partition, error) {

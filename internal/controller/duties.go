@@ -19,6 +19,8 @@ type duties struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
+	// narrowTopics is how many were last reported. Only the worker uses it.
+	narrowTopics int
 
 	mu        sync.Mutex
 	backlog   backlog
@@ -35,8 +37,11 @@ type backlog struct {
 
 // notice is a listener of the cluster.
 func (c *Controller) notice(delta meta.Delta) {
+	if delta.Nodes {
+		c.reportHealth(func() bool { return !c.health.empty() }) // a new Presence needs a new report
+	}
 	switch {
-	case delta.Nodes || delta.Settings:
+	case delta.Nodes || delta.Settings || delta.Health:
 		c.schedule(func(b *backlog) { b.everything = true })
 	case len(delta.Topics) > 0 && c.Active():
 		c.schedule(func(b *backlog) {
@@ -107,9 +112,9 @@ func (c *Controller) attend(ctx context.Context, taken backlog) error {
 		return nil
 	}
 	broker, displaced := c.settings.Broker(), false
-	factors := map[string]int{meta.OffsetsTopic: broker.OffsetsTopic.Replicas, meta.TransactionsTopic: broker.TransactionsTopic.Replicas}
 	s := sweep{Controller: c, topics: slices.Collect(maps.Keys(taken.topics)), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
-		p := r.widen(r.mend(topic.Partitions[index]), index, min(factors[topic.Name], maxReplicas))
+		p := r.mend(topic.Partitions[index])
+		p = r.widen(p, index, wantedReplicas(broker, topic, p))
 		if taken.rebalance {
 			p = r.prefer(p)
 		}
@@ -126,6 +131,10 @@ func (c *Controller) attend(ctx context.Context, taken backlog) error {
 		}
 		return nil
 	})
+	if err == nil && taken.everything {
+		c.reportNarrowTopics()
+		err = c.raiseFeatureLevel(ctx)
+	}
 	if s.changed > 0 {
 		c.logger.Info("changed the leaders or replicas of partitions", "partitions", s.changed)
 	}
@@ -158,4 +167,15 @@ func (d *duties) stop() {
 func (c *Controller) Close() {
 	c.duties.stop()
 	c.duties.workers.Wait()
+}
+
+// start runs work on a goroutine that Close waits for, unless the duties have ended.
+func (d *duties) start(work func()) (started bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ctx.Err() != nil {
+		return false
+	}
+	d.workers.Go(work)
+	return true
 }

@@ -10,37 +10,22 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
-// liveNodes holds the Presence of each node that has one.
-type liveNodes map[int32]meta.Presence
-
-func (l liveNodes) present(node int32) bool { return l[node].Epoch != 0 }
-func (l liveNodes) absent(node int32) bool  { return l[node].Epoch == 0 }
-func (l liveNodes) staying(node int32) bool { return l.present(node) && !l[node].Leaving }
-
-// oldest returns the node that has been live longest, or -1. One that is leaving
-// counts only if all are.
-func (l liveNodes) oldest() int32 {
-	oldest := int32(-1)
-	for node, presence := range l {
-		elder := cmp.Or(cmp.Compare(presence.Epoch, l[oldest].Epoch), cmp.Compare(node, oldest)) < 0
-		if oldest == -1 || l[oldest].Leaving && !presence.Leaving || l[oldest].Leaving == presence.Leaving && elder {
-			oldest = node
-		}
-	}
-	return oldest
-}
-
 // rules turn a partition's record into its next one. They have no clock, lock or I/O.
 type rules struct {
 	live      liveNodes
+	health    map[int32]meta.Health
 	minInSync int  // as configured
 	unclean   bool // a replica that lacks acknowledged records may lead
+	noFsync   bool // which accepts that a crash of all replicas loses records
+	alone     bool // no other node can be part of the cluster
+	// verify says that every node knows what an unverified replica is.
+	verify bool
 }
 
-// mend returns p with absent nodes out of sync, with a leader if it can have one,
+// mend returns p with absent nodes out of sync, with a fit leader if it can have one,
 // and with its reassignment completed if that is due. Mending twice changes no more.
 func (r rules) mend(p meta.Partition) meta.Partition {
-	before := p.LeaderEpoch
+	before := p
 	// A lower min.insync.replicas can end the need for eligible replicas.
 	if slices.ContainsFunc(p.InSync, r.live.absent) || len(p.Eligible) > 0 && len(p.InSync) >= p.MinInSync(r.minInSync) {
 		p = p.WithInSync(slices.DeleteFunc(slices.Clone(p.InSync), r.live.absent), r.minInSync)
@@ -48,65 +33,101 @@ func (r rules) mend(p meta.Partition) meta.Partition {
 	if p.Leader == meta.NoLeader {
 		p = r.elect(p)
 	}
-	p = r.complete(p)
-	p.LeaderEpoch = min(p.LeaderEpoch, before+1)
+	return inOneEpoch(before, r.relieve(r.complete(p)))
+}
+
+// inOneEpoch makes one change of leader out of all those between before and p.
+func inOneEpoch(before, p meta.Partition) meta.Partition {
+	p.LeaderEpoch = min(p.LeaderEpoch, before.LeaderEpoch+1)
+	p.LossEpoch = min(p.LossEpoch, p.LeaderEpoch)
 	return p
 }
 
 // elect finds a leader for a partition that has none, and no absent node in sync.
 func (r rules) elect(p meta.Partition) meta.Partition {
-	if node, ok := r.choose(p, p.InSync); ok {
-		return ledBy(p, node)
-	}
-	if node, ok := r.choose(p, p.Eligible); ok {
-		return ledBy(p.WithInSync([]int32{node}, r.minInSync), node)
-	}
-	awaited := func(node int32) bool {
-		if r.live.absent(node) {
-			return !r.unclean
+	for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {
+		if node, ok := r.choose(p, candidates); ok {
+			return r.promote(p, node)
 		}
-		return !slices.ContainsFunc(p.Ends, func(end meta.LogEnd) bool { return end.Node == node })
 	}
-	if p.Suspect() && !slices.ContainsFunc(p.Replicas, awaited) || !p.Suspect() && r.unclean {
+	var mayLose bool
+	switch {
+	case r.unclean && p.Suspect():
+		mayLose = r.allTold(p, p.Replicas)
+	case r.unclean:
+		mayLose = r.allTold(p, p.Unverified)
+	case p.Suspect() && (p.LongestMayLead || r.noFsync):
+		mayLose = r.allTold(p, p.Replicas) && !slices.ContainsFunc(p.Replicas, r.live.absent)
+	}
+	if mayLose {
 		return r.electLongest(p)
 	}
 	return p
 }
 
-// electLongest makes the live replica with the longest log the only one in sync.
-// If none has told where its log ends, the first will do.
-func (r rules) electLongest(p meta.Partition) meta.Partition {
-	candidates := p.Replicas
-	ends := slices.DeleteFunc(slices.Clone(p.Ends), func(end meta.LogEnd) bool {
-		return r.live.absent(end.Node) || !slices.Contains(p.Replicas, end.Node)
+// compared returns the unverified replicas that a comparison shows to hold all that
+// was acknowledged. Fewer than min.insync.replicas disks are taken to have gone back
+// in time, so among that many the longest log is whole.
+func (r rules) compared(p meta.Partition) []int32 {
+	live := slices.DeleteFunc(slices.Clone(p.Unverified), r.live.absent)
+	if len(live) < min(p.MinInSync(r.minInSync), len(p.Trusted())) || !r.allTold(p, live) {
+		return nil
+	}
+	return r.longest(p, live)
+}
+
+// allTold reports whether each of the nodes that is live has told where its log ends.
+func (r rules) allTold(p meta.Partition, nodes []int32) bool {
+	return !slices.ContainsFunc(nodes, func(node int32) bool {
+		_, told := p.End(node)
+		return r.live.present(node) && !told
 	})
-	if len(ends) > 0 {
-		longest := slices.MaxFunc(ends, compareEnds)
-		candidates = nil
-		for _, end := range ends {
-			if compareEnds(end, longest) == 0 {
-				candidates = append(candidates, end.Node)
-			}
+}
+
+// longest returns those of the live nodes whose logs end last, as far as they have told.
+func (r rules) longest(p meta.Partition, nodes []int32) (longest []int32) {
+	var best meta.LogEnd
+	for _, node := range nodes {
+		end, told := p.End(node)
+		order := cmp.Or(cmp.Compare(end.Epoch, best.Epoch), cmp.Compare(end.Offset, best.Offset))
+		switch {
+		case !told || r.live.absent(node):
+		case longest == nil || order > 0:
+			best, longest = end, []int32{node}
+		case order == 0:
+			longest = append(longest, node)
 		}
+	}
+	return longest
+}
+
+// electLongest makes the live replica with the longest log the only one in sync, which
+// may lose records. If none has told where its log ends, the first will do.
+func (r rules) electLongest(p meta.Partition) meta.Partition {
+	candidates := r.longest(p, p.Replicas)
+	if candidates == nil {
+		candidates = p.Replicas
 	}
 	node, ok := r.choose(p, candidates)
 	if !ok {
 		return p
 	}
-	p.InSync, p.Eligible = []int32{node}, nil
-	return ledBy(p, node)
+	p.InSync, p.Eligible, p.Unverified = []int32{node}, nil, nil
+	return acceptLoss(ledBy(p, node))
 }
 
-func compareEnds(a, b meta.LogEnd) int {
-	return cmp.Or(cmp.Compare(a.Epoch, b.Epoch), cmp.Compare(a.Offset, b.Offset))
+func acceptLoss(p meta.Partition) meta.Partition {
+	p.LossEpoch = p.LeaderEpoch
+	return p
 }
 
 // choose returns the live candidate that comes first among the replicas, and one
-// that is leaving only if it must.
+// that is unfit or leaving only if it must.
 func (r rules) choose(p meta.Partition, candidates []int32) (int32, bool) {
-	for _, fit := range []func(int32) bool{r.live.staying, r.live.present} {
+	fit := func(node int32) bool { return r.fit(p, node) }
+	for _, acceptable := range []func(int32) bool{fit, r.live.staying, r.live.present} {
 		for _, node := range p.Replicas {
-			if slices.Contains(candidates, node) && fit(node) {
+			if slices.Contains(candidates, node) && acceptable(node) {
 				return node, true
 			}
 		}
@@ -114,15 +135,52 @@ func (r rules) choose(p meta.Partition, candidates []int32) (int32, bool) {
 	return meta.NoLeader, false
 }
 
+// fit reports whether node is a good leader for p: it stays, and nothing ails it.
+func (r rules) fit(p meta.Partition, node int32) bool {
+	return r.live.staying(node) && !r.ailing(p, node)
+}
+
+// ailing reports that node calls itself unfit, or that no follower could fetch from it.
+func (r rules) ailing(p meta.Partition, node int32) bool {
+	if len(r.health) == 0 {
+		return false
+	}
+	followers := slices.DeleteFunc(meta.Except(p.Trusted(), node), r.live.absent)
+	reaches := func(follower int32) bool { return r.health[follower].Unreachable[node] != r.live[node].Epoch }
+	return len(r.health[node].Unfit) > 0 || len(followers) > 0 && !slices.ContainsFunc(followers, reaches)
+}
+
+// relieve replaces an ailing leader, if a fit replica holds all that is committed.
+func (r rules) relieve(p meta.Partition) meta.Partition {
+	if p.Leader == meta.NoLeader || !r.ailing(p, p.Leader) {
+		return p
+	}
+	for _, candidates := range [][]int32{p.InSync, p.Eligible} {
+		if heir, ok := r.choose(p, p.Verified(candidates)); ok && r.fit(p, heir) {
+			return r.promote(p, heir)
+		}
+	}
+	return p
+}
+
+// promote makes a replica that holds all that is committed the leader.
+func (r rules) promote(p meta.Partition, node int32) meta.Partition {
+	if !slices.Contains(p.InSync, node) {
+		p = p.WithInSync([]int32{node}, r.minInSync)
+	}
+	return ledBy(p, node)
+}
+
 func ledBy(p meta.Partition, node int32) meta.Partition {
-	p.Leader, p.LeaderEpoch, p.Ends = node, p.LeaderEpoch+1, nil
+	p.Leader, p.LeaderEpoch = node, p.LeaderEpoch+1
+	p.Unverified, p.Ends, p.Ahead, p.LongestMayLead = meta.Except(p.Unverified, node), nil, nil, false
 	return p
 }
 
 // displaced reports that the preferred replica could lead, and does not.
 func (r rules) displaced(p meta.Partition) bool {
 	preferred := p.Replicas[0]
-	return p.Leader != preferred && r.live.staying(preferred) && slices.Contains(p.InSync, preferred)
+	return p.Leader != preferred && slices.Contains(p.Verified(p.InSync), preferred) && r.fit(p, preferred)
 }
 
 // prefer returns p led by its preferred replica, if that can lead.
@@ -142,13 +200,17 @@ func (r rules) electPreferred(p meta.Partition) (meta.Partition, error) {
 	case p.Leader == preferred && r.live.present(preferred):
 		return p, errNotNeeded
 	case next.Leader != preferred:
-		return p, errcode.Errorf(kerr.PreferredLeaderNotAvailable, "the preferred replica, node %d, is down, stopping or out of sync", preferred)
+		return p, errcode.Errorf(kerr.PreferredLeaderNotAvailable, "the preferred replica, node %d, is down, stopping, unfit to lead or out of sync", preferred)
 	}
 	return next, nil
 }
 
-// electAny gives p a leader at an operator's request, whatever that loses.
+// electAny gives p a leader at an operator's request, whatever that loses. If it has
+// a leader, but other replicas hold committed records that the leader lacks, those go.
 func (r rules) electAny(p meta.Partition) (meta.Partition, error) {
+	if r.live.present(p.Leader) && len(p.Ahead) > 0 {
+		return acceptLoss(ledBy(p, p.Leader)), nil
+	}
 	if r.live.present(p.Leader) {
 		return p, errNotNeeded
 	}
@@ -170,24 +232,11 @@ func (r rules) vacate(p meta.Partition, node int32) meta.Partition {
 	}
 	others := meta.Except(p.InSync, node)
 	if p.Leader == node {
-		heir, ok := r.choose(p, others)
+		heir, ok := r.choose(p, p.Verified(others))
 		if !ok || !r.live.staying(heir) {
 			return p
 		}
 		p = ledBy(p, heir)
 	}
 	return p.WithInSync(others, r.minInSync)
-}
-
-// readmit returns p as it must be before node is present again. It leads under a
-// new epoch, since it may have lost the end of what it wrote under the old one.
-// A sole replica is trusted whatever it lost, since no other has more.
-func (r rules) readmit(p meta.Partition, node int32, mayHaveLost bool) meta.Partition {
-	if mayHaveLost && len(p.Replicas) > 1 && slices.Contains(p.Replicas, node) {
-		return p.Distrust(node, r.minInSync)
-	}
-	if p.Leader == node {
-		p.LeaderEpoch++
-	}
-	return p
 }

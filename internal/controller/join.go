@@ -23,8 +23,10 @@ const (
 type Joiner struct {
 	meta.Node
 	Run uuid.UUID // for its Presence
-	// MayHaveLost says that it crashed with fsync off. A new disk shows in Directory.
-	MayHaveLost bool
+	// Condition is what its directory shows. A new disk also shows in Directory.
+	Condition Condition
+	// Stamp is the one that its directory has just taken.
+	Stamp int64
 	// Voters are the nodes that the cluster is known to have, started or not.
 	Voters []int32
 }
@@ -42,10 +44,13 @@ func (c *Controller) Join(ctx context.Context, self Joiner) error {
 	} else {
 		err = c.enter(ctx, self)
 	}
+	if err == nil && !c.cluster.Shared() {
+		err = c.raiseFeatureLevel(ctx) // in a shared cluster that is the active controller's duty
+	}
 	if err != nil {
 		return fmt.Errorf("joining the cluster as node %d: %w", self.ID, err)
 	}
-	self.MayHaveLost = false
+	self.Condition = Intact
 	c.self.Store(&self)
 	if c.cluster.Shared() {
 		c.cluster.Listen(c.notice)
@@ -122,9 +127,16 @@ func (c *Controller) endPresence(ctx context.Context, node int32, run uuid.UUID)
 // is written last, so a crash on the way leaves the next start as wary as this one.
 func (c *Controller) enter(ctx context.Context, self Joiner) error {
 	known, _ := c.cluster.Node(self.ID)
-	mayHaveLost := self.MayHaveLost || known.Directory != self.Directory
+	condition := self.Condition
+	switch known.Directory {
+	case self.Directory:
+	case uuid.Nil:
+		condition = max(condition, NewNode)
+	default:
+		condition = LostDisk
+	}
 	s := sweep{Controller: c, topics: idsOf(c.ownTopics()), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
-		return r.readmit(topic.Partitions[index], self.ID, mayHaveLost)
+		return r.readmit(topic.Partitions[index], self.ID, condition)
 	}}
 	return c.cluster.Update(ctx, func(edit *meta.Edit) error {
 		held := c.cluster.Presence(self.ID)
@@ -140,11 +152,13 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 		clusterID := c.cluster.ID()
 		if clusterID == "" {
 			clusterID = idText(newID())
-			edit.SetID(clusterID)
+			edit.SetCluster(clusterID, self.FeatureLevel)
 		}
+		edit.ReserveProducerIDs(condition.producerIDLeap())
 		if c.cluster.Shared() && c.self.Load() == nil {
 			c.stockProducerIDs(edit, clusterID)
 		}
+		edit.RaiseStamp(self.ID, self.Stamp)
 		edit.PutNode(self.Node)
 		edit.PutPresence(self.ID, meta.Presence{Epoch: edit.Revision() + 1, Run: self.Run})
 		return nil

@@ -97,7 +97,7 @@ func TestASingleNodeJoinsInOneCommitAndStartsNothing(t *testing.T) {
 	must(t, create(t, start(t, files, nil, 1), "t", 500))
 	c, commits := start(t, files.Kill(), nil), -1
 	c.cluster.Listen(func(meta.Delta) { commits++ })
-	must(t, c.Join(t.Context(), Joiner{Node: meta.Node{ID: 1, Directory: uuid.New()}, MayHaveLost: true}))
+	must(t, c.Join(t.Context(), Joiner{Node: meta.Node{ID: 1}, Condition: CrashedUnsynced}))
 	c.Leave()
 	if led := c.partitionsWhere(func(p meta.Partition) bool { return p.Leader == 1 && p.LeaderEpoch == 1 }); commits != 1 || len(led) != 500 || !c.Active() {
 		t.Errorf("it leads %d partitions after %d commits", len(led), commits)
@@ -197,7 +197,7 @@ func TestJoinOutlastsLostAnswersAndAStoreWithoutQuorum(t *testing.T) {
 			t.Errorf("without a quorum: %v", err)
 		}
 		time.AfterFunc(time.Minute, func() { memory.SetDown(false) })
-		again.joiner.MayHaveLost = true
+		again.joiner.Condition = CrashedUnsynced
 		again.LoseAnswers(100)
 		if !again.join(t).present() || again.count(trusts(3)) > 0 {
 			t.Errorf("it is trusted with %d partitions", again.count(trusts(3)))

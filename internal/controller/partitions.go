@@ -67,7 +67,7 @@ func (c *Controller) ElectLeaders(ctx context.Context, refs []PartitionRef, uncl
 	}
 	if all {
 		refs = c.partitionsWhere(func(p meta.Partition) bool {
-			return unclean && p.Leader == meta.NoLeader || !unclean && p.Leader != p.Replicas[0]
+			return unclean && (p.Leader == meta.NoLeader || len(p.Ahead) > 0) || !unclean && p.Leader != p.Replicas[0]
 		})
 	}
 	// A record that is named again, or through its twin, has one election.
@@ -158,6 +158,7 @@ func (c *Controller) Reassign(ctx context.Context, moves []Move, mayChangeFactor
 }
 
 func (m Move) applyTo(p meta.Partition, r rules, layout *layout, mayChangeFactor bool) (meta.Partition, error) {
+	p.Placed = true // or the cluster could undo the move
 	if m.Replicas == nil {
 		return r.cancel(p)
 	}

@@ -35,15 +35,18 @@ func (w *world) next(node int32) string {
 			w.held[follower] = w.acknowledged
 		}
 		return "produce"
-	case roll < 7 && leads && w.live.staying(node) && slices.Contains(meta.Except(p.Replicas, p.InSync...), node):
-		w.held[node], w.p = w.acknowledged, p.WithInSync(append(slices.Clone(p.InSync), node), w.minInSync)
+	case roll < 7 && leads && w.live.staying(node) && slices.Contains(meta.Except(p.Replicas, p.Verified(p.InSync)...), node):
+		w.held[node], w.p = w.acknowledged, p.WithInSync(append(meta.Except(p.InSync, node), node), w.minInSync)
+		w.p.Unverified = meta.Except(w.p.Unverified, node)
 		return "catch up"
-	case roll < 7 && p.Suspect() && w.live.present(node) && slices.Contains(p.Replicas, node):
-		w.p.Ends = append(p.Distrust(node, w.minInSync).Ends, meta.LogEnd{Node: node, Offset: w.held[node]})
+	case roll < 7 && p.Leader == meta.NoLeader && w.live.present(node) && slices.Contains(p.Replicas, node):
+		w.p.Ends = append(p.WithoutEnd(node).Ends, meta.LogEnd{Node: node, Offset: w.held[node]})
 		return "tell its end"
 	case roll < 11 && w.live.absent(node):
-		lost := w.IntN(3) == 0
-		if w.p = w.readmit(p, node, lost); lost {
+		condition := []Condition{Intact, Crashed, CrashedUnsynced}[w.IntN(3)]
+		lost := condition == CrashedUnsynced
+		w.p = w.readmit(p, node, condition)
+		if lost {
 			w.held[node] = w.Int64N(w.held[node] + 1)
 		}
 		if slices.Equal(p.Replicas, []int32{node}) {
@@ -103,10 +106,12 @@ func (w *world) broken(before meta.Partition) string {
 		"a new leader is live":                       p.Leader == before.Leader || p.Leader == meta.NoLeader || w.live.present(p.Leader),
 		"another leader has a later epoch":           p.LeaderEpoch > before.LeaderEpoch || p.LeaderEpoch == before.LeaderEpoch && p.Leader == before.Leader,
 		"only replicas are named":                    meta.Except(slices.Concat(trusted, p.Adding, p.Removing), p.Replicas...) == nil,
+		"only the trusted are unverified":            meta.Except(p.Unverified, trusted...) == nil && !slices.Contains(p.Unverified, p.Leader),
+		"no replica is said to be removed":           len(meta.Except(p.Removed, p.Replicas...)) == len(p.Removed) && distinct(p.Removed),
 		"none is named twice":                        distinct(trusted) && distinct(p.Replicas),
 		"both sides of a move have a replica":        len(destination(p)) > 0 && len(p.Adding) < len(p.Replicas),
 		"mending is finished in one step":            w.mend(mended).Same(mended),
-		"a trusted live replica means a leader":      mended.Leader != meta.NoLeader || !slices.ContainsFunc(trusted, w.live.present),
+		"a verified live replica means a leader":     mended.Leader != meta.NoLeader || !slices.ContainsFunc(p.Verified(trusted), w.live.present),
 	} {
 		if !holds {
 			return invariant
@@ -122,7 +127,7 @@ func distinct(nodes []int32) bool {
 func TestNoHistoryElectsAReplicaThatLacksARecord(t *testing.T) {
 	for seed := range *seeds {
 		w := world{
-			rules: rules{live: liveIn("12345"), minInSync: 2}, Rand: rand.New(rand.NewPCG(seed, 0)),
+			rules: rules{live: liveIn("12345"), minInSync: 2, verify: true}, Rand: rand.New(rand.NewPCG(seed, 0)),
 			p: parsePartition(t, "on:123 leader:1 sync:123"), held: map[int32]int64{},
 		}
 		for range 300 {

@@ -14,17 +14,21 @@ func reassigning(p meta.Partition) bool { return len(p.Adding)+len(p.Removing) >
 // destination returns the replicas that p has once its reassignment is complete.
 func destination(p meta.Partition) []int32 { return meta.Except(p.Replicas, p.Removing...) }
 
+// original returns the replicas that p had before its reassignment.
+func original(p meta.Partition) []int32 { return meta.Except(p.Replicas, p.Adding...) }
+
 // reassign returns p on its way to the target replicas, in place of wherever it
 // was going. A replica that an earlier reassignment added, and that may be needed,
 // is both Adding and Removing: it goes whether this one completes or is canceled.
 func (r rules) reassign(p meta.Partition, target []int32) meta.Partition {
-	original := meta.Except(p.Replicas, p.Adding...)
+	before := original(p)
 	if !p.Suspect() {
 		p = r.without(p, meta.Except(p.Adding, slices.Concat(target, p.InSync, p.Eligible)...))
 	}
 	p.Removing = meta.Except(p.Replicas, target...)
 	p.Replicas = slices.Concat(target, p.Removing)
-	p.Adding = meta.Except(p.Replicas, original...)
+	p.Adding = meta.Except(p.Replicas, before...)
+	p.Removed = meta.Except(p.Removed, target...)
 	return r.mend(p)
 }
 
@@ -34,7 +38,7 @@ func (r rules) complete(p meta.Partition) meta.Partition {
 	if !reassigning(p) {
 		return p
 	}
-	inSync := meta.Except(p.InSync, p.Removing...)
+	inSync := p.Verified(meta.Except(p.InSync, p.Removing...))
 	filling := meta.Except(p.Adding, slices.Concat(inSync, p.Removing)...)
 	if len(filling) > 0 || len(inSync) < min(r.minInSync, len(destination(p))) {
 		return p
@@ -47,12 +51,11 @@ func (r rules) cancel(p meta.Partition) (meta.Partition, error) {
 	if !reassigning(p) {
 		return p, errcode.Errorf(kerr.NoReassignmentInProgress, "the partition is not being reassigned")
 	}
-	if !r.unclean && !p.Suspect() && len(meta.Except(slices.Concat(p.InSync, p.Eligible), p.Adding...)) == 0 {
+	if !r.unclean && !p.Suspect() && len(p.Verified(meta.Except(p.Trusted(), p.Adding...))) == 0 &&
+		meta.Except(p.Trusted(), original(p)...) != nil {
 		return p, badAssignment("only the new replicas hold every record, so canceling would take an unclean election")
 	}
-	next := r.mend(r.conclude(p, p.Adding))
-	next.LeaderEpoch = min(next.LeaderEpoch, p.LeaderEpoch+1)
-	return next, nil
+	return inOneEpoch(p, r.mend(r.conclude(p, p.Adding))), nil
 }
 
 // conclude ends a reassignment by dropping one side of it.
@@ -71,6 +74,7 @@ func (r rules) without(p meta.Partition, dropped []int32) meta.Partition {
 		return p
 	}
 	p.Replicas, p.Adding = meta.Except(p.Replicas, dropped...), meta.Except(p.Adding, dropped...)
+	p.Removed = slices.Concat(p.Removed, dropped)
 	for _, node := range dropped {
 		p = p.Distrust(node, r.minInSync)
 	}
@@ -81,7 +85,7 @@ func (r rules) without(p meta.Partition, dropped []int32) meta.Partition {
 // widen starts to give partition index up to factor replicas, from the nodes that
 // are live. The preferred leaders take turns, or the first node would keep them all.
 func (r rules) widen(p meta.Partition, index, factor int) meta.Partition {
-	if len(p.Replicas) >= factor || reassigning(p) {
+	if len(p.Replicas) >= factor || reassigning(p) || p.Leader == meta.NoLeader {
 		return p
 	}
 	var spare []int32

@@ -35,7 +35,11 @@ func idsOf(topics []*meta.Topic) []uuid.UUID {
 
 func (c *Controller) rulesOf(topic *meta.Topic, live liveNodes) rules {
 	cfg := c.settings.Topic(topic.Settings)
-	return rules{live: live, minInSync: cfg.MinInSyncReplicas, unclean: cfg.UncleanElection}
+	return rules{
+		live: live, health: c.reportedHealth(live), minInSync: cfg.MinInSyncReplicas, unclean: cfg.UncleanElection,
+		noFsync: !c.settings.Broker().Fsync && cfg.FlushMessages != 1,
+		alone:   !c.cluster.Shared(), verify: c.cluster.FeatureLevel() >= meta.SafeguardsLevel,
+	}
 }
 
 // fill adds the next changes to edit, and reports whether they are the last. If
@@ -76,7 +80,13 @@ func (c *Controller) setPartition(edit *meta.Edit, topic *meta.Topic, index int3
 		edit.ExpectPresence(node)
 	}
 	edit.SetPartition(topic, index, next)
-	if next.Leader != meta.NoLeader && !slices.Contains(old.InSync, next.Leader) && !slices.Contains(old.Eligible, next.Leader) {
+	if next.Suspect() && !old.Suspect() && !next.LongestMayLead {
+		edit.Then(func() {
+			c.logger.Error("every replica of a partition may have lost records, so it has no leader until `pawl topic elect --unclean TOPIC` accepts that",
+				"topic", topic.Name, "partition", index)
+		})
+	}
+	if next.LossEpoch > old.LossEpoch {
 		edit.Then(func() {
 			c.logger.Warn("elected a leader that may lack acknowledged records", "topic", topic.Name, "partition", index, "leader", next.Leader)
 		})

@@ -39,7 +39,7 @@ func ReadSingle(ctx context.Context, own Store, node int32) (*Single, error) {
 }
 
 // Unused reports that the node never got as far as serving.
-func (s *Single) Unused() bool { return s.state.id == "" }
+func (s *Single) Unused() bool { return s.state.cluster.ID == "" }
 
 // Adopting returns the node whose metadata is only partly in store, if there is one.
 func Adopting(ctx context.Context, store Store) (node int32, underWay bool, err error) {
@@ -63,7 +63,7 @@ func (s *Single) Claim(ctx context.Context, store Store) error {
 }
 
 func (s *Single) claim(ctx context.Context, store Store) error {
-	ours := adoption{Node: s.node, ClusterID: s.state.id}
+	ours := adoption{Node: s.node, ClusterID: s.state.cluster.ID}
 	found, revision, err := readKey[adoption](ctx, store, adoptionKey)
 	if err != nil {
 		return err
@@ -86,7 +86,7 @@ func (s *Single) claim(ctx context.Context, store Store) error {
 		Expect: map[string]int64{adoptionKey: revision, producerIDsKey: reservedAt},
 		Put: map[string]json.RawMessage{
 			adoptionKey:    encode(ours),
-			clusterIDKey:   encode(s.state.id),
+			clusterIDKey:   s.state.cluster.encode(),
 			producerIDsKey: encode(max(reserved, s.state.nextProducerID)),
 		},
 	})
@@ -108,7 +108,7 @@ func (s *Single) copy(ctx context.Context, store Store, directory uuid.UUID) err
 	switch {
 	case err != nil:
 		return err
-	case record.Node != s.node || record.ClusterID != s.state.id:
+	case record.Node != s.node || record.ClusterID != s.state.cluster.ID:
 		return errors.New("the cluster was not made from this journal")
 	case record.Done:
 		return nil
@@ -151,7 +151,7 @@ func (s *Single) copy(ctx context.Context, store Store, directory uuid.UUID) err
 // portable reports whether a key's value means the same in another store.
 func portable(key string) bool {
 	return key != IdentityKey && key != adoptionKey && key != clusterIDKey && key != producerIDsKey &&
-		!strings.HasPrefix(key, nodePrefix) && !strings.HasPrefix(key, presencePrefix)
+		!strings.HasPrefix(key, nodePrefix) && !strings.HasPrefix(key, presencePrefix) && !strings.HasPrefix(key, healthPrefix)
 }
 
 // topicKeyOf returns the key of the topic that a key is about, or else adoptionKey.

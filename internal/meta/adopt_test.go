@@ -13,7 +13,7 @@ import (
 // claimed returns a single node's metadata, and a store that it has claimed.
 func claimed(t *testing.T, plan func(*Edit)) (*Single, Store, error) {
 	own := follow(t, vfs.NewMemory())
-	update(t, own, func(e *Edit) { e.SetID("id"); plan(e) })
+	update(t, own, func(e *Edit) { e.SetCluster("id", SupportedLevel); plan(e) })
 	single, err := ReadSingle(t.Context(), own.store, 1)
 	if err != nil {
 		t.Fatal(err)

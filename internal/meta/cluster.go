@@ -82,7 +82,7 @@ func (c *Cluster) Shared() bool { return c.store.Shared() }
 func (c *Cluster) ID() string {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	return c.state.id
+	return c.state.cluster.ID
 }
 
 // Topic returns the named topic, or nil.

@@ -46,7 +46,7 @@ func TestEverythingOutlastsARestart(t *testing.T) {
 	topic, moved := newTopic("orders", 3), Leadership{Leader: 2, LeaderEpoch: 4, InSync: []int32{2}}
 	quota := Quota{Entity{"client-id": new("a/b\n"), "user": nil}, map[string]float64{"producer_byte_rate": 5}}
 	update(t, c, func(e *Edit) {
-		e.SetID("id")
+		e.SetCluster("id", SupportedLevel)
 		e.PutNode(Node{ID: 1, Host: "host", Port: 9})
 		e.PutTopic(&Topic{Name: topic.Name, ID: topic.ID, Partitions: topic.Partitions[:2]})
 		e.SetSettings(AllNodes, map[string]string{"k": "v"})

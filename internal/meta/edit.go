@@ -4,11 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+
+	"github.com/google/uuid"
 )
 
 // leadershipBytes is room for one partition in the two changes that free a full
 // disk: a node's start, which gives each a new epoch, and a topic's deletion.
-const leadershipBytes = 256
+const leadershipBytes = 384
 
 // What an Edit that is not Full has room for.
 const (
@@ -25,7 +27,9 @@ type Edit struct {
 	err     error
 	bytes   int
 	full    bool
-	then    []func()
+	// How many of each it has written or reserved so far.
+	tombstones, producerIDs int64
+	then                    []func()
 }
 
 // Update calls plan, which reads the Cluster and fills in the Edit, and commits
@@ -122,11 +126,15 @@ func (e *Edit) expect(key string) {
 }
 
 func (e *Edit) put(key string, data any) {
-	e.expect(key)
 	value, err := json.Marshal(envelope[any]{recordVersion, data})
 	if err != nil {
 		e.err = err
 	}
+	e.putEncoded(key, value)
+}
+
+func (e *Edit) putEncoded(key string, value json.RawMessage) {
+	e.expect(key)
 	e.txn.Put[key] = value
 	e.bytes += len(key) + len(value)
 }
@@ -137,9 +145,6 @@ func (e *Edit) delete(key string) {
 	e.bytes += len(key)
 }
 
-// SetID names the cluster.
-func (e *Edit) SetID(id string) { e.put(clusterIDKey, id) }
-
 // PutTopic creates a topic that is no companion, or changes its settings or its
 // companion, or adds partitions. To change one that exists, see SetPartition.
 func (e *Edit) PutTopic(topic *Topic) {
@@ -147,6 +152,9 @@ func (e *Edit) PutTopic(topic *Topic) {
 	added := len(topic.Partitions)
 	if old := e.cluster.Topic(topic.Name); old != nil {
 		added -= len(old.Partitions)
+		if old.CompanionID != uuid.Nil && old.CompanionID != topic.CompanionID {
+			e.putTombstone(old.CompanionID)
+		}
 	}
 	e.txn.RoomBytes += leadershipBytes * int64(added)
 }
@@ -161,7 +169,10 @@ func (e *Edit) Fits(topic *Topic) bool {
 }
 
 func recordOf(topic *Topic) topicRecord {
-	record := topicRecord{ID: topic.ID, Settings: topic.Settings, Companion: topic.CompanionID, Replicas: make([][]int32, len(topic.Partitions))}
+	record := topicRecord{
+		ID: topic.ID, Settings: topic.Settings, Companion: topic.CompanionID,
+		WantedReplicas: topic.WantedReplicas, Replicas: make([][]int32, len(topic.Partitions)),
+	}
 	for i, partition := range topic.Partitions {
 		record.Replicas[i] = partition.Replicas
 	}
@@ -171,6 +182,10 @@ func recordOf(topic *Topic) topicRecord {
 // DeleteTopic deletes a topic, its companion, and all that is known of its partitions.
 func (e *Edit) DeleteTopic(topic *Topic) {
 	e.delete(topicPrefix + topic.Name)
+	e.putTombstone(topic.ID)
+	if topic.CompanionID != uuid.Nil {
+		e.putTombstone(topic.CompanionID)
+	}
 	if e.cluster.Shared() {
 		e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
 		return
@@ -214,8 +229,11 @@ func (e *Edit) SetQuota(quota Quota) {
 // ReserveProducerIDs claims count ids that nobody has had, and returns the first.
 func (e *Edit) ReserveProducerIDs(count int64) int64 {
 	e.cluster.mu.RLock()
-	first := e.cluster.state.nextProducerID
+	first := e.cluster.state.nextProducerID + e.producerIDs
 	e.cluster.mu.RUnlock()
-	e.put(producerIDsKey, first+count)
+	if count > 0 {
+		e.producerIDs += count
+		e.put(producerIDsKey, first+count)
+	}
 	return first
 }

@@ -17,8 +17,10 @@ import (
 const IdentityKey = "identity"
 
 // encode is for the records of this package, all of which can be marshalled.
-func encode(data any) json.RawMessage {
-	value, err := json.Marshal(envelope[any]{recordVersion, data})
+func encode(data any) json.RawMessage { return encodeVersion(recordVersion, data) }
+
+func encodeVersion(version int, data any) json.RawMessage {
+	value, err := json.Marshal(envelope[any]{version, data})
 	if err != nil {
 		panic(err)
 	}

@@ -20,6 +20,8 @@ type Node struct {
 	Listeners map[string]Address `json:"listeners,omitempty"`
 	// Directory identifies the data directory with which it last joined.
 	Directory uuid.UUID `json:"directory,omitzero"`
+	// FeatureLevel is the highest that its binary supports; 0 for the first release.
+	FeatureLevel FeatureLevel `json:"featureLevel,omitempty"`
 }
 
 // An Address is what one listener advertises.
@@ -102,6 +104,7 @@ func (e *Edit) PutNode(node Node) {
 func (e *Edit) DeleteNode(id int32) {
 	e.delete(nodeKey(nodePrefix, id))
 	e.delete(nodeKey(settingsPrefix, id))
+	e.delete(nodeKey(healthPrefix, id))
 	e.put(nodeKey(retiredPrefix, id), true)
 }
 
@@ -118,3 +121,18 @@ func (e *Edit) DeletePresence(id int32) { e.delete(nodeKey(presencePrefix, id)) 
 // ExpectPresence makes the Edit depend on the node's Presence, or its absence,
 // being as the plan sees it.
 func (e *Edit) ExpectPresence(id int32) { e.expect(nodeKey(presencePrefix, id)) }
+
+// Stamp returns the number that a node last wrote both here and in its data
+// directory, or 0. If the two no longer agree, one of them is an older copy.
+func (c *Cluster) Stamp(id int32) int64 {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.state.stamps[id]
+}
+
+// RaiseStamp records a node's Stamp, unless it is that high already.
+func (e *Edit) RaiseStamp(id int32, stamp int64) {
+	if stamp > e.cluster.Stamp(id) {
+		e.put(nodeKey(stampPrefix, id), stamp)
+	}
+}

@@ -17,6 +17,10 @@ type Topic struct {
 	ID         uuid.UUID
 	Partitions []Partition
 	Settings   map[string]string // its own overrides only
+	// WantedReplicas is the replication factor that its creator asked for, or the default
+	// of that time, which the cluster may have been too small for. It is 0 in a topic
+	// that the first release made.
+	WantedReplicas int
 	// CompanionID is the id of the topic's companion, if it has one.
 	CompanionID uuid.UUID
 	// TargetID is set only in a companion. That has no record of its own: it shares
@@ -74,6 +78,9 @@ const (
 	topicPrefix      = "topic/"
 	leadershipPrefix = "leadership/"
 	presencePrefix   = "live/"
+	healthPrefix     = "health/"
+	stampPrefix      = "stamp/"
+	tombstonePrefix  = "deleted/"
 	credentialPrefix = "credential/"
 	nodePrefix       = "node/"
 	retiredPrefix    = "retired/"
@@ -90,10 +97,11 @@ func leadershipKey(topic uuid.UUID, partition int32) string {
 }
 
 type topicRecord struct {
-	ID        uuid.UUID         `json:"id"`
-	Replicas  [][]int32         `json:"replicas"`
-	Settings  map[string]string `json:"settings,omitempty"`
-	Companion uuid.UUID         `json:"companion,omitzero"`
+	ID             uuid.UUID         `json:"id"`
+	Replicas       [][]int32         `json:"replicas"`
+	Settings       map[string]string `json:"settings,omitempty"`
+	Companion      uuid.UUID         `json:"companion,omitzero"`
+	WantedReplicas int               `json:"wantedReplicas,omitempty"`
 }
 
 // Each value carries its own version, since a shared store outlives upgrades.

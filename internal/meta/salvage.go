@@ -12,8 +12,9 @@ import (
 // The lost nodes may have gone on without the survivor, and clients remember what
 // they were told. So a recovery leaps over more than a cluster uses in years.
 const (
-	epochLeap      = 1_000_000
-	producerIDLeap = 1 << 40
+	epochLeap = 1_000_000
+	// ProducerIDLeap is for Edit.ReserveProducerIDs.
+	ProducerIDLeap = 1 << 40
 )
 
 // A Survivor is the node from whose directory a cluster is recovered.
@@ -22,6 +23,8 @@ type Survivor struct {
 	Directory uuid.UUID
 	// Unsynced says that it crashed with fsync off.
 	Unsynced bool
+	// Stamp is the latest of its directory.
+	Stamp int64
 }
 
 // A Salvage is what is left of a cluster on one node.
@@ -43,17 +46,21 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 	if _, err := was.apply(Change{Entries: entries}); err != nil {
 		return Salvage{}, err
 	}
-	s := Salvage{ClusterID: was.id, Missing: map[string][]int32{}, Doubtful: map[string][]int32{}}
+	s := Salvage{ClusterID: was.cluster.ID, Missing: map[string][]int32{}, Doubtful: map[string][]int32{}}
 	put := func(key string, data any) { s.Entries = append(s.Entries, Entry{Key: key, Value: encode(data)}) }
 	for _, entry := range entries {
-		if portable(entry.Key) && !strings.HasPrefix(entry.Key, topicPrefix) && !strings.HasPrefix(entry.Key, leadershipPrefix) {
+		rewritten := slices.ContainsFunc([]string{topicPrefix, leadershipPrefix, stampPrefix}, func(prefix string) bool {
+			return strings.HasPrefix(entry.Key, prefix)
+		})
+		if portable(entry.Key) && !rewritten {
 			s.Entries = append(s.Entries, entry)
 		}
 	}
 	self := was.nodes[survivor.ID]
-	sameDisk := survivor.Directory != uuid.Nil && survivor.Directory == self.Directory
-	put(clusterIDKey, was.id)
-	put(producerIDsKey, was.nextProducerID+producerIDLeap)
+	sameDisk := survivor.Directory != uuid.Nil && survivor.Directory == self.Directory && survivor.Stamp >= was.stamps[survivor.ID]
+	s.Entries = append(s.Entries, Entry{Key: clusterIDKey, Value: was.cluster.encode()})
+	put(nodeKey(stampPrefix, survivor.ID), survivor.Stamp) // so that it starts, whatever it has lost
+	put(producerIDsKey, was.nextProducerID+ProducerIDLeap)
 	put(nodeKey(nodePrefix, survivor.ID), Node{ID: survivor.ID, Host: self.Host, Port: self.Port})
 
 	for _, topic := range slices.SortedFunc(maps.Values(was.topics), byName) {
@@ -65,7 +72,7 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 		record.Replicas = slices.Repeat([][]int32{{survivor.ID}}, len(topic.Partitions))
 		put(topicPrefix+topic.Name, record)
 		for i, p := range topic.Partitions {
-			complete := slices.Contains(p.InSync, survivor.ID) || slices.Contains(p.Eligible, survivor.ID)
+			complete := slices.Contains(p.Trusted(), survivor.ID)
 			if s.Partitions++; !slices.Contains(p.Replicas, survivor.ID) || survivor.Directory == uuid.Nil {
 				s.Missing[topic.Name] = append(s.Missing[topic.Name], int32(i))
 			} else if !complete || !sameDisk || survivor.Unsynced {
@@ -80,15 +87,17 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 
 func (p Partition) leftTo(survivor int32) Partition {
 	wanted := Except(p.Replicas, p.Removing...)
-	left := Partition{Replicas: wanted, Adding: Except(wanted, survivor)}
+	left := Partition{Replicas: wanted, Adding: Except(wanted, survivor), Placed: p.Placed}
 	if !slices.Contains(wanted, survivor) {
 		left.Replicas, left.Removing = append(wanted, survivor), []int32{survivor}
 	}
-	// Near the end of the epochs, half of those that are left must do.
-	leap := min(epochLeap, (math.MaxInt32-p.LeaderEpoch)/2)
-	left.Leadership = Leadership{Leader: survivor, LeaderEpoch: p.LeaderEpoch + leap, InSync: []int32{survivor}}
+	left.Leadership = Leadership{Leader: survivor, LeaderEpoch: LeapEpoch(p.LeaderEpoch), InSync: []int32{survivor}}
 	return left
 }
+
+// LeapEpoch returns a leader epoch beyond any that can have followed this one. Near
+// the end of the epochs, half of those that are left must do.
+func LeapEpoch(epoch int32) int32 { return epoch + min(epochLeap, (math.MaxInt32-epoch)/2) }
 
 // PartlyAdopted reports whether entries hold only a part of a single node's metadata.
 func PartlyAdopted(entries []Entry) bool {

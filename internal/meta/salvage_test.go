@@ -16,7 +16,7 @@ func wreck(t *testing.T, directory uuid.UUID) []Entry {
 	c, topic := follow(t, vfs.NewMemory()), newTopic("t", 5)
 	topic.CompanionID = uuid.New()
 	update(t, c, func(e *Edit) {
-		e.SetID("id")
+		e.SetCluster("id", SupportedLevel)
 		e.PutNode(Node{ID: 1, Directory: directory})
 		e.PutNode(Node{ID: 2})
 		e.PutPresence(2, Presence{Epoch: 1})

@@ -16,7 +16,7 @@ import (
 type state struct {
 	revisions      map[string]int64
 	lastDelete     int64 // the last revision that deleted a key
-	id             string
+	cluster        clusterRecord
 	nextProducerID int64
 	topics         map[string]*Topic
 	topicsByID     map[uuid.UUID]*Topic
@@ -25,6 +25,9 @@ type state struct {
 	retired        map[int32]bool
 	nodes          map[int32]Node
 	presences      map[int32]Presence
+	health         map[int32]Health
+	stamps         map[int32]int64
+	tombstones     tombstones
 	credentials    map[string]Credentials
 	settings       map[int32]map[string]string
 	quotas         map[string]Quota
@@ -38,6 +41,9 @@ func newState() state {
 		nodes:       map[int32]Node{},
 		retired:     map[int32]bool{},
 		presences:   map[int32]Presence{},
+		health:      map[int32]Health{},
+		stamps:      map[int32]int64{},
+		tombstones:  tombstones{bySlot: map[string]uuid.UUID{}, topics: map[uuid.UUID]bool{}},
 		credentials: map[string]Credentials{},
 		settings:    map[int32]map[string]string{},
 		quotas:      map[string]Quota{},
@@ -51,6 +57,7 @@ type Delta struct {
 	Settings bool
 	Quotas   bool
 	Nodes    bool // one was registered, moved, came or went
+	Health   bool // a node reported on its Health
 }
 
 // applier applies one change to a state.
@@ -117,7 +124,8 @@ func (a *applier) entry(entry Entry) (err error) {
 	}
 	switch kind {
 	case clusterIDKey:
-		a.id, err = decode[string](entry)
+		a.delta.Health = true // it counts only from some level on
+		a.cluster, err = decodeCluster(entry)
 	case producerIDsKey:
 		a.nextProducerID, err = decode[int64](entry)
 	case topicPrefix:
@@ -132,6 +140,13 @@ func (a *applier) entry(entry Entry) (err error) {
 	case presencePrefix:
 		a.delta.Nodes = true
 		err = decodeByNode(a.presences, name, entry)
+	case healthPrefix:
+		a.delta.Health = true
+		err = decodeByNode(a.health, name, entry)
+	case stampPrefix:
+		err = decodeByNode(a.stamps, name, entry)
+	case tombstonePrefix:
+		err = a.tombstones.apply(name, entry)
 	case credentialPrefix:
 		err = decodeInto(a.credentials, name, entry)
 	case settingsPrefix:
@@ -162,7 +177,7 @@ func (a *applier) topic(name string, entry Entry) error {
 		return nil
 	}
 	topic := &Topic{
-		Name: name, ID: record.ID, Settings: record.Settings, CompanionID: record.Companion,
+		Name: name, ID: record.ID, Settings: record.Settings, CompanionID: record.Companion, WantedReplicas: record.WantedReplicas,
 		Partitions: make([]Partition, len(record.Replicas)),
 	}
 	for i, replicas := range record.Replicas {

@@ -147,7 +147,6 @@ func (d *dataDir) inspect() error {
 		}
 	}
 	if !d.hasJournal && d.member.Identity == "" && (has(logsDir) || !has(memberFile)) {
-		// Starting afresh would take every log for a deleted topic's.
 		return fmt.Errorf("%s is missing, and no %s names a cluster that has the metadata", journalFile, memberFile)
 	}
 	return nil

@@ -83,7 +83,12 @@ func (d *dataDir) bind(identity string) (uuid.UUID, error) {
 	if id != uuid.Nil {
 		return id, d.files.SyncDir(d.file(logsDir))
 	}
-	id = uuid.New()
+	return d.renewID()
+}
+
+// renewID makes the logs count as a new disk.
+func (d *dataDir) renewID() (uuid.UUID, error) {
+	id := uuid.New()
 	return id, vfs.ReplaceFile(d.files, d.file(idFile), fmt.Appendf(nil, idText, id))
 }
 

@@ -34,6 +34,11 @@ func (r Remnant) Salvage(ctx context.Context, entries []meta.Entry) (salvage met
 	if survivor.Directory, err = d.id(); err != nil {
 		return salvage, 0, d.refusal(err)
 	}
+	stamp, _, err := readStamp(d.files, d.file(logsDir))
+	if err != nil {
+		return salvage, 0, d.refusal(err)
+	}
+	survivor.Stamp = stamp.proposed
 	if d.hasJournal && meta.PartlyAdopted(entries) {
 		if d.journal, err = meta.OpenFile(d.files, d.file(journalFile)); err == nil {
 			entries, err = d.journal.Read(ctx, "")

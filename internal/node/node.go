@@ -92,7 +92,7 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 		n.onStop(func() { _ = cfg.HTTP.Close() }) // its server has done so, if it started
 	}
 	steps := []func(context.Context) error{
-		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.startClock, n.openLogs,
+		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.judgeLogs, n.startClock, n.openLogs,
 		n.coordinate, n.schedule, n.bindPorts, n.join, n.servePorts, n.handOverAtStop, n.fillPages,
 	}
 	for _, step := range steps {
@@ -121,6 +121,7 @@ func (n *Node) configure(context.Context) (err error) {
 		return err
 	}
 	n.self.ID, n.self.Run, n.self.Voters = n.Settings.Broker().NodeID, uuid.New(), n.cfg.Voters
+	n.self.FeatureLevel = meta.SupportedLevel
 	n.Quotas = quota.New(n.Settings.Broker().QuotaWindow, n.Settings.Broker().QuotaWindows)
 	return nil
 }
@@ -163,7 +164,7 @@ func (n *Node) openLogs(context.Context) error {
 	})
 	n.Replicas = replica.Start(replica.Config{
 		Cluster: n.Cluster, Settings: n.Settings, Logs: logs, Wheel: n.wheel, Logger: n.Logger,
-		Peers: n.Peers, Clock: n.Clock, Run: n.self.Run, ObserveSync: n.observeSync,
+		Peers: n.Peers, Clock: n.Clock, Run: n.self.Run, Stamper: n.stamper, ObserveSync: n.observeSync,
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.cfg.DataDir) },
 	})
 	n.onStop(n.Replicas.Close)
@@ -197,12 +198,16 @@ func (n *Node) join(ctx context.Context) error {
 	if err := n.Controller.Join(ctx, n.self); err != nil {
 		return err
 	}
-	return n.noteJoined()
+	if err := n.noteJoined(); err != nil {
+		return err
+	}
+	return n.confirmStamp()
 }
 
 // handOverAtStop comes after servePorts, so that the node still serves while it leaves.
 func (n *Node) handOverAtStop(context.Context) error {
 	n.onStop(n.Controller.Leave)
+	n.onStop(n.stampBeforeStop)
 	return nil
 }
 

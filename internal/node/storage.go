@@ -31,11 +31,13 @@ type Standing struct {
 
 // storage is the node's hold on its data directory.
 type storage struct {
-	dir         *dataDir
-	store       meta.Store
-	standing    atomic.Pointer[Standing]
-	logsDurable bool // the logs were closed, with all that they hold on disk
-	lossUntold  bool // records may be lost, and the cluster does not know yet
+	dir          *dataDir
+	store        meta.Store
+	standing     atomic.Pointer[Standing]
+	stamper      *stamper
+	lossAccepted bool // the directory has an acceptLossFile
+	logsDurable  bool // the logs were closed, with all that they hold on disk
+	lossUntold   bool // records may be lost, and the cluster does not know yet
 }
 
 // Standing is for OpenStore, and for what that starts.
@@ -74,8 +76,7 @@ func (n *Node) openDataDir(ctx context.Context) (err error) {
 	return n.watchForLoss()
 }
 
-// enroll makes sure that the directory and the shared store belong together. The
-// node will delete every log that the store does not name.
+// enroll makes sure that the directory and the shared store belong together.
 func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 	var identity string
 	err := n.patiently(ctx, func() (err error) {
@@ -153,7 +154,7 @@ func (n *Node) awaitOwnID(ctx context.Context) error {
 // watchForLoss keeps the directory marked from before the first write that is not
 // fsynced, until the logs are either whole on disk or distrusted by the cluster.
 func (n *Node) watchForLoss() error {
-	n.self.MayHaveLost, n.lossUntold = n.dir.member.Unsynced, n.dir.member.Unsynced
+	n.lossUntold = n.dir.member.Unsynced
 	if n.Settings.Broker().Fsync {
 		return nil
 	}

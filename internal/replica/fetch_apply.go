@@ -110,7 +110,7 @@ func (s *fetchPlan) fail(c *replicaCopy) {
 		kerr.UnknownTopicID.Code, kerr.UnknownTopicOrPartition.Code, kerr.InconsistentTopicID.Code:
 		// One of the two nodes has yet to see a change to the metadata.
 	default:
-		if !errors.Is(c.err, errMovedOn) && !c.log.Failed() {
+		if !errors.Is(c.err, errMovedOn) && !errors.Is(c.err, errAwaitsStamp) && !errors.Is(c.err, errAhead) && !c.log.Failed() {
 			s.m.complain("cannot copy a partition from its leader", "partition", c.String(), "cause", c.err)
 		}
 	}

@@ -118,9 +118,17 @@ func (s *fetchPlan) due(wait time.Duration) (ready []*replicaCopy, _ time.Durati
 	for c := range s.changed {
 		if rest := c.retryAt.Sub(now); rest > 0 {
 			wait = min(wait, rest)
-		} else if c.err = nil; c.log.Synced() != c.log.End() || c.log.Failed() {
+			continue
+		}
+		c.err = nil
+		switch {
+		case c.awaitsStamp():
+			c.err = errAwaitsStamp
+			s.fail(c)
+			wait = min(wait, c.backoff)
+		case c.log.Synced() != c.log.End() || c.log.Failed():
 			unsynced = append(unsynced, c)
-		} else {
+		default:
 			ready = append(ready, c)
 		}
 	}

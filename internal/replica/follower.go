@@ -41,12 +41,23 @@ func (p *Partition) asFollower(in stint, change func() error) error {
 func (p *Partition) copyAnswer(in stint, answer *kmsg.FetchResponseTopicPartition, afresh string) error {
 	switch diverged := answer.DivergingEpoch; {
 	case afresh != "":
-		return p.cut(in, "starting a replica afresh, since "+afresh, func() error { return p.log.Reset(answer.LogStartOffset) })
+		return p.cut(in, "starting a replica afresh, since "+afresh, func() error {
+			if answer.ErrorCode != 0 {
+				if err := p.keepCommitted(answer.LogStartOffset); err != nil {
+					return err
+				}
+			}
+			return p.log.Reset(answer.LogStartOffset)
+		})
 	case answer.ErrorCode != 0:
 		return kerr.ErrorForCode(answer.ErrorCode)
 	case diverged.EndOffset >= 0:
 		return p.cut(in, "dropping records that the leader does not have", func() error {
-			return p.log.Truncate(p.lastCommonOffset(diverged.Epoch, diverged.EndOffset))
+			common := p.lastCommonOffset(diverged.Epoch, diverged.EndOffset)
+			if err := p.keepCommitted(common); err != nil {
+				return err
+			}
+			return p.log.Truncate(common)
 		})
 	}
 	if err := p.appendAnswer(in, answer.RecordBatches); err != nil {
@@ -99,7 +110,14 @@ func (p *Partition) cut(in stint, why string, shorten func() error) error {
 	return p.asFollower(in, func() error {
 		before, committed := p.log.End().Offset, p.HighWatermark().Offset
 		err := shorten()
+		if errors.Is(err, errAhead) {
+			return err
+		}
 		p.manager.upkeep.checkpoint.arm()
+		stamped := p.manager.Stamper.Renew()
+		p.mu.Lock()
+		p.stamped = stamped
+		p.mu.Unlock()
 		to, positionErr := p.log.PositionAt(committed)
 		if positionErr == nil {
 			p.mu.Lock()

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/meta"
@@ -172,33 +171,8 @@ func (m *Manager) release(partitions []*Partition, refusal func(*Partition) erro
 		m.tellPairWatcher(p)
 	}
 	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.held })
-	together(held, func(p *Partition) { m.removeLog(p.logName) })
+	together(held, m.removeReleased)
 	if len(held) > 0 {
 		m.upkeep.checkpoint.arm()
-	}
-}
-
-func (m *Manager) removeLog(name string) {
-	if err := m.Logs.Remove(name); err != nil {
-		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)
-	}
-}
-
-var logNamePattern = regexp.MustCompile(`^.+-\d+\.[0-9a-f]{32}$`)
-
-// removeOrphans finishes the deletions that a crash cut short, or that this node
-// was away for.
-func (m *Manager) removeOrphans() {
-	m.following.Take()
-	defer m.following.Leave()
-	held := map[string]bool{}
-	for _, p := range m.partitions() {
-		held[p.logName] = p.held
-	}
-	for _, name := range m.Logs.Names() {
-		if !held[name] && logNamePattern.MatchString(name) {
-			m.Logger.Info("removing the files of a deleted partition", "log", name)
-			m.removeLog(name)
-		}
 	}
 }

@@ -29,6 +29,8 @@ type follower struct {
 	// proposed says that a change which adds it to the in-sync set may have been
 	// committed, or may yet be.
 	proposed bool
+	// regressed says that it is unverified, and lacks records that it once acknowledged.
+	regressed bool
 	// It is late if it does not reach goal within the limit after goalSetAt.
 	goal      int64
 	goalSetAt time.Time // zero if it has no goal
@@ -47,6 +49,7 @@ func (t *tracker) place(placement meta.Partition, minInSync int) {
 		}
 		// A proposal is a compare-and-swap, so any change to the record settles it.
 		f.proposed = f.proposed && placement.Revision == old.placement.Revision
+		f.regressed = f.regressed && t.unverified(id)
 		t.followers = append(t.followers, f)
 	}
 }
@@ -62,13 +65,15 @@ func (t *tracker) follower(id int32) *follower {
 
 func (t *tracker) inSync(id int32) bool { return slices.Contains(t.placement.InSync, id) }
 
+func (t *tracker) unverified(id int32) bool { return slices.Contains(t.placement.Unverified, id) }
+
 // short reports that too few replicas are in sync for the high watermark to move.
 func (t *tracker) short() bool {
 	return len(t.placement.Eligible) > 0 || len(t.placement.InSync) < t.placement.MinInSync(t.minInSync)
 }
 
-// hear notes a follower's fetch, and reports whether it could now join the in-sync set.
-func (t *tracker) hear(id int32, presence, start, end int64) (mayJoin bool) {
+// hear notes a follower's fetch, and reports whether the record should now change.
+func (t *tracker) hear(id int32, presence, start, end int64) (changes bool) {
 	f := t.follower(id)
 	if f == nil || presence < f.presence {
 		return false
@@ -76,7 +81,8 @@ func (t *tracker) hear(id int32, presence, start, end int64) (mayJoin bool) {
 	if f.presence, f.start, f.end = presence, start, end; end >= f.goal {
 		f.goalSetAt, f.late = time.Time{}, false
 	}
-	return !t.inSync(id) && !f.proposed && t.caughtUp(f)
+	f.regressed = f.regressed || t.unverified(id) && end < t.committed
+	return f.regressed || (!t.inSync(id) || t.unverified(id)) && !f.proposed && t.caughtUp(f)
 }
 
 // caughtUp needs the epoch's start too, since an earlier leader's high watermark
@@ -118,23 +124,29 @@ func (t *tracker) review(end int64, now time.Time, maxLag time.Duration) (behind
 }
 
 // propose returns the record that the leader of these logs, which share one,
-// wants next, and the followers that it adds. From now on those hold back the high
-// watermark, as do the ones that it drops. ok is false if nothing need be written.
+// wants next, and the followers that it adds or verifies. From now on those hold back the
+// high watermark, as do the ones that it drops. ok is false if nothing need be written.
 func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.Partition, added []int32, ok bool) {
 	first := logs[0]
 	inSync := first.placement.InSync
+	var regressed []int32
 	for _, candidate := range first.followers {
 		id, presence := candidate.id, presenceOf(candidate.id)
 		late, ready := false, presence.Epoch != 0 && !presence.Leaving
 		for _, t := range logs {
 			f := t.follower(id)
 			late, ready = late || f.late, ready && f.presence == presence.Epoch && t.caughtUp(f)
+			if f.regressed && f.presence == presence.Epoch {
+				regressed = append(regressed, id)
+			}
 			// Only another write can make sure that an unanswered one takes no effect.
 			ok = ok || f.proposed
 		}
-		if first.inSync(id) && late {
+		switch {
+		case slices.Contains(regressed, id):
+		case first.inSync(id) && late:
 			inSync = meta.Except(inSync, id)
-		} else if !first.inSync(id) && ready {
+		case ready && (!first.inSync(id) || first.unverified(id)):
 			added = append(added, id)
 		}
 	}
@@ -143,6 +155,10 @@ func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.P
 			t.follower(id).proposed = true
 		}
 	}
-	next = first.placement.WithInSync(slices.Concat(inSync, added), first.minInSync)
+	next = first.placement.WithInSync(slices.Concat(inSync, meta.Except(added, inSync...)), first.minInSync)
+	next.Unverified = meta.Except(next.Unverified, added...)
+	for _, id := range regressed {
+		next = next.Distrust(id, first.minInSync)
+	}
 	return next, added, ok || !next.Same(first.placement)
 }

@@ -95,6 +95,11 @@ func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
 	for _, id := range append(added, m.nodeID) {
 		edit.ExpectPresence(id)
 	}
+	for _, id := range meta.Except(topic.Partitions[p.Index].Unverified, slices.Concat(next.Unverified, next.InSync, []int32{m.nodeID})...) {
+		edit.Then(func() {
+			m.complain("a replica that restarted is not whole, and must catch up before it can lead", "partition", p.String(), "replica", id)
+		})
+	}
 	edit.SetPartition(topic, p.Index, next)
 	return true
 }
@@ -114,7 +119,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		pair = append(pair, twin)
 	}
 	var trackers []*tracker
-	broken := false
+	var broken, ahead bool
 	for _, each := range pair {
 		each.mu.Lock()
 		defer each.mu.Unlock()
@@ -122,19 +127,25 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		if !each.held || each.retired || each.placement.Revision != p.placement.Revision {
 			return next, nil, false
 		}
-		if broken = broken || each.broken(); each.tracker != nil {
+		broken, ahead = broken || each.broken(), ahead || each.ahead
+		if each.tracker != nil {
 			trackers = append(trackers, each.tracker)
 		}
 	}
 	m, placement := p.manager, p.placement
-	trusted := slices.Concat(placement.InSync, placement.Eligible)
+	trusted, minInSync := placement.Trusted(), p.settings.MinInSyncReplicas
+	_, toldEnd := placement.End(m.nodeID)
 	switch {
 	case broken && slices.Contains(trusted, m.nodeID) && len(trusted) > 1:
-		return placement.Distrust(m.nodeID, p.settings.MinInSyncReplicas), nil, true
+		return placement.Distrust(m.nodeID, minInSync), nil, true
 	case len(trackers) == len(pair):
 		return propose(trackers, m.Cluster.Presence)
-	case broken || !placement.Suspect() || placement.Leader != meta.NoLeader ||
-		slices.ContainsFunc(placement.Ends, func(end meta.LogEnd) bool { return end.Node == m.nodeID }):
+	case ahead && slices.Contains(trusted, m.nodeID):
+		return placement.Distrust(placement.Leader, minInSync), nil, true
+	case ahead && !slices.Contains(placement.Ahead, m.nodeID):
+		placement.Ahead = append(slices.Clip(placement.Ahead), m.nodeID)
+		return placement, nil, true
+	case broken || toldEnd || placement.Leader != meta.NoLeader || slices.Contains(placement.Verified(trusted), m.nodeID):
 		return next, nil, false
 	}
 	end := meta.LogEnd{Node: m.nodeID, Epoch: -1}

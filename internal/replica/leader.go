@@ -62,15 +62,16 @@ type report struct {
 func (m *Manager) hearFollower(req *FetchRequest, reports []report) {
 	for _, r := range reports {
 		p := r.partition
-		var mayJoin, startMoved bool
+		var changes, startMoved bool
 		p.mu.Lock()
 		if t := p.tracker; t != nil && p.placement.LeaderEpoch == r.leaderEpoch {
 			f := t.follower(req.Replica)
 			startMoved = f != nil && f.start != r.start
-			mayJoin = t.hear(req.Replica, req.ReplicaPresence, r.start, r.end)
+			changes = t.hear(req.Replica, req.ReplicaPresence, r.start, r.end)
 		}
 		p.mu.Unlock()
-		if p.advance(); mayJoin {
+		p.advance()
+		if changes {
 			m.keeper.look(p)
 		}
 		if startMoved {

@@ -40,7 +40,8 @@ type Config struct {
 	Peers    *peer.Pool
 	Clock    *clock.Clock
 	// Run is that of this node's own Presence.
-	Run uuid.UUID
+	Run     uuid.UUID
+	Stamper Stamper
 	// ObserveSync, if not nil, learns how long each fsync of a log took.
 	ObserveSync func(time.Duration)
 	// Space returns the size of the volume that holds the logs, and what is left.

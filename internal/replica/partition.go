@@ -53,11 +53,13 @@ type Partition struct {
 	tracker              *tracker // nil unless this node leads
 	highWatermark        commitlog.Position
 	retired              bool
-	unreadable           error // it is retired, or its log could not be opened
-	unwritable           error // an fsync failed
-	syncing              bool  // a sync is queued or running
-	syncAgain            bool  // and may have missed an append
-	reviewing            bool  // lagTimer is pending
+	unreadable           error           // it is retired, or its log could not be opened
+	unwritable           error           // an fsync failed
+	syncing              bool            // a sync is queued or running
+	syncAgain            bool            // and may have missed an append
+	reviewing            bool            // lagTimer is pending
+	ahead                bool            // in this epoch, the leader lacks committed records of this replica
+	stamped              <-chan struct{} // if not nil, closed once its last cut is recorded
 	consumers, followers audience
 }
 
@@ -184,7 +186,7 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 		}
 	}
 	p.mu.Lock()
-	p.placement, p.settings = placement, cfg
+	p.placement, p.settings, p.ahead = placement, cfg, p.ahead && !newTerm
 	if !leads {
 		p.tracker = nil
 	} else if newTerm {
@@ -245,8 +247,8 @@ func (m *Manager) noteFailedLogs(err error) {
 func (p *Partition) wantsKeeper() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.held && (p.broken() || p.placement.Suspect() ||
-		p.tracker != nil && (len(p.placement.InSync) < len(p.placement.Replicas) || len(p.placement.Eligible) > 0))
+	return p.held && (p.broken() || p.placement.Leader == meta.NoLeader || p.ahead ||
+		p.tracker != nil && (len(p.placement.InSync) < len(p.placement.Replicas) || len(p.placement.Eligible)+len(p.placement.Unverified) > 0))
 }
 
 // retire refuses all further requests with err.

@@ -14,7 +14,7 @@ import (
 func (p *Partition) trusts(node int32) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return slices.Contains(p.placement.InSync, node) || slices.Contains(p.placement.Eligible, node)
+	return slices.Contains(p.placement.Verified(p.placement.Trusted()), node)
 }
 
 // unverified reports that an out-of-sync follower's records all lie before the leader's

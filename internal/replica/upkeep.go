@@ -114,6 +114,7 @@ func (u *upkeep) stop() {
 func (u *upkeep) recordRecoveryPoints() (again bool) {
 	u.m.Clock.NoteWrites()
 	err := u.m.Logs.Checkpoint()
+	u.m.Stamper.RenewLater()
 	if err != nil {
 		u.m.Logger.Error("cannot record the recovery points", "cause", err)
 		u.m.noteFailedLogs(err)

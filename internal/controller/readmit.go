@@ -1,0 +1,85 @@
+package controller
+
+import (
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// A Condition says how far the logs of a node that joins can be trusted. The later
+// ones are the graver.
+type Condition int
+
+const (
+	// Intact logs were closed cleanly, or have been open all the time.
+	Intact Condition = iota
+	// Crashed logs hold all that they acknowledged, unless they are a copy that was
+	// taken while the node ran.
+	Crashed
+	// CrashedUnsynced logs may have lost their ends, since fsync was off.
+	CrashedUnsynced
+	// NewNode has no logs, and never had any.
+	NewNode
+	// LostDisk has lost its logs, or has an older copy of them.
+	LostDisk
+	// AheadOfMetadata logs are whole, but the metadata is an older copy, whose in-sync
+	// sets and epochs are out of date.
+	AheadOfMetadata
+)
+
+// producerIDLeap returns how many producer ids to pass over, since older metadata
+// would give them out again. After a crash, a copy from its last minute goes unnoticed.
+func (c Condition) producerIDLeap() int64 {
+	const moreThanAMinuteUses = 10_000_000
+	switch c {
+	case AheadOfMetadata:
+		return meta.ProducerIDLeap
+	case Crashed, CrashedUnsynced:
+		return moreThanAMinuteUses
+	}
+	return 0
+}
+
+// readmit returns p as it must be before node is present again. If the node goes on
+// leading, it does so under a new epoch, since it may have lost the end of what it
+// wrote under the old one.
+func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.Partition {
+	if !slices.Contains(p.Replicas, node) {
+		return p
+	}
+	if condition == AheadOfMetadata {
+		p.LeaderEpoch = meta.LeapEpoch(p.LeaderEpoch)
+	}
+	sole := len(p.Replicas) == 1 || r.alone
+	switch {
+	case condition == Intact:
+	case condition == Crashed:
+		p = r.unverify(p, node)
+	case condition == LostDisk:
+		p = p.Distrust(node, r.minInSync)
+	case !sole: // otherwise no other log can be longer
+		wasSuspect := p.Suspect()
+		p = p.Distrust(node, r.minInSync)
+		if p.Suspect() && !wasSuspect && condition != NewNode {
+			p.LongestMayLead = true
+		}
+	}
+	if p.Leader == node {
+		p.LeaderEpoch++
+	}
+	return p
+}
+
+// unverify keeps node from leading before its log is compared, unless there is none to
+// compare it with. It stays in the in-sync set, since the others may be dead too.
+func (r rules) unverify(p meta.Partition, node int32) meta.Partition {
+	p = p.WithoutEnd(node)
+	if !r.verify || !slices.Contains(p.Verified(p.Trusted()), node) || len(p.Trusted()) == 1 {
+		return p
+	}
+	p.Unverified = append(slices.Clip(p.Unverified), node)
+	if p.Leader == node {
+		p.Leader, p.LeaderEpoch = meta.NoLeader, p.LeaderEpoch+1
+	}
+	return p
+}

@@ -1,0 +1,122 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/controller"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+// acceptLossFile is created by an operator, and lets a single node start once on logs
+// that do not match its journal.
+const acceptLossFile = "accept-loss"
+
+// lastStampPatience is how long a node that is stopping waits to renew its stamp. The
+// last nodes of a cluster have no quorum, and wait in vain.
+const lastStampPatience = 500 * time.Millisecond
+
+// judgeLogs finds out, before any log is opened, whether the logs and the metadata
+// are from the same moment.
+func (n *Node) judgeLogs(context.Context) error {
+	file, used, err := readStamp(n.cfg.FS, n.dir.file(logsDir))
+	if err != nil {
+		return n.dir.refusal(err)
+	}
+	recorded := n.Cluster.Stamp(n.self.ID)
+	condition := file.condition(recorded)
+	switch {
+	case n.Cluster.Shared():
+		condition, err = n.judgeMember(condition, file)
+	case !used:
+		condition, err = n.judgeSingle(controller.LostDisk) // even if the journal is too old to have a stamp
+	default:
+		condition, err = n.judgeSingle(condition)
+	}
+	if err == nil && !used {
+		err = vfs.MakeDir(n.cfg.FS, file.dir)
+	}
+	if err == nil {
+		n.self.Condition = condition
+		n.self.Stamp, err = file.propose(recorded)
+	}
+	if err != nil {
+		return n.dir.refusal(err)
+	}
+	n.startStamper(file)
+	return nil
+}
+
+func (n *Node) startStamper(file *stampFile) {
+	n.stamper = &stamper{file: file, cluster: n.Cluster, wheel: n.wheel, nodeID: n.self.ID, run: n.self.Run}
+	n.stamper.ctx, n.stamper.cancel = context.WithCancel(context.Background())
+	n.onStop(func() {
+		if joined := n.stamper.stop(); joined && n.logsDurable {
+			_ = file.markStopped() // without the mark, the next start is only more careful
+		}
+	})
+}
+
+// judgeMember leaves it to the cluster to refill logs that are an older copy.
+func (n *Node) judgeMember(condition controller.Condition, file *stampFile) (_ controller.Condition, err error) {
+	switch {
+	case condition == controller.LostDisk:
+		if len(file.names) > 0 {
+			n.Logger.Warn("this node's logs are an older copy, so they count as a lost disk: they lead nothing until they have caught up")
+		}
+		// A new id keeps that known if this start is cut short.
+		n.self.Directory, err = n.dir.renewID()
+	case condition == controller.AheadOfMetadata:
+		n.Logger.Error("the cluster's metadata is older than this node's logs, as after a restore of etcd: " +
+			"each of its partitions waits until all replicas are back, and then the longest log leads")
+	case n.lossUntold:
+		condition = controller.CrashedUnsynced
+	}
+	return condition, err
+}
+
+// judgeSingle refuses what no other node can mend, unless the operator has accepted it.
+func (n *Node) judgeSingle(condition controller.Condition) (controller.Condition, error) {
+	_, err := vfs.ReadFile(n.cfg.FS, n.dir.file(acceptLossFile))
+	n.lossAccepted = err == nil
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return condition, err
+	}
+	switch {
+	case condition == controller.LostDisk && n.Cluster.ID() == "":
+		return controller.NewNode, nil
+	case condition == controller.LostDisk && (n.lossAccepted || n.Cluster.PartitionCount() == 0):
+		return controller.CrashedUnsynced, nil
+	case condition == controller.LostDisk:
+		return condition, fmt.Errorf("%s is missing, empty or older than %s, so topics would lack records and use their offsets again: "+
+			"mount or restore it, or accept the loss by creating the empty file %s", logsDir, journalFile, n.dir.file(acceptLossFile))
+	case condition == controller.AheadOfMetadata && !n.lossAccepted:
+		return condition, fmt.Errorf("%s is older than %s, so it may lack topics and settings: restore the newer journal, "+
+			"or go on with this one by creating the empty file %s, which deletes no log", journalFile, logsDir, n.dir.file(acceptLossFile))
+	}
+	return condition, nil
+}
+
+// confirmStamp follows the join.
+func (n *Node) confirmStamp() error {
+	if n.lossAccepted {
+		n.Logger.Warn("starting on the logs as they are, since the file " + acceptLossFile + " says so; it is removed now")
+		if err := n.dir.remove(acceptLossFile); err != nil {
+			return n.dir.refusal(err)
+		}
+	}
+	return n.dir.refusal(n.stamper.begin())
+}
+
+// stampBeforeStop makes every copy from this run an older one.
+func (n *Node) stampBeforeStop() {
+	patience, cancel := n.wheel.WithTimeout(context.Background(), lastStampPatience)
+	defer cancel()
+	select {
+	case <-n.stamper.Renew():
+	case <-patience.Done():
+	}
+}

@@ -1,0 +1,148 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/wheel"
+)
+
+const (
+	// stampInterval is how soon a node that has written renews its stamp. An older copy
+	// from within that time passes for a crash, and is found by comparing logs.
+	stampInterval = 30 * time.Second
+	stampRetry    = 250 * time.Millisecond
+)
+
+// A stamper renews the stamp of a node that has joined. It has a goroutine only while
+// a renewal is wanted.
+type stamper struct {
+	file    *stampFile // the goroutine's, once the node has joined
+	cluster *meta.Cluster
+	wheel   *wheel.Wheel
+	nodeID  int32
+	run     uuid.UUID
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	wanted  chan struct{} // closed by the next renewal that begins; nil if none is wanted
+	later   *wheel.Timer
+	joined  bool
+	working bool
+}
+
+// Renew implements replica.Stamper.
+func (s *stamper) Renew() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.wanted == nil {
+		s.wanted = make(chan struct{})
+	}
+	s.startWork()
+	return s.wanted
+}
+
+// RenewLater implements replica.Stamper.
+func (s *stamper) RenewLater() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.later == nil && s.ctx.Err() == nil {
+		s.later = s.wheel.AfterFunc(stampInterval, func() {
+			s.mu.Lock()
+			s.later = nil
+			s.mu.Unlock()
+			s.Renew()
+		})
+	}
+}
+
+// begin follows the join, which has recorded the stamp that the start proposed.
+func (s *stamper) begin() error {
+	err := s.file.confirm()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.joined = true
+	s.startWork()
+	return err
+}
+
+func (s *stamper) startWork() {
+	if s.wanted != nil && s.joined && !s.working && s.ctx.Err() == nil {
+		s.working = true
+		s.running.Go(s.work)
+	}
+}
+
+func (s *stamper) work() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.wanted != nil && s.ctx.Err() == nil {
+		done := s.wanted
+		s.wanted = nil
+		s.mu.Unlock()
+		if s.renewPatiently() {
+			close(done)
+		}
+		s.mu.Lock()
+	}
+	s.working = false
+}
+
+func (s *stamper) renewPatiently() (renewed bool) {
+	for s.ctx.Err() == nil {
+		if s.renew() == nil {
+			return true
+		}
+		pause, cancel := s.wheel.WithTimeout(s.ctx, stampRetry)
+		<-pause.Done()
+		cancel()
+	}
+	return false
+}
+
+var errNotLive = errors.New("the node is not live")
+
+func (s *stamper) renew() error {
+	// Another process may have taken this node's id, and its stamp with it.
+	live := func() bool { return s.cluster.Presence(s.nodeID).Run == s.run }
+	if !live() {
+		return errNotLive
+	}
+	number, err := s.file.propose(s.cluster.Stamp(s.nodeID))
+	if err != nil {
+		return err
+	}
+	err = s.cluster.Update(s.ctx, func(edit *meta.Edit) error {
+		if !live() {
+			return errNotLive
+		}
+		edit.ExpectPresence(s.nodeID)
+		edit.RaiseStamp(s.nodeID, number)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.file.confirm()
+}
+
+// stop ends the renewals, and reports whether the node had joined.
+func (s *stamper) stop() (joined bool) {
+	s.mu.Lock()
+	s.cancel()
+	if s.later != nil {
+		s.later.Stop()
+	}
+	joined = s.joined
+	s.mu.Unlock()
+	s.running.Wait()
+	return joined
+}

@@ -1,0 +1,63 @@
+package replica
+
+import (
+	"errors"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// A Stamper outdates the copies of this node's logs that were taken so far, so that a
+// start on one of them counts as a lost disk.
+type Stamper interface {
+	// Renew does so at once, and closes the channel when that is recorded.
+	Renew() <-chan struct{}
+	// RenewLater does so in a while.
+	RenewLater()
+}
+
+var (
+	errAhead       = errors.New("the leader lacks committed records that this replica holds")
+	errAwaitsStamp = errors.New("its cut is not yet recorded in the metadata")
+)
+
+// keepCommitted refuses to drop the records from offset on if some of them are committed,
+// unless an election has accepted their loss. The keeper then tells the cluster.
+func (p *Partition) keepCommitted(offset int64) error {
+	m := p.manager
+	p.mu.Lock()
+	committed, placement, compacted := p.highWatermark.Offset, p.placement, p.settings.Compact
+	p.mu.Unlock()
+	switch {
+	case committed <= max(offset, p.log.StartOffset()), p.log.EpochAt(committed-1) < placement.LossEpoch:
+		return nil
+	case m.Cluster.FeatureLevel() < meta.SafeguardsLevel:
+		return nil // older nodes do not record their unclean elections
+	case compacted && !p.trusts(m.nodeID):
+		return nil // a leader takes an epoch to begin where a gap does, so this is a refill
+	}
+	p.mu.Lock()
+	known := p.ahead
+	p.ahead = true
+	p.mu.Unlock()
+	if !known {
+		m.Logger.Error("the leader lacks committed records, which this replica keeps: if no other leader is elected, "+
+			"copy what you need with `pawl log dump`, and then run `pawl topic elect --unclean TOPIC`",
+			"partition", p.String(), "leader", placement.Leader, "from_offset", offset, "committed", committed)
+		m.keeper.look(p)
+	}
+	return errAhead
+}
+
+// awaitsStamp reports that the replica must not fetch yet. A copy from before its last
+// cut may hold records of a later epoch than those that it will now acknowledge, and
+// would then win a comparison of logs although it lacks them.
+func (p *Partition) awaitsStamp() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	select {
+	case <-p.stamped:
+		p.stamped = nil
+	default:
+	}
+	return p.stamped != nil
+}
