@@ -1,6 +1,7 @@
 package api
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -17,7 +18,9 @@ var specialSince = map[int64]int16{
 	replica.EarliestLocal: 8, replica.LatestTiered: 9, replica.EarliestPendingUpload: 11,
 }
 
-func (h *Handler) listOffsets(_ *wire.Request, req *kmsg.ListOffsetsRequest, resp *kmsg.ListOffsetsResponse) error {
+var errAbandoned = errors.New("the client hung up before the search was over")
+
+func (h *Handler) listOffsets(call *wire.Request, req *kmsg.ListOffsetsRequest, resp *kmsg.ListOffsetsResponse) error {
 	committed, err := committedOnly(req.IsolationLevel)
 	if err != nil {
 		return err
@@ -34,10 +37,18 @@ func (h *Handler) listOffsets(_ *wire.Request, req *kmsg.ListOffsetsRequest, res
 			times[wanted.Partition]++
 		}
 	}
+	searched := false
 	for _, topic := range req.Topics {
 		hosted, times := h.Replicas.Topic(topic.Topic), timesByTopic[topic.Topic]
 		answers := kmsg.ListOffsetsResponseTopic{Topic: topic.Topic}
 		for _, wanted := range topic.Partitions {
+			// Each search by time may have to decompress a huge batch.
+			if wanted.Timestamp >= 0 || wanted.Timestamp == replica.MaxTimestamp {
+				if searched && call.Abandoned() {
+					return errAbandoned
+				}
+				searched = true
+			}
 			answer := kmsg.NewListOffsetsResponseTopicPartition()
 			answer.Partition = wanted.Partition
 			p, err := hosted.Partition(wanted.Partition)

@@ -25,6 +25,7 @@ type produceCall struct {
 	partitions      []producePartition
 	writes          []replica.Write // one for each of partitions
 	throttle        time.Duration
+	allowance       batch.Allowance
 
 	// Room for a request of one partition, which would spend more on allocating it.
 	onePartition [1]producePartition
@@ -105,6 +106,10 @@ func (h *Handler) decodeProduce(call *wire.Request) (*produceCall, error) {
 		p.transactionalID = d.nullableText()
 	}
 	p.acks, p.timeout = d.Int16(), millis(d.Int32())
+	p.allowance.RequestBytes = call.SizeBytes
+	if p.acks != 0 { // otherwise the client may well leave as soon as it has sent its records
+		p.allowance.Request = call
+	}
 	for range d.count() {
 		ref, topic := d.topic(h.Replicas)
 		n := d.count()
@@ -156,7 +161,7 @@ func (p *produceCall) write(to *producePartition) replica.Write {
 	}
 	w := replica.Refused(to.refusal)
 	if to.refusal == nil {
-		w = to.partition.Produce(records, p.version, p.acks, to.guard)
+		w = to.partition.Produce(records, p.version, p.acks, to.guard, &p.allowance)
 	}
 	if w.Err != nil && to.partition != nil {
 		to.partition.NoteRefusal(records, w.Err)

@@ -112,7 +112,7 @@ func TestAWriteThatItsMarkerOvertakesIsRefused(t *testing.T) {
 		guard := partition.GuardTxn(p.ID, p.Epoch, p.Version2)
 		defer guard.Release()
 		succeed(t, p.Add("t", 0), p.End(true))
-		if w := partition.Produce(late.Topics[0].Partitions[0].Records, late.Version, -1, guard); w.Err == nil {
+		if w := partition.Produce(late.Topics[0].Partitions[0].Records, late.Version, -1, guard, nil); w.Err == nil {
 			t.Error("it was appended")
 		}
 		wantCommitted(t, n, 0)

@@ -24,6 +24,8 @@ type Rules struct {
 	// MaxDecompressedRecordBytes is the topic's max.decompressed.message.bytes: it
 	// limits each record of a compressed v2 batch. Zero is unlimited.
 	MaxDecompressedRecordBytes int
+	// Allowance is shared by all the batches of a request.
+	Allowance *Allowance
 	// Codec is the topic's compression.type.
 	Codec Codec
 	// The levels are on Kafka's scales, with 0 for the default. They apply when
@@ -199,7 +201,7 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 		maxRecordBytes = rules.MaxDecompressedRecordBytes
 	}
 	var rewritten Batch
-	err := b.open(func(c cursor) (err error) {
+	err := b.openWithin(rules.Allowance, func(c cursor) (err error) {
 		c.logAppendTime = false // the flag is about to go, and readers will see the records' own times
 		numbered, err := check.all(c, maxRecordBytes)
 		switch {

@@ -80,7 +80,10 @@ func withLarge(use func(*workspace) error) error {
 }
 
 // decompress returns data that is valid until the next call or the turn's end.
-func (w *workspace) decompress(codec Codec, magic int8, src []byte) ([]byte, error) {
+func (w *workspace) decompress(codec Codec, magic int8, src []byte, allowance *Allowance) ([]byte, error) {
+	if err := allowance.check(w.maxBytes() > smallBytes); err != nil {
+		return nil, err
+	}
 	for _, size := range w.sizes {
 		if size < len(w.buffer) {
 			continue
@@ -91,11 +94,14 @@ func (w *workspace) decompress(codec Codec, magic int8, src []byte) ([]byte, err
 		}
 		n, err := w.decode(w.buffer, src, codec, magic)
 		if err == nil {
+			allowance.spend(n)
 			return w.buffer[:n:n], nil
 		}
 		if !errors.Is(err, errNoRoom) {
+			allowance.spend(size) // the fault may have been at the very end
 			return nil, corrupt("decompressing records as %v: %w", codec, err)
 		}
 	}
+	allowance.spend(w.maxBytes())
 	return nil, errNoRoom
 }

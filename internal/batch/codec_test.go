@@ -198,7 +198,7 @@ func TestHugeBatchesInLineHoldUpNoOrdinaryOnes(t *testing.T) {
 			done := sync.OnceFunc(outgrown.Done)
 			errs[i] = withWorkspace(func(w *workspace) error {
 				defer done()
-				_, err := w.decompress(Zstd, 2, huge[HeaderSize:])
+				_, err := w.decompress(Zstd, 2, huge[HeaderSize:], nil)
 				return err
 			})
 		})
@@ -250,6 +250,6 @@ func TestAZstdFrameThatOverstatesItsSizeGetsNoLargeBuffer(t *testing.T) {
 	frame := le.AppendUint32([]byte("\x28\xb5\x2f\xfd\x80\x00"), 200<<20)
 	frame = append(frame, 0x09, 0, 0, 'x')
 	w := workspace{sizes: smallSizes}
-	_, err := w.decompress(Zstd, batchMagic, frame)
+	_, err := w.decompress(Zstd, batchMagic, frame, nil)
 	wantCode(t, err, kerr.CorruptMessage)
 }

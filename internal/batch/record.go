@@ -58,7 +58,10 @@ func (b Batch) Records() iter.Seq2[Record, error] {
 
 // open calls use with a cursor before the first record, decompressing the
 // records for the length of the call if it must.
-func (b Batch) open(use func(cursor) error) error {
+func (b Batch) open(use func(cursor) error) error { return b.openWithin(nil, use) }
+
+// openWithin is open for a batch whose decompression counts against an allowance.
+func (b Batch) openWithin(allowance *Allowance, use func(cursor) error) error {
 	c := cursor{
 		data:           b[HeaderSize:],
 		count:          b.Count(),
@@ -71,7 +74,7 @@ func (b Batch) open(use func(cursor) error) error {
 		return use(c)
 	}
 	return withWorkspace(func(w *workspace) (err error) {
-		if c.data, err = w.decompress(b.Codec(), batchMagic, b[HeaderSize:]); err != nil {
+		if c.data, err = w.decompress(b.Codec(), batchMagic, b[HeaderSize:], allowance); err != nil {
 			return err
 		}
 		return use(c)

@@ -4,9 +4,10 @@ package batch
 func acceptMessages(set []byte, how compression, rules *Rules) (b Batch, err error) {
 	err = withWorkspace(func(space *workspace) error {
 		u := upconverter{
-			space: space,
-			check: newChecker(rules),
-			out:   newWriter(newHeader(-1, -1, -1), how, HeaderSize+len(set), rules.MaxBytes),
+			space:     space,
+			allowance: rules.Allowance,
+			check:     newChecker(rules),
+			out:       newWriter(newHeader(-1, -1, -1), how, HeaderSize+len(set), rules.MaxBytes),
 		}
 		addErr := eachMessage(set, u.addOuter)
 		var finishErr error
@@ -47,6 +48,7 @@ func eachMessage(set []byte, visit func(message) error) error {
 
 type upconverter struct {
 	space             *workspace
+	allowance         *Allowance
 	check             checker
 	out               *writer
 	decompressedBytes int
@@ -80,7 +82,7 @@ func (u *upconverter) addWrapped(wrapper message, outer Record) error {
 	case outer.Value == nil:
 		return invalid("a compressed message has a null value")
 	}
-	set, err := u.space.decompress(wrapper.codec(), wrapper.magic(), outer.Value)
+	set, err := u.space.decompress(wrapper.codec(), wrapper.magic(), outer.Value, u.allowance)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
+	"sync/atomic"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -30,13 +32,17 @@ type Coordinator struct {
 	cluster *meta.Cluster
 	shards  *coordinator.Shards[*machine]
 	waits   *purgatory.Purgatory[purgatory.Operation] // joins and syncs, each its own key
+	logger  *slog.Logger
+
+	fullWarning sync.Once
 }
 
 // Start loads the groups in the background. It is called before the node serves.
 func Start(cfg coordinator.Config) *Coordinator {
-	c := &Coordinator{cluster: cfg.Cluster, waits: purgatory.New[purgatory.Operation](cfg.Wheel)}
+	c := &Coordinator{cluster: cfg.Cluster, logger: cfg.Logger, waits: purgatory.New[purgatory.Operation](cfg.Wheel)}
+	offsetBytes := new(atomic.Int64)
 	c.shards = coordinator.Start(cfg, meta.OffsetsTopic, func(shard *coordinator.Shard) *machine {
-		return newMachine(shardHost{shard, &cfg})
+		return newMachine(shardHost{shard, &offsetShare{nodeBytes: offsetBytes}, &cfg})
 	})
 	cfg.Cluster.Listen(c.follow)
 	return c
@@ -50,6 +56,7 @@ func (c *Coordinator) Close() {
 
 type shardHost struct {
 	*coordinator.Shard
+	*offsetShare
 	cfg *coordinator.Config
 }
 
@@ -139,6 +146,10 @@ func (c *Coordinator) Commit(commit *Commit, done func()) {
 	c.durably(c.shards.Index(commit.Group), func(m *machine) error { return m.commit(commit) }, func(err error) {
 		for i := range commit.Offsets {
 			commit.Offsets[i].Err = cmp.Or(commit.Offsets[i].Err, err)
+			if errors.Is(commit.Offsets[i].Err, errManyOffsets) {
+				// The answer has no field for a message.
+				c.fullWarning.Do(func() { c.logger.Warn("refused to store a new offset", "group", commit.Group, "cause", errManyOffsets) })
+			}
 		}
 		done()
 	})

@@ -55,6 +55,8 @@ func (h *fakeHost) limits() *settings.Groups       { return &h.settings }
 func (h *fakeHost) topicID(name string) uuid.UUID  { return h.topics[name] }
 func (h *fakeHost) log(slog.Level, string, ...any) {}
 
+func (h *fakeHost) reportOffsetBytes(bytes int) int { return bytes }
+
 func (h *fakeHost) unique() string {
 	h.serial++
 	return strconv.Itoa(h.serial)

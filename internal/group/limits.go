@@ -36,6 +36,7 @@ var (
 	errLongName      = errcode.Errorf(kerr.InvalidRequest, "an instance id, protocol type or protocol name may have at most %d bytes", maxNameBytes)
 	errManyProtocols = errcode.Errorf(kerr.InvalidRequest, "a member may offer at most %d protocols", maxProtocols)
 	errManyGroups    = errcode.Errorf(kerr.PolicyViolation, "the coordinator holds as many groups as group.max.count.per.partition allows")
+	errManyOffsets   = errcode.Errorf(kerr.PolicyViolation, "the offsets on this node take as much memory as group.offsets.max.bytes allows: delete unused groups, or raise it")
 	errGroupFull     = errcode.Errorf(kerr.GroupMaxSizeReached, "the group has as many members as group.max.size allows")
 	errMemberBytes   = errcode.Errorf(kerr.GroupMaxSizeReached, "the members at this coordinator already take %d MiB", maxMemberBytes>>20)
 	errSession       = errcode.Errorf(kerr.InvalidSessionTimeout, "the session timeout is outside group.min.session.timeout.ms and group.max.session.timeout.ms")

@@ -26,6 +26,9 @@ type host interface {
 	Stop(*coordinator.Timer)
 
 	limits() *settings.Groups
+	// reportOffsetBytes says how much memory this machine's offsets now take, and
+	// returns how much those of all the node's machines do.
+	reportOffsetBytes(bytes int) (nodeBytes int)
 	// topicID returns uuid.Nil if there is no such topic.
 	topicID(name string) uuid.UUID
 	// unique returns a text that it has never returned before.
@@ -47,6 +50,7 @@ type machine struct {
 	// replayed counts offset records, to tell which of two came later.
 	replayed    int64
 	memberBytes int
+	offsetBytes int
 
 	sweep    coordinator.Timer
 	sweeping bool
@@ -88,6 +92,7 @@ func (m *machine) admitGroup(id string) error {
 
 // Resume implements coordinator.Machine.
 func (m *machine) Resume() {
+	m.host.reportOffsetBytes(m.offsetBytes)
 	for _, g := range coordinator.InKeyOrder(m.groups) {
 		g.classic.resume()
 	}
@@ -98,6 +103,7 @@ func (m *machine) Resume() {
 
 // Unload implements coordinator.Machine.
 func (m *machine) Unload(err error) {
+	m.host.reportOffsetBytes(0)
 	m.host.Stop(&m.sweep)
 	for _, g := range coordinator.InKeyOrder(m.groups) {
 		g.classic.unload(err)

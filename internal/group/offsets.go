@@ -70,7 +70,7 @@ func (g *group) offsetKeys(chosen func(partition, stored) bool) (keys [][]byte) 
 func (m *machine) applyOffset(id string, p partition, producerID int64, s stored) {
 	g := m.ensure(id)
 	if producerID == noProducer {
-		g.offsets[p] = s
+		m.setOffset(g.offsets, p, s)
 		return
 	}
 	if g.pending[producerID] == nil {
@@ -79,7 +79,8 @@ func (m *machine) applyOffset(id string, p partition, producerID int64, s stored
 	if m.inTxn[producerID] == nil {
 		m.inTxn[producerID] = map[*group]struct{}{}
 	}
-	g.pending[producerID][p], m.inTxn[producerID][g] = s, struct{}{}
+	m.setOffset(g.pending[producerID], p, s)
+	m.inTxn[producerID][g] = struct{}{}
 }
 
 // applyTombstone removes pending offsets too, as compaction will.
@@ -88,9 +89,10 @@ func (m *machine) applyTombstone(id string, p partition) {
 	if g == nil {
 		return
 	}
-	delete(g.offsets, p)
+	m.removeOffset(g.offsets, p)
 	for producerID, table := range g.pending {
-		if delete(table, p); len(table) == 0 {
+		m.removeOffset(table, p)
+		if len(table) == 0 {
 			delete(g.pending, producerID)
 			delete(m.inTxn[producerID], g)
 		}
@@ -102,8 +104,9 @@ func (m *machine) applyMarker(producerID int64, commit bool) {
 	for g := range m.inTxn[producerID] {
 		for p, s := range g.pending[producerID] {
 			if commit && s.order > g.offsets[p].order {
-				g.offsets[p] = s
+				m.setOffset(g.offsets, p, s)
 			}
+			m.removeOffset(g.pending[producerID], p)
 		}
 		delete(g.pending, producerID)
 	}
@@ -114,6 +117,7 @@ func (m *machine) endTxn(marker replica.Marker) error {
 	err := m.host.AppendMarker(marker)
 	if err == nil {
 		m.applyMarker(marker.ProducerID, marker.Commit)
+		m.host.reportOffsetBytes(m.offsetBytes)
 	}
 	return err
 }
@@ -142,6 +146,7 @@ func (m *machine) commit(c *Commit) error {
 		builder.Transactional, builder.BaseSequence = true, 0
 		builder.ProducerID, builder.ProducerEpoch, guard = c.Txn.ProducerID, c.Txn.ProducerEpoch, c.Txn.Guard
 	}
+	room := m.roomFor(c)
 	for i := range c.Offsets {
 		switch o := &c.Offsets[i]; {
 		case o.Err != nil:
@@ -149,6 +154,8 @@ func (m *machine) commit(c *Commit) error {
 			o.Err = errLongMetadata
 		case builder.Size() > maxCommitBytes:
 			return errLargeCommit
+		case !room.take(partition{o.Topic, o.Partition}, o.Metadata):
+			o.Err = errManyOffsets
 		default:
 			builder.Add(now, offsetKey(c.Group, partition{o.Topic, o.Partition}), offsetValue(o, now, c.RetentionMs))
 		}

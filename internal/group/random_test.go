@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -63,6 +64,8 @@ func (s *script) check() error {
 		}
 	}
 	switch {
+	case countOffsetBytes(s.machine) != s.machine.offsetBytes:
+		return fmt.Errorf("offsets take %d bytes, but %d are counted", countOffsetBytes(s.machine), s.machine.offsetBytes)
 	case memberBytes != s.machine.memberBytes:
 		return fmt.Errorf("members take %d bytes, but %d are counted", memberBytes, s.machine.memberBytes)
 	case waiting+len(s.whenDurable) < s.unanswered || s.unanswered < waiting:
@@ -73,6 +76,17 @@ func (s *script) check() error {
 		return errors.New("an assignment was handed out before it was durable")
 	}
 	return errors.Join(sameState(s.machine, replayed(s.fakeHost, s.batches)), sameState(s.machine, replayed(s.fakeHost, compacted(s.batches))))
+}
+
+func countOffsetBytes(m *machine) (bytes int) {
+	for _, g := range m.groups {
+		for _, table := range append(slices.Collect(maps.Values(g.pending)), g.offsets) {
+			for p, s := range table {
+				bytes += offsetBytes(p, s.metadata)
+			}
+		}
+	}
+	return bytes
 }
 
 func count(b bool) int {

@@ -59,7 +59,9 @@ func (m *machine) write(b batch.Batch, guard *replica.TxnGuard) error {
 	if err := m.host.Append(b, guard); err != nil {
 		return err
 	}
-	return m.Replay(b)
+	err := m.Replay(b)
+	m.host.reportOffsetBytes(m.offsetBytes)
+	return err
 }
 
 // erase writes a tombstone for each key, in order. It may fail part of the way.

@@ -34,7 +34,7 @@ func newScript() *script {
 		now: 1e12, timers: map[*coordinator.Timer]fakeTimer{}, topics: map[string]uuid.UUID{"t": {1}, "u": {2}},
 		settings: settings.Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * 24 * time.Hour, MaxMembers: 100, MaxPerPartition: 100,
-			MaxOffsetMetadata: 4, OffsetRetention: time.Hour, OffsetCheckInterval: 10 * time.Minute,
+			MaxOffsetBytes: 1 << 20, MaxOffsetMetadata: 4, OffsetRetention: time.Hour, OffsetCheckInterval: 10 * time.Minute,
 		},
 	}}
 	s.machine = newMachine(s.fakeHost)

@@ -35,13 +35,14 @@ func Refused(err error) Write {
 // Produce validates a client's records, which it may change in place, and
 // appends them. They are not durable until AwaitWrites says so. Records of a
 // transaction need a guard.
-func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *TxnGuard) Write {
+func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *TxnGuard, allowance *batch.Allowance) Write {
 	v, err := p.lead(AnyEpoch)
 	if err != nil {
 		return Refused(err)
 	}
 	now, wall := p.manager.Clock.NowAndWall()
 	rules := batchRules(v.settings, produceVersion, now, wall)
+	rules.Allowance = allowance
 	b, err := batch.Accept(records, &rules)
 	if err == nil {
 		err = p.screen(b)

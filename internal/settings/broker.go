@@ -57,6 +57,7 @@ type Groups struct {
 	InitialRebalanceDelay time.Duration
 	MaxMembers            int
 	MaxPerPartition       int
+	MaxOffsetBytes        int
 	MaxOffsetMetadata     int // in UTF-16 units
 	OffsetRetention       time.Duration
 	OffsetCheckInterval   time.Duration
@@ -198,6 +199,9 @@ var generalSettings = []*setting{
 	{name: "group.max.count.per.partition", kind: integer, preset: "10000", allow: atLeast(1),
 		doc:      "Most groups in one partition of `__consumer_offsets`. Kafka has no such setting.",
 		toBroker: func(b *Broker, v value) { b.Groups.MaxPerPartition = v.int() }},
+	{name: "group.offsets.max.bytes", kind: long, preset: "536870912", allow: atLeast(1),
+		doc:      "Memory for the committed offsets of all groups on one node. Kafka has no such setting.",
+		toBroker: func(b *Broker, v value) { b.Groups.MaxOffsetBytes = v.int() }},
 	{name: "offset.metadata.max.bytes", kind: integer, preset: "4096", allow: atLeast(0),
 		doc:      "The longest text that may be committed with an offset; as in Kafka, it counts characters.",
 		toBroker: func(b *Broker, v value) { b.Groups.MaxOffsetMetadata = v.int() }},

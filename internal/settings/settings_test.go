@@ -40,7 +40,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		Transactions: Transactions{MaxTimeout: 15 * time.Minute, IDExpiration: 7 * 24 * time.Hour, MaxIDsPerPartition: 20_000},
 		Groups: Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,
-			MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,
+			MaxOffsetBytes: 512 << 20, MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,
 		},
 	}
 	if got := *set.Broker(); !reflect.DeepEqual(got, broker) {

@@ -2,7 +2,9 @@ package web_test
 
 import (
 	"fmt"
+	"io"
 	"net/http"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -60,4 +62,31 @@ func TestWrongPasswordsLeaveRoomForAProbeAndAKnownVisitor(t *testing.T) {
 		"listeners=SASL_PLAINTEXT://127.0.0.1:0", "sasl.enabled.mechanisms=PLAIN",
 		`sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required user_alice="right";`,
 	))
+}
+
+func TestSilentAndSlowClientsLeaveRoomForAProbe(t *testing.T) {
+	for name, sent := range map[string]string{
+		"silent":                      "",
+		"half a request":              "GET /healthz HTTP/1.1\r\n",
+		"a body that never comes":     "GET /healthz HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n",
+		"answers that are never read": strings.Repeat("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n", 500),
+	} {
+		// The wait grows only with the connections that are ahead of the probe.
+		for clients, patience := range map[int]time.Duration{100: 0, 300: 200 * time.Millisecond} {
+			inBubble(t, 1, func(t *testing.T, s *site) {
+				p, began := s.port(1), time.Now()
+				for range clients {
+					conn, err := p.dial(t.Context(), "", "")
+					if err != nil {
+						t.Fatal(err)
+					}
+					_, _ = io.WriteString(conn, sent) // the port closes it in the end
+				}
+				p.expect("/healthz", http.StatusOK, "ok")
+				if waited := time.Since(began); waited > patience {
+					t.Errorf("%s, from %d clients: the probe waited %v", name, clients, waited)
+				}
+			})
+		}
+	}
 }

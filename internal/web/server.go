@@ -17,13 +17,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/pawlmq/pawl/internal/survey"
 )
 
-// MaxConnections is how many clients are served at once; more wait their turn.
-const MaxConnections = 32
+const (
+	// MaxConnections is how many connections are open at once.
+	MaxConnections = 128
+	// maxAnswers is how many answers, other than to probes, are under way at once.
+	maxAnswers = 32
+)
 
 // Config describes the port.
 type Config struct {
@@ -39,17 +41,18 @@ type Config struct {
 
 // A Server answers HTTP requests about one node.
 type Server struct {
-	cfg     Config
-	http    http.Server
-	node    atomic.Pointer[survey.Survey] // nil while the node starts or stops
-	running sync.WaitGroup
-	open    atomic.Int32 // connections
+	cfg       Config
+	http      http.Server
+	node      atomic.Pointer[survey.Survey] // nil while the node starts or stops
+	running   sync.WaitGroup
+	listener  *boundedListener
+	answering chan struct{} // holds a token for each answer under way
 }
 
 // Start serves on the listener, which Close closes. The node is not ready until Show.
 func Start(cfg Config) *Server {
-	s := &Server{cfg: cfg}
-	handler, listener := s.routes(), netutil.LimitListener(cfg.Listener, MaxConnections)
+	s := &Server{cfg: cfg, listener: newBoundedListener(cfg.Listener), answering: make(chan struct{}, maxAnswers)}
+	handler, listener := s.routes(), net.Listener(s.listener)
 	address, isTCP := cfg.Listener.Addr().(*net.TCPAddr)
 	switch {
 	case isTCP && !address.IP.IsLoopback() && cfg.Admit == nil:
@@ -83,7 +86,7 @@ func (s *Server) routes() http.Handler {
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	routes.HandleFunc("GET /readyz", s.serveReady)
 
-	private := func(path string, h http.HandlerFunc) { routes.Handle("GET "+path, s.authenticated(h)) }
+	private := func(path string, h http.HandlerFunc) { routes.Handle("GET "+path, s.authenticated(s.inTurn(h))) }
 	private("/metrics", s.cfg.Metrics.ServeHTTP)
 	private("/{$}", serveAsset)
 	private("/static/{name}", serveAsset)
@@ -107,11 +110,23 @@ func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
 	fmt.Fprintln(w, "ready")
 }
 
-// leavingRoom lets only half of the connections last. Clients that poll would
-// otherwise keep them all for ever, and a probe that cannot get in has the node killed.
+// inTurn bounds the memory that answers take, by having further requests wait.
+func (s *Server) inTurn(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		select {
+		case s.answering <- struct{}{}:
+			defer func() { <-s.answering }()
+			next.ServeHTTP(w, r)
+		case <-r.Context().Done():
+		}
+	})
+}
+
+// leavingRoom lets only half of the connections last, so that clients that poll do
+// not fill the port and have each other's connections closed.
 func (s *Server) leavingRoom(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if s.open.Load() > MaxConnections/2 {
+		if s.listener.count() > MaxConnections/2 {
 			w.Header().Set("Connection", "close")
 		}
 		next.ServeHTTP(w, r)
@@ -119,13 +134,15 @@ func (s *Server) leavingRoom(next http.Handler) http.Handler {
 }
 
 // track lets Close wait for the handlers, which http.Server.Close does not.
-func (s *Server) track(_ net.Conn, state http.ConnState) {
+func (s *Server) track(conn net.Conn, state http.ConnState) {
+	if encrypted, ok := conn.(*tls.Conn); ok {
+		conn = encrypted.NetConn()
+	}
+	s.listener.note(conn, state)
 	switch state {
 	case http.StateNew:
 		s.running.Add(1)
-		s.open.Add(1)
 	case http.StateClosed:
-		s.open.Add(-1)
 		s.running.Done()
 	}
 }

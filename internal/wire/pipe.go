@@ -96,6 +96,13 @@ func (p *pipe) Write(b []byte) (written int, err error) {
 	return written, nil
 }
 
+// hungUp reports whether the other end is closed.
+func (p *pipe) hungUp() bool {
+	p.in.mu.Lock()
+	defer p.in.mu.Unlock()
+	return p.in.writerClosed
+}
+
 func (p *pipe) Close() error {
 	p.in.update(func() { p.in.readerClosed = true })
 	p.out.update(func() { p.out.writerClosed = true })

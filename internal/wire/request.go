@@ -40,6 +40,20 @@ type Request struct {
 // Context ends if the server gives up on the requests that it is still serving.
 func (r *Request) Context() context.Context { return r.conn.server.ctx }
 
+// Abandoned reports that the client has hung up, or that the connection was closed,
+// so that long work can stop. It does not block, but costs a system call.
+func (r *Request) Abandoned() bool {
+	select {
+	case <-r.conn.aborted:
+		return true
+	default:
+	}
+	if p, ok := r.conn.raw.(*pipe); ok {
+		return p.hungUp()
+	}
+	return hasHungUp(r.conn.raw)
+}
+
 // RemoteAddr returns the client's address.
 func (r *Request) RemoteAddr() net.Addr { return r.conn.socket.RemoteAddr() }
 
