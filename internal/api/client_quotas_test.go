@@ -76,10 +76,10 @@ func TestQuotasAreStoredChangedAndRemoved(t *testing.T) {
 		}{
 			{someByteRate, true, ""},
 			{someByteRate, false, "1000 client-id=a/&b user"},
-			{quotaOp{Key: "request_percentage", Value: 0.5}, false, "0.5 1000 client-id=a/&b user"},
+			{quotaOp{Key: "controller_mutation_rate", Value: 0.5}, false, "0.5 1000 client-id=a/&b user"},
 			{quotaOp{Key: "producer_byte_rate", Remove: true}, false, "0.5 client-id=a/&b user"},
 			{quotaOp{Key: "novel", Remove: true}, false, "0.5 client-id=a/&b user"},
-			{quotaOp{Key: "request_percentage", Remove: true}, false, ""},
+			{quotaOp{Key: "controller_mutation_rate", Remove: true}, false, ""},
 		} {
 			alterQuotaEntries(t, n, version, step.validateOnly, nil, quotaEntry("user client-id=a/&b", step.op))
 			n = n.PowerCut(1)
@@ -100,7 +100,7 @@ func TestBadQuotasAreRefusedWhole(t *testing.T) {
 		quotaEntry("ip user", connections), quotaEntry("ip=localhost", connections), quotaEntry("ip", someByteRate), quotaEntry("user", connections),
 		quotaEntry("user", someByteRate, someByteRate), quotaEntry("user", quotaOp{Key: "novel", Value: 1}),
 		quotaEntry("user", someByteRate, rate(0)), quotaEntry("user", rate(1.5)), quotaEntry("user", rate(1e19)),
-		quotaEntry("user", rate(math.NaN())), quotaEntry("user", quotaOp{Key: "request_percentage", Value: math.Inf(1)}),
+		quotaEntry("user", rate(math.NaN())), quotaEntry("user", quotaOp{Key: "controller_mutation_rate", Value: math.Inf(1)}),
 	} {
 		alterQuotaEntries(t, n, 1, false, kerr.InvalidRequest, entry)
 	}

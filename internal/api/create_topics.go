@@ -20,13 +20,25 @@ func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest
 	}
 	ctx, cancel := h.within(call, req.TimeoutMillis)
 	defer cancel()
-	outcomes := h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly)
+	var outcomes []controller.Outcome
+	// Clients of earlier versions do not know the error, and are only made to wait.
+	if req.Version >= 6 && !req.ValidateOnly && h.overMutationQuota(call) {
+		for _, want := range wanted {
+			outcomes = append(outcomes, controller.Outcome{Name: want.Name, Err: errMutationQuota})
+		}
+	} else {
+		outcomes = h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly)
+	}
 	if withSettings {
 		if err := call.ReserveReply(len(outcomes) * newTopicAnswerBytes); err != nil {
 			return err
 		}
 	}
+	created := 0
 	for i, outcome := range outcomes {
+		if outcome.Topic != nil && !req.ValidateOnly {
+			created += len(outcome.Topic.Partitions)
+		}
 		result := kmsg.NewCreateTopicsResponseTopic()
 		result.Topic, result.Configs = outcome.Name, []kmsg.CreateTopicsResponseTopicConfig{}
 		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
@@ -35,6 +47,7 @@ func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest
 		}
 		resp.Topics = append(resp.Topics, result)
 	}
+	resp.ThrottleMillis = h.chargeMutations(call, created)
 	return nil
 }
 

@@ -1,6 +1,8 @@
 package api
 
 import (
+	"cmp"
+
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
@@ -22,9 +24,20 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 	}
 	ctx, cancel := h.within(call, req.TimeoutMillis)
 	defer cancel()
-	deletions := h.Controller.DeleteTopics(ctx, refs)
+	sizes, deleted := h.partitionCounts(refs), 0
+	var deletions []controller.Deletion
+	if req.Version >= 5 && h.overMutationQuota(call) {
+		for _, ref := range refs {
+			deletions = append(deletions, controller.Deletion{TopicRef: ref, Err: errMutationQuota})
+		}
+	} else {
+		deletions = h.Controller.DeleteTopics(ctx, refs)
+	}
 	resp.Topics = make([]kmsg.DeleteTopicsResponseTopic, len(deletions))
 	for i, deletion := range deletions {
+		if deletion.Err == nil {
+			deleted += sizes[deletion.Name]
+		}
 		result := &resp.Topics[i]
 		if result.TopicID = deletion.ID; deletion.HasName {
 			result.Topic = &deletions[i].Name
@@ -34,5 +47,17 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 			result.ErrorCode = kerr.InvalidRequest.Code // older clients lack the code
 		}
 	}
+	resp.ThrottleMillis = h.chargeMutations(call, deleted)
 	return nil
+}
+
+// partitionCounts returns, by name, the sizes of the topics that refs point to.
+func (h *Handler) partitionCounts(refs []controller.TopicRef) map[string]int {
+	counts := map[string]int{}
+	for _, ref := range refs {
+		if topic := cmp.Or(h.Cluster.Topic(ref.Name), h.Cluster.TopicByID(ref.ID)); topic != nil {
+			counts[topic.Name] = len(topic.Partitions)
+		}
+	}
+	return counts
 }

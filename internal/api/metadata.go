@@ -133,7 +133,8 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 			_ = coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), name)
 		}
 	}
-	if len(missing) > 0 {
+	if len(missing) > 0 && !h.overMutationQuota(call) {
+		created := 0
 		for i, err := range h.Controller.AutoCreate(call.Context(), missing) {
 			if errors.Is(err, kerr.RequestTimedOut) {
 				err = kerr.LeaderNotAvailable // on which every client asks again
@@ -143,7 +144,9 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 				h.ceilingWarning.Do(func() { h.Logger.Warn("refused to auto-create a topic", "topic", missing[i], "cause", err) })
 			}
 			faults[missing[i]] = err
+			created += h.partitionCount(missing[i])
 		}
+		h.Quotas.Mutated(call.User, call.ClientID, created)
 	}
 	return faults
 }

@@ -90,7 +90,7 @@ broker.id=-1
 listeners=PLAINTEXT://:9092,CONTROLLER://:9093
 controller.listener.names=CONTROLLER
 listener.name.controller.ssl.cipher.suites=TLS_AES_128_GCM_SHA256
-listener.name.plaintext.max.connections=5
+listener.name.plaintext.num.network.threads=5
 num.io.threads=8
 zookeeper.connect=a:2181
 zookeeper.connect=a:2181
@@ -106,7 +106,7 @@ zookeeper.conect=a
 version=2.8`, variables("PAWL_SERVICE_HOST=10.0.0.1", "PAWL_PORT=tcp://10.0.0.1:9092")...)
 	want := `num.partitions is set twice: f line 16 overrules f line 15
 ignoring Kafka's settings that mean nothing here: authorizer.class.name, broker.id, listener.name.controller.ssl.cipher.suites, ` +
-		`listener.name.plaintext.max.connections, log.dir, num.io.threads, port, process.roles, ssl.principal.mapping.rules, zookeeper.connect, zookeeper.ssl.keystore.password
+		`listener.name.plaintext.num.network.threads, log.dir, num.io.threads, port, process.roles, ssl.principal.mapping.rules, zookeeper.connect, zookeeper.ssl.keystore.password
 ignoring names that neither Pawl nor Kafka has: PAWL_SERVICE_HOST, confluent.license, version, zookeeper.conect (did you mean zookeeper.connect?)`
 	if warnings := strings.Join(got.Warnings, "\n"); err != nil || warnings != want || got.DataDir != "/b" {
 		t.Errorf("got %v, %s and\n%s", err, got.DataDir, warnings)
@@ -134,7 +134,8 @@ func TestAMistakeIsNamedWithItsPlaceAndNoSecret(t *testing.T) {
 		"delegation.token.secret.key=hunter2":                  "cannot honour",
 		"listener.name.a.ssl.cipher.suites=A":                  "cannot honour",
 		"config.providers=file":                                "expands nothing",
-		"max.connections.per.ip=0":                             "cannot honour",
+		"listener.name.a.max.connections=5":                    "limits one listener",
+		"max.connections.per.ip.overrides=10.0.0.1":            "host:count pairs",
 		"log.cleaner.io.max.bytes.per.second=1000000":          "limits compaction's use of the disk, which Pawl cannot honour",
 		"quota.producer.default=1000":                          "producer_byte_rate",
 		"\nlog.retention.hours=0":                              `f line 2: log.retention.hours cannot be "0"`,
@@ -181,7 +182,7 @@ func TestEachOfKafkasOwnKeysPassesUnlessItGuards(t *testing.T) {
 		if _, ours := settings.Lookup(name); ours {
 			continue
 		}
-		if _, err := resolve(name + "=1"); (err != nil) != key.guards {
+		if _, err := resolve(name + "=7"); (err != nil) != key.guards {
 			t.Errorf("%s: %v", name, err)
 		}
 		if _, err := resolve(name + "=" + key.harmless); key.guards && err != nil {

@@ -64,9 +64,7 @@ func known(key string) bool {
 func checkSafeToIgnore(e Entry) error {
 	_, name := splitListener(e.Key)
 	key := kafkaKeys()[name]
-	// With its overrides, a limit of 0 is a list of the only addresses that may connect.
-	admitsByAddress := name == "max.connections.per.ip" && e.Value == "0"
-	if !admitsByAddress && (!key.guards || e.Value == "" || strings.EqualFold(e.Value, key.harmless)) {
+	if !key.guards || e.Value == "" || strings.EqualFold(e.Value, key.harmless) {
 		return nil
 	}
 	if key.purpose != "" {

@@ -23,14 +23,13 @@ const (
 
 var entityTypes = []string{"user", "client-id", ipEntity}
 
-// quotaKeys has the limits that Kafka knows.
+// quotaKeys has the limits that Pawl enforces.
 var quotaKeys = map[string]struct {
 	forIP, whole bool
 	most         float64
 }{
 	"producer_byte_rate":       {whole: true, most: math.MaxInt64},
 	"consumer_byte_rate":       {whole: true, most: math.MaxInt64},
-	"request_percentage":       {most: math.MaxFloat64},
 	"controller_mutation_rate": {most: math.MaxFloat64},
 	"connection_creation_rate": {forIP: true, whole: true, most: math.MaxInt32},
 }
@@ -141,6 +140,9 @@ func unknownEntityType(code *kerr.Error, kind string) error {
 func checkLimit(key string, value float64, forIP bool) error {
 	rule, known := quotaKeys[key]
 	switch {
+	case key == "request_percentage":
+		return invalidRequest("Pawl cannot enforce request_percentage, since it has no threads whose time it could share out: " +
+			"use producer_byte_rate and consumer_byte_rate")
 	case !known || rule.forIP != forIP:
 		return invalidRequest("%.100q is not a quota that this entity can have", key)
 	case math.IsNaN(value) || value <= 0 || value > rule.most:

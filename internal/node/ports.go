@@ -63,6 +63,7 @@ func (n *Node) bindPorts(context.Context) error {
 		p := &port{socket: socket, Listener: Listener{l.Name, l.Protocol, joinAddress(address), l.Mechanisms}, rules: wire.Listener{
 			Name: l.Name, TLS: l.ServerTLS(), CertificateUser: auth.CertificateUser,
 			Mechanisms: l.Mechanisms, Begin: l.Begin, FailureDelay: security.FailureDelay, Rights: n.guard.Rights,
+			Unpaced: i == security.InterNode && len(n.guard.Listeners) > 1,
 		}}
 		if n.listeners = append(n.listeners, p); i == 0 {
 			first = address
@@ -79,7 +80,11 @@ func (n *Node) bindPorts(context.Context) error {
 	return nil
 }
 
-func (n *Node) servePorts(context.Context) error {
+func (n *Node) servePorts(ctx context.Context) error {
+	admission, err := n.newAdmission(ctx)
+	if err != nil {
+		return err
+	}
 	broker := n.Settings.Broker()
 	_, connections := shareDescriptors()
 	var handler wire.Handler = n.Handler
@@ -93,6 +98,7 @@ func (n *Node) servePorts(context.Context) error {
 		Logger:          n.Logger,
 		MaxRequestBytes: broker.SocketRequestMaxBytes,
 		MaxConnections:  min(broker.MaxConnections, connections),
+		Admission:       admission,
 		MemoryBytes:     broker.QueuedMaxRequestBytes,
 		MaxIdle:         broker.ConnectionsMaxIdle,
 		Observe:         n.observeRequest,

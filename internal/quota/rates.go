@@ -1,6 +1,10 @@
 package quota
 
-import "github.com/pawlmq/pawl/internal/meta"
+import (
+	"net/netip"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
 
 // A scope says how a quota refers to the user, or to the client id.
 type scope int8
@@ -18,21 +22,32 @@ type part struct {
 
 type entity struct{ user, client part }
 
-// rates holds one direction's quotas, in bytes a second.
+// rates holds the quotas of one kind, as amounts a second.
 type rates map[entity]float64
 
 // newRates picks out the limits called key. It returns nil if there are none.
-func newRates(quotas []meta.Quota, key string) *rates {
+func newRates(quotas []meta.Quota, key string, entityOf func(meta.Entity) entity) *rates {
 	r := rates{}
 	for _, quota := range quotas {
 		if rate := quota.Limits[key]; rate > 0 {
-			r[entity{partOf(quota.Entity, "user"), partOf(quota.Entity, "client-id")}] = rate
+			r[entityOf(quota.Entity)] = rate
 		}
 	}
 	if len(r) == 0 {
 		return nil
 	}
 	return &r
+}
+
+func clientOf(e meta.Entity) entity { return entity{partOf(e, "user"), partOf(e, "client-id")} }
+
+// addressOf puts an address in the place of the user, spelled as MayConnect spells it.
+func addressOf(e meta.Entity) entity {
+	ip := partOf(e, "ip")
+	if address, err := netip.ParseAddr(ip.name); err == nil {
+		ip.name = address.Unmap().WithZone("").String()
+	}
+	return entity{ip, part{scope: ignored}}
 }
 
 func partOf(e meta.Entity, kind string) part {

@@ -35,6 +35,7 @@ type Broker struct {
 
 	OffsetsTopic      InternalTopic
 	TransactionsTopic InternalTopic
+	Connections       Connections
 	Groups            Groups
 	Transactions      Transactions
 	Cluster           Cluster
@@ -88,7 +89,7 @@ func (v value) duration(unit time.Duration) time.Duration {
 }
 
 // nodeSettings are the broker's settings, other than its defaults for topics.
-var nodeSettings = slices.Concat(generalSettings, clusterSettings, securitySettings, scheduleSettings)
+var nodeSettings = slices.Concat(generalSettings, connectionSettings, clusterSettings, securitySettings, scheduleSettings)
 
 var generalSettings = []*setting{
 	{name: nodeID, kind: integer, preset: "1", allow: atLeast(0),

@@ -38,6 +38,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		},
 		Security: set.Broker().Security, Schedule: set.Broker().Schedule, // these have tests of their own
 		Transactions: Transactions{MaxTimeout: 15 * time.Minute, IDExpiration: 7 * 24 * time.Hour, MaxIDsPerPartition: 20_000},
+		Connections:  Connections{MaxPerAddress: math.MaxInt32},
 		Groups: Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,
 			MaxOffsetBytes: 512 << 20, MaxOffsetMetadata: 4096, OffsetRetention: 7 * 24 * time.Hour, OffsetCheckInterval: 10 * time.Minute,
@@ -74,7 +75,7 @@ func TestTablesHaveDistinctNamesValidDefaultsAndDocs(t *testing.T) {
 
 func TestASettingHasAnEffectExactlyIfItIsDocumentedSo(t *testing.T) {
 	base := mustNew(t, nil)
-	tries := []string{"true", "false", "0.25", "7", "7777777", "gzip", "compact", "LogAppendTime"}
+	tries := []string{"true", "false", "0.25", "7", "7777777", "gzip", "compact", "LogAppendTime", "host:7"}
 	for _, s := range slices.Concat(brokerSettings, topicSettings) {
 		if slices.Contains(securitySettings, s) {
 			continue // most need others beside them, so security_test.go tries these

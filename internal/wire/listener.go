@@ -26,6 +26,8 @@ const (
 // asks nothing, and gives no rights.
 type Listener struct {
 	Name string
+	// Unpaced exempts the port from Admission.Delay.
+	Unpaced bool
 	// TLS is nil for plaintext. CertificateUser returns "" for an anonymous client.
 	TLS             *tls.Config
 	CertificateUser func(tls.ConnectionState) (string, error)

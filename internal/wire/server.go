@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -51,6 +52,7 @@ type Config struct {
 
 	MaxRequestBytes int
 	MaxConnections  int
+	Admission       Admission
 	// MemoryBytes bounds the requests in progress; it bounds unsent replies too.
 	MemoryBytes int
 	// MaxIdle is how long a connection may go without a whole request or reply
@@ -79,7 +81,9 @@ type Server struct {
 	mu        sync.Mutex
 	closed    bool
 	listeners []net.Listener
-	conns     map[*conn]struct{}
+	conns     map[*conn]netip.Addr
+	// byAddress counts the connections of each address that has any.
+	byAddress map[netip.Addr]int
 	// These hold *conn, oldest first. The silent have neither logged in nor, where
 	// they need not, sent a request. Strangers have yet to pass TLS or SASL.
 	silent, strangers list.List
@@ -96,7 +100,8 @@ func NewServer(cfg Config) *Server {
 		replies:         newBudget(cfg.Wheel, cfg.MemoryBytes),
 		reservedReplies: newBudget(cfg.Wheel, cfg.MemoryBytes/2),
 		complaints:      complaints{logger: cfg.Logger},
-		conns:           map[*conn]struct{}{},
+		conns:           map[*conn]netip.Addr{},
+		byAddress:       map[netip.Addr]int{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
@@ -120,16 +125,24 @@ func (s *Server) accept(port net.Listener, l *Listener) {
 			return
 		}
 		if err == nil {
-			err = s.ServeConn(socket, l)
-			if errors.Is(err, errFull) {
+			if delay := s.cfg.Admission.Delay; delay != nil && !l.Unpaced {
+				s.pause(delay())
+			}
+			if err := s.ServeConn(socket, l); err != nil && !errors.Is(err, net.ErrClosed) {
 				s.complaints.log("refused a connection", socket.RemoteAddr(), err)
 			}
 			continue
 		}
 		// Most likely out of descriptors, which passes.
 		s.complaints.log("cannot accept a connection", port.Addr(), err)
+		s.pause(50 * time.Millisecond)
+	}
+}
+
+func (s *Server) pause(d time.Duration) {
+	if d > 0 {
 		paused := make(chan struct{})
-		s.cfg.Wheel.AfterFunc(50*time.Millisecond, func() { close(paused) })
+		s.cfg.Wheel.AfterFunc(d, func() { close(paused) })
 		<-paused
 	}
 }
@@ -142,6 +155,10 @@ func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 	defer s.mu.Unlock()
 	if s.closed {
 		return errors.Join(net.ErrClosed, socket.Close())
+	}
+	address := addressOf(socket)
+	if err := s.cfg.Admission.check(address, s.byAddress[address]); err != nil {
+		return errors.Join(err, socket.Close())
 	}
 	if s.strangers.Len() >= maxStrangers {
 		s.evict(s.strangers.Front())
@@ -156,7 +173,8 @@ func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 	if !l.asksNothing() {
 		c.strangeness = s.strangers.PushBack(c)
 	}
-	s.conns[c] = struct{}{}
+	s.conns[c] = address
+	s.byAddress[address]++
 	c.silence = s.silent.PushBack(c)
 	c.frugal = len(s.conns) > manyConnections
 	s.running.Go(c.run)
@@ -179,7 +197,15 @@ func (s *Server) evict(place *list.Element) {
 }
 
 func (s *Server) forget(c *conn) {
+	address, open := s.conns[c]
+	if !open {
+		return // it was evicted
+	}
 	delete(s.conns, c)
+	s.byAddress[address]--
+	if s.byAddress[address] == 0 {
+		delete(s.byAddress, address)
+	}
 	s.silent.Remove(c.silence)
 	if c.strangeness != nil {
 		s.strangers.Remove(c.strangeness)
