@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -19,9 +20,16 @@ import (
 
 const timeout = 2 * time.Minute
 
-var binary string
+// binaryVariable hands the binary to a test that runs again in a namespace.
+const binaryVariable = "CLUSTER_TEST_BINARY"
+
+var binary = os.Getenv(binaryVariable)
 
 func TestMain(m *testing.M) {
+	if binary != "" {
+		m.Run()
+		return
+	}
 	dir, err := os.MkdirTemp("", "pawl-binary-")
 	if err == nil {
 		defer os.RemoveAll(dir) //nolint:errcheck // it is temporary
@@ -44,14 +52,16 @@ func must(t *testing.T, err error) {
 type node struct {
 	t          *testing.T
 	id         int
-	data       string
+	data, log  string
 	addr, peer string
 	flags      []string // those of its cluster
+	program    string   // "" for today's binary
 	process    *process.Process
 }
 
 func newNode(t *testing.T, id int, flags ...string) *node {
 	n := &node{t: t, id: id, data: filepath.Join(t.TempDir(), "data"), addr: pawl.FreeAddr(t), peer: pawl.FreeAddr(t), flags: flags}
+	n.log = n.data + ".log"
 	t.Cleanup(func() {
 		if n.process != nil {
 			if n.process.Kill(); t.Failed() {
@@ -105,12 +115,22 @@ func (c cluster) stop() {
 	}
 }
 
+// kill ends all at once, and fails if one had ended by itself.
+func (c cluster) kill() {
+	c[0].t.Helper()
+	for _, n := range c {
+		if !n.process.Kill() {
+			n.t.Fatalf("node %d had ended by itself", n.id)
+		}
+	}
+}
+
 func (n *node) launch() *node {
 	n.t.Helper()
 	args := []string{"serve", "--node-id", fmt.Sprint(n.id), "--data", n.data, "--listen", n.addr, "--http", "127.0.0.1:0",
 		"--set", "offsets.topic.num.partitions=3"}
 	var err error
-	n.process, err = process.Start(exec.Command(binary, slices.Concat(args, n.flags)...), n.data+".log")
+	n.process, err = process.Start(exec.Command(cmp.Or(n.program, binary), slices.Concat(args, n.flags)...), n.log)
 	must(n.t, err)
 	return n
 }

@@ -1,0 +1,188 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/compat/internal/process"
+)
+
+// diskBytes is a little more than the smallest XFS, which keeps 64 MiB for its log.
+const diskBytes = 320 << 20
+
+// onSmallDisks runs a test for each kind of file system, with a cluster that has not
+// started yet, and whose nodes each have one. The test runs in a mount namespace of its
+// own, so that no mount outlives it.
+func onSmallDisks(t *testing.T, test func(*testing.T, cluster)) {
+	t.Parallel()
+	if os.Getenv(binaryVariable) == "" {
+		args := []string{"--mount", os.Args[0], "-test.v", "-test.run", "^" + t.Name() + "$"}
+		if os.Geteuid() != 0 {
+			args = append([]string{"--map-root-user"}, args...)
+		}
+		cmd := exec.CommandContext(t.Context(), "unshare", args...)
+		cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), binaryVariable+"="+binary), t.Output(), t.Output()
+		must(t, cmd.Run())
+		return
+	}
+	for _, kind := range []string{"tmpfs", "xfs"} {
+		t.Run(kind, func(t *testing.T) {
+			disks := []string{mount(t, kind), mount(t, kind), mount(t, kind)}
+			c := newCluster(t)
+			for i, n := range c {
+				n.data = filepath.Join(disks[i], "data")
+			}
+			test(t, c)
+		})
+	}
+}
+
+func mount(t *testing.T, kind string) (dir string) {
+	dir = t.TempDir()
+	args := []string{"-t", "tmpfs", "-o", fmt.Sprint("size=", diskBytes-64<<20), "tmpfs", dir}
+	if kind == "xfs" {
+		mkfs, err := process.Find("mkfs.xfs", "xfsprogs")
+		must(t, err)
+		image := filepath.Join(t.TempDir(), "image")
+		must(t, errors.Join(os.WriteFile(image, nil, 0o600), os.Truncate(image, diskBytes), exec.Command(mkfs, "-q", image).Run()))
+		args = []string{"-o", "loop", image, dir}
+	}
+	if out, err := exec.Command("mount", args...).CombinedOutput(); err != nil && kind == "xfs" {
+		t.Skipf("XFS needs root and a loop device: %s", out)
+	} else if err != nil {
+		t.Fatalf("mounting %s: %s", kind, out)
+	}
+	t.Cleanup(func() { must(t, syscall.Unmount(dir, syscall.MNT_DETACH)) })
+	return dir
+}
+
+func (n *node) fillerPath() string { return filepath.Join(filepath.Dir(n.data), "filler") }
+
+// fillDisks takes every free block of each node's disk, as another program might.
+func (c cluster) fillDisks() {
+	for _, n := range c {
+		file, err := os.OpenFile(n.fillerPath(), os.O_WRONLY|os.O_CREATE, 0o600)
+		must(n.t, err)
+		info, err := file.Stat()
+		must(n.t, err)
+		for size, step := info.Size(), int64(16<<20); step >= 4096; {
+			switch err := syscall.Fallocate(int(file.Fd()), 0, size, step); {
+			case err == nil:
+				size += step
+			case errors.Is(err, syscall.ENOSPC):
+				step /= 2
+			case !errors.Is(err, syscall.EINTR):
+				n.t.Fatal(err)
+			}
+		}
+		must(n.t, file.Close())
+	}
+}
+
+func (c cluster) removeFillers() {
+	for _, n := range c {
+		must(n.t, os.Remove(n.fillerPath()))
+	}
+}
+
+func (c cluster) awaitBallast(present bool) {
+	c[0].t.Helper()
+	for _, n := range c {
+		eventually(n.t, fmt.Sprint("the ballast's presence to be ", present), func() error {
+			if _, err := os.Stat(filepath.Join(n.data, "etcd", "ballast")); (err == nil) != present {
+				return fmt.Errorf("node %d: %w", n.id, err)
+			}
+			return nil
+		})
+	}
+}
+
+func (c cluster) setTopic(topic, key, value string) {
+	k := c.connect()
+	k.t.Helper()
+	defer k.Close()
+	must(k.t, k.setTopic(topic, key, value))
+}
+
+func (k client) setTopic(topic, key, value string) error {
+	resp, err := (&kmsg.IncrementalAlterConfigsRequest{Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
+		ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic,
+		Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: key, Value: &value}},
+	}}}).RequestWith(k.ctx, k)
+	if err != nil {
+		return err
+	}
+	return kerr.ErrorForCode(resp.Resources[0].ErrorCode)
+}
+
+// churn changes a setting of 30 KB, and returns at the first error.
+func (c cluster) churn(topic string, times int) error {
+	k := c.connect()
+	defer k.Close()
+	var pairs []string
+	for i := range 4000 {
+		pairs = append(pairs, fmt.Sprint(i, ":1"))
+	}
+	for i := range times {
+		if err := k.setTopic(topic, "leader.replication.throttled.replicas", strings.Join(pairs[i%2:], ",")); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func TestEtcdOutlivesAnotherProgramThatFillsEveryDisk(t *testing.T) {
+	onSmallDisks(t, func(t *testing.T, c cluster) {
+		c.start().createTopic("t", []int32{1, 2, 3})
+		c.produce("t", 0, "a")
+		c.awaitBallast(true)
+
+		c.fillDisks()
+		must(t, c.churn("t", 20))
+		c.awaitBallast(false)
+		c.kill()
+		c.start().createTopic("later", []int32{3, 2, 1})
+		c.stop()
+
+		// The ballast is given up at a start too.
+		c.removeFillers()
+		c.start().awaitBallast(true)
+		c.stop()
+		c.fillDisks()
+		c.start().wantValues("t", 0, "a")
+
+		// Not a block is left now, so etcd goes on only until it needs a new file.
+		c.fillDisks()
+		must(t, c.churn("t", 20))
+		go c.churn("t", 2000) //nolint:errcheck // it fails when the nodes end
+		eventually(t, "a node to give up", func() error {
+			for _, n := range c {
+				if n.process.EndsWithin(0) {
+					n.wantExit("is full: free 64 MiB")
+					return nil
+				}
+			}
+			c.fillDisks()
+			return errors.New("all run")
+		})
+		for _, n := range c {
+			n.process.Kill()
+		}
+
+		c.removeFillers()
+		c.start().produce("t", 0, "b")
+		c.wantValues("t", 0, "a", "b")
+		if topics := c.awaitWhole().Topics; len(topics) != 2 {
+			t.Errorf("the topics are %v", topics)
+		}
+	})
+}
