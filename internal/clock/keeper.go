@@ -18,7 +18,7 @@ const (
 	// The history is stored at doubling intervals, so that a node that is killed often
 	// is credited with half of each run at least.
 	firstSave       = 10 * time.Second
-	maxSaveInterval = time.Hour
+	maxSaveInterval = time.Minute
 )
 
 // A keeper is the state of a Clock's goroutine.
@@ -34,7 +34,8 @@ type keeper struct {
 }
 
 func newKeeper(c *Clock) *keeper {
-	k := &keeper{Clock: c, saveAt: c.began.Add(firstSave)}
+	k := &keeper{Clock: c}
+	c.writing = true // so that the next start can tell a clock that is behind this one
 	if k.mustBeHeard() {
 		c.timeline.decide(unheard)
 	}
@@ -107,7 +108,7 @@ func (k *keeper) pause() time.Duration {
 func (k *keeper) compare(ctx context.Context) time.Duration {
 	peers := k.livePeers()
 	if len(peers) == 0 {
-		return maxSaveInterval // a node that joins cuts it short
+		return time.Hour // a node that joins cuts it short
 	}
 	answers := k.ask(ctx, peers)
 	if len(answers) > 0 {

@@ -46,6 +46,9 @@ type jump struct {
 	Since   int64 `json:"since"` // the node's time when they parted
 	AheadMs int64 `json:"aheadMs"`
 	LeftMs  int64 `json:"leftMs"` // of its trial
+	// AtStart says that the wall clock was behind at a start. The node then went on from
+	// where it had stopped, and so is itself behind by the length of the outage.
+	AtStart bool `json:"atStart,omitempty"`
 }
 
 // A gap is time that the node did not see pass: an outage, unless the wall clock is
@@ -71,12 +74,20 @@ func resume(past *history, wall int64) timeline {
 		if t.Jump != nil && t.Jump.AheadMs < 0 {
 			t.Jump.AheadMs = wall - t.Now // a node that restarts often must still finish the trial
 		}
+		t.Now++ // so that this run's stamps can be told from the last one's
 		t.advance(0, wall)
+		if t.Jump != nil {
+			t.Jump.AtStart = true
+		}
 		return t
 	}
 	from := min(t.Now, wall)
-	if t.Jump != nil && !near(wall, t.Now) {
-		t.step(wall) // the last run's stamps may be too early by as much as the gap
+	if j := t.Jump; j != nil && !near(wall, t.Now) {
+		// Unless the wall clock has come back, the last run may have stamped too early by the whole gap.
+		stayed := j.AheadMs > 0 && wall >= t.Now+j.AheadMs-toleranceMs
+		if j.AtStart || stayed {
+			t.step(wall)
+		}
 	}
 	t.Now, t.Jump = wall, nil
 	t.addGap(from)
@@ -108,7 +119,7 @@ func (t *timeline) advance(passedMs, wall int64) {
 	case !t.confirmed && t.refutesGap(wall):
 		t.leap(wall)
 	case t.Jump == nil:
-		t.Jump = &jump{t.Now, ahead, trialMs}
+		t.Jump = &jump{Since: t.Now, AheadMs: ahead, LeftMs: trialMs}
 	case !near(ahead, t.Jump.AheadMs):
 		t.Jump.AheadMs, t.Jump.LeftMs = ahead, trialMs
 	case t.Jump.LeftMs > passedMs:
@@ -138,15 +149,21 @@ func (t *timeline) refutesGap(wall int64) bool {
 // step moves the node's time, and notes that the stamps which it made on an untried
 // reading, or since the wall clock parted from it, were wrong by as much.
 func (t *timeline) step(to int64) {
-	from := t.Now
+	wrong := correction{From: t.Now, To: t.Now, ShiftMs: to - t.Now}
 	if t.Jump != nil {
-		from = t.Jump.Since
+		wrong.From = t.Jump.Since
 	}
-	// Stamps from before the new time may well be right, and are never made earlier.
-	if i := slices.IndexFunc(t.Gaps, func(g gap) bool { return to > t.Now || g.To > to }); i >= 0 {
-		from = min(from, t.Gaps[i].To)
+	switch {
+	case wrong.ShiftMs < 0:
+		// Stamps from before the new time may well be right, and are never made earlier.
+		if i := slices.IndexFunc(t.Gaps, func(g gap) bool { return g.To > to }); i >= 0 {
+			wrong.From = min(wrong.From, t.Gaps[i].To)
+		}
+		wrong.To += trialMs // a run that crashed has stamped past the time that it stored
+	case len(t.Gaps) > 0 && (t.Jump == nil || !t.Jump.AtStart):
+		wrong.From = min(wrong.From, t.Gaps[0].To)
 	}
-	t.Corrections.add(correction{from, t.Now, to - t.Now})
+	t.Corrections.add(wrong)
 	t.Now, t.Jump = to, nil
 }
 

@@ -103,12 +103,13 @@ func (t *timeline) compare(others []vote) {
 // adopt takes on the other nodes' time.
 func (t *timeline) adopt(now int64) {
 	before := t.Corrections
-	if t.leap(now); t.verdict != unheard {
+	t.leap(now)
+	if t.verdict != unheard {
 		// Most stamps of that period are other nodes', which were right.
 		t.Corrections = before
 	}
 	if !near(t.wall, now) {
-		t.Jump = &jump{now, t.wall - now, trialMs}
+		t.Jump = &jump{Since: now, AheadMs: t.wall - now, LeftMs: trialMs}
 	}
 }
 

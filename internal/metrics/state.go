@@ -29,6 +29,7 @@ func writeState(p *page, node *survey.Survey) {
 		c.waiting()
 		c.partitions()
 		c.groups()
+		c.clock()
 		if node.Serving() {
 			ready = 1
 		}
@@ -85,6 +86,16 @@ func (c collection) partitions() {
 	for _, id := range slices.Sorted(maps.Keys(holdings.FollowerLag)) {
 		lag(holdings.FollowerLag[id], strconv.Itoa(int(id)))
 	}
+}
+
+func (c collection) clock() {
+	status := c.node.Clock.Status()
+	var inDoubt int64
+	if status.Doubt != "" {
+		inDoubt = 1
+	}
+	c.gauge("pawl_clock_in_doubt", "1 while this node expires and delivers nothing because its clock is in doubt, or else 0.")(inDoubt)
+	c.gauge("pawl_clock_ahead_seconds", "How far the wall clock is ahead of the time that the node keeps; 0 while it is believed.")(status.AheadMs / 1000)
 }
 
 func (c collection) groups() {

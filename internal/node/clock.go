@@ -22,6 +22,7 @@ func (n *Node) startClock(context.Context) (err error) {
 		return n.dir.refusal(err)
 	}
 	n.onStop(n.Clock.Close)
+	n.Clock.Listen(func(s clock.Status) { n.Controller.SetUnfit("clock", s.Disputed) })
 	return nil
 }
 

@@ -1,12 +1,17 @@
 package survey
 
-import "time"
+import (
+	"time"
+
+	"github.com/pawlmq/pawl/internal/clock"
+)
 
 // An Overview is the small figures of a node, all at one moment.
 type Overview struct {
 	Node      int32  `json:"node"`
 	ClusterID string `json:"clusterId"`
 	Serving   bool   `json:"serving"`
+	Clock clock.Status `json:"clock"`
 	Census
 	Traffic   Traffic        `json:"traffic"`
 	Parked    map[string]int `json:"parked"` // by purgatory
@@ -24,7 +29,7 @@ type Traffic struct {
 // Overview visits every partition.
 func (s *Survey) Overview() Overview {
 	o := Overview{
-		Node: s.ID, ClusterID: s.Cluster.ID(), Serving: s.Serving(), Census: s.Census(),
+		Node: s.ID, ClusterID: s.Cluster.ID(), Serving: s.Serving(), Census: s.Census(), Clock: s.Clock.Status(),
 		Parked: map[string]int{}, Scheduled: s.Schedules.Pending(), Wheel: s.wheel(), Traffic: s.Traffic(),
 	}
 	for _, source := range s.Purgatories {

@@ -127,9 +127,9 @@ func (e *entry) proceed() {
 // that time does not count.
 func (e *entry) left(since int64, period time.Duration) time.Duration {
 	h := e.machine.host
-	passedMs := h.Now() - since
-	if passedMs >= period.Milliseconds() {
-		passedMs = h.Age(since)
+	passedMs := h.Age(since)
+	if seemingMs := h.Now() - since; seemingMs < period.Milliseconds() {
+		passedMs = max(passedMs, seemingMs)
 	}
 	return period - time.Duration(min(max(passedMs, 0), period.Milliseconds()))*time.Millisecond
 }

@@ -109,6 +109,18 @@ func TestAPartitionGetsWorseAsItsReplicasGo(t *testing.T) {
 	})
 }
 
+func TestAClockInDoubtShows(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		pass(time.Minute)
+		s.MoveClock(-time.Hour, 2)
+		pass(time.Minute)
+		s.port(1).expectMetrics(map[string]float64{"pawl_clock_in_doubt": 0, "pawl_clock_ahead_seconds": 0})
+		s.port(2).expectMetrics(map[string]float64{"pawl_clock_in_doubt": 1, "pawl_clock_ahead_seconds": -3600})
+		status := ask[survey.Overview](s.port(2), "/api/node").Clock
+		equal(t, "the page's status", []any{status.Doubt, status.AheadMs}, []any{"it differs from the other nodes'", -time.Hour.Milliseconds()})
+	})
+}
+
 func TestAFailedDiskShows(t *testing.T) {
 	inBubble(t, 1, func(t *testing.T, s *site) {
 		c := s.Client(1)

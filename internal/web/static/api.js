@@ -11,6 +11,7 @@
 /** @typedef {{nowMs: number, timers: number, ringSlots: number, levels: Level[]}} Wheel */
 /**
  * @typedef {{node: number, clusterId: string, serving: boolean, topics: number, health: Health, nodes: Member[],
+ *   clock: {doubt: string, aheadMs: number},
  *   traffic: Traffic, parked: Record<string, number>, scheduled: number, wheel: Wheel}} Overview
  */
 /**

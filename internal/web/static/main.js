@@ -14,6 +14,8 @@ const settleMs = 80;
 
 let paused = false;
 let serving = true;
+/** What is wrong with the node's clock, if anything. */
+let clockWarning = "";
 /** @type {Date | undefined} */
 let lastHeard;
 
@@ -61,9 +63,16 @@ class Lane {
 
 const watched = () => !paused && !document.hidden;
 
+/** @param {import("./api.js").Overview["clock"]} clock */
+function describeClock({ doubt, aheadMs }) {
+  const offset = aheadMs === 0 ? "" : `The wall clock is ${duration(Math.abs(aheadMs))} ${aheadMs > 0 ? "ahead of" : "behind"} the time that this node keeps.`;
+  return doubt ? `This node expires and delivers nothing, because its clock is in doubt: ${doubt}. ${offset}` : offset;
+}
+
 async function refreshOverview() {
   const overview = await ask("node");
   ({ serving } = overview);
+  clockWarning = describeClock(overview.clock);
   lastHeard = new Date();
   document.title = `Pawl · node ${overview.node}`;
   update(find("#identity"), `Node ${overview.node} · up ${duration(overview.wheel.nowMs)} · cluster ${overview.clusterId}`);
@@ -87,8 +96,8 @@ function showStatus() {
 
   const notice = find("#notice");
   const age = lastHeard ? ` What is shown is from ${lastHeard.toLocaleTimeString()}.` : "";
-  update(notice, fault ? `${fault}${age}${paused ? "" : " Trying again."}` : "");
-  notice.hidden = !fault;
+  update(notice, fault ? `${fault}${age}${paused ? "" : " Trying again."}` : clockWarning);
+  notice.hidden = !fault && !clockWarning;
   document.body.classList.toggle("stale", Boolean(fault));
   if (fault) stopWheel();
 }
