@@ -8,11 +8,8 @@ import (
 
 func (h *Handler) deleteGroups(_ *wire.Request, req *kmsg.DeleteGroupsRequest, resp *kmsg.DeleteGroupsResponse, done func()) error {
 	// A repeat would be told that the group it has just deleted does not exist.
-	seen := map[string]bool{}
-	for _, id := range req.Groups {
-		if !seen[id] {
-			seen[id], resp.Groups = true, append(resp.Groups, kmsg.DeleteGroupsResponseGroup{Group: id})
-		}
+	for _, id := range distinct(req.Groups) {
+		resp.Groups = append(resp.Groups, kmsg.DeleteGroupsResponseGroup{Group: id})
 	}
 	forEachGroup(len(resp.Groups), func(i int, ended func()) {
 		answer := &resp.Groups[i]

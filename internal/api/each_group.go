@@ -17,3 +17,14 @@ func forEachGroup(count int, start func(i int, ended func()), done func()) {
 	}
 	ended()
 }
+
+// distinct drops repeats, so that repeating an id cannot multiply the answer.
+func distinct(ids []string) (firsts []string) {
+	seen := map[string]bool{}
+	for _, id := range ids {
+		if !seen[id] {
+			seen[id], firsts = true, append(firsts, id)
+		}
+	}
+	return firsts
+}

@@ -35,7 +35,7 @@ var routes = []route{
 	{kmsg.TxnOffsetCommit, 0, 6, 2 * mib, answerLater((*Handler).txnOffsetCommit)},
 	{kmsg.EndTxn, 0, 5, 128 * kib, answer((*Handler).endTxn)},
 	{kmsg.WriteTxnMarkers, 0, 2, 1 * mib, answer((*Handler).writeTxnMarkers)},
-	{kmsg.DescribeTransactions, 0, 0, 1 * mib, answer((*Handler).describeTransactions)},
+	{kmsg.DescribeTransactions, 0, 0, 1 * mib, answerLater((*Handler).describeTransactions)},
 	{kmsg.ListTransactions, 0, 2, 1 * mib, answer((*Handler).listTransactions)},
 
 	{kmsg.CreateTopics, 0, 7, 1 * mib, answer((*Handler).createTopics)},
@@ -58,7 +58,7 @@ var routes = []route{
 	{kmsg.OffsetCommit, 0, 10, 4 * mib, answerLater((*Handler).offsetCommit)},
 	{kmsg.OffsetFetch, 0, 10, 2 * mib, answerLater((*Handler).offsetFetch)},
 	{kmsg.OffsetDelete, 0, 0, 1 * mib, answerLater((*Handler).offsetDelete)},
-	{kmsg.DescribeGroups, 0, 6, 1 * mib, answer((*Handler).describeGroups)},
+	{kmsg.DescribeGroups, 0, 6, 1 * mib, answerLater((*Handler).describeGroups)},
 	{kmsg.ListGroups, 0, 5, 64 * kib, answer((*Handler).listGroups)},
 	{kmsg.DeleteGroups, 0, 3, 1 * mib, answerLater((*Handler).deleteGroups)},
 

@@ -19,11 +19,13 @@ import (
 //
 // A machine appends first, and changes its state only if that succeeds, so its
 // memory follows the log's end. It then answers through WhenDurable, for reads
-// too. If the log's end is lost, the machine is unloaded.
+// too, which keeps a deposed node from answering with what is out of date. If
+// the log's end is lost, the machine is unloaded.
 type Shard struct {
 	Term *replica.Term
 
 	cfg         *Config
+	confirmer   *confirmer
 	began       time.Time
 	stopLoading func()
 	settled     atomic.Bool // requests need not wait for it to load
@@ -94,11 +96,27 @@ func (s *Shard) unlock() {
 	} else {
 		tail := []replica.Write{s.Term.Tail()}
 		s.lock.Leave()
-		s.await(tail, work.whenDurable)
+		if work.appended {
+			s.await(tail, work.whenDurable) // a record that is committed confirms the Term
+		} else {
+			s.confirmAndAwait(tail, work.whenDurable)
+		}
 	}
 	for _, f := range work.later {
 		f()
 	}
+}
+
+func (s *Shard) confirmAndAwait(tail []replica.Write, waiters []func(error)) {
+	s.confirmer.confirm(s, func(err error) {
+		if err == nil {
+			s.await(tail, waiters)
+			return
+		}
+		for _, f := range waiters {
+			f(err)
+		}
+	})
 }
 
 func (s *Shard) await(tail []replica.Write, waiters []func(error)) {
@@ -149,8 +167,14 @@ func (s *Shard) note(w replica.Write) error {
 }
 
 // WhenDurable has f called, without the lock and in no set order, once all that
-// has been appended is durable, or with an error for the client if it may not be.
+// has been appended is durable and no other node can have taken over, or with an
+// error for the client if that is in doubt.
 func (s *Shard) WhenDurable(f func(error)) { s.owed.whenDurable = append(s.owed.whenDurable, f) }
+
+// whenConfirmed is WhenDurable without the wait for what has been appended.
+func (s *Shard) whenConfirmed(f func(error)) {
+	s.Later(func() { s.confirmer.confirm(s, f) })
+}
 
 // Later has f called as soon as the lock is released.
 func (s *Shard) Later(f func()) { s.owed.later = append(s.owed.later, f) }

@@ -65,9 +65,10 @@ type Shards[M Machine] struct {
 	topic      string
 	newMachine func(*Shard) M
 
-	loads   *purgatory.Purgatory[int32] // requests that wait for a partition to load
-	loaders chan struct{}
-	running sync.WaitGroup
+	confirmer confirmer
+	loads     *purgatory.Purgatory[int32] // requests that wait for a partition to load
+	loaders   chan struct{}
+	running   sync.WaitGroup
 
 	mu      sync.RWMutex
 	byIndex map[int32]*Shard // nil for a partition that is known not to be led here
@@ -75,12 +76,13 @@ type Shards[M Machine] struct {
 }
 
 // Start follows the leadership of the topic's partitions. It is called before
-// the node serves.
-func Start[M Machine](cfg Config, topic string, newMachine func(*Shard) M) *Shards[M] {
+// the node serves. A tombstone for barrierKey must change nothing in any Machine.
+func Start[M Machine](cfg Config, topic string, barrierKey []byte, newMachine func(*Shard) M) *Shards[M] {
 	s := &Shards[M]{
 		cfg: cfg, topic: topic, newMachine: newMachine,
 		loads: purgatory.New[int32](cfg.Wheel), loaders: make(chan struct{}, maxLoaders), byIndex: map[int32]*Shard{},
 	}
+	s.confirmer.cfg, s.confirmer.barrierKey = &s.cfg, barrierKey
 	cfg.Replicas.Coordinate(topic, s.changeTerm)
 	return s
 }
@@ -94,6 +96,7 @@ func (s *Shards[M]) Close() {
 		shard.unload(errNotCoordinator)
 	}
 	s.running.Wait()
+	s.confirmer.close()
 	s.loads.Close()
 }
 
@@ -103,7 +106,7 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.byIndex[index] = nil
 	if term != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Term: term, cfg: &s.cfg, began: time.Now(), stopLoading: cancel, lock: turn.New(), refusal: errLoading}
+		shard := &Shard{Term: term, cfg: &s.cfg, confirmer: &s.confirmer, began: time.Now(), stopLoading: cancel, lock: turn.New(), refusal: errLoading}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
@@ -182,6 +185,15 @@ func (s *Shards[M]) Do(key string, f func(M)) error { return s.DoAt(s.Index(key)
 // while if that is loading. An error is for the client, and means that f was
 // not called.
 func (s *Shards[M]) DoAt(index int32, f func(M)) error {
+	shard, err := s.settled(index)
+	if err != nil {
+		return err
+	}
+	return shard.Do(func() { f(shard.machine.(M)) })
+}
+
+// settled returns a partition's shard, after waiting a while for it to load.
+func (s *Shards[M]) settled(index int32) (*Shard, error) {
 	shard, settled := s.find(index)
 	if !settled {
 		patience := loadWait
@@ -193,9 +205,9 @@ func (s *Shards[M]) DoAt(index int32, f func(M)) error {
 		shard, _ = s.find(index)
 	}
 	if shard == nil {
-		return errNotCoordinator
+		return nil, errNotCoordinator
 	}
-	return shard.Do(func() { f(shard.machine.(M)) })
+	return shard, nil
 }
 
 // EachLoaded calls f, as Shard.Do does, with each machine that has resumed.

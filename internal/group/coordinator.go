@@ -41,7 +41,7 @@ type Coordinator struct {
 func Start(cfg coordinator.Config) *Coordinator {
 	c := &Coordinator{cluster: cfg.Cluster, logger: cfg.Logger, waits: purgatory.New[purgatory.Operation](cfg.Wheel)}
 	offsetBytes := new(atomic.Int64)
-	c.shards = coordinator.Start(cfg, meta.OffsetsTopic, func(shard *coordinator.Shard) *machine {
+	c.shards = coordinator.Start(cfg, meta.OffsetsTopic, barrierKey(), func(shard *coordinator.Shard) *machine {
 		return newMachine(shardHost{shard, &offsetShare{nodeBytes: offsetBytes}, &cfg})
 	})
 	cfg.Cluster.Listen(c.follow)
@@ -86,17 +86,6 @@ func (c *Coordinator) follow(delta meta.Delta) {
 	c.shards.EachLoaded(func(m *machine) { m.forgetTopics(deleted) })
 }
 
-// durably calls f with a partition's machine, and then done with f's error once
-// all that f could see is durable.
-func (c *Coordinator) durably(index int32, f func(*machine) error, done func(error)) {
-	if err := c.shards.DoAt(index, func(m *machine) {
-		refusal := f(m)
-		m.host.WhenDurable(func(err error) { done(cmp.Or(err, refusal)) })
-	}); err != nil {
-		done(err)
-	}
-}
-
 // Heartbeat keeps a member's session alive.
 func (c *Coordinator) Heartbeat(caller Caller) (err error) {
 	if caller.Group == "" {
@@ -115,7 +104,7 @@ func (c *Coordinator) Leave(id string, leavers []Leaver, done func(error)) {
 		done(errNoGroupID)
 		return
 	}
-	c.durably(c.shards.Index(id), func(m *machine) error { return m.leave(id, leavers) }, done)
+	c.shards.Durably(c.shards.Index(id), func(m *machine) error { return m.leave(id, leavers) }, done)
 }
 
 // resolve refuses the offsets of partitions that do not exist, gives the others
@@ -143,7 +132,7 @@ func (c *Coordinator) Commit(commit *Commit, done func()) {
 		done()
 		return
 	}
-	c.durably(c.shards.Index(commit.Group), func(m *machine) error { return m.commit(commit) }, func(err error) {
+	c.shards.Durably(c.shards.Index(commit.Group), func(m *machine) error { return m.commit(commit) }, func(err error) {
 		for i := range commit.Offsets {
 			commit.Offsets[i].Err = cmp.Or(commit.Offsets[i].Err, err)
 			if errors.Is(commit.Offsets[i].Err, errManyOffsets) {
@@ -166,13 +155,13 @@ func (c *Coordinator) PartitionFor(group string) (p *replica.Partition, err erro
 // so commits or drops its pending offsets. An error is either the partition's
 // refusal of the marker, or one of the three that say to try the coordinator again.
 func (c *Coordinator) EndTxn(partition int32, marker replica.Marker, done func(error)) {
-	c.durably(partition, func(m *machine) error { return m.endTxn(marker) }, done)
+	c.shards.Durably(partition, func(m *machine) error { return m.endTxn(marker) }, done)
 }
 
 // Fetch fills in f's offsets, which mean nothing if done gets an error. One that
 // was never committed is -1.
 func (c *Coordinator) Fetch(f *Fetch, done func(error)) {
-	c.durably(c.shards.Index(f.Group), func(m *machine) error { m.fetch(f); return nil }, done)
+	c.shards.Durably(c.shards.Index(f.Group), func(m *machine) error { m.fetch(f); return nil }, done)
 }
 
 // DeleteOffsets removes offsets. Unless done gets an error, each has its own answer.
@@ -182,28 +171,30 @@ func (c *Coordinator) DeleteOffsets(id string, offsets []Offset, done func(error
 		return
 	}
 	c.resolve(offsets)
-	c.durably(c.shards.Index(id), func(m *machine) error { return m.deleteOffsets(id, offsets) }, done)
+	c.shards.Durably(c.shards.Index(id), func(m *machine) error { return m.deleteOffsets(id, offsets) }, done)
 }
 
 // Delete removes an empty group and its offsets.
 func (c *Coordinator) Delete(id string, done func(error)) {
-	c.durably(c.shards.Index(id), func(m *machine) error { return m.deleteGroup(id) }, done)
+	c.shards.Durably(c.shards.Index(id), func(m *machine) error { return m.deleteGroup(id) }, done)
 }
 
-// Describe returns a group as it is now, in the midst of a rebalance too. One that
-// does not exist is Dead, and comes with GROUP_ID_NOT_FOUND.
-func (c *Coordinator) Describe(id string) (d Description, err error) {
-	refusal := c.shards.Do(id, func(m *machine) { d, err = m.describe(id) })
-	return d, cmp.Or(refusal, err)
+// Describe gives a group as it is now, in the midst of a rebalance too, and does not
+// wait for the disk. One that does not exist is Dead, and comes with GROUP_ID_NOT_FOUND.
+func (c *Coordinator) Describe(id string, done func(Description, error)) {
+	var d Description
+	c.shards.Read(c.shards.Index(id), func(m *machine) (err error) {
+		d, err = m.describe(id)
+		return err
+	}, func(err error) {
+		if err != nil && !errors.Is(err, errNoGroup) {
+			d = Description{} // it may be out of date
+		}
+		done(d, err)
+	})
 }
 
 // List returns this node's groups, without their protocols and members.
-func (c *Coordinator) List() (all []Description, err error) {
-	for _, index := range c.shards.Led() {
-		err := c.shards.DoAt(index, func(m *machine) { all = append(all, m.list()...) })
-		if err != nil && !errors.Is(err, kerr.NotCoordinator) {
-			return nil, err
-		}
-	}
-	return all, nil
+func (c *Coordinator) List() ([]Description, error) {
+	return coordinator.List(c.shards, (*machine).list)
 }

@@ -175,7 +175,9 @@ func TestAPowerCutAtAnyMomentKeepsWhatWasAnswered(t *testing.T) {
 			// One more step than was answered may have been stored.
 			synced := syncWith(after, told.member, "")
 			gone := errors.Is(synced.Err, kerr.UnknownMemberID)
-			d, _ := after.Groups.Describe("g")
+			described := make(chan group.Description, 1)
+			after.Groups.Describe("g", func(d group.Description, _ error) { described <- d })
+			d := <-described
 			mayHaveLeft := told.offset == int64(told.generation) && d.State == group.Empty
 			if in := told.generation%2 == 1; in && string(synced.Assignment) != "all" && !mayHaveLeft || !in && !gone {
 				t.Fatalf("cut %d: generation %d was answered, and now the group is %s and the member gets %+v", i, told.generation, d.State, synced)

@@ -35,6 +35,9 @@ func offsetKey(group string, p partition) []byte {
 	return (&kmsg.OffsetCommitKey{Version: offsetKeyVersion, Group: group, Topic: p.topic, Partition: p.index}).AppendTo(nil)
 }
 
+// barrierKey is the key of an offset that nobody can commit.
+func barrierKey() []byte { return offsetKey("", partition{index: -1}) }
+
 func groupKey(group string) []byte {
 	return (&kmsg.GroupMetadataKey{Version: groupKeyVersion, Group: group}).AppendTo(nil)
 }

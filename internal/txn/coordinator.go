@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/coordinator"
 	"github.com/pawlmq/pawl/internal/errcode"
@@ -55,7 +56,8 @@ type Coordinator struct {
 func Start(cfg Config) *Coordinator {
 	c := &Coordinator{cfg: cfg, waits: purgatory.New[*ending](cfg.Wheel)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.shards = coordinator.Start(cfg.Config, meta.TransactionsTopic, func(shard *coordinator.Shard) *machine {
+	barrierKey := (&kmsg.TxnMetadataKey{}).AppendTo(nil) // no transactional id is empty
+	c.shards = coordinator.Start(cfg.Config, meta.TransactionsTopic, barrierKey, func(shard *coordinator.Shard) *machine {
 		return newMachine(shardHost{shard, c})
 	})
 	return c
@@ -151,24 +153,23 @@ func (c *Coordinator) Verify(ctx context.Context, p Producer, partitions []Parti
 	return results
 }
 
-// Describe returns where a transactional id stands.
-func (c *Coordinator) Describe(id string) (d Description, err error) {
+// Describe calls done, maybe before it returns, with where a transactional id stands.
+func (c *Coordinator) Describe(id string, done func(Description, error)) {
+	var d Description
 	if id == "" {
-		return d, errNoID
+		done(d, errNoID)
+		return
 	}
-	_, err = c.step(id, func(m *machine) (err error) { d, err = m.describe(id); return err })
-	return d, err
+	c.shards.Durably(c.shards.Index(id), func(m *machine) (err error) {
+		d, err = m.describe(id)
+		return err
+	}, func(err error) { done(d, err) })
 }
 
 // List returns this node's transactional ids in order, without their partitions.
 // It does not wait for the disk.
-func (c *Coordinator) List() (all []Description, err error) {
-	for _, index := range c.shards.Led() {
-		err := c.shards.DoAt(index, func(m *machine) { all = append(all, m.list()...) })
-		if err != nil && !errors.Is(err, kerr.NotCoordinator) {
-			return nil, err
-		}
-	}
+func (c *Coordinator) List() ([]Description, error) {
+	all, err := coordinator.List(c.shards, (*machine).list)
 	slices.SortFunc(all, func(a, b Description) int { return cmp.Compare(a.TransactionalID, b.TransactionalID) })
-	return all, nil
+	return all, err
 }

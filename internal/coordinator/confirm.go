@@ -1,0 +1,118 @@
+package coordinator
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/replica"
+)
+
+// storePatience is how long a confirmation waits for the metadata store before it
+// turns to the followers.
+const storePatience = 250 * time.Millisecond
+
+// A confirmer finds out whether this node still leads a shard's partition. A node
+// that was frozen or cut off may have been deposed without hearing of it, and what it
+// has in memory is then out of date.
+//
+// Either of two things proves that no other node had taken over when a request came:
+//
+//   - The metadata, brought up to date afterwards, still gives this node the Term.
+//   - A record that is appended afterwards is committed, since a successor comes from
+//     the in-sync replicas and stops fetching before it leads.
+//
+// The first writes nothing, and works while too few replicas are in sync. The second,
+// a barrier, works while the metadata store has no quorum. All that wait when a round
+// begins share its one refresh, and one barrier for each partition.
+type confirmer struct {
+	cfg *Config
+	// barrierKey is a key that nothing is ever stored under. A barrier is its
+	// tombstone, which changes nothing for a reader of any release.
+	barrierKey []byte
+	running    sync.WaitGroup
+
+	mu      sync.Mutex
+	waiting map[*Shard][]func(error)
+	working bool
+	closed  bool
+}
+
+// confirm calls done, maybe before it returns, with nil if the shard's Term was
+// still the partition's latest at some time after the call began. Otherwise the
+// error is for the client.
+func (c *confirmer) confirm(shard *Shard, done func(error)) {
+	if c.soleReplica(shard.Term) {
+		done(nil)
+		return
+	}
+	c.mu.Lock()
+	if c.closed {
+		c.mu.Unlock()
+		done(errNotCoordinator)
+		return
+	}
+	defer c.mu.Unlock()
+	if c.waiting == nil {
+		c.waiting = map[*Shard][]func(error){}
+	}
+	c.waiting[shard] = append(c.waiting[shard], done)
+	if !c.working {
+		c.working = true
+		c.running.Go(c.work)
+	}
+}
+
+// soleReplica reports that there is no other node that could have taken over.
+func (c *confirmer) soleReplica(term *replica.Term) bool {
+	topic := c.cfg.Cluster.Topic(term.Topic)
+	return topic != nil && int(term.Index) < len(topic.Partitions) &&
+		slices.Equal(topic.Partitions[term.Index].Replicas, []int32{c.cfg.Settings.Broker().NodeID})
+}
+
+func (c *confirmer) work() {
+	for round := c.nextRound(); round != nil; round = c.nextRound() {
+		ctx, cancel := c.cfg.Wheel.WithTimeout(context.Background(), storePatience)
+		refreshed := c.cfg.Cluster.Refresh(ctx) == nil
+		cancel()
+		for shard, waiters := range round {
+			answer := func(err error) {
+				for _, done := range waiters {
+					done(forClient(err))
+				}
+			}
+			if refreshed {
+				answer(shard.Term.Tail().Err) // which it has only if the Term is over
+			} else {
+				c.awaitBarrier(shard, answer)
+			}
+		}
+	}
+}
+
+// nextRound takes all that wait. If it returns nil, the worker must end.
+func (c *confirmer) nextRound() map[*Shard][]func(error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	round := c.waiting
+	c.waiting, c.working = nil, round != nil
+	return round
+}
+
+// awaitBarrier needs no lock of the shard, since a barrier changes no machine.
+func (c *confirmer) awaitBarrier(shard *Shard, done func(error)) {
+	builder := batch.NewBuilder()
+	builder.Add(shard.Now(), c.barrierKey, nil)
+	barrier := []replica.Write{shard.Term.Append(builder.Build(), nil)}
+	c.cfg.Replicas.AwaitWrites(barrier, 0, func() { done(barrier[0].Err) })
+}
+
+// close refuses further confirmations, and waits for the worker.
+func (c *confirmer) close() {
+	c.mu.Lock()
+	c.closed = true
+	c.mu.Unlock()
+	c.running.Wait()
+}
