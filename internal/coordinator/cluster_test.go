@@ -12,7 +12,6 @@ import (
 
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/testbed"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -59,10 +58,10 @@ func wantOffset(t *testing.T, client *nodetest.Client, want int64) {
 	}
 }
 
-// strand cuts a partition's leader off from its followers, and from nothing else.
+// strand keeps a partition's followers from acknowledging anything, and from taking over.
 func strand(c *nodetest.Cluster, topic string) {
 	for _, id := range c.Followers(topic, 0) {
-		c.Partition(c.Leader(topic, 0), id, testbed.Reset)
+		c.HangDisk(id, vfs.OpSync)
 	}
 }
 

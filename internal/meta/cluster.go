@@ -54,6 +54,13 @@ func (c *Cluster) Listen(f func(Delta)) {
 	f(Delta{Topics: c.Topics(), Settings: true, Quotas: true, Nodes: true})
 }
 
+// Inspect calls f between two changes, as if it were a listener.
+func (c *Cluster) Inspect(f func()) {
+	c.applying.Take()
+	defer c.applying.Leave()
+	f()
+}
+
 func (c *Cluster) apply(change Change) {
 	c.applying.Take()
 	defer c.applying.Leave()

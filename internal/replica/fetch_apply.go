@@ -72,7 +72,7 @@ func (a answered) commit() { a.err = a.commitAnswer(a.in, a.answer) }
 func (m *Manager) copyTogether(answers []answered) {
 	appended, logs := make([]answered, 0, len(answers)), make([]*commitlog.Log, 0, len(answers))
 	for _, a := range answers {
-		if a.err = a.appendAnswer(a.in, a.answer.RecordBatches); a.err == nil {
+		if a.err = a.appendAnswer(a.in, a.answer); a.err == nil {
 			appended, logs = append(appended, a), append(logs, a.log)
 		}
 	}

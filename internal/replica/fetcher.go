@@ -37,6 +37,7 @@ type fetcher struct {
 	partitions int           // only the metadata's listener uses this
 	poked      chan struct{} // there are orders, or a pause is over
 	timer      wheel.Timer
+	silence    silenceWatch
 
 	mu     sync.Mutex
 	orders map[*Partition]int32 // the epoch in which to follow each, or unfollow
@@ -53,9 +54,11 @@ func (m *Manager) assign(p *Partition, to link, epoch int32) {
 	}
 	if next != old {
 		// The old one may still hold an answer, which would undo what the next copies.
-		p.appending.Take()
-		p.fetcher = next
-		p.appending.Leave()
+		p.betweenAppends(func(bool) {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			p.fetcher = next
+		})
 		old.release(p)
 	}
 	if next != nil {
@@ -80,9 +83,10 @@ func (f *fetcher) release(p *Partition) {
 
 func (m *Manager) startFetcher(to link) *fetcher {
 	f := &fetcher{m: m, link: to, poked: make(chan struct{}, 1), orders: map[*Partition]int32{}}
+	f.silence.m, f.silence.link = m, to
 	f.ctx, f.stop = context.WithCancel(m.ctx)
 	m.fetchers[to] = f
-	m.fetching.Go(f.run)
+	m.background.Go(f.run)
 	return f
 }
 
@@ -115,8 +119,10 @@ func (f *fetcher) pause(d time.Duration) {
 }
 
 func (f *fetcher) run() {
+	defer f.silence.outlast()
 	plan := newFetchPlan(f)
 	for backoff := time.Duration(0); f.ctx.Err() == nil; {
+		f.silence.await()
 		conn, err := f.m.Peers.Dial(f.ctx, f.leader)
 		if err == nil {
 			var worked bool
@@ -135,6 +141,7 @@ func (f *fetcher) run() {
 // fetchOn fetches until conn fails, and reports whether it ever got an answer.
 func (f *fetcher) fetchOn(conn *peer.Conn, plan *fetchPlan) (worked bool, err error) {
 	defer conn.Close()
+	conn.OnRead = f.silence.progress
 	defer context.AfterFunc(f.ctx, conn.Close)()
 	deadline := f.m.Wheel.AfterFunc(answerTimeout, conn.Close)
 	defer deadline.Stop()
@@ -149,12 +156,15 @@ func (f *fetcher) fetchOn(conn *peer.Conn, plan *fetchPlan) (worked bool, err er
 		req, wait := plan.request()
 		if req == nil {
 			deadline.Stop()
+			f.silence.rest()
 			f.pause(wait)
 			continue
 		}
 		deadline.Reset(wait + answerTimeout)
+		f.silence.await()
 		resp, err := f.exchange(conn, req)
 		if err == nil {
+			f.silence.answered()
 			err = plan.apply(resp)
 		}
 		if err != nil {

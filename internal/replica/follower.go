@@ -29,7 +29,9 @@ func (p *Partition) asFollower(in stint, change func() error) error {
 	}
 	p.mu.Unlock()
 	if err == nil {
+		operation := p.manager.hangs.begin()
 		err = change()
+		operation.end()
 	}
 	p.appending.Leave()
 	p.noteFailure(err)
@@ -60,21 +62,29 @@ func (p *Partition) copyAnswer(in stint, answer *kmsg.FetchResponseTopicPartitio
 			return p.log.Truncate(common)
 		})
 	}
-	if err := p.appendAnswer(in, answer.RecordBatches); err != nil {
+	if err := p.appendAnswer(in, answer); err != nil {
 		return err
 	}
 	return p.commitAnswer(in, answer)
 }
 
 // appendAnswer and commitAnswer are the two halves of copyAnswer for plain records.
-func (p *Partition) appendAnswer(in stint, batches []byte) error {
+func (p *Partition) appendAnswer(in stint, answer *kmsg.FetchResponseTopicPartition) error {
+	batches := answer.RecordBatches
 	if len(batches) == 0 {
 		return nil
 	} else if hasLaterEpoch(batches, in.epoch) {
 		return errMovedOn
 	}
 	defer p.manager.upkeep.checkpoint.arm()
-	return p.asFollower(in, func() error { return p.log.AppendReplicated(batches, p.manager.Clock.Now()) })
+	err := p.asFollower(in, func() error {
+		return p.manager.write(len(batches), false, func() error { return p.log.AppendReplicated(batches, p.manager.Clock.Now()) })
+	})
+	if errors.Is(err, kerr.KafkaStorageError) {
+		// The disk may be full, and then only the leader's log start offset can free it.
+		_ = p.copyOffsets(in, answer.HighWatermark, answer.LogStartOffset) // the first error is the one to act on
+	}
+	return err
 }
 
 func (p *Partition) commitAnswer(in stint, answer *kmsg.FetchResponseTopicPartition) error {

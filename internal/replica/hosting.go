@@ -171,8 +171,8 @@ func (m *Manager) release(partitions []*Partition, refusal func(*Partition) erro
 		m.tellPairWatcher(p)
 	}
 	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.held })
-	together(held, m.removeReleased)
 	if len(held) > 0 {
+		m.unlessHung(func() { together(held, m.removeReleased) })
 		m.upkeep.checkpoint.arm()
 	}
 }

@@ -104,9 +104,14 @@ func (t *tracker) advance(synced int64) int64 {
 	return t.committed
 }
 
+// ailingLag replaces replica.lag.time.max.ms for a follower that is known to be in
+// trouble, as long as enough others are in sync.
+const ailingLag = 500 * time.Millisecond
+
 // review times the in-sync followers against the log's end. It reports whether
 // any is behind, and so needs another review, and whether any is late.
-func (t *tracker) review(end int64, now time.Time, maxLag time.Duration) (behind, late bool) {
+func (t *tracker) review(end int64, now time.Time, maxLag time.Duration, ails func(follower int32) bool) (behind, late bool) {
+	spare := len(t.placement.InSync) - t.placement.MinInSync(t.minInSync)
 	for i := range t.followers {
 		f := &t.followers[i]
 		switch {
@@ -115,8 +120,9 @@ func (t *tracker) review(end int64, now time.Time, maxLag time.Duration) (behind
 			continue
 		case f.goalSetAt.IsZero():
 			f.goal, f.goalSetAt = end, now
-		case now.Sub(f.goalSetAt) >= maxLag:
+		case now.Sub(f.goalSetAt) >= maxLag, now.Sub(f.goalSetAt) >= ailingLag && spare > 0 && ails(f.id):
 			f.late, late = true, true
+			spare--
 		}
 		behind = true
 	}

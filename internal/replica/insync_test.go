@@ -90,7 +90,7 @@ func TestALateFollowerHoldsTheHighWatermarkUntilItIsOut(t *testing.T) {
 	tr, now := leading(1, 2, 3), time.Now()
 	tr.hear(3, 7, 0, 10)
 	for end := int64(20); end <= 120; end += 10 {
-		_, late := tr.review(end, now, 10*time.Second)
+		_, late := tr.review(end, now, 10*time.Second, healthy)
 		if late != (end == 120) {
 			t.Fatalf("at %d, late is %v", end, late)
 		}
@@ -105,7 +105,7 @@ func TestALateFollowerHoldsTheHighWatermarkUntilItIsOut(t *testing.T) {
 	wantCommitted(t, tr, 120, 10)
 	commit(tr, next)
 	wantCommitted(t, tr, 120, 120)
-	if behind, _ := tr.review(120, now, 10*time.Second); behind {
+	if behind, _ := tr.review(120, now, 10*time.Second, healthy); behind {
 		t.Error("an idle partition wants another review")
 	}
 }
@@ -138,9 +138,11 @@ func TestAReplicaOfAPairIsInSyncOnlyOnBothLogs(t *testing.T) {
 		t.Fatalf("added %v", added)
 	}
 	pair[1].hear(3, 7, 0, 10)
-	pair[1].review(11, time.Unix(1, 0), time.Second)
-	pair[1].review(11, time.Unix(2, 0), time.Second)
+	pair[1].review(11, time.Unix(1, 0), time.Second, healthy)
+	pair[1].review(11, time.Unix(2, 0), time.Second, healthy)
 	if next, _, _ := propose(pair, allPresent); !slices.Equal(next.InSync, []int32{1, 3}) {
 		t.Fatalf("proposed %v", next.InSync)
 	}
 }
+
+func healthy(int32) bool { return false }

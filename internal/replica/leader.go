@@ -105,8 +105,10 @@ func (p *Partition) reviewLag() (late bool) {
 		return false
 	}
 	maxLag := p.manager.Settings.Broker().Cluster.MaxReplicaLag
-	if p.reviewing, late = p.tracker.review(p.log.End().Offset, time.Now(), maxLag); p.reviewing {
-		p.manager.Wheel.Start(&p.lagTimer, max(maxLag/reviewsPerMaxLag, time.Millisecond), (*lagReview)(p))
+	p.reviewing, late = p.tracker.review(p.log.End().Offset, time.Now(), maxLag, p.manager.ails)
+	if p.reviewing {
+		interval := min(max(maxLag/reviewsPerMaxLag, time.Millisecond), ailingLag)
+		p.manager.Wheel.Start(&p.lagTimer, interval, (*lagReview)(p))
 	}
 	return late
 }

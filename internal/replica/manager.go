@@ -42,6 +42,7 @@ type Config struct {
 	// Run is that of this node's own Presence.
 	Run     uuid.UUID
 	Stamper Stamper
+	Health  HealthReporter
 	// ObserveSync, if not nil, learns how long each fsync of a log took.
 	ObserveSync func(time.Duration)
 	// Space returns the size of the volume that holds the logs, and what is left.
@@ -64,13 +65,19 @@ type Manager struct {
 	upkeep   *upkeep
 	keeper   keeper
 
+	hangs    hangWatch
+	failures failureWatch
+	reserve  reserve
+	silences silences
+
 	storageReports, complaints oncePerSecond
 
-	following    turn.Turn // held while a change to the metadata is taken in
-	fetchers     map[link]*fetcher
-	fetching     sync.WaitGroup
-	coordinators map[string]TermFunc // by topic
-	pairWatcher  func(*Partition)
+	following     turn.Turn // held while a change to the metadata is taken in
+	fetchers      map[link]*fetcher
+	followPending atomic.Bool         // followAgain waits for its turn
+	background    sync.WaitGroup      // the fetchers, and whatever waits for a hung disk
+	coordinators  map[string]TermFunc // by topic
+	pairWatcher   func(*Partition)
 
 	mu     sync.RWMutex
 	byName map[string]*Topic
@@ -102,6 +109,8 @@ func Start(cfg Config) *Manager {
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	m.syncs.m = m
 	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
+	m.hangs, m.failures, m.reserve = hangWatch{m: m, hung: make(chan struct{})}, failureWatch{m: m}, reserve{m: m}
+	m.silences.watches = map[*silenceWatch]struct{}{}
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again
@@ -114,10 +123,13 @@ func (m *Manager) Close() {
 	m.following.Take()
 	m.cancel()
 	m.following.Leave()
-	m.fetching.Wait()
+	m.background.Wait()
 	m.keeper.stop()
 	m.upkeep.stop()
 	m.disk.stop()
+	for _, timer := range []*wheel.Timer{&m.hangs.timer, &m.failures.timer, &m.reserve.timer} {
+		timer.Stop()
+	}
 	m.produces.Close()
 	m.deletes.Close()
 	m.fetches.Close()

@@ -63,6 +63,7 @@ func (m *Manager) reportOrphan(name string) {
 }
 
 func (m *Manager) removeLog(name string) {
+	defer m.hangs.begin().end()
 	if err := m.Logs.Remove(name); err != nil {
 		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)
 	}

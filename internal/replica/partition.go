@@ -43,13 +43,13 @@ type Partition struct {
 	// appending keeps a change of leadership from falling inside a change to the log.
 	appending turn.Turn
 	// Guarded by appending.
-	fetcher    *fetcher // that copies it here; the metadata's listener, its one writer, may always read it
 	guards     []*TxnGuard
 	owedFirsts map[int64]int16 // producers' epochs
 
 	mu                   sync.Mutex
 	placement            meta.Partition
 	settings             *settings.Topic
+	fetcher              *fetcher // that copies it here; the metadata's listener, its one writer, may always read it
 	tracker              *tracker // nil unless this node leads
 	highWatermark        commitlog.Position
 	retired              bool
@@ -60,6 +60,7 @@ type Partition struct {
 	reviewing            bool            // lagTimer is pending
 	ahead                bool            // in this epoch, the leader lacks committed records of this replica
 	stamped              <-chan struct{} // if not nil, closed once its last cut is recorded
+	stalled              bool            // its role changed while a write was stuck on the disk
 	consumers, followers audience
 }
 
@@ -169,8 +170,8 @@ func (p *Partition) visibleEnd(v view, committedOnly bool) commitlog.Position {
 // may have begun or ended.
 func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg commitlog.Config, present bool) (changed, newTerm bool) {
 	// Only this method and retire, which never overlap, write what is read here.
-	leads := present && placement.Leader == p.manager.nodeID && p.log != nil
-	newTerm = p.placement.Replicas == nil || placement.LeaderEpoch != p.placement.LeaderEpoch || leads != (p.tracker != nil)
+	mayLead := present && placement.Leader == p.manager.nodeID && p.log != nil
+	newTerm = p.placement.Replicas == nil || placement.LeaderEpoch != p.placement.LeaderEpoch || mayLead != (p.tracker != nil)
 	// A change to one partition's record brings all those of its topic here.
 	if p.log != nil && logCfg != p.logConfig {
 		p.logConfig = logCfg
@@ -179,28 +180,16 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	if !newTerm && placement.Revision == p.placement.Revision && *cfg == *p.settings {
 		return false, false
 	}
+	leads := mayLead
 	if newTerm {
-		p.appending.Take()
-		if leads {
-			p.log.BeginEpoch(placement.LeaderEpoch)
-		}
-	}
-	p.mu.Lock()
-	p.placement, p.settings, p.ahead = placement, cfg, p.ahead && !newTerm
-	if !leads {
-		p.tracker = nil
-	} else if newTerm {
-		p.tracker = &tracker{self: p.manager.nodeID, epochStart: p.log.End().Offset, committed: p.highWatermark.Offset}
-	}
-	if leads {
-		p.tracker.place(placement, cfg.MinInSyncReplicas)
-	}
-	p.mu.Unlock()
-	if newTerm {
-		for _, g := range p.guards {
-			g.deposed = true // its marker may reach another leader
-		}
-		p.appending.Leave()
+		p.betweenAppends(func(held bool) {
+			leads = mayLead && held
+			p.beginTerm(placement, cfg, leads)
+		})
+	} else {
+		p.mu.Lock()
+		p.place(placement, cfg)
+		p.mu.Unlock()
 	}
 
 	if leads {
@@ -217,6 +206,28 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	return true, newTerm
 }
 
+// beginTerm gives the partition a new role, or a new epoch.
+func (p *Partition) beginTerm(placement meta.Partition, cfg *settings.Topic, leads bool) {
+	if leads {
+		p.log.BeginEpoch(placement.LeaderEpoch)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.tracker, p.ahead = nil, false
+	if leads {
+		p.tracker = &tracker{self: p.manager.nodeID, epochStart: p.log.End().Offset, committed: p.highWatermark.Offset}
+	}
+	p.place(placement, cfg)
+}
+
+// place is called with mu held.
+func (p *Partition) place(placement meta.Partition, cfg *settings.Topic) {
+	p.placement, p.settings = placement, cfg
+	if p.tracker != nil {
+		p.tracker.place(placement, cfg.MinInSyncReplicas)
+	}
+}
+
 // announceInSync follows a change that gives no fetch anything to report. To wake them
 // would be quadratic, since each would look at all its partitions, and park again.
 func (p *Partition) announceInSync() {
@@ -231,7 +242,7 @@ func (p *Partition) announceInSync() {
 func (p *Partition) works() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.held && !p.broken()
+	return p.held && !p.broken() && !p.stalled
 }
 
 // noteFailedLogs follows work on all logs at once, which does not say whose fsync failed.
@@ -253,11 +264,11 @@ func (p *Partition) wantsKeeper() bool {
 
 // retire refuses all further requests with err.
 func (p *Partition) retire(err error) {
-	p.appending.Take()
-	p.mu.Lock()
-	p.retired, p.unreadable, p.tracker = true, err, nil
-	p.mu.Unlock()
-	p.appending.Leave()
+	p.betweenAppends(func(bool) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.retired, p.unreadable, p.tracker = true, err, nil
+	})
 	p.lagTimer.Stop()
 	p.announce()
 }

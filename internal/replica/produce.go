@@ -81,7 +81,9 @@ func (p *Partition) writable(leaderEpoch int32, all bool) (view, error) {
 
 // append calls no purgatory, so a coordinator may hold its own lock around it.
 func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64, all bool) Write {
-	p.appending.Take()
+	if !p.takeAppending() {
+		return Refused(errcode.Errorf(kerr.KafkaStorageError, "the disk of node %d does not answer", p.manager.nodeID))
+	}
 	v, err := p.writable(leaderEpoch, all)
 	if err != nil {
 		p.appending.Leave()
@@ -89,7 +91,11 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 	}
 	var appended commitlog.Appended
 	if err = cmp.Or(p.checkGuards(b, origin, guard), p.checkFirst(b)); err == nil {
-		appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
+		fromProducer := origin == commitlog.FromClient || origin == commitlog.FromClientV2
+		err = p.manager.write(len(b), fromProducer, func() (err error) {
+			appended, err = p.log.Append(b, origin, v.leaderEpoch, now)
+			return err
+		})
 	}
 	p.appending.Leave()
 	if err != nil {

@@ -101,6 +101,7 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 		return nil
 	}
 
+	defer r.manager.hangs.begin().end()
 	defer func() { p.reportStorageError("cannot read", err) }()
 	maxBytes := min(int(max(c.MaxBytes, 0)), r.roomBytes)
 	if r.req.Format <= MessagesV1 {

@@ -126,7 +126,7 @@ func TestTheInSyncSetShrinksAndGrowsAndTheMinimumIsEnforced(t *testing.T) {
 		want(t, "the wait for a silent follower", time.Since(began).Round(time.Second), 10*time.Second)
 		want(t, "in sync", c.State("t", 0).InSync, []int32{1, 2})
 
-		c.Partition(1, 2, testbed.Stalled)
+		c.HangDisk(2, vfs.OpSync)
 		want[error](t, "the write that loses the minimum", code(leader.Do(produce(-1, time.Minute, "c"))), kerr.NotEnoughReplicasAfterAppend)
 		want[error](t, "the next", code(leader.Do(produce(-1, time.Minute, "refused"))), kerr.NotEnoughReplicas)
 		want(t, "one with acks=1", code(leader.Do(produce(1, time.Minute, "d"))), nil)

@@ -80,7 +80,9 @@ func (p *Partition) syncLog() error {
 	if observe := p.manager.ObserveSync; observe != nil && p.manager.Settings.Broker().Fsync && p.log.Synced() != p.log.End() {
 		defer func(began time.Time) { observe(time.Since(began)) }(time.Now())
 	}
+	operation := p.manager.hangs.begin()
 	_, err := p.log.Sync()
+	operation.end()
 	p.noteFailure(err)
 	return err
 }

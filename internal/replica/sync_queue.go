@@ -79,6 +79,7 @@ func (q *syncQueue) passOn() {
 }
 
 func (m *Manager) syncTogether(logs []*commitlog.Log) (synced []bool) {
+	defer m.hangs.begin().end()
 	began := time.Now()
 	if synced = m.Logs.SyncTogether(logs...); m.ObserveSync != nil && slices.Contains(synced, true) {
 		m.ObserveSync(time.Since(began))

@@ -52,6 +52,13 @@ func (g *TxnGuard) Release() {
 	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
 }
 
+// deposeGuards is called, with p.appending held, when the partition's role changes.
+func (p *Partition) deposeGuards() {
+	for _, g := range p.guards {
+		g.deposed = true // its marker may reach another leader
+	}
+}
+
 // checkGuards is called, with p.appending held, for each batch to be appended.
 func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *TxnGuard) error {
 	switch {

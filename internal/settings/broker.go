@@ -26,6 +26,7 @@ type Broker struct {
 	QuotaWindows          int
 
 	Fsync                  bool
+	DiskReserveBytes       int64
 	CheckpointInterval     time.Duration
 	RetentionCheckInterval time.Duration
 	NoCompaction           bool
@@ -153,6 +154,9 @@ var generalSettings = []*setting{
 	{name: "log.fsync.enable", kind: boolean, preset: "true",
 		doc:      "Whether records are fsynced before they are acknowledged or served. Kafka has no such setting.",
 		toBroker: func(b *Broker, v value) { b.Fsync = v.on }},
+	{name: "log.disk.reserve.bytes", kind: long, preset: "134217728", allow: atLeast(0),
+		doc:      "Produces are refused once the logs' volume has less than this free, or less than a quarter of its size if that is smaller. Kafka has no such setting.",
+		toBroker: func(b *Broker, v value) { b.DiskReserveBytes = v.number }},
 	{name: "log.flush.offset.checkpoint.interval.ms", kind: integer, preset: "5000", allow: atLeast(1),
 		doc:      "How often recovery points are recorded. A start after a crash scans what came later.",
 		toBroker: func(b *Broker, v value) { b.CheckpointInterval = v.duration(time.Millisecond) }},

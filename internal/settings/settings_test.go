@@ -29,7 +29,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		NodeID: 1, AutoCreateTopics: true, DeleteTopics: true, NumPartitions: 1, ReplicationFactor: 3, DescribedPartitionMax: 2000,
 		SocketRequestMaxBytes: 100 << 20, QueuedMaxRequestBytes: 256 << 20, MaxConnections: 20_000, ConnectionsMaxIdle: 10 * time.Minute,
 		FetchMaxBytes: 55 << 20, FetchSessionSlots: 1000, QuotaWindow: time.Second, QuotaWindows: 11,
-		Fsync: true, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
+		Fsync: true, DiskReserveBytes: 128 << 20, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
 		CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
 		OffsetsTopic: InternalTopic{50, 100 << 20, 3, 0}, TransactionsTopic: InternalTopic{50, 100 << 20, 3, 2},
 		Cluster: Cluster{

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"slices"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/vfs"
@@ -35,6 +36,12 @@ func (b *Bed) SetDiskHook(id int32, hook func(vfs.Op) error) {
 	b.update(func() { b.host(id).diskHook = hook })
 }
 
+// HangDisk has these kinds of operation on a node's disk wait, until it is called with
+// others or none. It outlasts a restart.
+func (b *Bed) HangDisk(id int32, kinds ...vfs.Kind) {
+	b.update(func() { b.host(id).hungOps = kinds })
+}
+
 func (p *process) beforeDisk(op vfs.Op) error {
 	b, h := p.bed, p.host
 	if op.Kind == vfs.OpSync {
@@ -46,7 +53,7 @@ func (p *process) beforeDisk(op vfs.Op) error {
 			hook = nil
 			return true
 		}
-		return !h.paused || !op.Mutates()
+		return (!h.paused || !op.Mutates()) && !slices.Contains(h.hungOps, op.Kind)
 	})
 	if hook == nil {
 		return nil
@@ -90,7 +97,7 @@ func (b *Bed) Isolate(id int32) {
 	b.SetStoreCut(id, true)
 }
 
-// Heal ends every cut and pause, and the store's faults. It starts no node, and
+// Heal ends every cut, pause and hang, and the store's faults. It starts no node, and
 // leaves latencies, slow fsyncs and clocks as they are.
 func (b *Bed) Heal() {
 	b.SetQuorum(true)
@@ -100,7 +107,7 @@ func (b *Bed) Heal() {
 			b.links[route] = l
 		}
 		for _, h := range b.hosts {
-			h.paused, h.storeCut, h.commitDelays = false, false, nil
+			h.paused, h.storeCut, h.commitDelays, h.hungOps = false, false, nil, nil
 			h.reviewStore()
 			if store := h.connection(); store != nil {
 				store.LoseAnswers(0)

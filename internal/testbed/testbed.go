@@ -67,6 +67,7 @@ type host struct {
 
 	paused, poweredOff, storeCut        bool
 	syncDelay, storeLatency, clockAhead time.Duration
+	hungOps                             []vfs.Kind
 	commitDelays                        []time.Duration
 	diskHook                            func(vfs.Op) error
 }

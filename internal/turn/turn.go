@@ -14,3 +14,23 @@ func (t Turn) Take() { t <- struct{}{} }
 
 // Leave passes the turn on.
 func (t Turn) Leave() { <-t }
+
+// TryTake takes the turn if nobody holds it.
+func (t Turn) TryTake() bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// TakeUnless waits for the turn, and gives up once quit is closed.
+func (t Turn) TakeUnless(quit <-chan struct{}) bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	case <-quit:
+		return false
+	}
+}

@@ -1,0 +1,132 @@
+package replica_test
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/vfs"
+)
+
+const stalled = testbed.Stalled
+
+// leaveFree shrinks a node's disk until so many bytes are free.
+func leaveFree(c *nodetest.Cluster, id int32, bytes int64) {
+	total, usable, _ := c.Disk(id).Space("") // a memory disk always knows
+	c.Disk(id).SetCapacity(total - usable + bytes)
+}
+
+func failWrites(op vfs.Op) error {
+	if op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, ".log") {
+		return syscall.EIO
+	}
+	return nil
+}
+
+func TestALeaderThatCannotServeHandsOverWithinFiveSeconds(t *testing.T) {
+	hang := func(kinds ...vfs.Kind) func(*nodetest.Cluster, int32) {
+		return func(c *nodetest.Cluster, id int32) { c.HangDisk(id, kinds...) }
+	}
+	for name, strike := range map[string]func(c *nodetest.Cluster, id int32){
+		"its disk is full":  func(c *nodetest.Cluster, id int32) { leaveFree(c, id, 0) },
+		"its writes fail":   func(c *nodetest.Cluster, id int32) { c.SetDiskHook(id, failWrites) },
+		"its fsyncs hang":   hang(vfs.OpSync),
+		"its writes hang":   hang(vfs.OpWrite),
+		"all its I/O hangs": hang(vfs.OpRead, vfs.OpWrite, vfs.OpSync, vfs.OpSyncDir, vfs.OpRename, vfs.OpCreate),
+		"it is cut from both followers": func(c *nodetest.Cluster, id int32) {
+			c.Partition(id, id%3+1, stalled)
+			c.Partition(id, (id+1)%3+1, stalled)
+		},
+		"its followers' connections are refused": func(c *nodetest.Cluster, id int32) {
+			c.Cut(id%3+1, id, testbed.Reset)
+			c.Cut((id+1)%3+1, id, testbed.Reset)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+				// The worst case is that it is the controller too.
+				victim := c.Node(1).Controller.ID()
+				moveLeader(t, c, victim)
+				c.Client(victim).Produce("t", 0, "a")
+				time.Sleep(time.Second)
+				began := time.Now()
+				strike(c, victim)
+				unlucky := c.Client(victim)
+				unlucky.Send(produce(-1, time.Minute, "unacknowledged"))
+
+				heir := c.Client(c.Leader("t", 0, victim))
+				want(t, "the heir's answer", code(heir.Do(produce(-1, time.Minute, "b"))), nil)
+				if took := time.Since(began); took > 5*time.Second {
+					t.Errorf("writes stopped for %v", took)
+				}
+				want(t, "whether it can still take in the metadata", c.Node(victim).Cluster.Refresh(t.Context()), nil)
+				want[error](t, "its own answer", code(c.Client(victim).Do(produce(-1, time.Second, "refused"))), kerr.NotLeaderForPartition)
+
+				c.Heal()
+				c.SetDiskHook(victim, nil)
+				leaveFree(c, victim, 1<<30)
+				c.AwaitInSync("t", 0, 1, 2, 3)
+				time.Sleep(time.Minute)
+				moveLeader(t, c, victim)
+				time.Sleep(time.Minute)
+				want(t, "the leader once all is well", c.Leader("t", 0), victim)
+				c.Client(victim).Produce("t", 0, "c")
+			})
+		})
+	}
+}
+
+func TestALeaderThatNobodyCanReplaceServesWhatItCan(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.Client(1).Produce("t", 0, "a")
+		for _, id := range c.IDs() {
+			c.SetDiskHook(id, failWrites)
+		}
+		for range 10 {
+			c.AtLeader("t", 0).Do(produce(-1, time.Second, "b"))
+			time.Sleep(time.Second)
+		}
+		want(t, "the leader epoch, after each has been tried", c.State("t", 0).LeaderEpoch, 2)
+		want(t, "the records", c.AtLeader("t", 0).ReadAll("t", 0), []string{"a"})
+	})
+}
+
+func TestProducesStopBeforeTheDisksAreFullAndResumeWhenRetentionFreesThem(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		for _, id := range c.IDs() {
+			c.Disk(id).SetCapacity(8 << 20)
+		}
+		time.Sleep(time.Second)
+		value, refusals := strings.Repeat("x", 50_000), 0
+		for i := 0; i < 1000 && refusals < 10; i++ {
+			if err := code(c.AtLeader("t", 0).Do(produce(-1, time.Minute, value))); err != nil {
+				want(t, "whether the refusal is retriable", kerr.IsRetriable(err), true)
+				refusals++
+				time.Sleep(100 * time.Millisecond)
+			}
+		}
+		for _, id := range c.IDs() {
+			if _, free, _ := c.Disk(id).Space(""); free < 1<<20 || free > 3<<20 {
+				t.Errorf("node %d has %d bytes free, with a reserve of 2 MiB", id, free)
+			}
+		}
+		c.Restart(1, 2, 3)
+
+		c.Client(1).Do(&kmsg.IncrementalAlterConfigsRequest{Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
+			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: "t",
+			Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: "retention.bytes", Value: new("0")}},
+		}}})
+		time.Sleep(10 * time.Minute)
+		c.AtLeader("t", 0).Produce("t", 0, "a")
+		wantEverywhere(t, c, "a")
+		for _, id := range c.IDs() {
+			want(t, "why a node is unfit", len(c.Node(id).Controller.Unfit()), 0)
+		}
+	})
+}
