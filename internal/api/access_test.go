@@ -223,11 +223,13 @@ func TestCredentialsAreJudgedOneUserAtATimeAndOutlastARestart(t *testing.T) {
 			}
 			return got
 		}
-		few, many, short := upsertion("few", 1), upsertion("many", 1), upsertion("short", 2)
-		few.Iterations, many.Iterations, short.SaltedPassword = 4095, 16385, make([]byte, 32)
+		few, many, empty, short := upsertion("few", 1), upsertion("many", 1), upsertion("empty", 2), upsertion("short", 2)
+		few.Iterations, many.Iterations, empty.SaltedPassword, short.SaltedPassword = 4095, 16385, nil, make([]byte, 18)
 		for _, c := range [][2]string{
 			{alter(nil, upsertion("a/b", 1), upsertion("c", 2), upsertion("twice", 1), upsertion("twice", 2)), "[0 0 92]"},
-			{alter(nil, upsertion("", 1), upsertion("x", 3), few, many, short, upsertion(strings.Repeat("x", 256), 1), upsertion("\xff", 1)), "[93 33 93 93 93 93 93]"},
+			{alter(nil, upsertion("", 1), upsertion("x", 3), few, many, empty, upsertion(strings.Repeat("x", 256), 1), upsertion("\xff", 1)), "[93 33 93 93 93 93 93]"},
+			{alter(nil, short), "[0]"},
+			{alter([]remove{{Name: "short", Mechanism: 2}}), "[0]"},
 			{alter([]remove{{Name: "c", Mechanism: 1}}, upsertion("a/b", 2)), "[91 0]"},
 			{alter([]remove{{Name: "c", Mechanism: 2}}, upsertion("c", 1)), "[92]"},
 			{describe("c", "nobody", "a/b", "a/b"), "[c 0 2:4096][nobody 91][a/b 92]"},

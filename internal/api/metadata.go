@@ -116,8 +116,11 @@ func (h *Handler) metadataByID(call *wire.Request, live liveNodes, ids []uuid.UU
 	})
 }
 
+var errJustDeleted = errcode.Errorf(kerr.UnknownTopicOrPartition, "the topic was deleted, and is being created again")
+
 // findOrCreate returns why those of the topics that do not exist do not. A topic
-// that it creates is in the same answer, where Kafka would have the client ask again.
+// that it creates is in the same answer, where Kafka would have the client ask again,
+// unless it was just deleted: a client that checks on a deletion must see it gone.
 func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) map[string]error {
 	faults := map[string]error{}
 	var missing []string
@@ -143,6 +146,9 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 				// The answer has no field for a message.
 				h.ceilingWarning.Do(func() { h.Logger.Warn("refused to auto-create a topic", "topic", missing[i], "cause", err) })
 			}
+			if err == nil && h.Controller.JustDeleted(missing[i]) {
+				err = errJustDeleted
+			}
 			faults[missing[i]] = err
 			created += h.partitionCount(missing[i])
 		}
@@ -154,7 +160,9 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, faults map[string]error) ([]kmsg.MetadataResponseTopic, error) {
 	topics := make([]*meta.Topic, len(names))
 	for i, name := range names {
-		topics[i] = h.Cluster.Topic(name)
+		if !errors.Is(faults[name], errJustDeleted) {
+			topics[i] = h.Cluster.Topic(name)
+		}
 	}
 	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
 		answer.Topic, answer.IsInternal = &names[i], meta.Internal(names[i])

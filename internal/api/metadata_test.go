@@ -3,6 +3,7 @@ package api_test
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -56,5 +57,21 @@ func TestMetadataListsAllNoneOrByID(t *testing.T) {
 				t.Errorf("got %s, want %s", got, want)
 			}
 		}
+	})
+}
+
+func TestMetadataThatCreatesAJustDeletedTopicAgainDoesNotListItYet(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		deletion := &kmsg.DeleteTopicsRequest{TopicNames: []string{"t"}}
+		n.Do(deletion)
+		got := metadataOf(n, 6, true, "t")
+		if wantCode(t, "at once", got.ErrorCode, kerr.UnknownTopicOrPartition); len(got.Partitions) > 0 {
+			t.Errorf("it lists %d partitions", len(got.Partitions))
+		}
+		wantCode(t, "asking again", metadataOf(n, 6, false, "t").ErrorCode, nil)
+
+		n.Do(deletion)
+		time.Sleep(10 * time.Second)
+		wantCode(t, "ten seconds after a deletion", metadataOf(n, 6, true, "t").ErrorCode, nil)
 	})
 }

@@ -28,13 +28,13 @@ func NewCredential(user, mechanism string, salted, salt []byte, iterations int) 
 	unacceptable := func(format string, args ...any) (meta.Credential, error) {
 		return meta.Credential{}, errcode.Errorf(kerr.UnacceptableCredential, format, args...)
 	}
-	switch size := hashes[mechanism]().Size(); {
+	switch {
 	case iterations < minIterations || iterations > maxIterations:
 		return unacceptable("the iterations must be %d to %d, not %d", minIterations, maxIterations, iterations)
 	case len(user) > settings.MaxUserBytes || !utf8.ValidString(user):
 		return unacceptable("the user's name must be UTF-8, and at most %d bytes long", settings.MaxUserBytes)
-	case len(salt) == 0 || len(salt) > maxSaltBytes || len(salted) != size:
-		return unacceptable("the salt must have 1 to %d bytes, and the salted password %d", maxSaltBytes, size)
+	case len(salt) == 0 || len(salt) > maxSaltBytes || len(salted) == 0: // Kafka takes a salted password of any other length
+		return unacceptable("the salt must have 1 to %d bytes, and the salted password cannot be empty", maxSaltBytes)
 	}
 	return credentialOf(mechanism, salted, salt, iterations), nil
 }

@@ -52,10 +52,11 @@ type Controller struct {
 	wheel    *wheel.Wheel
 	logger   *slog.Logger
 
-	self   atomic.Pointer[Joiner] // nil until the node has joined
-	duties duties
-	health healthReporter
-	names  nameIndex
+	self      atomic.Pointer[Joiner] // nil until the node has joined
+	duties    duties
+	health    healthReporter
+	names     nameIndex
+	deletions recentDeletions
 	// producerIDs holds the one block in use; taking it out is the lock.
 	producerIDs chan idBlock
 }
@@ -69,6 +70,7 @@ func New(cfg Config) *Controller {
 	c.duties.ctx, c.duties.cancel = context.WithCancel(context.Background())
 	c.producerIDs <- idBlock{}
 	c.cluster.Listen(c.names.update)
+	c.cluster.Listen(c.deletions.update)
 	return c
 }
 
