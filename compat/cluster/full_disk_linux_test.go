@@ -11,9 +11,11 @@ import (
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/compat/internal/process"
+	"github.com/pawlmq/pawl/internal/vfs"
 )
 
 // diskBytes is a little more than the smallest XFS, which keeps 64 MiB for its log.
@@ -184,5 +186,88 @@ func TestEtcdOutlivesAnotherProgramThatFillsEveryDisk(t *testing.T) {
 		if topics := c.awaitWhole().Topics; len(topics) != 2 {
 			t.Errorf("the topics are %v", topics)
 		}
+	})
+}
+
+// produceOnce returns the leader's answer to one large record, with no retry.
+func (c cluster) produceOnce(topic string, partition int32) error {
+	k := c.connect(kgo.DisableIdempotentWrite(), kgo.RecordRetries(1), kgo.ProducerBatchCompression(kgo.NoCompression()))
+	defer k.Close()
+	return k.ProduceSync(k.ctx, &kgo.Record{Topic: topic, Partition: partition, Value: make([]byte, 900_000)}).FirstErr()
+}
+
+// produceUntilRefused fills a topic of three partitions, and returns how many records it took.
+func (c cluster) produceUntilRefused(topic string) (records int) {
+	t := c[0].t
+	t.Helper()
+	eventually(t, "every partition to refuse records", func() (err error) {
+		for partition := range int32(3) {
+			answer := c.produceOnce(topic, partition)
+			for ; answer == nil; answer = c.produceOnce(topic, partition) {
+				records++
+			}
+			if !errors.Is(answer, kerr.KafkaStorageError) {
+				err = answer
+			}
+		}
+		return err
+	})
+	return records
+}
+
+func (n *node) freeBytes() int64 {
+	_, free, err := vfs.Disk.Space(n.data)
+	must(n.t, err)
+	return free
+}
+
+func (c cluster) awaitFree(least int64) {
+	c[0].t.Helper()
+	for _, n := range c {
+		eventually(n.t, "space to be freed", func() error {
+			if free := n.freeBytes(); free < least {
+				return fmt.Errorf("node %d has %d bytes", n.id, free)
+			}
+			return nil
+		})
+	}
+}
+
+func TestProducesThatFillEveryDiskAreRefusedAndSpaceCanBeFreed(t *testing.T) {
+	onSmallDisks(t, func(t *testing.T, c cluster) {
+		for _, n := range c {
+			n.flags = append(n.flags, "--set", "log.segment.bytes=8388608", "--set", "log.retention.check.interval.ms=200")
+		}
+		c.start()
+		for _, topic := range []string{"kept", "expired", "deleted"} {
+			c.createTopic(topic, []int32{1, 2, 3}, []int32{2, 3, 1}, []int32{3, 1, 2})
+		}
+		c.produce("kept", 0, "a")
+		c.awaitBallast(true)
+
+		t.Logf("the disks took %d records, and %d bytes are left", c.produceUntilRefused("expired"), c[0].freeBytes())
+		c.awaitFree(16 << 20)
+		c.kill()
+		c.start().wantValues("kept", 0, "a")
+		c.produceUntilRefused("expired")
+		c.setTopic("expired", "retention.ms", "1")
+		c.awaitFree(128 << 20)
+		c.produce("kept", 0, "b")
+
+		// This time another program takes the reserve too.
+		c.produceUntilRefused("deleted")
+		c.fillDisks()
+		c.awaitBallast(false)
+		c.stop()
+		c.start()
+		if out, code := run(t, "topic", "delete", "deleted", "--brokers", c[0].addr); code != 0 {
+			t.Fatal(out)
+		}
+		c.removeFillers()
+		c.awaitFree(128 << 20)
+		c.produce("kept", 0, "c")
+		c.wantValues("kept", 0, "a", "b", "c")
+		c.awaitWhole()
+		c.kill()
 	})
 }
