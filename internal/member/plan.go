@@ -95,12 +95,20 @@ func (s survey) fellows() []status {
 	return slices.DeleteFunc(slices.Clone(s.answers), func(other status) bool { return other.Cluster != s.self.Cluster })
 }
 
-// votersPresent returns the voters that have answered, and this node if it is one.
-func (s survey) votersPresent() []status {
-	return slices.DeleteFunc(append(s.fellows(), s.self), func(node status) bool { return !slices.Contains(s.voters, node.Node) })
+// quorumAnswers allows for files that are behind the membership, as they are if the
+// node was killed just after a change of it: a leader is proof of a quorum.
+func (s survey) quorumAnswers() bool {
+	present := 0
+	for _, node := range append(s.fellows(), s.self) {
+		if node.Leader != "" {
+			return true
+		}
+		if slices.Contains(s.voters, node.Node) {
+			present++
+		}
+	}
+	return present > len(s.voters)/2 || len(s.voters) == 0
 }
-
-func (s survey) quorumAnswers() bool { return len(s.votersPresent()) > len(s.voters)/2 }
 
 // neededForQuorum reports whether a restored node must vote after all. When a whole
 // cluster is restored from copies of different ages, too few sound voters are left to

@@ -138,6 +138,18 @@ func TestAStartingNodeNeverFoundsASecondClusterNorJoinsTheWrongOne(t *testing.T)
 	}
 }
 
+func TestFilesThatAreBehindTheMembershipDoNotKeepANodeWaiting(t *testing.T) {
+	for name, s := range map[string]survey{
+		"no voters yet":        {},
+		"voters that are gone": {voters: []int32{1, 4, 5}, answers: []status{describe(2, "member=A led")}},
+	} {
+		s.peers, s.self = parse(t, threePeers), describe(1, "member=A")
+		if next, err := s.plan(); next.action != restart || err != nil {
+			t.Errorf("%s: got %+v, %v", name, next, err)
+		}
+	}
+}
+
 func TestAnApplicantMustKnowTheCluster(t *testing.T) {
 	for _, c := range []struct {
 		node                 int32
