@@ -24,7 +24,7 @@ const diskBytes = 320 << 20
 // onSmallDisks runs a test for each kind of file system, with a cluster that has not
 // started yet, and whose nodes each have one. The test runs in a mount namespace of its
 // own, so that no mount outlives it.
-func onSmallDisks(t *testing.T, test func(*testing.T, cluster)) {
+func onSmallDisks(t *testing.T, kinds []string, test func(*testing.T, cluster)) {
 	t.Parallel()
 	if os.Getenv(binaryVariable) == "" {
 		args := []string{"--mount", os.Args[0], "-test.v", "-test.run", "^" + t.Name() + "$"}
@@ -36,7 +36,7 @@ func onSmallDisks(t *testing.T, test func(*testing.T, cluster)) {
 		must(t, cmd.Run())
 		return
 	}
-	for _, kind := range []string{"tmpfs", "xfs"} {
+	for _, kind := range kinds {
 		t.Run(kind, func(t *testing.T) {
 			disks := []string{mount(t, kind), mount(t, kind), mount(t, kind)}
 			c := newCluster(t)
@@ -143,7 +143,7 @@ func (c cluster) churn(topic string, times int) error {
 }
 
 func TestEtcdOutlivesAnotherProgramThatFillsEveryDisk(t *testing.T) {
-	onSmallDisks(t, func(t *testing.T, c cluster) {
+	onSmallDisks(t, []string{"tmpfs", "xfs"}, func(t *testing.T, c cluster) {
 		c.start().createTopic("t", []int32{1, 2, 3})
 		c.produce("t", 0, "a")
 		c.awaitBallast(true)
@@ -234,7 +234,7 @@ func (c cluster) awaitFree(least int64) {
 }
 
 func TestProducesThatFillEveryDiskAreRefusedAndSpaceCanBeFreed(t *testing.T) {
-	onSmallDisks(t, func(t *testing.T, c cluster) {
+	onSmallDisks(t, []string{"tmpfs", "xfs"}, func(t *testing.T, c cluster) {
 		for _, n := range c {
 			n.flags = append(n.flags, "--set", "log.segment.bytes=8388608", "--set", "log.retention.check.interval.ms=200")
 		}
@@ -262,6 +262,14 @@ func TestProducesThatFillEveryDiskAreRefusedAndSpaceCanBeFreed(t *testing.T) {
 		c.start()
 		if out, code := run(t, "topic", "delete", "deleted", "--brokers", c[0].addr); code != 0 {
 			t.Fatal(out)
+		}
+		for _, n := range c {
+			eventually(t, "the topic's files to go", func() error {
+				if left, _ := filepath.Glob(filepath.Join(n.data, "logs", "deleted-*")); len(left) > 0 {
+					return fmt.Errorf("%v are left", left)
+				}
+				return nil
+			})
 		}
 		c.removeFillers()
 		c.awaitFree(128 << 20)
