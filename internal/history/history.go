@@ -121,8 +121,7 @@ type Commit struct {
 	Transaction *Transaction // or nil
 }
 
-// A Lookup is a group's stable offset, as a node gave it that was the group's
-// coordinator at some time after Start. A deposed one may be behind, as in Kafka.
+// A Lookup is a group's stable offset, as a node gave it when it was asked at Start.
 type Lookup struct {
 	Start, End time.Time
 	Group      string

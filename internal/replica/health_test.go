@@ -16,12 +16,6 @@ import (
 
 const stalled = testbed.Stalled
 
-// leaveFree shrinks a node's disk until so many bytes are free.
-func leaveFree(c *nodetest.Cluster, id int32, bytes int64) {
-	total, usable, _ := c.Disk(id).Space("") // a memory disk always knows
-	c.Disk(id).SetCapacity(total - usable + bytes)
-}
-
 func failWrites(op vfs.Op) error {
 	if op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, ".log") {
 		return syscall.EIO
@@ -34,7 +28,7 @@ func TestALeaderThatCannotServeHandsOverWithinFiveSeconds(t *testing.T) {
 		return func(c *nodetest.Cluster, id int32) { c.HangDisk(id, kinds...) }
 	}
 	for name, strike := range map[string]func(c *nodetest.Cluster, id int32){
-		"its disk is full":  func(c *nodetest.Cluster, id int32) { leaveFree(c, id, 0) },
+		"its disk is full":  func(c *nodetest.Cluster, id int32) { c.LeaveFree(id, 0) },
 		"its writes fail":   func(c *nodetest.Cluster, id int32) { c.SetDiskHook(id, failWrites) },
 		"its fsyncs hang":   hang(vfs.OpSync),
 		"its writes hang":   hang(vfs.OpWrite),
@@ -70,7 +64,7 @@ func TestALeaderThatCannotServeHandsOverWithinFiveSeconds(t *testing.T) {
 
 				c.Heal()
 				c.SetDiskHook(victim, nil)
-				leaveFree(c, victim, 1<<30)
+				c.LeaveFree(victim, 1<<30)
 				c.AwaitInSync("t", 0, 1, 2, 3)
 				time.Sleep(time.Minute)
 				moveLeader(t, c, victim)

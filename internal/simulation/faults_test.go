@@ -1,7 +1,9 @@
 package simulation
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -38,6 +40,13 @@ var faults = []fault{
 	{"crash of two leaders in turn", (*world).crashInTurn}, // twice, since it takes luck to matter
 	{"clean restart", (*world).restart},
 	{"wiped disk", (*world).wipe},
+	{"restored copy", (*world).restore},
+	{"restored copy", (*world).restore},
+	{"full disk", (*world).fillDisks},
+	{"failing writes", (*world).failWrites},
+	{"failing fsyncs", (*world).failSyncs},
+	{"hung disk", (*world).hangDisk},
+	{"wrong clock", (*world).setWrongClock},
 	{"pause", func(w *world, b blow) bool {
 		w.Pause(b.node)
 		return w.later(b, func() { w.Resume(b.node) })
@@ -99,11 +108,15 @@ func (w *world) dealFaults() {
 	for i := range kinds {
 		kinds[i] = pick(w, faults...)
 	}
+	restores := slices.ContainsFunc(kinds, func(f fault) bool { return f.name == "restored copy" })
 	time.Sleep(w.upTo(1500 * time.Millisecond))
 	for range faultsPerSchedule {
 		f := pick(w, kinds...)
 		b := blow{partition: pick(w, targets...), node: pick(w, w.IDs()...), seed: w.random.Uint64()}
 		b.lasts = w.upTo(pick(w, 100*time.Millisecond, 2*time.Second, 5*time.Second, 8*time.Second))
+		if restores {
+			w.backUp()
+		}
 		w.stir()
 		if leader := w.leader(b.partition); w.random.IntN(3) > 0 && leader != meta.NoLeader {
 			b.node = leader
@@ -180,6 +193,24 @@ func (w *world) jumpClock(b blow) bool {
 	w.MoveClock(to-w.clocks[b.node], b.node)
 	w.clocks[b.node], w.ahead, w.behind = to, max(w.ahead, to), max(w.behind, -to)
 	return true
+}
+
+// setWrongClock has one node's clock, always the same in a schedule, be wrong by a minute
+// to a year. The checker makes no allowance for that.
+func (w *world) setWrongClock(b blow) bool {
+	w.wrongNode = cmp.Or(w.wrongNode, b.node)
+	b.node = w.wrongNode
+	by := pick(w, time.Minute, 3*time.Hour, 30*24*time.Hour, 365*24*time.Hour) * pick[time.Duration](w, 1, -1)
+	w.tell("node %d, by %v", b.node, by)
+	w.MoveClock(by, b.node)
+	if w.random.IntN(2) == 0 {
+		pick(w, w.kill, w.restart)(blow{node: b.node, lasts: w.upTo(b.lasts)})
+	}
+	if w.random.IntN(3) == 0 {
+		return true // it stays wrong
+	}
+	b.lasts *= 2
+	return w.later(b, func() { w.MoveClock(-by, b.node) })
 }
 
 // reassign moves a partition to two or three replicas, or cancels its move.

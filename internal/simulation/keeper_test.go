@@ -19,6 +19,8 @@ type keeper struct {
 	// depleted says that the disk may have lost data, which it has not been seen to
 	// regain. world.ending guards it.
 	depleted bool
+	// failing counts the faults under way that make its disk fail. world.ending guards it.
+	failing int
 }
 
 // down notes that the node has ended, and is to stay down for a while.
@@ -78,11 +80,11 @@ func (w *world) deplete(ids ...int32) bool {
 // refilled goes by the node's own view, which is from after its start.
 func (k *keeper) refilled() bool {
 	n := k.Node(k.id)
-	if n == nil {
+	if n == nil || k.failing > 0 {
 		return false
 	}
 	for _, state := range states(n.Cluster) {
-		if slices.Contains(state.Replicas, k.id) && !slices.Contains(state.InSync, k.id) {
+		if slices.Contains(state.Replicas, k.id) && !slices.Contains(state.Verified(state.InSync), k.id) {
 			return false
 		}
 	}

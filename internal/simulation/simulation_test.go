@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -14,7 +15,7 @@ import (
 
 var (
 	schedules = flag.Int("schedules", 50, "how many schedules to run")
-	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others follow it")
+	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule, or 0 to draw one; the others follow it")
 	showLogs  = flag.Bool("logs", true, "print the nodes' and clients' logs of a schedule that fails")
 )
 
@@ -29,6 +30,10 @@ type tally struct {
 }
 
 func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
+	if *firstSeed == 0 {
+		*firstSeed = 1_000_000 + rand.Uint64N(1<<40)
+		fmt.Printf("fresh seeds: %d to %d\n", *firstSeed, *firstSeed+uint64(*schedules)-1)
+	}
 	sum := tally{faults: map[string]int{}}
 	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {

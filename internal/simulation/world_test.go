@@ -16,6 +16,7 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/vfs"
 	"github.com/pawlmq/pawl/internal/workload"
 )
 
@@ -40,6 +41,9 @@ type world struct {
 	// clocks has how far ahead each node's is; ahead and behind are the extremes so far.
 	clocks        map[int32]time.Duration
 	ahead, behind time.Duration
+	// wrongNode is the one whose clock may be far off; 0 if there is none.
+	wrongNode int32
+	backups   map[int32][]*vfs.Memory // the oldest first
 
 	terms sync.Map // has each partition's epochs, after its first, that had a leader
 
@@ -50,7 +54,10 @@ type world struct {
 }
 
 func newWorld(seed uint64, sum *tally) *world {
-	return &world{seed: seed, random: rand.New(rand.NewPCG(seed, 0)), tally: sum, clocks: map[int32]time.Duration{}, keepers: map[int32]*keeper{}}
+	return &world{
+		seed: seed, random: rand.New(rand.NewPCG(seed, 0)), tally: sum,
+		clocks: map[int32]time.Duration{}, backups: map[int32][]*vfs.Memory{}, keepers: map[int32]*keeper{},
+	}
 }
 
 // account is what a failure prints.
@@ -221,7 +228,7 @@ func states(view *meta.Cluster) map[history.Partition]meta.Partition {
 // unwell describes a partition that lacks a leader or a replica, if there is one.
 func (w *world) unwell() string {
 	for p, state := range states(w.View()) {
-		if state.Leader == meta.NoLeader || len(state.InSync) != len(state.Replicas) || len(state.Adding)+len(state.Removing) > 0 {
+		if state.Leader == meta.NoLeader || len(state.InSync) != len(state.Replicas) || len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
 			return fmt.Sprintf("%s stays as %+v", p, state)
 		}
 	}

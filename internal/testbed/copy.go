@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
+	"math"
 	"path/filepath"
 	"slices"
 
@@ -16,14 +17,15 @@ import (
 func (b *Bed) Backup(id int32) *vfs.Memory { return b.Disk(id).Kill() }
 
 // Restore kills a node if it runs, and replaces a file or directory of its DataDir, or
-// all of that if name is empty, with the one from a backup.
+// all of that if name is empty, with the one from a backup. The disk has room afterwards.
 func (b *Bed) Restore(id int32, backup *vfs.Memory, name string) (err error) {
 	b.update(func() {
 		h := b.host(id)
 		b.kill(h)
 		h.disk = h.disk.Kill()
+		h.disk.SetCapacity(math.MaxInt64 / 2)
 		path := filepath.Join(DataDir, name)
-		err = errors.Join(h.disk.RemoveAll(path), h.disk.SyncDir(filepath.Dir(path)), copyTree(backup, h.disk, path))
+		err = errors.Join(vfs.MakeDir(h.disk, DataDir), h.disk.RemoveAll(path), h.disk.SyncDir(filepath.Dir(path)), copyTree(backup, h.disk, path))
 	})
 	return err
 }

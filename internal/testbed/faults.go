@@ -36,6 +36,15 @@ func (b *Bed) SetDiskHook(id int32, hook func(vfs.Op) error) {
 	b.update(func() { b.host(id).diskHook = hook })
 }
 
+// LeaveFree changes the size of a node's disk, so that so many bytes are free.
+func (b *Bed) LeaveFree(id int32, bytes int64) {
+	b.update(func() {
+		disk := b.host(id).disk
+		total, usable, _ := disk.Space(DataDir) // a memory disk always knows
+		disk.SetCapacity(total - usable + bytes)
+	})
+}
+
 // HangDisk has these kinds of operation on a node's disk wait, until it is called with
 // others or none. It outlasts a restart.
 func (b *Bed) HangDisk(id int32, kinds ...vfs.Kind) {

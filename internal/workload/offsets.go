@@ -22,8 +22,8 @@ func (a *actor) beginCommit(group string, p history.Partition, offset int64, tra
 	return commit
 }
 
-// commitAndLookUp commits an offset, and then asks the same node for all of the
-// group's. The commit proves that the node was not deposed before it began.
+// commitAndLookUp commits an offset, and then asks for all of the group's: the same
+// node, and any that was the coordinator last time and may not know that it is deposed.
 func (a *actor) commitAndLookUp(as membership, p history.Partition, offset int64) error {
 	ctx, cancel := context.WithTimeout(a.ctx, stepTimeout)
 	defer cancel()
@@ -45,10 +45,16 @@ func (a *actor) commitAndLookUp(as membership, p history.Partition, offset int64
 	if a.end(&commit.Call, err); err != nil {
 		return err
 	}
-	return a.lookUp(ctx, coordinator, as.group, commit.Start)
+	err = a.lookUp(ctx, coordinator, as.group)
+	if former := a.coordinator; former != 0 && former != found.NodeID {
+		_ = a.lookUp(ctx, a.admin.Broker(int(former)), as.group) // a refusal is the right answer
+	}
+	a.coordinator = found.NodeID
+	return err
 }
 
-func (a *actor) lookUp(ctx context.Context, coordinator kmsg.Requestor, group string, since time.Time) error {
+func (a *actor) lookUp(ctx context.Context, coordinator kmsg.Requestor, group string) error {
+	since := time.Now()
 	req := &kmsg.OffsetFetchRequest{Group: group, RequireStable: true}
 	for _, p := range a.plain {
 		req.Topics = append(req.Topics, kmsg.OffsetFetchRequestTopic{Topic: p.Topic, Partitions: []int32{p.Index}})

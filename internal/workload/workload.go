@@ -135,6 +135,8 @@ type actor struct {
 	name   string
 	random *rand.Rand
 	serial int
+	// coordinator is the node that took its last commit; 0 before the first.
+	coordinator int32
 	// recent are its latest scheduled records, which it may replace or cancel.
 	recent []*history.Write
 }
