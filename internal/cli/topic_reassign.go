@@ -206,7 +206,7 @@ func (s *session) awaitMoves(moves []move) error {
 
 func topicElect(f *clientFlags) *cobra.Command {
 	var numbers []int32
-	var unclean bool
+	var unclean, all bool
 	cmd := &cobra.Command{
 		Use:   "elect [TOPIC...]",
 		Short: "Give leadership back to each partition's first replica",
@@ -215,8 +215,11 @@ func topicElect(f *clientFlags) *cobra.Command {
   pawl topic elect orders --partition 2 --unclean`,
 		ValidArgsFunction: f.completeTopics,
 		PreRunE: func(_ *cobra.Command, topics []string) error {
-			if len(topics) == 0 && (unclean || len(numbers) > 0) {
-				return Usagef("--unclean and --partition need a TOPIC")
+			switch {
+			case all && len(topics) > 0:
+				return Usagef("--all takes no TOPIC")
+			case len(topics) == 0 && (unclean && !all || len(numbers) > 0):
+				return Usagef("--unclean and --partition need a TOPIC; --unclean also takes --all")
 			}
 			return nil
 		},
@@ -230,7 +233,8 @@ func topicElect(f *clientFlags) *cobra.Command {
 		}),
 	}
 	addPartitionFlag(cmd, &numbers)
-	cmd.Flags().BoolVar(&unclean, "unclean", false, "give a partition with no leader any running replica, which may lose acknowledged records")
+	cmd.Flags().BoolVar(&unclean, "unclean", false, "accept the loss of acknowledged records: give a partition with no leader its longest running replica, and have replicas that are ahead of their leader follow it")
+	cmd.Flags().BoolVar(&all, "all", false, "with --unclean: every topic, the coordinators' too")
 	return cmd
 }
 

@@ -113,7 +113,7 @@ func (n *Node) confirmStamp() error {
 
 // stampBeforeStop makes every copy from this run an older one.
 func (n *Node) stampBeforeStop() {
-	patience, cancel := n.wheel.WithTimeout(context.Background(), lastStampPatience)
+	patience, cancel := n.wheel.WithTimeout(n.stamper.ctx, lastStampPatience)
 	defer cancel()
 	select {
 	case <-n.stamper.Renew():

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"sync"
 	"time"
 
@@ -98,8 +99,12 @@ func (s *stamper) work() {
 
 func (s *stamper) renewPatiently() (renewed bool) {
 	for s.ctx.Err() == nil {
-		if s.renew() == nil {
+		err := s.renew()
+		if err == nil {
 			return true
+		}
+		if errors.Is(err, fs.ErrClosed) {
+			s.cancel() // the store has failed for good
 		}
 		pause, cancel := s.wheel.WithTimeout(s.ctx, stampRetry)
 		<-pause.Done()
