@@ -98,12 +98,17 @@ func (r *Request) Reserve(bytes int) error {
 	if r.reservedBytes += bytes; r.reservedBytes <= freeBytes || !r.conn.admitted {
 		return nil
 	}
-	c := r.conn
+	return r.conn.borrow(&r.loan, r.conn.server.decoded, r.recall, bytes, r.reservedBytes)
+}
+
+// borrow adds bytes to the loan in held, which c.mu guards. A new loan is for
+// totalBytes, since what was free until now counts too.
+func (c *conn) borrow(held **loan, from *budget, recall func(), bytes, totalBytes int) error {
 	c.mu.Lock()
-	if r.loan == nil {
-		r.loan, bytes = c.server.decoded.open(r.recall), r.reservedBytes
+	if *held == nil {
+		*held, bytes = from.open(recall), totalBytes
 	}
-	loan := r.loan
+	loan := *held
 	c.mu.Unlock()
 	return loan.grow(bytes, c.aborted)
 }
@@ -124,14 +129,7 @@ func (r *Request) ReserveReply(bytes int) error {
 	if r.replyBytes <= freeBytes {
 		return nil
 	}
-	c := r.conn
-	c.mu.Lock()
-	if r.replyLoan == nil {
-		r.replyLoan, bytes = c.server.reservedReplies.open(c.recall), r.replyBytes
-	}
-	loan := r.replyLoan
-	c.mu.Unlock()
-	return loan.grow(bytes, c.aborted)
+	return r.conn.borrow(&r.replyLoan, r.conn.server.reservedReplies, r.conn.recall, bytes, r.replyBytes)
 }
 
 // repay returns all the memory of a request that will not be answered.
