@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"regexp"
+	"sync/atomic"
 
 	"github.com/spf13/pflag"
 
@@ -30,6 +31,8 @@ type clusterFlags struct {
 
 	// failed takes the reason why the node cannot stay in its cluster.
 	failed chan error
+	// running is nil until the node has started.
+	running atomic.Pointer[node.Node]
 }
 
 func (f *clusterFlags) register(flags *pflag.FlagSet) {
@@ -103,7 +106,7 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 		own := member.Config{
 			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.Standing,
-			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort,
+			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort, DiskHung: f.diskHung,
 		}
 		if guard := n.PeerGuard(); guard.On() {
 			server, client, err := guard.PeerTLS()
@@ -135,6 +138,11 @@ func (f *clusterFlags) applyEtcd(cfg *node.Config) error {
 		})
 	}
 	return nil
+}
+
+func (f *clusterFlags) diskHung() bool {
+	n := f.running.Load()
+	return n != nil && n.Replicas.DiskHung()
 }
 
 // abort ends the process as a kill would, which loses nothing that was acknowledged.

@@ -64,6 +64,7 @@ func (f *serveFlags) serve(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	f.cluster.running.Store(n)
 	// The warnings wait until here, so that a failed start is one line.
 	for _, warning := range warnings {
 		cfg.Logger.Warn(warning)

@@ -17,27 +17,34 @@ import (
 	"github.com/pawlmq/pawl/internal/meta/storetest"
 )
 
-// An external is an etcd of one member, on an empty directory.
+// An external is an etcd of one member.
 type external struct {
-	url     string
-	process *process.Process
+	url, peer, data string
+	process         *process.Process
 }
 
-func startEtcd(t *testing.T, url string, flags ...string) external {
+// startEtcd begins with an empty directory.
+func startEtcd(t *testing.T, url string, flags ...string) *external {
+	t.Helper()
+	e := &external{url: url, peer: "http://" + pawl.FreeAddr(t), data: filepath.Join(t.TempDir(), "data")}
+	e.start(t, flags...)
+	return e
+}
+
+func (e *external) start(t *testing.T, flags ...string) {
 	t.Helper()
 	program, err := process.Find("etcd", "etcd-server")
 	must(t, err)
-	dir, peer := t.TempDir(), "http://"+pawl.FreeAddr(t)
 	p, err := process.Start(exec.Command(program, append(flags,
-		"--data-dir", filepath.Join(dir, "data"), "--listen-client-urls", url, "--advertise-client-urls", url,
-		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer,
-	)...), filepath.Join(dir, "etcd.log"))
+		"--data-dir", e.data, "--listen-client-urls", e.url, "--advertise-client-urls", e.url,
+		"--listen-peer-urls", e.peer, "--initial-advertise-peer-urls", e.peer, "--initial-cluster", "default="+e.peer,
+	)...), e.data+".log")
 	must(t, err)
+	e.process = p
 	t.Cleanup(func() { p.Kill() })
 	if _, err := p.AwaitOutput(regexp.MustCompile("ready to serve client requests"), timeout); err != nil {
 		t.Fatalf("starting etcd: %v\n%s", err, p.Tail())
 	}
-	return external{url, p}
 }
 
 func TestAnExternalEtcdKeepsTheContract(t *testing.T) {
@@ -95,6 +102,40 @@ func TestAClusterOnAnExternalEtcdGrowsAndNeverTrustsAnEmptiedOne(t *testing.T) {
 	c[3].launch().wantExit("was it emptied?")
 	if left, _ := filepath.Glob(filepath.Join(c[3].data, "logs", "t-0*", "*.log")); len(logs) == 0 || !slices.Equal(left, logs) {
 		t.Errorf("of %v, %v are left", logs, left)
+	}
+}
+
+func TestAnExternalEtcdFromAnOlderCopyCostsNoLog(t *testing.T) {
+	t.Parallel()
+	server := startEtcd(t, "http://"+pawl.FreeAddr(t))
+	c := cluster{newNode(t, 1, "--etcd", server.url), newNode(t, 2, "--etcd", server.url), newNode(t, 3, "--etcd", server.url)}
+	c.start().createTopic("old", []int32{1, 2, 3})
+	c.produce("old", 0, "a")
+	backup := filepath.Join(t.TempDir(), "backup")
+	server.process.Kill()
+	must(t, os.CopyFS(backup, os.DirFS(server.data)))
+	server.start(t)
+
+	// The copy names a leader that lacks the last record.
+	c.awaitWhole()
+	c[0].stop()
+	c[1:].produce("old", 0, "b")
+	c[1:].createTopic("new", []int32{2, 3})
+	c[1:].produce("new", 0, "c")
+	c[1:].stop()
+	server.process.Kill()
+	server.data = backup
+	server.start(t)
+
+	c.start().awaitWhole()
+	c.produce("old", 0, "d")
+	c.wantValues("old", 0, "a", "b", "d")
+	for _, n := range c[1:] {
+		n.await("metadata is older")
+		n.await("keeping a log")
+		if kept, _ := filepath.Glob(filepath.Join(n.data, "logs", "new-0*", "*.log")); len(kept) == 0 {
+			t.Errorf("node %d has deleted the newer topic's log", n.id)
+		}
 	}
 }
 

@@ -46,6 +46,8 @@ type Config struct {
 	Logger   *slog.Logger
 	// Failed, if not nil, learns why the member has stopped working for good.
 	Failed func(error)
+	// DiskHung, if not nil, reports whether the node's disk has stopped answering.
+	DiskHung func() bool
 	// Abort, if not nil, takes the place of a panic in etcd. It must end the process,
 	// since etcd may hold any of its locks.
 	Abort func(error)

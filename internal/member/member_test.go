@@ -2,6 +2,7 @@ package member
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -13,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -57,11 +59,13 @@ func freeAddress(t *testing.T) string {
 }
 
 type group struct {
-	t       *testing.T
-	dir     string
-	peers   Peers
-	tls     *TLS
-	members [4]*Member // by node id
+	t        *testing.T
+	dir      string
+	peers    Peers
+	tls      *TLS
+	leaseTTL time.Duration
+	members  [4]*Member // by node id
+	hung     [4]atomic.Bool
 }
 
 func newGroup(t *testing.T, size int32) *group {
@@ -87,7 +91,7 @@ func (g *group) tryUntil(ctx context.Context, ids ...int32) error {
 	for _, id := range ids {
 		starting.Go(func() (err error) {
 			g.members[id], err = Start(ctx, Config{
-				NodeID: id, Peers: g.peers, DataDir: g.dataDir(id), TLS: g.tls, LeaseTTL: storetest.LeaseTTL,
+				NodeID: id, Peers: g.peers, DataDir: g.dataDir(id), TLS: g.tls, LeaseTTL: cmp.Or(g.leaseTTL, storetest.LeaseTTL), DiskHung: g.hung[id].Load,
 				Standing: func() node.Standing { return node.Standing{} }, Logger: slog.New(slog.NewTextHandler(g.t.Output(), nil)).With("at", id),
 			})
 			return err

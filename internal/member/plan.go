@@ -25,6 +25,8 @@ type status struct {
 	Witnessed map[int32]uint64 `json:"witnessed,omitempty"`
 	// Restored says that it has found its files to be an older copy, and does not run etcd.
 	Restored bool `json:"restored,omitempty"`
+	// Resigned is the id of its lease, if it wants that ended.
+	Resigned int64 `json:"resigned,omitempty"`
 }
 
 // A survey is what one round of asking the peers has found.

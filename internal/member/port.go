@@ -92,6 +92,7 @@ func (m *Member) serveStatus(w http.ResponseWriter, r *http.Request) {
 	var asker status
 	if json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&asker) == nil {
 		m.hear(asker)
+		m.acceptResignation(r.Context(), asker)
 	}
 	answer(w, m.status())
 }
@@ -170,7 +171,7 @@ func (m *Member) status() status {
 	}
 	self.Witnessed = m.witness.of(self.Cluster)
 	if running := m.server.Load(); running != nil {
-		self.MemberID, self.Holds = uint64(running.MemberID()), running.holds.Load()
+		self.MemberID, self.Holds, self.Resigned = uint64(running.MemberID()), running.holds.Load(), running.resigned.Load()
 		if leader := running.Cluster().Member(running.Leader()); leader != nil {
 			self.Leader = addressOf(leader)
 		}

@@ -48,6 +48,8 @@ type server struct {
 	serving atomic.Bool
 	// holds is how many committed entries are known to be on the disk.
 	holds atomic.Uint64
+	// resigned is the lease that the node is asking the others to end, or 0.
+	resigned atomic.Int64
 
 	stopUpkeep context.CancelFunc
 	upkeep     sync.WaitGroup

@@ -29,6 +29,7 @@ func (m *Member) startUpkeep(running *server) {
 	})
 	repeat(pollInterval, func() { m.clearAlarms(ctx, running) })
 	repeat(pollInterval, func() { m.tellProgress(ctx, running) })
+	repeat(pollInterval, func() { m.resignIfStalled(ctx, running) })
 	repeat(time.Second, func() {
 		m.survey(ctx, addresses(running.Cluster().Members())) // for word of progress that was lost
 		m.witness.save()

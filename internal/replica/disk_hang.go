@@ -89,6 +89,16 @@ func (w *hangWatch) setDoubt(ticks int) {
 	w.doubt = ticks
 }
 
+// DiskHung reports whether the disk has stopped answering.
+func (m *Manager) DiskHung() bool {
+	select {
+	case <-m.hangs.whenHung():
+		return true
+	default:
+		return false
+	}
+}
+
 // unlessHung runs job, and waits for it only while the disk answers.
 func (m *Manager) unlessHung(job func()) {
 	done := make(chan struct{})

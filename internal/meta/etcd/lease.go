@@ -16,6 +16,9 @@ type lease struct {
 	id       atomic.Int64  // 0 if there is none
 }
 
+// Lease returns the id of the current lease, or 0 if there is none.
+func (s *Store) Lease() int64 { return s.lease.id.Load() }
+
 // withLease calls use with the current lease, if one is needed, and once more
 // with a new one if that turns out to have ended.
 func (s *Store) withLease(ctx context.Context, needed bool, use func(clientv3.LeaseID) error) error {
