@@ -40,11 +40,20 @@ var bugs = []bug{{
 }, {
 	name:   "electing a replica that is out of sync",
 	file:   "internal/controller/election.go",
-	before: "if node, ok := r.choose(p, p.InSync); ok {",
+	before: "for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {",
 	code: `if node, ok := r.choose(p, p.Replicas); ok {
 		return ledBy(p.WithInSync(append(meta.Except(p.InSync, node), node), r.minInSync), node)
 	}`,
+}, {
+	name:   "trusting a replica that starts from an older copy",
+	file:   "internal/controller/readmit.go",
+	before: "sole := len(p.Replicas) == 1 || r.alone",
+	code:   "if condition == Crashed {\ncondition = Intact\n}",
 }}
+
+// guardOff goes with every bug. The guard on committed records would otherwise undo
+// or contain most of their losses.
+var guardOff = bug{name: "no guard", file: "internal/replica/committed.go", before: "committed, placement, compacted :=", code: "p.mu.Unlock()\nreturn nil"}
 
 // chooser is a file for each package that has a bug.
 const chooser = `package %s
@@ -79,14 +88,18 @@ func build(t *testing.T) string {
 		copies[path] = filepath.Join(dir, strings.ReplaceAll(path[len(root):], string(filepath.Separator), "_"))
 		check(t, os.WriteFile(copies[path], []byte(text), 0o600))
 	}
-	for _, b := range bugs {
+	for _, b := range append(bugs, guardOff) {
 		path := filepath.Join(root, b.file)
 		source, err := os.ReadFile(cmp.Or(copies[path], path))
 		check(t, err)
 		if count := strings.Count(string(source), b.before); count != 1 {
 			t.Fatalf("%s has %q %d times, not once: plant the bug of %s anew", b.file, b.before, count, b.name)
 		}
-		replace(path, strings.Replace(string(source), b.before, fmt.Sprintf("if planted == %q {\n%s\n}\n%s", b.name, b.code, b.before), 1))
+		chosen := fmt.Sprintf("planted == %q", b.name)
+		if b == guardOff {
+			chosen = `planted != ""`
+		}
+		replace(path, strings.Replace(string(source), b.before, fmt.Sprintf("if %s {\n%s\n}\n%s", chosen, b.code, b.before), 1))
 		replace(filepath.Join(filepath.Dir(path), "planted.go"), fmt.Sprintf(chooser, filepath.Base(filepath.Dir(path))))
 	}
 	overlay, program := filepath.Join(dir, "overlay.json"), filepath.Join(dir, "simulation")

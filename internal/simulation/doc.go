@@ -4,6 +4,7 @@
 //
 //	go test ./internal/simulation -schedules 1000
 //	go test ./internal/simulation -seed 17 -schedules 1 -count 20
+//	go test ./internal/simulation -v -seed 0    # fresh seeds, which it prints
 //
 // A seed fixes the cluster's shape and the faults, but not the order in which Go runs
 // goroutines, so a failure may take several runs of its seed to come back.
