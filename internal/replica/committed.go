@@ -48,6 +48,14 @@ func (p *Partition) keepCommitted(offset int64) error {
 	return errAhead
 }
 
+// renewStamp follows a cut, and keeps the replica from fetching until that is recorded.
+func (p *Partition) renewStamp() {
+	stamped := p.manager.Stamper.Renew()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.stamped = stamped
+}
+
 // awaitsStamp reports that the replica must not fetch yet. A copy from before its last
 // cut may hold records of a later epoch than those that it will now acknowledge, and
 // would then win a comparison of logs although it lacks them.

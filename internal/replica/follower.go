@@ -118,16 +118,15 @@ func (p *Partition) lastCommonOffset(epoch int32, leadersEnd int64) int64 {
 // cut shortens the log, and keeps the high watermark within it.
 func (p *Partition) cut(in stint, why string, shorten func() error) error {
 	return p.asFollower(in, func() error {
-		before, committed := p.log.End().Offset, p.HighWatermark().Offset
+		before, epoch, committed := p.log.End().Offset, p.log.LastEpoch(), p.HighWatermark().Offset
 		err := shorten()
 		if errors.Is(err, errAhead) {
 			return err
 		}
 		p.manager.upkeep.checkpoint.arm()
-		stamped := p.manager.Stamper.Renew()
-		p.mu.Lock()
-		p.stamped = stamped
-		p.mu.Unlock()
+		if p.log.End().Offset != before || p.log.LastEpoch() != epoch {
+			p.renewStamp()
+		}
 		to, positionErr := p.log.PositionAt(committed)
 		if positionErr == nil {
 			p.mu.Lock()
