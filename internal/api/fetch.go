@@ -38,6 +38,14 @@ func (h *Handler) fetch(call *wire.Request) error {
 			call.Answer(func(reply *wire.Reply) error { return f.refuse(reply, &req, kerr.ClusterAuthorizationFailed) })
 			return nil
 		}
+		if req.Replica == replica.AnyReplica {
+			call.Answer(func(reply *wire.Reply) error {
+				f.Reply = reply
+				f.encodeResult(h.Replicas.ReadCopies(&req))
+				return nil
+			})
+			return nil
+		}
 		_, f.exempt = h.Cluster.Node(req.Replica)
 		req.CommittedOnly = false
 		call.Yield()
@@ -101,7 +109,10 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 		for n := d.Uvarint(); n > 0 && d.Ok(); n-- {
 			tag := d.Uvarint()
 			if value := (kbin.Reader{Src: d.Span(int(d.Uvarint()))}); tag == replicaStateTag && version >= 15 {
-				req.Replica, req.ReplicaPresence = max(value.Int32(), replica.NoReplica), value.Int64()
+				req.Replica, req.ReplicaPresence = value.Int32(), value.Int64()
+				if req.Replica < replica.AnyReplica {
+					req.Replica = replica.NoReplica
+				}
 			}
 		}
 	}

@@ -22,11 +22,14 @@ func (e *encoder) pointToLeader(tag byte, to *meta.Leadership) {
 
 // endWithLeaders ends the response, with the addresses of the leaders it names.
 func (e *encoder) endWithLeaders(cluster *meta.Cluster, listener string) {
-	if len(e.leaders) == 0 {
+	var nodes []meta.Node
+	if len(e.leaders) > 0 {
+		nodes = slices.DeleteFunc(cluster.Nodes(), func(n meta.Node) bool { return !slices.Contains(e.leaders, n.ID) })
+	}
+	if len(nodes) == 0 { // also while a partition has no leader
 		e.noTags()
 		return
 	}
-	nodes := slices.DeleteFunc(cluster.Nodes(), func(n meta.Node) bool { return !slices.Contains(e.leaders, n.ID) })
 	field := encoder{Reply: new(wire.Reply), flexible: true}
 	field.length(len(nodes))
 	for _, node := range nodes {

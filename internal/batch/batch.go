@@ -97,6 +97,13 @@ func (b Batch) Verify() error {
 	return nil
 }
 
+// Checksums is for verifying a batch that is not in memory whole. It returns the
+// checksum that the header carries, and the CRC-32C of as much of the header as that
+// covers, which the bytes after the header are to continue.
+func (b Batch) Checksums() (carried, ofHeader uint32) {
+	return be.Uint32(b[crcAt:]), b[:HeaderSize].checksum()
+}
+
 // BaseOffset is the offset that the first record had before any compaction.
 func (b Batch) BaseOffset() int64 { return b.int64At(0) }
 

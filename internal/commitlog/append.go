@@ -47,6 +47,8 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 	if err != nil {
 		return Appended{}, err
 	}
+	var torn *segment
+	defer func() { l.eraseTorn(torn) }() // once the gate is left
 	l.appending.enter()
 	defer l.appending.leave()
 	s, original, err := l.admit(b, m, origin, now)
@@ -55,7 +57,10 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 	}
 	b.SetBaseOffset(s.next)
 	b.SetLeaderEpoch(leaderEpoch)
-	if _, err := l.write(s, b); err != nil {
+	if written, err := l.write(s, b); err != nil {
+		if written > 0 {
+			torn = s
+		}
 		return Appended{}, l.storageError("appending to", err)
 	}
 	l.mu.Lock()
@@ -87,9 +92,21 @@ func (l *Log) admit(b batch.Batch, m marker, origin Origin, now int64) (*segment
 }
 
 // A usage is what decides whether a segment has room.
-type usage struct{ size, indexRows, indexedAt, firstTime int64 }
+type usage struct{ size, indexRows, indexedAt, firstTime, nextOffset int64 }
 
-func (s *segment) usage() usage { return usage{s.size, s.index.len(), s.indexedAt, s.firstTime} }
+func (s *segment) usage() usage {
+	u := usage{s.size, s.index.len(), s.indexedAt, s.firstTime, s.next}
+	if s.generation > 0 {
+		u.nextOffset = s.afterLast
+	}
+	return u
+}
+
+// indexes reports whether the next batch gets a row in the index. One that follows a gap
+// always does, since nothing else could vouch for its base offset.
+func (u usage) indexes(b batch.Batch, intervalBytes int64) bool {
+	return u.size-u.indexedAt >= intervalBytes || b.BaseOffset() != u.nextOffset
+}
 
 // full reports whether b belongs after s, given its usage. As in Kafka,
 // a segment's age is the distance between the timestamps of its first batch and b.

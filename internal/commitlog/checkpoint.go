@@ -137,7 +137,7 @@ func (l *Log) saveWith(flush func(offset int64) error) error {
 // takeSnapshot is called with saving held.
 func (l *Log) takeSnapshot(flush func(offset int64) error) (snapshot, error) {
 	l.mu.Lock()
-	if l.closed || l.version == l.savedVersion {
+	if l.closed || l.breach != nil || l.version == l.savedVersion {
 		l.mu.Unlock()
 		return snapshot{}, nil
 	}

@@ -7,7 +7,10 @@ import (
 	"github.com/pawlmq/pawl/internal/batch"
 )
 
-const rewriteBufferBytes = 256 << 10
+const (
+	rewriteBufferBytes = 256 << 10
+	maxPendingRows     = 8192
+)
 
 // A segmentWriter writes a compacted segment under a temporary name.
 type segmentWriter struct {
@@ -20,6 +23,7 @@ type segmentWriter struct {
 func (l *Log) newSegmentWriter(base, next int64) *segmentWriter {
 	l.generation++
 	s := l.newSegment(extent{base, next, l.generation})
+	s.afterLast = unknown // so that the first batch has a row, which says that the index lists the gaps
 	path := strings.TrimSuffix(s.data.path, dataSuffix) + unfinishedSuffix
 	return &segmentWriter{segment: s, file: file{cache: l.store.files, path: path, create: true}}
 }
@@ -35,6 +39,11 @@ func (w *segmentWriter) add(b batch.Batch, indexIntervalBytes int64) error {
 func (w *segmentWriter) drain() error {
 	_, err := w.file.WriteAt(w.buffer, w.segment.size-int64(len(w.buffer)))
 	w.buffer = w.buffer[:0]
+	// Each batch may follow a gap, so the rows could outgrow memory.
+	if index := &w.segment.index; err == nil && len(index.pending) >= maxPendingRows {
+		err = index.write(index.written, index.pending)
+		index.noteWritten(len(index.pending))
+	}
 	return err
 }
 

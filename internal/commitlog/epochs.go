@@ -42,6 +42,11 @@ func (es epochs) at(offset int64) int32 {
 	return unknown
 }
 
+// covering returns the part of the history that applies to offsets [from, to).
+func (es epochs) covering(from, to int64) epochs {
+	return es[max(es.startedBy(from)-1, 0):es.startedBy(max(from, to))]
+}
+
 // trim forgets the history before the log start offset.
 func (es *epochs) trim(start int64) {
 	if n := es.startedBy(start); n > 0 {

@@ -28,6 +28,7 @@ var (
 	indexFormat   = &format{"PAWLINDX", 1, 3}
 	abortedFormat = &format{"PAWLABRT", 1, 4}
 	journalFormat = &format{"PAWLCKPT", 2, 0}
+	marksFormat   = &format{"PAWLSYNC", 1, 0}
 	redoFormat    = &format{"PAWLREDO", 1, 0}
 )
 

@@ -28,6 +28,13 @@ func (l *Log) seek(v *view, field int, bound int64) (int64, error) {
 	return found[indexPosition], nil
 }
 
+// resumeAt makes s what it was just before the batch of an index row was added, but with
+// that row already in its index.
+func (s *segment) resumeAt(row entry) {
+	s.size, s.indexedAt, s.maxTimestamp = row[indexPosition], row[indexPosition], row[indexTimeBefore]
+	s.next, s.afterLast = row[indexOffset], row[indexOffset]
+}
+
 // repairIndex rebuilds the index's file from its last sound block on, and brings
 // v's index up to date.
 func (l *Log) repairIndex(v *view) error {
@@ -61,17 +68,23 @@ func (l *Log) repairIndex(v *view) error {
 // last is the last.
 func (l *Log) rebuildIndex(v *view, sound int64, last entry, intervalBytes int64) error {
 	l.mu.Lock()
-	end := min(v.size, v.segment.syncedSize)
+	end, greatestTimestamp := min(v.size, v.segment.syncedSize), v.segment.maxTimestamp
 	l.describedTo = max(l.describedTo, v.next)
 	l.mu.Unlock()
 	if pending := v.index.pending; len(pending) > 0 {
 		end = min(end, pending[0][indexPosition])
 	}
 	from := last[indexPosition]
-	rebuilt := segment{size: from, indexedAt: from, maxTimestamp: last[indexTimeBefore]}
+	rebuilt := segment{extent: extent{next: v.base, generation: v.generation}, afterLast: unknown, maxTimestamp: unknown}
+	if sound > 0 {
+		rebuilt.resumeAt(last)
+	}
 	scan := v.scanHeaders(from, end)
 	defer scan.close()
-	for scan.next() {
+	for scan.skipTo = never; scan.next(); {
+		if scan.at != rebuilt.size { // past damage, whose timestamps may have been any
+			rebuilt.size, rebuilt.maxTimestamp = scan.at, greatestTimestamp
+		}
 		rebuilt.add(scan.batch, intervalBytes, unknown)
 	}
 	if scan.err != nil {
@@ -84,7 +97,7 @@ func (l *Log) rebuildIndex(v *view, sound int64, last entry, intervalBytes int64
 	l.store.options.Logger.Info("rebuilt an index", "file", index.file.path, "from_byte", from)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	index.written = sound + rebuilt.index.len()
+	index.written = sound + int64(len(rebuilt.index.pending))
 	l.changed()
 	return nil
 }

@@ -2,6 +2,7 @@ package commitlog
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"slices"
@@ -68,20 +69,35 @@ func (j *journal) set(kind byte, name string, state []byte) {
 	}
 }
 
+// lostState stands for a state that was in a damaged journal. Like an empty state it has
+// the log rebuilt, but nobody has accepted that segments may be missing.
+var lostState = []byte{0}
+
 // load reads the file, cuts off a torn end, and makes the rest durable.
 func (j *journal) load() error {
 	data, err := vfs.ReadFile(j.fs, j.path)
-	if err == nil {
-		err = journalFormat.check(j.path, data)
-	}
 	if err != nil {
 		return err
-	} else if len(data) < recordsAt {
-		return damaged(j.path, int64(len(data)), "the file is too short")
 	}
-	whole := uint64(recordsAt)
+	whole, end, err := parseJournal(j.path, data, func(kind byte, name string, state []byte) { j.set(kind, name, slices.Clone(state)) })
+	if j.size = whole; err != nil || whole == int64(len(data)) {
+		return err
+	}
+	// Writing the last records again covers an fsync that failed before a restart.
+	return j.append(data[whole:end], true)
+}
+
+// parseJournal visits the records. It returns the length that is known to be whole, and
+// where the sound records end.
+func parseJournal(path string, data []byte, visit func(kind byte, name string, state []byte)) (whole, end int64, err error) {
+	if err := journalFormat.check(path, data); err != nil {
+		return 0, 0, err
+	} else if len(data) < recordsAt {
+		return 0, 0, damaged(path, int64(len(data)), "the file is too short")
+	}
+	whole = recordsAt
 	if length := data[headerBytes:recordsAt]; sealed(length, 0) {
-		whole = max(whole, be.Uint64(length))
+		whole = max(whole, int64(be.Uint64(length)))
 	}
 	rest := data[recordsAt:]
 	for len(rest) >= recordOverhead {
@@ -90,22 +106,32 @@ func (j *journal) load() error {
 			break
 		}
 		if kind != recordState && kind != recordRemoved {
-			return damaged(j.path, int64(len(data)-len(rest)), "a record has the unknown kind %d", kind)
+			return 0, 0, fmt.Errorf("%s has an %w at byte %d: a record has the unknown kind %d", path, errVersion, len(data)-len(rest), kind)
 		}
 		body := rest[6 : size-checksumBytes]
-		j.set(kind, string(body[:nameBytes]), slices.Clone(body[nameBytes:]))
+		visit(kind, string(body[:nameBytes]), body[nameBytes:])
 		rest = rest[size:]
 	}
-	end := len(data) - len(rest)
-	if uint64(end) < whole {
-		return damaged(j.path, int64(end), "a record is not valid; delete the file to have every log scanned instead")
+	if end = int64(len(data) - len(rest)); end < whole {
+		return 0, 0, damaged(path, end, "a record is not valid")
 	}
-	j.size = int64(whole)
-	if j.size == int64(len(data)) {
-		return nil
+	return whole, end, nil
+}
+
+// verify reads the file again. The caller holds writing.
+func (j *journal) verify() error {
+	data, err := vfs.ReadFile(j.fs, j.path)
+	if err == nil {
+		_, _, err = parseJournal(j.path, data, func(byte, string, []byte) {})
 	}
-	// Writing the last records again covers an fsync that failed before a restart.
-	return j.append(data[whole:end], true)
+	return err
+}
+
+func (j *journal) stateOf(name string) (state []byte, recorded bool) {
+	j.writing.enter()
+	defer j.writing.leave()
+	state, recorded = j.states[name]
+	return state, recorded
 }
 
 // append adds records to the file, durably.

@@ -94,6 +94,7 @@ type Log struct {
 	saving     gate // writing or deleting any file but the active segment
 	syncing    gate
 	appending  gate
+	checking   gate // reading bytes that are in doubt, or writing over damaged ones
 
 	// cuts counts truncations and resets, so that a reader can tell that one has
 	// overtaken it. It changes under mu.
@@ -129,8 +130,9 @@ type Log struct {
 	// segment may speak of. A truncation past it has only batches to remove.
 	describedTo int64
 
-	failure  error // of an fsync
-	stopping bool  // nothing more may change
+	breach   *breach // if recovery met damage; it does not change once the log is open
+	failure  error   // of an fsync, or the breach
+	stopping bool    // nothing more may change
 	closed   bool
 }
 

@@ -149,6 +149,7 @@ func TestLookupsInALargeIndexReadLittle(t *testing.T) {
 		check(f.try(records(10*i, "a=1"), FromClient))
 	}
 	f.restart()
+	must(readAll(f.Log, math.MaxInt32)) // the first read of each byte checks it
 	for offset := int64(1); offset < 20_000; offset += 997 {
 		ops := operations(f.fs, func() {
 			span := must(f.Read(offset, f.End(), math.MaxInt32, true))

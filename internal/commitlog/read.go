@@ -2,6 +2,7 @@ package commitlog
 
 import (
 	"errors"
+	"math"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -15,7 +16,8 @@ import (
 // that this log gave out.
 //
 // An offset outside [StartOffset, End] is OFFSET_OUT_OF_RANGE. A read that goes on
-// from where a recent one ended, and that maxBytes does not cut, does no I/O.
+// from where a recent one ended, and that maxBytes does not cut, does no I/O, unless
+// its bytes have yet to be checked. It stops before damage, and fails if it starts there.
 func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) (Span, error) {
 	for {
 		r := reading{offset: offset, limit: limit, cuts: l.cuts.Load()}
@@ -29,7 +31,7 @@ func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) 
 		} else if r.segment == nil {
 			return Span{Start: Position{offset, r.limit.Bytes}, NextOffset: offset}, nil
 		}
-		span, err := l.finishRead(&r, int64(max(maxBytes, 0)), atLeastOne)
+		span, err := l.finishRead(&r, int64(min(max(maxBytes, 0), math.MaxInt32)), atLeastOne)
 		if err == nil && span.size > 0 {
 			return span, nil
 		}
@@ -123,10 +125,13 @@ func (l *Log) finishRead(r *reading, maxBytes int64, atLeastOne bool) (span Span
 	}
 	span = Span{Start: Position{r.offset, r.startBytes + r.from}, NextOffset: r.offset}
 	end := bookmark{min(r.limit.Offset, r.next), r.generation, r.to}
+	if r.to-r.from > maxBytes && maxBytes < batch.HeaderSize && !atLeastOne {
+		return span, nil
+	}
+	if end, err = r.stopAtDamage(end, maxBytes); err != nil {
+		return Span{}, err
+	}
 	if r.to-r.from > maxBytes {
-		if maxBytes < batch.HeaderSize && !atLeastOne {
-			return span, nil
-		}
 		if end, err = l.cut(r, r.from+maxBytes, atLeastOne); err != nil {
 			return Span{}, err
 		}
@@ -149,6 +154,23 @@ func (l *Log) finishRead(r *reading, maxBytes int64, atLeastOne bool) (span Span
 	return span, nil
 }
 
+// stopAtDamage checks what the reading may return, and brings its end forward to the
+// first damaged batch. If that is the very first, it returns the damage.
+func (r *reading) stopAtDamage(end bookmark, maxBytes int64) (bookmark, error) {
+	if r.from >= r.size {
+		return end, nil
+	}
+	first, err := r.check(r.from, r.from+max(min(r.to-r.from, maxBytes+1), 1))
+	switch {
+	case err != nil || first.damage == nil || first.from.position > r.to:
+		return end, err
+	case first.from.position <= r.from:
+		return end, first.damage
+	}
+	r.to = first.from.position
+	return bookmark{min(end.offset, first.from.offset), r.generation, r.to}, nil
+}
+
 // locate returns the position of the first batch that ends at or after offset.
 func (l *Log) locate(v *view, offset int64) (int64, error) {
 	from, err := l.seek(v, indexOffset, offset+1)
@@ -160,15 +182,19 @@ func (l *Log) locate(v *view, offset int64) (int64, error) {
 }
 
 // boundary scans from a position for the first batch that ends at or after offset.
-// The bookmark's offset is that batch's base, if that is lower.
+// The bookmark's offset is that batch's base, if that is lower. A damaged range counts
+// as one batch.
 func (v *view) boundary(from, offset int64) (bookmark, error) {
 	scan := v.scanHeaders(from, v.size)
 	defer scan.close()
-	for scan.next() {
+	for scan.skipTo = offset; scan.next(); {
 		if scan.batch.LastOffset() >= offset {
 			offset = min(offset, scan.batch.BaseOffset())
 			break
 		}
+	}
+	if damage := scan.met; damage.damage != nil {
+		return bookmark{min(offset, damage.from.offset), v.generation, damage.from.position}, nil
 	}
 	return bookmark{offset, v.generation, scan.at}, scan.err
 }

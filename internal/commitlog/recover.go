@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -18,15 +20,22 @@ type recovery struct {
 	// rebuilding means that the journal was lost, so that nothing is known but
 	// every segment before the last is expected to be whole.
 	rebuilding bool
-	sizes      map[string]int64 // of the directory's files, by name
-	found      []extent         // the segments that have bytes, in order
-	marked     int64            // the greatest start offset that a file names
-	compacted  extent           // of the compacted segments newer than the checkpoint, the one that ends last
-	replayed   map[*segment]bool
+	// mayLackSegments says that an operator asked for the rebuild, and so accepted gaps.
+	mayLackSegments bool
+	lostCopies      []redoRecord
+	mark            syncMark
+	lastReplayed    int64            // where the log ended before the latest batch
+	stopped         *stop            // the latest
+	sizes           map[string]int64 // of the directory's files, by name
+	found           []extent         // the segments that have bytes, in order
+	marked          int64            // the greatest start offset that a file names
+	compacted       extent           // of the compacted segments newer than the checkpoint, the one that ends last
+	replayed        map[*segment]bool
 }
 
 func (l *Log) recover(from *slot) error {
-	if len(from.state) > 0 {
+	rebuilding := from.recorded && len(from.state) <= len(lostState)
+	if from.recorded && !rebuilding {
 		if err := l.decode(from.state); err != nil {
 			l.segments = nil
 			return err
@@ -47,14 +56,19 @@ func (l *Log) recover(from *slot) error {
 			return err
 		}
 	}
-	rebuilding := from.recorded && len(from.state) == 0
+	r := recovery{
+		Log: l, rebuilding: rebuilding, mayLackSegments: len(from.state) == 0,
+		lostCopies: from.lostCopies, mark: l.store.marks.get(l.name), lastReplayed: unknown, replayed: map[*segment]bool{},
+	}
 	if from.hasDir || from.recorded {
-		r := recovery{Log: l, rebuilding: rebuilding, replayed: map[*segment]bool{}}
 		if err := r.run(); err != nil {
 			return err
 		}
+	} else if b := r.findBreach(); b != nil {
+		return b.damage
 	}
 	l.synced, l.durable, l.describedTo = l.end, l.end, l.end.Offset
+	l.doubtAll() // the tail too, since its epochs could not be checked before they were all known
 	if rebuilding {
 		// Another rebuild would take an unsynced segment for a damaged one.
 		l.changed()
@@ -64,7 +78,9 @@ func (l *Log) recover(from *slot) error {
 }
 
 func (r *recovery) run() error {
-	if err := r.list(); err != nil {
+	if err := r.list(); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("the log is %w: %w", errDamaged, err)
+	} else if err != nil {
 		return err
 	}
 	recordedStart := r.start
@@ -77,13 +93,18 @@ func (r *recovery) run() error {
 	if r.marked > r.end.Offset {
 		r.skipTo(r.marked)
 	}
+	if r.active().generation > 0 && r.active().next == r.end.Offset {
+		r.startSegment(extent{base: r.end.Offset, next: r.end.Offset})
+	}
 	// Compaction takes only what is durable, so no crash can have caused this.
 	if c := r.compacted; c.next > r.end.Offset {
-		return fmt.Errorf("%s was compacted from offsets up to %d, but the log breaks off at %d; delete %s to have every log scanned",
-			filepath.Join(r.dir, c.stem()+dataSuffix), c.next, r.end.Offset, r.store.journal.path)
+		return fmt.Errorf("the log is %w: %s was compacted from offsets up to %d, but the log breaks off at %d",
+			errDamaged, filepath.Join(r.dir, c.stem()+dataSuffix), c.next, r.end.Offset)
 	}
-	if r.active().generation > 0 {
-		r.startSegment(extent{base: r.end.Offset, next: r.end.Offset})
+	if b := r.findBreach(); b != nil {
+		if err := r.openBreached(b); err != nil {
+			return err
+		}
 	}
 	if r.marked > r.start {
 		r.dropBefore(r.marked)
@@ -93,7 +114,7 @@ func (r *recovery) run() error {
 	}
 	r.obsolete = nil
 	r.placeSegments()
-	if unwanted := r.unwanted(); len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart {
+	if unwanted := r.unwanted(); r.breach == nil && (len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart) {
 		return r.repair(unwanted)
 	}
 	return nil
@@ -109,6 +130,8 @@ func (r *recovery) list() error {
 		named, suffix, ours := parseEntry(e)
 		if !ours {
 			continue
+		} else if e.Dangling {
+			return danglingLink(r.dir, e.Name)
 		}
 		r.sizes[e.Name] = e.Size
 		if suffix == dataSuffix && named.generation > r.generation && named.next > r.compacted.next {
@@ -137,14 +160,11 @@ func parseEntry(e vfs.Entry) (named extent, suffix string, ours bool) {
 func (r *recovery) sizeOf(f *file) int64 { return r.sizes[filepath.Base(f.path)] }
 
 // checkRecorded makes sure that the files still hold what the checkpoint vouches
-// for, without reading them.
+// for, without reading them. The tables can be rebuilt, and are when a lookup fails.
 func (r *recovery) checkRecorded() error {
 	for _, s := range r.segmentsFrom(r.marked) {
 		if size := r.sizeOf(&s.data); size < s.size {
 			return damaged(s.data.path, size, "the file is missing or cut short: %d bytes of it were synced", s.size)
-		}
-		if t := &s.aborted; t.written > 0 && r.sizeOf(&t.file) < t.position(t.written) {
-			return damaged(t.file.path, r.sizeOf(&t.file), "the file is missing or cut short: %d entries of it were synced", t.written)
 		}
 	}
 	return nil
@@ -164,8 +184,7 @@ func (r *recovery) replayTail() error {
 	for i, e := range tail {
 		if i > 0 || r.rebuilding {
 			if !r.follow(e) {
-				r.store.options.Logger.Warn("dropping unsynced segments that follow a gap", "log", r.name, "from_offset", e.base)
-				return nil
+				return r.breakOffBefore(e)
 			}
 		}
 		until := int64(never)
@@ -175,8 +194,21 @@ func (r *recovery) replayTail() error {
 		if err := r.replay(until); err != nil {
 			return err
 		}
+		if r.rebuilding && r.stopped != nil && (until != never || e.generation > 0) {
+			r.stopped.notTorn = true
+			return nil
+		}
 	}
 	return nil
+}
+
+// breakOffBefore ends the replay at a segment that cannot come next. In a tail that is how
+// a crash may leave unsynced segments.
+func (r *recovery) breakOffBefore(e extent) error {
+	if !r.rebuilding || e.base < r.end.Offset {
+		return nil
+	}
+	return fmt.Errorf("the log is %w: %s lacks offsets %d to %d", errDamaged, r.dir, r.end.Offset, e.base-1)
 }
 
 // withoutReplaced drops, from sorted segments, those that compaction has replaced
@@ -198,7 +230,7 @@ func (r *recovery) follow(e extent) bool {
 	case e.base == r.end.Offset:
 	case e.base <= r.marked:
 		r.skipTo(e.base)
-	case r.rebuilding:
+	case r.rebuilding && r.mayLackSegments:
 		r.store.options.Logger.Error("offsets are missing from a log that is being rebuilt",
 			"log", r.name, "from", r.end.Offset, "to", e.base)
 		r.skipTo(e.base)
@@ -237,32 +269,69 @@ func (r *recovery) mayStartAt(offset int64) bool {
 // to the offset where the next segment starts.
 func (r *recovery) replay(until int64) error {
 	s := r.active()
-	size := r.sizeOf(&s.data)
+	v := view{segment: s, extent: extent{base: r.end.Offset, next: until}, size: r.sizeOf(&s.data)}
 	if s.generation > 0 {
-		defer func() { r.end.Offset = s.next }()
+		v.next, s.afterLast = s.next, unknown
 	}
-	if size <= s.size {
-		return nil
+	if v.size > s.size {
+		r.replayed[s] = true
+		if err := r.replayBatches(&v); err != nil || r.stopped != nil && r.stopped.segment == s {
+			return err
+		}
 	}
-	r.replayed[s] = true
-	v := view{segment: s, extent: extent{base: r.end.Offset, next: until}}
-	scan := v.scanBatches(s.size, size)
-	defer scan.close()
-	for r.end.Offset < until && scan.next() {
-		m, err := markerOf(scan.batch)
-		if err == nil && !r.mayStartAt(scan.batch.BaseOffset()) {
-			err = fmt.Errorf("a batch starts at offset %d, not %d", scan.batch.BaseOffset(), r.end.Offset)
+	if s.generation > 0 {
+		r.end.Offset = s.next
+	}
+	return nil
+}
+
+func (r *recovery) replayBatches(v *view) error {
+	s := v.survey(place{r.end.Offset, v.segment.size}, v.size)
+	defer s.close()
+	for r.end.Offset < v.next && s.next() {
+		if s.batch == nil {
+			return r.noteStop(s)
+		}
+		b, err := s.batch, error(nil)
+		if b.Control() {
+			if b, err = s.whole(); err != nil {
+				return err
+			}
+		}
+		m, err := markerOf(b)
+		if err == nil && !r.mayStartAt(b.BaseOffset()) {
+			err = fmt.Errorf("a batch starts at offset %d, not %d", b.BaseOffset(), r.end.Offset)
 		}
 		if err != nil {
-			scan.err = scan.damaged("%v", err)
-			break
+			to := place{r.end.Offset + b.LastOffset() - b.BaseOffset() + 1, s.at.position}
+			r.stopped = &stop{doubt: doubt{to: to, damage: s.scan.damaged("%v", err)}, segment: v.segment, epochAfter: unknown}
+			return nil
 		}
-		r.apply(scan.batch, m, unknown)
+		s.batch.SetLeaderEpoch(r.trueEpoch(s))
+		r.lastReplayed = r.end.Offset
+		r.apply(s.batch, m, unknown)
 	}
-	mayBeTorn := !r.rebuilding || until == never && s.generation == 0
-	if !errors.Is(scan.err, errDamaged) || !mayBeTorn {
-		return scan.err
+	return s.err
+}
+
+// trueEpoch judges the next batch's leader epoch, which no checksum covers, by the sync mark
+// and by the rule that epochs never go back. The batch's first read then mends the file.
+func (r *recovery) trueEpoch(s *surveyor) int32 {
+	b := s.batch
+	if r.mark.end == b.LastOffset()+1 && r.mark.epoch != unknown {
+		b.SetLeaderEpoch(r.mark.epoch)
 	}
-	r.store.options.Logger.Warn("cutting a torn tail", "log", r.name, "offset", r.end.Offset, "bytes", size-s.size, "cause", scan.err)
-	return nil
+	epoch, n := b.LeaderEpoch(), r.epochs.startedBy(r.end.Offset-1) // one that wrote nothing may be undone
+	if n == 0 || epoch >= r.epochs[n-1].epoch {
+		return epoch
+	}
+	// If the batch before stands alone above its neighbours, that one is wrong.
+	current := r.epochs[n-1]
+	following, err := s.scan.bytesAt(s.at.position, batch.HeaderSize)
+	alone := current.offset == r.lastReplayed && (err != nil || following.LeaderEpoch() != current.epoch)
+	if alone && epoch >= max(r.epochs.at(current.offset-1), 0) {
+		r.epochs.begin(epoch, current.offset)
+		return epoch
+	}
+	return current.epoch
 }

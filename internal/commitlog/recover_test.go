@@ -52,7 +52,9 @@ func TestOpeningAfterACrashReadsOnlyTheTail(t *testing.T) {
 
 func TestATailTornAtAnyByteIsCutToWholeBatches(t *testing.T) {
 	f := newFixture(Config{})
-	f.put(records(1, "a=1"), records(1, "b=2"), records(1, "c=3"))
+	for _, pair := range []string{"a=1", "b=2", "c=3"} {
+		check(f.try(records(1, pair), FromClient))
+	}
 	path, whole := f.files(dataSuffix)[0], f.fs
 	for size := range 3 * oneBytes {
 		for _, tear := range []func([]byte) []byte{
@@ -74,19 +76,16 @@ func TestDamageBeforeTheRecoveryPointIsReportedAndLeftAlone(t *testing.T) {
 		damage func(f *fixture)
 		words  string
 	}{
-		"a missing segment":       {func(f *fixture) { check(f.fs.Remove(f.files(dataSuffix)[0])) }, "missing or cut short"},
-		"a short active segment":  {func(f *fixture) { edit(f.fs, f.files(dataSuffix)[2], shorten) }, "7.log is damaged"},
-		"a short aborted table":   {func(f *fixture) { edit(f.fs, f.files(abortedSuffix)[0], shorten) }, "4.aborted is damaged"},
-		"a missing directory":     {func(f *fixture) { check(f.fs.RemoveAll(logDir)) }, "does not exist"},
-		"the checkpoint's end":    {func(f *fixture) { edit(f.fs, journalPath, shorten) }, "@checkpoint is damaged"},
-		"the checkpoint's record": {func(f *fixture) { edit(f.fs, journalPath, flip(recordsAt+9)) }, "@checkpoint is damaged at byte 28"},
-		"the checkpoint's header": {func(f *fixture) { edit(f.fs, journalPath, flip(3)) }, "header is not valid"},
+		"a missing segment":      {func(f *fixture) { check(f.fs.Remove(f.files(dataSuffix)[0])) }, "missing or cut short"},
+		"a short active segment": {func(f *fixture) { edit(f.fs, f.files(dataSuffix)[2], shorten) }, "7.log is damaged"},
+		"a missing directory":    {func(f *fixture) { check(f.fs.RemoveAll(logDir)) }, "does not exist"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := stopped()
 			c.damage(f)
 			ops := operations(f.fs, func() { refused(t, f.open(f.fs), kerr.KafkaStorageError, c.words) })
 			equal(t, "changes", count(ops, vfs.OpWrite, "")+count(ops, vfs.OpTruncate, "")+count(ops, vfs.OpRemove, ""), 0)
+			check(f.store.Close())
 			equal(t, "open files", f.fs.OpenFiles(), 0)
 		})
 	}
@@ -95,12 +94,9 @@ func TestDamageBeforeTheRecoveryPointIsReportedAndLeftAlone(t *testing.T) {
 func TestDamageThatOpeningCannotSeeIsReportedByTheRead(t *testing.T) {
 	f := stopped()
 	edit(f.fs, f.files(dataSuffix)[2], flip(int(oneBytes)+9))
-	edit(f.fs, f.files(abortedSuffix)[0], flip(headerBytes+1))
 	check(f.open(f.fs))
 	_, err := f.Read(8, f.End(), 1000, true)
 	refused(t, err, kerr.KafkaStorageError, "7.log is damaged at byte 70")
-	_, err = f.Aborted(4, 6)
-	refused(t, err, kerr.KafkaStorageError, "wrong checksum")
 }
 
 func TestAnUnknownVersionIsRefused(t *testing.T) {
@@ -174,7 +170,9 @@ func TestARebuildReportsDamageBeforeTheLastSegment(t *testing.T) {
 	f := stopped()
 	check(f.fs.Remove(journalPath))
 	edit(f.fs, f.files(dataSuffix)[1], flip(65))
-	refused(t, f.open(f.fs), kerr.KafkaStorageError, "4.log is damaged at byte 0")
+	check(f.open(f.fs))
+	refused(t, f.Breach(), kerr.KafkaStorageError, "4.log is damaged at byte 0")
+	equal(t, "contents", f.contents(), "2:a=2 3:b=1")
 }
 
 // FuzzRecovery changes one file of a log. Opening and using the log may then fail,

@@ -244,6 +244,7 @@ func (r *redo) append(records []byte) error {
 	}
 	if err == nil {
 		r.size = end
+		r.store.marks.raise(redoName, syncMark{end: end})
 	}
 	return err
 }

@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"iter"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 
+	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -37,45 +37,142 @@ func (c redoRecord) appendTo(dst []byte) []byte {
 	return seal(dst, from, 0)
 }
 
-// read returns the file's records, up to the first that is torn.
-func (r *redo) read() (iter.Seq[redoRecord], error) {
-	data, err := vfs.ReadFile(r.store.fs, r.path)
-	if err == nil {
-		err = redoFormat.check(r.path, data)
+// parseRedoRecord reads the record at the start of data, if there is room for what its
+// fields claim. It does not look at the checksum.
+func parseRedoRecord(data []byte) (c redoRecord, ok bool) {
+	if len(data) < redoOverhead {
+		return c, false
 	}
-	if errors.Is(err, errDamaged) || errors.Is(err, fs.ErrNotExist) {
-		data, err = nil, nil // its first round was never finished
+	size, dataAt := int64(be.Uint32(data)), redoNameAt+int64(data[redoNameAt-1])
+	if size < dataAt+checksumBytes || size > int64(len(data)) {
+		return c, false
 	}
-	return func(yield func(redoRecord) bool) {
-		for rest := data[min(headerBytes, len(data)):]; len(rest) >= redoOverhead; {
-			size, dataAt := int64(be.Uint32(rest)), redoNameAt+int64(rest[redoNameAt-1])
-			if size < dataAt+checksumBytes || size > int64(len(rest)) || !sealed(rest[:size], 0) {
-				return
-			}
-			base, position := int64(be.Uint64(rest[4:])), int64(be.Uint64(rest[12:]))
-			if !yield(redoRecord{string(rest[redoNameAt:dataAt]), base, position, rest[dataAt : size-checksumBytes]}) {
-				return
-			}
-			rest = rest[size:]
+	base, position := int64(be.Uint64(data[4:])), int64(be.Uint64(data[12:]))
+	return redoRecord{string(data[redoNameAt:dataAt]), base, position, data[dataAt : size-checksumBytes]}, true
+}
+
+func soundRedoRecord(data []byte) (redoRecord, bool) {
+	c, ok := parseRedoRecord(data)
+	return c, ok && validName(c.log) && sealed(data[:c.size()], 0)
+}
+
+// firstOffset is unknown if the record is too short to hold a batch.
+func (c redoRecord) firstOffset() int64 {
+	if len(c.data) < batch.HeaderSize {
+		return unknown
+	}
+	return batch.Batch(c.data).BaseOffset()
+}
+
+// continues reports whether a damaged record was of what would come next in s. Either its
+// place or its offset may be what is damaged.
+func (c redoRecord) continues(s *segment) bool {
+	return c.base == s.base && c.position == s.size || c.firstOffset() == s.next
+}
+
+// A redoReading is what the redo file holds.
+type redoReading struct {
+	records []redoRecord
+	// lost are the damaged records, as far as they can be read, and damage says where they are.
+	lost   []redoRecord
+	damage []error
+	torn   bool // it ends in a round that was never finished
+	size   int64
+}
+
+// readRedo reads on past damage. syncedSize is how much of the file is known to have been
+// durable.
+func readRedo(fsys vfs.FS, path string, syncedSize int64) (found redoReading, err error) {
+	data, err := vfs.ReadFile(fsys, path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return found, nil
+	} else if err != nil {
+		return found, err
+	}
+	// Each record has its own checksum, so a torn or damaged header costs none of them.
+	if err := redoFormat.check(path, data); errors.Is(err, errVersion) {
+		return found, err
+	}
+	found.size = int64(len(data))
+	at := int64(headerBytes)
+	for at < found.size {
+		if c, ok := soundRedoRecord(data[at:]); ok {
+			found.records, at = append(found.records, c), at+int64(c.size())
+			continue
 		}
-	}, err
+		next, isDamage := skipRedoDamage(data, at, syncedSize)
+		if !isDamage {
+			found.torn = slices.ContainsFunc(data[at:], func(b byte) bool { return b != 0 })
+			return found, nil
+		}
+		found.damage = append(found.damage, damaged(path, at, "a record is not valid"))
+		// Its own size may be what is damaged.
+		if c, ok := parseRedoRecord(append(be.AppendUint32(nil, uint32(next-at)), data[min(at+4, next):next]...)); ok {
+			found.lost = append(found.lost, c)
+		}
+		at = next
+	}
+	if at < syncedSize {
+		found.damage = append(found.damage, damaged(path, found.size, "the file is cut short: %d bytes of it were synced", syncedSize))
+	}
+	return found, nil
+}
+
+// skipRedoDamage returns where the next record starts, unless the bad one at a position
+// may be torn. It searches byte by byte only where a crash cannot be the cause, since a
+// user's record could hold what looks like a record of this file.
+func skipRedoDamage(data []byte, at, syncedSize int64) (next int64, isDamage bool) {
+	if c, ok := parseRedoRecord(data[at:]); ok {
+		next = at + int64(c.size())
+		if _, ok := soundRedoRecord(data[next:]); ok && (at < syncedSize || !mayBeTorn(data[at:next], at)) {
+			return next, true
+		}
+	}
+	if at >= syncedSize {
+		return 0, false
+	}
+	for next = at + 1; next < min(syncedSize, int64(len(data))); next++ {
+		if _, ok := soundRedoRecord(data[next:]); ok {
+			break
+		}
+	}
+	return next, true
+}
+
+func (r *redo) read() (redoReading, error) {
+	return readRedo(r.store.fs, r.path, r.store.marks.get(redoName).end)
 }
 
 // replay puts the records that a crash left into their segments, durably, before
 // any log is opened. A log for which that fails keeps its records, and its error.
 func (r *redo) replay() error {
-	records, err := r.read()
+	found, err := r.read()
 	if err != nil {
 		return err
 	}
+	r.report(found)
 	byLog := map[string][]redoRecord{}
-	for c := range records {
+	for _, c := range found.records {
 		if r.store.logs[c.log] != nil {
 			byLog[c.log] = append(byLog[c.log], c)
 		}
 	}
+	for _, c := range found.lost {
+		if owner := r.store.logs[c.log]; owner != nil {
+			c.data = slices.Clone(c.data[:min(len(c.data), batch.HeaderSize)])
+			owner.lostCopies = append(owner.lostCopies, c)
+		}
+	}
 	names := slices.Sorted(maps.Keys(byLog))
-	errs := overlap(len(names), func(i int) error { return r.restore(byLog[names[i]]) })
+	errs := overlap(len(names), func(i int) error {
+		records := byLog[names[i]]
+		err := r.restore(records)
+		// A log's next record is written only once all before it is durable.
+		if err == nil && len(found.damage) > 0 {
+			r.store.marks.raise(names[i], syncMark{records[len(records)-1].firstOffset(), unknown})
+		}
+		return err
+	})
 	for i, name := range names {
 		if errs[i] != nil {
 			r.members[name] = nil
@@ -83,6 +180,22 @@ func (r *redo) replay() error {
 		}
 	}
 	return r.keepOnly(r.members)
+}
+
+// report keeps the file aside, and says so, if not all of it can be replayed.
+func (r *redo) report(found redoReading) {
+	if len(found.damage) == 0 && !found.torn {
+		return
+	}
+	s := r.store
+	kept := s.aside.keepIfPossible(redoName, piece{r.path, 0, found.size, redoName})
+	if len(found.damage) == 0 {
+		s.options.Logger.Warn("dropping the torn end of the redo file, which no fsync is known to have covered", "kept_in", kept)
+		return
+	}
+	s.health.found.Add(int64(len(found.damage)))
+	s.options.Logger.Error("the redo file is damaged; its other records are replayed, and a log that lacks the damaged one does not go on without it",
+		"places", len(found.damage), "kept_in", kept, "cause", found.damage[0])
 }
 
 // restore writes one log's records, which are in order.
@@ -108,16 +221,18 @@ func (r *redo) restore(records []redoRecord) error {
 
 func restoreSegment(f vfs.File, records []redoRecord) error {
 	size, err := f.Size()
-	for _, c := range records {
-		// No crash leaves a hole before a record. Recovery is to see that damage as it is.
-		if err != nil || c.position > size {
-			break
-		}
-		_, err = f.WriteAt(c.data, c.position)
-		size = max(size, c.position+int64(len(c.data)))
-	}
 	if err != nil {
 		return err
+	}
+	for _, c := range records {
+		// A damaged record leaves a hole, which recovery finds. No hole is larger than the file was.
+		if c.position > size+maxRedoBytes {
+			break
+		}
+		if _, err = f.WriteAt(c.data, c.position); err != nil {
+			return err
+		}
+		size = max(size, c.position+int64(len(c.data)))
 	}
 	return f.Sync()
 }
@@ -169,18 +284,23 @@ func (r *redo) keepOnly(kept map[string]*Log) error {
 }
 
 func (r *redo) rewrite(kept map[string]*Log) (size int64, err error) {
+	var found redoReading
+	if len(kept) > 0 {
+		if found, err = r.read(); err != nil {
+			return 0, err
+		}
+	}
+	if err := r.store.marks.erase(redoName); err != nil {
+		return 0, err
+	}
 	if len(kept) == 0 {
 		if err := r.store.fs.Remove(r.path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return 0, err
 		}
 		return 0, r.store.fs.SyncDir(r.store.dir)
 	}
-	records, err := r.read()
-	if err != nil {
-		return 0, err
-	}
 	data := redoFormat.header()
-	for c := range records {
+	for _, c := range found.records {
 		if _, ok := kept[c.log]; ok {
 			data = c.appendTo(data)
 		}

@@ -3,6 +3,7 @@ package commitlog
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -14,12 +15,13 @@ func (s *Store) removedDir() string { return filepath.Join(s.dir, removedName) }
 // of the log or none. Calls on the log and its spans then fail with
 // KAFKA_STORAGE_ERROR. Removing a log that does not exist does nothing.
 func (s *Store) Remove(name string) error {
-	return s.storageError(fmt.Sprintf("removing log %q", name), s.remove(name))
+	return s.storageError(fmt.Sprintf("removing log %q", name), s.removeAfter(name, func(*slot) error { return nil }))
 }
 
-// remove moves the log into the removed directory, where its name voids its
-// record in the journal. So it needs no free space.
-func (s *Store) remove(name string) error {
+// removeAfter moves the log into the removed directory, where its name voids its
+// record in the journal. So it needs no free space. It first calls closed, once the
+// log's files are.
+func (s *Store) removeAfter(name string, closed func(*slot) error) error {
 	claimed, err := s.claim(name)
 	if err != nil {
 		return err
@@ -30,11 +32,14 @@ func (s *Store) remove(name string) error {
 		l.close()
 		claimed.hasDir = l.hasDir
 	}
+	if err := closed(claimed); err != nil {
+		return err
+	}
 	grave := filepath.Join(s.removedDir(), name)
 	switch {
 	case claimed.hasDir:
 		err = s.fs.Rename(filepath.Join(s.dir, name), grave)
-	case claimed.recorded:
+	case claimed.recorded || s.marks.get(name).end > 0:
 		err = s.fs.MkdirAll(grave)
 	default:
 		claimed.log = nil
@@ -43,7 +48,8 @@ func (s *Store) remove(name string) error {
 	if err != nil {
 		return err // the closed log keeps its slot, for another Remove
 	}
-	claimed.log, claimed.hasDir, claimed.recorded, claimed.state, claimed.unrestored = nil, false, false, nil, nil
+	claimed.log, claimed.hasDir, claimed.recorded = nil, false, false
+	claimed.state, claimed.unrestored, claimed.lostCopies = nil, nil, nil
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -60,6 +66,9 @@ func (s *Store) remove(name string) error {
 func (s *Store) emptyGrave(name string) error {
 	grave := filepath.Join(s.removedDir(), name)
 	entries, err := s.fs.List(grave)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil // it was a relative link, which leads nowhere from here
+	}
 	for _, e := range entries {
 		err = errors.Join(err, s.fs.RemoveAll(filepath.Join(grave, e.Name)))
 	}
@@ -91,6 +100,9 @@ func (s *Store) purge() error {
 		if err := s.redo.retire(names...); err != nil {
 			return err
 		}
+	}
+	if err := s.marks.erase(names...); err != nil {
+		return err
 	}
 	if err := s.journal.forget(names); err != nil {
 		return err

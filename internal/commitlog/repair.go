@@ -40,6 +40,7 @@ func (r *recovery) repair(unwanted []string) error {
 	if err := r.touch(repairing); err != nil {
 		return err
 	}
+	r.keepCutAside(unwanted)
 	// The names that make files unwanted must be durable before those files go.
 	if len(unwanted) > 0 {
 		if err := fsys.SyncDir(r.dir); err != nil {
@@ -64,6 +65,31 @@ func (r *recovery) repair(unwanted []string) error {
 		return err
 	}
 	return fsys.Remove(repairing)
+}
+
+// keepCutAside copies what lies past the recovered end, and says that it is cut. The copies
+// are named as segments are, so that Salvage and `pawl log dump` can read them.
+func (r *recovery) keepCutAside(unwanted []string) {
+	var cut []piece
+	for _, s := range r.segments {
+		if size := r.sizeOf(&s.data); r.replayed[s] && size > s.size {
+			cut = append(cut, piece{s.data.path, s.size, size, extent{base: s.next}.stem() + dataSuffix})
+		}
+	}
+	for _, e := range r.found {
+		if name := e.stem() + dataSuffix; e.base > r.end.Offset && slices.Contains(unwanted, name) {
+			cut = append(cut, piece{filepath.Join(r.dir, name), 0, r.sizes[name], name})
+		}
+	}
+	if len(cut) == 0 {
+		return
+	}
+	cause := errors.New("unsynced segments follow a gap")
+	if r.stopped != nil {
+		cause = r.stopped.damage
+	}
+	r.store.options.Logger.Warn("cutting a torn tail, which no fsync is known to have covered",
+		"log", r.name, "offset", r.end.Offset, "kept_in", r.store.aside.keepIfPossible(r.name, cut...), "cause", cause)
 }
 
 // keep cuts a segment to its recovered size and makes it durable. It writes the

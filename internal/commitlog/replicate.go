@@ -16,9 +16,7 @@ import (
 // none is appended. After a failed write the log may have gained the first few.
 func (l *Log) AppendReplicated(batches []byte, now int64) error {
 	torn, err := l.appendReplicated(batches, now)
-	if torn != nil {
-		l.eraseTorn(torn)
-	}
+	l.eraseTorn(torn)
 	return err
 }
 
@@ -98,13 +96,13 @@ func (l *Log) admitRun(batches []byte, now int64) (s *segment, size int, err err
 		if size > 0 && l.full(s, u, b, now) {
 			break
 		}
-		if u.size-u.indexedAt >= l.config.IndexIntervalBytes {
+		if u.indexes(b, l.config.IndexIntervalBytes) {
 			u.indexRows, u.indexedAt = u.indexRows+1, u.size
 		}
 		if u.firstTime == unknown {
 			u.firstTime = timeOf(b, now)
 		}
-		u.size, size = u.size+int64(len(b)), size+len(b)
+		u.size, u.nextOffset, size = u.size+int64(len(b)), b.LastOffset()+1, size+len(b)
 	}
 	return s, size, nil
 }
@@ -129,9 +127,13 @@ func (l *Log) applyRun(batches []byte, markers []marker, now int64) []marker {
 	return markers
 }
 
-// eraseTorn makes the removal of a failed write durable. It may have held whole
-// batches, which a power cut could otherwise bring back behind another leader's.
+// eraseTorn makes the removal of a failed write from s durable, unless s is nil. A power
+// cut could otherwise bring back whole batches behind another leader's, or parts that
+// would pass for damage.
 func (l *Log) eraseTorn(s *segment) {
+	if s == nil {
+		return
+	}
 	l.syncing.enter()
 	defer l.syncing.leave()
 	l.appending.enter()

@@ -61,12 +61,16 @@ type segment struct {
 	// Each transaction in the aborted table lies in [abortedFrom, abortedTo].
 	abortedFrom, abortedTo int64
 
+	// afterLast is the offset after its last batch, while a compacted segment is written.
+	afterLast  int64
 	startBytes int64 // Position.Bytes at its first byte
 	syncedSize int64
 	copiedSize int64 // from syncedSize up to here, its bytes are durable in the redo file
 	linked     bool  // its directory entry is durable
 	obsoleteAt int64 // the log's version that must be saved before it is deleted
 
+	log            *Log
+	doubts         doubts
 	data           file
 	index, aborted table
 	holds          atomic.Int32 // by readers; taken under mu
@@ -81,6 +85,7 @@ func (l *Log) newSegment(e extent) *segment {
 
 // attach gives a segment its files.
 func (l *Log) attach(s *segment) {
+	s.log = l
 	stem := s.stem()
 	path, cache := filepath.Join(l.dir, stem), l.store.files
 	seed := crc32.Checksum([]byte(stem), castagnoli)
@@ -94,7 +99,7 @@ func (l *Log) attach(s *segment) {
 // add accounts for a batch that was written at the segment's end. It needs only
 // the header.
 func (s *segment) add(b batch.Batch, indexIntervalBytes, now int64) {
-	if s.size-s.indexedAt >= indexIntervalBytes {
+	if s.usage().indexes(b, indexIntervalBytes) {
 		s.index.pending = append(s.index.pending, entry{b.BaseOffset(), s.size, s.maxTimestamp})
 		s.indexedAt = s.size
 	}
@@ -104,7 +109,7 @@ func (s *segment) add(b batch.Batch, indexIntervalBytes, now int64) {
 	if s.firstTime == unknown {
 		s.firstTime = timeOf(b, now)
 	}
-	s.next = max(s.next, b.LastOffset()+1)
+	s.next, s.afterLast = max(s.next, b.LastOffset()+1), b.LastOffset()+1
 	s.size += int64(b.Size())
 	s.appendedAt = now
 }
@@ -141,12 +146,14 @@ type view struct {
 	extent
 	size           int64
 	index, aborted tableView
+	ofOpenLog      bool // whose doubts and start offset apply
+	logStart       int64
 }
 
 // view is called with the log's mu held.
 func (s *segment) view() view {
 	s.holds.Add(1)
-	return view{s, s.extent, s.size, s.index.view(), s.aborted.view()}
+	return view{s, s.extent, s.size, s.index.view(), s.aborted.view(), true, s.log.start}
 }
 
 func (v *view) release() { v.segment.holds.Add(-1) }

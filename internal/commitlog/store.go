@@ -23,6 +23,8 @@ const (
 	reservedPrefix = "@"
 	journalName    = reservedPrefix + "checkpoint"
 	redoName       = reservedPrefix + "redo"
+	marksName      = reservedPrefix + "synced"
+	asideDirName   = reservedPrefix + "aside"
 	removedName    = reservedPrefix + "removed"
 	maxNameBytes   = 255
 )
@@ -52,6 +54,9 @@ type Store struct {
 	files      *fileCache
 	journal    journal
 	redo       redo
+	marks      syncMarks
+	aside      asideDir
+	health     health
 	jitterSeed maphash.Seed
 
 	checkpointing gate // taken first
@@ -76,6 +81,8 @@ type slot struct {
 	state    []byte // that record, until the log is opened
 	// unrestored is why its records in the redo file could not be replayed.
 	unrestored error
+	// lostCopies are its records that were damaged in the redo file, as far as they can be read.
+	lostCopies []redoRecord
 }
 
 // OpenStore opens or creates a store. It opens no log.
@@ -98,7 +105,10 @@ func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	}
 	s.idle.L = &s.mu
 	s.redo = redo{store: s, path: filepath.Join(dir, redoName), members: map[string]*Log{}}
+	s.marks.file = file{cache: s.files, path: filepath.Join(dir, marksName), create: true, lax: true}
+	s.aside = asideDir{fs: fsys, path: filepath.Join(dir, asideDirName)}
 	if err := s.load(); err != nil {
+		s.marks.file.close()
 		return nil, s.storageError("opening the logs", err)
 	}
 	return s, nil
@@ -118,17 +128,16 @@ func (s *Store) load() error {
 	}
 	crashed := slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == redoName })
 	for _, e := range entries {
-		if e.Dir && validName(e.Name) {
+		if e.Dangling {
+			return danglingLink(s.dir, e.Name)
+		} else if e.Dir && validName(e.Name) {
 			s.logs[e.Name] = &slot{hasDir: true}
 		}
 	}
-	if err = s.journal.load(); errors.Is(err, fs.ErrNotExist) {
-		for name := range s.logs {
-			s.journal.set(recordState, name, nil)
-		}
-		err = s.journal.rewrite()
+	if err := s.loadJournal(entries); err != nil {
+		return err
 	}
-	if err != nil {
+	if err := s.marks.load(s.fs); err != nil {
 		return err
 	}
 	if entries, err = s.fs.List(s.removedDir()); err != nil {
@@ -148,7 +157,39 @@ func (s *Store) load() error {
 	if crashed {
 		return s.redo.replay()
 	}
-	return nil
+	return s.marks.erase(redoName) // an earlier release deletes the file and leaves the mark
+}
+
+// loadJournal has every log rebuilt from its segments if the journal is missing or damaged.
+func (s *Store) loadJournal(entries []vfs.Entry) error {
+	cause := s.journal.load()
+	var state []byte
+	switch {
+	case errors.Is(cause, errDamaged):
+		// Any log's last record may be the damaged one, and an earlier record may be of other files.
+		size := entries[slices.IndexFunc(entries, func(e vfs.Entry) bool { return e.Name == journalName })].Size
+		kept := s.aside.keepIfPossible(journalName, piece{s.journal.path, 0, size, journalName})
+		s.noteRebuilt(fmt.Errorf("%w; every log will be scanned, and the old file is kept in %s", cause, kept))
+		state = lostState
+		for name := range s.journal.states {
+			s.journal.set(recordRemoved, name, nil)
+		}
+	case !errors.Is(cause, fs.ErrNotExist):
+		return cause
+	case slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == marksName }):
+		// Whoever deleted the journal asks for the segments to be taken as they are.
+		if err := errors.Join(s.fs.Remove(s.marks.file.path), s.fs.SyncDir(s.dir)); err != nil {
+			return err
+		}
+	}
+	for name := range s.logs {
+		s.journal.set(recordState, name, state)
+	}
+	return s.journal.rewrite()
+}
+
+func danglingLink(dir, name string) error {
+	return fmt.Errorf("%s is a symbolic link whose target cannot be reached: mount or restore the target", filepath.Join(dir, name))
 }
 
 func validName(name string) bool {
@@ -254,6 +295,29 @@ func (s *Store) open(l *Log) error {
 	return nil
 }
 
+// CloseLog syncs and closes one log, so that it can be opened again.
+func (s *Store) CloseLog(name string) error {
+	claimed, err := s.claim(name)
+	if err != nil {
+		return s.storageError("closing a log", err)
+	}
+	defer s.unclaim(name, claimed)
+	l := claimed.log
+	if l == nil {
+		return nil
+	}
+	l.stop()
+	if l.breach == nil {
+		if err := errors.Join(l.leaveRedo(), l.save()); err != nil {
+			return l.storageError("closing", err)
+		}
+	}
+	l.close()
+	claimed.log, claimed.hasDir = nil, l.hasDir
+	claimed.state, claimed.recorded = s.journal.stateOf(name)
+	return nil
+}
+
 // Close syncs and closes every log. The next Open of each scans nothing.
 func (s *Store) Close() error {
 	s.checkpointing.enter()
@@ -285,5 +349,6 @@ func (s *Store) Close() error {
 		l.close()
 	}
 	s.redo.closeFile()
+	s.marks.file.close()
 	return errors.Join(err, summarize(errs))
 }

@@ -79,7 +79,7 @@ func (l *Log) flush(offset int64) error {
 // flushNow is flush for a caller that holds syncing.
 func (l *Log) flushNow(offset int64) error {
 	l.mu.Lock()
-	end, gap, err := l.end, l.hasUnsavedGap(), l.failure
+	end, epoch, gap, err := l.end, l.epochs.at(l.end.Offset-1), l.hasUnsavedGap(), l.failure
 	if l.closed {
 		err = errClosed
 	}
@@ -99,6 +99,9 @@ func (l *Log) flushNow(offset int64) error {
 	if err := l.syncFiles(work, created); err != nil {
 		l.failIfSyncError(err)
 		return err
+	}
+	if !gap { // or recovery would not get that far
+		l.store.marks.raise(l.name, syncMark{end.Offset, epoch})
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -162,14 +162,17 @@ func (l *Log) eachAborted(from, to int64, visit func(entry)) (err error) {
 }
 
 func (v *view) eachAborted(from, to int64, visit func(entry)) error {
-	first, _, err := v.aborted.search(abortedMarker, from)
-	if err != nil {
-		return err
-	}
-	return v.aborted.each(first, func(e entry) bool {
-		if e[abortedFirst] < to {
-			visit(e)
+	return v.withAborted(func() error {
+		first, _, err := v.aborted.search(abortedMarker, from)
+		if err != nil {
+			return err
 		}
-		return e[abortedStable] < to
+		return v.aborted.each(first, func(e entry) bool {
+			if e[abortedFirst] < to {
+				visit(e)
+				from = e[abortedMarker] + 1 // where to go on if the table must be rebuilt
+			}
+			return e[abortedStable] < to
+		})
 	})
 }

@@ -47,6 +47,9 @@ func (l *Log) exclusively(change func() error) error {
 		l.failIfSyncError(err)
 		return err
 	}
+	if err := l.store.marks.erase(l.name); err != nil {
+		return err
+	}
 	return change()
 }
 
@@ -55,6 +58,13 @@ func (l *Log) truncate(offset int64) error {
 		return nil
 	} else if offset < l.StartOffset() {
 		return l.reset(offset, nil)
+	}
+	// Damaged bytes cannot be cut in two, so all of a damaged range goes.
+	at, inDamage, err := l.damageAround(offset)
+	if err != nil {
+		return err
+	} else if inDamage {
+		offset = max(at, l.StartOffset())
 	}
 	t, err := l.planTruncation(offset)
 	if err != nil {
@@ -89,6 +99,10 @@ func (t *truncation) cutState() {
 	i := slices.Index(l.segments, t.old.segment)
 	t.dropped = slices.Clone(l.segments[i+1:])
 	l.segments = slices.Delete(l.segments, i, len(l.segments))
+	if t.old.generation == 0 {
+		t.kept.doubts = slices.Clone(t.old.segment.doubts)
+		t.kept.doubts.clear(place{t.end.Offset, t.size}, place{never, never})
+	}
 	if t.kept != nil {
 		l.segments = append(l.segments, t.kept)
 	}

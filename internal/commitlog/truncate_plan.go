@@ -41,7 +41,12 @@ func (l *Log) planTruncation(offset int64) (*truncation, error) {
 	if kept.size > 0 {
 		kept.firstTime, kept.appendedAt = firstTime, appendedAt
 	}
-	rows, last, err := t.old.aborted.search(abortedMarker, offset)
+	var rows int64
+	var last entry
+	err := t.old.withAborted(func() (err error) {
+		rows, last, err = t.old.aborted.search(abortedMarker, offset)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -50,6 +55,20 @@ func (l *Log) planTruncation(offset int64) (*truncation, error) {
 	}
 	t.kept = kept
 	return t, l.replayProducers(t.rewind)
+}
+
+// damageAround returns the first offset of the damaged range that holds offset, if any.
+func (l *Log) damageAround(offset int64) (first int64, found bool, err error) {
+	l.mu.Lock()
+	v := l.segmentsFrom(offset)[0].view()
+	l.mu.Unlock()
+	defer v.release()
+	position, err := v.locateAsIs(offset)
+	if err != nil {
+		return 0, false, err
+	}
+	d, err := v.check(position, position+1)
+	return d.from.offset, d.damage != nil && d.from.position <= position && d.from.offset < offset, err
 }
 
 // measure makes kept describe the old segment's batches that stay.
@@ -63,11 +82,12 @@ func (t *truncation) measure(kept *segment) error {
 		return err
 	}
 	if kept.index.takeFirst(rows, t.old.index); rows > 0 {
-		kept.size, kept.indexedAt, kept.maxTimestamp = last[indexPosition], last[indexPosition], last[indexTimeBefore]
+		kept.resumeAt(last)
 	}
 	scan := t.old.scanHeaders(kept.size, cut)
 	defer scan.close()
 	for scan.next() {
+		kept.size = scan.at // it may have stepped over damage before the log's start
 		kept.add(scan.batch, never, unknown)
 	}
 	return scan.err

@@ -67,7 +67,8 @@ func TestATruncationPastTheHighWatermarkReadsOnlyTheEndOfTheLog(t *testing.T) {
 
 	f.put(records(1, "a=1"))
 	ops = operations(f.fs, func() { check(f.Truncate(1045)) })
-	equal(t, "fsyncs past the recovery point", count(ops, vfs.OpSync, "")+count(ops, vfs.OpSyncDir, ""), 1)
+	equal(t, "fsyncs of the marks, which logs share", count(ops, vfs.OpSync, marksName), 1)
+	equal(t, "fsyncs past the recovery point", count(ops, vfs.OpSync, "")+count(ops, vfs.OpSyncDir, ""), 2)
 }
 
 func TestATruncationIsRightWhenMoreProducersWroteThanTheUndoLogHolds(t *testing.T) {

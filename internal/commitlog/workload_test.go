@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -144,7 +145,7 @@ func (w *workload) verify(logs []*Log, models []*model) error {
 			return fmt.Errorf("%s: %w", modelNames[i], err)
 		}
 	}
-	return nil
+	return noDamageFound(w.store)
 }
 
 func (w *workload) hook(op vfs.Op) error {
@@ -185,11 +186,19 @@ func (w *workload) cut(op vfs.Op) error {
 		}
 		l, err := store.Open(modelNames[i], m.config)
 		if err == nil {
-			err = m.verify(l, w.random)
+			err = cmp.Or(l.Breach(), m.verify(l, w.random), noDamageFound(store))
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", modelNames[i], err)
 		}
+	}
+	return nil
+}
+
+// noDamageFound holds that no crash leaves what must be healed, or passes for damage.
+func noDamageFound(store *Store) error {
+	if found := store.Health().Found; found > 0 {
+		return fmt.Errorf("damage was found in %d places", found)
 	}
 	return nil
 }

@@ -30,6 +30,7 @@ func writeState(p *page, node *survey.Survey) {
 		c.partitions()
 		c.groups()
 		c.clock()
+		c.integrity()
 		if node.Serving() {
 			ready = 1
 		}
@@ -86,6 +87,15 @@ func (c collection) partitions() {
 	for _, id := range slices.Sorted(maps.Keys(holdings.FollowerLag)) {
 		lag(holdings.FollowerLag[id], strconv.Itoa(int(id)))
 	}
+}
+
+func (c collection) integrity() {
+	figures := c.node.Replicas.Integrity()
+	c.counter("pawl_damage_found_total", "Damaged ranges of records, and damaged files of other kinds, that this node has found.")(figures.Found)
+	c.counter("pawl_damage_healed_total", "Times that this node has replaced damaged bytes with sound ones.")(figures.Healed)
+	c.gauge("pawl_damaged_replicas", "Replicas on this node that have damage which is not healed yet.")(figures.DamagedReplicas)
+	c.counter("pawl_scrub_bytes_total", "Bytes that the scrub has read.")(figures.ScrubbedBytes)
+	c.counter("pawl_scrub_passes_total", "Passes over all logs that the scrub has finished.")(figures.ScrubPasses)
 }
 
 func (c collection) clock() {

@@ -140,7 +140,7 @@ func TestAnIdleNodeLeavesTheDiskAlone(t *testing.T) {
 		n := nodetest.Start(t)
 		n.CreateTopic("t", 100, "cleanup.policy=compact")
 		n.Produce("t", 0, "a")
-		time.Sleep(time.Minute)
+		time.Sleep(11 * time.Minute) // until the scrub's first pass is over
 		n.FS.SetHook(func(op vfs.Op) error {
 			t.Errorf("an idle node did %v", op)
 			return nil

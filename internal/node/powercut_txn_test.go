@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -53,6 +54,9 @@ func runTxnsWithCuts(t *testing.T, seed uint64, unsynced string) (cuts []txnCut)
 		}
 		if unsynced != "" && op.Kind == vfs.OpSync && strings.Contains(op.Path, unsynced) && strings.HasSuffix(op.Path, ".log") {
 			return vfs.ErrSkipSync
+		}
+		if unsynced != "" && op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced") {
+			return syscall.EIO // or recovery would notice the loss before the check can
 		}
 		return nil
 	})

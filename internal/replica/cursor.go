@@ -69,6 +69,9 @@ func (c *cursor) check(req *FetchRequest) (v view, diverged *Divergence, err err
 		}
 		return v, nil, errcode.Errorf(code, "the fetcher is not a replica of %v", p)
 	}
+	if err := p.log.Breach(); err != nil && c.Offset >= p.log.End().Offset {
+		return v, nil, err
+	}
 	start := p.log.StartOffset()
 	if req.Replica != NoReplica && c.LastEpoch < 0 && c.LogStartOffset == c.Offset && c.Offset > start && !p.trusts(req.Replica) {
 		// What it deleted need not be what is here now, after an unclean election.

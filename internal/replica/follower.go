@@ -75,6 +75,8 @@ func (p *Partition) appendAnswer(in stint, answer *kmsg.FetchResponseTopicPartit
 		return nil
 	} else if hasLaterEpoch(batches, in.epoch) {
 		return errMovedOn
+	} else if err := p.doubtOnce(batches); err != nil {
+		return err
 	}
 	defer p.manager.upkeep.checkpoint.arm()
 	err := p.asFollower(in, func() error {

@@ -19,9 +19,13 @@ type hosted struct {
 func (m *Manager) follow(delta meta.Delta) {
 	m.following.Take()
 	defer m.following.Leave()
-	if m.ctx.Err() != nil {
-		return
+	if m.ctx.Err() == nil {
+		m.takeIn(delta)
 	}
+}
+
+// takeIn is called with following held.
+func (m *Manager) takeIn(delta meta.Delta) {
 	if delta.Settings || delta.Nodes {
 		// Any topic may take its values from the broker's, or be led by that node.
 		delta.Topics = m.Cluster.Topics()
@@ -68,10 +72,10 @@ func (m *Manager) reshape(described *meta.Topic, cfg *settings.Topic, gained, re
 		copy(topic.partitions, old.partitions)
 	}
 	for i, p := range topic.partitions {
-		if p != nil && p.held == m.holds(described.Partitions[i]) {
-			continue
-		} else if p != nil {
+		if p != nil && p.held != m.holds(described.Partitions[i]) {
 			*replaced = append(*replaced, p)
+		} else if p != nil && !p.condition.reopened {
+			continue
 		}
 		p = m.newPartition(described, int32(i))
 		if topic.partitions[i], p.settings = p, cfg; p.held {

@@ -119,7 +119,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		pair = append(pair, twin)
 	}
 	var trackers []*tracker
-	var broken, ahead bool
+	var broken, ahead, awaited bool
 	for _, each := range pair {
 		each.mu.Lock()
 		defer each.mu.Unlock()
@@ -128,6 +128,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 			return next, nil, false
 		}
 		broken, ahead = broken || each.broken(), ahead || each.ahead
+		awaited = awaited || each.condition.awaited
 		if each.tracker != nil {
 			trackers = append(trackers, each.tracker)
 		}
@@ -136,6 +137,8 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	trusted, minInSync := placement.Trusted(), p.settings.MinInSyncReplicas
 	_, toldEnd := placement.End(m.nodeID)
 	switch {
+	case awaited && placement.Leader == meta.NoLeader:
+		return next, nil, false
 	case broken && slices.Contains(trusted, m.nodeID) && len(trusted) > 1:
 		return placement.Distrust(m.nodeID, minInSync), nil, true
 	case len(trackers) == len(pair):

@@ -63,6 +63,8 @@ type Manager struct {
 	disk     diskWorkers
 	syncs    syncQueue
 	upkeep   *upkeep
+	healer   *healer
+	scrubber *scrubber
 	keeper   keeper
 
 	hangs    hangWatch
@@ -111,6 +113,7 @@ func Start(cfg Config) *Manager {
 	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
 	m.hangs, m.failures, m.reserve = hangWatch{m: m, hung: make(chan struct{})}, failureWatch{m: m}, reserve{m: m}
 	m.silences.watches = map[*silenceWatch]struct{}{}
+	m.healer, m.scrubber = newHealer(m), newScrubber(m)
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again

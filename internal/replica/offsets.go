@@ -37,9 +37,12 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	if v.highWatermark.Offset < v.epochStart {
 		unsure = errcode.Errorf(kerr.OffsetNotAvailable, "the new leader of %v has yet to hear from its followers", p)
 	}
+	breach := p.log.Breach()
 	switch timestamp {
 	case Latest:
-		if unsure != nil {
+		if breach != nil {
+			end = p.log.KnownEnd() // so that a consumer reads on to the error
+		} else if unsure != nil {
 			return notFound, unsure
 		}
 		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.leaderEpoch}, nil
@@ -59,8 +62,8 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 		found, ok, err = p.log.OffsetForTime(timestamp)
 	}
 	p.reportStorageError("cannot search by time", err)
-	if err != nil || !ok || found.Offset >= end {
-		return notFound, cmp.Or(err, unsure)
+	if err != nil || !ok || found.Offset >= end || breach != nil && timestamp == MaxTimestamp {
+		return notFound, cmp.Or(err, breach, unsure)
 	}
 	return found, nil
 }
@@ -72,6 +75,9 @@ func (p *Partition) EndOfEpoch(epoch, clientEpoch int32) (foundEpoch int32, endO
 		return -1, -1, err
 	}
 	foundEpoch, endOffset = p.log.EndOfEpoch(epoch)
+	if p.log.Breach() != nil && endOffset == p.log.End().Offset {
+		endOffset = p.log.KnownEnd() // or a consumer would take the rest for truncated
+	}
 	return foundEpoch, endOffset, nil
 }
 

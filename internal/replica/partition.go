@@ -61,6 +61,7 @@ type Partition struct {
 	ahead                bool            // in this epoch, the leader lacks committed records of this replica
 	stamped              <-chan struct{} // if not nil, closed once its last cut is recorded
 	stalled              bool            // its role changed while a write was stuck on the disk
+	condition            condition
 	consumers, followers audience
 }
 
@@ -80,7 +81,7 @@ func (m *Manager) holds(placement meta.Partition) bool {
 func (p *Partition) String() string { return fmt.Sprintf("%s-%d", p.Topic, p.Index) }
 
 func (p *Partition) open(cfg commitlog.Config) {
-	log, err := p.manager.Logs.Open(p.logName, cfg)
+	log, err := p.openLog(cfg)
 	if err == nil {
 		p.highWatermark, err = log.PositionAt(log.HighWatermark())
 	}
@@ -93,7 +94,9 @@ func (p *Partition) open(cfg commitlog.Config) {
 }
 
 // broken reports, with mu held, that the disk has failed this replica.
-func (p *Partition) broken() bool { return p.held && p.log == nil || p.unwritable != nil }
+func (p *Partition) broken() bool {
+	return p.held && p.log == nil || p.unwritable != nil || p.condition.condemned
+}
 
 // A view is a partition's state at one moment.
 type view struct {

@@ -183,4 +183,5 @@ func (q *queue) close() {
 	if err := q.engine.close(q.companion.Log() != nil); err != nil {
 		q.engine.logger.Warn("cannot save or remove the index of scheduled records; the next start sees to it", "cause", err)
 	}
+	q.companion.SetAttachment(nil) // a replica that is opened again waits for this
 }

@@ -216,6 +216,9 @@ func TestOffsetsThatAreUsedAgainAfterALossAreNotMistaken(t *testing.T) {
 				if op.Kind == vfs.OpSync && (strings.Contains(op.Path, lost) || strings.Contains(op.Path, "@checkpoint")) {
 					return vfs.ErrSkipSync
 				}
+				if op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced") {
+					return syscall.EIO // with fsync off, nothing says that those bytes were durable
+				}
 				return nil
 			})
 			s.schedule("doubtful", "deliver-after=0")

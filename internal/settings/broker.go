@@ -40,6 +40,7 @@ type Broker struct {
 	Groups            Groups
 	Transactions      Transactions
 	Cluster           Cluster
+	Scrub             Scrub
 	Security          Security
 	Schedule          Schedule
 }
@@ -90,7 +91,7 @@ func (v value) duration(unit time.Duration) time.Duration {
 }
 
 // nodeSettings are the broker's settings, other than its defaults for topics.
-var nodeSettings = slices.Concat(generalSettings, connectionSettings, clusterSettings, securitySettings, scheduleSettings)
+var nodeSettings = slices.Concat(generalSettings, connectionSettings, clusterSettings, securitySettings, scheduleSettings, scrubSettings)
 
 var generalSettings = []*setting{
 	{name: nodeID, kind: integer, preset: "1", allow: atLeast(0),

@@ -38,6 +38,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		},
 		Security: set.Broker().Security, Schedule: set.Broker().Schedule, // these have tests of their own
 		Transactions: Transactions{MaxTimeout: 15 * time.Minute, IDExpiration: 7 * 24 * time.Hour, MaxIDsPerPartition: 20_000},
+		Scrub:        Scrub{Interval: 7 * 24 * time.Hour, BytesPerSecond: 16 << 20},
 		Connections:  Connections{MaxPerAddress: math.MaxInt32},
 		Groups: Groups{
 			MinSessionTimeout: 6 * time.Second, MaxSessionTimeout: 30 * time.Minute, MaxMembers: 10_000, MaxPerPartition: 10_000,

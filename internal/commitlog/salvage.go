@@ -1,0 +1,98 @@
+package commitlog
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/batch"
+)
+
+// ReadSound is the Source that this log is to other replicas. It checks the batches again,
+// since the other replica may have got its damage from here.
+func (l *Log) ReadSound(offset int64, maxBytes int) ([]byte, error) {
+	if offset >= l.End().Offset {
+		return nil, l.Breach()
+	}
+	if err := l.Recheck(offset, maxBytes); err != nil {
+		return nil, err
+	}
+	span, err := l.Read(offset, l.End(), maxBytes, true)
+	if err != nil {
+		return nil, err
+	}
+	defer span.Release()
+	return span.AppendTo(nil)
+}
+
+// Salvage is a Source for what no open log can give. It reads the files of a log that
+// could not be opened, those past a Breach, and those that were set aside. It has no index
+// to go by, so it reads a segment from its start.
+func (s *Store) Salvage(name string, offset int64, maxBytes int) ([]byte, error) {
+	dirs := s.aside.pathsOf(name)
+	if !s.isWhollyOpen(name) {
+		dirs = slices.Insert(dirs, 0, filepath.Join(s.dir, name))
+	}
+	for _, dir := range dirs {
+		l := &Log{store: s, name: name, dir: dir}
+		if found, err := l.salvage(offset, maxBytes); err == nil && len(found) > 0 {
+			return found, nil
+		}
+	}
+	return nil, s.storageError("salvaging", fmt.Errorf("no file of log %q has offset %d whole", name, offset))
+}
+
+// isWhollyOpen reports whether an open log stands for all the files in its directory.
+func (s *Store) isWhollyOpen(name string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	slot := s.logs[name]
+	return slot != nil && !slot.busy && slot.log != nil && slot.log.breach == nil
+}
+
+func (l *Log) salvage(offset int64, maxBytes int) (found []byte, err error) {
+	r := recovery{Log: l, rebuilding: true} // so that it lists the compacted segments too
+	if err := r.list(); err != nil {
+		return nil, err
+	}
+	segments := withoutReplaced(r.found)
+	later := slices.IndexFunc(segments, func(e extent) bool { return e.base > offset })
+	if later < 0 {
+		later = len(segments)
+	}
+	if later == 0 {
+		return nil, errors.New("no segment starts early enough")
+	}
+	v := r.viewAsFound(segments[later-1:])
+	defer v.segment.close()
+	s := v.survey(place{v.base, 0}, v.size)
+	defer s.close()
+	for len(found) < maxBytes && s.next() {
+		if s.at.offset <= offset {
+			continue
+		} else if s.batch == nil {
+			break
+		}
+		var b batch.Batch
+		if b, err = s.whole(); err != nil {
+			return nil, err
+		}
+		found = append(found, b...)
+	}
+	return found, s.err
+}
+
+// viewAsFound returns a view of the first of some segments, as the directory shows them.
+// The caller closes its segment.
+func (r *recovery) viewAsFound(segments []extent) view {
+	s := r.newSegment(segments[0])
+	s.data.create = false
+	v := view{segment: s, extent: s.extent, size: r.sizeOf(&s.data)}
+	if s.generation == 0 {
+		if v.next = never; len(segments) > 1 {
+			v.next = segments[1].base
+		}
+	}
+	return v
+}

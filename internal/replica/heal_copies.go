@@ -1,0 +1,115 @@
+package replica
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/errcode"
+)
+
+// AnyReplica is the Replica of a fetch that any replica answers, at once and up to its
+// log's end, and that says nothing of the asker's log. Kafka has it for debugging. Pawl's
+// first release takes it for a consumer's, so there only a leader answers it.
+const AnyReplica int32 = -2
+
+// MaxCopiesBytes bounds the answer to such a fetch, unless its first batch is larger.
+const MaxCopiesBytes = 1 << 20
+
+// copiesFrom returns another node's replica of p, to heal from.
+func (m *Manager) copiesFrom(node int32, p *Partition) commitlog.Source {
+	return func(offset int64) ([]byte, error) {
+		wanted := kmsg.NewFetchRequestTopicPartition()
+		wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = p.Index, offset, MaxCopiesBytes
+		resp, err := m.Peers.Do(m.ctx, node, &kmsg.FetchRequest{
+			Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: AnyReplica, Epoch: -1},
+			MaxBytes: MaxCopiesBytes, SessionEpoch: noSessionEpoch,
+			Topics: []kmsg.FetchRequestTopic{{TopicID: p.topicID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}}},
+		})
+		if err != nil {
+			return nil, err
+		}
+		fetched := resp.(*kmsg.FetchResponse)
+		if len(fetched.Topics) != 1 || len(fetched.Topics[0].Partitions) != 1 {
+			return nil, cmp.Or(kerr.ErrorForCode(fetched.ErrorCode), errors.New("the answer lacks the partition"))
+		}
+		answer := fetched.Topics[0].Partitions[0]
+		return answer.RecordBatches, kerr.ErrorForCode(answer.ErrorCode)
+	}
+}
+
+var errOnePartition = errcode.Errorf(kerr.InvalidRequest, "a fetch from any replica must name one partition")
+
+// ReadCopies answers a fetch whose Replica is AnyReplica.
+func (m *Manager) ReadCopies(req *FetchRequest) FetchResult {
+	if len(req.Partitions) != 1 {
+		return FetchResult{Err: errOnePartition}
+	}
+	wanted := req.Partitions[0]
+	p, err := m.TopicByID(wanted.TopicID).Partition(wanted.Index)
+	answer := Unfetched(wanted.PartitionRef, err)
+	if err == nil {
+		answer.Converted, answer.Err = p.readCopies(wanted.Offset, min(int(wanted.MaxBytes), MaxCopiesBytes))
+	}
+	return FetchResult{Partitions: []Fetched{answer}}
+}
+
+func (p *Partition) readCopies(offset int64, maxBytes int) (copies []byte, err error) {
+	if !p.held {
+		return nil, errcode.Errorf(kerr.ReplicaNotAvailable, "node %d has no replica of %v", p.manager.nodeID, p)
+	}
+	log := p.Log()
+	if log != nil {
+		if copies, err = log.ReadSound(offset, maxBytes); len(copies) > 0 {
+			return copies, nil
+		}
+	}
+	salvaged, salvageErr := p.manager.Logs.Salvage(p.logName, offset, max(maxBytes, 1))
+	if salvageErr == nil || log == nil {
+		return salvaged, salvageErr
+	}
+	return nil, err
+}
+
+// Bytes may also go bad after a leader has written or checked them, and then its followers
+// are the first to see that. A follower that refuses what it was sent asks for it again,
+// which has the leader check it.
+
+// resends holds the offset from which each follower was last sent records, or on a follower
+// that from which it last refused some.
+type resends map[int32]int64
+
+// repeats notes an offset for a node, and reports whether it is the same as the last.
+func (p *Partition) repeats(node int32, offset int64) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	r := &p.condition.resends
+	last, known := (*r)[node]
+	if *r == nil {
+		*r = resends{}
+	}
+	(*r)[node] = offset
+	return known && last == offset
+}
+
+var errUnlikely = errors.New("the leader's offsets or epochs are out of sequence, so they are fetched once more")
+
+// doubtOnce refuses, the first time, batches that are wrong where no checksum would show it.
+// They may be right all the same, if the topic was once compacted.
+func (p *Partition) doubtOnce(batches []byte) error {
+	end, epoch, mayHaveGaps := p.log.End().Offset, p.log.LastEpoch(), p.Settings().Compact
+	for next := end; ; {
+		b, rest, err := batch.Next(batches)
+		if err != nil {
+			return nil //nolint:nilerr // the end of the whole batches
+		}
+		if (b.BaseOffset() != next && !mayHaveGaps || b.LeaderEpoch() < epoch) && !p.repeats(p.manager.nodeID, end) {
+			return errUnlikely
+		}
+		batches, next, epoch = rest, b.LastOffset()+1, b.LeaderEpoch()
+	}
+}

@@ -1,0 +1,88 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// openLog opens the replica's log. One with a Breach is served up to there only if it is
+// the only replica, and only to clients: the coordinators and the schedule would take what
+// they read for the whole.
+func (p *Partition) openLog(cfg commitlog.Config) (*commitlog.Log, error) {
+	m := p.manager
+	log, err := m.Logs.Open(p.logName, cfg)
+	if err == nil && log.Breach() != nil && (p.companion || meta.Internal(p.Topic) || p.hasOtherReplicas()) {
+		p.condition.breached, p.condition.awaited, err = log, true, log.Breach()
+	}
+	if commitlog.IsDamage(err) {
+		p.condition.unopened = true
+		m.healer.wake()
+	}
+	return log, err
+}
+
+func (p *Partition) hasOtherReplicas() bool {
+	topic := p.manager.Cluster.TopicByID(p.topicID)
+	return topic != nil && len(topic.Partitions[p.Index].Replicas) > 1
+}
+
+// reopen has new Partitions take the place of p and its twin, with their logs opened again.
+// With setAside, p's starts empty.
+func (m *Manager) reopen(p *Partition, setAside bool) {
+	m.following.Take()
+	defer m.following.Leave()
+	pair, topics := []*Partition{p}, []*meta.Topic{m.Cluster.TopicByID(p.topicID)}
+	if twin := p.Twin(); twin != nil {
+		pair, topics = append(pair, twin), append(topics, m.Cluster.TopicByID(twin.topicID))
+	}
+	// If either has left the metadata, that change is on its way here.
+	if m.ctx.Err() != nil || p.retired || topics[0] == nil || topics[len(topics)-1] == nil {
+		return
+	}
+	for _, each := range pair {
+		each.retire(each.notLeader())
+		m.assign(each, link{}, unfollow)
+		each.mu.Lock()
+		each.condition.reopened = true
+		each.mu.Unlock()
+	}
+	for _, each := range pair {
+		m.tellCoordinator(each)
+		m.tellPairWatcher(each)
+	}
+	for _, each := range pair {
+		m.awaitDetached(each)
+		m.closeLog(each, setAside && each == p)
+	}
+	m.takeIn(meta.Delta{Topics: topics})
+	if next, err := m.TopicByID(p.topicID).Partition(p.Index); err == nil && setAside {
+		stamped := m.Stamper.Renew() // as for any cut
+		next.mu.Lock()
+		next.stamped = stamped
+		next.mu.Unlock()
+	}
+	m.upkeep.checkpoint.arm()
+}
+
+// awaitDetached lets the schedule close its index of a companion before it opens the next.
+func (m *Manager) awaitDetached(p *Partition) {
+	for p.companion && p.attachment.Load() != nil && m.ctx.Err() == nil {
+		pause, cancel := m.Wheel.WithTimeout(m.ctx, time.Millisecond)
+		<-pause.Done()
+		cancel()
+	}
+}
+
+func (m *Manager) closeLog(p *Partition, setAside bool) {
+	if !setAside {
+		if err := m.Logs.CloseLog(p.logName); err != nil {
+			m.Logger.Error("cannot close a log to open it again", "partition", p.String(), "cause", err)
+		}
+	} else if path, err := m.Logs.SetAside(p.logName); err != nil {
+		m.Logger.Error("cannot set a damaged log aside", "partition", p.String(), "cause", err)
+	} else {
+		m.Logger.Warn("refilling a damaged replica from its leader", "partition", p.String(), "old_files", path)
+	}
+}
