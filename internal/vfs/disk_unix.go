@@ -27,8 +27,8 @@ func (disk) Space(dir string) (total, usable int64, err error) {
 	if err := unix.Statfs(dir, &stat); err != nil {
 		return 0, 0, pathError("statfs", dir, err)
 	}
-	blockBytes := uint64(stat.Bsize)
-	return int64(stat.Blocks * blockBytes), int64(stat.Bavail * blockBytes), nil
+	total, usable = spaceOf(&stat)
+	return total, usable, nil
 }
 
 func lock(f *os.File) error {
