@@ -47,6 +47,9 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 	if err != nil {
 		return Appended{}, err
 	}
+	if hasState(b.ProducerID()) {
+		l.makeRoom(now)
+	}
 	var torn *segment
 	defer func() { l.eraseTorn(torn) }() // once the gate is left
 	l.appending.enter()
@@ -84,6 +87,9 @@ func (l *Log) admit(b batch.Batch, m marker, origin Origin, now int64) (*segment
 	}
 	if original, err := l.producers.check(b, m, origin); err != nil || original.Duplicate {
 		return nil, original, err
+	}
+	if err := l.admitProducer(b, origin); err != nil {
+		return nil, Appended{}, err
 	}
 	if s := l.active(); l.full(s, s.usage(), b, now) {
 		l.roll()
@@ -146,6 +152,7 @@ func (l *Log) makeDir() error {
 			return err
 		}
 		l.hasDir = true
+		l.prepareStart()
 	}
 	return nil
 }
@@ -182,6 +189,7 @@ func (l *Log) trimRagged() error {
 func (l *Log) apply(b batch.Batch, m marker, now int64) {
 	s := l.active()
 	s.add(b, l.config.IndexIntervalBytes, now)
+	l.noteThinned(b)
 	// An epoch may have begun anywhere in a gap. Taking the earliest place can make
 	// a follower fetch too much again, but never lets it keep what has diverged.
 	l.epochs.begin(b.LeaderEpoch(), l.end.Offset)

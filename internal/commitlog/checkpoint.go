@@ -95,6 +95,14 @@ type snapshot struct {
 	log          *Log // nil if there is nothing to record
 	version, end int64
 	state        []byte
+	whole        bool // or else state is a part that follows those in the journal
+}
+
+func (s snapshot) kind() byte {
+	if s.whole {
+		return recordState
+	}
+	return recordPart
 }
 
 // dequeue takes a snapshot for a checkpoint. If it cannot, the next tries again.
@@ -151,7 +159,7 @@ func (l *Log) takeSnapshot(flush func(offset int64) error) (snapshot, error) {
 			}
 		}
 	}
-	taken.state = l.encode() // last, since appends go on meanwhile
+	taken.state, taken.whole = l.encode() // last, since appends go on meanwhile
 	l.mu.Unlock()
 
 	if err := flush(taken.end); err != nil {

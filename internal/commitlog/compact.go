@@ -38,12 +38,13 @@ type compaction struct {
 
 	hasBatches  map[int64]bool // the producers whose current transaction has kept a batch
 	nextHorizon int64
+	removedTo   int64 // the offset after the last tombstone or marker that the segment being written has lost
 }
 
-// lastWrite identifies the batch from which a producer's state can be rebuilt.
+// lastWrite identifies the batches from which a producer's state can be rebuilt.
 type lastWrite struct {
-	epoch  int16
-	offset int64 // unknown if the epoch has only a marker
+	epoch int16
+	from  int64 // the last offset of the oldest that may be retried; never if the epoch has only a marker
 }
 
 // Compact makes one pass, if the log is compacted and one is due: it keeps the
@@ -126,7 +127,7 @@ func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction 
 	}
 	l.describedTo = max(l.describedTo, c.to)
 	for id, p := range l.producers.byID {
-		c.lastWrites[id] = lastWrite{p.epoch, p.lastOffset()}
+		c.lastWrites[id] = lastWrite{p.epoch, p.retriableFrom()}
 	}
 	return c
 }

@@ -35,7 +35,10 @@ func (c *compaction) neededEmpty(b batch.Batch) bool {
 		return true
 	}
 	last, ok := c.lastWrites[b.ProducerID()]
-	return ok && (last.offset == b.LastOffset() || last.offset == unknown && b.Control() && last.epoch == b.ProducerEpoch())
+	if b.Control() {
+		return ok && last.from == never && last.epoch == b.ProducerEpoch()
+	}
+	return ok && b.LastOffset() >= last.from
 }
 
 // filterMarker treats a marker like a tombstone once its transaction has no batch
@@ -47,6 +50,7 @@ func (c *compaction) filterMarker(b batch.Batch) (batch.Batch, error) {
 		return b, nil
 	}
 	if horizon, ok := b.DeleteHorizon(); ok && c.hasPassed(horizon) && c.mayDropMarkers {
+		c.removedTo = b.LastOffset() + 1
 		return b.Filter(dropRecord, unknown)
 	}
 	return c.withHorizon(b)
@@ -59,7 +63,10 @@ func (c *compaction) filterRecords(b batch.Batch) (batch.Batch, error) {
 		if r.Offset >= c.to {
 			return true
 		}
-		if r.Key == nil || r.Offset < c.latest[string(r.Key)] || r.Value == nil && expired {
+		if r.Key == nil || r.Offset < c.latest[string(r.Key)] {
+			return false
+		} else if r.Value == nil && expired {
+			c.removedTo = r.Offset + 1
 			return false
 		}
 		hasTombstones = hasTombstones || r.Value == nil

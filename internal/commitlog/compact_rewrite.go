@@ -81,6 +81,7 @@ func (c *compaction) rewrite(group []*segment) error {
 	out, appendedAt := w.segment, group[len(group)-1].appendedAt
 	l.mu.Unlock()
 
+	c.removedTo = 0
 	changed, err := c.copyKept(group, w)
 	if err != nil || !changed && len(group) == 1 {
 		w.discard()
@@ -93,7 +94,7 @@ func (c *compaction) rewrite(group []*segment) error {
 		}
 	}
 	if err = l.finishSegment(w); err == nil {
-		err = l.replace(group, out)
+		err = l.replace(group, out, c.removedTo)
 	}
 	if err != nil {
 		w.discard()
@@ -129,7 +130,7 @@ func (c *compaction) copyKept(group []*segment, w *segmentWriter) (changed bool,
 
 // replace puts a compacted segment in the place of its inputs, whose files stay
 // until a checkpoint has recorded that.
-func (l *Log) replace(group []*segment, with *segment) error {
+func (l *Log) replace(group []*segment, with *segment, removedTo int64) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	i := slices.Index(l.segments, group[0])
@@ -138,6 +139,7 @@ func (l *Log) replace(group []*segment, with *segment) error {
 	}
 	l.segments = slices.Replace(l.segments, i, i+len(group), with)
 	l.placeSegments()
+	l.noteRemoved(removedTo)
 	l.changed()
 	for _, s := range group {
 		s.obsoleteAt = l.version

@@ -19,7 +19,7 @@ func fill(fsys *vfs.Memory, leaveBytes int64) {
 }
 
 func TestAFullDiskFailsAppendsUntilRetentionFreesIt(t *testing.T) {
-	f := newFixture(Config{SegmentBytes: 10 * oneBytes, Delete: true, RetentionBytes: -1, RetentionMs: 100})
+	f := fixtureWith(Options{CheckpointReserveBytes: 1000}, Config{SegmentBytes: 10 * oneBytes, Delete: true, RetentionBytes: -1, RetentionMs: 100})
 	for sequence := range int32(25) {
 		f.put(idempotent(1, 0, sequence, "a=1"))
 	}
@@ -27,7 +27,6 @@ func TestAFullDiskFailsAppendsUntilRetentionFreesIt(t *testing.T) {
 	err := f.try(idempotent(1, 0, 25, "a=1"), FromClient)
 	refused(t, err, kerr.KafkaStorageError, `appending to log "topic-0"`)
 	equal(t, "the cause is kept", errors.Is(err, syscall.ENOSPC), true)
-	refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, "recording a checkpoint")
 	equal(t, "readable batches", len(must(readAll(f.Log, 500))), 25)
 
 	check(f.open(f.fs.Kill()))

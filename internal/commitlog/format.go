@@ -27,7 +27,7 @@ type format struct {
 var (
 	indexFormat   = &format{"PAWLINDX", 1, 3}
 	abortedFormat = &format{"PAWLABRT", 1, 4}
-	journalFormat = &format{"PAWLCKPT", 2, 0}
+	journalFormat = &format{"PAWLCKPT", 3, 0}
 	marksFormat   = &format{"PAWLSYNC", 1, 0}
 	redoFormat    = &format{"PAWLREDO", 1, 0}
 )
@@ -56,7 +56,7 @@ func (f *format) check(path string, data []byte) error {
 	if len(data) < headerBytes || string(data[:8]) != f.magic || !sealed(data[:headerBytes], 0) {
 		return damaged(path, 0, "its header is not valid")
 	}
-	if version := be.Uint32(data[8:]); version != f.version {
+	if version := be.Uint32(data[8:]); version != f.version && (f != journalFormat || version != 2) {
 		return fmt.Errorf("%s has %w %d: this Pawl reads version %d", path, errVersion, version, f.version)
 	}
 	return nil

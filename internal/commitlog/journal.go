@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/pawlmq/pawl/internal/vfs"
 )
@@ -15,6 +16,7 @@ import (
 const (
 	recordState   = 1 // a log's state; if empty, the log must be rebuilt from its segments
 	recordRemoved = 2
+	recordPart    = 3 // to be appended to the log's state
 )
 
 const (
@@ -34,7 +36,8 @@ type journal struct {
 	fs   vfs.FS
 	path string
 	// The file is rewritten when it is this far past twice its live records.
-	slackBytes int64
+	slackBytes   int64
+	reserveBytes int64
 
 	waitingMu sync.Mutex
 	waiting   []snapshot // for whichever call of save passes the gate next
@@ -42,8 +45,9 @@ type journal struct {
 	writing   gate // guards the rest
 	states    map[string][]byte
 	liveBytes int64
-	size      int64
-	stale     bool // a write failed, so the file must be replaced
+	size      int64 // of the records
+	allocated int64 // with the zeros after them
+	stale     bool  // a write failed, so the file must be replaced
 	// unsaved holds, for each log, the snapshot that is in states but may not be
 	// in the file.
 	unsaved map[*Log]snapshot
@@ -59,6 +63,9 @@ func appendRecord(data []byte, kind byte, name string, state []byte) []byte {
 func encodeLength(n int64) []byte { return seal(be.AppendUint64(nil, uint64(n)), 0, 0) }
 
 func (j *journal) set(kind byte, name string, state []byte) {
+	if kind == recordPart {
+		kind, state = recordState, append(j.states[name], state...)
+	}
 	if old, ok := j.states[name]; ok {
 		j.liveBytes -= int64(recordOverhead + len(name) + len(old))
 		delete(j.states, name)
@@ -80,11 +87,19 @@ func (j *journal) load() error {
 		return err
 	}
 	whole, end, err := parseJournal(j.path, data, func(kind byte, name string, state []byte) { j.set(kind, name, slices.Clone(state)) })
-	if j.size = whole; err != nil || whole == int64(len(data)) {
+	if err != nil {
 		return err
 	}
+	j.size, j.stale = whole, be.Uint32(data[8:]) != journalFormat.version
+	torn := !allZeros(data[end:])
+	if !torn {
+		j.allocated = int64(len(data))
+	}
+	if !torn && whole == end {
+		return nil
+	}
 	// Writing the last records again covers an fsync that failed before a restart.
-	return j.append(data[whole:end], true)
+	return j.append(data[whole:end], torn)
 }
 
 // parseJournal visits the records. It returns the length that is known to be whole, and
@@ -105,7 +120,7 @@ func parseJournal(path string, data []byte, visit func(kind byte, name string, s
 		if size < recordOverhead+nameBytes || size > int64(len(rest)) || !sealed(rest[:size], 0) {
 			break
 		}
-		if kind != recordState && kind != recordRemoved {
+		if kind < recordState || kind > recordPart {
 			return 0, 0, fmt.Errorf("%s has an %w at byte %d: a record has the unknown kind %d", path, errVersion, len(data)-len(rest), kind)
 		}
 		body := rest[6 : size-checksumBytes]
@@ -162,13 +177,18 @@ func (j *journal) rewrite() error {
 	for _, name := range slices.Sorted(maps.Keys(j.states)) {
 		data = appendRecord(data, recordState, name, j.states[name])
 	}
-	j.size = size
-	return vfs.ReplaceFile(j.fs, j.path, data)
+	j.size, j.allocated = size, size+j.reserveBytes
+	err := vfs.ReplaceFile(j.fs, j.path, append(data, make([]byte, j.reserveBytes)...))
+	if j.reserveBytes > 0 && errors.Is(err, syscall.ENOSPC) {
+		j.allocated = size
+		err = vfs.ReplaceFile(j.fs, j.path, data)
+	}
+	return err
 }
 
 // commit brings the file up to date with states, given the records that it lacks.
 func (j *journal) commit(records []byte) (err error) {
-	if j.stale || j.size+int64(len(records)) > 2*j.liveBytes+j.slackBytes {
+	if j.stale || j.size+int64(len(records)) > 2*j.liveBytes+j.slackBytes && j.hasRoomToRewrite() {
 		err = j.rewrite()
 	} else if len(records) > 0 {
 		err = j.append(records, false)
@@ -195,8 +215,20 @@ func (j *journal) save(snapshots []snapshot) error {
 	j.writing.enter()
 	defer j.writing.leave()
 	j.waitingMu.Lock()
-	snapshots, j.waiting = j.waiting, nil
+	shared := j.waiting
+	j.waiting = nil
 	j.waitingMu.Unlock()
+	if err := j.record(shared); err != nil && j.stale {
+		return err
+	}
+	// There may have been no room for the write that these were to share.
+	return j.record(snapshots)
+}
+
+func (j *journal) record(snapshots []snapshot) error {
+	if err := j.makeRoom(snapshots); err != nil {
+		return err
+	}
 	var records []byte
 	for _, s := range snapshots {
 		l := s.log
@@ -211,8 +243,8 @@ func (j *journal) save(snapshots []snapshot) error {
 				j.unsaved = map[*Log]snapshot{}
 			}
 			j.unsaved[l] = s
-			j.set(recordState, l.name, s.state)
-			records = appendRecord(records, recordState, l.name, s.state)
+			j.set(s.kind(), l.name, s.state)
+			records = appendRecord(records, s.kind(), l.name, s.state)
 		}
 	}
 	return j.commit(records)

@@ -80,6 +80,11 @@ type state struct {
 	compactedTo int64 // below this offset no key occurs twice
 	generation  int64 // of the latest segment that compaction wrote
 	nextHorizon int64 // when compaction can next drop a tombstone or marker
+	removedTo   int64 // from this offset on, none has been dropped
+
+	// keepsProducers says that what was deleted since the recorded state had no producers.
+	// A checkpoint of version 2 does not promise that.
+	keepsProducers bool
 }
 
 // Log is one partition's log. It is safe for concurrent use. Its I/O errors are
@@ -117,6 +122,9 @@ type Log struct {
 	frontier     bookmarks  // those past the high watermark, which consumers cannot crowd out
 	obsolete     []*segment // out of the log, but not yet deleted
 	compactAfter int64      // the end of the pause after a failed compaction
+	removalCount int64      // see Removals
+
+	countedProducers int // in the store's census
 
 	version      int64 // counts changes to state
 	savedVersion int64 // the latest that the journal durably holds
@@ -222,6 +230,7 @@ func (l *Log) placeSegments() {
 // changed notes, with mu held, that the next checkpoint must record the state.
 func (l *Log) changed() {
 	l.version++
+	l.recount()
 	if !l.queued {
 		l.queued = true
 		l.store.enqueue(l)
@@ -263,6 +272,7 @@ func (l *Log) close() {
 	defer l.syncing.leave()
 	l.mu.Lock()
 	l.closed = true
+	l.recount()
 	segments := append(l.obsolete, l.segments...)
 	l.obsolete = nil
 	l.mu.Unlock()

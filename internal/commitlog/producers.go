@@ -12,12 +12,8 @@ import (
 	"github.com/pawlmq/pawl/internal/errcode"
 )
 
-const (
-	// recentBatches is how many batches a client may have in flight.
-	recentBatches = 5
-	// At maxProducers a log forgets the tenth whose last batches are oldest.
-	maxProducers = 100_000
-)
+// recentBatches is how many batches a client may have in flight.
+const recentBatches = 5
 
 // Producer is what a log knows of an idempotent producer. Unknown values are -1.
 type Producer struct {
@@ -60,12 +56,12 @@ func (p *producer) lastSequence() int32 {
 	return p.recent[0].lastSequence
 }
 
-// lastOffset is unknown if its epoch has only a marker.
-func (p *producer) lastOffset() int64 {
+// retriableFrom returns the last offset of its oldest recent batch, or never if there is none.
+func (p *producer) retriableFrom() int64 {
 	if p.count == 0 {
-		return unknown
+		return never
 	}
-	return p.recent[0].lastOffset
+	return p.recent[p.count-1].lastOffset
 }
 
 // producers is the state of idempotence and transactions. It has no lock, clock
@@ -80,6 +76,7 @@ type producers struct {
 	oldestSeen int64 // at most the seenAt of any producer that can expire
 	wroteTo    int64 // at least the wroteTo of any producer, expired ones too
 	undo       undoLog
+	changes    producerChanges
 }
 
 // hasState reports whether logs keep track of a producer id.
@@ -150,6 +147,7 @@ func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (abo
 	}
 	p := ps.byID[id]
 	if p == nil {
+		ps.forgetSurplus()
 		p = ps.add(id)
 	}
 	p = ps.toChange(id, p)
@@ -174,35 +172,31 @@ func (ps *producers) apply(b batch.Batch, m marker, at Position, now int64) (abo
 	return entry{}, false
 }
 
-// forgetIdlest goes by offsets, since a producer that recovery found in the tail
-// has no time yet, and is the likeliest of all to send its batch again.
-func (ps *producers) forgetIdlest(n int) {
-	type rank struct{ offset, seenAt, id int64 }
-	ranks := make([]rank, 0, len(ps.byID))
-	for id, p := range ps.byID {
-		if p.txnStart == unknown {
-			ranks = append(ranks, rank{p.lastOffset(), p.seenAt, id})
+// lend returns the producers as they are now, to be read without the log's lock: all of
+// them, or those that have changed, with the ids of those that are gone. The borrower
+// clears lent when it has done.
+func (ps *producers) lend(all bool) (lent producers, removed []int64) {
+	ps.lent = true
+	lent = producers{wroteTo: ps.wroteTo, undo: ps.undo}
+	lent.undo.entries = slices.Clone(ps.undo.entries)
+	if all {
+		lent.byID = maps.Clone(ps.byID)
+		return lent, nil
+	}
+	lent.byID = map[int64]*producer{}
+	for id := range ps.changes.after {
+		if p := ps.byID[id]; p != nil {
+			lent.byID[id] = p
+		} else {
+			removed = append(removed, id)
 		}
 	}
-	slices.SortFunc(ranks, func(a, b rank) int {
-		return cmp.Or(cmp.Compare(a.offset, b.offset), cmp.Compare(a.seenAt, b.seenAt), cmp.Compare(a.id, b.id))
-	})
-	for _, idle := range ranks[:min(len(ranks), n)] {
-		delete(ps.byID, idle.id)
-	}
-}
-
-// lend returns the producers as they are now, to be read without the log's lock.
-// The borrower clears lent when it has done.
-func (ps *producers) lend() producers {
-	ps.lent = true
-	undo := ps.undo
-	undo.entries = slices.Clone(undo.entries)
-	return producers{byID: maps.Clone(ps.byID), wroteTo: ps.wroteTo, undo: undo}
+	return lent, removed
 }
 
 // toChange returns p, or a copy in its place if p is lent.
 func (ps *producers) toChange(id int64, p *producer) *producer {
+	ps.changes.note(id, len(ps.byID))
 	if ps.lent {
 		p = new(*p)
 		ps.byID[id] = p
@@ -211,16 +205,18 @@ func (ps *producers) toChange(id int64, p *producer) *producer {
 }
 
 func (ps *producers) add(id int64) *producer {
-	const tenth = maxProducers / 10
-	if n := len(ps.byID); n >= maxProducers && n%tenth == 0 {
-		ps.forgetIdlest(tenth)
-	}
 	if ps.byID == nil {
 		ps.byID = map[int64]*producer{}
 	}
 	p := newProducer
 	ps.byID[id] = &p
+	ps.changes.note(id, len(ps.byID))
 	return &p
+}
+
+func (ps *producers) remove(id int64) {
+	ps.changes.note(id, len(ps.byID))
+	delete(ps.byID, id)
 }
 
 // expire forgets the producers that have been idle too long and have no open
@@ -230,6 +226,7 @@ func (ps *producers) expire(now, afterMs int64, age func(stamp, now int64) int64
 		return false
 	}
 	ps.oldestSeen = now
+	before := len(ps.byID)
 	for id, p := range ps.byID {
 		if p.seenAt == unknown || p.seenAt > now { // recovery has no clock, and an earlier one may have been ahead
 			p = ps.toChange(id, p)
@@ -238,7 +235,7 @@ func (ps *producers) expire(now, afterMs int64, age func(stamp, now int64) int64
 		switch {
 		case p.txnStart != unknown:
 		case age(p.seenAt, now) >= afterMs:
-			delete(ps.byID, id)
+			ps.remove(id)
 			changed = true
 		default:
 			ps.oldestSeen = min(ps.oldestSeen, p.seenAt)
@@ -246,6 +243,8 @@ func (ps *producers) expire(now, afterMs int64, age func(stamp, now int64) int64
 	}
 	if len(ps.byID) == 0 {
 		ps.byID = nil
+	} else if len(ps.byID) < before/2 {
+		ps.byID = maps.Collect(maps.All(ps.byID)) // a map never shrinks
 	}
 	return changed
 }

@@ -100,16 +100,6 @@ func TestIdleProducersExpireUnlessInATransaction(t *testing.T) {
 	}
 }
 
-func TestTheIdlestProducersGoAtTheLimit(t *testing.T) {
-	var ps producers
-	ps.apply(transactional(0, 0, 0, "a=1"), marker{}, Position{}, 0)
-	for id := int64(1); id <= maxProducers; id++ {
-		ps.add(id).seenAt = id
-	}
-	equal(t, "producers", len(ps.byID), maxProducers*9/10+1)
-	equal(t, "kept", []bool{ps.byID[0] != nil, ps.byID[10_000] != nil, ps.byID[10_001] != nil}, []bool{true, false, true})
-}
-
 func TestTheStableOffsetWaitsForMarkersToBeReplicated(t *testing.T) {
 	f := newFixture(Config{})
 	f.put(records(1, "a=1"))
@@ -147,25 +137,12 @@ func TestAbortedListsTheTransactionsThatOverlap(t *testing.T) {
 	refused(t, err, kerr.OffsetOutOfRange, "offset 302")
 }
 
-func TestProducersThatWroteJustBeforeACrashAreNotTheIdlest(t *testing.T) {
-	f := newFixture(Config{})
-	f.now = 10
-	for id := range int64(maxProducers - 1) {
-		f.producers.add(100 + id).seenAt = 5
-	}
-	f.put(records(1, "a=1"))
-	check(f.store.Checkpoint())
-	f.put(idempotent(1, 0, 0, "b=1"), idempotent(2, 0, 0, "c=1"))
-	check(f.open(f.fs.Kill()))
-	equal(t, "resent", must(f.Append(idempotent(1, 0, 0, "b=1"), FromClient, 0, 0)), Appended{1, 1, 1, true})
-}
-
 func TestProducersThatACheckpointIsReadingDoNotChange(t *testing.T) {
 	var ps producers
 	ps.apply(transactional(1, 0, 0, "a=1"), marker{}, Position{}, 5)
 	ps.apply(idempotent(2, 0, 0, "a=1"), marker{}, Position{}, unknown)
 	want := []producer{*ps.byID[1], *ps.byID[2]}
-	lent := ps.lend()
+	lent, _ := ps.lend(true)
 	ps.apply(commit(1, 1), marker{present: true, commit: true}, Position{}, 6)
 	ps.apply(idempotent(3, 0, 0, "a=1"), marker{}, Position{}, 6)
 	ps.expire(7, 100, func(stamp, now int64) int64 { return now - stamp })

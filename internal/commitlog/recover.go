@@ -69,7 +69,11 @@ func (l *Log) recover(from *slot) error {
 	}
 	l.synced, l.durable, l.describedTo = l.end, l.end, l.end.Offset
 	l.doubtAll() // the tail too, since its epochs could not be checked before they were all known
+	if !l.keepsProducers && len(l.producers.byID) > 0 {
+		l.changed() // so that the next checkpoint makes that promise
+	}
 	if rebuilding {
+		l.removedTo = max(l.removedTo, l.rewrittenTo)
 		// Another rebuild would take an unsynced segment for a damaged one.
 		l.changed()
 		return l.saveNow()
@@ -114,6 +118,9 @@ func (r *recovery) run() error {
 	}
 	r.obsolete = nil
 	r.placeSegments()
+	if _, marked := r.sizes[filepath.Base(r.startPath(r.start))]; !marked && r.breach == nil {
+		r.prepareStart()
+	}
 	if unwanted := r.unwanted(); r.breach == nil && (len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart) {
 		return r.repair(unwanted)
 	}
@@ -246,14 +253,16 @@ func (r *recovery) follow(e extent) bool {
 	return true
 }
 
-// skipTo steps over batches that are gone. What they did to the producers cannot
-// be known, so those are forgotten, as if they had expired.
+// skipTo steps over batches that are gone. Unless they are known to have had no
+// producers, those are forgotten, as if they had expired.
 func (r *recovery) skipTo(offset int64) {
 	if r.active().generation > 0 { // its end is part of its name, and cannot move
 		r.startSegment(extent{base: r.end.Offset})
 	}
 	r.active().next, r.end.Offset = offset, offset
-	r.producers = producers{}
+	if !r.keepsProducers {
+		r.producers = producers{}
+	}
 	r.startSegment(extent{base: offset, next: offset})
 	r.changed()
 }

@@ -113,7 +113,7 @@ func TestAnUnknownVersionIsRefused(t *testing.T) {
 		if err == nil {
 			err = use(f)
 		}
-		reads := map[string]string{journalName: "2", indexSuffix: "1", abortedSuffix: "1"}[suffix]
+		reads := map[string]string{journalName: "3", indexSuffix: "1", abortedSuffix: "1"}[suffix]
 		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 9: this Pawl reads version "+reads)
 	}
 }
@@ -245,8 +245,8 @@ func TestALogThatIsAheadOfTheCheckpointIsNotTakenForATornTail(t *testing.T) {
 
 func TestAnUnknownKindOfCheckpointRecordIsRefused(t *testing.T) {
 	f := stopped()
-	edit(f.fs, journalPath, func(data []byte) []byte { return appendRecord(data, 3, logName, nil) })
-	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 3")
+	edit(f.fs, journalPath, func(data []byte) []byte { return appendRecord(data, 4, logName, nil) })
+	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 4")
 }
 
 func TestTheIndexOfWhatWasCutDoesNotComeBack(t *testing.T) {

@@ -3,6 +3,7 @@ package commitlog
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -37,7 +38,8 @@ func (r *recovery) unwanted() (names []string) {
 // repair makes the directory match the recovered state, durably.
 func (r *recovery) repair(unwanted []string) error {
 	fsys, repairing := r.store.fs, filepath.Join(r.dir, repairingName)
-	if err := r.touch(repairing); err != nil {
+	// A log must open on a full disk, or nothing could be deleted from it.
+	if err := r.touch(repairing); err != nil && !errors.Is(err, syscall.ENOSPC) {
 		return err
 	}
 	r.keepCutAside(unwanted)
@@ -64,7 +66,10 @@ func (r *recovery) repair(unwanted []string) error {
 	if err := fsys.SyncDir(r.dir); err != nil {
 		return err
 	}
-	return fsys.Remove(repairing)
+	if err := fsys.Remove(repairing); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // keepCutAside copies what lies past the recovered end, and says that it is cut. The copies

@@ -15,6 +15,7 @@ import (
 // If any batch is damaged (CORRUPT_MESSAGE) or out of order (OFFSET_OUT_OF_RANGE),
 // none is appended. After a failed write the log may have gained the first few.
 func (l *Log) AppendReplicated(batches []byte, now int64) error {
+	l.makeRoom(now)
 	torn, err := l.appendReplicated(batches, now)
 	l.eraseTorn(torn)
 	return err

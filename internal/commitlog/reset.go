@@ -12,9 +12,9 @@ func (l *Log) Reset(startOffset int64) error {
 	return l.storageError("resetting", l.exclusively(func() error { return l.reset(startOffset, nil) }))
 }
 
-// reset keeps the producers of a rewind, if it is given one. The caller holds every
-// gate.
-func (l *Log) reset(start int64, keep *rewind) error {
+// reset forgets the producers, unless it is given a function that sets them. The caller
+// holds every gate.
+func (l *Log) reset(start int64, keep func(*producers)) error {
 	if start < 0 || start >= 1<<offsetBits {
 		return fmt.Errorf("no log can start at offset %d", start)
 	}
@@ -32,7 +32,7 @@ func (l *Log) reset(start int64, keep *rewind) error {
 	return err
 }
 
-func (l *Log) resetState(start int64, keep *rewind) (dropped []*segment) {
+func (l *Log) resetState(start int64, keep func(*producers)) (dropped []*segment) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	dropped = append(l.obsolete, l.segments...)
@@ -42,7 +42,7 @@ func (l *Log) resetState(start int64, keep *rewind) (dropped []*segment) {
 	l.nextHorizon, l.resetting = never, true
 	l.startSegment(extent{base: start, next: start})
 	if keep != nil {
-		l.producers.finishRewind(keep, start)
+		keep(&l.producers)
 	} else {
 		l.producers = producers{}
 	}
@@ -64,10 +64,9 @@ func (l *Log) finishReset() error {
 			}
 		}
 	}
-	if start := l.StartOffset(); start > 0 {
-		if err := l.touch(l.startPath(start)); err != nil {
-			return err
-		}
+	start := l.StartOffset()
+	if err := l.touch(l.startPath(start)); err != nil && start > 0 {
+		return err
 	}
 	if err := l.syncDir(l.dir); err != nil {
 		return err

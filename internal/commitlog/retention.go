@@ -3,6 +3,8 @@ package commitlog
 import (
 	"cmp"
 	"errors"
+	"fmt"
+	"io/fs"
 	"path/filepath"
 	"slices"
 )
@@ -40,6 +42,7 @@ func (l *Log) Maintain(now, limit int64) error {
 	}
 	l.producers.settle(limit)
 	l.producers.undo.shrink()
+	l.producers.changes.dropSaved(l.savedVersion)
 	if l.producers.expire(now, l.config.ProducerExpirationMs, l.store.options.Age) {
 		l.changed()
 	}
@@ -87,15 +90,36 @@ func (l *Log) startPath(offset int64) string {
 	return filepath.Join(l.dir, extent{base: offset}.stem()+startSuffix)
 }
 
-// moveStart records the log start offset as the name of an empty file, which
-// takes no space, so that retention can still free a disk that is full. It asks
-// for the offset with mu held, once no truncation can outdate the answer.
+// moveStart moves the log start offset, durably. It asks for the offset with mu held, once
+// no truncation can outdate the answer.
 func (l *Log) moveStart(to func() int64) error {
+	err := l.tryMoveStart(to)
+	if !errors.Is(err, errUnrecorded) {
+		return err
+	}
+	// The segments that the last checkpoint covers can go, which may make room for the next.
+	recorded := func() int64 {
+		if rest := l.segmentsFrom(l.savedEnd); len(rest) > 0 {
+			return min(to(), rest[0].base)
+		}
+		return to()
+	}
+	if l.tryMoveStart(recorded) != nil || l.sweep() != nil {
+		return err
+	}
+	return l.tryMoveStart(to)
+}
+
+var errUnrecorded = errors.New("the producers of the records to be deleted cannot be recorded first")
+
+func (l *Log) tryMoveStart(to func() int64) error {
 	l.saving.enter()
 	defer l.saving.leave()
 	l.mu.Lock()
 	offset, old, err := to(), l.start, l.writable()
+	// Recovery could not replay what is about to go, nor past a gap.
 	losesTail := offset > l.savedEnd && offset >= l.segments[0].next || l.hasUnsavedGap()
+	losesProducers := l.producers.wroteTo > l.savedEnd || l.hasUnsavedGap()
 	l.mu.Unlock()
 	if err != nil || offset <= old {
 		return err
@@ -105,20 +129,13 @@ func (l *Log) moveStart(to func() int64) error {
 		return err
 	}
 	if losesTail {
-		// Recovery could not replay what is about to go, nor past a gap. If this
-		// fails, a crash before the next checkpoint makes the log forget its producers.
-		if err := l.saveNow(); err != nil {
-			l.store.options.Logger.Warn("deleting segments without a checkpoint", "log", l.name, "error", err)
+		if err := l.saveNow(); err != nil && losesProducers {
+			return fmt.Errorf("%w: %w", errUnrecorded, err)
 		}
 	}
-	if err := l.touch(l.startPath(offset)); err != nil {
+	if err := l.markStart(old, offset); err != nil {
 		return err
 	}
-	if err := l.syncDir(l.dir); err != nil {
-		l.failIfSyncError(err)
-		return err
-	}
-	_ = l.store.fs.Remove(l.startPath(old)) // the greatest counts, and recovery removes the rest
 
 	l.appending.enter()
 	defer l.appending.leave()
@@ -126,6 +143,26 @@ func (l *Log) moveStart(to func() int64) error {
 	defer l.mu.Unlock()
 	l.dropBefore(offset)
 	return nil
+}
+
+// markStart records the log start offset as the name of an empty file. Renaming the one that
+// is there takes neither a block nor an inode, so that retention can free a disk that is full.
+func (l *Log) markStart(old, offset int64) error {
+	err := l.store.fs.Rename(l.startPath(old), l.startPath(offset))
+	if errors.Is(err, fs.ErrNotExist) {
+		err = l.touch(l.startPath(offset))
+	}
+	if err != nil {
+		return err
+	}
+	err = l.syncDir(l.dir)
+	l.failIfSyncError(err)
+	return err
+}
+
+// prepareStart makes the file that markStart renames, while there is likely to be room.
+func (l *Log) prepareStart() {
+	_ = l.touch(l.startPath(l.StartOffset())) // or else markStart tries again
 }
 
 // touch creates an empty file.

@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"maps"
@@ -42,7 +43,9 @@ func (c *codec) flag(field *bool) {
 // codeList moves a list's length, and then each item.
 func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
 	n := len(*list)
-	code(c, &n)
+	if code(c, &n); c.decoding {
+		*list = nil
+	}
 	for i := 0; i < n && !c.failed; i++ {
 		if c.decoding {
 			*list = append(*list, *new(T))
@@ -68,7 +71,7 @@ func (s *state) walk(c *codec) {
 	codeList(c, &s.producers.unstable, func(t *transaction) { code(c, &t.first.Offset, &t.first.Bytes, &t.markerOffset) })
 }
 
-func (ps *producers) walk(c *codec) {
+func (ps *producers) walkByID(c *codec) {
 	ids := slices.Collect(maps.Keys(ps.byID))
 	codeList(c, &ids, func(id *int64) {
 		code(c, id)
@@ -77,6 +80,11 @@ func (ps *producers) walk(c *codec) {
 		}
 		ps.byID[*id].walk(c)
 	})
+}
+
+// walk adds to the producers by id, and replaces the rest.
+func (ps *producers) walk(c *codec) {
+	ps.walkByID(c)
 	code(c, &ps.wroteTo, &ps.undo.from, &ps.undo.next)
 	codeList(c, &ps.undo.entries, func(e *undoEntry) {
 		code(c, &e.id, &e.offset, &e.txnBytes)
@@ -109,27 +117,68 @@ func (p *producer) walk(c *codec) {
 	}
 }
 
-// encode returns the state as it was when called. The caller holds saving and mu.
-// Producers can run to megabytes, so mu is let go while they are encoded.
-func (l *Log) encode() []byte {
+// partVersion starts each part of a recorded state. It is negative, since a state of
+// version 2 has only one part, which starts with the log start offset.
+const partVersion = -3
+
+// encode returns the state as it was when called: whole, or as a part to follow those in the
+// journal. The caller holds saving and mu. Producers can run to megabytes, so mu is let go
+// while they are encoded.
+func (l *Log) encode() (data []byte, whole bool) {
 	var c codec
+	code(&c, new(partVersion))
 	l.walk(&c)
-	lent := l.producers.lend()
+	code(&c, &l.removedTo)
+	whole = !l.producers.changes.take(l.version, l.savedVersion) || len(l.producers.byID) <= fewProducers
+	lent, removed := l.producers.lend(whole)
 	l.mu.Unlock()
+	codeList(&c, &removed, func(id *int64) { code(&c, id) })
 	lent.walk(&c)
 	l.mu.Lock()
 	l.producers.lent = false
-	return c.data
+	l.producers.changes.spend(len(c.data), whole)
+	return c.data, whole
 }
 
 func (s *state) decode(data []byte) error {
 	c := codec{data: data, decoding: true}
-	s.walk(&c)
-	if s.producers.walk(&c); c.failed || len(c.data) > 0 || !s.consistent() {
+	if first, _ := binary.Varint(data); first >= 0 {
+		s.decodeVersion2(&c)
+	} else {
+		s.decodeParts(&c)
+	}
+	if c.failed || len(c.data) > 0 || !s.consistent() {
 		return errors.New("its checkpoint record makes no sense")
 	}
 	s.producers.oldestSeen = unknown
 	return nil
+}
+
+func (s *state) decodeParts(c *codec) {
+	total, wholeBytes := len(c.data), 0
+	for len(c.data) > 0 && !c.failed {
+		var version int
+		var removed []int64
+		code(c, &version)
+		c.require(version == partVersion)
+		s.walk(c)
+		code(c, &s.removedTo)
+		codeList(c, &removed, func(id *int64) { code(c, id) })
+		for _, id := range removed {
+			s.producers.remove(id)
+		}
+		s.producers.walk(c)
+		wholeBytes = cmp.Or(wholeBytes, total-len(c.data))
+	}
+	s.producers.changes = producerChanges{tracking: true, budgetBytes: 2*wholeBytes - total}
+	s.keepsProducers = true
+}
+
+func (s *state) decodeVersion2(c *codec) {
+	s.walk(c)
+	s.producers.walk(c)
+	// It does not say what compaction removed, here or on the leaders that it copied.
+	s.removedTo = max(s.compactedTo, s.highWatermark)
 }
 
 // consistent checks what the rest of the package takes for granted.

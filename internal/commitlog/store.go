@@ -39,7 +39,12 @@ type Options struct {
 	// CompactionMapBytes limits the memory for keys in each running Log.Compact.
 	// The default is 64 MiB.
 	CompactionMapBytes int
-	Logger             *slog.Logger
+	// MaxProducers limits the producers of all logs together, each counted once for each
+	// log that knows it. The default is 1,000,000.
+	MaxProducers int64
+	// CheckpointReserveBytes is kept free in the checkpoint file. The default is none.
+	CheckpointReserveBytes int64
+	Logger                 *slog.Logger
 	// Age returns how long before now a stamp surely was, and so decides when things
 	// expire. It is called with a log's lock held. The default subtracts.
 	Age func(stamp, now int64) int64
@@ -58,6 +63,7 @@ type Store struct {
 	aside      asideDir
 	health     health
 	jitterSeed maphash.Seed
+	census     producerCensus
 
 	checkpointing gate // taken first
 	purging       gate
@@ -88,6 +94,7 @@ type slot struct {
 // OpenStore opens or creates a store. It opens no log.
 func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	orDefault(&options.MaxOpenFiles, 512)
+	orDefault(&options.MaxProducers, 1_000_000)
 	orDefault(&options.CompactionMapBytes, 64<<20)
 	if options.Age == nil {
 		options.Age = func(stamp, now int64) int64 { return now - stamp }
@@ -104,6 +111,7 @@ func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 		removed:    map[string]bool{},
 	}
 	s.idle.L = &s.mu
+	s.journal.reserveBytes = options.CheckpointReserveBytes
 	s.redo = redo{store: s, path: filepath.Join(dir, redoName), members: map[string]*Log{}}
 	s.marks.file = file{cache: s.files, path: filepath.Join(dir, marksName), create: true, lax: true}
 	s.aside = asideDir{fs: fsys, path: filepath.Join(dir, asideDirName)}
@@ -285,6 +293,7 @@ func (s *Store) open(l *Log) error {
 	err = l.recover(claimed)
 	l.mu.Lock()
 	l.closed = err != nil
+	l.recount()
 	l.mu.Unlock()
 	l.saving.leave()
 	if err != nil {

@@ -71,7 +71,8 @@ func (l *Log) truncate(offset int64) error {
 		return err
 	}
 	if start := l.StartOffset(); t.end.Offset <= start && (t.size > 0 || t.old.base < start) {
-		return l.reset(start, t.rewind) // all that would be left is before the start
+		// All that would be left is before the start.
+		return l.reset(start, func(ps *producers) { ps.finishRewind(t.rewind, start) })
 	}
 	repairing := filepath.Join(l.dir, repairingName)
 	if err := l.touch(repairing); err != nil {
@@ -137,7 +138,7 @@ func (l *Log) noteCut(end Position) {
 			*at = end
 		}
 	}
-	for _, offset := range []*int64{&l.highWatermark, &l.compactedTo, &l.rewrittenTo} {
+	for _, offset := range []*int64{&l.highWatermark, &l.compactedTo, &l.removedTo, &l.rewrittenTo} {
 		*offset = min(*offset, end.Offset)
 	}
 	l.bookmarks.dropAfter(end.Offset)

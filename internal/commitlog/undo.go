@@ -142,7 +142,7 @@ func (ps *producers) finishRewind(r *rewind, end int64) {
 	for id := range r.affected {
 		if p := ps.byID[id]; p != nil {
 			wasOpen[p.txnStart] = true
-			delete(ps.byID, id)
+			ps.remove(id)
 		}
 	}
 	ps.unstable = slices.DeleteFunc(ps.unstable, func(t transaction) bool {

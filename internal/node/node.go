@@ -148,11 +148,13 @@ func (n *Node) followMetadata(ctx context.Context) (err error) {
 func (n *Node) openLogs(context.Context) error {
 	logFiles, _ := shareDescriptors()
 	logs, err := commitlog.OpenStore(n.cfg.FS, filepath.Join(n.cfg.DataDir, logsDir), commitlog.Options{
-		MaxOpenFiles:       logFiles,
-		NoSync:             !n.Settings.Broker().Fsync,
-		CompactionMapBytes: n.Settings.Broker().CleanerBufferBytes,
-		Logger:             n.Logger,
-		Age:                n.Clock.Age,
+		MaxOpenFiles:           logFiles,
+		NoSync:                 !n.Settings.Broker().Fsync,
+		MaxProducers:           int64(n.Settings.Broker().MaxProducers),
+		CheckpointReserveBytes: 256 << 10,
+		CompactionMapBytes:     n.Settings.Broker().CleanerBufferBytes,
+		Logger:                 n.Logger,
+		Age:                    n.Clock.Age,
 	})
 	if err != nil {
 		return err

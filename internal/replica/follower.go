@@ -43,13 +43,17 @@ func (p *Partition) asFollower(in stint, change func() error) error {
 func (p *Partition) copyAnswer(in stint, answer *kmsg.FetchResponseTopicPartition, afresh string) error {
 	switch diverged := answer.DivergingEpoch; {
 	case afresh != "":
+		producers, err := p.leadersProducers(in, answer.LogStartOffset)
+		if err != nil {
+			return err
+		}
 		return p.cut(in, "starting a replica afresh, since "+afresh, func() error {
 			if answer.ErrorCode != 0 {
 				if err := p.keepCommitted(answer.LogStartOffset); err != nil {
 					return err
 				}
 			}
-			return p.log.Reset(answer.LogStartOffset)
+			return p.startAfresh(answer.LogStartOffset, producers)
 		})
 	case answer.ErrorCode != 0:
 		return kerr.ErrorForCode(answer.ErrorCode)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -38,13 +39,14 @@ type Partition struct {
 	attachment atomic.Pointer[Attachment]
 	lagTimer   wheel.Timer
 	// refillingAt is when a follower that began empty last had an answer while out of sync.
-	refillingAt atomic.Int64
+	refillingAt atomic.Pointer[time.Time]
+	catchUps    catchUps
 
 	// appending keeps a change of leadership from falling inside a change to the log.
 	appending turn.Turn
 	// Guarded by appending.
 	guards     []*TxnGuard
-	owedFirsts map[int64]int16 // producers' epochs
+	owedFirsts owedFirsts
 
 	mu                   sync.Mutex
 	placement            meta.Partition

@@ -113,13 +113,17 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 			return err
 		}
 	}
+	var removals commitlog.Removals
+	if r.req.Replica != NoReplica && v.settings.Compact {
+		removals = p.log.Removals()
+	}
 	if f.Span, err = p.log.Read(c.Offset, end, maxBytes, r.empty); err != nil {
 		return err
 	}
 	if r.req.Replica != NoReplica {
 		// Had the epoch ended before the read, these could be the next leader's records.
 		_, err = p.lead(v.leaderEpoch)
-		return err
+		return cmp.Or(err, c.checkRemovals(r.req, v, removals))
 	}
 	if f.Span.Len() == 0 && maxBytes > 0 {
 		f.Aborted = nil // as in Kafka, when the first batch does not fit

@@ -8,6 +8,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/meta"
 )
 
 // trusts reports whether node's replica is known to hold all that is committed.
@@ -34,35 +35,31 @@ func (p *Partition) whyAfresh(answer *kmsg.FetchResponseTopicPartition) string {
 	}
 	switch {
 	case answer.ErrorCode == kerr.OffsetOutOfRange.Code && answer.LogStartOffset >= 0 && (joint < answer.LogStartOffset || !trusted):
-		return "the leader has nothing that would join the two logs"
+		return "the leader has deleted or compacted what would join the two logs"
 	case answer.ErrorCode != 0 || trusted:
 	case joint <= answer.LogStartOffset && p.HighWatermark().Offset < joint:
 		// They would be deleted at once, but their producers and transactions would stay.
 		return "the leader can no longer tell whether its last records were committed"
 	case p.mayHaveMissedRemovals(answer.RecordBatches):
-		return "it was away for longer than delete.retention.ms, and may have missed tombstones"
+		return "the leader has compacted past its end, so it may have missed tombstones"
 	}
 	return ""
 }
 
-// minRefillPause keeps a short delete.retention.ms from restarting a refill for ever.
-const minRefillPause = time.Minute
-
-// mayHaveMissedRemovals reports that the leader may have compacted away a tombstone or
-// a marker for records of this log, which would then bring a deleted key back, or commit
-// an aborted transaction. Each stays for delete.retention.ms, and was written after this
-// log's last batch. A refill, like a consumer, is taken to be quick enough unless it pauses.
+// mayHaveMissedRemovals stands in for a leader that does not check that: one of an earlier
+// release, or of a topic that is no longer compacted. Without its word, any sign of compaction
+// past this log's end counts, unless the log has been copied from empty with no long pause.
 func (p *Partition) mayHaveMissedRemovals(batches []byte) bool {
-	now, end, keptMs := p.manager.Clock.Now(), p.log.End().Offset, p.Settings().DeleteRetentionMs
-	if p.log.StartOffset() == end || now-p.refillingAt.Load() <= max(keptMs, minRefillPause.Milliseconds()) {
-		p.refillingAt.Store(now)
+	settings, end := p.Settings(), p.log.End().Offset
+	if settings.Compact && p.manager.Cluster.FeatureLevel() >= meta.SafeguardsLevel {
 		return false
 	}
-	if !compacted(batches, end) {
+	last := p.refillingAt.Load()
+	if p.log.StartOffset() == end || last != nil && time.Since(*last).Milliseconds() <= max(settings.DeleteRetentionMs, catchUpPatience.Milliseconds()) {
+		p.refillingAt.Store(new(time.Now()))
 		return false
 	}
-	newest, ok, err := p.log.MaxTime()
-	return err != nil || !ok || now-newest.Timestamp >= keptMs
+	return compacted(batches, end)
 }
 
 // compacted reports whether batches lack any offset between next and their end.

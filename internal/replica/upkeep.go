@@ -165,6 +165,7 @@ func (u *upkeep) compact() (again bool) {
 			return nil
 		}
 		again = true
+		limit = min(limit, p.catchUps.compactionLimit(p.log.Removals(), time.Now()))
 		return p.log.Compact(u.m.ctx, u.m.Clock.Now(), limit)
 	})
 	return again

@@ -33,6 +33,7 @@ type Broker struct {
 	CleanerBackoff         time.Duration
 	CleanerBufferBytes     int
 	ProducerIDExpiration   time.Duration
+	MaxProducers           int
 
 	OffsetsTopic      InternalTopic
 	TransactionsTopic InternalTopic
@@ -176,6 +177,9 @@ var generalSettings = []*setting{
 	{name: "producer.id.expiration.ms", kind: integer, preset: "86400000", allow: atLeast(1), dynamic: true,
 		doc:      "How long a partition remembers an idempotent producer after its last batch.",
 		toBroker: func(b *Broker, v value) { b.ProducerIDExpiration = v.duration(time.Millisecond) }},
+	{name: "producer.id.max.count", kind: integer, preset: "1000000", allow: atLeast(1),
+		doc:      "Most idempotent producers that one node remembers, each counted once for each partition that it writes to. Kafka has no such setting.",
+		toBroker: func(b *Broker, v value) { b.MaxProducers = v.int() }},
 
 	{name: "offsets.topic.num.partitions", kind: integer, preset: "50", allow: between(1, maxInternalPartitions),
 		doc:      "Partitions of `__consumer_offsets`, when it is created.",

@@ -30,7 +30,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		SocketRequestMaxBytes: 100 << 20, QueuedMaxRequestBytes: 256 << 20, MaxConnections: 20_000, ConnectionsMaxIdle: 10 * time.Minute,
 		FetchMaxBytes: 55 << 20, FetchSessionSlots: 1000, QuotaWindow: time.Second, QuotaWindows: 11,
 		Fsync: true, DiskReserveBytes: 128 << 20, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
-		CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
+		MaxProducers: 1_000_000, CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
 		OffsetsTopic: InternalTopic{50, 100 << 20, 3, 0}, TransactionsTopic: InternalTopic{50, 100 << 20, 3, 2},
 		Cluster: Cluster{
 			SessionTimeout: 3 * time.Second, MaxReplicaLag: 10 * time.Second, ReplicaFetchWait: 500 * time.Millisecond,

@@ -8,10 +8,10 @@ import (
 
 // An Overview is the small figures of a node, all at one moment.
 type Overview struct {
-	Node      int32  `json:"node"`
-	ClusterID string `json:"clusterId"`
-	Serving   bool   `json:"serving"`
-	Clock clock.Status `json:"clock"`
+	Node      int32        `json:"node"`
+	ClusterID string       `json:"clusterId"`
+	Serving   bool         `json:"serving"`
+	Clock     clock.Status `json:"clock"`
 	Census
 	Traffic   Traffic        `json:"traffic"`
 	Parked    map[string]int `json:"parked"` // by purgatory

@@ -73,7 +73,7 @@ func NewMemory() *Memory { return &Memory{root: newDir(), capacityBytes: 1 << 40
 func (m *Memory) SetHook(hook func(Op) error) { m.hook.Store(&hook) }
 
 // SetCapacity limits the total size of the files. A write past the limit stores
-// what fits and fails with ENOSPC.
+// what fits and fails with ENOSPC. At the limit so does making a file or a directory, as on XFS.
 func (m *Memory) SetCapacity(bytes int64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -174,6 +174,8 @@ func (m *Memory) open(path string, flag int) (*memoryFile, error) {
 	switch {
 	case n == nil && flag&os.O_CREATE == 0:
 		return nil, fs.ErrNotExist
+	case n == nil && m.usedBytes >= m.capacityBytes:
+		return nil, syscall.ENOSPC
 	case n == nil:
 		n = new(node)
 		dir.link(name, n, new(event))
@@ -192,7 +194,9 @@ func (m *Memory) MkdirAll(path string) error {
 	return m.do(OpMkdir, path, func() error {
 		dir := m.root
 		for _, name := range split(path) {
-			if dir.entries[name] == nil {
+			if dir.entries[name] == nil && m.usedBytes >= m.capacityBytes {
+				return syscall.ENOSPC
+			} else if dir.entries[name] == nil {
 				dir.link(name, newDir(), new(event))
 			}
 			if dir = dir.entries[name]; !dir.isDir() {
