@@ -106,7 +106,7 @@ func (t *timeline) addGap(from int64) {
 func (t *timeline) advance(passedMs, wall int64) {
 	t.Now, t.wall = t.Now+passedMs, wall
 	disputed := t.disputed()
-	t.standing.pass(passedMs)
+	t.pass(passedMs)
 	if disputed {
 		passedMs = 0 // no trial goes on while other nodes contradict this one
 	}
