@@ -99,7 +99,7 @@ func (l *Log) rewriteWith(old *segment, copies map[int64][]batch.Batch) error {
 		err = l.finishSegment(w)
 	}
 	if err == nil {
-		err = l.replace([]*segment{old}, w.segment)
+		err = l.replace([]*segment{old}, w.segment, v.next) // the other replica may have removed tombstones
 	}
 	if err != nil {
 		w.discard()
