@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -35,11 +36,19 @@ func nodeList(f *clientFlags) *cobra.Command {
 		Args:              arguments(),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: f.withSession(func(s *session, _ []string) error {
+			topics, check, err := s.observedTopics()
+			if err != nil {
+				return err
+			}
 			nodes, err := s.nodes()
 			if err != nil {
 				return err
 			}
-			return s.result(nodes, func(p *page) {
+			countReplicas(nodes, topics)
+			for i, n := range nodes {
+				nodes[i].Running = n.Running && !slices.Contains(check.silent, n.ID)
+			}
+			return s.resultDespite(check.doubt(), nodes, func(p *page) {
 				p.row("NODE", "ADDRESS", "STATE", "REPLICAS", "LEADERS")
 				for _, n := range nodes {
 					p.row(n.ID, n.Address, map[bool]string{true: "running", false: "down"}[n.Running], n.Replicas, n.Leaders)
@@ -49,18 +58,23 @@ func nodeList(f *clientFlags) *cobra.Command {
 	}
 }
 
-func (s *session) nodes() (nodes []nodeSummary, err error) {
-	partitions, err := s.partitionsOf(nil, nil)
-	if err != nil {
-		return nil, err
-	}
+func countReplicas(nodes []nodeSummary, topics []kadm.TopicDetail) {
 	held, led := map[int32]int{}, map[int32]int{}
-	for _, p := range partitions {
-		led[p.Leader]++
-		for _, id := range p.Replicas {
-			held[id]++
+	for _, t := range topics {
+		for _, p := range t.Partitions {
+			led[p.Leader]++
+			for _, id := range p.Replicas {
+				held[id]++
+			}
 		}
 	}
+	for i, n := range nodes {
+		nodes[i].Replicas, nodes[i].Leaders = held[n.ID], led[n.ID]
+	}
+}
+
+// nodes leaves the counts of replicas to countReplicas.
+func (s *session) nodes() (nodes []nodeSummary, err error) {
 	ctx, cancel := s.bounded()
 	defer cancel()
 	req := kmsg.NewPtrDescribeClusterRequest()
@@ -70,7 +84,7 @@ func (s *session) nodes() (nodes []nodeSummary, err error) {
 		return nil, fmt.Errorf("listing nodes: %w", err)
 	}
 	for _, b := range resp.Brokers {
-		nodes = append(nodes, nodeSummary{b.NodeID, net.JoinHostPort(b.Host, strconv.Itoa(int(b.Port))), !b.IsFenced, held[b.NodeID], led[b.NodeID]})
+		nodes = append(nodes, nodeSummary{ID: b.NodeID, Address: net.JoinHostPort(b.Host, strconv.Itoa(int(b.Port))), Running: !b.IsFenced})
 	}
 	slices.SortFunc(nodes, func(a, b nodeSummary) int { return cmp.Compare(a.ID, b.ID) })
 	return nodes, refusal("listing nodes", kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))

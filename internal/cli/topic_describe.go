@@ -42,7 +42,7 @@ func topicList(f *clientFlags) *cobra.Command {
 		Args:              arguments(),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: f.withSession(func(s *session, _ []string) error {
-			topics, err := s.topics()
+			topics, check, err := s.observedTopics()
 			if err != nil {
 				return err
 			}
@@ -52,7 +52,7 @@ func topicList(f *clientFlags) *cobra.Command {
 					listed = append(listed, summarize(t))
 				}
 			}
-			return s.result(listed, func(p *page) {
+			return s.resultDespite(check.doubt(), listed, func(p *page) {
 				p.row("TOPIC", "PARTITIONS", "REPLICAS", "UNDER-REPLICATED", "LEADERLESS")
 				for _, t := range listed {
 					p.row(t.Name, t.Partitions, t.Replicas, t.UnderReplicated, t.Leaderless)
@@ -92,7 +92,7 @@ func topicDescribe(f *clientFlags) *cobra.Command {
 		Args:              arguments("TOPIC..."),
 		ValidArgsFunction: f.completeTopics,
 		RunE: f.withSession(func(s *session, names []string) error {
-			topics, err := s.topics(names...)
+			topics, check, err := s.observedTopics(names...)
 			if err != nil {
 				return err
 			}
@@ -101,7 +101,7 @@ func topicDescribe(f *clientFlags) *cobra.Command {
 				d, failure := s.describeTopic(t, allSettings)
 				described, err = append(described, d), errors.Join(err, failure)
 			}
-			return s.resultDespite(err, described, func(p *page) { showEach(p, described) })
+			return s.resultDespite(errors.Join(check.doubt(), err), described, func(p *page) { showEach(p, described) })
 		}),
 	}
 	cmd.Flags().BoolVar(&allSettings, "all-settings", false, "show the defaults too, not only the topic's own settings")

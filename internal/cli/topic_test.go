@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/pawlmq/pawl/internal/testbed"
@@ -182,5 +183,29 @@ func TestCommandsPassOverNodesThatHaveJustDied(t *testing.T) {
 	for range 10 {
 		b.given("a").ok("produce", "t")
 		b.ok("node", "list")
+	}
+}
+
+func TestWithoutAQuorumCommandsShowWhoAnswers(t *testing.T) {
+	t.Parallel()
+	b := startCluster(t, testbed.Config{Nodes: 3}, "broker.session.timeout.ms=600000")
+	b.cluster.CreateTopicOn("t", []int32{2, 3, 1})
+	addresses := b.cluster.Addrs()
+	b.cluster.SetQuorum(false)
+	b.cluster.Kill(2, 3)
+	for command, want := range map[string]string{
+		"node list":        fmt.Sprintf("1 %s running 1 0 2 %s down 1 0 3 %s down 1 0", addresses[0], addresses[1], addresses[2]),
+		"topic list":       "t 1 3 1 1",
+		"topic describe t": "0 - 0 2,3,1 1 - -",
+	} {
+		t.Run(command, func(t *testing.T) {
+			t.Parallel()
+			s := b.shell
+			s.t = t
+			out := s.fails(exitFailed, "no quorum, as seen from node 1", strings.Fields(command)...)
+			if !strings.HasSuffix(strings.Join(strings.Fields(out), " "), want) {
+				t.Errorf("it printed\n%s\nwant it to end in %q", out, want)
+			}
+		})
 	}
 }

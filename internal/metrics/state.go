@@ -23,7 +23,6 @@ type collection struct {
 
 // writeState takes a nil node for one that starts or stops.
 func writeState(p *page, node *survey.Survey) {
-	var ready int64
 	if node != nil {
 		c := collection{p, node}
 		c.waiting()
@@ -31,11 +30,15 @@ func writeState(p *page, node *survey.Survey) {
 		c.groups()
 		c.clock()
 		c.integrity()
-		if node.Serving() {
-			ready = 1
-		}
 	}
-	p.gauge("pawl_ready", "1 if /readyz says that the node is ready, or else 0.")(ready)
+	p.gauge("pawl_ready", "1 if /readyz says that the node is ready, or else 0.")(oneIf(node != nil && node.Serving()))
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 func (c collection) waiting() {
@@ -74,12 +77,21 @@ func (c collection) partitions() {
 			led = member.Led
 		}
 	}
-	c.gauge("pawl_live_nodes", "Nodes that are present in the cluster.")(live)
+	c.gauge("pawl_metadata_quorum", "1 if a quorum has just confirmed that this node's metadata is current, or else 0.")(oneIf(census.Quorum))
+	c.gauge("pawl_feature_level", "The cluster's feature level.")(int64(census.FeatureLevel))
+	c.gauge("pawl_live_nodes", "Nodes that are present in the cluster; without a quorum, those of them that answer.")(live)
+	unfit := c.gauge("pawl_unfit_to_lead", "1 for each cause for which this node is unfit to lead; absent while it is fit.", "cause")
+	for _, cause := range c.node.Controller.Unfit() {
+		unfit(1, cause)
+	}
+	c.gauge("pawl_narrow_topics", "Topics in the cluster that are from the first release, and have fewer replicas than a new one would get.")(int64(census.NarrowTopics))
 	c.gauge("pawl_topics", "Topics in the cluster.")(int64(census.Topics))
 	c.gauge("pawl_partitions", "Partitions in the cluster.")(int64(census.Health.Partitions))
-	c.gauge("pawl_offline_partitions", "Partitions in the cluster that have no leader.")(int64(census.Health.Offline))
+	c.gauge("pawl_offline_partitions", "Partitions in the cluster that have no leader; without a quorum, also those whose leader does not answer.")(int64(census.Health.Offline))
+	c.gauge("pawl_awaiting_operator_partitions",
+		"Partitions in the cluster that have no leader, or a replica with committed records that the leader lacks.")(int64(census.Health.AwaitingOperator))
 	c.gauge("pawl_led_partitions", "Partitions that this node leads.")(int64(led.Partitions))
-	c.gauge("pawl_under_replicated_partitions", "Partitions led here that have a replica out of sync.")(int64(led.UnderReplicated))
+	c.gauge("pawl_under_replicated_partitions", "Partitions led here that have a replica out of sync, or not yet verified after a crash.")(int64(led.UnderReplicated))
 	c.gauge("pawl_below_minimum_partitions", "Partitions led here that have fewer replicas in sync than min.insync.replicas.")(int64(led.BelowMinimum))
 	c.gauge("pawl_failed_replicas", "Replicas on this node whose logs could not be opened or written.")(int64(holdings.Failed))
 	c.gauge("pawl_log_bytes", "Size of the segments on this node.")(holdings.SizeBytes)
@@ -100,11 +112,7 @@ func (c collection) integrity() {
 
 func (c collection) clock() {
 	status := c.node.Clock.Status()
-	var inDoubt int64
-	if status.Doubt != "" {
-		inDoubt = 1
-	}
-	c.gauge("pawl_clock_in_doubt", "1 while this node expires and delivers nothing because its clock is in doubt, or else 0.")(inDoubt)
+	c.gauge("pawl_clock_in_doubt", "1 while this node expires and delivers nothing because its clock is in doubt, or else 0.")(oneIf(status.Doubt != ""))
 	c.gauge("pawl_clock_ahead_seconds", "How far the wall clock is ahead of the time that the node keeps; 0 while it is believed.")(status.AheadMs / 1000)
 }
 

@@ -13,34 +13,54 @@ type Condition string
 // The conditions, from best to worst.
 const (
 	Healthy         Condition = "healthy"
-	UnderReplicated Condition = "underReplicated"
-	BelowMinimum    Condition = "belowMinimum" // of min.insync.replicas
-	Offline         Condition = "offline"      // it has no leader
+	Unknown         Condition = "unknown"         // no fault shows, but the metadata may be out of date
+	UnderReplicated Condition = "underReplicated" // a replica is out of sync, or not yet known to be whole
+	BelowMinimum    Condition = "belowMinimum"    // of min.insync.replicas
+	Offline         Condition = "offline"         // it has no leader
 )
 
-func (s *Survey) condition(topic *meta.Topic, p meta.Partition) Condition {
+// A standing is a partition as well as this node can know it.
+type standing struct {
+	meta.Partition // corrected by a quorumCheck
+	condition      Condition
+	// awaitsOperator says that the cluster will not go on by itself: somebody must start
+	// a replica, or accept a loss.
+	awaitsOperator bool
+}
+
+func (s *Survey) standing(check quorumCheck, topic *meta.Topic, recorded meta.Partition) standing {
+	p := check.correct(recorded)
+	condition, wanted := Healthy, len(p.Replicas)-len(p.Adding)
 	switch {
 	case p.Leader == meta.NoLeader:
-		return Offline
-	case len(p.InSync) >= len(p.Replicas)-len(p.Adding):
-		return Healthy
-	case len(p.InSync) < p.MinInSync(s.Settings.Topic(topic.Settings).MinInSyncReplicas):
-		return BelowMinimum
+		condition = Offline
+	case len(p.InSync) < wanted && len(p.InSync) < p.MinInSync(s.Settings.Topic(topic.Settings).MinInSyncReplicas):
+		condition = BelowMinimum
+	case len(p.Verified(p.InSync)) < wanted:
+		condition = UnderReplicated
+	case !check.confirmed:
+		condition = Unknown
 	}
-	return UnderReplicated
+	return standing{p, condition, recorded.Leader == meta.NoLeader || len(recorded.Ahead) > 0}
 }
 
-// Health counts partitions. Those that are BelowMinimum are UnderReplicated too.
+// Health counts partitions. Those that are BelowMinimum are UnderReplicated too, and
+// those that are AwaitingOperator are also counted by their Condition.
 type Health struct {
-	Partitions      int `json:"partitions"`
-	UnderReplicated int `json:"underReplicated"`
-	BelowMinimum    int `json:"belowMinimum"`
-	Offline         int `json:"offline"`
+	Partitions       int `json:"partitions"`
+	Unknown          int `json:"unknown"`
+	UnderReplicated  int `json:"underReplicated"`
+	BelowMinimum     int `json:"belowMinimum"`
+	Offline          int `json:"offline"`
+	AwaitingOperator int `json:"awaitingOperator"`
 }
 
-func (h *Health) add(c Condition) {
+func (h *Health) add(p standing) {
 	h.Partitions++
-	switch c {
+	if p.awaitsOperator {
+		h.AwaitingOperator++
+	}
+	switch p.condition {
 	case Offline:
 		h.Offline++
 	case BelowMinimum:
@@ -48,59 +68,82 @@ func (h *Health) add(c Condition) {
 		h.UnderReplicated++
 	case UnderReplicated:
 		h.UnderReplicated++
+	case Unknown:
+		h.Unknown++
 	}
 }
 
 // A Member is one node of the cluster.
 type Member struct {
-	ID       int32  `json:"id"`
-	Address  string `json:"address"`
-	Live     bool   `json:"live"`
-	Leaving  bool   `json:"leaving"`
-	Replicas int    `json:"replicas"`
-	InSync   int    `json:"inSync"` // of those
-	Led      Health `json:"led"`
+	ID       int32    `json:"id"`
+	Address  string   `json:"address"`
+	Live     bool     `json:"live"`
+	Leaving  bool     `json:"leaving"`
+	Unfit    []string `json:"unfit,omitempty"` // why it should not lead
+	Replicas int      `json:"replicas"`
+	InSync   int      `json:"inSync"` // of those, and verified
+	Led      Health   `json:"led"`
 }
 
-// A Census is the cluster as this node's metadata has it.
+// A Census is the cluster as this node's metadata has it. Without a Quorum that may
+// be out of date, and the nodes that do not answer count as down.
 type Census struct {
-	Topics int      `json:"topics"`
-	Health Health   `json:"health"`
-	Nodes  []Member `json:"nodes"`
+	Quorum       bool              `json:"quorum"`
+	FeatureLevel meta.FeatureLevel `json:"featureLevel"`
+	Topics       int               `json:"topics"`
+	// NarrowTopics counts the topics of the first release that have too few replicas.
+	NarrowTopics int      `json:"narrowTopics"`
+	Health       Health   `json:"health"`
+	Nodes        []Member `json:"nodes"`
 }
 
 // Census visits every partition.
 func (s *Survey) Census() Census {
+	check := s.checkQuorum()
 	topics, nodes := s.Cluster.Topics(), s.Cluster.Nodes()
-	census := Census{Topics: len(topics), Nodes: make([]Member, len(nodes))}
+	census := Census{
+		Quorum: check.confirmed, FeatureLevel: s.Cluster.FeatureLevel(),
+		Topics: len(topics), NarrowTopics: len(s.Controller.NarrowTopics()), Nodes: make([]Member, len(nodes)),
+	}
 	members := map[int32]*Member{}
 	for i, node := range nodes {
-		presence := s.Cluster.Presence(node.ID)
-		census.Nodes[i] = Member{ID: node.ID, Address: node.Addr(), Live: presence.Epoch != 0, Leaving: presence.Leaving}
+		census.Nodes[i] = s.member(check, node)
 		members[node.ID] = &census.Nodes[i]
 	}
 	for _, topic := range topics {
-		for _, p := range topic.Partitions {
-			condition := s.condition(topic, p)
-			census.Health.add(condition)
+		for _, recorded := range topic.Partitions {
+			p := s.standing(check, topic, recorded)
+			census.Health.add(p)
 			for _, id := range p.Replicas {
-				members[id].count(p, condition)
+				members[id].count(p)
 			}
 		}
 	}
 	return census
 }
 
-func (m *Member) count(p meta.Partition, condition Condition) {
+func (s *Survey) member(check quorumCheck, node meta.Node) Member {
+	presence := s.Cluster.Presence(node.ID)
+	m := Member{
+		ID: node.ID, Address: node.Addr(), Leaving: presence.Leaving, Unfit: s.Cluster.Health(node.ID).Unfit,
+		Live: presence.Epoch != 0 && !slices.Contains(check.silent, node.ID),
+	}
+	if node.ID == s.ID { // a single node stores no report, and nor does one without a quorum
+		m.Unfit = s.Controller.Unfit()
+	}
+	return m
+}
+
+func (m *Member) count(p standing) {
 	if m == nil { // the node has been removed
 		return
 	}
 	m.Replicas++
-	if slices.Contains(p.InSync, m.ID) {
+	if slices.Contains(p.InSync, m.ID) && !slices.Contains(p.Unverified, m.ID) {
 		m.InSync++
 	}
 	if p.Leader == m.ID {
-		m.Led.add(condition)
+		m.Led.add(p)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/clock"
+	"github.com/pawlmq/pawl/internal/controller"
 	"github.com/pawlmq/pawl/internal/group"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/peer"
@@ -26,6 +27,7 @@ type Config struct {
 	ID          int32
 	Run         uuid.UUID // of the node's own Presence
 	Cluster     *meta.Cluster
+	Controller  *controller.Controller
 	Settings    *settings.Set
 	Replicas    *replica.Manager
 	Groups      *group.Coordinator
@@ -46,6 +48,7 @@ type Survey struct {
 	counting turn.Turn // guards lags
 	asking   turn.Turn // guards remote
 
+	quorum quorumCache
 	lags   cachedLags
 	remote map[uuid.UUID]cachedEnds // by topic
 }
@@ -54,11 +57,12 @@ type Survey struct {
 func New(cfg Config) *Survey {
 	return &Survey{
 		Config: cfg, listing: turn.New(), counting: turn.New(), asking: turn.New(),
-		remote: map[uuid.UUID]cachedEnds{},
+		quorum: quorumCache{checking: turn.New()}, remote: map[uuid.UUID]cachedEnds{},
 	}
 }
 
 // Serving reports whether the node is part of its cluster, and not about to leave.
+// It needs no quorum, since a node without one still serves what it leads.
 func (s *Survey) Serving() bool {
 	presence := s.Cluster.Presence(s.ID)
 	return presence.Run == s.Run && !presence.Leaving

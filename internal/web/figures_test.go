@@ -94,6 +94,7 @@ func TestAPartitionGetsWorseAsItsReplicasGo(t *testing.T) {
 			equal(t, "health", ask[survey.Overview](s.port(4), "/api/node").Health, want)
 			equal(t, "condition", ask[survey.Page[survey.Partition]](s.port(4), "/api/partitions?troubled=true").Items[0].Condition, condition)
 			s.port(4).expectMetrics(map[string]float64{"pawl_offline_partitions": float64(want.Offline), "pawl_under_replicated_partitions": 0})
+			s.port(4).expectMetrics(map[string]float64{"pawl_awaiting_operator_partitions": float64(want.AwaitingOperator)})
 		}
 		s.Kill(3)
 		expect(survey.UnderReplicated, survey.Health{Partitions: 1, UnderReplicated: 1})
@@ -105,7 +106,7 @@ func TestAPartitionGetsWorseAsItsReplicasGo(t *testing.T) {
 		expect(survey.BelowMinimum, survey.Health{Partitions: 1, UnderReplicated: 1, BelowMinimum: 1})
 		s.port(1).expectMetrics(map[string]float64{"pawl_under_replicated_partitions": 1, "pawl_below_minimum_partitions": 1})
 		s.Kill(1)
-		expect(survey.Offline, survey.Health{Partitions: 1, Offline: 1})
+		expect(survey.Offline, survey.Health{Partitions: 1, Offline: 1, AwaitingOperator: 1})
 	})
 }
 
@@ -203,5 +204,55 @@ func TestScheduledRecordsAreListedSoonestFirstByTheNodesClock(t *testing.T) {
 				t.Errorf("%s shows a record's value", path)
 			}
 		}
+	})
+}
+
+// rewrite changes a topic's metadata directly.
+func (s *site) rewrite(topic string, change func(*meta.Edit, *meta.Topic)) {
+	s.t.Helper()
+	cluster := s.Node(1).Cluster
+	err := cluster.Update(s.t.Context(), func(edit *meta.Edit) error {
+		change(edit, cluster.Topic(topic))
+		return nil
+	})
+	if err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+func TestUnverifiedReplicasAndThoseAheadOfTheLeaderShow(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		s.CreateTopicOn("crashed", []int32{2, 1, 3})
+		s.CreateTopicOn("diverged", []int32{2, 1, 3})
+		s.Pause(2) // or the leader would see at once that node 3 has caught up
+		s.rewrite("crashed", func(edit *meta.Edit, topic *meta.Topic) {
+			p := topic.Partitions[0]
+			p.Unverified = []int32{3}
+			edit.SetPartition(topic, 0, p)
+		})
+		s.rewrite("diverged", func(edit *meta.Edit, topic *meta.Topic) {
+			p := topic.Partitions[0]
+			p.InSync, p.Ahead = []int32{1, 2}, []int32{3}
+			edit.SetPartition(topic, 0, p)
+		})
+		p := s.port(1)
+		p.expectMetrics(map[string]float64{"pawl_awaiting_operator_partitions": 1, "pawl_offline_partitions": 0})
+		equal(t, "health", ask[survey.Overview](p, "/api/node").Health, survey.Health{Partitions: 2, UnderReplicated: 2, AwaitingOperator: 1})
+		equal(t, "node 3's replicas in sync", ask[survey.Overview](p, "/api/node").Nodes[2].InSync, 0)
+		p.expect("/api/partitions?troubled=true&topic=crashed", http.StatusOK, `"unverified":[3]`)
+		p.expect("/api/partitions?troubled=true&topic=diverged", http.StatusOK, `"ahead":[3]`)
+	})
+}
+
+func TestATopicOfTheFirstReleaseWithTooFewReplicasShows(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		s.CreateTopicOn("chosen", []int32{1})
+		s.rewrite("chosen", func(edit *meta.Edit, _ *meta.Topic) {
+			first := meta.Partition{Replicas: []int32{1}, Leadership: meta.Leadership{Leader: 1, InSync: []int32{1}}}
+			edit.PutTopic(&meta.Topic{Name: "old", ID: [16]byte{1}, Partitions: []meta.Partition{first}})
+		})
+		s.port(1).expectMetrics(map[string]float64{"pawl_narrow_topics": 1})
+		topics := ask[survey.Page[survey.Topic]](s.port(1), "/api/topics").Items
+		equal(t, "which is narrow", []bool{topics[0].Narrow, topics[1].Narrow}, []bool{false, true})
 	})
 }

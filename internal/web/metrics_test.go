@@ -96,6 +96,10 @@ func TestTheDocsListEveryMetric(t *testing.T) {
 		id := s.coordinator()
 		s.CreateTopicOn("orders", []int32{id})
 		commit(t, s.Client(id), "g", "orders", 0)
+		for _, unfit := range []int32{3 - id, id} { // the other first, so that nothing is handed over
+			s.Node(unfit).Controller.SetUnfit("a test", true)
+			pass(time.Second)
+		}
 		parser := expfmt.NewTextParser(model.LegacyValidation)
 		families, err := parser.TextToMetricFamilies(strings.NewReader(s.port(id).get("/metrics").body))
 		if err != nil {

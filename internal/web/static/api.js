@@ -4,14 +4,14 @@
  * @template T
  * @typedef {{total: number, offset: number, items: T[]}} Page
  */
-/** @typedef {{partitions: number, underReplicated: number, belowMinimum: number, offline: number}} Health */
-/** @typedef {{id: number, address: string, live: boolean, leaving: boolean, replicas: number, inSync: number, led: Health}} Member */
+/** @typedef {{partitions: number, unknown: number, underReplicated: number, belowMinimum: number, offline: number, awaitingOperator: number}} Health */
+/** @typedef {{id: number, address: string, live: boolean, leaving: boolean, unfit?: string[], replicas: number, inSync: number, led: Health}} Member */
 /** @typedef {{requests: number, producedBytes: number, fetchedBytes: number}} Traffic */
 /** @typedef {{spanMs: number, slots: {index: number, dueMs: number, timers: number}[]}} Level */
 /** @typedef {{nowMs: number, timers: number, ringSlots: number, levels: Level[]}} Wheel */
 /**
  * @typedef {{node: number, clusterId: string, serving: boolean, topics: number, health: Health, nodes: Member[],
- *   clock: {doubt: string, aheadMs: number},
+ *   quorum: boolean, featureLevel: number, narrowTopics: number, clock: {doubt: string, aheadMs: number},
  *   traffic: Traffic, parked: Record<string, number>, scheduled: number, wheel: Wheel}} Overview
  */
 /**
@@ -19,11 +19,11 @@
  *   partitionCount: number, ageMs: number, remainingMs?: number, missing: string}} Parked
  */
 /** @typedef {{topic: string, partition: number, offset: number, due: string, remainingMs: number}} Scheduled */
-/** @typedef {Health & {name: string, internal: boolean, replicas: number, sizeBytes: number}} Topic */
-/** @typedef {"healthy" | "underReplicated" | "belowMinimum" | "offline"} Condition */
+/** @typedef {Health & {name: string, internal: boolean, replicas: number, narrow: boolean, sizeBytes: number}} Topic */
+/** @typedef {"healthy" | "unknown" | "underReplicated" | "belowMinimum" | "offline"} Condition */
 /**
  * @typedef {{topic: string, partition: number, leader: number, epoch: number, replicas: number[], inSync: number[],
- *   condition: Condition, failed: boolean, end: number | null}} Partition
+ *   unverified?: number[], ahead?: number[], condition: Condition, failed: boolean, end: number | null}} Partition
  */
 /** @typedef {{id: string, state: string, members: number, partitions: number, lag: number, unknown: number}} Group */
 /** @typedef {{topic: string, partition: number, committed: number, end: number | null, lag: number | null}} Offset */

@@ -46,6 +46,7 @@ export const conditions = {
   offline: ["offline", "bad"],
   belowMinimum: ["below minimum", "bad"],
   underReplicated: ["under-replicated", "warn"],
+  unknown: ["unknown", "warn"],
   healthy: ["in sync", "good"],
 };
 
@@ -55,17 +56,29 @@ export const conditions = {
  * @returns {[string, Tone]}
  */
 export function worst(health) {
-  for (const condition of /** @type {const} */ (["offline", "belowMinimum", "underReplicated"])) {
+  for (const condition of /** @type {const} */ (["offline", "belowMinimum", "underReplicated", "unknown"])) {
     const [text, tone] = conditions[condition];
     if (health[condition] > 0) return [`${count(health[condition])} ${text}`, tone];
   }
   return conditions.healthy;
 }
 
+/**
+ * Says what a node's replica of a partition does, and how it is drawn.
+ * @param {Partition} p
+ * @param {number} id
+ */
+function describeReplica(p, id) {
+  if (id === p.leader) return ["leads", "good leader"];
+  if (p.ahead?.includes(id)) return ["holds committed records that the leader lacks", "bad"];
+  if (p.unverified?.includes(id)) return ["is not yet known to be whole", "warn"];
+  return p.inSync.includes(id) ? ["is in sync", "good"] : ["is out of sync", "bad"];
+}
+
 /** @param {Partition} p */
 export function replicas(p) {
   return p.replicas.map((id) => {
-    const [role, look] = id === p.leader ? ["leads", "good leader"] : p.inSync.includes(id) ? ["is in sync", "good"] : ["is out of sync", "bad"];
+    const [role, look] = describeReplica(p, id);
     const label = `Node ${id} ${role}`;
     return html("span", { class: `replica ${look}`, role: "img", title: label, "aria-label": label }, String(id));
   });

@@ -1,11 +1,12 @@
 // Asks the node once a second, for as long as somebody can see the page.
 
 import { ask, NoAnswer } from "./api.js";
-import { find, update } from "./dom.js";
+import { find, html, update } from "./dom.js";
 import { duration } from "./format.js";
 import { changes } from "./listing.js";
 import { groups, offsets, partitions, scheduled, showNodes, topics, waiting } from "./tables.js";
 import { showTiles } from "./tiles.js";
+import { warningsOf } from "./warnings.js";
 import { showWheel, stopWheel } from "./wheel.js";
 
 const periodMs = 1000;
@@ -14,8 +15,9 @@ const settleMs = 80;
 
 let paused = false;
 let serving = true;
-/** What is wrong with the node's clock, if anything. */
-let clockWarning = "";
+let quorum = true;
+/** @type {string[]} */
+let warnings = [];
 /** @type {Date | undefined} */
 let lastHeard;
 
@@ -63,41 +65,44 @@ class Lane {
 
 const watched = () => !paused && !document.hidden;
 
-/** @param {import("./api.js").Overview["clock"]} clock */
-function describeClock({ doubt, aheadMs }) {
-  const offset = aheadMs === 0 ? "" : `The wall clock is ${duration(Math.abs(aheadMs))} ${aheadMs > 0 ? "ahead of" : "behind"} the time that this node keeps.`;
-  return doubt ? `This node expires and delivers nothing, because its clock is in doubt: ${doubt}. ${offset}` : offset;
-}
-
 async function refreshOverview() {
   const overview = await ask("node");
-  ({ serving } = overview);
-  clockWarning = describeClock(overview.clock);
+  ({ serving, quorum } = overview);
+  warnings = warningsOf(overview);
   lastHeard = new Date();
   document.title = `Pawl · node ${overview.node}`;
-  update(find("#identity"), `Node ${overview.node} · up ${duration(overview.wheel.nowMs)} · cluster ${overview.clusterId}`);
+  update(find("#identity"), `Node ${overview.node} · up ${duration(overview.wheel.nowMs)} · cluster ${overview.clusterId} · feature level ${overview.featureLevel}`);
   showTiles(overview);
   showWheel(overview.wheel, watched());
   await showNodes(overview);
 }
 
-// The second lane may have to wait for other nodes, and must not hold up the first.
+// The second lane waits for other nodes even when there is a quorum, and must not hold up the first.
 const lanes = [
   new Lane(refreshOverview, () => waiting.refresh(), () => scheduled.refresh(), () => topics.refresh()),
   new Lane(() => partitions.refresh(), () => groups.refresh(), () => offsets.refresh()),
 ];
 
+/** @param {string | undefined} fault */
+function describeStatus(fault) {
+  if (fault) return ["Disconnected", "bad"];
+  if (paused) return ["Paused", "plain"];
+  if (!quorum) return ["No quorum", "bad"];
+  return serving ? ["Live", "good"] : ["Not serving", "warn"];
+}
+
 function showStatus() {
   const fault = lanes.find((lane) => lane.fault)?.fault;
-  const [text, tone] = fault ? ["Disconnected", "bad"] : paused ? ["Paused", "plain"] : serving ? ["Live", "good"] : ["Not serving", "warn"];
+  const [text, tone] = describeStatus(fault);
   const status = find("#status");
   update(status, text);
   status.className = tone;
 
   const notice = find("#notice");
   const age = lastHeard ? ` What is shown is from ${lastHeard.toLocaleTimeString()}.` : "";
-  update(notice, fault ? `${fault}${age}${paused ? "" : " Trying again."}` : clockWarning);
-  notice.hidden = !fault && !clockWarning;
+  const lines = fault ? [`${fault}${age}${paused ? "" : " Trying again."}`] : warnings;
+  update(notice, ...lines.map((line) => html("p", {}, line)));
+  notice.hidden = lines.length === 0;
   document.body.classList.toggle("stale", Boolean(fault));
   if (fault) stopWheel();
 }

@@ -47,8 +47,16 @@ export const scheduled = new Listing("scheduled", {
   ],
 });
 
-/** @type {Pick<Overview, "node" | "nodes">} */
-let cluster = { node: -1, nodes: [] };
+/** @type {Pick<Overview, "node" | "nodes" | "quorum">} */
+let cluster = { node: -1, nodes: [], quorum: true };
+
+/** @param {Member} n */
+function nodeState(n) {
+  if (!n.live) return [badge(cluster.quorum ? "down" : "no answer", "bad")];
+  if (n.leaving) return [badge("leaving", "warn")];
+  if (n.unfit) return [badge("unfit to lead", "warn"), note(n.unfit.join(", "))];
+  return [cluster.quorum ? badge("live", "good") : badge("answers", "warn")];
+}
 
 /** @type {Listing<Member>} */
 const nodes = new Listing("nodes", {
@@ -56,12 +64,12 @@ const nodes = new Listing("nodes", {
   empty: () => ["No nodes", "None has joined the cluster."],
   columns: [
     { title: "Node", kind: "name", cell: (n) => [html("strong", {}, `Node ${n.id}`, soft(n.id === cluster.node ? " · this one" : "")), note(n.address)] },
-    { title: "State", cell: (n) => [!n.live ? badge("down", "bad") : n.leaving ? badge("leaving", "warn") : badge("live", "good")] },
+    { title: "State", cell: nodeState },
     { title: "Leads", kind: "number", cell: (n) => [count(n.led.partitions)] },
     {
       title: "Replicas in sync",
       kind: "number",
-      cell: (n) => [count(n.inSync), soft(` of ${count(n.replicas)}`), bar(n.inSync, n.replicas, n.inSync < n.replicas ? "warn" : "good")],
+      cell: (n) => [count(n.inSync), soft(` of ${count(n.replicas)}`), bar(n.inSync, n.replicas, n.inSync < n.replicas || !cluster.quorum ? "warn" : "good")],
     },
   ],
 });
@@ -90,7 +98,7 @@ export const topics = new Listing("topics", {
   columns: [
     { title: "Topic", kind: "name", cell: (t) => [choice(t.name, t.name === topic)] },
     { title: "Partitions", kind: "number", cell: (t) => [count(t.partitions)] },
-    { title: "Replicas", kind: "number", cell: (t) => [count(t.replicas)] },
+    { title: "Replicas", kind: "number", cell: (t) => [t.narrow ? badge(`only ${t.replicas}`, "warn") : count(t.replicas)] },
     { title: "Size here", kind: "number", cell: (t) => [bytes(t.sizeBytes)] },
     { title: "State", cell: (t) => [badge(...worst(t))] },
   ],
@@ -99,6 +107,13 @@ find("#topics input").addEventListener("input", () => chooseTopic(""));
 
 const troubled = /** @type {HTMLInputElement} */ (find("#troubled"));
 troubled.addEventListener("change", () => partitions.restart());
+
+/** @param {Partition} p */
+function partitionState(p) {
+  if (p.failed) return [badge("disk failed here", "bad")];
+  if (p.ahead) return [badge("leader lacks records", "bad"), note(`held by node ${p.ahead.join(", ")}`)];
+  return [badge(...conditions[p.condition])];
+}
 
 /** @type {Listing<Partition>} */
 export const partitions = new Listing("partitions", {
@@ -109,7 +124,7 @@ export const partitions = new Listing("partitions", {
     { title: "Partition", kind: "number", cell: (p) => [String(p.partition)] },
     { title: "Replicas", cell: replicas },
     { title: "End", kind: "number", cell: (p) => [count(p.end)] },
-    { title: "State", cell: (p) => [p.failed ? badge("disk failed here", "bad") : badge(...conditions[p.condition])] },
+    { title: "State", cell: partitionState },
   ],
 });
 

@@ -1,0 +1,92 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/meta"
+)
+
+// A quorumCheck says how far the cluster's metadata can be believed. Without a quorum
+// nothing records that a node has died, so the nodes are asked directly.
+type quorumCheck struct {
+	stale  []int32 // the nodes that cannot confirm their metadata with a quorum
+	silent []int32 // if there are any, the nodes that the metadata calls live and that gave no answer
+}
+
+// checkQuorum asks every live node, since any of them may be the one that describes the cluster.
+func (s *session) checkQuorum() (check quorumCheck, err error) {
+	ctx, cancel := s.bounded()
+	defer cancel()
+	cluster, err := s.admin.BrokerMetadata(ctx)
+	if err != nil {
+		return check, fmt.Errorf("listing nodes: %w", err)
+	}
+	patience := min(s.timeout, maxDialTime)
+	ctx, cancel = context.WithTimeout(s.ctx, patience)
+	defer cancel()
+	ids := cluster.Brokers.NodeIDs()
+	answers := make([]kmsg.Response, len(ids))
+	var asking sync.WaitGroup
+	for i, id := range ids {
+		asking.Go(func() {
+			// A node confirms its metadata before it lists reassignments, even those of no topic.
+			resp, err := s.kafka.Broker(int(id)).Request(ctx, &kmsg.ListPartitionReassignmentsRequest{
+				TimeoutMillis: int32(patience.Milliseconds() / 2), Topics: []kmsg.ListPartitionReassignmentsRequestTopic{},
+			})
+			if err == nil {
+				answers[i] = resp
+			}
+		})
+	}
+	asking.Wait()
+	for i, answer := range answers {
+		if answer == nil {
+			check.silent = append(check.silent, ids[i])
+		} else if answer.(*kmsg.ListPartitionReassignmentsResponse).ErrorCode == kerr.RequestTimedOut.Code {
+			check.stale = append(check.stale, ids[i])
+		}
+	}
+	if len(check.stale) == 0 {
+		check.silent = nil // the cluster judges its nodes better than one client can
+	}
+	return check, s.ctx.Err()
+}
+
+// doubt returns the error of a command whose results may be out of date, or nil.
+func (c quorumCheck) doubt() error {
+	if len(c.stale) == 0 {
+		return nil
+	}
+	observed := "every node answers"
+	if len(c.silent) > 0 {
+		observed = "the nodes that do not answer (" + joined(c.silent) + ") are shown as down"
+	}
+	return fmt.Errorf("the metadata has no quorum, as seen from node %s, so leaders and in-sync replicas may be out of date; %s: "+
+		"start the stopped nodes, or restore the connection to etcd", joined(c.stale), observed)
+}
+
+// observedTopics is topics, without silent nodes as leaders or in sync.
+func (s *session) observedTopics(names ...string) ([]kadm.TopicDetail, quorumCheck, error) {
+	check, err := s.checkQuorum()
+	if err != nil {
+		return nil, check, err
+	}
+	topics, err := s.topics(names...)
+	for _, t := range topics {
+		for index, p := range t.Partitions {
+			if slices.Contains(check.silent, p.Leader) {
+				p.Leader = meta.NoLeader
+			}
+			p.ISR = meta.Except(p.ISR, check.silent...)
+			t.Partitions[index] = p
+		}
+	}
+	return topics, check, err
+}

@@ -1,0 +1,76 @@
+package survey
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/turn"
+)
+
+// A quorumCheck says how far this node's metadata can be believed. Without a quorum
+// nothing records that a node has died, so the nodes are asked directly.
+type quorumCheck struct {
+	confirmed bool    // a quorum has just confirmed that the metadata is current
+	silent    []int32 // if not, the nodes that the metadata calls live and that gave no answer
+}
+
+// correct returns p without the silent nodes as its leader or in sync.
+func (c quorumCheck) correct(p meta.Partition) meta.Partition {
+	if len(c.silent) == 0 {
+		return p
+	}
+	if slices.Contains(c.silent, p.Leader) {
+		p.Leader = meta.NoLeader
+	}
+	p.InSync = meta.Except(p.InSync, c.silent...)
+	return p
+}
+
+// A quorumCache lets the callers of one moment share a check.
+type quorumCache struct {
+	checking turn.Turn // guards the rest
+	last     quorumCheck
+	until    time.Time
+}
+
+// checkQuorum waits up to a second for the store, and then up to askTimeout for the nodes.
+func (s *Survey) checkQuorum() quorumCheck {
+	cache := &s.quorum
+	cache.checking.Take()
+	defer cache.checking.Leave()
+	if time.Now().Before(cache.until) {
+		return cache.last
+	}
+	check := quorumCheck{confirmed: s.Controller.Glance(context.Background()) == nil}
+	if !check.confirmed {
+		check.silent = s.silentNodes()
+	}
+	cache.last, cache.until = check, time.Now().Add(keepFor)
+	return check
+}
+
+func (s *Survey) silentNodes() (silent []int32) {
+	ctx, cancel := s.Wheel.WithTimeout(context.Background(), askTimeout)
+	defer cancel()
+	var mu sync.Mutex
+	var asking sync.WaitGroup
+	for id := range s.Cluster.Presences() {
+		if id == s.ID {
+			continue
+		}
+		asking.Go(func() {
+			if _, err := s.Peers.Do(ctx, id, kmsg.NewPtrApiVersionsRequest()); err != nil {
+				mu.Lock()
+				defer mu.Unlock()
+				silent = append(silent, id)
+			}
+		})
+	}
+	asking.Wait()
+	return silent
+}
