@@ -19,8 +19,7 @@ const (
 
 	// idFile lies among the logs, so that it is lost when they are.
 	idFile = logsDir + "/directory.id"
-	idName = "pawl directory id "
-	idText = idName + "1\n%s\n"
+	idText = "pawl directory id 1\n%s\n"
 )
 
 // A memberRecord is what a directory knows of its place in a cluster.
@@ -50,19 +49,19 @@ func (d *dataDir) markUnsynced(unsynced bool) error {
 	return d.refusal(d.writeMember(memberRecord{Identity: d.member.Identity, Unsynced: unsynced}))
 }
 
-// id returns the id of the directory's logs, or uuid.Nil if they have none yet.
+// id returns the id of the directory's logs, or uuid.Nil if they have none yet. A damaged
+// id counts as none, and so the logs as a new disk.
 func (d *dataDir) id() (uuid.UUID, error) {
-	var text string
-	if err := d.readVersioned(filepath.FromSlash(idFile), idName, idText, &text); errors.Is(err, fs.ErrNotExist) {
-		return uuid.Nil, nil
-	} else if err != nil {
+	data, err := vfs.ReadFile(d.files, d.file(filepath.FromSlash(idFile)))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return uuid.Nil, err
 	}
-	id, err := uuid.Parse(text)
-	if err != nil {
-		return uuid.Nil, fmt.Errorf("%s is damaged", idFile)
+	var text string
+	_, _ = fmt.Sscanf(string(data), idText, &text) // what it leaves empty is no id
+	if id, err := uuid.Parse(text); err == nil {
+		return id, nil
 	}
-	return id, nil
+	return uuid.Nil, nil
 }
 
 // bind ties the directory to a shared store, and returns its id. It writes nothing

@@ -29,7 +29,7 @@ type follower struct {
 	// proposed says that a change which adds it to the in-sync set may have been
 	// committed, or may yet be.
 	proposed bool
-	// regressed says that it is unverified, and lacks records that it once acknowledged.
+	// regressed says that it has restarted, and lacks records that it once acknowledged.
 	regressed bool
 	// It is late if it does not reach goal within the limit after goalSetAt.
 	goal      int64
@@ -49,7 +49,7 @@ func (t *tracker) place(placement meta.Partition, minInSync int) {
 		}
 		// A proposal is a compare-and-swap, so any change to the record settles it.
 		f.proposed = f.proposed && placement.Revision == old.placement.Revision
-		f.regressed = f.regressed && t.unverified(id)
+		f.regressed = f.regressed && t.trusted(id)
 		t.followers = append(t.followers, f)
 	}
 }
@@ -65,6 +65,10 @@ func (t *tracker) follower(id int32) *follower {
 
 func (t *tracker) inSync(id int32) bool { return slices.Contains(t.placement.InSync, id) }
 
+func (t *tracker) trusted(id int32) bool {
+	return t.inSync(id) || slices.Contains(t.placement.Eligible, id)
+}
+
 func (t *tracker) unverified(id int32) bool { return slices.Contains(t.placement.Unverified, id) }
 
 // short reports that too few replicas are in sync for the high watermark to move.
@@ -78,10 +82,12 @@ func (t *tracker) hear(id int32, presence, start, end int64) (changes bool) {
 	if f == nil || presence < f.presence {
 		return false
 	}
-	if f.presence, f.start, f.end = presence, start, end; end >= f.goal {
+	// The first fetch under a Presence cannot be a stale one that others have overtaken.
+	f.regressed = f.regressed || presence > f.presence && t.trusted(id) && end < t.committed
+	f.presence, f.start, f.end = presence, start, end
+	if end >= f.goal {
 		f.goalSetAt, f.late = time.Time{}, false
 	}
-	f.regressed = f.regressed || t.unverified(id) && end < t.committed
 	return f.regressed || (!t.inSync(id) || t.unverified(id)) && !f.proposed && t.caughtUp(f)
 }
 

@@ -95,7 +95,7 @@ func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
 	for _, id := range append(added, m.nodeID) {
 		edit.ExpectPresence(id)
 	}
-	for _, id := range meta.Except(topic.Partitions[p.Index].Unverified, slices.Concat(next.Unverified, next.InSync, []int32{m.nodeID})...) {
+	for _, id := range p.regressedFollowers() {
 		edit.Then(func() {
 			m.complain("a replica that restarted is not whole, and must catch up before it can lead", "partition", p.String(), "replica", id)
 		})

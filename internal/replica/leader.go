@@ -139,3 +139,18 @@ func (p *Partition) followersStart(limit int64) int64 {
 	}
 	return limit
 }
+
+// regressedFollowers returns those that are behind what they once acknowledged.
+func (p *Partition) regressedFollowers() (ids []int32) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.tracker == nil {
+		return nil
+	}
+	for _, f := range p.tracker.followers {
+		if f.regressed {
+			ids = append(ids, f.id)
+		}
+	}
+	return ids
+}

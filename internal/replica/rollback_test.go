@@ -104,6 +104,9 @@ func TestAFollowerThatIsBehindWhatItAcknowledgedIsNotTrusted(t *testing.T) {
 		backup := c.Backup(2)
 		c.Client(1).Produce("t", 0, "a")
 		restore(t, c, 2, backup, "logs")
+		for _, id := range []int32{1, 3} {
+			c.SetStoreLatency(id, 100*time.Millisecond) // so that it is back before the controller misses it
+		}
 		c.Restart(2)
 		c.Await("its leader to notice", func() bool { return strings.Contains(c.Log(), "a replica that restarted is not whole") })
 		wantEverywhere(t, c, "a")

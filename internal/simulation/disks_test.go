@@ -33,6 +33,9 @@ func (w *world) restore(b blow) bool {
 		others = pick(w, nil, []int32{b.other}, meta.Except(w.IDs(), b.node))
 	}
 	return w.end(b, true, func() {
+		if w.Node(b.node) == nil {
+			name = "" // its directory may have been wiped, and logs alone are refused
+		}
 		w.tell("of %q, while %v crash", name, others)
 		w.Kill(others...)
 		if err := w.Restore(b.node, backup, name); err != nil {

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/node"
 )
 
 // A keeper starts its node again when it has been down for long enough.
@@ -21,6 +23,11 @@ type keeper struct {
 	depleted bool
 	// failing counts the faults under way that make its disk fail. world.ending guards it.
 	failing int
+	// damaged says that a byte was ever changed: the last time under damagedRun, if the node
+	// was running, whose scrub had then made so many passes. world.ending guards these.
+	damaged      bool
+	damagedRun   *node.Node
+	passesBefore int64
 }
 
 // down notes that the node has ended, and is to stay down for a while.
@@ -80,7 +87,7 @@ func (w *world) deplete(ids ...int32) bool {
 // refilled goes by the node's own view, which is from after its start.
 func (k *keeper) refilled() bool {
 	n := k.Node(k.id)
-	if n == nil || k.failing > 0 {
+	if n == nil || k.failing > 0 || !k.scrubbed() {
 		return false
 	}
 	for _, state := range states(n.Cluster) {

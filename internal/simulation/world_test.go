@@ -123,6 +123,7 @@ func (w *world) start(t *testing.T) {
 		"log.flush.offset.checkpoint.interval.ms": pick(w, "1000", "5000"),
 		"log.retention.check.interval.ms":         "2000",
 		"log.roll.ms":                             pick(w, "2000", "600000"), // so that the coordinators' topics are compacted
+		"log.scrub.interval.ms":                   "2000",
 		"log.cleaner.backoff.ms":                  "3000",
 		"offsets.topic.num.partitions":            pick(w, "1", "2"),
 		"transaction.state.log.num.partitions":    pick(w, "1", "2"),
@@ -225,8 +226,15 @@ func states(view *meta.Cluster) map[history.Partition]meta.Partition {
 	return all
 }
 
-// unwell describes a partition that lacks a leader or a replica, if there is one.
+// unwell describes damage, or a partition that lacks a leader or a replica, if there is one.
 func (w *world) unwell() string {
+	w.ending.Lock()
+	defer w.ending.Unlock()
+	for id, k := range w.keepers {
+		if !k.scrubbed() {
+			return fmt.Sprintf("node %d stays damaged", id)
+		}
+	}
 	for p, state := range states(w.View()) {
 		if state.Leader == meta.NoLeader || len(state.InSync) != len(state.Replicas) || len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
 			return fmt.Sprintf("%s stays as %+v", p, state)

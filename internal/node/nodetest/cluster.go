@@ -150,12 +150,12 @@ func (c *Cluster) Followers(topic string, partition int32) []int32 {
 	return meta.Except(c.State(topic, partition).Replicas, leader)
 }
 
-// AwaitInSync waits until exactly these nodes, in any order, are in sync.
+// AwaitInSync waits until exactly these nodes, in any order, are in sync and verified.
 func (c *Cluster) AwaitInSync(topic string, partition int32, ids ...int32) time.Duration {
 	c.t.Helper()
 	return c.Await("the in-sync replicas of "+topic, func() bool {
-		inSync := c.State(topic, partition).InSync
-		return len(inSync) == len(ids) && meta.Except(inSync, ids...) == nil
+		state := c.State(topic, partition)
+		return len(state.InSync) == len(ids) && meta.Except(ids, state.Verified(state.InSync)...) == nil
 	})
 }
 
