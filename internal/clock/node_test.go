@@ -232,6 +232,20 @@ func TestANewNodeWhoseClockIsWrongFromTheFirst(t *testing.T) {
 	}
 }
 
+func TestAShortRetentionIsNotCutShortByAClockThatIsAheadOfTheProducers(t *testing.T) {
+	alone(t, func(s site) {
+		s.CreateTopicOn("t", s.IDs(), "message.timestamp.type=CreateTime", "retention.ms=240000")
+		s.restartWith(day, 1)
+		time.Sleep(5 * time.Minute)
+		s.Client(1).Produce("t", 0, "a")
+		time.Sleep(3 * time.Minute)
+		s.want("the records", s.delivered("t"), 1)
+		s.MoveClock(-day, 1)
+		time.Sleep(6 * time.Minute)
+		s.want("the records after their time", s.delivered("t"), 0)
+	})
+}
+
 func TestWhatAnOutageAloneMadeDueWaitsAndThenGoes(t *testing.T) {
 	alone(t, func(s site) {
 		s.leave("t")

@@ -18,6 +18,18 @@ func (l *Log) lastTime(s *segment, now int64) int64 {
 	return now
 }
 
+// segmentAge returns the age of a segment's newest record. The caller holds mu.
+func (l *Log) segmentAge(s *segment, now int64) int64 {
+	last := l.lastTime(s, now)
+	age := l.age(last, now)
+	// All the times in a period that the node did not see pass have the same age. A producer's
+	// timestamp is there if the node's clock is ahead, so the append tells more.
+	if unseen := l.age(last-1, now) == age; unseen && s.appendedAt != unknown {
+		age = min(age, l.age(s.appendedAt, now))
+	}
+	return age
+}
+
 // limitStamps gives the present time to the segments that need a time of the broker's,
 // and have none or one in the future. Recovery, for one, has no clock. The caller holds mu.
 func (l *Log) limitStamps(now int64) {

@@ -105,7 +105,7 @@ func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction 
 	var lagging bool
 	for _, s := range l.segments[:len(l.segments)-1] {
 		dirty := s.next > from
-		if s.next > stable || dirty && l.config.MinCompactionLagMs > 0 && l.age(l.lastTime(s, now), now) < l.config.MinCompactionLagMs {
+		if s.next > stable || dirty && l.config.MinCompactionLagMs > 0 && l.segmentAge(s, now) < l.config.MinCompactionLagMs {
 			break
 		}
 		n, totalBytes = n+1, totalBytes+s.size

@@ -77,7 +77,7 @@ func (l *Log) retainedFrom(now, limit int64) int64 {
 	}
 	for _, s := range l.segments {
 		tooBig := c.RetentionBytes >= 0 && size-s.size >= c.RetentionBytes
-		tooOld := c.RetentionMs >= 0 && (s.size == 0 || l.age(l.lastTime(s, now), now) > c.RetentionMs)
+		tooOld := c.RetentionMs >= 0 && (s.size == 0 || l.segmentAge(s, now) > c.RetentionMs)
 		if s.next > limit || !tooBig && !tooOld {
 			break
 		}
