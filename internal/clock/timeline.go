@@ -82,7 +82,7 @@ func resume(past *history, wall int64) timeline {
 		return t
 	}
 	from := min(t.Now, wall)
-	if j := t.Jump; j != nil && !near(wall, t.Now) {
+	if j := t.Jump; j != nil && wall > t.Now {
 		// Unless the wall clock has come back, the last run may have stamped too early by the whole gap.
 		stayed := j.AheadMs > 0 && wall >= t.Now+j.AheadMs-toleranceMs
 		if j.AtStart || stayed {
@@ -114,6 +114,8 @@ func (t *timeline) advance(passedMs, wall int64) {
 	case near(wall, t.Now):
 		if t.Jump == nil {
 			t.tryGaps(passedMs)
+		} else if t.Jump.AtStart && ahead > 0 {
+			t.step(wall) // even a short outage must not come off the delays that were counted since
 		}
 		t.Now, t.Jump = wall, nil
 	case !t.confirmed && t.refutesGap(wall):

@@ -86,3 +86,23 @@ func TestTheFileIsReadOrSetAsideOrRefused(t *testing.T) {
 		t.Errorf("a later version gives %v", err)
 	}
 }
+
+func TestAShortOutageComesOffNoDelayThoughTheClockWasBehindAtTheStart(t *testing.T) {
+	const outageMs = 20_000
+	mends := map[string]func(*timeline){
+		"the wall clock": func(line *timeline) { line.advance(0, today+outageMs) },
+		"a restart":      func(line *timeline) { *line = resume(&line.history, today+outageMs) },
+		"another node": func(line *timeline) {
+			line.decide(unheard)
+			line.compare([]vote{{now: today + outageMs, wall: today + outageMs}})
+		},
+	}
+	for name, mend := range mends {
+		line := resume(&history{Now: today}, today-day)
+		stamp := line.Now
+		mend(&line)
+		if got := line.Corrections.Apply(stamp); got != today+outageMs {
+			t.Errorf("after a correction by %s, the stamp is %d ms early", name, today+outageMs-got)
+		}
+	}
+}

@@ -1,5 +1,7 @@
 package clock
 
+import "slices"
+
 // A verdict is what comparing clocks with the other nodes has shown.
 type verdict int
 
@@ -81,6 +83,9 @@ func (t *timeline) compare(others []vote) {
 	for _, v := range all {
 		tied = tied || !near(v.now, best) && support(v.now, all) == support(best, all)
 	}
+	// A node that went on from where it stopped only guesses the time, however nearly.
+	guessing := t.Jump != nil && t.Jump.AtStart
+	witness := slices.IndexFunc(others, func(v vote) bool { return near(v.now, best) && near(v.now, v.wall) })
 	wallIsBacked := 2*walls > len(all)
 	switch {
 	case wallIsBacked && t.Jump == nil:
@@ -89,6 +94,8 @@ func (t *timeline) compare(others []vote) {
 		t.decide(split)
 		t.latestMs = latest - t.Now
 		return
+	case guessing && witness >= 0:
+		t.adopt(others[witness].now)
 	case !near(best, t.Now):
 		t.adopt(best)
 	}
