@@ -133,7 +133,7 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 	case uuid.Nil:
 		condition = max(condition, NewNode)
 	default:
-		condition = LostDisk
+		condition = max(condition, LostDisk)
 	}
 	s := sweep{Controller: c, topics: idsOf(c.ownTopics()), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
 		return r.readmit(topic.Partitions[index], self.ID, condition)

@@ -6,8 +6,8 @@ import (
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
-// A Condition says how far the logs of a node that joins can be trusted. The later
-// ones are the graver.
+// A Condition says how far the logs of a node that joins can be trusted. If several
+// apply, the greatest counts.
 type Condition int
 
 const (
@@ -44,11 +44,18 @@ func (c Condition) producerIDLeap() int64 {
 // leading, it does so under a new epoch, since it may have lost the end of what it
 // wrote under the old one.
 func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.Partition {
+	if condition == AheadOfMetadata {
+		p.Removed = meta.Except(p.Removed, node) // the replica may have been moved back since
+	}
 	if !slices.Contains(p.Replicas, node) {
 		return p
 	}
+	doubtful := []int32{node}
 	if condition == AheadOfMetadata {
 		p.LeaderEpoch = meta.LeapEpoch(p.LeaderEpoch)
+		// A replica that died just after the metadata was copied cannot tell that it is
+		// older, and the copy has that replica in sync. So none is trusted.
+		doubtful = p.Replicas
 	}
 	sole := len(p.Replicas) == 1 || r.alone
 	switch {
@@ -59,7 +66,9 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 		p = p.Distrust(node, r.minInSync)
 	case !sole: // otherwise no other log can be longer
 		wasSuspect := p.Suspect()
-		p = p.Distrust(node, r.minInSync)
+		for _, replica := range doubtful {
+			p = p.Distrust(replica, r.minInSync)
+		}
 		if p.Suspect() && !wasSuspect && condition != NewNode {
 			p.LongestMayLead = true
 		}

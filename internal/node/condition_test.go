@@ -137,9 +137,7 @@ func TestANodeThatWasAwayDeletesWhatWasDeletedOrMoved(t *testing.T) {
 		}
 		c.Stop(3)
 		c.Client(1).Do(&kmsg.DeleteTopicsRequest{TopicNames: []string{"deleted"}, TimeoutMillis: 1000})
-		c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
-			Topic: "moved", Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: []int32{1, 2}}},
-		}}})
+		reassign(c, "moved", 1, 2)
 		c.Restart(3)
 		if logs := logsOn(t, c, 3); !slices.Equal(logs, []string{"kept"}) {
 			t.Errorf("the logs are %q", logs)
@@ -175,6 +173,61 @@ func TestAClusterWhoseStoreWasRestoredLosesNoRecordAndNoLog(t *testing.T) {
 		for _, id := range c.IDs() {
 			if logs := logsOn(t, c, id); !slices.Equal(logs, []string{"new", "old"}) {
 				t.Errorf("node %d has the logs %q", id, logs)
+			}
+		}
+	})
+}
+
+func reassign(c *nodetest.Cluster, topic string, replicas ...int32) {
+	c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
+		Topic: topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: replicas}},
+	}}})
+	c.Await("the reassignment", func() bool { return slices.Equal(c.State(topic, 0).Replicas, replicas) })
+}
+
+// Node 3 dies before its stamp moves on, so it cannot tell that the metadata is older.
+func TestARestoredStoreDoesNotElectANodeThatDiedJustAfterTheSnapshot(t *testing.T) {
+	for _, order := range [][]int32{{1, 2, 3}, {3, 1, 2}} {
+		synctest.Test(t, func(t *testing.T) {
+			c := nodetest.StartCluster(t, 3)
+			c.CreateTopicOn("t", []int32{1, 2, 3})
+			c.Client(1).Produce("t", 0, "a")
+			snapshot, err := c.BackupStore(t.Context())
+			must(t, err)
+			c.Kill(3)
+			c.AwaitInSync("t", 0, 1, 2)
+			c.Client(1).Produce("t", 0, "b")
+			c.Stop(1, 2)
+
+			must(t, c.RestoreStore(t.Context(), snapshot))
+			for _, id := range order {
+				c.Restart(id)
+				time.Sleep(10 * time.Second)
+			}
+			if got := c.AtLeader("t", 0).ReadAll("t", 0); !slices.Equal(got, []string{"a", "b"}) {
+				t.Fatalf("node %d leads, and holds %q", c.Leader("t", 0), got)
+			}
+			c.AwaitInSync("t", 0, 1, 2, 3)
+		})
+	}
+}
+
+func TestARestoredStoreDoesNotDeleteAReplicaThatWasMovedBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 2)
+		c.CreateTopicOn("t", []int32{1})
+		c.Client(1).Produce("t", 0, "a")
+		reassign(c, "t", 2)
+		snapshot, err := c.BackupStore(t.Context())
+		must(t, err)
+		reassign(c, "t", 1)
+		c.Stop(1, 2)
+
+		must(t, c.RestoreStore(t.Context(), snapshot))
+		for start := range 2 {
+			c.Restart(1)
+			if logs := logsOn(t, c, 1); !slices.Equal(logs, []string{"t"}) {
+				t.Fatalf("after start %d, the node with the only copy has the logs %q", start+1, logs)
 			}
 		}
 	})

@@ -28,6 +28,8 @@ type stamper struct {
 	wheel   *wheel.Wheel
 	nodeID  int32
 	run     uuid.UUID
+	// metadataIsOlder is what the comparison of stamps found at the start.
+	metadataIsOlder bool
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -63,6 +65,13 @@ func (s *stamper) RenewLater() {
 			s.Renew()
 		})
 	}
+}
+
+// MetadataIsOlder implements replica.Stamper.
+func (s *stamper) MetadataIsOlder() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.metadataIsOlder && !s.joined
 }
 
 // begin follows the join, which has recorded the stamp that the start proposed.

@@ -13,6 +13,9 @@ type Stamper interface {
 	Renew() <-chan struct{}
 	// RenewLater does so in a while.
 	RenewLater()
+	// MetadataIsOlder reports that the node has started on an older copy of the metadata,
+	// and has yet to join.
+	MetadataIsOlder() bool
 }
 
 var (
@@ -21,7 +24,7 @@ var (
 )
 
 // keepCommitted refuses to drop the records from offset on if some of them are committed,
-// unless an election has accepted their loss. The keeper then tells the cluster.
+// unless an election has accepted their loss. The keeper then records the refusal in the metadata.
 func (p *Partition) keepCommitted(offset int64) error {
 	m := p.manager
 	p.mu.Lock()
@@ -33,7 +36,9 @@ func (p *Partition) keepCommitted(offset int64) error {
 	case m.Cluster.FeatureLevel() < meta.SafeguardsLevel:
 		return nil // older nodes do not record their unclean elections
 	case compacted && !p.trusts(m.nodeID):
-		return nil // a leader takes an epoch to begin where a gap does, so this is a refill
+		// Compaction can remove an epoch's first batches, and the leader then reports too
+		// early an end for the epoch before. The records are fetched again, not lost.
+		return nil
 	}
 	p.mu.Lock()
 	known := p.ahead
@@ -48,7 +53,8 @@ func (p *Partition) keepCommitted(offset int64) error {
 	return errAhead
 }
 
-// renewStamp follows a cut, and keeps the replica from fetching until that is recorded.
+// renewStamp follows a truncation. It keeps the replica from fetching until the node's new
+// stamp is in the metadata.
 func (p *Partition) renewStamp() {
 	stamped := p.manager.Stamper.Renew()
 	p.mu.Lock()

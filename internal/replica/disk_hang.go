@@ -25,8 +25,9 @@ type hangWatch struct {
 	mu sync.Mutex
 	// hung is closed while the disk counts as hung, and is replaced afterwards.
 	hung chan struct{}
-	// doubt is how many ticks must yet pass, with no operation overdue, to end that.
-	doubt int
+	// recoveryTicks is how many ticks must yet pass with no operation overdue, before the
+	// disk counts as healthy again.
+	recoveryTicks int
 }
 
 // A diskOperation is one that a hangWatch is timing.
@@ -61,21 +62,21 @@ func (w *hangWatch) Expire() {
 	defer w.mu.Unlock()
 	oldest := (w.tick.Load() + 1) % uint32(len(w.pending))
 	if w.pending[oldest].Load() > 0 {
-		w.setDoubt(len(w.pending))
+		w.setRecoveryTicks(len(w.pending))
 	} else {
 		w.tick.Store(oldest)
-		w.setDoubt(max(w.doubt-1, 0))
+		w.setRecoveryTicks(max(w.recoveryTicks-1, 0))
 	}
 	w.ticking.Store(false) // before looking, so that an operation that begins now is not missed
 	for i := range w.pending {
-		if w.doubt > 0 || w.pending[i].Load() > 0 {
+		if w.recoveryTicks > 0 || w.pending[i].Load() > 0 {
 			w.startTicking()
 		}
 	}
 }
 
-func (w *hangWatch) setDoubt(ticks int) {
-	switch was := w.doubt > 0; {
+func (w *hangWatch) setRecoveryTicks(ticks int) {
+	switch was := w.recoveryTicks > 0; {
 	case ticks > 0 && !was:
 		close(w.hung)
 		w.m.Health.SetUnfit(causeHung, true)
@@ -86,7 +87,7 @@ func (w *hangWatch) setDoubt(ticks int) {
 		w.m.Health.SetUnfit(causeHung, false)
 		w.m.Logger.Info("the disk answers again")
 	}
-	w.doubt = ticks
+	w.recoveryTicks = ticks
 }
 
 // DiskHung reports whether the disk has stopped answering.
@@ -99,8 +100,11 @@ func (m *Manager) DiskHung() bool {
 	}
 }
 
-// unlessHung runs job, and waits for it only while the disk answers.
-func (m *Manager) unlessHung(job func()) {
+// awaitBriefly runs job, and waits for it only while the disk answers, and for no longer
+// than a lease lasts. The job goes on in the background afterwards.
+func (m *Manager) awaitBriefly(job func()) {
+	patience, cancel := m.Wheel.WithTimeout(m.ctx, m.Settings.Broker().Cluster.SessionTimeout)
+	defer cancel()
 	done := make(chan struct{})
 	m.background.Go(func() {
 		defer close(done)
@@ -108,6 +112,7 @@ func (m *Manager) unlessHung(job func()) {
 	})
 	select {
 	case <-done:
+	case <-patience.Done():
 	case <-m.hangs.whenHung():
 	}
 }

@@ -176,7 +176,7 @@ func (m *Manager) release(partitions []*Partition, refusal func(*Partition) erro
 	}
 	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.held })
 	if len(held) > 0 {
-		m.unlessHung(func() { together(held, m.removeReleased) })
+		m.awaitBriefly(func() { together(held, m.removeReleased) })
 		m.upkeep.checkpoint.arm()
 	}
 }

@@ -20,6 +20,9 @@ func (m *Manager) wasRemoved(topicID uuid.UUID, index int) bool {
 	if topic == nil {
 		return m.Cluster.Deleted(topicID)
 	}
+	if m.Stamper.MetadataIsOlder() {
+		return false // the replica may have been moved back since, whereas a deletion is final
+	}
 	return index < len(topic.Partitions) && slices.Contains(topic.Partitions[index].Removed, m.nodeID)
 }
 
@@ -62,8 +65,8 @@ func (m *Manager) reportOrphan(name string) {
 		"if the metadata is an older copy, restore the newer one; if the log can go, stop the node and delete its directory", "log", name)
 }
 
+// removeLog is not timed by the hangWatch, since a healthy disk takes long to free a large log.
 func (m *Manager) removeLog(name string) {
-	defer m.hangs.begin().end()
 	if err := m.Logs.Remove(name); err != nil {
 		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)
 	}
