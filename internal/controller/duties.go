@@ -114,7 +114,8 @@ func (c *Controller) attend(ctx context.Context, taken backlog) error {
 	broker, displaced := c.settings.Broker(), false
 	s := sweep{Controller: c, topics: slices.Collect(maps.Keys(taken.topics)), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
 		p := r.mend(topic.Partitions[index])
-		p = r.widen(p, index, wantedReplicas(broker, topic, p))
+		// The topic's id is random, so topics of one partition spread over the nodes too.
+		p = r.widen(p, index+int(topic.ID[0]), wantedReplicas(broker, topic, p))
 		if taken.rebalance {
 			p = r.prefer(p)
 		}

@@ -82,9 +82,9 @@ func (r rules) without(p meta.Partition, dropped []int32) meta.Partition {
 	return p
 }
 
-// widen starts to give partition index up to factor replicas, from the nodes that
-// are live. The preferred leaders take turns, or the first node would keep them all.
-func (r rules) widen(p meta.Partition, index, factor int) meta.Partition {
+// widen starts to give p up to factor replicas, from the nodes that are live. Partitions
+// with different positions get different nodes and preferred leaders.
+func (r rules) widen(p meta.Partition, position, factor int) meta.Partition {
 	if len(p.Replicas) >= factor || reassigning(p) || p.Leader == meta.NoLeader {
 		return p
 	}
@@ -98,9 +98,9 @@ func (r rules) widen(p meta.Partition, index, factor int) meta.Partition {
 		return p
 	}
 	slices.Sort(spare)
-	target := slices.Concat(p.Replicas, rotate(spare, index)[:min(len(spare), factor-len(p.Replicas))])
+	target := slices.Concat(p.Replicas, rotate(spare, position)[:min(len(spare), factor-len(p.Replicas))])
 	slices.Sort(target)
-	return r.reassign(p, rotate(target, index))
+	return r.reassign(p, rotate(target, position))
 }
 
 func rotate(nodes []int32, turns int) []int32 {
