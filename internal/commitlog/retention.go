@@ -14,6 +14,15 @@ import (
 // options say. An offset past the end is OFFSET_OUT_OF_RANGE; one that is not past
 // the start changes nothing.
 func (l *Log) DeleteBefore(offset int64) error {
+	if err := l.AdvanceStart(offset); err != nil {
+		return err
+	}
+	l.DeleteObsolete()
+	return nil
+}
+
+// AdvanceStart is the first half of DeleteBefore: it leaves the segments' files in place.
+func (l *Log) AdvanceStart(offset int64) error {
 	var refusal error
 	err := l.moveStart(func() int64 {
 		if offset > l.end.Offset {
@@ -25,10 +34,14 @@ func (l *Log) DeleteBefore(offset int64) error {
 	if refusal != nil || err != nil {
 		return cmp.Or(refusal, l.storageError("deleting records from", err))
 	}
+	return nil
+}
+
+// DeleteObsolete is the second half of DeleteBefore. It takes long if the files are large.
+func (l *Log) DeleteObsolete() {
 	if err := l.sweep(); err != nil {
 		l.store.options.Logger.Warn("deleting a segment failed, and will be tried again", "log", l.name, "error", err)
 	}
-	return nil
 }
 
 // Maintain applies retention to the segments below limit, which is the high

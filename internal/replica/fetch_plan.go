@@ -132,6 +132,9 @@ func (s *fetchPlan) due(wait time.Duration) (ready []*replicaCopy, _ time.Durati
 			ready = append(ready, c)
 		}
 	}
+	if len(unsynced) > 0 {
+		s.fetcher.silence.rest() // the wait for this node's disk says nothing about the leader
+	}
 	// A fetch offset says that all before it is on disk, which an old leader's tail may not be.
 	together(unsynced, func(c *replicaCopy) { c.err = c.syncLog() })
 	for _, c := range unsynced {

@@ -140,6 +140,9 @@ func (p *Partition) cut(in stint, why string, shorten func() error) error {
 			p.mu.Unlock()
 		}
 		if err == nil {
+			p.mu.Lock()
+			p.ahead = false // the leader's log start may have passed the records that it lacked
+			p.mu.Unlock()
 			p.manager.Logger.Info(why, "partition", p.String(), "old_end", before, "new_end", p.log.End().Offset)
 		}
 		return cmp.Or(err, positionErr)
@@ -149,7 +152,7 @@ func (p *Partition) cut(in stint, why string, shorten func() error) error {
 // copyOffsets takes the leader's high watermark and log start offset, as far as
 // this log reaches.
 func (p *Partition) copyOffsets(in stint, highWatermark, start int64) error {
-	moved := false
+	var moved, trimmed bool
 	err := p.asFollower(in, func() error {
 		committed := min(highWatermark, p.log.Synced().Offset)
 		if committed > p.HighWatermark().Offset {
@@ -164,12 +167,16 @@ func (p *Partition) copyOffsets(in stint, highWatermark, start int64) error {
 			moved = true
 		}
 		if start = min(start, committed); start > p.log.StartOffset() {
-			return p.log.DeleteBefore(start)
+			trimmed = true
+			return p.log.AdvanceStart(start)
 		}
 		return nil
 	})
 	if moved {
 		p.tellAttachment()
+	}
+	if trimmed && err == nil {
+		p.log.DeleteObsolete() // outside asFollower, which would take many large files for a hung disk
 	}
 	return err
 }

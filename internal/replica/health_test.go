@@ -124,3 +124,58 @@ func TestProducesStopBeforeTheDisksAreFullAndResumeWhenRetentionFreesThem(t *tes
 		}
 	})
 }
+
+// slowRemovals stands for large files, which a healthy disk takes long to free.
+func slowRemovals(each time.Duration) func(vfs.Op) error {
+	return func(op vfs.Op) error {
+		if op.Kind == vfs.OpRemove {
+			time.Sleep(each)
+		}
+		return nil
+	}
+}
+
+func TestDeletingALargeTopicMovesNoLeadership(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.CreateTopicOn("large", []int32{1})
+		c.Client(1).Produce("large", 0, "a")
+		c.SetDiskHook(1, slowRemovals(20*time.Second))
+		c.Client(2).Do(&kmsg.DeleteTopicsRequest{TopicNames: []string{"large"}, TimeoutMillis: 1000})
+		time.Sleep(5 * time.Second)
+		c.CreateTopicOn("next", []int32{1}) // so it still takes in the metadata
+		want(t, "the leader", c.State("t", 0).Leader, 1)
+		c.SetDiskHook(1, nil)
+		time.Sleep(time.Minute)
+	})
+}
+
+func TestAFollowerThatDeletesManySegmentsKeepsWhatItLeads(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		const segments = 20
+		c.CreateTopicOn("large", []int32{2, 1}, "segment.bytes=1048576")
+		for range segments {
+			c.Client(2).Produce("large", 0, strings.Repeat("x", 300_000))
+		}
+		c.SetDiskHook(1, slowRemovals(300*time.Millisecond))
+		c.Client(2).Do(&kmsg.DeleteRecordsRequest{TimeoutMillis: 60_000, Topics: []kmsg.DeleteRecordsRequestTopic{{
+			Topic: "large", Partitions: []kmsg.DeleteRecordsRequestTopicPartition{{Offset: segments}},
+		}}})
+		time.Sleep(time.Minute)
+		want(t, "the leader", c.State("t", 0).Leader, 1)
+		total, usable, _ := c.Disk(1).Space("")
+		want(t, "whether the segments are gone", total-usable < 2<<20, true)
+	})
+}
+
+func TestAFollowerThatWaitsForItsOwnDiskDoesNotReportItsLeader(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.Stop(3)
+		c.SetSyncDelay(1, 2900*time.Millisecond) // which is slow, but not hung
+		c.Client(1).Send(produce(1, time.Minute, "a"))
+		time.Sleep(10 * time.Millisecond)
+		moveLeader(t, c, 2)
+		epoch := c.State("t", 0).LeaderEpoch
+		time.Sleep(time.Minute)
+		want(t, "the leader epoch", c.State("t", 0).LeaderEpoch, epoch)
+	})
+}

@@ -168,7 +168,7 @@ func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.P
 		}
 	}
 	next = first.placement.WithInSync(slices.Concat(inSync, meta.Except(added, inSync...)), first.minInSync)
-	next.Unverified = meta.Except(next.Unverified, added...)
+	next.Unverified, next.Ahead = meta.Except(next.Unverified, added...), meta.Except(next.Ahead, added...)
 	for _, id := range regressed {
 		next = next.Distrust(id, first.minInSync)
 	}

@@ -236,3 +236,45 @@ func TestATopicThatAskedForTheDefaultGainsReplicasAsNodesArrive(t *testing.T) {
 		want(t, "the replicas after a user took some away", c.State("t", 0).Replicas, []int32{2})
 	})
 }
+
+func TestAReplicaThatWasAheadDoesNotDeposeItsLeaderOnceItFollowsAgain(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.Client(1).Produce("t", 0, "a")
+		backup := c.Backup(1)
+		c.Client(1).Produce("t", 0, "b")
+		time.Sleep(2 * time.Second)
+		c.Stop(2, 3)
+		c.Kill(1)
+		restore(t, c, 1, backup, "")
+		c.Restart(1)
+		c.AtLeader("t", 0).Produce("t", 0, "c")
+		c.AtLeader("t", 0).Produce("t", 0, "d")
+		c.Restart(2, 3)
+		c.Await("both to be ahead", func() bool { return len(c.State("t", 0).Ahead) == 2 })
+		epoch := c.State("t", 0).LeaderEpoch
+
+		// What they kept is deleted, so nothing is left to disagree about.
+		want(t, "the error", partitionOn(c, 1).Term().DeleteBefore(3), nil)
+		wantEverywhere(t, c)
+		want(t, "the leader epoch", c.State("t", 0).LeaderEpoch, epoch)
+		want(t, "the replicas that are ahead", len(c.State("t", 0).Ahead), 0)
+	}, "min.insync.replicas=1")
+}
+
+func TestTopicsOfOnePartitionSpreadTheirLeadersAsNodesArrive(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const topics = 60
+		c := nodetest.StartCluster(t, 1)
+		for i := range topics {
+			c.Client(1).CreateTopic(fmt.Sprint("t", i), 1)
+		}
+		c.Add()
+		c.Add()
+		time.Sleep(2 * time.Minute)
+		leaders := map[int32]bool{}
+		for i := range topics {
+			leaders[c.State(fmt.Sprint("t", i), 0).Leader] = true
+		}
+		want(t, "the nodes that lead", leaders, map[int32]bool{1: true, 2: true, 3: true})
+	})
+}
