@@ -51,7 +51,7 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 		l.makeRoom(now)
 	}
 	var torn *segment
-	defer func() { l.eraseTorn(torn) }() // once the gate is left
+	defer func() { l.eraseTorn(torn, false) }() // once the gate is left
 	l.appending.enter()
 	defer l.appending.leave()
 	s, original, err := l.admit(b, m, origin, now)
@@ -68,6 +68,9 @@ func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64)
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.syncs() {
+		l.recent.add(s, b)
+	}
 	l.apply(b, m, now)
 	return Appended{BaseOffset: b.BaseOffset(), LastOffset: b.LastOffset(), Timestamp: b.MaxTimestamp()}, nil
 }

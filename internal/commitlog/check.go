@@ -105,7 +105,11 @@ func (v *view) examine(from place, until int64) (place, error) {
 				break
 			}
 		}
-		reached = s.at
+		if reached = s.at; s.batch != nil && s.batch.Count() == 0 {
+			l.mu.Lock()
+			segment.hasEmptied = true
+			l.mu.Unlock()
+		}
 	}
 	l.noteSound(segment, sound, reached)
 	return reached, s.err

@@ -3,22 +3,15 @@ package commitlog
 import (
 	"cmp"
 	"errors"
-	"sync"
+	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/errcode"
 )
 
-// A checkpoint of many logs overlaps their fsyncs, on up to this many goroutines
-// that end with the call.
-const (
-	maxCheckpointWorkers = 16
-	logsPerWorker        = 32
-)
-
 // Checkpoint syncs the logs that have changed, and records their ends as their
-// recovery points. A log that fails does not hold back the others. It does no I/O
+// recovery points. A log that fails or hangs does not hold back the others. It does no I/O
 // when nothing has changed.
 func (s *Store) Checkpoint() error {
 	s.checkpointing.enter()
@@ -38,34 +31,34 @@ func (s *Store) checkpoint() error {
 	logs := s.queue
 	s.queue = nil
 	s.queueMu.Unlock()
-
-	snapshots := make([]snapshot, len(logs))
-	errs := overlap(len(logs), func(i int) (err error) {
-		snapshots[i], err = logs[i].dequeue()
-		return err
+	// One that was left behind may be queued twice.
+	seen := make(map[*Log]bool, len(logs))
+	logs = slices.DeleteFunc(logs, func(l *Log) bool {
+		twice := seen[l]
+		seen[l] = true
+		return twice
 	})
+
+	taken := make([]snapshot, len(logs))
+	errs := s.eachUnlessHung(logs, func(i int) (err error) {
+		taken[i], err = logs[i].dequeue()
+		return err
+	}, func(i int) {
+		if taken[i].log == nil || s.journal.save(taken[i:i+1]) != nil {
+			logs[i].requeue()
+		}
+	})
+	var snapshots []snapshot
+	for i, err := range errs {
+		if err == nil {
+			snapshots = append(snapshots, taken[i])
+		}
+	}
 	err := s.journal.save(snapshots)
 	if err == nil {
 		err = s.purge()
 	}
 	return errors.Join(s.storageError("recording a checkpoint", cmp.Or(err, retireErr)), summarize(errs))
-}
-
-// overlap runs a job for each of n logs, and returns their errors.
-func overlap(n int, job func(i int) error) []error {
-	errs, workers := make([]error, n), min(1+n/logsPerWorker, maxCheckpointWorkers)
-	work := func(first int) {
-		for i := first; i < n; i += workers {
-			errs[i] = job(i)
-		}
-	}
-	var group sync.WaitGroup
-	for first := 1; first < workers; first++ {
-		group.Go(func() { work(first) })
-	}
-	work(0)
-	group.Wait()
-	return errs
 }
 
 // summarize keeps a failing disk from making a message of 10,000 lines.
@@ -120,7 +113,17 @@ func (l *Log) dequeue() (snapshot, error) {
 			l.changed()
 		}
 	}
-	return taken, l.storageError("checkpointing", err)
+	return taken, err
+}
+
+// requeue leaves a log for the next checkpoint.
+func (l *Log) requeue() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.failure == nil {
+		l.queued = true
+		l.store.enqueue(l)
+	}
 }
 
 // save checkpoints this log alone.

@@ -52,7 +52,7 @@ func (f *fixture) readable() (data []byte, err error) {
 }
 
 // source offers the log as a replica does.
-func (f *fixture) source(offset int64) ([]byte, error) {
+func (f *fixture) source(offset int64) (Copies, error) {
 	if found, err := f.ReadSound(offset, 1<<20); err == nil {
 		return found, nil
 	}
@@ -72,7 +72,7 @@ func (f *fixture) healFrom(others ...*fixture) {
 	for progress := true; progress; {
 		f.scrub()
 		progress = slices.ContainsFunc(others, func(other *fixture) bool {
-			progress, _ := f.Heal(other.source, f.now)
+			progress, _ := f.Heal(other.source)
 			return progress
 		})
 		if progress && f.Breach() != nil {
@@ -239,7 +239,7 @@ func TestBatchesOfAnotherHistoryAreNeverTaken(t *testing.T) {
 		}
 		f := good.copyWith(corrupting(good.files(dataSuffix)[0], 3*oneBytes+65, 1))
 		f.scrub()
-		progress, err := f.Heal(other.source, 0)
+		progress, err := f.Heal(other.source)
 		equal(t, "healing", fmt.Sprint(progress, err), fmt.Sprint(false, ErrNoFit))
 	}
 }
@@ -247,7 +247,7 @@ func TestBatchesOfAnotherHistoryAreNeverTaken(t *testing.T) {
 func TestAReplicaThatHasCompactedFurtherHealsOneThatHasNot(t *testing.T) {
 	write := func() *fixture {
 		f := newFixture(Config{Compact: true, DeleteRetentionMs: 1000})
-		f.put(records(1, "a=1"), records(1, "b=1", "c=1"), transactional(1, 0, 0, "d=1"), abort(1, 0), records(1, "b=2"), records(1, "e=1"))
+		f.put(records(1, "a=1"), records(1, "b=1", "c=1"), transactional(1, 0, 0, "d=1"), abort(1, 0), records(1, "b=2"), records(1, "e"))
 		f.seal()
 		f.restart()
 		return f
@@ -259,16 +259,16 @@ func TestAReplicaThatHasCompactedFurtherHealsOneThatHasNot(t *testing.T) {
 	f := damaged(behind)
 	f.healFrom(ahead)
 	f.restart()
-	equal(t, "contents", f.contents(), "0:a=1 2:c=1 3:d=1 4:abort 5:b=2 6:e=1")
+	equal(t, "contents", f.contents(), "0:a=1 2:c=1 3:d=1 4:abort 5:b=2 6:e")
 	equal(t, "aborted", must(f.Aborted(0, 7)), []AbortedTxn{{1, 3}})
 
-	f = damaged(behind)
-	f.now = 2000 // by when the other may have dropped a tombstone for a=1
-	f.healFrom(ahead)
-	equal(t, "damaged after delete.retention.ms", f.Damaged(), true)
 	f = damaged(ahead)
 	f.healFrom(behind)
 	equal(t, "damaged beside a less compacted replica", f.Damaged(), true)
+	ahead.compactAt(2000)
+	f = damaged(behind)
+	f.healFrom(ahead)
+	equal(t, "damaged beside a replica that has dropped a tombstone", f.Damaged(), true)
 }
 
 func TestATruncationWithinDamageDropsAllOfIt(t *testing.T) {
@@ -374,7 +374,7 @@ func TestATornTailIsCutAndKeptAsideThoughALaterWriteSurvived(t *testing.T) {
 	equal(t, "breach", f.Breach(), nil)
 	equal(t, "contents", f.contents(), "0:a=0")
 	equal(t, "kept aside", f.keptAside(), []string{"00000001-topic-0/1.log:140", "00000001-topic-0/3.log:70"})
-	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 2, 1))).BaseOffset(), 2)
+	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 2, 1)).Batches).BaseOffset(), 2)
 }
 
 func TestOneBadByteInTheRedoFileCostsNoOtherRecordAndIsNeverSilent(t *testing.T) {
@@ -411,7 +411,7 @@ func TestALogThatIsSetAsideStartsEmptyAndStillGivesItsBatches(t *testing.T) {
 	must(f.store.SetAside(logName))
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "end", f.End().Offset, 0)
-	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 8, 1))).BaseOffset(), 8)
+	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 8, 1)).Batches).BaseOffset(), 8)
 	_, err := f.store.Salvage(logName, 5, 1)
 	refused(t, err, kerr.KafkaStorageError, "has offset 5 whole")
 }

@@ -10,7 +10,14 @@ import (
 // A Source is another replica of a log. It returns some of its batches, from the one that
 // holds offset or the next that it has, with none left out. It returns none if its log
 // ends before that, and an error if it is damaged there.
-type Source func(offset int64) ([]byte, error)
+type Source func(offset int64) (Copies, error)
+
+// Copies are a Source's batches.
+type Copies struct {
+	Batches []byte
+	// RemovedTo is an offset from which on the Source has lost no tombstone or marker.
+	RemovedTo int64
+}
 
 // ErrNoFit says that a Source has no damage where the log has, and yet its batches cannot
 // take the place of the damaged ones: it never had them, or has compacted them otherwise.
@@ -27,7 +34,7 @@ type wound struct {
 // Heal replaces damaged batches with those of another replica, durably, as far as that
 // has them. It reports whether it replaced any, and is then worth calling again while the
 // log is Damaged. A log with a Breach must be opened again first.
-func (l *Log) Heal(source Source, now int64) (progress bool, err error) {
+func (l *Log) Heal(source Source) (progress bool, err error) {
 	wounds := l.wounds()
 	var unfit []wound
 	for _, w := range wounds {
@@ -44,7 +51,7 @@ func (l *Log) Heal(source Source, now int64) (progress bool, err error) {
 		for n < len(unfit) && unfit[n].view.segment == unfit[0].view.segment {
 			n++
 		}
-		spliceErr := l.splice(unfit[:n], source, now)
+		spliceErr := l.splice(unfit[:n], source)
 		if progress, unfit = spliceErr == nil, unfit[n:]; err == nil {
 			err = spliceErr
 		}
@@ -92,7 +99,8 @@ func (l *Log) patch(w wound, source Source) (progress bool, err error) {
 // fetchCopies returns the source's next batches that end in [from, to). If the source went
 // past to, it also returns the batch with which it did.
 func fetchCopies(source Source, from, to int64) (copies []batch.Batch, beyond batch.Batch, err error) {
-	data, err := source(from)
+	answer, err := source(from)
+	data := answer.Batches
 	for err == nil && len(data) >= batch.HeaderSize && batch.Batch(data).Size() <= len(data) {
 		var b batch.Batch
 		if b, data, err = batch.Next(data); err == nil {

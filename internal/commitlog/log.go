@@ -2,8 +2,8 @@
 // producer and transaction state, leader epochs, recovery, truncation, retention
 // and compaction. docs/storage.md gives the formats.
 //
-// It has no clock, timer or background goroutine: the caller drives it and
-// passes the time, in epoch milliseconds. Of Pawl's packages it may import only
+// It has no clock or timer of its own, and no goroutine but for work on the disk that a
+// call began: the caller drives it and passes the time, in epoch milliseconds. Of Pawl's packages it may import only
 // vfs, batch and errcode.
 package commitlog
 
@@ -40,6 +40,9 @@ type Config struct {
 	SegmentJitterMs, DeleteRetentionMs, MinCompactionLagMs int64
 	MinCleanableRatio                                      float64
 	Delete, Compact                                        bool
+	// FlushMessages, unless it is zero, has Sync reach the disk in spite of Options.NoSync
+	// once so many offsets have not.
+	FlushMessages int64
 	// AlwaysSync exempts the log from Options.NoSync.
 	AlwaysSync bool
 }
@@ -49,6 +52,7 @@ func (c Config) withDefaults() Config {
 	orDefault(&c.SegmentIndexBytes, 10<<20)
 	orDefault(&c.IndexIntervalBytes, 4096)
 	orDefault(&c.SegmentMs, never)
+	orDefault(&c.FlushMessages, never)
 	orDefault(&c.MaxCompactionLagMs, never)
 	orDefault(&c.ProducerExpirationMs, never)
 	orDefault(&c.TimestampAfterMaxMs, never)
@@ -106,6 +110,8 @@ type Log struct {
 	cuts    atomic.Int64
 	cutting atomic.Int32 // how many of those want compaction and the redo file out of their way
 
+	overdue atomic.Int32 // its jobs that a checkpoint has left behind
+
 	markers   []marker // under appending: those of the run that is being replicated
 	hasDir    bool     // under appending
 	ragged    *segment // under appending: has the rest of a failed write at its end
@@ -118,6 +124,7 @@ type Log struct {
 	durable      Position // as last fsynced; behind synced only with NoSync
 	rewrittenTo  int64    // below this offset, compaction has outdated Position.Bytes
 	recut        extent   // in (base, next], a Position may be from before a cut
+	recent       recentBytes
 	bookmarks    bookmarks
 	frontier     bookmarks  // those past the high watermark, which consumers cannot crowd out
 	obsolete     []*segment // out of the log, but not yet deleted

@@ -1,12 +1,8 @@
 package commitlog
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
-
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/vfs"
 )
 
 const (
@@ -86,16 +82,13 @@ func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
 	}
 	s.redo.syncing.Add(int32(len(logs)))
 	defer s.redo.syncing.Add(-int32(len(logs)))
-	buffer := copyBuffers.Get().(*[]byte)
-	defer copyBuffers.Put(buffer)
-	*buffer = (*buffer)[:0]
 	tails := make([]tail, 0, len(logs))
 	for i, l := range logs {
 		// To wait for one log's fsync or truncation would hold up the rest.
 		if !l.syncing.tryEnter() {
 			continue
 		}
-		if t, ok := l.readTail(buffer); ok {
+		if t, ok := l.findTail(); ok {
 			t.index = i
 			tails = append(tails, t)
 		} else {
@@ -108,6 +101,7 @@ func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
 		if synced[t.index] = err == nil && !t.refused; synced[t.index] {
 			l.mu.Lock()
 			t.segment.copiedSize = t.position + int64(len(t.data))
+			l.recent.dropBefore(t.segment, t.segment.copiedSize)
 			if t.end.Offset > l.synced.Offset { // if fsync has been turned off, it may be past
 				l.synced = t.end
 			}
@@ -117,8 +111,6 @@ func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
 	}
 	return synced
 }
-
-var copyBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // A tail is all that one log has yet to make durable, on its way to the redo file.
 type tail struct {
@@ -133,43 +125,52 @@ type tail struct {
 
 // CanShareSync reports, without I/O, whether SyncTogether could take the log as it is now.
 func (l *Log) CanShareSync() bool {
-	_, _, fit := l.findTail()
+	_, fit := l.findTail()
 	return fit
 }
 
-func (l *Log) findTail() (t tail, size int, fit bool) {
+func (l *Log) findTail() (t tail, fit bool) {
 	l.mu.Lock()
 	s := l.active()
 	t = tail{log: l, segment: s, position: max(s.syncedSize, s.copiedSize), end: l.end}
-	size = int(min(s.size-t.position, MaxSharedBytes+1))
+	t.data = l.recent.from(s, t.position)
 	// After a segment's first fsync, its name and all earlier segments are durable.
-	fit = s.linked && s.syncedSize > 0 && size <= MaxSharedBytes && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
+	fit = s.linked && s.syncedSize > 0 && int64(len(t.data)) == s.size-t.position && l.syncs() && !l.hasUnsavedGap() && l.writable() == nil
 	l.mu.Unlock()
-	return t, size, fit && s.data.mayStayUnsynced()
+	return t, fit && s.data.mayStayUnsynced()
 }
 
-// readTail reads the tail onto the end of buffer, if it is fit for the redo file. The
-// caller holds syncing.
-func (l *Log) readTail(buffer *[]byte) (tail, bool) {
-	t, size, fit := l.findTail()
-	if !fit || size == 0 {
-		return t, fit
-	}
-	from := len(*buffer)
-	*buffer = slices.Grow(*buffer, size)[:from+size]
-	t.data = (*buffer)[from:]
-	return t, vfs.ReadFull(&t.segment.data, t.data, t.position) == nil && areSound(t.data)
+// recentBytes is a copy of the end of a log's active segment, until that is durable. A shared
+// fsync takes its bytes from here, so that it never waits for the file of any one log. It
+// is guarded by the log's mu, and the bytes in it never change.
+type recentBytes struct {
+	segment  *segment
+	position int64
+	data     []byte
 }
 
-// areSound finds bytes that a failed write-back has lost since they were appended.
-func areSound(batches []byte) bool {
-	for len(batches) > 0 {
-		b, rest, err := batch.Next(batches)
-		if batches = rest; err != nil || b.Verify() != nil {
-			return false
-		}
+// add is called for what is about to be accounted for at the end of s.
+func (r *recentBytes) add(s *segment, data []byte) {
+	if r.segment != s || r.position+int64(len(r.data)) != s.size || len(r.data)+len(data) > MaxSharedBytes {
+		*r = recentBytes{segment: s, position: s.size}
 	}
-	return true
+	if len(data) <= MaxSharedBytes {
+		r.data = append(r.data, data...)
+	}
+}
+
+// from returns what it has of s from a position on.
+func (r *recentBytes) from(s *segment, position int64) []byte {
+	if r.segment != s || position < r.position || position >= r.position+int64(len(r.data)) {
+		return nil
+	}
+	return r.data[position-r.position:]
+}
+
+func (r *recentBytes) dropBefore(s *segment, position int64) {
+	if r.segment == s && position > r.position {
+		r.data, r.position = r.from(s, position), position
+	}
 }
 
 // add returns once the tails that it has not refused are durable. The first to join a

@@ -238,7 +238,7 @@ func restoreSegment(f vfs.File, records []redoRecord) error {
 }
 
 // retire has each member sync its own segments, and then drops its records. One that
-// cannot sync keeps them, unless it is among the removed. The caller holds no gate of
+// hangs or cannot sync keeps them, unless it is among the removed. The caller holds no gate of
 // any log.
 func (r *redo) retire(removed ...string) error {
 	r.retiring.enter()
@@ -251,17 +251,24 @@ func (r *redo) retire(removed ...string) error {
 		return nil
 	}
 
-	names, kept := slices.Sorted(maps.Keys(members)), map[string]*Log{}
-	errs := overlap(len(names), func(i int) error {
-		if l := members[names[i]]; l != nil {
-			return l.flush(l.End().Offset) // which also waits for its round
+	var open []*Log
+	kept := map[string]*Log{}
+	for _, name := range slices.Sorted(maps.Keys(members)) {
+		if l := members[name]; l != nil {
+			open = append(open, l)
+		} else {
+			kept[name] = nil
 		}
-		return errClosed
-	})
-	for i, name := range names {
-		if errs[i] != nil && !slices.Contains(removed, name) {
-			kept[name] = members[name]
+	}
+	// A flush also waits for the log's round.
+	errs := r.store.eachUnlessHung(open, func(i int) error { return open[i].flush(open[i].End().Offset) }, func(int) {})
+	for i, l := range open {
+		if errs[i] != nil {
+			kept[l.name] = l
 		}
+	}
+	for _, name := range removed {
+		delete(kept, name)
 	}
 	return r.keepOnly(kept)
 }

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -237,4 +238,58 @@ func TestARedoFileOfAnotherVersionIsRefused(t *testing.T) {
 	f := newFixture(Config{})
 	check(vfs.ReplaceFile(f.fs, redoPath, (&format{redoFormat.magic, 2, 0}).header()))
 	refused(t, f.open(f.fs.Kill()), kerr.KafkaStorageError, "unknown format version 2")
+}
+
+func TestALogThatHangsHoldsUpNoOthersFsyncCheckpointOrTruncation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, other := sharingFixture()
+		f.store.options.AfterFunc = func(d time.Duration, f func()) func() bool { return time.AfterFunc(d, f).Stop }
+		must(f.Append(records(1, "a=1"), FromClient, 0, 0))
+		must(other.Append(records(1, "a=1"), FromClient, 0, 0))
+		hang := make(chan struct{})
+		f.fs.SetHook(func(op vfs.Op) error {
+			if strings.HasPrefix(op.Path, logDir) {
+				<-hang
+			}
+			return nil
+		})
+		equal(t, "shared", f.store.SyncTogether(f.Log, other), []bool{true, true})
+
+		for end := int64(4); end < 7; end++ {
+			refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, `log "topic-0": its files do not answer`)
+			equal(t, "the other's recovery point", other.savedEnd, end)
+			must(other.Append(records(1, "a=1"), FromClient, 0, 0))
+			equal(t, "shared", f.store.SyncTogether(other), []bool{true})
+		}
+		check(other.Truncate(2))
+		equal(t, "jobs left behind", f.store.leftBehind.count.Load(), 1)
+		requireAfterPowerCuts(t, f.fs, logName, 4)
+		requireAfterPowerCuts(t, f.fs, "other-0", 2)
+
+		close(hang)
+		synctest.Wait()
+		check(f.store.Checkpoint())
+		equal(t, "its recovery point once it answers", f.savedEnd, 4)
+		check(f.store.Close())
+	})
+}
+
+func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(Config{})
+		f.store.options.AfterFunc = func(d time.Duration, f func()) func() bool { return time.AfterFunc(d, f).Stop }
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				time.Sleep(5 * patience)
+			}
+			return nil
+		})
+		check(f.try(records(1, "a=1"), FromClient))
+		_ = f.store.Checkpoint() // which leaves the log behind
+		time.Sleep(time.Minute)
+		equal(t, "the recovery point", f.savedEnd, 1)
+		check(f.try(records(1, "a=1"), FromClient))
+		check(f.store.Close())
+		equal(t, "the recovery point after Close", f.savedEnd, 2)
+	})
 }

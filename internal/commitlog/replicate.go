@@ -17,7 +17,7 @@ import (
 func (l *Log) AppendReplicated(batches []byte, now int64) error {
 	l.makeRoom(now)
 	torn, err := l.appendReplicated(batches, now)
-	l.eraseTorn(torn)
+	l.eraseTorn(torn, true)
 	return err
 }
 
@@ -112,6 +112,9 @@ func (l *Log) admitRun(batches []byte, now int64) (s *segment, size int, err err
 func (l *Log) applyRun(batches []byte, markers []marker, now int64) []marker {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.syncs() {
+		l.recent.add(l.active(), batches)
+	}
 	for len(batches) > 0 {
 		b := firstOf(batches)
 		var m marker
@@ -130,8 +133,8 @@ func (l *Log) applyRun(batches []byte, markers []marker, now int64) []marker {
 
 // eraseTorn makes the removal of a failed write from s durable, unless s is nil. A power
 // cut could otherwise bring back whole batches behind another leader's, or parts that
-// would pass for damage.
-func (l *Log) eraseTorn(s *segment) {
+// would pass for damage. Without whole batches, the removal can wait for the next write.
+func (l *Log) eraseTorn(s *segment, mayHoldBatches bool) {
 	if s == nil {
 		return
 	}
@@ -143,7 +146,9 @@ func (l *Log) eraseTorn(s *segment) {
 	if err == nil {
 		err = s.data.sync()
 	}
-	if err != nil {
+	if err != nil && mayHoldBatches {
 		l.fail("undoing a write", err)
+	} else {
+		l.failIfSyncError(err)
 	}
 }

@@ -11,25 +11,26 @@ import (
 
 // ReadSound is the Source that this log is to other replicas. It checks the batches again,
 // since the other replica may have got its damage from here.
-func (l *Log) ReadSound(offset int64, maxBytes int) ([]byte, error) {
+func (l *Log) ReadSound(offset int64, maxBytes int) (Copies, error) {
 	if offset >= l.End().Offset {
-		return nil, l.Breach()
+		return Copies{}, l.Breach()
 	}
 	if err := l.Recheck(offset, maxBytes); err != nil {
-		return nil, err
+		return Copies{}, err
 	}
 	span, err := l.Read(offset, l.End(), maxBytes, true)
 	if err != nil {
-		return nil, err
+		return Copies{}, err
 	}
 	defer span.Release()
-	return span.AppendTo(nil)
+	batches, err := span.AppendTo(nil)
+	return Copies{batches, l.Removals().To}, err
 }
 
 // Salvage is a Source for what no open log can give. It reads the files of a log that
 // could not be opened, those past a Breach, and those that were set aside. It has no index
 // to go by, so it reads a segment from its start.
-func (s *Store) Salvage(name string, offset int64, maxBytes int) ([]byte, error) {
+func (s *Store) Salvage(name string, offset int64, maxBytes int) (Copies, error) {
 	dirs := s.aside.pathsOf(name)
 	if !s.isWhollyOpen(name) {
 		dirs = slices.Insert(dirs, 0, filepath.Join(s.dir, name))
@@ -37,10 +38,10 @@ func (s *Store) Salvage(name string, offset int64, maxBytes int) ([]byte, error)
 	for _, dir := range dirs {
 		l := &Log{store: s, name: name, dir: dir}
 		if found, err := l.salvage(offset, maxBytes); err == nil && len(found) > 0 {
-			return found, nil
+			return Copies{found, never}, nil
 		}
 	}
-	return nil, s.storageError("salvaging", fmt.Errorf("no file of log %q has offset %d whole", name, offset))
+	return Copies{}, s.storageError("salvaging", fmt.Errorf("no file of log %q has offset %d whole", name, offset))
 }
 
 // isWhollyOpen reports whether an open log stands for all the files in its directory.

@@ -66,6 +66,7 @@ type segment struct {
 	startBytes int64 // Position.Bytes at its first byte
 	syncedSize int64
 	copiedSize int64 // from syncedSize up to here, its bytes are durable in the redo file
+	hasEmptied bool  // of the batches that are in no doubt, some have no records
 	linked     bool  // its directory entry is durable
 	obsoleteAt int64 // the log's version that must be saved before it is deleted
 
@@ -105,6 +106,8 @@ func (s *segment) add(b batch.Batch, indexIntervalBytes, now int64) {
 	}
 	if b.Count() > 0 {
 		s.maxTimestamp = max(s.maxTimestamp, b.MaxTimestamp())
+	} else {
+		s.hasEmptied = true
 	}
 	if s.firstTime == unknown {
 		s.firstTime = timeOf(b, now)

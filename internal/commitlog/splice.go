@@ -13,12 +13,21 @@ const maxSplicedBytes = 64 << 20
 //
 // Less compacted batches would not do: they could hold a value whose tombstone, or an
 // aborted record whose marker, is gone from this log.
-func (l *Log) splice(wounds []wound, source Source, now int64) error {
+func (l *Log) splice(wounds []wound, source Source) error {
 	l.compacting.enter()
 	defer l.compacting.leave()
 	old := wounds[0].view.segment
-	if !l.maySplice(wounds, now) {
+	l.mu.Lock()
+	possible, compactedTo := l.writable() == nil && len(old.doubts.damaged(l.start)) == len(wounds), l.compactedTo
+	l.mu.Unlock()
+	if !possible {
 		return ErrNoFit
+	}
+	var removedTo int64
+	noting := func(offset int64) (Copies, error) {
+		answer, err := source(offset)
+		removedTo = max(removedTo, answer.RemovedTo)
+		return answer, err
 	}
 	copies, room := map[int64][]batch.Batch{}, int64(maxSplicedBytes)
 	for _, w := range wounds {
@@ -27,28 +36,20 @@ func (l *Log) splice(wounds []wound, source Source, now int64) error {
 			return ErrNoFit
 		}
 		var err error
-		if copies[w.from.position], err = l.fetchSmaller(w, source); err != nil {
+		if copies[w.from.position], err = l.fetchSmaller(w, noting); err != nil {
 			return err
 		}
+		// The source must not have dropped a tombstone or a marker for records that are still here.
+		if w.to.offset > compactedTo && removedTo > w.from.offset {
+			return ErrNoFit
+		}
 	}
-	if err := l.rewriteWith(old, copies); err != nil {
+	if err := l.rewriteWith(old, copies, min(removedTo, old.next)); err != nil {
 		return l.storageError("healing", err)
 	}
 	l.store.health.healed.Add(int64(len(wounds)))
 	l.store.options.Logger.Info("replaced damaged records with what another replica's compaction kept of them", "log", l.name, "segment", old.base)
 	return nil
-}
-
-// maySplice makes sure that the other replica cannot have dropped a tombstone or a marker
-// for records that this log still has. Either this log has compacted the range too, or the
-// range is younger than delete.retention.ms.
-func (l *Log) maySplice(wounds []wound, now int64) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	s := wounds[0].view.segment
-	compacted := wounds[len(wounds)-1].to.offset <= l.compactedTo
-	young := now-s.firstTime < l.config.DeleteRetentionMs && (s.appendedAt == unknown || now-s.appendedAt < l.config.DeleteRetentionMs)
-	return l.writable() == nil && (compacted || young) && len(s.doubts.damaged(l.start)) == len(wounds)
 }
 
 // fetchSmaller returns all that the source has of a damaged range, if that takes less room.
@@ -77,7 +78,7 @@ func (l *Log) fetchSmaller(w wound, source Source) (all []batch.Batch, err error
 
 // rewriteWith replaces a segment with one that has the copies, which are keyed by the
 // position of the damage that they replace. The caller holds compacting.
-func (l *Log) rewriteWith(old *segment, copies map[int64][]batch.Batch) error {
+func (l *Log) rewriteWith(old *segment, copies map[int64][]batch.Batch, removedTo int64) error {
 	l.appending.enter()
 	l.mu.Lock()
 	if old == l.active() {
@@ -99,7 +100,7 @@ func (l *Log) rewriteWith(old *segment, copies map[int64][]batch.Batch) error {
 		err = l.finishSegment(w)
 	}
 	if err == nil {
-		err = l.replace([]*segment{old}, w.segment, v.next) // the other replica may have removed tombstones
+		err = l.replace([]*segment{old}, w.segment, removedTo) // the other replica may have removed tombstones
 	}
 	if err != nil {
 		w.discard()

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
@@ -44,7 +45,10 @@ type Options struct {
 	MaxProducers int64
 	// CheckpointReserveBytes is kept free in the checkpoint file. The default is none.
 	CheckpointReserveBytes int64
-	Logger                 *slog.Logger
+	// AfterFunc runs f after d, unless stopped. Without it, a checkpoint waits for a log
+	// that hangs.
+	AfterFunc func(d time.Duration, f func()) (stop func() bool)
+	Logger    *slog.Logger
 	// Age returns how long before now a stamp surely was, and so decides when things
 	// expire. It is called with a log's lock held. The default subtracts.
 	Age func(stamp, now int64) int64
@@ -62,6 +66,7 @@ type Store struct {
 	marks      syncMarks
 	aside      asideDir
 	health     health
+	leftBehind leftBehind
 	jitterSeed maphash.Seed
 	census     producerCensus
 
@@ -98,6 +103,9 @@ func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	orDefault(&options.CompactionMapBytes, 64<<20)
 	if options.Age == nil {
 		options.Age = func(stamp, now int64) int64 { return now - stamp }
+	}
+	if options.AfterFunc == nil {
+		options.AfterFunc = func(time.Duration, func()) func() bool { return func() bool { return true } }
 	}
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
@@ -316,10 +324,15 @@ func (s *Store) CloseLog(name string) error {
 		return nil
 	}
 	l.stop()
-	if l.breach == nil {
-		if err := errors.Join(l.leaveRedo(), l.save()); err != nil {
-			return l.storageError("closing", err)
-		}
+	switch {
+	case l.breach != nil:
+	case l.Interrupted():
+		err = s.journal.save(nil) // whatever it last recorded must be durable before recovery acts on that
+	default:
+		err = errors.Join(l.leaveRedo(), l.save())
+	}
+	if err != nil {
+		return l.storageError("closing", err)
 	}
 	l.close()
 	claimed.log, claimed.hasDir = nil, l.hasDir
@@ -351,7 +364,12 @@ func (s *Store) Close() error {
 	for _, l := range logs {
 		l.stop()
 	}
+	s.leftBehind.running.Wait()
 	err := s.checkpoint()
+	if s.leftBehind.running.Wait(); errors.Is(err, errHung) {
+		err = s.checkpoint() // what was only slow has been synced by now
+		s.leftBehind.running.Wait()
+	}
 	errs := make([]error, len(logs))
 	for i, l := range logs {
 		errs[i] = l.storageError("closing", l.sweep())

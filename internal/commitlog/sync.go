@@ -11,11 +11,11 @@ import (
 // failed fsync of its own the log refuses every change, for good: the data may be
 // lost whatever a retry says.
 //
-// With Options.NoSync it only moves Synced to the end.
+// With Options.NoSync it only moves Synced to the end, unless FlushDue.
 func (l *Log) Sync() (Position, error) {
 	l.mu.Lock()
 	end, err := l.end, l.writable()
-	if !l.syncs() && err == nil {
+	if !l.syncs() && !l.flushDue() && err == nil {
 		l.synced = end
 	}
 	synced, cuts := l.synced, l.cuts.Load()
@@ -35,6 +35,18 @@ func (l *Log) Sync() (Position, error) {
 	}
 	return l.synced, l.storageError("syncing", err)
 }
+
+// FlushDue reports whether Config.FlushMessages makes the next Sync wait for the disk.
+func (l *Log) FlushDue() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.flushDue()
+}
+
+func (l *Log) flushDue() bool { return l.end.Offset-l.durable.Offset >= l.config.FlushMessages }
+
+// Flush makes all that has been appended durable, whatever the options say.
+func (l *Log) Flush() error { return l.storageError("syncing", l.secure(l.End().Offset)) }
 
 // secure makes sure that recovery will find the log up to offset.
 func (l *Log) secure(offset int64) error {
@@ -61,6 +73,22 @@ func (l *Log) Failed() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.failure != nil
+}
+
+// Interrupted reports whether the log has Failed for a cause that may pass, such as a full
+// disk in the middle of a truncation. CloseLog and Open then recover it, as after a crash.
+func (l *Log) Interrupted() bool {
+	l.mu.Lock()
+	failure := l.failure
+	l.mu.Unlock()
+	return MayPass(failure) && !l.store.redo.holds(l.name)
+}
+
+// MayPass reports whether what failed with err is worth trying again in this run.
+func MayPass(err error) bool {
+	_, ofFsync := errors.AsType[syncError](err)
+	_, ofDisk := errors.AsType[*fs.PathError](err)
+	return ofDisk && !ofFsync && !IsDamage(err)
 }
 
 // An unsynced is a segment that a flush covers, and how much of it.
@@ -107,6 +135,7 @@ func (l *Log) flushNow(offset int64) error {
 	defer l.mu.Unlock()
 	for _, w := range work {
 		w.segment.syncedSize, w.segment.linked = w.size, true
+		l.recent.dropBefore(w.segment, w.size)
 	}
 	l.durable = end
 	if end.Offset > l.synced.Offset && !gap {
@@ -155,7 +184,7 @@ func (l *Log) failIfSyncError(err error) {
 
 // fail makes the log refuse every change, since its files may not be as it thinks.
 func (l *Log) fail(what string, err error) {
-	l.store.options.Logger.Error(what+" failed: the log takes no writes until a restart", "log", l.name, "error", err)
+	l.store.options.Logger.Error(what+" failed: the log takes no writes until it is recovered", "log", l.name, "error", err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.failure == nil {

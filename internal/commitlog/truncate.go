@@ -105,6 +105,7 @@ func (t *truncation) cutState() {
 		t.kept.doubts.clear(place{t.end.Offset, t.size}, place{never, never})
 	}
 	if t.kept != nil {
+		t.kept.hasEmptied = t.old.segment.hasEmptied
 		l.segments = append(l.segments, t.kept)
 	}
 	l.noteCut(t.end)

@@ -154,6 +154,7 @@ func (n *Node) openLogs(context.Context) error {
 		CheckpointReserveBytes: 256 << 10,
 		CompactionMapBytes:     n.Settings.Broker().CleanerBufferBytes,
 		Logger:                 n.Logger,
+		AfterFunc:              func(d time.Duration, f func()) func() bool { return n.wheel.AfterFunc(d, f).Stop },
 		Age:                    n.Clock.Age,
 	})
 	if err != nil {

@@ -17,6 +17,8 @@ const (
 	healRound = time.Second
 	// A replica that nothing can heal yet is tried less and less often, down to this.
 	maxHealPause = 10 * time.Second
+	// reopenPause comes before each try at a log that a full or failing disk has interrupted.
+	reopenPause = 3 * time.Second
 	// maxElectionDelays is for how many rounds an election waits for a replica to be healed.
 	maxElectionDelays = 3
 )
@@ -57,6 +59,8 @@ type condition struct {
 	// awaited says that a comparison of logs should wait for the Breach to be healed. The
 	// others may have cut damaged tails, where nothing told them from torn ones.
 	awaited bool
+	// retryOpen says that its log could not be opened, for a cause that may pass.
+	retryOpen bool
 	// condemned says that it is to be refilled, though its log is open.
 	condemned bool
 	// reopened says that another Partition is to take its place, with the same files.
@@ -94,10 +98,14 @@ func (h *healer) round() (again bool) {
 		partitions := m.partitions()
 		m.following.Leave()
 		for _, p := range partitions {
-			if known := h.patients[p]; known != nil {
+			if known := h.patients[p]; known != nil && p.interrupted() {
+				continue
+			} else if known != nil {
 				known.retryAt = time.Time{}
 			} else if p.damaged() {
 				h.patients[p] = &patient{outAt: -1}
+			} else if p.interrupted() {
+				h.patients[p] = &patient{outAt: -1, retryAt: time.Now().Add(reopenPause)}
 			}
 		}
 	}
@@ -113,7 +121,13 @@ func (h *healer) round() (again bool) {
 		}
 	}
 	h.refilling = slices.DeleteFunc(h.refilling, h.endRefill)
-	h.damaged.Store(int64(len(h.patients)))
+	var damaged int64
+	for p := range h.patients {
+		if p.damaged() {
+			damaged++
+		}
+	}
+	h.damaged.Store(damaged)
 	return len(h.patients)+len(h.refilling) > 0
 }
 
@@ -125,7 +139,20 @@ func (p *Partition) damaged() bool {
 	return !retired && (c.unopened || p.log != nil && p.log.Damaged())
 }
 
+// interrupted reports whether opening the replica's log again might put it right.
+func (p *Partition) interrupted() bool {
+	p.mu.Lock()
+	retired, c := p.retired, p.condition
+	p.mu.Unlock()
+	return !retired && (c.retryOpen || p.log != nil && p.log.Interrupted())
+}
+
 func (h *healer) treat(p *Partition, state *patient) {
+	if p.interrupted() {
+		state.healed = true // as far as this Partition goes
+		h.m.reopen(p, false)
+		return
+	}
 	p.mu.Lock()
 	log, c, placement := p.log, p.condition, p.placement
 	p.mu.Unlock()
@@ -174,7 +201,7 @@ func (h *healer) patch(p *Partition, log *commitlog.Log, placement meta.Partitio
 	m := h.m
 	for _, peer := range meta.Except(placement.Replicas, m.nodeID) {
 		for log.Damaged() && m.ctx.Err() == nil {
-			patched, err := log.Heal(m.copiesFrom(peer, p), m.Clock.Now())
+			patched, err := log.Heal(m.copiesFrom(peer, p))
 			p.noteHealingFailure(log, err)
 			if progress = progress || patched; patched && log.Breach() != nil {
 				return true, false

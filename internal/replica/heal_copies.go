@@ -15,30 +15,33 @@ import (
 // AnyReplica is the Replica of a fetch that any replica answers, at once and up to its
 // log's end, and that says nothing of the asker's log. Kafka has it for debugging. Pawl's
 // first release takes it for a consumer's, so there only a leader answers it.
+//
+// In place of the last stable offset, the answer has an offset from which on the replica
+// has lost no tombstone or marker. A true last stable offset is one too.
 const AnyReplica int32 = -2
 
-// MaxCopiesBytes bounds the answer to such a fetch, unless its first batch is larger.
-const MaxCopiesBytes = 1 << 20
+// maxCopiesBytes bounds the answer to such a fetch, unless its first batch is larger.
+const maxCopiesBytes = 1 << 20
 
 // copiesFrom returns another node's replica of p, to heal from.
 func (m *Manager) copiesFrom(node int32, p *Partition) commitlog.Source {
-	return func(offset int64) ([]byte, error) {
+	return func(offset int64) (commitlog.Copies, error) {
 		wanted := kmsg.NewFetchRequestTopicPartition()
-		wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = p.Index, offset, MaxCopiesBytes
+		wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = p.Index, offset, maxCopiesBytes
 		resp, err := m.Peers.Do(m.ctx, node, &kmsg.FetchRequest{
 			Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: AnyReplica, Epoch: -1},
-			MaxBytes: MaxCopiesBytes, SessionEpoch: noSessionEpoch,
+			MaxBytes: maxCopiesBytes, SessionEpoch: noSessionEpoch,
 			Topics: []kmsg.FetchRequestTopic{{TopicID: p.topicID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}}},
 		})
 		if err != nil {
-			return nil, err
+			return commitlog.Copies{}, err
 		}
 		fetched := resp.(*kmsg.FetchResponse)
 		if len(fetched.Topics) != 1 || len(fetched.Topics[0].Partitions) != 1 {
-			return nil, cmp.Or(kerr.ErrorForCode(fetched.ErrorCode), errors.New("the answer lacks the partition"))
+			return commitlog.Copies{}, cmp.Or(kerr.ErrorForCode(fetched.ErrorCode), errors.New("the answer lacks the partition"))
 		}
 		answer := fetched.Topics[0].Partitions[0]
-		return answer.RecordBatches, kerr.ErrorForCode(answer.ErrorCode)
+		return commitlog.Copies{Batches: answer.RecordBatches, RemovedTo: answer.LastStableOffset}, kerr.ErrorForCode(answer.ErrorCode)
 	}
 }
 
@@ -53,18 +56,19 @@ func (m *Manager) ReadCopies(req *FetchRequest) FetchResult {
 	p, err := m.TopicByID(wanted.TopicID).Partition(wanted.Index)
 	answer := Unfetched(wanted.PartitionRef, err)
 	if err == nil {
-		answer.Converted, answer.Err = p.readCopies(wanted.Offset, min(int(wanted.MaxBytes), MaxCopiesBytes))
+		copies, err := p.readCopies(wanted.Offset, min(int(wanted.MaxBytes), maxCopiesBytes))
+		answer.Converted, answer.LastStableOffset, answer.Err = copies.Batches, copies.RemovedTo, err
 	}
 	return FetchResult{Partitions: []Fetched{answer}}
 }
 
-func (p *Partition) readCopies(offset int64, maxBytes int) (copies []byte, err error) {
+func (p *Partition) readCopies(offset int64, maxBytes int) (copies commitlog.Copies, err error) {
 	if !p.held {
-		return nil, errcode.Errorf(kerr.ReplicaNotAvailable, "node %d has no replica of %v", p.manager.nodeID, p)
+		return copies, errcode.Errorf(kerr.ReplicaNotAvailable, "node %d has no replica of %v", p.manager.nodeID, p)
 	}
 	log := p.Log()
 	if log != nil {
-		if copies, err = log.ReadSound(offset, maxBytes); len(copies) > 0 {
+		if copies, err = log.ReadSound(offset, maxBytes); err == nil && len(copies.Batches) > 0 {
 			return copies, nil
 		}
 	}
@@ -72,7 +76,7 @@ func (p *Partition) readCopies(offset int64, maxBytes int) (copies []byte, err e
 	if salvageErr == nil || log == nil {
 		return salvaged, salvageErr
 	}
-	return nil, err
+	return commitlog.Copies{}, err
 }
 
 // Bytes may also go bad after a leader has written or checked them, and then its followers

@@ -12,12 +12,16 @@ import (
 // they read for the whole.
 func (p *Partition) openLog(cfg commitlog.Config) (*commitlog.Log, error) {
 	m := p.manager
-	log, err := m.Logs.Open(p.logName, cfg)
+	var log *commitlog.Log
+	err := m.Logs.CloseLog(p.logName) // if the Partition that this one replaces had it open
+	if err == nil {
+		log, err = m.Logs.Open(p.logName, cfg)
+	}
 	if err == nil && log.Breach() != nil && (p.companion || meta.Internal(p.Topic) || p.hasOtherReplicas()) {
 		p.condition.breached, p.condition.awaited, err = log, true, log.Breach()
 	}
-	if commitlog.IsDamage(err) {
-		p.condition.unopened = true
+	if err != nil {
+		p.condition.unopened, p.condition.retryOpen = commitlog.IsDamage(err), commitlog.MayPass(err)
 		m.healer.wake()
 	}
 	return log, err
@@ -41,6 +45,7 @@ func (m *Manager) reopen(p *Partition, setAside bool) {
 	if m.ctx.Err() != nil || p.retired || topics[0] == nil || topics[len(topics)-1] == nil {
 		return
 	}
+	cut := setAside || p.interrupted()
 	for _, each := range pair {
 		each.retire(each.notLeader())
 		m.assign(each, link{}, unfollow)
@@ -54,10 +59,12 @@ func (m *Manager) reopen(p *Partition, setAside bool) {
 	}
 	for _, each := range pair {
 		m.awaitDetached(each)
-		m.closeLog(each, setAside && each == p)
+	}
+	if setAside {
+		m.setAside(p)
 	}
 	m.takeIn(meta.Delta{Topics: topics})
-	if next, err := m.TopicByID(p.topicID).Partition(p.Index); err == nil && setAside {
+	if next, err := m.TopicByID(p.topicID).Partition(p.Index); err == nil && cut {
 		stamped := m.Stamper.Renew() // as for any cut
 		next.mu.Lock()
 		next.stamped = stamped
@@ -75,12 +82,8 @@ func (m *Manager) awaitDetached(p *Partition) {
 	}
 }
 
-func (m *Manager) closeLog(p *Partition, setAside bool) {
-	if !setAside {
-		if err := m.Logs.CloseLog(p.logName); err != nil {
-			m.Logger.Error("cannot close a log to open it again", "partition", p.String(), "cause", err)
-		}
-	} else if path, err := m.Logs.SetAside(p.logName); err != nil {
+func (m *Manager) setAside(p *Partition) {
+	if path, err := m.Logs.SetAside(p.logName); err != nil {
 		m.Logger.Error("cannot set a damaged log aside", "partition", p.String(), "cause", err)
 	} else {
 		m.Logger.Warn("refilling a damaged replica from its leader", "partition", p.String(), "old_files", path)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -200,5 +201,25 @@ func TestTheScrubKeepsToItsRateAndPeriod(t *testing.T) {
 		want(t, "ten seconds into it", at(10*time.Minute+10*time.Second), "0 passes, 1 MB")
 		want(t, "before the second", at(70*time.Minute), "1 passes, 2 MB")
 		want(t, "after it", at(71*time.Minute), "2 passes, 4 MB")
+	})
+}
+
+func TestALogWhoseCutAFailingDiskInterruptedRecoversWithoutARestart(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.Client(1).Produce("t", 0, "a")
+		c.Stop(3)
+		produceTwelve(c)
+		want(t, "deleting records", partitionOn(c, 1).Term().DeleteBefore(12), nil)
+		c.SetDiskHook(3, func(op vfs.Op) error {
+			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, "@checkpoint") {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		c.Restart(3)
+		c.Await("its reset to fail", func() bool { return strings.Contains(c.Log(), "a reset failed") })
+		time.Sleep(20 * time.Second)
+		c.SetDiskHook(3, nil)
+		wantIdentical(t, c, "l")
 	})
 }

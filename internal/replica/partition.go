@@ -38,6 +38,7 @@ type Partition struct {
 	twin       atomic.Pointer[Partition]
 	attachment atomic.Pointer[Attachment]
 	lagTimer   wheel.Timer
+	flushTimer flushTimer
 	// refillingAt is when a follower that began empty last had an answer while out of sync.
 	refillingAt atomic.Pointer[time.Time]
 	catchUps    catchUps
@@ -72,7 +73,7 @@ func (m *Manager) newPartition(topic *meta.Topic, index int32) *Partition {
 		manager: m, Topic: topic.Name, Index: index, topicID: topic.ID, companion: topic.IsCompanion(),
 		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: turn.New(),
 	}
-	p.consumers.key.partition, p.followers.key.partition = p, p
+	p.consumers.key.partition, p.followers.key.partition, p.flushTimer.partition = p, p, p
 	return p
 }
 

@@ -125,17 +125,35 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 		_, err = p.lead(v.leaderEpoch)
 		return cmp.Or(err, c.checkRemovals(r.req, v, removals))
 	}
+	offset, err := r.skipEmptied(f, p.log, end, maxBytes)
+	if err != nil {
+		return err
+	}
 	if f.Span.Len() == 0 && maxBytes > 0 {
 		f.Aborted = nil // as in Kafka, when the first batch does not fit
 	} else if r.req.CommittedOnly {
-		if f.Aborted, err = p.log.Aborted(c.Offset, f.Span.NextOffset); f.Aborted == nil {
+		if f.Aborted, err = p.log.Aborted(offset, f.Span.NextOffset); f.Aborted == nil {
 			f.Aborted = []commitlog.AbortedTxn{}
 		}
 	}
 	if err == nil && r.req.Format == BatchesWithoutZstd {
-		err = r.replaceZstd(f, p.log, c.Offset, end, maxBytes)
+		err = r.replaceZstd(f, p.log, offset, end, maxBytes)
 	}
 	return err
+}
+
+// skipEmptied makes sure that f has a record if the consumer could read one. It returns the
+// offset from which f was read.
+func (r *reader) skipEmptied(f *Fetched, log *commitlog.Log, end commitlog.Position, maxBytes int) (offset int64, err error) {
+	for {
+		if offset, err = log.SkipEmptied(f.Span, end); err != nil || offset == f.Span.Start.Offset {
+			return offset, err
+		}
+		f.Span.Release()
+		if f.Span, err = log.Read(offset, end, maxBytes, r.empty); err != nil {
+			return 0, err
+		}
+	}
 }
 
 // replaceZstd converts f's records if some are in zstd.

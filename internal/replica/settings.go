@@ -36,6 +36,7 @@ func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config 
 		MinCleanableRatio:    topic.MinCleanableRatio,
 		Delete:               topic.Delete,
 		Compact:              topic.Compact,
+		FlushMessages:        topic.FlushMessages,
 		AlwaysSync:           fsyncs(topic, broker),
 	}
 }
@@ -77,5 +78,5 @@ func batchRules(topic *settings.Topic, produceVersion int16, now, wall int64) ba
 }
 
 func fsyncs(topic *settings.Topic, broker *settings.Broker) bool {
-	return broker.Fsync || topic.FlushMessages == 1
+	return broker.Fsync || topic.FlushMessages == 1 || topic.FlushMs == 0
 }

@@ -14,7 +14,7 @@ func (p *Partition) requestSync() {
 	m := p.manager
 	m.upkeep.checkpoint.arm()
 	p.mu.Lock()
-	replicated, onDisk := len(p.placement.Replicas) > 1, fsyncs(p.settings, m.Settings.Broker())
+	replicated, onDisk := len(p.placement.Replicas) > 1, fsyncs(p.settings, m.Settings.Broker()) || p.log.FlushDue()
 	start := onDisk && !p.syncing
 	if onDisk {
 		p.syncing, p.syncAgain = true, !start
@@ -83,6 +83,7 @@ func (p *Partition) syncLog() error {
 	operation := p.manager.hangs.begin()
 	_, err := p.log.Sync()
 	operation.end()
+	p.flushTimer.arm()
 	p.noteFailure(err)
 	return err
 }
@@ -95,12 +96,13 @@ func (p *Partition) noteFailure(err error) {
 	p.mu.Lock()
 	failedNow := p.unwritable == nil && p.unreadable == nil
 	if failedNow {
-		p.unwritable = errcode.Errorf(kerr.KafkaStorageError, "%v takes no writes until the broker restarts: %w", p, err)
+		p.unwritable = errcode.Errorf(kerr.KafkaStorageError, "%v takes no writes until its log is recovered, which after a failed fsync takes a restart: %w", p, err)
 	}
 	p.mu.Unlock()
 	if failedNow {
 		p.manager.Logger.Error("a partition is offline for writes", "partition", p.String(), "cause", err)
 		p.manager.keeper.look(p)
+		p.manager.healer.wake()
 		p.announce()
 	}
 }

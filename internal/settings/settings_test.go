@@ -49,7 +49,7 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		t.Errorf("broker:\n got %+v\nwant %+v", got, broker)
 	}
 	topic := Topic{
-		MaxMessageBytes: 1<<20 + 12, MaxDecompressedBytes: math.MaxInt32 - 8, MinInSyncReplicas: 2, FlushMessages: math.MaxInt64,
+		MaxMessageBytes: 1<<20 + 12, MaxDecompressedBytes: math.MaxInt32 - 8, MinInSyncReplicas: 2, FlushMessages: math.MaxInt64, FlushMs: math.MaxInt64,
 		TimestampBeforeMaxMs: math.MaxInt64, TimestampAfterMaxMs: hourMs, Compression: "producer", GzipLevel: -1, LZ4Level: 9, ZstdLevel: 3,
 		SegmentBytes: 1 << 30, SegmentIndexBytes: 10 << 20, IndexIntervalBytes: 4096, SegmentMs: 168 * hourMs,
 		Delete: true, RetentionBytes: -1, RetentionMs: 168 * hourMs,

@@ -13,6 +13,7 @@ type Topic struct {
 	MinInSyncReplicas    int // before it is capped at the replica count
 	UncleanElection      bool
 	FlushMessages        int64
+	FlushMs              int64
 	LogAppendTime        bool
 	TimestampBeforeMaxMs int64
 	TimestampAfterMaxMs  int64
@@ -67,8 +68,12 @@ var topicSettings = []*setting{
 		doc:     "In-sync replicas that acks=all needs; capped at the partition's replica count.",
 		toTopic: func(t *Topic, v value) { t.MinInSyncReplicas = v.int() }},
 	{name: "flush.messages", kind: long, preset: never, allow: atLeast(1), inherits: from("log.flush.interval.messages"),
-		doc:     "At 1, the topic is fsynced even when log.fsync.enable is false. Other values have no effect.",
+		doc:     "When log.fsync.enable is false, a log is fsynced once it has so many records that are not.",
 		toTopic: func(t *Topic, v value) { t.FlushMessages = v.number }},
+	{name: "flush.ms", kind: long, allow: atLeast(0),
+		inherits: []synonym{{name: "log.flush.interval.ms"}, {name: "log.flush.scheduler.interval.ms", preset: never}},
+		doc:      "When log.fsync.enable is false, a record is fsynced so long after it is written, or by the next checkpoint if that is sooner.",
+		toTopic:  func(t *Topic, v value) { t.FlushMs = v.number }},
 	{name: "message.timestamp.type", kind: text, preset: "CreateTime", allow: oneOf("CreateTime", "LogAppendTime"),
 		inherits: from("log.message.timestamp.type"),
 		doc:      "Whether records keep their producer's time or get the broker's.",
@@ -142,9 +147,6 @@ var topicSettings = []*setting{
 		toTopic: func(t *Topic, v value) { t.MinCleanableRatio = v.ratio }},
 
 	// Applications and tools set these, so they are accepted.
-	{name: "flush.ms", kind: long, allow: atLeast(0),
-		inherits: []synonym{{name: "log.flush.interval.ms"}, {name: "log.flush.scheduler.interval.ms", preset: never}},
-		doc:      "log.fsync.enable and flush.messages decide when records are fsynced."},
 	{name: "file.delete.delay.ms", kind: long, preset: "60000", allow: atLeast(0), inherits: from("log.segment.delete.delay.ms"),
 		doc: "A deleted segment goes as soon as nothing reads it."},
 	{name: "preallocate", kind: boolean, preset: "false", inherits: from("log.preallocate"),
