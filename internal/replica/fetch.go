@@ -133,7 +133,7 @@ func (f *Fetch) reports() (reports []report) {
 		if c.partition == nil {
 			continue
 		}
-		if v, diverged, err := c.check(&f.req); err == nil && diverged == nil && !c.heardAt(v.revision) && !c.unverified(f.req.Replica) {
+		if v, diverged, err := c.check(&f.req); err == nil && diverged == nil && !c.heardAt(v.revision) && !c.endsBeforeLeader(f.req.Replica) {
 			c.heard, c.heardRevision = true, v.revision
 			reports = append(reports, report{c.partition, v.leaderEpoch, c.LogStartOffset, c.Offset})
 		}

@@ -18,10 +18,10 @@ func (p *Partition) trusts(node int32) bool {
 	return slices.Contains(p.placement.Verified(p.placement.Trusted()), node)
 }
 
-// unverified reports that an out-of-sync follower's records all lie before the leader's
+// endsBeforeLeader reports that an out-of-sync follower's records all lie before the leader's
 // start, where their epochs cannot be checked. It is not heard until it has dropped them,
 // or it could be trusted, and so keep its log, before it is told to start afresh.
-func (c *cursor) unverified(follower int32) bool {
+func (c *cursor) endsBeforeLeader(follower int32) bool {
 	p := c.partition
 	return c.LogStartOffset < c.Offset && c.Offset <= p.log.StartOffset() && !p.trusts(follower)
 }

@@ -1,11 +1,15 @@
 package simulation
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"path"
 	"slices"
 	"strings"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/testbed"
@@ -114,6 +118,19 @@ func (w *world) damageEveryReplica(b blow) bool {
 		w.keepers[id].down(w.upTo(b.lasts))
 	}
 	return true
+}
+
+// acceptLossToDamage is the operator's command, for the one case that needs it: more disks
+// have lost records than the promise covers, and what the last replica had of them is damaged.
+func (w *world) acceptLossToDamage() {
+	w.ending.Lock()
+	damaged := slices.ContainsFunc(w.IDs(), func(id int32) bool { return w.keepers[id].damaged })
+	w.ending.Unlock()
+	if w.lossy && damaged {
+		time.Sleep(10 * time.Second)
+		w.tell("the operator accepts the loss")
+		w.ask(context.Background(), 1, &kmsg.ElectLeadersRequest{Version: 2, ElectionType: 1, TimeoutMillis: 1000})
+	}
 }
 
 // noteDamage is called with world.ending held.

@@ -68,6 +68,9 @@ func (c *Cluster) Restart(ids ...int32) {
 	if err := c.Bed.Restart(context.Background(), ids...); err != nil {
 		c.t.Fatal(err)
 	}
+	if view := c.View(); view != nil {
+		_ = view.Refresh(context.Background()) // so that State shows what the joins changed, if it can
+	}
 }
 
 // Add starts one more node, and returns its id.
