@@ -167,11 +167,11 @@ func (p *production) send(s *session, client *kgo.Client) error {
 	}
 
 	_, readErr := interruptibly(reading, func() (any, error) {
-		err := p.each(p.stdin, p.batchBytes, func(r *kgo.Record) bool {
+		last, err := p.each(p.stdin, p.batchBytes, func(number int64, r *kgo.Record) bool {
 			if reading.Err() != nil {
 				return false
 			}
-			number := p.sent.Add(1)
+			p.sent.Add(1)
 			r.Partition = p.partition
 			client.Produce(sending, r, func(r *kgo.Record, err error) {
 				if err != nil {
@@ -184,7 +184,7 @@ func (p *production) send(s *session, client *kgo.Client) error {
 			return true
 		})
 		if err != nil {
-			return nil, p.blame(p.sent.Load()+1, err)
+			return nil, p.blame(last, err)
 		}
 		return nil, reading.Err()
 	})
@@ -197,14 +197,14 @@ func (p *production) send(s *session, client *kgo.Client) error {
 
 func (p *production) blame(number int64, err error) error {
 	if errors.Is(err, errTooLong) || errors.Is(err, kerr.MessageTooLarge) {
-		return fmt.Errorf("record %d is too large: with its framing it must fit in the topic's max.message.bytes, and in %d bytes", number, p.batchBytes)
+		return fmt.Errorf("%s is too large: with its framing it must fit in the topic's max.message.bytes, and in %d bytes", p.name(number), p.batchBytes)
 	}
 	if code, ok := errors.AsType[*kerr.Error](err); ok {
 		heard, _ := p.reasons.Load(code)
 		reason, _ := heard.(string)
-		return refusal(fmt.Sprintf("the batch that begins with record %d", number), err, reason)
+		return refusal("the batch that begins with "+p.name(number), err, reason)
 	}
-	return fmt.Errorf("record %d: %w", number, err)
+	return fmt.Errorf("%s: %w", p.name(number), err)
 }
 
 // watchForSilence fails a production whose records wait, with none acknowledged,

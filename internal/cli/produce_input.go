@@ -12,6 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // An input says how bytes become records.
@@ -34,7 +36,8 @@ func (in *input) register(cmd *cobra.Command) {
 	flags.BoolVar(&in.fromJSON, "from-json", false, "take each key, value and headers from a line as \"pawl consume --json\" prints it")
 	flags.BoolVar(&in.tombstones, "tombstones", false, "send an empty value as null, which deletes its key from a compacted topic")
 	cmd.MarkFlagsMutuallyExclusive("key", "key-separator", "from-json")
-	cmd.MarkFlagsMutuallyExclusive("delimiter", "whole", "from-json")
+	cmd.MarkFlagsMutuallyExclusive("whole", "delimiter")
+	cmd.MarkFlagsMutuallyExclusive("whole", "from-json")
 }
 
 // check reads the flags' values.
@@ -60,44 +63,95 @@ func (in *input) check(cmd *cobra.Command) error {
 	return nil
 }
 
-// errTooLong is input's refusal to read on in search of a record's end.
-var errTooLong = errors.New("too long")
+var (
+	// errTooLong is input's refusal to read on in search of a record's end.
+	errTooLong = errors.New("too long")
+	errLoneCR  = errors.New(`the input's lines end in CR alone, not in LF or CRLF: give --delimiter '\r', or --whole if it is one record`)
+)
 
-// each sends the records of r until send returns false. An error is about the
-// record after the last that was sent.
-func (in *input) each(r io.Reader, maxBytes int, send func(*kgo.Record) bool) error {
+// byLines reports that the input is text with a record on each line.
+func (in *input) byLines() bool { return in.delimiter == "" && !in.whole }
+
+// name is what the user calls the piece of input that has this number.
+func (in *input) name(number int64) string {
+	if in.byLines() {
+		return fmt.Sprintf("line %d", number)
+	}
+	return fmt.Sprintf("record %d", number)
+}
+
+// withoutBOM drops a byte order mark, and turns the UTF-16 that one announces into UTF-8.
+func withoutBOM(r io.Reader) io.Reader {
+	buffered := bufio.NewReader(r)
+	// The decoder waits for three bytes, which would hold back a short first line.
+	first, err := buffered.Peek(1)
+	switch {
+	case err != nil: // Peek has used it up, and a terminal would not repeat it
+		return failedReader{err}
+	case first[0] < 0xef: // every mark begins with a higher byte
+		return buffered
+	}
+	return transform.NewReader(buffered, unicode.BOMOverride(transform.Nop))
+}
+
+type failedReader struct{ err error }
+
+func (r failedReader) Read([]byte) (int, error) { return 0, r.err }
+
+// each sends the records of r until send returns false. It numbers the pieces of the
+// input from 1, blank lines too, and returns the number of the one that an error is about.
+func (in *input) each(r io.Reader, maxBytes int, send func(number int64, r *kgo.Record) bool) (number int64, err error) {
+	if in.byLines() {
+		r = withoutBOM(r)
+	}
 	const jsonGrowth = len(`\u0000`)
 	if in.fromJSON {
 		maxBytes *= jsonGrowth
 	}
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(make([]byte, min(64<<10, maxBytes)), maxBytes)
-	scanner.Split(in.split(scanner.Err))
-	for scanner.Scan() {
+	scanner.Split(in.split(maxBytes, scanner.Err))
+	for number = 1; scanner.Scan(); number++ {
+		if in.skips(scanner.Bytes()) {
+			continue
+		}
 		record, err := in.record(append([]byte{}, scanner.Bytes()...))
-		if err != nil || !send(record) {
-			return err
+		if err != nil || !send(number, record) {
+			return number, err
 		}
 	}
 	if errors.Is(scanner.Err(), bufio.ErrTooLong) {
-		return errTooLong
+		return number, errTooLong
 	}
-	return scanner.Err()
+	return number, scanner.Err()
+}
+
+// skips reports that text is blank, where that cannot be a record.
+func (in *input) skips(text []byte) bool {
+	if in.whole || len(bytes.TrimSpace(text)) > 0 {
+		return false
+	}
+	return in.fromJSON || in.keySeparator != "" && !bytes.Contains(text, []byte(in.keySeparator))
 }
 
 // split makes no record of what a failed read leaves unfinished, as a Scanner would.
-func (in *input) split(readErr func() error) bufio.SplitFunc {
-	delimiter, searched := []byte(in.delimiter), 0
+func (in *input) split(maxBytes int, readErr func() error) bufio.SplitFunc {
+	delimiter, searched, first := []byte(in.delimiter), 0, true
 	if in.delimiter == "" {
 		delimiter = []byte("\n")
 	}
 	return func(data []byte, atEOF bool) (int, []byte, error) {
 		if i := bytes.Index(data[searched:], delimiter); i >= 0 && !in.whole {
 			token, used := data[:searched+i], searched+i+len(delimiter)
-			if searched = 0; in.delimiter == "" {
+			searched, first = 0, false
+			if in.byLines() {
 				token = bytes.TrimSuffix(token, []byte("\r"))
 			}
 			return used, token, nil
+		}
+		// The input has ended, or filled the buffer, without one LF.
+		if first && in.byLines() && (atEOF || len(data) >= maxBytes) && bytes.Contains(data, []byte("\r")) && !bytes.Contains(data, []byte{0}) {
+			return 0, nil, errLoneCR
 		}
 		if atEOF && readErr() == nil && (len(data) > 0 || in.whole) {
 			return len(data), data, bufio.ErrFinalToken

@@ -16,14 +16,23 @@ func TestInputBecomesRecordsAsItsFlagsSay(t *testing.T) {
 	t.Parallel()
 	b := startBroker(t)
 	for topic, c := range map[string]struct{ input, flags, want string }{
-		"lines":     {"a\r\n\nb \x00\xff\nc", "", "=a;=;=b \x00\xff;=c;"},
-		"nothing":   {"", "", ""},
-		"key":       {"a\nb\n", "--key k -H x=1=2 -H y=", "k=a x:1=2 y:;k=b x:1=2 y:;"},
-		"keys":      {"k\ta\tb\n\tc\n", `-K \t`, "k=a\tb;=c;"},
-		"nul":       {"a\r\n\x00b", `--delimiter \0`, "=a\r\n;=b;"},
-		"long-stop": {"a-b--c--", "--delimiter=--", "=a-b;=c;"},
-		"whole":     {"a\r\nb\n", "--whole -z zstd", "=a\r\nb\n;"},
-		"empty":     {"", "--whole", "=;"},
+		"lines":      {"a\r\n\nb \x00\xff\nc", "", "=a;=;=b \x00\xff;=c;"},
+		"nothing":    {"", "", ""},
+		"key":        {"a\nb\n", "--key k -H x=1=2 -H y=", "k=a x:1=2 y:;k=b x:1=2 y:;"},
+		"keys":       {"k\ta\tb\n\tc\n", `-K \t`, "k=a\tb;=c;"},
+		"nul":        {"a\r\n\x00b", `--delimiter \0`, "=a\r\n;=b;"},
+		"long-stop":  {"a-b--c--", "--delimiter=--", "=a-b;=c;"},
+		"blank-keys": {"k:a\n\n \r\nk:b\n\n", "-K :", "k=a;k=b;"},
+		"blank-key":  {" \t\n", `-K \t`, " =;"},
+		"blank-json": {"\n{\"value\":\"a\"}\n\n", "--from-json", "=a;"},
+		"cr":         {"a\rb\r", `--delimiter \r`, "=a;=b;"},
+		"cr-json":    {"{\"value\":\"a\"}\r", `--from-json --delimiter \r`, "=a;"},
+		"inner-cr":   {"a\rb\nc\rd", "", "=a\rb;=c\rd;"},
+		"bom":        {"\ufeffk:a\n", "-K :", "k=a;"},
+		"utf-16":     {"\xff\xfek\x00:\x00\xe9\x00\r\x00\n\x00", "-K :", "k=é;"},
+		"kept-bom":   {"\ufeffa\n", `--delimiter \n`, "=\ufeffa;"},
+		"whole":      {"a\r\nb\n", "--whole -z zstd", "=a\r\nb\n;"},
+		"empty":      {"", "--whole", "=;"},
 	} {
 		s := b.shell
 		s.stdin = iotest.OneByteReader(strings.NewReader(c.input))
@@ -32,6 +41,26 @@ func TestInputBecomesRecordsAsItsFlagsSay(t *testing.T) {
 			t.Errorf("%s: got %q, want %q", topic, got, c.want)
 		}
 	}
+}
+
+func TestLinesThatEndInCRAloneAreRefused(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	for _, input := range []string{"k:a\rk:b\r", "k:a\rk:b", strings.Repeat("k:longer than a record\r", 300_000)} {
+		for _, flags := range [][]string{nil, {"-K", ":"}, {"--from-json"}} {
+			b.with(flags...).given(input).fails(exitFailed, "lines end in CR alone", "produce", "t")
+		}
+	}
+	b.prints("", "consume", "t", "--exit")
+}
+
+func TestErrorsCountTheBlankLinesToo(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t)
+	b.given("k:a\n\n\nb\n").fails(exitFailed, "line 4: it has no", "produce", "t", "-K", ":")
+	b.given("k:a;b").fails(exitFailed, "record 2: it has no", "produce", "t", "-K", ":", "--delimiter", ";")
+	b.ok("topic", "create", "compacted", "--set", "cleanup.policy=compact")
+	b.given("\n\n{}\n").fails(exitFailed, "begins with line 3", "produce", "compacted", "--from-json")
 }
 
 func TestJSONCarriesRecordsUnchanged(t *testing.T) {
@@ -53,7 +82,7 @@ func TestJSONCarriesRecordsUnchanged(t *testing.T) {
 		}
 	}
 	for _, line := range []string{`{"name":"x"}`, "null", "{}{}", "text"} {
-		b.given(line).fails(exitFailed, "record 1: it is not", "produce", "b", "--from-json")
+		b.given(line).fails(exitFailed, "line 1: it is not", "produce", "b", "--from-json")
 	}
 }
 
@@ -63,8 +92,8 @@ func TestARecordMayBeAsLargeAsItsTopicAllows(t *testing.T) {
 	data := make([]byte, 3<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // it never fails
 	line := strings.ReplaceAll(string(data), "\n", "x") + "x\n"
-	b.given("a\n"+line).fails(exitFailed, "record 2 is too large", "produce", "t")
-	b.given(line[:1048588-10]).fails(exitFailed, "record 1 is too large", "produce", "t")
+	b.given("a\n"+line).fails(exitFailed, "line 2 is too large", "produce", "t")
+	b.given(line[:1048588-10]).fails(exitFailed, "line 1 is too large", "produce", "t")
 	b.ok("topic", "alter", "t", "--set", "max.message.bytes=4000000")
 	b.given(line).prints("t: 1 record written", "produce", "t")
 	if got := b.ok("consume", "t", "--exit"); got != "a\n"+line {
@@ -79,7 +108,7 @@ func TestAFailedProduceSaysHowFarItCame(t *testing.T) {
 	b.ok("topic", "create", "t", "--set", "cleanup.policy=compact")
 	b.fails(exitFailed, "has no partition 1", "produce", "t", "-p", "1")
 	b.given("a\n").fails(exitFailed, "has no key", "produce", "t")
-	b.given("k:a\nk:b\nc\nk:d\n").fails(exitFailed, `record 3: it has no ":" to end its key; 2 records acknowledged`, "produce", "t", "-K", ":")
+	b.given("k:a\nk:b\nc\nk:d\n").fails(exitFailed, `line 3: it has no ":" to end its key; 2 records acknowledged`, "produce", "t", "-K", ":")
 	broken := b.shell
 	broken.stdin = io.MultiReader(strings.NewReader("e\nunfinish"), iotest.ErrReader(io.ErrNoProgress))
 	broken.fails(exitFailed, "1 record acknowledged", "produce", "t", "-k", "k")
