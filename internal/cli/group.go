@@ -1,13 +1,17 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/lag"
 )
 
 func groupCommand() *cobra.Command {
@@ -105,31 +109,68 @@ func (s *session) findGroup(name string) (kadm.DescribedGroup, error) {
 
 // describeGroup may return a description with an error, if some lag is not known.
 func (s *session) describeGroup(name string) (*groupDescription, error) {
-	if _, err := s.findGroup(name); err != nil {
+	g, err := s.findGroup(name)
+	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
-	lags, err := s.admin.Lag(ctx, name)
-	if err = errors.Join(err, lags.Error()); err != nil {
+	positions, partitions, err := s.positionsOf(g)
+	if err != nil {
 		return nil, err
 	}
-	g := lags[name]
-	d := &groupDescription{groupSummary{name, g.State, g.Coordinator.NodeID}, g.Protocol, g.Lag.Total(), []groupMember{}, []partitionLag{}}
+	d := &groupDescription{groupSummary{name, g.State, g.Coordinator.NodeID}, g.Protocol, 0, []groupMember{}, []partitionLag{}}
 	for _, m := range g.Members {
 		d.Members = append(d.Members, groupMember{m.MemberID, m.InstanceID, m.ClientID, strings.TrimPrefix(m.ClientHost, "/")})
 	}
-	for _, l := range g.Lag.Sorted() {
-		row := partitionLag{partitionID: partitionID{l.Topic, l.Partition}, Committed: l.Commit.At, EndOffset: l.End.Offset, Lag: l.Lag}
-		if l.Member != nil {
-			row.Member = l.Member.MemberID
+	spans, err := s.spansOf(withLeaders(partitions), readUncommitted)
+	for _, p := range positions {
+		id := partitionID{p.Topic, p.Index}
+		held, ok := spans[id]
+		if !ok {
+			held = span{lag.Unknown, lag.Unknown}
+			err = cmp.Or(err, refusal(id.String(), kerr.LeaderNotAvailable, ""))
 		}
-		if l.Err != nil {
-			row.EndOffset, err = -1, refusal(row.String(), l.Err, "")
-		}
-		d.Partitions = append(d.Partitions, row)
+		row := partitionLag{id, p.Committed, held.end, p.Lag(held.start, held.end), p.Member}
+		d.Partitions, d.Lag = append(d.Partitions, row), d.Lag+max(row.Lag, 0)
 	}
 	return d, err
+}
+
+// positionsOf returns, in order, where a group stands, and the partitions in question.
+func (s *session) positionsOf(g kadm.DescribedGroup) (positions []lag.Position, partitions []kadm.PartitionDetail, err error) {
+	ctx, cancel := s.bounded()
+	defer cancel()
+	committed, err := s.admin.FetchOffsets(ctx, g.Group)
+	if err = errors.Join(err, committed.Error()); err != nil {
+		return nil, nil, err
+	}
+	group := lag.Group{ProtocolType: g.ProtocolType}
+	committed.Each(func(o kadm.OffsetResponse) {
+		group.Commits = append(group.Commits, lag.Commit{Partition: lag.Partition{Topic: o.Topic, Index: o.Partition}, Offset: o.At})
+	})
+	for _, m := range g.Members {
+		if assignment, ok := m.Assigned.AsConsumer(); ok {
+			group.Members = append(group.Members, lag.Member{ID: m.MemberID, Assignment: assignment.AppendTo(nil)})
+		}
+	}
+	names := group.Topics()
+	if len(names) == 0 { // which would ask for all topics
+		return nil, nil, nil
+	}
+	topics, err := s.admin.ListTopicsWithInternal(ctx, names...)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, t := range topics {
+		if t.Err != nil && !errors.Is(t.Err, kerr.UnknownTopicOrPartition) { // a deleted topic has no lag
+			return nil, nil, topicRefusal(t.Topic, t.Err, "")
+		}
+	}
+	positions = group.Positions(func(topic string) int { return len(topics[topic].Partitions) })
+	slices.SortFunc(positions, lag.Compare)
+	for _, p := range positions {
+		partitions = append(partitions, topics[p.Topic].Partitions[p.Index])
+	}
+	return positions, partitions, nil
 }
 
 func (d groupDescription) show(p *page) {

@@ -71,6 +71,10 @@ func (p *place) Set(text string) error {
 // including end.
 type span struct{ start, end int64 }
 
+func withLeaders(partitions []kadm.PartitionDetail) []kadm.PartitionDetail {
+	return slices.DeleteFunc(slices.Clone(partitions), func(p kadm.PartitionDetail) bool { return p.Leader < 0 })
+}
+
 // spansOf returns what it could find out, even with an error.
 func (s *session) spansOf(partitions []kadm.PartitionDetail, isolation int8) (map[partitionID]span, error) {
 	starts, err := s.listOffsets(partitions, earliest, isolation)

@@ -128,8 +128,7 @@ func (s *session) describeTopic(t kadm.TopicDetail, allSettings bool) (topicDesc
 		}
 	}
 	partitions := t.Partitions.Sorted()
-	led := slices.DeleteFunc(slices.Clone(partitions), func(p kadm.PartitionDetail) bool { return p.Leader < 0 })
-	spans, err := s.spansOf(led, readUncommitted)
+	spans, err := s.spansOf(withLeaders(partitions), readUncommitted)
 	for _, p := range partitions {
 		known, ok := spans[idOf(p)]
 		if !ok {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/lag"
 	"github.com/pawlmq/pawl/internal/waiting"
 )
 
@@ -102,17 +103,9 @@ func (mb *member) name() string {
 
 // A Progress is how far a group has read.
 type Progress struct {
-	ID      string
-	State   State
-	Members int
-	Offsets []Committed // in no order
-}
-
-// A Committed is a group's offset in one partition.
-type Committed struct {
-	Topic     string
-	Partition int32
-	Offset    int64
+	ID    string
+	State State
+	lag.Group
 }
 
 // Progress returns the groups that are loaded here, in no order. It waits for
@@ -126,22 +119,23 @@ func (c *Coordinator) Progress() (all []Progress) {
 	return all
 }
 
-// Offsets returns the offsets of one group's Progress.
-func (c *Coordinator) Offsets(id string) (offsets []Committed) {
+// ProgressOf returns the Progress of one group, which is empty unless it is loaded here.
+func (c *Coordinator) ProgressOf(id string) (progress Progress) {
 	c.shards.IfLoaded(id, func(m *machine) {
 		if g := m.groups[id]; g != nil {
-			offsets = g.progress().Offsets
+			progress = g.progress()
 		}
 	})
-	return offsets
+	return progress
 }
 
 func (g *group) progress() Progress {
-	offsets := make([]Committed, 0, len(g.offsets))
+	read := lag.Group{ProtocolType: g.classic.protocolType, Commits: make([]lag.Commit, 0, len(g.offsets))}
 	for p, s := range g.offsets {
-		if s.offset >= 0 { // a client commits -1 to say that it has none
-			offsets = append(offsets, Committed{p.topic, p.index, s.offset})
-		}
+		read.Commits = append(read.Commits, lag.Commit{Partition: lag.Partition{Topic: p.topic, Index: p.index}, Offset: s.offset})
 	}
-	return Progress{g.id, g.classic.state, len(g.classic.members), offsets}
+	for _, mb := range g.classic.members {
+		read.Members = append(read.Members, lag.Member{ID: mb.id, Assignment: mb.assignment})
+	}
+	return Progress{g.id, g.classic.state, read}
 }

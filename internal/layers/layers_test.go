@@ -12,7 +12,7 @@ const module = "github.com/pawlmq/pawl/"
 // layers lists the packages from the bottom up. Each may import only those on
 // earlier lines.
 var layers = [][]string{
-	{"wheel", "internal/errcode", "internal/vfs", "internal/turn", "internal/layers", "internal/auth/authtest"},
+	{"wheel", "internal/errcode", "internal/vfs", "internal/turn", "internal/lag", "internal/layers", "internal/auth/authtest"},
 	{"purgatory", "internal/batch", "internal/meta", "internal/settings", "internal/history"},
 	{"internal/peer", "internal/waiting", "internal/auth", "internal/config", "internal/meta/storetest"},
 	{"internal/clock", "internal/commitlog", "internal/controller", "internal/quota", "internal/meta/etcd"},

@@ -132,10 +132,10 @@ func (c collection) groups() {
 	for _, state := range slices.Sorted(maps.Keys(byState)) {
 		groups(byState[state], string(state))
 	}
-	c.gauge("pawl_lag_records", "Records after the committed offsets of all the groups coordinated here.")(total)
-	c.gauge("pawl_lag_unknown_offsets", "Committed offsets that the lag leaves out, since no leader said where their partitions end.")(unknown)
+	c.gauge("pawl_lag_records", "Records that the groups coordinated here have yet to read.")(total)
+	c.gauge("pawl_lag_unknown_offsets", "Groups' partitions that the lag leaves out, since no leader said where they start or end.")(unknown)
 
-	lag := c.gauge("pawl_group_lag_records", "Records after a group's committed offsets in a topic, for the 500 largest.", "group", "topic")
+	lag := c.gauge("pawl_group_lag_records", "Records that a group has yet to read in a topic, for the 500 largest.", "group", "topic")
 	worst := slices.SortedFunc(maps.Keys(lags), func(a, b [2]string) int {
 		return cmp.Or(cmp.Compare(lags[b], lags[a]), slices.Compare(a[:], b[:]))
 	})

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/group"
+	"github.com/pawlmq/pawl/internal/lag"
 	"github.com/pawlmq/pawl/internal/meta"
 )
 
@@ -15,10 +17,10 @@ type Group struct {
 	ID      string      `json:"id"`
 	State   group.State `json:"state"`
 	Members int         `json:"members"`
-	// Partitions counts those in which it has an offset.
+	// Partitions counts those that count towards its lag.
 	Partitions int `json:"partitions"`
-	// Lag is the records after its offsets, but for the Unknown partitions, whose
-	// leaders do not say where they end.
+	// Lag is the records that it has yet to read, but for the Unknown partitions, whose
+	// leaders do not say where they start or end.
 	Lag        int64            `json:"lag"`
 	Unknown    int              `json:"unknown"`
 	LagByTopic map[string]int64 `json:"-"`
@@ -40,18 +42,20 @@ func (s *Survey) Lags() []Group {
 	if began.Before(s.lags.until) {
 		return s.lags.groups
 	}
-	all := s.Groups.Progress()
+	all, meter := s.Groups.Progress(), s.newLagMeter()
+	for _, progress := range all {
+		meter.want(progress.Positions(meter.partitionCount))
+	}
 	worked := time.Since(began)
-	locate := s.locator()
-	ends := s.endsOf(all, locate)
+	meter.ask()
 	began = time.Now() // the wait for other nodes is no work
 	groups := make([]Group, len(all))
 	for i, progress := range all {
-		g := Group{ID: progress.ID, State: progress.State, Members: progress.Members, LagByTopic: map[string]int64{}}
-		for _, committed := range progress.Offsets {
-			if at, exists := locate(committed); exists {
-				g.add(committed.Topic, lag(committed.Offset, ends.of(at)))
-			}
+		g := Group{ID: progress.ID, State: progress.State, Members: len(progress.Members), LagByTopic: map[string]int64{}}
+		// The positions are worked out again, so that only one group's are in memory.
+		for _, position := range progress.Positions(meter.partitionCount) {
+			_, records := meter.measure(position)
+			g.add(position.Topic, records)
 		}
 		groups[i] = g
 	}
@@ -61,47 +65,67 @@ func (s *Survey) Lags() []Group {
 	return groups
 }
 
-func (g *Group) add(topic string, lag int64) {
-	if g.Partitions++; lag == unknown {
+func (g *Group) add(topic string, records int64) {
+	g.Partitions++
+	if records == lag.Unknown {
 		g.Unknown++
 		return
 	}
-	g.Lag += lag
-	g.LagByTopic[topic] += lag
+	g.Lag += records
+	g.LagByTopic[topic] += records
 }
 
-// lag is never negative, though a cached end may be older than the commit.
-func lag(offset, end int64) int64 {
-	if end == unknown {
-		return unknown
+// A lagMeter finds the offsets that the lag of some positions depends on. Its methods
+// are called in order: want, ask, measure.
+type lagMeter struct {
+	survey                   *Survey
+	topics                   map[string]*meta.Topic // each as it was first seen, whatever happens to it
+	wantedStarts, wantedEnds map[place]bool
+	starts, ends             logOffsets
+}
+
+func (s *Survey) newLagMeter() *lagMeter {
+	return &lagMeter{survey: s, topics: map[string]*meta.Topic{}, wantedStarts: map[place]bool{}, wantedEnds: map[place]bool{}}
+}
+
+func (m *lagMeter) partitionCount(name string) int {
+	topic, seen := m.topics[name]
+	if !seen {
+		topic = m.survey.Cluster.Topic(name)
+		m.topics[name] = topic
 	}
-	return max(end-offset, 0)
+	if topic == nil {
+		return 0
+	}
+	return len(topic.Partitions)
 }
 
-// locator returns a function that finds an offset's partition, and that gives the
-// same answer each time, whatever happens to the topic.
-func (s *Survey) locator() func(group.Committed) (at place, exists bool) {
-	topics := map[string]*meta.Topic{}
-	return func(c group.Committed) (place, bool) {
-		topic, seen := topics[c.Topic]
-		if !seen {
-			topic = s.Cluster.Topic(c.Topic)
-			topics[c.Topic] = topic
+func (m *lagMeter) want(positions []lag.Position) {
+	for _, position := range positions {
+		at := place{m.topics[position.Topic], position.Index}
+		m.wantedEnds[at] = true
+		if position.Committed == lag.Unknown {
+			m.wantedStarts[at] = true
 		}
-		return place{topic, c.Partition}, topic != nil && int(c.Partition) < len(topic.Partitions)
 	}
 }
 
-func (s *Survey) endsOf(groups []group.Progress, locate func(group.Committed) (place, bool)) ends {
-	wanted := map[place]bool{}
-	for _, progress := range groups {
-		for _, committed := range progress.Offsets {
-			if at, exists := locate(committed); exists {
-				wanted[at] = true
-			}
-		}
+// ask waits only once for a node that is silent.
+func (m *lagMeter) ask() {
+	s := m.survey
+	var asking sync.WaitGroup
+	asking.Go(func() { m.starts = s.lookUp(s.starts, maps.Keys(m.wantedStarts)) })
+	m.ends = s.lookUp(s.ends, maps.Keys(m.wantedEnds))
+	asking.Wait()
+}
+
+func (m *lagMeter) measure(position lag.Position) (end, records int64) {
+	at, start := place{m.topics[position.Topic], position.Index}, lag.Unknown
+	if position.Committed == lag.Unknown {
+		start = m.starts.of(at)
 	}
-	return s.ends(maps.Keys(wanted))
+	end = m.ends.of(at)
+	return end, position.Lag(start, end)
 }
 
 // GroupPage returns some of the groups that this node coordinates.
@@ -112,7 +136,7 @@ func (s *Survey) GroupPage(q Query) Page[Group] {
 }
 
 // An Offset is where a group stands in one partition. End and Lag are nil if the
-// leader does not say.
+// leader does not say, and Committed is -1 if there is no commit.
 type Offset struct {
 	Topic     string `json:"topic"`
 	Partition int32  `json:"partition"`
@@ -123,18 +147,13 @@ type Offset struct {
 
 // Offsets returns some of one group's offsets; none unless this node coordinates it.
 func (s *Survey) Offsets(q Query, id string) Page[Offset] {
-	matches, locate := q.matcher(), s.locator()
-	all := keep(s.Groups.Offsets(id), func(c group.Committed) bool {
-		_, exists := locate(c)
-		return exists && matches(c.Topic)
-	})
-	slices.SortFunc(all, func(a, b group.Committed) int {
-		return cmp.Or(cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Partition, b.Partition))
-	})
-	ends := s.endsOf([]group.Progress{{Offsets: chosen(q, all)}}, locate)
-	return pageOf(q, all, func(c group.Committed) Offset {
-		at, _ := locate(c)
-		end := ends.of(at)
-		return Offset{c.Topic, c.Partition, c.Offset, known(end), known(lag(c.Offset, end))}
+	matches, meter := q.matcher(), s.newLagMeter()
+	all := keep(s.Groups.ProgressOf(id).Positions(meter.partitionCount), func(p lag.Position) bool { return matches(p.Topic) })
+	slices.SortFunc(all, lag.Compare)
+	meter.want(chosen(q, all))
+	meter.ask()
+	return pageOf(q, all, func(p lag.Position) Offset {
+		end, records := meter.measure(p)
+		return Offset{p.Topic, p.Index, p.Committed, known(end), known(records)}
 	})
 }

@@ -11,8 +11,10 @@ import (
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/lag"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/turn"
 )
 
 const (
@@ -23,95 +25,105 @@ const (
 	// maxAsked is the most partitions in one request, which keeps it below ListOffsets'
 	// limit even if each is a topic with the longest name.
 	maxAsked = 10_000
-
-	unknown int64 = -1
 )
 
 func known(n int64) *int64 {
-	if n == unknown {
+	if n == lag.Unknown {
 		return nil
 	}
 	return &n
 }
 
-// cachedEnds are the high watermarks of a topic's partitions that others lead.
-type cachedEnds struct {
+// An offsetCache holds one kind of offset, the start or the end, of the partitions that
+// other nodes lead.
+type offsetCache struct {
+	timestamp int64     // replica.Earliest or replica.Latest
+	asking    turn.Turn // guards byTopic
+	byTopic   map[uuid.UUID]cachedOffsets
+}
+
+func newOffsetCache(timestamp int64) *offsetCache {
+	return &offsetCache{timestamp, turn.New(), map[uuid.UUID]cachedOffsets{}}
+}
+
+type cachedOffsets struct {
 	byIndex []int64
 	at      time.Time
 }
 
-// ends knows where the partitions of some topics end.
-type ends struct {
-	survey *Survey
-	remote map[uuid.UUID][]int64
+// logOffsets knows where the partitions of some topics start, or where they end.
+type logOffsets struct {
+	survey    *Survey
+	timestamp int64
+	remote    map[uuid.UUID][]int64
 }
 
-func (e ends) of(at place) int64 {
-	if at.topic.Partitions[at.index].Leader == e.survey.ID {
-		if p := e.survey.held(at.topic, at.index); p != nil {
-			if found, err := p.FindOffset(replica.Latest, false, replica.AnyEpoch); err == nil {
+func (o logOffsets) of(at place) int64 {
+	if at.topic.Partitions[at.index].Leader == o.survey.ID {
+		if p := o.survey.held(at.topic, at.index); p != nil {
+			if found, err := p.FindOffset(o.timestamp, false, replica.AnyEpoch); err == nil {
 				return found.Offset
 			}
 		}
-	} else if byIndex := e.remote[at.topic.ID]; int(at.index) < len(byIndex) {
+	} else if byIndex := o.remote[at.topic.ID]; int(at.index) < len(byIndex) {
 		return byIndex[at.index]
 	}
-	return unknown
+	return lag.Unknown
 }
 
-// ends asks the other nodes about each wanted topic at most once in keepFor.
-func (s *Survey) ends(wanted iter.Seq[place]) ends {
+// lookUp asks the other nodes about each wanted topic at most once in keepFor.
+func (s *Survey) lookUp(cache *offsetCache, wanted iter.Seq[place]) logOffsets {
 	topics := map[uuid.UUID]*meta.Topic{}
 	for at := range wanted {
 		if at.topic.Partitions[at.index].Leader != s.ID {
 			topics[at.topic.ID] = at.topic
 		}
 	}
-	e := ends{s, map[uuid.UUID][]int64{}}
+	o := logOffsets{s, cache.timestamp, map[uuid.UUID][]int64{}}
 	if len(topics) == 0 {
-		return e
+		return o
 	}
-	s.asking.Take()
-	defer s.asking.Leave()
-	maps.DeleteFunc(s.remote, func(_ uuid.UUID, cached cachedEnds) bool { return time.Since(cached.at) >= keepFor })
+	cache.asking.Take()
+	defer cache.asking.Leave()
+	maps.DeleteFunc(cache.byTopic, func(_ uuid.UUID, cached cachedOffsets) bool { return time.Since(cached.at) >= keepFor })
 	byLeader := map[int32][]place{}
 	for id, topic := range topics {
-		if cached, ok := s.remote[id]; ok {
-			e.remote[id] = cached.byIndex
+		if cached, ok := cache.byTopic[id]; ok {
+			o.remote[id] = cached.byIndex
 			delete(topics, id)
 			continue
 		}
-		e.remote[id] = slices.Repeat([]int64{unknown}, len(topic.Partitions))
+		o.remote[id] = slices.Repeat([]int64{lag.Unknown}, len(topic.Partitions))
 		for i, p := range topic.Partitions {
 			if p.Leader != s.ID && p.Leader != meta.NoLeader {
 				byLeader[p.Leader] = append(byLeader[p.Leader], place{topic, int32(i)})
 			}
 		}
 	}
-	e.askAll(byLeader)
+	o.askAll(byLeader)
 	for id := range topics {
-		s.remote[id] = cachedEnds{e.remote[id], time.Now()}
+		cache.byTopic[id] = cachedOffsets{o.remote[id], time.Now()}
 	}
-	return e
+	return o
 }
 
-func (e ends) askAll(byLeader map[int32][]place) {
-	ctx, cancel := e.survey.Wheel.WithTimeout(context.Background(), askTimeout)
+func (o logOffsets) askAll(byLeader map[int32][]place) {
+	ctx, cancel := o.survey.Wheel.WithTimeout(context.Background(), askTimeout)
 	defer cancel()
 	var asking sync.WaitGroup
 	for leader, places := range byLeader {
 		asking.Go(func() {
 			for some := range slices.Chunk(places, maxAsked) {
-				e.ask(ctx, leader, some)
+				o.ask(ctx, leader, some)
 			}
 		})
 	}
 	asking.Wait()
 }
 
-// ask writes only the ends of the given places, which are grouped by topic. What
+// ask writes only the offsets of the given places, which are grouped by topic. What
 // the leader does not answer stays unknown.
-func (e ends) ask(ctx context.Context, leader int32, places []place) {
+func (o logOffsets) ask(ctx context.Context, leader int32, places []place) {
 	type name struct {
 		topic string
 		index int32
@@ -123,18 +135,18 @@ func (e ends) ask(ctx context.Context, leader int32, places []place) {
 		}
 		topic := &req.Topics[len(req.Topics)-1]
 		topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{
-			Partition: at.index, CurrentLeaderEpoch: replica.AnyEpoch, Timestamp: replica.Latest,
+			Partition: at.index, CurrentLeaderEpoch: replica.AnyEpoch, Timestamp: o.timestamp,
 		})
-		awaited[name{at.topic.Name, at.index}] = &e.remote[at.topic.ID][at.index]
+		awaited[name{at.topic.Name, at.index}] = &o.remote[at.topic.ID][at.index]
 	}
-	resp, err := e.survey.Peers.Do(ctx, leader, req)
+	resp, err := o.survey.Peers.Do(ctx, leader, req)
 	if err != nil {
 		return
 	}
 	for _, topic := range resp.(*kmsg.ListOffsetsResponse).Topics {
 		for _, p := range topic.Partitions {
-			if end := awaited[name{topic.Topic, p.Partition}]; end != nil && p.ErrorCode == 0 {
-				*end = p.Offset
+			if offset := awaited[name{topic.Topic, p.Partition}]; offset != nil && p.ErrorCode == 0 {
+				*offset = p.Offset
 			}
 		}
 	}

@@ -46,18 +46,17 @@ type Survey struct {
 	// The costly questions each take one caller at a time.
 	listing  turn.Turn
 	counting turn.Turn // guards lags
-	asking   turn.Turn // guards remote
 
-	quorum quorumCache
-	lags   cachedLags
-	remote map[uuid.UUID]cachedEnds // by topic
+	quorum       quorumCache
+	lags         cachedLags
+	starts, ends *offsetCache
 }
 
 // New returns the Survey of a node that has started.
 func New(cfg Config) *Survey {
 	return &Survey{
-		Config: cfg, listing: turn.New(), counting: turn.New(), asking: turn.New(),
-		quorum: quorumCache{checking: turn.New()}, remote: map[uuid.UUID]cachedEnds{},
+		Config: cfg, listing: turn.New(), counting: turn.New(),
+		quorum: quorumCache{checking: turn.New()}, starts: newOffsetCache(replica.Earliest), ends: newOffsetCache(replica.Latest),
 	}
 }
 

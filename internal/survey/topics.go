@@ -81,7 +81,7 @@ func (s *Survey) Partitions(q Query, name string, troubled bool) Page[Partition]
 			}
 		}
 	}
-	ends := s.ends(slices.Values(chosen(q, places)))
+	ends := s.lookUp(s.ends, slices.Values(chosen(q, places)))
 	return pageOf(q, places, func(at place) Partition {
 		p := s.standing(check, at.topic, at.topic.Partitions[at.index])
 		return Partition{

@@ -183,11 +183,11 @@ export const groups = new Listing("groups", {
 /** @type {Listing<Offset>} */
 export const offsets = new Listing("offsets", {
   load: async (query) => (group ? ask("offsets", { ...query, group: group.id }) : { total: 0, offset: 0, items: [] }),
-  empty: () => ["No offsets", group ? "This group has committed none." : "A group's offsets are here, with its lag in each partition."],
+  empty: () => ["No offsets", group ? "This group has no commit and no assignment." : "A group's offsets are here, with its lag in each partition."],
   columns: [
     { title: "Topic", kind: "name", cell: (o) => [name(o.topic)] },
     { title: "Partition", kind: "number", cell: (o) => [String(o.partition)] },
-    { title: "Committed", kind: "number", cell: (o) => [count(o.committed)] },
+    { title: "Committed", kind: "number", cell: (o) => [o.committed < 0 ? soft("none") : count(o.committed)] },
     { title: "End", kind: "number", cell: (o) => [count(o.end)] },
     { title: "Lag", kind: "number", cell: (o, page) => [count(o.lag), lagBar(o.lag, page)] },
   ],
