@@ -81,7 +81,8 @@ func TestALeaderThatNeverSawATombstoneKnowsThatAFollowerMayHaveMissedIt(t *testi
 		c.Stop(3)
 		deleteKey(t, leader, "deleted")
 		leader.Produce("t", 0, "kept")
-		time.Sleep(3 * time.Minute)
+		time.Sleep(10 * time.Minute) // node 3's last fetch may pass for a catch-up, which holds compaction back
+		want(t, "the leader's records", leader.Values(stored(t, c, 1)), []string{"kept"})
 		c.Wipe(2)
 		c.Restart(2)
 		c.AwaitInSync("t", 0, 1, 2)
