@@ -51,7 +51,7 @@ func (n *Node) judgeLogs(context.Context) error {
 }
 
 func (n *Node) startStamper(file *stampFile) {
-	n.stamper = &stamper{file: file, cluster: n.Cluster, wheel: n.wheel, nodeID: n.self.ID, run: n.self.Run}
+	n.stamper = &stamper{file: file, cluster: n.Cluster, wheel: n.wheel, logger: n.Logger, nodeID: n.self.ID, run: n.self.Run}
 	n.stamper.metadataIsOlder = n.self.Condition == controller.AheadOfMetadata
 	n.stamper.ctx, n.stamper.cancel = context.WithCancel(context.Background())
 	n.onStop(func() {

@@ -112,9 +112,13 @@ func (f *stampFile) rename(name string) error {
 			return err
 		}
 	}
-	if err := f.files.Rename(filepath.Join(f.dir, f.names[0]), filepath.Join(f.dir, name)); err != nil {
-		return err
+	err := f.files.Rename(filepath.Join(f.dir, f.names[0]), filepath.Join(f.dir, name))
+	if errors.Is(err, fs.ErrNotExist) {
+		f.names = nil // somebody has deleted the empty file
+		return f.rename(name)
 	}
-	f.names[0] = name
-	return nil
+	if err == nil {
+		f.names[0] = name
+	}
+	return err
 }

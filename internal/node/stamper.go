@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -26,6 +27,7 @@ type stamper struct {
 	file    *stampFile // the goroutine's, once the node has joined
 	cluster *meta.Cluster
 	wheel   *wheel.Wheel
+	logger  *slog.Logger
 	nodeID  int32
 	run     uuid.UUID
 	// metadataIsOlder is what the comparison of stamps found at the start.
@@ -107,10 +109,15 @@ func (s *stamper) work() {
 }
 
 func (s *stamper) renewPatiently() (renewed bool) {
-	for s.ctx.Err() == nil {
+	for warned := false; s.ctx.Err() == nil; {
 		err := s.renew()
 		if err == nil {
 			return true
+		}
+		// The controller reports a lost lease, and a store that is out of reach.
+		if !warned && s.ctx.Err() == nil && !errors.Is(err, errNotLive) && !errors.Is(err, meta.ErrUnavailable) {
+			warned = true
+			s.logger.Warn("cannot renew this node's stamp, and keeps trying: until then, a replica that was truncated does not fetch", "cause", err)
 		}
 		if errors.Is(err, fs.ErrClosed) {
 			s.cancel() // the store has failed for good

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testbed"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -276,5 +277,25 @@ func TestTopicsOfOnePartitionSpreadTheirLeadersAsNodesArrive(t *testing.T) {
 			leaders[c.State(fmt.Sprint("t", i), 0).Leader] = true
 		}
 		want(t, "the nodes that lead", leaders, map[int32]bool{1: true, 2: true, 3: true})
+	})
+}
+
+// A stamp is an empty file, which a tool that tidies directories may delete.
+func TestAFollowerWhoseStampWasDeletedCatchesUpAfterATruncation(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		logs := testbed.DataDir + "/logs/"
+		entries, err := c.Disk(1).List(logs)
+		want(t, "the error", err, nil)
+		for _, entry := range entries {
+			if strings.HasPrefix(entry.Name, "@stamp-") {
+				want(t, "the error", c.Disk(1).Remove(logs+entry.Name), nil)
+			}
+		}
+		c.Partition(1, 2, stalled)
+		c.Partition(1, 3, stalled)
+		want(t, "the answer", code(c.Client(1).Do(produce(1, time.Second, "dropped"))), nil)
+		c.Client(c.Leader("t", 0, 1)).Produce("t", 0, "a")
+		c.Heal()
+		wantEverywhere(t, c, "a")
 	})
 }
