@@ -1,10 +1,12 @@
 package replica
 
 import (
-	"maps"
+	"cmp"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/wheel"
@@ -54,7 +56,7 @@ func (k *keeper) work() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for len(k.pending) > 0 && !k.stopped {
-		partitions := slices.Collect(maps.Keys(k.pending))
+		partitions := topicByTopic(k.pending)
 		clear(k.pending)
 		k.mu.Unlock()
 		left, err := k.write(partitions)
@@ -69,6 +71,22 @@ func (k *keeper) work() {
 		}
 	}
 	k.busy = false
+}
+
+// topicByTopic lists the partitions so that each commit changes few topics, since every
+// node goes through all partitions of a topic that has changed. The topics come in random
+// order, so nodes that write to the same records seldom conflict.
+func topicByTopic(pending map[*Partition]struct{}) []*Partition {
+	byTopic := map[uuid.UUID][]*Partition{}
+	for p := range pending {
+		byTopic[p.topicID] = append(byTopic[p.topicID], p)
+	}
+	listed := make([]*Partition, 0, len(pending))
+	for _, partitions := range byTopic {
+		slices.SortFunc(partitions, func(a, b *Partition) int { return cmp.Compare(a.Index, b.Index) })
+		listed = append(listed, partitions...)
+	}
+	return listed
 }
 
 func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -297,5 +298,29 @@ func TestAFollowerWhoseStampWasDeletedCatchesUpAfterATruncation(t *testing.T) {
 		c.Client(c.Leader("t", 0, 1)).Produce("t", 0, "a")
 		c.Heal()
 		wantEverywhere(t, c, "a")
+	})
+}
+
+// Each change to a topic costs every node a pass over all of that topic's partitions.
+func TestTheCommitsThatFollowACrashOfAllEachChangeFewTopics(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const topics, partitions = 8, 150
+		c := nodetest.StartCluster(t, 3)
+		for i := range topics {
+			c.Client(1).CreateTopic(fmt.Sprint("t", i), partitions)
+		}
+		c.Kill(1, 2, 3)
+		c.Restart(1)
+		var commits, changedTopics atomic.Int64
+		c.Node(1).Cluster.Listen(func(delta meta.Delta) {
+			commits.Add(1)
+			changedTopics.Add(int64(len(delta.Topics)))
+		})
+		c.Restart(2, 3)
+		time.Sleep(time.Minute)
+		c.AwaitInSync("t0", 0, 1, 2, 3)
+if changedTopics.Load() > 3*commits.Load() {
+			t.Errorf("%d commits changed %d topics", commits.Load(), changedTopics.Load())
+		}
 	})
 }
