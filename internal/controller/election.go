@@ -16,9 +16,9 @@ type rules struct {
 	health    map[int32]meta.Health
 	minInSync int  // as configured
 	unclean   bool // a replica that lacks acknowledged records may lead
-	noFsync   bool // which accepts that a crash of all replicas loses records
+	noFsync   bool // fsync is off, which accepts that a crash of all replicas loses records
 	alone     bool // no other node can be part of the cluster
-	// verify says that every node knows what an unverified replica is.
+	// verify says that the feature level lets replicas be marked as unverified.
 	verify bool
 }
 
@@ -36,14 +36,16 @@ func (r rules) mend(p meta.Partition) meta.Partition {
 	return inOneEpoch(before, r.relieve(r.complete(p)))
 }
 
-// inOneEpoch makes one change of leader out of all those between before and p.
+// inOneEpoch raises the leader epoch by at most one, however many rules were applied
+// between before and p.
 func inOneEpoch(before, p meta.Partition) meta.Partition {
 	p.LeaderEpoch = min(p.LeaderEpoch, before.LeaderEpoch+1)
 	p.LossEpoch = min(p.LossEpoch, p.LeaderEpoch)
 	return p
 }
 
-// elect finds a leader for a partition that has none, and no absent node in sync.
+// elect finds a leader for a partition that has none. Absent nodes must have been taken
+// out of its in-sync set.
 func (r rules) elect(p meta.Partition) meta.Partition {
 	for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {
 		if node, ok := r.choose(p, candidates); ok {
@@ -66,8 +68,8 @@ func (r rules) elect(p meta.Partition) meta.Partition {
 }
 
 // compared returns the unverified replicas that a comparison shows to hold all that
-// was acknowledged. Fewer than min.insync.replicas disks are taken to have gone back
-// in time, so among that many the longest log is whole.
+// was acknowledged. The promise assumes that fewer than min.insync.replicas disks are
+// older copies. So among that many replicas one is whole, and so is the longest log.
 func (r rules) compared(p meta.Partition) []int32 {
 	live := slices.DeleteFunc(slices.Clone(p.Unverified), r.live.absent)
 	if len(live) < min(p.MinInSync(r.minInSync), len(p.Trusted())) || !r.allTold(p, live) {
@@ -76,7 +78,7 @@ func (r rules) compared(p meta.Partition) []int32 {
 	return r.longest(p, live)
 }
 
-// allTold reports whether each of the nodes that is live has told where its log ends.
+// allTold reports whether each of the nodes that is live has written its log's end to p.Ends.
 func (r rules) allTold(p meta.Partition, nodes []int32) bool {
 	return !slices.ContainsFunc(nodes, func(node int32) bool {
 		_, told := p.End(node)
@@ -116,6 +118,7 @@ func (r rules) electLongest(p meta.Partition) meta.Partition {
 	return acceptLoss(ledBy(p, node))
 }
 
+// acceptLoss lets the followers drop committed records from before p's leader epoch.
 func acceptLoss(p meta.Partition) meta.Partition {
 	p.LossEpoch = p.LeaderEpoch
 	return p
@@ -135,12 +138,13 @@ func (r rules) choose(p meta.Partition, candidates []int32) (int32, bool) {
 	return meta.NoLeader, false
 }
 
-// fit reports whether node is a good leader for p: it stays, and nothing ails it.
+// fit reports whether node is a good leader for p: it is live, not stopping and not ailing.
 func (r rules) fit(p meta.Partition, node int32) bool {
 	return r.live.staying(node) && !r.ailing(p, node)
 }
 
-// ailing reports that node calls itself unfit, or that no follower could fetch from it.
+// ailing reports that node calls itself unfit, or that every other live replica that is in
+// sync or eligible reports it as unreachable.
 func (r rules) ailing(p meta.Partition, node int32) bool {
 	if len(r.health) == 0 {
 		return false
@@ -171,6 +175,7 @@ func (r rules) promote(p meta.Partition, node int32) meta.Partition {
 	return ledBy(p, node)
 }
 
+// ledBy makes node the leader under a new epoch, and drops what only the election needed.
 func ledBy(p meta.Partition, node int32) meta.Partition {
 	p.Leader, p.LeaderEpoch = node, p.LeaderEpoch+1
 	p.Unverified, p.Ends, p.Ahead, p.LongestMayLead = meta.Except(p.Unverified, node), nil, nil, false

@@ -17,7 +17,7 @@ func (c *Controller) raiseFeatureLevel(ctx context.Context) error {
 		if level <= c.cluster.FeatureLevel() {
 			return nil
 		}
-		// None of them may go back to an older binary meanwhile.
+		// The commit fails if one of these nodes has meanwhile registered with an older binary.
 		for _, node := range nodes[:min(len(nodes), meta.MaxTxnKeys-1)] {
 			edit.ExpectNode(node.ID)
 		}

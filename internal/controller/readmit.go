@@ -27,8 +27,9 @@ const (
 	AheadOfMetadata
 )
 
-// producerIDLeap returns how many producer ids to pass over, since older metadata
-// would give them out again. After a crash, a copy from its last minute goes unnoticed.
+// producerIDLeap returns how many producer ids to pass over, since older metadata would
+// give them out again. A crash needs a small leap too: metadata that was copied since the
+// node's last stamp cannot be told from the latest.
 func (c Condition) producerIDLeap() int64 {
 	const moreThanAMinuteUses = 10_000_000
 	switch c {
@@ -79,8 +80,8 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 	return p
 }
 
-// unverify keeps node from leading before its log is compared, unless there is none to
-// compare it with. It stays in the in-sync set, since the others may be dead too.
+// unverify keeps node from leading before its log is compared, unless no other replica is in
+// sync or eligible. The node stays in the in-sync set, since the others may be dead too.
 func (r rules) unverify(p meta.Partition, node int32) meta.Partition {
 	p = p.WithoutEnd(node)
 	if !r.verify || !slices.Contains(p.Verified(p.Trusted()), node) || len(p.Trusted()) == 1 {

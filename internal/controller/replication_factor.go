@@ -7,8 +7,8 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// wantedReplicas returns up to how many replicas a partition gains, as nodes arrive,
-// without being asked.
+// wantedReplicas returns the replication factor to which a partition grows by itself as
+// nodes arrive, or 0 if it is to be left alone.
 func wantedReplicas(broker *settings.Broker, topic *meta.Topic, p meta.Partition) (count int) {
 	switch {
 	case topic.Name == meta.OffsetsTopic:

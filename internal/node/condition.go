@@ -68,7 +68,8 @@ func (n *Node) judgeMember(condition controller.Condition, file *stampFile) (_ c
 		if len(file.names) > 0 {
 			n.Logger.Warn("this node's logs are an older copy, so they count as a lost disk: they lead nothing until they have caught up")
 		}
-		// A new id keeps that known if this start is cut short.
+		// The stamp is about to catch up. If this start is cut short, the next one must
+		// still count as a lost disk, which a new directory id ensures.
 		n.self.Directory, err = n.dir.renewID()
 	case condition == controller.AheadOfMetadata:
 		n.Logger.Error("the cluster's metadata is older than this node's logs, as after a restore of etcd: " +
@@ -101,7 +102,7 @@ func (n *Node) judgeSingle(condition controller.Condition) (controller.Condition
 	return condition, nil
 }
 
-// confirmStamp follows the join.
+// confirmStamp is called once the join has written the proposed stamp to the metadata.
 func (n *Node) confirmStamp() error {
 	if n.lossAccepted {
 		n.Logger.Warn("starting on the logs as they are, since the file " + acceptLossFile + " says so; it is removed now")
@@ -112,7 +113,7 @@ func (n *Node) confirmStamp() error {
 	return n.dir.refusal(n.stamper.begin())
 }
 
-// stampBeforeStop makes every copy from this run an older one.
+// stampBeforeStop renews the stamp, so that any copy that was taken during this run shows as older.
 func (n *Node) stampBeforeStop() {
 	patience, cancel := n.wheel.WithTimeout(n.stamper.ctx, lastStampPatience)
 	defer cancel()

@@ -16,7 +16,9 @@ import (
 // that an older copy of either shows. It is the name of an empty file, since a rename
 // is atomic and needs no space.
 type stamp struct {
-	// The metadata's number lies between these two, unless one side is an older copy.
+	// A renewal writes proposed here, then the same number to the metadata, and then
+	// confirmed here. So wherever a crash falls, the metadata's number lies between the
+	// two, unless the logs or the metadata are an older copy.
 	confirmed, proposed int64
 	// stopped says that the logs were closed cleanly under this stamp.
 	stopped bool
@@ -52,7 +54,7 @@ type stampFile struct {
 	names []string
 }
 
-// readStamp also reports whether anything was ever kept in dir.
+// readStamp finds the stamp in dir. used is false if dir is missing or empty.
 func readStamp(files vfs.FS, dir string) (f *stampFile, used bool, err error) {
 	f = &stampFile{files: files, dir: dir}
 	entries, err := files.List(dir)

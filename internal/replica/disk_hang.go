@@ -123,9 +123,9 @@ func (p *Partition) takeAppending() bool {
 }
 
 // betweenAppends calls change while nothing is being written to the log. The metadata
-// must not wait for a hung disk, so then it stalls the partition instead: that neither
-// leads nor follows until the write has ended. change is told which it is.
-func (p *Partition) betweenAppends(change func(held bool)) {
+// must not wait for a hung disk. So if a write is stuck, change is called at once with
+// false, and the partition is stalled: it neither leads nor follows until the write ends.
+func (p *Partition) betweenAppends(change func(exclusive bool)) {
 	if !p.takeAppending() {
 		change(false)
 		p.stall()

@@ -155,7 +155,7 @@ func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.P
 			ok = ok || f.proposed
 		}
 		switch {
-		case slices.Contains(regressed, id):
+		case slices.Contains(regressed, id): // it is distrusted below
 		case first.inSync(id) && late:
 			inSync = meta.Except(inSync, id)
 		case ready && (!first.inSync(id) || first.unverified(id)):

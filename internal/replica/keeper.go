@@ -130,7 +130,9 @@ func (k *keeper) stop() {
 	k.retry.Stop()
 }
 
-// revise returns the record that this replica, with its companion, wants next.
+// revise returns the record that this replica, with its companion, wants next. A broken
+// replica steps out, a leader proposes its in-sync set, a follower reports that its leader
+// lacks committed records, and while there is no leader a replica tells where its log ends.
 func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	pair := []*Partition{p}
 	if twin := p.Twin(); twin != nil {

@@ -188,8 +188,8 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	}
 	leads := mayLead
 	if newTerm {
-		p.betweenAppends(func(held bool) {
-			leads = mayLead && held
+		p.betweenAppends(func(exclusive bool) {
+			leads = mayLead && exclusive
 			p.beginTerm(placement, cfg, leads)
 		})
 	} else {

@@ -38,7 +38,7 @@ func (w *silenceWatch) await() {
 	}
 }
 
-// progress follows each part of an answer.
+// progress restarts the timing. It is called whenever bytes of an answer arrive.
 func (w *silenceWatch) progress() { w.m.Wheel.Start(&w.timer, w.patience(), w) }
 
 // rest ends the timing, and reports whether the leader had been found silent.
@@ -73,8 +73,9 @@ func (w *silenceWatch) Expire() {
 // probeInterval comes between two questions to a former leader that fell silent.
 const probeInterval = time.Second
 
-// outlast follows the fetcher's end. It keeps a silent leader reported until that answers
-// or leaves, or it would be given its partitions back while it is still cut off.
+// outlast is called when the fetcher ends. It keeps a silent leader reported until that
+// node answers or its Presence ends. Otherwise the node would be given its partitions back
+// while it is still cut off.
 func (w *silenceWatch) outlast() {
 	m := w.m
 	for w.rest() && m.ctx.Err() == nil && m.Cluster.Presence(w.leader).Epoch == w.leaderPresence {
