@@ -105,6 +105,29 @@ func TestAnEmptyPageRestsWhenUnwatchedAndOutlivesItsNode(t *testing.T) {
 	b.holds(`document.querySelector("#notice").hidden`)
 }
 
+func TestWithTwoNodesOfThreeDeadThePageSaysSo(t *testing.T) {
+	nodes := startNodes(t, 3)
+	nodes[0].createTopic("orders", 3)
+	b := open(t, nodes[0])
+	b.await("#health", "all in sync")
+	b.await("#identity", "feature level 2")
+	b.holds(`document.querySelector("#notice").hidden`)
+
+	nodes[1].process.Kill()
+	nodes[2].process.Kill()
+	b.await("#status", "No quorum")
+	b.await("#notice", "cannot confirm its metadata with a quorum")
+	b.await("#nodes", nodes[1].kafka+" no answer")
+	b.await("#nodes", nodes[2].kafka+" no answer")
+	b.await("#health", "2 offline")
+	b.await("#partitions", "below minimum")
+
+	nodes[1].launch()
+	nodes[2].launch()
+	b.await("#status", "Live")
+	b.await("#health", "all in sync")
+}
+
 // awaitSilence waits until the page has let two of its periods pass without a request.
 func (b *tab) awaitSilence() {
 	b.t.Helper()

@@ -168,7 +168,9 @@ func (in *input) record(text []byte) (*kgo.Record, error) {
 		var line *jsonRecord
 		decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(text, []byte("\ufeff"))))
 		decoder.DisallowUnknownFields() // or any other JSON would pass for a tombstone
-		if err := decoder.Decode(&line); err != nil {
+		if err := decoder.Decode(&line); errors.Is(err, io.ErrUnexpectedEOF) {
+			return nil, errors.New("it is not a whole JSON object: put each record on one line, as `jq -c` does")
+		} else if err != nil {
 			return nil, fmt.Errorf("it is not a record as `pawl consume --json` prints it: %w", err)
 		} else if line == nil || decoder.More() {
 			return nil, errors.New("it is not one JSON object")

@@ -81,6 +81,7 @@ func TestJSONCarriesRecordsUnchanged(t *testing.T) {
 			t.Errorf("record %d is %s, want %s", i, lines[i], want)
 		}
 	}
+	b.given("{\n  \"value\": \"a\"\n}\n").fails(exitFailed, "put each record on one line", "produce", "b", "--from-json")
 	for _, line := range []string{`{"name":"x"}`, "null", "{}{}", "text"} {
 		b.given(line).fails(exitFailed, "line 1: it is not", "produce", "b", "--from-json")
 	}

@@ -2,8 +2,11 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
 	"slices"
+	"strconv"
 	"sync"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -20,7 +23,8 @@ type quorumCheck struct {
 	silent []int32 // if there are any, the nodes that the metadata calls live and that gave no answer
 }
 
-// checkQuorum asks every live node, since any of them may be the one that describes the cluster.
+// checkQuorum asks every live node, since any of them may be the one that describes the
+// cluster. From then on the session avoids the nodes that the check calls silent.
 func (s *session) checkQuorum() (check quorumCheck, err error) {
 	ctx, cancel := s.bounded()
 	defer cancel()
@@ -31,13 +35,12 @@ func (s *session) checkQuorum() (check quorumCheck, err error) {
 	patience := min(s.timeout, maxDialTime)
 	ctx, cancel = context.WithTimeout(s.ctx, patience)
 	defer cancel()
-	ids := cluster.Brokers.NodeIDs()
-	answers := make([]kmsg.Response, len(ids))
+	answers := make([]kmsg.Response, len(cluster.Brokers))
 	var asking sync.WaitGroup
-	for i, id := range ids {
+	for i, node := range cluster.Brokers {
 		asking.Go(func() {
 			// A node confirms its metadata before it lists reassignments, even those of no topic.
-			resp, err := s.kafka.Broker(int(id)).Request(ctx, &kmsg.ListPartitionReassignmentsRequest{
+			resp, err := s.kafka.Broker(int(node.NodeID)).Request(ctx, &kmsg.ListPartitionReassignmentsRequest{
 				TimeoutMillis: int32(patience.Milliseconds() / 2), Topics: []kmsg.ListPartitionReassignmentsRequestTopic{},
 			})
 			if err == nil {
@@ -46,17 +49,38 @@ func (s *session) checkQuorum() (check quorumCheck, err error) {
 		})
 	}
 	asking.Wait()
-	for i, answer := range answers {
-		if answer == nil {
-			check.silent = append(check.silent, ids[i])
-		} else if answer.(*kmsg.ListPartitionReassignmentsResponse).ErrorCode == kerr.RequestTimedOut.Code {
-			check.stale = append(check.stale, ids[i])
+	var silentAddresses []string
+	for i, node := range cluster.Brokers {
+		if answers[i] == nil {
+			check.silent = append(check.silent, node.NodeID)
+			silentAddresses = append(silentAddresses, net.JoinHostPort(node.Host, strconv.Itoa(int(node.Port))))
+		} else if answers[i].(*kmsg.ListPartitionReassignmentsResponse).ErrorCode == kerr.RequestTimedOut.Code {
+			check.stale = append(check.stale, node.NodeID)
 		}
 	}
 	if len(check.stale) == 0 {
-		check.silent = nil // the cluster judges its nodes better than one client can
+		return quorumCheck{}, s.ctx.Err() // the cluster judges its nodes better than one client can
 	}
-	return check, s.ctx.Err()
+	return check, s.avoid(silentAddresses)
+}
+
+// avoid gives the session a client that does not dial these addresses. Otherwise a
+// request that any node could answer might spend the whole timeout on a frozen one.
+func (s *session) avoid(addresses []string) error {
+	dial := s.dial
+	s.dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+		if slices.Contains(addresses, address) {
+			return nil, &net.OpError{Op: "dial", Net: network, Err: errors.New(address + " does not answer")}
+		}
+		return dial(ctx, network, address)
+	}
+	client, err := s.newClient()
+	if err != nil {
+		return err
+	}
+	s.kafka.Close()
+	s.use(client)
+	return nil
 }
 
 // doubt returns the error of a command whose results may be out of date, or nil.

@@ -43,7 +43,7 @@ func (f *clientFlags) withSession(run func(s *session, args []string) error) fun
 		if err != nil {
 			return err
 		}
-		defer s.kafka.Close()
+		defer func() { s.kafka.Close() }() // the command may replace the client
 		switch err = run(s, args); {
 		case failedDial(err) != nil:
 			return fmt.Errorf("%w: that node is down, or the address that it advertises cannot be reached from here", err)
@@ -86,9 +86,13 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
 		s.kafka.Close()
 		return nil, f.explainSilence(err)
 	}
-	s.admin = kadm.NewClient(s.kafka)
-	s.admin.SetTimeoutMillis(int32(min(f.timeout, time.Hour).Milliseconds()))
+	s.use(s.kafka)
 	return s, nil
+}
+
+func (s *session) use(client *kgo.Client) {
+	s.kafka, s.admin = client, kadm.NewClient(client)
+	s.admin.SetTimeoutMillis(int32(min(s.timeout, time.Hour).Milliseconds()))
 }
 
 // newClient returns another client of the same cluster, for the caller to close.

@@ -192,7 +192,8 @@ func TestWithoutAQuorumCommandsShowWhoAnswers(t *testing.T) {
 	b.cluster.CreateTopicOn("t", []int32{2, 3, 1})
 	addresses := b.cluster.Addrs()
 	b.cluster.SetQuorum(false)
-	b.cluster.Kill(2, 3)
+	b.cluster.Kill(2)
+	b.cluster.Pause(3)
 	for command, want := range map[string]string{
 		"node list":        fmt.Sprintf("1 %s running 1 0 2 %s down 1 0 3 %s down 1 0", addresses[0], addresses[1], addresses[2]),
 		"topic list":       "t 1 3 1 1",
@@ -200,8 +201,7 @@ func TestWithoutAQuorumCommandsShowWhoAnswers(t *testing.T) {
 	} {
 		t.Run(command, func(t *testing.T) {
 			t.Parallel()
-			s := b.shell
-			s.t = t
+			s := newShell(t, "--brokers", addresses[0], "--timeout", "9s") // less than a client waits for a frozen node
 			out := s.fails(exitFailed, "no quorum, as seen from node 1", strings.Fields(command)...)
 			if !strings.HasSuffix(strings.Join(strings.Fields(out), " "), want) {
 				t.Errorf("it printed\n%s\nwant it to end in %q", out, want)
