@@ -319,7 +319,7 @@ func TestTheCommitsThatFollowACrashOfAllEachChangeFewTopics(t *testing.T) {
 		c.Restart(2, 3)
 		time.Sleep(time.Minute)
 		c.AwaitInSync("t0", 0, 1, 2, 3)
-if changedTopics.Load() > 3*commits.Load() {
+		if changedTopics.Load() > 3*commits.Load() {
 			t.Errorf("%d commits changed %d topics", commits.Load(), changedTopics.Load())
 		}
 	})
