@@ -139,7 +139,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		pair = append(pair, twin)
 	}
 	var trackers []*tracker
-	var broken, ahead, awaited bool
+	var broken, ahead, awaited, unreadable bool
 	for _, each := range pair {
 		each.mu.Lock()
 		defer each.mu.Unlock()
@@ -148,14 +148,13 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 			return next, nil, false
 		}
 		broken, ahead = broken || each.broken(), ahead || each.ahead
-		awaited = awaited || each.condition.awaited
+		awaited, unreadable = awaited || each.condition.awaited, unreadable || each.condition.unopened
 		if each.tracker != nil {
 			trackers = append(trackers, each.tracker)
 		}
 	}
 	m, placement := p.manager, p.placement
 	trusted, minInSync := placement.Trusted(), p.settings.MinInSyncReplicas
-	_, toldEnd := placement.End(m.nodeID)
 	switch {
 	case awaited && placement.Leader == meta.NoLeader:
 		return next, nil, false
@@ -168,7 +167,12 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	case ahead && !slices.Contains(placement.Ahead, m.nodeID):
 		placement.Ahead = append(slices.Clip(placement.Ahead), m.nodeID)
 		return placement, nil, true
-	case broken || toldEnd || placement.Leader != meta.NoLeader || slices.Contains(placement.Verified(trusted), m.nodeID):
+	case placement.Leader != meta.NoLeader || slices.Contains(placement.Verified(trusted), m.nodeID):
+		return next, nil, false
+	case unreadable && placement.Suspect():
+		// It can be refilled only once there is a leader, so the election must not wait for it.
+		return withEnd(placement, meta.LogEnd{Node: m.nodeID, Epoch: -1, Offset: -1})
+	case broken:
 		return next, nil, false
 	}
 	end := meta.LogEnd{Node: m.nodeID, Epoch: -1}
@@ -179,6 +183,13 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		}
 		end.Epoch, end.Offset = max(end.Epoch, epoch), end.Offset+offset
 	}
-	placement.Ends = append(slices.Clip(placement.Ends), end)
-	return placement, nil, true
+	return withEnd(placement, end)
+}
+
+// withEnd is revise's answer for a replica whose log ends there.
+func withEnd(placement meta.Partition, end meta.LogEnd) (next meta.Partition, added []int32, ok bool) {
+	told, _ := placement.End(end.Node)
+	next = placement.WithoutEnd(end.Node)
+	next.Ends = append(next.Ends, end)
+	return next, nil, told != end || len(next.Ends) > len(placement.Ends)
 }

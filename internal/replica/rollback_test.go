@@ -2,6 +2,7 @@ package replica_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -323,4 +324,24 @@ func TestTheCommitsThatFollowACrashOfAllEachChangeFewTopics(t *testing.T) {
 			t.Errorf("%d commits changed %d topics", commits.Load(), changedTopics.Load())
 		}
 	})
+}
+
+func TestWithFsyncOffAnElectionDoesNotWaitForAReplicaThatNothingCanHeal(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		c.Client(1).Produce("t", 0, "a")
+		id := c.View().Topic("t").ID
+		c.SetQuorum(false)
+		c.Kill(2, 3)
+		for range 2 {
+			want(t, "the answer", code(c.Client(1).Do(produce(1, time.Second, "only here"))), nil)
+		}
+		time.Sleep(time.Minute) // for a checkpoint
+		c.Kill(1)
+		segment := fmt.Sprintf("/data/logs/t-0.%x/%020d.log", id[:], 0)
+		data, err := vfs.ReadFile(c.Disk(1), segment)
+		want(t, "the error", errors.Join(err, vfs.ReplaceFile(c.Disk(1), segment, data[:len(data)-1])), nil)
+		c.SetQuorum(true)
+		c.Restart(1, 2, 3)
+		wantEverywhere(t, c, "a")
+	}, "log.fsync.enable=false")
 }

@@ -1,15 +1,11 @@
 package simulation
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"path"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/testbed"
@@ -65,10 +61,14 @@ func (w *world) changeByte(id int32, file string, position int64, random *rand.R
 	w.keepers[id].noteDamage()
 }
 
+// mayDamage is false where any number of disks may be lost. A changed byte could then be in
+// the only copy of a record, and giving that up takes an operator's `pawl log repair`.
+func (w *world) mayDamage() bool { return !w.lossy }
+
 // damageFiles crashes a node, and changes a few bytes anywhere in its logs and indexes.
 func (w *world) damageFiles(b blow) bool {
 	random := rand.New(rand.NewPCG(b.seed, 0))
-	return w.end(b, true, func() {
+	return w.mayDamage() && w.end(b, true, func() {
 		if b.seed%2 == 0 {
 			w.PowerCut(b.seed, b.node)
 		} else {
@@ -89,7 +89,7 @@ func (w *world) damageRunning(b blow) bool {
 	random, batches := rand.New(rand.NewPCG(b.seed, 0)), batchesOf(w.Disk(b.node), b)
 	w.ending.Lock()
 	defer w.ending.Unlock()
-	if len(batches) == 0 || !w.deplete(b.node) {
+	if len(batches) == 0 || !w.mayDamage() || !w.deplete(b.node) {
 		return false
 	}
 	chosen := batches[random.IntN(len(batches))]
@@ -102,8 +102,9 @@ func (w *world) damageEveryReplica(b blow) bool {
 	random := rand.New(rand.NewPCG(b.seed, 0))
 	w.ending.Lock()
 	defer w.ending.Unlock()
-	// Replicas compact for themselves, so theirs need not be the same batches.
-	if strings.HasPrefix(b.partition.Topic, "__") || !w.deplete(w.IDs()...) {
+	// With fsync off, the crashes would be lost disks too. And replicas compact for
+	// themselves, so those of the coordinators' topics need not hold the same batches.
+	if !w.fsync || strings.HasPrefix(b.partition.Topic, "__") || !w.deplete(w.IDs()...) {
 		return false
 	}
 	w.Kill(w.IDs()...)
@@ -118,19 +119,6 @@ func (w *world) damageEveryReplica(b blow) bool {
 		w.keepers[id].down(w.upTo(b.lasts))
 	}
 	return true
-}
-
-// acceptLossToDamage is the operator's command, for the one case that needs it: more disks
-// have lost records than the promise covers, and what the last replica had of them is damaged.
-func (w *world) acceptLossToDamage() {
-	w.ending.Lock()
-	damaged := slices.ContainsFunc(w.IDs(), func(id int32) bool { return w.keepers[id].damaged })
-	w.ending.Unlock()
-	if w.lossy && damaged {
-		time.Sleep(10 * time.Second)
-		w.tell("the operator accepts the loss")
-		w.ask(context.Background(), 1, &kmsg.ElectLeadersRequest{Version: 2, ElectionType: 1, TimeoutMillis: 1000})
-	}
 }
 
 // noteDamage is called with world.ending held.

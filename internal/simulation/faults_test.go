@@ -95,7 +95,7 @@ var faults = []fault{
 	{"clock jump", (*world).jumpClock},
 	{"reassignment", (*world).reassign},
 	{"preferred election", func(w *world, b blow) bool {
-		return w.ask(w.healing, b.other, &kmsg.ElectLeadersRequest{Version: 2, TimeoutMillis: 1000})
+		return w.ask(b.other, &kmsg.ElectLeadersRequest{Version: 2, TimeoutMillis: 1000})
 	}},
 }
 
@@ -224,14 +224,14 @@ func (w *world) reassign(b blow) bool {
 		replicas = nil
 	}
 	w.tell("to %v", replicas)
-	return w.ask(w.healing, b.other, &kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
+	return w.ask(b.other, &kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
 		Topic: b.partition.Topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Partition: b.partition.Index, Replicas: replicas}},
 	}}})
 }
 
 // ask sends an operator's request, and reports whether it was answered.
-func (w *world) ask(ctx context.Context, id int32, req kmsg.Request) bool {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
+func (w *world) ask(id int32, req kmsg.Request) bool {
+	ctx, cancel := context.WithTimeout(w.healing, time.Second)
 	defer cancel()
 	socket, err := w.Dial(ctx, "tcp", w.Addr(id))
 	if err != nil {

@@ -193,7 +193,6 @@ func (w *world) judge(t *testing.T) (findings []history.Finding, totals history.
 		stuck("a node does not start")
 		return findings, totals
 	}
-	w.acceptLossToDamage()
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
 	recorded := w.load.Finish(ctx, w.ahead, w.behind)
