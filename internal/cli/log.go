@@ -24,6 +24,7 @@ const (
 	formatFile   = "pawl.format"
 	metadataFile = "metadata.journal"
 	memberFile   = "pawl.member"
+	lockFile     = "pawl.lock"
 	logsDir      = "logs"
 )
 
@@ -32,9 +33,9 @@ Nothing is changed, and no broker is needed. Stop the node first: what it writes
 or deletes meanwhile can pass for damage.`
 
 func logCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "log", Short: "Read and check the files of a data directory, offline"}
+	cmd := &cobra.Command{Use: "log", Short: "Read, check and repair the files of a data directory, offline"}
 	asJSON := cmd.PersistentFlags().Bool("json", false, "print JSON")
-	cmd.AddCommand(logDump(asJSON), logVerify(asJSON))
+	cmd.AddCommand(logDump(asJSON), logVerify(asJSON), logRepair(asJSON))
 	return cmd
 }
 
@@ -88,6 +89,7 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 	audit.Open(vfs.Disk, target.store)
 	names := []string{target.log}
 	if target.log == "" {
+		audit.Redo()
 		if names, err = audit.Names(); err != nil {
 			return err
 		}
@@ -175,7 +177,7 @@ func logVerify(asJSON *bool) *cobra.Command {
 		Use:   "verify PATH",
 		Short: "Check every checksum, and name what is damaged",
 		Long: `Check each batch's checksum, offsets and records, the tables beside it, the
-metadata, and that nothing is missing that was synced. Damage gives exit code 1.
+redo file, the metadata, and that nothing is missing that was synced. Damage gives exit code 1.
 
 ` + pathHelp,
 		Example: "  pawl log verify ./pawl-data",

@@ -46,7 +46,7 @@ func logDump(asJSON *bool) *cobra.Command {
 		Use:   "dump PATH",
 		Short: "Print the batches and records in segments",
 		Long: `Print the batches and records that segments hold, those of aborted transactions
-and deleted offsets included. Damage ends its file, and gives exit code 1.
+and deleted offsets included. Damage is stepped over, and gives exit code 1.
 
 ` + pathHelp,
 		Example: `  pawl log dump pawl-data/logs/orders-0.* --from 1500

@@ -152,3 +152,43 @@ func TestVerifyNamesEachKindOfDamageAndChangesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestRepairSaysWhatIsLostAndLetsTheRestBeRead(t *testing.T) {
+	t.Parallel()
+	dir, s := stoppedData(t), newShell(t)
+	if out := s.ok("log", "repair", dir); !strings.Contains(out, "No log needs a repair") {
+		t.Errorf("a sound directory gives\n%s", out)
+	}
+	path := only(t, dir, "logs/t-0.*/*.log")
+	data, err := os.ReadFile(path)
+	must(t, err)
+	data[len(data)-1] ^= 1 // in the abort marker
+	must(t, os.WriteFile(path, data, 0o600))
+
+	before := contents(t, dir)
+	dry := s.ok("log", "repair", dir, "--dry-run")
+	if !maps.Equal(before, contents(t, dir)) {
+		t.Error("the dry run changed the directory")
+	}
+	lock, err := vfs.Disk.Lock(filepath.Join(dir, lockFile))
+	must(t, err)
+	s.fails(exitFailed, "stop it first", "log", "repair", dir)
+	must(t, lock.Close())
+	must(t, os.WriteFile(filepath.Join(dir, memberFile), nil, 0o600))
+	s.fails(exitFailed, "belongs to a cluster", "log", "repair", dir)
+	must(t, os.Remove(filepath.Join(dir, memberFile)))
+	s.fails(exitFailed, "nor a log's directory", "log", "repair", path)
+
+	for _, out := range []string{dry, s.ok("log", "repair", filepath.Dir(path))} {
+		if !strings.Contains(out, "Lost: offsets 2 to 2") || !strings.Contains(out, "Dropped: 1 record at offsets 1 to 1") {
+			t.Errorf("it says\n%s", out)
+		}
+	}
+	s.ok("log", "verify", dir)
+	if kept := s.ok("log", "dump", only(t, dir, "logs/t-0.*")); !strings.Contains(kept, `value="one`) || strings.Contains(kept, `value="two"`) {
+		t.Errorf("what is left is\n%s", kept)
+	}
+	if _, old, _ := s.run("log", "dump", only(t, dir, "logs/@aside/repair-1-t-0.*")); !strings.Contains(old, `value="two"`) {
+		t.Errorf("what is kept aside is\n%s", old)
+	}
+}

@@ -16,7 +16,7 @@ import (
 )
 
 // An Audit reads a store's files as they are, with no recovery, and changes none.
-// Damage ends the reading of its file only.
+// It reads on after damage.
 type Audit struct {
 	// Batch gets each batch whose checksum and offsets are right; it is valid during
 	// the call. An error ends the audit.
@@ -61,6 +61,26 @@ func (a *Audit) Open(fsys vfs.FS, dir string) {
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		a.Fault(err, false)
 	}
+	a.store.marks.file.path = filepath.Join(dir, marksName)
+	if err := a.store.marks.read(a.store.fs); err != nil {
+		a.Fault(err, false)
+	}
+}
+
+// Redo reads the redo file, which is there after a crash. It reports whether that has
+// records, which the segments may lack until the next start.
+func (a *Audit) Redo() (hasRecords bool) {
+	found, err := readRedo(a.store.fs, filepath.Join(a.store.dir, redoName), a.store.marks.get(redoName).end)
+	if err != nil {
+		a.Fault(err, false)
+	}
+	for _, damage := range found.damage {
+		a.Fault(damage, false)
+	}
+	if found.torn {
+		a.Fault(fmt.Errorf("%s ends in a torn write", filepath.Join(a.store.dir, redoName)), true)
+	}
+	return len(found.records) > 0
 }
 
 // Names returns, sorted, the logs that the store has or should have.
@@ -81,74 +101,86 @@ func (a *Audit) Names() ([]string, error) {
 
 // Log reads one log, or only the segment whose file has the given name.
 func (a *Audit) Log(name, only string) error {
-	l := &Log{store: a.store, name: name, dir: filepath.Join(a.store.dir, name)}
-	if recorded := a.states[name]; len(recorded) > 0 {
-		if err := l.decode(recorded); err != nil {
-			a.Fault(fmt.Errorf("%s: %w", l.dir, err), false)
-			l.segments = nil
-		}
-	}
-	if l.resetting {
-		return nil // the next start deletes whatever files are left
-	}
-	r := recovery{Log: l, rebuilding: true} // so that it lists the compacted segments too
-	if err := r.list(); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	l, err := a.store.inspect(name, a.states[name])
+	if err != nil {
 		a.Fault(err, false)
 		return nil
+	} else if l.unusable != nil {
+		a.Fault(l.unusable, false)
 	}
-	recorded := map[string]*segment{}
-	for _, s := range l.segments {
-		l.attach(s)
-		recorded[s.stem()] = s
-		if size := r.sizeOf(&s.data); size < s.size && s.next > r.marked && (only == "" || only == s.stem()+dataSuffix) {
-			a.Fault(damaged(s.data.path, size, "the file is missing or cut short: %d bytes of it were synced", s.size), false)
+	missing := l.shortSegments()
+	for _, s := range missing {
+		if only == "" || only == s.stem()+dataSuffix {
+			a.Fault(l.shortness(s), false)
 		}
 	}
+	segments := l.found
 	if only == "" {
-		r.found = withoutReplaced(r.found)
+		segments = withoutReplaced(segments)
 	}
-	for _, e := range r.found {
+	reached := l.start
+	for i, e := range segments {
 		if only != "" && only != e.stem()+dataSuffix {
 			continue
 		}
-		s := recorded[e.stem()]
-		if s == nil {
-			s = l.newSegment(e)
+		wanted := segments[i:]
+		if only != "" {
+			wanted = wanted[:1] // the next may be one that replaces it
 		}
-		err := a.segment(&r, s)
-		if s.close(); err != nil {
+		v := l.viewOf(wanted)
+		end, err := a.segment(l, &v)
+		if v.segment.close(); err != nil {
 			return err
 		}
+		reached = max(reached, end, v.segment.next)
+	}
+	if only == "" && missing == nil && reached < l.mark.end {
+		a.Fault(fmt.Errorf("%s breaks off at offset %d, but was synced up to %d", l.dir, reached, l.mark.end), false)
 	}
 	return nil
 }
 
-func (a *Audit) segment(r *recovery, s *segment) error {
-	size := r.sizeOf(&s.data)
-	v := view{segment: s, extent: extent{base: s.base, next: never}}
-	if s.generation > 0 || size == s.size {
-		v.next = s.next
-	}
-	scan := v.scanBatches(0, size)
-	defer scan.close()
-	for scan.next() {
-		if scan.err = readable(scan.batch); scan.err != nil {
-			scan.err = scan.damaged("%v", scan.err)
-		} else if err := a.Batch(s.data.path, scan.at, scan.batch); err != nil {
-			return err
+// segment returns the offset at which it ends.
+func (a *Audit) segment(l *storedLog, v *view) (end int64, err error) {
+	s := l.survey(v)
+	defer s.close()
+	for s.next() {
+		if d := s.damaged; s.batch != nil {
+			err = a.batch(l, s)
+		} else if len(l.segments) > 0 && d.from.offset >= l.durableEnd() {
+			a.Fault(fmt.Errorf("%w; this is past the recovery point, where a start cuts what may be a torn write", d.damage), false)
+		} else {
+			a.Fault(d.damage, false)
+		}
+		if err != nil {
+			return 0, err
 		}
 	}
-	if inTail := len(r.segments) > 0 && s.base >= r.active().base && scan.at >= s.size; inTail && errors.Is(scan.err, errDamaged) {
-		a.Fault(fmt.Errorf("%w; this is past the recovery point, so a start takes it for a torn write and cuts the log there", scan.err), false)
-	} else if scan.err != nil {
-		a.Fault(scan.err, false)
+	if s.err != nil {
+		a.Fault(s.err, false)
 	}
-	for _, t := range []*table{&s.index, &s.aborted} {
+	for _, t := range []*table{&v.segment.index, &v.segment.aborted} {
 		if err := t.view().each(0, func(entry) bool { return true }); err != nil {
-			a.Fault(err, t == &s.index && !errors.Is(err, errVersion))
+			a.Fault(err, t.format == indexFormat && !errors.Is(err, errVersion))
 		}
 	}
-	return nil
+	return s.at.offset, nil
+}
+
+func (a *Audit) batch(l *storedLog, s *surveyor) error {
+	path := s.view.segment.data.path
+	b, err := s.whole()
+	if err == nil {
+		err = readable(b)
+	}
+	if err != nil {
+		a.Fault(damaged(path, s.position, "%v", err), false)
+		return nil
+	}
+	if epoch := l.epochs.at(b.LastOffset()); b.LastOffset() < l.end.Offset && epoch != unknown && epoch != b.LeaderEpoch() {
+		a.Fault(damaged(path, s.position, "a batch has leader epoch %d, not %d", b.LeaderEpoch(), epoch), true)
+	}
+	return a.Batch(path, s.position, b)
 }
 
 // readable finds what a checksum cannot: a batch that was wrong when it was sealed.

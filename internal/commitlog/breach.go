@@ -84,6 +84,7 @@ func (r *recovery) openBreached(b *breach) error {
 	if r.active().generation > 0 {
 		return b.damage // the segment's name says where it ends, so the log cannot end inside it
 	}
+	r.store.marks.secure()
 	r.breach = b
 	r.failure = fmt.Errorf("records from offset %d on were durable and cannot be read; a cluster heals that, and on a single node `pawl log repair` gives them up: %w", b.from.offset, b.damage)
 	r.store.reportDamage(r.name, b.doubt)

@@ -425,3 +425,17 @@ func TestTheOldestFilesThatWereSetAsideMakeRoom(t *testing.T) {
 	}
 	equal(t, "kept", f.keptAside(), []string{"00000002-b/x:1", "00000003-c/x:1", "00000004-d/x:1"})
 }
+
+func TestAnAuditReadsTheRedoFileAndTheMarks(t *testing.T) {
+	f, _ := sharingFixture()
+	check(f.fs.Corrupt(redoPath, headerBytes+40, 1))
+	check(f.fs.Remove(f.files(dataSuffix)[0]))
+	var faults []string
+	audit := Audit{Fault: func(err error, _ bool) { faults = append(faults, err.Error()) }}
+	audit.Open(f.fs, storeDir)
+	equal(t, "whether it has records", audit.Redo(), true)
+	check(audit.Log(logName, ""))
+	equal(t, "faults", faults, []string{
+		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 0, but was synced up to 1",
+	})
+}

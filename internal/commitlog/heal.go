@@ -201,7 +201,7 @@ func (l *Log) overwrite(w wound, position int64, data []byte) (progress bool, er
 	if l.breach != nil && w.from == l.breach.from {
 		return true, nil // the next recovery judges it
 	}
-	if _, err := w.view.examine(w.from, w.to.position); err != nil {
+	if _, err := w.view.examine(w.from, position+int64(len(data))); err != nil {
 		return false, err
 	}
 	first, _ := w.view.firstDoubt(position, position)

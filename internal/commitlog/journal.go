@@ -142,6 +142,14 @@ func (j *journal) verify() error {
 	return err
 }
 
+// lose has a log rebuilt from its segments.
+func (j *journal) lose(name string) error {
+	j.writing.enter()
+	defer j.writing.leave()
+	j.set(recordState, name, lostState)
+	return j.commit(appendRecord(nil, recordState, name, lostState))
+}
+
 func (j *journal) stateOf(name string) (state []byte, recorded bool) {
 	j.writing.enter()
 	defer j.writing.leave()

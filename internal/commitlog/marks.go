@@ -47,8 +47,19 @@ func hashName(name string) uint64 {
 	return h.Sum64()
 }
 
-// load ignores what is damaged, which costs only the evidence.
 func (m *syncMarks) load(fsys vfs.FS) error {
+	if err := m.read(fsys); err != nil {
+		return err
+	}
+	// A killed process may have left an erasure that is visible but not durable.
+	if err := m.blank(m.free); !errors.Is(err, syscall.ENOSPC) { // a full copy-on-write disk must still open
+		return err
+	}
+	return nil
+}
+
+// read ignores what is damaged, which costs only the evidence.
+func (m *syncMarks) read(fsys vfs.FS) error {
 	m.slots, m.count = map[uint64]markSlot{}, 1
 	data, err := vfs.ReadFile(fsys, m.file.path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -67,10 +78,6 @@ func (m *syncMarks) load(fsys vfs.FS) error {
 		} else {
 			m.slots[hash] = markSlot{mark, m.count}
 		}
-	}
-	// A killed process may have left an erasure that is visible but not durable.
-	if err := m.blank(m.free); !errors.Is(err, syscall.ENOSPC) { // a full copy-on-write disk must still open
-		return err
 	}
 	return nil
 }
@@ -115,6 +122,14 @@ func (m *syncMarks) write(hash uint64, slot markSlot) error {
 	be.PutUint32(data[16:], uint32(slot.epoch))
 	_, err := m.file.WriteAt(seal(data, 0, 0), slot.number*markSlotBytes)
 	return err
+}
+
+// secure keeps the evidence for a breach from being lost in the next crash, if it can.
+func (m *syncMarks) secure() {
+	if handle, err := m.file.Acquire(); err == nil {
+		_ = handle.Sync()
+		m.file.Release()
+	}
 }
 
 // erase removes the marks of these names, durably. It needs no free space.

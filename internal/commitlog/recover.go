@@ -88,8 +88,8 @@ func (r *recovery) run() error {
 		return err
 	}
 	recordedStart := r.start
-	if err := r.checkRecorded(); err != nil {
-		return err
+	if short := r.shortSegments(); short != nil {
+		return r.shortness(short[0])
 	}
 	if err := r.replayTail(); err != nil {
 		return err
@@ -166,15 +166,19 @@ func parseEntry(e vfs.Entry) (named extent, suffix string, ours bool) {
 
 func (r *recovery) sizeOf(f *file) int64 { return r.sizes[filepath.Base(f.path)] }
 
-// checkRecorded makes sure that the files still hold what the checkpoint vouches
-// for, without reading them. The tables can be rebuilt, and are when a lookup fails.
-func (r *recovery) checkRecorded() error {
+// shortSegments returns the segments whose files lack bytes that the checkpoint vouches for.
+// The tables are not looked at, since a lookup that fails rebuilds them.
+func (r *recovery) shortSegments() (short []*segment) {
 	for _, s := range r.segmentsFrom(r.marked) {
-		if size := r.sizeOf(&s.data); size < s.size {
-			return damaged(s.data.path, size, "the file is missing or cut short: %d bytes of it were synced", s.size)
+		if r.sizeOf(&s.data) < s.size {
+			short = append(short, s)
 		}
 	}
-	return nil
+	return short
+}
+
+func (r *recovery) shortness(s *segment) error {
+	return damaged(s.data.path, r.sizeOf(&s.data), "the file is missing or cut short: %d bytes of it were synced", s.size)
 }
 
 // replayTail applies the batches past the recovery point, as far as they follow

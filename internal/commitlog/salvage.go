@@ -36,8 +36,7 @@ func (s *Store) Salvage(name string, offset int64, maxBytes int) (Copies, error)
 		dirs = slices.Insert(dirs, 0, filepath.Join(s.dir, name))
 	}
 	for _, dir := range dirs {
-		l := &Log{store: s, name: name, dir: dir}
-		if found, err := l.salvage(offset, maxBytes); err == nil && len(found) > 0 {
+		if found, err := s.salvage(dir, offset, maxBytes); err == nil && len(found) > 0 {
 			return Copies{found, never}, nil
 		}
 	}
@@ -52,12 +51,12 @@ func (s *Store) isWhollyOpen(name string) bool {
 	return slot != nil && !slot.busy && slot.log != nil && slot.log.breach == nil
 }
 
-func (l *Log) salvage(offset int64, maxBytes int) (found []byte, err error) {
-	r := recovery{Log: l, rebuilding: true} // so that it lists the compacted segments too
-	if err := r.list(); err != nil {
+func (s *Store) salvage(dir string, offset int64, maxBytes int) (found []byte, err error) {
+	l := storedLog{recovery: recovery{Log: &Log{store: s, dir: dir}, rebuilding: true}}
+	if err := l.list(); err != nil {
 		return nil, err
 	}
-	segments := withoutReplaced(r.found)
+	segments := withoutReplaced(l.found)
 	later := slices.IndexFunc(segments, func(e extent) bool { return e.base > offset })
 	if later < 0 {
 		later = len(segments)
@@ -65,35 +64,21 @@ func (l *Log) salvage(offset int64, maxBytes int) (found []byte, err error) {
 	if later == 0 {
 		return nil, errors.New("no segment starts early enough")
 	}
-	v := r.viewAsFound(segments[later-1:])
+	v := l.viewOf(segments[later-1:])
 	defer v.segment.close()
-	s := v.survey(place{v.base, 0}, v.size)
-	defer s.close()
-	for len(found) < maxBytes && s.next() {
-		if s.at.offset <= offset {
+	walk := v.survey(place{v.base, 0}, v.size)
+	defer walk.close()
+	for len(found) < maxBytes && walk.next() {
+		if walk.at.offset <= offset {
 			continue
-		} else if s.batch == nil {
+		} else if walk.batch == nil {
 			break
 		}
 		var b batch.Batch
-		if b, err = s.whole(); err != nil {
+		if b, err = walk.whole(); err != nil {
 			return nil, err
 		}
 		found = append(found, b...)
 	}
-	return found, s.err
-}
-
-// viewAsFound returns a view of the first of some segments, as the directory shows them.
-// The caller closes its segment.
-func (r *recovery) viewAsFound(segments []extent) view {
-	s := r.newSegment(segments[0])
-	s.data.create = false
-	v := view{segment: s, extent: s.extent, size: r.sizeOf(&s.data)}
-	if s.generation == 0 {
-		if v.next = never; len(segments) > 1 {
-			v.next = segments[1].base
-		}
-	}
-	return v
+	return found, walk.err
 }

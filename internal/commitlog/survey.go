@@ -24,6 +24,7 @@ type surveyor struct {
 	// mayHaveGaps has the index consulted for every batch, since damage could have moved
 	// one from after a gap to before it.
 	mayHaveGaps bool
+	noGapsFrom  int64   // an offset from which each batch must start where the last ended
 	rows        []entry // of the index, from position rowsFrom up to rowsTo
 	rowsFrom    int64
 	rowsTo      int64
@@ -33,7 +34,7 @@ type surveyor struct {
 // survey starts at a place that is known to be right. It expects to read up to the
 // position until.
 func (v *view) survey(from place, until int64) *surveyor {
-	s := &surveyor{view: *v, at: from, mayHaveGaps: v.generation > 0, noIndex: v.index.table == nil}
+	s := &surveyor{view: *v, at: from, noGapsFrom: never, mayHaveGaps: v.generation > 0, noIndex: v.index.table == nil}
 	s.scan = v.scanHeaders(from.position, v.size)
 	s.scan.checked = false
 	s.scan.readBytes = int(min(max(until-from.position, 0)+headerScanBytes, checkBytes))
@@ -78,6 +79,8 @@ func (s *surveyor) judgeOffset(b batch.Batch, at place, afterDamage bool) error 
 	follows := base == at.offset && !afterDamage
 	if follows && !s.mayHaveGaps {
 		return nil
+	} else if !follows && !afterDamage && at.offset >= s.noGapsFrom {
+		return s.scan.damaged("a batch starts at offset %d, where %d was due", base, at.offset)
 	}
 	if row, ok := s.rowAt(at.position); ok && row[indexOffset] != base {
 		return s.scan.damaged("a batch starts at offset %d, but the index says %d", base, row[indexOffset])

@@ -173,8 +173,10 @@ func (h *healer) treat(p *Partition, state *patient) {
 	}
 	self, trusted := h.m.nodeID, placement.Trusted()
 	out := !slices.Contains(trusted, self) && placement.Leader != meta.NoLeader && placement.Leader != self
+	isLastTrusted := len(placement.Replicas) > 1 && slices.Equal(trusted, []int32{self})
 	switch {
-	case progress && log.Breach() != nil, c.condemned && !out && !misfit:
+	case progress && log.Breach() != nil, c.condemned && !out && !misfit,
+		c.unopened && log == nil && isLastTrusted && h.pad(p):
 		state.healed = true // as far as this Partition goes; the next finds what is left
 		h.m.reopen(p, false)
 	case !p.damaged() && !c.condemned:
@@ -215,6 +217,15 @@ func (h *healer) patch(p *Partition, log *commitlog.Log, placement meta.Partitio
 		}
 	}
 	return progress, misfit && log.Damaged()
+}
+
+// pad lets a log that lacks files be opened and patched, since nobody could refill it.
+func (h *healer) pad(p *Partition) bool {
+	padded, err := h.m.Logs.PadMissing(p.logName)
+	if err != nil {
+		h.m.complain("cannot heal a log that lacks files", "partition", p.String(), "cause", err)
+	}
+	return padded
 }
 
 func (p *Partition) noteHealingFailure(log *commitlog.Log, err error) {

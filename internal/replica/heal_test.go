@@ -223,3 +223,43 @@ func TestALogWhoseCutAFailingDiskInterruptedRecoversWithoutARestart(t *testing.T
 		wantIdentical(t, c, "l")
 	})
 }
+
+func TestReplicasThatEachLackAnotherFileLoseNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 3)
+		c.CreateTopicOn("t", []int32{1, 2, 3}, "segment.ms=1500")
+		for _, value := range twelve {
+			c.AtLeader("t", 0).Produce("t", 0, value)
+			time.Sleep(time.Second)
+		}
+		c.Kill(1, 2, 3)
+		for id := range int32(3) {
+			dir := filepath.Dir(segmentOf(t, c.Disk(id+1), "t-0."))
+			want(t, "removing a segment", c.Disk(id+1).Remove(filepath.Join(dir, fmt.Sprintf("%020d.log", 2*id))), nil)
+		}
+		c.Restart(1, 2, 3)
+		wantIdentical(t, c, twelve...)
+	})
+}
+
+func TestACompactedTopicWithDamageOnAllThreeReplicasKeepsEveryKey(t *testing.T) {
+	for _, field := range []int64{inBaseOffset, inLength, inRecord} {
+		synctest.Test(t, func(t *testing.T) {
+			c := nodetest.StartCluster(t, 3, "log.cleaner.backoff.ms=100")
+			c.CreateTopicOn("t", []int32{1, 2, 3}, "cleanup.policy=compact", "segment.ms=10000")
+			for _, value := range twelve {
+				c.AtLeader("t", 0).Produce("t", 0, value)
+				c.AtLeader("t", 0).Produce("t", 0, "x")
+			}
+			time.Sleep(20 * time.Second)
+			c.AtLeader("t", 0).Produce("t", 0, "z")
+			time.Sleep(time.Minute)
+			c.Stop(1, 2, 3)
+			for id := range int32(3) {
+				corrupt(t, c, id+1, int64(3+id), field)
+			}
+			c.Restart(1, 2, 3)
+			wantHealed(t, c, append(twelve[:12:12], "x", "z")...)
+		})
+	}
+}
