@@ -41,6 +41,9 @@ func (h *Handler) fetch(call *wire.Request) error {
 		if req.Replica == replica.AnyReplica {
 			call.Answer(func(reply *wire.Reply) error {
 				f.Reply = reply
+				if err := reserveReply(call, 0, convertedBytes); err != nil {
+					return err
+				}
 				f.encodeResult(h.Replicas.ReadCopies(&req))
 				return nil
 			})

@@ -147,7 +147,8 @@ func (l *Log) fit(w wound, copies []batch.Batch) (position int64, data []byte, e
 			return 0, nil, err
 		}
 		after := place{b.LastOffset() + 1, at.position + int64(len(b))}
-		comesNext := w.plain && b.BaseOffset() == at.offset && (after.position < w.to.position || after.offset == w.to.offset)
+		asAppended := w.plain && int64(b.Count()) == after.offset-b.BaseOffset()
+		comesNext := asAppended && b.BaseOffset() == at.offset && (after.position < w.to.position || after.offset == w.to.offset)
 		if after.position <= w.to.position && (comesNext || resembles(stored, b)) && l.sameHistory(b, stored) {
 			data, at = append(data, b...), after
 		}
