@@ -96,7 +96,8 @@ func (c quorumCheck) doubt() error {
 		"start the stopped nodes, or restore the connection to etcd", joined(c.stale), observed)
 }
 
-// observedTopics is topics, without silent nodes as leaders or in sync.
+// observedTopics is topics, without silent nodes as leaders or in sync. Nor is a node
+// that has left in sync, though the controller may have yet to record that.
 func (s *session) observedTopics(names ...string) ([]kadm.TopicDetail, quorumCheck, error) {
 	check, err := s.checkQuorum()
 	if err != nil {
@@ -108,7 +109,7 @@ func (s *session) observedTopics(names ...string) ([]kadm.TopicDetail, quorumChe
 			if slices.Contains(check.silent, p.Leader) {
 				p.Leader = meta.NoLeader
 			}
-			p.ISR = meta.Except(p.ISR, check.silent...)
+			p.ISR = meta.Except(p.ISR, slices.Concat(check.silent, p.OfflineReplicas)...)
 			t.Partitions[index] = p
 		}
 	}

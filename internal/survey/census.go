@@ -126,7 +126,7 @@ func (s *Survey) member(check quorumCheck, node meta.Node) Member {
 	presence := s.Cluster.Presence(node.ID)
 	m := Member{
 		ID: node.ID, Address: node.Addr(), Leaving: presence.Leaving, Unfit: s.Cluster.Health(node.ID).Unfit,
-		Live: presence.Epoch != 0 && !slices.Contains(check.silent, node.ID),
+		Live: presence.Epoch != 0 && !slices.Contains(check.down, node.ID),
 	}
 	if node.ID == s.ID { // a single node stores no report, and nor does one without a quorum
 		m.Unfit = s.Controller.Unfit()

@@ -15,19 +15,21 @@ import (
 // A quorumCheck says how far this node's metadata can be believed. Without a quorum
 // nothing records that a node has died, so the nodes are asked directly.
 type quorumCheck struct {
-	confirmed bool    // a quorum has just confirmed that the metadata is current
-	silent    []int32 // if not, the nodes that the metadata calls live and that gave no answer
+	confirmed bool // a quorum has just confirmed that the metadata is current
+	// down has the nodes that have left the cluster, whose partitions the controller may
+	// have yet to change, and without a quorum those that gave no answer.
+	down []int32
 }
 
-// correct returns p without the silent nodes as its leader or in sync.
+// correct returns p without the nodes that are down as its leader or in sync.
 func (c quorumCheck) correct(p meta.Partition) meta.Partition {
-	if len(c.silent) == 0 {
+	if len(c.down) == 0 {
 		return p
 	}
-	if slices.Contains(c.silent, p.Leader) {
+	if slices.Contains(c.down, p.Leader) {
 		p.Leader = meta.NoLeader
 	}
-	p.InSync = meta.Except(p.InSync, c.silent...)
+	p.InSync = meta.Except(p.InSync, c.down...)
 	return p
 }
 
@@ -48,7 +50,12 @@ func (s *Survey) checkQuorum() quorumCheck {
 	}
 	check := quorumCheck{confirmed: s.Controller.Glance(context.Background()) == nil}
 	if !check.confirmed {
-		check.silent = s.silentNodes()
+		check.down = s.silentNodes()
+	}
+	for _, node := range s.Cluster.Nodes() {
+		if s.Cluster.Presence(node.ID).Epoch == 0 {
+			check.down = append(check.down, node.ID)
+		}
 	}
 	cache.last, cache.until = check, time.Now().Add(keepFor)
 	return check

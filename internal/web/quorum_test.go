@@ -85,3 +85,20 @@ func TestWhyANodeIsUnfitShowsOnEveryNode(t *testing.T) {
 		equal(t, "the series afterwards", s.port(2).scrape()[series], 0)
 	})
 }
+
+func TestANodeThatHasLeftIsOutOfSyncBeforeTheControllerSaysSo(t *testing.T) {
+	inBubble(t, 3, func(t *testing.T, s *site) {
+		controller := s.Node(1).Controller.ID()
+		observer, gone := controller%3+1, (controller+1)%3+1
+		s.CreateTopicOn("orders", []int32{gone})
+		s.Pause(controller, gone)
+		err := s.Node(observer).Cluster.Update(t.Context(), func(edit *meta.Edit) error {
+			edit.DeletePresence(gone)
+			return nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		s.port(observer).expectMetrics(map[string]float64{"pawl_live_nodes": 2, "pawl_offline_partitions": 1})
+	})
+}
