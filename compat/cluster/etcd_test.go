@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"log/slog"
 	"os"
 	"os/exec"
@@ -127,7 +128,14 @@ func TestAnExternalEtcdFromAnOlderCopyCostsNoLog(t *testing.T) {
 	server.data = backup
 	server.start(t)
 
-	c.start().awaitWhole()
+	c.start()
+	eventually(t, "the longest logs to be elected", func() error {
+		if out, code := run(t, "topic", "elect", "--unclean", "--all", "--brokers", c[0].addr); code != 0 {
+			return errors.New(out)
+		}
+		return nil
+	})
+	c.awaitWhole()
 	c.produce("old", 0, "d")
 	c.wantValues("old", 0, "a", "b", "d")
 	for _, n := range c[1:] {

@@ -90,8 +90,13 @@ func TestAClusterUpgradesOneNodeAtATimeUnderLoad(t *testing.T) {
 	if c.hasLogged(levelRaised) {
 		t.Fatal("the feature level has risen while a node runs the release")
 	}
-	// Until then, a node can go back.
-	restart(c[1], released)
+	// Until then, a node can go back, though not with files that have moved on.
+	c[1].stop()
+	c[1].program = released
+	c[1].launch().wantExit("@checkpoint")
+	c[1].wipe()
+	c[1].start()
+	work()
 	restart(c[1], binary)
 
 	restart(c[2], binary)

@@ -220,8 +220,8 @@ func TestANodeThatJoinsLeadsUnderANewEpochOrIsDistrusted(t *testing.T) {
 		{"it is the sole replica, with fsync off", "", readmit(CrashedUnsynced), "on:1 leader:1 sync:1", "on:1 leader:1 epoch:1 sync:1"},
 		{"and was missed", "2", readmit(CrashedUnsynced), "on:1 eligible:1", ""},
 		{"it is the sole replica, on a new disk", "2", readmit(LostDisk), "on:1 eligible:1", "on:1"},
-		{"the metadata is older", "23", readmit(AheadOfMetadata), "on:123 eligible:1", "on:123 epoch:1000000 longest"},
-		{"so no in-sync set counts", "3", readmit(AheadOfMetadata), "on:123 leader:3 sync:23", "on:123 epoch:1000001 longest"},
+		{"the metadata is older", "23", readmit(AheadOfMetadata), "on:123 eligible:1", "on:123 epoch:1000000"},
+		{"so no in-sync set counts", "3", readmit(AheadOfMetadata), "on:123 leader:3 sync:23", "on:123 epoch:1000001"},
 		{"nor does a removal", "23", readmit(AheadOfMetadata), "on:2 leader:2 sync:2 removed:13", "on:2 leader:2 sync:2 removed:3"},
 	})
 }

@@ -51,28 +51,21 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 	if !slices.Contains(p.Replicas, node) {
 		return p
 	}
-	doubtful := []int32{node}
-	if condition == AheadOfMetadata {
-		p.LeaderEpoch = meta.LeapEpoch(p.LeaderEpoch)
-		// A replica that died just after the metadata was copied cannot tell that it is
-		// older, and the copy has that replica in sync. So none is trusted.
-		doubtful = p.Replicas
-	}
+	p = p.WithoutEnd(node) // it compares its log anew with those that have come meanwhile
 	sole := len(p.Replicas) == 1 || r.alone
-	switch {
-	case condition == Intact:
-	case condition == Crashed:
+	switch condition {
+	case Intact:
+	case Crashed:
 		p = r.unverify(p, node)
-	case condition == LostDisk:
+	case CrashedUnsynced, NewNode:
+		if wasSuspect := p.Suspect(); !sole { // otherwise no other log can be longer
+			p = p.Distrust(node, r.minInSync)
+			p.LongestMayLead = p.LongestMayLead || p.Suspect() && !wasSuspect && condition == CrashedUnsynced
+		}
+	case LostDisk:
 		p = p.Distrust(node, r.minInSync)
-	case !sole: // otherwise no other log can be longer
-		wasSuspect := p.Suspect()
-		for _, replica := range doubtful {
-			p = p.Distrust(replica, r.minInSync)
-		}
-		if p.Suspect() && !wasSuspect && condition != NewNode {
-			p.LongestMayLead = true
-		}
+	case AheadOfMetadata:
+		p = r.forgetLeadership(p)
 	}
 	if p.Leader == node {
 		p.LeaderEpoch++
@@ -80,10 +73,25 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 	return p
 }
 
+// forgetLeadership is for a record from an older copy of the metadata. Its in-sync replicas
+// may have fallen behind since, and the partition may even have moved to other nodes. So
+// only an operator can say that the longest of these logs is to lead. A single node has
+// started only because one did.
+func (r rules) forgetLeadership(p meta.Partition) meta.Partition {
+	p.LeaderEpoch = meta.LeapEpoch(p.LeaderEpoch)
+	if r.alone {
+		return p
+	}
+	for _, replica := range p.Trusted() {
+		p = p.Distrust(replica, r.minInSync)
+	}
+	p.LongestMayLead = false
+	return p
+}
+
 // unverify keeps node from leading before its log is compared, unless no other replica is in
 // sync or eligible. The node stays in the in-sync set, since the others may be dead too.
 func (r rules) unverify(p meta.Partition, node int32) meta.Partition {
-	p = p.WithoutEnd(node)
 	if !r.verify || !slices.Contains(p.Verified(p.Trusted()), node) || len(p.Trusted()) == 1 {
 		return p
 	}

@@ -73,7 +73,7 @@ func (n *Node) judgeMember(condition controller.Condition, file *stampFile) (_ c
 		n.self.Directory, err = n.dir.renewID()
 	case condition == controller.AheadOfMetadata:
 		n.Logger.Error("the cluster's metadata is older than this node's logs, as after a restore of etcd: " +
-			"each of its partitions waits until all replicas are back, and then the longest log leads")
+			"its partitions have no leader until you start all nodes, see that none keeps a log of a partition that was moved to it, and run `pawl topic elect --unclean --all`")
 	case n.lossUntold:
 		condition = controller.CrashedUnsynced
 	}

@@ -165,6 +165,7 @@ func TestAClusterWhoseStoreWasRestoredLosesNoRecordAndNoLog(t *testing.T) {
 			t.Errorf("node %d leads", leader)
 		}
 		c.Restart(2, 3)
+		electLongest(c)
 		c.AwaitInSync("old", 0, 1, 2, 3)
 		c.AtLeader("old", 0).Produce("old", 0, "d")
 		if got := c.AtLeader("old", 0).ReadAll("old", 0); !slices.Equal(got, []string{"a", "c", "d"}) {
@@ -174,6 +175,37 @@ func TestAClusterWhoseStoreWasRestoredLosesNoRecordAndNoLog(t *testing.T) {
 			if logs := logsOn(t, c, id); !slices.Equal(logs, []string{"new", "old"}) {
 				t.Errorf("node %d has the logs %q", id, logs)
 			}
+		}
+	})
+}
+
+// electLongest is `pawl topic elect --unclean --all`.
+func electLongest(c *nodetest.Cluster) {
+	time.Sleep(time.Second)
+	c.Client(1).Do(&kmsg.ElectLeadersRequest{Version: 2, ElectionType: 1, TimeoutMillis: 1000})
+}
+
+func TestARestoredStoreDoesNotServeAPartitionThatHasMovedAsEmpty(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 2)
+		c.CreateTopicOn("t", []int32{1})
+		c.Client(1).Produce("t", 0, "a")
+		snapshot, err := c.BackupStore(t.Context())
+		must(t, err)
+		reassign(c, "t", 2)
+		c.Stop(1, 2)
+
+		must(t, c.RestoreStore(t.Context(), snapshot))
+		c.Restart(1, 2)
+		time.Sleep(time.Minute)
+		if leader := c.State("t", 0).Leader; leader != meta.NoLeader || !strings.Contains(c.Log(), "keeping a log") {
+			t.Fatalf("node %d leads, or node 2 does not name its log", leader)
+		}
+		reassign(c, "t", 2, 1)
+		electLongest(c)
+		c.AwaitInSync("t", 0, 1, 2)
+		if got := c.AtLeader("t", 0).ReadAll("t", 0); !slices.Equal(got, []string{"a"}) {
+			t.Errorf("it holds %q", got)
 		}
 	})
 }
@@ -204,6 +236,7 @@ func TestARestoredStoreDoesNotElectANodeThatDiedJustAfterTheSnapshot(t *testing.
 				c.Restart(id)
 				time.Sleep(10 * time.Second)
 			}
+			electLongest(c)
 			if got := c.AtLeader("t", 0).ReadAll("t", 0); !slices.Equal(got, []string{"a", "b"}) {
 				t.Fatalf("node %d leads, and holds %q", c.Leader("t", 0), got)
 			}

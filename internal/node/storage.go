@@ -63,6 +63,8 @@ func (n *Node) openDataDir(ctx context.Context) (err error) {
 		}
 		if single.Unused() {
 			single = nil
+		} else if _, used, err := readStamp(n.cfg.FS, n.dir.file(logsDir)); err == nil && !used {
+			return n.dir.refusal(fmt.Errorf("%s is missing or empty: mount or restore it before this node joins a cluster", logsDir))
 		}
 	}
 	n.standing.Store(&Standing{Identity: n.dir.member.Identity, Single: single != nil})

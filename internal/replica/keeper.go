@@ -155,6 +155,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	}
 	m, placement := p.manager, p.placement
 	trusted, minInSync := placement.Trusted(), p.settings.MinInSyncReplicas
+	_, told := placement.End(m.nodeID)
 	switch {
 	case awaited && placement.Leader == meta.NoLeader:
 		return next, nil, false
@@ -173,6 +174,8 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 		// It can be refilled only once there is a leader, so the election must not wait for it.
 		return withEnd(placement, meta.LogEnd{Node: m.nodeID, Epoch: -1, Offset: -1})
 	case broken:
+		return next, nil, false
+	case len(pair) > 1 && !told && slices.Contains(placement.Unverified, m.nodeID) && !m.leveller.levelled(p, placement.LeaderEpoch):
 		return next, nil, false
 	}
 	end := meta.LogEnd{Node: m.nodeID, Epoch: -1}

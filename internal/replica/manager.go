@@ -64,6 +64,7 @@ type Manager struct {
 	syncs    syncQueue
 	upkeep   *upkeep
 	healer   *healer
+	leveller *leveller
 	scrubber *scrubber
 	keeper   keeper
 
@@ -113,7 +114,7 @@ func Start(cfg Config) *Manager {
 	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
 	m.hangs, m.failures, m.reserve = hangWatch{m: m, hung: make(chan struct{})}, failureWatch{m: m}, reserve{m: m}
 	m.silences.watches = map[*silenceWatch]struct{}{}
-	m.healer, m.scrubber = newHealer(m), newScrubber(m)
+	m.healer, m.scrubber, m.leveller = newHealer(m), newScrubber(m), newLeveller(m)
 	cfg.Cluster.Listen(m.follow)
 	m.removeOrphans()
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/meta"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
@@ -344,4 +346,40 @@ func TestWithFsyncOffAnElectionDoesNotWaitForAReplicaThatNothingCanHeal(t *testi
 		c.Restart(1, 2, 3)
 		wantEverywhere(t, c, "a")
 	}, "log.fsync.enable=false")
+}
+
+func TestAnOlderCopyDoesNotWinByTheUncommittedTailOfOneLogOfAPair(t *testing.T) {
+	for _, back := range [][]int32{{1, 2, 3}, {1, 2}, {2, 1}} {
+		inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+			c.Client(1).CreateTopic("__scheduled.t", -1)
+			c.Client(1).Produce("t", 0, "a")
+			c.SetQuorum(false) // so that the followers stay in sync while they lag in the target
+			for _, id := range []int32{2, 3} {
+				c.SetDiskHook(id, func(op vfs.Op) error {
+					if strings.Contains(op.Path, "/t-0.") {
+						return failWrites(op)
+					}
+					return nil
+				})
+			}
+			for range 3 {
+				want(t, "the answer", code(c.Client(1).Do(produce(1, time.Second, "x"))), nil)
+			}
+			backup := c.Backup(1)
+			scheduled := batch.NewBuilder()
+			scheduled.Add(time.Now().UnixMilli(), nil, []byte("later"), batch.Header{Key: "deliver-after", Value: []byte("2m")})
+			want(t, "the answer", code(c.Client(1).Do(nodetest.ProduceRequest("__scheduled.t", 0, scheduled.Build()))), nil)
+
+			c.Kill(1, 2, 3)
+			c.SetDiskHook(2, nil)
+			c.SetDiskHook(3, nil)
+			c.SetQuorum(true)
+			restore(t, c, 1, backup, "")
+			for _, id := range back {
+				c.Restart(id)
+			}
+			time.Sleep(3 * time.Minute)
+			want(t, "whether it is delivered", slices.Contains(c.AtLeader("t", 0).ReadAll("t", 0), "later"), true)
+		})
+	}
 }

@@ -104,7 +104,7 @@ func (u *upkeep) reschedule() {
 // stop comes after the end of the Manager's context.
 func (u *upkeep) stop() {
 	u.mu.Lock()
-	for _, c := range []*chore{&u.checkpoint, &u.retention, &u.compaction, &u.m.healer.chore, &u.m.scrubber.chore} {
+	for _, c := range []*chore{&u.checkpoint, &u.retention, &u.compaction, &u.m.healer.chore, &u.m.scrubber.chore, &u.m.leveller.chore} {
 		c.timer.Stop()
 	}
 	u.mu.Unlock()
