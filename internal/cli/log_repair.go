@@ -19,6 +19,9 @@ type repairRun struct {
 	Repairs []*commitlog.Repair `json:"repairs"`
 	// RedoPending says that a dry run could not count on the records of the redo file.
 	RedoPending bool `json:"redoPending"`
+	// RedoDamaged says that the redo file had damaged records. A dry run lists none of
+	// them, and a repair only those whose log's name can still be read.
+	RedoDamaged bool `json:"redoDamaged"`
 
 	force bool
 }
@@ -68,8 +71,10 @@ func (r *repairRun) on(ctx context.Context, path string) (err error) {
 			return err
 		}
 	}
+	audit.Fault = func(_ error, harmless bool) { r.RedoDamaged = r.RedoDamaged || !harmless }
+	hasRedoRecords := audit.Redo()
 	if r.DryRun {
-		r.RedoPending = audit.Redo()
+		r.RedoPending = hasRedoRecords
 		return r.each(ctx, names, audit.PlanRepair)
 	}
 	if _, err := os.Stat(filepath.Join(dataDir, memberFile)); err == nil && !r.force {
@@ -123,6 +128,9 @@ func (r *repairRun) show(p *page) {
 		if repair.KeptIn != "" {
 			p.line("  The old files are in %s", repair.KeptIn)
 		}
+	}
+	if r.RedoDamaged {
+		p.line("The redo file has damaged records. After a power cut, a log may lack its last records without being listed here.")
 	}
 	switch {
 	case len(r.Repairs) == 0:

@@ -1,12 +1,16 @@
 package cli
 
 import (
+	"bytes"
+	"encoding/binary"
 	"encoding/json"
+	"hash/crc32"
 	"io/fs"
 	"log/slog"
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -190,5 +194,21 @@ func TestRepairSaysWhatIsLostAndLetsTheRestBeRead(t *testing.T) {
 	}
 	if _, old, _ := s.run("log", "dump", only(t, dir, "logs/@aside/repair-1-t-0.*")); !strings.Contains(old, `value="two"`) {
 		t.Errorf("what is kept aside is\n%s", old)
+	}
+}
+
+func TestRepairSaysThatTheRedoFileIsDamaged(t *testing.T) {
+	t.Parallel()
+	// A record has its size, a base offset and a position, a log's name, data and a checksum.
+	record := append([]byte{0, 0, 0, 27}, bytes.Repeat([]byte{1}, 8+8+1+1+1)...)
+	record = binary.BigEndian.AppendUint32(record, crc32.Checksum(record, crc32.MakeTable(crc32.Castagnoli)))
+	redo := slices.Concat(make([]byte, 16), record, record)
+	redo[16+5] ^= 2
+	dir, s := stoppedData(t), newShell(t)
+	must(t, os.WriteFile(filepath.Join(dir, "logs", "@redo"), redo, 0o600))
+	for _, args := range [][]string{{"log", "repair", dir, "--dry-run"}, {"log", "repair", dir}} {
+		if out := s.ok(args...); !strings.Contains(out, "The redo file has damaged records") {
+			t.Errorf("%v gives\n%s", args, out)
+		}
 	}
 }

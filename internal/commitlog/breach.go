@@ -57,7 +57,7 @@ func (r *recovery) findBreach() *breach {
 	}
 	if slices.ContainsFunc(r.lostCopies, func(c redoRecord) bool { return c.continues(s) }) && mark.end <= r.end.Offset {
 		mark = syncMark{r.end.Offset + 1, unknown}
-		r.store.marks.raise(r.name, mark) // the redo file is gone by now
+		r.store.marks.raise(r.name, mark) // the redo file is about to go
 	}
 	if mark.end <= r.end.Offset && !stopped.notTorn {
 		return nil

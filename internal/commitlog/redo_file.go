@@ -179,7 +179,26 @@ func (r *redo) replay() error {
 			r.store.logs[name].unrestored = fmt.Errorf("replaying %s: %w", r.path, errs[i])
 		}
 	}
+	r.markLostCopies()
 	return r.keepOnly(r.members)
+}
+
+// markLostCopies recovers each log that had a damaged record, while the file is still there.
+// If the log lacks those bytes, recovery says so in its sync mark. Otherwise a repair, or a
+// start that ends before it opens the log, would leave no sign that they were acknowledged.
+func (r *redo) markLostCopies() {
+	s := r.store
+	for _, name := range s.Names() {
+		owner := s.logs[name]
+		if len(owner.lostCopies) == 0 {
+			continue
+		}
+		// An error is met again by whoever opens the log to use it.
+		if l, err := s.Open(name, Config{}); err == nil {
+			l.stop()
+			s.vacate(owner)
+		}
+	}
 }
 
 // report keeps the file aside, and says so, if not all of it can be replayed.

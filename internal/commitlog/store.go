@@ -96,7 +96,7 @@ type slot struct {
 	lostCopies []redoRecord
 }
 
-// OpenStore opens or creates a store. It opens no log.
+// OpenStore opens or creates a store. It leaves no log open.
 func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
 	orDefault(&options.MaxOpenFiles, 512)
 	orDefault(&options.MaxProducers, 1_000_000)
@@ -309,6 +309,9 @@ func (s *Store) open(l *Log) error {
 		return err
 	}
 	claimed.log, claimed.state = l, nil
+	if l.breach == nil {
+		claimed.lostCopies = nil // after a truncation they would seem to be missing
+	}
 	return nil
 }
 
@@ -334,10 +337,16 @@ func (s *Store) CloseLog(name string) error {
 	if err != nil {
 		return l.storageError("closing", err)
 	}
-	l.close()
-	claimed.log, claimed.hasDir = nil, l.hasDir
-	claimed.state, claimed.recorded = s.journal.stateOf(name)
+	s.vacate(claimed)
 	return nil
+}
+
+// vacate closes a slot's log, which has been stopped, so that it can be opened again.
+func (s *Store) vacate(owned *slot) {
+	l := owned.log
+	l.close()
+	owned.log, owned.hasDir = nil, l.hasDir
+	owned.state, owned.recorded = s.journal.stateOf(l.name)
 }
 
 // Close syncs and closes every log. The next Open of each scans nothing.
