@@ -439,3 +439,14 @@ func TestAnAuditReadsTheRedoFileAndTheMarks(t *testing.T) {
 		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 0, but was synced up to 1",
 	})
 }
+
+func TestATailThatATruncationOrARecoverySyncedIsNeverCut(t *testing.T) {
+	truncated := numbered(Config{}, 4)
+	check(truncated.Truncate(3))
+	shared, _ := sharingFixture()
+	recovered := shared.copyWith(func(*vfs.Memory) {})
+	for name, good := range map[string]*fixture{"truncated": truncated, "recovered": recovered} {
+		f := good.copyWith(corrupting(good.files(dataSuffix)[0], 2*oneBytes+65, 1))
+		equal(t, name+": whether a changed byte in the last batch is damage", IsDamage(f.Breach()), true)
+	}
+}

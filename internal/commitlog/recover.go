@@ -78,6 +78,10 @@ func (l *Log) recover(from *slot) error {
 		l.changed()
 		return l.saveNow()
 	}
+	if len(r.replayed) > 0 && l.breach == nil {
+		// The tail has just been synced, and the redo file that may have vouched for it is gone.
+		l.store.marks.raise(l.name, syncMark{l.end.Offset, l.epochs.at(l.end.Offset - 1)})
+	}
 	return nil
 }
 

@@ -180,6 +180,8 @@ func (t *truncation) cutFiles() error {
 	if err := l.flushNow(t.end.Offset); err != nil {
 		return err
 	}
+	// The mark was erased, and a flush that had nothing to do has not written it again.
+	l.store.marks.raise(l.name, syncMark{t.end.Offset, l.LastEpoch()})
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.synced, l.describedTo = l.end, min(l.describedTo, t.end.Offset)
