@@ -309,8 +309,9 @@ func (r *recovery) replayBatches(v *view) error {
 		if s.batch == nil {
 			return r.noteStop(s)
 		}
-		b, err := s.batch, error(nil)
+		b := s.batch
 		if b.Control() {
+			var err error
 			if b, err = s.whole(); err != nil {
 				return err
 			}
