@@ -193,6 +193,7 @@ func (l *Log) apply(b batch.Batch, m marker, now int64) {
 	s := l.active()
 	s.add(b, l.config.IndexIntervalBytes, now)
 	l.noteThinned(b)
+	newEpoch := b.LeaderEpoch() != l.epochs.at(l.end.Offset-1)
 	// An epoch may have begun anywhere in a gap. Taking the earliest place can make
 	// a follower fetch too much again, but never lets it keep what has diverged.
 	l.epochs.begin(b.LeaderEpoch(), l.end.Offset)
@@ -201,6 +202,9 @@ func (l *Log) apply(b batch.Batch, m marker, now int64) {
 	}
 	l.end = Position{b.LastOffset() + 1, l.end.Bytes + int64(b.Size())}
 	l.changed()
+	if newEpoch && l.syncs() {
+		l.gapVersion = l.version
+	}
 }
 
 // Repeats reports whether a client's batch is a retry of one that the log has.

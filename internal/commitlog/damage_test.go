@@ -28,7 +28,7 @@ func numbered(config Config, n int) *fixture {
 
 // copyWith returns the log as a start finds it on a copy of the disk, after damage.
 func (f *fixture) copyWith(damage func(fsys *vfs.Memory)) *fixture {
-	fsys, copied := f.fs.Kill(), &fixture{cfg: f.cfg}
+	fsys, copied := f.fs.Kill(), &fixture{cfg: f.cfg, options: f.options}
 	damage(fsys)
 	check(copied.open(fsys))
 	return copied
@@ -113,9 +113,6 @@ func TestNoChangedBitIsEverServedAndEachIsHealed(t *testing.T) {
 		want, path := must(good.readable()), good.files(dataSuffix)[0]
 		for bit := range int64(8 * len(want)) {
 			position, inEpoch := bit/8, bit/8%oneBytes >= 12 && bit/8%oneBytes < 16
-			if name == "killed" && inEpoch {
-				continue // see TestAnEpochInTheTail
-			}
 			what := fmt.Sprintf("%s, with bit %d of byte %d changed", name, bit%8, position)
 			f := good.copyWith(corrupting(path, position, 1<<(bit%8)))
 			got, err := f.readable()
@@ -134,12 +131,32 @@ func TestNoChangedBitIsEverServedAndEachIsHealed(t *testing.T) {
 	}
 }
 
-func TestAnEpochInTheTailIsRestoredByItsNeighbours(t *testing.T) {
+func TestRecoveryNeverLearnsAWrongEpoch(t *testing.T) {
 	good := numbered(Config{}, 8)
-	for _, mask := range []byte{1, 2, 0x40} {
-		for _, n := range []int64{1, 6, 7} {
-			f := good.copyWith(corrupting(good.files(dataSuffix)[0], n*oneBytes+15, mask))
+	want := must(good.readable())
+	for bit := range 32 {
+		for n := range int64(8) {
+			f := good.copyWith(func(fsys *vfs.Memory) {
+				check(fsys.Remove(filepath.Join(storeDir, marksName))) // as a power cut may
+				check(fsys.Corrupt(good.files(dataSuffix)[0], n*oneBytes+12+int64(bit/8), 1<<(bit%8)))
+			})
 			equal(t, "epochs", f.epochs, good.epochs)
+			// Nothing tells the very last from the first batch of a new epoch that was never synced.
+			served := want[:max(7, 8-n/7)*oneBytes]
+			equal(t, "whether all is served", bytes.Equal(must(f.readable()), served), true)
+		}
+	}
+}
+
+func TestWithFsyncOffAnEpochInTheTailIsRestoredByItsNeighbours(t *testing.T) {
+	good := &fixture{options: Options{NoSync: true}}
+	check(good.open(vfs.NewMemory()))
+	for i := range int32(8) {
+		must(good.Append(records(1, "a=1"), FromClient, 1+i/4, 0))
+	}
+	for _, mask := range []byte{1, 2, 0x40} {
+		for _, n := range []int64{1, 6} {
+			f := good.copyWith(corrupting(good.files(dataSuffix)[0], n*oneBytes+15, mask))
 			equal(t, "whether all is served", bytes.Equal(must(f.readable()), must(good.readable())), true)
 		}
 	}
@@ -429,14 +446,16 @@ func TestTheOldestFilesThatWereSetAsideMakeRoom(t *testing.T) {
 func TestAnAuditReadsTheRedoFileAndTheMarks(t *testing.T) {
 	f, _ := sharingFixture()
 	check(f.fs.Corrupt(redoPath, headerBytes+40, 1))
-	check(f.fs.Remove(f.files(dataSuffix)[0]))
+	check(f.Flush())
+	edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
 	var faults []string
 	audit := Audit{Fault: func(err error, _ bool) { faults = append(faults, err.Error()) }}
+	audit.Batch = func(string, int64, batch.Batch) error { return nil }
 	audit.Open(f.fs, storeDir)
 	equal(t, "whether it has records", audit.Redo(), true)
 	check(audit.Log(logName, ""))
 	equal(t, "faults", faults, []string{
-		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 0, but was synced up to 1",
+		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 2, but was synced up to 3",
 	})
 }
 
@@ -449,4 +468,15 @@ func TestATailThatATruncationOrARecoverySyncedIsNeverCut(t *testing.T) {
 		f := good.copyWith(corrupting(good.files(dataSuffix)[0], 2*oneBytes+65, 1))
 		equal(t, name+": whether a changed byte in the last batch is damage", IsDamage(f.Breach()), true)
 	}
+}
+
+func TestANewEpochThatWasWrittenWithFsyncOffOutlastsAKillAndAStartWithItOn(t *testing.T) {
+	f := &fixture{options: Options{NoSync: true}}
+	check(f.open(vfs.NewMemory()))
+	f.put(records(1, "a=1"))
+	check(f.store.Checkpoint())
+	must(f.Append(records(1, "b=1"), FromClient, 1, 0))
+	f.options.NoSync = false
+	check(f.open(f.fs.Kill()))
+	equal(t, "contents", f.contents(), "0:a=1 1:b=1")
 }

@@ -86,6 +86,8 @@ type state struct {
 	nextHorizon int64 // when compaction can next drop a tombstone or marker
 	removedTo   int64 // from this offset on, none has been dropped
 
+	// recordsEpochs promises that a checkpoint follows each new leader epoch that is synced.
+	recordsEpochs bool
 	// keepsProducers says that what was deleted since the recorded state had no producers.
 	// A checkpoint of version 2 does not promise that.
 	keepsProducers bool
@@ -137,9 +139,9 @@ type Log struct {
 	savedVersion int64 // the latest that the journal durably holds
 	savedEnd     int64 // that version's end offset: the recovery point
 	queued       bool  // for the next checkpoint
-	// gapVersion is the latest version whose batch did not start at the log's end.
-	// Recovery takes a gap in the tail for a torn write, so only a checkpoint makes
-	// such a batch durable.
+	// gapVersion is the latest version whose batch did not start at the log's end, or began a
+	// leader epoch. No checksum covers either field, so recovery takes such a batch in the
+	// tail for a torn write, and only a checkpoint makes it durable.
 	gapVersion int64
 	// describedTo bounds the offsets that a snapshot, a table's file or a compacted
 	// segment may speak of. A truncation past it has only batches to remove.
@@ -209,6 +211,7 @@ func (l *Log) SetConfig(config Config) {
 	defer l.mu.Unlock()
 	l.config = config.withDefaults()
 	l.active().data.setLax(!l.syncs())
+	l.withdrawEpochsPromise()
 }
 
 func (s *state) sizeBytes() int64 { return s.end.Bytes - s.segments[0].startBytes }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -69,6 +68,7 @@ func (l *Log) recover(from *slot) error {
 	}
 	l.synced, l.durable, l.describedTo = l.end, l.end, l.end.Offset
 	l.doubtAll() // the tail too, since its epochs could not be checked before they were all known
+	l.withdrawEpochsPromise()
 	if !l.keepsProducers && len(l.producers.byID) > 0 {
 		l.changed() // so that the next checkpoint makes that promise
 	}
@@ -317,39 +317,21 @@ func (r *recovery) replayBatches(v *view) error {
 			}
 		}
 		m, err := markerOf(b)
-		if err == nil && !r.mayStartAt(b.BaseOffset()) {
+		if b = s.batch; err == nil && !r.mayStartAt(b.BaseOffset()) {
 			err = fmt.Errorf("a batch starts at offset %d, not %d", b.BaseOffset(), r.end.Offset)
+		}
+		var epoch int32
+		if err == nil {
+			epoch, err = r.judgeEpoch(s)
 		}
 		if err != nil {
 			to := place{r.end.Offset + b.LastOffset() - b.BaseOffset() + 1, s.at.position}
 			r.stopped = &stop{doubt: doubt{to: to, damage: s.scan.damaged("%v", err)}, segment: v.segment, epochAfter: unknown}
 			return nil
 		}
-		s.batch.SetLeaderEpoch(r.trueEpoch(s))
+		b.SetLeaderEpoch(epoch)
 		r.lastReplayed = r.end.Offset
-		r.apply(s.batch, m, unknown)
+		r.apply(b, m, unknown)
 	}
 	return s.err
-}
-
-// trueEpoch judges the next batch's leader epoch, which no checksum covers, by the sync mark
-// and by the rule that epochs never go back. The batch's first read then mends the file.
-func (r *recovery) trueEpoch(s *surveyor) int32 {
-	b := s.batch
-	if r.mark.end == b.LastOffset()+1 && r.mark.epoch != unknown {
-		b.SetLeaderEpoch(r.mark.epoch)
-	}
-	epoch, n := b.LeaderEpoch(), r.epochs.startedBy(r.end.Offset-1) // one that wrote nothing may be undone
-	if n == 0 || epoch >= r.epochs[n-1].epoch {
-		return epoch
-	}
-	// If the batch before stands alone above its neighbours, that one is wrong.
-	current := r.epochs[n-1]
-	following, err := s.scan.bytesAt(s.at.position, batch.HeaderSize)
-	alone := current.offset == r.lastReplayed && (err != nil || following.LeaderEpoch() != current.epoch)
-	if alone && epoch >= max(r.epochs.at(current.offset-1), 0) {
-		r.epochs.begin(epoch, current.offset)
-		return epoch
-	}
-	return current.epoch
 }

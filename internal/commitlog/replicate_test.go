@@ -30,6 +30,8 @@ func TestAFollowerLearnsWhatItsLeaderKnows(t *testing.T) {
 	run := slices.Concat(must(readAll(leader.Log, 1000))...)
 	ops := operations(follower.fs, func() { check(follower.AppendReplicated(append(run, run[:65]...), 0)) })
 	equal(t, "writes", count(ops, vfs.OpWrite, dataSuffix), len(leader.files(dataSuffix)))
+	check(follower.store.Checkpoint()) // which writes the tables
+	check(leader.store.Checkpoint())
 	equal(t, "files", follower.files(""), leader.files(""))
 	equal(t, "bytes", slices.Concat(must(readAll(follower.Log, 1000))...), run)
 	equal(t, "state", stateOf(follower.Log), stateOf(leader.Log))

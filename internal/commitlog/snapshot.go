@@ -129,6 +129,8 @@ func (l *Log) encode() (data []byte, whole bool) {
 	code(&c, new(partVersion))
 	l.walk(&c)
 	code(&c, &l.removedTo)
+	l.recordsEpochs = l.syncs()
+	c.flag(&l.recordsEpochs)
 	whole = !l.producers.changes.take(l.version, l.savedVersion) || len(l.producers.byID) <= fewProducers
 	lent, removed := l.producers.lend(whole)
 	l.mu.Unlock()
@@ -163,6 +165,7 @@ func (s *state) decodeParts(c *codec) {
 		c.require(version == partVersion)
 		s.walk(c)
 		code(c, &s.removedTo)
+		c.flag(&s.recordsEpochs)
 		codeList(c, &removed, func(id *int64) { code(c, id) })
 		for _, id := range removed {
 			s.producers.remove(id)

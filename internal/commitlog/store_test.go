@@ -103,7 +103,7 @@ func TestTheLongestNameWorksOnTheRealDisk(t *testing.T) {
 	equal(t, "batches", len(must(readAll(must(store.Open(name, Config{})), 1000))), 1)
 	check(store.Remove(name))
 	check(store.Close())
-	equal(t, "entries left", len(must(vfs.Disk.List(dir)))+len(must(vfs.Disk.List(store.removedDir()))), 3)
+	equal(t, "entries left", len(must(vfs.Disk.List(dir)))+len(must(vfs.Disk.List(store.removedDir()))), 2)
 }
 
 func TestTheCheckpointFileStaysInProportion(t *testing.T) {

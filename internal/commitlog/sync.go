@@ -58,7 +58,24 @@ func (l *Log) secure(offset int64) error {
 			return err
 		}
 	}
-	return l.flush(offset)
+	if err := l.flush(offset); err != nil || !gap {
+		return err
+	}
+	l.syncing.enter()
+	defer l.syncing.leave()
+	l.markDurable() // which the checkpoint's own flush came too early for
+	return nil
+}
+
+// markDurable raises the sync mark, unless recovery would not get that far. The caller holds
+// syncing.
+func (l *Log) markDurable() {
+	l.mu.Lock()
+	mark, reachable := syncMark{l.durable.Offset, l.epochs.at(l.durable.Offset - 1)}, !l.hasUnsavedGap() && !l.closed
+	l.mu.Unlock()
+	if reachable {
+		l.store.marks.raise(l.name, mark)
+	}
 }
 
 func (l *Log) hasUnsavedGap() bool { return l.gapVersion > l.savedVersion }
@@ -107,7 +124,7 @@ func (l *Log) flush(offset int64) error {
 // flushNow is flush for a caller that holds syncing.
 func (l *Log) flushNow(offset int64) error {
 	l.mu.Lock()
-	end, epoch, gap, err := l.end, l.epochs.at(l.end.Offset-1), l.hasUnsavedGap(), l.failure
+	end, gap, err := l.end, l.hasUnsavedGap(), l.failure
 	if l.closed {
 		err = errClosed
 	}
@@ -128,9 +145,7 @@ func (l *Log) flushNow(offset int64) error {
 		l.failIfSyncError(err)
 		return err
 	}
-	if !gap { // or recovery would not get that far
-		l.store.marks.raise(l.name, syncMark{end.Offset, epoch})
-	}
+	defer l.markDurable()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, w := range work {

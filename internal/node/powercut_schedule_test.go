@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -133,16 +132,14 @@ func runScheduleWithCuts(t *testing.T, seed uint64, unsynced string) []scheduleC
 	r := &scheduleRun{Node: nodetest.Start(t), t: t, random: rand.New(rand.NewPCG(seed, 0))}
 	r.CreateTopic("t", 1)
 	r.CreateTopic(companion, 1)
+	skip := skipSyncs(unsynced)
 	r.FS.SetHook(func(op vfs.Op) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if op.Mutates() {
 			r.cuts = append(r.cuts, scheduleCut{r.FS.PowerCut(seed<<32 + uint64(len(r.cuts))), slices.Clone(r.records), r.deleted})
 		}
-		if unsynced != "" && op.Kind == vfs.OpSync && strings.Contains(op.Path, unsynced) && strings.HasSuffix(op.Path, ".log") {
-			return vfs.ErrSkipSync
-		}
-		return nil
+		return skip(op)
 	})
 	r.schedule(260, 1400) // enough for an index on disk, and then for a sweep
 	for range 12 {

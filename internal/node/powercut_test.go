@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -55,9 +56,29 @@ func numbered(topic string, offset int64) *kmsg.ProduceRequest {
 	return nodetest.ProduceRequest(topic, 0, builder.Build())
 }
 
-// runWithCuts cuts the power at every change to the disk. A sync of a path that
-// skip accepts does nothing.
-func runWithCuts(t *testing.T, seed uint64, skip func(vfs.Op) bool) []cut {
+// skipSyncs returns a hook under which a sync of a segment whose path has unsynced in it
+// does nothing, unless unsynced is empty. So that the check notices the loss before recovery
+// does, it lets through no sync mark, and spares the first sync, which a checkpoint follows.
+func skipSyncs(unsynced string) func(vfs.Op) error {
+	synced := map[string]bool{}
+	return func(op vfs.Op) error {
+		switch {
+		case unsynced == "":
+		case op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced"):
+			return syscall.EIO
+		case op.Kind != vfs.OpSync || !strings.Contains(op.Path, unsynced) || !strings.HasSuffix(op.Path, ".log"):
+		case synced[op.Path]:
+			return vfs.ErrSkipSync
+		default:
+			synced[op.Path] = true
+		}
+		return nil
+	}
+}
+
+// runWithCuts cuts the power at every change to the disk, under skipSyncs.
+func runWithCuts(t *testing.T, seed uint64, unsynced string) []cut {
+	skip := skipSyncs(unsynced)
 	n, random := nodetest.Start(t), rand.New(rand.NewPCG(seed, 0))
 	r := &cutRun{topics: map[string]topicModel{}}
 	n.FS.SetHook(func(op vfs.Op) error {
@@ -66,10 +87,7 @@ func runWithCuts(t *testing.T, seed uint64, skip func(vfs.Op) bool) []cut {
 		if op.Mutates() {
 			r.cuts = append(r.cuts, cut{n.FS.PowerCut(seed<<32 + uint64(len(r.cuts))), maps.Clone(r.topics)})
 		}
-		if skip(op) {
-			return vfs.ErrSkipSync
-		}
-		return nil
+		return skip(op)
 	})
 	var live []string
 	for step := range 30 {
@@ -166,14 +184,13 @@ func checkEveryCut[C interface{ check(*testing.T) error }](t *testing.T, seeds u
 
 func TestNothingAcknowledgedIsLostToAPowerCut(t *testing.T) {
 	checkEveryCut(t, 10, func(t *testing.T, seed uint64) []cut {
-		return runWithCuts(t, seed, func(vfs.Op) bool { return false })
+		return runWithCuts(t, seed, "")
 	})
 }
 
 func TestThePowerCutCheckFailsWithoutTheSegmentsFsyncs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		skip := func(op vfs.Op) bool { return op.Kind == vfs.OpSync && strings.HasSuffix(op.Path, ".log") }
-		if !slices.ContainsFunc(runWithCuts(t, 0, skip), func(c cut) bool { return c.check(t) != nil }) {
+		if !slices.ContainsFunc(runWithCuts(t, 0, ".log"), func(c cut) bool { return c.check(t) != nil }) {
 			t.Error("no loss was noticed")
 		}
 	})

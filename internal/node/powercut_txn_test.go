@@ -5,9 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -46,19 +44,14 @@ func runTxnsWithCuts(t *testing.T, seed uint64, unsynced string) (cuts []txnCut)
 		mu     sync.Mutex
 		txns   []txnModel
 	)
+	skip := skipSyncs(unsynced)
 	n.FS.SetHook(func(op vfs.Op) error {
 		mu.Lock()
 		defer mu.Unlock()
 		if op.Mutates() {
 			cuts = append(cuts, txnCut{n.FS.PowerCut(seed<<32 + uint64(len(cuts))), slices.Clone(txns)})
 		}
-		if unsynced != "" && op.Kind == vfs.OpSync && strings.Contains(op.Path, unsynced) && strings.HasSuffix(op.Path, ".log") {
-			return vfs.ErrSkipSync
-		}
-		if unsynced != "" && op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced") {
-			return syscall.EIO // or recovery would notice the loss before the check can
-		}
-		return nil
+		return skip(op)
 	})
 	note := func(change func()) {
 		mu.Lock()
