@@ -287,6 +287,7 @@ func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
 		check(f.try(records(1, "a=1"), FromClient))
 		_ = f.store.Checkpoint() // which leaves the log behind
 		time.Sleep(time.Minute)
+		synctest.Wait()
 		equal(t, "the recovery point", f.savedEnd, 1)
 		check(f.try(records(1, "a=1"), FromClient))
 		check(f.store.Close())
