@@ -122,8 +122,8 @@ func (c *Clock) NowAndWall() (now, wall int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.read()
-	// In a split it takes the latest time, since a stamp that is too late loses nothing.
-	return c.timeline.Now + c.timeline.latestMs, c.timeline.wall
+	// It takes the latest time that it may be, since a stamp that is too late loses nothing.
+	return c.timeline.Now + c.timeline.latestMs + c.timeline.lagMs, c.timeline.wall
 }
 
 // Age returns how many milliseconds have surely passed between a stamp and now, which

@@ -50,6 +50,7 @@ func voteField(tags *kmsg.Tags) (field []byte, ok bool) {
 type answer struct {
 	field []byte // empty from a node that cannot tell its time
 	at    time.Time
+	took  time.Duration
 }
 
 func (c *Clock) livePeers() (ids []int32) {
@@ -81,11 +82,20 @@ func (c *Clock) ask(ctx context.Context, peers []int32) (answers []answer) {
 			field, _ := voteField(&resp.(*kmsg.ApiVersionsResponse).UnknownTags)
 			mu.Lock()
 			defer mu.Unlock()
-			answers = append(answers, answer{field, time.Now()})
+			answers = append(answers, answer{field, time.Now(), time.Since(sent)})
 		})
 	}
 	asking.Wait()
 	return answers
+}
+
+// lagMsOf returns how much later than the answers say it may be, for their way here and for rounding.
+func lagMsOf(answers []answer) (ms int64) {
+	const roundings = 3
+	for _, a := range answers {
+		ms = max(ms, a.took.Milliseconds()+roundings)
+	}
+	return ms
 }
 
 // votesOf returns the votes as they would be now.

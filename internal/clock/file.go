@@ -12,12 +12,17 @@ import (
 )
 
 // The file is its name and version on one line, and then a checksum and the history in JSON.
+// The checksum covers the first line too, so that damage cannot pass for a later version.
 const (
 	fileName    = "pawl clock "
 	fileVersion = 1
 )
 
-func checksum(data []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(data)) }
+func encode(version int, body []byte) []byte {
+	first := fmt.Appendf(nil, "%s%d\n", fileName, version)
+	sum := crc32.Update(crc32.ChecksumIEEE(first), crc32.IEEETable, body)
+	return fmt.Appendf(first, "%08x %s\n", sum, body)
+}
 
 // load returns nil if there is no history to go by, which only makes the node more wary.
 func load(cfg Config) (*history, error) {
@@ -26,13 +31,15 @@ func load(cfg Config) (*history, error) {
 		return nil, nil
 	}
 	first, second, _ := bytes.Cut(data, []byte("\n"))
-	sum, body, _ := bytes.Cut(bytes.TrimSpace(second), []byte(" "))
+	_, body, _ := bytes.Cut(bytes.TrimSpace(second), []byte(" "))
 	var version int
-	if _, err := fmt.Sscanf(string(first), fileName+"%d", &version); err == nil && version > fileVersion {
+	_, _ = fmt.Sscanf(string(first), fileName+"%d", &version) // if it fails, the file is not whole
+	whole := bytes.Equal(data, encode(version, body))
+	if whole && version > fileVersion {
 		return nil, fmt.Errorf("the format of %s is version %d, not %d: it needs a newer Pawl", cfg.Path, version, fileVersion)
 	}
 	var past history
-	if err == nil && (version != fileVersion || !bytes.Equal(sum, checksum(body)) || json.Unmarshal(body, &past) != nil) {
+	if err == nil && (!whole || json.Unmarshal(body, &past) != nil) {
 		err = errors.New("it is damaged")
 	}
 	if err != nil {
@@ -54,7 +61,7 @@ func (c *Clock) save() {
 	body, err := json.Marshal(past)
 	c.mu.Unlock()
 	if err == nil {
-		err = vfs.ReplaceFile(c.cfg.FS, c.cfg.Path, fmt.Appendf(nil, "%s%d\n%s %s\n", fileName, fileVersion, checksum(body), body))
+		err = vfs.ReplaceFile(c.cfg.FS, c.cfg.Path, encode(fileVersion, body))
 	}
 	if err != nil {
 		c.cfg.Logger.Warn("cannot record this node's time", "file", c.cfg.Path, "cause", err)

@@ -114,7 +114,11 @@ func (k *keeper) compare(ctx context.Context) time.Duration {
 	if len(answers) > 0 {
 		k.mu.Lock()
 		k.read()
+		own := k.timeline.Now
 		k.timeline.compare(votesOf(answers))
+		if k.timeline.Now != own {
+			k.timeline.lagMs = lagMsOf(answers)
+		}
 		k.mu.Unlock()
 	}
 	if len(answers) == len(peers) {

@@ -117,7 +117,7 @@ func (t *timeline) advance(passedMs, wall int64) {
 		} else if t.Jump.AtStart && ahead > 0 {
 			t.step(wall) // even a short outage must not come off the delays that were counted since
 		}
-		t.Now, t.Jump = wall, nil
+		t.Now, t.Jump, t.lagMs = wall, nil, 0
 	case !t.confirmed && t.refutesGap(wall):
 		t.leap(wall)
 	case t.Jump == nil:

@@ -66,7 +66,7 @@ func TestStampsThatWereTooLateAreRightOnceTheirTimeComes(t *testing.T) {
 
 func TestTheFileIsReadOrSetAsideOrRefused(t *testing.T) {
 	const body = `{"now":5,"gaps":[{"from":1,"to":2,"leftMs":3}],"corrections":{"steps":[{"from":1,"to":1,"shiftMs":7}]}}`
-	whole := "pawl clock 1\n" + string(checksum([]byte(body))) + " " + body + "\n"
+	whole := string(encode(1, []byte(body)))
 	read := func(text string) (*history, error) {
 		cfg := Config{FS: vfs.NewMemory(), Path: "/pawl.clock", Logger: slog.New(slog.DiscardHandler)}
 		if err := vfs.ReplaceFile(cfg.FS, cfg.Path, []byte(text)); err != nil {
@@ -77,12 +77,12 @@ func TestTheFileIsReadOrSetAsideOrRefused(t *testing.T) {
 	if past, err := read(whole); err != nil || past == nil || past.Now != 5 || past.Gaps[0] != (gap{1, 2, 3}) || past.Corrections.Apply(1) != 8 {
 		t.Errorf("got %+v and %v", past, err)
 	}
-	for _, damaged := range []string{"", whole[:40], strings.Replace(whole, `"now":5`, `"now":6`, 1)} {
+	for _, damaged := range []string{"", whole[:40], strings.Replace(whole, `"now":5`, `"now":6`, 1), strings.Replace(whole, "clock 1", "clock 3", 1)} {
 		if past, err := read(damaged); past != nil || err != nil {
 			t.Errorf("%q gives %+v and %v", damaged, past, err)
 		}
 	}
-	if _, err := read("pawl clock 2\n"); err == nil || !strings.Contains(err.Error(), "needs a newer Pawl") {
+	if _, err := read(string(encode(2, []byte(body)))); err == nil || !strings.Contains(err.Error(), "needs a newer Pawl") {
 		t.Errorf("a later version gives %v", err)
 	}
 }

@@ -22,6 +22,8 @@ type standing struct {
 	confirmed bool
 	// latestMs is how far the latest of the nodes is ahead of this one, in a split.
 	latestMs int64
+	// lagMs is how far behind a time may be that was taken from another node.
+	lagMs int64
 }
 
 func (s *standing) decide(v verdict) { s.verdict, s.verdictLeftMs, s.latestMs = v, trialMs, 0 }

@@ -45,7 +45,9 @@ func (c *cursor) resolve(m *Manager, byID bool) (err error) {
 	if err == nil {
 		p, err = topic.Partition(c.Index)
 	}
-	c.partition, c.located = p, c.located && p == c.partition
+	if p != c.partition { // a reopened one has the same record, but has heard nothing
+		c.partition, c.located, c.heard = p, false, false
+	}
 	return err
 }
 
@@ -81,6 +83,9 @@ func (c *cursor) check(req *FetchRequest) (v view, diverged *Divergence, err err
 		epoch, end := p.log.EndOfEpoch(c.LastEpoch)
 		if epoch < 0 || end < 0 {
 			return v, nil, errcode.Errorf(kerr.OffsetOutOfRange, "%v has had no leader epoch %d", p, c.LastEpoch)
+		}
+		if end < c.Offset && req.Replica == NoReplica {
+			end = p.pastGap(end)
 		}
 		if epoch < c.LastEpoch || end < c.Offset {
 			return v, &Divergence{epoch, end}, nil

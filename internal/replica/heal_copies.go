@@ -100,12 +100,23 @@ func (p *Partition) repeats(node int32, offset int64) bool {
 	return known && last == offset
 }
 
+// rechecksFor reports whether a leader checks its batches again before it sends them.
+func (p *Partition) rechecksFor(follower int32, offset int64) bool {
+	return p.repeats(follower, offset) || p.expectsGaps(follower)
+}
+
+// expectsGaps reports whether a follower is catching up with a compacted log. It cannot
+// tell a gap from a wrong offset, so its leader checks all that it sends.
+func (p *Partition) expectsGaps(follower int32) bool {
+	return p.Settings().Compact && !p.trusts(follower)
+}
+
 var errUnlikely = errors.New("the leader's offsets or epochs are out of sequence, so they are fetched once more")
 
 // doubtOnce refuses, the first time, batches that are wrong where no checksum would show it.
-// They may be right all the same, if the topic was once compacted.
+// They may be right all the same, if the topic is or was compacted.
 func (p *Partition) doubtOnce(batches []byte) error {
-	end, epoch, mayHaveGaps := p.log.End().Offset, p.log.LastEpoch(), p.Settings().Compact
+	end, epoch, mayHaveGaps := p.log.End().Offset, p.log.LastEpoch(), p.expectsGaps(p.manager.nodeID)
 	for next := end; ; {
 		b, rest, err := batch.Next(batches)
 		if err != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/vfs"
 )
 
@@ -124,6 +125,45 @@ func TestAFollowerIsNotStuckOnBytesThatWentBadOnItsLeader(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestAFollowerOfACompactedTopicDoesNotTakeAWrongOffsetForAGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 3)
+		c.CreateTopicOn("t", []int32{1, 2, 3}, "cleanup.policy=compact")
+		c.Stop(3)
+		produceTwelve(c)
+		corrupt(t, c, 1, 11, inBaseOffset)
+		c.Restart(3)
+		wantIdentical(t, c, twelve...)
+		want(t, "the follower's end", partitionOn(c, 3).Log().End().Offset, 12)
+	})
+}
+
+func TestAConsumerInsideACopiedGapIsNotToldOfATruncation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := nodetest.StartCluster(t, 3, "log.cleaner.backoff.ms=100", "auto.leader.rebalance.enable=false")
+		c.CreateTopicOn("t", []int32{1, 2, 3}, "cleanup.policy=compact", "segment.ms=10000", "min.insync.replicas=1")
+		c.Stop(3)
+		for _, value := range []string{"a", "x", "x"} {
+			c.Client(1).Produce("t", 0, value)
+		}
+		c.Stop(1)
+		time.Sleep(time.Second)
+		c.Client(2).Produce("t", 0, "x") // at offset 3, in a later epoch
+		time.Sleep(20 * time.Second)
+		c.Client(2).Produce("t", 0, "z")
+		time.Sleep(time.Minute)
+		c.Restart(3)
+		c.AwaitInSync("t", 0, 2, 3)
+		c.Restart(1)
+		c.AwaitInSync("t", 0, 1, 2, 3)
+		c.Stop(1, 2)
+		time.Sleep(time.Second)
+		_, inLog := partitionOn(c, 3).Log().EndOfEpoch(0)
+		_, told, err := partitionOn(c, 3).EndOfEpoch(0, replica.AnyEpoch)
+		want(t, "the first epoch's end in the log, and for a consumer", []any{inLog, told, err}, []any{int64(1), int64(3), nil})
+	})
 }
 
 func TestALeaderWhoseOnlyCopyOfAnUncommittedBatchIsDamagedGivesWay(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/errcode"
 )
@@ -78,7 +79,27 @@ func (p *Partition) EndOfEpoch(epoch, clientEpoch int32) (foundEpoch int32, endO
 	if p.log.Breach() != nil && endOffset == p.log.End().Offset {
 		endOffset = p.log.KnownEnd() // or a consumer would take the rest for truncated
 	}
-	return foundEpoch, endOffset, nil
+	return foundEpoch, p.pastGap(endOffset), nil
+}
+
+// pastGap moves an epoch's end over the gap that compaction may have left there. A log that
+// copied the gap counts the next epoch from its start, which is the safe side for a follower.
+// A consumer inside it would take that for a truncation.
+func (p *Partition) pastGap(offset int64) int64 {
+	if !p.Settings().Compact {
+		return offset
+	}
+	span, err := p.log.Read(offset, p.log.End(), 0, true)
+	if err != nil || span.Len() == 0 {
+		return offset
+	}
+	defer span.Release()
+	data, _ := span.AppendTo(nil) // what cannot be read does not parse
+	next, _, err := batch.Next(data)
+	if err != nil {
+		return offset
+	}
+	return max(offset, next.BaseOffset())
 }
 
 // Producers returns the idempotent producers that the partition remembers.

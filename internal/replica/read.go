@@ -108,7 +108,7 @@ func (r *reader) fill(f *Fetched, c *cursor) (err error) {
 		f.Converted, err = r.readMessages(p.log, c.Offset, end, maxBytes)
 		return err
 	}
-	if r.req.Replica != NoReplica && (maxBytes > 0 || r.empty) && p.repeats(r.req.Replica, c.Offset) {
+	if r.req.Replica != NoReplica && (maxBytes > 0 || r.empty) && p.rechecksFor(r.req.Replica, c.Offset) {
 		if err := p.log.Recheck(c.Offset, maxBytes); err != nil {
 			return err
 		}

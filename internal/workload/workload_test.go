@@ -10,6 +10,7 @@ import (
 	"github.com/pawlmq/pawl/internal/history"
 	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/vfs"
 	"github.com/pawlmq/pawl/internal/workload"
 )
 
@@ -50,6 +51,9 @@ func TestLogsThatVanishAreFoundOut(t *testing.T) {
 		findings, _ := judge(t, func(c *nodetest.Cluster) {
 			c.Stop(1)
 			if err := c.Disk(1).RemoveAll(testbed.DataDir + "/logs"); err != nil {
+				t.Fatal(err)
+			}
+			if err := vfs.ReplaceFile(c.Disk(1), testbed.DataDir+"/accept-loss", nil); err != nil {
 				t.Fatal(err)
 			}
 		})
