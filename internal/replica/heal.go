@@ -208,7 +208,9 @@ func (h *healer) patch(p *Partition, log *commitlog.Log, placement meta.Partitio
 			if progress = progress || patched; patched && log.Breach() != nil {
 				return true, false
 			} else if !patched {
-				misfit = misfit || errors.Is(err, commitlog.ErrNoFit) && p.trusts(peer)
+				// An unverified follower cannot catch up, and so be verified, past its leader's damage.
+				whole := p.trusts(peer) || placement.Leader == m.nodeID && slices.Contains(placement.Unverified, peer)
+				misfit = misfit || errors.Is(err, commitlog.ErrNoFit) && whole
 				if err != nil {
 					m.complain("cannot heal damaged records from another replica", "partition", p.String(), "replica", peer, "cause", err)
 				}

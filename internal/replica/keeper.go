@@ -157,7 +157,8 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	trusted, minInSync := placement.Trusted(), p.settings.MinInSyncReplicas
 	_, told := placement.End(m.nodeID)
 	switch {
-	case awaited && placement.Leader == meta.NoLeader:
+	case awaited && placement.Leader != m.nodeID:
+		// Once healed it may be the best replica, even if there seems to be a leader now.
 		return next, nil, false
 	case broken && slices.Contains(trusted, m.nodeID) && len(trusted) > 1:
 		return placement.Distrust(m.nodeID, minInSync), nil, true

@@ -22,6 +22,15 @@ var (
 // enough is how many schedules are sure to exercise everything.
 const enough = 30
 
+// telling seeds reach states that few others do, so they join the fixed ones. A change to
+// the list of faults gives them other schedules.
+var telling = []uint64{
+	10691, // a leader reopens a pair of logs under its followers' fetch sessions
+	11496, // a node stamps a delay with a time that it took from another
+	13159, // a leader's only copy of a batch is damaged, and its followers are unverified
+	13467, // the same, while the followers are healed of damage of their own
+}
+
 // A tally is what the schedules have exercised.
 type tally struct {
 	history.Totals
@@ -35,7 +44,14 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 		fmt.Printf("fresh seeds: %d to %d\n", *firstSeed, *firstSeed+uint64(*schedules)-1)
 	}
 	sum := tally{faults: map[string]int{}}
-	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
+	var seeds []uint64
+	for i := range uint64(*schedules) {
+		seeds = append(seeds, *firstSeed+i)
+	}
+	if *firstSeed == 1 && *schedules >= enough {
+		seeds = append(seeds, telling...)
+	}
+	for _, seed := range seeds {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := newWorld(seed, &sum)
 			dog := &watchdog{story: w.account}
