@@ -19,6 +19,10 @@ type Copies struct {
 	RemovedTo int64
 }
 
+// Salvaged reports that the batches come from Salvage. They may be of another history, or
+// at wrong offsets, so they are good only for a place that they can be shown to fit.
+func (c Copies) Salvaged() bool { return c.RemovedTo == never }
+
 // ErrNoFit says that a Source has no damage where the log has, and yet its batches cannot
 // take the place of the damaged ones: it never had them, or has compacted them otherwise.
 var ErrNoFit = errors.New("the other replica does not hold the same batches")

@@ -118,10 +118,10 @@ func (p *Partition) extendFrom(peer, epoch int32) (extended bool, err error) {
 	return log.End().Offset > end, err
 }
 
-// batchesOf returns no batches and no error if the other replica has none to give there.
+// batchesOf returns no batches and no error if the other replica's log has none to give there.
 func (p *Partition) batchesOf(peer int32, offset int64) ([]byte, error) {
 	copies, err := p.manager.copiesFrom(peer, p)(offset)
-	if errors.Is(err, kerr.OffsetOutOfRange) || errors.Is(err, kerr.KafkaStorageError) {
+	if copies.Salvaged() || errors.Is(err, kerr.OffsetOutOfRange) || errors.Is(err, kerr.KafkaStorageError) {
 		return nil, nil
 	}
 	return copies.Batches, err

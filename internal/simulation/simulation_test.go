@@ -29,6 +29,7 @@ var telling = []uint64{
 	11496, // a node stamps a delay with a time that it took from another
 	13159, // a leader's only copy of a batch is damaged, and its followers are unverified
 	13467, // the same, while the followers are healed of damage of their own
+	13864, // logs are levelled while one replica has a damaged tail set aside
 }
 
 // A tally is what the schedules have exercised.
