@@ -73,15 +73,9 @@ func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
 		}
 	}
 
-	s := t.owner()
-	locked := s != nil && s.wheel == w && s.mu.TryLock()
-	if !locked || t.owner() != s {
-		if locked {
-			s.mu.Unlock()
-		}
-		if s, pending = w.adopt(t, task != nil); s == nil {
-			return t.Reset(d) // a Start has just taken t to another wheel
-		}
+	s, pending := w.lockOwner(t, task != nil)
+	if s == nil {
+		return t.Reset(d) // a Start has just taken t to another wheel
 	}
 
 	n := &t.node
@@ -102,4 +96,15 @@ func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
 	}
 	s.mu.Unlock()
 	return pending
+}
+
+// lockOwner is adopt, with a short cut for a timer that is on w and whose shard is free.
+func (w *Wheel) lockOwner(t *Timer, steal bool) (s *shard, pending bool) {
+	if s = t.owner(); s != nil && s.wheel == w && s.mu.TryLock() {
+		if t.owner() == s {
+			return s, false
+		}
+		s.mu.Unlock()
+	}
+	return w.adopt(t, steal)
 }

@@ -15,6 +15,7 @@ import (
 // monotonic clock, and has goroutines only while timers are due.
 type Wheel struct {
 	origin time.Time
+	tick   time.Duration
 	slack  time.Duration
 	shards []shard     // a power of two of them
 	spread atomic.Bool // all the shards are in use, not just the first
@@ -26,7 +27,7 @@ type Wheel struct {
 func New(opts ...Option) *Wheel {
 	cfg := newConfig(opts)
 	count := min(1<<bits.Len(uint(runtime.GOMAXPROCS(0)-1)), maxShards)
-	w := &Wheel{origin: time.Now(), slack: cfg.slack, late: cfg.late, shards: make([]shard, count)}
+	w := &Wheel{origin: time.Now(), tick: cfg.tick, slack: cfg.slack, late: cfg.late, shards: make([]shard, count)}
 	for i := range w.shards {
 		w.shards[i].init(w, cfg)
 	}
@@ -50,6 +51,32 @@ func (w *Wheel) Start(t *Timer, d time.Duration, task Task) {
 		panic("wheel: Start with a nil Task")
 	}
 	w.start(t, d, task)
+}
+
+// Now returns the time since w was made, which is what [Wheel.StartAt] counts in.
+func (w *Wheel) Now() time.Duration {
+	now := w.now()
+	if now < 0 {
+		panic(wrongBubble)
+	}
+	return now
+}
+
+// Tick returns the resolution. Timers fire at its multiples, as [Wheel.Now] counts.
+func (w *Wheel) Tick() time.Duration { return w.tick }
+
+// StartAt is Start with a deadline, as [Wheel.Now] counts, in place of a delay. It
+// does not read the clock, and [Slack] does not apply.
+func (w *Wheel) StartAt(t *Timer, deadline time.Duration, task Task) {
+	if task == nil {
+		panic("wheel: StartAt with a nil Task")
+	}
+	s, _ := w.lockOwner(t, true)
+	defer s.mu.Unlock()
+	t.node.value = task
+	if !s.closed {
+		s.schedule(&t.node, max(deadline, 0))
+	}
 }
 
 // AfterFunc is like [time.AfterFunc]: it calls f once, after d.
