@@ -1,6 +1,8 @@
 package purgatory_test
 
 import (
+	"runtime"
+	"runtime/debug"
 	"sync"
 	"testing"
 	"time"
@@ -9,28 +11,33 @@ import (
 )
 
 const (
-	chainLinks = 10_000
-	maxNesting = 4000 // some hundreds are usual, and more when chains share a counter
+	chainLinks = 50_000
+	// maxFrames is reached once in 10¹⁰ goroutines if a link takes 17 frames, as the longest here does.
+	maxFrames = 100_000
 )
 
-// chain counts links without a lock, so that the race detector objects if one
-// runs on another goroutine.
-type chain struct{ links, nesting, deepest int }
+// chain counts links without a lock, so that the race detector objects unless each
+// happens before the next, and the last before the outermost call returns.
+type chain struct {
+	links   int
+	tooDeep bool
+}
 
 // run makes a link, in which step must cause the next operation to complete.
 func (c *chain) run(step func(next *probe)) {
-	c.nesting++
-	c.deepest = max(c.deepest, c.nesting)
-	if c.links++; c.links < chainLinks {
+	c.links++
+	if c.links%1000 == 0 {
+		c.tooDeep = c.tooDeep || runtime.Callers(maxFrames, make([]uintptr, 1)) > 0
+	}
+	if c.links < chainLinks {
 		step(&probe{onComplete: func() { c.run(step) }})
 	}
-	c.nesting--
 }
 
 func (c *chain) want(t *testing.T) {
 	t.Helper()
-	if c.links != chainLinks || c.deepest > maxNesting {
-		t.Errorf("when the outermost call returned: %+v, want %d links on a shallow stack", *c, chainLinks)
+	if c.links != chainLinks || c.tooDeep {
+		t.Errorf("when the outermost call returned: %+v, want %d links on shallow stacks", *c, chainLinks)
 	}
 }
 
@@ -43,7 +50,7 @@ func below(frames int, f func()) {
 	below(frames-1, f)
 }
 
-func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
+func TestChainsOfAnyLengthRunOnBoundedStacks(t *testing.T) {
 	p, w := open[int](t)
 	other, _ := open[int](t)
 	viaNotify := func(p *purgatory.Purgatory[int], key int, next *probe) {
@@ -76,6 +83,41 @@ func TestChainsOfAnyLengthRunOnABoundedStack(t *testing.T) {
 	wantEmpty(t, p, w)
 }
 
+func TestAChainOfAMillionCompletionsEnds(t *testing.T) {
+	defer debug.SetMaxStack(debug.SetMaxStack(32 << 20)) // on one stack it would need far more
+	p, w := open[int](t)
+	const count = 1_000_000
+	released := -1
+	for key := range count {
+		p.Watch(purgatory.Func(func() bool { return released >= key }, func(purgatory.Outcome) {
+			released++
+			p.Notify(key + 1)
+		}), time.Hour, key)
+	}
+	released = 0
+	p.Notify(0)
+	equal(t, "completed when the first Notify returned", released, count)
+	wantEmpty(t, p, w)
+}
+
+func TestGoexitDeepInAChainEndsTheOutermostGoroutine(t *testing.T) {
+	p, _ := open[int](t)
+	var c chain
+	var returned bool
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		c.run(func(next *probe) {
+			if c.links == 5000 {
+				runtime.Goexit()
+			}
+			p.Watch(next, 0)
+		})
+		returned = true
+	})
+	wg.Wait()
+	equal(t, "whether it went on", returned, false)
+}
+
 func TestWaitWorksAtEveryDepthOfAChain(t *testing.T) {
 	p, _ := open[int](t)
 	var c chain
@@ -100,7 +142,7 @@ func TestPanicDeepInAChainLosesNoCompletion(t *testing.T) {
 	equal(t, "links", links, 1000)
 }
 
-func TestChainStartedWhileAnotherPanicsRunsOnABoundedStack(t *testing.T) {
+func TestChainStartedWhileAnotherPanicsRunsOnBoundedStacks(t *testing.T) {
 	p, _ := open[int](t)
 	var first, second chain
 	equal[any](t, "panic", panicOf(func() {

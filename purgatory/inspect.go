@@ -6,6 +6,51 @@ import (
 	"time"
 )
 
+// Stats describes a purgatory. The totals count from New, and include the
+// operations that Watch completed without parking them.
+type Stats struct {
+	Waiting int // operations parked
+	Keys    int // keys that they wait on
+
+	Satisfied, Expired, Forced, Canceled uint64
+}
+
+// Stats returns the current figures, at a cost that grows with the number of keys.
+// They are exact when no other call is in progress.
+func (p *Purgatory[K]) Stats() (stats Stats) {
+	var totals [Canceled + 1]uint64
+	for outcome := range totals {
+		totals[outcome] = p.unparked[outcome].Load()
+	}
+	for i := range p.arenas {
+		a := &p.arenas[i]
+		a.mu.Lock()
+		stats.Waiting += a.waiting
+		for outcome, n := range a.outcomes {
+			totals[outcome] += n
+		}
+		a.mu.Unlock()
+	}
+	live := func(l link) bool { _, live := p.resolve(l); return live }
+	p.eachCell(func(c *cell[K]) {
+		if slices.ContainsFunc(c.links, live) {
+			stats.Keys++
+		}
+	})
+	stats.Satisfied, stats.Expired, stats.Forced, stats.Canceled = totals[Satisfied], totals[Expired], totals[Forced], totals[Canceled]
+	return stats
+}
+
+// eachCell calls f for every key, under its shard's lock.
+func (p *Purgatory[K]) eachCell(f func(*cell[K])) {
+	for i := range p.shards {
+		s := &p.shards[i]
+		s.mu.Lock()
+		s.table.Load().each(func(_ int, c *cell[K]) { f(c) })
+		s.mu.Unlock()
+	}
+}
+
 // Waiting describes one parked operation.
 type Waiting[K comparable] struct {
 	// Operation is what Watch was given, or a private value for a Wait. Its
@@ -20,86 +65,41 @@ type Waiting[K comparable] struct {
 // its cost grows with their number. It runs no callback and waits for none, and
 // it leaves out operations that are parked or completed during the call.
 func (p *Purgatory[K]) List() []Waiting[K] {
-	// The first pass fixes which operations are listed. Each is fully linked by
-	// then, so the second finds all its keys unless it has finished.
-	found := make(map[*waiter][]taggedKey[K])
-	p.eachLink(func(w *waiter, _ taggedKey[K]) {
-		if w.load()&parked != 0 {
-			found[w] = nil
+	type placedKey struct {
+		key      K
+		position uint32
+	}
+	type entry struct {
+		Waiting[K]
+		keys []placedKey
+	}
+	found, now, wall := map[Ticket]*entry{}, p.wheel.Now(), time.Now()
+	p.eachWaiter(func(t Ticket) {
+		if w := t.waiter; w.load()&linked != 0 && w.since <= now {
+			found[t] = &entry{Waiting: Waiting[K]{Operation: w.op, Age: now - w.since}}
+			if w.timeout != never {
+				found[t].Deadline = wall.Add(w.since - now).Add(w.timeout)
+			}
 		}
 	})
-	p.eachLink(func(w *waiter, key taggedKey[K]) {
-		if keys, ok := found[w]; ok && key.tag&keyed != 0 {
-			found[w] = append(keys, key)
+	p.eachCell(func(c *cell[K]) {
+		for _, l := range c.links {
+			t, live := p.resolve(l)
+			if e := found[t]; live && e != nil && (len(e.keys) == 0 || e.keys[len(e.keys)-1].key != c.key) {
+				e.keys = append(e.keys, placedKey{c.key, l.position})
+			}
 		}
 	})
-
-	now := time.Since(p.epoch)
 	list := make([]Waiting[K], 0, len(found))
-	for w, keys := range found {
-		op, order := p.peek(w, len(keys))
-		if op == nil {
-			continue
+	for t, e := range found {
+		slices.SortFunc(e.keys, func(a, b placedKey) int { return cmp.Compare(a.position, b.position) })
+		for _, placed := range e.keys {
+			e.Keys = append(e.Keys, placed.key)
 		}
-		item := Waiting[K]{Operation: op, Keys: arrange(keys, order), Age: now - w.since}
-		if w.timeout != never {
-			item.Deadline = p.epoch.Add(w.since).Add(w.timeout)
+		if !t.Done() { // or some of its keys may have been swept
+			list = append(list, e.Waiting)
 		}
-		list = append(list, item)
 	}
 	slices.SortFunc(list, func(a, b Waiting[K]) int { return cmp.Compare(b.Age, a.Age) })
 	return list
-}
-
-type taggedKey[K any] struct {
-	tag tag
-	key K
-}
-
-func byTag[K any](a, b taggedKey[K]) int { return cmp.Compare(a.tag, b.tag) }
-
-// arrange moves each key to the position that order has for its tag.
-func arrange[K any](keys []taggedKey[K], order []taggedKey[int]) []K {
-	slices.SortFunc(keys, byTag)
-	slices.SortFunc(order, byTag)
-	arranged := make([]K, len(keys))
-	for i, position := range order {
-		arranged[position.key] = keys[i].key
-	}
-	return arranged
-}
-
-// eachLink calls f, without a lock, for every waiter on every key.
-func (p *Purgatory[K]) eachLink(f func(*waiter, taggedKey[K])) {
-	var keys []taggedKey[K]
-	var waiters []*waiter
-	for i := range p.shards {
-		keys, waiters = keys[:0], waiters[:0]
-		p.shards[i].eachCell(func(of tag, c *cell[K]) {
-			for waiters = c.appendTo(waiters); len(keys) < len(waiters); {
-				keys = append(keys, taggedKey[K]{of, c.key})
-			}
-		})
-		for j, w := range waiters {
-			f(w, keys[j])
-		}
-	}
-}
-
-// peek returns w's operation and the tags and positions of its first n links,
-// or nil if it has an outcome. Once w is marked as listed, finish takes the
-// lock before it undoes anything.
-func (c *core) peek(w *waiter, n int) (Operation, []taggedKey[int]) {
-	c.listing.Lock()
-	defer c.listing.Unlock()
-	for s := w.load(); s.outcome() == 0; s = w.load() {
-		if w.swap(s, s|listed) {
-			order := make([]taggedKey[int], n)
-			for i := range order {
-				order[i] = taggedKey[int]{w.link(i).tag(), i}
-			}
-			return w.op, order
-		}
-	}
-	return nil, nil
 }

@@ -84,7 +84,8 @@ func runModel(t *testing.T, r *rand.Rand, keySpace int) {
 			equal(t, "keys", p.Stats().Keys, len(keys))
 			equal(t, "waiting", p.Stats().Waiting, len(waiting))
 			equal(t, "listed", len(p.List()), len(waiting))
-			equal(t, "timers", w.Len(), len(waiting))
+			// Operations that are due in the same tick may share a timer.
+			equal(t, "whether the timers suit them", w.Len() >= min(len(waiting), 1) && w.Len() <= len(waiting), true)
 		}
 	}
 	p.Close()

@@ -12,9 +12,14 @@
 //   - no wake-up is lost: a Notify that follows a change causes a Ready that
 //     begins after it, even during Watch or another check;
 //   - no lock is held in a callback, and no call but Wait waits for a callback
-//     that is running on another goroutine;
-//   - an operation leaves the wheel and all its keys before Complete runs, and
-//     nothing here refers to it afterwards.
+//     that another call is running;
+//   - a finished operation is never checked again, and nothing here refers to it
+//     once Complete runs.
+//
+// A parked operation is a waiter, in a slot of an arena. Its keys hold links to
+// it, which are plain numbers and are swept out later. The operations that are
+// due in the same tick share a timer. state.go has the rules by which each ends
+// exactly once.
 //
 // The package imports wheel and the standard library only.
 package purgatory
@@ -43,11 +48,26 @@ type Operation interface {
 	Ready() bool
 
 	// Complete finishes the operation. It may start a chain of completions of
-	// any length: when a chain is dozens deep, the next Complete may be put off
-	// until the stack has unwound. It still runs on the same goroutine, before
-	// the outermost call returns.
+	// any length: when a chain is hundreds deep, the next Complete may run on
+	// another goroutine, which the call that caused it waits for.
 	Complete(Outcome)
 }
+
+// Func returns the Operation whose methods are these two functions.
+func Func(ready func() bool, complete func(Outcome)) Operation {
+	if ready == nil || complete == nil {
+		panic("purgatory: Func called with a nil function")
+	}
+	return &funcs{ready, complete}
+}
+
+type funcs struct {
+	ready    func() bool
+	complete func(Outcome)
+}
+
+func (f *funcs) Ready() bool        { return f.ready() }
+func (f *funcs) Complete(o Outcome) { f.complete(o) }
 
 // An Outcome says why an operation was completed.
 type Outcome uint8
@@ -86,15 +106,13 @@ type Purgatory[K comparable] struct {
 // core is the part of a Purgatory that does not depend on K, which is all that
 // a Ticket can reach.
 type core struct {
-	wheel      *wheel.Wheel
-	epoch      time.Time           // waiters keep their start as an offset from this
-	drop       func(*waiter, link) // the Purgatory's dropLink
-	closed     atomic.Bool
-	locals     sync.Pool     // of *local
-	localsMade atomic.Uint32 // to deal the tallies out in turn
-	freeChunks sync.Pool     // of *chunk
-	tallies    [tallyCount]tally
-	listing    sync.Mutex // held while List reads a waiter
+	wheel  *wheel.Wheel
+	closed atomic.Bool
+	arenas [arenaCount]arena
+	sweeper
+	spareGroups sync.Pool // of *timeoutGroup
+	// unparked counts, by outcome, the operations that Watch completed at once.
+	unparked [Canceled + 1]atomic.Uint64
 }
 
 // New returns a purgatory that times its operations on w, which it may share
@@ -105,10 +123,9 @@ func New[K comparable](w *wheel.Wheel) *Purgatory[K] {
 		panic("purgatory: New called with a nil wheel")
 	}
 	p := &Purgatory[K]{seed: maphash.MakeSeed(), salt: rand.Uint64()}
-	p.wheel, p.epoch, p.drop = w, time.Now(), p.dropLink
-	for i := range p.tallies {
-		t := &p.tallies[i]
-		t.core, t.index, t.home.tally = &p.core, tag(i), t
+	p.wheel, p.sweepShard = w, func(i int) { p.shards[i].sweep(&p.core) }
+	for i := range p.arenas {
+		p.arenas[i].core, p.arenas[i].number = &p.core, uint32(i)
 	}
 	return p
 }
@@ -125,27 +142,26 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 	if op == nil {
 		panic("purgatory: Watch called with a nil operation")
 	}
-	var few [fewKeys]tag
-	tags := p.tagsOf(few[:0], keys)
+	// Hashing comes first, since it is what panics on a key that cannot be compared.
+	tags := make([]tag, 0, 16)
+	for _, key := range keys {
+		tags = append(tags, p.tagOf(key))
+	}
 	if p.completeAtOnce(op, timeout) {
 		return Ticket{}
 	}
-
-	w := p.newWaiter(op, len(keys))
-	w.since, w.timeout = time.Since(p.epoch), timeout
-	if timeout != never {
-		p.wheel.Start(&w.timer, timeout, w)
+	ticket, open := p.park(op, timeout, len(keys))
+	if !open {
+		p.completeUnparked(op, Canceled)
+		return Ticket{}
 	}
-	p.linkKeys(w, keys, tags)
-
-	// A Close or a Notify that came before the links found nothing to act on.
-	if p.closed.Load() {
-		w.cancel()
+	for i, key := range keys {
+		if key == key { //nolint:staticcheck // a NaN can never be notified
+			p.shardOf(tags[i]).add(tags[i], key, ticket.link(i))
+		}
 	}
-	if w.check() == 0 {
-		w.home.tally.parked.Add(1)
-	}
-	return Ticket{w}
+	ticket.check() // a Notify that came before the links found nothing to act on
+	return ticket
 }
 
 // completeAtOnce completes op if it need not or cannot be parked.
@@ -153,7 +169,7 @@ func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bo
 	outcome := Canceled // stands if Ready panics
 	defer func() {
 		if outcome != 0 {
-			c.localTally().complete(op, state(outcome))
+			c.completeUnparked(op, outcome)
 		}
 	}()
 	switch {
@@ -168,25 +184,30 @@ func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bo
 	return outcome != 0
 }
 
+func (c *core) completeUnparked(op Operation, outcome Outcome) {
+	c.unparked[outcome].Add(1)
+	complete(op, outcome)
+}
+
 // Notify checks the operations that wait on key, oldest first, and returns how
 // many it completed. Call it after the change, holding no lock that Ready or
 // Complete takes.
 //
 // An operation that is being checked already is marked to be checked again by
 // the goroutine doing so, and is not counted. When nothing waits on key, Notify
-// takes no lock and allocates nothing.
+// allocates nothing, and usually takes no lock.
 func (p *Purgatory[K]) Notify(key K) int {
 	tag := p.tagOf(key)
 	if !p.shardOf(tag).mayHold(tag) {
 		return 0
 	}
-	return p.visitKey(tag, key, (*waiter).recheck)
+	return p.visitKey(tag, key, Ticket.recheck)
 }
 
 // CancelKey cancels the operations that wait on key, whatever their other
 // keys, and returns how many it completed.
 func (p *Purgatory[K]) CancelKey(key K) int {
-	return p.visitKey(p.tagOf(key), key, (*waiter).cancel)
+	return p.visitKey(p.tagOf(key), key, Ticket.Cancel)
 }
 
 // Close cancels every waiting operation, and makes later calls of Watch cancel
@@ -194,25 +215,38 @@ func (p *Purgatory[K]) CancelKey(key K) int {
 // callbacks on other goroutines. Closing again is harmless.
 func (p *Purgatory[K]) Close() {
 	p.closed.Store(true)
-	var all []*waiter
-	for i := range p.shards {
-		p.shards[i].eachCell(func(_ tag, c *cell[K]) { all = c.appendTo(all) })
-	}
-	visit(all, (*waiter).cancel)
+	var all []Ticket
+	p.eachWaiter(func(t Ticket) { all = append(all, t) })
+	visit(all, Ticket.Cancel)
 }
 
-// visit calls f for each waiter and counts the true answers. If f panics, the
+// snapshots holds buffers, as *[]Ticket.
+var snapshots = sync.Pool{New: func() any { return new([]Ticket) }}
+
+// visitKey calls f for each operation on key, and counts the true answers. It
+// works on a copy of the list, so f runs without the lock, and an operation
+// that f parks on the same key is left for the next call.
+func (p *Purgatory[K]) visitKey(of tag, key K, f func(Ticket) bool) int {
+	snapshot := snapshots.Get().(*[]Ticket)
+	*snapshot = p.shardOf(of).appendTickets((*snapshot)[:0], of, key, &p.core)
+	n := visit(*snapshot, f)
+	clear(*snapshot)
+	snapshots.Put(snapshot)
+	return n
+}
+
+// visit calls f for each ticket and counts the true answers. If f panics, the
 // rest are visited all the same, or they would miss their wake-up.
-func visit(waiters []*waiter, f func(*waiter) bool) (n int) {
+func visit(tickets []Ticket, f func(Ticket) bool) (n int) {
 	defer func() {
-		if len(waiters) > 0 {
-			visit(waiters, f)
+		if len(tickets) > 0 {
+			visit(tickets, f)
 		}
 	}()
-	for len(waiters) > 0 {
-		w := waiters[0]
-		waiters = waiters[1:]
-		if f(w) {
+	for len(tickets) > 0 {
+		t := tickets[0]
+		tickets = tickets[1:]
+		if f(t) {
 			n++
 		}
 	}

@@ -10,25 +10,21 @@ const (
 	shardCount = 1 << shardBits
 
 	minPlaces = 8
-	// keptPlaces is the size below which a table does not shrink, so that an
-	// operation on thousands of keys can come and go without rebuilding any.
-	keptPlaces = 512
-
-	cacheLineBytes = 64
+	slabLinks = 32
 )
 
-// A shard maps some of the keys to their lists. It is not a Go map because
+// A shard maps some of the keys to their links. It is not a Go map because
 // Notify must be able to miss without the lock, a key is hashed only once, and
 // the memory of dropped keys is given back.
 //
-// No other lock of this package or the wheel is taken while mu is held.
+// No other lock is taken while mu is held.
 type shard[K comparable] struct {
 	mu    sync.Mutex
 	table atomic.Pointer[table[K]] // nil until first used
-	cells int32                    // places that hold a cell
-	taken int32                    // places that hold a cell or a tombstone
-	keys  int32                    // cells of real keys
-	_     [cacheLineBytes - 28]byte
+	keys  atomic.Int32
+	taken int32  // places that hold a key or a tombstone
+	slab  []link // room for the first links of new keys, so that those do not allocate
+	_     [cacheLineBytes - 48]byte
 }
 
 // A table is open-addressed, with linear probing and a power of two places.
@@ -40,30 +36,28 @@ type table[K comparable] struct {
 }
 
 type cell[K comparable] struct {
-	key K
-	list
+	key   K
+	links []link // oldest first
 }
 
 func (t *table[K]) home(of tag) int { return int(of>>shardBits) & (len(t.tags) - 1) }
 func (t *table[K]) next(i int) int  { return (i + 1) & (len(t.tags) - 1) }
-func (t *table[K]) prev(i int) int  { return (i - 1) & (len(t.tags) - 1) }
 func (t *table[K]) tag(i int) tag   { return tag(t.tags[i].Load()) }
 
 // mayHold reports, without the lock, whether some key has this tag. It can miss
 // only a key added since the call began, whose Watch has a check still to make.
 func (s *shard[K]) mayHold(want tag) bool {
+	step()
 	t := s.table.Load()
 	if t == nil {
 		return false
 	}
-	for i := t.home(want); ; i = t.next(i) {
-		switch t.tag(i) {
-		case noTag:
-			return false
-		case want:
+	for i := t.home(want); t.tag(i) != noTag; i = t.next(i) {
+		if t.tag(i) == want {
 			return true
 		}
 	}
+	return false
 }
 
 // find returns the key's cell, or nil. It is valid while the lock is held.
@@ -80,94 +74,111 @@ func (s *shard[K]) find(want tag, key K) *cell[K] {
 	return nil
 }
 
-// insert adds the cell of a key that the shard does not hold.
-func (s *shard[K]) insert(of tag, c cell[K]) {
+// add puts a link on a key, unless the same operation has just done so.
+func (s *shard[K]) add(of tag, key K, l link) {
+	step()
+	s.mu.Lock()
+	c := s.find(of, key)
+	if c == nil {
+		c = s.insert(of, key)
+	}
+	if n := len(c.links); n == 0 || c.links[n-1].slot != l.slot || c.links[n-1].serial != l.serial {
+		c.links = append(c.links, l)
+	}
+	s.mu.Unlock()
+}
+
+func (s *shard[K]) insert(of tag, key K) *cell[K] {
 	t := s.table.Load()
 	if t == nil || int(s.taken) >= len(t.tags)/8*5 {
 		t = s.rebuild()
 	}
-	if t.put(of, c) == noTag {
+	if len(s.slab) == 0 {
+		s.slab = make([]link, slabLinks)
+	}
+	c, was := t.put(of, cell[K]{key, s.slab[:0:1]})
+	s.slab = s.slab[1:]
+	if was == noTag {
 		s.taken++
 	}
-	s.cells++
-	if of&keyed != 0 {
-		s.keys++
-	}
+	s.keys.Add(1)
+	return c
 }
 
-// put stores c in the first place without a cell, and returns the tag it had.
-func (t *table[K]) put(of tag, c cell[K]) tag {
+// put stores c in the first place without a key, and also returns the tag that had.
+func (t *table[K]) put(of tag, c cell[K]) (_ *cell[K], was tag) {
 	i := t.home(of)
 	for t.tag(i) > tombstone {
 		i = t.next(i)
 	}
 	t.cells[i] = c
-	return tag(t.tags[i].Swap(uint32(of)))
-}
-
-// update calls change on the lists that have this tag until it answers true,
-// which it must for one. That list's key is dropped if it is left empty.
-func (s *shard[K]) update(of tag, change func(*list) bool) {
-	t := s.table.Load()
-	for i := t.home(of); t.tag(i) != noTag; i = t.next(i) {
-		if t.tag(i) == of && change(&t.cells[i].list) {
-			if t.cells[i].empty() {
-				s.remove(t, i)
-			}
-			return
-		}
-	}
-	panic("purgatory: an operation is missing from one of its keys")
-}
-
-func (s *shard[K]) remove(t *table[K], i int) {
-	s.cells--
-	if t.tag(i)&keyed != 0 {
-		s.keys--
-	}
-	t.cells[i] = cell[K]{}
-	if t.tag(t.next(i)) != noTag {
-		t.tags[i].Store(uint32(tombstone))
-	} else {
-		// No probe needs to pass the end of a run, or the tombstones before it.
-		for free := true; free; free = t.tag(i) == tombstone {
-			t.tags[i].Store(uint32(noTag))
-			s.taken--
-			i = t.prev(i)
-		}
-	}
-	if len(t.tags) > keptPlaces && int(s.cells) < len(t.tags)/16 {
-		s.rebuild()
-	}
+	return &t.cells[i], tag(t.tags[i].Swap(uint32(of)))
 }
 
 // rebuild replaces the table by one with no tombstones, at most 3/8 full.
 func (s *shard[K]) rebuild() *table[K] {
+	s.taken = s.keys.Load()
 	places := minPlaces
-	for places/8*3 < int(s.cells) {
+	for places/8*3 < int(s.taken) {
 		places *= 2
 	}
-	t := &table[K]{make([]atomic.Uint32, places), make([]cell[K], places)}
-	s.table.Load().each(func(of tag, c *cell[K]) { t.put(of, *c) })
-	s.taken = s.cells
+	old, t := s.table.Load(), &table[K]{make([]atomic.Uint32, places), make([]cell[K], places)}
+	old.each(func(i int, c *cell[K]) { t.put(old.tag(i), *c) })
 	s.table.Store(t)
 	return t
 }
 
-func (t *table[K]) each(f func(tag, *cell[K])) {
-	if t == nil {
-		return
-	}
-	for i := range t.cells {
-		if of := t.tag(i); of > tombstone {
-			f(of, &t.cells[i])
+// each calls f for each key and its place. t may be nil.
+func (t *table[K]) each(f func(int, *cell[K])) {
+	for i := 0; t != nil && i < len(t.cells); i++ {
+		if t.tag(i) > tombstone {
+			f(i, &t.cells[i])
 		}
 	}
 }
 
-// eachCell takes the lock and calls f for every cell.
-func (s *shard[K]) eachCell(f func(tag, *cell[K])) {
+// appendTickets appends the key's live operations to dst, and drops its stale links.
+func (s *shard[K]) appendTickets(dst []Ticket, of tag, key K, in *core) []Ticket {
+	step()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.table.Load().each(f)
+	if c := s.find(of, key); c != nil {
+		c.links = in.keepLive(c.links, &dst)
+	}
+	return dst
+}
+
+// keepLive filters links in place. If tickets is not nil, it appends those of the rest.
+func (c *core) keepLive(links []link, tickets *[]Ticket) []link {
+	kept := links[:0]
+	for _, l := range links {
+		if t, live := c.resolve(l); live {
+			kept = append(kept, l)
+			if tickets != nil {
+				*tickets = append(*tickets, t)
+			}
+		}
+	}
+	return kept
+}
+
+// sweep drops the stale links, and the keys that have no other.
+func (s *shard[K]) sweep(in *core) {
+	if s.keys.Load() == 0 {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t := s.table.Load()
+	t.each(func(i int, c *cell[K]) {
+		c.links = trim(in.keepLive(c.links, nil))
+		if len(c.links) == 0 {
+			*c = cell[K]{}
+			t.tags[i].Store(uint32(tombstone))
+			s.keys.Add(-1)
+		}
+	})
+	if len(t.tags) > 16*(int(s.keys.Load())+1) {
+		s.rebuild()
+	}
 }

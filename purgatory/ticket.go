@@ -1,56 +1,125 @@
 package purgatory
 
+import (
+	"math/rand/v2"
+	"runtime"
+)
+
 // A Ticket stands for one call of Watch. It may be copied, compared, and used
 // from any goroutine for ever; it does not keep a finished operation in memory.
 // The zero Ticket is a finished one.
-type Ticket struct{ waiter *waiter }
+type Ticket struct {
+	waiter *waiter
+	serial uint64 // the waiter has another once it is reused
+}
 
 // Force completes the operation as Forced, without asking Ready. It reports
 // whether this call decided the outcome.
 //
 // Complete runs before Force returns, unless Ready is running. Then Force does
 // not wait: Complete follows on Ready's goroutine, whatever Ready answers.
-func (t Ticket) Force() bool { return t.waiter.decide(Forced) }
+func (t Ticket) Force() bool { return t.decide(forced) }
 
 // Cancel is like Force, with the outcome Canceled.
-func (t Ticket) Cancel() bool { return t.waiter.decide(Canceled) }
+func (t Ticket) Cancel() bool { return t.decide(canceled) }
 
 // Done reports whether the outcome is decided. Complete may yet be running, or
 // about to.
-func (t Ticket) Done() bool { return t.waiter == nil || t.waiter.load().outcome() != 0 }
+func (t Ticket) Done() bool {
+	if t.waiter == nil {
+		return true
+	}
+	s := t.waiter.load()
+	return s.serial() != t.serial || s.outcome() != 0
+}
 
-func (w *waiter) cancel() bool { return w.decide(Canceled) }
+func (t Ticket) decide(e event) bool {
+	before, after := t.apply(e)
+	return before != after
+}
 
-// decide sets the outcome, unless there is one or w is nil.
-func (w *waiter) decide(o Outcome) bool {
-	for w != nil {
-		s := w.load()
-		if s.outcome() != 0 {
+// apply lets an event happen, and completes the operation if that finishes it. The
+// two states are equal if it changes nothing.
+func (t Ticket) apply(e event) (before, after state) {
+	step()
+	for t.waiter != nil {
+		before = t.waiter.load()
+		after = before.after(e)
+		if interleaving != nil {
+			after = interleaving.after(before, e)
+		}
+		if before.serial() != t.serial || after == before {
 			break
 		}
-		if decided := s | state(o); w.swap(s, decided) {
-			if s&busy == 0 {
-				w.finish(decided)
+		if t.waiter.state.CompareAndSwap(uint64(before), uint64(after)) {
+			if after.finished() {
+				complete(t.waiter.release(after.outcome()), after.outcome())
 			}
-			return true
+			return before, after
 		}
 	}
-	return false
+	return before, before
 }
 
 // recheck makes sure that a Ready begins from now on, and reports whether this
-// call completed the operation.
-func (w *waiter) recheck() bool {
+// call satisfied the operation.
+func (t Ticket) recheck() bool {
+	before, after := t.apply(notified)
+	return before&busy != after&busy && t.check() == Satisfied
+}
+
+// check runs Ready for a waiter that the caller has made busy, until it is no longer
+// so. It returns the outcome, or zero if the operation goes on waiting.
+func (t Ticket) check() Outcome {
 	for {
-		switch s := w.load(); {
-		case s.outcome() != 0:
-			return false
-		case s&busy == 0:
-			if w.swap(s, s|busy) {
-				return w.check() == Satisfied
-			}
-		case w.swap(s, s|again):
-			return false
+		if _, after := t.apply(t.ask()); after&busy == 0 {
+			return after.outcome()
 		}
+	}
+}
+
+// ask runs Ready, unless the outcome is decided. If Ready panics or ends its goroutine,
+// nobody else could finish the waiter, so that is done here.
+func (t Ticket) ask() (answer event) {
+	answer = panicked
+	defer func() {
+		if answer == panicked {
+			t.apply(panicked)
+		}
+	}()
+	if !t.Done() && t.waiter.op.Ready() {
+		return answeredTrue
+	}
+	return answeredFalse
+}
+
+// Complete may call Watch or Notify, which call Complete, and so on. So that no chain
+// overflows the stack, some completions, chosen by chance, look how deep it is.
+const (
+	completionsPerLook = 256
+	deepFrames         = 1000
+)
+
+func complete(op Operation, outcome Outcome) {
+	var frame [1]uintptr
+	if rand.Uint32()%completionsPerLook == 0 && runtime.Callers(deepFrames, frame[:]) > 0 {
+		completeOnNewStack(op, outcome)
+	} else {
+		op.Complete(outcome)
+	}
+}
+
+// completeOnNewStack ends as Complete does: it returns, panics or ends its goroutine.
+func completeOnNewStack(op Operation, outcome Outcome) {
+	returned, ended := false, make(chan any)
+	go func() {
+		defer func() { ended <- recover() }()
+		op.Complete(outcome)
+		returned = true
+	}()
+	if value := <-ended; value != nil {
+		panic(value)
+	} else if !returned {
+		runtime.Goexit()
 	}
 }

@@ -3,12 +3,14 @@ package purgatory
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 )
 
 // The errors of Wait.
 var (
-	ErrExpired  = errors.New("purgatory: the wait timed out")
+	// ErrExpired also matches context.DeadlineExceeded.
+	ErrExpired  = fmt.Errorf("purgatory: the wait timed out: %w", context.DeadlineExceeded)
 	ErrCanceled = errors.New("purgatory: a key of the wait was canceled")
 	ErrClosed   = errors.New("purgatory: closed")
 )
@@ -18,7 +20,8 @@ var (
 // ErrExpired, the context's error, ErrCanceled after CancelKey, or ErrClosed.
 //
 // Like Operation.Ready, ready is called at least once, and may be called on a
-// notifier's goroutine. It is not running when Wait returns.
+// notifier's goroutine. It is not running when Wait returns. If it panics, Wait
+// panics with the same value, and the notifier goes on.
 func (p *Purgatory[K]) Wait(ctx context.Context, timeout time.Duration, ready func() bool, keys ...K) error {
 	if ready == nil {
 		panic("purgatory: Wait called with a nil ready function")
@@ -35,6 +38,8 @@ func (p *Purgatory[K]) Wait(ctx context.Context, timeout time.Duration, ready fu
 		<-b.done
 	}
 	switch {
+	case b.panicked != nil:
+		panic(b.panicked)
 	case b.satisfied:
 		return nil
 	case b.outcome == Expired:
@@ -54,9 +59,14 @@ type blocked struct {
 	done      chan struct{}
 	outcome   Outcome
 	satisfied bool // ready answered true, even if a Cancel decided the outcome meanwhile
+	panicked  any
 }
 
-func (b *blocked) Ready() bool {
+func (b *blocked) Ready() (over bool) {
+	defer func() {
+		b.panicked = recover()
+		over = over || b.panicked != nil
+	}()
 	b.satisfied = b.ready()
 	return b.satisfied
 }

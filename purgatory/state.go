@@ -1,0 +1,101 @@
+package purgatory
+
+// A state is a waiter's outcome, its flags and the serial number of its operation,
+// in one word so that every change is a compare-and-swap.
+//
+// The outcome is set once. A waiter is finished when it has one and is not busy, and
+// whoever makes that so completes the operation.
+type state uint64
+
+const (
+	outcomeBits state = 0b111
+
+	busy      state = 1 << 3 // one goroutine is parking or checking it
+	again     state = 1 << 4 // notified since the running Ready began
+	fired     state = 1 << 5 // its timeout passed while it was busy
+	lastCheck state = 1 << 6 // the running Ready began after that
+	linked    state = 1 << 7 // Watch has put it on all its keys
+
+	serialShift = 8
+)
+
+func (s state) outcome() Outcome { return Outcome(s & outcomeBits) }
+func (s state) serial() uint64   { return uint64(s >> serialShift) }
+func (s state) finished() bool   { return s.outcome() != 0 && s&busy == 0 }
+
+// An event is something that happens to a waiter.
+type event uint8
+
+const (
+	// These may come from anywhere.
+	notified event = iota
+	timedOut
+	forced
+	canceled
+
+	// These come from the goroutine that made the waiter busy, when Ready has ended.
+	answeredTrue
+	answeredFalse
+	panicked
+)
+
+// after returns the state that follows an event. It holds all the rules.
+func (s state) after(e event) state {
+	if s.outcome() != 0 {
+		if e >= answeredTrue {
+			return s &^ busy // the outcome was decided during Ready, and stands
+		}
+		return s
+	}
+	switch e {
+	case notified:
+		if s&busy != 0 {
+			return s | again
+		}
+		return s | busy
+	case timedOut:
+		if s&busy != 0 {
+			return s | fired // a Ready that is about to answer true still wins
+		}
+		return s | state(Expired)
+	case forced:
+		return s | state(Forced)
+	case canceled:
+		return s | state(Canceled)
+	case answeredTrue:
+		return s&^busy | state(Satisfied)
+	case answeredFalse:
+		return s.afterFalse() | linked
+	}
+	return s&^busy | state(Canceled)
+}
+
+// afterFalse leaves the waiter busy if Ready must run again. Only one check may begin
+// after the timeout, or a stream of notifications could hold that off.
+func (s state) afterFalse() state {
+	switch {
+	case s&(again|fired) == 0:
+		return s &^ busy
+	case s&fired == 0:
+		return s &^ again
+	case s&(again|lastCheck) == again:
+		return s&^again | lastCheck
+	}
+	return s&^busy | state(Expired)
+}
+
+// An interleaver lets a test run every order of the goroutines' steps, and plant bugs.
+type interleaver struct {
+	pause func()
+	after func(state, event) state
+}
+
+// interleaving is nil but in that test.
+var interleaving *interleaver
+
+// step comes before each access to what goroutines share.
+func step() {
+	if interleaving != nil {
+		interleaving.pause()
+	}
+}
