@@ -210,3 +210,21 @@ func TestReadyThatPanicsOrExitsInWatchIsCanceled(t *testing.T) {
 		}
 	}
 }
+
+func TestABlockedCompleteDelaysOthersOfItsTickByOneTickAtMost(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, _ := open[string](t)
+		unblock := make(chan struct{})
+		defer close(unblock)
+		ops := make([]probe, 5)
+		for i := range ops {
+			ops[i].onComplete = func() { <-unblock }
+			p.Watch(&ops[i], time.Second)
+		}
+		time.Sleep(time.Second + tick)
+		synctest.Wait()
+		for i := range ops {
+			ops[i].want(t, purgatory.Expired)
+		}
+	})
+}

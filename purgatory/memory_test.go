@@ -54,3 +54,30 @@ func TestWatchOfThreeKeysAllocatesAtMostOnceAndAMissedNotifyNever(t *testing.T) 
 	}
 	equal(t, "allocations for Notify", testing.AllocsPerRun(5000, func() { key++; p.Notify(key + 3) }), 0)
 }
+
+func TestMemoryReturnsAfterABurst(t *testing.T) {
+	const burst = 200_000
+	heap := func() int64 {
+		runtime.GC()
+		runtime.GC() // the second empties the pools
+		var stats runtime.MemStats
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	p, _ := open[int](t)
+	op := new(idle)
+	p.Watch(op, time.Hour, -1) // outlasts the burst
+	before := heap()
+	tickets := make([]purgatory.Ticket, burst)
+	for i := range tickets {
+		tickets[i] = p.Watch(op, time.Hour, i, -1)
+	}
+	during := heap() - before
+	for _, ticket := range tickets {
+		ticket.Force()
+	}
+	if after := heap() - before; after > during/20 {
+		t.Errorf("%d bytes are left of the %d that the burst took", after, during)
+	}
+	equal(t, "keys", p.Stats().Keys, 1)
+}

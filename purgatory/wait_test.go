@@ -2,6 +2,7 @@ package purgatory_test
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -64,5 +65,34 @@ func TestCanceledWaitOutlastsARunningReadyAndKeepsItsTrueAnswer(t *testing.T) {
 		equal(t, "returned during ready", len(result), 0)
 		answer <- true
 		equal(t, "error", <-result, nil)
+	})
+}
+
+func TestAnExpiredWaitIsADeadlineExceeded(t *testing.T) {
+	p, _ := open[string](t)
+	err := p.Wait(t.Context(), 0, func() bool { return false })
+	equal(t, "is ErrExpired", errors.Is(err, purgatory.ErrExpired), true)
+	equal(t, "is DeadlineExceeded", errors.Is(err, context.DeadlineExceeded), true)
+}
+
+func TestAPanicInReadyReachesTheWaiterAndNotTheNotifier(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, _ := open[string](t)
+		var broken atomic.Bool
+		recovered := make(chan any, 1)
+		go func() {
+			defer func() { recovered <- recover() }()
+			_ = p.Wait(t.Context(), time.Hour, func() bool {
+				if broken.Load() {
+					panic("broken")
+				}
+				return false
+			}, "key")
+		}()
+		synctest.Wait()
+		broken.Store(true)
+		p.Notify("key")
+		equal(t, "the waiter's panic", <-recovered, any("broken"))
+		equal(t, "waiting", p.Stats().Waiting, 0)
 	})
 }
