@@ -224,10 +224,7 @@ func TestEveryDoesNotRunAgainAfterARunHasStoppedIt(t *testing.T) {
 	})
 }
 
-// On one processor, a goroutine that starts timers in a loop is mostly preempted
-// with the lock held, and a worker would never find it free.
-func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+func TestAWorkerThatYieldsGoesBehindAWaitingCaller(t *testing.T) {
 	var l lock
 	var served atomic.Bool
 	l.Lock()
@@ -237,12 +234,12 @@ func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
 		served.Store(true)
 		l.Unlock()
 	}()
-	for turns := 0; !served.Load(); turns++ {
-		if turns == 200 {
-			t.Fatalf("the waiter was passed over %d times", turns)
-		}
+	for l.line.TryLock() { // until the caller is in line
+		l.line.Unlock()
 		runtime.Gosched()
-		l.Unlock()
-		l.Lock()
+	}
+	l.yield()
+	if !served.Load() {
+		t.Fatal("the worker took the lock back before the caller had its turn")
 	}
 }
