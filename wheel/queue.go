@@ -1,9 +1,14 @@
 package wheel
 
 import (
+	"cmp"
 	"math"
+	"slices"
 	"time"
 )
+
+// maxKeptBatch bounds the room that a Queue keeps after a crowded tick.
+const maxKeptBatch = 4096
 
 // A Queue is a timing wheel with no clock, lock or goroutine. Its times are
 // durations since an origin of the caller's choice, and it starts at zero. The
@@ -12,9 +17,11 @@ import (
 //
 // Make one with [NewQueue]. It is not safe for concurrent use.
 type Queue[T any] struct {
-	core core[*Entry[T]]
-	due  list[*Entry[T]]
-	len  int
+	core  core[*Entry[T]]
+	due   list[*Entry[T]]
+	len   int
+	adds  uint64      // how many there have been
+	batch []*Entry[T] // room for Advance to sort a tick's entries in
 }
 
 // An Entry is a value that can wait in a [Queue]. The zero Entry is ready to
@@ -24,6 +31,7 @@ type Entry[T any] struct {
 
 	node  node[*Entry[T]]
 	queue *Queue[T] // nil when in none
+	order uint64    // the queue's adds, as of this entry's
 }
 
 // Deadline returns the deadline that e was last added with.
@@ -61,6 +69,8 @@ func (q *Queue[T]) Add(e *Entry[T], deadline time.Duration) {
 	}
 	e.queue, e.node.value, e.node.deadline = q, e, deadline
 	q.len++
+	q.adds++
+	e.order = q.adds
 	if deadline <= q.core.now {
 		q.due.push(&e.node)
 	} else {
@@ -96,15 +106,27 @@ func (q *Queue[T]) Advance(now time.Duration) {
 	now = min(now, never-1)
 	for next := q.core.next(); next <= now; next = q.core.next() {
 		q.core.advance(next)
+		batch := q.batch[:0]
 		for n := q.core.take(math.MaxInt); n != nil; n = q.core.take(math.MaxInt) {
-			q.due.push(n)
+			batch = append(batch, n.value)
+		}
+		// An entry that moved down is behind those that were added later, to a lower level.
+		slices.SortFunc(batch, func(a, b *Entry[T]) int { return cmp.Compare(a.order, b.order) })
+		for _, e := range batch {
+			q.due.push(&e.node)
+		}
+		clear(batch)
+		if cap(batch) <= maxKeptBatch {
+			q.batch = batch
 		}
 	}
 	q.core.advance(now)
 }
 
 // Pop removes and returns an entry that is due, or nil if none is. Entries
-// come out in the order of the ticks at which they came due.
+// come out in the order of the ticks at which they came due, and within a tick
+// in the order in which they were last added. An entry that is added with a
+// deadline that has passed comes due then, behind those that are due already.
 func (q *Queue[T]) Pop() *Entry[T] {
 	if q.due.empty() {
 		return nil

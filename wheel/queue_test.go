@@ -1,6 +1,7 @@
 package wheel_test
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -105,6 +106,22 @@ func TestTimeJumpsOverEmptySlots(t *testing.T) {
 	}
 }
 
+func TestEqualDeadlinesComeOutInTheOrderAdded(t *testing.T) {
+	for _, slots := range []int{2, 3, 4, 20} {
+		const count = 500
+		q := wheel.NewQueue[int](wheel.Slots(slots))
+		for i := range count { // later ones start in lower levels
+			q.Add(&wheel.Entry[int]{Value: i}, count*ms)
+			q.Advance(q.Now() + ms)
+		}
+		for want := range count {
+			if got := q.Pop().Value; got != want {
+				t.Fatalf("%d slots: entry %d came out in place %d", slots, got, want)
+			}
+		}
+	}
+}
+
 func TestEntryMovesBetweenQueues(t *testing.T) {
 	a, b := wheel.NewQueue[int](), wheel.NewQueue[int]()
 	var e wheel.Entry[int]
@@ -179,7 +196,7 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 	tick, opts := randomGeometry(r)
 	q := wheel.NewQueue[int](opts...)
 	entries := make([]wheel.Entry[int], 50)
-	var model []item // sorted by due
+	var model []item // sorted by due, and then in the order added
 	var now time.Duration
 	drop := func(e *wheel.Entry[int]) (due time.Duration, ok bool) {
 		i := slices.IndexFunc(model, func(it item) bool { return it.entry == e })
@@ -201,7 +218,7 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 			}
 			q.Add(e, deadline)
 			drop(e)
-			i, _ := slices.BinarySearchFunc(model, due, func(it item, due time.Duration) int { return int(min(max(it.due-due, -1), 1)) })
+			i, _ := slices.BinarySearchFunc(model, due, func(it item, due time.Duration) int { return cmp.Or(cmp.Compare(it.due, due), -1) })
 			model = slices.Insert(model, i, item{e, due})
 		case 4:
 			if _, want := drop(e); q.Remove(e) != want {
@@ -226,10 +243,10 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 				t.Fatalf("at %v Pop = %v with %v pending", now, got, model)
 			}
 			if got != nil {
-				first := model[0].due
-				if due, ok := drop(got); !ok || due != first {
-					t.Fatalf("popped an entry due at %v before one due at %v", due, first)
+				if got != model[0].entry {
+					t.Fatalf("popped an entry for %v ahead of one for %v", got.Deadline(), model[0].entry.Deadline())
 				}
+				drop(got)
 			}
 		}
 		if q.Len() != len(model) || q.Now() != now {
