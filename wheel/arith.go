@@ -22,6 +22,12 @@ func times(d time.Duration, n int) time.Duration {
 	return d * time.Duration(n)
 }
 
+// nextOnGrid returns the first time after now that is a whole number of periods
+// after due, which is not after now.
+func nextOnGrid(due, period, now time.Duration) time.Duration {
+	return plus(now-(now-due)%period, period)
+}
+
 // A divisor divides by a fixed span with a multiplication, several times
 // faster than the divide instruction. Shifts would not do: a millisecond is
 // not a power of two.

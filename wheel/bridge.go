@@ -21,15 +21,11 @@ var (
 // Cancelling inner directly would make their Err Canceled, whatever the reason.
 // So the bridge is inner's parent, and ends it the way a parent does: through
 // the function given to its AfterFunc method, which passes on Err and Cause.
-//
-// A context has one parent, though, and only a true child has ended by the time
-// its parent's cancel returns. So if the owner's parent can end, inner is a plain
-// context.WithDeadline of it, and takes over from the owner's timer.
 type bridge struct {
 	owner       *timeoutContext
 	inner       context.Context
-	endInner    func()             // nil if inner has taken over
-	cancelInner context.CancelFunc // called only if it has
+	endInner    func()
+	cancelInner context.CancelFunc // never called, since endInner does its work
 }
 
 // makeBridge returns c's bridge, or nil if c ended without one.
@@ -40,15 +36,8 @@ func (c *timeoutContext) makeBridge() *bridge {
 		return b
 	}
 	b := &bridge{owner: c}
-	if c.parent.Done() == nil {
-		b.inner, b.cancelInner = context.WithCancel(b)
-		c.bridge.Store(b)
-		return b
-	}
-	c.stopTimers()
-	b.inner, b.cancelInner = context.WithDeadline(c.parent, c.deadline)
+	b.inner, b.cancelInner = context.WithCancel(b)
 	c.bridge.Store(b)
-	c.state.Store(handedOver)
 	return b
 }
 

@@ -13,40 +13,54 @@ import (
 // and [context.Cause] give the same answers, in derived contexts too, and
 // deriving one starts no goroutine. The context ends on time even if w closes.
 //
-// If parent can end, the timer moves to the runtime when Done is first called,
-// as deriving a context does. The gain is for contexts that nobody waits on.
+// If parent can end, the result is the context package's own, on a runtime
+// timer. No other context can both end before its parent's cancel returns and
+// pass DeadlineExceeded on to its children.
 func (w *Wheel) WithTimeout(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
-	if parent == nil {
-		panic("wheel: WithTimeout with a nil parent")
-	}
+	return w.WithTimeoutCause(parent, d, nil)
+}
+
+// WithTimeoutCause is like [context.WithTimeoutCause]. See [Wheel.WithTimeout].
+func (w *Wheel) WithTimeoutCause(parent context.Context, d time.Duration, cause error) (context.Context, context.CancelFunc) {
 	now := time.Now()
-	deadline := now.Add(d)
-	if inherited, ok := parent.Deadline(); ok && inherited.Before(deadline) {
-		return context.WithCancel(parent)
+	return w.newContext(parent, now, now.Add(d), cause)
+}
+
+// WithDeadline is like [context.WithDeadline]. See [Wheel.WithTimeout].
+func (w *Wheel) WithDeadline(parent context.Context, deadline time.Time) (context.Context, context.CancelFunc) {
+	return w.WithDeadlineCause(parent, deadline, nil)
+}
+
+// WithDeadlineCause is like [context.WithDeadlineCause]. See [Wheel.WithTimeout].
+func (w *Wheel) WithDeadlineCause(parent context.Context, deadline time.Time, cause error) (context.Context, context.CancelFunc) {
+	return w.newContext(parent, time.Now(), deadline, cause)
+}
+
+func (w *Wheel) newContext(parent context.Context, now, deadline time.Time, cause error) (context.Context, context.CancelFunc) {
+	if parent == nil {
+		panic("wheel: a context needs a parent that is not nil")
 	}
 	elapsed := now.Sub(w.origin)
 	if elapsed < 0 {
 		panic(wrongBubble)
 	}
-	c := &timeoutContext{parent: parent, deadline: deadline}
-	if d <= 0 {
-		c.end(expired)
-	} else if !w.startContext(c, plus(elapsed, d)) {
-		c.useRuntimeTimer()
+	if parent.Done() != nil {
+		return context.WithDeadlineCause(parent, deadline, cause)
 	}
-	return c, func() { c.end(canceled) }
-}
+	delay := deadline.Sub(now)
+	if _, inherits := parent.Deadline(); inherits || delay <= 0 {
+		return context.WithDeadlineCause(parent, deadline, cause)
+	}
 
-// startContext reports false if w is closed.
-func (w *Wheel) startContext(c *timeoutContext, deadline time.Duration) bool {
-	s := w.lockLocal()
-	open := !s.closed
-	if open {
-		c.timer.shard, c.timer.node.value = unsafe.Pointer(s), (*contextTask)(c)
-		s.schedule(&c.timer.node, deadline)
+	c := &timeoutContext{parent: parent, deadline: deadline}
+	if cause != nil {
+		c.parent = &parentWithCause{parent, cause}
 	}
+	s := w.lockLocal()
+	c.timer.shard, c.timer.node.value = unsafe.Pointer(s), (*contextTask)(c)
+	s.schedule(&c.timer.node, plus(elapsed, delay))
 	s.mu.Unlock()
-	return open
+	return c, func() { c.end(canceled) }
 }
 
 // The states of a timeoutContext.
@@ -54,21 +68,24 @@ const (
 	live uint32 = iota
 	canceled
 	expired
-	parentEnded
-	handedOver // the bridge's inner context has the timer, and ends by itself
 )
 
-// A timeoutContext does not register with its parent until someone asks for its
-// Done channel. Until then nobody can be waiting, so asking the parent suffices.
+// A timeoutContext has a parent that cannot end.
 type timeoutContext struct {
 	timer    Timer
 	parent   context.Context
 	deadline time.Time
 
-	mu           sync.Mutex // held to change what follows
-	state        atomic.Uint32
-	bridge       atomic.Pointer[bridge] // made by the first Done while live
-	runtimeTimer *time.Timer            // stands in for timer once the wheel is closed
+	mu     sync.Mutex // held to change what follows
+	state  atomic.Uint32
+	bridge atomic.Pointer[bridge] // made by the first Done while live
+}
+
+// A parentWithCause carries the cause of its child's expiry, so that the many
+// contexts without a cause need no room for one.
+type parentWithCause struct {
+	context.Context
+	cause error
 }
 
 // contextTask keeps Expire out of the methods that users can reach.
@@ -76,44 +93,23 @@ type contextTask timeoutContext
 
 func (t *contextTask) Expire() { (*timeoutContext)(t).end(expired) }
 
-func (c *timeoutContext) useRuntimeTimer() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.state.Load() == live {
-		c.runtimeTimer = time.AfterFunc(time.Until(c.deadline), (*contextTask)(c).Expire)
-	}
-}
-
-// end ends c for the given reason, unless c or its parent has ended already.
+// end ends c for the given reason, unless it has ended already.
 func (c *timeoutContext) end(reason uint32) {
 	c.mu.Lock()
-	switch state := c.state.Load(); {
-	case state == live:
-		if c.parent.Err() != nil {
-			reason = parentEnded
-		}
-		c.stopTimers()
-		c.state.Store(reason)
-		if b := c.bridge.Load(); b != nil {
-			b.endInner()
-		}
-	case state == handedOver && reason == canceled:
-		c.bridge.Load().cancelInner()
+	defer c.mu.Unlock()
+	if c.state.Load() != live {
+		return
 	}
-	c.mu.Unlock()
-}
-
-func (c *timeoutContext) stopTimers() {
 	c.timer.Stop()
-	if c.runtimeTimer != nil {
-		c.runtimeTimer.Stop()
+	c.state.Store(reason)
+	if b := c.bridge.Load(); b != nil {
+		b.endInner()
 	}
 }
 
 func (c *timeoutContext) Deadline() (time.Time, bool) { return c.deadline, true }
 
 func (c *timeoutContext) Done() <-chan struct{} {
-	c.followParent()
 	b := c.bridge.Load()
 	if b == nil {
 		if b = c.makeBridge(); b == nil {
@@ -124,15 +120,11 @@ func (c *timeoutContext) Done() <-chan struct{} {
 }
 
 func (c *timeoutContext) Err() error {
-	c.followParent()
-	ended := c.state.Load() != live // first: once it is true, no bridge is made
+	err := c.stateErr() // first: once c has ended, no bridge is made
 	if b := c.bridge.Load(); b != nil {
 		return b.inner.Err() // which agrees with Done
 	}
-	if !ended {
-		return nil
-	}
-	return c.stateErr()
+	return err
 }
 
 func (c *timeoutContext) Value(key any) any {
@@ -143,17 +135,15 @@ func (c *timeoutContext) Value(key any) any {
 }
 
 func (c *timeoutContext) String() string {
-	name := fmt.Sprintf("%T", c.parent)
-	if s, ok := c.parent.(fmt.Stringer); ok {
+	parent := c.parent
+	if p, ok := parent.(*parentWithCause); ok {
+		parent = p.Context
+	}
+	name := fmt.Sprintf("%T", parent)
+	if s, ok := parent.(fmt.Stringer); ok {
 		name = s.String()
 	}
 	return fmt.Sprintf("%s.WithDeadline(%v [%v])", name, c.deadline, time.Until(c.deadline))
-}
-
-func (c *timeoutContext) followParent() {
-	if c.state.Load() == live && c.parent.Err() != nil {
-		c.end(parentEnded)
-	}
 }
 
 func (c *timeoutContext) stateErr() error {
@@ -162,17 +152,22 @@ func (c *timeoutContext) stateErr() error {
 		return context.Canceled
 	case expired:
 		return context.DeadlineExceeded
-	case parentEnded:
-		return c.parent.Err()
 	}
 	return nil
 }
 
 // parentValue looks key up in the parent. context.Cause works by such a lookup,
-// and must not find the parent's cause if c ended first, for its own reason.
+// with a private key, so an ended context puts its own cause in the way.
 func (c *timeoutContext) parentValue(key any) any {
-	if state := c.state.Load(); state == canceled || state == expired {
-		return context.WithoutCancel(c.parent).Value(key)
+	state := c.state.Load()
+	if state == live {
+		return c.parent.Value(key)
 	}
-	return c.parent.Value(key)
+	values := context.WithoutCancel(c.parent)
+	if p, ok := c.parent.(*parentWithCause); ok && state == expired {
+		ended, cancel := context.WithCancelCause(values)
+		cancel(p.cause)
+		return ended.Value(key)
+	}
+	return values.Value(key)
 }

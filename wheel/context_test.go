@@ -15,27 +15,44 @@ import (
 
 type key int
 
+// A contextMaker has the functions of a wheel, or those of the context package.
+type contextMaker struct {
+	timeout       func(context.Context, time.Duration) (context.Context, context.CancelFunc)
+	deadline      func(context.Context, time.Time) (context.Context, context.CancelFunc)
+	timeoutCause  func(context.Context, time.Duration, error) (context.Context, context.CancelFunc)
+	deadlineCause func(context.Context, time.Time, error) (context.Context, context.CancelFunc)
+}
+
+var stdMaker = contextMaker{context.WithTimeout, context.WithDeadline, context.WithTimeoutCause, context.WithDeadlineCause}
+
 // A family is a tree of contexts, each with the way to cancel it.
 type family struct {
-	withTimeout func(context.Context, time.Duration) (context.Context, context.CancelFunc)
-	members     []context.Context
-	cancels     []func(cause error)
+	maker   contextMaker
+	members []context.Context
+	cancels []func(cause error)
 }
 
 func (f *family) derive(kind, parent int, d time.Duration) {
-	ctx, cancel := f.members[parent], func(error) {}
+	ctx, stop := f.members[parent], context.CancelFunc(func() {})
+	cancel := func(error) { stop() }
+	cause := fmt.Errorf("context %d expired", len(f.members))
 	switch kind {
 	case 0:
 		ctx = context.WithValue(ctx, key(parent%3), len(f.members))
 	case 1:
 		ctx, cancel = context.WithCancelCause(ctx)
-	default:
-		with := f.withTimeout
-		if kind == 2 {
-			with = context.WithTimeout
-		}
-		timed, stop := with(ctx, d)
-		ctx, cancel = timed, func(error) { stop() }
+	case 2:
+		ctx = context.WithoutCancel(ctx)
+	case 3:
+		ctx, stop = stdMaker.timeout(ctx, d)
+	case 4:
+		ctx, stop = f.maker.timeout(ctx, d)
+	case 5:
+		ctx, stop = f.maker.deadline(ctx, time.Now().Add(d).Round(0))
+	case 6:
+		ctx, stop = f.maker.timeoutCause(ctx, d, cause)
+	case 7:
+		ctx, stop = f.maker.deadlineCause(ctx, time.Now().Add(d), cause)
 	}
 	f.members, f.cancels = append(f.members, ctx), append(f.cancels, cancel)
 }
@@ -64,8 +81,8 @@ func TestContextsAnswerAsTheContextPackageDoes(t *testing.T) {
 }
 
 func compareContexts(t *testing.T, r *rand.Rand, w *wheel.Wheel) {
-	ours := &family{w.WithTimeout, []context.Context{context.Background()}, []func(error){func(error) {}}}
-	std := &family{context.WithTimeout, []context.Context{context.Background()}, []func(error){func(error) {}}}
+	ours := &family{contextMaker{w.WithTimeout, w.WithDeadline, w.WithTimeoutCause, w.WithDeadlineCause}, []context.Context{context.Background()}, []func(error){func(error) {}}}
+	std := &family{stdMaker, []context.Context{context.Background()}, []func(error){func(error) {}}}
 	compare := func(i int, askDone bool) {
 		if got, want := describe(ours.members[i], askDone), describe(std.members[i], askDone); got != want {
 			t.Fatalf("context %d (%v) says\n%s, want\n%s", i, ours.members[i], got, want)
@@ -77,7 +94,10 @@ func compareContexts(t *testing.T, r *rand.Rand, w *wheel.Wheel) {
 		case op == 0:
 			w.Close()
 		case op < 90:
-			kind, d := r.IntN(6), time.Duration(r.IntN(100)-2)*ms
+			kind, d := r.IntN(8), time.Duration(r.IntN(100)-2)*ms
+			if inherited, _ := std.members[i].Deadline(); inherited.Equal(time.Now().Add(d)) {
+				d += ms // in a tie, either timer may give the cause
+			}
 			ours.derive(kind, i, d)
 			std.derive(kind, i, d)
 		case op < 110:

@@ -37,11 +37,6 @@ func (r *repeater) restart(s *shard, period time.Duration) {
 	s.schedule(&r.timer.node, deadline)
 }
 
-// next returns the first time on the grid after now, when the timer is due.
-func (r *repeater) next(now time.Duration) time.Duration {
-	return plus(now-(now-r.timer.node.deadline)%r.period, r.period)
-}
-
 func (r *repeater) Expire() {
 	defer r.running.Store(false)
 	r.f()

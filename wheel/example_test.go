@@ -3,6 +3,7 @@ package wheel_test
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"time"
@@ -103,4 +104,93 @@ func ExampleWithTimeout() {
 		fmt.Println(ctx.Err())
 	}
 	// Output: context deadline exceeded
+}
+
+// A session lasts for as long as it is used.
+func ExampleMap() {
+	w := wheel.New()
+	defer w.Close()
+
+	ended := make(chan string)
+	sessions := wheel.NewMap(w, func(_ int, user string) { ended <- user })
+	sessions.Set(1, "ada", time.Hour)
+	sessions.Set(2, "bob", 10*time.Millisecond)
+
+	if sessions.Touch(1, time.Hour) { // on each request
+		fmt.Println(sessions.Get(1))
+	}
+	fmt.Println(<-ended, "timed out, leaving", sessions.Len())
+	// Output:
+	// ada true
+	// bob timed out, leaving 1
+}
+
+func ExampleWheel_NewTimer() {
+	w := wheel.New()
+	defer w.Close()
+
+	messages := make(chan string, 1)
+	messages <- "hello"
+	quiet := w.NewTimer(time.Hour)
+	defer quiet.Stop()
+	for {
+		select {
+		case text := <-messages:
+			fmt.Println(text)
+			quiet.Reset(10 * time.Millisecond) // C needs no draining
+		case <-quiet.C:
+			fmt.Println("nothing more")
+			return
+		}
+	}
+	// Output:
+	// hello
+	// nothing more
+}
+
+func ExampleNewTicker() {
+	ticker := wheel.NewTicker(10 * time.Millisecond)
+	defer ticker.Stop()
+
+	for i := range 2 {
+		<-ticker.C
+		fmt.Println("tick", i+1)
+	}
+	// Output:
+	// tick 1
+	// tick 2
+}
+
+func ExampleWithDeadlineCause() {
+	deadline := time.Now().Add(10 * time.Millisecond)
+	ctx, cancel := wheel.WithDeadlineCause(context.Background(), deadline, errors.New("the lease ran out"))
+	defer cancel()
+
+	<-ctx.Done()
+	fmt.Println(context.Cause(ctx))
+	// Output: the lease ran out
+}
+
+func ExampleTimer_Deadline() {
+	timer := wheel.AfterFunc(time.Hour, func() {})
+	defer timer.Stop()
+
+	if deadline, pending := timer.Deadline(); pending {
+		fmt.Println(time.Until(deadline).Round(time.Hour), "to go")
+	}
+	// Output: 1h0m0s to go
+}
+
+// At shutdown, the work that was put off is done at once.
+func ExampleWheel_Drain() {
+	w := wheel.New()
+	w.AfterFunc(time.Hour, func() { fmt.Println("save the index") })
+	w.AfterFunc(time.Minute, func() { fmt.Println("flush the log") })
+
+	for _, task := range w.Drain() {
+		task.Expire()
+	}
+	// Output:
+	// flush the log
+	// save the index
 }

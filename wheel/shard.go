@@ -13,14 +13,13 @@ var shardCount atomic.Uint64
 
 // A shard is a core with a lock and an alarm.
 //
-// Lock order: a timeoutContext's lock, then shards by rising rank.
+// Lock order: the lock of a context, a channel's sender or a Map, then shards by rising rank.
 type shard struct {
 	wheel *Wheel
 	rank  uint64
 
 	mu       lock // guards all that follows
 	len      int
-	closed   bool
 	resident hint // of the last processor to come here as to its own shard
 
 	// Whenever mu is free, a worker is on its way for the next thing due: the
@@ -149,19 +148,25 @@ func (s *shard) setAlarm(t time.Duration) {
 	}
 }
 
-// close drops every timer, and returns the contexts among them.
-func (s *shard) close() (contexts []*timeoutContext) {
+// close drops every timer but those of contexts, which must still end on time.
+// Unless dropped is nil, it is told of each.
+func (s *shard) close(dropped func(*node[Task])) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.closed, s.len = true, 0
+	s.file()
+	s.len, s.alarmAt = 0, never
 	if s.alarm != nil {
 		s.alarm.Stop()
 	}
-	s.core.drain(&s.recent)
-	for !s.recent.empty() {
-		if c, ok := s.recent.pop().value.(*contextTask); ok {
-			contexts = append(contexts, (*timeoutContext)(c))
+	var all list[Task]
+	all.reset()
+	s.core.drain(&all)
+	for !all.empty() {
+		n := all.pop()
+		if _, ok := n.value.(*contextTask); ok {
+			s.schedule(n, n.deadline)
+		} else if dropped != nil {
+			dropped(n)
 		}
 	}
-	return contexts
 }

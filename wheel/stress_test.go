@@ -174,3 +174,22 @@ func TestContextsEndWhileCancelExpiryAndCloseRace(t *testing.T) {
 		})
 	}
 }
+
+func TestEachTimerIsDrainedOrFiredNeverBoth(t *testing.T) {
+	for range 20 {
+		w := racingWheel(t)
+		var outcomes sync.WaitGroup
+		outcomes.Add(4 * 500)
+		race(4, func(r *rand.Rand) {
+			for range 500 {
+				w.AfterFunc(micros(r, 500), outcomes.Done)
+			}
+		})
+		race(2, func(*rand.Rand) {
+			for _, task := range w.Drain() {
+				task.Expire()
+			}
+		})
+		outcomes.Wait()
+	}
+}

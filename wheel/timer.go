@@ -32,23 +32,29 @@ type Timer struct {
 
 func (t *Timer) owner() *shard { return (*shard)(atomic.LoadPointer(&t.shard)) }
 
+// lock locks and returns t's shard, or returns nil if t was never started.
+func (t *Timer) lock() *shard {
+	for s := t.owner(); s != nil; s = t.owner() {
+		s.mu.Lock()
+		if t.owner() == s {
+			return s
+		}
+		s.mu.Unlock()
+	}
+	return nil
+}
+
 // Stop keeps t from firing, and reports whether it was pending. A timer is
 // pending until a worker takes it to run its callback, even past its deadline.
 // Stop does not wait for a callback that is running.
 func (t *Timer) Stop() bool {
-	for {
-		s := t.owner()
-		if s == nil {
-			return false
-		}
-		s.mu.Lock()
-		if t.owner() == s {
-			pending := s.remove(&t.node)
-			s.mu.Unlock()
-			return pending
-		}
-		s.mu.Unlock()
+	s := t.lock()
+	if s == nil {
+		return false
 	}
+	pending := s.remove(&t.node)
+	s.mu.Unlock()
+	return pending
 }
 
 // Reset makes t fire after d, on the wheel and with the task it last had, and
@@ -61,6 +67,24 @@ func (t *Timer) Reset(d time.Duration) bool {
 		panic("wheel: Reset of a Timer that was never started")
 	}
 	return s.wheel.start(t, d, nil)
+}
+
+// Deadline returns the time that t is set for, before any rounding to a tick. It
+// reports false if t is not pending. After a delay of zero or less, the time is
+// some moment in the past.
+func (t *Timer) Deadline() (deadline time.Time, pending bool) {
+	s := t.lock()
+	if s == nil {
+		return time.Time{}, false
+	}
+	defer s.mu.Unlock()
+	if !t.node.linked() {
+		return time.Time{}, false
+	}
+	if t.node.deadline < 0 {
+		s.file() // under Slack, that gives it a deadline
+	}
+	return s.wheel.origin.Add(t.node.deadline), true
 }
 
 // start is Start, or Reset if task is nil. It reports whether t was pending.
@@ -84,7 +108,7 @@ func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
 		n.value = task
 	}
 	switch r, repeats := n.value.(*repeater); {
-	case s.closed:
+	case w.closed.Load():
 	case repeats:
 		r.restart(s, d)
 	case d <= 0:

@@ -1,9 +1,10 @@
 package wheel
 
 import (
-	"context"
+	"cmp"
 	"math/bits"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"time"
 )
@@ -19,6 +20,7 @@ type Wheel struct {
 	slack  time.Duration
 	shards []shard     // a power of two of them
 	spread atomic.Bool // all the shards are in use, not just the first
+	closed atomic.Bool // set before Close locks any shard; a start reads it under that lock
 	late   func(time.Duration)
 }
 
@@ -74,7 +76,7 @@ func (w *Wheel) StartAt(t *Timer, deadline time.Duration, task Task) {
 	s, _ := w.lockOwner(t, true)
 	defer s.mu.Unlock()
 	t.node.value = task
-	if !s.closed {
+	if !w.closed.Load() {
 		s.schedule(&t.node, max(deadline, 0))
 	}
 }
@@ -90,6 +92,9 @@ func (w *Wheel) AfterFunc(d time.Duration, f func()) *Timer {
 // Len returns the number of pending timers. One from [Wheel.Every] is pending
 // until it is stopped.
 func (w *Wheel) Len() int {
+	if w.closed.Load() {
+		return 0
+	}
 	total := 0
 	for i := range w.shards {
 		s := &w.shards[i]
@@ -103,24 +108,42 @@ func (w *Wheel) Len() int {
 // Close drops the pending timers. It does not wait for callbacks that are
 // running. Afterwards no timer can be started, and Stop and Reset answer false.
 // Contexts from [Wheel.WithTimeout] still end at their deadlines.
-func (w *Wheel) Close() {
-	for i := range w.shards {
-		for _, c := range w.shards[i].close() {
-			c.useRuntimeTimer()
-		}
+func (w *Wheel) Close() { w.close(nil) }
+
+// Drain closes w, and returns the tasks of the pending timers that Start, StartAt
+// and AfterFunc made, earliest deadline first. None of them has run or will, so
+// the caller may call their Expire, or save them. For a timer from AfterFunc,
+// Expire calls its function.
+func (w *Wheel) Drain() []Task {
+	type pending struct {
+		deadline time.Duration
+		task     Task
 	}
+	var all []pending
+	w.close(func(n *node[Task]) {
+		if _, ok := n.value.(internalTask); !ok {
+			all = append(all, pending{n.deadline, n.value})
+		}
+	})
+	slices.SortFunc(all, func(a, b pending) int { return cmp.Compare(a.deadline, b.deadline) })
+	tasks := make([]Task, len(all))
+	for i, p := range all {
+		tasks[i] = p.task
+	}
+	return tasks
 }
 
-// defaultWheel costs a little memory and nothing else until it is used.
-var defaultWheel = New()
+// An internalTask serves one of this package's own types, and would mean nothing
+// to the caller of Drain.
+type internalTask interface{ internal() }
 
-// AfterFunc calls [Wheel.AfterFunc] on a default wheel.
-func AfterFunc(d time.Duration, f func()) *Timer { return defaultWheel.AfterFunc(d, f) }
+func (*repeater) internal()       {}
+func (*sender) internal()         {}
+func (*mapEntry[K, V]) internal() {}
 
-// Every calls [Wheel.Every] on a default wheel.
-func Every(d time.Duration, f func()) *Timer { return defaultWheel.Every(d, f) }
-
-// WithTimeout calls [Wheel.WithTimeout] on a default wheel.
-func WithTimeout(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
-	return defaultWheel.WithTimeout(parent, d)
+func (w *Wheel) close(dropped func(*node[Task])) {
+	w.closed.Store(true)
+	for i := range w.shards {
+		w.shards[i].close(dropped)
+	}
 }

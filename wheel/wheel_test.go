@@ -1,6 +1,7 @@
 package wheel_test
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -426,5 +427,87 @@ func checkLateness(t *testing.T, r *rand.Rand, w *wheel.Wheel, tick, allowed tim
 	pass(tick << 17)
 	for i := range timers {
 		check(&timers[i], false)
+	}
+}
+
+func TestStartAtCountsInTheWheelsTimeAndIgnoresSlack(t *testing.T) {
+	inBubble(t, func(t *testing.T, w *wheel.Wheel) {
+		r := newRecorder()
+		pass(15 * ms)
+		if w.Now() != 15*ms || w.Tick() != 10*ms {
+			t.Fatalf("Now = %v and Tick = %v", w.Now(), w.Tick())
+		}
+		var past, exact, between, moved, forever wheel.Timer
+		w.StartAt(&past, -ms, r)
+		w.StartAt(&exact, 20*ms, r)
+		w.StartAt(&between, 21*ms, r)
+		w.Start(&moved, time.Minute, r)
+		w.StartAt(&moved, 50*ms, r)
+		w.StartAt(&forever, never, r)
+		pass(time.Hour)
+		r.want(t, 15*ms, 20*ms, 30*ms, 50*ms)
+		wantLen(t, w, 1)
+
+		w.Close()
+		w.StartAt(&past, 0, r)
+		pass(time.Hour)
+		r.want(t)
+		wantPanic(t, "nil Task", func() { w.StartAt(&past, 0, nil) })
+	}, wheel.Tick(10*ms), wheel.Slack(time.Second))
+}
+
+func TestDeadlineIsThatOfAPendingTimer(t *testing.T) {
+	for _, slack := range []time.Duration{0, 10 * ms} {
+		inBubble(t, func(t *testing.T, w *wheel.Wheel) {
+			wantDeadline := func(timer *wheel.Timer, want time.Time) {
+				t.Helper()
+				if got, pending := timer.Deadline(); !got.Equal(want) || pending == want.IsZero() {
+					t.Fatalf("Deadline = %v, %v; want %v", got, pending, want)
+				}
+			}
+			wantDeadline(new(wheel.Timer), time.Time{})
+			pass(time.Second)
+			timer := w.AfterFunc(time.Minute+1, func() {})
+			wantDeadline(timer, time.Now().Add(time.Minute+1))
+			timer.Reset(time.Hour)
+			wantDeadline(timer, time.Now().Add(time.Hour))
+			beat := w.Every(time.Hour, func() {})
+			pass(time.Hour)
+			wantDeadline(timer, time.Time{})
+			wantDeadline(beat, time.Now().Add(time.Hour))
+			beat.Stop()
+			wantDeadline(beat, time.Time{})
+		}, wheel.Slack(slack))
+	}
+}
+
+func TestDrainReturnsTheCallersTasksInOrder(t *testing.T) {
+	for _, slack := range []time.Duration{0, 10 * ms} {
+		inBubble(t, func(t *testing.T, w *wheel.Wheel) {
+			var ran []time.Duration
+			start := func(d time.Duration) *wheel.Timer { return w.AfterFunc(d, func() { ran = append(ran, d) }) }
+			want := []time.Duration{ms, time.Second, time.Minute, time.Hour, never}
+			for _, i := range []int{3, 0, 4, 2} {
+				start(want[i])
+			}
+			drained := start(time.Second)
+			start(2 * ms).Stop()
+			w.Every(ms, func() { t.Error("Every ran") })
+			w.NewTicker(ms)
+			wheel.NewMap[int, int](w, nil).Set(0, 0, ms)
+			ctx, cancel := w.WithTimeout(context.Background(), time.Minute)
+			defer cancel()
+
+			tasks := w.Drain()
+			wantAnswer(t, "Stop", drained.Stop(), false)
+			wantLen(t, w, 0)
+			pass(2 * time.Hour)
+			for _, task := range tasks {
+				task.Expire()
+			}
+			if !slices.Equal(ran, want) || len(tasks) != len(want) || len(w.Drain()) != 0 || ctx.Err() == nil {
+				t.Errorf("%d tasks ran as %v, want %v; the context says %v", len(tasks), ran, want, ctx.Err())
+			}
+		}, wheel.Slack(slack))
 	}
 }

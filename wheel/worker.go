@@ -62,7 +62,7 @@ func (s *shard) claim() (task Task, deadline time.Duration) {
 	s.len--
 	deadline = n.deadline
 	if r, ok := n.value.(*repeater); ok {
-		s.schedule(n, r.next(s.wheel.now()))
+		s.schedule(n, nextOnGrid(deadline, r.period, s.wheel.now()))
 		// Decided under the lock, or a run could follow one that called Stop.
 		if r.running.Swap(true) {
 			return nil, 0
