@@ -1,22 +1,58 @@
 package wheel
 
-import "sync"
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+)
 
-// A lock is a sync.Mutex that a worker can pass to a waiting caller between two
-// batches. A bare Mutex lets the worker take it straight back, until the caller
-// has waited for a millisecond.
+const (
+	briefSpins = 1 << 9  // outlasts a start or a stop
+	longSpins  = 1 << 16 // outlasts a worker's batch of moves
+
+	turnsBeforeNaps = 32
+)
+
+// The values of lock.held.
+const (
+	free uint32 = iota
+	taken
+	reserved // free, but only for the first waiter in line
+)
+
+// A lock is a mutex for very short holds. Nobody sleeps on held, so Unlock has
+// nobody to wake and is a single store, where sync.Mutex needs a second atomic
+// instruction; those are most of what a start or a stop costs.
+//
+// Only the first waiter in line polls held. The others sleep behind it. If it
+// has to give up its processor, it reserves the next turn: it might otherwise
+// run only while a busy caller is preempted, most likely with the lock held.
 type lock struct {
-	sync.Mutex
-	line sync.Mutex // held by the first of those who wait for Mutex
+	held     uint32
+	released uint32 // what Unlock stores in held: free or reserved
+	line     sync.Mutex
 }
 
+func (l *lock) TryLock() bool { return atomic.CompareAndSwapUint32(&l.held, free, taken) }
+
 func (l *lock) Lock() {
-	if !l.TryLock() {
+	if !atomic.CompareAndSwapUint32(&l.held, free, taken) {
+		l.wait()
+	}
+}
+
+func (l *lock) Unlock() {
+	noteRelease(&l.held)
+	storeRelease(&l.held, atomic.LoadUint32(&l.released))
+}
+
+func (l *lock) wait() {
+	if !l.poll(briefSpins, free) {
 		l.waitInLine()
 	}
 }
 
-// yield unlocks, and locks again behind whoever is first in line.
+// yield unlocks, and locks again behind those who are in line.
 func (l *lock) yield() {
 	l.Unlock()
 	l.waitInLine()
@@ -24,6 +60,26 @@ func (l *lock) yield() {
 
 func (l *lock) waitInLine() {
 	l.line.Lock()
-	l.Mutex.Lock()
+	if !l.poll(longSpins, free) {
+		atomic.StoreUint32(&l.released, reserved)
+		for turns := 0; !l.poll(briefSpins, reserved); turns++ {
+			runtime.Gosched() // the holder may be waiting for this processor
+			if turns >= turnsBeforeNaps {
+				nap() // or the system has taken its thread off the CPU, for milliseconds
+			}
+		}
+		atomic.StoreUint32(&l.released, free)
+	}
 	l.line.Unlock()
+}
+
+// poll tries to take the lock, if it is free or in the state also.
+func (l *lock) poll(spins int, also uint32) bool {
+	for range spins {
+		held := atomic.LoadUint32(&l.held)
+		if (held == free || held == also) && atomic.CompareAndSwapUint32(&l.held, held, taken) {
+			return true
+		}
+	}
+	return false
 }

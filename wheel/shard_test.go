@@ -224,7 +224,10 @@ func TestEveryDoesNotRunAgainAfterARunHasStoppedIt(t *testing.T) {
 	})
 }
 
-func TestAWorkerThatYieldsGoesBehindAWaitingCaller(t *testing.T) {
+// On one processor, a goroutine that starts timers in a loop is mostly preempted
+// with the lock held, and a worker would never find it free.
+func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	var l lock
 	var served atomic.Bool
 	l.Lock()
@@ -234,12 +237,12 @@ func TestAWorkerThatYieldsGoesBehindAWaitingCaller(t *testing.T) {
 		served.Store(true)
 		l.Unlock()
 	}()
-	for l.line.TryLock() { // until the caller is in line
-		l.line.Unlock()
+	for turns := 0; !served.Load(); turns++ {
+		if turns == 200 {
+			t.Fatalf("the waiter was passed over %d times", turns)
+		}
 		runtime.Gosched()
-	}
-	l.yield()
-	if !served.Load() {
-		t.Fatal("the worker took the lock back before the caller had its turn")
+		l.Unlock()
+		l.Lock()
 	}
 }
