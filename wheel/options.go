@@ -55,8 +55,8 @@ func Slots(n ...int) Option {
 }
 
 // Slack lets timers fire up to d later than they otherwise would, and never
-// earlier. In exchange, starting a timer does not read the clock: new timers
-// get their deadlines in batches, at most d afterwards. The default is zero.
+// earlier. In exchange, starting or resetting a timer does not read the clock:
+// timers get their deadlines in batches, at most d afterwards. The default is zero.
 // A [Queue] has no clock, and ignores this option.
 func Slack(d time.Duration) Option {
 	if d < 0 {

@@ -34,6 +34,7 @@ type shard struct {
 	// when file runs. Under Slack it also gets its deadline then; until then
 	// the node's deadline is its delay, negated.
 	recent        list[Task]
+	postponed     []postponement
 	recentStarts  int  // since the last filing
 	filingPlanned bool // a worker comes within the slack
 
@@ -70,22 +71,24 @@ func (s *shard) schedule(n *node[Task], deadline time.Duration) {
 	s.countStart()
 }
 
-// scheduleWithSlack counts n's delay from the next filing. That is later than
-// now, so n cannot be early.
-func (s *shard) scheduleWithSlack(n *node[Task], d time.Duration) {
-	if n.linked() {
-		// The clock costs less than unlinking does.
-		s.schedule(n, plus(s.callersNow(), d))
-		return
-	}
+// scheduleWithSlack counts t's delay from the next filing. That is later than
+// now, so t cannot be early.
+func (s *shard) scheduleWithSlack(t *Timer, d time.Duration) {
 	if !s.filingPlanned {
 		s.wakeBy(plus(s.callersNow(), s.wheel.slack))
 		s.filingPlanned = true
 	}
-	s.len++
-	n.deadline = -d
-	s.recent.push(n)
-	s.countStart()
+	switch n := &t.node; {
+	case !n.linked():
+		s.len++
+		n.deadline = -d
+		s.recent.push(n)
+		s.countStart()
+	case n.deadline < 0:
+		n.deadline = -d // it is waiting for a deadline already
+	default:
+		s.postpone(t, d)
+	}
 }
 
 func (s *shard) countStart() {
@@ -94,7 +97,7 @@ func (s *shard) countStart() {
 	}
 }
 
-// file puts the recent timers in their slots.
+// file puts the recent timers in their slots, and leaves none without a deadline.
 func (s *shard) file() {
 	now := s.wheel.now()
 	for s.recentStarts = 0; !s.recent.empty(); {
@@ -104,6 +107,7 @@ func (s *shard) file() {
 		}
 		s.wakeBy(s.core.place(n))
 	}
+	s.filePostponed(now)
 }
 
 // callersNow reads the clock, with s locked, for a caller from outside.

@@ -130,6 +130,27 @@ func TestStopWinsUntilATimerIsClaimed(t *testing.T) {
 	}
 }
 
+func TestSlackResetHoldsThoughAWorkerIsAboutToTakeTheTimer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := New(Slack(10 * time.Millisecond))
+		defer w.Close()
+		var fired tally
+		var timer Timer
+		w.StartAt(&timer, time.Second, &fired)
+		s := w.jump(time.Minute)
+		s.mu.Lock()
+		s.catchUp()
+		s.mu.Unlock()
+
+		timer.Reset(time.Hour)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if task, _ := s.claim(); task != nil {
+			t.Error("the worker took the timer an hour early")
+		}
+	})
+}
+
 func TestDueTimersGoBeforeABigSlotThatIsMovingDown(t *testing.T) {
 	var c core[int]
 	c.init(newConfig(nil), true)

@@ -83,7 +83,11 @@ type counter struct{ atomic.Int64 }
 func (c *counter) Expire() { c.Add(1) }
 
 func TestSharedTimersAccountForEveryReset(t *testing.T) {
-	w := racingWheel(t)
+	accountForResets(t, racingWheel(t))
+	accountForResets(t, racingWheel(t, wheel.Slack(5*time.Microsecond)))
+}
+
+func accountForResets(t *testing.T, w *wheel.Wheel) {
 	var armed, ended counter
 	timers := make([]wheel.Timer, 8)
 	for i := range timers {

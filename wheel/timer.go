@@ -116,7 +116,7 @@ func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
 	case w.slack == 0:
 		s.schedule(n, plus(now, d))
 	default:
-		s.scheduleWithSlack(n, d)
+		s.scheduleWithSlack(t, d)
 	}
 	s.mu.Unlock()
 	return pending

@@ -119,7 +119,7 @@ func TestLargestDelayNeverFires(t *testing.T) {
 			r.want(t)
 			wantLen(t, w, 4)
 			wantAnswer(t, "Reset", forever.Reset(ms), true)
-			pass(ms)
+			pass(ms + slack)
 			wantLen(t, w, 3)
 		}, wheel.Slack(slack))
 	}
@@ -428,6 +428,30 @@ func checkLateness(t *testing.T, r *rand.Rand, w *wheel.Wheel, tick, allowed tim
 	for i := range timers {
 		check(&timers[i], false)
 	}
+}
+
+func TestLastOfSeveralChangesWithinTheSlackHolds(t *testing.T) {
+	const slack = 10 * ms
+	inBubble(t, func(t *testing.T, w *wheel.Wheel) {
+		other := wheel.New(wheel.Slack(2 * slack))
+		defer other.Close()
+		r := newRecorder()
+		var again, moved, stopped wheel.Timer
+		for _, timer := range []*wheel.Timer{&again, &moved, &stopped} {
+			w.StartAt(timer, ms, r)
+			timer.Reset(time.Minute)
+		}
+		again.Stop()
+		w.StartAt(&again, ms, r)
+		again.Reset(time.Hour)
+		again.Reset(time.Second)
+		other.Start(&moved, 2*time.Second, r)
+		stopped.Stop()
+		pass(time.Hour)
+		r.want(t, time.Second+ms, 2*time.Second+2*slack) // each counts from its wheel's next wake-up
+		wantLen(t, w, 0)
+		wantLen(t, other, 0)
+	}, wheel.Slack(slack))
 }
 
 func TestStartAtCountsInTheWheelsTimeAndIgnoresSlack(t *testing.T) {

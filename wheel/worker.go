@@ -55,6 +55,9 @@ func (s *shard) catchUp() {
 // claim takes one due timer and returns what to run for it, or nil. From here
 // on, Stop answers false for a one-shot timer.
 func (s *shard) claim() (task Task, deadline time.Duration) {
+	if len(s.postponed) > 0 {
+		s.file() // the core would take a negated delay for a deadline in the past
+	}
 	n := s.core.take(movesPerHold)
 	if n == nil {
 		return nil, 0
