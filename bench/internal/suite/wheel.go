@@ -9,6 +9,9 @@ var (
 	std           = Contender{"std", "Standard library", Standard, false}
 	stdReused     = Contender{"std-reused", "Reused time.Timer", Standard, false}
 	goZero        = Contender{"go-zero", "go-zero", Peer, false}
+	pawlMap       = Contender{"pawl-map", "Pawl, Map", Pawl, false}
+	otter         = Contender{"otter", "otter", Peer, false}
+	ttlCache      = Contender{"ttlcache", "ttlcache", Peer, false}
 	netty         = Contender{"netty", "Netty", Peer, true}
 	kafka         = Contender{"kafka", "Kafka", Peer, true}
 	goFloor       = Contender{"go-floor", "Go, no timers", Control, false}
@@ -33,8 +36,8 @@ var costWorkloads = []struct {
 }{
 	{"start-stop", "Start a timer and stop it", []Contender{pawl, pawlSlack, pawlAfterFunc, std, stdReused, goZero, netty, kafka}},
 	{"oldest", "Stop the oldest, start a new 30 s one", []Contender{pawl, std, stdReused, goZero, netty, kafka}},
-	{"reset", "Reset a random timer to later", []Contender{pawl, std, goZero, netty, kafka}},
-	{"expire", "Half a million expire within a second", []Contender{pawl, std, goZero, netty, kafka}},
+	{"reset", "Reset a random timer to later", []Contender{pawl, pawlSlack, std, goZero, netty, kafka}},
+	{"expire", "Half a million expire within a second", []Contender{pawl, std, stdReused, goZero, netty, kafka}},
 	{"context", "WithTimeout and cancel", []Contender{pawl, std}},
 }
 
@@ -43,7 +46,6 @@ func wheel() Section {
 	for _, w := range costWorkloads {
 		s.addCosts(w.name, w.title, w.contenders)
 	}
-	s.addChildContexts()
 	s.Targets = []Target{
 		timesLessCPU("Start a timer and stop it", "start-stop", pawl, 5),
 		timesLessCPU("The same with `Slack(10ms)`", "start-stop", pawlSlack, 10),
@@ -54,6 +56,11 @@ func wheel() Section {
 		timesLessCPU("Half a million expire within a second", "expire", pawl, 3),
 		timesLessCPU("`WithTimeout` and cancel", "context", pawl, 2),
 	}
+	s.Targets = append(s.Targets, timesLessCPUThan(
+		"Stop the oldest with 10 million pending: times less CPU than a reused `time.Timer`", "oldest/10M", pawl, stdReused, 1.5))
+	s.addCachedResets()
+	s.addChildContexts()
+	s.addMaps()
 	for _, peer := range otherWheels {
 		s.Targets = append(s.Targets, aheadOf(peer))
 	}
@@ -86,20 +93,56 @@ func (s *Section) addCosts(workload, title string, contenders []Contender) {
 	s.Tables = append(s.Tables, t)
 }
 
-func (s *Section) addChildContexts() {
-	row := newRow("child-context", "1M", million, 3, pawl, std)
-	t := Table{Title: "WithTimeout and cancel, under a parent that can be canceled: CPU ns", Columns: row.Contenders}
+// addCost adds a workload that is run only with a million pending, and returns
+// the name of its row.
+func (s *Section) addCost(workload, title string, contenders ...Contender) string {
+	row := newRow(workload, "1M", million, 3, contenders...)
+	t := Table{Title: title + ": CPU ns", Columns: contenders}
 	for _, th := range threadings {
 		t.Lines = append(t.Lines, Line{Label: "1M, " + th.label, Row: row, Metric: th.metric})
 	}
 	s.Rows, s.Tables = append(s.Rows, row), append(s.Tables, t)
+	return row.Name
+}
+
+func (s *Section) addCachedResets() {
+	row := s.addCost("reset-cached", "Reset 500 timers to later, in turn", pawl, pawlSlack, std)
+	s.Targets = append(s.Targets, timesLessCPUThan(
+		"Reset a cached timer to later with `Slack(10ms)`: times less CPU than `time.Timer`", row, pawlSlack, std, 4))
+}
+
+func (s *Section) addChildContexts() {
+	s.addCost("child-context", "WithTimeout and cancel, under a parent that can be canceled", pawl, std)
+	row := s.addCost("waited-context", "WithTimeout, Done and cancel, under a parent that can be canceled", pawl, std)
+	s.Targets = append(s.Targets, timesLessCPUThan(
+		"`WithTimeout` under a parent that can end, with `Done` called: times less CPU than `context`", row, pawl, std, 1))
+}
+
+func (s *Section) addMaps() {
+	peers := []Contender{goZero, otter, ttlCache}
+	for _, w := range []struct{ name, title string }{
+		{"map-set", "Set a random key of a map"},
+		{"map-expire", "Half a million keys are set, and expire within a second"},
+	} {
+		row := s.addCost(w.name, w.title, append([]Contender{pawlMap}, peers...)...)
+		t := Target{Name: w.title + ": times less CPU than the best peer", Bound: 2, Unit: "×", Digits: 2}
+		for _, peer := range peers {
+			for _, th := range threadings {
+				t.Checks = append(t.Checks, ratio(peer.Label+", "+th.label, Figure{row, peer, th.metric}, Figure{row, pawlMap, th.metric}))
+			}
+		}
+		s.Targets = append(s.Targets, t)
+	}
 }
 
 func timesLessCPU(name, workload string, ours Contender, times float64) Target {
-	t := Target{Name: name + ": times less CPU than the standard library", Bound: times, Unit: "×", Digits: 2}
+	return timesLessCPUThan(name+": times less CPU than the standard library", workload+"/1M", ours, std, times)
+}
+
+func timesLessCPUThan(name, row string, ours, theirs Contender, times float64) Target {
+	t := Target{Name: name, Bound: times, Unit: "×", Digits: 2}
 	for _, th := range threadings {
-		row := workload + "/1M"
-		t.Checks = append(t.Checks, ratio(th.label, Figure{row, std, th.metric}, Figure{row, ours, th.metric}))
+		t.Checks = append(t.Checks, ratio(th.label, Figure{row, theirs, th.metric}, Figure{row, ours, th.metric}))
 	}
 	return t
 }

@@ -140,23 +140,50 @@ func resetLater(f *field) (Figures, error) {
 	}).costs(f.Job), nil
 }
 
-func timeoutContext(f *field) (Figures, error) {
-	return timeoutsUnder(f, func() context.Context { return context.Background() })
+// cachedTimers is few enough to stay in a core's first-level or second-level cache.
+const cachedTimers = 500
+
+// resetCached has each goroutine put off the same few timers in turn, as a server
+// does after each read on its busy connections.
+func resetCached(f *field) (Figures, error) {
+	f.fill()
+	return loop(func(_, from, to int) func() {
+		t, end, next := f.timers, min(from+cachedTimers, to), from
+		return func() {
+			i := next
+			for range batch {
+				t.reset(i, 10*time.Minute)
+				if i++; i == end {
+					i = from
+				}
+			}
+			next = i
+		}
+	}).costs(f.Job), nil
 }
 
-// timeoutChildContext gives each goroutine a parent that can be canceled, as a
+func timeoutContext(f *field) (Figures, error) {
+	return timeoutsUnder(f, context.Background, false)
+}
+
+func timeoutChildContext(f *field) (Figures, error) { return timeoutsInRequests(f, false) }
+
+// timeoutWaitedContext also calls Done, as every HTTP or SQL call does.
+func timeoutWaitedContext(f *field) (Figures, error) { return timeoutsInRequests(f, true) }
+
+// timeoutsInRequests gives each goroutine a parent that can be canceled, as a
 // request's context can.
-func timeoutChildContext(f *field) (Figures, error) {
+func timeoutsInRequests(f *field, callDone bool) (Figures, error) {
 	root, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	return timeoutsUnder(f, func() context.Context {
 		parent, cancel := context.WithCancel(root)
 		context.AfterFunc(root, cancel)
 		return parent
-	})
+	}, callDone)
 }
 
-func timeoutsUnder(f *field, newParent func() context.Context) (Figures, error) {
+func timeoutsUnder(f *field, newParent func() context.Context, callDone bool) (Figures, error) {
 	c, ok := f.timers.(contexts)
 	if !ok {
 		return nil, f.unknownContender()
@@ -167,7 +194,10 @@ func timeoutsUnder(f *field, newParent func() context.Context) (Figures, error) 
 		return func() {
 			r := seed
 			for range batch {
-				_, cancel := c.withTimeout(parent, r.longDelay())
+				ctx, cancel := c.withTimeout(parent, r.longDelay())
+				if callDone {
+					ctx.Done()
+				}
 				cancel()
 			}
 			seed = r

@@ -62,9 +62,11 @@ func (f *field) burst(goroutines, n int, arm func(k int, d time.Duration)) {
 func expire(f *field) (Figures, error) {
 	f.fill()
 	n := f.count(burstTimers)
+	var fired *countdown
+	tick := func() { fired.tick() } // one callback throughout, since a reused timer keeps its first
 	f.setUp(func() {
 		for k := range n { // faults in the places
-			f.start(f.Size+k, time.Minute, f.stray)
+			f.start(f.Size+k, time.Minute, tick)
 			f.stop(f.Size + k)
 		}
 	})
@@ -74,8 +76,7 @@ func expire(f *field) (Figures, error) {
 		metric     string
 		goroutines int
 	}{{"one_ns", 1}, {"all_ns", cores}} {
-		fired := newCountdown(n)
-		tick := fired.tick
+		fired = newCountdown(n)
 		var err error
 		figures[phase.metric] = cost(func() {
 			f.burst(phase.goroutines, n, func(k int, d time.Duration) { f.start(f.Size+k, d, tick) })

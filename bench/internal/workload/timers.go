@@ -38,6 +38,12 @@ func newTimers(j Job, n int) (timers, error) {
 	case "go-zero":
 		w, err := collection.NewTimingWheel(time.Millisecond, goZeroSlots, func(_, f any) { f.(func())() })
 		return goZero{w}, err
+	case "pawl-map":
+		return newPawlMap(), nil
+	case "otter":
+		return newOtterCache()
+	case "ttlcache":
+		return newTTLCache(), nil
 	case "go-floor":
 		return noTimers{}, nil
 	}

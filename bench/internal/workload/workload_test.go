@@ -78,7 +78,7 @@ func TestATrialKeepsUpOnlyIfRequestsCompleteOnTime(t *testing.T) {
 }
 
 func TestEveryContenderStopsResetsAndFires(t *testing.T) {
-	for _, name := range []string{"pawl", "pawl-slack", "pawl-afterfunc", "std", "std-reused", "go-zero"} {
+	for _, name := range []string{"pawl", "pawl-slack", "pawl-afterfunc", "std", "std-reused", "go-zero", "pawl-map", "ttlcache"} {
 		synctest.Test(t, func(t *testing.T) {
 			c, err := newTimers(Job{Contender: name}, 3)
 			if err != nil {
