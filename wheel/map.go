@@ -18,9 +18,9 @@ const (
 	minPeakToShrink = 256
 )
 
-// A Map holds values that expire. An entry ends in exactly one way: Delete
-// returns it, or it is passed to the map's onExpire. A Set or a successful Touch
-// is never undone by an older deadline.
+// A Map holds values that expire. A value leaves in exactly one way: Set replaces
+// it, Delete returns it, or it is passed to the map's onExpire. A Set or a
+// successful Touch is never undone by an older deadline.
 //
 // As with a [Timer], an entry stays until a worker takes it, up to a tick past
 // its deadline. Once the wheel is closed, entries no longer expire.
