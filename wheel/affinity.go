@@ -51,13 +51,6 @@ func (w *Wheel) lockLocal() *shard {
 	return s
 }
 
-// settle gives a shard to a timer that no other goroutine can reach yet, which
-// saves the atomic instruction that adopt would use.
-func (w *Wheel) settle(t *Timer) {
-	s, _ := w.local()
-	t.shard = unsafe.Pointer(s)
-}
-
 // adopt makes the caller's shard of w the owner of t, and returns it locked. It
 // reports whether it took t out of another shard, where it was pending. A move
 // holds both locks, so that no Stop finds a pending timer in neither shard.

@@ -2,7 +2,6 @@ package wheel
 
 import (
 	"math"
-	"math/bits"
 	"time"
 )
 
@@ -26,28 +25,4 @@ func times(d time.Duration, n int) time.Duration {
 // after due, which is not after now.
 func nextOnGrid(due, period, now time.Duration) time.Duration {
 	return plus(now-(now-due)%period, period)
-}
-
-// A divisor divides by a fixed span with a multiplication, several times
-// faster than the divide instruction. Shifts would not do: a millisecond is
-// not a power of two.
-type divisor struct {
-	reciprocal uint64 // 2^(63+shift) / span, rounded up
-	shift      uint8  // log2(span), rounded up
-}
-
-func newDivisor(span time.Duration) divisor {
-	shift := bits.Len64(uint64(span) - 1)
-	one := uint64(1) << shift
-	reciprocal, rest := bits.Div64(one>>1, one<<63, uint64(span))
-	if rest != 0 {
-		reciprocal++
-	}
-	return divisor{reciprocal, uint8(shift)}
-}
-
-// divide returns t / span, exactly, for any t that is not negative.
-func (d divisor) divide(t time.Duration) int64 {
-	high, _ := bits.Mul64(d.reciprocal, uint64(t)<<1)
-	return int64(high >> (d.shift & 63))
 }

@@ -58,7 +58,7 @@ func (c *core[V]) addLevel() {
 	if depth > 0 {
 		l.span = c.levels[depth-1].reach
 	}
-	l.bySpan, l.reach = newDivisor(l.span), times(l.span, l.size)
+	l.reach = times(l.span, l.size)
 	if c.early {
 		l.size *= 2
 		if depth > 0 {

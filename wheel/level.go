@@ -12,7 +12,6 @@ type level[V any] struct {
 	first  int64         // number of the slot that holds the current time
 	cursor int           // index of that slot
 	span   time.Duration // of one slot
-	bySpan divisor
 	lead   time.Duration // how long before its start a slot falls due
 
 	ring []list[V] // made on first use
@@ -31,7 +30,7 @@ func (l *level[V]) insert(n *node[V], t time.Duration) time.Duration {
 	if l.ring == nil {
 		l.makeRing()
 	}
-	number := l.bySpan.divide(t)
+	number := l.slotOf(t)
 	i := l.index(number)
 	slot := &l.ring[i]
 	if slot.empty() {
@@ -48,6 +47,9 @@ func (l *level[V]) makeRing() {
 	}
 	l.used = make([]uint64, (l.size+63)/64)
 }
+
+// slotOf returns the number of the slot that covers t.
+func (l *level[V]) slotOf(t time.Duration) int64 { return int64(t / l.span) }
 
 func (l *level[V]) index(number int64) int {
 	i := l.cursor + int(number-l.first)
@@ -84,7 +86,7 @@ func (l *level[V]) earliest() (number int64, ok bool) {
 // collect empties the slots that are due at now: into begun if their own time
 // has come, and into l.fallen until then.
 func (l *level[V]) collect(now time.Duration, begun *list[V]) {
-	current := l.bySpan.divide(now)
+	current := l.slotOf(now)
 	if current > l.first {
 		begun.takeAll(&l.fallen)
 	}
@@ -103,7 +105,7 @@ func (l *level[V]) collect(now time.Duration, begun *list[V]) {
 
 // turn moves the window to now. Slots that are due must have been collected.
 func (l *level[V]) turn(now time.Duration, early bool) {
-	l.first = l.bySpan.divide(now)
+	l.first = l.slotOf(now)
 	l.cursor = int(l.first % int64(l.size))
 	if early {
 		// Reach to the end of the upper slot that has fallen due early.

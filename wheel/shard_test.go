@@ -1,8 +1,6 @@
 package wheel
 
 import (
-	"math"
-	"math/rand/v2"
 	"runtime"
 	"sync/atomic"
 	"testing"
@@ -168,22 +166,6 @@ func TestDueTimersGoBeforeABigSlotThatIsMovingDown(t *testing.T) {
 	c.advance(urgent.deadline)
 	if c.take(1) != urgent {
 		t.Fatal("a due timer waited for the move")
-	}
-}
-
-func TestDivisorIsExact(t *testing.T) {
-	r := rand.New(rand.NewPCG(1, 6))
-	random := func() time.Duration { return time.Duration(r.Int64() >> r.IntN(63)) }
-	for range 50_000 {
-		span := max(random(), 1)
-		for _, span := range []time.Duration{span, 1 << r.IntN(63), math.MaxInt64} {
-			top := never.Truncate(span)
-			for _, n := range []time.Duration{0, span - 1, span, random(), top - 1, top, never} {
-				if got := newDivisor(span).divide(n); got != int64(n/span) {
-					t.Fatalf("%d / %d = %d, want %d", n, span, got, n/span)
-				}
-			}
-		}
 	}
 }
 

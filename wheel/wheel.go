@@ -84,7 +84,6 @@ func (w *Wheel) StartAt(t *Timer, deadline time.Duration, task Task) {
 // AfterFunc is like [time.AfterFunc]: it calls f once, after d.
 func (w *Wheel) AfterFunc(d time.Duration, f func()) *Timer {
 	t := new(Timer)
-	w.settle(t)
 	w.start(t, d, funcTask(f))
 	return t
 }
