@@ -25,6 +25,9 @@ func (s *shard) work() {
 	s.workers++
 	self := s.workers
 	s.catchUp()
+	// Starting this worker woke another thread, which is about to sleep again. If
+	// the alarm were set only afterwards, the runtime would wake it to tell it.
+	s.wakeBy(s.core.next())
 	for s.workers == self {
 		if task, deadline := s.claim(); task != nil {
 			s.arrangeRelief()
