@@ -89,7 +89,7 @@ func (m *Map[K, V]) Set(key K, value V, ttl time.Duration) {
 		e.setDeadline(deadline)
 		return
 	}
-	if key != key { //nolint:staticcheck // true of NaN
+	if key != key {
 		panic(fmt.Sprintf("wheel: the key %v is not equal to itself, so it could never leave the Map", key))
 	}
 	e := &mapEntry[K, V]{shard: s, deadline: deadline, key: key, value: value}

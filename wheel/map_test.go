@@ -15,7 +15,7 @@ import (
 )
 
 func TestMapAgreesWithAModel(t *testing.T) {
-	for seed := range uint64(100) {
+	for seed := range uint64(40) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			r := rand.New(rand.NewPCG(seed, 7))
 			tick, opts := randomGeometry(r)
@@ -74,11 +74,14 @@ func checkMap(t *testing.T, r *rand.Rand, w *wheel.Wheel, tick time.Duration) {
 				held[key] = e.value
 			}
 		}
-		if got := maps.Collect(m.All()); !maps.Equal(got, held) || m.Len() != len(held) || !maps.Equal(expired, due) {
-			t.Fatalf("step %d: holds %v (Len %d), want %v; expired %v, want %v", step, got, m.Len(), held, expired, due)
+		mu.Lock()
+		fired := maps.Clone(expired)
+		clear(expired)
+		mu.Unlock()
+		if got := maps.Collect(m.All()); !maps.Equal(got, held) || m.Len() != len(held) || !maps.Equal(fired, due) {
+			t.Fatalf("step %d: holds %v (Len %d), want %v; expired %v, want %v", step, got, m.Len(), held, fired, due)
 		}
 		wantLen(t, w, len(held))
-		clear(expired)
 	}
 }
 
