@@ -98,6 +98,9 @@ func (j *javaRuntime) command(row suite.Row, scale float64) []string {
 		"-XX:-UsePerfData", "-Xlog:disable", "-Xlog:all=error:stderr",
 		fmt.Sprintf("-Xms%dm", heapMiB), fmt.Sprintf("-Xmx%dm", heapMiB), fmt.Sprintf("-Xmn%dm", youngMiB),
 	}
+	if strings.HasPrefix(row.Workload, "rate-") {
+		command = append(command, "-XX:+AlwaysPreTouch") // or a timed collection would pay for new pages
+	}
 	if runtime.GOOS == "linux" {
 		command = append(command, "-XX:+UseTransparentHugePages")
 	}

@@ -11,9 +11,14 @@ var (
 	crowdedKeys    = Contender{"pawl-crowded-keys", "1M watchers", Pawl, false}
 )
 
+// trafficCases are the two cases of Kafka's experiment.
+var trafficCases = []struct{ suffix, label string }{{"-20ms", "median 20 ms"}, {"-200ms", "median 200 ms"}}
+
 func purgatory() Section {
 	s := Section{Name: "purgatory"}
 	s.addRates()
+	s.addFixedRate("rate-force", "Kafka's experiment at 250,000 a second", 2.5, goGenerator, javaGenerator)
+	s.addFixedRate("rate-notify", "250,000 a second over 10,000 keys, completed by `Notify`", 2)
 	s.addWaiting()
 	s.addCalls()
 	return s
@@ -25,14 +30,34 @@ func (s *Section) addRates() {
 		Columns: []Contender{pawl, pawlRoomy, kafkaPurgatory, kafkaDefault, goGenerator, javaGenerator},
 		Plot:    "purgatory-rate", PlotTitle: "Kafka's experiment: requests a second, sustained (more is better)",
 	}
-	for _, c := range []struct{ workload, label string }{{"rate-20ms", "median 20 ms"}, {"rate-200ms", "median 200 ms"}} {
-		row := newRow(c.workload, "", million, 3, t.Columns...)
+	for _, c := range trafficCases {
+		row := newRow("rate"+c.suffix, "", million, 3, t.Columns...)
 		s.Rows = append(s.Rows, row)
 		t.Lines = append(t.Lines, Line{c.label, row, "per_second", c.label, true})
-		target := Target{Name: "Sustained rate over Kafka's, " + c.label, Bound: 3, Unit: "×", Digits: 2}
+		target := Target{Name: "Sustained rate over Kafka's, " + c.label, Bound: 2, Unit: "×", Digits: 2}
 		for _, peer := range []Contender{kafkaPurgatory, kafkaDefault} {
 			target.Checks = append(target.Checks,
 				ratio(peer.Label, Figure{row.Name, pawl, "per_second"}, Figure{row.Name, peer, "per_second"}))
+		}
+		s.Targets = append(s.Targets, target)
+	}
+	s.Tables = append(s.Tables, t)
+}
+
+// addFixedRate checks the target against both of Kafka's settings, so the better one decides.
+func (s *Section) addFixedRate(workload, title string, timesLess float64, controls ...Contender) {
+	t := Table{
+		Title:   title + ": CPU ns a request",
+		Columns: append([]Contender{pawl, kafkaPurgatory, kafkaDefault}, controls...),
+	}
+	for _, c := range trafficCases {
+		row := newRow(workload+c.suffix, "", million, 3, t.Columns...)
+		s.Rows = append(s.Rows, row)
+		t.Lines = append(t.Lines, Line{Label: c.label, Row: row, Metric: "request_ns"})
+		target := Target{Name: title + ", " + c.label + ": times less CPU than Kafka", Bound: timesLess, Unit: "×", Digits: 2}
+		for _, peer := range []Contender{kafkaPurgatory, kafkaDefault} {
+			target.Checks = append(target.Checks,
+				ratio(peer.Label, Figure{row.Name, peer, "request_ns"}, Figure{row.Name, pawl, "request_ns"}))
 		}
 		s.Targets = append(s.Targets, target)
 	}

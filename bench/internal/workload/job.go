@@ -42,6 +42,11 @@ var workloads = map[string]func(Job) (Figures, error){
 	"calls":          purgatoryCalls,
 	"complete":       completeAmongWatchers,
 	"test-start":     testStart,
+
+	"rate-force-20ms":   func(j Job) (Figures, error) { return costByForce(j, 20, 60) },
+	"rate-force-200ms":  func(j Job) (Figures, error) { return costByForce(j, 200, 400) },
+	"rate-notify-20ms":  func(j Job) (Figures, error) { return costByNotify(j, 20, 60) },
+	"rate-notify-200ms": func(j Job) (Figures, error) { return costByNotify(j, 200, 400) },
 }
 
 // Run does the job in this process.

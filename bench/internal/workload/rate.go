@@ -7,11 +7,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
-	"sync"
 	"time"
-
-	"github.com/pawlmq/pawl/purgatory"
-	"github.com/pawlmq/pawl/wheel"
 )
 
 const (
@@ -21,39 +17,18 @@ const (
 	firstGuess   = 0.8                     // of the rate flat out, which ignores the backlog
 	rateStep     = 1.12
 	lowestRate   = 1000
-	handoffs     = 256     // batches on their way to the completer
 	roomyBytes   = 2 << 30 // the Java contenders' heap
+
+	fixedRate         = 250_000 // requests a second
+	fixedRateAttempts = 3       // since the machine itself can stall
 )
 
-type request struct {
-	ticket    purgatory.Ticket
-	completed *countdown
-	_         [payloadBytes]byte
-}
-
-func (*request) Ready() bool                  { return false }
-func (r *request) Complete(purgatory.Outcome) { r.completed.tick() }
-
-// A completion is a request and the millisecond of the trial to complete it in.
-type completion struct {
-	request *request
-	dueMs   int
-}
-
-// An experiment drives a purgatory with traffic. With no purgatory it measures
-// itself: the completer then also stands in for the timeouts.
-type experiment struct {
-	Job
-	traffic
-	purgatory *purgatory.Purgatory[int]
-}
-
 func sustainedRate(j Job, medianMs, p75Ms float64) (Figures, error) {
-	e := experiment{Job: j, traffic: newTraffic(medianMs, p75Ms)}
+	e := experiment{traffic: newTraffic(medianMs, p75Ms, keySpace)}
 	switch j.Contender {
 	case "go-generator":
-		rate, _, err := e.trial(4*j.Size, math.Inf(1))
-		return Figures{"per_second": rate}, err
+		result, err := e.trial(4*j.Size, math.Inf(1))
+		return Figures{"per_second": result.perSecond}, err
 	case "pawl-roomy":
 		defer debug.SetMemoryLimit(debug.SetMemoryLimit(roomyBytes))
 		pretouch(roomyBytes * j.Scale * 0.9)
@@ -62,19 +37,19 @@ func sustainedRate(j Job, medianMs, p75Ms float64) (Figures, error) {
 	default:
 		return nil, j.unknownContender()
 	}
-	w := wheel.New()
-	defer w.Close()
-	e.purgatory = purgatory.New[int](w)
-	defer e.purgatory.Close()
+	var closeBoth func()
+	e.purgatory, closeBoth = newPurgatory()
+	defer closeBoth()
 
-	flatOut, _, err := e.trial(j.Size, math.Inf(1))
+	flatOut, err := e.trial(j.Size, math.Inf(1))
 	if err != nil {
 		return nil, err
 	}
-	rate, err := highestRate(flatOut*firstGuess, func(rate float64) (bool, error) {
-		_, keptUp, err := e.trial(max(j.Size, int(rate*max(j.span(trialTime), minTrialTime).Seconds())), rate)
-		fmt.Fprintf(os.Stderr, "%.0f a second: kept up %v\n", rate, keptUp) // seen when a job is run directly
-		return keptUp, err
+	rate, err := highestRate(flatOut.perSecond*firstGuess, func(rate float64) (bool, error) {
+		runtime.GC() // so that no trial inherits the garbage of the one before
+		result, err := e.trial(max(j.Size, int(rate*max(j.span(trialTime), minTrialTime).Seconds())), rate)
+		fmt.Fprintf(os.Stderr, "%.0f a second: kept up %v\n", rate, result.keptUp) // seen when a job is run directly
+		return result.keptUp, err
 	})
 	return Figures{"per_second": rate}, err
 }
@@ -109,81 +84,43 @@ func highestRate(guess float64, sustains func(rate float64) (bool, error)) (floa
 	return good, nil
 }
 
-// trial offers n requests at a rate a second, and waits for all to complete.
-//
-// Little's law says how many should be waiting. The contender kept up if, at
-// some moment in the last quarter, hardly more than that had fallen due and not
-// completed. So a pause that it recovers from is forgiven, and a backlog is not,
-// whether in the generator, the completer or the timeouts.
-func (e *experiment) trial(n int, rate float64) (achieved float64, keptUp bool, err error) {
-	runtime.GC() // so that no trial inherits the garbage of the one before
-	completed, handoff := newCountdown(n), make(chan []completion, handoffs)
-	begin := time.Now()
-	var completer sync.WaitGroup
-	completer.Go(func() { e.complete(begin, handoff) })
-
-	perMs, nextMs := rate/1000, 0.0
-	for sent := 0; sent < n; {
-		nowMs := milliseconds(time.Since(begin))
-		if nextMs > nowMs {
-			time.Sleep(time.Millisecond)
-			continue
-		}
-		if sent >= n/4*3 {
-			open := nowMs*perMs - float64(int64(n)-completed.left.Load())
-			keptUp = keptUp || open <= (e.meanStayMs+toleranceMs)*perMs
-		}
-		out := make([]completion, 0, batch)
-		for end := min(sent+batch, n); sent < end && nextMs <= nowMs; sent++ {
-			a := &e.arrivals[sent%trafficLength]
-			nextMs += a.gap / perMs
-			r := &request{completed: completed}
-			if e.purgatory != nil {
-				r.ticket = e.purgatory.Watch(r, timeoutMs*time.Millisecond, a.keys[:]...)
-			}
-			if a.delayMs < timeoutMs || e.purgatory == nil {
-				out = append(out, completion{r, int(nowMs) + a.delayMs})
-			}
-		}
-		handoff <- out
-	}
-	achieved = float64(n) / time.Since(begin).Seconds()
-	close(handoff)
-	completer.Wait()
-	return achieved, keptUp, completed.wait()
+func costByForce(j Job, medianMs, p75Ms float64) (Figures, error) {
+	return costAtFixedRate(j, &experiment{traffic: newTraffic(medianMs, p75Ms, keySpace)})
 }
 
-// complete files requests under their millisecond and completes them then. A
-// priority queue here would cost more than the purgatory under test.
-func (e *experiment) complete(begin time.Time, handoff <-chan []completion) {
-	var calendar [1024][]*request
-	doneMs, filed := 0, 0
-	for open := true; open || filed > 0; {
-		select {
-		case in, ok := <-handoff:
-			if open = ok; !open {
-				handoff = nil
-			}
-			for _, c := range in {
-				day := &calendar[max(c.dueMs, doneMs)%len(calendar)]
-				*day = append(*day, c.request)
-			}
-			filed += len(in)
-		default:
-			time.Sleep(time.Millisecond)
+func costByNotify(j Job, medianMs, p75Ms float64) (Figures, error) {
+	return costAtFixedRate(j, &experiment{traffic: newTraffic(medianMs, p75Ms, brokerKeySpace), byNotify: true})
+}
+
+// costAtFixedRate is the process's CPU time for each request, the generator's
+// included. A trial that falls behind did other work than was asked, so it gives
+// no figure.
+func costAtFixedRate(j Job, e *experiment) (Figures, error) {
+	switch j.Contender {
+	case "pawl":
+		var closeBoth func()
+		e.purgatory, closeBoth = newPurgatory()
+		defer closeBoth()
+	case "go-generator":
+	default:
+		return nil, j.unknownContender()
+	}
+	rate := fixedRate * j.Scale
+	n := max(j.Size, int(rate*minTrialTime.Seconds()))
+	result, err := e.trial(n/8, rate) // to warm up
+	if err != nil {
+		return nil, err
+	}
+	runtime.GC()
+	for range fixedRateAttempts {
+		ns := cost(func() { result, err = e.trial(n, rate) })
+		if err != nil {
+			return nil, err
 		}
-		for nowMs := int(time.Since(begin).Milliseconds()); doneMs < nowMs; doneMs++ {
-			day := &calendar[doneMs%len(calendar)]
-			for _, r := range *day {
-				if e.purgatory != nil {
-					r.ticket.Force()
-				} else {
-					r.completed.tick()
-				}
-			}
-			filed -= len(*day)
-			clear(*day)
-			*day = (*day)[:0]
+		if e.onTime(n, result) {
+			return Figures{"request_ns": ns / float64(n)}, nil
 		}
 	}
+	return nil, fmt.Errorf("fell behind %.0f requests a second in %d trials; is the machine busy? In the last, %d expired and %d should have",
+		rate, fixedRateAttempts, result.expired, e.delayedAtLeast(timeoutMs, n))
 }

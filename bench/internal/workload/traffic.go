@@ -3,11 +3,12 @@ package workload
 import "math"
 
 const (
-	trafficLength = 1 << 16
-	keySpace      = 100
-	timeoutMs     = 200
-	payloadBytes  = 100
-	normalP75     = 0.6744897501960817 // of the standard normal distribution
+	trafficLength  = 1 << 16
+	keySpace       = 100    // in Kafka's experiment
+	brokerKeySpace = 10_000 // where requests are completed through their keys
+	timeoutMs      = 200
+	payloadBytes   = 100
+	normalP75      = 0.6744897501960817 // of the standard normal distribution
 )
 
 // An arrival is one request of Kafka's experiment, drawn ahead of time so that
@@ -24,7 +25,7 @@ type traffic struct {
 	meanStayMs float64
 }
 
-func newTraffic(medianMs, p75Ms float64) traffic {
+func newTraffic(medianMs, p75Ms float64, keys int) traffic {
 	t := traffic{arrivals: make([]arrival, trafficLength)}
 	r, sigma, gaps := newRandom(0), math.Log(p75Ms/medianMs)/normalP75, 0.0
 	for i := range t.arrivals {
@@ -32,7 +33,7 @@ func newTraffic(medianMs, p75Ms float64) traffic {
 		a.gap = -math.Log(r.fraction())
 		normal := math.Sqrt(-2*math.Log(r.fraction())) * math.Cos(2*math.Pi*r.fraction())
 		a.delayMs = int(min(math.Round(medianMs*math.Exp(sigma*normal)), timeoutMs))
-		a.keys = threeKeys(&r)
+		a.keys = threeKeys(&r, keys)
 		gaps += a.gap
 		t.meanStayMs += float64(a.delayMs) / trafficLength
 	}
@@ -42,9 +43,19 @@ func newTraffic(medianMs, p75Ms float64) traffic {
 	return t
 }
 
-func threeKeys(r *random) [3]int {
+// delayedAtLeast counts the requests, among the first n, whose delay is ms or more.
+func (t traffic) delayedAtLeast(ms, n int) (count int) {
+	for i, a := range t.arrivals {
+		if a.delayMs >= ms {
+			count += (n - i + trafficLength - 1) / trafficLength // how often the cycle reaches it
+		}
+	}
+	return count
+}
+
+func threeKeys(r *random, keys int) [3]int {
 	for {
-		a, b, c := r.below(keySpace), r.below(keySpace), r.below(keySpace)
+		a, b, c := r.below(keys), r.below(keys), r.below(keys)
 		if a != b && b != c && a != c {
 			return [3]int{a, b, c}
 		}

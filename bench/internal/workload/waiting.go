@@ -46,7 +46,7 @@ func waiting(j Job) (Figures, error) {
 		tickets := make([]purgatory.Ticket, j.Size)
 		parkAll = func() {
 			for i := range tickets {
-				keys := threeKeys(&r)
+				keys := threeKeys(&r, keySpace)
 				tickets[i] = p.Watch(&flag{completed: completed}, r.longDelay(), keys[:]...)
 			}
 		}
@@ -120,7 +120,7 @@ func purgatoryCalls(j Job) (Figures, error) {
 	var keys [3]int
 	watch := func(ops []flag) {
 		for i := range tickets {
-			keys = threeKeys(&r)
+			keys = threeKeys(&r, keySpace)
 			tickets[i] = p.Watch(&ops[i], r.longDelay(), keys[:]...)
 		}
 	}

@@ -8,13 +8,21 @@ import (
 	"time"
 )
 
-// Java's Traffic checks itself against the same two numbers.
+// Java's Traffic checks itself against the same numbers.
 func TestTrafficIsTheSameAsOnTheJavaSide(t *testing.T) {
-	if got := newTraffic(20, 60).checksum(); got != 243322253 {
-		t.Errorf("median 20 ms: the checksum is %d", got)
-	}
-	if got := newTraffic(200, 400).checksum(); got != 507700204 {
-		t.Errorf("median 200 ms: the checksum is %d", got)
+	for _, c := range []struct {
+		medianMs, p75Ms float64
+		keys            int
+		want            int32
+	}{
+		{20, 60, keySpace, 243322253},
+		{200, 400, keySpace, 507700204},
+		{20, 60, brokerKeySpace, -1294325611},
+		{200, 400, brokerKeySpace, -1975223503},
+	} {
+		if got := newTraffic(c.medianMs, c.p75Ms, c.keys).checksum(); got != c.want {
+			t.Errorf("median %v ms, %d keys: the checksum is %d", c.medianMs, c.keys, got)
+		}
 	}
 }
 
@@ -30,7 +38,7 @@ func (t traffic) checksum() (sum int32) {
 func TestTrafficHasTheStatedDistributions(t *testing.T) {
 	var delays []int
 	longGaps := 0.0
-	for _, a := range newTraffic(20, 60).arrivals {
+	for _, a := range newTraffic(20, 60, keySpace).arrivals {
 		delays = append(delays, a.delayMs)
 		if a.gap > 1 {
 			longGaps++
@@ -62,16 +70,16 @@ func TestTheSearchEndsJustUnderTheLimit(t *testing.T) {
 func TestATrialKeepsUpOnlyIfRequestsCompleteOnTime(t *testing.T) {
 	for _, extraMs := range []int{0, 2 * toleranceMs} {
 		synctest.Test(t, func(t *testing.T) {
-			e := experiment{traffic: newTraffic(20, 60)}
+			e := experiment{traffic: newTraffic(20, 60, keySpace)}
 			var closeBoth func()
 			e.purgatory, closeBoth = newPurgatory()
 			defer closeBoth()
 			for i := range e.arrivals {
 				e.arrivals[i].delayMs += extraMs
 			}
-			achieved, keptUp, err := e.trial(40_000, 20_000)
-			if err != nil || keptUp != (extraMs == 0) || math.Abs(achieved/20_000-1) > 0.02 {
-				t.Errorf("%d ms behind: achieved %.0f a second, kept up %v, error %v", extraMs, achieved, keptUp, err)
+			result, err := e.trial(40_000, 20_000)
+			if err != nil || result.keptUp != (extraMs == 0) || math.Abs(result.perSecond/20_000-1) > 0.02 {
+				t.Errorf("%d ms behind: got %+v, %v", extraMs, result, err)
 			}
 		})
 	}

@@ -1,15 +1,16 @@
 package pawlbench;
 
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.List;
 import java.util.concurrent.ArrayBlockingQueue;
 import java.util.concurrent.BlockingQueue;
 import java.util.concurrent.locks.LockSupport;
-import java.util.function.Consumer;
+import java.util.function.ToIntFunction;
 
 /** The thread that files requests under their millisecond, and completes them then. */
 final class Completer extends Thread {
-  private static final int DAYS = 1024;
+  private static final int DAYS = 256; // more than the longest delay
   private static final int HANDOFFS = 256;
   private static final Batch LAST = new Batch();
 
@@ -26,22 +27,31 @@ final class Completer extends Thread {
   }
 
   private final BlockingQueue<Batch> handoff = new ArrayBlockingQueue<>(HANDOFFS);
+  private final BlockingQueue<Batch> spare = new ArrayBlockingQueue<>(HANDOFFS + 2);
   private final long begin;
-  private final Consumer<Request> complete;
+  private final ToIntFunction<Request> complete;
+  private int completed;
 
-  Completer(long begin, Consumer<Request> complete) {
+  /** Takes a function that returns how many requests it completed. */
+  Completer(long begin, ToIntFunction<Request> complete) {
     this.begin = begin;
     this.complete = complete;
+  }
+
+  Batch emptyBatch() {
+    Batch batch = spare.poll();
+    return batch != null ? batch : new Batch();
   }
 
   void hand(Batch batch) throws InterruptedException {
     handoff.put(batch);
   }
 
-  /** Waits until all that was handed over has been completed. */
-  void finish() throws InterruptedException {
+  /** Waits until all that was handed over is complete, and returns how many did not expire. */
+  int finish() throws InterruptedException {
     handoff.put(LAST);
     join();
+    return completed;
   }
 
   @Override
@@ -56,19 +66,37 @@ final class Completer extends Thread {
       Batch in = handoff.poll();
       if (in == null) {
         LockSupport.parkNanos(Job.MS);
-      } else {
-        open = in != LAST;
-        for (int k = 0; k < in.size; k++) {
-          calendar.get(Math.max(in.dueMs[k], doneMs) % DAYS).add(in.requests[k]);
-        }
-        filed += in.size;
+      } else if (in == LAST) {
+        open = false;
       }
+      // Catch up before filing, so that no request is due more than one calendar ahead.
       for (long nowMs = (System.nanoTime() - begin) / Job.MS; doneMs < nowMs; doneMs++) {
         List<Request> day = calendar.get(doneMs % DAYS);
-        day.forEach(complete);
+        completeAll(day);
         filed -= day.size();
         day.clear();
       }
+      if (in != null && in != LAST) {
+        filed += in.size;
+        file(in, calendar, doneMs);
+      }
     }
+  }
+
+  private void completeAll(List<Request> day) {
+    int count = 0;
+    for (Request request : day) {
+      count += complete.applyAsInt(request);
+    }
+    completed += count;
+  }
+
+  private void file(Batch in, List<List<Request>> calendar, int doneMs) {
+    for (int k = 0; k < in.size; k++) {
+      calendar.get(Math.max(in.dueMs[k], doneMs) % DAYS).add(in.requests[k]);
+    }
+    Arrays.fill(in.requests, 0, in.size, null);
+    in.size = 0;
+    spare.add(in);
   }
 }

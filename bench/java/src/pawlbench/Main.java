@@ -37,8 +37,12 @@ public final class Main {
       case "stall-resets" -> new Stall(new Field(job)).afterResets();
       case "stall-slot" -> new Stall(new Field(job)).inBigSlot();
       case "idle" -> new Stall(new Field(job)).idle();
-      case "rate-20ms" -> new Experiment(job, new Traffic(20, 60, 243322253)).sustainedRate();
-      case "rate-200ms" -> new Experiment(job, new Traffic(200, 400, 507700204)).sustainedRate();
+      case "rate-20ms" -> Experiment.byForce(job, 20, 60, 243322253).sustainedRate();
+      case "rate-200ms" -> Experiment.byForce(job, 200, 400, 507700204).sustainedRate();
+      case "rate-force-20ms" -> Experiment.byForce(job, 20, 60, 243322253).cost();
+      case "rate-force-200ms" -> Experiment.byForce(job, 200, 400, 507700204).cost();
+      case "rate-notify-20ms" -> Experiment.byNotify(job, 20, 60, -1294325611).cost();
+      case "rate-notify-200ms" -> Experiment.byNotify(job, 200, 400, -1975223503).cost();
       default -> throw new IllegalArgumentException("no workload is called " + job.workload());
     };
   }

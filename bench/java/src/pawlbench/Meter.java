@@ -3,6 +3,7 @@ package pawlbench;
 import com.sun.management.OperatingSystemMXBean;
 import java.lang.management.GarbageCollectorMXBean;
 import java.lang.management.ManagementFactory;
+import java.lang.management.MemoryUsage;
 import java.util.List;
 
 /** Reads the process's CPU time and memory, and spreads work over threads. */
@@ -28,6 +29,11 @@ final class Meter {
     return SYSTEM.getProcessCpuTime();
   }
 
+  /** Returns how long the compilers have worked, which shows whether a warm-up was enough. */
+  static long compilerMs() {
+    return ManagementFactory.getCompilationMXBean().getTotalCompilationTime();
+  }
+
   static long collections() {
     long n = 0;
     for (GarbageCollectorMXBean collector : COLLECTORS) {
@@ -44,6 +50,26 @@ final class Meter {
     for (long before = collections(); collections() == before; ) {
       garbage = new byte[32 << 10];
     }
+  }
+
+  /**
+   * Returns the CPU time that the young generation's present contents will cost to collect: that of
+   * one collection, times the fraction of eden that they fill. It leaves eden empty.
+   */
+  static double owedCollectionNanos() {
+    MemoryUsage eden =
+        ManagementFactory.getMemoryPoolMXBeans().stream()
+            .filter(pool -> pool.getName().contains("Eden"))
+            .findFirst()
+            .orElseThrow()
+            .getUsage();
+    long before = collections();
+    long begin;
+    do {
+      begin = cpuNanos(); // so that only the allocation which causes the collection is timed
+      garbage = new byte[32 << 10];
+    } while (collections() == before);
+    return (double) (cpuNanos() - begin) * eden.getUsed() / eden.getCommitted();
   }
 
   /** Collects everything, and returns the size of what survives. */

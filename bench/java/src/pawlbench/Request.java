@@ -7,7 +7,9 @@ final class Request extends DelayedOperation {
   private final Countdown completed;
 
   // The payload's 100 bytes are fields so that, as in Go, a request is one allocation.
-  long payload0;
+  // The key is the one that the completer notifies.
+  final Traffic.Key key;
+  volatile boolean ready;
   long payload1;
   long payload2;
   long payload3;
@@ -21,14 +23,15 @@ final class Request extends DelayedOperation {
   long payload11;
   int payload12;
 
-  Request(Countdown completed) {
+  Request(Countdown completed, Traffic.Key key) {
     super(Traffic.TIMEOUT_MS);
     this.completed = completed;
+    this.key = key;
   }
 
   @Override
   public boolean tryComplete() {
-    return false;
+    return ready && forceComplete();
   }
 
   @Override

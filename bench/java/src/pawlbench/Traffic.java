@@ -8,8 +8,9 @@ import org.apache.kafka.server.purgatory.DelayedOperationKey;
 final class Traffic {
   static final int LENGTH = 1 << 16;
   static final int TIMEOUT_MS = 200;
+  static final int KEY_SPACE = 100;
+  static final int BROKER_KEY_SPACE = 10_000;
 
-  private static final int KEY_SPACE = 100;
   private static final double NORMAL_P75 = 0.6744897501960817;
 
   record Key(int id) implements DelayedOperationKey {
@@ -25,9 +26,9 @@ final class Traffic {
   final double meanStayMs;
 
   /** Refuses to differ from the Go side, whose tests hold the same checksum. */
-  Traffic(double medianMs, double p75Ms, int checksum) {
-    Key[] space = new Key[KEY_SPACE];
-    for (int id = 0; id < KEY_SPACE; id++) {
+  Traffic(double medianMs, double p75Ms, int keySpace, int checksum) {
+    Key[] space = new Key[keySpace];
+    for (int id = 0; id < keySpace; id++) {
       space[id] = new Key(id);
     }
     Random random = new Random(0);
@@ -52,6 +53,17 @@ final class Traffic {
     }
   }
 
+  /** Counts the requests, among the first n, whose delay is ms or more. */
+  int delayedAtLeast(double ms, int n) {
+    int count = 0;
+    for (int i = 0; i < LENGTH; i++) {
+      if (delaysMs[i] >= ms) {
+        count += (n - i + LENGTH - 1) / LENGTH; // how often the cycle reaches it
+      }
+    }
+    return count;
+  }
+
   private int checksum() {
     int sum = 0;
     for (int i = 0; i < LENGTH; i++) {
@@ -65,9 +77,9 @@ final class Traffic {
 
   private static List<Key> threeKeys(Random random, Key[] space) {
     while (true) {
-      int a = random.below(KEY_SPACE);
-      int b = random.below(KEY_SPACE);
-      int c = random.below(KEY_SPACE);
+      int a = random.below(space.length);
+      int b = random.below(space.length);
+      int c = random.below(space.length);
       if (a != b && b != c && a != c) {
         return List.of(space[a], space[b], space[c]);
       }
