@@ -63,8 +63,18 @@ func (a *arena) stopTimeout(w *waiter) {
 			a.core.spareGroups.Put(g)
 		}
 	case len(g.slots) > 8*int(g.waiting):
-		g.slots = trim(slices.DeleteFunc(g.slots, func(slot uint32) bool { return g.member(slot) == nil }))
+		g.compact()
 	}
+}
+
+// compact leaves at most two entries in slots for each waiter, so it is seldom needed.
+func (g *timeoutGroup) compact() {
+	g.slots = slices.DeleteFunc(g.slots, func(slot uint32) bool { return g.member(slot) == nil })
+	if len(g.slots) > 2*int(g.waiting) { // a slot is listed once for each time that it joined
+		slices.Sort(g.slots)
+		g.slots = slices.Compact(g.slots)
+	}
+	g.slots = trim(g.slots)
 }
 
 func (g *timeoutGroup) member(slot uint32) *waiter {
