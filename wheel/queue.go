@@ -116,8 +116,9 @@ func (q *Queue[T]) Advance(now time.Duration) {
 			q.due.push(&e.node)
 		}
 		clear(batch)
-		if cap(batch) <= maxKeptBatch {
-			q.batch = batch
+		q.batch = batch
+		if cap(batch) > maxKeptBatch {
+			q.batch = nil
 		}
 	}
 	q.core.advance(now)

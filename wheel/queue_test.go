@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+	"weak"
 
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -253,4 +255,26 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 			t.Fatalf("%d entries at %v, want %d at %v", q.Len(), q.Now(), len(model), now)
 		}
 	}
+}
+
+func TestQueueKeepsNoEntryOfACrowdedTick(t *testing.T) {
+	q := wheel.NewQueue[int]()
+	for _, count := range []int{10, 10_000} {
+		deadline := q.Now() + time.Millisecond
+		first := new(wheel.Entry[int])
+		gone := weak.Make(first)
+		q.Add(first, deadline)
+		for range count {
+			q.Add(new(wheel.Entry[int]), deadline)
+		}
+		q.Advance(deadline)
+		for q.Len() > 0 {
+			q.Pop()
+		}
+		runtime.GC()
+		if gone.Value() != nil {
+			t.Errorf("the queue still refers to an entry of a tick that had %d more", count)
+		}
+	}
+	runtime.KeepAlive(q)
 }
