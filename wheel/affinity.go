@@ -55,6 +55,9 @@ func (w *Wheel) lockLocal() *shard {
 // reports whether it took t out of another shard, where it was pending. A move
 // holds both locks, so that no Stop finds a pending timer in neither shard.
 //
+// While Drain is between the two shards, t stays, and its own shard is returned.
+// Drain would otherwise miss t, or find it twice.
+//
 // If t is on another wheel and steal is false, adopt returns nil.
 func (w *Wheel) adopt(t *Timer, steal bool) (to *shard, pending bool) {
 	for {
@@ -72,6 +75,10 @@ func (w *Wheel) adopt(t *Timer, steal bool) (to *shard, pending bool) {
 		default:
 			to.alsoLock(from)
 			if t.owner() == from {
+				if from.wheel == w && from.closed != to.closed {
+					to.mu.Unlock()
+					return from, false
+				}
 				pending = from.remove(&t.node)
 				atomic.StorePointer(&t.shard, unsafe.Pointer(to))
 				from.mu.Unlock()

@@ -20,6 +20,7 @@ type shard struct {
 
 	mu       lock // guards all that follows
 	len      int
+	closed   bool // Close or Drain has been here, so only contexts may start
 	resident hint // of the last processor to come here as to its own shard
 
 	// Whenever mu is free, a worker is on its way for the next thing due: the
@@ -158,7 +159,7 @@ func (s *shard) close(dropped func(*node[Task])) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.file()
-	s.len, s.alarmAt = 0, never
+	s.closed, s.len, s.alarmAt = true, 0, never
 	if s.alarm != nil {
 		s.alarm.Stop()
 	}

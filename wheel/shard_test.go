@@ -6,6 +6,7 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+	"unsafe"
 )
 
 // These tests reach states, and count events, that the API does not show.
@@ -247,5 +248,30 @@ func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
 		runtime.Gosched()
 		l.Unlock()
 		l.Lock()
+	}
+}
+
+func TestTimerThatIsResetDuringDrainIsDrained(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	w := New()
+	first, second := &w.shards[0], &w.shards[1]
+	timer := &Timer{shard: unsafe.Pointer(second)}
+	w.Start(timer, time.Hour, new(tally))
+
+	// Drain has dealt with the first shard only.
+	w.closed.Store(true)
+	first.close(nil)
+
+	// Reset finds the timer's shard busy, and so turns to the first.
+	second.mu.Lock()
+	answer := make(chan bool)
+	go func() { answer <- timer.Reset(time.Hour) }()
+	for atomic.LoadUint32(&first.mu.held) == free {
+		runtime.Gosched()
+	}
+	second.mu.Unlock()
+
+	if pending, drained := <-answer, len(w.Drain()); !pending || drained != 1 {
+		t.Errorf("Reset answered %v and Drain returned %d tasks, want true and 1", pending, drained)
 	}
 }

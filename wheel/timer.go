@@ -108,7 +108,7 @@ func (w *Wheel) start(t *Timer, d time.Duration, task Task) (pending bool) {
 		n.value = task
 	}
 	switch r, repeats := n.value.(*repeater); {
-	case w.closed.Load():
+	case s.closed:
 	case repeats:
 		r.restart(s, d)
 	case d <= 0:

@@ -20,7 +20,7 @@ type Wheel struct {
 	slack  time.Duration
 	shards []shard     // a power of two of them
 	spread atomic.Bool // all the shards are in use, not just the first
-	closed atomic.Bool // set before Close locks any shard; a start reads it under that lock
+	closed atomic.Bool // set before Close locks any shard
 	late   func(time.Duration)
 }
 
@@ -76,7 +76,7 @@ func (w *Wheel) StartAt(t *Timer, deadline time.Duration, task Task) {
 	s, _ := w.lockOwner(t, true)
 	defer s.mu.Unlock()
 	t.node.value = task
-	if !w.closed.Load() {
+	if !s.closed {
 		s.schedule(&t.node, max(deadline, 0))
 	}
 }
