@@ -156,7 +156,7 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 		return Ticket{}
 	}
 	for i, key := range keys {
-		if key == key { //nolint:staticcheck // a NaN can never be notified
+		if key == key { // a NaN can never be notified
 			p.shardOf(tags[i]).add(tags[i], key, ticket.link(i))
 		}
 	}

@@ -25,7 +25,7 @@ func (a *arena) startTimeout(w *waiter) {
 	if w.timeout >= never-w.since-tick {
 		return
 	}
-	deadline := (w.since + w.timeout + tick - 1) / tick * tick
+	deadline := (w.since + w.timeout + tick - 1).Truncate(tick)
 	recent := a.recentGroup(deadline)
 	g := *recent
 	if g == nil || g.deadline != deadline {
