@@ -152,7 +152,7 @@ func (a *arena) addPage() {
 // shrink gives back the pages that have no waiter.
 func (a *arena) shrink() {
 	pages := *a.pages.Load()
-	freeSlots := make([]int, len(pages))
+	freeSlots := map[uint32]int{} // by place
 	for _, slot := range a.free {
 		place := slot / pageSlots
 		freeSlots[place]++
