@@ -9,9 +9,11 @@ import (
 
 const (
 	arenaCount = 16
-	pageSlots  = 64
+	// A page of eight waiters is the largest that Go aligns with cache lines, since it
+	// puts a header before larger objects.
+	pageSlots = 8
 	// keptSlots is how many free slots an arena keeps, however few it uses.
-	keptSlots = 4 * pageSlots
+	keptSlots = 256
 
 	cacheLineBytes = 64
 )
