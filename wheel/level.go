@@ -22,6 +22,9 @@ type level[V any] struct {
 	size   int           // len(ring), once that is made
 	reach  time.Duration // of the whole level, and so of one slot of the next
 	fallen list[V]       // nodes of slot first+1, if it fell due early, yet to move down
+
+	prefetchedTo int64 // number of the last slot that prefetch has walked
+	prefetched   V     // where prefetch puts what it loads, or the compiler would drop the load
 }
 
 // insert puts n in the slot of time t, which the window must hold, and

@@ -42,6 +42,9 @@ func (s *shard) work() {
 			s.catchUp()
 		} else {
 			s.wakeBy(s.core.next())
+			if len(s.core.levels) > 0 {
+				s.core.levels[0].prefetch()
+			}
 			break
 		}
 	}
