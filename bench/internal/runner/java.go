@@ -90,12 +90,12 @@ func (j *javaRuntime) command(row suite.Row, scale float64) []string {
 	case float64(row.Size)*scale < 1e5, row.Workload == "start-stop": // next to nothing survives, so more would only take longer
 		youngMiB = 128
 	}
-	if row.Size > 1e6 {
+	if row.Size > 1e6 || row.Workload == "rate-200ms" { // the backlog of a rate that is too high must fit
 		heapMiB = 4096
 	}
 	command := []string{
 		j.path, "-XX:+UseParallelGC", "-XX:InitialTenuringThreshold=1", "-XX:MaxTenuringThreshold=1",
-		"-XX:-UsePerfData", "-Xlog:disable", "-Xlog:all=error:stderr",
+		"-XX:-UsePerfData", "-XX:+ExitOnOutOfMemoryError", "-Xlog:disable", "-Xlog:all=error:stderr",
 		fmt.Sprintf("-Xms%dm", heapMiB), fmt.Sprintf("-Xmx%dm", heapMiB), fmt.Sprintf("-Xmn%dm", youngMiB),
 	}
 	if strings.HasPrefix(row.Workload, "rate-") {
