@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -64,17 +65,28 @@ func TestADataDirectoryThatCannotBeUsedIsRefusedByName(t *testing.T) {
 	}
 }
 
+// inTurn keeps calls of a hook from overlapping, since several of a node's goroutines use the disk.
+func inTurn(hook func(vfs.Op) error) func(vfs.Op) error {
+	var mu sync.Mutex
+	return func(op vfs.Op) error {
+		mu.Lock()
+		defer mu.Unlock()
+		return hook(op)
+	}
+}
+
 func TestAPowerCutDuringTheFirstStartLeavesAUsableDirectory(t *testing.T) {
 	files := vfs.NewMemory()
 	var cuts []*vfs.Memory
-	files.SetHook(func(vfs.Op) error {
+	files.SetHook(inTurn(func(vfs.Op) error {
 		for range 3 {
 			cuts = append(cuts, files.PowerCut(uint64(len(cuts))))
 		}
 		return nil
-	})
-	nodetest.StartOn(t, files)
+	}))
+	first := nodetest.StartOn(t, files)
 	files.SetHook(nil)
+	must(t, first.Close()) // so that no call of the hook is still running
 	for _, left := range cuts {
 		n := nodetest.StartOn(t, left)
 		if n.CreateTopic("t", 1); n.Produce("t", 0, "a") != 0 {
@@ -173,12 +185,12 @@ func TestADeletionThatACrashCutShortIsFinished(t *testing.T) {
 	n.CreateTopic("t", 1)
 	n.Produce("t", 0, "a")
 	var left *vfs.Memory
-	n.FS.SetHook(func(op vfs.Op) error {
+	n.FS.SetHook(inTurn(func(op vfs.Op) error {
 		if left == nil && strings.Contains(op.Path, "/logs") {
 			left = n.FS.Kill()
 		}
 		return nil
-	})
+	}))
 	n.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{"t"}})
 	must(t, n.Close())
 	n = nodetest.StartOn(t, left)

@@ -309,14 +309,15 @@ func TestASingleNodeBecomesAClusterThroughAPowerCutAtAnyStep(t *testing.T) {
 				steps++
 				return nil
 			}
-			s.onCommit = step
-			files.SetHook(func(op vfs.Op) error {
+			hook := inTurn(func(op vfs.Op) error {
 				// From here on it is an ordinary start.
 				if copied = copied || strings.Contains(op.Path, "@"); copied || op.Kind == vfs.OpRead {
 					return nil
 				}
 				return step()
 			})
+			s.onCommit = func() error { return hook(vfs.Op{Kind: vfs.OpSync}) }
+			files.SetHook(hook)
 			_, err := try(t, s, 1, files)
 			if finished = left == nil; finished {
 				must(t, err)
