@@ -203,7 +203,7 @@ func (w *world) jumpClock(b blow) bool {
 func (w *world) setWrongClock(b blow) bool {
 	w.wrongNode = cmp.Or(w.wrongNode, b.node)
 	b.node = w.wrongNode
-	by := pick(w, time.Minute, 3*time.Hour, 30*24*time.Hour, 365*24*time.Hour) * pick[time.Duration](w, 1, -1)
+	by := pick(w, time.Minute, 3*time.Hour, 30*24*time.Hour, 365*24*time.Hour) * time.Duration(pick(w, 1, -1))
 	w.tell("node %d, by %v", b.node, by)
 	w.MoveClock(by, b.node)
 	if w.random.IntN(2) == 0 {
