@@ -53,7 +53,7 @@ func (p *Partition) keepCommitted(offset int64) error {
 	return errAhead
 }
 
-// renewStamp follows a truncation. It keeps the replica from fetching until the node's new
+// renewStamp follows any cut of the log. It keeps the replica from fetching until the node's new
 // stamp is in the metadata.
 func (p *Partition) renewStamp() {
 	stamped := p.manager.Stamper.Renew()

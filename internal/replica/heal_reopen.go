@@ -65,10 +65,7 @@ func (m *Manager) reopen(p *Partition, setAside bool) {
 	}
 	m.takeIn(meta.Delta{Topics: topics})
 	if next, err := m.TopicByID(p.topicID).Partition(p.Index); err == nil && cut {
-		stamped := m.Stamper.Renew() // as for any cut
-		next.mu.Lock()
-		next.stamped = stamped
-		next.mu.Unlock()
+		next.renewStamp()
 	}
 	m.upkeep.checkpoint.arm()
 }
