@@ -275,6 +275,12 @@ func TestANodeThatCannotProveItselfDoesNotReplicate(t *testing.T) {
 				produce.Topics[0].TopicID = c.View().Topic("t").ID
 				_, _ = client.Broker(1).Request(t.Context(), produce) // it waits for node 2 in vain
 				c.AwaitInSync("t", led, 1)
+				// A leader that refuses a login is not silent, so the refused node must not take over.
+				for i, p := range c.View().Topic("t").Partitions {
+					if p.Leader != p.Replicas[0] {
+						t.Errorf("partition %d moved from node %d to node %d", i, p.Replicas[0], p.Leader)
+					}
+				}
 			})
 		})
 	}

@@ -139,7 +139,7 @@ func (n *Node) followMetadata(ctx context.Context) (err error) {
 			n.Quotas.Update(n.Cluster.Quotas())
 		}
 	})
-	n.Peers = peer.NewPool(n.Cluster, n.dialNode)
+	n.Peers = peer.NewPool(n.Cluster, n.dialNode, n.guard.Connect)
 	n.onStop(n.Peers.Close)
 	n.newController()
 	return nil

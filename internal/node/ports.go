@@ -132,17 +132,12 @@ func (n *Node) wrap(socket net.Conn) net.Conn {
 	return n.cfg.WrapSocket(socket)
 }
 
-// dialNode connects to another node of the cluster, and logs in.
-func (n *Node) dialNode(ctx context.Context, address string) (socket net.Conn, err error) {
+// dialNode opens a socket to another node of the cluster.
+func (n *Node) dialNode(ctx context.Context, address string) (net.Conn, error) {
 	if n.cfg.DialNode != nil {
-		socket, err = n.cfg.DialNode(ctx, address)
-	} else {
-		socket, err = new(net.Dialer).DialContext(ctx, "tcp", address)
+		return n.cfg.DialNode(ctx, address)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return n.guard.Connect(ctx, socket, address)
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
 // Listeners returns the node's Kafka ports, in the order of the settings.

@@ -35,9 +35,6 @@ var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID(ClientID))
 
 // A Conn carries one request at a time. After an error it is of no more use.
 type Conn struct {
-	// OnRead, if not nil, is called whenever bytes of an answer arrive.
-	OnRead func()
-
 	socket net.Conn
 	in     *bufio.Reader
 	frame  []byte
@@ -49,19 +46,7 @@ type Conn struct {
 
 // NewConn returns a Conn on socket.
 func NewConn(socket net.Conn) *Conn {
-	c := &Conn{socket: socket, writing: turn.New()}
-	c.in = bufio.NewReader(socketReader{c})
-	return c
-}
-
-type socketReader struct{ *Conn }
-
-func (r socketReader) Read(p []byte) (int, error) {
-	n, err := r.socket.Read(p)
-	if n > 0 && r.OnRead != nil {
-		r.OnRead()
-	}
-	return n, err
+	return &Conn{socket: socket, in: bufio.NewReader(socket), writing: turn.New()}
 }
 
 // Close closes the socket.

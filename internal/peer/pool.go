@@ -24,8 +24,11 @@ const (
 	maxIdleTime = time.Minute
 )
 
-// A DialFunc connects to a node's host:port, and authenticates if it must.
+// A DialFunc opens a socket to a node's host:port.
 type DialFunc func(ctx context.Context, address string) (net.Conn, error)
+
+// A LoginFunc does what TLS and SASL require on a new socket, and closes it if that fails.
+type LoginFunc func(ctx context.Context, socket net.Conn, address string) (net.Conn, error)
 
 var errGone = errors.New("it has left the cluster")
 
@@ -34,6 +37,7 @@ var errGone = errors.New("it has left the cluster")
 type Pool struct {
 	cluster *meta.Cluster
 	dial    DialFunc
+	login   LoginFunc
 
 	mu     sync.Mutex
 	links  map[int32]*link
@@ -54,8 +58,8 @@ type idleConn struct {
 }
 
 // NewPool returns a Pool that follows the cluster's nodes.
-func NewPool(cluster *meta.Cluster, dial DialFunc) *Pool {
-	p := &Pool{cluster: cluster, dial: dial, links: map[int32]*link{}}
+func NewPool(cluster *meta.Cluster, dial DialFunc, login LoginFunc) *Pool {
+	p := &Pool{cluster: cluster, dial: dial, login: login, links: map[int32]*link{}}
 	cluster.Listen(func(delta meta.Delta) {
 		if delta.Nodes {
 			p.prune()
@@ -87,8 +91,9 @@ func (p *Pool) Close() {
 	p.prune()
 }
 
-// Dial returns a connection to a node that is the caller's alone.
-func (p *Pool) Dial(ctx context.Context, id int32) (*Conn, error) {
+// Dial returns a connection to a node that is the caller's alone. If onRead is not nil, it
+// is called whenever bytes arrive from the node, even those that refuse a login.
+func (p *Pool) Dial(ctx context.Context, id int32, onRead func()) (*Conn, error) {
 	node, ok := p.cluster.Node(id)
 	if !ok {
 		return nil, errGone
@@ -99,7 +104,27 @@ func (p *Pool) Dial(ctx context.Context, id int32) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	if onRead != nil {
+		socket = watchedSocket{socket, onRead}
+	}
+	socket, err = p.login(ctx, socket, node.Addr())
+	if err != nil {
+		return nil, err
+	}
 	return NewConn(socket), nil
+}
+
+type watchedSocket struct {
+	net.Conn
+	onRead func()
+}
+
+func (s watchedSocket) Read(p []byte) (int, error) {
+	n, err := s.Conn.Read(p)
+	if n > 0 {
+		s.onRead()
+	}
+	return n, err
 }
 
 // Do sends req, in the version that it has, to a live node. After an error the
@@ -121,7 +146,7 @@ func (p *Pool) do(ctx context.Context, id int32, req kmsg.Request) (kmsg.Respons
 	defer cancel()
 	defer context.AfterFunc(l.ctx, cancel)()
 	if conn == nil {
-		if conn, err = p.Dial(ctx, id); err != nil {
+		if conn, err = p.Dial(ctx, id, nil); err != nil {
 			return nil, err
 		}
 	}

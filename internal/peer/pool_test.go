@@ -41,7 +41,7 @@ func startPool(t *testing.T) (*nodetest.Cluster, *peer.Pool, *counter) {
 		conns.made.Add(1)
 		conns.open.Add(1)
 		return countedConn{conn, sync.OnceFunc(func() { conns.open.Add(-1) })}, nil
-	})
+	}, func(_ context.Context, socket net.Conn, _ string) (net.Conn, error) { return socket, nil })
 	t.Cleanup(pool.Close)
 	return c, pool, conns
 }

@@ -123,7 +123,7 @@ func (f *fetcher) run() {
 	plan := newFetchPlan(f)
 	for backoff := time.Duration(0); f.ctx.Err() == nil; {
 		f.silence.await()
-		conn, err := f.m.Peers.Dial(f.ctx, f.leader)
+		conn, err := f.m.Peers.Dial(f.ctx, f.leader, f.silence.progress)
 		if err == nil {
 			var worked bool
 			if worked, err = f.fetchOn(conn, plan); worked {
@@ -141,7 +141,6 @@ func (f *fetcher) run() {
 // fetchOn fetches until conn fails, and reports whether it ever got an answer.
 func (f *fetcher) fetchOn(conn *peer.Conn, plan *fetchPlan) (worked bool, err error) {
 	defer conn.Close()
-	conn.OnRead = f.silence.progress
 	defer context.AfterFunc(f.ctx, conn.Close)()
 	deadline := f.m.Wheel.AfterFunc(answerTimeout, conn.Close)
 	defer deadline.Stop()

@@ -38,7 +38,8 @@ func (w *silenceWatch) await() {
 	}
 }
 
-// progress restarts the timing. It is called whenever bytes of an answer arrive.
+// progress restarts the timing. It is called whenever bytes arrive from the leader. A refused
+// login counts, or a follower with the wrong password would depose a healthy leader.
 func (w *silenceWatch) progress() { w.m.Wheel.Start(&w.timer, w.patience(), w) }
 
 // rest ends the timing, and reports whether the leader had been found silent.
