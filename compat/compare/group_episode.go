@@ -98,6 +98,9 @@ func (e *episode) takeAndLook(k *kind, request kmsg.Request) error {
 // stable offsets once all that came before it is.
 func (e *episode) look(groups ...*group) error {
 	for _, g := range groups {
+		if err := e.kafka.awaitEmptied(g); err != nil {
+			return err
+		}
 		if err := e.check(&offsetFetch, &kmsg.OffsetFetchRequest{Version: 7, Group: g.name, RequireStable: true}); err != nil {
 			return err
 		}
@@ -125,6 +128,19 @@ func (e *episode) look(groups ...*group) error {
 		}
 	}
 	return nil
+}
+
+// awaitEmptied waits out a rebalance that has no members. If the last member leaves while
+// another has been given an id, Kafka ends the rebalance by a timer of no length, and so
+// a moment after it has answered.
+func (p *peer) awaitEmptied(g *group) error {
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		answer, err := ask[*kmsg.DescribeGroupsResponse](p, g.describeRequest())
+		if err != nil || answer.Groups[0].State != preparing || len(answer.Groups[0].Members) > 0 {
+			return err
+		}
+	}
+	return fmt.Errorf("%s does not end the rebalance of %q, which has no members", p.name, g.name)
 }
 
 // join returns when both brokers have answered, or show that they hold the request.
