@@ -2,6 +2,7 @@ package purgatory
 
 import (
 	"cmp"
+	"math/bits"
 	"slices"
 	"time"
 )
@@ -18,26 +19,17 @@ type Stats struct {
 // Stats returns the current figures, at a cost that grows with the number of keys.
 // They are exact when no other call is in progress.
 func (p *Purgatory[K]) Stats() (stats Stats) {
-	var totals [Canceled + 1]uint64
-	for outcome := range totals {
-		totals[outcome] = p.unparked[outcome].Load()
+	for page := range p.directory.all() {
+		stats.Waiting += bits.OnesCount32(page.live.Load())
 	}
-	for i := range p.arenas {
-		a := &p.arenas[i]
-		a.mu.Lock()
-		stats.Waiting += a.waiting
-		for outcome, n := range a.outcomes {
-			totals[outcome] += n
-		}
-		a.mu.Unlock()
-	}
-	live := func(l link) bool { _, live := p.resolve(l); return live }
+	live := func(l link) bool { _, live := p.directory.places.Load().resolve(l); return live }
 	p.eachCell(func(c *cell[K]) {
 		if slices.ContainsFunc(c.links, live) {
 			stats.Keys++
 		}
 	})
-	stats.Satisfied, stats.Expired, stats.Forced, stats.Canceled = totals[Satisfied], totals[Expired], totals[Forced], totals[Canceled]
+	stats.Satisfied, stats.Expired = p.totals[Satisfied].Load(), p.totals[Expired].Load()
+	stats.Forced, stats.Canceled = p.totals[Forced].Load(), p.totals[Canceled].Load()
 	return stats
 }
 
@@ -74,19 +66,25 @@ func (p *Purgatory[K]) List() []Waiting[K] {
 		keys []placedKey
 	}
 	found, now, wall := map[Ticket]*entry{}, p.wheel.Now(), time.Now()
-	p.eachWaiter(func(t Ticket) {
-		if w := t.waiter; w.load()&linked != 0 && w.since <= now {
-			found[t] = &entry{Waiting: Waiting[K]{Operation: w.op, Age: now - w.since}}
-			if w.timeout != never {
-				found[t].Deadline = wall.Add(w.since - now).Add(w.timeout)
+	for page := range p.directory.all() {
+		page.mu.Lock()
+		for t := range page.waiting() {
+			since, deadline := page.since[t.slot], page.deadline[t.slot]
+			if t.state()&linked == 0 || since > now {
+				continue
+			}
+			found[t] = &entry{Waiting: Waiting[K]{Operation: t.waiter().op, Age: now - since}}
+			if deadline != never {
+				found[t].Deadline = wall.Add(deadline - now)
 			}
 		}
-	})
+		page.mu.Unlock()
+	}
 	p.eachCell(func(c *cell[K]) {
 		for _, l := range c.links {
-			t, live := p.resolve(l)
+			t, live := p.directory.places.Load().resolve(l)
 			if e := found[t]; live && e != nil && (len(e.keys) == 0 || e.keys[len(e.keys)-1].key != c.key) {
-				e.keys = append(e.keys, placedKey{c.key, l.position})
+				e.keys = append(e.keys, placedKey{c.key, l.position()})
 			}
 		}
 	})

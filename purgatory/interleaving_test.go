@@ -40,11 +40,11 @@ var (
 			}
 		}},
 		{"expiry", func(t *trial) {
-			// Time stands still, so the first arena has the operation.
-			for _, g := range t.purgatory.arenas[0].recentGroups {
-				if g != nil && g.timer.Stop() {
-					t.expired, t.mustEnd = true, true
-					g.Expire()
+			// Time stands still, so the deadline is brought forward.
+			for page := range t.purgatory.directory.all() {
+				if page.waiters[0].op == t && page.timer.Stop() {
+					t.expired, t.mustEnd, page.deadline[0] = true, true, 0
+					page.Expire()
 				}
 			}
 		}},
@@ -89,7 +89,7 @@ func (t *trial) Ready() bool {
 	return answer
 }
 
-// Complete gives the slot to a successor, which no actor but Close may reach.
+// Complete parks a successor in the same page, which no actor but Close may reach.
 func (t *trial) Complete(o Outcome) {
 	t.require(!t.checking, "Complete overlaps Ready")
 	t.outcomes = append(t.outcomes, o)

@@ -43,31 +43,28 @@ func (p *Purgatory[K]) shardOf(t tag) *shard[K] { return &p.shards[t%shardCount]
 // A link names an operation in a key's list. It has no pointer, so the collector need
 // not scan the lists, and it may outlast the operation: finishing one touches no key.
 type link struct {
-	slot uint32 // times arenaCount, plus the arena's number
-	// serial has the low bits only. A link is swept out long before they come round.
-	serial   uint32
-	position uint32 // of the key among those that Watch was given
+	page uint32 // its id
+	// place has the slot in its low bits. The rest is the key's position among those
+	// that Watch was given.
+	place uint32
 }
 
-func (t Ticket) link(position int) link {
-	return link{t.waiter.slot*arenaCount + t.waiter.arena.number, uint32(t.serial), uint32(position)}
-}
+func (l link) slot() uint32     { return l.place % pageSlots }
+func (l link) position() uint32 { return l.place / pageSlots }
 
-// resolve returns the link's operation, unless that has an outcome.
-func (c *core) resolve(l link) (_ Ticket, live bool) {
-	w := c.arenas[l.slot%arenaCount].waiterAt(l.slot / arenaCount)
-	if w == nil {
+func (l link) at(position int) link { return link{l.page, uint32(position)*pageSlots + l.slot()} }
+
+// resolve returns the link's operation, unless that has finished.
+func (ps places) resolve(l link) (_ Ticket, live bool) {
+	p := ps.of(l.page).Load()
+	if p == nil {
 		return Ticket{}, false
 	}
-	s := w.load()
-	return Ticket{w, s.serial()}, uint32(s.serial()) == l.serial && s.outcome() == 0
+	return Ticket{p, l.slot()}, p.live.Load()&(1<<l.slot()) != 0 && p.id.Load() == l.page
 }
 
-// reportedLinks is how many stale links an arena gathers before it tells the sweeper.
-const reportedLinks = 256
-
 // A sweeper goes round the shards and drops stale links, and keys that have no other.
-// It makes one round for as many links going stale as there are live ones. So each
+// It makes one round for twice as many links going stale as there are live ones. So each
 // costs a constant amount, and none is left when the last operation has finished.
 type sweeper struct {
 	sweepShard func(int)
@@ -81,7 +78,7 @@ type sweeper struct {
 func (s *sweeper) sweep(stale int64) {
 	const perShard = 1 << 20
 	live := s.liveLinks.Add(-stale)
-	share := uint64(shardCount * perShard * stale / max(live, stale))
+	share := uint64(shardCount * perShard * stale / max(2*live, stale))
 	from := s.progress.Add(share) - share
 	for i := range (from%perShard + share) / perShard {
 		s.sweepShard(int((from/perShard + i) % shardCount))

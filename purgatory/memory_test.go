@@ -2,6 +2,7 @@ package purgatory_test
 
 import (
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 	"weak"
@@ -80,4 +81,27 @@ func TestMemoryReturnsAfterABurst(t *testing.T) {
 		t.Errorf("%d bytes are left of the %d that the burst took", after, during)
 	}
 	equal(t, "keys", p.Stats().Keys, 1)
+}
+
+func TestKeysOfABurstAreDroppedThoughSomeOfItsOperationsStay(t *testing.T) {
+	const burst, oneIn = 20_000, 20
+	p, _ := open[*[64]byte](t)
+	var finishing []purgatory.Ticket
+	var keys []weak.Pointer[[64]byte]
+	for i := range burst {
+		first, second := new([64]byte), new([64]byte)
+		ticket := p.Watch(new(idle), time.Hour, first, second)
+		if i%oneIn != 0 {
+			finishing, keys = append(finishing, ticket), append(keys, weak.Make(first))
+		}
+	}
+	for _, ticket := range finishing {
+		ticket.Force()
+	}
+	runtime.GC()
+	keys = slices.DeleteFunc(keys, func(key weak.Pointer[[64]byte]) bool { return key.Value() == nil })
+	if len(keys) > len(finishing)/3 {
+		t.Errorf("the keys of %d of %d finished operations are kept", len(keys), len(finishing))
+	}
+	equal(t, "waiting", p.Stats().Waiting, burst/oneIn)
 }

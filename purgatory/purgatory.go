@@ -16,10 +16,9 @@
 //   - a finished operation is never checked again, and nothing here refers to it
 //     once Complete runs.
 //
-// A parked operation is a waiter, in a slot of an arena. Its keys hold links to
-// it, which are plain numbers and are swept out later. The operations that are
-// due in the same tick share a timer. state.go has the rules by which each ends
-// exactly once.
+// A parked operation is a waiter, in a slot of a page. The waiters of a page share
+// one timer. A waiter's keys hold links to it, which are plain numbers and are swept
+// out later. state.go has the rules by which each ends exactly once.
 //
 // The package imports wheel and the standard library only.
 package purgatory
@@ -28,6 +27,7 @@ import (
 	"hash/maphash"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -108,11 +108,11 @@ type Purgatory[K comparable] struct {
 type core struct {
 	wheel  *wheel.Wheel
 	closed atomic.Bool
-	arenas [arenaCount]arena
+	// openPages has a *page with free slots for each processor. Losing one is harmless.
+	openPages sync.Pool
+	directory directory
 	sweeper
-	spareGroups sync.Pool // of *timeoutGroup
-	// unparked counts, by outcome, the operations that Watch completed at once.
-	unparked [Canceled + 1]atomic.Uint64
+	totals [Canceled + 1]atomic.Uint64 // by outcome
 }
 
 // New returns a purgatory that times its operations on w, which it may share
@@ -124,9 +124,7 @@ func New[K comparable](w *wheel.Wheel) *Purgatory[K] {
 	}
 	p := &Purgatory[K]{seed: maphash.MakeSeed(), salt: rand.Uint64()}
 	p.wheel, p.sweepShard = w, func(i int) { p.shards[i].sweep(&p.core) }
-	for i := range p.arenas {
-		p.arenas[i].core, p.arenas[i].number = &p.core, uint32(i)
-	}
+	p.directory.places.Store(new(make(places, 2)))
 	return p
 }
 
@@ -150,15 +148,14 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 	if p.completeAtOnce(op, timeout) {
 		return Ticket{}
 	}
-	ticket, open := p.park(op, timeout, len(keys))
-	if !open {
-		p.completeUnparked(op, Canceled)
-		return Ticket{}
-	}
+	ticket, link := p.park(op, timeout, len(keys))
 	for i, key := range keys {
 		if key == key { // a NaN can never be notified
-			p.shardOf(tags[i]).add(tags[i], key, ticket.link(i))
+			p.shardOf(tags[i]).add(tags[i], key, link.at(i))
 		}
+	}
+	if p.closed.Load() { // Close may have looked before op was parked
+		ticket.Cancel()
 	}
 	ticket.check() // a Notify that came before the links found nothing to act on
 	return ticket
@@ -169,7 +166,7 @@ func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bo
 	outcome := Canceled // stands if Ready panics
 	defer func() {
 		if outcome != 0 {
-			c.completeUnparked(op, outcome)
+			c.complete(op, outcome)
 		}
 	}()
 	switch {
@@ -184,11 +181,6 @@ func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bo
 	return outcome != 0
 }
 
-func (c *core) completeUnparked(op Operation, outcome Outcome) {
-	c.unparked[outcome].Add(1)
-	complete(op, outcome)
-}
-
 // Notify checks the operations that wait on key, oldest first, and returns how
 // many it completed. Call it after the change, holding no lock that Ready or
 // Complete takes.
@@ -198,7 +190,8 @@ func (c *core) completeUnparked(op Operation, outcome Outcome) {
 // allocates nothing, and usually takes no lock.
 func (p *Purgatory[K]) Notify(key K) int {
 	tag := p.tagOf(key)
-	if !p.shardOf(tag).mayHold(tag) {
+	step()
+	if p.shardOf(tag).peek(tag) == nil {
 		return 0
 	}
 	return p.visitKey(tag, key, Ticket.recheck)
@@ -215,8 +208,11 @@ func (p *Purgatory[K]) CancelKey(key K) int {
 // callbacks on other goroutines. Closing again is harmless.
 func (p *Purgatory[K]) Close() {
 	p.closed.Store(true)
+	step()
 	var all []Ticket
-	p.eachWaiter(func(t Ticket) { all = append(all, t) })
+	for page := range p.directory.all() {
+		all = slices.AppendSeq(all, page.waiting())
+	}
 	visit(all, Ticket.Cancel)
 }
 
@@ -235,6 +231,10 @@ func (p *Purgatory[K]) visitKey(of tag, key K, f func(Ticket) bool) int {
 	return n
 }
 
+// Operations that have waited are seldom in the cache. Fetching so many at once takes
+// hardly longer than fetching one.
+const prefetchedTogether = 32
+
 // visit calls f for each ticket and counts the true answers. If f panics, the
 // rest are visited all the same, or they would miss their wake-up.
 func visit(tickets []Ticket, f func(Ticket) bool) (n int) {
@@ -243,7 +243,12 @@ func visit(tickets []Ticket, f func(Ticket) bool) (n int) {
 			visit(tickets, f)
 		}
 	}()
-	for len(tickets) > 0 {
+	for visited := 0; len(tickets) > 0; visited++ {
+		if visited%prefetchedTogether == 0 {
+			for _, t := range tickets[:min(len(tickets), prefetchedTogether)] {
+				prefetchOperation(&t.waiter().op)
+			}
+		}
 		t := tickets[0]
 		tickets = tickets[1:]
 		if f(t) {

@@ -3,6 +3,7 @@ package purgatory_test
 import (
 	"context"
 	"math"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -301,5 +302,26 @@ func TestListGivesOperationKeysAgeAndDeadlineOldestFirst(t *testing.T) {
 		equal(t, "keys", len(list[1].Keys), 0)
 		equal(t, "age", list[1].Age, 3*time.Second)
 		equal(t, "no deadline", list[1].Deadline.IsZero(), true)
+	})
+}
+
+func TestOperationsParkedTogetherEachExpireAtTheirOwnDeadline(t *testing.T) {
+	bubble(t, func(t *testing.T, p *purgatory.Purgatory[string], w *wheel.Wheel) {
+		const count = 100
+		began := time.Now()
+		for _, i := range rand.New(rand.NewPCG(1, 2)).Perm(count) {
+			timeout := time.Duration(1+i/2) * time.Second
+			ticket := p.Watch(purgatory.Func(func() bool { return false }, func(o purgatory.Outcome) {
+				if o == purgatory.Expired {
+					equal(t, "time waited", time.Since(began), timeout)
+				}
+			}), timeout)
+			if i%3 == 0 {
+				ticket.Force()
+			}
+		}
+		pass(time.Minute)
+		equal(t, "stats", p.Stats(), purgatory.Stats{Expired: 66, Forced: 34})
+		wantEmpty(t, p, w)
 	})
 }

@@ -11,6 +11,8 @@ const (
 
 	minPlaces = 8
 	slabLinks = 32
+
+	cacheLineBytes = 64
 )
 
 // A shard maps some of the keys to their links. It is not a Go map because
@@ -29,7 +31,7 @@ type shard[K comparable] struct {
 
 // A table is open-addressed, with linear probing and a power of two places.
 // A cell never moves within a table, and a replaced table is never written
-// again, which is what lets mayHold read the tags without the lock.
+// again, which is what lets peek read the tags without the lock.
 type table[K comparable] struct {
 	tags  []atomic.Uint32
 	cells []cell[K]
@@ -44,20 +46,19 @@ func (t *table[K]) home(of tag) int { return int(of>>shardBits) & (len(t.tags) -
 func (t *table[K]) next(i int) int  { return (i + 1) & (len(t.tags) - 1) }
 func (t *table[K]) tag(i int) tag   { return tag(t.tags[i].Load()) }
 
-// mayHold reports, without the lock, whether some key has this tag. It can miss
-// only a key added since the call began, whose Watch has a check still to make.
-func (s *shard[K]) mayHold(want tag) bool {
-	step()
+// peek returns, without the lock, the cell of some key that has this tag, or nil. It can
+// miss only a key added since the call began, whose Watch has a check still to make.
+func (s *shard[K]) peek(want tag) *cell[K] {
 	t := s.table.Load()
 	if t == nil {
-		return false
+		return nil
 	}
 	for i := t.home(want); t.tag(i) != noTag; i = t.next(i) {
 		if t.tag(i) == want {
-			return true
+			return &t.cells[i]
 		}
 	}
-	return false
+	return nil
 }
 
 // find returns the key's cell, or nil. It is valid while the lock is held.
@@ -82,7 +83,7 @@ func (s *shard[K]) add(of tag, key K, l link) {
 	if c == nil {
 		c = s.insert(of, key)
 	}
-	if n := len(c.links); n == 0 || c.links[n-1].slot != l.slot || c.links[n-1].serial != l.serial {
+	if n := len(c.links); n == 0 || c.links[n-1].at(0) != l.at(0) {
 		c.links = append(c.links, l)
 	}
 	s.mu.Unlock()
@@ -150,9 +151,9 @@ func (s *shard[K]) appendTickets(dst []Ticket, of tag, key K, in *core) []Ticket
 
 // keepLive filters links in place. If tickets is not nil, it appends those of the rest.
 func (c *core) keepLive(links []link, tickets *[]Ticket) []link {
-	kept := links[:0]
+	kept, pages := links[:0], *c.directory.places.Load()
 	for _, l := range links {
-		if t, live := c.resolve(l); live {
+		if t, live := pages.resolve(l); live {
 			kept = append(kept, l)
 			if tickets != nil {
 				*tickets = append(*tickets, t)
@@ -181,4 +182,12 @@ func (s *shard[K]) sweep(in *core) {
 	if len(t.tags) > 16*(int(s.keys.Load())+1) {
 		s.rebuild()
 	}
+}
+
+// trim gives back the memory of a list that has shrunk by much.
+func trim(links []link) []link {
+	if cap(links) > 8*len(links)+16 {
+		return append([]link(nil), links...)
+	}
+	return links
 }

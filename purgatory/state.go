@@ -1,11 +1,11 @@
 package purgatory
 
-// A state is a waiter's outcome, its flags and the serial number of its operation,
-// in one word so that every change is a compare-and-swap.
+// A state is a waiter's outcome and flags, in one word so that every change is a
+// compare-and-swap.
 //
 // The outcome is set once. A waiter is finished when it has one and is not busy, and
 // whoever makes that so completes the operation.
-type state uint64
+type state uint32
 
 const (
 	outcomeBits state = 0b111
@@ -15,12 +15,9 @@ const (
 	fired     state = 1 << 5 // its timeout passed while it was busy
 	lastCheck state = 1 << 6 // the running Ready began after that
 	linked    state = 1 << 7 // Watch has put it on all its keys
-
-	serialShift = 8
 )
 
 func (s state) outcome() Outcome { return Outcome(s & outcomeBits) }
-func (s state) serial() uint64   { return uint64(s >> serialShift) }
 func (s state) finished() bool   { return s.outcome() != 0 && s&busy == 0 }
 
 // An event is something that happens to a waiter.

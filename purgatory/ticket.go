@@ -9,9 +9,13 @@ import (
 // from any goroutine for ever; it does not keep a finished operation in memory.
 // The zero Ticket is a finished one.
 type Ticket struct {
-	waiter *waiter
-	serial uint64 // the waiter has another once it is reused
+	page *page
+	slot uint32
 }
+
+func (t Ticket) waiter() *waiter { return &t.page.waiters[t.slot%pageSlots] }
+func (t Ticket) state() state    { return state(t.waiter().state.Load()) }
+func (t Ticket) live() bool      { return t.page != nil && t.page.live.Load()&(1<<t.slot) != 0 }
 
 // Force completes the operation as Forced, without asking Ready. It reports
 // whether this call decided the outcome.
@@ -25,13 +29,9 @@ func (t Ticket) Cancel() bool { return t.decide(canceled) }
 
 // Done reports whether the outcome is decided. Complete may yet be running, or
 // about to.
-func (t Ticket) Done() bool {
-	if t.waiter == nil {
-		return true
-	}
-	s := t.waiter.load()
-	return s.serial() != t.serial || s.outcome() != 0
-}
+func (t Ticket) Done() bool { return t.page == nil || t.state().outcome() != 0 }
+
+func (t Ticket) timeOut() bool { return t.decide(timedOut) }
 
 func (t Ticket) decide(e event) bool {
 	before, after := t.apply(e)
@@ -42,18 +42,18 @@ func (t Ticket) decide(e event) bool {
 // two states are equal if it changes nothing.
 func (t Ticket) apply(e event) (before, after state) {
 	step()
-	for t.waiter != nil {
-		before = t.waiter.load()
+	for t.live() {
+		before = t.state()
 		after = before.after(e)
 		if interleaving != nil {
 			after = interleaving.after(before, e)
 		}
-		if before.serial() != t.serial || after == before {
+		if after == before {
 			break
 		}
-		if t.waiter.state.CompareAndSwap(uint64(before), uint64(after)) {
+		if t.waiter().state.CompareAndSwap(uint32(before), uint32(after)) {
 			if after.finished() {
-				complete(t.waiter.release(after.outcome()), after.outcome())
+				t.page.core.complete(t.page.release(t.slot), after.outcome())
 			}
 			return before, after
 		}
@@ -87,7 +87,7 @@ func (t Ticket) ask() (answer event) {
 			t.apply(panicked)
 		}
 	}()
-	if !t.Done() && t.waiter.op.Ready() {
+	if !t.Done() && t.waiter().op.Ready() {
 		return answeredTrue
 	}
 	return answeredFalse
@@ -100,7 +100,8 @@ const (
 	deepFrames         = 1000
 )
 
-func complete(op Operation, outcome Outcome) {
+func (c *core) complete(op Operation, outcome Outcome) {
+	c.totals[outcome].Add(1)
 	var frame [1]uintptr
 	if rand.Uint32()%completionsPerLook == 0 && runtime.Callers(deepFrames, frame[:]) > 0 {
 		completeOnNewStack(op, outcome)
