@@ -4,19 +4,11 @@ import (
 	"fmt"
 	"hash/maphash"
 	"iter"
-	"maps"
 	"sync"
 	"time"
 )
 
-const (
-	mapShards = 64
-
-	// A Go map keeps its largest size. So a shard's is copied once it has fallen
-	// to 1/shrinkFactor of a peak of at least minPeakToShrink entries.
-	shrinkFactor    = 8
-	minPeakToShrink = 256
-)
+const mapShards = 64
 
 // A Map holds values that expire. A value leaves in exactly one way: Set replaces
 // it, Delete returns it, or it is passed to the map's onExpire. A Set or a
@@ -37,10 +29,9 @@ type mapShard[K comparable, V any] struct {
 	owner *Map[K, V]
 
 	mu      sync.Mutex // guards what follows, and the entries' fields
-	entries map[K]*mapEntry[K, V]
-	peak    int // the most that entries has held
+	entries table[K, V]
 
-	_ [32]byte // fills a cache line
+	_ [16]byte // fills a cache line
 }
 
 // A mapEntry's timer is pending for its deadline or an earlier time, or else a
@@ -50,6 +41,7 @@ type mapEntry[K comparable, V any] struct {
 	timer    Timer
 	shard    *mapShard[K, V]
 	deadline time.Duration // removed, once the entry has left the map
+	hash     uint64
 	key      K
 	value    V
 }
@@ -71,10 +63,12 @@ func NewMap[K comparable, V any](w *Wheel, onExpire func(key K, value V)) *Map[K
 	return m
 }
 
-func (m *Map[K, V]) lockShard(key K) *mapShard[K, V] {
-	s := &m.shards[maphash.Comparable(m.seed, key)%mapShards]
+// lockShard returns key's shard, locked, and the rest of key's hash.
+func (m *Map[K, V]) lockShard(key K) (*mapShard[K, V], uint64) {
+	hash := maphash.Comparable(m.seed, key)
+	s := &m.shards[hash%mapShards]
 	s.mu.Lock()
-	return s
+	return s, hash / mapShards
 }
 
 // Set gives key a value that expires after ttl, in place of any value and
@@ -82,9 +76,9 @@ func (m *Map[K, V]) lockShard(key K) *mapShard[K, V] {
 // never does. Set panics if key is not equal to itself, as NaN is not.
 func (m *Map[K, V]) Set(key K, value V, ttl time.Duration) {
 	deadline := plus(m.wheel.Now(), max(ttl, 0))
-	s := m.lockShard(key)
+	s, hash := m.lockShard(key)
 	defer s.mu.Unlock()
-	if e := s.entries[key]; e != nil {
+	if e := s.entries.find(hash, key); e != nil {
 		e.value = value
 		e.setDeadline(deadline)
 		return
@@ -92,16 +86,16 @@ func (m *Map[K, V]) Set(key K, value V, ttl time.Duration) {
 	if key != key {
 		panic(fmt.Sprintf("wheel: the key %v is not equal to itself, so it could never leave the Map", key))
 	}
-	e := &mapEntry[K, V]{shard: s, deadline: deadline, key: key, value: value}
-	s.add(e)
+	e := &mapEntry[K, V]{shard: s, deadline: deadline, hash: hash, key: key, value: value}
+	s.entries.add(e)
 	m.wheel.StartAt(&e.timer, deadline, e)
 }
 
 // Get returns key's value, and whether it has one. It leaves the deadline alone.
 func (m *Map[K, V]) Get(key K) (value V, ok bool) {
-	s := m.lockShard(key)
+	s, hash := m.lockShard(key)
 	defer s.mu.Unlock()
-	if e := s.entries[key]; e != nil {
+	if e := s.entries.find(hash, key); e != nil {
 		return e.value, true
 	}
 	return value, false
@@ -111,9 +105,9 @@ func (m *Map[K, V]) Get(key K) (value V, ok bool) {
 // It reports false, and does nothing, if key is not in the map.
 func (m *Map[K, V]) Touch(key K, ttl time.Duration) bool {
 	deadline := plus(m.wheel.Now(), max(ttl, 0))
-	s := m.lockShard(key)
+	s, hash := m.lockShard(key)
 	defer s.mu.Unlock()
-	e := s.entries[key]
+	e := s.entries.find(hash, key)
 	if e != nil {
 		e.setDeadline(deadline)
 	}
@@ -123,9 +117,9 @@ func (m *Map[K, V]) Touch(key K, ttl time.Duration) bool {
 // Delete removes key without calling onExpire. It returns the value, and whether
 // there was one.
 func (m *Map[K, V]) Delete(key K) (value V, ok bool) {
-	s := m.lockShard(key)
+	s, hash := m.lockShard(key)
 	defer s.mu.Unlock()
-	e := s.entries[key]
+	e := s.entries.find(hash, key)
 	if e == nil {
 		return value, false
 	}
@@ -140,7 +134,7 @@ func (m *Map[K, V]) Len() int {
 	for i := range m.shards {
 		s := &m.shards[i]
 		s.mu.Lock()
-		total += len(s.entries)
+		total += s.entries.len
 		s.mu.Unlock()
 	}
 	return total
@@ -165,29 +159,18 @@ func (m *Map[K, V]) All() iter.Seq2[K, V] {
 func (s *mapShard[K, V]) snapshot() ([]K, []V) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	keys, values := make([]K, 0, len(s.entries)), make([]V, 0, len(s.entries))
-	for key, e := range s.entries {
-		keys, values = append(keys, key), append(values, e.value)
+	keys, values := make([]K, 0, s.entries.len), make([]V, 0, s.entries.len)
+	for _, p := range s.entries.places {
+		if e := p.entry; e != nil {
+			keys, values = append(keys, e.key), append(values, e.value)
+		}
 	}
 	return keys, values
 }
 
-func (s *mapShard[K, V]) add(e *mapEntry[K, V]) {
-	if s.entries == nil {
-		s.entries = map[K]*mapEntry[K, V]{}
-	}
-	s.entries[e.key] = e
-	s.peak = max(s.peak, len(s.entries))
-}
-
 func (s *mapShard[K, V]) remove(e *mapEntry[K, V]) {
 	e.deadline = removed
-	delete(s.entries, e.key)
-	if s.peak >= minPeakToShrink && len(s.entries) <= s.peak/shrinkFactor {
-		smaller := make(map[K]*mapEntry[K, V], len(s.entries))
-		maps.Copy(smaller, s.entries)
-		s.entries, s.peak = smaller, len(smaller)
-	}
+	s.entries.remove(e)
 }
 
 func (e *mapEntry[K, V]) setDeadline(deadline time.Duration) {
