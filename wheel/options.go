@@ -6,10 +6,11 @@ import (
 	"time"
 )
 
-const (
-	defaultSlots = 256
-	maxSlots     = 1 << 20
-)
+const maxSlots = 1 << 20
+
+// defaultSlots has a wide first level. The timeouts that do fire are mostly short, and
+// moving a timer down a level is a quarter of what its life costs.
+var defaultSlots = []int{1024, 256}
 
 // An Option configures [New] or [NewQueue]. The functions that make options
 // panic on a senseless value, with a message that names it.
@@ -23,7 +24,7 @@ type config struct {
 }
 
 func newConfig(opts []Option) config {
-	c := config{tick: time.Millisecond, slots: []int{defaultSlots}}
+	c := config{tick: time.Millisecond, slots: defaultSlots}
 	for _, opt := range opts {
 		opt(&c)
 	}
@@ -40,7 +41,7 @@ func Tick(d time.Duration) Option {
 }
 
 // Slots sets the number of slots in each level, lowest level first; the last
-// number repeats. Each must be from 2 to 1,048,576. The default is 256.
+// number repeats. Each must be from 2 to 1,048,576. The default is 1024, 256.
 func Slots(n ...int) Option {
 	if len(n) == 0 {
 		panic("wheel: Slots(): give the number of slots of at least one level")

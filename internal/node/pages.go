@@ -22,12 +22,13 @@ type pages struct {
 
 // newWheel returns the node's wheel, which is the first thing to be measured.
 func (n *Node) newWheel() *wheel.Wheel {
+	slots := wheel.Slots(survey.LevelSlots)
 	if n.cfg.HTTP == nil {
-		return wheel.New()
+		return wheel.New(slots)
 	}
 	n.metrics = metrics.New()
 	n.observeRequest, n.observeSync = n.metrics.ObserveRequest, n.metrics.ObserveSync
-	return wheel.New(wheel.Lateness(n.metrics.ObserveLateness))
+	return wheel.New(slots, wheel.Lateness(n.metrics.ObserveLateness))
 }
 
 // openPages comes early, so that a node that recovers can say that it is not ready.

@@ -40,9 +40,10 @@ func (s *Survey) Overview() Overview {
 
 // The geometry of a node's wheel, which has package wheel's defaults.
 const (
-	tick       = time.Millisecond
-	levelSlots = 256
-	ringSlots  = 2 * levelSlots
+	tick = time.Millisecond
+	// LevelSlots is the size of each level of a node's wheel. The page draws them all alike.
+	LevelSlots = 256
+	ringSlots  = 2 * LevelSlots
 	// usualLevels are shown even when they are empty.
 	usualLevels = 4
 )
@@ -75,7 +76,7 @@ func (s *Survey) wheel() Wheel {
 	if len(slots) > 0 {
 		depth = max(depth, slots[len(slots)-1].Level)
 	}
-	for span := tick.Milliseconds(); len(w.Levels) < depth; span *= levelSlots {
+	for span := tick.Milliseconds(); len(w.Levels) < depth; span *= LevelSlots {
 		w.Levels = append(w.Levels, Level{span, []Slot{}})
 	}
 	for _, slot := range slots {
