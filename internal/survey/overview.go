@@ -38,7 +38,7 @@ func (s *Survey) Overview() Overview {
 	return o
 }
 
-// The geometry of a node's wheel, which has package wheel's defaults.
+// The geometry of a node's wheel.
 const (
 	tick = time.Millisecond
 	// LevelSlots is the size of each level of a node's wheel. The page draws them all alike.
