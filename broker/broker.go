@@ -9,7 +9,7 @@ import (
 	"net"
 
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // Config describes a broker. Only DataDir is required.

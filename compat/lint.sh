@@ -21,7 +21,7 @@ for language; do
 	if [ "$language" = page ]; then
 		# It borrows the Node driver's checkers, so that they are pinned in one place.
 		cp -R "$apps/node" "$work/page"
-		cp -R "$apps/../web/eslint.config.js" "$apps/../web/tsconfig.json" "$apps/../../internal/web/static" "$work/page"
+		cp -R "$apps/../web/eslint.config.js" "$apps/../web/tsconfig.json" "$apps/../../internal/monitor/web/static" "$work/page"
 		rm "$work/page/driver.js"
 	else
 		cp -R "$apps/$language" "$work"

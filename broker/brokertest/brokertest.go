@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 // patience is how long a method waits for the cluster before it fails the test.

@@ -10,9 +10,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/api"
-	"github.com/pawlmq/pawl/internal/peer"
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/cluster/peer"
+	"github.com/pawlmq/pawl/internal/protocol/api"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 // A Fault says which of the clients' requests go wrong, and how. Of the fields that

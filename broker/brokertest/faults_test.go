@@ -12,7 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/broker/brokertest"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func TestAFaultStrikesOnlyWhatItChooses(t *testing.T) {

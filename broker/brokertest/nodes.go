@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 // Clients stands for all clients in [Cluster.Cut].

@@ -8,8 +8,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 // Kafka's responses mirror their requests, and kmsg names the fields of both alike,

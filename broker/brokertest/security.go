@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
 )
 
 // secure adds the settings for TLS and SASL, unless the test has set them itself.

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pawlmq/pawl/internal/controller"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/settings"
 )
@@ -76,7 +76,7 @@ func (c *Cluster) Leader(topic string, partition int32) (id int32) {
 			return false
 		}
 		p, err := c.bed.Node(id).Replicas.Topic(topic).Partition(partition)
-		return err == nil && p.Term() != nil
+		return err == nil && p.Leadership() != nil
 	})
 	return id
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawlmq/pawl/internal/cli"
-	"github.com/pawlmq/pawl/internal/member"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/embeddedetcd"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 func clusterCommand() *cobra.Command {
@@ -39,7 +39,7 @@ cannot be undone: no other directory of the old cluster is accepted afterwards.`
 			if data == "" {
 				return cli.Usagef("--data is empty")
 			}
-			salvage, id, err := member.Recover(cmd.Context(), data, dryRun, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+			salvage, id, err := embeddedetcd.Recover(cmd.Context(), data, dryRun, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
 			if err == nil {
 				printSalvage(cmd.OutOrStdout(), salvage, id, dryRun)
 			}

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/pawlmq/pawl/internal/cli"
-	"github.com/pawlmq/pawl/internal/member"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/meta/etcd"
+	"github.com/pawlmq/pawl/internal/cluster/embeddedetcd"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta/etcd"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/settings"
 )
@@ -79,7 +79,7 @@ func (f *clusterFlags) given(name string) bool {
 }
 
 func (f *clusterFlags) applyPeers(cfg *node.Config) error {
-	peers, err := member.ParsePeers(f.peers)
+	peers, err := embeddedetcd.ParsePeers(f.peers)
 	if err != nil {
 		return cli.Usagef("--peers: %v", err)
 	}
@@ -104,7 +104,7 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 		return err
 	}
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
-		own := member.Config{
+		own := embeddedetcd.Config{
 			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.Standing,
 			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort, DiskHung: f.diskHung,
 		}
@@ -113,9 +113,9 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 			if err != nil {
 				return nil, err
 			}
-			own.TLS = &member.TLS{Server: server, Client: client, PEM: guard.PeerPEM}
+			own.TLS = &embeddedetcd.TLS{Server: server, Client: client, PEM: guard.PeerPEM}
 		}
-		return member.Start(ctx, own)
+		return embeddedetcd.Start(ctx, own)
 	}
 	return nil
 }

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/pawlmq/pawl/internal/config"
+	"github.com/pawlmq/pawl/internal/settings/config"
 )
 
 const defaultData = "./pawl-data"

@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/common/expfmt"
 
-	"github.com/pawlmq/pawl/internal/metrics"
+	"github.com/pawlmq/pawl/internal/monitor/metrics"
 )
 
 func init() { metrics.WriteProcess = writeProcessMetrics }

@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 
-	"github.com/pawlmq/pawl/internal/metrics"
+	"github.com/pawlmq/pawl/internal/monitor/metrics"
 )
 
 func TestAScrapeHasTheProcessesMetricsAndNotEtcds(t *testing.T) {

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/pawlmq/pawl/internal/cli"
-	"github.com/pawlmq/pawl/internal/config"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/settings/config"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 type serveFlags struct {

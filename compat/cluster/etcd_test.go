@@ -12,10 +12,10 @@ import (
 
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 	"github.com/pawlmq/pawl/compat/internal/process"
-	"github.com/pawlmq/pawl/internal/auth/authtest"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/meta/etcd"
-	"github.com/pawlmq/pawl/internal/meta/storetest"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta/etcd"
+	"github.com/pawlmq/pawl/internal/testkit/storetest"
 )
 
 // An external is an etcd of one member.

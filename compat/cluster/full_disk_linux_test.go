@@ -15,7 +15,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/compat/internal/process"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // diskBytes is a little more than the smallest XFS, which keeps 64 MiB for its log.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
 )
 
 func TestAClusterFormsInAnyOrderAndSaysWhatItWaitsFor(t *testing.T) {

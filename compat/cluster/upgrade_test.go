@@ -15,9 +15,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/history"
-	"github.com/pawlmq/pawl/internal/vfs"
-	"github.com/pawlmq/pawl/internal/workload"
+	"github.com/pawlmq/pawl/internal/testkit/history"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
 // lastRelease is the commit from which a cluster must be able to upgrade.

@@ -39,14 +39,14 @@ var bugs = []bug{{
 	}`,
 }, {
 	name:   "electing a replica that is out of sync",
-	file:   "internal/controller/election.go",
+	file:   "internal/cluster/controller/election.go",
 	before: "for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {",
 	code: `if node, ok := r.choose(p, p.Replicas); ok {
 		return ledBy(p.WithInSync(append(meta.Except(p.InSync, node), node), r.minInSync), node)
 	}`,
 }, {
 	name:   "trusting a replica that starts from an older copy",
-	file:   "internal/controller/readmit.go",
+	file:   "internal/cluster/controller/readmit.go",
 	before: "sole := len(p.Replicas) == 1 || r.alone",
 	code:   "if condition == Crashed {\ncondition = Intact\n}",
 }}
@@ -106,7 +106,7 @@ func build(t *testing.T) string {
 	replacements, err := json.Marshal(map[string]any{"Replace": copies})
 	check(t, err)
 	check(t, os.WriteFile(overlay, replacements, 0o600))
-	cmd := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay, "-o", program, "./internal/simulation")
+	cmd := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay, "-o", program, "./internal/testkit/simulation")
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("building with the bugs: %v\n%s", err, out)

@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/history"
-	"github.com/pawlmq/pawl/internal/vfs"
-	"github.com/pawlmq/pawl/internal/workload"
+	"github.com/pawlmq/pawl/internal/testkit/history"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
 var (

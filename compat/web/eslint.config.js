@@ -1,6 +1,6 @@
 "use strict";
 
-// For internal/web/static, by way of ../lint.sh.
+// For internal/monitor/web/static, by way of ../lint.sh.
 
 const js = require("@eslint/js");
 

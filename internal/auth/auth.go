@@ -11,7 +11,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 

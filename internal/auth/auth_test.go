@@ -25,11 +25,11 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 	"go.uber.org/goleak"
 
-	"github.com/pawlmq/pawl/internal/auth/authtest"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -9,8 +9,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/turn"
 )
 
 // recheckInterval is how long the stores' files are taken to be unchanged.
@@ -23,7 +23,7 @@ type certificates struct {
 	logger *slog.Logger
 
 	// Whoever holds the token in rechecking owns the fields below it.
-	rechecking turn.Turn
+	rechecking iolock.Mutex
 	good       *material
 	checked    time.Time
 	seen       [sha256.Size]byte // of the files as they were last read, good or not
@@ -38,15 +38,15 @@ type material struct {
 }
 
 func loadCertificates(cfg settings.TLS, logger *slog.Logger) (*certificates, error) {
-	c := &certificates{cfg: cfg, logger: logger, rechecking: turn.New()}
+	c := &certificates{cfg: cfg, logger: logger, rechecking: iolock.New()}
 	_, err := c.reload()
 	return c, err
 }
 
 // current returns the last good content of the stores.
 func (c *certificates) current() *material {
-	c.rechecking.Take()
-	defer c.rechecking.Leave()
+	c.rechecking.Lock()
+	defer c.rechecking.Unlock()
 	if time.Since(c.checked) >= recheckInterval {
 		if changed, err := c.reload(); err != nil {
 			c.logger.Warn("the TLS files have changed but cannot be used, so the old ones stay in force", "cause", err.Error())

@@ -17,9 +17,9 @@ import (
 	"software.sslmate.com/src/go-pkcs12"
 
 	"github.com/pawlmq/pawl/internal/auth"
-	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
 )
 
 func newGuard(t *testing.T, log *strings.Builder, given ...string) (*auth.Guard, error) {

@@ -8,8 +8,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/xdg-go/scram"
 
-	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/auth"
-	"github.com/pawlmq/pawl/internal/auth/authtest"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func status(g *auth.Guard, user, password string, change ...func(*http.Request)) int {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/xdg-go/scram"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 

@@ -10,10 +10,10 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/pawlmq/pawl/internal/auth/authtest"
+	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 var adminLogin = []string{
@@ -85,7 +85,7 @@ func TestWaitingShowsWhoWaitsForWhat(t *testing.T) {
 		b.client(kgo.ConsumeTopics("orders"), kgo.ClientID("red\x1b[31m"), kgo.FetchMinBytes(2000), kgo.FetchMaxWait(time.Hour), kgo.DisableFetchSessions())
 	}
 	b.cluster.Await("two fetches", func() bool {
-		found := decode[waiting.Page](pages, "waiting").Requests
+		found := decode[parked.Page](pages, "waiting").Requests
 		return len(found) == 2 && found[0].PartitionCount+found[1].PartitionCount == 12
 	})
 	out := pages.ok("waiting", "--limit", "1")

@@ -11,7 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/lag"
+	"github.com/pawlmq/pawl/internal/monitor/lag"
 )
 
 func groupCommand() *cobra.Command {

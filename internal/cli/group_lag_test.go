@@ -13,9 +13,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/pawlmq/pawl/internal/monitor/status"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/survey"
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 func httpGet(t *testing.T, url string) []byte {
@@ -64,8 +64,8 @@ func TestTheCommandThePageAndTheMetricsShowOneLag(t *testing.T) {
 	for group, want := range map[string]int64{"running": 4 * 7, "stopped": 2 + 3*7, "by-hand": 2} {
 		described := decode[[]groupDescription](b.shell, "group", "describe", group)[0]
 		url, _ := urls.Load(described.Coordinator)
-		var groups survey.Page[survey.Group]
-		var offsets survey.Page[survey.Offset]
+		var groups status.Page[status.Group]
+		var offsets status.Page[status.Offset]
 		must(t, json.Unmarshal(httpGet(t, fmt.Sprint(url, "/api/groups?filter=", group)), &groups))
 		must(t, json.Unmarshal(httpGet(t, fmt.Sprint(url, "/api/offsets?group=", group)), &offsets))
 		if described.Lag != want || groups.Items[0].Lag != want || len(offsets.Items) != len(described.Partitions) {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // A repairRun is one run of log repair, and its result.

@@ -19,7 +19,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // Limits on a batch, whatever its topic allows: the client's least, and what fits
@@ -131,7 +131,7 @@ func (p *production) findTopic(s *session) error {
 			return noPartition(p.topic, p.partition, len(t.Partitions))
 		}
 	}
-	settings, err := s.settingsOf(strings.TrimPrefix(p.topic, meta.CompanionPrefix))
+	settings, err := s.settingsOf(strings.TrimPrefix(p.topic, meta.ScheduleTopicPrefix))
 	if i := slices.IndexFunc(settings, func(c kadm.Config) bool { return c.Key == "max.message.bytes" }); i >= 0 {
 		p.batchBytes, err = strconv.Atoi(settings[i].MaybeValue())
 	}
@@ -143,8 +143,8 @@ func (p *production) advise(stderr io.Writer) {
 	scheduling := func(h kgo.RecordHeader) bool {
 		return strings.EqualFold(h.Key, "deliver-at") || strings.EqualFold(h.Key, "deliver-after")
 	}
-	if slices.ContainsFunc(p.headers, scheduling) && !strings.HasPrefix(p.topic, meta.CompanionPrefix) {
-		fmt.Fprintf(stderr, "pawl: these records are not delayed: for that, produce to %s%s\n", meta.CompanionPrefix, p.topic)
+	if slices.ContainsFunc(p.headers, scheduling) && !strings.HasPrefix(p.topic, meta.ScheduleTopicPrefix) {
+		fmt.Fprintf(stderr, "pawl: these records are not delayed: for that, produce to %s%s\n", meta.ScheduleTopicPrefix, p.topic)
 	}
 	if isTerminal(p.stdin) {
 		fmt.Fprintln(stderr, "Type a record on each line. Ctrl-D ends (on Windows: Ctrl-Z, Enter).")

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/schedule"
 )
 
@@ -25,7 +25,7 @@ func scheduleCommand() *cobra.Command {
 
 type pendingRecord struct {
 	partitionID
-	Offset     int64   `json:"offset"` // in the companion
+	Offset     int64   `json:"offset"` // in the schedule topic
 	Due        int64   `json:"due"`
 	ID         string  `json:"id,omitempty"`
 	IDBase64   []byte  `json:"idBase64,omitempty"`
@@ -116,18 +116,18 @@ func scheduleCancel(f *clientFlags) *cobra.Command {
 	}
 }
 
-// A pair is a topic and its companion.
+// A pair is a topic and its schedule topic.
 type pair struct {
 	target     string
-	partitions int32 // 0 if it has no companion
+	partitions int32 // 0 if it has no schedule topic
 }
 
-func (p pair) companion() string { return meta.CompanionPrefix + p.target }
+func (p pair) scheduleTopic() string { return meta.ScheduleTopicPrefix + p.target }
 
 // findPair takes either name of a pair.
 func (s *session) findPair(name string) (pair, error) {
-	p := pair{target: strings.TrimPrefix(name, meta.CompanionPrefix)}
-	topics, err := s.topics(p.target, p.companion())
+	p := pair{target: strings.TrimPrefix(name, meta.ScheduleTopicPrefix)}
+	topics, err := s.topics(p.target, p.scheduleTopic())
 	for _, t := range topics {
 		if t.Topic == p.target && t.Err != nil {
 			return p, topicRefusal(t.Topic, t.Err, "")
@@ -143,7 +143,7 @@ func (s *session) pendingIn(p pair, id string, limit int) (records []pendingReco
 	records = []pendingRecord{}
 	for index := range p.partitions {
 		listed, failure := s.readPending(p, index, id)
-		if err = errors.Join(err, refusal(partitionID{p.companion(), index}.String(), failure, "")); s.ctx.Err() != nil {
+		if err = errors.Join(err, refusal(partitionID{p.scheduleTopic(), index}.String(), failure, "")); s.ctx.Err() != nil {
 			break
 		}
 		if total += len(listed); limit > 0 {
@@ -174,7 +174,7 @@ func (s *session) cancelEverywhere(p pair, id string) (err error) {
 	var cancels []*kgo.Record
 	for index := range p.partitions {
 		cancels = append(cancels, &kgo.Record{
-			Topic: p.companion(), Partition: index, Headers: []kgo.RecordHeader{{Key: schedule.CancelHeader, Value: []byte(id)}},
+			Topic: p.scheduleTopic(), Partition: index, Headers: []kgo.RecordHeader{{Key: schedule.CancelHeader, Value: []byte(id)}},
 		})
 	}
 	ctx, cancel := s.bounded()
@@ -183,7 +183,7 @@ func (s *session) cancelEverywhere(p pair, id string) (err error) {
 	defer context.AfterFunc(ctx, client.Close)()
 	for _, result := range client.ProduceSync(ctx, cancels...) {
 		if result.Err != nil {
-			err = errors.Join(err, fmt.Errorf("cancelling in %v: %w", partitionID{p.companion(), result.Record.Partition}, cmp.Or(ctx.Err(), result.Err)))
+			err = errors.Join(err, fmt.Errorf("cancelling in %v: %w", partitionID{p.scheduleTopic(), result.Record.Partition}, cmp.Or(ctx.Err(), result.Err)))
 		}
 	}
 	return err

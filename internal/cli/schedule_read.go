@@ -10,8 +10,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/schedule"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 func unlessUnknown(err error) error {
@@ -46,10 +46,10 @@ var errUnreadable = errors.New("its records cannot be read")
 
 func (s *session) tryPending(p pair, index int32, id string) ([]schedule.Listed, error) {
 	var listing *schedule.Listing
-	err := s.readBatches(partitionID{p.companion(), index}, func(topicID kadm.TopicID, start int64) int64 {
+	err := s.readBatches(partitionID{p.scheduleTopic(), index}, func(topicID kadm.TopicID, start int64) int64 {
 		listing = schedule.NewListing(topicID, start, id)
 		return start
-	}, func(b batch.Batch) error { return listing.ReadCompanion(b) })
+	}, func(b batch.Batch) error { return listing.ReadScheduleTopic(b) })
 	if err != nil {
 		return nil, err
 	}

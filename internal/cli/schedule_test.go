@@ -8,7 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 func TestScheduleListsAndCancelsInEveryPartition(t *testing.T) {
@@ -18,7 +18,7 @@ func TestScheduleListsAndCancelsInEveryPartition(t *testing.T) {
 	b.prints(heading, "schedule", "list", "t")
 	b.fails(exitFailed, `no record with the id "a"`, "schedule", "cancel", "t", "a")
 	if b.cluster.View().Topic("__scheduled.t") != nil {
-		t.Error("looking made a companion")
+		t.Error("looking made a schedule topic")
 	}
 
 	start := time.Now().Truncate(time.Hour)

@@ -60,7 +60,7 @@ func topicList(f *clientFlags) *cobra.Command {
 			})
 		}),
 	}
-	cmd.Flags().BoolVar(&internal, "internal", false, "include the coordinators' topics and the companions for scheduled records")
+	cmd.Flags().BoolVar(&internal, "internal", false, "include the coordinators' topics and the schedule topics")
 	return cmd
 }
 

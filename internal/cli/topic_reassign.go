@@ -12,7 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 const reassignmentPoll = 200 * time.Millisecond
@@ -69,12 +69,12 @@ func addPartitionFlag(cmd *cobra.Command, numbers *[]int32) {
 	cmd.Flag("partition").DefValue = ""
 }
 
-// placedPartitions is partitionsOf, except that "all" leaves out the companions,
+// placedPartitions is partitionsOf, except that "all" leaves out the schedule topics,
 // which go where their targets go.
 func (s *session) placedPartitions(topics []string, numbers []int32) ([]kadm.PartitionDetail, error) {
 	partitions, err := s.partitionsOf(topics, numbers)
 	return slices.DeleteFunc(partitions, func(p kadm.PartitionDetail) bool {
-		return len(topics) == 0 && strings.HasPrefix(p.Topic, meta.CompanionPrefix)
+		return len(topics) == 0 && strings.HasPrefix(p.Topic, meta.ScheduleTopicPrefix)
 	}), err
 }
 

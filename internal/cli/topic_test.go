@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 const topicHeading = "TOPIC PARTITIONS REPLICAS UNDER-REPLICATED LEADERLESS"

@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/internal/monitor/parked"
 )
 
 // maxPageBytes is well above the largest page that a node sends.
@@ -40,8 +40,8 @@ func waitingCommand() *cobra.Command {
 			if err := w.resolve(cmd.Flags()); err != nil {
 				return err
 			}
-			if w.offset < 0 || w.limit < 1 || w.limit > waiting.MaxLimit {
-				return Usagef("--limit must be 1 to %d, and --offset at least 0", waiting.MaxLimit)
+			if w.offset < 0 || w.limit < 1 || w.limit > parked.MaxLimit {
+				return Usagef("--limit must be 1 to %d, and --offset at least 0", parked.MaxLimit)
 			}
 			found, err := w.ask(cmd)
 			if err != nil {
@@ -79,7 +79,7 @@ func (w *waitingFlags) request(cmd *cobra.Command, secure bool) (*http.Request, 
 	return req, err
 }
 
-func (w *waitingFlags) ask(cmd *cobra.Command) (found waiting.Page, err error) {
+func (w *waitingFlags) ask(cmd *cobra.Command) (found parked.Page, err error) {
 	secure, err := w.tlsConfig()
 	if err != nil {
 		return found, err
@@ -110,7 +110,7 @@ func (w *waitingFlags) ask(cmd *cobra.Command) (found waiting.Page, err error) {
 	return found, nil
 }
 
-func showWaiting(p *page, found waiting.Page) {
+func showWaiting(p *page, found parked.Page) {
 	p.line("Node %d has %s.", found.Node, counted(found.Total, "parked request"))
 	if len(found.Requests) == 0 {
 		return
@@ -130,7 +130,7 @@ func showWaiting(p *page, found waiting.Page) {
 }
 
 // waitsOn names a request's group or transaction, and its first few partitions.
-func waitsOn(r waiting.Entry) string {
+func waitsOn(r parked.Entry) string {
 	const most = 4
 	var parts []string
 	if r.Subject != "" {

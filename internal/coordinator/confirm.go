@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // storePatience is how long a confirmation waits for the metadata store before it
@@ -20,7 +20,7 @@ const storePatience = 250 * time.Millisecond
 //
 // Either of two things proves that no other node had taken over when a request came:
 //
-//   - The metadata, brought up to date afterwards, still gives this node the Term.
+//   - The metadata, brought up to date afterwards, still gives this node the Leadership.
 //   - A record that is appended afterwards is committed, since a successor comes from
 //     the in-sync replicas and stops fetching before it leads.
 //
@@ -40,11 +40,11 @@ type confirmer struct {
 	closed  bool
 }
 
-// confirm calls done, maybe before it returns, with nil if the shard's Term was
+// confirm calls done, maybe before it returns, with nil if the shard's Leadership was
 // still the partition's latest at some time after the call began. Otherwise the
 // error is for the client.
 func (c *confirmer) confirm(shard *Shard, done func(error)) {
-	if c.soleReplica(shard.Term) {
+	if c.soleReplica(shard.Leadership) {
 		done(nil)
 		return
 	}
@@ -66,7 +66,7 @@ func (c *confirmer) confirm(shard *Shard, done func(error)) {
 }
 
 // soleReplica reports that there is no other node that could have taken over.
-func (c *confirmer) soleReplica(term *replica.Term) bool {
+func (c *confirmer) soleReplica(term *replica.Leadership) bool {
 	topic := c.cfg.Cluster.Topic(term.Topic)
 	return topic != nil && int(term.Index) < len(topic.Partitions) &&
 		slices.Equal(topic.Partitions[term.Index].Replicas, []int32{c.cfg.Settings.Broker().NodeID})
@@ -84,7 +84,7 @@ func (c *confirmer) work() {
 				}
 			}
 			if refreshed {
-				answer(shard.Term.Tail().Err) // which it has only if the Term is over
+				answer(shard.Leadership.Tail().Err) // which it has only if the Leadership is over
 			} else {
 				c.awaitBarrier(shard, answer)
 			}
@@ -105,7 +105,7 @@ func (c *confirmer) nextRound() map[*Shard][]func(error) {
 func (c *confirmer) awaitBarrier(shard *Shard, done func(error)) {
 	builder := batch.NewBuilder()
 	builder.Add(shard.Now(), c.barrierKey, nil)
-	barrier := []replica.Write{shard.Term.Append(builder.Build(), nil)}
+	barrier := []replica.Write{shard.Leadership.Append(builder.Build(), nil)}
 	c.cfg.Replicas.AwaitWrites(barrier, 0, func() { done(barrier[0].Err) })
 }
 

@@ -16,9 +16,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/controller"
-	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
@@ -61,7 +61,7 @@ func CreateTopic(ctx context.Context, c *controller.Controller, broker *settings
 func Find(cluster *meta.Cluster, name, key string) (meta.Node, error) {
 	if topic := cluster.Topic(name); topic != nil {
 		leader := topic.Partitions[PartitionOf(key, len(topic.Partitions))].Leader
-		if node, ok := cluster.Node(leader); ok && cluster.Presence(leader).Epoch != 0 {
+		if node, ok := cluster.Node(leader); ok && cluster.Registration(leader).Epoch != 0 {
 			return node, nil
 		}
 	}

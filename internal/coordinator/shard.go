@@ -7,10 +7,10 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/turn"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -22,7 +22,7 @@ import (
 // too, which keeps a deposed node from answering with what is out of date. If
 // the log's end is lost, the machine is unloaded.
 type Shard struct {
-	Term *replica.Term
+	Leadership *replica.Leadership
 
 	cfg         *Config
 	confirmer   *confirmer
@@ -31,7 +31,7 @@ type Shard struct {
 	settled     atomic.Bool // requests need not wait for it to load
 
 	// lock holds a token while it is held. It is a channel since an append waits for the disk.
-	lock     turn.Turn
+	lock     iolock.Mutex
 	machine  Machine // nil unless it is loaded
 	refusal  error   // why it is not
 	unloaded bool    // for good
@@ -48,7 +48,7 @@ type owed struct {
 // Do calls f with the shard's lock held, and then what f put off. If the machine
 // is not loaded, it returns an error for the client instead.
 func (s *Shard) Do(f func()) error {
-	s.lock.Take()
+	s.lock.Lock()
 	defer s.unlock()
 	if s.machine == nil {
 		return s.refusal
@@ -58,7 +58,7 @@ func (s *Shard) Do(f func()) error {
 }
 
 func (s *Shard) resume(machine Machine) {
-	s.lock.Take()
+	s.lock.Lock()
 	defer s.unlock()
 	if !s.unloaded {
 		s.machine = machine
@@ -69,7 +69,7 @@ func (s *Shard) resume(machine Machine) {
 
 // refuse has requests fail with err, and at once, until the machine resumes.
 func (s *Shard) refuse(err error) {
-	s.lock.Take()
+	s.lock.Lock()
 	defer s.unlock()
 	if !s.unloaded {
 		s.refusal = err
@@ -79,7 +79,7 @@ func (s *Shard) refuse(err error) {
 
 func (s *Shard) unload(err error) {
 	s.stopLoading()
-	s.lock.Take()
+	s.lock.Lock()
 	defer s.unlock()
 	s.settled.Store(true)
 	if s.machine != nil {
@@ -92,12 +92,12 @@ func (s *Shard) unlock() {
 	work := s.owed
 	s.owed = owed{}
 	if !work.appended && len(work.whenDurable) == 0 {
-		s.lock.Leave()
+		s.lock.Unlock()
 	} else {
-		tail := []replica.Write{s.Term.Tail()}
-		s.lock.Leave()
+		tail := []replica.Write{s.Leadership.Tail()}
+		s.lock.Unlock()
 		if work.appended {
-			s.await(tail, work.whenDurable) // a record that is committed confirms the Term
+			s.await(tail, work.whenDurable) // a record that is committed confirms the Leadership
 		} else {
 			s.confirmAndAwait(tail, work.whenDurable)
 		}
@@ -154,12 +154,12 @@ func (s *Shard) Age(stamp int64) int64 { return s.cfg.Clock.Age(stamp, s.Now()) 
 // Append adds b to the log, whole or not at all; a batch of a transaction needs
 // a guard. An error is for the client, and errors.Is also finds the partition's own.
 func (s *Shard) Append(b batch.Batch, guard *replica.TxnGuard) error {
-	return forClient(s.note(s.Term.Append(b, guard)))
+	return forClient(s.note(s.Leadership.Append(b, guard)))
 }
 
 // AppendMarker adds a transaction's marker to the log. An error is the
 // partition's own, as WriteTxnMarkers reports it.
-func (s *Shard) AppendMarker(m replica.Marker) error { return s.note(s.Term.AppendMarker(m)) }
+func (s *Shard) AppendMarker(m replica.Marker) error { return s.note(s.Leadership.AppendMarker(m)) }
 
 func (s *Shard) note(w replica.Write) error {
 	s.owed.appended = s.owed.appended || w.Err == nil

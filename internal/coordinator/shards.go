@@ -10,19 +10,19 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/clock"
-	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/turn"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
 
 const (
-	// loadWait is how long into a Term requests wait for its shard to load. Clients
+	// loadWait is how long into a Leadership requests wait for its shard to load. Clients
 	// that are refused back off for longer than most loads take.
 	loadWait = 5 * time.Second
 	// maxLoaders bounds the read buffers in use at once.
@@ -47,7 +47,7 @@ type Config struct {
 	Logger   *slog.Logger
 }
 
-// A Machine is the state kept in one partition. Each Term gets a new one.
+// A Machine is the state kept in one partition. Each Leadership gets a new one.
 type Machine interface {
 	// Replay applies one batch of the log, whose bytes it must not keep. Of its
 	// Shard it may call only Now.
@@ -100,13 +100,13 @@ func (s *Shards[M]) Close() {
 	s.loads.Close()
 }
 
-func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
+func (s *Shards[M]) changeTerm(index int32, term *replica.Leadership) {
 	s.mu.Lock()
 	old := s.byIndex[index]
 	s.byIndex[index] = nil
 	if term != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Term: term, cfg: &s.cfg, confirmer: &s.confirmer, began: time.Now(), stopLoading: cancel, lock: turn.New(), refusal: errLoading}
+		shard := &Shard{Leadership: term, cfg: &s.cfg, confirmer: &s.confirmer, began: time.Now(), stopLoading: cancel, lock: iolock.New(), refusal: errLoading}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
@@ -117,20 +117,20 @@ func (s *Shards[M]) changeTerm(index int32, term *replica.Term) {
 	s.loads.Notify(index)
 }
 
-// load keeps trying until the Term is over, since no other node will take its place.
+// load keeps trying until the Leadership is over, since no other node will take its place.
 func (s *Shards[M]) load(ctx context.Context, shard *Shard) {
 	for pause := firstLoadPause; ; pause = min(2*pause, maxLoadPause) {
 		machine := s.newMachine(shard)
 		s.loaders <- struct{}{}
-		err := shard.Term.Replay(ctx, machine.Replay)
+		err := shard.Leadership.Replay(ctx, machine.Replay)
 		<-s.loaders
 		if err == nil {
 			shard.resume(machine)
-		} else if now := shard.Term.Term(); ctx.Err() == nil && now != nil && now.Epoch == shard.Term.Epoch {
-			s.cfg.Logger.Error("a coordinator cannot load, and will try again", "partition", shard.Term.String(), "cause", err)
+		} else if now := shard.Leadership.Leadership(); ctx.Err() == nil && now != nil && now.Epoch == shard.Leadership.Epoch {
+			s.cfg.Logger.Error("a coordinator cannot load, and will try again", "partition", shard.Leadership.String(), "cause", err)
 			shard.refuse(errcode.Errorf(kerr.CoordinatorNotAvailable, "the coordinator cannot load: %w", err))
 		}
-		if s.loads.Notify(shard.Term.Index); err == nil {
+		if s.loads.Notify(shard.Leadership.Index); err == nil {
 			return
 		}
 		paused, cancel := s.cfg.Wheel.WithTimeout(ctx, pause)
@@ -159,7 +159,7 @@ func (s *Shards[M]) Index(key string) int32 {
 // Led returns the partitions that this node leads, loaded or not, in order.
 func (s *Shards[M]) Led() (indexes []int32) {
 	for _, shard := range s.all() {
-		indexes = append(indexes, shard.Term.Index)
+		indexes = append(indexes, shard.Leadership.Index)
 	}
 	slices.Sort(indexes)
 	return indexes

@@ -3,16 +3,16 @@ package coordinator
 import (
 	"time"
 
-	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
 // Loads lists, under the given name, the requests that wait for a shard to load.
-func (s *Shards[M]) Loads(name string) waiting.Source {
-	return waiting.From(name, s.loads, func(w purgatory.Waiting[int32]) waiting.Details {
-		return waiting.Details{
+func (s *Shards[M]) Loads(name string) parked.Source {
+	return parked.From(name, s.loads, func(w purgatory.Waiting[int32]) parked.Details {
+		return parked.Details{
 			Kind:       "CoordinatorLoad",
-			Partitions: []waiting.Partition{{Topic: s.topic, Index: w.Keys[0]}},
+			Partitions: []parked.Partition{{Topic: s.topic, Index: w.Keys[0]}},
 			Missing:    "the coordinator is still reading its log",
 		}
 	})

@@ -7,7 +7,7 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 // newAdmission turns the settings and quotas that limit connections into the server's rules.

@@ -11,8 +11,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // A guardedNode listens on loopback, where Linux lets a client pick any 127.x address.

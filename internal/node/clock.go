@@ -3,7 +3,7 @@ package node
 import (
 	"context"
 
-	"github.com/pawlmq/pawl/internal/clock"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
 )
 
 const clockFile = "pawl.clock"

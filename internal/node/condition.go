@@ -7,8 +7,8 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/controller"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // acceptLossFile is created by an operator, and lets a single node start once on logs

@@ -11,10 +11,10 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 // logsOn returns the topics that have a log on a node's disk.

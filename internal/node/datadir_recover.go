@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // A Remnant is the locked data directory of a stopped member, from which its

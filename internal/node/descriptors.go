@@ -1,6 +1,6 @@
 package node
 
-import "github.com/pawlmq/pawl/internal/web"
+import "github.com/pawlmq/pawl/internal/monitor/web"
 
 // shareDescriptors divides the process's open-file limit, so that neither logs
 // nor clients can leave the other without.

@@ -14,9 +14,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/metrics"
-	"github.com/pawlmq/pawl/internal/survey"
-	"github.com/pawlmq/pawl/internal/web"
+	"github.com/pawlmq/pawl/internal/monitor/metrics"
+	"github.com/pawlmq/pawl/internal/monitor/status"
+	"github.com/pawlmq/pawl/internal/monitor/web"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -22,7 +22,7 @@ type pages struct {
 
 // newWheel returns the node's wheel, which is the first thing to be measured.
 func (n *Node) newWheel() *wheel.Wheel {
-	slots := wheel.Slots(survey.LevelSlots)
+	slots := wheel.Slots(status.LevelSlots)
 	if n.cfg.HTTP == nil {
 		return wheel.New(slots)
 	}
@@ -49,7 +49,7 @@ func (n *Node) fillPages(context.Context) error {
 	if n.web == nil {
 		return nil
 	}
-	n.show(survey.New(survey.Config{
+	n.show(status.New(status.Config{
 		ID: n.self.ID, Run: n.self.Run, Cluster: n.Cluster, Controller: n.Controller, Settings: n.Settings, Replicas: n.Replicas,
 		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, Clock: n.Clock,
 		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting(), n.Schedules.Waiting()),
@@ -58,7 +58,7 @@ func (n *Node) fillPages(context.Context) error {
 	return nil
 }
 
-func (n *Node) show(s *survey.Survey) {
+func (n *Node) show(s *status.Survey) {
 	n.metrics.Show(s)
 	n.web.Show(s)
 }

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/auth"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/wire"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 // ports is the node's side of the Kafka protocol.

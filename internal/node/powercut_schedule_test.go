@@ -13,15 +13,15 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 var scheduleSeeds = flag.Uint64("schedule-seeds", 2, "workloads of scheduled records to run under power cuts")
 
-const companion = "__scheduled.t"
+const scheduleTopic = "__scheduled.t"
 
 // A scheduledModel is what a producer knows of one record, whose key is its number.
 type scheduledModel struct {
@@ -56,7 +56,7 @@ func (r *scheduleRun) note(change func()) {
 }
 
 func (r *scheduleRun) produce(builder *batch.Builder) {
-	if got := nodetest.Produced(r.Do(nodetest.ProduceRequest(companion, 0, builder.Build()))); got.ErrorCode != 0 {
+	if got := nodetest.Produced(r.Do(nodetest.ProduceRequest(scheduleTopic, 0, builder.Build()))); got.ErrorCode != 0 {
 		r.t.Fatalf("got %+v", got)
 	}
 }
@@ -131,7 +131,7 @@ func eachDelivery(t *testing.T, n *nodetest.Node, offset int64, f func(number in
 func runScheduleWithCuts(t *testing.T, seed uint64, unsynced string) []scheduleCut {
 	r := &scheduleRun{Node: nodetest.Start(t), t: t, random: rand.New(rand.NewPCG(seed, 0))}
 	r.CreateTopic("t", 1)
-	r.CreateTopic(companion, 1)
+	r.CreateTopic(scheduleTopic, 1)
 	skip := skipSyncs(unsynced)
 	r.FS.SetHook(func(op vfs.Op) error {
 		r.mu.Lock()
@@ -153,7 +153,7 @@ func runScheduleWithCuts(t *testing.T, seed uint64, unsynced string) []scheduleC
 		}
 		time.Sleep(2500 * time.Millisecond)
 	}
-	if r.Offset(companion, 0, replica.Earliest) < 260 {
+	if r.Offset(scheduleTopic, 0, replica.Earliest) < 260 {
 		t.Errorf("seed %d: nothing was carried forward", seed)
 	}
 	must(t, r.Close())
@@ -185,7 +185,7 @@ func TestScheduledRecordsAreDeliveredOnceAcrossAPowerCut(t *testing.T) {
 }
 
 func TestTheScheduleCheckFailsWithoutEitherLogsFsyncs(t *testing.T) {
-	for _, unsynced := range []string{companion, "/t-"} {
+	for _, unsynced := range []string{scheduleTopic, "/t-"} {
 		synctest.Test(t, func(t *testing.T) {
 			if !slices.ContainsFunc(runScheduleWithCuts(t, 0, unsynced), func(c scheduleCut) bool { return c.check(t) != nil }) {
 				t.Errorf("nothing was noticed with %s unsynced", unsynced)

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/pawlmq/pawl/internal/controller"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // A stamp is a counter that a node raises both among its logs and in the metadata, so

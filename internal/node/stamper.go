@@ -10,7 +10,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -133,7 +133,7 @@ var errNotLive = errors.New("the node is not live")
 
 func (s *stamper) renew() error {
 	// Another process may have taken this node's id, and its stamp with it.
-	live := func() bool { return s.cluster.Presence(s.nodeID).Run == s.run }
+	live := func() bool { return s.cluster.Registration(s.nodeID).Run == s.run }
 	if !live() {
 		return errNotLive
 	}
@@ -145,7 +145,7 @@ func (s *stamper) renew() error {
 		if !live() {
 			return errNotLive
 		}
-		edit.ExpectPresence(s.nodeID)
+		edit.ExpectRegistration(s.nodeID)
 		edit.RaiseStamp(s.nodeID, number)
 		return nil
 	})

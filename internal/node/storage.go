@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/auth"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // Membership says which cluster a node is part of. The zero value makes it a
@@ -141,9 +141,9 @@ func (n *Node) awaitOwnID(ctx context.Context) error {
 	patience := 2*n.Settings.Broker().Cluster.SessionTimeout + 2*time.Second
 	since := time.Now()
 	return n.poll(ctx, func() (string, error) {
-		holder, presence, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
+		holder, registration, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
 		switch {
-		case presence.Epoch == 0 || n.dir.wasLockedBy(presence.Run):
+		case registration.Epoch == 0 || n.dir.wasLockedBy(registration.Run):
 			since = time.Now()
 			return "", err
 		case holder.Directory != directory && time.Since(since) > patience:

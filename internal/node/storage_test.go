@@ -11,10 +11,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // A site is a shared store, on which a test starts nodes from disks of its choosing.
@@ -180,15 +180,15 @@ func TestASecondProcessNeverEvictsALiveNode(t *testing.T) {
 		must(t, s.start(1, files).Close())
 		duplicate := files.PowerCut(1)
 		live := s.start(1, files)
-		presence := live.Cluster.Presence(1)
+		registration := live.Cluster.Registration(1)
 		if _, err := try(t, s, 1, vfs.NewMemory()); !strings.Contains(fmt.Sprint(err), "node id 1 is in use by the live node at node-1:9092") {
 			t.Errorf("an empty directory got %v", err)
 		}
 		if _, err := try(t, s, 1, duplicate); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("a copy of the directory got %v", err)
 		}
-		if now := live.Cluster.Presence(1); now != presence {
-			t.Errorf("the live node's presence went from %v to %v", presence, now)
+		if now := live.Cluster.Registration(1); now != registration {
+			t.Errorf("the live node's presence went from %v to %v", registration, now)
 		}
 	})
 }

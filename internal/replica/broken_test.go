@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func TestAReplicaThatFailsWhileIdleStepsOutAndStaysOut(t *testing.T) {

@@ -3,7 +3,7 @@ package replica
 import (
 	"errors"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // A Stamper outdates the copies of this node's logs that were taken so far, so that a

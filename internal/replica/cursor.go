@@ -3,8 +3,8 @@ package replica
 import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A cursor is a consumer's place in one partition. It lasts for one fetch, or

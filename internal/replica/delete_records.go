@@ -6,7 +6,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -44,7 +44,7 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "the cleanup.policy of %s is only compact", p.Topic))
 	case offset < 0 || offset > v.highWatermark.Offset:
 		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.highWatermark.Offset))
-	case p.companion && offset > p.retainFrom():
+	case p.scheduleTopic && offset > p.retainFrom():
 		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "%v may have pending records from offset %d on", p, p.retainFrom()))
 	}
 	return Deletion{partition: p, leaderEpoch: v.leaderEpoch, offset: offset, replicated: v.replicated}

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -119,7 +119,7 @@ func (m *Manager) awaitBriefly(job func()) {
 
 // takeAppending takes p.appending, unless its holder is stuck on the disk.
 func (p *Partition) takeAppending() bool {
-	return p.appending.TryTake() || p.appending.TakeUnless(p.manager.hangs.whenHung())
+	return p.appending.TryLock() || p.appending.LockUnless(p.manager.hangs.whenHung())
 }
 
 // betweenAppends calls change while nothing is being written to the log. The metadata
@@ -131,7 +131,7 @@ func (p *Partition) betweenAppends(change func(exclusive bool)) {
 		p.stall()
 		return
 	}
-	defer p.appending.Leave()
+	defer p.appending.Unlock()
 	change(true)
 	p.deposeGuards()
 }
@@ -144,12 +144,12 @@ func (p *Partition) stall() {
 	}
 	p.stalled = true
 	p.manager.background.Go(func() {
-		p.appending.Take()
+		p.appending.Lock()
 		p.deposeGuards()
 		p.mu.Lock()
 		p.stalled = false
 		p.mu.Unlock()
-		p.appending.Leave()
+		p.appending.Unlock()
 		p.manager.followAgain()
 	})
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // BenchmarkLosingAFollower times the change to every in-sync set of one leader, while

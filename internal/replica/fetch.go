@@ -7,7 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -56,9 +56,9 @@ type FetchRequest struct {
 	Format             Format
 	ByID               bool
 	ClientID           string
-	// Replica is the follower that asks, under the Presence of that epoch, or NoReplica.
-	Replica         int32
-	ReplicaPresence int64
+	// Replica is the follower that asks, under the Registration of that epoch, or NoReplica.
+	Replica             int32
+	ReplicaRegistration int64
 	// AnyOrder says that the consumer expects no limit on the whole answer, and so
 	// does not rotate its partitions to share one.
 	AnyOrder bool

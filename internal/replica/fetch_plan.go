@@ -8,7 +8,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// followerFetchVersion is the first that carries the follower's Presence (KIP-903).
+// followerFetchVersion is the first that carries the follower's Registration (KIP-903).
 const followerFetchVersion = 15
 
 // smallSet is how many partitions a fetch can look at in no time.
@@ -83,7 +83,7 @@ func (s *fetchPlan) request() (*kmsg.FetchRequest, time.Duration) {
 		return nil, wait
 	}
 	req := &kmsg.FetchRequest{
-		Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: s.m.nodeID, Epoch: s.fetcher.ownPresence},
+		Version: followerFetchVersion, ReplicaState: kmsg.FetchRequestReplicaState{ID: s.m.nodeID, Epoch: s.fetcher.ownRegistration},
 		MaxWaitMillis: int32((wait + time.Millisecond - 1).Milliseconds()), MinBytes: 1, MaxBytes: int32(cfg.ReplicaFetchBytes),
 		SessionID: s.sessionID, SessionEpoch: s.sessionEpoch,
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/peer"
+	"github.com/pawlmq/pawl/internal/cluster/peer"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -20,11 +20,11 @@ const (
 
 func nextBackoff(last time.Duration) time.Duration { return min(max(2*last, firstBackoff), maxBackoff) }
 
-// A link is the two Presences between which a fetcher works. If either ends, so
+// A link is the two Registrations between which a fetcher works. If either ends, so
 // does the fetcher, and it cannot be left waiting on a node that froze.
 type link struct {
-	leader                      int32
-	leaderPresence, ownPresence int64
+	leader                              int32
+	leaderRegistration, ownRegistration int64
 }
 
 // A fetcher copies to this node all that it follows of one leader, over one

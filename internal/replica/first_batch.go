@@ -6,9 +6,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A log takes any sequence number from a producer that it does not know, which may only have
@@ -43,8 +43,8 @@ func (p *Partition) NoteRefusal(records []byte, err error) {
 		b.BaseSequence() != 0 && !errors.Is(err, commitlog.ErrManyProducers) {
 		return
 	}
-	p.appending.Take()
-	defer p.appending.Leave()
+	p.appending.Lock()
+	defer p.appending.Unlock()
 	o := &p.owedFirsts
 	if len(o.byProducer) == maxOwedFirsts {
 		o.byProducer, o.overflowedAt = nil, time.Now()

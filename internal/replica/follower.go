@@ -7,7 +7,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 var errMovedOn = errors.New("its leadership has changed")
@@ -21,7 +21,7 @@ type stint struct {
 // asFollower calls change, unless the stint is over. No other stint, and no term, can
 // begin meanwhile.
 func (p *Partition) asFollower(in stint, change func() error) error {
-	p.appending.Take()
+	p.appending.Lock()
 	p.mu.Lock()
 	err := cmp.Or(p.unreadable, p.unwritable)
 	if p.fetcher != in.fetcher || p.placement.LeaderEpoch != in.epoch || p.tracker != nil || p.retired {
@@ -33,7 +33,7 @@ func (p *Partition) asFollower(in stint, change func() error) error {
 		err = change()
 		operation.end()
 	}
-	p.appending.Leave()
+	p.appending.Unlock()
 	p.noteFailure(err)
 	return err
 }

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 const (
@@ -94,9 +94,9 @@ func (h *healer) wake() {
 func (h *healer) round() (again bool) {
 	m := h.m
 	if h.news.Swap(false) {
-		m.following.Take() // a log that is being opened is not listed yet
+		m.following.Lock() // a log that is being opened is not listed yet
 		partitions := m.partitions()
-		m.following.Leave()
+		m.following.Unlock()
 		for _, p := range partitions {
 			if known := h.patients[p]; known != nil && p.interrupted() {
 				continue
@@ -247,12 +247,12 @@ func (p *Partition) stopDelayingElection() {
 func (p *Partition) condemn() {
 	m := p.manager
 	m.Logger.Warn("no other replica holds the damaged batches as this one did, so it will be refilled", "partition", p.String())
-	m.following.Take()
+	m.following.Lock()
 	p.mu.Lock()
 	p.condition.condemned = true
 	p.mu.Unlock()
 	m.assign(p, link{}, unfollow)
-	m.following.Leave()
+	m.following.Unlock()
 	m.keeper.look(p)
 }
 

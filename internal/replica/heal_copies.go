@@ -7,9 +7,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // AnyReplica is the Replica of a fetch that any replica answers, at once and up to its

@@ -3,8 +3,8 @@ package replica
 import (
 	"time"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // openLog opens the replica's log. One with a Breach is served up to there only if it is
@@ -17,7 +17,7 @@ func (p *Partition) openLog(cfg commitlog.Config) (*commitlog.Log, error) {
 	if err == nil {
 		log, err = m.Logs.Open(p.logName, cfg)
 	}
-	if err == nil && log.Breach() != nil && (p.companion || meta.Internal(p.Topic) || p.hasOtherReplicas()) {
+	if err == nil && log.Breach() != nil && (p.scheduleTopic || meta.Internal(p.Topic) || p.hasOtherReplicas()) {
 		p.condition.breached, p.condition.awaited, err = log, true, log.Breach()
 	}
 	if err != nil {
@@ -35,8 +35,8 @@ func (p *Partition) hasOtherReplicas() bool {
 // reopen has new Partitions take the place of p and its twin, with their logs opened again.
 // With setAside, p's starts empty.
 func (m *Manager) reopen(p *Partition, setAside bool) {
-	m.following.Take()
-	defer m.following.Leave()
+	m.following.Lock()
+	defer m.following.Unlock()
 	pair, topics := []*Partition{p}, []*meta.Topic{m.Cluster.TopicByID(p.topicID)}
 	if twin := p.Twin(); twin != nil {
 		pair, topics = append(pair, twin), append(topics, m.Cluster.TopicByID(twin.topicID))
@@ -70,9 +70,9 @@ func (m *Manager) reopen(p *Partition, setAside bool) {
 	m.upkeep.checkpoint.arm()
 }
 
-// awaitDetached lets the schedule close its index of a companion before it opens the next.
+// awaitDetached lets the schedule close its index of a schedule topic before it opens the next.
 func (m *Manager) awaitDetached(p *Partition) {
-	for p.companion && p.attachment.Load() != nil && m.ctx.Err() == nil {
+	for p.scheduleTopic && p.attachment.Load() != nil && m.ctx.Err() == nil {
 		pause, cancel := m.Wheel.WithTimeout(m.ctx, time.Millisecond)
 		<-pause.Done()
 		cancel()

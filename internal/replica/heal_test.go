@@ -12,9 +12,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // Where some fields are in a batch.
@@ -249,7 +249,7 @@ func TestALogWhoseCutAFailingDiskInterruptedRecoversWithoutARestart(t *testing.T
 		c.Client(1).Produce("t", 0, "a")
 		c.Stop(3)
 		produceTwelve(c)
-		want(t, "deleting records", partitionOn(c, 1).Term().DeleteBefore(12), nil)
+		want(t, "deleting records", partitionOn(c, 1).Leadership().DeleteBefore(12), nil)
 		c.SetDiskHook(3, func(op vfs.Op) error {
 			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, "@checkpoint") {
 				return syscall.ENOSPC

@@ -14,7 +14,7 @@ import (
 // replicas that can serve. Its methods do not block.
 type HealthReporter interface {
 	SetUnfit(cause string, unfit bool)
-	// SetUnreachable takes the Presence epochs of the leaders that do not answer, by node.
+	// SetUnreachable takes the Registration epochs of the leaders that do not answer, by node.
 	SetUnreachable(leaders map[int32]int64)
 }
 
@@ -71,6 +71,6 @@ func (m *Manager) write(bytes int, fromProducer bool, appendToLog func() error) 
 
 // ails reports whether a follower is known to be in trouble, and so not worth a long wait.
 func (m *Manager) ails(follower int32) bool {
-	presence := m.Cluster.Presence(follower).Epoch
-	return len(m.Cluster.Health(follower).Unfit) > 0 || presence != 0 && m.Cluster.Health(m.nodeID).Unreachable[follower] == presence
+	registration := m.Cluster.Registration(follower).Epoch
+	return len(m.Cluster.Health(follower).Unfit) > 0 || registration != 0 && m.Cluster.Health(m.nodeID).Unreachable[follower] == registration
 }

@@ -9,9 +9,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 const stalled = testbed.Stalled

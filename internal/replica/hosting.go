@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
@@ -17,8 +17,8 @@ type hosted struct {
 
 // follow brings the partitions in line with a change to the metadata.
 func (m *Manager) follow(delta meta.Delta) {
-	m.following.Take()
-	defer m.following.Leave()
+	m.following.Lock()
+	defer m.following.Unlock()
 	if m.ctx.Err() == nil {
 		m.takeIn(delta)
 	}
@@ -54,7 +54,7 @@ func (m *Manager) takeIn(delta meta.Delta) {
 		if p.wantsKeeper() {
 			m.keeper.look(p)
 		}
-		if twin := p.Twin(); twin != nil && !p.companion {
+		if twin := p.Twin(); twin != nil && !p.scheduleTopic {
 			p = twin
 		}
 		m.tellPairWatcher(p)
@@ -85,23 +85,23 @@ func (m *Manager) reshape(described *meta.Topic, cfg *settings.Topic, gained, re
 	return topic
 }
 
-// pairUp ties companions and targets, which always change together.
+// pairUp ties schedule topics and targets, which always change together.
 func pairUp(topics []hosted) {
 	byName := make(map[string]*Topic, len(topics))
 	for _, topic := range topics {
 		byName[topic.Name] = topic.Topic
 	}
 	for _, topic := range topics {
-		if topic.described.IsCompanion() {
+		if topic.described.IsScheduleTopic() {
 			continue
 		}
-		companion := byName[meta.CompanionPrefix+topic.Name]
+		scheduleTopic := byName[meta.ScheduleTopicPrefix+topic.Name]
 		for i, p := range topic.partitions {
-			if companion == nil {
+			if scheduleTopic == nil {
 				p.twin.Store(nil)
 			} else {
-				p.twin.Store(companion.partitions[i])
-				companion.partitions[i].twin.Store(p)
+				p.twin.Store(scheduleTopic.partitions[i])
+				scheduleTopic.partitions[i].twin.Store(p)
 			}
 		}
 	}
@@ -109,7 +109,7 @@ func pairUp(topics []hosted) {
 
 // host gives each partition its role, and lets requests find the topic as it now is.
 func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Partition) {
-	own := m.Cluster.Presence(m.nodeID)
+	own := m.Cluster.Registration(m.nodeID)
 	present := own.Epoch != 0 && own.Run == m.Run
 	logCfg := logConfig(topic.settings, m.Settings.Broker())
 	for i, p := range topic.partitions {
@@ -124,7 +124,7 @@ func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Pa
 		*changed = append(*changed, p)
 		// One that is broken must stop fetching, or its leader would take it back in sync.
 		from, works := link{}, p.works()
-		if leader := m.Cluster.Presence(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && works {
+		if leader := m.Cluster.Registration(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && works {
 			from = link{placement.Leader, leader.Epoch, own.Epoch}
 		}
 		if newTerm || nodesChanged || !works {

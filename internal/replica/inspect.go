@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -82,22 +82,22 @@ func (m *Manager) Parked() (produces, fetches, deletes int) {
 }
 
 // Waiting returns the purgatories, for whoever wants to see into them.
-func (m *Manager) Waiting() []waiting.Source {
-	return []waiting.Source{
-		waiting.From("produce", m.produces, func(w purgatory.Waiting[*Partition]) waiting.Details {
+func (m *Manager) Waiting() []parked.Source {
+	return []parked.Source{
+		parked.From("produce", m.produces, func(w purgatory.Waiting[*Partition]) parked.Details {
 			return describeShares("Produce", w.Operation.(*delayed[Write, *Write]).clientID, w.Keys, (*Partition).missingForProduce)
 		}),
-		waiting.From("fetch", m.fetches, describeFetch),
-		waiting.From("delete_records", m.deletes, func(w purgatory.Waiting[*Partition]) waiting.Details {
+		parked.From("fetch", m.fetches, describeFetch),
+		parked.From("delete_records", m.deletes, func(w purgatory.Waiting[*Partition]) parked.Details {
 			return describeShares("DeleteRecords", w.Operation.(*delayed[Deletion, *Deletion]).clientID, w.Keys, (*Partition).missingForDeletion)
 		}),
 	}
 }
 
-func describeShares(kind, clientID string, partitions []*Partition, missing func(*Partition) string) waiting.Details {
-	d := waiting.Details{Kind: kind, ClientID: clientID}
+func describeShares(kind, clientID string, partitions []*Partition, missing func(*Partition) string) parked.Details {
+	d := parked.Details{Kind: kind, ClientID: clientID}
 	for _, p := range partitions {
-		d.Partitions = append(d.Partitions, waiting.Partition{Topic: p.Topic, Index: p.Index})
+		d.Partitions = append(d.Partitions, parked.Partition{Topic: p.Topic, Index: p.Index})
 		if d.Missing == "" {
 			d.Missing = missing(p)
 		}
@@ -138,9 +138,9 @@ func (p *Partition) missingForDeletion() string {
 	return ""
 }
 
-func describeFetch(w purgatory.Waiting[*fetchKey]) waiting.Details {
+func describeFetch(w purgatory.Waiting[*fetchKey]) parked.Details {
 	f := w.Operation.(*delayedFetch)
-	d := waiting.Details{
+	d := parked.Details{
 		Kind: "Fetch", ClientID: f.req.ClientID,
 		Missing: fmt.Sprintf("%s of %s bytes", grouped(f.availableBytes.Load()), grouped(int64(f.req.MinBytes))),
 	}
@@ -149,7 +149,7 @@ func describeFetch(w purgatory.Waiting[*fetchKey]) waiting.Details {
 	}
 	add := func(p *Partition) {
 		if p != nil {
-			d.Partitions = append(d.Partitions, waiting.Partition{Topic: p.Topic, Index: p.Index})
+			d.Partitions = append(d.Partitions, parked.Partition{Topic: p.Topic, Index: p.Index})
 		}
 	}
 	for _, key := range w.Keys {
@@ -161,7 +161,7 @@ func describeFetch(w purgatory.Waiting[*fetchKey]) waiting.Details {
 			add(c.partition)
 		}
 		s.mu.Unlock()
-		slices.SortFunc(d.Partitions, func(a, b waiting.Partition) int {
+		slices.SortFunc(d.Partitions, func(a, b parked.Partition) int {
 			return cmp.Or(cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Index, b.Index))
 		})
 	}

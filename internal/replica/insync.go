@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // unheard stands for an offset that a follower has not reported.
@@ -23,9 +23,9 @@ type tracker struct {
 }
 
 type follower struct {
-	id         int32
-	presence   int64 // the epoch of the Presence under which it last fetched
-	start, end int64 // of what it has fsynced
+	id           int32
+	registration int64 // the epoch of the Registration under which it last fetched
+	start, end   int64 // of what it has fsynced
 	// proposed says that a change which adds it to the in-sync set may have been
 	// committed, or may yet be.
 	proposed bool
@@ -77,14 +77,14 @@ func (t *tracker) short() bool {
 }
 
 // hear notes a follower's fetch, and reports whether the record should now change.
-func (t *tracker) hear(id int32, presence, start, end int64) (changes bool) {
+func (t *tracker) hear(id int32, registration, start, end int64) (changes bool) {
 	f := t.follower(id)
-	if f == nil || presence < f.presence {
+	if f == nil || registration < f.registration {
 		return false
 	}
-	// The first fetch under a Presence cannot be a stale one that others have overtaken.
-	f.regressed = f.regressed || presence > f.presence && t.trusted(id) && end < t.committed
-	f.presence, f.start, f.end = presence, start, end
+	// The first fetch under a Registration cannot be a stale one that others have overtaken.
+	f.regressed = f.regressed || registration > f.registration && t.trusted(id) && end < t.committed
+	f.registration, f.start, f.end = registration, start, end
 	if end >= f.goal {
 		f.goalSetAt, f.late = time.Time{}, false
 	}
@@ -138,17 +138,17 @@ func (t *tracker) review(end int64, now time.Time, maxLag time.Duration, ails fu
 // propose returns the record that the leader of these logs, which share one,
 // wants next, and the followers that it adds or verifies. From now on those hold back the
 // high watermark, as do the ones that it drops. ok is false if nothing need be written.
-func propose(logs []*tracker, presenceOf func(int32) meta.Presence) (next meta.Partition, added []int32, ok bool) {
+func propose(logs []*tracker, registrationOf func(int32) meta.Registration) (next meta.Partition, added []int32, ok bool) {
 	first := logs[0]
 	inSync := first.placement.InSync
 	var regressed []int32
 	for _, candidate := range first.followers {
-		id, presence := candidate.id, presenceOf(candidate.id)
-		late, ready := false, presence.Epoch != 0 && !presence.Leaving
+		id, registration := candidate.id, registrationOf(candidate.id)
+		late, ready := false, registration.Epoch != 0 && !registration.Leaving
 		for _, t := range logs {
 			f := t.follower(id)
-			late, ready = late || f.late, ready && f.presence == presence.Epoch && t.caughtUp(f)
-			if f.regressed && f.presence == presence.Epoch {
+			late, ready = late || f.late, ready && f.registration == registration.Epoch && t.caughtUp(f)
+			if f.regressed && f.registration == registration.Epoch {
 				regressed = append(regressed, id)
 			}
 			// Only another write can make sure that an unanswered one takes no effect.

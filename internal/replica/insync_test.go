@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // leading returns node 1's tracker of three replicas, in an epoch that began at 10.
@@ -15,7 +15,7 @@ func leading(inSync ...int32) *tracker {
 	return t
 }
 
-func allPresent(int32) meta.Presence { return meta.Presence{Epoch: 7} }
+func allPresent(int32) meta.Registration { return meta.Registration{Epoch: 7} }
 
 func commit(t *tracker, next meta.Partition) {
 	next.Revision++
@@ -44,20 +44,20 @@ func TestTheHighWatermarkIsTheLowestFsyncedEndInSync(t *testing.T) {
 
 func TestAFollowerJoinsOnlyWithAllThatMayBeCommitted(t *testing.T) {
 	for _, c := range []struct {
-		name     string
-		end      int64
-		presence meta.Presence
-		joins    bool
+		name         string
+		end          int64
+		registration meta.Registration
+		joins        bool
 	}{
-		{"below the epoch's start", 9, meta.Presence{Epoch: 7}, false},
-		{"at it", 10, meta.Presence{Epoch: 7}, true},
-		{"restarted since", 10, meta.Presence{Epoch: 8}, false},
-		{"absent", 10, meta.Presence{}, false},
-		{"leaving", 10, meta.Presence{Epoch: 7, Leaving: true}, false},
+		{"below the epoch's start", 9, meta.Registration{Epoch: 7}, false},
+		{"at it", 10, meta.Registration{Epoch: 7}, true},
+		{"restarted since", 10, meta.Registration{Epoch: 8}, false},
+		{"absent", 10, meta.Registration{}, false},
+		{"leaving", 10, meta.Registration{Epoch: 7, Leaving: true}, false},
 	} {
 		tr := leading(1, 2)
 		tr.hear(3, 7, 0, c.end)
-		if _, added, ok := propose([]*tracker{tr}, func(int32) meta.Presence { return c.presence }); ok != c.joins || len(added) > 0 != c.joins {
+		if _, added, ok := propose([]*tracker{tr}, func(int32) meta.Registration { return c.registration }); ok != c.joins || len(added) > 0 != c.joins {
 			t.Errorf("%s: added %v", c.name, added)
 		}
 	}
@@ -77,7 +77,7 @@ func TestAChangeInFlightCountsBothSets(t *testing.T) {
 	wantCommitted(t, tr, 30, 10)
 
 	// Its answer was lost and 3 has died. Only a write can rule the first one out.
-	next, added, ok := propose([]*tracker{tr}, func(int32) meta.Presence { return meta.Presence{} })
+	next, added, ok := propose([]*tracker{tr}, func(int32) meta.Registration { return meta.Registration{} })
 	if !ok || added != nil {
 		t.Fatalf("the second proposal adds %v, and is to be written: %v", added, ok)
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -31,7 +31,7 @@ type keeper struct {
 
 // look has the keeper see whether p's record should change.
 func (k *keeper) look(p *Partition) {
-	if target := p.Twin(); target != nil && p.companion {
+	if target := p.Twin(); target != nil && p.scheduleTopic {
 		p = target
 	}
 	k.mu.Lock()
@@ -91,8 +91,8 @@ func topicByTopic(pending map[*Partition]struct{}) []*Partition {
 
 func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {
 	err = k.m.Cluster.Update(k.m.ctx, func(edit *meta.Edit) error {
-		// A change names the topic, the record, and the Presences of up to 64 replicas.
-		keys := 2 + min(len(k.m.Cluster.Presences()), meta.MaxTxnKeys/2)
+		// A change names the topic, the record, and the Registrations of up to 64 replicas.
+		keys := 2 + min(len(k.m.Cluster.Registrations()), meta.MaxTxnKeys/2)
 		// What is written stays listed until a later plan finds it as it should be.
 		partitions = slices.DeleteFunc(partitions, func(p *Partition) bool { return !edit.FullFor(keys) && !k.plan(edit, p) })
 		return nil
@@ -102,8 +102,8 @@ func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {
 
 func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
 	m := k.m
-	topic, presence := m.Cluster.TopicByID(p.topicID), m.Cluster.Presence(m.nodeID)
-	if topic == nil || p.companion || presence.Run != m.Run {
+	topic, registration := m.Cluster.TopicByID(p.topicID), m.Cluster.Registration(m.nodeID)
+	if topic == nil || p.scheduleTopic || registration.Run != m.Run {
 		return false
 	}
 	next, added, ok := p.revise()
@@ -111,7 +111,7 @@ func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
 		return false
 	}
 	for _, id := range append(added, m.nodeID) {
-		edit.ExpectPresence(id)
+		edit.ExpectRegistration(id)
 	}
 	for _, id := range p.regressedFollowers() {
 		edit.Then(func() {
@@ -130,7 +130,7 @@ func (k *keeper) stop() {
 	k.retry.Stop()
 }
 
-// revise returns the record that this replica, with its companion, wants next. A broken
+// revise returns the record that this replica, with its schedule topic, wants next. A broken
 // replica steps out, a leader proposes its in-sync set, a follower reports that its leader
 // lacks committed records, and while there is no leader a replica tells where its log ends.
 func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
@@ -163,7 +163,7 @@ func (p *Partition) revise() (next meta.Partition, added []int32, ok bool) {
 	case broken && slices.Contains(trusted, m.nodeID) && len(trusted) > 1:
 		return placement.Distrust(m.nodeID, minInSync), nil, true
 	case len(trackers) == len(pair):
-		return propose(trackers, m.Cluster.Presence)
+		return propose(trackers, m.Cluster.Registration)
 	case ahead && slices.Contains(trusted, m.nodeID):
 		return placement.Distrust(placement.Leader, minInSync), nil, true
 	case ahead && !slices.Contains(placement.Ahead, m.nodeID):

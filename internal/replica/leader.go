@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // advance moves a leader's high watermark, which is the lowest fsynced offset
@@ -67,7 +67,7 @@ func (m *Manager) hearFollower(req *FetchRequest, reports []report) {
 		if t := p.tracker; t != nil && p.placement.LeaderEpoch == r.leaderEpoch {
 			f := t.follower(req.Replica)
 			startMoved = f != nil && f.start != r.start
-			changes = t.hear(req.Replica, req.ReplicaPresence, r.start, r.end)
+			changes = t.hear(req.Replica, req.ReplicaRegistration, r.start, r.end)
 		}
 		p.mu.Unlock()
 		p.advance()
@@ -133,7 +133,7 @@ func (p *Partition) followersStart(limit int64) int64 {
 		return unheard
 	}
 	for _, f := range p.tracker.followers {
-		if p.manager.Cluster.Presence(f.id).Epoch != 0 {
+		if p.manager.Cluster.Registration(f.id).Epoch != 0 {
 			limit = min(limit, f.start)
 		}
 	}

@@ -9,16 +9,16 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // levelPause comes before each try at levelling.
 const levelPause = 50 * time.Millisecond
 
-// A topic and its companion share one leader, but after a crash one replica may have the
-// longer target and another the longer companion. Neither is then known to be whole. So
+// A topic and its schedule topic share one leader, but after a crash one replica may have the
+// longer target and another the longer schedule topic. Neither is then known to be whole. So
 // before an unverified replica of such a pair tells where its logs end, the leveller
 // extends both with what the other live, trusted replicas have beyond them.
 type leveller struct {
@@ -76,7 +76,7 @@ func (p *Partition) level(epoch int32) error {
 	p.mu.Unlock()
 	for _, peer := range peers {
 		for _, each := range []*Partition{p, p.Twin()} {
-			for extended := each != nil && p.manager.Cluster.Presence(peer).Epoch != 0; extended; {
+			for extended := each != nil && p.manager.Cluster.Registration(peer).Epoch != 0; extended; {
 				var err error
 				if extended, err = each.extendFrom(peer, epoch); err != nil {
 					return err

@@ -5,7 +5,7 @@
 // and wheel.
 //
 // Locks are taken in this order: Manager.following, sessions.mu, session.mu,
-// Manager.mu, Partition.appending, Partition.mu (a target's before its companion's),
+// Manager.mu, Partition.appending, Partition.mu (a target's before its schedule topic's),
 // session.inboxMu. Of these only the first is held while a purgatory is called.
 package replica
 
@@ -19,13 +19,13 @@ import (
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/clock"
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/peer"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/peer"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/turn"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -39,7 +39,7 @@ type Config struct {
 	Logger   *slog.Logger
 	Peers    *peer.Pool
 	Clock    *clock.Clock
-	// Run is that of this node's own Presence.
+	// Run is that of this node's own Registration.
 	Run     uuid.UUID
 	Stamper Stamper
 	Health  HealthReporter
@@ -75,11 +75,11 @@ type Manager struct {
 
 	storageReports, complaints oncePerSecond
 
-	following     turn.Turn // held while a change to the metadata is taken in
+	following     iolock.Mutex // held while a change to the metadata is taken in
 	fetchers      map[link]*fetcher
-	followPending atomic.Bool         // followAgain waits for its turn
-	background    sync.WaitGroup      // the fetchers, and whatever waits for a hung disk
-	coordinators  map[string]TermFunc // by topic
+	followPending atomic.Bool               // followAgain waits for its turn
+	background    sync.WaitGroup            // the fetchers, and whatever waits for a hung disk
+	coordinators  map[string]LeadershipFunc // by topic
 	pairWatcher   func(*Partition)
 
 	mu     sync.RWMutex
@@ -103,11 +103,11 @@ func Start(cfg Config) *Manager {
 		deletes:      purgatory.New[*Partition](cfg.Wheel),
 		fetches:      purgatory.New[*fetchKey](cfg.Wheel),
 		sessions:     sessions{byID: map[int32]*session{}},
-		following:    turn.New(),
+		following:    iolock.New(),
 		fetchers:     map[link]*fetcher{},
 		byName:       map[string]*Topic{},
 		byID:         map[uuid.UUID]*Topic{},
-		coordinators: map[string]TermFunc{},
+		coordinators: map[string]LeadershipFunc{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	m.syncs.m = m
@@ -124,9 +124,9 @@ func Start(cfg Config) *Manager {
 // Close fails what is still parked and waits for work on the disk to end. No
 // request may start after it. The logs stay open.
 func (m *Manager) Close() {
-	m.following.Take()
+	m.following.Lock()
 	m.cancel()
-	m.following.Leave()
+	m.following.Unlock()
 	m.background.Wait()
 	m.keeper.stop()
 	m.upkeep.stop()

@@ -7,7 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
 // logNamePattern matches what logName returns.
@@ -39,8 +39,8 @@ func (m *Manager) removeReleased(p *Partition) {
 // removeOrphans finishes the deletions that a crash cut short, or that this node
 // was away for.
 func (m *Manager) removeOrphans() {
-	m.following.Take()
-	defer m.following.Leave()
+	m.following.Lock()
+	defer m.following.Unlock()
 	held := map[string]bool{}
 	for _, p := range m.partitions() {
 		held[p.logName] = p.held

@@ -5,12 +5,12 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // An Attachment is the schedule's hold on a partition of a pair: a topic and its
-// companion. Its methods are called with no lock held.
+// schedule topic. Its methods are called with no lock held.
 type Attachment interface {
 	// Advanced follows each rise of the high watermark, on followers too. It must
 	// not block.
@@ -22,12 +22,12 @@ type Attachment interface {
 	RetainFrom() int64
 }
 
-// WatchPairs calls f for each companion partition that this node holds, and then
+// WatchPairs calls f for each schedule topic partition that this node holds, and then
 // whenever one is opened or removed, or its record or its pair's settings change.
 // f must not block or update the metadata. It is called once, before the node serves.
-func (m *Manager) WatchPairs(f func(companion *Partition)) {
-	m.following.Take()
-	defer m.following.Leave()
+func (m *Manager) WatchPairs(f func(scheduleTopic *Partition)) {
+	m.following.Lock()
+	defer m.following.Unlock()
 	m.pairWatcher = f
 	for _, p := range m.partitions() {
 		m.tellPairWatcher(p)
@@ -35,13 +35,13 @@ func (m *Manager) WatchPairs(f func(companion *Partition)) {
 }
 
 func (m *Manager) tellPairWatcher(p *Partition) {
-	if m.pairWatcher != nil && p.companion && p.held {
+	if m.pairWatcher != nil && p.scheduleTopic && p.held {
 		m.pairWatcher(p)
 	}
 }
 
 // Twin returns the other partition of the pair, or nil if there is none. A removed
-// companion keeps its Twin.
+// schedule topic keeps its Twin.
 func (p *Partition) Twin() *Partition { return p.twin.Load() }
 
 // SetAttachment replaces the Attachment; nil removes it.
@@ -67,7 +67,7 @@ var errUnattached = errcode.Errorf(kerr.NotLeaderForPartition, "the schedule has
 func (p *Partition) screen(b batch.Batch) error {
 	if a := p.attachment.Load(); a != nil {
 		return (*a).Screen(b)
-	} else if p.companion {
+	} else if p.scheduleTopic {
 		return errUnattached
 	}
 	return nil

@@ -11,11 +11,11 @@ import (
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
-	"github.com/pawlmq/pawl/internal/meta"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/turn"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -28,23 +28,23 @@ type Partition struct {
 	Topic string
 	Index int32
 
-	manager    *Manager
-	topicID    uuid.UUID
-	companion  bool
-	held       bool // this node is one of its replicas
-	logName    string
-	log        *commitlog.Log   // nil unless it is held and could be opened
-	logConfig  commitlog.Config // as last given to log
-	twin       atomic.Pointer[Partition]
-	attachment atomic.Pointer[Attachment]
-	lagTimer   wheel.Timer
-	flushTimer flushTimer
+	manager       *Manager
+	topicID       uuid.UUID
+	scheduleTopic bool
+	held          bool // this node is one of its replicas
+	logName       string
+	log           *commitlog.Log   // nil unless it is held and could be opened
+	logConfig     commitlog.Config // as last given to log
+	twin          atomic.Pointer[Partition]
+	attachment    atomic.Pointer[Attachment]
+	lagTimer      wheel.Timer
+	flushTimer    flushTimer
 	// refillingAt is when a follower that began empty last had an answer while out of sync.
 	refillingAt atomic.Pointer[time.Time]
 	catchUps    catchUps
 
 	// appending keeps a change of leadership from falling inside a change to the log.
-	appending turn.Turn
+	appending iolock.Mutex
 	// Guarded by appending.
 	guards     []*TxnGuard
 	owedFirsts owedFirsts
@@ -70,8 +70,8 @@ type Partition struct {
 
 func (m *Manager) newPartition(topic *meta.Topic, index int32) *Partition {
 	p := &Partition{
-		manager: m, Topic: topic.Name, Index: index, topicID: topic.ID, companion: topic.IsCompanion(),
-		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: turn.New(),
+		manager: m, Topic: topic.Name, Index: index, topicID: topic.ID, scheduleTopic: topic.IsScheduleTopic(),
+		held: m.holds(topic.Partitions[index]), logName: logName(topic, index), appending: iolock.New(),
 	}
 	p.consumers.key.partition, p.followers.key.partition, p.flushTimer.partition = p, p, p
 	return p

@@ -7,9 +7,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -54,7 +54,7 @@ func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *T
 	if guard != nil && guard.version2 {
 		origin = commitlog.FromClientV2
 	}
-	return p.append(b, origin, AnyEpoch, guard, now, acks < 0 || p.companion)
+	return p.append(b, origin, AnyEpoch, guard, now, acks < 0 || p.scheduleTopic)
 }
 
 // refuse gives the log start offset where Kafka does: with the errors from which
@@ -86,7 +86,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 	}
 	v, err := p.writable(leaderEpoch, all)
 	if err != nil {
-		p.appending.Leave()
+		p.appending.Unlock()
 		return Refused(err)
 	}
 	var appended commitlog.Appended
@@ -97,7 +97,7 @@ func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch i
 			return err
 		})
 	}
-	p.appending.Leave()
+	p.appending.Unlock()
 	if err != nil {
 		p.reportStorageError("cannot append", err)
 		return p.refuse(err)

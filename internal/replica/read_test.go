@@ -6,8 +6,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func TestNoAnswerHoldsOnlyEmptiedBatchesWhileALaterRecordCanBeRead(t *testing.T) {

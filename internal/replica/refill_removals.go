@@ -7,8 +7,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // Compaction removes a tombstone or a marker in the end. A follower that has the records which
@@ -24,12 +24,12 @@ type catchUps struct {
 	byNode map[int32]catchUp
 }
 
-// A catchUp is one follower's copying, within one leader epoch and one presence of its node.
+// A catchUp is one follower's copying, within one leader epoch and one registration of its node.
 type catchUp struct {
-	leaderEpoch int32
-	presence    int64
-	offset      int64
-	movedAt     time.Time // only for its monotonic reading
+	leaderEpoch  int32
+	registration int64
+	offset       int64
+	movedAt      time.Time // only for its monotonic reading
 	// A follower that began empty lacks whatever the tombstones that were gone by then undid.
 	beganEmpty bool
 	removals   int64 // their count at that time
@@ -39,7 +39,7 @@ type catchUp struct {
 func (c *catchUps) note(node int32, at catchUp, removals commitlog.Removals) (sound bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if last, ok := c.byNode[node]; ok && last.leaderEpoch == at.leaderEpoch && last.presence == at.presence {
+	if last, ok := c.byNode[node]; ok && last.leaderEpoch == at.leaderEpoch && last.registration == at.registration {
 		if last.offset == at.offset {
 			at.movedAt = last.movedAt
 		}
@@ -83,7 +83,7 @@ func (c *cursor) checkRemovals(req *FetchRequest, v view, before commitlog.Remov
 		return nil
 	}
 	at := catchUp{
-		leaderEpoch: v.leaderEpoch, presence: req.ReplicaPresence, offset: c.Offset, movedAt: time.Now(),
+		leaderEpoch: v.leaderEpoch, registration: req.ReplicaRegistration, offset: c.Offset, movedAt: time.Now(),
 		beganEmpty: c.LastEpoch < 0 && c.LogStartOffset == c.Offset, removals: before.Count,
 	}
 	if p.catchUps.note(req.Replica, at, p.log.Removals()) {

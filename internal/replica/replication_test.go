@@ -14,11 +14,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 // inCluster runs test on three nodes, of which 1 leads the topic t.

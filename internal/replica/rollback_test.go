@@ -13,11 +13,11 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/meta"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
-	"github.com/pawlmq/pawl/internal/testbed"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 func restore(t *testing.T, c *nodetest.Cluster, id int32, backup *vfs.Memory, name string) {
@@ -259,7 +259,7 @@ func TestAReplicaThatWasAheadDoesNotDeposeItsLeaderOnceItFollowsAgain(t *testing
 		epoch := c.State("t", 0).LeaderEpoch
 
 		// What they kept is deleted, so nothing is left to disagree about.
-		want(t, "the error", partitionOn(c, 1).Term().DeleteBefore(3), nil)
+		want(t, "the error", partitionOn(c, 1).Leadership().DeleteBefore(3), nil)
 		wantEverywhere(t, c)
 		want(t, "the leader epoch", c.State("t", 0).LeaderEpoch, epoch)
 		want(t, "the replicas that are ahead", len(c.State("t", 0).Ahead), 0)

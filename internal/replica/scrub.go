@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 const (

@@ -75,11 +75,11 @@ func (w *silenceWatch) Expire() {
 const probeInterval = time.Second
 
 // outlast is called when the fetcher ends. It keeps a silent leader reported until that
-// node answers or its Presence ends. Otherwise the node would be given its partitions back
+// node answers or its Registration ends. Otherwise the node would be given its partitions back
 // while it is still cut off.
 func (w *silenceWatch) outlast() {
 	m := w.m
-	for w.rest() && m.ctx.Err() == nil && m.Cluster.Presence(w.leader).Epoch == w.leaderPresence {
+	for w.rest() && m.ctx.Err() == nil && m.Cluster.Registration(w.leader).Epoch == w.leaderRegistration {
 		if _, err := m.Peers.Do(m.ctx, w.leader, &kmsg.ApiVersionsRequest{}); err == nil {
 			break
 		}
@@ -106,7 +106,7 @@ func (s *silences) set(w *silenceWatch, silent bool) {
 	}
 	leaders := map[int32]int64{}
 	for other := range s.watches {
-		leaders[other.leader] = max(leaders[other.leader], other.leaderPresence)
+		leaders[other.leader] = max(leaders[other.leader], other.leaderRegistration)
 	}
 	w.m.Health.SetUnreachable(leaders)
 }

@@ -5,7 +5,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
 // requestSync has what was appended so far made durable. Appends that arrive

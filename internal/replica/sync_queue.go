@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A syncQueue gathers the partitions that await an fsync, so that the logs can see how

@@ -5,9 +5,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A TxnGuard spans the time from asking the coordinator whether a transaction is
@@ -33,8 +33,8 @@ type TxnGuard struct {
 // producer follows KIP-890.
 func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
 	g := &TxnGuard{partition: p, producerID: producerID, epoch: epoch, version2: version2}
-	p.appending.Take()
-	defer p.appending.Leave()
+	p.appending.Lock()
+	defer p.appending.Unlock()
 	p.guards = append(p.guards, g)
 	if _, g.Fenced = p.lead(AnyEpoch); g.Fenced == nil {
 		producer, known := p.log.Producer(producerID)
@@ -47,8 +47,8 @@ func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnG
 // Release ends the guard.
 func (g *TxnGuard) Release() {
 	p := g.partition
-	p.appending.Take()
-	defer p.appending.Leave()
+	p.appending.Lock()
+	defer p.appending.Unlock()
 	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
 }
 
@@ -97,7 +97,7 @@ type Marker struct {
 	Version2         bool
 }
 
-// AppendMarker appends m. Like Term.Append it calls nothing back, and the Write
+// AppendMarker appends m. Like Leadership.Append it calls nothing back, and the Write
 // must be passed to AwaitWrites.
 func (p *Partition) AppendMarker(m Marker) Write {
 	origin, now := commitlog.FromCoordinator, p.manager.Clock.Now()

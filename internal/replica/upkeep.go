@@ -144,7 +144,7 @@ func (u *upkeep) applyRetention() (again bool) {
 	u.retained.Store(true)
 	u.eachLog("retention", func(p *Partition, limit int64) error {
 		start := p.log.StartOffset()
-		if p.Term() == nil {
+		if p.Leadership() == nil {
 			limit = start // a follower copies its leader's start
 		}
 		err := p.log.Maintain(u.m.Clock.Now(), limit)

@@ -6,10 +6,10 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // A benchSide is a log that commits what is appended at once.
@@ -58,14 +58,14 @@ func BenchmarkEngine(b *testing.B) {
 						return partition{benchSide{log}, log}
 					}
 					e := &engine{
-						shared:    &shared{sizes: standardSizes, clock: clockAt(&now)},
-						companion: open("companion"), target: open("target"), dir: directory{vfs.Disk, b.TempDir()}, logger: logger,
+						shared:        &shared{sizes: standardSizes, clock: clockAt(&now)},
+						scheduleTopic: open("schedule"), target: open("target"), dir: directory{vfs.Disk, b.TempDir()}, logger: logger,
 					}
 					for first := 0; first < count; first += batchRecords {
 						records := benchBatch(first, batchRecords, now, ids)
 						timed("screen", func() { _, _, err = screenRecords(records, rulesOf(&benchSettings), now, never) })
 						must(err)
-						must(e.companion.append(0, records))
+						must(e.scheduleTopic.append(0, records))
 					}
 					work := func() {
 						for out := (outcome{more: true}); out.more || out.next <= now || out.awaitsTarget; {

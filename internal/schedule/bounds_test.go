@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // putLater schedules one record of zeros, an hour ahead. The model does not know of it.
@@ -12,7 +12,7 @@ func (w *world) putLater(codec batch.Codec, valueBytes int, headers ...batch.Hea
 	builder := batch.NewBuilder()
 	builder.Codec = codec
 	builder.Add(w.now, nil, make([]byte, valueBytes), append(headers, batch.Header{Key: deliverAfter, Value: []byte("1h")})...)
-	w.put(companionLog, builder.Build())
+	w.put(scheduleTopicLog, builder.Build())
 }
 
 // beginSweep has the leader sweep, whatever that would free.
@@ -20,7 +20,7 @@ func (w *world) beginSweep() *engine {
 	w.settle(w.now)
 	w.faulty = false
 	e := w.engines[w.leader]
-	e.term.sweep = &sweep{to: w.logs[companionLog].End().Offset, begun: true}
+	e.term.sweep = &sweep{to: w.logs[scheduleTopicLog].End().Offset, begun: true}
 	return e
 }
 
@@ -31,25 +31,25 @@ func TestASweepHoldsLittleOfCompressedRecordsAtOnce(t *testing.T) {
 		w.putLater(batch.Zstd, valueBytes)
 	}
 	w.beginSweep()
-	before := w.logs[companionLog].End().Bytes
+	before := w.logs[scheduleTopicLog].End().Bytes
 	w.round(w.leader, 0)
-	if copied := w.logs[companionLog].End().Bytes - before; copied < valueBytes || copied > 2*valueBytes {
+	if copied := w.logs[scheduleTopicLog].End().Bytes - before; copied < valueBytes || copied > 2*valueBytes {
 		t.Errorf("one step has copied %d bytes", copied)
 	}
 	w.settle(w.now)
-	if start, pending := w.logs[companionLog].StartOffset(), w.listed(); start != count || len(pending) != count {
-		t.Errorf("the companion starts at %d, with %v pending", start, pending)
+	if start, pending := w.logs[scheduleTopicLog].StartOffset(), w.listed(); start != count || len(pending) != count {
+		t.Errorf("the schedule topic starts at %d, with %v pending", start, pending)
 	}
 }
 
-// A companion's segments follow its target's max.message.bytes, which may be lowered.
+// A schedule topic's segments follow its target's max.message.bytes, which may be lowered.
 func TestARecordThatIsLargerThanASegmentIsCarriedForward(t *testing.T) {
 	w := newWorld(t, 0)
 	w.putLater(batch.Zstd, 2*int(worldSettings.SegmentBytes))
 	w.beginSweep()
 	w.settle(w.now)
-	if start, pending := w.logs[companionLog].StartOffset(), w.listed(); start != 1 || len(pending) != 1 {
-		t.Errorf("the companion starts at %d, with %v pending", start, pending)
+	if start, pending := w.logs[scheduleTopicLog].StartOffset(), w.listed(); start != 1 || len(pending) != 1 {
+		t.Errorf("the schedule topic starts at %d, with %v pending", start, pending)
 	}
 }
 
@@ -75,15 +75,15 @@ func TestASweepThatMeetsAFullDiskGoesOnWhereItStopped(t *testing.T) {
 		w.putLater(batch.None, 250)
 	}
 	e := w.beginSweep()
-	disk := &rationed{side: e.companion.side}
-	e.companion.side = disk
+	disk := &rationed{side: e.scheduleTopic.side}
+	e.scheduleTopic.side = disk
 	for range 2 * count {
 		disk.left = 1
 		w.round(w.leader, tidying)
-		w.logs[companionLog].committed = w.logs[companionLog].End()
+		w.logs[scheduleTopicLog].committed = w.logs[scheduleTopicLog].End()
 	}
-	if start, end := w.logs[companionLog].StartOffset(), w.logs[companionLog].End().Offset; start != count || end != 2*count+1 {
-		t.Errorf("the companion has the offsets from %d to %d", start, end)
+	if start, end := w.logs[scheduleTopicLog].StartOffset(), w.logs[scheduleTopicLog].End().Offset; start != count || end != 2*count+1 {
+		t.Errorf("the schedule topic has the offsets from %d to %d", start, end)
 	}
 }
 
@@ -116,8 +116,8 @@ func TestLargeRecordsThatAreReplacedAmongSmallOnesDoNotPileUp(t *testing.T) {
 	for i := range 40 {
 		w.putLater(batch.None, valueBytes, batch.Header{Key: scheduleID, Value: []byte("large")})
 		w.settle(w.now)
-		if size, err := w.engines[w.leader].companionBytes(); err != nil || size > int64(2*pendingBytes) {
-			t.Fatalf("after %d replacements the companion has %d bytes (%v)", i, size, err)
+		if size, err := w.engines[w.leader].scheduleTopicBytes(); err != nil || size > int64(2*pendingBytes) {
+			t.Fatalf("after %d replacements the schedule topic has %d bytes (%v)", i, size, err)
 		}
 		if i%7 == 0 {
 			w.must(w.engines[w.leader].close(true))

@@ -9,12 +9,12 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/clock"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
 	"github.com/pawlmq/pawl/internal/node"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/testbed"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
 // A cluster is three nodes, of which the first leads the pair.
@@ -31,8 +31,8 @@ func onCluster(t *testing.T, test func(*testing.T, cluster)) {
 	synctest.Test(t, func(t *testing.T) {
 		c := cluster{nodetest.StartCluster(t, 3, "auto.leader.rebalance.enable=false"), t}
 		c.CreateTopicOn(target, []int32{1, 2, 3})
-		c.leader().CreateTopic(companion, -1)
-		c.AwaitInSync(companion, 0, 1, 2, 3)
+		c.leader().CreateTopic(scheduleTopic, -1)
+		c.AwaitInSync(scheduleTopic, 0, 1, 2, 3)
 		test(t, c)
 	})
 }
@@ -95,7 +95,7 @@ func TestADueRecordWaitsForACancelAboveTheHighWatermark(t *testing.T) {
 		u.schedule("cancelled", "deliver-after=1s", "schedule-id=a")
 		u.schedule("kept", "deliver-after=1s", "schedule-id=b")
 		c.Partition(1, 2, testbed.Stalled)
-		u.Send(nodetest.ProduceRequest(companion, 0, add(batch.NewBuilder(), "", "schedule-cancel=a").Build()))
+		u.Send(nodetest.ProduceRequest(scheduleTopic, 0, add(batch.NewBuilder(), "", "schedule-cancel=a").Build()))
 		time.Sleep(2 * time.Second)
 		c.Heal()
 		if answer := nodetest.Produced(u.Receive()); answer.ErrorCode != 0 {
@@ -131,7 +131,7 @@ func TestAWallClockThatJumpsMakesNothingEarlyOrDouble(t *testing.T) {
 		c := cluster{nodetest.StartCluster(t, 1, "connections.max.idle.ms=-1"), t}
 		c.CreateTopicOn(target, []int32{1})
 		u := c.leader()
-		u.CreateTopic(companion, -1)
+		u.CreateTopic(scheduleTopic, -1)
 		began := time.Now()
 		u.schedule("a", "deliver-after=10s")
 		u.schedule("b", "deliver-after=1h")
@@ -172,9 +172,9 @@ func TestTheClockIsRecheckedOnceASecondForTheNodeAndOnlyWhileSomethingIsPending(
 		const partitions = 20
 		client := c.Client(1)
 		client.CreateTopic(target, partitions)
-		client.CreateTopic(companion, -1)
+		client.CreateTopic(scheduleTopic, -1)
 		for p := range int32(partitions) {
-			client.Do(nodetest.ProduceRequest(companion, p, add(batch.NewBuilder(), "a", "deliver-after=1h").Build()))
+			client.Do(nodetest.ProduceRequest(scheduleTopic, p, add(batch.NewBuilder(), "a", "deliver-after=1h").Build()))
 		}
 		time.Sleep(clock.Trial + time.Minute) // and between two retention checks
 		if got := looksInAMinute(); got < 59 || got > 61 {

@@ -6,12 +6,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/node/nodetest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // Each replica is healed and opened again, beside the schedule's index of it.
 func TestDamagedTailsOnAllReplicasLoseAndRepeatNoDelivery(t *testing.T) {
-	for _, damaged := range []string{target, companion} {
+	for _, damaged := range []string{target, scheduleTopic} {
 		onCluster(t, func(t *testing.T, c cluster) {
 			var want []string
 			for i, value := range strings.Split("abcdefghijkl", "") {

@@ -3,7 +3,7 @@ package schedule
 import (
 	"fmt"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 const (
@@ -150,7 +150,7 @@ func (e *engine) judge(due *timer) (bool, error) {
 	return refusal == nil, nil
 }
 
-// learnOperations takes in every cancel and replacement that the companion held at
+// learnOperations takes in every cancel and replacement that the schedule topic held at
 // the goal's time, committed or not.
 func (e *engine) learnOperations() (err error) {
 	t := e.term
@@ -171,11 +171,11 @@ func (e *engine) readTimer(t *timer) error {
 	if t.read {
 		return nil
 	}
-	_, err := readChunk(e.companion.log, t.row.at(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
+	_, err := readChunk(e.scheduleTopic.log, t.row.at(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
 		return e.term.window.offer(b, &e.parser)
 	})
 	if err == nil && (!t.read || dueRow(&t.entry) != t.row) {
-		err = fmt.Errorf("%w: the companion does not have the record that it names at offset %d", errDamaged, t.row.at())
+		err = fmt.Errorf("%w: the schedule topic does not have the record that it names at offset %d", errDamaged, t.row.at())
 	}
 	return err
 }

@@ -11,9 +11,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/schedule"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 const tick = time.Millisecond
@@ -258,10 +258,10 @@ func TestUpcomingShowsTheSoonestOfAllPartitionsAndDisturbsNothing(t *testing.T) 
 func TestAnAutoCreatedPairDeliversInEachPartitionAsItGrows(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := nodetest.Start(t)
-		n.Do(&kmsg.MetadataRequest{Version: 12, AllowAutoTopicCreation: true, Topics: []kmsg.MetadataRequestTopic{{Topic: new(companion)}}})
+		n.Do(&kmsg.MetadataRequest{Version: 12, AllowAutoTopicCreation: true, Topics: []kmsg.MetadataRequestTopic{{Topic: new(scheduleTopic)}}})
 		user{n.Client, t}.schedule("zero", "deliver-after=1s", "schedule-id=a")
 		n.Do(&kmsg.CreatePartitionsRequest{TimeoutMillis: 1000, Topics: []kmsg.CreatePartitionsRequestTopic{{Topic: target, Count: 2}}})
-		n.Do(nodetest.ProduceRequest(companion, 1, add(batch.NewBuilder(), "one", "deliver-after=1s", "schedule-id=a").Build()))
+		n.Do(nodetest.ProduceRequest(scheduleTopic, 1, add(batch.NewBuilder(), "one", "deliver-after=1s", "schedule-id=a").Build()))
 		time.Sleep(2 * time.Second)
 		if got := fmt.Sprint(n.ReadAll(target, 0), n.ReadAll(target, 1)); got != "[zero] [one]" {
 			t.Errorf("got %s", got)

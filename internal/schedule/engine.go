@@ -5,10 +5,10 @@ import (
 	"log/slog"
 	"sync/atomic"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/clock"
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A side is one partition of a pair, as this node holds it.
@@ -41,7 +41,7 @@ type sizes struct {
 	flightBytes     int   // delivered above the target's high watermark
 	windowBytes     int64 // of records read ahead of their time
 	checkpointSpans int   // in one batch
-	sweepBytes      int64 // of a companion, below which nothing is deleted
+	sweepBytes      int64 // of a schedule topic, below which nothing is deleted
 }
 
 var standardSizes = sizes{
@@ -64,10 +64,10 @@ const nodeShares = 4
 // goroutine, lock or timer: its caller runs one round at a time.
 type engine struct {
 	*shared
-	companion, target partition
-	lineage           lineage
-	dir               directory
-	logger            *slog.Logger
+	scheduleTopic, target partition
+	lineage               lineage
+	dir                   directory
+	logger                *slog.Logger
 
 	*index           // nil until it is loaded
 	term      *term  // nil unless this node leads
@@ -79,7 +79,7 @@ type engine struct {
 	corrections clock.Corrections
 }
 
-// A goal is a moment: what was due then is delivered once all that the companion
+// A goal is a moment: what was due then is delivered once all that the schedule topic
 // then held has been read. So a cancel that was acknowledged in time always wins.
 type goal struct {
 	set            bool
@@ -98,7 +98,7 @@ const (
 )
 
 // An outcome says when an engine needs its next round, beyond any change to the
-// companion's high watermark or to the pair's leader or settings.
+// schedule topic's high watermark or to the pair's leader or settings.
 type outcome struct {
 	more         bool   // at once
 	next         int64  // at this time of the wall clock
@@ -142,19 +142,19 @@ func (e *engine) work(out *outcome) error {
 	e.parser.corrections = e.corrections
 	e.followRole()
 	if !e.goal.set {
-		e.goal = goal{set: true, now: dueBy, committed: e.companion.HighWatermark(), end: e.companion.log.End()}
+		e.goal = goal{set: true, now: dueBy, committed: e.scheduleTopic.HighWatermark(), end: e.scheduleTopic.log.End()}
 	}
-	if err := e.readCompanion(); err != nil {
+	if err := e.readScheduleTopic(); err != nil {
 		return err
 	}
 	var failed error
 	if e.position >= e.goal.committed.Offset {
-		// A target that takes nothing must not keep the companion from being tidied.
+		// A target that takes nothing must not keep the schedule topic from being tidied.
 		failed = e.lead(out)
 		e.goal = goal{}
 	}
 	err := e.doChores(out)
-	out.more = out.more || e.position < e.companion.HighWatermark().Offset
+	out.more = out.more || e.position < e.scheduleTopic.HighWatermark().Offset
 	return errors.Join(failed, err)
 }
 
@@ -171,7 +171,7 @@ func (e *engine) openIndex() error {
 		if err != nil {
 			return e.discard(err)
 		} else if e.index = x; x == nil {
-			e.index = newIndex(e.dir, e.companion.log.StartOffset())
+			e.index = newIndex(e.dir, e.scheduleTopic.log.StartOffset())
 		}
 	}
 	if !e.matchesLog() {
@@ -183,20 +183,20 @@ func (e *engine) openIndex() error {
 // matchesLog reports whether the ledger can read on: the log has not lost what it
 // read, to a crash or an unclean election, nor been deleted past it.
 func (e *engine) matchesLog() bool {
-	log := e.companion.log
+	log := e.scheduleTopic.log
 	if start := log.StartOffset(); e.position <= start {
 		return e.position == start && e.base == start
 	}
 	return e.position <= log.End().Offset && log.EpochAt(e.position-1) == e.epoch
 }
 
-// discard starts again from the companion's start.
+// discard starts again from the schedule topic's start.
 func (e *engine) discard(cause error) error {
 	if cause != nil {
 		e.logger.Warn("rebuilding the index of scheduled records", "cause", cause)
 	}
 	e.resign()
-	e.index, e.goal = newIndex(e.dir, e.companion.log.StartOffset()), goal{}
+	e.index, e.goal = newIndex(e.dir, e.scheduleTopic.log.StartOffset()), goal{}
 	return e.dir.fs.RemoveAll(e.dir.path)
 }
 

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 func TestEveryOrdinarySpellingOfATimeIsRead(t *testing.T) {

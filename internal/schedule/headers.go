@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/clock"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // The headers that users send.

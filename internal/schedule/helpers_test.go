@@ -11,15 +11,15 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 const (
-	target    = "t"
-	companion = "__scheduled.t"
-	day       = 24 * time.Hour
+	target        = "t"
+	scheduleTopic = "__scheduled.t"
+	day           = 24 * time.Hour
 
 	patientConnections = "connections.max.idle.ms=100000000000"
 )
@@ -45,7 +45,7 @@ type user struct {
 
 func (u user) try(builder *batch.Builder) kmsg.ProduceResponseTopicPartition {
 	u.t.Helper()
-	return nodetest.Produced(u.Do(nodetest.ProduceRequest(companion, 0, builder.Build())))
+	return nodetest.Produced(u.Do(nodetest.ProduceRequest(scheduleTopic, 0, builder.Build())))
 }
 
 func (u user) send(builder *batch.Builder) kmsg.ProduceResponseTopicPartition {
@@ -117,7 +117,7 @@ func (u user) alter(name, value string) {
 	}
 }
 
-// A transaction is one of version 2, in the companion.
+// A transaction is one of version 2, in the schedule topic.
 type transaction struct {
 	*nodetest.Producer
 	t        *testing.T
@@ -131,7 +131,7 @@ func (u user) begin(name string) *transaction {
 func (x *transaction) schedule(value string, headers ...string) *transaction {
 	x.t.Helper()
 	builder := &batch.Builder{ProducerID: x.ID, ProducerEpoch: x.Epoch, BaseSequence: x.sequence, Transactional: true}
-	req := nodetest.ProduceRequest(companion, 0, add(builder, value, headers...).Build())
+	req := nodetest.ProduceRequest(scheduleTopic, 0, add(builder, value, headers...).Build())
 	req.TransactionID = &x.TransactionalID
 	if answer := nodetest.Produced(x.Client.Do(req)); answer.ErrorCode != 0 {
 		x.t.Fatalf("scheduling in a transaction: error %d: %s", answer.ErrorCode, deref(answer.ErrorMessage))
@@ -161,7 +161,7 @@ func onNode(t *testing.T, targetSettings []string, test func(*testing.T, *single
 		s := &single{user: user{t: t}}
 		s.become(nodetest.Start(t, append(settings, "transaction.state.log.num.partitions=1", patientConnections)...))
 		s.CreateTopic(target, 1, targetSettings...)
-		s.CreateTopic(companion, -1)
+		s.CreateTopic(scheduleTopic, -1)
 		test(t, s)
 	})
 }

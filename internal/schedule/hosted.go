@@ -1,8 +1,8 @@
 package schedule
 
 import (
-	"github.com/pawlmq/pawl/internal/batch"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // hosted is a side of this node.
@@ -12,14 +12,14 @@ type hosted struct {
 }
 
 func (h hosted) leading() int32 {
-	if term := h.Term(); term != nil {
+	if term := h.Leadership(); term != nil {
 		return term.Epoch
 	}
 	return notLeading
 }
 
 func (h hosted) append(epoch int32, b batch.Batch) error {
-	w := (&replica.Term{Partition: h.Partition, Epoch: epoch}).Append(b, nil)
+	w := (&replica.Leadership{Partition: h.Partition, Epoch: epoch}).Append(b, nil)
 	if w.Err == nil {
 		h.manager.AwaitWrites([]replica.Write{w}, 0, func() {}) // the high watermark tells of the outcome
 	}
@@ -27,7 +27,7 @@ func (h hosted) append(epoch int32, b batch.Batch) error {
 }
 
 func (h hosted) deleteBefore(epoch int32, offset int64) error {
-	return (&replica.Term{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
+	return (&replica.Leadership{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
 }
 
 type targetAttachment struct{ *queue }
@@ -43,8 +43,8 @@ func (a targetAttachment) Advanced() {
 	}
 }
 
-type companionAttachment struct{ *queue }
+type scheduleTopicAttachment struct{ *queue }
 
-func (a companionAttachment) Screen(b batch.Batch) error { return a.screen(b) }
-func (a companionAttachment) RetainFrom() int64          { return a.status.Load().neededFrom }
-func (a companionAttachment) Advanced()                  { a.wake(0) }
+func (a scheduleTopicAttachment) Screen(b batch.Batch) error { return a.screen(b) }
+func (a scheduleTopicAttachment) RetainFrom() int64          { return a.status.Load().neededFrom }
+func (a scheduleTopicAttachment) Advanced()                  { a.wake(0) }

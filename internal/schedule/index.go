@@ -4,7 +4,7 @@ import "slices"
 
 // An index is a ledger with the rows of its pending records: the newest in memory,
 // and the rest in two tables on disk, by due time and by id. It can always be made
-// again from the companion.
+// again from the schedule topic.
 type index struct {
 	*ledger
 	dir      directory

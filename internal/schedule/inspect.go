@@ -18,7 +18,7 @@ func (s *Scheduler) Pending() (count int64) {
 type Upcoming struct {
 	Topic     string // the target
 	Partition int32
-	Offset    int64 // in the companion, where it was first appended
+	Offset    int64 // in the schedule topic, where it was first appended
 	Due       time.Time
 }
 

@@ -1,8 +1,8 @@
 package schedule
 
-import "github.com/pawlmq/pawl/internal/batch"
+import "github.com/pawlmq/pawl/internal/storage/batch"
 
-// A ledger is what the committed part of a companion says, up to a position. It
+// A ledger is what the committed part of a schedule topic says, up to a position. It
 // is a state machine with no clock, lock or I/O, and the same on every replica.
 // It holds no fact that a truncation could take back: to it a delivered record is
 // pending until a checkpoint says otherwise.
@@ -59,7 +59,7 @@ func newLedger(start int64) *ledger {
 	}
 }
 
-// apply reads the companion's next batch. seen, if not nil, learns of each record
+// apply reads the schedule topic's next batch. seen, if not nil, learns of each record
 // that may become pending.
 func (l *ledger) apply(b batch.Batch, seen func(*batch.Record, *entry)) error {
 	if b.Control() {

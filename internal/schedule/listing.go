@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // A Listing lets a client work out what one partition has pending, by the rules
-// that the broker follows. It is given the companion's batches, markers and all,
+// that the broker follows. It is given the schedule topic's batches, markers and all,
 // and then the target's from TargetOffset on.
 type Listing struct {
 	ledger  *ledger
@@ -22,21 +22,21 @@ type Listing struct {
 
 // Listed is a pending record.
 type Listed struct {
-	Offset     int64 // in the companion, where it was first appended
+	Offset     int64 // in the schedule topic, where it was first appended
 	Due        time.Time
 	ID         string // empty for none
 	Key        []byte
 	ValueBytes int
 }
 
-// NewListing returns a Listing of a companion that starts at this offset. Unless
+// NewListing returns a Listing of a schedule topic that starts at this offset. Unless
 // only is empty, it lists no other id.
-func NewListing(companionID [16]byte, start int64, only string) *Listing {
-	return &Listing{lineage: lineageOf(companionID), ledger: newLedger(start), only: []byte(only)}
+func NewListing(scheduleTopicID [16]byte, start int64, only string) *Listing {
+	return &Listing{lineage: lineageOf(scheduleTopicID), ledger: newLedger(start), only: []byte(only)}
 }
 
-// ReadCompanion takes the companion's next batch.
-func (l *Listing) ReadCompanion(b batch.Batch) error {
+// ReadScheduleTopic takes the schedule topic's next batch.
+func (l *Listing) ReadScheduleTopic(b batch.Batch) error {
 	err := l.ledger.apply(b, func(r *batch.Record, e *entry) {
 		if len(l.only) == 0 || bytes.Equal(e.id, l.only) {
 			l.listed = append(l.listed, Listed{e.source, time.UnixMilli(e.due), string(e.id), slices.Clone(r.Key), len(r.Value)})
@@ -56,7 +56,7 @@ func (l *Listing) prune(below int64) {
 }
 
 // TargetOffset returns the offset from which the target may hold deliveries that
-// the companion does not tell of. It answers false if that cannot matter.
+// the schedule topic does not tell of. It answers false if that cannot matter.
 func (l *Listing) TargetOffset() (offset int64, needed bool) {
 	l.prune(never)
 	return l.ledger.last.targetOffset, len(l.listed) > 0

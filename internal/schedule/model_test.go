@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 var modelSeeds = flag.Uint64("seeds", 40, "random histories to check against the model")
@@ -30,8 +30,8 @@ type sent struct {
 
 type delivery struct{ offset, source int64 }
 
-func (m *model) cutBack(companionEnd, targetEnd int64) {
-	m.sent = slices.DeleteFunc(m.sent, func(s sent) bool { return s.offset >= companionEnd })
+func (m *model) cutBack(scheduleTopicEnd, targetEnd int64) {
+	m.sent = slices.DeleteFunc(m.sent, func(s sent) bool { return s.offset >= scheduleTopicEnd })
 	m.deliveries = slices.DeleteFunc(m.deliveries, func(d delivery) bool { return d.offset >= targetEnd })
 }
 
@@ -69,7 +69,7 @@ func (m *model) pending(end int64) (sources []int64) {
 
 // checkDelivery holds a batch of the target to the promises, as it is appended.
 func (w *world) checkDelivery(b batch.Batch) {
-	committedTo := w.logs[companionLog].committed.Offset
+	committedTo := w.logs[scheduleTopicLog].committed.Offset
 	sources, err := deliveredSources(b, 0)
 	w.must(err)
 	for r, err := range b.Records() {
@@ -110,7 +110,7 @@ func (w *world) produce() {
 	}
 	builder.Codec = batch.Codec(w.random.IntN(2)) * batch.Snappy
 	for i := range 1 + w.random.Int64N(5) {
-		s := sent{offset: w.logs[companionLog].End().Offset + i, due: w.now - 10 + w.random.Int64N(200), at: w.highestNow, producer: builder.ProducerID}
+		s := sent{offset: w.logs[scheduleTopicLog].End().Offset + i, due: w.now - 10 + w.random.Int64N(200), at: w.highestNow, producer: builder.ProducerID}
 		if w.random.IntN(6) == 0 {
 			s.due += farAhead
 		}
@@ -122,12 +122,12 @@ func (w *world) produce() {
 		builder.Add(w.now, nil, fmt.Append(nil, s.offset), headers...)
 		w.sent = append(w.sent, s)
 	}
-	w.put(companionLog, builder.Build())
+	w.put(scheduleTopicLog, builder.Build())
 }
 
 func (w *world) endTransaction(producer int64) {
-	s := sent{offset: w.logs[companionLog].End().Offset, producer: producer, marker: true, commit: w.random.IntN(3) > 0}
-	w.put(companionLog, batch.NewMarker(producer, 0, s.commit, 0, w.now))
+	s := sent{offset: w.logs[scheduleTopicLog].End().Offset, producer: producer, marker: true, commit: w.random.IntN(3) > 0}
+	w.put(scheduleTopicLog, batch.NewMarker(producer, 0, s.commit, 0, w.now))
 	w.sent = append(w.sent, s)
 }
 
@@ -157,7 +157,7 @@ func (w *world) step() {
 		// Retention and DeleteRecords go as far as this replica allows.
 		w.must(w.logs[targetLog].DeleteBefore(e.checkpointedTo()))
 		if action == 90 {
-			w.must(w.logs[companionLog].DeleteBefore(e.neededFrom()))
+			w.must(w.logs[scheduleTopicLog].DeleteBefore(e.neededFrom()))
 		}
 	case action == 96:
 		w.checkAtRest(w.now)
@@ -195,15 +195,15 @@ func TestEachRecordIsDeliveredOnceWhateverTheLogsAndTheIndexSuffer(t *testing.T)
 				w.endTransaction(producer)
 			}
 			w.checkAtRest(w.now + farAhead/2)
-			if left := w.pending(never); len(left) > 0 && left[0] < w.logs[companionLog].StartOffset() {
+			if left := w.pending(never); len(left) > 0 && left[0] < w.logs[scheduleTopicLog].StartOffset() {
 				carried++
 			}
 			w.checkAtRest(never - 1)
 			e := w.engines[w.leader]
 			files, _ := w.files.List(e.dir.path)
-			size, err := e.companionBytes()
+			size, err := e.scheduleTopicBytes()
 			if left := w.pending(never); len(left) > 0 || len(files) > 1 || size > 2*tinySizes.sweepBytes || err != nil {
-				t.Errorf("%v are left, with the files %v and a companion of %d bytes (%v)", left, files, size, err)
+				t.Errorf("%v are left, with the files %v and a schedule topic of %d bytes (%v)", left, files, size, err)
 			}
 			deliveries += len(w.deliveries)
 		})

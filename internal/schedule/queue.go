@@ -21,8 +21,8 @@ const (
 
 // A queue ties an engine to its two partitions, and decides when it runs.
 type queue struct {
-	scheduler         *Scheduler
-	companion, target *replica.Partition
+	scheduler             *Scheduler
+	scheduleTopic, target *replica.Partition
 
 	// flags holds the chores that have fallen due, and the two bits below.
 	flags                atomic.Uint32
@@ -48,7 +48,7 @@ type status struct {
 	pending, next    int64
 	undecided        int64
 	position, own    int64 // of the ledger; and the offsets above it that are the broker's
-	neededFrom       int64 // in the companion
+	neededFrom       int64 // in the schedule topic
 	checkpointedTo   int64 // in the target
 	cancelsUnapplied bool
 }
@@ -73,20 +73,20 @@ func (r *reminder) Expire() {
 	r.queue.wake(r.chore)
 }
 
-func newQueue(s *Scheduler, companion *replica.Partition, topicID [16]byte) *queue {
-	dir := directory{s.cfg.FS, filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, companion.Index))}
-	q := &queue{scheduler: s, companion: companion, target: companion.Twin(), turn: make(chan struct{}, 1)}
+func newQueue(s *Scheduler, scheduleTopic *replica.Partition, topicID [16]byte) *queue {
+	dir := directory{s.cfg.FS, filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, scheduleTopic.Index))}
+	q := &queue{scheduler: s, scheduleTopic: scheduleTopic, target: scheduleTopic.Twin(), turn: make(chan struct{}, 1)}
 	q.recordings = reminder{queue: q, chore: recording, delay: recordingDelay}
 	q.tidyings = reminder{queue: q, chore: tidying, delay: tidyingDelay}
 	q.sleeper = sleeper{at: never, queue: q}
 	q.engine = engine{
-		shared: &s.shared, dir: dir, lineage: lineageOf(topicID), logger: s.cfg.Logger.With("partition", companion.String()),
-		companion: partition{hosted{companion, s.cfg.Replicas}, companion.Log()},
-		target:    partition{hosted{q.target, s.cfg.Replicas}, q.target.Log()},
+		shared: &s.shared, dir: dir, lineage: lineageOf(topicID), logger: s.cfg.Logger.With("partition", scheduleTopic.String()),
+		scheduleTopic: partition{hosted{scheduleTopic, s.cfg.Replicas}, scheduleTopic.Log()},
+		target:        partition{hosted{q.target, s.cfg.Replicas}, q.target.Log()},
 	}
 	q.status.Store(&status{next: never})
 	q.target.SetAttachment(targetAttachment{q})
-	companion.SetAttachment(companionAttachment{q})
+	scheduleTopic.SetAttachment(scheduleTopicAttachment{q})
 	return q
 }
 
@@ -103,7 +103,7 @@ func (q *queue) wake(due chores) {
 func (q *queue) run() (again bool) {
 	due := chores(q.flags.Swap(runningFlag)) &^ (wokenFlag | runningFlag)
 	q.takeTurn()
-	if q.companion.Log() == nil {
+	if q.scheduleTopic.Log() == nil {
 		q.close()
 		q.scheduler.forget(q)
 	} else {
@@ -155,7 +155,7 @@ func (q *queue) publish(next int64) {
 // complain logs an error, but only one a minute. Those of a pair that is changing
 // leaders or is short of replicas are no news.
 func (q *queue) complain(err error) {
-	if err == nil || time.Now().Before(q.quietUntil) || q.companion.Log() == nil {
+	if err == nil || time.Now().Before(q.quietUntil) || q.scheduleTopic.Log() == nil {
 		return
 	}
 	for _, passing := range []error{
@@ -180,8 +180,8 @@ func (q *queue) close() {
 		r.armed.Store(true)
 		r.timer.Stop()
 	}
-	if err := q.engine.close(q.companion.Log() != nil); err != nil {
+	if err := q.engine.close(q.scheduleTopic.Log() != nil); err != nil {
 		q.engine.logger.Warn("cannot save or remove the index of scheduled records; the next start sees to it", "cause", err)
 	}
-	q.companion.SetAttachment(nil) // a replica that is opened again waits for this
+	q.scheduleTopic.SetAttachment(nil) // a replica that is opened again waits for this
 }

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 var chunks = sync.Pool{New: func() any { return new([]byte) }}
@@ -38,9 +38,9 @@ func readChunk(log *commitlog.Log, offset int64, end commitlog.Position, maxByte
 	return offset, nil
 }
 
-// readRecords is readChunk for the entries of the companion.
+// readRecords is readChunk for the entries of the schedule topic.
 func (e *engine) readRecords(offset int64, end commitlog.Position, maxBytes int, f func(*batch.Record, *entry)) (int64, error) {
-	return readChunk(e.companion.log, offset, end, maxBytes, func(b batch.Batch) error {
+	return readChunk(e.scheduleTopic.log, offset, end, maxBytes, func(b batch.Batch) error {
 		if err := b.Verify(); err != nil {
 			return err
 		}
@@ -52,15 +52,15 @@ func (e *engine) readRecords(offset int64, end commitlog.Position, maxBytes int,
 	})
 }
 
-var errLogChanged = errors.New("the companion was cut back while it was read")
+var errLogChanged = errors.New("the schedule topic was cut back while it was read")
 
-// readCompanion gives the ledger one more chunk of what is committed.
-func (e *engine) readCompanion() error {
+// readScheduleTopic gives the ledger one more chunk of what is committed.
+func (e *engine) readScheduleTopic() error {
 	if e.position >= e.goal.committed.Offset {
 		return nil
 	}
 	first := true
-	next, err := readChunk(e.companion.log, e.position, e.goal.committed, e.chunkBytes, func(b batch.Batch) error {
+	next, err := readChunk(e.scheduleTopic.log, e.position, e.goal.committed, e.chunkBytes, func(b batch.Batch) error {
 		if first && !e.matchesLog() {
 			return errLogChanged
 		} else if err := b.Verify(); err != nil {
@@ -74,10 +74,10 @@ func (e *engine) readCompanion() error {
 		return e.apply(b, nil)
 	})
 	if err == nil && first {
-		if e.companion.log.End().Offset < next {
+		if e.scheduleTopic.log.End().Offset < next {
 			err = errLogChanged
 		} else {
-			e.position, e.epoch = next, e.companion.log.EpochAt(next-1)
+			e.position, e.epoch = next, e.scheduleTopic.log.EpochAt(next-1)
 		}
 	}
 	if err != nil {

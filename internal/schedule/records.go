@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"strconv"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // The broker's own records are in batches of batch.BrokerProducerID. In a
-// companion, the first header of each says which kind it is, and its value starts
+// schedule topic, the first header of each says which kind it is, and its value starts
 // with recordVersion. docs/scheduling.md gives the formats.
 const (
 	checkpointHeader = "pawl-checkpoint"
@@ -31,7 +31,7 @@ func hashID(text []byte) id {
 	return id{binary.BigEndian.Uint64(sum[:]), binary.BigEndian.Uint64(sum[8:]) | 1}
 }
 
-// An entry is a user's record in the companion, or the broker's copy of one.
+// An entry is a user's record in the schedule topic, or the broker's copy of one.
 type entry struct {
 	request
 	source int64 // where the user's record was appended
@@ -145,12 +145,12 @@ func addDelivery(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
 		batch.Header{Key: sourceHeader, Value: strconv.AppendInt(nil, e.source, 10)})...)
 }
 
-// A lineage tells one companion's deliveries from those of an earlier companion of
+// A lineage tells one schedule topic's deliveries from those of an earlier schedule topic of
 // the same target, whose offsets it uses again. It stands in their base sequence.
 type lineage int32
 
-func lineageOf(companionID [16]byte) lineage {
-	return lineage(binary.BigEndian.Uint32(companionID[12:]) >> 1)
+func lineageOf(scheduleTopicID [16]byte) lineage {
+	return lineage(binary.BigEndian.Uint32(scheduleTopicID[12:]) >> 1)
 }
 
 // deliveredSources returns the source offsets that a batch of the target delivers.
@@ -179,7 +179,7 @@ func deliveredSources(b batch.Batch, of lineage) (sources []int64, err error) {
 	return sources, nil
 }
 
-// decodeRecord fills in e from a record of a companion, or returns the checkpoint
+// decodeRecord fills in e from a record of a schedule topic, or returns the checkpoint
 // that it is.
 func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *checkpoint, err error) {
 	*e = entry{source: r.Offset, at: r.Offset, from: r.Offset}
@@ -189,7 +189,7 @@ func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *chec
 		e.request, err = p.parse(r)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("the record at offset %d of the companion: %w", r.Offset, err)
+		return nil, fmt.Errorf("the record at offset %d of the schedule topic: %w", r.Offset, err)
 	}
 	return c, nil
 }
@@ -230,7 +230,7 @@ func (p *parser) decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error)
 	return c, nil
 }
 
-// each decodes the records of a companion's batch, from an offset on. It gives f
+// each decodes the records of a schedule topic's batch, from an offset on. It gives f
 // an entry or a checkpoint, either of which is valid only during the call.
 func (p *parser) each(b batch.Batch, from int64, f func(*batch.Record, *entry, *checkpoint)) error {
 	if b.Control() {

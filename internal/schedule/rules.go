@@ -3,9 +3,9 @@ package schedule
 import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // targetRules is what a target's settings ask of a delivery.

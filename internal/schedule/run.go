@@ -12,7 +12,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 const (

@@ -1,4 +1,4 @@
-// Package schedule delivers the records of a companion topic to its target when
+// Package schedule delivers the records of a schedule topic topic to its target when
 // they are due, exactly once. docs/scheduling.md gives the rules and the formats.
 // It may import replica and what that imports.
 //
@@ -21,10 +21,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/clock"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -45,7 +45,7 @@ type Config struct {
 	Clock *clock.Clock
 }
 
-// A Scheduler runs the schedules of all the companion partitions on one node.
+// A Scheduler runs the schedules of all the schedule topic partitions on one node.
 type Scheduler struct {
 	cfg    Config
 	shared shared
@@ -61,7 +61,7 @@ type Scheduler struct {
 	running sync.WaitGroup
 }
 
-// Start follows this node's companion partitions. Their indexes are loaded after
+// Start follows this node's schedule topic partitions. Their indexes are loaded after
 // it has returned.
 func Start(cfg Config) *Scheduler {
 	s := &Scheduler{cfg: cfg, screening: purgatory.New[*queue](cfg.Wheel), queues: map[*replica.Partition]*queue{}}
@@ -85,14 +85,14 @@ func Start(cfg Config) *Scheduler {
 	return s
 }
 
-func (s *Scheduler) watch(companion *replica.Partition) {
+func (s *Scheduler) watch(scheduleTopic *replica.Partition) {
 	s.mu.Lock()
-	q, closed := s.queues[companion], s.closed
+	q, closed := s.queues[scheduleTopic], s.closed
 	s.mu.Unlock()
-	if q == nil && !closed && companion.Log() != nil && companion.Twin() != nil {
-		q = newQueue(s, companion, s.cfg.Replicas.Topic(companion.Topic).ID)
+	if q == nil && !closed && scheduleTopic.Log() != nil && scheduleTopic.Twin() != nil {
+		q = newQueue(s, scheduleTopic, s.cfg.Replicas.Topic(scheduleTopic.Topic).ID)
 		s.mu.Lock()
-		s.queues[companion] = q
+		s.queues[scheduleTopic] = q
 		s.mu.Unlock()
 	}
 	if q != nil {
@@ -109,7 +109,7 @@ func (s *Scheduler) all() []*queue {
 func (s *Scheduler) forget(q *queue) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.queues, q.companion)
+	delete(s.queues, q.scheduleTopic)
 }
 
 // submit has a worker run one round of q.

@@ -7,8 +7,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 const (
@@ -39,9 +39,9 @@ func (q *queue) screen(b batch.Batch) error {
 	if err != nil {
 		return err
 	}
-	log := q.engine.companion.log
+	log := q.engine.scheduleTopic.log
 	if delayed && !timeIsKnown && !log.Repeats(b) {
-		return errcode.Errorf(kerr.NotLeaderForPartition, "the leader of %v cannot count a delay while its clock is in doubt", q.companion)
+		return errcode.Errorf(kerr.NotLeaderForPartition, "the leader of %v cannot count a delay while its clock is in doubt", q.scheduleTopic)
 	}
 	// Most produces pass even if each offset that is not yet read holds a new record.
 	refusal := func() error {
@@ -53,9 +53,9 @@ func (q *queue) screen(b batch.Batch) error {
 		switch {
 		case added > 0 && s.pending+s.undecided+unread+added > limits.MaxPending:
 			return errcode.Errorf(kerr.PolicyViolation, "%v has %d pending records, and %d more would pass schedule.max.pending.records, which is %d",
-				q.companion, s.pending+s.undecided+unread, added, limits.MaxPending)
+				q.scheduleTopic, s.pending+s.undecided+unread, added, limits.MaxPending)
 		case b.Transactional() && s.undecided+int64(b.Count()) > maxUndecided:
-			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d", q.companion, s.undecided, maxUndecided)
+			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d", q.scheduleTopic, s.undecided, maxUndecided)
 		}
 		return nil
 	}
@@ -63,14 +63,14 @@ func (q *queue) screen(b batch.Batch) error {
 	if refusal() == nil || log.Repeats(b) {
 		return nil
 	}
-	committed := q.companion.HighWatermark().Offset
+	committed := q.scheduleTopic.HighWatermark().Offset
 	q.wake(counting)
 	err = q.scheduler.screening.Wait(context.Background(), countingTimeout, func() bool {
 		s := q.status.Load()
 		return s.ready && s.position >= committed && !s.cancelsUnapplied
 	}, q)
 	if s := q.status.Load(); err != nil && !s.ready {
-		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.companion)
+		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.scheduleTopic)
 	}
 	b.StampAppendTime(q.engine.now()) // a delay counts from the append, and not from before the wait
 	return refusal()

@@ -9,8 +9,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // To refuse it would tell the producer that a pending record was never scheduled.
@@ -35,7 +35,7 @@ func TestADelayCountsFromTheAppendOfAProduceThatWaitedAtTheLimit(t *testing.T) {
 		synctest.Wait()
 		var slowed atomic.Bool
 		s.node.FS.SetHook(func(op vfs.Op) error {
-			if op.Kind == vfs.OpRead && strings.Contains(op.Path, companion) && !slowed.Swap(true) {
+			if op.Kind == vfs.OpRead && strings.Contains(op.Path, scheduleTopic) && !slowed.Swap(true) {
 				time.Sleep(3 * time.Second)
 			}
 			return nil

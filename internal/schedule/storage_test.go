@@ -13,10 +13,10 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/node/nodetest"
 	"github.com/pawlmq/pawl/internal/replica"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 const indexes = nodetest.DataDir + "/schedule"
@@ -24,11 +24,11 @@ const indexes = nodetest.DataDir + "/schedule"
 // shuffled gives each number a delay of its own, between one and two minutes.
 func shuffled(i int) time.Duration { return time.Minute + time.Duration(i*7919%60_000)*tick }
 
-// countReads counts the reads of the companion's segments from now on.
+// countReads counts the reads of the schedule topic's segments from now on.
 func countReads(files *vfs.Memory) *atomic.Int64 {
 	reads := new(atomic.Int64)
 	files.SetHook(func(op vfs.Op) error {
-		if op.Kind == vfs.OpRead && strings.Contains(op.Path, companion) && strings.HasSuffix(op.Path, ".log") {
+		if op.Kind == vfs.OpRead && strings.Contains(op.Path, scheduleTopic) && strings.HasSuffix(op.Path, ".log") {
 			reads.Add(1)
 		}
 		return nil
@@ -56,7 +56,7 @@ func TestWhatFellDueWhileTheBrokerWasDownArrivesInOrder(t *testing.T) {
 	}
 }
 
-func TestACleanStartReadsTheIndexAndNotTheCompanion(t *testing.T) {
+func TestACleanStartReadsTheIndexAndNotTheScheduleTopic(t *testing.T) {
 	onNode(t, nil, func(t *testing.T, s *single) {
 		want := s.scheduleMany(2000, shuffled)
 		synctest.Wait()
@@ -93,7 +93,7 @@ func TestAnIndexIsRebuiltIfItIsLostAndGoesWithItsTopic(t *testing.T) {
 		time.Sleep(20 * time.Second)
 		s.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{target}})
 		s.CreateTopic(target, 1)
-		s.CreateTopic(companion, 1)
+		s.CreateTopic(scheduleTopic, 1)
 		s.after(5 * time.Minute)
 		if dirs, _ := s.node.FS.List(indexes); len(dirs) > 0 || s.node.Schedules.Pending() != 0 {
 			t.Errorf("%v are left, and %d records", dirs, s.node.Schedules.Pending())
@@ -156,7 +156,7 @@ func TestDeleteRecordsOfTheTargetWaitsForTheCheckpoint(t *testing.T) {
 	})
 }
 
-func TestDeleteRecordsOfTheCompanionStopsAtWhatIsPending(t *testing.T) {
+func TestDeleteRecordsOfTheScheduleTopicStopsAtWhatIsPending(t *testing.T) {
 	onNode(t, nil, func(t *testing.T, s *single) {
 		s.send(add(add(batch.NewBuilder(), "a", "deliver-after=0"), "b", "deliver-after=1m"))
 		s.after(2*time.Second, "a")
@@ -164,7 +164,7 @@ func TestDeleteRecordsOfTheCompanionStopsAtWhatIsPending(t *testing.T) {
 			offset int64
 			code   int16
 		}{{-1, kerr.PolicyViolation.Code}, {2, kerr.PolicyViolation.Code}, {1, 0}} {
-			if got := s.deleteRecords(companion, c.offset); got.ErrorCode != c.code {
+			if got := s.deleteRecords(scheduleTopic, c.offset); got.ErrorCode != c.code {
 				t.Errorf("below %d: got %+v", c.offset, got)
 			}
 		}
@@ -183,16 +183,16 @@ func TestOneRecordDueInAYearPinsNoOthersOnDisk(t *testing.T) {
 			s.schedule(fmt.Sprintf("%0*d", size, i), "deliver-after=1s")
 		}
 		time.Sleep(30 * time.Second)
-		if start := s.Offset(companion, 0, replica.Earliest); start != 0 {
-			t.Errorf("the companion starts at %d, past an open transaction", start)
+		if start := s.Offset(scheduleTopic, 0, replica.Earliest); start != 0 {
+			t.Errorf("the schedule topic starts at %d, past an open transaction", start)
 		}
 		open.end(true)
 		time.Sleep(time.Minute)
 		logs, _, _, err := s.node.Replicas.Usage()
 		must(t, err)
-		kept := logs[slices.IndexFunc(logs, func(l replica.LogUsage) bool { return l.Topic == companion })].SizeBytes
-		if start := s.Offset(companion, 0, replica.Earliest); start < count || kept > 8<<20 {
-			t.Errorf("the companion starts at %d, and keeps %d of %d bytes", start, kept, 2*count*size)
+		kept := logs[slices.IndexFunc(logs, func(l replica.LogUsage) bool { return l.Topic == scheduleTopic })].SizeBytes
+		if start := s.Offset(scheduleTopic, 0, replica.Earliest); start < count || kept > 8<<20 {
+			t.Errorf("the schedule topic starts at %d, and keeps %d of %d bytes", start, kept, 2*count*size)
 		}
 
 		// The copies are all that a new index has to go by.
@@ -208,7 +208,7 @@ func TestOneRecordDueInAYearPinsNoOthersOnDisk(t *testing.T) {
 
 // With fsync off, a power cut may take any tail of either log.
 func TestOffsetsThatAreUsedAgainAfterALossAreNotMistaken(t *testing.T) {
-	for _, lost := range []string{"/" + target + "-0", companion} {
+	for _, lost := range []string{"/" + target + "-0", scheduleTopic} {
 		onNode(t, nil, func(t *testing.T, s *single) {
 			s.schedule("first", "deliver-after=0")
 			s.after(time.Minute, "first")
@@ -236,20 +236,20 @@ func TestOffsetsThatAreUsedAgainAfterALossAreNotMistaken(t *testing.T) {
 	}
 }
 
-func TestACompanionThatIsMadeAgainOwnsNoEarlierDelivery(t *testing.T) {
+func TestAScheduleTopicThatIsMadeAgainOwnsNoEarlierDelivery(t *testing.T) {
 	onNode(t, nil, func(t *testing.T, s *single) {
 		s.send(add(add(batch.NewBuilder(), "old", "deliver-after=0"), "dropped", "deliver-after=1m"))
 		s.after(tick, "old")
-		s.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{companion}})
+		s.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{scheduleTopic}})
 		// Its first checkpoint fails, so the next leader has to read all of the target.
 		var allowed atomic.Bool
 		s.node.FS.SetHook(func(op vfs.Op) error {
-			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, companion) && !allowed.Swap(false) {
+			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, scheduleTopic) && !allowed.Swap(false) {
 				return syscall.ENOSPC
 			}
 			return nil
 		})
-		s.CreateTopic(companion, 1)
+		s.CreateTopic(scheduleTopic, 1)
 		synctest.Wait()
 		allowed.Store(true)
 		if offset := s.schedule("new", "deliver-after=1m").BaseOffset; offset != 0 {

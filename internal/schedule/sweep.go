@@ -3,24 +3,24 @@ package schedule
 import (
 	"errors"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// A sweep frees a companion that is mostly done with: it copies the pending
+// A sweep frees a schedule topic that is mostly done with: it copies the pending
 // records to the end, writes a checkpoint, and deletes all that was there before.
 // One that fails goes on where it stopped; a new term leaves some spare copies.
 type sweep struct {
-	to        int64 // where the companion ended when it began
-	sizeBytes int64 // of the companion then
+	to        int64 // where the schedule topic ended when it began
+	sizeBytes int64 // of the schedule topic then
 	begun     bool
 	next      int64   // the offset to copy from
 	copied    offsets // source offsets, of which an earlier sweep may have left two copies
 	sealed    bool    // the checkpoint is written
 }
 
-// companionBytes returns the size of the companion from its start.
-func (e *engine) companionBytes() (int64, error) {
-	log := e.companion.log
+// scheduleTopicBytes returns the size of the schedule topic from its start.
+func (e *engine) scheduleTopicBytes() (int64, error) {
+	log := e.scheduleTopic.log
 	end := log.End()
 	span, err := log.Read(log.StartOffset(), end, 0, false)
 	defer span.Release()
@@ -34,10 +34,10 @@ func (e *engine) trim(out *outcome) error {
 	if t == nil || !t.ready {
 		return nil
 	}
-	size, err := e.companionBytes()
-	if needed := e.neededFrom(); err == nil && size >= e.sweepBytes && needed > e.companion.log.StartOffset() {
-		if err = e.companion.deleteBefore(t.epoch, needed); err == nil {
-			size, err = e.companionBytes()
+	size, err := e.scheduleTopicBytes()
+	if needed := e.neededFrom(); err == nil && size >= e.sweepBytes && needed > e.scheduleTopic.log.StartOffset() {
+		if err = e.scheduleTopic.deleteBefore(t.epoch, needed); err == nil {
+			size, err = e.scheduleTopicBytes()
 		}
 	}
 	switch {
@@ -45,7 +45,7 @@ func (e *engine) trim(out *outcome) error {
 	case t.sweep != nil:
 		t.sweep.sizeBytes = min(t.sweep.sizeBytes, size)
 	case e.worthSweeping(size):
-		t.sweep, out.more = &sweep{to: e.companion.log.End().Offset, sizeBytes: size}, true
+		t.sweep, out.more = &sweep{to: e.scheduleTopic.log.End().Offset, sizeBytes: size}, true
 	}
 	return err
 }
@@ -66,7 +66,7 @@ func (e *engine) advanceSweep(out *outcome) error {
 		return nil
 	}
 	s.begun = true
-	if s.next = max(s.next, e.companion.log.StartOffset()); s.next < s.to {
+	if s.next = max(s.next, e.scheduleTopic.log.StartOffset()); s.next < s.to {
 		out.more = true
 		return e.carryForward(s)
 	}
@@ -76,13 +76,13 @@ func (e *engine) advanceSweep(out *outcome) error {
 		s.sealed = err == nil
 		return err
 	}
-	if err := e.companion.deleteBefore(t.epoch, s.to); err != nil {
+	if err := e.scheduleTopic.deleteBefore(t.epoch, s.to); err != nil {
 		return err
 	}
 	t.sweep, t.sweptTo, e.changed, out.more = nil, s.to, true, true
 	e.rewindTerm()
 	// All that is left is needed, whatever the estimate said, so no sweep follows at once.
-	size, err := e.companionBytes()
+	size, err := e.scheduleTopicBytes()
 	e.weight.correct(size)
 	return err
 }
@@ -129,7 +129,7 @@ func (e *engine) gather(s *sweep) (parcels []parcel, next int64, err error) {
 		addCopy(p.Builder, r, found, now)
 		p.sources, sizeBytes = append(p.sources, found.source), sizeBytes+found.sizeBytes
 	}
-	next, err = readChunk(e.companion.log, s.next, e.goal.end, maxBytes, func(b batch.Batch) error {
+	next, err = readChunk(e.scheduleTopic.log, s.next, e.goal.end, maxBytes, func(b batch.Batch) error {
 		// Copies are not compressed, so a chunk may make thousands of times its size.
 		if sizeBytes >= maxBytes {
 			return errGathered

@@ -4,16 +4,16 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // putFar appends a user's record that is far from due, or a cancel.
 func (w *world) putFar(id string, cancel bool) {
-	s := sent{offset: w.logs[companionLog].End().Offset, due: w.now + farAhead, at: w.now, producer: -1, id: id, cancel: cancel}
+	s := sent{offset: w.logs[scheduleTopicLog].End().Offset, due: w.now + farAhead, at: w.now, producer: -1, id: id, cancel: cancel}
 	name := map[bool]string{false: scheduleID, true: CancelHeader}[cancel]
 	builder := batch.NewBuilder()
 	builder.Add(w.now, nil, nil, batch.Header{Key: deliverAt, Value: fmt.Append(nil, s.due)}, batch.Header{Key: name, Value: []byte(id)})
-	w.put(companionLog, builder.Build())
+	w.put(scheduleTopicLog, builder.Build())
 	w.sent = append(w.sent, s)
 }
 
@@ -26,7 +26,7 @@ func overtakeCopy(t *testing.T, race func(*world)) *world {
 	for range 10 {
 		w.putFar("unknown", true)
 	}
-	l := &w.logs[companionLog]
+	l := &w.logs[scheduleTopicLog]
 	for l.committed = l.End(); w.round(0, 0).more; {
 		continue
 	}
@@ -43,14 +43,14 @@ func overtakeCopy(t *testing.T, race func(*world)) *world {
 }
 
 func (w *world) finishSweep() {
-	for l := &w.logs[companionLog]; w.engines[0].term.sweep != nil; w.round(0, 0) {
+	for l := &w.logs[scheduleTopicLog]; w.engines[0].term.sweep != nil; w.round(0, 0) {
 		l.committed = l.End()
 	}
 }
 
-// checkRebuilt has a replica with no index take over what is left of the companion.
+// checkRebuilt has a replica with no index take over what is left of the schedule topic.
 func (w *world) checkRebuilt() {
-	if w.logs[companionLog].StartOffset() == 0 {
+	if w.logs[scheduleTopicLog].StartOffset() == 0 {
 		w.t.Fatal("the original is still there")
 	}
 	w.must(w.engines[1].close(false))
@@ -67,12 +67,12 @@ func TestARecordThatIsCancelledWhileItIsCopiedStaysCancelled(t *testing.T) {
 	w.checkRebuilt()
 }
 
-func TestACompanionKeepsACancelledRecordUntilACheckpointFollowsItsCopy(t *testing.T) {
+func TestAScheduleTopicKeepsACancelledRecordUntilACheckpointFollowsItsCopy(t *testing.T) {
 	w := overtakeCopy(t, func(w *world) {
-		w.put(companionLog, new(checkpoint).build(w.now))
+		w.put(scheduleTopicLog, new(checkpoint).build(w.now))
 		w.putFar("a", true)
 	})
-	w.logs[companionLog].committed = w.logs[companionLog].End()
+	w.logs[scheduleTopicLog].committed = w.logs[scheduleTopicLog].End()
 	for w.round(1, counting).more {
 		continue
 	}

@@ -3,8 +3,8 @@ package schedule
 import (
 	"errors"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
 // A term is an engine's state while this node leads the pair under one epoch.
@@ -12,7 +12,7 @@ type term struct {
 	*courier
 	epoch int32
 
-	// written is the end of what leaders have written to the companion. Nothing
+	// written is the end of what leaders have written to the schedule topic. Nothing
 	// more is written until the ledger has read that, so it always knows what the
 	// checkpoints say, and no copy of a record ever follows its checkpoint.
 	written        int64
@@ -23,7 +23,7 @@ type term struct {
 	inherited commitlog.Position
 	ready     bool
 
-	peeked        int64 // the companion's offset up to which courier.ahead is known
+	peeked        int64 // the schedule topic's offset up to which courier.ahead is known
 	checkpointDue bool
 	rules         targetRules
 	warned        bool // of a record that the rules refuse
@@ -33,7 +33,7 @@ type term struct {
 }
 
 func (e *engine) leaderEpoch() int32 {
-	if epoch := e.companion.leading(); e.target.log != nil && e.target.leading() == epoch {
+	if epoch := e.scheduleTopic.leading(); e.target.log != nil && e.target.leading() == epoch {
 		return epoch
 	}
 	return notLeading
@@ -47,8 +47,8 @@ func (e *engine) followRole() {
 	}
 	if e.term == nil && epoch != notLeading {
 		e.courier, e.goal = newCourier(e.ledger), goal{}
-		e.term = &term{courier: e.courier, epoch: epoch, written: e.companion.log.End().Offset, scanned: -1}
-		e.term.sweptTo = e.companion.log.StartOffset()
+		e.term = &term{courier: e.courier, epoch: epoch, written: e.scheduleTopic.log.End().Offset, scanned: -1}
+		e.term.sweptTo = e.scheduleTopic.log.StartOffset()
 		e.term.window.inUse = &e.windowBytesInUse
 	}
 }
@@ -121,8 +121,8 @@ func (e *engine) inherit(b batch.Batch) error {
 	if len(sources) == 0 {
 		return err
 	}
-	// A companion that has lost records gives their offsets to others.
-	_, end := e.companion.log.EndOfEpoch(b.LeaderEpoch())
+	// A schedule topic that has lost records gives their offsets to others.
+	_, end := e.scheduleTopic.log.EndOfEpoch(b.LeaderEpoch())
 	f := flight{end: b.LastOffset() + 1}
 	for _, source := range sources {
 		if source < end {
@@ -167,7 +167,7 @@ func (e *engine) writeOwn(b batch.Batch) error {
 	if e.position >= t.written {
 		t.writtenRecords = 0
 	}
-	err := e.companion.append(t.epoch, b)
+	err := e.scheduleTopic.append(t.epoch, b)
 	if err == nil {
 		t.written, t.writtenRecords = b.LastOffset()+1, t.writtenRecords+int64(b.Count())
 	}

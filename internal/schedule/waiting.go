@@ -1,17 +1,17 @@
 package schedule
 
 import (
-	"github.com/pawlmq/pawl/internal/waiting"
+	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
 // Waiting lists the produces that cannot yet be held to the limit on pending records.
-func (s *Scheduler) Waiting() []waiting.Source {
-	return []waiting.Source{waiting.From("schedule", s.screening, func(w purgatory.Waiting[*queue]) waiting.Details {
-		companion := w.Keys[0].companion
-		return waiting.Details{
+func (s *Scheduler) Waiting() []parked.Source {
+	return []parked.Source{parked.From("schedule", s.screening, func(w purgatory.Waiting[*queue]) parked.Details {
+		scheduleTopic := w.Keys[0].scheduleTopic
+		return parked.Details{
 			Kind:       "Produce",
-			Partitions: []waiting.Partition{{Topic: companion.Topic, Index: companion.Index}},
+			Partitions: []parked.Partition{{Topic: scheduleTopic.Topic, Index: scheduleTopic.Index}},
 			Missing:    "the pending records are still being counted",
 		}
 	})}

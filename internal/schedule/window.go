@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/pawlmq/pawl/internal/batch"
+	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
 // A window holds the records of the near future. They are read ahead of their
@@ -104,7 +104,7 @@ func (w *window) nextUnread() *timer {
 	return nil
 }
 
-// offer keeps those records of a companion's batch that timers are waiting for.
+// offer keeps those records of a schedule topic's batch that timers are waiting for.
 func (w *window) offer(b batch.Batch, p *parser) error {
 	w.sortUnread()
 	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *timer, offset int64) int { return cmp.Compare(t.row.at(), offset) })

@@ -10,11 +10,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/batch"
-	"github.com/pawlmq/pawl/internal/clock"
-	"github.com/pawlmq/pawl/internal/commitlog"
+	"github.com/pawlmq/pawl/internal/cluster/clock"
 	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/internal/vfs"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // tinySizes have a few hundred records reach every path.
@@ -32,7 +32,7 @@ type world struct {
 	shared shared
 	now    int64
 
-	logs    [2]worldLog // the companion and the target
+	logs    [2]worldLog // the schedule topic and the target
 	engines [2]*engine
 	leader  int
 	epoch   int32
@@ -47,7 +47,7 @@ type worldLog struct {
 }
 
 const (
-	companionLog = iota
+	scheduleTopicLog = iota
 	targetLog
 )
 
@@ -77,7 +77,7 @@ func (w *world) must(err error) {
 func (w *world) startEngine(replica int) {
 	side := func(log int) partition { return partition{worldSide{w, replica, log}, w.logs[log].Log} }
 	w.engines[replica] = &engine{
-		shared: &w.shared, companion: side(companionLog), target: side(targetLog),
+		shared: &w.shared, scheduleTopic: side(scheduleTopicLog), target: side(targetLog),
 		dir: directory{w.files, fmt.Sprint("/index", replica)}, logger: slog.New(slog.DiscardHandler),
 	}
 }
@@ -142,7 +142,7 @@ func (w *world) failOver() {
 		w.must(w.logs[i].Truncate(w.uncommitted(i).Offset))
 		w.logs[i].BeginEpoch(w.epoch)
 	}
-	w.cutBack(w.logs[companionLog].End().Offset, w.logs[targetLog].End().Offset)
+	w.cutBack(w.logs[scheduleTopicLog].End().Offset, w.logs[targetLog].End().Offset)
 }
 
 // restart stops an engine cleanly or not, and may harm one file of its index.
@@ -186,7 +186,7 @@ func (w *world) settle(until int64) {
 	var owed chores
 	for range 10_000 {
 		out := w.round(w.leader, 0)
-		woken := out.more || out.awaitsTarget || w.logs[companionLog].committed != w.logs[companionLog].End()
+		woken := out.more || out.awaitsTarget || w.logs[scheduleTopicLog].committed != w.logs[scheduleTopicLog].End()
 		if w.logs[targetLog].committed != w.logs[targetLog].End() {
 			owed |= recording
 		}
@@ -208,7 +208,7 @@ func (w *world) settle(until int64) {
 
 // listed returns the source offsets that a client would find pending.
 func (w *world) listed() (sources []int64) {
-	listing := NewListing([16]byte{}, w.logs[companionLog].StartOffset(), "")
+	listing := NewListing([16]byte{}, w.logs[scheduleTopicLog].StartOffset(), "")
 	read := func(l worldLog, offset int64, f func(batch.Batch) error) {
 		for offset = max(offset, l.StartOffset()); offset < l.committed.Offset; {
 			next, err := readChunk(l.Log, offset, l.committed, 1<<20, f)
@@ -216,7 +216,7 @@ func (w *world) listed() (sources []int64) {
 			offset = next
 		}
 	}
-	read(w.logs[companionLog], 0, listing.ReadCompanion)
+	read(w.logs[scheduleTopicLog], 0, listing.ReadScheduleTopic)
 	if offset, needed := listing.TargetOffset(); needed {
 		read(w.logs[targetLog], offset, listing.ReadTarget)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
 // An Op is a way to change a setting, numbered as in Kafka's protocol.

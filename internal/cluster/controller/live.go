@@ -1,0 +1,27 @@
+package controller
+
+import (
+	"cmp"
+
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+)
+
+// liveNodes holds the Registration of each node that has one.
+type liveNodes map[int32]meta.Registration
+
+func (l liveNodes) present(node int32) bool { return l[node].Epoch != 0 }
+func (l liveNodes) absent(node int32) bool  { return l[node].Epoch == 0 }
+func (l liveNodes) staying(node int32) bool { return l.present(node) && !l[node].Leaving }
+
+// oldest returns the node that has been live longest, or -1. One that is leaving
+// counts only if all are.
+func (l liveNodes) oldest() int32 {
+	oldest := int32(-1)
+	for node, registration := range l {
+		elder := cmp.Or(cmp.Compare(registration.Epoch, l[oldest].Epoch), cmp.Compare(node, oldest)) < 0
+		if oldest == -1 || l[oldest].Leaving && !registration.Leaving || l[oldest].Leaving == registration.Leaving && elder {
+			oldest = node
+		}
+	}
+	return oldest
+}

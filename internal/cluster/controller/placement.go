@@ -1,0 +1,168 @@
+package controller
+
+import (
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+)
+
+// place chooses replicas for count partitions, which take the turns from first
+// on. Leaders go round the nodes, and followers shift with each round, so that
+// a lost node's partitions fall to all the others evenly.
+func place(nodes []int32, first, count, replicas int) []meta.Partition {
+	n := len(nodes)
+	partitions := make([]meta.Partition, count)
+	for i := range partitions {
+		turn := first + i
+		chosen := append(make([]int32, 0, replicas), nodes[turn%n])
+		for follower := range replicas - 1 {
+			chosen = append(chosen, nodes[(turn+1+(turn/n+follower)%(n-1))%n])
+		}
+		partitions[i].Replicas = chosen
+	}
+	return partitions
+}
+
+func badAssignment(format string, args ...any) error {
+	return errcode.Errorf(kerr.InvalidReplicaAssignment, format, args...)
+}
+
+// check judges the replicas that a client chose for a partition.
+func (l *layout) check(partition int, ids []int32) error {
+	if len(ids) == 0 {
+		return badAssignment("partition %d is given no replica", partition)
+	}
+	for j, id := range ids {
+		switch {
+		case !slices.Contains(l.nodes, id):
+			return badAssignment("partition %d is given to node %d, which is not in the cluster", partition, id)
+		case slices.Contains(ids[:j], id):
+			return badAssignment("partition %d is given to node %d twice", partition, id)
+		case j == maxReplicas:
+			return badAssignment("partition %d is given %d replicas, and the limit is %d", partition, len(ids), maxReplicas)
+		}
+	}
+	return nil
+}
+
+// assign makes partitions, numbered from first, of the replicas that a client
+// chose. Each must have the given number of them.
+func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
+	partitions := make([]meta.Partition, len(chosen))
+	for i, ids := range chosen {
+		switch err := l.check(first+i, ids); {
+		case err != nil:
+			return nil, err
+		case len(ids) != replicas:
+			return nil, badAssignment("partition %d is given %d replicas, but partition 0 has %d", first+i, len(ids), replicas)
+		case !slices.ContainsFunc(ids, l.live.staying):
+			return nil, badAssignment("partition %d is given only to nodes that are down or stopping, so it would have no leader", first+i)
+		}
+		partitions[i].Replicas = ids
+	}
+	return partitions, nil
+}
+
+// An Assignment is a client's choice of replicas for one partition.
+type Assignment struct {
+	Partition int32
+	Replicas  []int32
+}
+
+// inOrder returns the replicas of partitions 0, 1, 2 and so on.
+func inOrder(assignments []Assignment) ([][]int32, error) {
+	chosen, seen := make([][]int32, len(assignments)), make([]bool, len(assignments))
+	for _, a := range assignments {
+		if a.Partition < 0 || int(a.Partition) >= len(chosen) || seen[a.Partition] {
+			return nil, badAssignment("partition %d is out of place: assign each of 0 to %d once", a.Partition, len(chosen)-1)
+		}
+		chosen[a.Partition], seen[a.Partition] = a.Replicas, true
+	}
+	return chosen, nil
+}
+
+// A layout is what placement knows of the cluster during one commit.
+type layout struct {
+	nodes, staying []int32
+	live           liveNodes
+	// These count what the commit has added so far, too.
+	partitions int
+	turn       int
+}
+
+// nodeIDs returns the cluster's nodes in order, with those that are yet to start.
+func (c *Controller) nodeIDs() (ids []int32) {
+	if self := c.self.Load(); self != nil {
+		ids = slices.DeleteFunc(slices.Clone(self.Voters), c.cluster.Retired)
+	}
+	for _, node := range c.cluster.Nodes() {
+		ids = append(ids, node.ID)
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids)
+}
+
+func (c *Controller) layout() *layout {
+	l := &layout{nodes: c.nodeIDs(), live: c.cluster.Registrations(), partitions: c.cluster.PartitionCount(), turn: c.cluster.RecordCount()}
+	l.staying = slices.DeleteFunc(slices.Clone(l.nodes), func(node int32) bool { return !l.live.staying(node) })
+	return l
+}
+
+// capped lowers a default count of replicas to what the cluster can hold.
+func (l *layout) capped(replicas int) int { return min(replicas, max(len(l.nodes), 1), maxReplicas) }
+
+// place uses nodes that are down or stopping only if the others are too few, and
+// then as followers.
+func (l *layout) place(first, count, replicas int) ([]meta.Partition, error) {
+	switch {
+	case replicas > len(l.nodes):
+		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, len(l.nodes))
+	case replicas > maxReplicas:
+		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: the limit is %d", replicas, maxReplicas)
+	case len(l.staying) == 0:
+		return place(l.nodes, first, count, replicas), nil
+	}
+	partitions := place(l.staying, first, count, min(replicas, len(l.staying)))
+	if lacking := replicas - len(l.staying); lacking > 0 {
+		others := meta.Except(l.nodes, l.staying...)
+		for i := range partitions {
+			partitions[i].Replicas = append(partitions[i].Replicas, rotate(others, first+i)[:lacking]...)
+		}
+	}
+	return partitions, nil
+}
+
+// claim counts new partitions against the cluster's limit.
+func (l *layout) claim(count int) error {
+	if l.partitions+count > maxClusterPartitions {
+		return errcode.Errorf(kerr.PolicyViolation, "the cluster has %d partitions, and %d more would pass its limit of %d",
+			l.partitions, count, maxClusterPartitions)
+	}
+	l.partitions += count
+	return nil
+}
+
+func checkNewPartitions(count int64) error {
+	if count > maxNewPartitions {
+		return errcode.Errorf(kerr.PolicyViolation, "the request would add %d partitions, and the limit for one request is %d", count, maxNewPartitions)
+	}
+	return nil
+}
+
+// putTopic writes a topic that has this many more partitions than before, with its
+// schedule topic's, unless that passes a limit.
+func (l *layout) putTopic(edit *meta.Edit, topic *meta.Topic, added int) error {
+	if !edit.Fits(topic) {
+		return errTopicTooLarge
+	}
+	if err := l.claim(added); err != nil {
+		return err
+	}
+	edit.PutTopic(topic)
+	return nil
+}
+
+var errTopicTooLarge = errcode.Errorf(kerr.PolicyViolation, "the topic's replicas and settings would take over %d bytes of metadata, which is the limit", meta.MaxItemBytes)

@@ -1,0 +1,271 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+)
+
+const (
+	// A watch that lags and delivers nothing for this long is replaced.
+	stuckAfter = time.Second
+	// eventDelay is how long Refresh waits for the watch before it asks etcd
+	// whether there is anything to wait for.
+	eventDelay   = 20 * time.Millisecond
+	rewatchDelay = 100 * time.Millisecond
+)
+
+var errClusterGone = errors.New("the cluster's keys are gone from etcd: it was emptied, or is another one")
+
+// A view is how far the watcher has come.
+type view struct {
+	// revisions has that of each key. Only the goroutine that calls apply uses it.
+	revisions map[string]int64
+	apply     func(meta.Change)
+
+	mu        sync.Mutex
+	at        position
+	advanced  chan struct{} // closed and replaced when at.revision changes
+	stopWatch context.CancelFunc
+}
+
+type position struct {
+	revision int64 // that apply has finished with
+	keys     int64 // as of revision
+	identity int64 // the revision of meta.IdentityKey; 0 if there is none
+	// current is the latest revision at which the content is known to have been
+	// the same. It is further on if foreign keys have changed.
+	current  int64
+	applying bool
+}
+
+func (v *view) position() position {
+	at, _ := v.observe()
+	return at
+}
+
+func (v *view) observe() (position, <-chan struct{}) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.at, v.advanced
+}
+
+func (v *view) update(change func(*position)) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	before := v.at.revision
+	if change(&v.at); v.at.revision != before {
+		close(v.advanced)
+		v.advanced = make(chan struct{})
+	}
+}
+
+// Watch implements meta.Store.
+func (s *Store) Watch(apply func(meta.Change)) error {
+	whole, err := s.read(s.life, "")
+	if err != nil {
+		return err
+	}
+	s.view.revisions, s.view.apply = map[string]int64{}, apply
+	s.deliver(whole)
+	s.running.Go(func() {
+		for attempt := 0; ; attempt++ {
+			if s.watch(attempt); !s.pause(rewatchDelay) {
+				return
+			}
+		}
+	})
+	s.running.Go(s.guardWatch)
+	return nil
+}
+
+// deliver applies a change, unless that says that the cluster itself is gone: a
+// node would take that for the deletion of every topic.
+func (s *Store) deliver(change meta.Change) {
+	v := &s.view
+	_, identified := v.revisions[meta.IdentityKey]
+	if identified && slices.ContainsFunc(change.Entries, func(e meta.Entry) bool { return e.Key == meta.IdentityKey }) {
+		s.Fail(errClusterGone)
+	}
+	if s.life.Err() != nil {
+		return
+	}
+	slices.SortFunc(change.Entries, func(a, b meta.Entry) int { return strings.Compare(a.Key, b.Key) })
+	for _, entry := range change.Entries {
+		if v.revisions[entry.Key] = entry.Revision; entry.Value == nil {
+			delete(v.revisions, entry.Key)
+		}
+	}
+	v.update(func(at *position) { at.applying = true })
+	v.apply(change)
+	v.update(func(at *position) {
+		*at = position{
+			revision: change.Revision, keys: int64(len(v.revisions)), identity: v.revisions[meta.IdentityKey],
+			current: max(at.current, change.Revision),
+		}
+	})
+}
+
+// watch delivers changes until etcd or guardWatch ends it.
+func (s *Store) watch(attempt int) {
+	// The client shares a stream among watches whose metadata is the same, and a new
+	// attempt must not inherit one that is stuck.
+	ctx, cancel := context.WithCancel(metadata.AppendToOutgoingContext(clientv3.WithRequireLeader(s.life), "pawl-watch", strconv.Itoa(attempt)))
+	defer cancel()
+	s.view.mu.Lock()
+	seen := s.view.at.revision
+	s.view.stopWatch = cancel
+	s.view.mu.Unlock()
+	// Starting one later could miss a deletion in the very revision that was compacted.
+	for response := range s.client.Watch(ctx, s.cfg.Prefix, clientv3.WithPrefix(), clientv3.WithRev(seen)) {
+		if response.CompactRevision != 0 {
+			s.catchUp()
+			return
+		}
+		// etcd never splits a revision over responses.
+		for events := response.Events; len(events) > 0; {
+			change := meta.Change{Revision: events[0].Kv.ModRevision}
+			for ; len(events) > 0 && events[0].Kv.ModRevision == change.Revision; events = events[1:] {
+				change.Entries = append(change.Entries, s.entry(events[0].Kv))
+			}
+			if change.Revision > seen {
+				s.deliver(change)
+				seen = change.Revision
+			}
+		}
+	}
+}
+
+// catchUp delivers, as one change, all that differs from what the watcher has.
+func (s *Store) catchUp() {
+	seen := s.view.position().revision
+	whole, err := s.read(s.life, "")
+	if err != nil || !s.noEarlierThan(seen, whole.Revision) {
+		return // the next watch finds the same compaction
+	}
+	change, present := meta.Change{Revision: whole.Revision}, map[string]bool{}
+	for _, entry := range whole.Entries {
+		if present[entry.Key] = true; s.view.revisions[entry.Key] != entry.Revision {
+			change.Entries = append(change.Entries, entry)
+		}
+	}
+	for key := range s.view.revisions {
+		if !present[key] {
+			change.Entries = append(change.Entries, meta.Entry{Key: key, Revision: whole.Revision})
+		}
+	}
+	s.deliver(change)
+}
+
+// noEarlierThan fails the Store if a read that began after seen shows less.
+func (s *Store) noEarlierThan(seen, revision int64) bool {
+	if revision < seen {
+		s.Fail(fmt.Errorf("etcd has gone back from revision %d to %d: it was emptied, or restored from an older snapshot", seen, revision))
+	}
+	return revision >= seen
+}
+
+// guardWatch replaces a watch that is silent though there is news, as one is whose
+// server has frozen.
+func (s *Store) guardWatch() {
+	for s.pause(stuckAfter) {
+		wanted, err := s.latest(s.life)
+		if err != nil {
+			continue
+		}
+		before := s.view.position()
+		ctx, cancel := context.WithTimeout(s.life, stuckAfter)
+		err = s.reach(ctx, wanted)
+		cancel()
+		s.view.mu.Lock()
+		if at := s.view.at; err != nil && at.revision == before.revision && !at.applying && s.view.stopWatch != nil {
+			s.cfg.Logger.Debug("the watch on etcd is silent, so a new one takes its place", "seen", at.revision, "latest", wanted)
+			s.view.stopWatch()
+		}
+		s.view.mu.Unlock()
+	}
+}
+
+// Refresh implements meta.Store.
+func (s *Store) Refresh(ctx context.Context) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience+2*stuckAfter, meta.ErrUnavailable)
+	defer cancel()
+	wanted, err := s.latest(ctx)
+	if err != nil {
+		return err
+	}
+	return s.reach(ctx, wanted)
+}
+
+// latest returns etcd's revision, as agreed by a quorum.
+func (s *Store) latest(ctx context.Context) (int64, error) {
+	seen := s.view.position()
+	var response *clientv3.GetResponse
+	err := s.request(ctx, func(ctx context.Context) (err error) {
+		response, err = s.client.Get(ctx, s.cfg.Prefix+meta.IdentityKey, clientv3.WithKeysOnly())
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	// A watch that has moved to another etcd would not show this.
+	if seen.identity != 0 && (len(response.Kvs) == 0 || response.Kvs[0].ModRevision != seen.identity) {
+		s.Fail(errClusterGone)
+	}
+	if s.life.Err() != nil || !s.noEarlierThan(seen.revision, response.Header.Revision) {
+		return 0, context.Cause(s.life)
+	}
+	return response.Header.Revision, nil
+}
+
+// reach returns once the watcher has all of ours up to the wanted revision.
+func (s *Store) reach(ctx context.Context, wanted int64) error {
+	for asked := int64(-1); ; {
+		at, advanced := s.view.observe()
+		if at.current >= wanted {
+			return nil
+		}
+		// If there was news at this position, there still is.
+		var overdue <-chan time.Time
+		if asked != at.revision {
+			overdue = time.After(eventDelay)
+		}
+		select {
+		case <-advanced:
+		case <-overdue:
+			asked = at.revision
+			if err := s.checkCurrent(ctx, at); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-s.life.Done():
+			return context.Cause(s.life)
+		}
+	}
+}
+
+// checkCurrent asks whether anything of ours has changed. If no key is newer, none
+// was added, so the count shows any deletion. A watch's progress reports would be
+// cheaper, but in older releases of etcd they can overtake its events.
+func (s *Store) checkCurrent(ctx context.Context, at position) error {
+	return s.request(ctx, func(ctx context.Context) error {
+		response, err := s.client.Txn(ctx).
+			If(clientv3.Compare(clientv3.ModRevision(s.cfg.Prefix).WithPrefix(), "<", at.revision+1)).
+			Then(clientv3.OpGet(s.cfg.Prefix, clientv3.WithPrefix(), clientv3.WithCountOnly())).Commit()
+		if err == nil && response.Succeeded && response.Responses[0].GetResponseRange().Count == at.keys {
+			s.view.update(func(at *position) { at.current = max(at.current, response.Header.Revision) })
+		}
+		return err
+	})
+}

@@ -1,0 +1,68 @@
+package txn
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/settings"
+)
+
+// shardHost is the host of a running node's machine.
+type shardHost struct {
+	*coordinator.Shard
+	c *Coordinator
+}
+
+func (h shardHost) limits() *settings.Transactions { return &h.c.cfg.Settings.Broker().Transactions }
+
+func (h shardHost) log(level slog.Level, message string, args ...any) {
+	h.Later(func() { h.c.cfg.Logger.Log(context.Background(), level, message, args...) })
+}
+
+func (h shardHost) release(e *ending) {
+	e.over.Store(true)
+	h.Later(func() { h.c.waits.Notify(e) })
+}
+
+// deliver starts its goroutine under the shard's lock, so that Close, having
+// unloaded the shards, can wait for them all.
+func (h shardHost) deliver(marker replica.Marker, to []Partition, then func([]error)) {
+	marker.CoordinatorEpoch = h.Leadership.Epoch
+	durable := make(chan error, 1)
+	h.WhenDurable(func(err error) { durable <- err })
+	h.c.deliveries.Go(func() {
+		var results []error
+		if err := <-durable; err != nil {
+			results = slices.Repeat([]error{err}, len(to))
+		} else {
+			results = h.c.writeMarkers(marker, to)
+		}
+		_ = h.Do(func() { then(results) }) // if it was unloaded, its successor sends them again
+	})
+}
+
+// writeMarkers counts a partition that no longer exists as marked.
+func (c *Coordinator) writeMarkers(marker replica.Marker, to []Partition) []error {
+	results, fresh := c.cfg.WriteMarkers(c.ctx, marker, to), false
+	for i, p := range to {
+		if results[i] == nil || c.exists(p) {
+			continue
+		}
+		// It may be so new that this node has yet to hear of it.
+		if fresh = fresh || c.cfg.Cluster.Refresh(c.ctx) == nil; !fresh {
+			break
+		}
+		if !c.exists(p) {
+			results[i] = nil
+		}
+	}
+	return results
+}
+
+func (c *Coordinator) exists(p Partition) bool {
+	topic := c.cfg.Cluster.Topic(p.Topic)
+	return topic != nil && int(p.Index) < len(topic.Partitions)
+}

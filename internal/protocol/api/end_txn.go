@@ -1,0 +1,13 @@
+package api
+
+import (
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+)
+
+func (h *Handler) endTxn(call *wire.Request, req *kmsg.EndTxnRequest, resp *kmsg.EndTxnResponse) error {
+	next, err := h.Txns.End(onBehalf(call), producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5), req.Commit)
+	resp.ErrorCode, resp.ProducerID, resp.ProducerEpoch = txnCode(err, req.Version >= 2), next.ID, next.Epoch
+	return nil
+}

@@ -1,0 +1,31 @@
+package api
+
+import (
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+)
+
+func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
+	if req.Topics == nil {
+		if err := h.reserveAllPartitions(call); err != nil {
+			return err
+		}
+	}
+	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
+	ctx, cancel := h.within(call, req.TimeoutMillis)
+	defer cancel()
+	found, err := h.Controller.Reassignments(ctx, refs)
+	resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err)
+	for i, r := range found {
+		if i == 0 || r.Topic != found[i-1].Topic {
+			resp.Topics = append(resp.Topics, kmsg.ListPartitionReassignmentsResponseTopic{Topic: r.Topic})
+		}
+		topic := &resp.Topics[len(resp.Topics)-1]
+		topic.Partitions = append(topic.Partitions, kmsg.ListPartitionReassignmentsResponseTopicPartition{
+			Partition: r.Index, Replicas: r.Replicas, AddingReplicas: r.Adding, RemovingReplicas: r.Removing,
+		})
+	}
+	return nil
+}

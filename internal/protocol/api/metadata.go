@@ -1,0 +1,263 @@
+package api
+
+import (
+	"cmp"
+	"errors"
+	"strings"
+
+	"github.com/google/uuid"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+)
+
+func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse) error {
+	names, ids, err := wantedTopics(req)
+	if err != nil {
+		refuseMetadata(req, resp, errcode.Of(err))
+		return nil
+	}
+	if req.IncludeClusterAuthorizedOperations {
+		resp.AuthorizedOperations = clusterOperations
+	}
+
+	all := req.Topics == nil || req.Version == 0 && len(req.Topics) == 0
+	var faults map[string]error
+	if len(ids) == 0 { // Kafka ignores names beside ids
+		create := (req.Version < 4 || req.AllowAutoTopicCreation) && h.Settings.Broker().AutoCreateTopics
+		faults = h.findOrCreate(call, names, create)
+	}
+
+	live := liveNodes(h.Cluster.Registrations())
+	for _, node := range h.Cluster.Nodes() {
+		if node = node.On(call.Listener); live.has(node.ID) {
+			resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
+		}
+	}
+	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
+	switch {
+	case all:
+		resp.Topics, err = h.metadataOfAll(call, live)
+	case len(ids) > 0:
+		resp.Topics, err = h.metadataByID(call, live, ids)
+	default:
+		resp.Topics, err = h.metadataByName(call, live, names, faults)
+	}
+	if err != nil {
+		return err
+	}
+	if shunsInternalTopics(call.ClientID) {
+		showScheduleTopicsAsOrdinary(resp.Topics)
+	}
+	if req.Version == 0 {
+		hideOfflineReplicas(resp.Topics)
+	}
+	for i := range resp.Topics {
+		if topic := &resp.Topics[i]; req.IncludeTopicAuthorizedOperations && topic.Topic != nil {
+			topic.AuthorizedOperations = topicOperations
+		}
+	}
+	return nil
+}
+
+// refuseMetadata gives every topic the error, and says nothing of the cluster.
+func refuseMetadata(req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse, code int16) {
+	resp.ErrorCode = code
+	for _, topic := range req.Topics {
+		answer := kmsg.NewMetadataResponseTopic()
+		answer.Topic, answer.TopicID, answer.ErrorCode = cmp.Or(topic.Topic, new("")), topic.TopicID, code
+		resp.Topics = append(resp.Topics, answer)
+	}
+}
+
+// wantedTopics returns what the request asks for, each topic once.
+func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, err error) {
+	seen, blank := map[any]bool{}, false
+	for _, topic := range req.Topics {
+		switch id := uuid.UUID(topic.TopicID); {
+		case id != uuid.Nil && req.Version < 12:
+			return nil, nil, errcode.Errorf(kerr.InvalidRequest, "asking by topic id needs v12")
+		case id == uuid.Nil && topic.Topic == nil:
+			blank = true
+		case id != uuid.Nil && !seen[id]:
+			seen[id], ids = true, append(ids, id)
+		case id == uuid.Nil && !seen[*topic.Topic]:
+			seen[*topic.Topic], names = true, append(names, *topic.Topic)
+		}
+	}
+	if blank && len(ids) == 0 {
+		return nil, nil, errcode.Errorf(kerr.InvalidRequest, "a topic has neither a name nor an id")
+	}
+	return names, ids, nil
+}
+
+func (h *Handler) metadataOfAll(call *wire.Request, live liveNodes) ([]kmsg.MetadataResponseTopic, error) {
+	// Even the list of topics is large, so the partitions are reserved before it is made.
+	partitions := h.Cluster.PartitionCount()
+	if err := reserveReply(call, partitions, 0); err != nil {
+		return nil, err
+	}
+	topics := h.Cluster.Topics()
+	return live.describe(call, topics, partitions, nil)
+}
+
+func (h *Handler) metadataByID(call *wire.Request, live liveNodes, ids []uuid.UUID) ([]kmsg.MetadataResponseTopic, error) {
+	topics := make([]*meta.Topic, len(ids))
+	for i, id := range ids {
+		topics[i] = h.Cluster.TopicByID(id)
+	}
+	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+		answer.TopicID, answer.ErrorCode = ids[i], kerr.UnknownTopicID.Code
+	})
+}
+
+var errJustDeleted = errcode.Errorf(kerr.UnknownTopicOrPartition, "the topic was deleted, and is being created again")
+
+// findOrCreate returns why those of the topics that do not exist do not. A topic
+// that it creates is in the same answer, where Kafka would have the client ask again,
+// unless it was just deleted: a client that checks on a deletion must see it gone.
+func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) map[string]error {
+	faults := map[string]error{}
+	var missing []string
+	for _, name := range names {
+		if h.Cluster.Topic(name) != nil {
+			continue
+		}
+		switch faults[name] = controller.CheckTopicName(name); {
+		case faults[name] != nil || !create:
+		case !meta.Internal(name):
+			missing = append(missing, name)
+		default: // if this fails the topic is unknown, and the client asks again
+			_ = coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), name)
+		}
+	}
+	if len(missing) > 0 && !h.overMutationQuota(call) {
+		created := 0
+		for i, err := range h.Controller.AutoCreate(call.Context(), missing) {
+			if errors.Is(err, kerr.RequestTimedOut) {
+				err = kerr.LeaderNotAvailable // on which every client asks again
+			}
+			if errors.Is(err, controller.ErrAutoCreateCeiling) {
+				// The answer has no field for a message.
+				h.ceilingWarning.Do(func() { h.Logger.Warn("refused to auto-create a topic", "topic", missing[i], "cause", err) })
+			}
+			if err == nil && h.Controller.JustDeleted(missing[i]) {
+				err = errJustDeleted
+			}
+			faults[missing[i]] = err
+			created += h.partitionCount(missing[i])
+		}
+		h.Quotas.Mutated(call.User, call.ClientID, created)
+	}
+	return faults
+}
+
+func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, faults map[string]error) ([]kmsg.MetadataResponseTopic, error) {
+	topics := make([]*meta.Topic, len(names))
+	for i, name := range names {
+		if !errors.Is(faults[name], errJustDeleted) {
+			topics[i] = h.Cluster.Topic(name)
+		}
+	}
+	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+		answer.Topic, answer.IsInternal = &names[i], meta.Internal(names[i])
+		answer.ErrorCode = errcode.Of(cmp.Or[error](faults[names[i]], kerr.UnknownTopicOrPartition))
+	})
+}
+
+// describe waits for the memory that the topics' answers take, less the entries that
+// are already reserved, and builds them. It calls unknown for each topic that is nil.
+func (live liveNodes) describe(call *wire.Request, topics []*meta.Topic, reserved int, unknown func(int, *kmsg.MetadataResponseTopic)) ([]kmsg.MetadataResponseTopic, error) {
+	const replicaBytes = 8 // it is listed as a replica, and as in sync
+	entries, textBytes := len(topics), 0
+	for _, topic := range topics {
+		if topic != nil {
+			entries += len(topic.Partitions)
+			textBytes += len(topic.Name) + len(topic.Partitions)*len(topic.Partitions[0].Replicas)*replicaBytes
+		}
+	}
+	if err := reserveReply(call, max(entries-reserved, 0), textBytes); err != nil {
+		return nil, err
+	}
+	answers := make([]kmsg.MetadataResponseTopic, len(topics))
+	for i, topic := range topics {
+		if topic != nil {
+			answers[i] = live.topicMetadata(topic)
+			continue
+		}
+		answers[i].Default()
+		unknown(i, &answers[i])
+	}
+	return answers, nil
+}
+
+// liveNodes is who was live at one moment, so that an answer names as leaders only
+// the brokers that it lists.
+type liveNodes map[int32]meta.Registration
+
+func (live liveNodes) has(node int32) bool { return live[node].Epoch != 0 }
+
+func (live liveNodes) leader(p meta.Partition) int32 {
+	if !live.has(p.Leader) {
+		return meta.NoLeader
+	}
+	return p.Leader
+}
+
+func (live liveNodes) offline(replicas []int32) (offline []int32) {
+	for _, node := range replicas {
+		if !live.has(node) {
+			offline = append(offline, node)
+		}
+	}
+	return offline
+}
+
+func listedAsInternal(topic *meta.Topic) bool {
+	return meta.Internal(topic.Name) || topic.IsScheduleTopic()
+}
+
+func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopic {
+	answer := kmsg.NewMetadataResponseTopic()
+	answer.Topic, answer.TopicID, answer.IsInternal = &topic.Name, topic.ID, listedAsInternal(topic)
+	answer.Partitions = make([]kmsg.MetadataResponseTopicPartition, len(topic.Partitions))
+	for i, p := range topic.Partitions {
+		answer.Partitions[i] = kmsg.MetadataResponseTopicPartition{
+			Partition: int32(i), Leader: live.leader(p), LeaderEpoch: p.LeaderEpoch,
+			Replicas: p.Replicas, ISR: p.InSync, OfflineReplicas: live.offline(p.Replicas),
+		}
+		if answer.Partitions[i].Leader == meta.NoLeader {
+			answer.Partitions[i].ErrorCode = kerr.LeaderNotAvailable.Code
+		}
+	}
+	return answer
+}
+
+// shunsInternalTopics knows, by their default ids, the producers that find no
+// partitions in an internal topic: kafka-python 3's, and kafka-go's Writer.
+func shunsInternalTopics(clientID string) bool {
+	return clientID == "" || strings.Contains(clientID, "kafka-go") || strings.HasPrefix(clientID, "kafka-python-producer")
+}
+
+func showScheduleTopicsAsOrdinary(topics []kmsg.MetadataResponseTopic) {
+	for i := range topics {
+		topics[i].IsInternal = topics[i].IsInternal && meta.Internal(*topics[i].Topic)
+	}
+}
+
+// hideOfflineReplicas is for clients of v0, which look up every replica among the brokers.
+func hideOfflineReplicas(topics []kmsg.MetadataResponseTopic) {
+	for _, topic := range topics {
+		for i := range topic.Partitions {
+			if p := &topic.Partitions[i]; len(p.OfflineReplicas) > 0 {
+				p.Replicas, p.ISR = meta.Except(p.Replicas, p.OfflineReplicas...), meta.Except(p.ISR, p.OfflineReplicas...)
+				p.ErrorCode = cmp.Or(p.ErrorCode, kerr.ReplicaNotAvailable.Code)
+			}
+		}
+	}
+}

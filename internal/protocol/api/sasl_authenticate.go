@@ -1,0 +1,22 @@
+package api
+
+import (
+	"errors"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+)
+
+// Every failure has the same words, which clients show to their users. The cause
+// goes to the log.
+func (h *Handler) saslAuthenticate(call *wire.Request, req *kmsg.SASLAuthenticateRequest, resp *kmsg.SASLAuthenticateResponse) error {
+	reply, err := call.ContinueLogin(req.SASLAuthBytes)
+	if resp.SASLAuthBytes = reply; errors.Is(err, wire.ErrOutOfTurn) {
+		resp.ErrorCode, resp.ErrorMessage = kerr.IllegalSaslState.Code, new("no login is under way on this connection")
+	} else if err != nil {
+		resp.ErrorCode, resp.ErrorMessage = kerr.SaslAuthenticationFailed.Code, new("authentication failed: the user is unknown, or the password is wrong")
+	}
+	return nil
+}

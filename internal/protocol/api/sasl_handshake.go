@@ -1,0 +1,21 @@
+package api
+
+import (
+	"errors"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/protocol/wire"
+)
+
+// After v0, the tokens come bare. After v1, they come in SaslAuthenticate.
+func (h *Handler) saslHandshake(call *wire.Request, req *kmsg.SASLHandshakeRequest, resp *kmsg.SASLHandshakeResponse) error {
+	offered, err := call.BeginLogin(req.Mechanism, req.Version == 0)
+	if resp.SupportedMechanisms = offered; errors.Is(err, wire.ErrNoMechanism) {
+		resp.ErrorCode = kerr.UnsupportedSaslMechanism.Code
+	} else if err != nil {
+		resp.ErrorCode = kerr.IllegalSaslState.Code
+	}
+	return nil
+}

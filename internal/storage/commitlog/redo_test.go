@@ -1,0 +1,296 @@
+package commitlog
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+)
+
+const redoPath = storeDir + "/" + redoName
+
+// sharingFixture has two logs of three batches, of which two are only in the redo file.
+func sharingFixture() (f *fixture, other *Log) {
+	f = newFixture(Config{})
+	other = must(f.store.Open("other-0", Config{}))
+	f.store.redo.credit = math.MaxInt
+	for range 3 {
+		appendAndSync(f.Log)
+		appendAndSync(other)
+	}
+	return f, other
+}
+
+func appendAndSync(l *Log) {
+	must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+	must(l.Sync())
+}
+
+// requireAfterPowerCuts checks where a log ends, whatever a power cut now keeps.
+func requireAfterPowerCuts(t *testing.T, fsys *vfs.Memory, name string, want int64) {
+	t.Helper()
+	for seed := range uint64(20) {
+		l := must(must(OpenStore(fsys.PowerCut(seed), storeDir, Options{})).Open(name, Config{}))
+		equal(t, "the end of "+name, l.End().Offset, want)
+	}
+}
+
+func failing(kind vfs.Kind, path string) func(vfs.Op) error {
+	return func(op vfs.Op) error {
+		if op.Kind == kind && strings.HasPrefix(op.Path, path) {
+			return errInjected
+		}
+		return nil
+	}
+}
+
+func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(Config{})
+		logs := make([]*Log, 50)
+		for i := range logs {
+			logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+			appendAndSync(logs[i])
+		}
+		stall := make(chan struct{})
+		var fsyncs, returned atomic.Int32
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				fsyncs.Add(1)
+				<-stall
+			}
+			return nil
+		})
+		for _, l := range logs {
+			go func() { appendAndSync(l); returned.Add(1) }()
+			synctest.Wait()
+		}
+		equal(t, "syncs that did not wait", returned.Load(), 0)
+		close(stall)
+		synctest.Wait()
+		equal(t, "syncs", returned.Load(), 50)
+		equal(t, "fsyncs", fsyncs.Load(), crowdSyncs+2)
+		requireAfterPowerCuts(t, f.fs, "log-49", 2)
+
+		check(f.store.Checkpoint())
+		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
+		equal(t, "the file is gone", os.IsNotExist(err), true)
+	})
+}
+
+func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
+	f := newFixture(Config{})
+	const isNew, isLarge = 2, 5
+	logs := make([]*Log, 8)
+	for i := range logs {
+		if logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{})); i != isNew {
+			appendAndSync(logs[i])
+		}
+		value := "1"
+		if i == isLarge {
+			value = strings.Repeat("x", MaxSharedBytes)
+		}
+		must(logs[i].Append(records(1, "a="+value), FromClient, 0, 0))
+	}
+	equal(t, "a few that were synced", slices.Contains(f.store.SyncTogether(logs[:crowdSyncs]...), true), false)
+
+	fsyncs := 0
+	f.fs.SetHook(func(op vfs.Op) error {
+		if op.Kind == vfs.OpSync {
+			fsyncs++
+		}
+		return nil
+	})
+	synced := f.store.SyncTogether(logs...)
+	equal(t, "fsyncs", fsyncs, 1)
+	for i, l := range logs {
+		equal(t, l.name+" was reported", synced[i], i != isNew && i != isLarge)
+		if equal(t, l.name+" was synced", l.Synced() == l.End(), synced[i]); synced[i] {
+			requireAfterPowerCuts(t, f.fs, l.name, 2)
+		}
+	}
+}
+
+func TestSharingLeavesFilesThatCanBeClosedWithoutAnFsync(t *testing.T) {
+	f := &fixture{options: Options{MaxOpenFiles: 32}}
+	check(f.open(vfs.NewMemory()))
+	logs := make([]*Log, 100)
+	for i := range logs {
+		logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+		appendAndSync(logs[i])
+	}
+	appending, shared := false, 0
+	f.fs.SetHook(func(op vfs.Op) error {
+		if op.Kind == vfs.OpSync && appending {
+			t.Errorf("an append waited for an fsync of %s", op.Path)
+		} else if op.Kind == vfs.OpSync && op.Path == redoPath {
+			shared++
+		}
+		return nil
+	})
+	for sharers := range slices.Chunk(slices.Concat(logs, logs), f.store.MaxSharers()) {
+		appending = true
+		for _, l := range sharers {
+			must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+		}
+		appending = false
+		f.store.SyncTogether(sharers...)
+		for _, l := range sharers {
+			must(l.Sync())
+		}
+	}
+	equal(t, "whether any fsync was shared", shared > 0, true)
+}
+
+func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := &fixture{cfg: Config{AlwaysSync: true}, options: Options{NoSync: true}}
+		check(f.open(vfs.NewMemory()))
+		f.store.redo.credit = math.MaxInt
+		appendAndSync(f.Log)
+		stall := make(chan struct{})
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				<-stall
+			}
+			return nil
+		})
+		go appendAndSync(f.Log)
+		synctest.Wait()
+		f.SetConfig(Config{})
+		appendAndSync(f.Log)
+		close(stall)
+		synctest.Wait()
+		equal(t, "Synced", f.Synced().Offset, 3)
+	})
+}
+
+func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
+	f := newFixture(Config{})
+	f.store.redo.credit = math.MaxInt
+	var writers sync.WaitGroup
+	for i := range 8 {
+		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+		writers.Go(func() {
+			for step := 1; step <= 60; step++ {
+				if appendAndSync(l); step%(11+i) == 0 {
+					check(l.Truncate(l.End().Offset - 2))
+				} else if step%(23+i) == 0 {
+					check(f.store.Checkpoint())
+				}
+				after := must(OpenStore(f.fs.PowerCut(uint64(step)), storeDir, Options{}))
+				if got := must(after.Open(l.name, Config{})).End(); got.Offset != l.End().Offset {
+					t.Errorf("%s ends at %v after a power cut, want %v", l.name, got, l.End())
+				}
+			}
+		})
+	}
+	writers.Wait()
+}
+
+func TestLogsSyncTheirOwnSegmentsWhenTheRedoFileFails(t *testing.T) {
+	for _, kind := range []vfs.Kind{vfs.OpWrite, vfs.OpSync} {
+		f, _ := sharingFixture()
+		f.fs.SetHook(failing(kind, redoPath))
+		appendAndSync(f.Log)
+		appendAndSync(f.Log)
+		requireAfterPowerCuts(t, f.fs, logName, 5)
+		requireAfterPowerCuts(t, f.fs, "other-0", 3)
+	}
+}
+
+func TestALogThatFailsKeepsItsRedoRecordsAndHoldsUpNoOther(t *testing.T) {
+	f, other := sharingFixture()
+	f.fs.SetHook(failing(vfs.OpSync, logDir))
+	refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, errInjected.Error())
+	appendAndSync(other)
+	check(other.Truncate(2))
+	requireAfterPowerCuts(t, f.fs, logName, 3)
+	requireAfterPowerCuts(t, f.fs, "other-0", 2)
+
+	f.fs.SetHook(nil)
+	check(f.store.Remove(logName))
+	appendAndSync(must(f.store.Open(logName, Config{})))
+	requireAfterPowerCuts(t, f.fs, logName, 1)
+}
+
+func TestALogThatCannotBeRestoredStaysShutUntilItCan(t *testing.T) {
+	f, _ := sharingFixture()
+	after := f.fs.PowerCut(1)
+	after.SetHook(failing(vfs.OpWrite, logDir))
+	refused(t, f.open(after), kerr.KafkaStorageError, "replaying "+redoPath)
+	equal(t, "the other's end", must(f.store.Open("other-0", Config{})).End().Offset, 3)
+	check(f.store.Close())
+	requireAfterPowerCuts(t, after, logName, 3)
+}
+
+func TestARedoFileOfAnotherVersionIsRefused(t *testing.T) {
+	f := newFixture(Config{})
+	check(vfs.ReplaceFile(f.fs, redoPath, (&format{redoFormat.magic, 2, 0}).header()))
+	refused(t, f.open(f.fs.Kill()), kerr.KafkaStorageError, "unknown format version 2")
+}
+
+func TestALogThatHangsHoldsUpNoOthersFsyncCheckpointOrTruncation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, other := sharingFixture()
+		f.store.options.AfterFunc = func(d time.Duration, f func()) func() bool { return time.AfterFunc(d, f).Stop }
+		must(f.Append(records(1, "a=1"), FromClient, 0, 0))
+		must(other.Append(records(1, "a=1"), FromClient, 0, 0))
+		hang := make(chan struct{})
+		f.fs.SetHook(func(op vfs.Op) error {
+			if strings.HasPrefix(op.Path, logDir) {
+				<-hang
+			}
+			return nil
+		})
+		equal(t, "shared", f.store.SyncTogether(f.Log, other), []bool{true, true})
+
+		for end := int64(4); end < 7; end++ {
+			refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, `log "topic-0": its files do not answer`)
+			equal(t, "the other's recovery point", other.savedEnd, end)
+			must(other.Append(records(1, "a=1"), FromClient, 0, 0))
+			equal(t, "shared", f.store.SyncTogether(other), []bool{true})
+		}
+		check(other.Truncate(2))
+		equal(t, "jobs left behind", f.store.leftBehind.count.Load(), 1)
+		requireAfterPowerCuts(t, f.fs, logName, 4)
+		requireAfterPowerCuts(t, f.fs, "other-0", 2)
+
+		close(hang)
+		synctest.Wait()
+		check(f.store.Checkpoint())
+		equal(t, "its recovery point once it answers", f.savedEnd, 4)
+		check(f.store.Close())
+	})
+}
+
+func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(Config{})
+		f.store.options.AfterFunc = func(d time.Duration, f func()) func() bool { return time.AfterFunc(d, f).Stop }
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync {
+				time.Sleep(5 * patience)
+			}
+			return nil
+		})
+		check(f.try(records(1, "a=1"), FromClient))
+		_ = f.store.Checkpoint() // which leaves the log behind
+		time.Sleep(time.Minute)
+		synctest.Wait()
+		equal(t, "the recovery point", f.savedEnd, 1)
+		check(f.try(records(1, "a=1"), FromClient))
+		check(f.store.Close())
+		equal(t, "the recovery point after Close", f.savedEnd, 2)
+	})
+}

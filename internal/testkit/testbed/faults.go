@@ -1,0 +1,126 @@
+package testbed
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+)
+
+// Pause has the nodes' network, store and disk writes stand still, so that their
+// leases run out. Their timers go on, which others cannot tell from all of them
+// firing on Resume.
+func (b *Bed) Pause(ids ...int32) { b.setPaused(ids, true) }
+
+// Resume ends a Pause.
+func (b *Bed) Resume(ids ...int32) { b.setPaused(ids, false) }
+
+func (b *Bed) setPaused(ids []int32, paused bool) {
+	b.update(func() {
+		for _, id := range ids {
+			h := b.host(id)
+			h.paused = paused && h.process != nil
+			h.reviewStore()
+		}
+	})
+}
+
+// SetSyncDelay has each fsync of a file take this long. It outlasts a restart.
+func (b *Bed) SetSyncDelay(id int32, delay time.Duration) {
+	b.update(func() { b.host(id).syncDelay = delay })
+}
+
+// SetDiskHook is vfs.Memory.SetHook for whichever disk the node has. What a killed
+// node still does is kept from it.
+func (b *Bed) SetDiskHook(id int32, hook func(vfs.Op) error) {
+	b.update(func() { b.host(id).diskHook = hook })
+}
+
+// LeaveFree changes the size of a node's disk, so that so many bytes are free.
+func (b *Bed) LeaveFree(id int32, bytes int64) {
+	b.update(func() {
+		disk := b.host(id).disk
+		total, usable, _ := disk.Space(DataDir) // a memory disk always knows
+		disk.SetCapacity(total - usable + bytes)
+	})
+}
+
+// HangDisk has these kinds of operation on a node's disk wait, until it is called with
+// others or none. It outlasts a restart.
+func (b *Bed) HangDisk(id int32, kinds ...vfs.Kind) {
+	b.update(func() { b.host(id).hungOps = kinds })
+}
+
+func (p *process) beforeDisk(op vfs.Op) error {
+	b, h := p.bed, p.host
+	if op.Kind == vfs.OpSync {
+		sleep(p.life.Done(), read(b, h.id, func(h *host) time.Duration { return h.syncDelay }))
+	}
+	var hook func(vfs.Op) error
+	b.await(nil, func() bool {
+		if hook = h.diskHook; h.process != p {
+			hook = nil
+			return true
+		}
+		return (!h.paused || !op.Mutates()) && !slices.Contains(h.hungOps, op.Kind)
+	})
+	if hook == nil {
+		return nil
+	}
+	return hook(op)
+}
+
+func sleep(quit <-chan struct{}, d time.Duration) {
+	if d <= 0 {
+		return
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-quit:
+	}
+}
+
+// MoveClock moves the nodes' wall clocks, either way. It outlasts a restart.
+func (b *Bed) MoveClock(by time.Duration, ids ...int32) {
+	b.update(func() {
+		for _, id := range ids {
+			b.host(id).clockAhead += by
+		}
+	})
+}
+
+// wallClock returns the time by which a node's scheduled records fall due.
+func (b *Bed) wallClock(id int32) time.Time {
+	return time.Now().Round(0).Add(read(b, id, func(h *host) time.Duration { return h.clockAhead }))
+}
+
+// Isolate stalls all that goes to or from a node: nodes, clients and the store.
+func (b *Bed) Isolate(id int32) {
+	for _, other := range append(b.IDs(), Clients) {
+		if other != id {
+			b.Partition(id, other, Stalled)
+		}
+	}
+	b.SetStoreCut(id, true)
+}
+
+// Heal ends every cut, pause and hang, and the store's faults. It starts no node, and
+// leaves latencies, slow fsyncs and clocks as they are.
+func (b *Bed) Heal() {
+	b.SetQuorum(true)
+	b.update(func() {
+		for route, l := range b.links {
+			l.state = Open
+			b.links[route] = l
+		}
+		for _, h := range b.hosts {
+			h.paused, h.storeCut, h.commitDelays, h.hungOps = false, false, nil, nil
+			h.reviewStore()
+			if store := h.connection(); store != nil {
+				store.LoseAnswers(0)
+			}
+		}
+	})
+}
