@@ -133,7 +133,8 @@ func TestPanicDeepInAChainLosesNoCompletion(t *testing.T) {
 	links := 0
 	var next func()
 	next = func() {
-		if links++; links < 1000 {
+		links++
+		if links < 1000 {
 			p.Watch(&probe{onComplete: next}, 0)
 			panic("boom")
 		}

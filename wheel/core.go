@@ -119,7 +119,8 @@ func (c *core[V]) take(maxMoves int) *node[V] {
 				return n
 			}
 			c.place(n)
-			if maxMoves--; maxMoves == 0 {
+			maxMoves--
+			if maxMoves == 0 {
 				return nil
 			}
 		}

@@ -93,7 +93,8 @@ func (s *shard) scheduleWithSlack(t *Timer, d time.Duration) {
 }
 
 func (s *shard) countStart() {
-	if s.recentStarts++; s.recentStarts == maxRecent {
+	s.recentStarts++
+	if s.recentStarts == maxRecent {
 		s.file()
 	}
 }

@@ -55,7 +55,8 @@ func (p *broker) start() error {
 
 func (p *broker) stop() error {
 	cmd := p.cmd
-	if p.cmd = nil; cmd == nil {
+	p.cmd = nil
+	if cmd == nil {
 		return nil
 	}
 	return errors.Join(cmd.Process.Signal(syscall.SIGTERM), cmd.Wait())

@@ -171,7 +171,8 @@ func (b *bench) pending() error {
 	var small float64
 	err := b.withBroker(true, func(p *broker) error {
 		resident, peak, _, err := p.fillAndRest(b.count(1_000_000))
-		if small = resident; err == nil {
+		small = resident
+		if err == nil {
 			b.report(named(b.count(1_000_000))+" pending over a year, with ids", "", true, "%.0f MB resident (%.0f MB at most)", resident, peak)
 		}
 		return err

@@ -124,7 +124,8 @@ func TestAProducerRidesOutEachKindOfFailover(t *testing.T) {
 		}
 		for i, fault := range faults {
 			old := c.Leader("t", 0)
-			if fault.begin(old); c.Leader("t", 0) == old {
+			fault.begin(old)
+			if c.Leader("t", 0) == old {
 				t.Fatalf("after fault %d, node %d still leads", i, old)
 			}
 			must(t, send(t, client, fmt.Sprint(i)))
@@ -143,7 +144,8 @@ func TestACutHoldsUpWhatCrossesIt(t *testing.T) {
 			c.Cut(leader, other)
 			done := make(chan error, 1)
 			go func() { done <- send(t, client, "b") }()
-			if time.Sleep(5 * time.Second); len(done) > 0 {
+			time.Sleep(5 * time.Second)
+			if len(done) > 0 {
 				t.Fatalf("a produce crossed the cut to %d: %v", other, <-done)
 			}
 			c.Heal()
@@ -166,7 +168,8 @@ func TestASessionTimeoutPassesInAnInstant(t *testing.T) {
 		member.Close()
 		time.Sleep(19 * time.Minute)
 		before := members()
-		if time.Sleep(2 * time.Minute); before != 1 || members() != 0 {
+		time.Sleep(2 * time.Minute)
+		if before != 1 || members() != 0 {
 			t.Errorf("%d members before the timeout, and %d after", before, members())
 		}
 	})
@@ -293,7 +296,8 @@ func TestMisuseFailsTheTestAndNamesTheCause(t *testing.T) {
 			defer close(done)
 			misuse(f)
 		}()
-		if <-done; !strings.Contains(f.message, cause) {
+		<-done
+		if !strings.Contains(f.message, cause) {
 			t.Errorf("the failure %q does not say %q", f.message, cause)
 		}
 	}

@@ -124,7 +124,8 @@ func (in *interceptor) choose(call *wire.Request) (Fault, kmsg.Request) {
 		}
 		if req == nil {
 			req = kmsg.RequestForKey(call.Key)
-			if req.SetVersion(call.Version); call.Version > req.MaxVersion() || req.ReadFrom(call.Body) != nil {
+			req.SetVersion(call.Version)
+			if call.Version > req.MaxVersion() || req.ReadFrom(call.Body) != nil {
 				break // the node knows what to say to it
 			}
 		}

@@ -79,7 +79,8 @@ func TestAnAdminClientSeesTheErrorForItsOwnTopic(t *testing.T) {
 	inBubble(t, 1, func(t *testing.T, c *brokertest.Cluster) {
 		c.Inject(brokertest.Fault{Request: "DeleteTopics", Code: kerr.PolicyViolation.Code})
 		answers, err := kadm.NewClient(connect(t, c, through(c)...)).DeleteTopics(t.Context(), "t")
-		if must(t, err); !errors.Is(answers["t"].Err, kerr.PolicyViolation) {
+		must(t, err)
+		if !errors.Is(answers["t"].Err, kerr.PolicyViolation) {
 			t.Errorf("got %+v", answers)
 		}
 	})

@@ -67,7 +67,8 @@ func (in *interceptor) refuse(call *wire.Request, req kmsg.Request, code int16) 
 		resp.Dirs = []kmsg.DescribeLogDirsResponseDir{{ErrorCode: code, Dir: in.parts().DataDir}}
 	// In the next two, a code at the top is only for faults of the session or connection.
 	case *kmsg.FetchResponse:
-		if resp.SessionID = 0; code == kerr.FetchSessionIDNotFound.Code || code == kerr.InvalidFetchSessionEpoch.Code {
+		resp.SessionID = 0
+		if code == kerr.FetchSessionIDNotFound.Code || code == kerr.InvalidFetchSessionEpoch.Code {
 			resp.Topics = nil
 		} else {
 			resp.ErrorCode = 0

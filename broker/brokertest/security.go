@@ -32,7 +32,8 @@ func (cfg *config) secure(t testing.TB) (client *tls.Config) {
 			key, value, _ := strings.Cut(setting, "=")
 			suggest(key, value)
 		}
-		if protocol, client = "SSL", authority.Client("localhost"); cfg.mutualTLS {
+		protocol, client = "SSL", authority.Client("localhost")
+		if cfg.mutualTLS {
 			client, superUsers = authority.Client("localhost", authority.Issue("client")), "User:CN=client;"
 			suggest("listener.name.test.ssl.client.auth", "required")
 		}

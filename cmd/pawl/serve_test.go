@@ -34,7 +34,8 @@ func startServe(t *testing.T, args ...string) (banner map[string]string, stop fu
 	ended := make(chan string)
 	go func() {
 		code, log := runPawl(ctx, "", out, append([]string{"serve"}, args...)...)
-		if _ = out.Close(); code != 0 {
+		_ = out.Close()
+		if code != 0 {
 			t.Errorf("serve's exit code is %d: %s", code, log)
 		}
 		ended <- log
@@ -81,7 +82,8 @@ func TestProfilesAreServedOnlyWithTheirFlag(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if _ = resp.Body.Close(); resp.StatusCode != want {
+		_ = resp.Body.Close()
+		if resp.StatusCode != want {
 			t.Errorf("with %s: %s", flag, resp.Status)
 		}
 	}
@@ -175,7 +177,8 @@ func TestKafkasVariableNeverAbandonsADataDirectory(t *testing.T) {
 		return stop()
 	}
 	t.Setenv("KAFKA_LOG_DIRS", "first")
-	if serve(); !holdsData("first") || holdsData(defaultData) {
+	serve()
+	if !holdsData("first") || holdsData(defaultData) {
 		t.Fatal("the data is not where KAFKA_LOG_DIRS says")
 	}
 	if log := serve("--data", defaultData); !strings.Contains(log, "KAFKA_LOG_DIRS is overruled") {

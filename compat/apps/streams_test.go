@@ -160,7 +160,8 @@ func (w *wordCount) wantExactCounts() {
 	})
 	got := map[string]int{}
 	for _, r := range records {
-		if got[r.key]++; r.value != strconv.Itoa(got[r.key]) {
+		got[r.key]++
+		if r.value != strconv.Itoa(got[r.key]) {
 			w.t.Fatalf("count %d of %s is %s, at offset %d of partition %d", got[r.key], r.key, r.value, r.offset, r.partition)
 		}
 	}

@@ -63,7 +63,8 @@ func kcatAbortsThenCommits(c client, to topic) []string {
 		t.Fatal(err)
 	}
 	await(t, func() error {
-		if aborted.mustLive(); len(to.read(uncommitted)) < count {
+		aborted.mustLive()
+		if len(to.read(uncommitted)) < count {
 			return errors.New("kcat has not written its input")
 		}
 		return nil

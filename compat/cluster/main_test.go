@@ -64,7 +64,8 @@ func newNode(t *testing.T, id int, flags ...string) *node {
 	n.log = n.data + ".log"
 	t.Cleanup(func() {
 		if n.process != nil {
-			if n.process.Kill(); t.Failed() {
+			n.process.Kill()
+			if t.Failed() {
 				t.Logf("the log of node %d at %s ends:\n%s", id, n.addr, n.process.Tail())
 			}
 		}

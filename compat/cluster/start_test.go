@@ -31,7 +31,8 @@ func TestAClusterFormsInAnyOrderAndSaysWhatItWaitsFor(t *testing.T) {
 	c[1:].start()
 	c[0].start()
 	c.produce("t", 0, "b")
-	if c.wantValues("t", 0, "a", "b"); *c.awaitWhole().ClusterID != id {
+	c.wantValues("t", 0, "a", "b")
+	if *c.awaitWhole().ClusterID != id {
 		t.Error("the cluster's id has changed")
 	}
 }

@@ -32,7 +32,8 @@ func (e *episode) start(kind *kind, request kmsg.Request) *call {
 func (p *peer) start(request kmsg.Request) *side {
 	s := &side{peer: p, hangUp: func() {}, done: make(chan struct{})}
 	conn, err := rawconn.Dial(p.addr)
-	if s.err = err; err != nil {
+	s.err = err
+	if err != nil {
 		close(s.done)
 		return s
 	}

@@ -115,7 +115,8 @@ func (e *episode) look(groups ...*group) error {
 		if !e.judge(&describeGroups, x) || !ok {
 			return errDiverged
 		}
-		if g.update(kafka.Groups[0]); g.state == preparing {
+		g.update(kafka.Groups[0])
+		if g.state == preparing {
 			continue
 		}
 		for _, m := range g.members {

@@ -111,7 +111,8 @@ func (g *group) update(described kmsg.DescribeGroupsResponseGroup) {
 	g.state, g.protocolType = described.State, described.ProtocolType
 	present := map[string]bool{}
 	for _, d := range described.Members {
-		if present[d.MemberID] = true; g.member(d.MemberID) != nil {
+		present[d.MemberID] = true
+		if g.member(d.MemberID) != nil {
 			continue
 		}
 		g.invited = slices.DeleteFunc(g.invited, func(id string) bool { return id == d.MemberID })

@@ -222,7 +222,8 @@ func (e *episode) alignProducerIDs() error {
 		if err != nil {
 			return err
 		}
-		if last[behind] = max(last[behind], granted.ProducerID); time.Now().After(deadline) {
+		last[behind] = max(last[behind], granted.ProducerID)
+		if time.Now().After(deadline) {
 			return fmt.Errorf("the brokers' producer ids did not meet: %d and %d", last[e.kafka], last[e.pawl])
 		}
 	}

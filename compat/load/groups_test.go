@@ -89,7 +89,8 @@ func (m *member) join() (bool, error) {
 		return false, err
 	}
 	joined := answer.(*kmsg.JoinGroupResponse)
-	if m.id, m.generation = joined.MemberID, joined.Generation; joined.ErrorCode != 0 {
+	m.id, m.generation = joined.MemberID, joined.Generation
+	if joined.ErrorCode != 0 {
 		return false, kerr.ErrorForCode(joined.ErrorCode)
 	}
 	if joined.LeaderID == m.id && len(joined.Members) < groupSize {
@@ -161,7 +162,8 @@ func BenchmarkHeartbeats(b *testing.B) {
 					times, err := m.live(ctx, joining.Done)
 					mu.Lock()
 					defer mu.Unlock()
-					if all = append(all, times...); err != nil {
+					all = append(all, times...)
+					if err != nil {
 						faults = append(faults, err)
 					}
 				})
@@ -169,7 +171,8 @@ func BenchmarkHeartbeats(b *testing.B) {
 			joining.Wait()
 		}
 		time.AfterFunc(heldFor, stop)
-		if living.Wait(); len(faults) > 0 {
+		living.Wait()
+		if len(faults) > 0 {
 			b.Fatalf("%d members failed; the first: %v", len(faults), faults[0])
 		}
 		b.ReportMetric(float64(len(all)), "heartbeats")

@@ -135,7 +135,8 @@ func simulate(t *testing.T, program string, b bug) (ran, caught int, first strin
 		stop()
 	}
 	_ = run.Wait() // it has failed, or was stopped
-	if stop(); stderr.Len() > 0 {
+	stop()
+	if stderr.Len() > 0 {
 		t.Logf("the simulation ended with:\n%.2000s", stderr.String())
 	}
 	return ran, caught, first

@@ -31,7 +31,8 @@ func TestMain(m *testing.M) { pawl.Main(m) }
 
 func must[T any](value T, err error) func(*testing.T) T {
 	return func(t *testing.T) T {
-		if t.Helper(); err != nil {
+		t.Helper()
+		if err != nil {
 			t.Fatal(err)
 		}
 		return value
@@ -151,7 +152,8 @@ func TestRetriesBackOffAndEndInTheDeadLetters(t *testing.T) {
 	stop()
 	running.Wait()
 	want := []string{"invoices flaky[] [] []", "invoices good[] [] []", deadLetters + " bad[4] [declined] [7]"}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		t.Errorf("got %q", got)
 	}
 	for order, times := range attempts {

@@ -176,7 +176,8 @@ func (c *cluster) drop(from, to, port int) {
 func (c *cluster) heal() {
 	for _, id := range nodeIDs {
 		c.run(c.on(id, "nft", "flush", "chain", "ip", "faults", "input"))
-		if c.signal(id, syscall.SIGCONT); c.nodes[id] == nil {
+		c.signal(id, syscall.SIGCONT)
+		if c.nodes[id] == nil {
 			c.start(id)
 		}
 	}

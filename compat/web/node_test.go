@@ -39,12 +39,14 @@ func startNodes(t *testing.T, count int, flags ...string) []*node {
 	}
 	for i := range nodes {
 		n := &node{t: t, kafka: pawl.FreeAddr(t), http: pawl.FreeAddr(t), dir: t.TempDir()}
-		if n.flags = append(n.flags, flags...); count > 1 {
+		n.flags = append(n.flags, flags...)
+		if count > 1 {
 			n.flags = append(n.flags, "--node-id", fmt.Sprint(i+1), "--peers", strings.Join(peers, ","))
 		}
 		n.launch()
 		t.Cleanup(func() {
-			if n.process.Kill(); t.Failed() {
+			n.process.Kill()
+			if t.Failed() {
 				t.Logf("node %d's log ends:\n%s", i+1, n.process.Tail())
 			}
 		})

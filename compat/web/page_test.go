@@ -132,7 +132,8 @@ func TestWithTwoNodesOfThreeDeadThePageSaysSo(t *testing.T) {
 func (b *tab) awaitSilence() {
 	b.t.Helper()
 	for began, before := time.Now(), -1; len(b.asked()) != before; time.Sleep(2 * time.Second) {
-		if before = len(b.asked()); time.Since(began) > patience {
+		before = len(b.asked())
+		if time.Since(began) > patience {
 			b.t.Fatal("the page keeps asking")
 		}
 	}

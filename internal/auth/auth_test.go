@@ -207,7 +207,8 @@ func TestEachListenerHasItsOwnAddressAndUsers(t *testing.T) {
 			if told := resp.Brokers[0]; w.seed != want || told.Host+":"+strconv.Itoa(int(told.Port)) != want {
 				t.Errorf("the clients of %s are told %+v, not %s", w.seed, told, want)
 			}
-			if w.login = logins[1-i]; w.ping(t) == nil {
+			w.login = logins[1-i]
+			if w.ping(t) == nil {
 				t.Errorf("%s took the other's user", w.seed)
 			}
 		}

@@ -68,7 +68,8 @@ func (c *certificates) reload() (changed bool, err error) {
 	if sum == c.seen {
 		return false, nil
 	}
-	if c.seen = sum; err != nil {
+	c.seen = sum
+	if err != nil {
 		return true, err
 	}
 	m := new(material)

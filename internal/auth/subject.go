@@ -54,7 +54,8 @@ func subjectOf(certificate *x509.Certificate) string {
 			if !known {
 				name = attribute.Type.String()
 			}
-			if text = escape(text); !known || err != nil {
+			text = escape(text)
+			if !known || err != nil {
 				text = "#" + hex.EncodeToString(attribute.Value.FullBytes)
 			}
 			attributes = append(attributes, name+"="+text)

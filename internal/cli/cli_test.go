@@ -163,7 +163,8 @@ func TestUsersTextCannotDriveATerminal(t *testing.T) {
 
 	line := b.ok("consume", "t", "--exit", "--json")
 	var r jsonRecord
-	if must(t, json.Unmarshal([]byte(line), &r)); *r.Key != text || strings.ContainsFunc(line[:len(line)-1], unsafeToShow) {
+	must(t, json.Unmarshal([]byte(line), &r))
+	if *r.Key != text || strings.ContainsFunc(line[:len(line)-1], unsafeToShow) {
 		t.Errorf("the JSON is %q", line)
 	}
 }
@@ -182,7 +183,8 @@ func TestProgressShowsOnlyOnATerminalAndOnlyForLongWork(t *testing.T) {
 			stderr := &screen{terminal: c.terminal}
 			stop := startProgress(stderr, func() string { return "half" })
 			time.Sleep(c.takes)
-			if stop(); stderr.String() != c.want {
+			stop()
+			if stderr.String() != c.want {
 				t.Errorf("%+v: got %q", c, stderr)
 			}
 		})

@@ -178,7 +178,8 @@ func (c *consumption) print(fetches kgo.Fetches) error {
 			}
 			continue
 		}
-		if reached[id] = r.Offset + 1; !r.Attrs.IsControl() {
+		reached[id] = r.Offset + 1
+		if !r.Attrs.IsControl() {
 			out = c.render(out, r, terminal)
 			c.printed.Add(1)
 		}

@@ -55,7 +55,8 @@ func TestConsumeFollowsUntilItIsInterrupted(t *testing.T) {
 	}
 	b.ok("topic", "alter", "t", "-p", "2")
 	b.given("new").ok("produce", "t", "-p", "1")
-	if b.awaitOutput(out, "old\nnew\n"); interrupt() != exitOK {
+	b.awaitOutput(out, "old\nnew\n")
+	if interrupt() != exitOK {
 		t.Error("the only way to end is a failure")
 	}
 }

@@ -87,7 +87,8 @@ func groupDescribe(f *clientFlags) *cobra.Command {
 			described := []groupDescription{}
 			for _, name := range names {
 				d, failure := s.describeGroup(name)
-				if err = errors.Join(err, groupRefusal(name, failure, "")); d != nil {
+				err = errors.Join(err, groupRefusal(name, failure, ""))
+				if d != nil {
 					described = append(described, *d)
 				}
 			}

@@ -186,7 +186,8 @@ redo file, the metadata, and that nothing is missing that was synced. Damage giv
 			in := new(inspection)
 			stop := startProgress(cmd.ErrOrStderr(), in.progress)
 			err := in.run(cmd.Context(), args[0], func(string, int64, batch.Batch) error { return nil })
-			if stop(); err != nil {
+			stop()
+			if err != nil {
 				return err
 			}
 			return printer{cmd.OutOrStdout(), *asJSON}.resultDespite(in.verdict(), in, func(p *page) {

@@ -214,7 +214,8 @@ func (p *production) watchForSilence(timeout time.Duration, fail func(error)) (s
 	var before, silent int64
 	return repeat(timeout/looks, func() {
 		written := p.written.Load()
-		if silent++; written != before || written == p.sent.Load() {
+		silent++
+		if written != before || written == p.sent.Load() {
 			before, silent = written, 0
 		}
 		if silent > looks {

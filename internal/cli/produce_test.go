@@ -146,7 +146,8 @@ func TestKeysGoWhereOtherClientsSendThem(t *testing.T) {
 	b := startBroker(t, "num.partitions=7")
 	b.given("alice:1\n").ok("produce", "t", "-K", ":")
 	r, err := b.client().ProduceSync(t.Context(), &kgo.Record{Topic: "t", Key: []byte("alice")}).First()
-	if must(t, err); r.Offset != 1 {
+	must(t, err)
+	if r.Offset != 1 {
 		t.Error("the key went to another partition")
 	}
 }

@@ -24,7 +24,8 @@ func startProgress(stderr io.Writer, describe func() string) (stop func()) {
 		fmt.Fprint(stderr, clearLine, escape(describe()))
 	})
 	return sync.OnceFunc(func() {
-		if end(); shown {
+		end()
+		if shown {
 			fmt.Fprint(stderr, clearLine)
 		}
 	})

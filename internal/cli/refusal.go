@@ -62,7 +62,8 @@ func (s *session) forEach(names []string, act func(name string) (string, error))
 		if err != nil {
 			o.Result, o.Error, errs = "failed", err.Error(), append(errs, err)
 		}
-		if outcomes = append(outcomes, o); s.ctx.Err() != nil {
+		outcomes = append(outcomes, o)
+		if s.ctx.Err() != nil {
 			break
 		}
 	}

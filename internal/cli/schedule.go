@@ -69,7 +69,8 @@ func scheduleList(f *clientFlags) *cobra.Command {
 			}
 			records, total, err := s.pendingIn(pair, "", limit)
 			return s.resultDespite(err, records, func(p *page) {
-				if showPending(p, records); total > len(records) {
+				showPending(p, records)
+				if total > len(records) {
 					p.line("and %s; --limit 0 shows all", counted(total-len(records), "later record"))
 				}
 			})
@@ -143,10 +144,12 @@ func (s *session) pendingIn(p pair, id string, limit int) (records []pendingReco
 	records = []pendingRecord{}
 	for index := range p.partitions {
 		listed, failure := s.readPending(p, index, id)
-		if err = errors.Join(err, refusal(partitionID{p.scheduleTopic(), index}.String(), failure, "")); s.ctx.Err() != nil {
+		err = errors.Join(err, refusal(partitionID{p.scheduleTopic(), index}.String(), failure, ""))
+		if s.ctx.Err() != nil {
 			break
 		}
-		if total += len(listed); limit > 0 {
+		total += len(listed)
+		if limit > 0 {
 			listed = listed[:min(limit, len(listed))]
 		}
 		for _, l := range listed {

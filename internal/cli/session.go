@@ -74,7 +74,8 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
 		ctx:     cmd.Context(), stderr: cmd.ErrOrStderr(), timeout: f.timeout, options: options,
 	}
 	dialer := &net.Dialer{Timeout: min(f.timeout, maxDialTime)}
-	if s.dial = dialer.DialContext; secure != nil {
+	s.dial = dialer.DialContext
+	if secure != nil {
 		s.dial = (&tls.Dialer{NetDialer: dialer, Config: secure}).DialContext
 	}
 	if s.kafka, err = s.newClient(); err != nil {

@@ -175,7 +175,8 @@ func (s *session) beginMoves(moves []move, callOff bool) (begun []move, err erro
 	}
 	for _, m := range moves {
 		answer := answers[m.Topic][m.Partition]
-		if err = errors.Join(err, refusal(m.String(), answer.Err, answer.ErrMessage)); answer.Err == nil {
+		err = errors.Join(err, refusal(m.String(), answer.Err, answer.ErrMessage))
+		if answer.Err == nil {
 			begun = append(begun, m)
 		}
 	}

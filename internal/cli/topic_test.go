@@ -115,7 +115,8 @@ func TestAMoveIsListedAndCalledOff(t *testing.T) {
 	b.fails(exitFailed, "has no partition 1", "topic", "reassign", "t", "-p", "1", "--to", "2")
 	b.fails(exitFailed, "INVALID_REPLICA_ASSIGNMENT", "topic", "reassign", "t", "--to", "9")
 	out, interrupt := b.start("topic", "reassign", "t", "--to", "2")
-	if b.awaitOutput(out, "FROM"); interrupt() != exitInterrupted {
+	b.awaitOutput(out, "FROM")
+	if interrupt() != exitInterrupted {
 		t.Error("an interrupted wait passed for a finished move")
 	}
 	b.prints(heading+"t 0 1 2", "topic", "reassign")

@@ -130,12 +130,14 @@ func (s *Shards[M]) load(ctx context.Context, shard *Shard) {
 			s.cfg.Logger.Error("a coordinator cannot load, and will try again", "partition", shard.Leadership.String(), "cause", err)
 			shard.refuse(errcode.Errorf(kerr.CoordinatorNotAvailable, "the coordinator cannot load: %w", err))
 		}
-		if s.loads.Notify(shard.Leadership.Index); err == nil {
+		s.loads.Notify(shard.Leadership.Index)
+		if err == nil {
 			return
 		}
 		paused, cancel := s.cfg.Wheel.WithTimeout(ctx, pause)
 		<-paused.Done()
-		if cancel(); ctx.Err() != nil {
+		cancel()
+		if ctx.Err() != nil {
 			return
 		}
 	}

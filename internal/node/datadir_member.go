@@ -118,7 +118,8 @@ func (d *dataDir) dropJournal() error {
 		return nil
 	}
 	err := d.journal.Close()
-	if d.journal = nil; err != nil {
+	d.journal = nil
+	if err != nil {
 		return err
 	}
 	return d.remove(journalFile)

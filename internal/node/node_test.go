@@ -89,7 +89,8 @@ func TestAPowerCutDuringTheFirstStartLeavesAUsableDirectory(t *testing.T) {
 	must(t, first.Close()) // so that no call of the hook is still running
 	for _, left := range cuts {
 		n := nodetest.StartOn(t, left)
-		if n.CreateTopic("t", 1); n.Produce("t", 0, "a") != 0 {
+		n.CreateTopic("t", 1)
+		if n.Produce("t", 0, "a") != 0 {
 			t.Error("the first record is not at offset 0")
 		}
 		must(t, n.Close())

@@ -65,7 +65,8 @@ func (n *Node) bindPorts(context.Context) error {
 			Mechanisms: l.Mechanisms, Begin: l.Begin, FailureDelay: security.FailureDelay, Rights: n.guard.Rights,
 			Unpaced: i == security.InterNode && len(n.guard.Listeners) > 1,
 		}}
-		if n.listeners = append(n.listeners, p); i == 0 {
+		n.listeners = append(n.listeners, p)
+		if i == 0 {
 			first = address
 		}
 		if i == security.InterNode {

@@ -155,7 +155,8 @@ func (c cut) check(t *testing.T) error {
 		}
 		var want []string
 		for offset := start; offset < m.sent; offset++ {
-			if want = append(want, fmt.Sprint(offset)); offset >= m.acknowledged {
+			want = append(want, fmt.Sprint(offset))
+			if offset >= m.acknowledged {
 				n.Do(numbered(name, offset))
 			}
 		}

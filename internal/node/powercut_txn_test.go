@@ -59,7 +59,8 @@ func runTxnsWithCuts(t *testing.T, seed uint64, unsynced string) (cuts []txnCut)
 		change()
 	}
 	succeed := func(code int16) {
-		if t.Helper(); code != 0 {
+		t.Helper()
+		if code != 0 {
 			t.Fatalf("seed %d: error %d", seed, code)
 		}
 	}

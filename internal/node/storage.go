@@ -203,7 +203,8 @@ func (n *Node) poll(ctx context.Context, try func() (awaited string, err error))
 		}
 		pause, cancel := n.wheel.WithTimeout(ctx, interval)
 		<-pause.Done()
-		if cancel(); ctx.Err() != nil {
+		cancel()
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}

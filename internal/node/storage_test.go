@@ -198,7 +198,8 @@ func TestARestartAfterAKillDoesNotWaitForTheOldLease(t *testing.T) {
 		c := nodetest.StartCluster(t, 3)
 		c.Kill(2)
 		killed := time.Now()
-		if c.Restart(2); time.Since(killed) > time.Second {
+		c.Restart(2)
+		if time.Since(killed) > time.Second {
 			t.Errorf("it took %v", time.Since(killed))
 		}
 	})
@@ -227,7 +228,8 @@ func TestACrashWithFsyncOffIsRememberedUntilTheClusterKnows(t *testing.T) {
 		t := s.t
 		marked := func(when string, files *vfs.Memory, want bool) {
 			text, err := vfs.ReadFile(files.PowerCut(1), nodetest.DataDir+"/pawl.member")
-			if must(t, err); strings.Contains(string(text), "unsynced true") != want {
+			must(t, err)
+			if strings.Contains(string(text), "unsynced true") != want {
 				t.Errorf("%s, the member file is %q", when, text)
 			}
 		}

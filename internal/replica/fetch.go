@@ -102,7 +102,8 @@ func (m *Manager) Fetch(req *FetchRequest, ready func(*Fetch)) purgatory.Ticket 
 		f.cursors = make([]*cursor, len(req.Partitions))
 		for i, wanted := range req.Partitions {
 			c := &cursor{FetchPartition: wanted}
-			if f.cursors[i] = c; c.resolve(m, req.ByID) != nil {
+			f.cursors[i] = c
+			if c.resolve(m, req.ByID) != nil {
 				continue
 			} else if req.Replica == NoReplica {
 				keys = append(keys, &c.partition.consumers.key)

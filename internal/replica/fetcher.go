@@ -75,7 +75,8 @@ func (f *fetcher) release(p *Partition) {
 		return
 	}
 	f.order(p, unfollow)
-	if f.partitions--; f.partitions == 0 {
+	f.partitions--
+	if f.partitions == 0 {
 		f.stop()
 		delete(f.m.fetchers, f.link)
 	}
@@ -93,7 +94,8 @@ func (m *Manager) startFetcher(to link) *fetcher {
 func (f *fetcher) order(p *Partition, epoch int32) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.orders[p] = epoch; f.parked != nil && epoch != unfollow {
+	f.orders[p] = epoch
+	if f.parked != nil && epoch != unfollow {
 		f.m.Wheel.AfterFunc(0, f.parked.Nudge) // the socket may block, and the caller must not
 		f.parked = nil
 	}

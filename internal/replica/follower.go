@@ -106,7 +106,8 @@ func (p *Partition) commitAnswer(in stint, answer *kmsg.FetchResponseTopicPartit
 func hasLaterEpoch(batches []byte, epoch int32) bool {
 	for {
 		b, rest, err := batch.Next(batches)
-		if batches = rest; err != nil || b.LeaderEpoch() > epoch {
+		batches = rest
+		if err != nil || b.LeaderEpoch() > epoch {
 			return err == nil
 		}
 	}

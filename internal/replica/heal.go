@@ -163,11 +163,13 @@ func (h *healer) treat(p *Partition, state *patient) {
 	if log != nil && p.damaged() {
 		progress, misfit = h.patch(p, log, placement)
 	}
-	if state.misfits++; !misfit {
+	state.misfits++
+	if !misfit {
 		state.misfits = 0
 	}
 	if c.awaited && !progress && (len(placement.Ends) > 0 || placement.Leader != meta.NoLeader) {
-		if state.delays++; state.delays > maxElectionDelays {
+		state.delays++
+		if state.delays > maxElectionDelays {
 			p.stopDelayingElection()
 		}
 	}
@@ -205,7 +207,8 @@ func (h *healer) patch(p *Partition, log *commitlog.Log, placement meta.Partitio
 		for log.Damaged() && m.ctx.Err() == nil {
 			patched, err := log.Heal(m.copiesFrom(peer, p))
 			p.noteHealingFailure(log, err)
-			if progress = progress || patched; patched && log.Breach() != nil {
+			progress = progress || patched
+			if patched && log.Breach() != nil {
 				return true, false
 			} else if !patched {
 				// An unverified follower cannot catch up, and so be verified, past its leader's damage.

@@ -78,7 +78,8 @@ func (m *Manager) reshape(described *meta.Topic, cfg *settings.Topic, gained, re
 			continue
 		}
 		p = m.newPartition(described, int32(i))
-		if topic.partitions[i], p.settings = p, cfg; p.held {
+		topic.partitions[i], p.settings = p, cfg
+		if p.held {
 			*gained = append(*gained, p)
 		}
 	}

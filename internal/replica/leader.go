@@ -101,7 +101,8 @@ func (p *Partition) watchLag() {
 
 // reviewLag is called with mu held.
 func (p *Partition) reviewLag() (late bool) {
-	if p.reviewing = false; p.tracker == nil || len(p.tracker.followers) == 0 {
+	p.reviewing = false
+	if p.tracker == nil || len(p.tracker.followers) == 0 {
 		return false
 	}
 	maxLag := p.manager.Settings.Broker().Cluster.MaxReplicaLag

@@ -199,7 +199,8 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	}
 
 	if leads {
-		if p.advance(); newTerm && p.log.Synced() != p.log.End() {
+		p.advance()
+		if newTerm && p.log.Synced() != p.log.End() {
 			p.manager.disk.submit(p.requestSync)
 		}
 		p.watchLag()

@@ -56,7 +56,8 @@ func TestAFollowerThatMayHaveMissedATombstoneIsRefilledOnce(t *testing.T) {
 				write("last", []byte("last"))
 				time.Sleep(c.away)
 
-				if cluster.Heal(); cluster.Node(3) == nil {
+				cluster.Heal()
+				if cluster.Node(3) == nil {
 					cluster.Restart(3)
 				}
 				cluster.AwaitInSync("t", 0, 1, 2, 3)

@@ -26,7 +26,8 @@ func (q *syncQueue) add(p *Partition) {
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.due = append(q.due, p); !q.gathering {
+	q.due = append(q.due, p)
+	if !q.gathering {
 		q.gathering = true
 		q.m.disk.submit(q.round)
 	}

@@ -134,7 +134,8 @@ func (u *upkeep) eachLog(what string, job func(p *Partition, limit int64) error)
 			return
 		}
 		// A partition that was deleted meanwhile is no cause for alarm.
-		if p.noteFailure(err); err != nil && p.Log() != nil {
+		p.noteFailure(err)
+		if err != nil && p.Log() != nil {
 			u.m.Logger.Error(what+" failed", "partition", p.String(), "cause", err)
 		}
 	}

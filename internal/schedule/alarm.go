@@ -63,7 +63,8 @@ func (a *alarm) set(s *sleeper, at int64) {
 	if s.at != never {
 		heap.Remove(&a.sleepers, s.index)
 	}
-	if s.at = at; at != never {
+	s.at = at
+	if at != never {
 		heap.Push(&a.sleepers, s)
 		first = first || s.index == 0
 	}

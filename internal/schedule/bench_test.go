@@ -76,7 +76,8 @@ func BenchmarkEngine(b *testing.B) {
 					if stage != "screen" {
 						timed("index", work)
 					}
-					if now += 1e9; stage == "deliver" {
+					now += 1e9
+					if stage == "deliver" {
 						timed("deliver", work)
 					}
 					must(store.Close())

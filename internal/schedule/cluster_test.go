@@ -120,7 +120,8 @@ func TestEveryReplicaKnowsTheCheckpointAndOnlyTheLeaderCounts(t *testing.T) {
 		}
 		c.Kill(1)
 		u = c.leader(1)
-		if u.after(20*time.Second, "b"); u.Offset(target, 0, replica.Latest) != 2 {
+		u.after(20*time.Second, "b")
+		if u.Offset(target, 0, replica.Latest) != 2 {
 			t.Error("a deleted delivery was repeated")
 		}
 	})

@@ -218,7 +218,8 @@ func (e *engine) readAhead(out *outcome) (next int64, err error) {
 		}
 		out.more = out.more || w.nextUnread() != nil
 	}
-	if next = never; ok {
+	next = never
+	if ok {
 		next = r.due()
 	}
 	if first := w.first(); first != nil {

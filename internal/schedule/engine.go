@@ -218,7 +218,8 @@ func (e *engine) doChores(out *outcome) error {
 	if e.owed&tidying != 0 {
 		e.owed, e.changed = e.owed&^tidying, false
 		err := errors.Join(e.trim(out), e.saveIfWorthIt())
-		if e.shrink(); err != nil {
+		e.shrink()
+		if err != nil {
 			e.changed = true
 			return err
 		}

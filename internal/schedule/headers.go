@@ -113,7 +113,8 @@ func (p *parser) parse(r *batch.Record) (request, error) {
 		values[kind] = value
 	}
 	at, after, cancel := values[kindAt], values[kindAfter], values[kindCancel]
-	if req.id = values[kindID]; cancel != nil {
+	req.id = values[kindID]
+	if cancel != nil {
 		if req.id != nil && !bytes.Equal(req.id, cancel) {
 			return req, fmt.Errorf("it has both %s and another %s: send them as two records", CancelHeader, scheduleID)
 		}

@@ -156,7 +156,8 @@ func readManifest(dir directory) (*index, error) {
 		return nil, fmt.Errorf("its format is version %d, not %d", version, indexVersion)
 	}
 	x := newIndex(dir, 0)
-	if x.decode(d); d.broken {
+	x.decode(d)
+	if d.broken {
 		return nil, fmt.Errorf("%w: its manifest is malformed", errDamaged)
 	}
 	return x, nil

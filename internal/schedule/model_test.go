@@ -208,7 +208,8 @@ func TestEachRecordIsDeliveredOnceWhateverTheLogsAndTheIndexSuffer(t *testing.T)
 			deliveries += len(w.deliveries)
 		})
 	}
-	if t.Logf("%d deliveries; %d histories ended with records carried forward", deliveries, carried); carried == 0 {
+	t.Logf("%d deliveries; %d histories ended with records carried forward", deliveries, carried)
+	if carried == 0 {
 		t.Error("no record was carried forward")
 	}
 }

@@ -80,7 +80,8 @@ func (w *runWriter) add(r row) {
 	data := binary.BigEndian.AppendUint64(w.buffer, r.first)
 	data = binary.BigEndian.AppendUint64(data, r.second)
 	w.buffer = binary.BigEndian.AppendUint64(data, r.third)
-	if w.rows++; w.rows%pageRows == 0 {
+	w.rows++
+	if w.rows%pageRows == 0 {
 		w.seal()
 	}
 }
@@ -177,7 +178,8 @@ func (r *runReader) find(keys []row, found func(row)) (err error) {
 	next := 0
 	for _, key := range keys {
 		for next < len(r.fences) && r.fences[next] < key.first {
-			if rest = nil; next+1 == len(r.fences) || r.fences[next+1] >= key.first {
+			rest = nil
+			if next+1 == len(r.fences) || r.fences[next+1] >= key.first {
 				break
 			}
 			next++

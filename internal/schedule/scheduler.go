@@ -119,7 +119,8 @@ func (s *Scheduler) submit(q *queue) {
 	if s.closed {
 		return
 	}
-	if s.runs = append(s.runs, q); s.workers < maxWorkers {
+	s.runs = append(s.runs, q)
+	if s.workers < maxWorkers {
 		s.workers++
 		s.running.Go(s.work)
 	}
@@ -136,7 +137,8 @@ func (s *Scheduler) work() {
 		if again {
 			runtime.Gosched() // a backlog must not keep requests from the processors
 		}
-		if s.mu.Lock(); again {
+		s.mu.Lock()
+		if again {
 			s.runs = append(s.runs, q)
 		}
 	}

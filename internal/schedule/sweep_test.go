@@ -36,7 +36,8 @@ func overtakeCopy(t *testing.T, race func(*world)) *world {
 		w.putFar(fmt.Sprint(i), false)
 	}
 	before := l.End()
-	if w.round(0, 0); l.End() == before {
+	w.round(0, 0)
+	if l.End() == before {
 		t.Fatal("nothing was copied")
 	}
 	return w

@@ -125,7 +125,8 @@ func (t *table) advance(m *merger, rows int, pending *offsets) (ended bool, err 
 			return true, nil
 		}
 		r := c.ahead[0]
-		if c.ahead = c.ahead[1:]; !pending.has(t.source(r)) {
+		c.ahead = c.ahead[1:]
+		if !pending.has(t.source(r)) {
 			continue
 		}
 		if m.begun && t.source(m.last) != t.source(r) {
@@ -159,7 +160,8 @@ func (t *table) find(keys []row, found func(row)) error {
 			return err
 		}
 		err = reader.find(keys, found)
-		if reader.close(); err != nil {
+		reader.close()
+		if err != nil {
 			return err
 		}
 	}

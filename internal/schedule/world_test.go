@@ -69,7 +69,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 }
 
 func (w *world) must(err error) {
-	if w.t.Helper(); err != nil {
+	w.t.Helper()
+	if err != nil {
 		w.t.Fatal(err)
 	}
 }
@@ -165,7 +166,8 @@ func (w *world) restart(replica int) {
 			w.must(old.dir.writeAt(victim.Name, []byte{0xa5, 0x5a}, 1+w.random.Int64N(victim.Size)))
 		}
 	}
-	if w.startEngine(replica); replica == w.leader {
+	w.startEngine(replica)
+	if replica == w.leader {
 		w.failOver()
 	}
 }

@@ -34,7 +34,8 @@ func (s *setting) hasEffect() bool {
 func writeDocs() map[*setting]string {
 	docs := map[*setting]string{}
 	for _, s := range slices.Concat(topicSettings, brokerSettings) {
-		if docs[s] = s.doc; s.defaultFor != nil {
+		docs[s] = s.doc
+		if s.defaultFor != nil {
 			docs[s] = "The default for each topic's " + s.defaultFor.name + "."
 		}
 		if !s.hasEffect() {
@@ -98,7 +99,8 @@ func (l layers) describeTopic(overrides map[string]string, fill func(*Entry, *se
 	var c candidate
 	for _, s := range sortedTopicSettings {
 		v, ok := s.valueIn(overrides)
-		if c = (candidate{v, s, overrides[s.name], fromTopic}); !ok {
+		c = (candidate{v, s, overrides[s.name], fromTopic})
+		if !ok {
 			c, ok = l.inherited(s)
 		}
 		if ok {
@@ -122,7 +124,8 @@ func (s *Set) DescribeNode(nodes int) []Entry {
 			continue
 		}
 		e.ReadOnly = !setting.dynamic
-		if e.list(l, setting); setting.kind == password {
+		e.list(l, setting)
+		if setting.kind == password {
 			e.Sensitive, e.Value, e.Synonyms = true, nil, nil
 		}
 		entries = append(entries, e)

@@ -96,7 +96,8 @@ func (r *securityReader) readListeners() (err error) {
 	}
 	for _, item := range r.value(protocolMapKey).items {
 		name, protocol, _ := strings.Cut(strings.ToUpper(item), ":")
-		if protocolOf[trim(name)] = trim(protocol); !slices.Contains(protocols, trim(protocol)) {
+		protocolOf[trim(name)] = trim(protocol)
+		if !slices.Contains(protocols, trim(protocol)) {
 			return fmt.Errorf("%s has %.100q, which is not a name, a colon and one of %s", protocolMapKey, item, strings.Join(protocols, ", "))
 		}
 	}

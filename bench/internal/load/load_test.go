@@ -75,10 +75,12 @@ func TestCheckFindsARecordThatWasAcknowledgedAndIsNotStored(t *testing.T) {
 
 func TestAChangedBatchFailsItsChecksum(t *testing.T) {
 	b := newBatch(3, 100)
-	if b.setDue(time.Minute); checkSum(b) != nil || b.due() != time.Minute {
+	b.setDue(time.Minute)
+	if checkSum(b) != nil || b.due() != time.Minute {
 		t.Fatalf("a stamped batch is due at %v (%v)", b.due(), checkSum(b))
 	}
-	if b[len(b)/2]++; checkSum(b) == nil {
+	b[len(b)/2]++
+	if checkSum(b) == nil {
 		t.Error("the change went unseen")
 	}
 }

@@ -121,7 +121,8 @@ func (s *sender) run(inFlight int, more func(sent int) bool) error {
 		if err := s.send(s.frame); err != nil {
 			return err
 		}
-		if waiting++; waiting == inFlight {
+		waiting++
+		if waiting == inFlight {
 			if err := s.awaitAcks(1); err != nil {
 				return err
 			}

@@ -93,7 +93,8 @@ func (a *Arena) play(ctx context.Context, t *turn, w workload) (err error) {
 		return err
 	}
 	defer func() {
-		if err = t.server.Explain(err); w.keepsFiles {
+		err = t.server.Explain(err)
+		if w.keepsFiles {
 			t.server.Kill()
 		} else {
 			err = errors.Join(err, t.server.Remove())

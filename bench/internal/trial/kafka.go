@@ -142,7 +142,8 @@ func (t *turn) deleteTopic(ctx context.Context) error {
 
 func (a *Arena) dropKafka() error {
 	kafka := a.kafka
-	if a.kafka = nil; kafka == nil {
+	a.kafka = nil
+	if kafka == nil {
 		return nil
 	}
 	return kafka.Remove()

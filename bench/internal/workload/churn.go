@@ -111,7 +111,8 @@ func replaceOldest(f *field) (Figures, error) {
 			for range batch {
 				t.stop(i)
 				t.start(i, 30*time.Second, stray)
-				if i++; i == end {
+				i++
+				if i == end {
 					i = first
 				}
 			}
@@ -153,7 +154,8 @@ func resetCached(f *field) (Figures, error) {
 			i := next
 			for range batch {
 				t.reset(i, 10*time.Minute)
-				if i++; i == end {
+				i++
+				if i == end {
 					i = from
 				}
 			}

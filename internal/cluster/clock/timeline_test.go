@@ -27,10 +27,12 @@ func TestANodeThatCannotTellItsTimeIsHeardButHasNoVote(t *testing.T) {
 func TestAVerdictThatNoAnswerRenewsLapses(t *testing.T) {
 	line := resume(nil, today)
 	line.compare([]vote{{now: today + day, wall: today + day}})
-	if line.advance(trialMs-1, today+trialMs-1); line.doubt() == "" {
+	line.advance(trialMs-1, today+trialMs-1)
+	if line.doubt() == "" {
 		t.Error("there is no doubt in a split")
 	}
-	if line.advance(1, today+trialMs); line.doubt() != "" || len(line.Gaps) != 1 {
+	line.advance(1, today+trialMs)
+	if line.doubt() != "" || len(line.Gaps) != 1 {
 		t.Errorf("got %+v, want no doubt, and the start still on trial", line)
 	}
 }
@@ -59,7 +61,8 @@ func TestStampsThatWereTooLateAreRightOnceTheirTimeComes(t *testing.T) {
 	if got := line.Corrections.Apply(today + day); got != today {
 		t.Errorf("the wrong stamp is corrected to %d", got-today)
 	}
-	if line.advance(day, today+day+minute); line.ageOf(today+day, line.Now) != minute {
+	line.advance(day, today+day+minute)
+	if line.ageOf(today+day, line.Now) != minute {
 		t.Errorf("a stamp of a minute ago has the age %d", line.ageOf(today+day, line.Now))
 	}
 }

@@ -131,7 +131,8 @@ func TestTopicsAndNewPartitionsTakeTurnsOnTheNodes(t *testing.T) {
 	var leaders []int32
 	for _, topic := range c.cluster.Topics() {
 		for _, p := range topic.Partitions {
-			if leaders = append(leaders, p.Leader); len(p.Replicas) != 3 {
+			leaders = append(leaders, p.Leader)
+			if len(p.Replicas) != 3 {
 				t.Errorf("%s has the replicas %v, want three", topic.Name, p.Replicas)
 			}
 		}

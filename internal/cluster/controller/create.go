@@ -83,7 +83,8 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 	})
 	for turn, err := range verdicts {
 		i := order[turn]
-		if outcomes[i].Name = wanted[i].Name; err != nil {
+		outcomes[i].Name = wanted[i].Name
+		if err != nil {
 			outcomes[i].Topic, outcomes[i].Err = nil, err
 		}
 	}

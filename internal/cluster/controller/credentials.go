@@ -39,7 +39,8 @@ func (c *Controller) AlterCredentials(ctx context.Context, changes []CredentialC
 			case repeated[user]:
 				return errcode.Errorf(kerr.DuplicateResource, "a user's credentials cannot be altered twice in one request")
 			case c.cluster.Credentials(user) == nil:
-				if users++; users > maxUsers {
+				users++
+				if users > maxUsers {
 					return errcode.Errorf(kerr.PolicyViolation, "there are %d users, which is the limit", maxUsers)
 				}
 			}

@@ -78,7 +78,8 @@ func (c *Controller) DeleteTopics(ctx context.Context, refs []TopicRef) []Deleti
 func (c *Controller) condemn(refs []TopicRef, repeated map[TopicRef]bool, found []TopicRef, refusals []error) map[uuid.UUID]int {
 	topics, mentions := make([]*meta.Topic, len(refs)), map[uuid.UUID]int{}
 	for i, ref := range refs {
-		if found[i], refusals[i] = ref, errRepeated; !repeated[ref] {
+		found[i], refusals[i] = ref, errRepeated
+		if !repeated[ref] {
 			topics[i], refusals[i] = c.find(ref)
 		}
 		if topic := topics[i]; topic != nil {

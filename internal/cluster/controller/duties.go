@@ -65,7 +65,8 @@ func (c *Controller) schedule(add func(*backlog)) {
 	if d.ctx.Err() != nil {
 		return
 	}
-	if add(&d.backlog); !d.working {
+	add(&d.backlog)
+	if !d.working {
 		d.working = true
 		d.workers.Go(c.work)
 	}
@@ -159,7 +160,8 @@ func (c *Controller) rebalanceLater() {
 func (d *duties) stop() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.cancel(); d.rebalance != nil {
+	d.cancel()
+	if d.rebalance != nil {
 		d.rebalance.Stop()
 	}
 }

@@ -80,7 +80,8 @@ func (c *Controller) grow(edit *meta.Edit, layout *layout, want Growth) error {
 		return err
 	}
 	grown, count := *topic, len(added)
-	if grown.Partitions = slices.Concat(topic.Partitions, added); topic.ScheduleTopicID != uuid.Nil {
+	grown.Partitions = slices.Concat(topic.Partitions, added)
+	if topic.ScheduleTopicID != uuid.Nil {
 		count *= 2
 	}
 	return layout.putTopic(edit, &grown, count)

@@ -146,7 +146,8 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 		if now, _ := c.cluster.Node(self.ID); held.Epoch != 0 || now.Directory != known.Directory {
 			return errNodeIDTaken
 		}
-		if edit.ExpectRegistration(self.ID); !s.fill(edit) {
+		edit.ExpectRegistration(self.ID)
+		if !s.fill(edit) {
 			return nil
 		}
 		clusterID := c.cluster.ID()

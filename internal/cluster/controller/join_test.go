@@ -135,7 +135,8 @@ func TestARestartOnTheSameDirectoryTakesOverAtOnce(t *testing.T) {
 		if stale := again.count(func(p meta.Partition) bool { return p.Leader == 2 && p.LeaderEpoch == 0 }); stale > 0 {
 			t.Errorf("it leads %d partitions under the old epoch", stale)
 		}
-		if time.Sleep(2 * lease); !again.present() {
+		time.Sleep(2 * lease)
+		if !again.present() {
 			t.Error("its Presence ended with its predecessor's lease")
 		}
 	})
@@ -160,7 +161,8 @@ func TestANodeWhosePlaceWasTakenStaysFenced(t *testing.T) {
 			nodes[2].SetCut(true)
 			second, commits := launch(t, memory, 2, directory).join(t), nodes[2].commits.Load()
 			nodes[2].SetCut(false)
-			if time.Sleep(time.Minute); !second.present() {
+			time.Sleep(time.Minute)
+			if !second.present() {
 				t.Errorf("%s: the second lost its place", name)
 			}
 			must(t, second.Close())
@@ -177,7 +179,8 @@ func TestANodeJoinsAgainWhenItsLeaseIsRevoked(t *testing.T) {
 	onThree(t, 3, func(t *testing.T, _ *meta.Memory, nodes map[int32]*process) {
 		nodes[1].LoseAnswers(3)
 		nodes[1].Revoke()
-		if time.Sleep(time.Second); !nodes[1].present() || nodes[1].Active() || nodes[1].ID() != 2 {
+		time.Sleep(time.Second)
+		if !nodes[1].present() || nodes[1].Active() || nodes[1].ID() != 2 {
 			t.Errorf("the Presences are %+v", nodes[1].cluster.Registrations())
 		}
 		if p := nodes[1].cluster.Topic("t").Partitions[0]; p.LeaderEpoch == 0 || p.Leader == meta.NoLeader {
@@ -237,7 +240,8 @@ func TestAControllerThatWakesFromAPauseChangesNothing(t *testing.T) {
 		synctest.Wait()
 		again := launch(t, memory, 3, 3).join(t)
 		close(wake)
-		if synctest.Wait(); again.count(trusts(3)) != 2 {
+		synctest.Wait()
+		if again.count(trusts(3)) != 2 {
 			t.Errorf("got %+v", again.cluster.Topic("t").Partitions)
 		}
 	})
@@ -251,12 +255,14 @@ func TestAHandOverOutlastsLostAnswersAndEndsSoonWithoutQuorum(t *testing.T) {
 		})
 		nodes[1].LoseAnswers(3)
 		nodes[1].Leave()
-		if synctest.Wait(); nodes[1].present() || nodes[2].count(trusts(1)) > 0 || leaderless > 0 {
+		synctest.Wait()
+		if nodes[1].present() || nodes[2].count(trusts(1)) > 0 || leaderless > 0 {
 			t.Errorf("it is in sync in %d partitions, and %d lacked a leader", nodes[2].count(trusts(1)), leaderless)
 		}
 		memory.SetDown(true)
 		began := time.Now()
-		if nodes[2].Leave(); time.Since(began) > handOverPatience+time.Millisecond {
+		nodes[2].Leave()
+		if time.Since(began) > handOverPatience+time.Millisecond {
 			t.Errorf("it took %v", time.Since(began))
 		}
 	})

@@ -86,7 +86,8 @@ func (c *Controller) alterQuota(edit *meta.Edit, a QuotaAlteration, added *int) 
 		if seen[change.Key] {
 			return invalidRequest("%.100q is changed more than once", change.Key)
 		}
-		if seen[change.Key] = true; change.Remove {
+		seen[change.Key] = true
+		if change.Remove {
 			delete(limits, change.Key)
 			continue
 		}

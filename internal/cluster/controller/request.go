@@ -148,7 +148,8 @@ func unique[T any, K comparable](items []T, key func(T) K) (firsts []T, repeated
 	for _, item := range items {
 		k := key(item)
 		_, seen := repeated[k]
-		if repeated[k] = seen; !seen {
+		repeated[k] = seen
+		if !seen {
 			firsts = append(firsts, item)
 		}
 	}

@@ -140,7 +140,8 @@ func (c *Controller) alterTopic(edit *meta.Edit, a Alteration) error {
 		return unknownTopic(a.Name)
 	case !maps.Equal(overrides, topic.Settings):
 		changed := *topic
-		if changed.Settings = overrides; !edit.Fits(&changed) {
+		changed.Settings = overrides
+		if !edit.Fits(&changed) {
 			return errTopicTooLarge
 		}
 		edit.PutTopic(&changed)

@@ -127,7 +127,8 @@ func checkApplicant(request application, listed, members Peers) (string, error) 
 		if taken == address {
 			return "", refusef("%s is the address of node %d", address, id)
 		}
-		if others++; theirs[id] == taken {
+		others++
+		if theirs[id] == taken {
 			agreed++
 		}
 	}

@@ -141,7 +141,8 @@ func TestAWipedMemberComesBackAsAnotherAndItsOldMailStopsNobody(t *testing.T) {
 	}
 	response, err := g.members[2].client.Do(request)
 	must(t, err)
-	if must(t, response.Body.Close()); response.StatusCode != http.StatusInternalServerError {
+	must(t, response.Body.Close())
+	if response.StatusCode != http.StatusInternalServerError {
 		t.Errorf("a message for the former member got %s", response.Status)
 	}
 }
@@ -210,7 +211,8 @@ func TestAFullDatabaseIsFreed(t *testing.T) {
 	before := running.Backend().Size()
 	_, err := running.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE})
 	must(t, err)
-	if w.Do(storetest.Txn("a=1")); running.Backend().Size() > before/2 {
+	w.Do(storetest.Txn("a=1"))
+	if running.Backend().Size() > before/2 {
 		t.Errorf("the database went from %d to %d bytes", before, running.Backend().Size())
 	}
 }

@@ -42,7 +42,8 @@ func ParsePeers(list string) (Peers, error) {
 				return nil, fmt.Errorf("nodes %d and %d have the same address, %s", other, id, address)
 			}
 		}
-		if peers[int32(id)] = address; len(peers) > maxPeers {
+		peers[int32(id)] = address
+		if len(peers) > maxPeers {
 			return nil, fmt.Errorf("it lists more than %d nodes: for a larger cluster, use --etcd", maxPeers)
 		}
 	}

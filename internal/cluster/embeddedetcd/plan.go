@@ -155,7 +155,8 @@ func (s survey) checkLineage() error {
 		}
 		// One stranger may be the one that is wrong.
 		nodes := append(strangers[other.Cluster], other.Node)
-		if strangers[other.Cluster] = nodes; len(nodes) <= len(s.peers)/2 && (outdated || len(nodes) < len(s.peers)-1) {
+		strangers[other.Cluster] = nodes
+		if len(nodes) <= len(s.peers)/2 && (outdated || len(nodes) < len(s.peers)-1) {
 			continue
 		}
 		if outdated {

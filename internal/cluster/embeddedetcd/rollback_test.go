@@ -57,7 +57,8 @@ func TestARestoredMemberRejoinsWhileTheLeaderRemembersIt(t *testing.T) {
 	}
 	restore()
 	g.start(1)
-	if g.watch(1).Want("a=1"); g.memberID(1) == former {
+	g.watch(1).Want("a=1")
+	if g.memberID(1) == former {
 		t.Error("it votes as the member that it was")
 	}
 }
@@ -88,7 +89,8 @@ func TestAMemberThatOnlyLagsMakesAQuorum(t *testing.T) {
 	g.write("b=2", 2, 3)
 	g.stop(2)
 	g.start(1)
-	if g.watch(1).Want("a=1 b=2"); g.memberID(1) != former {
+	g.watch(1).Want("a=1 b=2")
+	if g.memberID(1) != former {
 		t.Error("it was replaced")
 	}
 }

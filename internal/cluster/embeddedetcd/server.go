@@ -111,7 +111,8 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 		for id, address := range begin.members {
 			members = append(members, memberName(id)+"="+m.url(address))
 		}
-		if cfg.InitialCluster = strings.Join(members, ","); begin.token != "" {
+		cfg.InitialCluster = strings.Join(members, ",")
+		if begin.token != "" {
 			cfg.ClusterState, cfg.InitialClusterToken = embed.ClusterStateFlagNew, begin.token
 		}
 	}

@@ -105,7 +105,8 @@ func (m *Member) announceScheme(ctx context.Context) error {
 		// The others do the same now, and etcd silently drops a change that overlaps another.
 		attempt, cancel := context.WithTimeout(ctx, electionTimeout)
 		_, err := running.UpdateMember(attempt, *self)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			return nil
 		}
 		if errors.Is(err, servererrors.ErrStopped) {

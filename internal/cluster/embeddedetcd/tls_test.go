@@ -38,7 +38,8 @@ func TestANewAuthorityIsWarnedOfOnceAndARenewalNot(t *testing.T) {
 		warnings  int
 	}{{first, 0}, {second, 1}, {second, 1}} {
 		m.cfg.TLS = storesOf(step.authority, step.authority.Issue("node"))
-		if m.renewCertificates(); strings.Count(log.String(), "restart every node") != step.warnings {
+		m.renewCertificates()
+		if strings.Count(log.String(), "restart every node") != step.warnings {
 			t.Errorf("after step %d, the log is %q", i, log.String())
 		}
 	}

@@ -55,7 +55,8 @@ func (m *Member) keepUp(ctx context.Context, running *server) {
 			m.noteLeader(running, now)
 		}
 		if running.leads() {
-			if m.promote(ctx, running); tick%ticksPerSecond == 0 {
+			m.promote(ctx, running)
+			if tick%ticksPerSecond == 0 {
 				m.dismissRetired(ctx, running)
 			}
 		}

@@ -59,7 +59,8 @@ func TestACommitNeedsItsExpectations(t *testing.T) {
 	}
 	txn := put("a", 2)
 	txn.Expect = map[string]int64{"a": first, "b": 0}
-	if commit(t, store, txn); content["a"] != "2" {
+	commit(t, store, txn)
+	if content["a"] != "2" {
 		t.Errorf("a is %s", content["a"])
 	}
 }

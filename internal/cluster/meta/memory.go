@@ -72,7 +72,8 @@ func (m *Memory) commit(txn Txn, holder *MemoryStore) int64 {
 	m.revision = change.Revision
 	for _, entry := range change.Entries {
 		setOrDelete(m.entries, entry.Key, entry, entry)
-		if delete(m.holders, entry.Key); entry.Leased {
+		delete(m.holders, entry.Key)
+		if entry.Leased {
 			m.holders[entry.Key] = holder
 		}
 	}
@@ -118,7 +119,8 @@ func (s *MemoryStore) revoke() {
 			txn.Put[key] = nil
 		}
 	}
-	if m.commit(txn, nil); s.closed {
+	m.commit(txn, nil)
+	if s.closed {
 		delete(m.stores, s)
 	}
 }

@@ -95,7 +95,8 @@ func (c *Cluster) Retired(id int32) bool {
 
 // PutNode registers a node or changes its address.
 func (e *Edit) PutNode(node Node) {
-	if e.put(nodeKey(nodePrefix, node.ID), node); e.cluster.Retired(node.ID) {
+	e.put(nodeKey(nodePrefix, node.ID), node)
+	if e.cluster.Retired(node.ID) {
 		e.delete(nodeKey(retiredPrefix, node.ID))
 	}
 }

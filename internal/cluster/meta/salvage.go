@@ -73,7 +73,8 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 		put(topicPrefix+topic.Name, record)
 		for i, p := range topic.Partitions {
 			complete := slices.Contains(p.Trusted(), survivor.ID)
-			if s.Partitions++; !slices.Contains(p.Replicas, survivor.ID) || survivor.Directory == uuid.Nil {
+			s.Partitions++
+			if !slices.Contains(p.Replicas, survivor.ID) || survivor.Directory == uuid.Nil {
 				s.Missing[topic.Name] = append(s.Missing[topic.Name], int32(i))
 			} else if !complete || !sameDisk || survivor.Unsynced {
 				s.Doubtful[topic.Name] = append(s.Doubtful[topic.Name], int32(i))

@@ -205,7 +205,8 @@ func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
 }
 
 func (a *applier) count(topic *Topic, sign int) {
-	if a.partitions += sign * len(topic.Partitions); topic.IsScheduleTopic() {
+	a.partitions += sign * len(topic.Partitions)
+	if topic.IsScheduleTopic() {
 		a.twins += sign * len(topic.Partitions)
 	}
 }
@@ -234,7 +235,8 @@ func (a *applier) leadership(name string, entry Entry) error {
 		topic.Partitions = slices.Clone(topic.Partitions)
 		a.install(topic)
 	}
-	if record.Revision = entry.Revision; record.Replicas == nil {
+	record.Revision = entry.Revision
+	if record.Replicas == nil {
 		record.Replicas = topic.Partitions[partition].Replicas
 	}
 	topic.Partitions[partition] = record

@@ -190,7 +190,8 @@ func (c *classic) readSubscriptions() map[string]bool {
 		for n := in.ArrayLen(); n > 0 && in.Ok(); n-- {
 			topics[in.String()] = true
 		}
-		if in.NullableBytes(); version < 0 || !in.Ok() {
+		in.NullableBytes()
+		if version < 0 || !in.Ok() {
 			return nil
 		}
 	}

@@ -79,7 +79,8 @@ func (h *fakeHost) Append(b batch.Batch, _ *replica.TxnGuard) error {
 	}
 	h.batches = append(h.batches, b)
 	for record, err := range b.Records() {
-		if must(err); !b.Control() {
+		must(err)
+		if !b.Control() {
 			h.printf("log: %s", describeRecord(record))
 		}
 	}
@@ -91,7 +92,8 @@ func (h *fakeHost) settle() {
 	for _, f := range h.later {
 		f()
 	}
-	if h.later = nil; !h.slow {
+	h.later = nil
+	if !h.slow {
 		h.durable = len(h.batches)
 	}
 	if h.durable == len(h.batches) {
@@ -131,7 +133,8 @@ func describeRecord(record batch.Record) string {
 	if record.Key[1] == offsetKeyVersion {
 		var key kmsg.OffsetCommitKey
 		var value kmsg.OffsetCommitValue
-		if must(key.ReadFrom(record.Key)); record.Value == nil {
+		must(key.ReadFrom(record.Key))
+		if record.Value == nil {
 			return fmt.Sprintf("%s:%d deleted", key.Topic, key.Partition)
 		}
 		must(value.ReadFrom(record.Value))
@@ -167,7 +170,8 @@ func compacted(batches []batch.Batch) (left []batch.Batch) {
 			aborted[i] = !commit
 		}
 		for record, err := range b.Records() {
-			if must(err); !aborted[i] {
+			must(err)
+			if !aborted[i] {
 				last[string(record.Key)] = i
 			}
 		}

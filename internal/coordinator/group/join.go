@@ -9,7 +9,8 @@ import (
 func (m *machine) join(j *Join, reply func(Joined)) {
 	err := j.check(m.host.limits())
 	if err == nil && m.groups[j.Group] == nil {
-		if err = errUnknownMember; j.MemberID == "" {
+		err = errUnknownMember
+		if j.MemberID == "" {
 			err = m.admitGroup(j.Group)
 		}
 	}

@@ -33,7 +33,8 @@ func (s *script) check() error {
 		c := g.classic
 		joining, unsynced, static, supporters := 0, 0, 0, map[string]int{}
 		for _, mb := range c.invited {
-			if memberBytes += sizeBytes("", nil); !armed(&mb.session) {
+			memberBytes += sizeBytes("", nil)
+			if !armed(&mb.session) {
 				return fmt.Errorf("the invitation %s would never lapse", mb.id)
 			}
 		}

@@ -176,7 +176,8 @@ func (c *classic) restore(value *kmsg.GroupMetadataValue) error {
 		if value.Protocol == nil {
 			return fmt.Errorf("group %q has members but no protocol", c.id)
 		}
-		if c.state, c.protocol = Stable, *value.Protocol; value.Version == groupValueVersion && value.Leader == nil {
+		c.state, c.protocol = Stable, *value.Protocol
+		if value.Version == groupValueVersion && value.Leader == nil {
 			c.state = Preparing
 		}
 	}

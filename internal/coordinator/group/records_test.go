@@ -58,7 +58,8 @@ func TestMembersCannotTakeMoreThanTheirShareOfMemory(t *testing.T) {
 	if first, second := join("g"), join("h"); first != nil || !errors.Is(second, errMemberBytes) {
 		t.Errorf("got %v and then %v", first, second)
 	}
-	if s.advance(time.Minute); join("h") != nil {
+	s.advance(time.Minute)
+	if join("h") != nil {
 		t.Error("an expired member's memory is still counted")
 	}
 }

@@ -102,7 +102,8 @@ func (s *script) caller(c command) (remembered *Caller, sent Caller) {
 	if c.has("instance") {
 		remembered.InstanceID = new(c.options["instance"])
 	}
-	if sent = *remembered; c.has("generation") {
+	sent = *remembered
+	if c.has("generation") {
 		sent.Generation = int32(number(c.options["generation"]))
 	}
 	return remembered, sent
@@ -158,13 +159,15 @@ func (s *script) dispatch(verb string, c command) {
 		s.full, s.slow = c.has("full"), c.has("slow")
 	case "remake-topic":
 		old := s.topics[c.subject]
-		if s.topics[c.subject] = (uuid.UUID{old[0], old[1] + 1}); !c.has("unheard") {
+		s.topics[c.subject] = (uuid.UUID{old[0], old[1] + 1})
+		if !c.has("unheard") {
 			m.forgetTopics(map[string]uuid.UUID{c.subject: old})
 		}
 	case "crash":
 		m.Unload(kerr.NotCoordinator)
 		s.release(kerr.NotCoordinator)
-		if s.batches = s.batches[:s.durable]; c.has("compact") {
+		s.batches = s.batches[:s.durable]
+		if c.has("compact") {
 			s.batches = compacted(s.batches)
 		}
 		s.machine = replayed(s.fakeHost, s.batches)
@@ -199,7 +202,8 @@ func (s *script) join(c command) {
 	s.unanswered++
 	s.machine.join(j, func(a Joined) {
 		s.unanswered--
-		if remembered.MemberID = a.MemberID; a.Err != nil {
+		remembered.MemberID = a.MemberID
+		if a.Err != nil {
 			s.printf("%s: %s %s", c.subject, codeName(a.Err), a.MemberID)
 			return
 		}

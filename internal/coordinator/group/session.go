@@ -48,7 +48,8 @@ func (c *classic) sync(s *Sync, reply func(Synced)) error {
 	case c.state == Preparing:
 		return errRebalancing
 	}
-	if mb.setOwesSync(false); c.unsynced == 0 {
+	mb.setOwesSync(false)
+	if c.unsynced == 0 {
 		c.host.Stop(&c.deadline)
 	}
 	mb.refuseSync(errRebalancing) // the client has given up on an earlier one
@@ -109,7 +110,8 @@ func (m *machine) leave(id string, leavers []Leaver) error {
 	for i := range leavers {
 		l := &leavers[i]
 		var mb *member
-		if l.Err = err; err == nil {
+		l.Err = err
+		if err == nil {
 			mb, l.Err = c.leaver(l)
 		}
 		if l.Err == nil {

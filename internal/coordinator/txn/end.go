@@ -45,7 +45,8 @@ func (m *machine) end(p Producer, commit bool) (Identity, error) {
 	default:
 		return Nobody, errCannotEnd
 	}
-	if next.state, next.version2 = prepareAbort, p.Version2; commit {
+	next.state, next.version2 = prepareAbort, p.Version2
+	if commit {
 		next.state = prepareCommit
 	}
 	if p.Version2 {
@@ -122,7 +123,8 @@ func (e *entry) noteMarkers(results []error) {
 			unmarked, cause = append(unmarked, e.ending.unmarked[i]), err
 		}
 	}
-	if e.ending.unmarked = unmarked; cause == nil {
+	e.ending.unmarked = unmarked
+	if cause == nil {
 		if cause = e.complete(); cause == nil {
 			return
 		}
@@ -137,7 +139,8 @@ func (e *entry) noteMarkers(results []error) {
 
 func (e *entry) complete() error {
 	next := e.stored
-	if next.state, next.partitions = completeAbort, nil; e.state == prepareCommit {
+	next.state, next.partitions = completeAbort, nil
+	if e.state == prepareCommit {
 		next.state = completeCommit
 	}
 	if e.nextID != none {

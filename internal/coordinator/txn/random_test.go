@@ -100,7 +100,8 @@ func (s *simulation) act(c *modelClient) {
 			c.Identity = Nobody
 		}
 	case action < 6 && !c.txn.closing:
-		if s.write(then); c.Version2 {
+		s.write(then)
+		if c.Version2 {
 			s.late = append(s.late, func() { s.write(then) })
 		}
 	default:
@@ -165,7 +166,8 @@ func TestRandomRunsEndEveryTransactionOneWay(t *testing.T) {
 				s.run([]string{"age", id, fmt.Sprint(finalEpoch - s.IntN(20))})
 			}
 			for i := range 400 {
-				if s.step(); i%20 == 0 {
+				s.step()
+				if i%20 == 0 {
 					s.checkMemory()
 				}
 			}
@@ -174,7 +176,8 @@ func TestRandomRunsEndEveryTransactionOneWay(t *testing.T) {
 				s.advance(10 * time.Second)
 				s.writeMarkers(s.mark)
 			}
-			if s.advance(time.Hour); len(s.open) > 0 || len(s.entries) > 0 {
+			s.advance(time.Hour)
+			if len(s.open) > 0 || len(s.entries) > 0 {
 				t.Errorf("the writes %v hang, and %d ids have not expired", s.open, len(s.entries))
 			}
 			for _, txn := range s.txns {
@@ -186,7 +189,8 @@ func TestRandomRunsEndEveryTransactionOneWay(t *testing.T) {
 			producerIDs += len(s.owners)
 		})
 	}
-	if t.Logf("%d commits, %d aborts, %d producer ids", commits, aborts, producerIDs); min(commits, aborts, producerIDs) < 500 {
+	t.Logf("%d commits, %d aborts, %d producer ids", commits, aborts, producerIDs)
+	if min(commits, aborts, producerIDs) < 500 {
 		t.Error("the runs did too little to show anything")
 	}
 }

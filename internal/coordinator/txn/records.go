@@ -50,7 +50,8 @@ func byTopic(partitions []Partition) (topics []kmsg.TxnMetadataValueTopic) {
 func listBytes(partitions []Partition) (size int) {
 	const perTopic, perPartition = 5, 4
 	for i, p := range partitions {
-		if size += perPartition; i == 0 || p.Topic != partitions[i-1].Topic {
+		size += perPartition
+		if i == 0 || p.Topic != partitions[i-1].Topic {
 			size += perTopic + len(p.Topic)
 		}
 	}

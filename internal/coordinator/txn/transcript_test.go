@@ -44,7 +44,8 @@ func TestTranscripts(t *testing.T) {
 				if strings.HasPrefix(line, " ") {
 					continue
 				}
-				if got += line; line != "\n" && line[0] != '#' {
+				got += line
+				if line != "\n" && line[0] != '#' {
 					w.run(strings.Fields(line))
 				}
 				for _, caused := range w.output {

@@ -45,7 +45,8 @@ func (e *entry) describeEnding() parked.Details {
 	for _, p := range e.ending.unmarked {
 		d.Partitions = append(d.Partitions, parked.Partition(p))
 	}
-	if d.Missing = fmt.Sprintf("the %s is not yet durable", verdict); len(d.Partitions) > 0 {
+	d.Missing = fmt.Sprintf("the %s is not yet durable", verdict)
+	if len(d.Partitions) > 0 {
 		d.Missing = fmt.Sprintf("%d of %d %s markers are written", len(e.partitions)-len(d.Partitions), len(e.partitions), verdict)
 	}
 	return d

@@ -153,7 +153,8 @@ func (w *world) replayed() *machine {
 
 // restart loads a new machine from the first kept batches, after a while.
 func (w *world) restart(kept int, down time.Duration) {
-	if w.Unload(kerr.NotCoordinator); len(w.alarms) > 0 {
+	w.Unload(kerr.NotCoordinator)
+	if len(w.alarms) > 0 {
 		panic("an unloaded machine has timers")
 	}
 	w.batches, w.durable, w.deliveries, w.now = w.batches[:kept], kept, nil, w.now+down.Milliseconds()

@@ -22,7 +22,8 @@ func TestWhichPartitionsCount(t *testing.T) {
 		"another protocol":         {Group{"connect", members, nil}, nil},
 	} {
 		got := c.group.Positions(func(topic string) int { return map[string]int{"t": 2}[topic] })
-		if slices.SortFunc(got, Compare); !slices.Equal(got, c.want) {
+		slices.SortFunc(got, Compare)
+		if !slices.Equal(got, c.want) {
 			t.Errorf("%s: got %v, want %v", name, got, c.want)
 		}
 	}

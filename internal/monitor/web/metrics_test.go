@@ -117,7 +117,8 @@ func TestTheDocsListEveryMetric(t *testing.T) {
 			}
 		}
 		documented := regexp.MustCompile("(?m)^\\| `pawl_\\w+` \\| (gauge|counter|histogram) .*\\|").FindAllString(string(page), -1)
-		if slices.Sort(documented); !slices.Equal(documented, rows) {
+		slices.Sort(documented)
+		if !slices.Equal(documented, rows) {
 			t.Errorf("the table of metrics in docs/monitoring.md should have these rows, in any order:\n%s", strings.Join(rows, "\n"))
 		}
 	})

@@ -239,7 +239,8 @@ func TestCredentialsAreJudgedOneUserAtATimeAndOutlastARestart(t *testing.T) {
 				t.Errorf("got %s, want %s", c[0], c[1])
 			}
 		}
-		if n = n.Restart(); describe() != "[a/b 0 1:4096 2:4096]" {
+		n = n.Restart()
+		if describe() != "[a/b 0 1:4096 2:4096]" {
 			t.Errorf("after a restart: %s", describe())
 		}
 	})

@@ -70,7 +70,8 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 					kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
 			}
 		}
-		if results = results[len(topic.Partitions):]; mirror || len(answer.Partitions) > 0 {
+		results = results[len(topic.Partitions):]
+		if mirror || len(answer.Partitions) > 0 {
 			resp.Topics = append(resp.Topics, answer)
 		}
 	}

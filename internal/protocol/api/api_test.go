@@ -40,7 +40,8 @@ func TestAnUnknownApiVersionsIsAnsweredInVersionZero(t *testing.T) {
 		if err = errors.Join(err, got.ReadFrom(frame[8:])); err != nil || frame[3] != 16 {
 			t.Fatalf("got %x and %v", frame, err)
 		}
-		if wantCode(t, "v99", got.ErrorCode, kerr.UnsupportedVersion); got.ApiKeys[0].ApiKey != 18 || got.ApiKeys[0].MaxVersion != 5 {
+		wantCode(t, "v99", got.ErrorCode, kerr.UnsupportedVersion)
+		if got.ApiKeys[0].ApiKey != 18 || got.ApiKeys[0].MaxVersion != 5 {
 			t.Errorf("got %+v", got)
 		}
 		if produce := advertised(n)[0]; produce.ApiKey != 0 || produce.MinVersion != 0 || produce.MaxVersion != 13 {
@@ -76,7 +77,8 @@ func TestEveryAdvertisedVersionIsAnsweredAndTheNextIsNot(t *testing.T) {
 					produce.Acks = 1
 				}
 				req.SetVersion(version)
-				if n.Do(req); version > req.MaxVersion() {
+				n.Do(req)
+				if version > req.MaxVersion() {
 					t.Errorf("%T v%d is unknown to the codec", req, version)
 				}
 			}
@@ -107,7 +109,8 @@ func TestAbsurdCountsAreRefusedCheaply(t *testing.T) {
 			if _, err := n.TryReceive(); !errors.Is(err, io.EOF) || !strings.Contains(n.Log(), cause) {
 				t.Errorf("got %v, and the log lacks %q: %s", err, cause, n.Log())
 			}
-			if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > uint64(2*len(frame)+1<<20) {
+			runtime.ReadMemStats(&after)
+			if after.TotalAlloc-before.TotalAlloc > uint64(2*len(frame)+1<<20) {
 				t.Errorf("%s: %d bytes allocated %d", cause, len(frame), after.TotalAlloc-before.TotalAlloc)
 			}
 		})

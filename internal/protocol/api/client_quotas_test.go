@@ -53,7 +53,8 @@ func listQuotas(t *testing.T, n *nodetest.Node, version int16, strict bool, filt
 	for _, entry := range resp.Entries {
 		var words []string
 		for _, part := range entry.Entity {
-			if words = append(words, part.Type); part.Name != nil {
+			words = append(words, part.Type)
+			if part.Name != nil {
 				words[len(words)-1] += "=" + *part.Name
 			}
 		}
@@ -137,7 +138,8 @@ func TestQuotaFiltersSelectByNameDefaultOrType(t *testing.T) {
 	} {
 		for _, filters := range cases {
 			resp := n.Do(&kmsg.DescribeClientQuotasRequest{Version: 1, Components: filters}).(*kmsg.DescribeClientQuotasResponse)
-			if wantVerdict(t, filters, resp.ErrorCode, resp.ErrorMessage, want); resp.Entries != nil {
+			wantVerdict(t, filters, resp.ErrorCode, resp.ErrorMessage, want)
+			if resp.Entries != nil {
 				t.Errorf("%v: a refusal has entries", filters)
 			}
 		}

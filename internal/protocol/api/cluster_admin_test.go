@@ -123,7 +123,8 @@ func TestPlacementCountsANodeThatIsDownAndGivesItNothingToLead(t *testing.T) {
 		for name, replicas := range map[string]int{"default": 3, "pair": 2, meta.OffsetsTopic: 3, meta.TransactionsTopic: 3} {
 			led := map[int32]int{}
 			for _, p := range c.Node(2).Cluster.Topic(name).Partitions {
-				if led[p.Leader]++; len(p.Replicas) != replicas || p.Leader != p.Replicas[0] || meta.Except(p.InSync, 1, 2) != nil || len(p.InSync) != 2 {
+				led[p.Leader]++
+				if len(p.Replicas) != replicas || p.Leader != p.Replicas[0] || meta.Except(p.InSync, 1, 2) != nil || len(p.InSync) != 2 {
 					t.Errorf("%s has %+v", name, p)
 				}
 			}
@@ -217,7 +218,8 @@ func TestWithoutAQuorumChangesFailSoonAndReadsGoOn(t *testing.T) {
 			{"a setting", 3 * time.Second, kerr.RequestTimedOut, func() int16 { return askToSet(client, topicConfigs, "t", "retention.ms", "8") }},
 		} {
 			began := time.Now()
-			if wantCode(t, ask.what, ask.code(), ask.want); time.Since(began) > ask.within+time.Millisecond {
+			wantCode(t, ask.what, ask.code(), ask.want)
+			if time.Since(began) > ask.within+time.Millisecond {
 				t.Errorf("%s took %v", ask.what, time.Since(began))
 			}
 		}

@@ -151,7 +151,8 @@ func lastWins[T any](items []T, ref func(*T) replica.PartitionRef) []T {
 	kept := items[:0]
 	for i := range items {
 		topic := ref(&items[i])
-		if key.index, topic.Index = topic.Index, 0; i == 0 || topic != previous {
+		key.index, topic.Index = topic.Index, 0
+		if i == 0 || topic != previous {
 			if _, seen := topics[topic]; !seen {
 				topics[topic] = int32(i)
 			}
@@ -174,7 +175,8 @@ func plainlyDistinct[T any](items []T, ref func(*T) replica.PartitionRef) bool {
 	for i := range items {
 		topic := ref(&items[i])
 		word, bit := uint32(topic.Index)/64, uint64(1)<<(topic.Index&63)
-		if topic.Index = 0; i == 0 || topic != topics[len(topics)-1] {
+		topic.Index = 0
+		if i == 0 || topic != topics[len(topics)-1] {
 			if len(topics) == cap(topics) || slices.Contains(topics, topic) {
 				return false
 			}

@@ -78,7 +78,8 @@ func TestAScheduleTopicGoesWithItsTargetOrAlone(t *testing.T) {
 				wantCode(t, *deleted.Topic, deleted.ErrorCode, nil)
 			}
 			left := 0
-			if n = n.Restart(); len(names) == 1 && names[0] == scheduleTopicOfT {
+			n = n.Restart()
+			if len(names) == 1 && names[0] == scheduleTopicOfT {
 				left = 3
 				wantValues(t, n.ReadAll("t", 0), "v")
 			}

@@ -56,7 +56,8 @@ func TestBadGrowthIsRefused(t *testing.T) {
 		{[]growth{{Topic: "t", Count: 3, Assignment: on(1)}}, nil},
 	} {
 		results := sendCreatePartitions(n, 3, false, c.topics...)
-		if wantVerdict(t, i, results[0].ErrorCode, results[0].ErrorMessage, c.want); len(results) != 1 {
+		wantVerdict(t, i, results[0].ErrorCode, results[0].ErrorMessage, c.want)
+		if len(results) != 1 {
 			t.Errorf("case %d has %d results", i, len(results))
 		}
 	}

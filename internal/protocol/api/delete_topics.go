@@ -39,7 +39,8 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 			deleted += sizes[deletion.Name]
 		}
 		result := &resp.Topics[i]
-		if result.TopicID = deletion.ID; deletion.HasName {
+		result.TopicID = deletion.ID
+		if deletion.HasName {
 			result.Topic = &deletions[i].Name
 		}
 		result.ErrorCode, result.ErrorMessage = verdict(i, deletion.Err)

@@ -98,10 +98,12 @@ func TestADeletedTopicsPartitionsDoNotWaitForEachOthersFsyncs(t *testing.T) {
 		})
 		began := time.Now()
 		n.Send(&kmsg.DeleteTopicsRequest{TimeoutMillis: 30_000, TopicNames: []string{"wide"}})
-		if consumer.Receive(); time.Since(began) != 0 {
+		consumer.Receive()
+		if time.Since(began) != 0 {
 			t.Errorf("a parked fetch learned of it after %v", time.Since(began))
 		}
-		if n.Receive(); time.Since(began) > 100*time.Millisecond {
+		n.Receive()
+		if time.Since(began) > 100*time.Millisecond {
 			t.Errorf("the deletion took %v", time.Since(began))
 		}
 		n.FS.SetHook(nil)

@@ -29,7 +29,8 @@ func (h *Handler) describeClientQuotas(call *wire.Request, req *kmsg.DescribeCli
 		return err
 	}
 	quotas, err := h.Controller.DescribeQuotas(filters, req.Strict)
-	if resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err); err == nil {
+	resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err)
+	if err == nil {
 		resp.Entries = make([]kmsg.DescribeClientQuotasResponseEntry, len(quotas))
 	}
 	for i, quota := range quotas {

@@ -44,7 +44,8 @@ func TestDescribeConfigsGivesValuesSourcesAndNoErrorText(t *testing.T) {
 		n.CreateTopic("t", 1, "retention.bytes=5")
 		for _, details := range []bool{false, true} {
 			result := sendDescribeConfigs(n, version, details, configsOf(topicConfigs, "t", "segment.bytes", "retention.bytes", "novel"))[0]
-			if wantVerdict(t, "t", result.ErrorCode, result.ErrorMessage, nil); len(result.Configs) != 2 {
+			wantVerdict(t, "t", result.ErrorCode, result.ErrorMessage, nil)
+			if len(result.Configs) != 2 {
 				t.Fatalf("got %+v", result)
 			}
 			own, inherited := result.Configs[0], result.Configs[1]

@@ -64,7 +64,8 @@ func (h *Handler) describeTopicPartitions(call *wire.Request, req *kmsg.Describe
 		}
 		result.TopicID, result.IsInternal, result.Partitions = topic.ID, listedAsInternal(topic), live.partitionPage(topic, first, end)
 		resp.Topics = append(resp.Topics, result)
-		if room -= end - first; end < len(topic.Partitions) {
+		room -= end - first
+		if end < len(topic.Partitions) {
 			resp.NextCursor = &kmsg.DescribeTopicPartitionsResponseNextCursor{Topic: name, Partition: int32(end)}
 			break
 		}

@@ -44,7 +44,8 @@ func TestPagesOfAnySizeCoverEachPartitionOnce(t *testing.T) {
 						text += fmt.Sprint(*topic.Topic, p.Partition)
 					}
 				}
-				if pages = append(pages, text); page.NextCursor == nil {
+				pages = append(pages, text)
+				if page.NextCursor == nil {
 					break
 				}
 				cursor = &pageCursor{Topic: page.NextCursor.Topic, Partition: page.NextCursor.Partition}

@@ -19,7 +19,8 @@ func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.Des
 	var users []string
 	mentions := map[string]int{}
 	for _, user := range req.Users {
-		if mentions[user.Name]++; mentions[user.Name] == 1 {
+		mentions[user.Name]++
+		if mentions[user.Name] == 1 {
 			users = append(users, user.Name)
 		}
 	}

@@ -31,7 +31,8 @@ func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest
 		defer cancel()
 		elections, err = h.Controller.ElectLeaders(ctx, refs, req.ElectionType == uncleanElection)
 	}
-	if resp.ErrorCode = errcode.Of(err); err != nil {
+	resp.ErrorCode = errcode.Of(err)
+	if err != nil {
 		for _, ref := range refs {
 			elections = append(elections, controller.Election{PartitionRef: ref, Err: err})
 		}

@@ -18,7 +18,8 @@ func TestEndTxnAtEveryVersionIsVisibleAtOnceAndMayBeRetried(t *testing.T) {
 			req.Version = version
 			for range 2 {
 				got := n.Do(req).(*kmsg.EndTxnResponse)
-				if succeed(t, got.ErrorCode); p.Version2 && (got.ProducerID != p.ID || got.ProducerEpoch != p.Epoch+1) {
+				succeed(t, got.ErrorCode)
+				if p.Version2 && (got.ProducerID != p.ID || got.ProducerEpoch != p.Epoch+1) {
 					t.Errorf("got %+v", got)
 				}
 				wantCommitted(t, n, 0, "a")

@@ -53,7 +53,8 @@ func (h *Handler) fetch(call *wire.Request) error {
 		req.CommittedOnly = false
 		call.Yield()
 	}
-	if req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes); !f.exempt {
+	req.MaxBytes = min(req.MaxBytes, h.Settings.Broker().FetchMaxBytes)
+	if !f.exempt {
 		req.MaxBytes = min(req.MaxBytes, h.Quotas.FetchLimit(call.User, call.ClientID))
 	}
 	req.MinBytes = min(req.MinBytes, req.MaxBytes)
@@ -188,10 +189,12 @@ func (f *fetchCall) encode(reply *wire.Reply) error {
 		result = f.read()
 	}
 	throttleAt := len(f.Bytes)
-	if f.encodeResult(result); throttle == 0 {
+	f.encodeResult(result)
+	if throttle == 0 {
 		throttle = f.charge(f.Len())
 	}
-	if f.call.Mute(throttle); f.version >= 1 {
+	f.call.Mute(throttle)
+	if f.version >= 1 {
 		binary.BigEndian.PutUint32(f.Bytes[throttleAt:], uint32(throttle.Milliseconds()))
 	}
 	return nil

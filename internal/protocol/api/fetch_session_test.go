@@ -143,7 +143,8 @@ func TestAParkedSessionMissesNoRecord(t *testing.T) {
 					moved[p.Partition], left = offsets[p.Partition], left-count
 				}
 			}
-			if <-produced; time.Since(began) != 0 {
+			<-produced
+			if time.Since(began) != 0 {
 				t.Errorf("seed %d: a fetch waited for its timeout", seed)
 			}
 		})
@@ -162,7 +163,8 @@ func TestMisusedSessionsGetTheirErrors(t *testing.T) {
 		wantCode(t, "another id", s.code(req), kerr.FetchSessionIDNotFound)
 
 		req.SessionID, req.MaxWaitMillis = s.id, 5000
-		if s.Send(req); parkedFetches(n) != 1 {
+		s.Send(req)
+		if parkedFetches(n) != 1 {
 			t.Fatal("nothing parked")
 		}
 		wantCode(t, "overtaking", n.Do(s.next(nil)).(*kmsg.FetchResponse).ErrorCode, nil)

@@ -46,12 +46,14 @@ func TestAParkedFetchIsAnsweredTheMomentEnoughBytesAreCommitted(t *testing.T) {
 			consumer, began := n.Connect(), time.Now()
 			consumer.Send(longFetch((3+already)*size, 0, 0, 0))
 			for _, partition := range []int32{2, 0} {
-				if n.Produce("t", partition, "a"); parkedFetches(n) != 1 {
+				n.Produce("t", partition, "a")
+				if parkedFetches(n) != 1 {
 					t.Fatal("it was answered too soon")
 				}
 			}
 			_, release := holdFsyncs(t, n)
-			if n.Send(nodetest.ProduceRequest("t", 2, nodetest.Batch("a"))); parkedFetches(n) != 1 {
+			n.Send(nodetest.ProduceRequest("t", 2, nodetest.Batch("a")))
+			if parkedFetches(n) != 1 {
 				t.Fatal("it was answered before the fsync")
 			}
 			release()
@@ -94,12 +96,14 @@ func TestAParkedFetchEndsWithItsClientItsTopicOrItsNode(t *testing.T) {
 		began := time.Now()
 		park := func() *nodetest.Client {
 			c := n.Connect()
-			if c.Send(longFetch(1, 0)); parkedFetches(n) != 1 {
+			c.Send(longFetch(1, 0))
+			if parkedFetches(n) != 1 {
 				t.Fatal("nothing parked")
 			}
 			return c
 		}
-		if _ = park().Conn.Close(); parkedFetches(n) != 0 {
+		_ = park().Conn.Close()
+		if parkedFetches(n) != 0 {
 			t.Error("the fetch outlived its client")
 		}
 
@@ -112,7 +116,8 @@ func TestAParkedFetchEndsWithItsClientItsTopicOrItsNode(t *testing.T) {
 		if err := n.Close(); err != nil {
 			t.Error(err)
 		}
-		if wantCode(t, "at the stop", nodetest.Fetched(c.Receive())[0].ErrorCode, nil); time.Since(began) != 0 {
+		wantCode(t, "at the stop", nodetest.Fetched(c.Receive())[0].ErrorCode, nil)
+		if time.Since(began) != 0 {
 			t.Errorf("all that took %v", time.Since(began))
 		}
 	})
@@ -127,7 +132,8 @@ func TestAFetchWithoutRecordsHasRealOffsetsAndNoNull(t *testing.T) {
 			req.Version, req.Topics[0].TopicID = version, n.Cluster.Topic("t").ID
 			got := nodetest.Fetched(n.Do(req))
 			for i, want := range []*kerr.Error{nil, nil, kerr.OffsetOutOfRange, kerr.UnknownTopicOrPartition} {
-				if wantCode(t, fmt.Sprint("v", version), got[i].ErrorCode, want); got[i].RecordBatches == nil || len(got[i].RecordBatches) > 0 {
+				wantCode(t, fmt.Sprint("v", version), got[i].ErrorCode, want)
+				if got[i].RecordBatches == nil || len(got[i].RecordBatches) > 0 {
 					t.Errorf("v%d: partition %d has the records %#v", version, i, got[i].RecordBatches)
 				}
 			}

@@ -41,7 +41,8 @@ func TestInitProducerIDRefusals(t *testing.T) {
 			req := &kmsg.InitProducerIDRequest{Version: 5, TransactionalID: new("a"), TransactionTimeoutMillis: 1000, ProducerID: p.ID}
 			c.change(req)
 			got := n.Do(req).(*kmsg.InitProducerIDResponse)
-			if wantCode(t, name, got.ErrorCode, c.want); got.ProducerID != -1 || got.ProducerEpoch != -1 {
+			wantCode(t, name, got.ErrorCode, c.want)
+			if got.ProducerID != -1 || got.ProducerEpoch != -1 {
 				t.Errorf("%s: got %+v", name, got)
 			}
 		}

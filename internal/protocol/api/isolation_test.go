@@ -17,7 +17,8 @@ func TestAParkedCommittedFetchWakesWhenTheTransactionEnds(t *testing.T) {
 			succeed(t, p.Write("t", 0, "in"))
 			n.Produce("t", 0, "after")
 			consumer, req := n.Connect(), nodetest.FetchRequest("t", 0)
-			if req.IsolationLevel = 1; c.session {
+			req.IsolationLevel = 1
+			if c.session {
 				req.SessionEpoch = 0
 				req.SessionID = consumer.Do(req).(*kmsg.FetchResponse).SessionID
 				req.SessionEpoch, req.Topics = 1, nil
@@ -73,7 +74,8 @@ func TestOldConsumersStepOverMarkers(t *testing.T) {
 			req.Version, req.Topics[0].Partitions[0].PartitionMaxBytes = version, 100 // one marker's worth
 			var got kmsg.MessageV0
 			messages := nodetest.Fetched(n.Do(req))[0].RecordBatches
-			if _ = got.ReadFrom(messages); got.Offset != 5 || !strings.Contains(string(messages), "next") {
+			_ = got.ReadFrom(messages)
+			if got.Offset != 5 || !strings.Contains(string(messages), "next") {
 				t.Errorf("v%d: got %q", version, messages)
 			}
 		}
@@ -96,7 +98,8 @@ func TestCompactionRespectsOpenAndAbortedTransactions(t *testing.T) {
 		succeed(t, p.Write("c", 0, "k"))
 		compact("f")
 		got, open := n.ReadCommitted("c", 0)
-		if wantValues(t, got, "k"); !open {
+		wantValues(t, got, "k")
+		if !open {
 			t.Error("the open transaction holds nothing back")
 		}
 		succeed(t, p.End(false))

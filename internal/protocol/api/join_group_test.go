@@ -67,7 +67,8 @@ func TestFindCoordinatorCreatesEitherTopicAndAnswersAtOnce(t *testing.T) {
 				found = resp.Coordinators[1]
 			}
 			if topic == "" {
-				if wantCode(t, "a share group", found.ErrorCode, kerr.InvalidRequest); found.NodeID != -1 {
+				wantCode(t, "a share group", found.ErrorCode, kerr.InvalidRequest)
+				if found.NodeID != -1 {
 					t.Errorf("a refusal names node %d", found.NodeID)
 				}
 				continue
@@ -93,7 +94,8 @@ func TestJoinGroupWaitsForTheOthers(t *testing.T) {
 		first, req := loneGroupMember(t, n, "g"), joinGroupRequest(version, "g", "")
 		if version >= 4 {
 			invited := n.Do(req).(*kmsg.JoinGroupResponse)
-			if wantCode(t, "a join with no id", invited.ErrorCode, kerr.MemberIDRequired); invited.Generation != -1 {
+			wantCode(t, "a join with no id", invited.ErrorCode, kerr.MemberIDRequired)
+			if invited.Generation != -1 {
 				t.Errorf("a refusal has generation %d", invited.Generation)
 			}
 			req.MemberID = invited.MemberID
@@ -158,7 +160,8 @@ func TestAMemberThatHangsUpKeepsItsPlaceAndShutdownAnswersTheRest(t *testing.T) 
 		synctest.Wait()
 		began := time.Now()
 		go func() { _ = n.Close() }()
-		if wantCode(t, "the waiting join", waiter.Receive().(*kmsg.JoinGroupResponse).ErrorCode, kerr.NotCoordinator); time.Since(began) > 0 {
+		wantCode(t, "the waiting join", waiter.Receive().(*kmsg.JoinGroupResponse).ErrorCode, kerr.NotCoordinator)
+		if time.Since(began) > 0 {
 			t.Errorf("it was answered after %v", time.Since(began))
 		}
 	})
@@ -174,7 +177,8 @@ func TestSyncGroupIsAnsweredOnlyWhenDurable(t *testing.T) {
 		if string(synced.MemberAssignment) != "all" || time.Since(began) != time.Second || version >= 5 && *synced.Protocol != "range" {
 			t.Errorf("got %+v after %v", synced, time.Since(began))
 		}
-		if req.Protocol = nil; version >= 5 {
+		req.Protocol = nil
+		if version >= 5 {
 			wantCode(t, "no protocol", n.Do(req).(*kmsg.SyncGroupResponse).ErrorCode, kerr.InconsistentGroupProtocol)
 		}
 	})

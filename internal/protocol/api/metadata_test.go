@@ -65,7 +65,8 @@ func TestMetadataThatCreatesAJustDeletedTopicAgainDoesNotListItYet(t *testing.T)
 		deletion := &kmsg.DeleteTopicsRequest{TopicNames: []string{"t"}}
 		n.Do(deletion)
 		got := metadataOf(n, 6, true, "t")
-		if wantCode(t, "at once", got.ErrorCode, kerr.UnknownTopicOrPartition); len(got.Partitions) > 0 {
+		wantCode(t, "at once", got.ErrorCode, kerr.UnknownTopicOrPartition)
+		if len(got.Partitions) > 0 {
 			t.Errorf("it lists %d partitions", len(got.Partitions))
 		}
 		wantCode(t, "asking again", metadataOf(n, 6, false, "t").ErrorCode, nil)

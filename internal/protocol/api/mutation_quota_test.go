@@ -67,7 +67,8 @@ func TestCreatingAndDeletingPartitionsCountsAgainstTheMutationRate(t *testing.T)
 			expect := func(c *nodetest.Client, version int16, name string, want *kerr.Error, wantMs int32) {
 				t.Helper()
 				code, throttleMs := kind.mutate(c, version, name)
-				if wantCode(t, fmt.Sprint("v", version), code, want); throttleMs != wantMs {
+				wantCode(t, fmt.Sprint("v", version), code, want)
+				if throttleMs != wantMs {
 					t.Errorf("v%d for %s is throttled for %d ms, not %d", version, name, throttleMs, wantMs)
 				}
 			}

@@ -70,7 +70,8 @@ func TestOffsetCommitAnswersForEachPartition(t *testing.T) {
 			return map[bool]*kerr.Error{false: before, true: after}[version >= first]
 		}
 		wantCode(t, "an unknown topic", topics[1].Partitions[0].ErrorCode, since(10, kerr.UnknownTopicOrPartition, kerr.UnknownTopicID))
-		if req.Group, req.Generation = "none", 1; version > 0 {
+		req.Group, req.Generation = "none", 1
+		if version > 0 {
 			got := n.Do(req).(*kmsg.OffsetCommitResponse).Topics[0].Partitions[0].ErrorCode
 			wantCode(t, "a member of no group", got, since(9, kerr.IllegalGeneration, kerr.GroupIDNotFound))
 		}

@@ -17,7 +17,8 @@ func (h *Handler) offsetDelete(_ *wire.Request, req *kmsg.OffsetDeleteRequest, r
 	}
 	h.Groups.DeleteOffsets(req.Group, offsets, func(err error) {
 		defer done()
-		if resp.ErrorCode = errcode.Of(err); err != nil {
+		resp.ErrorCode = errcode.Of(err)
+		if err != nil {
 			return
 		}
 		for _, topic := range req.Topics {

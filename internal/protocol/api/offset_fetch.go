@@ -34,7 +34,8 @@ func (h *Handler) offsetFetch(call *wire.Request, req *kmsg.OffsetFetchRequest, 
 			return
 		}
 		h.Groups.Fetch(fetch, func(err error) {
-			if answer.ErrorCode = errcode.Of(err); err == nil {
+			answer.ErrorCode = errcode.Of(err)
+			if err == nil {
 				answer.Topics = append(fetchedOffsets(fetch.Offsets), bareTopics(wanted[i])...)
 			} else if req.Version < 2 { // only partitions can have errors
 				for i := range fetch.Offsets {

@@ -156,7 +156,8 @@ func (p *produceCall) refuseAll(err error) {
 
 func (p *produceCall) write(to *producePartition) replica.Write {
 	records := to.records
-	if to.records = nil; to.guard != nil {
+	to.records = nil
+	if to.guard != nil {
 		defer to.guard.Release()
 	}
 	w := replica.Refused(to.refusal)

@@ -92,7 +92,8 @@ func TestProduceWorksAtEveryVersionAndAcks(t *testing.T) {
 				}
 				req := nodetest.ProduceRequest("t", 0, records)
 				req.Version, req.Acks, req.Topics[0].TopicID = version, acks, n.Cluster.Topic("t").ID
-				if n.Send(req); acks != 0 {
+				n.Send(req)
+				if acks != 0 {
 					if got := nodetest.Produced(n.Receive()); got.ErrorCode != 0 || got.BaseOffset != int64(len(want)) || got.LogAppendTime != -1 {
 						t.Errorf("v%d with acks %d: got %+v", version, acks, got)
 					}
@@ -150,10 +151,12 @@ func TestWithFsyncOffOnlyATopicThatAsksWaitsForTheDisk(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.CreateTopic("careful", 1, "flush.messages=1")
 		fsyncs, release := holdFsyncs(t, n)
-		if n.Produce("t", 0, "a"); fsyncs.Load() != 0 {
+		n.Produce("t", 0, "a")
+		if fsyncs.Load() != 0 {
 			t.Errorf("there were %d fsyncs", fsyncs.Load())
 		}
-		if n.Send(nodetest.ProduceRequest("careful", 0, nodetest.Batch("b"))); parkedProduces(n) != 1 {
+		n.Send(nodetest.ProduceRequest("careful", 0, nodetest.Batch("b")))
+		if parkedProduces(n) != 1 {
 			t.Error("flush.messages=1 did not wait")
 		}
 		release()
@@ -166,7 +169,8 @@ func TestAProduceToAStuckDiskTimesOut(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		_, release := holdFsyncs(t, n)
 		got := produceTo(n, "t", nodetest.Batch("a"))
-		if wantCode(t, "the produce", got.ErrorCode, kerr.RequestTimedOut); got.BaseOffset != -1 {
+		wantCode(t, "the produce", got.ErrorCode, kerr.RequestTimedOut)
+		if got.BaseOffset != -1 {
 			t.Errorf("the offset is %d", got.BaseOffset)
 		}
 		release()
@@ -203,7 +207,8 @@ func TestEveryRefusalHasOffsetMinusOneAndStoresNothing(t *testing.T) {
 			req := nodetest.ProduceRequest("t", 0, nodetest.Batch("value"))
 			c.change(req)
 			got := nodetest.Produced(n.Do(req))
-			if wantCode(t, "the produce", got.ErrorCode, c.want); got.BaseOffset != -1 || got.ErrorMessage == nil {
+			wantCode(t, "the produce", got.ErrorCode, c.want)
+			if got.BaseOffset != -1 || got.ErrorMessage == nil {
 				t.Errorf("%v came with %+v", c.want, got)
 			}
 		}
@@ -276,7 +281,8 @@ func TestAProducerWhoseStateExpiredStartsAnywhere(t *testing.T) {
 		wantCode(t, "a gap", produceTo(n, "t", sequenced(7, 2, 57, "c")).ErrorCode, kerr.OutOfOrderSequenceNumber)
 		wantCode(t, "an old epoch", produceTo(n, "t", sequenced(7, 1, 2, "c")).ErrorCode, kerr.InvalidProducerEpoch)
 		time.Sleep(25 * time.Hour)
-		if n.Client = n.Connect(); len(described()) != 0 {
+		n.Client = n.Connect()
+		if len(described()) != 0 {
 			t.Errorf("the producers are %+v", described())
 		}
 		wantCode(t, "after expiry", produceTo(n, "t", sequenced(7, 2, 57, "c")).ErrorCode, nil)
@@ -342,7 +348,8 @@ func TestASyncThatLacksADescriptorIsTriedAgain(t *testing.T) {
 			}
 			return nil
 		})
-		if n.Produce("t", 0, "a"); refusals.Load() < 4 || !strings.Contains(n.Log(), syscall.EMFILE.Error()) {
+		n.Produce("t", 0, "a")
+		if refusals.Load() < 4 || !strings.Contains(n.Log(), syscall.EMFILE.Error()) {
 			t.Errorf("after %d tries the log has %s", refusals.Load(), n.Log())
 		}
 		wantValues(t, n.PowerCut(1).ReadAll("t", 0), "a")
@@ -378,10 +385,12 @@ func TestAProducerOverItsQuotaIsAnsweredAtOnceAndThenMuted(t *testing.T) {
 		other.Produce("t", 1, strings.Repeat("x", 25_000))
 		other.Produce("t", 1, "b")
 		throttle := time.Duration(resp.ThrottleMillis) * time.Millisecond
-		if wantCode(t, "a batch over the quota", nodetest.Produced(resp).ErrorCode, nil); time.Since(began) != 0 || throttle < 30*time.Second {
+		wantCode(t, "a batch over the quota", nodetest.Produced(resp).ErrorCode, nil)
+		if time.Since(began) != 0 || throttle < 30*time.Second {
 			t.Errorf("the answers took %v, with a throttle of %v", time.Since(began), throttle)
 		}
-		if n.Produce("t", 0, "b"); (time.Since(began) - throttle).Abs() > 2*time.Millisecond {
+		n.Produce("t", 0, "b")
+		if (time.Since(began) - throttle).Abs() > 2*time.Millisecond {
 			t.Errorf("a throttle of %v muted for %v", throttle, time.Since(began))
 		}
 	})

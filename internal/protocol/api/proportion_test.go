@@ -60,7 +60,8 @@ func TestASessionKeepsNoHugeName(t *testing.T) {
 		req = s.next(map[int32]int64{0: 0})
 		req.Topics[0].Topic = longestString
 		wantCode(t, "an incremental fetch", s.code(req), kerr.FetchSessionIDNotFound)
-		if n.Do(s.next(nil)); n.ReceivedBytes > 100 {
+		n.Do(s.next(nil))
+		if n.ReceivedBytes > 100 {
 			t.Errorf("an empty fetch then drew %d bytes", n.ReceivedBytes)
 		}
 	})
@@ -76,7 +77,8 @@ func TestTheNamesInAParkedFetchCountAgainstTheMemoryBudget(t *testing.T) {
 		n.Send(req)
 		synctest.Wait()
 		n.Connect().Send(req)
-		if n.Receive(); time.Since(began) > 2*time.Second {
+		n.Receive()
+		if time.Since(began) > 2*time.Second {
 			t.Errorf("it kept its memory for %v", time.Since(began))
 		}
 	}, "queued.max.request.bytes=1048576")
@@ -87,7 +89,8 @@ func TestALogLineQuotesLittleOfWhatAClientSent(t *testing.T) {
 		req := nodetest.ProduceRequest(longestString, 0, nodetest.Batch("v"))
 		req.Acks, n.ClientID = 0, longestString
 		n.Send(req)
-		if synctest.Wait(); len(n.Log()) > 1000 || !strings.Contains(n.Log(), "acks=0") {
+		synctest.Wait()
+		if len(n.Log()) > 1000 || !strings.Contains(n.Log(), "acks=0") {
 			t.Errorf("logged %d bytes", len(n.Log()))
 		}
 	})
@@ -98,7 +101,8 @@ func TestARefusalWithoutAcksNamesATopicThatWasGivenByID(t *testing.T) {
 		req := nodetest.ProduceRequest("", 7, nodetest.Batch("v"))
 		req.Version, req.Acks, req.Topics[0].TopicID = 13, 0, n.CreateTopic("orders", 1)
 		n.Send(req)
-		if synctest.Wait(); !strings.Contains(n.Log(), "orders") {
+		synctest.Wait()
+		if !strings.Contains(n.Log(), "orders") {
 			t.Errorf("logged: %s", n.Log())
 		}
 	})
@@ -142,14 +146,16 @@ func TestAFullConvertedAnswerReadsNoFurtherPartitions(t *testing.T) {
 			var mu sync.Mutex
 			read := map[string]bool{}
 			n.FS.SetHook(func(op vfs.Op) error {
-				if mu.Lock(); op.Kind == vfs.OpRead && strings.HasSuffix(op.Path, ".log") {
+				mu.Lock()
+				if op.Kind == vfs.OpRead && strings.HasSuffix(op.Path, ".log") {
 					read[op.Path] = true
 				}
 				mu.Unlock()
 				return nil
 			})
 			req := nodetest.FetchRequest("z", make([]int64, partitions)...)
-			if req.Version = version; version == 3 {
+			req.Version = version
+			if version == 3 {
 				req.MaxBytes = 500_000
 			}
 			if got := nodetest.Fetched(n.Do(req)); len(got[0].RecordBatches) == 0 || len(read) > 8 {

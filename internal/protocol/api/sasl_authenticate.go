@@ -13,7 +13,8 @@ import (
 // goes to the log.
 func (h *Handler) saslAuthenticate(call *wire.Request, req *kmsg.SASLAuthenticateRequest, resp *kmsg.SASLAuthenticateResponse) error {
 	reply, err := call.ContinueLogin(req.SASLAuthBytes)
-	if resp.SASLAuthBytes = reply; errors.Is(err, wire.ErrOutOfTurn) {
+	resp.SASLAuthBytes = reply
+	if errors.Is(err, wire.ErrOutOfTurn) {
 		resp.ErrorCode, resp.ErrorMessage = kerr.IllegalSaslState.Code, new("no login is under way on this connection")
 	} else if err != nil {
 		resp.ErrorCode, resp.ErrorMessage = kerr.SaslAuthenticationFailed.Code, new("authentication failed: the user is unknown, or the password is wrong")

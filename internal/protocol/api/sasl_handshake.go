@@ -12,7 +12,8 @@ import (
 // After v0, the tokens come bare. After v1, they come in SaslAuthenticate.
 func (h *Handler) saslHandshake(call *wire.Request, req *kmsg.SASLHandshakeRequest, resp *kmsg.SASLHandshakeResponse) error {
 	offered, err := call.BeginLogin(req.Mechanism, req.Version == 0)
-	if resp.SupportedMechanisms = offered; errors.Is(err, wire.ErrNoMechanism) {
+	resp.SupportedMechanisms = offered
+	if errors.Is(err, wire.ErrNoMechanism) {
 		resp.ErrorCode = kerr.UnsupportedSaslMechanism.Code
 	} else if err != nil {
 		resp.ErrorCode = kerr.IllegalSaslState.Code

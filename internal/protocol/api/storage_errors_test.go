@@ -23,7 +23,8 @@ func TestAStorageErrorsCauseIsLogged(t *testing.T) {
 		onNode(t, func(t *testing.T, n *nodetest.Node) {
 			n.Produce("t", 0, "a", "b")
 			n.FS.SetHook(func(vfs.Op) error { return syscall.EIO })
-			if n.Do(req); !strings.Contains(n.Log(), syscall.EIO.Error()) {
+			n.Do(req)
+			if !strings.Contains(n.Log(), syscall.EIO.Error()) {
 				t.Errorf("%T logged: %s", req, n.Log())
 			}
 		})

@@ -23,7 +23,8 @@ func (h *Handler) syncGroup(call *wire.Request, req *kmsg.SyncGroupRequest, resp
 		sync.Assignments[a.MemberID] = a.MemberAssignment
 	}
 	call.Parked(h.Groups.Sync(sync, func(synced group.Synced) {
-		if resp.ErrorCode = errcode.Of(synced.Err); synced.Err == nil {
+		resp.ErrorCode = errcode.Of(synced.Err)
+		if synced.Err == nil {
 			resp.ProtocolType, resp.Protocol, resp.MemberAssignment = &synced.ProtocolType, &synced.Protocol, synced.Assignment
 		}
 		done()

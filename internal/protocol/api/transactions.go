@@ -40,7 +40,8 @@ func (h *Handler) enlist(ctx context.Context, p txn.Producer, partitions []*repl
 		results = h.askCoordinator(ctx, p, doubtful)
 	}
 	for i, guard := range guards {
-		if refusals[i] = guard.Fenced; !guard.Open && guard.Fenced == nil {
+		refusals[i] = guard.Fenced
+		if !guard.Open && guard.Fenced == nil {
 			refusals[i], results = forWriter(results[0], knowsAbortable), results[1:]
 		}
 	}

@@ -46,7 +46,8 @@ func succeed(t *testing.T, codes ...int16) {
 func wantCommitted(t *testing.T, n *nodetest.Node, partition int32, want ...string) {
 	t.Helper()
 	got, open := n.ReadCommitted("t", partition)
-	if wantValues(t, got, want...); open {
+	wantValues(t, got, want...)
+	if open {
 		t.Errorf("partition %d has an open transaction", partition)
 	}
 }

@@ -33,7 +33,8 @@ func TestATransactionSpansNodesAndOutlivesItsCoordinator(t *testing.T) {
 			}
 			write := func(value string) {
 				for _, topic := range topics {
-					if p.Client = c.AtLeader(meta.TransactionsTopic, 0); !version2 {
+					p.Client = c.AtLeader(meta.TransactionsTopic, 0)
+					if !version2 {
 						expect("adding", p.Add(topic, 0), nil)
 					}
 					p.Client = c.AtLeader(topic, 0)
@@ -44,7 +45,8 @@ func TestATransactionSpansNodesAndOutlivesItsCoordinator(t *testing.T) {
 			write("aborted")
 			expect("aborting", p.End(false), nil)
 
-			if p.Client = c.AtLeader("there", 0); !version2 {
+			p.Client = c.AtLeader("there", 0)
+			if !version2 {
 				expect("a write that was not added", p.Produce("there", 0, "x"), kerr.TransactionAbortable)
 			}
 			write("committed")

@@ -122,7 +122,8 @@ func (a account) debtAt(now time.Duration) float64 {
 func (m *meter) update(r *rates) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.rates.Store(r); r == nil {
+	m.rates.Store(r)
+	if r == nil {
 		m.accounts = nil
 	}
 }

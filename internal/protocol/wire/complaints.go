@@ -28,7 +28,8 @@ func (c *complaints) log(message string, peer net.Addr, cause error) {
 	if now := time.Now(); now.Sub(c.since) >= time.Second {
 		c.since, c.count = now, 0
 	}
-	if c.count++; c.count > maxComplaintsPerSecond {
+	c.count++
+	if c.count > maxComplaintsPerSecond {
 		c.dropped++
 		c.mu.Unlock()
 		return

@@ -167,7 +167,8 @@ func (c *conn) next() error {
 	}
 	c.polling = rules.LongPoll && !r.answered
 	r.loan.awaitPeer()
-	if r.unlentBytes = len(r.ClientID); r.loan == nil {
+	r.unlentBytes = len(r.ClientID)
+	if r.loan == nil {
 		r.unlentBytes += r.reservedBytes
 	}
 	c.unlentBytes += r.unlentBytes

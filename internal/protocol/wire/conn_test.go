@@ -20,7 +20,8 @@ func TestARequestStartsOnlyWhenThoseBeforeItAreAnswered(t *testing.T) {
 		c := f.connect()
 		c.send(poll, "a")
 		c.send(echo, "second")
-		if synctest.Wait(); f.servedCount() != 1 {
+		synctest.Wait()
+		if f.servedCount() != 1 {
 			t.Errorf("%d requests were served", f.servedCount())
 		}
 		f.release("a")
@@ -37,7 +38,8 @@ func TestPipelinedRequestsOverlapButAreAnsweredInOrder(t *testing.T) {
 		for range maxPipelined + 10 {
 			c.send(write, "rest")
 		}
-		if synctest.Wait(); f.servedCount() != maxPipelined {
+		synctest.Wait()
+		if f.servedCount() != maxPipelined {
 			t.Errorf("%d requests were served", f.servedCount())
 		}
 		f.release("rest")
@@ -45,7 +47,8 @@ func TestPipelinedRequestsOverlapButAreAnsweredInOrder(t *testing.T) {
 		for range maxPipelined {
 			c.expect(canceled)
 		}
-		if synctest.Wait(); f.servedCount() != maxPipelined+11 {
+		synctest.Wait()
+		if f.servedCount() != maxPipelined+11 {
 			t.Errorf("%d requests were served", f.servedCount())
 		}
 		f.release("rest")
@@ -60,11 +63,13 @@ func TestHangingUpFreesParkedRequestsAtOnce(t *testing.T) {
 			for range 1 + behind {
 				c.send(reserve, "a")
 			}
-			if synctest.Wait(); f.parked.Stats().Waiting != 1 {
+			synctest.Wait()
+			if f.parked.Stats().Waiting != 1 {
 				t.Fatal("nothing parked")
 			}
 			_ = c.Close()
-			if synctest.Wait(); f.parked.Stats().Waiting != 0 || f.usedBytes() != 0 {
+			synctest.Wait()
+			if f.parked.Stats().Waiting != 0 || f.usedBytes() != 0 {
 				t.Errorf("with %d requests behind it, the parked one stays", behind)
 			}
 		})
@@ -94,10 +99,12 @@ func TestAMutedConnectionWaitsAndOthersDoNot(t *testing.T) {
 		muted.expect("now")
 		muted.send(echo, "later")
 		other.send(echo, "free")
-		if other.expect("free"); time.Since(began) != 0 {
+		other.expect("free")
+		if time.Since(began) != 0 {
 			t.Errorf("the first answers took %v", time.Since(began))
 		}
-		if muted.expect("later"); time.Since(began).Truncate(time.Second) != time.Minute {
+		muted.expect("later")
+		if time.Since(began).Truncate(time.Second) != time.Minute {
 			t.Errorf("the mute lasted %v", time.Since(began))
 		}
 	})
@@ -111,7 +118,8 @@ func TestAnIdleConnectionIsClosedUnlessItWaitsForUs(t *testing.T) {
 		time.Sleep(9 * time.Minute)
 		trickling.write(trickling.frame(echo, "never whole")[:16])
 		idle.expectClosed()
-		if trickling.expectClosed(); time.Since(began).Truncate(time.Second) != 10*time.Minute {
+		trickling.expectClosed()
+		if time.Since(began).Truncate(time.Second) != 10*time.Minute {
 			t.Errorf("closed after %v", time.Since(began))
 		}
 		time.Sleep(time.Hour)
@@ -153,7 +161,8 @@ func TestOneOfManyConnectionsPollsHangsUpAndIsStoppedLikeAnyOther(t *testing.T) 
 		}
 		synctest.Wait()
 		_ = leaves.Close()
-		if synctest.Wait(); f.parked.Stats().Waiting != 1 {
+		synctest.Wait()
+		if f.parked.Stats().Waiting != 1 {
 			t.Errorf("%d requests are parked, want 1", f.parked.Stats().Waiting)
 		}
 		f.Close()
@@ -170,7 +179,8 @@ func TestCloseAnswersWhatIsParked(t *testing.T) {
 		stuck.send(flood, "")
 		synctest.Wait()
 		time.AfterFunc(time.Second, func() { f.release("b") })
-		if f.Close(); time.Since(began).Truncate(time.Second) != drainTimeout {
+		f.Close()
+		if time.Since(began).Truncate(time.Second) != drainTimeout {
 			t.Errorf("a client that does not read held Close for %v", time.Since(began))
 		}
 		polling.expect(forced)
@@ -192,7 +202,8 @@ func TestAFaultyRequestClosesOnlyItsConnection(t *testing.T) {
 			c.expect("before")
 			c.expectClosed()
 			other.send(echo, "fine")
-			if other.expect("fine"); !strings.Contains(f.logged(), cause) {
+			other.expect("fine")
+			if !strings.Contains(f.logged(), cause) {
 				t.Errorf("the log lacks %q: %s", cause, f.logged())
 			}
 		})
@@ -243,7 +254,8 @@ func TestNoAnswerIsPreparedBehindOneThatIsNotRead(t *testing.T) {
 		f.release("a")
 		synctest.Wait()
 		c.send(echo, "next")
-		if synctest.Wait(); f.servedCount() != 1 {
+		synctest.Wait()
+		if f.servedCount() != 1 {
 			t.Errorf("%d requests were served", f.servedCount())
 		}
 		c.expect(strings.Repeat("x", 1<<20))
@@ -314,7 +326,8 @@ func TestAClientThatDoesNotReadIsClosedAsIdle(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := start(t)
 		f.connect().send(flood, "")
-		if time.Sleep(f.cfg.MaxIdle + time.Second); f.usedBytes() != 0 {
+		time.Sleep(f.cfg.MaxIdle + time.Second)
+		if f.usedBytes() != 0 {
 			t.Errorf("%d bytes are lent", f.usedBytes())
 		}
 	})

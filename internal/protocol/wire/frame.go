@@ -90,7 +90,8 @@ func (c *conn) readFrame(f *frame, size int) (err error) {
 		}
 		f.loan.awaitPeer()
 		n, err := io.ReadFull(c.in, f.bytes[read:min(len(f.bytes), read+strideBytes)])
-		if read += n; err != nil {
+		read += n
+		if err != nil {
 			return err
 		}
 	}

@@ -82,7 +82,8 @@ func TestMoreLargeFramesThanFitAllGetThrough(t *testing.T) {
 				c.expect(fmt.Sprint(len(body)))
 			})
 		}
-		if clients.Wait(); time.Since(began) != 0 {
+		clients.Wait()
+		if time.Since(began) != 0 {
 			t.Errorf("it took %v", time.Since(began))
 		}
 	})
@@ -97,13 +98,15 @@ func TestSlowSendersCannotUseUpMemoryOrHoldUpOthers(t *testing.T) {
 				slow := f.connect()
 				go func() { _, _ = slow.Write(partial) }()
 			}
-			if synctest.Wait(); f.usedBytes() > f.cfg.MemoryBytes || f.usedBytes() < claimed {
+			synctest.Wait()
+			if f.usedBytes() > f.cfg.MemoryBytes || f.usedBytes() < claimed {
 				t.Errorf("%d bytes are lent", f.usedBytes())
 			}
 
 			c, began := f.connect(), time.Now()
 			c.send(echo, "small")
-			if c.expect("small"); time.Since(began) != 0 {
+			c.expect("small")
+			if time.Since(began) != 0 {
 				t.Errorf("a small request waited %v", time.Since(began))
 			}
 			c.send(sized, strings.Repeat("x", 500_000))
@@ -124,13 +127,15 @@ func TestClientsThatDoNotReadCannotUseUpMemory(t *testing.T) {
 		f := start(t)
 		for range 30 {
 			f.connect().send(flood, "")
-			if time.Sleep(time.Millisecond); f.usedBytes() > f.cfg.MemoryBytes {
+			time.Sleep(time.Millisecond)
+			if f.usedBytes() > f.cfg.MemoryBytes {
 				t.Fatalf("%d bytes are lent", f.usedBytes())
 			}
 		}
 		c := f.connect()
 		c.send(flood, "")
-		if c.expect(strings.Repeat("x", 1<<20)); !strings.Contains(f.logged(), "too slow") {
+		c.expect(strings.Repeat("x", 1<<20))
+		if !strings.Contains(f.logged(), "too slow") {
 			t.Errorf("logged: %s", f.logged())
 		}
 	})
@@ -145,7 +150,8 @@ func TestLargeParkedRequestsAreAnsweredEarlyWhenMemoryIsShort(t *testing.T) {
 		for range 3 {
 			f.connect().send(reserve, "a")
 		}
-		if first.expect(forced); time.Since(began) > 2*stallTimeout {
+		first.expect(forced)
+		if time.Since(began) > 2*stallTimeout {
 			t.Errorf("it took %v", time.Since(began))
 		}
 	})

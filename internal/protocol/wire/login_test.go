@@ -100,7 +100,8 @@ func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
 			c.send(token, "ann")
 			began := time.Now()
 			c.expect(anonymous)
-			if c.expect("refused"); time.Since(began) < guarded.FailureDelay {
+			c.expect("refused")
+			if time.Since(began) < guarded.FailureDelay {
 				t.Errorf("the refusal came after %v", time.Since(began))
 			}
 		},
@@ -108,7 +109,8 @@ func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
 		withLogins(t, func(t *testing.T, f *fixture) {
 			c := f.enter(guarded)
 			act(c)
-			if c.expectClosed(); !strings.Contains(f.logged(), cause) || f.servedCount() > 0 {
+			c.expectClosed()
+			if !strings.Contains(f.logged(), cause) || f.servedCount() > 0 {
 				t.Errorf("%d requests were served, and the log lacks %q: %s", f.servedCount(), cause, f.logged())
 			}
 		})
@@ -139,7 +141,8 @@ func TestALoginThatDripsEndsOnTime(t *testing.T) {
 				c.write([]byte{b})
 				time.Sleep(loginTimeout / 4)
 			}
-			if c.expectClosed(); time.Since(began).Round(time.Second) != loginTimeout {
+			c.expectClosed()
+			if time.Since(began).Round(time.Second) != loginTimeout {
 				t.Errorf("it was closed after %v", time.Since(began))
 			}
 		})
@@ -197,7 +200,8 @@ func TestTLSKeepsParkedRequestsInOrderAndNoticesAHangup(t *testing.T) {
 		c.send(poll, "b")
 		synctest.Wait()
 		_ = c.Close()
-		if synctest.Wait(); f.parked.Stats().Waiting != 0 || f.logged() != "" {
+		synctest.Wait()
+		if f.parked.Stats().Waiting != 0 || f.logged() != "" {
 			t.Errorf("%d are still parked; the log: %s", f.parked.Stats().Waiting, f.logged())
 		}
 	})

@@ -218,7 +218,8 @@ func (s *Server) welcome(c *conn, authenticated bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.strangers.Remove(c.strangeness)
-	if c.strangeness = nil; authenticated {
+	c.strangeness = nil
+	if authenticated {
 		s.silent.Remove(c.silence)
 	}
 }

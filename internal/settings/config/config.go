@@ -118,7 +118,8 @@ func Resolve(entries []Entry) (Config, error) {
 				errs = append(errs, fmt.Errorf("%s: %w", e.Origin, err))
 			}
 		}
-		if previous = e; len(errs) == maxErrors {
+		previous = e
+		if len(errs) == maxErrors {
 			break
 		}
 	}
@@ -165,7 +166,8 @@ func (r *resolver) take(e, previous Entry) error {
 		} else if err != nil {
 			return err
 		}
-		if r.Settings[e.Key] = e.Value; !key.HasEffect {
+		r.Settings[e.Key] = e.Value
+		if !key.HasEffect {
 			r.ignored = append(r.ignored, e.Key)
 		}
 	case known(e.Key):

@@ -59,11 +59,13 @@ func parse(path string, data []byte) (entries []Entry, err error) {
 		var whole strings.Builder
 		for ; continues(line); i++ {
 			whole.WriteString(line[:len(line)-1])
-			if line = ""; i+1 < len(lines) {
+			line = ""
+			if i+1 < len(lines) {
 				line = strings.TrimLeftFunc(lines[i+1], invisible)
 			}
 		}
-		if whole.WriteString(line); whole.Len() == 0 {
+		whole.WriteString(line)
+		if whole.Len() == 0 {
 			continue
 		}
 		entry, err := parseLine(whole.String())

@@ -39,7 +39,8 @@ func TestFramingDependsOnTheProduceVersion(t *testing.T) {
 			rules := defaultRules()
 			rules.ProduceVersion = c.version
 			b, err := Accept(c.records, rules)
-			if wantCode(t, err, c.want); err == nil {
+			wantCode(t, err, c.want)
+			if err == nil {
 				wantCode(t, b.Verify(), nil)
 			}
 		})
@@ -74,11 +75,13 @@ func TestHeaderRulesApplyInKafkasOrder(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			records, rules := clientBatch(None, threeItems(), c.edits...), defaultRules()
-			if rules.MaxBytes = 1000; c.damaged {
+			rules.MaxBytes = 1000
+			if c.damaged {
 				records = flipped(records, -1)
 			}
 			_, err := Accept(records, rules)
-			if wantCode(t, err, c.want); err != nil && !strings.Contains(err.Error(), c.cause) {
+			wantCode(t, err, c.want)
+			if err != nil && !strings.Contains(err.Error(), c.cause) {
 				t.Fatalf("%q does not name %q", err, c.cause)
 			}
 		})
@@ -171,7 +174,8 @@ func TestRecordRulesBlameEachRecord(t *testing.T) {
 				clientMessages(1, flags|int8(Gzip), item{timestamp: latest(c.items), value: clientCompress(Gzip, clientMessages(1, 0, c.items...))}),
 			} {
 				b, err := Accept(records, rules)
-				if wantCode(t, err, c.want); err == nil {
+				wantCode(t, err, c.want)
+				if err == nil {
 					wantEqual(t, "LogAppendTime", b.LogAppendTime(), c.appendTime)
 				}
 				var blamed []int32

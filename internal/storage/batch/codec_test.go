@@ -83,7 +83,8 @@ func TestOnlyCompressedFormsThatEveryClientReadsAreAccepted(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b, err := Accept(withPayload(c.codec, 3, c.payload), defaultRules())
-			if wantCode(t, err, c.want); err == nil {
+			wantCode(t, err, c.want)
+			if err == nil {
 				wantItems(t, read(t, b), threeItems())
 			}
 		})

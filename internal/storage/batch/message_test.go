@@ -83,7 +83,8 @@ func TestMessageSetRules(t *testing.T) {
 			rules := legacyRules()
 			rules.MaxBytes = 1000
 			b, err := Accept(c.set, rules)
-			if wantCode(t, err, c.want); err == nil {
+			wantCode(t, err, c.want)
+			if err == nil {
 				wantItems(t, inMagic(0, consume(t, b)), inMagic(0, threeItems()))
 			}
 		})

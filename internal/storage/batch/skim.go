@@ -73,10 +73,12 @@ func wordAt(data []byte, at uint64) uint64 {
 // shortVarint decodes the word that is at a position, and leaves the zigzag in. If that
 // takes more than three bytes, the next position is far beyond any data.
 func shortVarint(word, at uint64) (u, next uint64) {
-	if u = word & 0x7f; word&0x80 == 0 {
+	u = word & 0x7f
+	if word&0x80 == 0 {
 		return u, at + 1
 	}
-	if u |= word >> 1 & 0x3f80; word&0x8000 == 0 {
+	u |= word >> 1 & 0x3f80
+	if word&0x8000 == 0 {
 		return u, at + 2
 	}
 	return u | word>>2&0x1fc000, at + 3 + word&0x800000<<32

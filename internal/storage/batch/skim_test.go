@@ -29,7 +29,8 @@ func TestSkimmingChangesNoVerdict(t *testing.T) {
 			c.data[random.IntN(min(len(c.data), 1<<random.IntN(12)))] = pick(random, []byte{0, 1, 2, 3, 0x80, 0xff, byte(random.Uint32())})
 		}
 		rules := defaultRules()
-		if rules.RequireKeys, rules.LogAppendTime = random.IntN(4) == 0, random.IntN(2) == 0; random.IntN(4) == 0 {
+		rules.RequireKeys, rules.LogAppendTime = random.IntN(4) == 0, random.IntN(2) == 0
+		if random.IntN(4) == 0 {
 			rules.TimestampBeforeMaxMs, rules.TimestampAfterMaxMs = random.Int64N(500), random.Int64N(500)
 		}
 		if skimAgrees(t, c, rules, pick(random, []int{math.MaxInt, math.MaxInt, 50})) {

@@ -92,7 +92,8 @@ func (v *view) replayAborted() (found []entry, err error) {
 	for _, each := range views {
 		if err == nil {
 			err = each.replayFrom(from, &replayed, func(e entry) {
-				if e[abortedStable] = min(e[abortedStable], stable); e[abortedMarker] >= v.base {
+				e[abortedStable] = min(e[abortedStable], stable)
+				if e[abortedMarker] >= v.base {
 					found = append(found, e)
 				}
 			})

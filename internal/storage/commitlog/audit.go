@@ -129,7 +129,8 @@ func (a *Audit) Log(name, only string) error {
 		}
 		v := l.viewOf(wanted)
 		end, err := a.segment(l, &v)
-		if v.segment.close(); err != nil {
+		v.segment.close()
+		if err != nil {
 			return err
 		}
 		reached = max(reached, end, v.segment.next)

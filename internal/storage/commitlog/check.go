@@ -105,7 +105,8 @@ func (v *view) examine(from place, until int64) (place, error) {
 				break
 			}
 		}
-		if reached = s.at; s.batch != nil && s.batch.Count() == 0 {
+		reached = s.at
+		if s.batch != nil && s.batch.Count() == 0 {
 			l.mu.Lock()
 			segment.hasEmptied = true
 			l.mu.Unlock()

@@ -66,7 +66,8 @@ func summarize(errs []error) (first error) {
 	failed := 0
 	for _, err := range errs {
 		if err != nil {
-			if failed++; first == nil {
+			failed++
+			if first == nil {
 				first = err
 			}
 		}

@@ -125,7 +125,8 @@ func TestACanceledCompactionLeavesNoTrace(t *testing.T) {
 	reads := 0
 	f.fs.SetHook(func(op vfs.Op) error {
 		if op.Kind == vfs.OpRead {
-			if reads++; reads == 2 {
+			reads++
+			if reads == 2 {
 				cancel()
 			}
 		}

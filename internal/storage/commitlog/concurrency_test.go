@@ -106,7 +106,8 @@ func readCommitted(l *Log, seen *atomic.Int64) error {
 			hidden = hidden || txn == AbortedTxn{b.ProducerID(), b.BaseOffset()}
 		}
 		for _, r := range recordsOf(b, 0) {
-			if seen.Add(1); !r.control && hidden != (r.value == "aborted") {
+			seen.Add(1)
+			if !r.control && hidden != (r.value == "aborted") {
 				return fmt.Errorf("%+v has hidden=%t", r, hidden)
 			}
 		}

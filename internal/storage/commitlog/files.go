@@ -169,7 +169,8 @@ func (f *file) release(wrote bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f.dirty = f.dirty || wrote
-	if f.users--; f.users > 0 {
+	f.users--
+	if f.users > 0 {
 		return
 	}
 	ring := &c.clean

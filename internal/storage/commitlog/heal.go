@@ -44,7 +44,8 @@ func (l *Log) Heal(source Source) (progress bool, err error) {
 	for _, w := range wounds {
 		defer w.view.release()
 		patched, patchErr := l.patch(w, source)
-		if progress = progress || patched; errors.Is(patchErr, ErrNoFit) {
+		progress = progress || patched
+		if errors.Is(patchErr, ErrNoFit) {
 			unfit = append(unfit, w)
 		} else if err == nil {
 			err = patchErr
@@ -56,7 +57,8 @@ func (l *Log) Heal(source Source) (progress bool, err error) {
 			n++
 		}
 		spliceErr := l.splice(unfit[:n], source)
-		if progress, unfit = spliceErr == nil, unfit[n:]; err == nil {
+		progress, unfit = spliceErr == nil, unfit[n:]
+		if err == nil {
 			err = spliceErr
 		}
 	}

@@ -50,7 +50,8 @@ func (j *journal) grow(needed int64) error {
 	j.allocated = max(j.allocated, j.size)
 	n, err := f.WriteAt(make([]byte, needed+j.reserveBytes-j.allocated), j.allocated)
 	j.allocated += int64(n)
-	if err = errors.Join(err, f.Close()); j.allocated < needed {
+	err = errors.Join(err, f.Close())
+	if j.allocated < needed {
 		return err
 	}
 	return nil

@@ -134,7 +134,8 @@ func TestJitterSpreadsRollsWithinItsBound(t *testing.T) {
 	}
 	lengths := map[int64]bool{}
 	for _, s := range f.segments[:len(f.segments)-1] {
-		if lengths[s.next-s.base] = true; s.next-s.base < 12 || s.next-s.base > 21 {
+		lengths[s.next-s.base] = true
+		if s.next-s.base < 12 || s.next-s.base > 21 {
 			t.Errorf("a segment lasted %d ms", s.next-s.base)
 		}
 	}

@@ -67,7 +67,8 @@ type modelRecord struct {
 
 func recordsOf(b batch.Batch, from int64) (all []modelRecord) {
 	for r, err := range b.Records() {
-		if check(err); r.Offset >= from {
+		check(err)
+		if r.Offset >= from {
 			all = append(all, modelRecord{r.Offset, r.Timestamp, string(r.Key), string(r.Value), r.Value == nil, b.Control(), b.LeaderEpoch()})
 		}
 	}

@@ -104,7 +104,8 @@ func (f *fanOut) leaveBehind() {
 func (f *fanOut) finish(i int, err error) {
 	delete(f.began, i)
 	f.errs[i] = f.logs[i].storageError("checkpointing", err)
-	if f.pending--; f.pending == 0 {
+	f.pending--
+	if f.pending == 0 {
 		f.changed.Signal()
 	}
 }

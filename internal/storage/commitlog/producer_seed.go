@@ -35,7 +35,8 @@ func (l *Log) ProducersBefore(offset int64) []byte {
 
 func decodeSeed(data []byte, start int64) (seed producers, err error) {
 	c, version := codec{data: data, decoding: true}, 0
-	if code(&c, &version); version != seedVersion {
+	code(&c, &version)
+	if version != seedVersion {
 		return seed, fmt.Errorf("the leader's producers have the %w %d", errVersion, version)
 	}
 	seed.walkByID(&c)

@@ -62,7 +62,8 @@ func (r *redo) wanted(n int) bool {
 	crowded := int(r.syncing.Load())+n > crowdSyncs
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.credit = max(r.credit-n, 0); crowded {
+	r.credit = max(r.credit-n, 0)
+	if crowded {
 		r.credit = max(r.credit, lingerSyncs)
 	}
 	return r.credit > 0 && !r.shut

@@ -93,7 +93,8 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 	const isNew, isLarge = 2, 5
 	logs := make([]*Log, 8)
 	for i := range logs {
-		if logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{})); i != isNew {
+		logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
+		if i != isNew {
 			appendAndSync(logs[i])
 		}
 		value := "1"
@@ -115,7 +116,8 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 	equal(t, "fsyncs", fsyncs, 1)
 	for i, l := range logs {
 		equal(t, l.name+" was reported", synced[i], i != isNew && i != isLarge)
-		if equal(t, l.name+" was synced", l.Synced() == l.End(), synced[i]); synced[i] {
+		equal(t, l.name+" was synced", l.Synced() == l.End(), synced[i])
+		if synced[i] {
 			requireAfterPowerCuts(t, f.fs, l.name, 2)
 		}
 	}
@@ -183,7 +185,8 @@ func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
 		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))
 		writers.Go(func() {
 			for step := 1; step <= 60; step++ {
-				if appendAndSync(l); step%(11+i) == 0 {
+				appendAndSync(l)
+				if step%(11+i) == 0 {
 					check(l.Truncate(l.End().Offset - 2))
 				} else if step%(23+i) == 0 {
 					check(f.store.Checkpoint())

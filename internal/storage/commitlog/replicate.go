@@ -122,7 +122,8 @@ func (l *Log) applyRun(batches []byte, markers []marker, now int64) []marker {
 			m, markers = markers[0], markers[1:]
 		}
 		gap := b.BaseOffset() != l.end.Offset
-		if l.apply(b, m, now); gap {
+		l.apply(b, m, now)
+		if gap {
 			l.gapVersion = l.version
 		}
 		batches = batches[len(b):]

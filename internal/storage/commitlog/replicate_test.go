@@ -102,7 +102,8 @@ func TestEpochsAreRightForALeaderThatWroteNothingAndThenFollows(t *testing.T) {
 		f := newFixture(Config{})
 		equal(t, "last epoch of an empty log", f.LastEpoch(), -1)
 		check(f.replicate(at(0, 2, records(1, "a=1")), at(1, 4, records(1, "a=1"))))
-		if f.BeginEpoch(5); restart {
+		f.BeginEpoch(5)
+		if restart {
 			f.restart()
 		}
 		equal(t, "last epoch", f.LastEpoch(), 4)

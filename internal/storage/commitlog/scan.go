@@ -195,7 +195,8 @@ func (s *scanner) bytesAt(position int64, n int) (batch.Batch, error) {
 		}
 		s.buffer, s.bufferedAt = s.buffer[:size], position
 		if err := vfs.ReadFull(&s.view.segment.data, s.buffer, position); err != nil {
-			if s.buffer = s.buffer[:0]; errors.Is(err, io.ErrUnexpectedEOF) {
+			s.buffer = s.buffer[:0]
+			if errors.Is(err, io.ErrUnexpectedEOF) {
 				return nil, s.damaged("the file is too short")
 			}
 			return nil, err

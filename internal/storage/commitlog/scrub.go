@@ -39,7 +39,8 @@ func (s *Scrub) Step(maxBytes int64) (readBytes int64, more bool, err error) {
 	reached, examineErr := v.examine(s.at, s.at.position+maxBytes)
 	l.checking.leave()
 	readBytes += reached.position - s.at.position
-	if s.at = reached; examineErr != nil || reached.position >= v.size {
+	s.at = reached
+	if examineErr != nil || reached.position >= v.size {
 		s.at.offset = v.next
 	}
 	l.store.health.scrubbedBytes.Add(readBytes)

@@ -35,7 +35,8 @@ func (c *codec) flag(field *bool) {
 	if *field {
 		n = 1
 	}
-	if code(c, &n); c.decoding {
+	code(c, &n)
+	if c.decoding {
 		*field = n != 0
 	}
 }
@@ -43,7 +44,8 @@ func (c *codec) flag(field *bool) {
 // codeList moves a list's length, and then each item.
 func codeList[S ~[]T, T any](c *codec, list *S, item func(*T)) {
 	n := len(*list)
-	if code(c, &n); c.decoding {
+	code(c, &n)
+	if c.decoding {
 		*list = nil
 	}
 	for i := 0; i < n && !c.failed; i++ {
@@ -107,7 +109,8 @@ func (p *producer) walk(c *codec) {
 	code(c, &p.coordinatorEpoch)
 	code(c, &p.lastTimestamp, &p.txnStart, &p.wroteTo, &p.seenAt)
 	code(c, &p.count)
-	if c.require(0 <= p.count && p.count <= recentBatches); c.failed {
+	c.require(0 <= p.count && p.count <= recentBatches)
+	if c.failed {
 		return
 	}
 	for i := range p.count {

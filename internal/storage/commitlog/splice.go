@@ -96,7 +96,8 @@ func (l *Log) rewriteWith(old *segment, copies map[int64][]batch.Batch, removedT
 		err = v.copyWith(copies, w, interval)
 	}
 	v.release()
-	if w.segment.appendedAt = appendedAt; err == nil {
+	w.segment.appendedAt = appendedAt
+	if err == nil {
 		err = l.finishSegment(w)
 	}
 	if err == nil {
@@ -127,7 +128,8 @@ func (v *view) copyWith(copies map[int64][]batch.Batch, w *segmentWriter, indexI
 			add(scan.batch)
 		}
 		replacement, known := copies[scan.met.from.position]
-		if position = scan.at; known && scan.met.damage != nil {
+		position = scan.at
+		if known && scan.met.damage != nil {
 			position = scan.met.to.position
 			for _, b := range replacement {
 				if err == nil {

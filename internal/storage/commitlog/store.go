@@ -375,7 +375,8 @@ func (s *Store) Close() error {
 	}
 	s.leftBehind.running.Wait()
 	err := s.checkpoint()
-	if s.leftBehind.running.Wait(); errors.Is(err, errHung) {
+	s.leftBehind.running.Wait()
+	if errors.Is(err, errHung) {
 		err = s.checkpoint() // what was only slow has been synced by now
 		s.leftBehind.running.Wait()
 	}

@@ -96,7 +96,8 @@ func (l *storedLog) viewOf(segments []extent) view {
 	}
 	v := view{segment: s, extent: s.extent, size: l.sizeOf(&s.data), index: s.index.view(), aborted: s.aborted.view()}
 	if s.generation == 0 && (s.size == 0 || v.size != s.size) {
-		if v.next = never; len(segments) > 1 {
+		v.next = never
+		if len(segments) > 1 {
 			v.next = segments[1].base
 		}
 	}

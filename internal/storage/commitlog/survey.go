@@ -44,7 +44,8 @@ func (v *view) survey(from place, until int64) *surveyor {
 func (s *surveyor) close() { s.scan.close() }
 
 func (s *surveyor) next() bool {
-	if s.batch = nil; s.at.position >= s.view.size || s.err != nil {
+	s.batch = nil
+	if s.at.position >= s.view.size || s.err != nil {
 		return false
 	}
 	from := s.at
@@ -136,7 +137,8 @@ func (s *surveyor) rowAt(position int64) (entry, bool) {
 	for len(s.rows) > 0 && s.rows[0][indexPosition] < position {
 		s.rows = s.rows[1:]
 	}
-	if s.rowsFrom = position; len(s.rows) > 0 && s.rows[0][indexPosition] == position {
+	s.rowsFrom = position
+	if len(s.rows) > 0 && s.rows[0][indexPosition] == position {
 		return s.rows[0], true
 	}
 	return entry{}, false

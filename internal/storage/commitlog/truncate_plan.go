@@ -50,7 +50,8 @@ func (l *Log) planTruncation(offset int64) (*truncation, error) {
 	if err != nil {
 		return nil, err
 	}
-	if kept.aborted.takeFirst(rows, t.old.aborted); rows > 0 {
+	kept.aborted.takeFirst(rows, t.old.aborted)
+	if rows > 0 {
 		kept.abortedFrom, kept.abortedTo = abortedFrom, last[abortedMarker]
 	}
 	t.kept = kept
@@ -81,7 +82,8 @@ func (t *truncation) measure(kept *segment) error {
 	if err != nil {
 		return err
 	}
-	if kept.index.takeFirst(rows, t.old.index); rows > 0 {
+	kept.index.takeFirst(rows, t.old.index)
+	if rows > 0 {
 		kept.resumeAt(last)
 	}
 	scan := t.old.scanHeaders(kept.size, cut)
@@ -154,7 +156,8 @@ func (v *view) replayProducers(r *rewind, from, startBytes int64) (reached int64
 // name says where it ends.
 func (t *truncation) copyCompacted() error {
 	l, measured := t.log, t.kept
-	if t.kept = nil; t.size == 0 {
+	t.kept = nil
+	if t.size == 0 {
 		return nil
 	}
 	l.mu.Lock()

@@ -40,7 +40,8 @@ func TestATransactionWhoseMarkerIsCutIsOpenAgain(t *testing.T) {
 			f := newFixture(Config{ProducerExpirationMs: 100})
 			f.put(records(1, "a=1"), transactional(1, 0, 0, "b=1"), abort(1, 1), transactional(2, 0, 0, "c=1"))
 			f.SetHighWatermark(highWatermark)
-			if f.restart(); expired {
+			f.restart()
+			if expired {
 				check(f.Maintain(1000, highWatermark))
 			}
 			check(f.Truncate(2))

@@ -46,7 +46,8 @@ func (u *undoLog) advance(highWatermark, end int64) {
 	if highWatermark < u.next {
 		return
 	}
-	if u.from, u.next = u.next, end; highWatermark == end {
+	u.from, u.next = u.next, end
+	if highWatermark == end {
 		u.from = end
 	}
 	u.entries = slices.DeleteFunc(u.entries, func(e undoEntry) bool { return e.offset < u.from })

@@ -82,7 +82,8 @@ func (w *workload) replicate(l *Log, m *model) error {
 func (w *workload) change(what string, l *Log, m, before *model, run func() error) error {
 	w.within = what + ": "
 	err := run()
-	if w.within = ""; l.Failed() {
+	w.within = ""
+	if l.Failed() {
 		w.crash = w.crashNow()
 	} else if err != nil {
 		*m = *before
@@ -107,7 +108,8 @@ func (w *workload) truncate(l *Log, m *model, offset int64) error {
 	}
 	w.quiet = true
 	held, err := readAll(l, 1<<20)
-	if w.quiet = false; err != nil {
+	w.quiet = false
+	if err != nil {
 		return err
 	}
 	before, lowest := m.clone(), l.StartOffset()

@@ -109,7 +109,8 @@ func (w *workload) resume(at moment) {
 	w.fs.SetHook(w.hook)
 	var err error
 	w.store, w.logs, err = w.openAll(at)
-	if w.opening = false; err != nil {
+	w.opening = false
+	if err != nil {
 		w.fail(err)
 		return
 	}
@@ -125,7 +126,8 @@ func (w *workload) openAll(at moment) (store *Store, logs []*Log, err error) {
 	if store, err = OpenStore(at.fs, storeDir, w.options); err != nil {
 		return nil, nil, err
 	}
-	if store.journal.slackBytes = 1000; w.sharing {
+	store.journal.slackBytes = 1000
+	if w.sharing {
 		store.redo.credit = math.MaxInt
 	}
 	for i, m := range at.models {
@@ -290,7 +292,8 @@ func (w *workload) moveStart(l *Log, m *model, atMost int64, run func() error) e
 	if l.StartOffset() > m.minStart && (l.savedEnd < l.segments[0].base || l.hasUnsavedGap()) {
 		m.mayForget = m.mayForget || w.faultRate > 0
 	}
-	if m.minStart = l.StartOffset(); err == nil {
+	m.minStart = l.StartOffset()
+	if err == nil {
 		m.maxStart = max(before, m.minStart)
 	}
 	return err
@@ -358,7 +361,8 @@ func (w *workload) nextBatch(m *model) (batch.Batch, Origin) {
 	}
 	for range 1 + w.random.IntN(3) {
 		var value []byte
-		if w.serial++; w.random.IntN(5) > 0 {
+		w.serial++
+		if w.random.IntN(5) > 0 {
 			value = fmt.Appendf(nil, "%0*d", w.random.IntN(30), w.serial)
 		}
 		b.Add(w.now+w.random.Int64N(100), fmt.Appendf(nil, "k%d", w.random.IntN(10)), value)

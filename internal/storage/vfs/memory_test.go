@@ -132,7 +132,8 @@ func TestAFullDiskTakesWhatFits(t *testing.T) {
 	check(ReplaceFile(m, "/old", []byte("abc")))
 	f := must(m.OpenFile("/f", os.O_RDWR|os.O_CREATE))
 	n, err := f.WriteAt([]byte("1234"), 0)
-	if wantError(t, "the write", err, syscall.ENOSPC); n != 2 {
+	wantError(t, "the write", err, syscall.ENOSPC)
+	if n != 2 {
 		t.Errorf("%d bytes were written", n)
 	}
 	check(m.Remove("/old"))

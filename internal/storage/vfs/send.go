@@ -35,7 +35,8 @@ func Send(w io.Writer, src Source, offset, n int64) (sent int64, err error) {
 			return sent, err
 		}
 		written, err := w.Write(chunk)
-		if sent += int64(written); err != nil {
+		sent += int64(written)
+		if err != nil {
 			return sent, err
 		}
 	}

@@ -53,7 +53,8 @@ func TestFilesBehaveAlikeOnBoth(t *testing.T) {
 		check(errors.Join(f.Truncate(4), f.Truncate(5), f.Sync()))
 		got := make([]byte, 8)
 		n, err := f.ReadAt(got, 1)
-		if wantError(t, "reading past the end", err, io.EOF); string(got[:n]) != "\x00ab\x00" || must(f.Size()) != 5 {
+		wantError(t, "reading past the end", err, io.EOF)
+		if string(got[:n]) != "\x00ab\x00" || must(f.Size()) != 5 {
 			t.Errorf("read %q of %d bytes", got[:n], must(f.Size()))
 		}
 		check(f.Close())

@@ -97,7 +97,8 @@ func Check(h *History, replicas []Replica) ([]Finding, Totals) {
 }
 
 func (c *checker) report(kind Kind, format string, args ...any) {
-	if c.counts[kind]++; c.counts[kind] <= maxFindings {
+	c.counts[kind]++
+	if c.counts[kind] <= maxFindings {
 		c.findings = append(c.findings, Finding{kind, fmt.Sprintf(format, args...)})
 	}
 }

@@ -212,7 +212,8 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 			for _, finding := range findings {
 				kinds = append(kinds, finding.Kind)
 			}
-			if slices.Sort(kinds); !slices.Equal(slices.Compact(kinds), test.want) {
+			slices.Sort(kinds)
+			if !slices.Equal(slices.Compact(kinds), test.want) {
 				t.Errorf("got %v, want %v", findings, test.want)
 			}
 		})

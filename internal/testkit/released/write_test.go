@@ -89,7 +89,8 @@ func dropUnsynced(t *testing.T, before map[string][]byte) {
 		must(t, os.Truncate(path, int64(kept)))
 		dropped += (len(now) - kept) / batchSize
 	}
-	if t.Logf("%d batches are in @redo alone", dropped); dropped == 0 {
+	t.Logf("%d batches are in @redo alone", dropped)
+	if dropped == 0 {
 		t.Fatal("no log shared an fsync")
 	}
 }

@@ -86,7 +86,8 @@ func (w *world) crashInTurn(b blow) bool {
 	if first == meta.NoLeader {
 		return false
 	}
-	if b.node = first; !w.depose(b) {
+	b.node = first
+	if !w.depose(b) {
 		return false
 	}
 	if await(w.healing, 3*time.Second, func() bool { b.node = w.leader(b.partition); return b.node != first && b.node != meta.NoLeader }) {

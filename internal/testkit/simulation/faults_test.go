@@ -139,7 +139,8 @@ func (w *world) dealFaults() {
 // first are acknowledged.
 func (w *world) stir() {
 	before, delay := w.load.Acknowledged(), w.upTo(60*time.Millisecond)
-	if w.load.Burst(); w.random.IntN(2) == 0 {
+	w.load.Burst()
+	if w.random.IntN(2) == 0 {
 		time.Sleep(delay)
 	} else {
 		await(w.healing, 200*time.Millisecond, func() bool { return w.load.Acknowledged() > before })

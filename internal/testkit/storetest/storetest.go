@@ -75,7 +75,8 @@ func (w *Watcher) apply(change meta.Change) {
 	}
 	w.changes = append(w.changes, change)
 	for _, entry := range change.Entries {
-		if w.entries[entry.Key] = entry; entry.Value == nil {
+		w.entries[entry.Key] = entry
+		if entry.Value == nil {
 			delete(w.entries, entry.Key)
 		}
 	}
@@ -112,7 +113,8 @@ func Txn(writes ...string) meta.Txn {
 	txn := meta.Txn{Put: map[string]json.RawMessage{}}
 	for _, write := range writes {
 		key, value, isPut := strings.Cut(write, "=")
-		if txn.Put[key] = nil; isPut {
+		txn.Put[key] = nil
+		if isPut {
 			txn.Put[key] = json.RawMessage(value)
 		}
 	}

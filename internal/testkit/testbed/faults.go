@@ -58,7 +58,8 @@ func (p *process) beforeDisk(op vfs.Op) error {
 	}
 	var hook func(vfs.Op) error
 	b.await(nil, func() bool {
-		if hook = h.diskHook; h.process != p {
+		hook = h.diskHook
+		if h.process != p {
 			hook = nil
 			return true
 		}

@@ -90,7 +90,8 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 			return !slices.ContainsFunc(b.hosts, starting)
 		}
 		h := b.hosts[i]
-		if dialed.to = h.id; b.links[dialed].state == Reset {
+		dialed.to = h.id
+		if b.links[dialed].state == Reset {
 			return true
 		}
 		if !b.flows(dialed.from, dialed.to) || !b.flows(dialed.to, dialed.from) || starting(h) {

@@ -232,7 +232,8 @@ func (b *Bed) kill(h *host) (wasRunning bool) {
 		if store != nil {
 			_ = store.Close() // so that the node does not wait for it
 		}
-		if <-p.started; p.node != nil {
+		<-p.started
+		if p.node != nil {
 			_ = p.close() // the dead report nothing
 		}
 	})

@@ -89,7 +89,8 @@ func (s distantStore) Watch(apply func(meta.Change)) error {
 }
 
 func (s distantStore) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
-	if s.travel(); s.commitLater(txn) {
+	s.travel()
+	if s.commitLater(txn) {
 		return 0, meta.ErrUnavailable
 	}
 	return s.MemoryStore.Commit(ctx, txn)

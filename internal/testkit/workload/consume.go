@@ -48,7 +48,8 @@ func (a *actor) takePart() {
 		last := a.finishing()
 		ctx, cancel := context.WithTimeout(a.ctx, time.Millisecond)
 		records := a.poll(ctx, client, history.Consumer{Name: a.name, ReadCommitted: true})
-		if cancel(); len(records) > 0 {
+		cancel()
+		if len(records) > 0 {
 			newest := records[len(records)-1]
 			at.Index, offset = newest.Partition, newest.Offset+1
 		} else if !last {
@@ -86,7 +87,8 @@ func (a *actor) trim() {
 			Topic: p.Topic, Partitions: []kmsg.DeleteRecordsRequestTopicPartition{{Offset: before}},
 		}}}
 		resp, err := req.RequestWith(ctx, a.admin)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			err = kerr.ErrorForCode(resp.Topics[0].Partitions[0].ErrorCode)
 		}
 		a.failed("deleting records of "+p.Topic, err)

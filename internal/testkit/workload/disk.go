@@ -91,7 +91,8 @@ func readBatch(b batch.Batch, replica *history.Replica) error {
 		if err != nil {
 			return err
 		}
-		if entry.Kind = history.AbortMarker; commit {
+		entry.Kind = history.AbortMarker
+		if commit {
 			entry.Kind = history.CommitMarker
 		}
 	} else if b.Transactional() {

@@ -42,7 +42,8 @@ func (a *actor) commitAndLookUp(as membership, p history.Partition, offset int64
 	if err == nil {
 		err = kerr.ErrorForCode(resp.Topics[0].Partitions[0].ErrorCode)
 	}
-	if a.end(&commit.Call, err); err != nil {
+	a.end(&commit.Call, err)
+	if err != nil {
 		return err
 	}
 	err = a.lookUp(ctx, coordinator, as.group)

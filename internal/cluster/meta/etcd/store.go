@@ -85,7 +85,8 @@ func (s *Store) Fail(cause error) {
 		if s.life.Err() != nil {
 			return
 		}
-		if s.end(failure{cause}); s.cfg.Failed != nil {
+		s.end(failure{cause})
+		if s.cfg.Failed != nil {
 			s.cfg.Failed(cause)
 		}
 	})

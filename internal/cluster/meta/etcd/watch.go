@@ -64,7 +64,8 @@ func (v *view) update(change func(*position)) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	before := v.at.revision
-	if change(&v.at); v.at.revision != before {
+	change(&v.at)
+	if v.at.revision != before {
 		close(v.advanced)
 		v.advanced = make(chan struct{})
 	}
@@ -80,7 +81,8 @@ func (s *Store) Watch(apply func(meta.Change)) error {
 	s.deliver(whole)
 	s.running.Go(func() {
 		for attempt := 0; ; attempt++ {
-			if s.watch(attempt); !s.pause(rewatchDelay) {
+			s.watch(attempt)
+			if !s.pause(rewatchDelay) {
 				return
 			}
 		}
@@ -102,7 +104,8 @@ func (s *Store) deliver(change meta.Change) {
 	}
 	slices.SortFunc(change.Entries, func(a, b meta.Entry) int { return strings.Compare(a.Key, b.Key) })
 	for _, entry := range change.Entries {
-		if v.revisions[entry.Key] = entry.Revision; entry.Value == nil {
+		v.revisions[entry.Key] = entry.Revision
+		if entry.Value == nil {
 			delete(v.revisions, entry.Key)
 		}
 	}
@@ -155,7 +158,8 @@ func (s *Store) catchUp() {
 	}
 	change, present := meta.Change{Revision: whole.Revision}, map[string]bool{}
 	for _, entry := range whole.Entries {
-		if present[entry.Key] = true; s.view.revisions[entry.Key] != entry.Revision {
+		present[entry.Key] = true
+		if s.view.revisions[entry.Key] != entry.Revision {
 			change.Entries = append(change.Entries, entry)
 		}
 	}
