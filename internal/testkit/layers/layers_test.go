@@ -12,6 +12,7 @@ const module = "github.com/pawlmq/pawl/"
 // layers lists the packages from the bottom up. Each may import only those on
 // earlier lines.
 var layers = [][]string{
+	{"internal/invariant"},
 	{"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock", "internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest"},
 	{"purgatory", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
 	{"internal/cluster/peer", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
