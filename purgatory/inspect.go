@@ -16,7 +16,8 @@ type Stats struct {
 	Satisfied, Expired, Forced, Canceled uint64
 }
 
-// Stats returns the current figures, at a cost that grows with the number of keys.
+// Stats returns the current figures, at a cost that grows with the number of keys,
+// and slightly with the most operations that have ever waited at once.
 // They are exact when no other call is in progress.
 func (p *Purgatory[K]) Stats() (stats Stats) {
 	for page := range p.directory.all() {

@@ -44,13 +44,13 @@ func (p *Purgatory[K]) shardOf(t tag) *shard[K] { return &p.shards[t%shardCount]
 // not scan the lists, and it may outlast the operation: finishing one touches no key.
 type link struct {
 	page uint32 // its id
-	// place has the slot in its low bits. The rest is the key's position among those
-	// that Watch was given.
-	place uint32
+	// slotAndPosition has the slot in its low bits. The rest is the key's position among
+	// those that Watch was given.
+	slotAndPosition uint32
 }
 
-func (l link) slot() uint32     { return l.place % pageSlots }
-func (l link) position() uint32 { return l.place / pageSlots }
+func (l link) slot() uint32     { return l.slotAndPosition % pageSlots }
+func (l link) position() uint32 { return l.slotAndPosition / pageSlots }
 
 func (l link) at(position int) link { return link{l.page, uint32(position)*pageSlots + l.slot()} }
 
@@ -64,8 +64,8 @@ func (ps places) resolve(l link) (_ Ticket, live bool) {
 }
 
 // A sweeper goes round the shards and drops stale links, and keys that have no other.
-// It makes one round for twice as many links going stale as there are live ones. So each
-// costs a constant amount, and none is left when the last operation has finished.
+// With n links live, it makes one round while 2n go stale. So each link costs a constant
+// amount, and none is left when the last operation has finished.
 type sweeper struct {
 	sweepShard func(int)
 	_          [cacheLineBytes]byte

@@ -60,7 +60,7 @@ func TestKeysWithTheSameHashStayApart(t *testing.T) {
 	op := new(idle)
 	for i := range n {
 		keys := []any{i, int64(i), uint64(i)}
-		for range 1 + i%2 { // alone in a list, or also in a chunk
+		for range 1 + i%2 {
 			for _, key := range keys {
 				p.Watch(op, never, key)
 			}

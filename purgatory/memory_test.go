@@ -59,8 +59,7 @@ func TestWatchOfThreeKeysAllocatesAtMostOnceAndAMissedNotifyNever(t *testing.T) 
 func TestMemoryReturnsAfterABurst(t *testing.T) {
 	const burst = 200_000
 	heap := func() int64 {
-		runtime.GC()
-		runtime.GC() // the second empties the pools
+		runtime.GC() // once, which leaves in the pools what steady traffic would
 		var stats runtime.MemStats
 		runtime.ReadMemStats(&stats)
 		return int64(stats.HeapAlloc)
@@ -74,6 +73,7 @@ func TestMemoryReturnsAfterABurst(t *testing.T) {
 		tickets[i] = p.Watch(op, time.Hour, i, -1)
 	}
 	during := heap() - before
+	p.Notify(-1)
 	for _, ticket := range tickets {
 		ticket.Force()
 	}
@@ -104,4 +104,17 @@ func TestKeysOfABurstAreDroppedThoughSomeOfItsOperationsStay(t *testing.T) {
 		t.Errorf("the keys of %d of %d finished operations are kept", len(keys), len(finishing))
 	}
 	equal(t, "waiting", p.Stats().Waiting, burst/oneIn)
+}
+
+func TestOperationsWithoutKeysHelpToDropStaleKeys(t *testing.T) {
+	p, _ := open[*[64]byte](t)
+	p.Watch(new(idle), time.Hour, new([64]byte), new([64]byte))
+	key := new([64]byte)
+	gone := weak.Make(key)
+	p.Watch(new(idle), time.Hour, key).Force()
+	for range 1000 {
+		p.Watch(new(idle), time.Hour).Force()
+	}
+	runtime.GC()
+	equal(t, "collected", gone.Value() == nil, true)
 }

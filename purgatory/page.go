@@ -91,7 +91,8 @@ func (p *page) release(slot uint32) Operation {
 	var stale uint32
 	p.liveLinks -= w.keys
 	p.staleLinks += w.keys
-	if p.staleLinks/3 >= p.liveLinks { // all processors share the sweeper, so it is seldom told
+	// All processors share the sweeper, so it is told only once three quarters are stale.
+	if p.staleLinks/3 >= p.liveLinks {
 		stale, p.staleLinks = p.staleLinks, 0
 	}
 	p.mu.Unlock()

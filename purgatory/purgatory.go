@@ -148,7 +148,7 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 	if p.completeAtOnce(op, timeout) {
 		return Ticket{}
 	}
-	ticket, link := p.park(op, timeout, len(keys))
+	ticket, link := p.park(op, timeout, max(len(keys), 1)) // with no key too, it must move the sweeper on
 	for i, key := range keys {
 		if key == key { // a NaN can never be notified
 			p.shardOf(tags[i]).add(tags[i], key, link.at(i))
@@ -190,8 +190,7 @@ func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bo
 // allocates nothing, and usually takes no lock.
 func (p *Purgatory[K]) Notify(key K) int {
 	tag := p.tagOf(key)
-	step()
-	if p.shardOf(tag).peek(tag) == nil {
+	if !p.shardOf(tag).mayHold(tag) {
 		return 0
 	}
 	return p.visitKey(tag, key, Ticket.recheck)
@@ -216,6 +215,9 @@ func (p *Purgatory[K]) Close() {
 	visit(all, Ticket.Cancel)
 }
 
+// maxPooledTickets keeps steady traffic from holding on to the buffer of a burst.
+const maxPooledTickets = 1 << 14
+
 // snapshots holds buffers, as *[]Ticket.
 var snapshots = sync.Pool{New: func() any { return new([]Ticket) }}
 
@@ -226,8 +228,10 @@ func (p *Purgatory[K]) visitKey(of tag, key K, f func(Ticket) bool) int {
 	snapshot := snapshots.Get().(*[]Ticket)
 	*snapshot = p.shardOf(of).appendTickets((*snapshot)[:0], of, key, &p.core)
 	n := visit(*snapshot, f)
-	clear(*snapshot)
-	snapshots.Put(snapshot)
+	if cap(*snapshot) <= maxPooledTickets {
+		clear(*snapshot)
+		snapshots.Put(snapshot)
+	}
 	return n
 }
 

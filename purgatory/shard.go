@@ -31,7 +31,7 @@ type shard[K comparable] struct {
 
 // A table is open-addressed, with linear probing and a power of two places.
 // A cell never moves within a table, and a replaced table is never written
-// again, which is what lets peek read the tags without the lock.
+// again, which is what lets mayHold read the tags without the lock.
 type table[K comparable] struct {
 	tags  []atomic.Uint32
 	cells []cell[K]
@@ -46,19 +46,20 @@ func (t *table[K]) home(of tag) int { return int(of>>shardBits) & (len(t.tags) -
 func (t *table[K]) next(i int) int  { return (i + 1) & (len(t.tags) - 1) }
 func (t *table[K]) tag(i int) tag   { return tag(t.tags[i].Load()) }
 
-// peek returns, without the lock, the cell of some key that has this tag, or nil. It can
-// miss only a key added since the call began, whose Watch has a check still to make.
-func (s *shard[K]) peek(want tag) *cell[K] {
+// mayHold reports, without the lock, whether some key has this tag. It can miss
+// only a key added since the call began, whose Watch has a check still to make.
+func (s *shard[K]) mayHold(want tag) bool {
+	step()
 	t := s.table.Load()
 	if t == nil {
-		return nil
+		return false
 	}
 	for i := t.home(want); t.tag(i) != noTag; i = t.next(i) {
 		if t.tag(i) == want {
-			return &t.cells[i]
+			return true
 		}
 	}
-	return nil
+	return false
 }
 
 // find returns the key's cell, or nil. It is valid while the lock is held.

@@ -90,7 +90,8 @@ type interleaver struct {
 // interleaving is nil but in that test.
 var interleaving *interleaver
 
-// step comes before each access to what goroutines share.
+// step marks where that test may switch goroutines: before each change to a waiter's
+// state, and each use of a key's list or a page.
 func step() {
 	if interleaving != nil {
 		interleaving.pause()

@@ -6,7 +6,8 @@ import (
 )
 
 // A Ticket stands for one call of Watch. It may be copied, compared, and used
-// from any goroutine for ever; it does not keep a finished operation in memory.
+// from any goroutine for ever; it keeps the purgatory in memory, but not a finished
+// operation.
 // The zero Ticket is a finished one.
 type Ticket struct {
 	page *page

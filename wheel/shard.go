@@ -147,7 +147,8 @@ func (s *shard) wakeBy(t time.Duration) {
 
 func (s *shard) setAlarm(t time.Duration) {
 	s.alarmAt = t
-	if d := t - s.wheel.now(); s.alarm == nil {
+	d := t - s.wheel.now()
+	if s.alarm == nil {
 		s.alarm = time.AfterFunc(d, s.onAlarm)
 	} else {
 		s.alarm.Reset(d)
