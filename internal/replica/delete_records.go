@@ -53,7 +53,7 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 func (d *Deletion) begin() {
 	p, offset, stored := d.partition, d.offset, new(atomic.Pointer[error])
 	d.stored = stored
-	p.manager.disk.submit(func() {
+	p.manager.disk.Submit(func() {
 		err := p.log.DeleteBefore(offset)
 		p.reportStorageError("cannot delete records", err)
 		p.noteFailure(err)

@@ -1,69 +1,21 @@
 package replica
 
 import (
-	"sync"
-
-	"golang.org/x/sync/errgroup"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
+	"github.com/pawlmq/pawl/internal/storage/groupcommit"
 )
 
-// maxDiskWorkers bounds the threads and descriptors that wait on the disk. It
-// is well above one because a file system commits concurrent fsyncs together.
-const maxDiskWorkers = 32
-
-// diskWorkers runs jobs that wait on the disk. Its goroutines last only as long
-// as there is work.
-type diskWorkers struct {
-	mu      sync.Mutex
-	queue   []func()
-	workers int
-	stopped bool
-	running sync.WaitGroup
+// startDisk makes the workers for jobs that wait on the disk, and the group commit that uses them.
+func (m *Manager) startDisk() {
+	m.disk = worker.NewPool(groupcommit.MaxParallelSyncs)
+	m.commits = groupcommit.New(groupcommit.Config{
+		Logs: m.Logs, Workers: m.disk, Observe: m.ObserveSync, OnlyObserveShared: !m.Settings.Broker().Fsync,
+		Watch: func() groupcommit.Operation { return m.hangs.begin() },
+	})
 }
 
-func (d *diskWorkers) submit(job func()) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.stopped {
-		return
-	}
-	d.queue = append(d.queue, job)
-	if d.workers < maxDiskWorkers {
-		d.workers++
-		d.running.Go(d.work)
-	}
-}
-
-func (d *diskWorkers) work() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for len(d.queue) > 0 {
-		job := d.queue[0]
-		d.queue[0], d.queue = nil, d.queue[1:]
-		d.mu.Unlock()
-		job()
-		d.mu.Lock()
-	}
-	d.workers--
-}
-
-// stop finishes the jobs that were submitted, and drops later ones.
-func (d *diskWorkers) stop() {
-	d.mu.Lock()
-	d.stopped = true
-	d.mu.Unlock()
-	d.running.Wait()
-}
+// End makes a diskOperation a groupcommit.Operation.
+func (o diskOperation) End() { o.end() }
 
 // together overlaps jobs that wait on the disk, which commits fsyncs in groups.
-func together[T any](items []T, job func(T)) {
-	if len(items) == 0 {
-		return
-	}
-	var group errgroup.Group
-	group.SetLimit(maxDiskWorkers - 1)
-	for _, item := range items[1:] {
-		group.Go(func() error { job(item); return nil })
-	}
-	job(items[0])
-	_ = group.Wait() // each job keeps its own error
-}
+func together[T any](items []T, job func(T)) { worker.Each(items, groupcommit.MaxParallelSyncs, job) }

@@ -81,4 +81,4 @@ func (r *reserve) report(usable, reserved int64) {
 }
 
 // Expire looks whether there is room again.
-func (r *reserve) Expire() { r.m.disk.submit(func() { r.measure(0) }) }
+func (r *reserve) Expire() { r.m.disk.Submit(func() { r.measure(0) }) }

@@ -47,7 +47,7 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 	var jobs []func()
 	if len(small) > 0 {
 		jobs = append(jobs, func() {
-			for sharers := range slices.Chunk(small, s.m.Logs.MaxSharers()) {
+			for sharers := range slices.Chunk(small, s.m.commits.MaxLogs()) {
 				s.m.copyTogether(sharers)
 			}
 		})
@@ -65,8 +65,7 @@ func (s *fetchPlan) apply(resp *kmsg.FetchResponse) error {
 	return nil
 }
 
-func (a answered) copy()   { a.err = a.copyAnswer(a.in, a.answer, a.afresh) }
-func (a answered) commit() { a.err = a.commitAnswer(a.in, a.answer) }
+func (a answered) copy() { a.err = a.copyAnswer(a.in, a.answer, a.afresh) }
 
 // copyTogether stores answers of plain records, with one fsync between them if it can.
 func (m *Manager) copyTogether(answers []answered) {
@@ -76,15 +75,12 @@ func (m *Manager) copyTogether(answers []answered) {
 			appended, logs = append(appended, a), append(logs, a.log)
 		}
 	}
-	var unsynced []answered
-	for i, synced := range m.syncTogether(logs) {
-		if synced {
-			appended[i].commit()
-		} else {
-			unsynced = append(unsynced, appended[i])
+	m.commits.SyncAll(logs, func(i int, err error) {
+		a := appended[i]
+		if a.err = a.noteSync(err); a.err == nil {
+			a.err = a.copyOffsets(a.in, a.answer.HighWatermark, a.answer.LogStartOffset)
 		}
-	}
-	together(unsynced, answered.commit)
+	})
 }
 
 var errStuck = errors.New("the leader's answer left the log as it was")

@@ -30,7 +30,7 @@ func (t *flushTimer) arm() {
 // Expire has the log fsynced.
 func (t *flushTimer) Expire() {
 	p := t.partition
-	p.manager.disk.submit(func() {
+	p.manager.disk.Submit(func() {
 		defer p.manager.hangs.begin().end()
 		t.armed.Store(false)
 		if p.Log() != nil {

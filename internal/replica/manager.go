@@ -23,9 +23,11 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/peer"
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/groupcommit"
 	"github.com/pawlmq/pawl/purgatory"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -60,8 +62,8 @@ type Manager struct {
 	deletes  *purgatory.Purgatory[*Partition]
 	fetches  *purgatory.Purgatory[*fetchKey]
 	sessions sessions
-	disk     diskWorkers
-	syncs    syncQueue
+	disk     *worker.Pool
+	commits  *groupcommit.Committer
 	upkeep   *upkeep
 	healer   *healer
 	leveller *leveller
@@ -110,7 +112,7 @@ func Start(cfg Config) *Manager {
 		coordinators: map[string]LeadershipFunc{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
-	m.syncs.m = m
+	m.startDisk()
 	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
 	m.hangs, m.failures, m.reserve = hangWatch{m: m, hung: make(chan struct{})}, failureWatch{m: m}, reserve{m: m}
 	m.silences.watches = map[*silenceWatch]struct{}{}
@@ -130,7 +132,7 @@ func (m *Manager) Close() {
 	m.background.Wait()
 	m.keeper.stop()
 	m.upkeep.stop()
-	m.disk.stop()
+	m.disk.Close()
 	for _, timer := range []*wheel.Timer{&m.hangs.timer, &m.failures.timer, &m.reserve.timer} {
 		timer.Stop()
 	}

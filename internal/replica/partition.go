@@ -16,6 +16,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/storage/groupcommit"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -39,6 +40,7 @@ type Partition struct {
 	attachment    atomic.Pointer[Attachment]
 	lagTimer      wheel.Timer
 	flushTimer    flushTimer
+	groupCommit   *groupcommit.Member
 	// refillingAt is when a follower that began empty last had an answer while out of sync.
 	refillingAt atomic.Pointer[time.Time]
 	catchUps    catchUps
@@ -58,8 +60,6 @@ type Partition struct {
 	retired              bool
 	unreadable           error           // it is retired, or its log could not be opened
 	unwritable           error           // an fsync failed
-	syncing              bool            // a sync is queued or running
-	syncAgain            bool            // and may have missed an append
 	reviewing            bool            // lagTimer is pending
 	ahead                bool            // in this epoch, the leader lacks committed records of this replica
 	stamped              <-chan struct{} // if not nil, closed once its last cut is recorded
@@ -94,6 +94,7 @@ func (p *Partition) open(cfg commitlog.Config) {
 		return
 	}
 	p.log, p.logConfig = log, cfg
+	p.groupCommit = p.manager.commits.Join(log, p.leaderSynced)
 }
 
 // broken reports, with mu held, that the disk has failed this replica.
@@ -201,7 +202,7 @@ func (p *Partition) update(placement meta.Partition, cfg *settings.Topic, logCfg
 	if leads {
 		p.advance()
 		if newTerm && p.log.Synced() != p.log.End() {
-			p.manager.disk.submit(p.requestSync)
+			p.manager.disk.Submit(p.requestSync)
 		}
 		p.watchLag()
 	}

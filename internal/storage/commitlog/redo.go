@@ -2,14 +2,9 @@ package commitlog
 
 import (
 	"sync"
-	"sync/atomic"
 )
 
 const (
-	// While more than crowdSyncs logs sync at once, and for lingerSyncs syncs after
-	// that, they use the redo file. Fewer do better to overlap fsyncs of their own.
-	crowdSyncs  = 4
-	lingerSyncs = 64
 	// MaxSharedBytes is the most that a log brings to a shared fsync. To write more twice
 	// would cost more than the fsync that it saves.
 	MaxSharedBytes = 32 << 10
@@ -28,9 +23,8 @@ var redoStep [128 << 10]byte
 // Its records are replayed blindly, so a log must have none before its files are
 // cut or its name is used again. See retire.
 type redo struct {
-	store   *Store
-	path    string
-	syncing atomic.Int32 // logs that wait for the disk
+	store *Store
+	path  string
 
 	retiring gate // taken before any log's gate
 
@@ -40,12 +34,11 @@ type redo struct {
 	room    int64 // and with the zeros after them
 	failure error // of a write or an fsync; no more are tried until it is retired
 
-	mu     sync.Mutex // taken last
-	credit int        // how many more syncs use it
-	shut   bool       // it is being retired, or must be
-	next   *round     // that a record would join
-	spare  []byte     // the last round's buffer, for another
-	bytes  int64      // in the file, or on their way there
+	mu    sync.Mutex // taken last
+	shut  bool       // it is being retired, or must be
+	next  *round     // that a record would join
+	spare []byte     // the last round's buffer, for another
+	bytes int64      // in the file, or on their way there
 	// members are the logs that it may have records of. A nil one is not open.
 	members map[string]*Log
 }
@@ -57,32 +50,23 @@ type round struct {
 	done    chan struct{}
 }
 
-// wanted reports whether n more syncs should try the redo file.
-func (r *redo) wanted(n int) bool {
-	crowded := int(r.syncing.Load())+n > crowdSyncs
+func (r *redo) isShut() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.credit = max(r.credit-n, 0)
-	if crowded {
-		r.credit = max(r.credit, lingerSyncs)
-	}
-	return r.credit > 0 && !r.shut
+	return r.shut
 }
 
 // MaxSharers is how many logs to give SyncTogether at once. It bounds the memory and the
 // time that a round takes, and so many can be appended to without closing an unsynced file.
 func (s *Store) MaxSharers() int { return min(256, 1+s.options.MaxOpenFiles/4) }
 
-// SyncTogether does the work of Log.Sync with one fsync for all, if there are enough
-// logs for that to pay, and returns which of them it has synced. The others need a
-// Sync of their own.
+// SyncTogether does the work of Log.Sync with one fsync for all, and returns which logs
+// it has synced. The others need a Sync of their own. Package groupcommit decides when it pays.
 func (s *Store) SyncTogether(logs ...*Log) (synced []bool) {
 	synced = make([]bool, len(logs))
-	if !s.redo.wanted(len(logs)) {
+	if s.redo.isShut() {
 		return synced
 	}
-	s.redo.syncing.Add(int32(len(logs)))
-	defer s.redo.syncing.Add(-int32(len(logs)))
 	tails := make([]tail, 0, len(logs))
 	for i, l := range logs {
 		// To wait for one log's fsync or truncation would hold up the rest.

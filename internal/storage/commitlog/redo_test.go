@@ -2,12 +2,10 @@ package commitlog
 
 import (
 	"fmt"
-	"math"
 	"os"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,7 +21,6 @@ const redoPath = storeDir + "/" + redoName
 func sharingFixture() (f *fixture, other *Log) {
 	f = newFixture(Config{})
 	other = must(f.store.Open("other-0", Config{}))
-	f.store.redo.credit = math.MaxInt
 	for range 3 {
 		appendAndSync(f.Log)
 		appendAndSync(other)
@@ -31,8 +28,10 @@ func sharingFixture() (f *fixture, other *Log) {
 	return f, other
 }
 
+// appendAndSync uses the redo file if it can.
 func appendAndSync(l *Log) {
 	must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+	l.store.SyncTogether(l)
 	must(l.Sync())
 }
 
@@ -54,38 +53,12 @@ func failing(kind vfs.Kind, path string) func(vfs.Op) error {
 	}
 }
 
-func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		f := newFixture(Config{})
-		logs := make([]*Log, 50)
-		for i := range logs {
-			logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
-			appendAndSync(logs[i])
-		}
-		stall := make(chan struct{})
-		var fsyncs, returned atomic.Int32
-		f.fs.SetHook(func(op vfs.Op) error {
-			if op.Kind == vfs.OpSync {
-				fsyncs.Add(1)
-				<-stall
-			}
-			return nil
-		})
-		for _, l := range logs {
-			go func() { appendAndSync(l); returned.Add(1) }()
-			synctest.Wait()
-		}
-		equal(t, "syncs that did not wait", returned.Load(), 0)
-		close(stall)
-		synctest.Wait()
-		equal(t, "syncs", returned.Load(), 50)
-		equal(t, "fsyncs", fsyncs.Load(), crowdSyncs+2)
-		requireAfterPowerCuts(t, f.fs, "log-49", 2)
-
-		check(f.store.Checkpoint())
-		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
-		equal(t, "the file is gone", os.IsNotExist(err), true)
-	})
+func TestACheckpointDeletesTheRedoFile(t *testing.T) {
+	f, _ := sharingFixture()
+	must(vfs.ReadFile(f.fs, redoPath))
+	check(f.store.Checkpoint())
+	_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
+	equal(t, "the file is gone", os.IsNotExist(err), true)
 }
 
 func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
@@ -103,7 +76,6 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 		}
 		must(logs[i].Append(records(1, "a="+value), FromClient, 0, 0))
 	}
-	equal(t, "a few that were synced", slices.Contains(f.store.SyncTogether(logs[:crowdSyncs]...), true), false)
 
 	fsyncs := 0
 	f.fs.SetHook(func(op vfs.Op) error {
@@ -158,7 +130,6 @@ func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := &fixture{cfg: Config{AlwaysSync: true}, options: Options{NoSync: true}}
 		check(f.open(vfs.NewMemory()))
-		f.store.redo.credit = math.MaxInt
 		appendAndSync(f.Log)
 		stall := make(chan struct{})
 		f.fs.SetHook(func(op vfs.Op) error {
@@ -179,7 +150,6 @@ func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
 
 func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
 	f := newFixture(Config{})
-	f.store.redo.credit = math.MaxInt
 	var writers sync.WaitGroup
 	for i := range 8 {
 		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))

@@ -7,7 +7,7 @@ import (
 )
 
 // Sync makes all that has been appended durable, and returns that end. Calls that
-// wait behind one fsync share the next, and so do many logs that sync at once. After a
+// wait behind one fsync share the next. After a
 // failed fsync of its own the log refuses every change, for good: the data may be
 // lost whatever a retry says.
 //
@@ -23,17 +23,20 @@ func (l *Log) Sync() (Position, error) {
 	if err != nil || synced == end {
 		return synced, l.storageError("syncing", err)
 	}
-	if !l.store.SyncTogether(l)[0] {
-		l.store.redo.syncing.Add(1)
-		err = l.secure(end.Offset)
-		l.store.redo.syncing.Add(-1)
-	}
+	err = l.secure(end.Offset)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err == nil && l.cuts.Load() == cuts && end.Offset > l.synced.Offset {
 		l.synced = end
 	}
 	return l.synced, l.storageError("syncing", err)
+}
+
+// NeedsFsync reports whether Sync would wait for the disk.
+func (l *Log) NeedsFsync() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.synced != l.end && (l.syncs() || l.flushDue()) && l.writable() == nil
 }
 
 // FlushDue reports whether Config.FlushMessages makes the next Sync wait for the disk.

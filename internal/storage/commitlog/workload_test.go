@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -127,9 +126,6 @@ func (w *workload) openAll(at moment) (store *Store, logs []*Log, err error) {
 		return nil, nil, err
 	}
 	store.journal.slackBytes = 1000
-	if w.sharing {
-		store.redo.credit = math.MaxInt
-	}
 	for i, m := range at.models {
 		l, err := store.Open(modelNames[i], m.config)
 		if err != nil {
@@ -260,6 +256,9 @@ func (w *workload) step(i int) error {
 }
 
 func (w *workload) sync(l *Log, m *model) error {
+	if w.sharing {
+		w.store.SyncTogether(l)
+	}
 	end, err := l.Sync()
 	if err == nil && !w.options.NoSync {
 		m.acknowledged = end.Offset

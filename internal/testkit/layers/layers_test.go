@@ -17,6 +17,7 @@ var layers = [][]string{
 	{"purgatory", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
 	{"internal/cluster/peer", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
 	{"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller", "internal/protocol/quota", "internal/cluster/meta/etcd"},
+	{"internal/storage/groupcommit"},
 	{"internal/replica"},
 	{"internal/coordinator"},
 	{"internal/coordinator/group", "internal/coordinator/txn", "internal/schedule"},
