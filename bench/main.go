@@ -1,5 +1,5 @@
 // Bench runs Pawl and its peers side by side, and writes the tables and plots of
-// the performance page. README.md says how to use it.
+// RESULTS.md. README.md says how to use it.
 package main
 
 import (
@@ -24,7 +24,7 @@ import (
 const (
 	resultsFile = "results.json"
 	checkout    = ".."
-	pageFile    = "../docs/performance.md"
+	pageFile    = "RESULTS.md"
 	javaDir     = "java"
 )
 

@@ -28,7 +28,7 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	var o options
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	flags.StringVar(&o.sections, "sections", "", "run only the rows of these `sections`, separated by commas: wheel, purgatory, broker")
+	flags.StringVar(&o.sections, "sections", "", "run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, schedule")
 	flags.StringVar(&o.rows, "rows", "", "run only the rows whose names match this `regexp`")
 	flags.StringVar(&o.only, "only", "", "run only these `contenders`, separated by commas")
 	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: the row's own, from 1 to 11)")

@@ -28,7 +28,7 @@ func (s benchSide) append(epoch int32, b batch.Batch) error {
 }
 
 // BenchmarkEngine takes a million records of 100 bytes through each stage, on the
-// real disk. bench/schedule measures the whole broker.
+// real disk. The module in bench/ measures the whole broker.
 func BenchmarkEngine(b *testing.B) {
 	const count, batchRecords, start = 1_000_000, 5000, 2e12
 	for _, ids := range []bool{false, true} {

@@ -1,5 +1,5 @@
 // Package report turns results into tables, verdicts and plots, and puts them
-// into the performance page. It imports suite and results.
+// into the page of results. It imports suite and results.
 package report
 
 import (

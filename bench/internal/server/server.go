@@ -165,3 +165,8 @@ func (s *Server) Stored(topic string) (files int, bytes int64, err error) {
 	})
 	return files, bytes, err
 }
+
+// RemoveFromData deletes a file or folder from the first node's data directory.
+func (s *Server) RemoveFromData(name string) error {
+	return os.RemoveAll(filepath.Join(s.dataDir(0), name))
+}

@@ -44,6 +44,9 @@ var rowLabels = map[string]string{
 	parked1k.Name:       "1,000 connections", parked10k.Name: "10,000 connections",
 	partitions1k.Name: "1,000 idle partitions", partitions10k.Name: "10,000 idle partitions",
 	shortLog.Name: "A log of 200 MB", longLog.Name: "A log of 2 GB",
+	deliveryLateness.Name: "10,000 deliveries a second", plainRate.Name: "Plain produce", schedulingRate.Name: "Scheduling",
+	schedulingByID.Name: "Scheduling, each with an id", deliveryBurst.Name: "A million due in one millisecond",
+	pending1M.Name: "1 million pending", pending10M.Name: "10 million pending",
 	tools.Name: "1 KB", launch.Name: "A new node",
 	testStart1.Name: "One node", testStart3.Name: "Three nodes",
 }

@@ -9,7 +9,7 @@ package suite
 import "slices"
 
 // Sections are the whole benchmark.
-func Sections() []Section { return []Section{wheel(), purgatory(), broker()} }
+func Sections() []Section { return []Section{wheel(), purgatory(), broker(), scheduling()} }
 
 // A Section is the part of the benchmark about one subject.
 type Section struct {

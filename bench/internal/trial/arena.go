@@ -77,7 +77,7 @@ func (a *Arena) Close() error {
 	return errors.Join(a.dropKafka(), os.RemoveAll(a.scratch))
 }
 
-// count scales the numbers of connections and partitions that are large.
+// count scales the numbers of connections, partitions and records that are large.
 func (a *Arena) count(n int) int {
 	if n < 1000 {
 		return n

@@ -17,6 +17,7 @@ type turn struct {
 	suite.Load
 	arena     *Arena
 	row       string
+	records   int // of a row about scheduling
 	contender suite.Contender
 	server    *server.Server
 	topic     *load.Topic
@@ -25,6 +26,7 @@ type turn struct {
 
 func (a *Arena) newTurn(row suite.Row, c suite.Contender) *turn {
 	t := &turn{Load: row.Load, arena: a, row: row.Name, contender: c, figures: map[string]float64{}}
+	t.records = a.count(row.Size)
 	t.Connections, t.Partitions = a.count(t.Connections), a.count(t.Partitions)
 	return t
 }

@@ -26,6 +26,13 @@ type workload struct {
 }
 
 var workloads = map[string]workload{
+	"schedule-lateness":      {run: (*turn).deliveryLateness, launches: true},
+	"schedule-plain":         {run: (*turn).plainRate, launches: true},
+	"schedule-rate":          {run: schedulingRate(false), launches: true},
+	"schedule-rate-with-ids": {run: schedulingRate(true), launches: true},
+	"schedule-burst":         {run: (*turn).deliveryBurst, launches: true},
+	"schedule-pending":       {run: (*turn).pendingRecords, launches: true},
+
 	"produce":    {run: (*turn).produce},
 	"consume":    {run: (*turn).consume},
 	"latency":    {run: (*turn).latency, paced: true},
