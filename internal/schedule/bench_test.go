@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
@@ -59,7 +60,7 @@ func BenchmarkEngine(b *testing.B) {
 					}
 					e := &engine{
 						shared:        &shared{sizes: standardSizes, clock: clockAt(&now)},
-						scheduleTopic: open("schedule"), target: open("target"), dir: directory{vfs.Disk, b.TempDir()}, logger: logger,
+						scheduleTopic: open("schedule"), target: open("target"), dir: index.Dir{FS: vfs.Disk, Path: b.TempDir()}, logger: logger,
 					}
 					for first := 0; first < count; first += batchRecords {
 						records := benchBatch(first, batchRecords, now, ids)

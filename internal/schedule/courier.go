@@ -1,6 +1,10 @@
 package schedule
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/schedule/index"
+)
 
 // A courier is what a leader knows beyond its ledger, for one term: which records
 // it has put in the target, and which must wait. It is a state machine with no
@@ -12,15 +16,15 @@ type courier struct {
 	// confirmed until the ledger has read a checkpoint of it.
 	flights     []flight
 	flightBytes int
-	delivered   offsets // both kinds
-	confirmed   offsets
+	delivered   index.Offsets // both kinds
+	confirmed   index.Offsets
 	covered     int64 // the target's offset below which all deliveries are confirmed
 	// taken is what the index need not offer: delivered, in the window, blocked, or
 	// held for a target that refuses it.
-	taken offsets
+	taken index.Offsets
 
-	ahead   map[id]int64 // each id's last operation, of those above the high watermark
-	blocked map[id]row
+	ahead   map[index.ID]int64 // each id's last operation, of those above the high watermark
+	blocked map[index.ID]index.Row
 }
 
 // A flight is one batch of deliveries.
@@ -31,20 +35,20 @@ type flight struct {
 }
 
 func newCourier(l *ledger) *courier {
-	return &courier{ledger: l, ahead: map[id]int64{}, blocked: map[id]row{}}
+	return &courier{ledger: l, ahead: map[index.ID]int64{}, blocked: map[index.ID]index.Row{}}
 }
 
 // wants reports whether a record is still to be taken from the index.
 func (c *courier) wants(source int64) bool {
-	return c.ledger.pending.has(source) && !c.taken.has(source)
+	return c.ledger.pending.Has(source) && !c.taken.Has(source)
 }
 
 // launch notes deliveries that are in the target's log, by this leader or another.
 func (c *courier) launch(f flight) {
 	for _, source := range f.sources {
-		if c.ledger.pending.has(source) {
-			c.delivered.add(source)
-			c.taken.add(source)
+		if c.ledger.pending.Has(source) {
+			c.delivered.Add(source)
+			c.taken.Add(source)
 		}
 	}
 	c.flights, c.flightBytes = append(c.flights, f), c.flightBytes+f.sizeBytes
@@ -57,8 +61,8 @@ func (c *courier) confirm(highWatermark int64) {
 	for ; landed < len(c.flights) && c.flights[landed].end <= c.covered; landed++ {
 		c.flightBytes -= c.flights[landed].sizeBytes
 		for _, source := range c.flights[landed].sources {
-			if c.delivered.has(source) {
-				c.confirmed.add(source)
+			if c.delivered.Has(source) {
+				c.confirmed.Add(source)
 			}
 		}
 	}
@@ -69,8 +73,8 @@ func (c *courier) confirm(highWatermark int64) {
 // crash may keep only the first parts, so only the last moves on from the offset
 // that was covered before.
 func (c *courier) checkpoints(before int64, maxSpans int) []checkpoint {
-	done, parts := c.confirmed.union(&c.ledger.unrecorded), []checkpoint{{targetOffset: before}}
-	for s := range done.spans() {
+	done, parts := c.confirmed.Union(&c.ledger.unrecorded), []checkpoint{{targetOffset: before}}
+	for s := range done.Spans() {
 		if len(parts[len(parts)-1].done) == maxSpans {
 			parts = append(parts, checkpoint{targetOffset: before})
 		}
@@ -83,8 +87,8 @@ func (c *courier) checkpoints(before int64, maxSpans int) []checkpoint {
 
 // block sets a due record aside, and answers true, if an operation that would
 // drop it is not yet decided.
-func (c *courier) block(name id, r row) bool {
-	if c.ahead[name] <= r.source() && c.ledger.contested[name].highest <= r.source() {
+func (c *courier) block(name index.ID, r index.Row) bool {
+	if c.ahead[name] <= r.Source() && c.ledger.contested[name].highest <= r.Source() {
 		return false
 	}
 	c.blocked[name] = r
@@ -93,7 +97,7 @@ func (c *courier) block(name id, r row) bool {
 
 // decided learns from the ledger that an operation has had its effect, or never
 // will. c may be nil.
-func (c *courier) decided(name id, offset int64) {
+func (c *courier) decided(name index.ID, offset int64) {
 	if c == nil || len(c.ahead)+len(c.blocked) == 0 {
 		return
 	}
@@ -102,23 +106,23 @@ func (c *courier) decided(name id, offset int64) {
 	}
 	if r, ok := c.blocked[name]; ok {
 		delete(c.blocked, name)
-		c.taken.remove(r.source())
-		c.ledger.fresh.push(r)
+		c.taken.Remove(r.Source())
+		c.ledger.fresh.Push(r)
 	}
 }
 
 // retired learns from the ledger that a record is done, and reports whether it was
 // delivered. c may be nil.
 func (c *courier) retired(source int64) bool {
-	if c == nil || !c.taken.remove(source) {
+	if c == nil || !c.taken.Remove(source) {
 		return false
 	}
-	c.confirmed.remove(source)
-	return c.delivered.remove(source)
+	c.confirmed.Remove(source)
+	return c.delivered.Remove(source)
 }
 
 // rewind gives back all that was taken and not delivered.
 func (c *courier) rewind() {
-	c.taken = c.delivered.union(&offsets{})
+	c.taken = c.delivered.Union(&index.Offsets{})
 	clear(c.blocked)
 }

@@ -3,6 +3,7 @@ package schedule
 import (
 	"fmt"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
@@ -112,32 +113,34 @@ func (e *engine) nextDeliverable(by int64) (*timer, error) {
 func (e *engine) nextDue(by int64) (*timer, error) {
 	w := &e.term.window
 	r, ok, err := e.peek(e.wanted)
-	if ok && r.due() <= by && (w.first() == nil || r.less(w.first().row)) {
+	if ok && r.Due() <= by && (w.first() == nil || r.Less(w.first().row)) {
 		err = e.fillWindow(by)
 	}
-	if first := w.first(); first != nil && first.row.due() <= by {
+	if first := w.first(); first != nil && first.row.Due() <= by {
 		return first, err
 	}
 	return nil, err
 }
 
 // wanted passes over a row whose record has been carried forward: there is another.
-func (e *engine) wanted(r row) bool { return e.term.wants(r.source()) && r.at() >= e.term.sweptTo }
+func (e *engine) wanted(r index.Row) bool {
+	return e.term.wants(r.Source()) && r.At() >= e.term.sweptTo
+}
 
 // judge reports whether a due record is to be delivered now. Any other stays out
 // of the window until its reason has gone.
 func (e *engine) judge(due *timer) (bool, error) {
-	t, source := e.term, due.row.source()
-	if !e.pending.has(source) {
+	t, source := e.term, due.row.Source()
+	if !e.pending.Has(source) {
 		return false, nil
 	}
 	if err := e.readTimer(due); err != nil {
 		return false, err
 	}
-	if due.id != (id{}) {
+	if due.id != (index.ID{}) {
 		if err := e.learnOperations(); err != nil {
 			return false, err
-		} else if !e.pending.has(source) || t.block(due.id, due.row) {
+		} else if !e.pending.Has(source) || t.block(due.id, due.row) {
 			return false, nil
 		}
 	}
@@ -171,11 +174,11 @@ func (e *engine) readTimer(t *timer) error {
 	if t.read {
 		return nil
 	}
-	_, err := readChunk(e.scheduleTopic.log, t.row.at(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
+	_, err := readChunk(e.scheduleTopic.log, t.row.At(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
 		return e.term.window.offer(b, &e.parser)
 	})
-	if err == nil && (!t.read || dueRow(&t.entry) != t.row) {
-		err = fmt.Errorf("%w: the schedule topic does not have the record that it names at offset %d", errDamaged, t.row.at())
+	if err == nil && (!t.read || t.entry.row() != t.row) {
+		err = fmt.Errorf("%w: the schedule topic does not have the record that it names at offset %d", index.ErrDamaged, t.row.At())
 	}
 	return err
 }
@@ -187,10 +190,10 @@ func (e *engine) fillWindow(by int64) error {
 	least := t.window.sizeBytes + e.windowBytes/256
 	for t.window.sizeBytes <= least || e.hasRoom(e.windowBytes) {
 		r, ok, err := e.peek(e.wanted)
-		if !ok || r.due() > by {
+		if !ok || r.Due() > by {
 			return err
 		}
-		t.taken.add(r.source()) // so the next peek passes it
+		t.taken.Add(r.Source()) // so the next peek passes it
 		t.window.push(&timer{row: r})
 	}
 	return nil
@@ -205,13 +208,13 @@ func (e *engine) hasRoom(windowBytes int64) bool {
 func (e *engine) readAhead(out *outcome) (next int64, err error) {
 	w := &e.term.window
 	r, ok, err := e.peek(e.wanted)
-	if ok && r.due() <= e.goal.now+refillMs && e.hasRoom(e.windowBytes/2) {
+	if ok && r.Due() <= e.goal.now+refillMs && e.hasRoom(e.windowBytes/2) {
 		if err = e.fillWindow(e.goal.now + windowMs); err == nil {
 			r, ok, err = e.peek(e.wanted)
 		}
 	}
 	if unread := w.nextUnread(); unread != nil && err == nil {
-		if e.pending.has(unread.row.source()) {
+		if e.pending.Has(unread.row.Source()) {
 			err = e.readTimer(unread)
 		} else {
 			unread.read = true // it never need be, and its record may have been deleted
@@ -220,10 +223,10 @@ func (e *engine) readAhead(out *outcome) (next int64, err error) {
 	}
 	next = never
 	if ok {
-		next = r.due()
+		next = r.Due()
 	}
 	if first := w.first(); first != nil {
-		next = min(next, first.row.due())
+		next = min(next, first.row.Due())
 	} else {
 		w.clear()
 	}

@@ -3,9 +3,11 @@ package schedule
 import (
 	"errors"
 	"log/slog"
+	"math"
 	"sync/atomic"
 
 	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
@@ -23,6 +25,9 @@ type side interface {
 }
 
 const notLeading = -1
+
+// never is a time or an offset that is not reached.
+const never = math.MaxInt64
 
 // A partition is a side with its log.
 type partition struct {
@@ -66,15 +71,15 @@ type engine struct {
 	*shared
 	scheduleTopic, target partition
 	lineage               lineage
-	dir                   directory
+	dir                   index.Dir
 	logger                *slog.Logger
 
-	*index           // nil until it is loaded
-	term      *term  // nil unless this node leads
-	goal      goal   // zero between two
-	rowsShare int64  // of rowsInUse
-	owed      chores // asked for, and not yet done
-	changed   bool   // since the last tidying
+	*indexedLedger        // nil until it is loaded
+	term           *term  // nil unless this node leads
+	goal           goal   // zero between two
+	rowsShare      int64  // of rowsInUse
+	owed           chores // asked for, and not yet done
+	changed        bool   // since the last tidying
 	// corrections are those of the clock by which the index has its due times.
 	corrections clock.Corrections
 }
@@ -112,14 +117,14 @@ func (e *engine) dueBy() int64 { return e.clock.DueBy().UnixMilli() }
 func (e *engine) round(due chores) (out outcome, err error) {
 	e.owed |= due
 	out.next = never
-	if err = e.work(&out); errors.Is(err, errDamaged) {
+	if err = e.work(&out); errors.Is(err, index.ErrDamaged) {
 		err, out.more = e.discard(err), true
 	}
 	if err != nil {
 		out.more, out.later = false, recording
 	}
 	rows := int64(0)
-	if e.index != nil {
+	if e.indexedLedger != nil {
 		rows = int64(e.rowsInMemory())
 		if e.hasKills() || e.wantsCheckpoint() {
 			out.later |= recording
@@ -166,13 +171,12 @@ func (e *engine) openIndex() error {
 	if corrected {
 		return e.discard(nil) // a delay may have been counted from a wrong stamp
 	}
-	if e.index == nil {
-		x, err := loadIndex(e.dir)
+	if e.indexedLedger == nil {
+		loaded, err := loadIndexedLedger(e.dir, e.scheduleTopic.log.StartOffset())
 		if err != nil {
 			return e.discard(err)
-		} else if e.index = x; x == nil {
-			e.index = newIndex(e.dir, e.scheduleTopic.log.StartOffset())
 		}
+		e.indexedLedger = loaded
 	}
 	if !e.matchesLog() {
 		return e.discard(nil)
@@ -196,8 +200,8 @@ func (e *engine) discard(cause error) error {
 		e.logger.Warn("rebuilding the index of scheduled records", "cause", cause)
 	}
 	e.resign()
-	e.index, e.goal = newIndex(e.dir, e.scheduleTopic.log.StartOffset()), goal{}
-	return e.dir.fs.RemoveAll(e.dir.path)
+	e.indexedLedger, e.goal = newIndexedLedger(e.dir, e.scheduleTopic.log.StartOffset()), goal{}
+	return e.dir.RemoveAll()
 }
 
 func (e *engine) doChores(out *outcome) error {
@@ -224,14 +228,14 @@ func (e *engine) doChores(out *outcome) error {
 			return err
 		}
 	}
-	merged, err := e.merge(e.mergeRows)
+	merged, err := e.disk.Merge(e.mergeRows, &e.pending)
 	out.more, e.changed = out.more || merged, e.changed || merged
 	return err
 }
 
 // saveIfWorthIt spares the disk while a start could catch up in a moment.
 func (e *engine) saveIfWorthIt() error {
-	if e.unsavedBytes < e.chunkBytes && e.rowsInMemory() < e.leastFlushRows && len(e.obsolete) == 0 {
+	if e.unsavedBytes < e.chunkBytes && e.rowsInMemory() < e.leastFlushRows && !e.disk.HasObsoleteRuns() {
 		return nil
 	}
 	return e.save()
@@ -243,12 +247,11 @@ func (e *engine) close(keep bool) (err error) {
 	e.rowsInUse.Add(-e.rowsShare)
 	e.rowsShare = 0
 	if !keep {
-		err = e.dir.fs.RemoveAll(e.dir.path)
-	} else if e.index != nil {
-		e.due.abandonMerge()
-		e.ids.abandonMerge()
+		err = e.dir.RemoveAll()
+	} else if e.indexedLedger != nil {
+		e.disk.AbandonMerges()
 		err = e.saveIfWorthIt()
 	}
-	e.index = nil
+	e.indexedLedger = nil
 	return err
 }

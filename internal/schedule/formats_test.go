@@ -1,15 +1,14 @@
 package schedule
 
 import (
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/storage/batch"
-	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 func TestEveryOrdinarySpellingOfATimeIsRead(t *testing.T) {
@@ -69,10 +68,10 @@ func TestCheckpointsOfScatteredOffsetsAreExactAndSmall(t *testing.T) {
 	const count = 200_000
 	c, random := newCourier(newLedger(0)), rand.New(rand.NewPCG(1, 0))
 	for range count {
-		c.confirmed.add(random.Int64N(50 * count))
+		c.confirmed.Add(random.Int64N(50 * count))
 	}
 	c.confirm(7)
-	var read offsets
+	var read index.Offsets
 	var sizeBytes int
 	parts := c.checkpoints(3, standardSizes.checkpointSpans)
 	for i, part := range parts {
@@ -84,8 +83,8 @@ func TestCheckpointsOfScatteredOffsetsAreExactAndSmall(t *testing.T) {
 				t.Errorf("part %d of %d covers the target up to %d", i, len(parts), got.targetOffset)
 			}
 			for _, s := range got.done {
-				for offset := s.first; offset < s.end; offset++ {
-					read.add(offset)
+				for offset := s.First; offset < s.End; offset++ {
+					read.Add(offset)
 				}
 			}
 		})
@@ -93,8 +92,8 @@ func TestCheckpointsOfScatteredOffsetsAreExactAndSmall(t *testing.T) {
 			t.Fatalf("a batch of %d bytes: %v", len(b), err)
 		}
 	}
-	if !read.bits.Equals(&c.confirmed.bits) || sizeBytes > 3*count/2 {
-		t.Errorf("%d of %d offsets were read from %d bytes", read.count, c.confirmed.count, sizeBytes)
+	if !slices.Equal(slices.Collect(read.Spans()), slices.Collect(c.confirmed.Spans())) || sizeBytes > 3*count/2 {
+		t.Errorf("%d of %d offsets were read from %d bytes", read.Count(), c.confirmed.Count(), sizeBytes)
 	}
 }
 
@@ -109,37 +108,5 @@ func TestARecordOfANewerPawlIsReportedAndNotGuessedAt(t *testing.T) {
 		if err := newLedger(0).apply(builder.Build(), nil); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)
 		}
-	}
-}
-
-func TestIDsAreFoundAcrossPagesAndAMisplacedPageIsNoticed(t *testing.T) {
-	files, random := vfs.NewMemory(), rand.New(rand.NewPCG(1, 0))
-	ids, pending := table{dir: directory{files, "/index"}, byID: true}, offsets{}
-	var rows []row
-	for offset := range int64(40 * pageRows) {
-		rows = append(rows, idRow(id{random.Uint64N(30), random.Uint64N(2)}, offset))
-		pending.add(offset)
-	}
-	if err := ids.add(slices.Clone(rows), &pending); err != nil {
-		t.Fatal(err)
-	}
-	for _, keys := range [][]row{rows[len(rows)-1:], {idRow(id{0, 0}, 999), idRow(id{29, 1}, never), idRow(id{31, 0}, never)}} {
-		var got []row
-		err := ids.find(keys, func(r row) { got = append(got, r) })
-		want := slices.DeleteFunc(slices.SortedFunc(slices.Values(rows), compareRows), func(r row) bool {
-			return !slices.ContainsFunc(keys, func(key row) bool { return key.id() == r.id() && r.less(key) })
-		})
-		if err != nil || len(want) == 0 || !slices.Equal(got, want) {
-			t.Errorf("found %d rows of %d: %v", len(got), len(want), err)
-		}
-	}
-
-	name := ids.runs[0].fileName()
-	data, err := vfs.ReadFile(files, "/index/"+name)
-	if err = errors.Join(err, ids.dir.writeAt(name, data[:pageBytes], pageBytes)); err != nil {
-		t.Fatal(err)
-	}
-	if err := ids.find(rows, func(row) {}); !errors.Is(err, errDamaged) {
-		t.Errorf("got %v", err)
 	}
 }

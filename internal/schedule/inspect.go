@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/schedule/index"
 )
 
 // Pending returns how many records wait in the partitions that this node leads.
@@ -53,30 +55,30 @@ func (q *queue) upcoming(limit int) (found []Upcoming) {
 	q.takeTurn()
 	defer q.leaveTurn()
 	for _, r := range q.engine.upcoming(limit) {
-		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.source(), time.UnixMilli(r.due())})
+		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.Source(), time.UnixMilli(r.Due())})
 	}
 	return found
 }
 
 // upcoming returns the first rows to be delivered, and changes nothing that matters.
-func (e *engine) upcoming(limit int) (rows []row) {
+func (e *engine) upcoming(limit int) (rows []index.Row) {
 	if e.term == nil || !e.term.ready || e.resolve() != nil {
 		return nil // the next round meets the error too
 	}
-	var shown offsets
+	var shown index.Offsets
 	for preview := e.preview(); len(rows) < limit; {
-		r, ok, _ := preview.peek(func(r row) bool { return e.wanted(r) && !shown.has(r.source()) })
+		r, ok, _ := preview.peek(func(r index.Row) bool { return e.wanted(r) && !shown.Has(r.Source()) })
 		if !ok {
 			break
 		}
 		rows = append(rows, r)
-		shown.add(r.source())
+		shown.Add(r.Source())
 	}
 	for _, t := range e.term.window.timers {
-		if e.pending.has(t.row.source()) {
+		if e.pending.Has(t.row.Source()) {
 			rows = append(rows, t.row)
 		}
 	}
-	slices.SortFunc(rows, compareRows)
+	slices.SortFunc(rows, index.Compare)
 	return rows[:min(len(rows), limit)]
 }

@@ -1,6 +1,9 @@
 package schedule
 
-import "github.com/pawlmq/pawl/internal/storage/batch"
+import (
+	"github.com/pawlmq/pawl/internal/schedule/index"
+	"github.com/pawlmq/pawl/internal/storage/batch"
+)
 
 // A ledger is what the committed part of a schedule topic says, up to a position. It
 // is a state machine with no clock, lock or I/O, and the same on every replica.
@@ -13,19 +16,19 @@ type ledger struct {
 	position int64 // the next offset to read
 	epoch    int32 // of the last batch read
 
-	pending    offsets // source offsets that are armed and not done
-	unrecorded offsets // cancelled or replaced, and in no checkpoint yet
+	pending    index.Offsets // source offsets that are armed and not done
+	unrecorded index.Offsets // cancelled or replaced, and in no checkpoint yet
 	weight     weight
 	last       checkpointed
 
 	open      map[int64][]operation // undecided transactions, by producer id
 	undecided int                   // operations in them
-	contested map[id]contest
+	contested map[index.ID]contest
 
 	// These three hold what the index on disk has yet to take or to answer.
-	fresh  rowHeap      // due rows
-	latest map[id]int64 // the source offset of each id's newest record
-	kills  []row        // id rows: that id's records below that offset are dropped
+	fresh  index.RowHeap      // due rows
+	latest map[index.ID]int64 // the source offset of each id's newest record
+	kills  []index.Row        // id rows: that id's records below that offset are dropped
 
 	courier *courier // nil unless this replica leads
 	parser  parser
@@ -40,8 +43,8 @@ type checkpointed struct {
 
 // An operation is an entry without its bytes.
 type operation struct {
-	row    row
-	id     id
+	row    index.Row
+	id     index.ID
 	cancel bool
 }
 
@@ -55,7 +58,7 @@ type contest struct {
 func newLedger(start int64) *ledger {
 	return &ledger{
 		base: start, position: start, last: checkpointed{at: -1},
-		open: map[int64][]operation{}, contested: map[id]contest{}, latest: map[id]int64{},
+		open: map[int64][]operation{}, contested: map[index.ID]contest{}, latest: map[index.ID]int64{},
 	}
 }
 
@@ -86,13 +89,13 @@ func (l *ledger) applyRecords(b batch.Batch, seen func(*batch.Record, *entry)) e
 		if seen != nil && !e.cancel {
 			seen(r, e)
 		}
-		switch op := (operation{dueRow(e), hashID(e.id), e.cancel}); {
+		switch op := (operation{e.row(), hashID(e.id), e.cancel}); {
 		case b.Transactional():
 			l.postpone(b.ProducerID(), op)
 		case e.at == e.source:
 			l.enact(op, e.sizeBytes)
-		case l.pending.has(e.source):
-			l.fresh.push(op.row)
+		case l.pending.Has(e.source):
+			l.fresh.Push(op.row)
 		case e.from < l.base:
 			// Its original was deleted before reading began. If it was cancelled
 			// while it was being copied, a later checkpoint says so.
@@ -104,9 +107,9 @@ func (l *ledger) applyRecords(b batch.Batch, seen func(*batch.Record, *entry)) e
 func (l *ledger) postpone(producerID int64, op operation) {
 	l.open[producerID] = append(l.open[producerID], op)
 	l.undecided++
-	if op.id != (id{}) {
+	if op.id != (index.ID{}) {
 		c := l.contested[op.id]
-		c.undecided, c.highest = c.undecided+1, max(c.highest, op.row.source())
+		c.undecided, c.highest = c.undecided+1, max(c.highest, op.row.Source())
 		l.contested[op.id] = c
 	}
 }
@@ -116,10 +119,10 @@ func (l *ledger) endTransaction(producerID int64, commit bool) {
 	delete(l.open, producerID)
 	l.undecided -= len(ops)
 	for _, op := range ops {
-		if commit && op.row.source() >= l.contested[op.id].armed {
-			l.enact(op, int(op.row.sizeBytes()*3/4))
+		if commit && op.row.Source() >= l.contested[op.id].armed {
+			l.enact(op, int(op.row.SizeBytes()*3/4))
 		}
-		if op.id == (id{}) {
+		if op.id == (index.ID{}) {
 			continue
 		}
 		if c := l.contested[op.id]; c.undecided > 1 {
@@ -128,14 +131,14 @@ func (l *ledger) endTransaction(producerID int64, commit bool) {
 		} else {
 			delete(l.contested, op.id)
 		}
-		l.courier.decided(op.id, op.row.source())
+		l.courier.decided(op.id, op.row.Source())
 	}
 }
 
 // enact gives a committed operation its effect.
 func (l *ledger) enact(op operation, sizeBytes int) {
-	source := op.row.source()
-	if op.id != (id{}) {
+	source := op.row.Source()
+	if op.id != (index.ID{}) {
 		earlier, known := l.latest[op.id]
 		if known && earlier > source {
 			return // a copy of a record that was replaced
@@ -144,7 +147,7 @@ func (l *ledger) enact(op operation, sizeBytes int) {
 		}
 		// What is on disk has been seen to, unless the earlier one was such a copy.
 		if !known || earlier < l.base {
-			l.kills = append(l.kills, idRow(op.id, source))
+			l.kills = append(l.kills, index.IDRow(op.id, source))
 		}
 		l.latest[op.id] = source
 		if c, ok := l.contested[op.id]; ok {
@@ -154,8 +157,8 @@ func (l *ledger) enact(op operation, sizeBytes int) {
 		l.courier.decided(op.id, source)
 	}
 	if !op.cancel {
-		l.pending.add(source)
-		l.fresh.push(op.row)
+		l.pending.Add(source)
+		l.fresh.Push(op.row)
 		l.weight.add(source, sizeBytes)
 	}
 }
@@ -163,24 +166,24 @@ func (l *ledger) enact(op operation, sizeBytes int) {
 // kill drops a record that a later one with its id has cancelled or replaced.
 func (l *ledger) kill(source int64) {
 	if l.retire(source) {
-		l.unrecorded.add(source)
+		l.unrecorded.Add(source)
 	}
 }
 
 func (l *ledger) record(c *checkpoint) {
 	for _, s := range c.done {
-		for source := s.first; source < s.end; source++ {
+		for source := s.First; source < s.End; source++ {
 			l.retire(source)
-			l.unrecorded.remove(source)
+			l.unrecorded.Remove(source)
 		}
 	}
 }
 
 func (l *ledger) retire(source int64) bool {
-	if !l.pending.remove(source) {
+	if !l.pending.Remove(source) {
 		return false
 	}
-	l.weight.remove(source, l.courier.retired(source), l.pending.count)
+	l.weight.remove(source, l.courier.retired(source), l.pending.Count())
 	return true
 }
 
@@ -188,7 +191,7 @@ func (l *ledger) retire(source int64) bool {
 func (l *ledger) firstUndecided() int64 {
 	first := int64(never)
 	for _, ops := range l.open {
-		first = min(first, ops[0].row.source())
+		first = min(first, ops[0].row.Source())
 	}
 	return first
 }
@@ -196,5 +199,5 @@ func (l *ledger) firstUndecided() int64 {
 // neededFrom returns the highest offset from which a new ledger would come to the
 // same state. Below it, each record is done and a checkpoint after it says so.
 func (l *ledger) neededFrom() int64 {
-	return max(min(l.pending.least(), l.unrecorded.least(), l.firstUndecided(), l.last.at), 0)
+	return max(min(l.pending.Least(), l.unrecorded.Least(), l.firstUndecided(), l.last.at), 0)
 }

@@ -51,7 +51,7 @@ func (l *Listing) ReadScheduleTopic(b batch.Batch) error {
 }
 
 func (l *Listing) prune(below int64) {
-	l.listed = slices.DeleteFunc(l.listed, func(r Listed) bool { return r.Offset < below && !l.ledger.pending.has(r.Offset) })
+	l.listed = slices.DeleteFunc(l.listed, func(r Listed) bool { return r.Offset < below && !l.ledger.pending.Has(r.Offset) })
 	l.pruned = len(l.listed)
 }
 

@@ -153,7 +153,7 @@ func (w *world) step() {
 		w.failOver()
 	case action < 90:
 		w.restart(replica)
-	case action < 96 && e.index != nil:
+	case action < 96 && e.indexedLedger != nil:
 		// Retention and DeleteRecords go as far as this replica allows.
 		w.must(w.logs[targetLog].DeleteBefore(e.checkpointedTo()))
 		if action == 90 {
@@ -173,8 +173,8 @@ func (w *world) checkAtRest(until int64) {
 	w.settle(until)
 	w.highestNow = max(w.highestNow, w.now)
 	e, want := w.engines[w.leader], w.pending(never)
-	if got := w.listed(); !slices.Equal(got, want) || e.pending.count != int64(len(want)) {
-		w.t.Fatalf("the ledger has %d pending, and a listing %v, but the model %v", e.pending.count, got, want)
+	if got := w.listed(); !slices.Equal(got, want) || e.pending.Count() != int64(len(want)) {
+		w.t.Fatalf("the ledger has %d pending, and a listing %v, but the model %v", e.pending.Count(), got, want)
 	}
 	for _, s := range w.sent {
 		if s.due <= w.now && slices.Contains(want, s.offset) && e.contested[hashID([]byte(s.id))].undecided == 0 {
@@ -200,7 +200,7 @@ func TestEachRecordIsDeliveredOnceWhateverTheLogsAndTheIndexSuffer(t *testing.T)
 			}
 			w.checkAtRest(never - 1)
 			e := w.engines[w.leader]
-			files, _ := w.files.List(e.dir.path)
+			files, _ := w.files.List(e.dir.Path)
 			size, err := e.scheduleTopicBytes()
 			if left := w.pending(never); len(left) > 0 || len(files) > 1 || size > 2*tinySizes.sweepBytes || err != nil {
 				t.Errorf("%v are left, with the files %v and a schedule topic of %d bytes (%v)", left, files, size, err)

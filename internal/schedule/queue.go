@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/wheel"
 )
 
@@ -74,7 +75,7 @@ func (r *reminder) Expire() {
 }
 
 func newQueue(s *Scheduler, scheduleTopic *replica.Partition, topicID [16]byte) *queue {
-	dir := directory{s.cfg.FS, filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, scheduleTopic.Index))}
+	dir := index.Dir{FS: s.cfg.FS, Path: filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, scheduleTopic.Index))}
 	q := &queue{scheduler: s, scheduleTopic: scheduleTopic, target: scheduleTopic.Twin(), turn: make(chan struct{}, 1)}
 	q.recordings = reminder{queue: q, chore: recording, delay: recordingDelay}
 	q.tidyings = reminder{queue: q, chore: tidying, delay: tidyingDelay}
@@ -141,7 +142,7 @@ func (q *queue) publish(next int64) {
 		checkpointedTo: e.checkpointedTo(), cancelsUnapplied: e.hasKills(), leads: e.term != nil,
 	}
 	if t := e.term; t != nil && t.ready {
-		now.ready, now.pending = true, e.pending.count-t.delivered.count
+		now.ready, now.pending = true, e.pending.Count()-t.delivered.Count()
 		if e.position < t.written {
 			now.own = t.writtenRecords
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
@@ -19,16 +20,13 @@ const (
 	recordVersion    = 1
 )
 
-// An id is the hash of a schedule-id. The zero id is none.
-type id struct{ high, low uint64 }
-
-func hashID(text []byte) id {
+func hashID(text []byte) index.ID {
 	if text == nil {
-		return id{}
+		return index.ID{}
 	}
 	// Users choose the ids, so it must be hard to make two collide.
 	sum := sha256.Sum256(text)
-	return id{binary.BigEndian.Uint64(sum[:]), binary.BigEndian.Uint64(sum[8:]) | 1}
+	return index.ID{High: binary.BigEndian.Uint64(sum[:]), Low: binary.BigEndian.Uint64(sum[8:]) | 1}
 }
 
 // An entry is a user's record in the schedule topic, or the broker's copy of one.
@@ -43,11 +41,8 @@ type entry struct {
 // checkpoints, and that no delivery below the target's offset is left unsaid.
 type checkpoint struct {
 	targetOffset int64
-	done         []span
+	done         []index.Span
 }
-
-// A span is the offsets from first up to but not including end.
-type span struct{ first, end int64 }
 
 func newOwnBuilder() *batch.Builder {
 	builder := batch.NewBuilder()
@@ -55,73 +50,40 @@ func newOwnBuilder() *batch.Builder {
 	return builder
 }
 
-func appendNumbers(data []byte, numbers ...int64) []byte {
-	for _, n := range numbers {
-		data = binary.AppendUvarint(data, uint64(n))
-	}
-	return data
-}
-
-// A decoder reads what appendNumbers wrote. After a fault it answers zeros.
-type decoder struct {
-	data   []byte
-	broken bool
-}
-
-func (d *decoder) number() int64 {
-	n, size := binary.Uvarint(d.data)
-	if size <= 0 {
-		d.data, d.broken = nil, true
-		return 0
-	}
-	d.data = d.data[size:]
-	return int64(n)
-}
-
-// count reads the length of a list, of which each item takes a byte or more.
-func (d *decoder) count() int {
-	n := d.number()
-	if n < 0 || n > int64(len(d.data)) {
-		d.data, d.broken = nil, true
-		return 0
-	}
-	return int(n)
-}
-
 func (c *checkpoint) build(now int64) batch.Batch {
-	data, last := appendNumbers(nil, recordVersion, c.targetOffset), int64(0)
+	data, last := index.AppendNumbers(nil, recordVersion, c.targetOffset), int64(0)
 	for _, s := range c.done {
 		// Most spans of records that fell due out of order hold one offset.
-		if gap := (s.first - last) << 1; s.end == s.first+1 {
-			data = appendNumbers(data, gap)
+		if gap := (s.First - last) << 1; s.End == s.First+1 {
+			data = index.AppendNumbers(data, gap)
 		} else {
-			data = appendNumbers(data, gap|1, s.end-s.first)
+			data = index.AppendNumbers(data, gap|1, s.End-s.First)
 		}
-		last = s.end
+		last = s.End
 	}
 	builder := newOwnBuilder()
 	builder.Add(now, nil, nil, batch.Header{Key: checkpointHeader, Value: data})
 	return builder.Build()
 }
 
-func (c *checkpoint) decode(d *decoder, at int64) {
-	c.targetOffset = d.number()
-	for last := int64(0); len(d.data) > 0 && !d.broken; {
-		gap, length := d.number(), int64(1)
+func (c *checkpoint) decode(d *index.Decoder, at int64) {
+	c.targetOffset = d.Number()
+	for last := int64(0); len(d.Data) > 0 && !d.Broken; {
+		gap, length := d.Number(), int64(1)
 		if gap&1 != 0 {
-			length = d.number()
+			length = d.Number()
 		}
-		s := span{last + gap>>1, last + gap>>1 + length}
-		d.broken = d.broken || s.first < last || s.end <= s.first || s.end > at
-		c.done, last = append(c.done, s), s.end
+		s := index.Span{First: last + gap>>1, End: last + gap>>1 + length}
+		d.Broken = d.Broken || s.First < last || s.End <= s.First || s.End > at
+		c.done, last = append(c.done, s), s.End
 	}
 }
 
 // addCopy adds a copy of a pending record, to be carried forward.
 func addCopy(builder *batch.Builder, r *batch.Record, e *entry, now int64) {
-	carried := appendNumbers(nil, recordVersion, e.source, e.due, e.at)
+	carried := index.AppendNumbers(nil, recordVersion, e.source, e.due, e.at)
 	if e.delay != (delay{}) {
-		carried = appendNumbers(carried, e.delay.appendedAt, e.delay.due)
+		carried = index.AppendNumbers(carried, e.delay.appendedAt, e.delay.due)
 	}
 	headers := []batch.Header{{Key: carriedHeader, Value: carried}}
 	if e.id != nil {
@@ -196,19 +158,19 @@ func (p *parser) decodeRecord(b batch.Batch, r *batch.Record, e *entry) (c *chec
 
 func (p *parser) decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error) {
 	var kind []byte
-	var d decoder
+	var d index.Decoder
 	e.sizeBytes = recordOverheadBytes + len(r.Key) + len(r.Value)
 	for key, value := range r.HeaderFields() {
 		switch {
 		case kind == nil:
-			kind, d.data = key, value
+			kind, d.Data = key, value
 		case string(key) == scheduleID:
 			e.id = value
 		default:
 			e.sizeBytes += headerBytes(key, value)
 		}
 	}
-	if version := d.number(); version != recordVersion {
+	if version := d.Number(); version != recordVersion {
 		return nil, fmt.Errorf("its format is version %d, not %d: it needs a newer Pawl", version, recordVersion)
 	}
 	switch string(kind) {
@@ -216,15 +178,15 @@ func (p *parser) decodeOwn(r *batch.Record, e *entry) (c *checkpoint, err error)
 		c = new(checkpoint)
 		c.decode(&d, r.Offset)
 	case carriedHeader:
-		e.source, e.due, e.from = d.number(), d.number(), d.number()
-		if len(d.data) > 0 {
-			e.delay = delay{d.number(), d.number()}
+		e.source, e.due, e.from = d.Number(), d.Number(), d.Number()
+		if len(d.Data) > 0 {
+			e.delay = delay{d.Number(), d.Number()}
 			e.due = p.dueAfter(e.delay)
 		}
 	default:
 		return nil, fmt.Errorf("it is of the unknown kind %.64q: it needs a newer Pawl", kind)
 	}
-	if d.broken {
+	if d.Broken {
 		return nil, errors.New("it is malformed")
 	}
 	return c, nil
@@ -253,3 +215,5 @@ func (p *parser) each(b batch.Batch, from int64, f func(*batch.Record, *entry, *
 	}
 	return nil
 }
+
+func (e *entry) row() index.Row { return index.DueRow(e.due, e.source, e.at, e.sizeBytes) }

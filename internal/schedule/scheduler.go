@@ -72,7 +72,7 @@ func Start(cfg Config) *Scheduler {
 	cfg.Clock.Listen(s.reviewClock)
 	held := map[string]bool{}
 	for _, q := range s.all() {
-		held[filepath.Base(q.engine.dir.path)] = true
+		held[filepath.Base(q.engine.dir.Path)] = true
 	}
 	for _, e := range entries {
 		if !held[e.Name] {

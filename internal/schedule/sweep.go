@@ -3,6 +3,7 @@ package schedule
 import (
 	"errors"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
@@ -13,9 +14,9 @@ type sweep struct {
 	to        int64 // where the schedule topic ended when it began
 	sizeBytes int64 // of the schedule topic then
 	begun     bool
-	next      int64   // the offset to copy from
-	copied    offsets // source offsets, of which an earlier sweep may have left two copies
-	sealed    bool    // the checkpoint is written
+	next      int64         // the offset to copy from
+	copied    index.Offsets // source offsets, of which an earlier sweep may have left two copies
+	sealed    bool          // the checkpoint is written
 }
 
 // scheduleTopicBytes returns the size of the schedule topic from its start.
@@ -98,7 +99,7 @@ func (e *engine) carryForward(s *sweep) error {
 			return err
 		}
 		for _, source := range p.sources {
-			s.copied.add(source)
+			s.copied.Add(source)
 		}
 	}
 	s.next = next
@@ -115,11 +116,11 @@ var errGathered = errors.New("there are enough copies for one step")
 
 // gather returns the copies to write next, and the offset at which to go on after them.
 func (e *engine) gather(s *sweep) (parcels []parcel, next int64, err error) {
-	var gathered offsets
+	var gathered index.Offsets
 	now, maxBytes, sizeBytes := e.now(), 4*e.chunkBytes, 0
 	take := func(r *batch.Record, found *entry, c *checkpoint) {
-		if c != nil || found.at >= s.to || !e.pending.has(found.source) || e.term.confirmed.has(found.source) ||
-			s.copied.has(found.source) || !gathered.add(found.source) {
+		if c != nil || found.at >= s.to || !e.pending.Has(found.source) || e.term.confirmed.Has(found.source) ||
+			s.copied.Has(found.source) || !gathered.Add(found.source) {
 			return
 		}
 		if n := len(parcels); n == 0 || parcels[n-1].Size()+found.sizeBytes > e.batchBytes {

@@ -77,8 +77,8 @@ func TestAScheduleTopicKeepsACancelledRecordUntilACheckpointFollowsItsCopy(t *te
 	for w.round(1, counting).more {
 		continue
 	}
-	if e := w.engines[1]; e.pending.has(0) || e.neededFrom() != 0 {
-		t.Errorf("it may be deleted up to %d; pending: %t", e.neededFrom(), e.pending.has(0))
+	if e := w.engines[1]; e.pending.Has(0) || e.neededFrom() != 0 {
+		t.Errorf("it may be deleted up to %d; pending: %t", e.neededFrom(), e.pending.Has(0))
 	}
 }
 

@@ -107,10 +107,10 @@ func (e *engine) scanTarget() (err error) {
 		t.covered, t.inherited = e.checkpointedTo(), e.target.log.End()
 		t.scanned = max(t.covered, e.target.log.StartOffset())
 	}
-	if e.pending.count > 0 && t.scanned < t.inherited.Offset {
+	if e.pending.Count() > 0 && t.scanned < t.inherited.Offset {
 		t.scanned, err = readChunk(e.target.log, t.scanned, t.inherited, 4*e.chunkBytes, e.inherit)
 	}
-	if t.ready = e.pending.count == 0 || t.scanned >= t.inherited.Offset; t.ready {
+	if t.ready = e.pending.Count() == 0 || t.scanned >= t.inherited.Offset; t.ready {
 		e.changed = true // the last leader may have left a sweep undone
 	}
 	return err
@@ -138,7 +138,7 @@ func (e *engine) inherit(b batch.Batch) error {
 func (e *engine) wantsCheckpoint() bool {
 	t := e.term
 	return t != nil && t.ready &&
-		(t.confirmed.count+e.unrecorded.count > 0 || max(t.covered, e.target.HighWatermark().Offset) > e.checkpointedTo())
+		(t.confirmed.Count()+e.unrecorded.Count() > 0 || max(t.covered, e.target.HighWatermark().Offset) > e.checkpointedTo())
 }
 
 func (e *engine) mayCheckpoint() bool {

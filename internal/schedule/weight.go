@@ -1,6 +1,10 @@
 package schedule
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/pawlmq/pawl/internal/schedule/index"
+)
 
 // Records of this size and more are large. Each costs the weight a second bit.
 const (
@@ -13,8 +17,8 @@ const (
 // are known to a power of two, or a few could pass for the weight of millions.
 type weight struct {
 	smallBytes int64
-	large      []offsets // by the bits in their size, from largeBits on
-	errorBytes int64     // that a measurement found; all the records share it
+	large      []index.Offsets // by the bits in their size, from largeBits on
+	errorBytes int64           // that a measurement found; all the records share it
 }
 
 // typicalBytes is the middle of the sizes in large[class].
@@ -23,7 +27,7 @@ func typicalBytes(class int) int64 { return 3 << (class + largeBits - 2) }
 func (w *weight) total() int64 {
 	total := w.smallBytes + w.errorBytes
 	for class := range w.large {
-		total += w.large[class].count * typicalBytes(class)
+		total += w.large[class].Count() * typicalBytes(class)
 	}
 	return total
 }
@@ -38,9 +42,9 @@ func (w *weight) add(source int64, sizeBytes int) {
 	}
 	class := bits.Len(uint(sizeBytes)) - largeBits
 	for len(w.large) <= class {
-		w.large = append(w.large, offsets{})
+		w.large = append(w.large, index.Offsets{})
 	}
-	w.large[class].add(source)
+	w.large[class].Add(source)
 }
 
 // delivered takes a record's size off early, while it is known.
@@ -59,8 +63,8 @@ func (w *weight) remove(source int64, delivered bool, left int64) {
 	w.errorBytes -= w.errorBytes / (left + 1)
 	large := false
 	for class := range w.large {
-		large = large || w.large[class].remove(source)
-		left -= w.large[class].count
+		large = large || w.large[class].Remove(source)
+		left -= w.large[class].Count()
 	}
 	if !large && (!delivered || left == 0) {
 		w.smallBytes -= w.smallBytes / (left + 1)
@@ -68,16 +72,16 @@ func (w *weight) remove(source int64, delivered bool, left int64) {
 }
 
 func (w *weight) appendTo(data []byte) (_ []byte, err error) {
-	data = appendNumbers(data, w.smallBytes, w.errorBytes, int64(len(w.large)))
+	data = index.AppendNumbers(data, w.smallBytes, w.errorBytes, int64(len(w.large)))
 	for class := 0; class < len(w.large) && err == nil; class++ {
-		data, err = w.large[class].appendTo(data)
+		data, err = w.large[class].AppendTo(data)
 	}
 	return data, err
 }
 
-func (w *weight) decode(d *decoder) {
-	w.smallBytes, w.errorBytes, w.large = d.number(), d.number(), make([]offsets, d.count())
+func (w *weight) decode(d *index.Decoder) {
+	w.smallBytes, w.errorBytes, w.large = d.Number(), d.Number(), make([]index.Offsets, d.Count())
 	for class := range w.large {
-		w.large[class].decode(d)
+		w.large[class].Decode(d)
 	}
 }

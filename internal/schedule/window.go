@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
@@ -24,11 +25,11 @@ type window struct {
 
 // A timer is one record in a window.
 type timer struct {
-	row    row
+	row    index.Row
 	read   bool
 	record batch.Record
 	entry  entry
-	id     id
+	id     index.ID
 }
 
 // keep copies what is to be delivered of a record. The schedule's own headers may
@@ -49,7 +50,7 @@ const timerBytes = 256
 type timerHeap []*timer
 
 func (h timerHeap) Len() int           { return len(h) }
-func (h timerHeap) Less(i, j int) bool { return h[i].row.less(h[j].row) }
+func (h timerHeap) Less(i, j int) bool { return h[i].row.Less(h[j].row) }
 func (h timerHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
 func (h *timerHeap) Push(t any)        { *h = append(*h, t.(*timer)) }
 
@@ -67,7 +68,7 @@ func (w *window) grow(bytes int64) {
 
 func (w *window) push(t *timer) {
 	heap.Push(&w.timers, t)
-	w.grow(timerBytes + t.row.sizeBytes())
+	w.grow(timerBytes + t.row.SizeBytes())
 	if !t.read {
 		w.unread, w.unsorted = append(w.unread, t), true
 	}
@@ -83,14 +84,14 @@ func (w *window) first() *timer {
 
 func (w *window) pop() {
 	t := heap.Pop(&w.timers).(*timer)
-	w.grow(-timerBytes - t.row.sizeBytes())
+	w.grow(-timerBytes - t.row.SizeBytes())
 	t.read = true // or it never need be
 }
 
 func (w *window) sortUnread() {
 	if w.unsorted {
 		w.unread, w.unsorted = slices.DeleteFunc(w.unread, func(t *timer) bool { return t.read }), false
-		slices.SortFunc(w.unread, func(a, b *timer) int { return cmp.Compare(a.row.at(), b.row.at()) })
+		slices.SortFunc(w.unread, func(a, b *timer) int { return cmp.Compare(a.row.At(), b.row.At()) })
 	}
 }
 
@@ -107,9 +108,9 @@ func (w *window) nextUnread() *timer {
 // offer keeps those records of a schedule topic's batch that timers are waiting for.
 func (w *window) offer(b batch.Batch, p *parser) error {
 	w.sortUnread()
-	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *timer, offset int64) int { return cmp.Compare(t.row.at(), offset) })
+	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *timer, offset int64) int { return cmp.Compare(t.row.At(), offset) })
 	waiting := w.unread[first:]
-	if len(waiting) == 0 || waiting[0].row.at() > b.LastOffset() {
+	if len(waiting) == 0 || waiting[0].row.At() > b.LastOffset() {
 		return nil
 	} else if err := b.Verify(); err != nil {
 		return err
@@ -118,14 +119,14 @@ func (w *window) offer(b batch.Batch, p *parser) error {
 		if err != nil {
 			return err
 		}
-		for ; len(waiting) > 0 && waiting[0].row.at() <= r.Offset; waiting = waiting[1:] {
-			if t := waiting[0]; !t.read && t.row.at() == r.Offset {
+		for ; len(waiting) > 0 && waiting[0].row.At() <= r.Offset; waiting = waiting[1:] {
+			if t := waiting[0]; !t.read && t.row.At() == r.Offset {
 				if err := t.keep(b, r, p); err != nil {
 					return err
 				}
 			}
 		}
-		if len(waiting) == 0 || waiting[0].row.at() > b.LastOffset() {
+		if len(waiting) == 0 || waiting[0].row.At() > b.LastOffset() {
 			break
 		}
 	}

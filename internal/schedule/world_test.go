@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/schedule/index"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
@@ -79,7 +81,7 @@ func (w *world) startEngine(replica int) {
 	side := func(log int) partition { return partition{worldSide{w, replica, log}, w.logs[log].Log} }
 	w.engines[replica] = &engine{
 		shared: &w.shared, scheduleTopic: side(scheduleTopicLog), target: side(targetLog),
-		dir: directory{w.files, fmt.Sprint("/index", replica)}, logger: slog.New(slog.DiscardHandler),
+		dir: index.Dir{FS: w.files, Path: fmt.Sprint("/index", replica)}, logger: slog.New(slog.DiscardHandler),
 	}
 }
 
@@ -150,26 +152,33 @@ func (w *world) failOver() {
 func (w *world) restart(replica int) {
 	old := w.engines[replica]
 	if w.random.IntN(2) == 0 {
-		if err := old.close(true); !errors.Is(err, errDamaged) {
+		if err := old.close(true); !errors.Is(err, index.ErrDamaged) {
 			w.must(err)
 		}
 	} else {
 		old.resign()
 	}
-	if entries, _ := w.files.List(old.dir.path); len(entries) > 0 {
+	if entries, _ := w.files.List(old.dir.Path); len(entries) > 0 {
 		switch victim := entries[w.random.IntN(len(entries))]; w.random.IntN(6) {
 		case 0:
-			w.must(w.files.RemoveAll(old.dir.path))
+			w.must(w.files.RemoveAll(old.dir.Path))
 		case 1:
-			w.must(w.files.Remove(filepath.Join(old.dir.path, victim.Name)))
+			w.must(w.files.Remove(filepath.Join(old.dir.Path, victim.Name)))
 		case 2:
-			w.must(old.dir.writeAt(victim.Name, []byte{0xa5, 0x5a}, 1+w.random.Int64N(victim.Size)))
+			w.overwrite(filepath.Join(old.dir.Path, victim.Name), 1+w.random.Int64N(victim.Size))
 		}
 	}
 	w.startEngine(replica)
 	if replica == w.leader {
 		w.failOver()
 	}
+}
+
+func (w *world) overwrite(path string, position int64) {
+	f, err := w.files.OpenFile(path, os.O_RDWR)
+	w.must(err)
+	_, err = f.WriteAt([]byte{0xa5, 0x5a}, position)
+	w.must(errors.Join(err, f.Close()))
 }
 
 func (w *world) round(replica int, due chores) outcome {

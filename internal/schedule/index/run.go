@@ -1,4 +1,4 @@
-package schedule
+package index
 
 import (
 	"encoding/binary"
@@ -23,20 +23,23 @@ const (
 	bulkPages = 16
 )
 
-// errDamaged is matched by any error after which the index must be rebuilt.
-var errDamaged = errors.New("the index is damaged")
+// ErrDamaged is matched by any error after which the index must be rebuilt.
+var ErrDamaged = errors.New("the index is damaged")
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // pageBuffers lends the memory in which pages are read, and new runs are written.
 var pageBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
-// A directory holds one partition's index. Files are open only while they are
+// A Dir holds one partition's index. Files are open only while they are
 // used, so thousands of partitions need no descriptors.
-type directory struct {
-	fs   vfs.FS
-	path string
+type Dir struct {
+	FS   vfs.FS
+	Path string
 }
+
+// RemoveAll deletes the index.
+func (d Dir) RemoveAll() error { return d.FS.RemoveAll(d.Path) }
 
 // A run is a file of sorted rows, which never changes once it is written. It is
 // not fsynced: each page's checksum is seeded with the run's random name and the
@@ -44,7 +47,7 @@ type directory struct {
 type run struct {
 	name   uint64
 	rows   int64
-	fences []uint64 // the first word of each page, in a table that is searched
+	fences []uint64 // the first word of each page, kept only for runs of id rows
 }
 
 func (r *run) fileName() string { return fmt.Sprintf("%016x.v%d", r.name, indexVersion) }
@@ -55,25 +58,25 @@ func (r *run) checksum(page int64, rows []byte) uint32 {
 	return crc32.Update(uint32(r.name)^uint32(r.name>>32)+uint32(page), castagnoli, rows)
 }
 
-func rowAt(page []byte, i int) row {
+func rowAt(page []byte, i int) Row {
 	data := page[i*rowBytes:][:rowBytes]
-	return row{binary.BigEndian.Uint64(data), binary.BigEndian.Uint64(data[8:]), binary.BigEndian.Uint64(data[16:])}
+	return Row{binary.BigEndian.Uint64(data), binary.BigEndian.Uint64(data[8:]), binary.BigEndian.Uint64(data[16:])}
 }
 
 // A runWriter makes a run from rows in order.
 type runWriter struct {
 	run
-	dir     directory
+	dir     Dir
 	fenced  bool
 	buffer  []byte
 	written int64 // bytes
 }
 
-func newRunWriter(dir directory, fenced bool) *runWriter {
+func newRunWriter(dir Dir, fenced bool) *runWriter {
 	return &runWriter{run: run{name: rand.Uint64()}, dir: dir, fenced: fenced}
 }
 
-func (w *runWriter) add(r row) {
+func (w *runWriter) add(r Row) {
 	if w.fenced && w.rows%pageRows == 0 {
 		w.fences = append(w.fences, r.first)
 	}
@@ -91,7 +94,7 @@ func (w *runWriter) seal() {
 	w.buffer = binary.BigEndian.AppendUint32(w.buffer, w.checksum(w.pages()-1, rows))
 }
 
-// write writes the whole pages so far, or at the end, all.
+// write writes the pages that are full, and at the end of the run the last page too.
 func (w *runWriter) write(end bool) error {
 	size := len(w.buffer) / pageBytes * pageBytes
 	if end && size < len(w.buffer) {
@@ -106,15 +109,15 @@ func (w *runWriter) write(end bool) error {
 	return err
 }
 
-func (d directory) writeAt(name string, data []byte, position int64) error {
+func (d Dir) writeAt(name string, data []byte, position int64) error {
 	flag := os.O_RDWR | os.O_CREATE
 	if position == 0 {
-		if err := d.fs.MkdirAll(d.path); err != nil {
+		if err := d.FS.MkdirAll(d.Path); err != nil {
 			return err
 		}
 		flag |= os.O_TRUNC
 	}
-	f, err := d.fs.OpenFile(filepath.Join(d.path, name), flag)
+	f, err := d.FS.OpenFile(filepath.Join(d.Path, name), flag)
 	if err != nil {
 		return err
 	}
@@ -123,7 +126,7 @@ func (d directory) writeAt(name string, data []byte, position int64) error {
 }
 
 // remove leaves a file that it cannot delete for the next start.
-func (d directory) remove(name string) { _ = d.fs.Remove(filepath.Join(d.path, name)) }
+func (d Dir) remove(name string) { _ = d.FS.Remove(filepath.Join(d.Path, name)) }
 
 // A runReader reads pages, several at a time.
 type runReader struct {
@@ -135,10 +138,10 @@ type runReader struct {
 	verified int64
 }
 
-func (d directory) open(r *run, ahead int64) (*runReader, error) {
-	f, err := d.fs.OpenFile(filepath.Join(d.path, r.fileName()), os.O_RDONLY)
+func (d Dir) open(r *run, ahead int64) (*runReader, error) {
+	f, err := d.FS.OpenFile(filepath.Join(d.Path, r.fileName()), os.O_RDONLY)
 	if err != nil && !errors.Is(err, syscall.EMFILE) {
-		err = fmt.Errorf("%w: %w", errDamaged, err)
+		err = fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	if err != nil {
 		return nil, err
@@ -159,13 +162,13 @@ func (r *runReader) page(n int64) ([]byte, error) {
 		size := int(min(r.ahead*pageBytes, r.rows*rowBytes+r.pages()*crc32.Size-n*pageBytes))
 		*r.buffer, r.first, r.verified = resized(*r.buffer, size), n, -1
 		if read, err := r.file.ReadAt(*r.buffer, n*pageBytes); read < size {
-			return nil, fmt.Errorf("%w: reading %s: %w", errDamaged, r.fileName(), err)
+			return nil, fmt.Errorf("%w: reading %s: %w", ErrDamaged, r.fileName(), err)
 		}
 	}
 	page := (*r.buffer)[(n-r.first)*pageBytes:]
 	size := min(len(page), pageBytes) - crc32.Size
 	if n != r.verified && r.checksum(n, page[:size]) != binary.BigEndian.Uint32(page[size:]) {
-		return nil, fmt.Errorf("%w: page %d of %s has the wrong checksum", errDamaged, n, r.fileName())
+		return nil, fmt.Errorf("%w: page %d of %s has the wrong checksum", ErrDamaged, n, r.fileName())
 	}
 	r.verified = n
 	return page[:size], nil
@@ -173,7 +176,7 @@ func (r *runReader) page(n int64) ([]byte, error) {
 
 // find calls found with each id row that has a key's id and a lower offset. The
 // keys are sorted, so it only goes forward, and reads no page that none can be on.
-func (r *runReader) find(keys []row, found func(row)) (err error) {
+func (r *runReader) find(keys []Row, found func(Row)) (err error) {
 	var rest []byte // of the page before next
 	next := 0
 	for _, key := range keys {
@@ -192,7 +195,7 @@ func (r *runReader) find(keys []row, found func(row)) (err error) {
 				next++
 			}
 			if binary.BigEndian.Uint64(rest) >= key.first {
-				if candidate := rowAt(rest, 0); !candidate.less(key) {
+				if candidate := rowAt(rest, 0); !candidate.Less(key) {
 					break
 				} else if candidate.id() == key.id() {
 					found(candidate)
@@ -204,17 +207,17 @@ func (r *runReader) find(keys []row, found func(row)) (err error) {
 	return nil
 }
 
-// A cursor goes through a run's rows. A copy goes on from the same place.
+// A cursor goes through a run's rows. A copy of a cursor continues from the same row.
 type cursor struct {
 	*run
-	ahead []row // read, and not yet passed
+	ahead []Row // read, and not yet skipped
 	next  int64 // the number of the row after those
 	// room, if not nil, is where every read goes. Such a cursor must not be copied.
-	room *[]row
+	room *[]Row
 }
 
 // fill reads on if the cursor has no row in hand, and reports whether it has one.
-func (c *cursor) fill(dir directory, pages int64) (bool, error) {
+func (c *cursor) fill(dir Dir, pages int64) (bool, error) {
 	if len(c.ahead) > 0 || c.next == c.rows {
 		return len(c.ahead) > 0, nil
 	}
@@ -223,8 +226,9 @@ func (c *cursor) fill(dir directory, pages int64) (bool, error) {
 		return false, err
 	}
 	defer reader.close()
-	if rows := int(min(pages*pageRows, c.rows-c.next)); c.room == nil {
-		c.ahead = make([]row, 0, rows)
+	rows := int(min(pages*pageRows, c.rows-c.next))
+	if c.room == nil {
+		c.ahead = make([]Row, 0, rows)
 	} else {
 		*c.room = resized(*c.room, rows)
 		c.ahead = (*c.room)[:0]
@@ -248,7 +252,7 @@ func (c *cursor) shrink() {
 }
 
 // least returns the cursor whose next row is the least, or nil if all have ended.
-func least(dir directory, cursors []cursor, pages int64) (found *cursor, err error) {
+func least(dir Dir, cursors []cursor, pages int64) (found *cursor, err error) {
 	for i := range cursors {
 		c := &cursors[i]
 		if len(c.ahead) == 0 {
@@ -258,7 +262,7 @@ func least(dir directory, cursors []cursor, pages int64) (found *cursor, err err
 				continue
 			}
 		}
-		if found == nil || c.ahead[0].less(found.ahead[0]) {
+		if found == nil || c.ahead[0].Less(found.ahead[0]) {
 			found = c
 		}
 	}

@@ -1,4 +1,4 @@
-package schedule
+package index
 
 import (
 	"math/bits"
@@ -15,9 +15,9 @@ const (
 // A table is a sorted set of rows, in runs. Nothing is ever deleted from a run:
 // a row counts while its record is pending, and merges leave the others out.
 type table struct {
-	dir    directory
+	dir    Dir
 	byID   bool     // it holds id rows, and not due rows
-	runs   []cursor // each at the first row that delivery has not passed
+	runs   []cursor // each at the first row that delivery has not skipped
 	merger *merger
 }
 
@@ -25,23 +25,23 @@ type table struct {
 type merger struct {
 	inputs []cursor
 	output *runWriter
-	last   row // not yet added, since the next may be a later copy of its record
+	last   Row // not yet added, since the next may be a later copy of its record
 	begun  bool
 }
 
-func (t *table) source(r row) int64 {
+func (t *table) source(r Row) int64 {
 	if t.byID {
-		return r.idOffset()
+		return r.IDSource()
 	}
-	return r.source()
+	return r.Source()
 }
 
 // add writes the rows of pending records as a new run. It leaves rows as they are.
-func (t *table) add(rows []row, pending *offsets) error {
+func (t *table) add(rows []Row, pending *Offsets) error {
 	s, buffer := sorters.Get().(*sorter), pageBuffers.Get().(*[]byte)
 	defer sorters.Put(s)
 	defer pageBuffers.Put(buffer)
-	s.input = slices.DeleteFunc(append(s.input[:0], rows...), func(r row) bool { return !pending.has(t.source(r)) })
+	s.input = slices.DeleteFunc(append(s.input[:0], rows...), func(r Row) bool { return !pending.Has(t.source(r)) })
 	*buffer = resized(*buffer, (len(s.input)/pageRows+1)*pageBytes)
 	w := newRunWriter(t.dir, t.byID)
 	w.buffer = (*buffer)[:0]
@@ -62,8 +62,8 @@ func (t *table) finish(w *runWriter) error {
 	return nil
 }
 
-// choose returns the runs to merge next: all if most rows are of no use, or else
-// some of one size.
+// choose returns the runs to merge next: all of them if most rows are no longer
+// pending, or else those of a size of which there are mergeWidth.
 func (t *table) choose(pending int64) (inputs []cursor) {
 	var rows int64
 	var tiers [32]int
@@ -75,7 +75,7 @@ func (t *table) choose(pending int64) (inputs []cursor) {
 	all, full := rows > 2*pending, slices.IndexFunc(tiers[:], func(n int) bool { return n >= mergeWidth })
 	for _, c := range t.runs {
 		if all || tier(c) == full {
-			inputs = append(inputs, cursor{run: c.run, room: new([]row)})
+			inputs = append(inputs, cursor{run: c.run, room: new([]Row)})
 		}
 	}
 	return inputs
@@ -83,9 +83,9 @@ func (t *table) choose(pending int64) (inputs []cursor) {
 
 // merge does up to so many rows of merging. It reports whether there was any to
 // do, and returns the runs that have left the table.
-func (t *table) merge(rows int, pending *offsets) (worked bool, replaced []cursor, err error) {
+func (t *table) merge(rows int, pending *Offsets) (worked bool, replaced []cursor, err error) {
 	if t.merger == nil {
-		inputs := t.choose(pending.count)
+		inputs := t.choose(pending.Count())
 		if inputs == nil {
 			return false, nil, nil
 		}
@@ -112,7 +112,7 @@ func (t *table) merge(rows int, pending *offsets) (worked bool, replaced []curso
 	return true, m.inputs, nil
 }
 
-func (t *table) advance(m *merger, rows int, pending *offsets) (ended bool, err error) {
+func (t *table) advance(m *merger, rows int, pending *Offsets) (ended bool, err error) {
 	for range rows {
 		c, err := least(t.dir, m.inputs, bulkPages)
 		if err != nil {
@@ -126,7 +126,7 @@ func (t *table) advance(m *merger, rows int, pending *offsets) (ended bool, err 
 		}
 		r := c.ahead[0]
 		c.ahead = c.ahead[1:]
-		if !pending.has(t.source(r)) {
+		if !pending.Has(t.source(r)) {
 			continue
 		}
 		if m.begun && t.source(m.last) != t.source(r) {
@@ -144,9 +144,8 @@ func (t *table) abandonMerge() {
 	}
 }
 
-// find calls found with each id row that has a key's id and a lower offset. The
-// more keys there are, the less each costs: they are sorted, so many share a read.
-func (t *table) find(keys []row, found func(row)) error {
+// find sorts the keys, so that many share a read.
+func (t *table) find(keys []Row, found func(Row)) error {
 	s := sorters.Get().(*sorter)
 	defer sorters.Put(s)
 	keys = s.sorted(keys)
