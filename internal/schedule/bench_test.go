@@ -13,17 +13,17 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A benchSide is a log that commits what is appended at once.
-type benchSide struct{ log *commitlog.Log }
+// A benchRole is a log that commits what is appended at once.
+type benchRole struct{ log *commitlog.Log }
 
 var benchSettings = settings.Topic{MaxMessageBytes: 1 << 20, SegmentBytes: 1 << 30}
 
-func (s benchSide) HighWatermark() commitlog.Position        { return s.log.End() }
-func (benchSide) Settings() *settings.Topic                  { return &benchSettings }
-func (benchSide) leading() int32                             { return 0 }
-func (s benchSide) deleteBefore(_ int32, offset int64) error { return s.log.DeleteBefore(offset) }
+func (s benchRole) HighWatermark() commitlog.Position        { return s.log.End() }
+func (benchRole) Settings() *settings.Topic                  { return &benchSettings }
+func (benchRole) leading() int32                             { return 0 }
+func (s benchRole) deleteBefore(_ int32, offset int64) error { return s.log.DeleteBefore(offset) }
 
-func (s benchSide) append(epoch int32, b batch.Batch) error {
+func (s benchRole) append(epoch int32, b batch.Batch) error {
 	_, err := s.log.Append(b, commitlog.FromCoordinator, epoch, 0)
 	return err
 }
@@ -56,7 +56,7 @@ func BenchmarkEngine(b *testing.B) {
 						log, err := store.Open(name, commitlog.Config{})
 						must(err)
 						log.BeginEpoch(0)
-						return partition{benchSide{log}, log}
+						return partition{benchRole{log}, log}
 					}
 					e := &engine{
 						shared:        &shared{sizes: standardSizes, clock: clockAt(&now)},

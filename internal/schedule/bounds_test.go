@@ -20,7 +20,7 @@ func (w *world) beginSweep() *engine {
 	w.settle(w.now)
 	w.faulty = false
 	e := w.engines[w.leader]
-	e.term.sweep = &sweep{to: w.logs[scheduleTopicLog].End().Offset, begun: true}
+	e.leader.sweep = &sweep{to: w.logs[scheduleTopicLog].End().Offset, begun: true}
 	return e
 }
 
@@ -53,9 +53,9 @@ func TestARecordThatIsLargerThanASegmentIsCarriedForward(t *testing.T) {
 	}
 }
 
-// A rationed side takes only so many batches, as a disk that fills up does.
+// A rationed partition takes only so many batches, as a disk that fills up does.
 type rationed struct {
-	side
+	partitionRole
 	left int
 }
 
@@ -64,7 +64,7 @@ func (r *rationed) append(epoch int32, b batch.Batch) error {
 		return errInjected
 	}
 	r.left--
-	return r.side.append(epoch, b)
+	return r.partitionRole.append(epoch, b)
 }
 
 func TestASweepThatMeetsAFullDiskGoesOnWhereItStopped(t *testing.T) {
@@ -75,11 +75,11 @@ func TestASweepThatMeetsAFullDiskGoesOnWhereItStopped(t *testing.T) {
 		w.putLater(batch.None, 250)
 	}
 	e := w.beginSweep()
-	disk := &rationed{side: e.scheduleTopic.side}
-	e.scheduleTopic.side = disk
+	disk := &rationed{partitionRole: e.scheduleTopic.partitionRole}
+	e.scheduleTopic.partitionRole = disk
 	for range 2 * count {
 		disk.left = 1
-		w.round(w.leader, tidying)
+		w.round(w.leader, cleanup)
 		w.logs[scheduleTopicLog].committed = w.logs[scheduleTopicLog].End()
 	}
 	if start, end := w.logs[scheduleTopicLog].StartOffset(), w.logs[scheduleTopicLog].End().Offset; start != count || end != 2*count+1 {
@@ -93,7 +93,7 @@ func TestTheWindowKeepsNoMoreOfARecordThanItCounts(t *testing.T) {
 		w.putLater(batch.Zstd, 1, batch.Header{Key: name, Value: append(bytes.Repeat([]byte(" "), 3000), "1h"...)})
 		w.now += 3_599_000
 		w.settle(w.now)
-		window := &w.engines[w.leader].term.window
+		window := &w.engines[w.leader].leader.window
 		first := window.first()
 		kept := len(first.record.Value) + len(first.entry.id)
 		for key, value := range first.record.HeaderFields() {

@@ -19,12 +19,12 @@ const (
 // deliver appends what was due at the goal's time: one batch, or as much as was
 // read for the goal, so that neither scheduling nor delivering starves the other.
 func (e *engine) deliver(out *outcome) error {
-	t := e.term
+	t := e.leader
 	if rules := rulesOf(e.target.Settings()); rules != t.rules {
 		t.rules, t.warned = rules, false
-		e.rewindTerm() // what was held may now be taken
+		e.rewindWindow() // the target may now accept records that it refused
 	}
-	for budget := max(4*e.goal.readBytes, 1); budget > 0 && t.flightBytes < e.flightBytes; {
+	for budget := max(4*e.goal.readBytes, 1); budget > 0 && t.inFlightBytes < e.inFlightBytes; {
 		sent, err := e.deliverBatch()
 		if err != nil {
 			return err
@@ -33,7 +33,7 @@ func (e *engine) deliver(out *outcome) error {
 		}
 		budget -= sent
 	}
-	if out.awaitsTarget = t.flightBytes >= e.flightBytes; out.awaitsTarget {
+	if out.awaitsTarget = t.inFlightBytes >= e.inFlightBytes; out.awaitsTarget {
 		return nil
 	}
 	next, err := e.readAhead(out)
@@ -43,17 +43,17 @@ func (e *engine) deliver(out *outcome) error {
 	return err
 }
 
-// rewindTerm forgets the window, and has the index offer its rows again.
-func (e *engine) rewindTerm() {
-	e.term.window.clear()
-	e.term.rewind()
+// rewindWindow forgets the window, and has the index offer its rows again.
+func (e *engine) rewindWindow() {
+	e.leader.window.clear()
+	e.leader.rewind()
 	e.rewind()
 }
 
 // deliverBatch returns the size of the batch that it appended, or 0.
 func (e *engine) deliverBatch() (sizeBytes int, err error) {
-	t, now := e.term, e.now()
-	var chosen []*timer
+	t, now := e.leader, e.now()
+	var chosen []*windowRecord
 	defer func() {
 		if err != nil {
 			for _, unsent := range chosen {
@@ -75,7 +75,7 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 	if len(chosen) == 0 {
 		return 0, nil
 	}
-	builder, f := newOwnBuilder(), flight{sources: make([]int64, len(chosen))}
+	builder, f := newOwnBuilder(), deliveryBatch{sources: make([]int64, len(chosen))}
 	builder.BaseSequence = int32(e.lineage)
 	for i, c := range chosen {
 		addDelivery(builder, &c.record, &c.entry, now)
@@ -86,32 +86,33 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		return 0, fmt.Errorf("delivering: %w", err)
 	}
 	for _, c := range chosen {
-		e.weight.delivered(c.entry.sizeBytes)
+		e.sizeEstimate.delivered(c.entry.sizeBytes)
 	}
 	f.end, f.sizeBytes = b.LastOffset()+1, builder.Size()
-	t.launch(f)
+	t.noteAppended(f)
 	return f.sizeBytes, nil
 }
 
-// nextDeliverable returns the window's first timer once that is one to deliver by
-// this time, or nil if there is none.
-func (e *engine) nextDeliverable(by int64) (*timer, error) {
-	t := e.term
+// nextDeliverable returns the window's first record that is due by this time and
+// may be delivered, or nil. It drops the others that come before.
+func (e *engine) nextDeliverable(by int64) (*windowRecord, error) {
+	t := e.leader
 	for {
 		first, err := e.nextDue(by)
 		if first == nil || err != nil {
 			return nil, err
 		}
-		if ok, err := e.judge(first); ok || err != nil {
+		if ok, err := e.mayDeliver(first); ok || err != nil {
 			return first, err
 		}
 		t.window.pop()
 	}
 }
 
-// nextDue makes the window's first timer the first of all, and returns it if it is due.
-func (e *engine) nextDue(by int64) (*timer, error) {
-	w := &e.term.window
+// nextDue fills the window if the index has an earlier record, and returns the first
+// if it is due.
+func (e *engine) nextDue(by int64) (*windowRecord, error) {
+	w := &e.leader.window
 	r, ok, err := e.peek(e.wanted)
 	if ok && r.Due() <= by && (w.first() == nil || r.Less(w.first().row)) {
 		err = e.fillWindow(by)
@@ -122,19 +123,19 @@ func (e *engine) nextDue(by int64) (*timer, error) {
 	return nil, err
 }
 
-// wanted passes over a row whose record has been carried forward: there is another.
+// wanted leaves out the row of a record that a sweep has copied, since the copy has a row.
 func (e *engine) wanted(r index.Row) bool {
-	return e.term.wants(r.Source()) && r.At() >= e.term.sweptTo
+	return e.leader.wants(r.Source()) && r.At() >= e.leader.sweptTo
 }
 
-// judge reports whether a due record is to be delivered now. Any other stays out
-// of the window until its reason has gone.
-func (e *engine) judge(due *timer) (bool, error) {
-	t, source := e.term, due.row.Source()
+// mayDeliver reports whether a due record can be delivered now. If not, it stays out of the
+// window until it is unblocked or the target's settings change.
+func (e *engine) mayDeliver(due *windowRecord) (bool, error) {
+	t, source := e.leader, due.row.Source()
 	if !e.pending.Has(source) {
 		return false, nil
 	}
-	if err := e.readTimer(due); err != nil {
+	if err := e.readRecord(due); err != nil {
 		return false, err
 	}
 	if due.id != (index.ID{}) {
@@ -156,7 +157,7 @@ func (e *engine) judge(due *timer) (bool, error) {
 // learnOperations takes in every cancel and replacement that the schedule topic held at
 // the goal's time, committed or not.
 func (e *engine) learnOperations() (err error) {
-	t := e.term
+	t := e.leader
 	for t.peeked = max(t.peeked, e.position); t.peeked < e.goal.end.Offset; {
 		t.peeked, err = e.readRecords(t.peeked, e.goal.end, e.chunkBytes, func(_ *batch.Record, found *entry) {
 			if found.id != nil && found.at == found.source {
@@ -167,15 +168,15 @@ func (e *engine) learnOperations() (err error) {
 			return err
 		}
 	}
-	return e.resolve()
+	return e.applyCancels()
 }
 
-func (e *engine) readTimer(t *timer) error {
+func (e *engine) readRecord(t *windowRecord) error {
 	if t.read {
 		return nil
 	}
 	_, err := readChunk(e.scheduleTopic.log, t.row.At(), e.goal.end, neighbourBytes, func(b batch.Batch) error {
-		return e.term.window.offer(b, &e.parser)
+		return e.leader.window.offer(b, &e.parser)
 	})
 	if err == nil && (!t.read || t.entry.row() != t.row) {
 		err = fmt.Errorf("%w: the schedule topic does not have the record that it names at offset %d", index.ErrDamaged, t.row.At())
@@ -186,27 +187,27 @@ func (e *engine) readTimer(t *timer) error {
 // fillWindow moves rows that are due by this time from the index, while there is
 // room. It takes a few even if there is none.
 func (e *engine) fillWindow(by int64) error {
-	t := e.term
+	t := e.leader
 	least := t.window.sizeBytes + e.windowBytes/256
 	for t.window.sizeBytes <= least || e.hasRoom(e.windowBytes) {
 		r, ok, err := e.peek(e.wanted)
 		if !ok || r.Due() > by {
 			return err
 		}
-		t.taken.Add(r.Source()) // so the next peek passes it
-		t.window.push(&timer{row: r})
+		t.taken.Add(r.Source()) // so the next peek skips it
+		t.window.push(&windowRecord{row: r})
 	}
 	return nil
 }
 
 func (e *engine) hasRoom(windowBytes int64) bool {
-	return e.term.window.sizeBytes < windowBytes && e.windowBytesInUse.Load() < nodeShares*windowBytes
+	return e.leader.window.sizeBytes < windowBytes && e.windowBytesInUse.Load() < nodeShares*windowBytes
 }
 
 // readAhead does one step towards having the near future in memory, and returns
 // when the next record is due.
 func (e *engine) readAhead(out *outcome) (next int64, err error) {
-	w := &e.term.window
+	w := &e.leader.window
 	r, ok, err := e.peek(e.wanted)
 	if ok && r.Due() <= e.goal.now+refillMs && e.hasRoom(e.windowBytes/2) {
 		if err = e.fillWindow(e.goal.now + windowMs); err == nil {
@@ -215,9 +216,9 @@ func (e *engine) readAhead(out *outcome) (next int64, err error) {
 	}
 	if unread := w.nextUnread(); unread != nil && err == nil {
 		if e.pending.Has(unread.row.Source()) {
-			err = e.readTimer(unread)
+			err = e.readRecord(unread)
 		} else {
-			unread.read = true // it never need be, and its record may have been deleted
+			unread.read = true // it is no longer needed, and may have been deleted
 		}
 		out.more = out.more || w.nextUnread() != nil
 	}

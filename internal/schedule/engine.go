@@ -13,8 +13,8 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
-// A side is one partition of a pair, as this node holds it.
-type side interface {
+// A partitionRole is what an engine needs of a partition, beside its log.
+type partitionRole interface {
 	HighWatermark() commitlog.Position
 	Settings() *settings.Topic
 	// leading returns this node's leader epoch, or notLeading.
@@ -29,29 +29,29 @@ const notLeading = -1
 // never is a time or an offset that is not reached.
 const never = math.MaxInt64
 
-// A partition is a side with its log.
+// A partition is one of the schedule topic or of its target.
 type partition struct {
-	side
+	partitionRole
 	log *commitlog.Log
 }
 
 // sizes bound each step of an engine, and what it keeps in memory.
 type sizes struct {
-	chunkBytes      int   // of a log, read at once
-	flushRows       int   // in memory, before they go to disk
-	leastFlushRows  int   // worth a file
-	resolveRows     int   // cancels and replacements that are looked up together
-	mergeRows       int   // in one step
-	batchBytes      int   // of deliveries
-	flightBytes     int   // delivered above the target's high watermark
+	chunkBytes      int   // read from a log at once
+	flushRows       int   // rows in memory, before they go to disk
+	leastFlushRows  int   // the fewest rows that are worth a file
+	cancelRows      int   // cancels and replacements that are looked up together
+	mergeRows       int   // rows in one step of a merge
+	batchBytes      int   // in one batch of deliveries
+	inFlightBytes   int   // delivered above the target's high watermark
 	windowBytes     int64 // of records read ahead of their time
 	checkpointSpans int   // in one batch
-	sweepBytes      int64 // of a schedule topic, below which nothing is deleted
+	sweepBytes      int64 // a smaller schedule topic is not cleaned up
 }
 
 var standardSizes = sizes{
-	chunkBytes: 256 << 10, flushRows: 32 << 10, leastFlushRows: 256, resolveRows: 256 << 10, mergeRows: 8 << 10,
-	batchBytes: 128 << 10, flightBytes: 8 << 20, windowBytes: 8 << 20, checkpointSpans: 16 << 10, sweepBytes: 256 << 10,
+	chunkBytes: 256 << 10, flushRows: 32 << 10, leastFlushRows: 256, cancelRows: 256 << 10, mergeRows: 8 << 10,
+	batchBytes: 128 << 10, inFlightBytes: 8 << 20, windowBytes: 8 << 20, checkpointSpans: 16 << 10, sweepBytes: 256 << 10,
 }
 
 // shared is what all the engines of a node have in common.
@@ -65,7 +65,7 @@ type shared struct {
 // All of a node's engines together may hold this many times what one may.
 const nodeShares = 4
 
-// An engine does the work of one pair of partitions, in short rounds. It has no
+// An engine does the work of one schedule topic partition and its target, in short rounds. It has no
 // goroutine, lock or timer: its caller runs one round at a time.
 type engine struct {
 	*shared
@@ -74,18 +74,19 @@ type engine struct {
 	dir                   index.Dir
 	logger                *slog.Logger
 
-	*indexedLedger        // nil until it is loaded
-	term           *term  // nil unless this node leads
-	goal           goal   // zero between two
-	rowsShare      int64  // of rowsInUse
-	owed           chores // asked for, and not yet done
-	changed        bool   // since the last tidying
-	// corrections are those of the clock by which the index has its due times.
+	*indexedLedger              // nil until it is loaded
+	leader         *leaderState // nil unless this node leads
+	goal           goal         // zero once it is reached
+	rowsShare      int64        // of rowsInUse
+	requested      tasks        // requested, and not yet done
+	changed        bool         // since the last cleanup
+	// corrections are the clock's corrections that the index's due times reflect.
 	corrections clock.Corrections
 }
 
-// A goal is a moment: what was due then is delivered once all that the schedule topic
-// then held has been read. So a cancel that was acknowledged in time always wins.
+// A goal is a snapshot of the time and of the schedule topic's end. What was due at that
+// time is delivered only once the log has been read up to that end, so a cancel that was
+// acknowledged in time always wins.
 type goal struct {
 	set            bool
 	now            int64
@@ -93,44 +94,44 @@ type goal struct {
 	readBytes      int
 }
 
-// chores is a set of jobs that are done a while after their cause.
-type chores uint32
+// tasks is a set of jobs that are done a while after their cause.
+type tasks uint32
 
 const (
-	recording chores = 1 << iota // apply cancels, write a checkpoint, try again what failed
-	tidying                      // delete what is done, and save the index
-	counting                     // apply cancels, for a produce that waits at the limit
+	checkpointing tasks = 1 << iota // apply cancels, write a checkpoint, try again what failed
+	cleanup                         // delete what is done, and save the index
+	counting                        // apply cancels, for a produce that waits at the limit
 )
 
 // An outcome says when an engine needs its next round, beyond any change to the
-// schedule topic's high watermark or to the pair's leader or settings.
+// schedule topic's high watermark or to the leader or the settings.
 type outcome struct {
-	more         bool   // at once
-	next         int64  // at this time of the wall clock
-	later        chores // soon
-	awaitsTarget bool   // when the target's high watermark moves
+	more         bool  // at once
+	next         int64 // at this time of the wall clock
+	later        tasks // after their delays
+	awaitsTarget bool  // when the target's high watermark moves
 }
 
 func (e *engine) now() int64   { return e.clock.Now() }
 func (e *engine) dueBy() int64 { return e.clock.DueBy().UnixMilli() }
 
-func (e *engine) round(due chores) (out outcome, err error) {
-	e.owed |= due
+func (e *engine) round(due tasks) (out outcome, err error) {
+	e.requested |= due
 	out.next = never
 	if err = e.work(&out); errors.Is(err, index.ErrDamaged) {
 		err, out.more = e.discard(err), true
 	}
 	if err != nil {
-		out.more, out.later = false, recording
+		out.more, out.later = false, checkpointing
 	}
 	rows := int64(0)
 	if e.indexedLedger != nil {
 		rows = int64(e.rowsInMemory())
-		if e.hasKills() || e.wantsCheckpoint() {
-			out.later |= recording
+		if e.hasCancels() || e.wantsCheckpoint() {
+			out.later |= checkpointing
 		}
 		if e.changed {
-			out.later |= tidying
+			out.later |= cleanup
 		}
 	}
 	e.rowsInUse.Add(rows - e.rowsShare)
@@ -139,7 +140,7 @@ func (e *engine) round(due chores) (out outcome, err error) {
 }
 
 func (e *engine) work(out *outcome) error {
-	// This is read first, so that it is never of a later time than the corrections are.
+	// The time is read before the corrections, so it never reflects a newer one than they do.
 	dueBy := e.dueBy()
 	if err := e.openIndex(); err != nil {
 		return err
@@ -154,11 +155,11 @@ func (e *engine) work(out *outcome) error {
 	}
 	var failed error
 	if e.position >= e.goal.committed.Offset {
-		// A target that takes nothing must not keep the schedule topic from being tidied.
+		// A target that refuses appends must not keep the schedule topic from being cleaned up.
 		failed = e.lead(out)
 		e.goal = goal{}
 	}
-	err := e.doChores(out)
+	err := e.doTasks(out)
 	out.more = out.more || e.position < e.scheduleTopic.HighWatermark().Offset
 	return errors.Join(failed, err)
 }
@@ -169,7 +170,7 @@ func (e *engine) openIndex() error {
 	corrected := latest.Revision != e.corrections.Revision
 	e.corrections = latest
 	if corrected {
-		return e.discard(nil) // a delay may have been counted from a wrong stamp
+		return e.discard(nil) // a delay may have been counted from a wrong timestamp
 	}
 	if e.indexedLedger == nil {
 		loaded, err := loadIndexedLedger(e.dir, e.scheduleTopic.log.StartOffset())
@@ -194,33 +195,34 @@ func (e *engine) matchesLog() bool {
 	return e.position <= log.End().Offset && log.EpochAt(e.position-1) == e.epoch
 }
 
-// discard starts again from the schedule topic's start.
+// discard drops the index, and reads again from the schedule topic's start.
 func (e *engine) discard(cause error) error {
 	if cause != nil {
 		e.logger.Warn("rebuilding the index of scheduled records", "cause", cause)
 	}
-	e.resign()
+	e.stopLeading()
 	e.indexedLedger, e.goal = newIndexedLedger(e.dir, e.scheduleTopic.log.StartOffset()), goal{}
 	return e.dir.RemoveAll()
 }
 
-func (e *engine) doChores(out *outcome) error {
-	if e.owed&(recording|counting) != 0 {
-		if err := e.resolve(); err != nil {
+func (e *engine) doTasks(out *outcome) error {
+	if e.requested&(checkpointing|counting) != 0 {
+		if err := e.applyCancels(); err != nil {
 			return err
-		} else if !e.goal.set {
-			e.owed &^= counting
+		}
+		if !e.goal.set {
+			e.requested &^= counting
 		}
 	}
-	if e.owed&recording != 0 {
-		if e.term != nil {
-			e.term.checkpointDue = true
+	if e.requested&checkpointing != 0 {
+		if e.leader != nil {
+			e.leader.checkpointDue = true
 			out.more = out.more || e.mayCheckpoint()
 		}
-		e.owed &^= recording
+		e.requested &^= checkpointing
 	}
-	if e.owed&tidying != 0 {
-		e.owed, e.changed = e.owed&^tidying, false
+	if e.requested&cleanup != 0 {
+		e.requested, e.changed = e.requested&^cleanup, false
 		err := errors.Join(e.trim(out), e.saveIfWorthIt())
 		e.shrink()
 		if err != nil {
@@ -243,7 +245,7 @@ func (e *engine) saveIfWorthIt() error {
 
 // close ends the engine, with its index saved or removed.
 func (e *engine) close(keep bool) (err error) {
-	e.resign()
+	e.stopLeading()
 	e.rowsInUse.Add(-e.rowsShare)
 	e.rowsShare = 0
 	if !keep {

@@ -66,7 +66,7 @@ func TestAnyOtherSpellingIsRefusedWithItsCause(t *testing.T) {
 
 func TestCheckpointsOfScatteredOffsetsAreExactAndSmall(t *testing.T) {
 	const count = 200_000
-	c, random := newCourier(newLedger(0)), rand.New(rand.NewPCG(1, 0))
+	c, random := newDeliveryTracker(newLedger(0)), rand.New(rand.NewPCG(1, 0))
 	for range count {
 		c.confirmed.Add(random.Int64N(50 * count))
 	}

@@ -33,7 +33,7 @@ func loadIndexedLedger(dir index.Dir, start int64) (*indexedLedger, error) {
 
 // save writes everything to the disk, so that a start continues from the ledger's position.
 func (x *indexedLedger) save() error {
-	if err := x.resolve(); err != nil {
+	if err := x.applyCancels(); err != nil {
 		return err
 	}
 	if err := x.flush(); err != nil {
@@ -58,7 +58,7 @@ func (x *indexedLedger) flush() error {
 	}
 	x.fresh, x.skipped = x.fresh[:0], nil
 	if !x.disk.HasIDs() {
-		x.kills = x.kills[:0] // there is nothing older for them to drop
+		x.cancels = x.cancels[:0] // there is nothing older for them to drop
 	}
 	rows := make([]index.Row, 0, len(x.latest))
 	for name, source := range x.latest {
@@ -71,17 +71,17 @@ func (x *indexedLedger) flush() error {
 	return nil
 }
 
-func (x *indexedLedger) hasKills() bool { return len(x.kills) > 0 && x.disk.HasIDs() }
+func (x *indexedLedger) hasCancels() bool { return len(x.cancels) > 0 && x.disk.HasIDs() }
 
-// resolve drops the records on disk that were cancelled or replaced. Until then
+// applyCancels drops the records on disk that were cancelled or replaced. Until then
 // the ledger takes them for pending.
-func (x *indexedLedger) resolve() error {
-	if x.hasKills() {
-		if err := x.disk.FindIDs(x.kills, func(r index.Row) { x.kill(r.IDSource()) }); err != nil {
+func (x *indexedLedger) applyCancels() error {
+	if x.hasCancels() {
+		if err := x.disk.FindIDs(x.cancels, func(r index.Row) { x.drop(r.IDSource()) }); err != nil {
 			return err
 		}
 	}
-	x.kills = x.kills[:0]
+	x.cancels = x.cancels[:0]
 	return nil
 }
 
@@ -121,12 +121,12 @@ func (x *indexedLedger) preview() *indexedLedger {
 
 // shrink gives back the memory that a busy spell has left behind.
 func (x *indexedLedger) shrink() {
-	x.fresh, x.kills = slices.Clone(x.fresh), slices.Clone(x.kills)
+	x.fresh, x.cancels = slices.Clone(x.fresh), slices.Clone(x.cancels)
 	if len(x.latest) == 0 {
 		x.latest = map[index.ID]int64{}
 	}
-	if len(x.contested) == 0 {
-		x.contested = map[index.ID]contest{}
+	if len(x.undecidedIDs) == 0 {
+		x.undecidedIDs = map[index.ID]undecidedID{}
 	}
 	x.disk.Shrink()
 }

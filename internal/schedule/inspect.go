@@ -10,8 +10,8 @@ import (
 
 // Pending returns how many records wait in the partitions that this node leads.
 func (s *Scheduler) Pending() (count int64) {
-	for _, q := range s.all() {
-		count += q.status.Load().pending
+	for _, r := range s.all() {
+		count += r.status.Load().pending
 	}
 	return count
 }
@@ -28,13 +28,13 @@ type Upcoming struct {
 // leads, soonest first.
 func (s *Scheduler) Upcoming(limit int) (found []Upcoming) {
 	type candidate struct {
-		*queue
+		*runner
 		next int64
 	}
 	var candidates []candidate
-	for _, q := range s.all() {
-		if status := q.status.Load(); status.pending > 0 && limit > 0 {
-			candidates = append(candidates, candidate{q, status.next})
+	for _, r := range s.all() {
+		if status := r.status.Load(); status.pending > 0 && limit > 0 {
+			candidates = append(candidates, candidate{r, status.next})
 		}
 	}
 	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.next, b.next) })
@@ -44,25 +44,26 @@ func (s *Scheduler) Upcoming(limit int) (found []Upcoming) {
 		}
 		found = append(found, c.upcoming(limit)...)
 		slices.SortFunc(found, func(a, b Upcoming) int {
-			return cmp.Or(a.Due.Compare(b.Due), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Offset, b.Offset))
+			return cmp.Or(a.Due.Compare(b.Due), cmp.Compare(a.Topic, b.Topic),
+				cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Offset, b.Offset))
 		})
 		found = found[:min(len(found), limit)]
 	}
 	return found
 }
 
-func (q *queue) upcoming(limit int) (found []Upcoming) {
-	q.takeTurn()
-	defer q.leaveTurn()
-	for _, r := range q.engine.upcoming(limit) {
-		found = append(found, Upcoming{q.target.Topic, q.target.Index, r.Source(), time.UnixMilli(r.Due())})
+func (r *runner) upcoming(limit int) (found []Upcoming) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, row := range r.engine.upcoming(limit) {
+		found = append(found, Upcoming{r.target.Topic, r.target.Index, row.Source(), time.UnixMilli(row.Due())})
 	}
 	return found
 }
 
-// upcoming returns the first rows to be delivered, and changes nothing that matters.
+// upcoming returns the first rows to be delivered, without taking them.
 func (e *engine) upcoming(limit int) (rows []index.Row) {
-	if e.term == nil || !e.term.ready || e.resolve() != nil {
+	if e.leader == nil || !e.leader.ready || e.applyCancels() != nil {
 		return nil // the next round meets the error too
 	}
 	var shown index.Offsets
@@ -74,7 +75,7 @@ func (e *engine) upcoming(limit int) (rows []index.Row) {
 		rows = append(rows, r)
 		shown.Add(r.Source())
 	}
-	for _, t := range e.term.window.timers {
+	for _, t := range e.leader.window.records {
 		if e.pending.Has(t.row.Source()) {
 			rows = append(rows, t.row)
 		}

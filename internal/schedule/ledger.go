@@ -16,49 +16,49 @@ type ledger struct {
 	position int64 // the next offset to read
 	epoch    int32 // of the last batch read
 
-	pending    index.Offsets // source offsets that are armed and not done
-	unrecorded index.Offsets // cancelled or replaced, and in no checkpoint yet
-	weight     weight
-	last       checkpointed
+	pending      index.Offsets // source offsets of the records that are committed and not done
+	unrecorded   index.Offsets // cancelled or replaced, and in no checkpoint yet
+	sizeEstimate sizeEstimate
+	last         checkpointed
 
-	open      map[int64][]operation // undecided transactions, by producer id
-	undecided int                   // operations in them
-	contested map[index.ID]contest
+	open         map[int64][]operation // undecided transactions, by producer id
+	undecided    int                   // operations in them
+	undecidedIDs map[index.ID]undecidedID
 
-	// These three hold what the index on disk has yet to take or to answer.
-	fresh  index.RowHeap      // due rows
-	latest map[index.ID]int64 // the source offset of each id's newest record
-	kills  []index.Row        // id rows: that id's records below that offset are dropped
+	// These three have not yet been written to the index on disk, or looked up there.
+	fresh   index.RowHeap      // due rows
+	latest  map[index.ID]int64 // the source offset of each id's newest record
+	cancels []index.Row        // id rows; each drops its id's records below its offset
 
-	courier *courier // nil unless this replica leads
+	tracker *deliveryTracker // nil unless this replica leads
 	parser  parser
 }
 
-// checkpointed is where the latest checkpoint is, and how much it covers.
+// checkpointed is where the latest checkpoint is, and how much of the target it covers.
 type checkpointed struct {
 	at           int64 // -1 if there is none
 	epoch        int32
 	targetOffset int64
 }
 
-// An operation is an entry without its bytes.
+// An operation schedules, replaces or cancels a record. It is an entry without its bytes.
 type operation struct {
 	row    index.Row
 	id     index.ID
 	cancel bool
 }
 
-// A contest is the state of an id that undecided transactions name.
-type contest struct {
-	undecided int
-	highest   int64 // offset of those operations
-	armed     int64 // the highest offset that has taken effect since the first
+// An undecidedID is the state of an id that undecided transactions name.
+type undecidedID struct {
+	undecided   int   // operations
+	highest     int64 // the highest offset among them
+	lastApplied int64 // the highest offset that has taken effect since the first of them
 }
 
 func newLedger(start int64) *ledger {
 	return &ledger{
 		base: start, position: start, last: checkpointed{at: -1},
-		open: map[int64][]operation{}, contested: map[index.ID]contest{}, latest: map[index.ID]int64{},
+		open: map[int64][]operation{}, undecidedIDs: map[index.ID]undecidedID{}, latest: map[index.ID]int64{},
 	}
 }
 
@@ -82,7 +82,7 @@ func (l *ledger) applyRecords(b batch.Batch, seen func(*batch.Record, *entry)) e
 	return l.parser.each(b, l.position, func(r *batch.Record, e *entry, c *checkpoint) {
 		l.position, l.epoch = r.Offset+1, b.LeaderEpoch() // in case a later record fails
 		if c != nil {
-			l.record(c)
+			l.applyCheckpoint(c)
 			l.last = checkpointed{r.Offset, b.LeaderEpoch(), c.targetOffset}
 			return
 		}
@@ -93,13 +93,13 @@ func (l *ledger) applyRecords(b batch.Batch, seen func(*batch.Record, *entry)) e
 		case b.Transactional():
 			l.postpone(b.ProducerID(), op)
 		case e.at == e.source:
-			l.enact(op, e.sizeBytes)
+			l.takeEffect(op, e.sizeBytes)
 		case l.pending.Has(e.source):
 			l.fresh.Push(op.row)
 		case e.from < l.base:
-			// Its original was deleted before reading began. If it was cancelled
+			// This is a copy whose original was deleted before reading began. If it was cancelled
 			// while it was being copied, a later checkpoint says so.
-			l.enact(op, e.sizeBytes)
+			l.takeEffect(op, e.sizeBytes)
 		}
 	})
 }
@@ -108,9 +108,9 @@ func (l *ledger) postpone(producerID int64, op operation) {
 	l.open[producerID] = append(l.open[producerID], op)
 	l.undecided++
 	if op.id != (index.ID{}) {
-		c := l.contested[op.id]
+		c := l.undecidedIDs[op.id]
 		c.undecided, c.highest = c.undecided+1, max(c.highest, op.row.Source())
-		l.contested[op.id] = c
+		l.undecidedIDs[op.id] = c
 	}
 }
 
@@ -119,58 +119,60 @@ func (l *ledger) endTransaction(producerID int64, commit bool) {
 	delete(l.open, producerID)
 	l.undecided -= len(ops)
 	for _, op := range ops {
-		if commit && op.row.Source() >= l.contested[op.id].armed {
-			l.enact(op, int(op.row.SizeBytes()*3/4))
+		if commit && op.row.Source() >= l.undecidedIDs[op.id].lastApplied {
+			l.takeEffect(op, int(op.row.SizeBytes()*3/4))
 		}
 		if op.id == (index.ID{}) {
 			continue
 		}
-		if c := l.contested[op.id]; c.undecided > 1 {
+		if c := l.undecidedIDs[op.id]; c.undecided > 1 {
 			c.undecided--
-			l.contested[op.id] = c
+			l.undecidedIDs[op.id] = c
 		} else {
-			delete(l.contested, op.id)
+			delete(l.undecidedIDs, op.id)
 		}
-		l.courier.decided(op.id, op.row.Source())
+		l.tracker.decided(op.id, op.row.Source())
 	}
 }
 
-// enact gives a committed operation its effect.
-func (l *ledger) enact(op operation, sizeBytes int) {
+// takeEffect gives a committed operation its effect.
+func (l *ledger) takeEffect(op operation, sizeBytes int) {
 	source := op.row.Source()
 	if op.id != (index.ID{}) {
 		earlier, known := l.latest[op.id]
 		if known && earlier > source {
 			return // a copy of a record that was replaced
-		} else if known && earlier < source {
-			l.kill(earlier)
 		}
-		// What is on disk has been seen to, unless the earlier one was such a copy.
+		if known && earlier < source {
+			l.drop(earlier)
+		}
+		// The id's records on disk were dropped for the earlier operation, unless that was a copy.
 		if !known || earlier < l.base {
-			l.kills = append(l.kills, index.IDRow(op.id, source))
+			l.cancels = append(l.cancels, index.IDRow(op.id, source))
 		}
 		l.latest[op.id] = source
-		if c, ok := l.contested[op.id]; ok {
-			c.armed = max(c.armed, source)
-			l.contested[op.id] = c
+		if c, ok := l.undecidedIDs[op.id]; ok {
+			c.lastApplied = max(c.lastApplied, source)
+			l.undecidedIDs[op.id] = c
 		}
-		l.courier.decided(op.id, source)
+		l.tracker.decided(op.id, source)
 	}
 	if !op.cancel {
 		l.pending.Add(source)
 		l.fresh.Push(op.row)
-		l.weight.add(source, sizeBytes)
+		l.sizeEstimate.add(source, sizeBytes)
 	}
 }
 
-// kill drops a record that a later one with its id has cancelled or replaced.
-func (l *ledger) kill(source int64) {
+// drop drops a record that a later one with its id has cancelled or replaced.
+func (l *ledger) drop(source int64) {
 	if l.retire(source) {
 		l.unrecorded.Add(source)
 	}
 }
 
-func (l *ledger) record(c *checkpoint) {
+// applyCheckpoint forgets the records that a checkpoint lists as done.
+func (l *ledger) applyCheckpoint(c *checkpoint) {
 	for _, s := range c.done {
 		for source := s.First; source < s.End; source++ {
 			l.retire(source)
@@ -183,7 +185,7 @@ func (l *ledger) retire(source int64) bool {
 	if !l.pending.Remove(source) {
 		return false
 	}
-	l.weight.remove(source, l.courier.retired(source), l.pending.Count())
+	l.sizeEstimate.remove(source, l.tracker.retired(source), l.pending.Count())
 	return true
 }
 

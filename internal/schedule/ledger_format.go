@@ -11,7 +11,7 @@ func (l *ledger) encode() (data []byte, err error) {
 			return nil, err
 		}
 	}
-	if data, err = l.weight.appendTo(data); err != nil {
+	if data, err = l.sizeEstimate.appendTo(data); err != nil {
 		return nil, err
 	}
 	data = index.AppendNumbers(data, int64(l.undecided))
@@ -22,7 +22,7 @@ func (l *ledger) encode() (data []byte, err error) {
 				cancel = 1
 			}
 			data = op.row.AppendTo(index.AppendNumbers(data, producerID))
-			data = index.AppendNumbers(data, int64(op.id.High), int64(op.id.Low), cancel, l.contested[op.id].armed)
+			data = index.AppendNumbers(data, int64(op.id.High), int64(op.id.Low), cancel, l.undecidedIDs[op.id].lastApplied)
 		}
 	}
 	return data, nil
@@ -33,16 +33,16 @@ func (l *ledger) decode(d *index.Decoder) {
 	l.last = checkpointed{d.Number(), int32(d.Number()), d.Number()}
 	l.pending.Decode(d)
 	l.unrecorded.Decode(d)
-	l.weight.decode(d)
+	l.sizeEstimate.decode(d)
 	for range d.Count() {
 		producerID := d.Number()
 		op := operation{index.DecodeRow(d), index.ID{High: uint64(d.Number()), Low: uint64(d.Number())}, d.Number() != 0}
 		l.postpone(producerID, op)
-		armed := d.Number()
+		lastApplied := d.Number()
 		if op.id != (index.ID{}) {
-			c := l.contested[op.id]
-			c.armed = armed
-			l.contested[op.id] = c
+			c := l.undecidedIDs[op.id]
+			c.lastApplied = lastApplied
+			l.undecidedIDs[op.id] = c
 		}
 	}
 }

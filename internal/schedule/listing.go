@@ -43,7 +43,7 @@ func (l *Listing) ReadScheduleTopic(b batch.Batch) error {
 		}
 	})
 	// There is no index: the ledger itself remembers every id.
-	l.ledger.fresh, l.ledger.kills = l.ledger.fresh[:0], l.ledger.kills[:0]
+	l.ledger.fresh, l.ledger.cancels = l.ledger.fresh[:0], l.ledger.cancels[:0]
 	if len(l.listed) > 2*l.pruned {
 		l.prune(l.ledger.firstUndecided())
 	}

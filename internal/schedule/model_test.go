@@ -79,8 +79,8 @@ func (w *world) checkDelivery(b batch.Batch) {
 		s := w.sent[i]
 		got := fmt.Sprintf("%s %s", r.Value, slices.Collect(r.Headers()))
 		want := fmt.Sprintf("%d [{own x} {%s %d} {%s %d}]", source, dueHeader, s.due, sourceHeader, source)
-		if armed, _ := w.fate(i, committedTo); !armed || s.cancel || s.due > w.now || w.delivered(source) || got != want {
-			w.t.Fatalf("at %d, %+v is delivered as %s; armed: %t; delivered before: %t", w.now, s, got, armed, w.delivered(source))
+		if committed, _ := w.fate(i, committedTo); !committed || s.cancel || s.due > w.now || w.delivered(source) || got != want {
+			w.t.Fatalf("at %d, %+v is delivered as %s; armed: %t; delivered before: %t", w.now, s, got, committed, w.delivered(source))
 		}
 		for j, other := range w.sent {
 			if !other.marker && j > i && s.id != "" && other.id == s.id && other.at < s.due {
@@ -89,7 +89,7 @@ func (w *world) checkDelivery(b batch.Batch) {
 				}
 			}
 			if !other.marker && other.id == "" && (other.due < s.due || other.due == s.due && j < i) && !w.delivered(other.offset) {
-				if armed, _ := w.fate(j, w.engines[w.leader].goal.committed.Offset); armed {
+				if committed, _ := w.fate(j, w.engines[w.leader].goal.committed.Offset); committed {
 					w.t.Fatalf("%+v is delivered before %+v", s, other)
 				}
 			}
@@ -162,9 +162,9 @@ func (w *world) step() {
 	case action == 96:
 		w.checkAtRest(w.now)
 	case action < 120:
-		w.round(replica, chores(w.random.IntN(4)))
+		w.round(replica, tasks(w.random.IntN(4)))
 	default:
-		w.round(w.leader, chores(w.random.IntN(4)&w.random.IntN(4)))
+		w.round(w.leader, tasks(w.random.IntN(4)&w.random.IntN(4)))
 	}
 }
 
@@ -177,7 +177,7 @@ func (w *world) checkAtRest(until int64) {
 		w.t.Fatalf("the ledger has %d pending, and a listing %v, but the model %v", e.pending.Count(), got, want)
 	}
 	for _, s := range w.sent {
-		if s.due <= w.now && slices.Contains(want, s.offset) && e.contested[hashID([]byte(s.id))].undecided == 0 {
+		if s.due <= w.now && slices.Contains(want, s.offset) && e.undecidedIDs[hashID([]byte(s.id))].undecided == 0 {
 			w.t.Fatalf("at %d, %+v is not delivered", w.now, s)
 		}
 	}

@@ -87,8 +87,8 @@ func (e *engine) readScheduleTopic() error {
 }
 
 func (e *engine) makeRoom() error {
-	if len(e.kills) >= e.resolveRows {
-		if err := e.resolve(); err != nil {
+	if len(e.cancels) >= e.cancelRows {
+		if err := e.applyCancels(); err != nil {
 			return err
 		}
 	}

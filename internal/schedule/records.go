@@ -38,7 +38,7 @@ type entry struct {
 }
 
 // A checkpoint says that these source offsets are done, besides those of earlier
-// checkpoints, and that no delivery below the target's offset is left unsaid.
+// checkpoints, and that every delivery below the target's offset is now listed.
 type checkpoint struct {
 	targetOffset int64
 	done         []index.Span

@@ -18,7 +18,10 @@ type targetRules struct {
 }
 
 func rulesOf(target *settings.Topic) targetRules {
-	r := targetRules{maxBytes: target.MaxMessageBytes, limit: "max.message.bytes", needsKey: target.Compact, logAppendTime: target.LogAppendTime}
+	r := targetRules{
+		maxBytes: target.MaxMessageBytes, limit: "max.message.bytes",
+		needsKey: target.Compact, logAppendTime: target.LogAppendTime,
+	}
 	for codec := batch.Gzip; codec <= batch.Zstd; codec++ {
 		if codec.String() == target.Compression {
 			r.codec = codec

@@ -1,12 +1,12 @@
-// Package schedule delivers the records of a schedule topic topic to its target when
-// they are due, exactly once. docs/scheduling.md gives the rules and the formats.
-// It may import replica and what that imports.
+// Package schedule delivers the records of a schedule topic to its target when they are
+// due, exactly once. It may import replica and what that imports.
 //
-// The ledger and the courier are state machines, and hold the rules. An engine
-// drives them over one pair's logs and its index on disk; a queue ties an engine
-// to its partitions; the Scheduler has the workers and the one alarm.
+// Two state machines hold the rules: the ledger knows what is pending, on every replica,
+// and the deliveryTracker knows what a leader has delivered. An engine drives them over
+// the two logs of one partition and its index on disk. A runner decides when an engine
+// runs. The Scheduler has the node's runners, their workers and their one alarm.
 //
-// A queue's turn is taken before Scheduler.mu or alarm.mu, which are never held
+// A runner's lock is taken before Scheduler.mu or alarm.mu. Those two are never held
 // together, nor across a call to anything but the wheel.
 package schedule
 
@@ -19,9 +19,11 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/cluster/clock"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
@@ -50,29 +52,29 @@ type Scheduler struct {
 	cfg    Config
 	shared shared
 	alarm  alarm
-	// screening holds produces that would be refused, until their queue has counted.
-	screening *purgatory.Purgatory[*queue]
+	// screening parks a produce that seems to pass a limit, until the count is exact.
+	screening *purgatory.Purgatory[*runner]
+
+	workers *worker.Pool
+	closed  atomic.Bool
 
 	mu      sync.Mutex
-	queues  map[*replica.Partition]*queue
-	runs    []*queue // that wait for a worker
-	workers int
-	closed  bool
-	running sync.WaitGroup
+	runners map[*replica.Partition]*runner
 }
 
 // Start follows this node's schedule topic partitions. Their indexes are loaded after
 // it has returned.
 func Start(cfg Config) *Scheduler {
-	s := &Scheduler{cfg: cfg, screening: purgatory.New[*queue](cfg.Wheel), queues: map[*replica.Partition]*queue{}}
+	s := &Scheduler{cfg: cfg, screening: purgatory.New[*runner](cfg.Wheel), runners: map[*replica.Partition]*runner{}}
+	s.workers = worker.NewPool(maxWorkers)
 	s.alarm.wheel, s.alarm.clock, s.alarm.steady = cfg.Wheel, cfg.Clock.DueBy, cfg.Clock.Steady()
 	s.shared.sizes, s.shared.clock = standardSizes, cfg.Clock
 	entries, err := cfg.FS.List(cfg.Dir)
 	cfg.Replicas.WatchPairs(s.watch)
 	cfg.Clock.Listen(s.reviewClock)
 	held := map[string]bool{}
-	for _, q := range s.all() {
-		held[filepath.Base(q.engine.dir.Path)] = true
+	for _, r := range s.all() {
+		held[filepath.Base(r.engine.dir.Path)] = true
 	}
 	for _, e := range entries {
 		if !held[e.Name] {
@@ -87,86 +89,61 @@ func Start(cfg Config) *Scheduler {
 
 func (s *Scheduler) watch(scheduleTopic *replica.Partition) {
 	s.mu.Lock()
-	q, closed := s.queues[scheduleTopic], s.closed
+	r := s.runners[scheduleTopic]
 	s.mu.Unlock()
-	if q == nil && !closed && scheduleTopic.Log() != nil && scheduleTopic.Twin() != nil {
-		q = newQueue(s, scheduleTopic, s.cfg.Replicas.Topic(scheduleTopic.Topic).ID)
+	if r == nil && !s.closed.Load() && scheduleTopic.Log() != nil && scheduleTopic.Twin() != nil {
+		r = newRunner(s, scheduleTopic, s.cfg.Replicas.Topic(scheduleTopic.Topic).ID)
 		s.mu.Lock()
-		s.queues[scheduleTopic] = q
+		s.runners[scheduleTopic] = r
 		s.mu.Unlock()
 	}
-	if q != nil {
-		q.wake(0)
+	if r != nil {
+		r.wake(0)
 	}
 }
 
-func (s *Scheduler) all() []*queue {
+func (s *Scheduler) all() []*runner {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Collect(maps.Values(s.queues))
+	return slices.Collect(maps.Values(s.runners))
 }
 
-func (s *Scheduler) forget(q *queue) {
+func (s *Scheduler) forget(r *runner) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.queues, q.scheduleTopic)
+	delete(s.runners, r.scheduleTopic)
 }
 
-// submit has a worker run one round of q.
-func (s *Scheduler) submit(q *queue) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
-		return
-	}
-	s.runs = append(s.runs, q)
-	if s.workers < maxWorkers {
-		s.workers++
-		s.running.Go(s.work)
-	}
-}
-
-func (s *Scheduler) work() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for len(s.runs) > 0 && !s.closed {
-		q := s.runs[0]
-		s.runs[0], s.runs = nil, s.runs[1:]
-		s.mu.Unlock()
-		again := q.run()
-		if again {
+// submit has a worker run one round of q, which then runners again if it has more to do.
+func (s *Scheduler) submit(r *runner) {
+	s.workers.Submit(func() {
+		if !s.closed.Load() && r.run() {
 			runtime.Gosched() // a backlog must not keep requests from the processors
+			s.submit(r)
 		}
-		s.mu.Lock()
-		if again {
-			s.runs = append(s.runs, q)
-		}
-	}
-	s.workers--
+	})
 }
 
 // Close ends the workers and saves the indexes.
 func (s *Scheduler) Close() {
-	s.mu.Lock()
-	s.closed = true
-	s.mu.Unlock()
+	s.closed.Store(true)
 	s.screening.Close()
-	s.running.Wait()
-	for _, q := range s.all() {
-		q.takeTurn()
-		q.close()
-		q.leaveTurn()
+	s.workers.Close()
+	for _, r := range s.all() {
+		r.mu.Lock()
+		r.close()
+		r.mu.Unlock()
 	}
 }
 
 // ClockMoved has the Scheduler look at the clock now, and not within a second.
 func (s *Scheduler) ClockMoved() { s.alarm.Expire() }
 
-// reviewClock has every queue see that the clock is believed again, or was corrected.
+// reviewClock wakes every runner, since the clock is trusted again or was corrected.
 func (s *Scheduler) reviewClock(clock.Status) {
 	s.ClockMoved()
-	for _, q := range s.all() {
-		q.wake(0)
+	for _, r := range s.all() {
+		r.wake(0)
 	}
 }
 

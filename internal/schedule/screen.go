@@ -17,45 +17,48 @@ const (
 	maxUndecided = 1_000_000
 	// countingTimeout is how long a produce near a limit waits for an exact count.
 	countingTimeout = 5 * time.Second
-	// comparingTimeout is how long one waits for a node that has started to compare its clock.
+	// comparingTimeout is how long a produce waits for a new node to compare its clock.
 	comparingTimeout = 2 * time.Second
 )
 
 // awaitClock reports whether the node knows the time, which it waits for if it has just started.
-func (q *queue) awaitClock() bool {
-	known := func() bool { return !q.scheduler.cfg.Clock.Status().Unknown }
-	if s := q.scheduler.cfg.Clock.Status(); !s.Unknown || s.Disputed {
+func (r *runner) awaitClock() bool {
+	known := func() bool { return !r.scheduler.cfg.Clock.Status().Unknown }
+	if s := r.scheduler.cfg.Clock.Status(); !s.Unknown || s.Disputed {
 		return !s.Unknown
 	}
-	return q.scheduler.screening.Wait(context.Background(), comparingTimeout, known, q) == nil
+	return r.scheduler.screening.Wait(context.Background(), comparingTimeout, known, r) == nil
 }
 
-// screen judges a client's batch, and stamps it with the node's time.
-func (q *queue) screen(b batch.Batch) error {
-	timeIsKnown := q.awaitClock()
-	now, limits := q.engine.now(), q.scheduler.cfg.Settings.Broker().Schedule
+// screen checks a client's batch against the limits, and stamps it with the node's time.
+func (r *runner) screen(b batch.Batch) error {
+	timeIsKnown := r.awaitClock()
+	now, limits := r.engine.now(), r.scheduler.cfg.Settings.Broker().Schedule
 	b.StampAppendTime(now)
-	added, delayed, err := screenRecords(b, rulesOf(q.target.Settings()), now, limits.MaxDelayMs)
+	added, delayed, err := screenRecords(b, rulesOf(r.target.Settings()), now, limits.MaxDelayMs)
 	if err != nil {
 		return err
 	}
-	log := q.engine.scheduleTopic.log
+	log := r.engine.scheduleTopic.log
 	if delayed && !timeIsKnown && !log.Repeats(b) {
-		return errcode.Errorf(kerr.NotLeaderForPartition, "the leader of %v cannot count a delay while its clock is in doubt", q.scheduleTopic)
+		return errcode.Errorf(kerr.NotLeaderForPartition,
+			"the leader of %v cannot count a delay while its clock is in doubt", r.scheduleTopic)
 	}
-	// Most produces pass even if each offset that is not yet read holds a new record.
+	// This counts each unread offset as a new record. Most produces pass even so.
 	refusal := func() error {
-		s := q.status.Load()
+		s := r.status.Load()
 		unread := max(log.End().Offset-log.StartOffset(), 0)
 		if s.ready {
 			unread = max(log.End().Offset-s.position-s.own, 0)
 		}
 		switch {
 		case added > 0 && s.pending+s.undecided+unread+added > limits.MaxPending:
-			return errcode.Errorf(kerr.PolicyViolation, "%v has %d pending records, and %d more would pass schedule.max.pending.records, which is %d",
-				q.scheduleTopic, s.pending+s.undecided+unread, added, limits.MaxPending)
+			return errcode.Errorf(kerr.PolicyViolation,
+				"%v has %d pending records, and %d more would pass schedule.max.pending.records, which is %d",
+				r.scheduleTopic, s.pending+s.undecided+unread, added, limits.MaxPending)
 		case b.Transactional() && s.undecided+int64(b.Count()) > maxUndecided:
-			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d", q.scheduleTopic, s.undecided, maxUndecided)
+			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d",
+				r.scheduleTopic, s.undecided, maxUndecided)
 		}
 		return nil
 	}
@@ -63,16 +66,16 @@ func (q *queue) screen(b batch.Batch) error {
 	if refusal() == nil || log.Repeats(b) {
 		return nil
 	}
-	committed := q.scheduleTopic.HighWatermark().Offset
-	q.wake(counting)
-	err = q.scheduler.screening.Wait(context.Background(), countingTimeout, func() bool {
-		s := q.status.Load()
+	committed := r.scheduleTopic.HighWatermark().Offset
+	r.wake(counting)
+	err = r.scheduler.screening.Wait(context.Background(), countingTimeout, func() bool {
+		s := r.status.Load()
 		return s.ready && s.position >= committed && !s.cancelsUnapplied
-	}, q)
-	if s := q.status.Load(); err != nil && !s.ready {
-		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", q.scheduleTopic)
+	}, r)
+	if s := r.status.Load(); err != nil && !s.ready {
+		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", r.scheduleTopic)
 	}
-	b.StampAppendTime(q.engine.now()) // a delay counts from the append, and not from before the wait
+	b.StampAppendTime(r.engine.now()) // a delay counts from the append, and not from before the wait
 	return refusal()
 }
 

@@ -7,15 +7,16 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// A sweep frees a schedule topic that is mostly done with: it copies the pending
+// A sweep frees a schedule topic of which most records are done: it copies the pending
 // records to the end, writes a checkpoint, and deletes all that was there before.
-// One that fails goes on where it stopped; a new term leaves some spare copies.
+// After a failure it continues where it stopped. A new leader starts over, which leaves
+// some spare copies.
 type sweep struct {
 	to        int64 // where the schedule topic ended when it began
 	sizeBytes int64 // of the schedule topic then
 	begun     bool
 	next      int64         // the offset to copy from
-	copied    index.Offsets // source offsets, of which an earlier sweep may have left two copies
+	copied    index.Offsets // source offsets; the log may hold a record twice, and it is copied once
 	sealed    bool          // the checkpoint is written
 }
 
@@ -28,10 +29,10 @@ func (e *engine) scheduleTopicBytes() (int64, error) {
 	return end.Bytes - span.Start.Bytes, err
 }
 
-// trim deletes what no pending record precedes, and starts a sweep if that leaves
-// much more than those records take.
+// trim deletes the log up to the first record that is still needed. It starts a sweep if
+// that leaves much more than the pending records take.
 func (e *engine) trim(out *outcome) error {
-	t := e.term
+	t := e.leader
 	if t == nil || !t.ready {
 		return nil
 	}
@@ -51,13 +52,13 @@ func (e *engine) trim(out *outcome) error {
 	return err
 }
 
-// worthSweeping has each byte that is copied free another.
+// worthSweeping reports whether each byte that is copied would free at least one other.
 func (e *engine) worthSweeping(sizeBytes int64) bool {
-	return sizeBytes >= 2*e.weight.total()+e.sweepBytes
+	return sizeBytes >= 2*e.sizeEstimate.total()+e.sweepBytes
 }
 
 func (e *engine) advanceSweep(out *outcome) error {
-	t := e.term
+	t := e.leader
 	s := t.sweep
 	if s == nil || e.position < max(s.to, t.written) || e.firstUndecided() < s.to {
 		return nil
@@ -67,7 +68,8 @@ func (e *engine) advanceSweep(out *outcome) error {
 		return nil
 	}
 	s.begun = true
-	if s.next = max(s.next, e.scheduleTopic.log.StartOffset()); s.next < s.to {
+	s.next = max(s.next, e.scheduleTopic.log.StartOffset())
+	if s.next < s.to {
 		out.more = true
 		return e.carryForward(s)
 	}
@@ -81,20 +83,20 @@ func (e *engine) advanceSweep(out *outcome) error {
 		return err
 	}
 	t.sweep, t.sweptTo, e.changed, out.more = nil, s.to, true, true
-	e.rewindTerm()
+	e.rewindWindow()
 	// All that is left is needed, whatever the estimate said, so no sweep follows at once.
 	size, err := e.scheduleTopicBytes()
-	e.weight.correct(size)
+	e.sizeEstimate.correct(size)
 	return err
 }
 
 // carryForward copies the pending records of one more chunk.
 func (e *engine) carryForward(s *sweep) error {
-	parcels, next, err := e.gather(s)
+	batches, next, err := e.gather(s)
 	if err != nil {
 		return err
 	}
-	for _, p := range parcels {
+	for _, p := range batches {
 		if err := e.writeOwn(p.Build()); err != nil {
 			return err
 		}
@@ -106,8 +108,8 @@ func (e *engine) carryForward(s *sweep) error {
 	return nil
 }
 
-// A parcel is a batch of copies.
-type parcel struct {
+// A copyBatch is a batch of copies.
+type copyBatch struct {
 	*batch.Builder
 	sources []int64
 }
@@ -115,23 +117,23 @@ type parcel struct {
 var errGathered = errors.New("there are enough copies for one step")
 
 // gather returns the copies to write next, and the offset at which to go on after them.
-func (e *engine) gather(s *sweep) (parcels []parcel, next int64, err error) {
+func (e *engine) gather(s *sweep) (batches []copyBatch, next int64, err error) {
 	var gathered index.Offsets
 	now, maxBytes, sizeBytes := e.now(), 4*e.chunkBytes, 0
 	take := func(r *batch.Record, found *entry, c *checkpoint) {
-		if c != nil || found.at >= s.to || !e.pending.Has(found.source) || e.term.confirmed.Has(found.source) ||
+		if c != nil || found.at >= s.to || !e.pending.Has(found.source) || e.leader.confirmed.Has(found.source) ||
 			s.copied.Has(found.source) || !gathered.Add(found.source) {
 			return
 		}
-		if n := len(parcels); n == 0 || parcels[n-1].Size()+found.sizeBytes > e.batchBytes {
-			parcels = append(parcels, parcel{Builder: newOwnBuilder()})
+		if n := len(batches); n == 0 || batches[n-1].Size()+found.sizeBytes > e.batchBytes {
+			batches = append(batches, copyBatch{Builder: newOwnBuilder()})
 		}
-		p := &parcels[len(parcels)-1]
+		p := &batches[len(batches)-1]
 		addCopy(p.Builder, r, found, now)
 		p.sources, sizeBytes = append(p.sources, found.source), sizeBytes+found.sizeBytes
 	}
 	next, err = readChunk(e.scheduleTopic.log, s.next, e.goal.end, maxBytes, func(b batch.Batch) error {
-		// Copies are not compressed, so a chunk may make thousands of times its size.
+		// Copies are not compressed, so those of one chunk may be thousands of times its size.
 		if sizeBytes >= maxBytes {
 			return errGathered
 		} else if err := b.Verify(); err != nil {
@@ -142,5 +144,5 @@ func (e *engine) gather(s *sweep) (parcels []parcel, next int64, err error) {
 	if errors.Is(err, errGathered) {
 		err = nil
 	}
-	return parcels, next, err
+	return batches, next, err
 }

@@ -30,7 +30,7 @@ func overtakeCopy(t *testing.T, race func(*world)) *world {
 	for l.committed = l.End(); w.round(0, 0).more; {
 		continue
 	}
-	w.round(0, tidying)
+	w.round(0, cleanup)
 	race(w)
 	for i := range 2 * tinySizes.flushRows { // so that a new index has only the disk to remember that by
 		w.putFar(fmt.Sprint(i), false)
@@ -44,7 +44,7 @@ func overtakeCopy(t *testing.T, race func(*world)) *world {
 }
 
 func (w *world) finishSweep() {
-	for l := &w.logs[scheduleTopicLog]; w.engines[0].term.sweep != nil; w.round(0, 0) {
+	for l := &w.logs[scheduleTopicLog]; w.engines[0].leader.sweep != nil; w.round(0, 0) {
 		l.committed = l.End()
 	}
 }

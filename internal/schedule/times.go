@@ -52,7 +52,7 @@ func unquote(text []byte) string {
 }
 
 // parseInstant reads the value of deliver-at, as epoch milliseconds. Its errors
-// are the predicates of sentences.
+// are worded to follow the header's name and value.
 func parseInstant(text []byte) (int64, error) {
 	ms, ok := parseDigits(text)
 	if !ok {

@@ -13,18 +13,18 @@ import (
 // A window holds the records of the near future. They are read ahead of their
 // time and together, since one read gives all that share a batch.
 type window struct {
-	timers timerHeap
-	// unread also has some that no longer are. It is in the order of the log, unless
-	// it is unsorted.
-	unread   []*timer
+	records recordHeap
+	// unread lists the records that have yet to be read from the log, and some that have
+	// been since. It is in the order of the log, unless unsorted is set.
+	unread   []*windowRecord
 	unsorted bool
 
 	sizeBytes int64
 	inUse     *atomic.Int64 // by all the node's windows
 }
 
-// A timer is one record in a window.
-type timer struct {
+// A windowRecord is one record in a window.
+type windowRecord struct {
 	row    index.Row
 	read   bool
 	record batch.Record
@@ -34,7 +34,7 @@ type timer struct {
 
 // keep copies what is to be delivered of a record. The schedule's own headers may
 // be of any size, and no memory was set aside for them.
-func (t *timer) keep(b batch.Batch, r batch.Record, p *parser) error {
+func (t *windowRecord) keep(b batch.Batch, r batch.Record, p *parser) error {
 	t.record = r
 	if _, err := p.decodeRecord(b, &t.record, &t.entry); err != nil {
 		return err
@@ -44,17 +44,17 @@ func (t *timer) keep(b batch.Batch, r batch.Record, p *parser) error {
 	return nil
 }
 
-// timerBytes is about what a timer takes beside its record.
-const timerBytes = 256
+// windowRecordBytes is about what a windowRecord takes beside its record.
+const windowRecordBytes = 256
 
-type timerHeap []*timer
+type recordHeap []*windowRecord
 
-func (h timerHeap) Len() int           { return len(h) }
-func (h timerHeap) Less(i, j int) bool { return h[i].row.Less(h[j].row) }
-func (h timerHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
-func (h *timerHeap) Push(t any)        { *h = append(*h, t.(*timer)) }
+func (h recordHeap) Len() int           { return len(h) }
+func (h recordHeap) Less(i, j int) bool { return h[i].row.Less(h[j].row) }
+func (h recordHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *recordHeap) Push(t any)        { *h = append(*h, t.(*windowRecord)) }
 
-func (h *timerHeap) Pop() any {
+func (h *recordHeap) Pop() any {
 	last := len(*h) - 1
 	t := (*h)[last]
 	(*h)[last], *h = nil, (*h)[:last]
@@ -66,37 +66,37 @@ func (w *window) grow(bytes int64) {
 	w.inUse.Add(bytes)
 }
 
-func (w *window) push(t *timer) {
-	heap.Push(&w.timers, t)
-	w.grow(timerBytes + t.row.SizeBytes())
+func (w *window) push(t *windowRecord) {
+	heap.Push(&w.records, t)
+	w.grow(windowRecordBytes + t.row.SizeBytes())
 	if !t.read {
 		w.unread, w.unsorted = append(w.unread, t), true
 	}
 }
 
-// first returns the timer that is due first, or nil.
-func (w *window) first() *timer {
-	if len(w.timers) == 0 {
+// first returns the record that is due first, or nil.
+func (w *window) first() *windowRecord {
+	if len(w.records) == 0 {
 		return nil
 	}
-	return w.timers[0]
+	return w.records[0]
 }
 
 func (w *window) pop() {
-	t := heap.Pop(&w.timers).(*timer)
-	w.grow(-timerBytes - t.row.SizeBytes())
-	t.read = true // or it never need be
+	t := heap.Pop(&w.records).(*windowRecord)
+	w.grow(-windowRecordBytes - t.row.SizeBytes())
+	t.read = true // so that it is not read now that it has left
 }
 
 func (w *window) sortUnread() {
 	if w.unsorted {
-		w.unread, w.unsorted = slices.DeleteFunc(w.unread, func(t *timer) bool { return t.read }), false
-		slices.SortFunc(w.unread, func(a, b *timer) int { return cmp.Compare(a.row.At(), b.row.At()) })
+		w.unread, w.unsorted = slices.DeleteFunc(w.unread, func(t *windowRecord) bool { return t.read }), false
+		slices.SortFunc(w.unread, func(a, b *windowRecord) int { return cmp.Compare(a.row.At(), b.row.At()) })
 	}
 }
 
-// nextUnread returns the timer to read next, or nil.
-func (w *window) nextUnread() *timer {
+// nextUnread returns the record to read next, or nil.
+func (w *window) nextUnread() *windowRecord {
 	for w.sortUnread(); len(w.unread) > 0; w.unread[0], w.unread = nil, w.unread[1:] {
 		if !w.unread[0].read {
 			return w.unread[0]
@@ -105,10 +105,10 @@ func (w *window) nextUnread() *timer {
 	return nil
 }
 
-// offer keeps those records of a schedule topic's batch that timers are waiting for.
+// offer keeps those records of a schedule topic's batch that the window has yet to read.
 func (w *window) offer(b batch.Batch, p *parser) error {
 	w.sortUnread()
-	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *timer, offset int64) int { return cmp.Compare(t.row.At(), offset) })
+	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *windowRecord, offset int64) int { return cmp.Compare(t.row.At(), offset) })
 	waiting := w.unread[first:]
 	if len(waiting) == 0 || waiting[0].row.At() > b.LastOffset() {
 		return nil

@@ -21,11 +21,11 @@ import (
 
 // tinySizes have a few hundred records reach every path.
 var tinySizes = sizes{
-	chunkBytes: 300, flushRows: 6, leastFlushRows: 2, resolveRows: 5, mergeRows: 4,
-	batchBytes: 400, flightBytes: 1500, windowBytes: 2000, checkpointSpans: 2, sweepBytes: 600,
+	chunkBytes: 300, flushRows: 6, leastFlushRows: 2, cancelRows: 5, mergeRows: 4,
+	batchBytes: 400, inFlightBytes: 1500, windowBytes: 2000, checkpointSpans: 2, sweepBytes: 600,
 }
 
-// A world is one pair of logs, with two replicas' engines on them. The test moves
+// A world is the logs of a schedule topic and its target, with two replicas' engines on them. The test moves
 // the high watermarks, and cuts each log back as a failover would.
 type world struct {
 	t      *testing.T
@@ -78,14 +78,14 @@ func (w *world) must(err error) {
 }
 
 func (w *world) startEngine(replica int) {
-	side := func(log int) partition { return partition{worldSide{w, replica, log}, w.logs[log].Log} }
+	partitionRole := func(log int) partition { return partition{worldRole{w, replica, log}, w.logs[log].Log} }
 	w.engines[replica] = &engine{
-		shared: &w.shared, scheduleTopic: side(scheduleTopicLog), target: side(targetLog),
+		shared: &w.shared, scheduleTopic: partitionRole(scheduleTopicLog), target: partitionRole(targetLog),
 		dir: index.Dir{FS: w.files, Path: fmt.Sprint("/index", replica)}, logger: slog.New(slog.DiscardHandler),
 	}
 }
 
-type worldSide struct {
+type worldRole struct {
 	*world
 	replica, log int
 }
@@ -95,17 +95,17 @@ var (
 	errInjected   = errors.New("an injected fault")
 )
 
-func (s worldSide) HighWatermark() commitlog.Position { return s.logs[s.log].committed }
-func (s worldSide) Settings() *settings.Topic         { return &worldSettings }
+func (s worldRole) HighWatermark() commitlog.Position { return s.logs[s.log].committed }
+func (s worldRole) Settings() *settings.Topic         { return &worldSettings }
 
-func (s worldSide) leading() int32 {
+func (s worldRole) leading() int32 {
 	if s.replica != s.leader {
 		return notLeading
 	}
 	return s.epoch
 }
 
-func (s worldSide) append(epoch int32, b batch.Batch) error {
+func (s worldRole) append(epoch int32, b batch.Batch) error {
 	if epoch != s.leading() {
 		s.t.Fatalf("an append under epoch %d, in epoch %d", epoch, s.leading())
 	} else if s.faulty && s.random.IntN(25) == 0 {
@@ -118,7 +118,7 @@ func (s worldSide) append(epoch int32, b batch.Batch) error {
 	return nil
 }
 
-func (s worldSide) deleteBefore(_ int32, offset int64) error {
+func (s worldRole) deleteBefore(_ int32, offset int64) error {
 	if offset > s.HighWatermark().Offset {
 		s.t.Fatalf("deleting up to %d, which is not committed", offset)
 	}
@@ -156,7 +156,7 @@ func (w *world) restart(replica int) {
 			w.must(err)
 		}
 	} else {
-		old.resign()
+		old.stopLeading()
 	}
 	if entries, _ := w.files.List(old.dir.Path); len(entries) > 0 {
 		switch victim := entries[w.random.IntN(len(entries))]; w.random.IntN(6) {
@@ -181,7 +181,7 @@ func (w *world) overwrite(path string, position int64) {
 	w.must(errors.Join(err, f.Close()))
 }
 
-func (w *world) round(replica int, due chores) outcome {
+func (w *world) round(replica int, due tasks) outcome {
 	out, err := w.engines[replica].round(due)
 	if !errors.Is(err, errInjected) {
 		w.must(err)
@@ -189,27 +189,27 @@ func (w *world) round(replica int, due chores) outcome {
 	return out
 }
 
-// settle commits everything and runs only the rounds that a queue would, until no
+// settle commits everything and runs only the rounds that a runner would, until no
 // more are asked for before this time.
 func (w *world) settle(until int64) {
 	w.faulty = false
 	defer func() { w.faulty = true }()
-	var owed chores
+	var requested tasks
 	for range 10_000 {
 		out := w.round(w.leader, 0)
 		woken := out.more || out.awaitsTarget || w.logs[scheduleTopicLog].committed != w.logs[scheduleTopicLog].End()
 		if w.logs[targetLog].committed != w.logs[targetLog].End() {
-			owed |= recording
+			requested |= checkpointing
 		}
 		for i := range w.logs {
 			w.logs[i].committed = w.logs[i].End()
 		}
-		switch owed |= out.later; {
+		switch requested |= out.later; {
 		case woken:
 		case out.next <= until:
 			w.now = max(w.now, out.next)
-		case owed != 0:
-			w.engines[w.leader].owed, owed = owed, 0
+		case requested != 0:
+			w.engines[w.leader].requested, requested = requested, 0
 		default:
 			return
 		}

@@ -6,19 +6,19 @@ import (
 	"github.com/pawlmq/pawl/internal/schedule/index"
 )
 
-// A courier is what a leader knows beyond its ledger, for one term: which records
+// A deliveryTracker is what a leader knows beyond its ledger, under one leader epoch: which records
 // it has put in the target, and which must wait. It is a state machine with no
 // clock, lock or I/O, and none of it is ever stored.
-type courier struct {
+type deliveryTracker struct {
 	ledger *ledger
 
-	// A delivery is a flight until the target's high watermark passes it, and then
-	// confirmed until the ledger has read a checkpoint of it.
-	flights     []flight
-	flightBytes int
-	delivered   index.Offsets // both kinds
-	confirmed   index.Offsets
-	covered     int64 // the target's offset below which all deliveries are confirmed
+	// A delivery is in flight until the target's high watermark passes it. Then it is
+	// confirmed, until the ledger has read a checkpoint of it.
+	inFlight      []deliveryBatch
+	inFlightBytes int
+	delivered     index.Offsets // in flight or confirmed
+	confirmed     index.Offsets
+	covered       int64 // the target's offset below which all deliveries are confirmed
 	// taken is what the index need not offer: delivered, in the window, blocked, or
 	// held for a target that refuses it.
 	taken index.Offsets
@@ -27,52 +27,52 @@ type courier struct {
 	blocked map[index.ID]index.Row
 }
 
-// A flight is one batch of deliveries.
-type flight struct {
+// A deliveryBatch is one batch of deliveries.
+type deliveryBatch struct {
 	end       int64 // in the target
 	sizeBytes int
 	sources   []int64
 }
 
-func newCourier(l *ledger) *courier {
-	return &courier{ledger: l, ahead: map[index.ID]int64{}, blocked: map[index.ID]index.Row{}}
+func newDeliveryTracker(l *ledger) *deliveryTracker {
+	return &deliveryTracker{ledger: l, ahead: map[index.ID]int64{}, blocked: map[index.ID]index.Row{}}
 }
 
 // wants reports whether a record is still to be taken from the index.
-func (c *courier) wants(source int64) bool {
+func (c *deliveryTracker) wants(source int64) bool {
 	return c.ledger.pending.Has(source) && !c.taken.Has(source)
 }
 
-// launch notes deliveries that are in the target's log, by this leader or another.
-func (c *courier) launch(f flight) {
+// noteAppended notes deliveries that are in the target's log, by this leader or another.
+func (c *deliveryTracker) noteAppended(f deliveryBatch) {
 	for _, source := range f.sources {
 		if c.ledger.pending.Has(source) {
 			c.delivered.Add(source)
 			c.taken.Add(source)
 		}
 	}
-	c.flights, c.flightBytes = append(c.flights, f), c.flightBytes+f.sizeBytes
+	c.inFlight, c.inFlightBytes = append(c.inFlight, f), c.inFlightBytes+f.sizeBytes
 }
 
-// confirm takes the target's high watermark.
-func (c *courier) confirm(highWatermark int64) {
+// confirm moves the deliveries below the target's high watermark from in flight to confirmed.
+func (c *deliveryTracker) confirm(highWatermark int64) {
 	c.covered = max(c.covered, highWatermark)
 	landed := 0
-	for ; landed < len(c.flights) && c.flights[landed].end <= c.covered; landed++ {
-		c.flightBytes -= c.flights[landed].sizeBytes
-		for _, source := range c.flights[landed].sources {
+	for ; landed < len(c.inFlight) && c.inFlight[landed].end <= c.covered; landed++ {
+		c.inFlightBytes -= c.inFlight[landed].sizeBytes
+		for _, source := range c.inFlight[landed].sources {
 			if c.delivered.Has(source) {
 				c.confirmed.Add(source)
 			}
 		}
 	}
-	c.flights = slices.Delete(c.flights, 0, landed)
+	c.inFlight = slices.Delete(c.inFlight, 0, landed)
 }
 
 // checkpoints returns what there is to record, in parts of at most maxSpans. A
 // crash may keep only the first parts, so only the last moves on from the offset
 // that was covered before.
-func (c *courier) checkpoints(before int64, maxSpans int) []checkpoint {
+func (c *deliveryTracker) checkpoints(before int64, maxSpans int) []checkpoint {
 	done, parts := c.confirmed.Union(&c.ledger.unrecorded), []checkpoint{{targetOffset: before}}
 	for s := range done.Spans() {
 		if len(parts[len(parts)-1].done) == maxSpans {
@@ -85,10 +85,10 @@ func (c *courier) checkpoints(before int64, maxSpans int) []checkpoint {
 	return parts
 }
 
-// block sets a due record aside, and answers true, if an operation that would
-// drop it is not yet decided.
-func (c *courier) block(name index.ID, r index.Row) bool {
-	if c.ahead[name] <= r.Source() && c.ledger.contested[name].highest <= r.Source() {
+// block sets a due record aside, and returns true, if a cancel or a replacement of it
+// is neither committed nor aborted yet.
+func (c *deliveryTracker) block(name index.ID, r index.Row) bool {
+	if c.ahead[name] <= r.Source() && c.ledger.undecidedIDs[name].highest <= r.Source() {
 		return false
 	}
 	c.blocked[name] = r
@@ -97,7 +97,7 @@ func (c *courier) block(name index.ID, r index.Row) bool {
 
 // decided learns from the ledger that an operation has had its effect, or never
 // will. c may be nil.
-func (c *courier) decided(name index.ID, offset int64) {
+func (c *deliveryTracker) decided(name index.ID, offset int64) {
 	if c == nil || len(c.ahead)+len(c.blocked) == 0 {
 		return
 	}
@@ -113,7 +113,7 @@ func (c *courier) decided(name index.ID, offset int64) {
 
 // retired learns from the ledger that a record is done, and reports whether it was
 // delivered. c may be nil.
-func (c *courier) retired(source int64) bool {
+func (c *deliveryTracker) retired(source int64) bool {
 	if c == nil || !c.taken.Remove(source) {
 		return false
 	}
@@ -122,7 +122,7 @@ func (c *courier) retired(source int64) bool {
 }
 
 // rewind gives back all that was taken and not delivered.
-func (c *courier) rewind() {
+func (c *deliveryTracker) rewind() {
 	c.taken = c.delivered.Union(&index.Offsets{})
 	clear(c.blocked)
 }

@@ -7,26 +7,26 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
-// A term is an engine's state while this node leads the pair under one epoch.
-type term struct {
-	*courier
+// A leaderState is an engine's state while this node leads, under one leader epoch.
+type leaderState struct {
+	*deliveryTracker
 	epoch int32
 
 	// written is the end of what leaders have written to the schedule topic. Nothing
 	// more is written until the ledger has read that, so it always knows what the
 	// checkpoints say, and no copy of a record ever follows its checkpoint.
 	written        int64
-	writtenRecords int64 // of this leader's, that the ledger may not have read
+	writtenRecords int64 // how many of this leader's own records the ledger may not have read
 	// scanned is how far the target has been searched for the deliveries of earlier
-	// leaders, or -1 before that begins. Once it reaches inherited, the term is ready.
+	// leaders, or -1 before that begins. Once it reaches inherited, the leader is ready.
 	scanned   int64
 	inherited commitlog.Position
 	ready     bool
 
-	peeked        int64 // the schedule topic's offset up to which courier.ahead is known
+	peeked        int64 // the schedule topic's offset up to which deliveryTracker.ahead is known
 	checkpointDue bool
 	rules         targetRules
-	warned        bool // of a record that the rules refuse
+	warned        bool // a record that the rules refuse has been logged
 	window        window
 	sweep         *sweep
 	sweptTo       int64 // below this offset, each pending record has a later copy
@@ -41,28 +41,28 @@ func (e *engine) leaderEpoch() int32 {
 
 func (e *engine) followRole() {
 	epoch := e.leaderEpoch()
-	if e.term != nil && e.term.epoch != epoch {
-		e.resign()
+	if e.leader != nil && e.leader.epoch != epoch {
+		e.stopLeading()
 		e.rewind()
 	}
-	if e.term == nil && epoch != notLeading {
-		e.courier, e.goal = newCourier(e.ledger), goal{}
-		e.term = &term{courier: e.courier, epoch: epoch, written: e.scheduleTopic.log.End().Offset, scanned: -1}
-		e.term.sweptTo = e.scheduleTopic.log.StartOffset()
-		e.term.window.inUse = &e.windowBytesInUse
+	if e.leader == nil && epoch != notLeading {
+		e.tracker, e.goal = newDeliveryTracker(e.ledger), goal{}
+		e.leader = &leaderState{deliveryTracker: e.tracker, epoch: epoch, written: e.scheduleTopic.log.End().Offset, scanned: -1}
+		e.leader.sweptTo = e.scheduleTopic.log.StartOffset()
+		e.leader.window.inUse = &e.windowBytesInUse
 	}
 }
 
-func (e *engine) resign() {
-	if e.term != nil {
-		e.term.window.clear()
-		e.term, e.courier = nil, nil
+func (e *engine) stopLeading() {
+	if e.leader != nil {
+		e.leader.window.clear()
+		e.leader, e.tracker = nil, nil
 	}
 }
 
 // lead does a leader's share of a round, once the goal is reached.
 func (e *engine) lead(out *outcome) error {
-	t := e.term
+	t := e.leader
 	if t == nil {
 		return nil
 	}
@@ -75,8 +75,9 @@ func (e *engine) lead(out *outcome) error {
 			return err
 		}
 	}
-	// A follower's high watermark would say nothing of this term's deliveries.
-	if committed := e.target.HighWatermark(); e.target.leading() == t.epoch {
+	// Leadership is checked after the read, since a follower's high watermark says nothing of this epoch's deliveries.
+	committed := e.target.HighWatermark()
+	if e.target.leading() == t.epoch {
 		t.confirm(committed.Offset)
 	}
 	err := e.deliver(out)
@@ -91,7 +92,7 @@ func (e *engine) lead(out *outcome) error {
 // checkpoint. A target that has lost records, with fsync off or to an unclean
 // election, may since have put other deliveries where they were.
 func (e *engine) checkpointedTo() int64 {
-	if e.term != nil && e.last.at >= 0 {
+	if e.leader != nil && e.last.at >= 0 {
 		if _, end := e.target.log.EndOfEpoch(e.last.epoch); end >= 0 {
 			return min(e.last.targetOffset, end)
 		}
@@ -100,9 +101,9 @@ func (e *engine) checkpointedTo() int64 {
 }
 
 // scanTarget reads one more chunk of the target, from the last checkpoint to the
-// end of its log. What is there may be uncommitted, but will stay while this term lasts.
+// end of its log. What is there may be uncommitted, but will stay during this epoch.
 func (e *engine) scanTarget() (err error) {
-	t := e.term
+	t := e.leader
 	if t.scanned < 0 {
 		t.covered, t.inherited = e.checkpointedTo(), e.target.log.End()
 		t.scanned = max(t.covered, e.target.log.StartOffset())
@@ -110,50 +111,52 @@ func (e *engine) scanTarget() (err error) {
 	if e.pending.Count() > 0 && t.scanned < t.inherited.Offset {
 		t.scanned, err = readChunk(e.target.log, t.scanned, t.inherited, 4*e.chunkBytes, e.inherit)
 	}
-	if t.ready = e.pending.Count() == 0 || t.scanned >= t.inherited.Offset; t.ready {
+	t.ready = e.pending.Count() == 0 || t.scanned >= t.inherited.Offset
+	if t.ready {
 		e.changed = true // the last leader may have left a sweep undone
 	}
 	return err
 }
 
+// inherit notes the deliveries that an earlier leader put in a batch of the target.
 func (e *engine) inherit(b batch.Batch) error {
 	sources, err := deliveredSources(b, e.lineage)
 	if len(sources) == 0 {
 		return err
 	}
-	// A schedule topic that has lost records gives their offsets to others.
+	// If the schedule topic has lost records, their offsets may now belong to other records.
 	_, end := e.scheduleTopic.log.EndOfEpoch(b.LeaderEpoch())
-	f := flight{end: b.LastOffset() + 1}
+	f := deliveryBatch{end: b.LastOffset() + 1}
 	for _, source := range sources {
 		if source < end {
 			f.sources = append(f.sources, source)
 		}
 	}
-	e.term.launch(f)
+	e.leader.noteAppended(f)
 	return nil
 }
 
 // wantsCheckpoint reports whether there is something to record. The target's
 // other records count too, or its retention would never get past them.
 func (e *engine) wantsCheckpoint() bool {
-	t := e.term
+	t := e.leader
 	return t != nil && t.ready &&
 		(t.confirmed.Count()+e.unrecorded.Count() > 0 || max(t.covered, e.target.HighWatermark().Offset) > e.checkpointedTo())
 }
 
 func (e *engine) mayCheckpoint() bool {
-	t := e.term
-	// Until the first, a new leader would have to scan all of the target.
+	t := e.leader
+	// Until there is a checkpoint, a new leader would have to scan all of the target.
 	first := e.last.at < 0 && t.covered > 0
 	return (t.checkpointDue || first) && e.position >= t.written && e.wantsCheckpoint()
 }
 
 func (e *engine) writeCheckpoint() error {
-	e.term.checkpointDue = false
-	if err := e.resolve(); err != nil {
+	e.leader.checkpointDue = false
+	if err := e.applyCancels(); err != nil {
 		return err
 	}
-	for _, part := range e.term.checkpoints(e.checkpointedTo(), e.checkpointSpans) {
+	for _, part := range e.leader.checkpoints(e.checkpointedTo(), e.checkpointSpans) {
 		if err := e.writeOwn(part.build(e.now())); err != nil {
 			return err
 		}
@@ -163,7 +166,7 @@ func (e *engine) writeCheckpoint() error {
 
 func (e *engine) writeOwn(b batch.Batch) error {
 	b.StampAppendTime(b.MaxTimestamp())
-	t := e.term
+	t := e.leader
 	if e.position >= t.written {
 		t.writtenRecords = 0
 	}

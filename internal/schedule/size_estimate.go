@@ -6,25 +6,25 @@ import (
 	"github.com/pawlmq/pawl/internal/schedule/index"
 )
 
-// Records of this size and more are large. Each costs the weight a second bit.
+// Records of this size and more are large. Each takes a bit in sizeEstimate.large.
 const (
 	largeBits  = 10
 	largeBytes = 1 << (largeBits - 1)
 )
 
-// A weight estimates the bytes that the pending records take. Mostly a record is
-// dropped by its offset alone, so a small one then counts as average. Large ones
-// are known to a power of two, or a few could pass for the weight of millions.
-type weight struct {
+// A sizeEstimate estimates the bytes that the pending records take. A record is usually
+// dropped by its offset alone, and a small record then counts as of average size. A large
+// record's size is kept to a power of two, or a few would skew the average of millions.
+type sizeEstimate struct {
 	smallBytes int64
 	large      []index.Offsets // by the bits in their size, from largeBits on
-	errorBytes int64           // that a measurement found; all the records share it
+	errorBytes int64           // the difference that the last measurement found, shared by all records
 }
 
 // typicalBytes is the middle of the sizes in large[class].
 func typicalBytes(class int) int64 { return 3 << (class + largeBits - 2) }
 
-func (w *weight) total() int64 {
+func (w *sizeEstimate) total() int64 {
 	total := w.smallBytes + w.errorBytes
 	for class := range w.large {
 		total += w.large[class].Count() * typicalBytes(class)
@@ -33,9 +33,9 @@ func (w *weight) total() int64 {
 }
 
 // correct takes the total from a measurement.
-func (w *weight) correct(total int64) { w.errorBytes += total - w.total() }
+func (w *sizeEstimate) correct(total int64) { w.errorBytes += total - w.total() }
 
-func (w *weight) add(source int64, sizeBytes int) {
+func (w *sizeEstimate) add(source int64, sizeBytes int) {
 	if sizeBytes < largeBytes {
 		w.smallBytes += int64(sizeBytes)
 		return
@@ -48,16 +48,16 @@ func (w *weight) add(source int64, sizeBytes int) {
 }
 
 // delivered takes a record's size off early, while it is known.
-func (w *weight) delivered(sizeBytes int) {
+func (w *sizeEstimate) delivered(sizeBytes int) {
 	if sizeBytes < largeBytes {
 		w.smallBytes = max(w.smallBytes-int64(sizeBytes), 0)
 	}
 }
 
-// remove drops a record, after which so many are left.
-func (w *weight) remove(source int64, delivered bool, left int64) {
+// remove drops a record, and is told how many are left.
+func (w *sizeEstimate) remove(source int64, delivered bool, left int64) {
 	if left == 0 {
-		*w = weight{}
+		*w = sizeEstimate{}
 		return
 	}
 	w.errorBytes -= w.errorBytes / (left + 1)
@@ -71,7 +71,7 @@ func (w *weight) remove(source int64, delivered bool, left int64) {
 	}
 }
 
-func (w *weight) appendTo(data []byte) (_ []byte, err error) {
+func (w *sizeEstimate) appendTo(data []byte) (_ []byte, err error) {
 	data = index.AppendNumbers(data, w.smallBytes, w.errorBytes, int64(len(w.large)))
 	for class := 0; class < len(w.large) && err == nil; class++ {
 		data, err = w.large[class].AppendTo(data)
@@ -79,7 +79,7 @@ func (w *weight) appendTo(data []byte) (_ []byte, err error) {
 	return data, err
 }
 
-func (w *weight) decode(d *index.Decoder) {
+func (w *sizeEstimate) decode(d *index.Decoder) {
 	w.smallBytes, w.errorBytes, w.large = d.Number(), d.Number(), make([]index.Offsets, d.Count())
 	for class := range w.large {
 		w.large[class].Decode(d)
