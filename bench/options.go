@@ -28,7 +28,8 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	var o options
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	flags.StringVar(&o.sections, "sections", "", "run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, schedule")
+	flags.StringVar(&o.sections, "sections", "",
+		"run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, schedule")
 	flags.StringVar(&o.rows, "rows", "", "run only the rows whose names match this `regexp`")
 	flags.StringVar(&o.only, "only", "", "run only these `contenders`, separated by commas")
 	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: the row's own, from 1 to 11)")
@@ -40,7 +41,8 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	flags.StringVar(&o.servers.Pawl, "pawl", "", "run this `binary`, not one built from the checkout")
 	flags.StringVar(&o.servers.ProfileDir, "profile", "", "save CPU and heap profiles of the pawl binary in this `directory`")
 	flags.IntVar(&o.servers.Stretch, "stretch", 1, "make the brokers' windows this many `times` as long")
-	flags.Float64Var(&o.servers.Rate, "rate", 0, "`records` a second in the latency rows (default: half of Kafka's top rate, or 5000 without Kafka)")
+	flags.Float64Var(&o.servers.Rate, "rate",
+		0, "`records` a second in the latency rows (default: half of Kafka's top rate, or 5000 without Kafka)")
 	if err := flags.Parse(args); err != nil {
 		return o, err
 	}

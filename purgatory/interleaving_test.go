@@ -216,13 +216,19 @@ func TestTheInterleavingsFindPlantedBugs(t *testing.T) {
 		effect func(state) state
 	}{
 		"a notification during a check is dropped": {notified, busy, func(s state) state { return s }},
-		"a check is not repeated":                  {answeredFalse, again, func(s state) state { return (s &^ again).after(answeredFalse) }},
-		"a timeout during a check is dropped":      {timedOut, busy, func(s state) state { return s }},
-		"a timeout beats a true answer":            {answeredTrue, fired, func(s state) state { return s.after(answeredFalse).after(answeredFalse) }},
-		"Force does not wait for a check":          {forced, busy, func(s state) state { return s.after(forced) &^ busy }},
-		"Force changes an outcome":                 {forced, busy, func(s state) state { return s&^outcomeBits | state(Forced) }},
-		"a cancel during a check is dropped":       {canceled, busy, func(s state) state { return s }},
-		"a true answer changes an outcome":         {answeredTrue, busy, func(s state) state { return (s &^ outcomeBits).after(answeredTrue) }},
+		"a check is not repeated": {
+			answeredFalse, again, func(s state) state { return (s &^ again).after(answeredFalse) },
+		},
+		"a timeout during a check is dropped": {timedOut, busy, func(s state) state { return s }},
+		"a timeout beats a true answer": {
+			answeredTrue, fired, func(s state) state { return s.after(answeredFalse).after(answeredFalse) },
+		},
+		"Force does not wait for a check":    {forced, busy, func(s state) state { return s.after(forced) &^ busy }},
+		"Force changes an outcome":           {forced, busy, func(s state) state { return s&^outcomeBits | state(Forced) }},
+		"a cancel during a check is dropped": {canceled, busy, func(s state) state { return s }},
+		"a true answer changes an outcome": {
+			answeredTrue, busy, func(s state) state { return (s &^ outcomeBits).after(answeredTrue) },
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, fault := explore(t, func(s state, e event) state {

@@ -273,7 +273,9 @@ func TestNilArgumentsAreNamed(t *testing.T) {
 	equal[any](t, "Watch", panicOf(func() { p.Watch(nil, 1) }), "purgatory: Watch called with a nil operation")
 	equal[any](t, "Wait", panicOf(func() { _ = p.Wait(t.Context(), 1, nil) }), "purgatory: Wait called with a nil ready function")
 	var unset context.Context
-	equal[any](t, "Wait", panicOf(func() { _ = p.Wait(unset, 1, func() bool { return false }) }), "purgatory: Wait called with a nil context")
+	equal[any](t, "Wait", panicOf(func() {
+		_ = p.Wait(unset, 1, func() bool { return false })
+	}), "purgatory: Wait called with a nil context")
 }
 
 func TestOutcomesHaveNames(t *testing.T) {

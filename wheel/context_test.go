@@ -81,7 +81,10 @@ func TestContextsAnswerAsTheContextPackageDoes(t *testing.T) {
 }
 
 func compareContexts(t *testing.T, r *rand.Rand, w *wheel.Wheel) {
-	ours := &family{contextMaker{w.WithTimeout, w.WithDeadline, w.WithTimeoutCause, w.WithDeadlineCause}, []context.Context{context.Background()}, []func(error){func(error) {}}}
+	ours := &family{
+		contextMaker{w.WithTimeout, w.WithDeadline, w.WithTimeoutCause, w.WithDeadlineCause},
+		[]context.Context{context.Background()}, []func(error){func(error) {}},
+	}
 	std := &family{stdMaker, []context.Context{context.Background()}, []func(error){func(error) {}}}
 	compare := func(i int, askDone bool) {
 		if got, want := describe(ours.members[i], askDone), describe(std.members[i], askDone); got != want {

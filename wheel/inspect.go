@@ -49,7 +49,9 @@ func (s *shard) slotFrom(level, index int) (Slot, bool) {
 	for ; level <= len(s.core.levels); level, index = level+1, 0 {
 		l := s.core.levels[level-1]
 		if i := nextBit(l.used, index); i >= 0 {
-			return Slot{Level: level, Index: i, Due: time.Duration(l.number(i)) * l.span, Span: l.span, Len: l.ring[i].count(movesPerHold)}, true
+			return Slot{
+				Level: level, Index: i, Due: time.Duration(l.number(i)) * l.span, Span: l.span, Len: l.ring[i].count(movesPerHold),
+			}, true
 		}
 	}
 	return Slot{}, false

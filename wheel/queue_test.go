@@ -67,7 +67,10 @@ func TestEntriesGoToTheLowestLevelThatHoldsThem(t *testing.T) {
 		want      wheel.Slot
 	}{
 		{20, []time.Duration{350 * ms}, wheel.Slot{Level: 2, Index: 17, Due: 340 * ms, Span: 20 * ms, Len: 1}},
-		{20, []time.Duration{446 * ms, 450 * ms, 455 * ms, 473 * ms}, wheel.Slot{Level: 3, Index: 1, Due: 400 * ms, Span: 400 * ms, Len: 4}},
+		{
+			20, []time.Duration{446 * ms, 450 * ms, 455 * ms, 473 * ms},
+			wheel.Slot{Level: 3, Index: 1, Due: 400 * ms, Span: 400 * ms, Len: 4},
+		},
 		{10, []time.Duration{300 * ms}, wheel.Slot{Level: 3, Index: 3, Due: 300 * ms, Span: 100 * ms, Len: 1}},
 	} {
 		q := wheel.NewQueue[int](wheel.Slots(c.slots))
@@ -220,7 +223,9 @@ func checkQueue(t *testing.T, r *rand.Rand) {
 			}
 			q.Add(e, deadline)
 			drop(e)
-			i, _ := slices.BinarySearchFunc(model, due, func(it item, due time.Duration) int { return cmp.Or(cmp.Compare(it.due, due), -1) })
+			i, _ := slices.BinarySearchFunc(model, due, func(it item, due time.Duration) int {
+				return cmp.Or(cmp.Compare(it.due, due), -1)
+			})
 			model = slices.Insert(model, i, item{e, due})
 		case 4:
 			if _, want := drop(e); q.Remove(e) != want {

@@ -50,7 +50,9 @@ func BenchmarkEngine(b *testing.B) {
 				b.StopTimer()
 				for range b.N {
 					now, logger := int64(start), slog.New(slog.DiscardHandler)
-					store, err := commitlog.OpenStore(vfs.Disk, b.TempDir(), commitlog.Options{MaxOpenFiles: 64, NoSync: true, Logger: logger})
+					store, err := commitlog.OpenStore(vfs.Disk, b.TempDir(), commitlog.Options{
+						MaxOpenFiles: 64, NoSync: true, Logger: logger,
+					})
 					must(err)
 					open := func(name string) partition {
 						log, err := store.Open(name, commitlog.Config{})
@@ -60,7 +62,8 @@ func BenchmarkEngine(b *testing.B) {
 					}
 					e := &engine{
 						shared:        &shared{sizes: standardSizes, clock: clockAt(&now)},
-						scheduleTopic: open("schedule"), target: open("target"), dir: index.Dir{FS: vfs.Disk, Path: b.TempDir()}, logger: logger,
+						scheduleTopic: open("schedule"), target: open("target"),
+						dir: index.Dir{FS: vfs.Disk, Path: b.TempDir()}, logger: logger,
 					}
 					for first := 0; first < count; first += batchRecords {
 						records := benchBatch(first, batchRecords, now, ids)

@@ -130,7 +130,8 @@ func TestADueRecordWaitsForAnUndecidedCancel(t *testing.T) {
 
 func TestTheHighestOffsetOfAnIDWinsWhicheverCommitsFirst(t *testing.T) {
 	onNode(t, nil, func(_ *testing.T, s *single) {
-		early := s.begin("early").schedule("replaced", "deliver-after=1s", "schedule-id=a").schedule("cancelled", "deliver-after=1s", "schedule-id=b")
+		early := s.begin("early").schedule("replaced", "deliver-after=1s", "schedule-id=a").schedule("cancelled",
+			"deliver-after=1s", "schedule-id=b")
 		s.schedule("later", "deliver-after=2s", "schedule-id=a")
 		s.schedule("", "schedule-cancel=b")
 		early.end(true)
@@ -258,7 +259,9 @@ func TestUpcomingShowsTheSoonestOfAllPartitionsAndDisturbsNothing(t *testing.T) 
 func TestAnAutoCreatedPairDeliversInEachPartitionAsItGrows(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := nodetest.Start(t)
-		n.Do(&kmsg.MetadataRequest{Version: 12, AllowAutoTopicCreation: true, Topics: []kmsg.MetadataRequestTopic{{Topic: new(scheduleTopic)}}})
+		n.Do(&kmsg.MetadataRequest{
+			Version: 12, AllowAutoTopicCreation: true, Topics: []kmsg.MetadataRequestTopic{{Topic: new(scheduleTopic)}},
+		})
 		user{n.Client, t}.schedule("zero", "deliver-after=1s", "schedule-id=a")
 		n.Do(&kmsg.CreatePartitionsRequest{TimeoutMillis: 1000, Topics: []kmsg.CreatePartitionsRequestTopic{{Topic: target, Count: 2}}})
 		n.Do(nodetest.ProduceRequest(scheduleTopic, 1, add(batch.NewBuilder(), "one", "deliver-after=1s", "schedule-id=a").Build()))

@@ -27,14 +27,17 @@ func TestEveryOrdinarySpellingOfATimeIsRead(t *testing.T) {
 	}
 	for text, want := range map[string]time.Duration{
 		"0": 0, "1500": 1500e6, "1500.0": 1500e6, "1e3": 1e9, "+5": 5e6, "-5": -5e6, "-1s": -1e9, "1ns": 1e6, "1500us": 2e6, `"90s"`: 90e9,
-		"1.5s": 1500e6, "1h30m": 5400e9, "1h 30m": 5400e9, "90 s": 90e9, "90S": 90e9, "5min": 300e9, "1 hour, 1 Minute": 3660e9, "1.1 s": 1100e6,
+		"1.5s": 1500e6, "1h30m": 5400e9, "1h 30m": 5400e9, "90 s": 90e9,
+		"90S": 90e9, "5min": 300e9, "1 hour, 1 Minute": 3660e9, "1.1 s": 1100e6,
 		"30d": 720 * time.Hour, "1w2d": 216 * time.Hour, "PT1M30S": 90e9, "PT0.5S": 500e6, "P1DT2H": 26 * time.Hour, "p2w": 336 * time.Hour,
 	} {
 		if got, err := parseDelay([]byte(text)); got != want.Milliseconds() || err != nil {
 			t.Errorf("%s is read as %d ms, %v", text, got, err)
 		}
 	}
-	for _, text := range []string{"9223372036854775807", "99999999999999999999999", "1e999", "9999999999999999h", "1" + strings.Repeat("0", 99) + "d"} {
+	for _, text := range []string{
+		"9223372036854775807", "99999999999999999999999", "1e999", "9999999999999999h", "1" + strings.Repeat("0", 99) + "d",
+	} {
 		if got, err := parseDelay([]byte(text)); got != farMs || err != nil {
 			t.Errorf("%s is read as %d ms, %v", text, got, err)
 		}
@@ -56,7 +59,8 @@ func TestAnyOtherSpellingIsRefusedWithItsCause(t *testing.T) {
 	}
 	for text, cause := range map[string]string{
 		"1M": "months", "P1M": "months", "1 year": "years", "2030-01-31T09:00:00Z": "belongs in deliver-at",
-		"1,5s": "such as 90s", "1,500": "such as 90s", "0:01:30": "such as 90s", "1h30": "such as 90s", "P": "such as 90s", "Inf": "such as 90s", binary: "as text",
+		"1,5s": "such as 90s", "1,500": "such as 90s", "0:01:30": "such as 90s",
+		"1h30": "such as 90s", "P": "such as 90s", "Inf": "such as 90s", binary: "as text",
 	} {
 		if got, err := parseDelay([]byte(text)); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("the delay %q is read as %d, %v", text, got, err)

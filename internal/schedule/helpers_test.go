@@ -82,7 +82,8 @@ func (u user) after(d time.Duration, want ...string) {
 	time.Sleep(d)
 	synctest.Wait()
 	if got := u.ReadAll(target, 0); !slices.Equal(got, want) {
-		u.t.Fatalf("the target has %d records, %.40q, and not %d, %.40q", len(got), got[:min(len(got), 20)], len(want), want[:min(len(want), 20)])
+		u.t.Fatalf("the target has %d records, %.40q, and not %d, %.40q",
+			len(got), got[:min(len(got), 20)], len(want), want[:min(len(want), 20)])
 	}
 }
 

@@ -110,14 +110,19 @@ func (w *world) produce() {
 	}
 	builder.Codec = batch.Codec(w.random.IntN(2)) * batch.Snappy
 	for i := range 1 + w.random.Int64N(5) {
-		s := sent{offset: w.logs[scheduleTopicLog].End().Offset + i, due: w.now - 10 + w.random.Int64N(200), at: w.highestNow, producer: builder.ProducerID}
+		s := sent{
+			offset: w.logs[scheduleTopicLog].End().Offset + i,
+			due:    w.now - 10 + w.random.Int64N(200), at: w.highestNow, producer: builder.ProducerID,
+		}
 		if w.random.IntN(6) == 0 {
 			s.due += farAhead
 		}
 		headers := []batch.Header{{Key: "own", Value: []byte("x")}, {Key: deliverAt, Value: fmt.Append(nil, s.due)}}
 		if w.random.IntN(3) > 0 {
 			s.id, s.cancel = fmt.Sprint(w.random.IntN(20)), w.random.IntN(3) == 0
-			headers = append(headers, batch.Header{Key: map[bool]string{false: scheduleID, true: CancelHeader}[s.cancel], Value: []byte(s.id)})
+			headers = append(headers, batch.Header{
+				Key: map[bool]string{false: scheduleID, true: CancelHeader}[s.cancel], Value: []byte(s.id),
+			})
 		}
 		builder.Add(w.now, nil, fmt.Append(nil, s.offset), headers...)
 		w.sent = append(w.sent, s)

@@ -40,7 +40,8 @@ func rulesOf(target *settings.Topic) targetRules {
 func (r *targetRules) check(key []byte, sizeBytes int) error {
 	if size := batch.HeaderSize + sizeBytes; size > r.maxBytes {
 		return errcode.Errorf(kerr.MessageTooLarge,
-			"uncompressed and with the headers of its delivery it takes up to %d bytes, and the target's %s is %d", size, r.limit, r.maxBytes)
+			"uncompressed and with the headers of its delivery it takes up to %d bytes, and the target's %s is %d",
+			size, r.limit, r.maxBytes)
 	}
 	if r.needsKey && key == nil {
 		return errcode.Errorf(kerr.InvalidRecord, "it has no key, and the target is compacted")

@@ -199,7 +199,8 @@ func TestOneRecordDueInAYearPinsNoOthersOnDisk(t *testing.T) {
 		s.deleteRecords(target, -1)
 		must(t, s.node.Close())
 		must(t, s.node.FS.RemoveAll(indexes))
-		s.become(nodetest.StartOn(t, s.node.FS, patientConnections, "log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000"))
+		s.become(nodetest.StartOn(t, s.node.FS, patientConnections,
+			"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000"))
 		s.schedule("", "schedule-cancel=c")
 		s.after(363 * day)
 		s.after(2*day, "undecided", "in a year")

@@ -108,7 +108,9 @@ func (w *window) nextUnread() *windowRecord {
 // offer keeps those records of a schedule topic's batch that the window has yet to read.
 func (w *window) offer(b batch.Batch, p *parser) error {
 	w.sortUnread()
-	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *windowRecord, offset int64) int { return cmp.Compare(t.row.At(), offset) })
+	first, _ := slices.BinarySearchFunc(w.unread, b.BaseOffset(), func(t *windowRecord, offset int64) int {
+		return cmp.Compare(t.row.At(), offset)
+	})
 	waiting := w.unread[first:]
 	if len(waiting) == 0 || waiting[0].row.At() > b.LastOffset() {
 		return nil

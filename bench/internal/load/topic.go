@@ -141,7 +141,9 @@ func (t *Topic) ends(ctx context.Context) ([]int64, error) {
 	for addr, partitions := range t.ledBy() {
 		topic := kmsg.ListOffsetsRequestTopic{Topic: t.Name}
 		for _, p := range partitions {
-			topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{Partition: p, CurrentLeaderEpoch: -1, Timestamp: -1})
+			topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{
+				Partition: p, CurrentLeaderEpoch: -1, Timestamp: -1,
+			})
 		}
 		resp, err := ask[*kmsg.ListOffsetsResponse](ctx, addr, &kmsg.ListOffsetsRequest{
 			Version: listOffsetsVersion, ReplicaID: -1, Topics: []kmsg.ListOffsetsRequestTopic{topic},

@@ -36,7 +36,8 @@ func curves(all results.Results, t suite.Table, panels []suite.Line) string {
 	beginPlot(&b, t, height, curveStyle)
 	for i, c := range t.Columns {
 		x := margin + i*legendPitch
-		fmt.Fprintf(&b, `<path class="curve %s" d="M%d 48h29"/><text x="%d" y="52">%s</text>`+"\n", barClass[c.Side], x, x+36, html.EscapeString(c.Label))
+		fmt.Fprintf(&b, `<path class="curve %s" d="M%d 48h29"/><text x="%d" y="52">%s</text>`+"\n",
+			barClass[c.Side], x, x+36, html.EscapeString(c.Label))
 	}
 	width := (plotWidth - 2*margin) / len(panels)
 	for i, l := range panels {
@@ -86,10 +87,12 @@ func drawCurves(b *strings.Builder, all results.Results, t suite.Table, l suite.
 	fmt.Fprintf(b, `<text class="panel" x="%.0f" y="%d">%s</text>`+"\n", left, curvesTop-12, html.EscapeString(l.Plotted))
 	for power := low; power <= high; power++ {
 		ms := math.Pow10(int(power))
-		fmt.Fprintf(b, `<path class="grid" d="M%.0f %.0fh%.0f"/><text x="%.0f" y="%.0f" text-anchor="end">%g</text>`+"\n", left, y(ms), width, left-6, y(ms)+4, ms)
+		fmt.Fprintf(b, `<path class="grid" d="M%.0f %.0fh%.0f"/><text x="%.0f" y="%.0f" text-anchor="end">%g</text>`+"\n",
+			left, y(ms), width, left-6, y(ms)+4, ms)
 	}
 	for _, p := range labelledPercentiles {
-		fmt.Fprintf(b, `<path class="grid" d="M%.0f %dv%d"/><text x="%.0f" y="%d" text-anchor="middle">p%g</text>`+"\n", x(p), curvesTop, curvesHeight, x(p), curvesTop+curvesHeight+17, p)
+		fmt.Fprintf(b, `<path class="grid" d="M%.0f %dv%d"/><text x="%.0f" y="%d" text-anchor="middle">p%g</text>`+"\n",
+			x(p), curvesTop, curvesHeight, x(p), curvesTop+curvesHeight+17, p)
 	}
 	for _, c := range t.Columns {
 		var medians, highs, lows string
@@ -97,6 +100,7 @@ func drawCurves(b *strings.Builder, all results.Results, t suite.Table, l suite.
 			at := func(ms float64) string { return fmt.Sprintf("%.1f,%.1f ", x(p.percentile), y(ms)) }
 			medians, highs, lows = medians+at(p.median), highs+at(p.high), at(p.low)+lows
 		}
-		fmt.Fprintf(b, `<polygon class="band %s" points="%s"/><polyline class="curve %[1]s" points="%[3]s"/>`+"\n", barClass[c.Side], highs+lows, medians)
+		fmt.Fprintf(b, `<polygon class="band %s" points="%s"/><polyline class="curve %[1]s" points="%[3]s"/>`+"\n",
+			barClass[c.Side], highs+lows, medians)
 	}
 }

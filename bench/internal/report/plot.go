@@ -50,19 +50,22 @@ func plot(all results.Results, t suite.Table) string {
 	height := barsTop + len(t.Columns)*barPitch + 26
 	beginPlot(&b, t, height, "")
 	for i, c := range t.Columns {
-		fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text>`+"\n", margin+labelWidth-8, baseline(i), html.EscapeString(c.Label))
+		fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text>`+"\n",
+			margin+labelWidth-8, baseline(i), html.EscapeString(c.Label))
 	}
 	width := (plotWidth - 2*margin - labelWidth) / len(panels)
 	for i, l := range panels {
 		drawPanel(&b, all, t, l, float64(margin+labelWidth+i*width), float64(width-valueWidth))
 	}
-	endPlot(&b, height, "Bars are medians; lines run from the lowest run to the highest. Each panel has its own linear scale; a broken bar runs off it.")
+	endPlot(&b, height, "Bars are medians; lines run from the lowest run to the highest. "+
+		"Each panel has its own linear scale; a broken bar runs off it.")
 	return b.String()
 }
 
 func beginPlot(b *strings.Builder, t suite.Table, height int, moreStyle string) {
 	title := html.EscapeString(t.PlotTitle)
-	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img">`+"\n", plotWidth, height)
+	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img">`+"\n",
+		plotWidth, height)
 	fmt.Fprintf(b, "<title>%s</title>\n%s%s", title, plotStyle, moreStyle)
 	fmt.Fprintf(b, `<rect class="card" x=".5" y=".5" width="%d" height="%d" rx="6"/>`+"\n", plotWidth-1, height-1)
 	fmt.Fprintf(b, `<text class="title" x="%d" y="28">%s</text>`+"\n", margin, title)
@@ -101,7 +104,8 @@ func drawPanel(b *strings.Builder, all results.Results, t suite.Table, l suite.L
 			continue
 		}
 		top, low, high := barsTop+i*barPitch, left+length(slices.Min(s)), left+length(slices.Max(s))
-		fmt.Fprintf(b, `<rect class="%s" x="%.0f" y="%d" width="%.1f" height="%d"/>`, barClass[c.Side], left, top, length(s.Median()), barHeight)
+		fmt.Fprintf(b, `<rect class="%s" x="%.0f" y="%d" width="%.1f" height="%d"/>`,
+			barClass[c.Side], left, top, length(s.Median()), barHeight)
 		if s.Median() > end {
 			fmt.Fprintf(b, `<path class="cut" d="M%.0f %dl-6 %d"/>`, high-10, top-1, barHeight+2)
 		}

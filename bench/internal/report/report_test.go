@@ -17,7 +17,9 @@ var (
 	control = suite.Contender{ID: "control", Label: "Control", Side: suite.Control}
 
 	recorded = results.Results{
-		"won":  {Figures: map[string]map[string]results.Samples{"ours": {"ns": {90, 100, 105}}, "theirs": {"ns": {400}}, "control": {"ns": {1}}}},
+		"won": {
+			Figures: map[string]map[string]results.Samples{"ours": {"ns": {90, 100, 105}}, "theirs": {"ns": {400}}, "control": {"ns": {1}}},
+		},
 		"lost": {Figures: map[string]map[string]results.Samples{"ours": {"ns": {50}}, "theirs": {"ns": {25}}}},
 	}
 	table = suite.Table{

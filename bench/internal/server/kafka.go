@@ -95,7 +95,8 @@ func format(ctx context.Context, java Java, file string, settings []string) erro
 	if err := os.WriteFile(file, []byte(strings.Join(settings, "\n")+"\n"), 0o600); err != nil {
 		return err
 	}
-	command := java.Command([]string{"-XX:TieredStopAtLevel=1"}, "kafka.tools.StorageTool", "format", "--cluster-id", kafkaClusterID, "--config", file)
+	command := java.Command([]string{"-XX:TieredStopAtLevel=1"},
+		"kafka.tools.StorageTool", "format", "--cluster-id", kafkaClusterID, "--config", file)
 	if out, err := exec.CommandContext(ctx, command[0], command[1:]...).CombinedOutput(); err != nil {
 		return fmt.Errorf("formatting Kafka's directory: %w\n%s", err, out)
 	}

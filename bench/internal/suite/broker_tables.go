@@ -97,19 +97,25 @@ func brokerTables() []Table {
 		latencyTable("Both fsync", "broker-latency-fsync", synced, latencySynced, clusterLatencySynced),
 		{
 			Title: "Default against default: produce", Columns: defaults, Lines: durable(),
-			Plot: "broker-defaults", PlotTitle: "One record a request, Pawl with fsync and Kafka without: records a second (more is better)",
+			Plot:      "broker-defaults",
+			PlotTitle: "One record a request, Pawl with fsync and Kafka without: records a second (more is better)",
 		},
 		latencyTable("Default against default", "broker-latency-defaults", defaults, latency, clusterLatency),
 		{Title: "Consume from the page cache", Columns: unsynced, Lines: lines(rows(consume1, consume100), byteRate, byteCPU, resident)},
 		{Title: "Kafka's own tools as the client", Columns: unsynced, Lines: lines(rows(tools),
 			measure{"produce_per_second", "records produced a second", true}, measure{"produce_cpu_ns", "CPU ns a record produced", false},
-			measure{"consume_per_second", "records consumed a second", true}, measure{"consume_cpu_ns", "CPU ns a record consumed", false})},
+			measure{
+				"consume_per_second", "records consumed a second", true,
+			}, measure{"consume_cpu_ns", "CPU ns a record consumed", false})},
 		{Title: "Parked fetches", Columns: defaults, Lines: lines(rows(parked1k, parked10k), resident, fetchCPU, steadyCPU, waking)},
 		{Title: "Launch, then idle", Columns: defaults, Lines: lines(rows(launch), firstRecord, resident)},
 		{Title: "Ten times the partitions, and the log", Columns: []Contender{pawlSynced}, Lines: slices.Concat(
 			lines(rows(partitions1k, partitions10k), creating, restarting, resident, steadyCPU),
 			lines(rows(shortLog, longLog), byteRate, byteCPU, resident, restarting, recovering))},
-		{Title: "Start-up in a test", Columns: testStart1.Contenders, Lines: lines(rows(testStart1, testStart3), firstStart, laterStart, wholeTest)},
+		{
+			Title: "Start-up in a test", Columns: testStart1.Contenders,
+			Lines: lines(rows(testStart1, testStart3), firstStart, laterStart, wholeTest),
+		},
 	}
 }
 

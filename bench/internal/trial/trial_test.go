@@ -23,7 +23,8 @@ func TestPercentilesAreByNearestRank(t *testing.T) {
 func TestAToolsRateCountsOnlyIfItHandledEveryRecord(t *testing.T) {
 	const (
 		produced = "300 records sent, 60.0 records/sec (0.06 MB/sec), 5.0 ms avg latency, 9.0 ms max latency.\n" +
-			"500 records sent, 71.5 records/sec (0.07 MB/sec), 5.00 ms avg latency, 9.00 ms max latency, 4 ms 50th, 8 ms 95th, 9 ms 99th, 9 ms 99.9th.\n"
+			"500 records sent, 71.5 records/sec (0.07 MB/sec), 5.00 ms avg latency, " +
+			"9.00 ms max latency, 4 ms 50th, 8 ms 95th, 9 ms 99th, 9 ms 99.9th.\n"
 		consumed = "2026-01-02 03:04:05:006, 2026-01-02 03:04:07:006, 0.4768, 0.2384, 500, 250.0000, 1000, 1000, 0.4768, 500.0000\n"
 	)
 	if rate, err := reportedRate(producerReport, []byte(produced), 500); rate != 71.5 || err != nil {

@@ -121,6 +121,7 @@ func costAtFixedRate(j Job, e *experiment) (Figures, error) {
 			return Figures{"request_ns": ns / float64(n)}, nil
 		}
 	}
-	return nil, fmt.Errorf("fell behind %.0f requests a second in %d trials; is the machine busy? In the last, %d expired and %d should have",
+	return nil, fmt.Errorf(
+		"fell behind %.0f requests a second in %d trials; is the machine busy? In the last, %d expired and %d should have",
 		rate, fixedRateAttempts, result.expired, e.delayedAtLeast(timeoutMs, n))
 }

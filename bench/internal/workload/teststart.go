@@ -76,7 +76,8 @@ func testStart(j Job) (Figures, error) {
 }
 
 func passOneRecord(addrs []string) error {
-	client, err := kgo.NewClient(kgo.SeedBrokers(addrs...), kgo.ConsumeTopics(testTopic), kgo.DefaultProduceTopic(testTopic), kgo.DisableClientMetrics())
+	client, err := kgo.NewClient(kgo.SeedBrokers(addrs...), kgo.ConsumeTopics(testTopic),
+		kgo.DefaultProduceTopic(testTopic), kgo.DisableClientMetrics())
 	if err != nil {
 		return err
 	}

@@ -41,7 +41,8 @@ func TestADurationCountsInEachBucketThatItDoesNotExceed(t *testing.T) {
 	}
 	s.ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for _, want := range []string{
-		`_bucket{le="0.0001"} 1`, `_bucket{le="0.5"} 1`, `_bucket{le="1"} 2`, `_bucket{le="30"} 3`, `_bucket{le="+Inf"} 4`, "_sum 62", "_count 4",
+		`_bucket{le="0.0001"} 1`, `_bucket{le="0.5"} 1`, `_bucket{le="1"} 2`,
+		`_bucket{le="30"} 3`, `_bucket{le="+Inf"} 4`, "_sum 62", "_count 4",
 	} {
 		if !strings.Contains(page.Body.String(), "\npawl_fsync_duration_seconds"+want+"\n") {
 			t.Errorf("%q is not in:\n%s", want, page.Body)

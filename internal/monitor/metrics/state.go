@@ -77,22 +77,28 @@ func (c collection) partitions() {
 			led = member.Led
 		}
 	}
-	c.gauge("pawl_metadata_quorum", "1 if a quorum has just confirmed that this node's metadata is current, or else 0.")(oneIf(census.Quorum))
+	c.gauge("pawl_metadata_quorum",
+		"1 if a quorum has just confirmed that this node's metadata is current, or else 0.")(oneIf(census.Quorum))
 	c.gauge("pawl_feature_level", "The cluster's feature level.")(int64(census.FeatureLevel))
 	c.gauge("pawl_live_nodes", "Nodes that are present in the cluster; without a quorum, those of them that answer.")(live)
 	unfit := c.gauge("pawl_unfit_to_lead", "1 for each cause for which this node is unfit to lead; absent while it is fit.", "cause")
 	for _, cause := range c.node.Controller.Unfit() {
 		unfit(1, cause)
 	}
-	c.gauge("pawl_narrow_topics", "Topics in the cluster that are from the first release, and have fewer replicas than a new one would get.")(int64(census.NarrowTopics))
+	c.gauge("pawl_narrow_topics", "Topics in the cluster that are from the first release, "+
+		"and have fewer replicas than a new one would get.")(int64(census.NarrowTopics))
 	c.gauge("pawl_topics", "Topics in the cluster.")(int64(census.Topics))
 	c.gauge("pawl_partitions", "Partitions in the cluster.")(int64(census.Health.Partitions))
-	c.gauge("pawl_offline_partitions", "Partitions in the cluster that have no leader; without a quorum, also those whose leader does not answer.")(int64(census.Health.Offline))
+	c.gauge("pawl_offline_partitions", "Partitions in the cluster that have no leader; without "+
+		"a quorum, also those whose leader does not answer.")(int64(census.Health.Offline))
 	c.gauge("pawl_awaiting_operator_partitions",
-		"Partitions in the cluster that have no leader, or a replica with committed records that the leader lacks.")(int64(census.Health.AwaitingOperator))
+		"Partitions in the cluster that have no leader, or a replica with committed records that the leader lacks.")(
+		int64(census.Health.AwaitingOperator))
 	c.gauge("pawl_led_partitions", "Partitions that this node leads.")(int64(led.Partitions))
-	c.gauge("pawl_under_replicated_partitions", "Partitions led here that have a replica out of sync, or not yet verified after a crash.")(int64(led.UnderReplicated))
-	c.gauge("pawl_below_minimum_partitions", "Partitions led here that have fewer replicas in sync than min.insync.replicas.")(int64(led.BelowMinimum))
+	c.gauge("pawl_under_replicated_partitions",
+		"Partitions led here that have a replica out of sync, or not yet verified after a crash.")(int64(led.UnderReplicated))
+	c.gauge("pawl_below_minimum_partitions",
+		"Partitions led here that have fewer replicas in sync than min.insync.replicas.")(int64(led.BelowMinimum))
 	c.gauge("pawl_failed_replicas", "Replicas on this node whose logs could not be opened or written.")(int64(holdings.Failed))
 	c.gauge("pawl_log_bytes", "Size of the segments on this node.")(holdings.SizeBytes)
 	lag := c.gauge("pawl_replica_lag_records", "Records that another node lacks of the partitions led here.", "replica")
@@ -103,7 +109,8 @@ func (c collection) partitions() {
 
 func (c collection) integrity() {
 	figures := c.node.Replicas.Integrity()
-	c.counter("pawl_damage_found_total", "Damaged ranges of records, and damaged files of other kinds, that this node has found.")(figures.Found)
+	c.counter("pawl_damage_found_total",
+		"Damaged ranges of records, and damaged files of other kinds, that this node has found.")(figures.Found)
 	c.counter("pawl_damage_healed_total", "Times that this node has replaced damaged bytes with sound ones.")(figures.Healed)
 	c.gauge("pawl_damaged_replicas", "Replicas on this node that have damage which is not healed yet.")(figures.DamagedReplicas)
 	c.counter("pawl_scrub_bytes_total", "Bytes that the scrub has read.")(figures.ScrubbedBytes)
@@ -112,8 +119,10 @@ func (c collection) integrity() {
 
 func (c collection) clock() {
 	status := c.node.Clock.Status()
-	c.gauge("pawl_clock_in_doubt", "1 while this node expires and delivers nothing because its clock is in doubt, or else 0.")(oneIf(status.Doubt != ""))
-	c.gauge("pawl_clock_ahead_seconds", "How far the wall clock is ahead of the time that the node keeps; 0 while it is believed.")(status.AheadMs / 1000)
+	c.gauge("pawl_clock_in_doubt",
+		"1 while this node expires and delivers nothing because its clock is in doubt, or else 0.")(oneIf(status.Doubt != ""))
+	c.gauge("pawl_clock_ahead_seconds",
+		"How far the wall clock is ahead of the time that the node keeps; 0 while it is believed.")(status.AheadMs / 1000)
 }
 
 func (c collection) groups() {
@@ -133,7 +142,8 @@ func (c collection) groups() {
 		groups(byState[state], string(state))
 	}
 	c.gauge("pawl_lag_records", "Records that the groups coordinated here have yet to read.")(total)
-	c.gauge("pawl_lag_unknown_offsets", "Groups' partitions that the lag leaves out, since no leader said where they start or end.")(unknown)
+	c.gauge("pawl_lag_unknown_offsets",
+		"Groups' partitions that the lag leaves out, since no leader said where they start or end.")(unknown)
 
 	lag := c.gauge("pawl_group_lag_records", "Records that a group has yet to read in a topic, for the 500 largest.", "group", "topic")
 	worst := slices.SortedFunc(maps.Keys(lags), func(a, b [2]string) int {

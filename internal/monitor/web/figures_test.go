@@ -74,14 +74,19 @@ func TestTopicsAndPartitionsAreFilteredAndPaged(t *testing.T) {
 			status.Page[status.Topic]{Total: 2, Offset: 1, Items: topics.Items[1:2]})
 
 		for query, want := range map[string][2]int{
-			"": {303, 100}, "filter=orders&limit=1000": {302, 302}, "topic=orders-late": {2, 2}, "topic=none": {0, 0}, "troubled=true": {0, 0},
+			"": {303, 100}, "filter=orders&limit=1000": {302, 302},
+			"topic=orders-late": {2, 2}, "topic=none": {0, 0}, "troubled=true": {0, 0},
 		} {
 			page := ask[status.Page[status.Partition]](p, "/api/partitions?"+query)
 			equal(t, query, [2]int{page.Total, len(page.Items)}, want)
 		}
-		equal(t, "the last partition", ask[status.Page[status.Partition]](p, "/api/partitions?topic=orders&offset=299").Items, []status.Partition{
-			{Topic: "orders", Index: 299, Leader: 1, Replicas: []int32{1}, InSync: []int32{1}, Condition: status.Healthy, End: new(int64(2))},
-		})
+		equal(t, "the last partition",
+			ask[status.Page[status.Partition]](p, "/api/partitions?topic=orders&offset=299").Items, []status.Partition{
+				{
+					Topic: "orders", Index: 299, Leader: 1, Replicas: []int32{1},
+					InSync: []int32{1}, Condition: status.Healthy, End: new(int64(2)),
+				},
+			})
 	})
 }
 
@@ -92,13 +97,18 @@ func TestAPartitionGetsWorseAsItsReplicasGo(t *testing.T) {
 			t.Helper()
 			pass(time.Minute)
 			equal(t, "health", ask[status.Overview](s.port(4), "/api/node").Health, want)
-			equal(t, "condition", ask[status.Page[status.Partition]](s.port(4), "/api/partitions?troubled=true").Items[0].Condition, condition)
-			s.port(4).expectMetrics(map[string]float64{"pawl_offline_partitions": float64(want.Offline), "pawl_under_replicated_partitions": 0})
+			equal(t, "condition",
+				ask[status.Page[status.Partition]](s.port(4), "/api/partitions?troubled=true").Items[0].Condition, condition)
+			s.port(4).expectMetrics(map[string]float64{
+				"pawl_offline_partitions": float64(want.Offline), "pawl_under_replicated_partitions": 0,
+			})
 			s.port(4).expectMetrics(map[string]float64{"pawl_awaiting_operator_partitions": float64(want.AwaitingOperator)})
 		}
 		s.Kill(3)
 		expect(status.UnderReplicated, status.Health{Partitions: 1, UnderReplicated: 1})
-		s.port(1).expectMetrics(map[string]float64{"pawl_under_replicated_partitions": 1, "pawl_below_minimum_partitions": 0, "pawl_live_nodes": 3})
+		s.port(1).expectMetrics(map[string]float64{
+			"pawl_under_replicated_partitions": 1, "pawl_below_minimum_partitions": 0, "pawl_live_nodes": 3,
+		})
 		equal(t, "nodes", ask[status.Overview](s.port(4), "/api/node").Nodes[1:3], []status.Member{
 			{ID: 2, Address: s.Addr(2), Live: true, Replicas: 1, InSync: 1}, {ID: 3, Address: s.Addr(3), Replicas: 1},
 		})
@@ -118,7 +128,9 @@ func TestAClockInDoubtShows(t *testing.T) {
 		s.port(1).expectMetrics(map[string]float64{"pawl_clock_in_doubt": 0, "pawl_clock_ahead_seconds": 0})
 		s.port(2).expectMetrics(map[string]float64{"pawl_clock_in_doubt": 1, "pawl_clock_ahead_seconds": -3600})
 		status := ask[status.Overview](s.port(2), "/api/node").Clock
-		equal(t, "the page's status", []any{status.Doubt, status.AheadMs}, []any{"it differs from the other nodes'", -time.Hour.Milliseconds()})
+		equal(t, "the page's status", []any{status.Doubt, status.AheadMs}, []any{
+			"it differs from the other nodes'", -time.Hour.Milliseconds(),
+		})
 	})
 }
 
@@ -155,7 +167,9 @@ func TestLagCountsEndsOnOtherNodesAndSaysWhenTheyAreSilent(t *testing.T) {
 		commit(t, s.Client(here), "ahead", "near", 50)
 		commit(t, s.Client(here), "none", "near", -1)
 
-		want := []status.Group{{ID: "ahead", State: "Empty", Partitions: 1}, {ID: "g", State: "Empty", Partitions: 2, Lag: 11}, {ID: "none", State: "Empty"}}
+		want := []status.Group{
+			{ID: "ahead", State: "Empty", Partitions: 1}, {ID: "g", State: "Empty", Partitions: 2, Lag: 11}, {ID: "none", State: "Empty"},
+		}
 		for range 20 {
 			equal(t, "groups", ask[status.Page[status.Group]](p, "/api/groups").Items, want)
 			equal(t, "offsets", ask[status.Page[status.Offset]](p, "/api/offsets?group=g").Items, []status.Offset{
@@ -163,13 +177,19 @@ func TestLagCountsEndsOnOtherNodesAndSaysWhenTheyAreSilent(t *testing.T) {
 				{Topic: "near", Committed: 7, End: new(int64(10)), Lag: new(int64(3))},
 			})
 		}
-		p.expectMetrics(map[string]float64{`pawl_group_lag_records{group="g",topic="far"}`: 8, "pawl_lag_records": 11, `pawl_groups{state="Empty"}`: 3})
-		s.port(there).expectMetrics(map[string]float64{`pawl_request_duration_seconds_count{request="ListOffsets"}`: 1, "pawl_lag_records": 0})
+		p.expectMetrics(map[string]float64{
+			`pawl_group_lag_records{group="g",topic="far"}`: 8, "pawl_lag_records": 11, `pawl_groups{state="Empty"}`: 3,
+		})
+		s.port(there).expectMetrics(map[string]float64{
+			`pawl_request_duration_seconds_count{request="ListOffsets"}`: 1, "pawl_lag_records": 0,
+		})
 
 		s.Partition(here, there, testbed.Stalled)
 		pass(time.Second)
 		began := time.Now()
-		equal(t, "cut off", ask[status.Page[status.Group]](p, "/api/groups?filter=G").Items, []status.Group{{ID: "g", State: "Empty", Partitions: 2, Lag: 3, Unknown: 1}})
+		equal(t, "cut off", ask[status.Page[status.Group]](p, "/api/groups?filter=G").Items, []status.Group{
+			{ID: "g", State: "Empty", Partitions: 2, Lag: 3, Unknown: 1},
+		})
 		p.expect("/api/offsets?group=g&limit=1", http.StatusOK, `"end":null,"lag":null`)
 		p.expectMetrics(map[string]float64{"pawl_lag_unknown_offsets": 1})
 		equal(t, "the wait for the silent node", fmt.Sprint(time.Since(began).Round(time.Second)), "1s")
@@ -194,10 +214,11 @@ func TestScheduledRecordsAreListedSoonestFirstByTheNodesClock(t *testing.T) {
 		equal(t, "the produce's error", nodetest.Produced(c.Do(scheduleRequest("orders", "720h", "10m", "2h"))).ErrorCode, 0)
 		s.MoveClock(20*time.Second, 1)
 		pass(0)
-		equal(t, "the schedule", ask[status.Page[status.Scheduled]](p, "/api/scheduled?limit=2"), status.Page[status.Scheduled]{Total: 3, Items: []status.Scheduled{
-			{Topic: "orders", Offset: 1, Due: now.Add(10 * time.Minute), RemainingMs: 10*60_000 - 20_000},
-			{Topic: "orders", Offset: 2, Due: now.Add(2 * time.Hour), RemainingMs: 120*60_000 - 20_000},
-		}})
+		equal(t, "the schedule", ask[status.Page[status.Scheduled]](p, "/api/scheduled?limit=2"),
+			status.Page[status.Scheduled]{Total: 3, Items: []status.Scheduled{
+				{Topic: "orders", Offset: 1, Due: now.Add(10 * time.Minute), RemainingMs: 10*60_000 - 20_000},
+				{Topic: "orders", Offset: 2, Due: now.Add(2 * time.Hour), RemainingMs: 120*60_000 - 20_000},
+			}})
 		p.expectMetrics(map[string]float64{"pawl_scheduled_pending_records": 3})
 		for _, path := range privatePaths {
 			if strings.Contains(p.get(path).body, "private") {
@@ -237,7 +258,9 @@ func TestUnverifiedReplicasAndThoseAheadOfTheLeaderShow(t *testing.T) {
 		})
 		p := s.port(1)
 		p.expectMetrics(map[string]float64{"pawl_awaiting_operator_partitions": 1, "pawl_offline_partitions": 0})
-		equal(t, "health", ask[status.Overview](p, "/api/node").Health, status.Health{Partitions: 2, UnderReplicated: 2, AwaitingOperator: 1})
+		equal(t, "health", ask[status.Overview](p, "/api/node").Health, status.Health{
+			Partitions: 2, UnderReplicated: 2, AwaitingOperator: 1,
+		})
 		equal(t, "node 3's replicas in sync", ask[status.Overview](p, "/api/node").Nodes[2].InSync, 0)
 		p.expect("/api/partitions?troubled=true&topic=crashed", http.StatusOK, `"unverified":[3]`)
 		p.expect("/api/partitions?troubled=true&topic=diverged", http.StatusOK, `"ahead":[3]`)

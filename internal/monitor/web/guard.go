@@ -32,11 +32,13 @@ func onlyLocalNames(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		name := strings.TrimSuffix(strings.ToLower((&url.URL{Host: r.Host}).Hostname()), ".")
 		_, notAddress := netip.ParseAddr(name)
-		if notAddress == nil || name == "" || name == "localhost" || strings.HasSuffix(name, ".localhost") || strings.EqualFold(name, machine) {
+		if notAddress == nil || name == "" || name == "localhost" || strings.HasSuffix(name, ".localhost") ||
+			strings.EqualFold(name, machine) {
 			next.ServeHTTP(w, r)
 			return
 		}
-		http.Error(w, "this port is on loopback, so the Host header must be localhost, an IP address or this machine's name", http.StatusForbidden)
+		http.Error(w, "this port is on loopback, so the Host header must be localhost, an IP address or this machine's name",
+			http.StatusForbidden)
 	})
 }
 

@@ -176,7 +176,8 @@ func commit(t *testing.T, c *nodetest.Client, group, topic string, offsets ...in
 	t.Helper()
 	req := &kmsg.OffsetCommitRequest{Version: 8, Group: group, Generation: -1, Topics: []kmsg.OffsetCommitRequestTopic{{Topic: topic}}}
 	for i, offset := range offsets {
-		req.Topics[0].Partitions = append(req.Topics[0].Partitions, kmsg.OffsetCommitRequestTopicPartition{Partition: int32(i), Offset: offset})
+		req.Topics[0].Partitions = append(req.Topics[0].Partitions,
+			kmsg.OffsetCommitRequestTopicPartition{Partition: int32(i), Offset: offset})
 	}
 	if code := c.Do(req).(*kmsg.OffsetCommitResponse).Topics[0].Partitions[0].ErrorCode; code != 0 {
 		t.Fatalf("committing for %q: error %d", group, code)

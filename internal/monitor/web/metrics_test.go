@@ -41,7 +41,8 @@ func TestRequestsPurgatoriesFsyncsAndTimersAreCounted(t *testing.T) {
 			`pawl_request_duration_seconds_sum{request="Fetch"}`:                  60,
 		})
 		after := p.scrape()
-		if fired := after["pawl_timer_lateness_seconds_count"]; fired == 0 || fired != after[`pawl_timer_lateness_seconds_bucket{le="0.001"}`] {
+		if fired := after["pawl_timer_lateness_seconds_count"]; fired == 0 ||
+			fired != after[`pawl_timer_lateness_seconds_bucket{le="0.001"}`] {
 			t.Errorf("%v timers fired, and not all within a tick", fired)
 		}
 	})
@@ -113,7 +114,8 @@ func TestTheDocsListEveryMetric(t *testing.T) {
 				labels = append(labels, "`"+label.GetName()+"`")
 			}
 			if strings.HasPrefix(name, "pawl_") {
-				rows = append(rows, fmt.Sprintf("| `%s` | %s | %s | %s |", name, strings.ToLower(family.GetType().String()), strings.Join(labels, ", "), family.GetHelp()))
+				rows = append(rows, fmt.Sprintf("| `%s` | %s | %s | %s |", name,
+					strings.ToLower(family.GetType().String()), strings.Join(labels, ", "), family.GetHelp()))
 			}
 		}
 		documented := regexp.MustCompile("(?m)^\\| `pawl_\\w+` \\| (gauge|counter|histogram) .*\\|").FindAllString(string(page), -1)

@@ -56,7 +56,8 @@ func Start(cfg Config) *Server {
 	address, isTCP := cfg.Listener.Addr().(*net.TCPAddr)
 	switch {
 	case isTCP && !address.IP.IsLoopback() && cfg.Admit == nil:
-		cfg.Logger.Warn("serving HTTP beyond loopback with no authentication: anyone who can reach this port can see the names of topics, groups and clients", "address", address.String())
+		cfg.Logger.Warn("serving HTTP beyond loopback with no authentication: anyone who can "+
+			"reach this port can see the names of topics, groups and clients", "address", address.String())
 	case isTCP && address.IP.IsLoopback() && cfg.TLS == nil: // a certificate does the same job
 		handler = onlyLocalNames(handler)
 	}

@@ -81,7 +81,9 @@ func TestEveryPathIsReadOnlyAndCarriesThePolicy(t *testing.T) {
 			p.expect(path, http.StatusMethodNotAllowed, "", func(r *http.Request) { r.Method = http.MethodPost })
 		}
 		equal(t, "a script's type", p.get("/static/main.js").header.Get("Content-Type"), "text/javascript; charset=utf-8")
-		for _, path := range []string{"/nothing", "/static/", "/static/nothing.js", "/static/..%2Fassets.go", "/debug/pprof/cmdline", "/debug/vars"} {
+		for _, path := range []string{
+			"/nothing", "/static/", "/static/nothing.js", "/static/..%2Fassets.go", "/debug/pprof/cmdline", "/debug/vars",
+		} {
 			p.expect(path, http.StatusNotFound, "")
 		}
 	}, profiling)

@@ -136,11 +136,14 @@ func TestACommitWaitsForItsMarkers(t *testing.T) {
 		c.Send(producer.EndRequest(true))
 		pass(400 * time.Millisecond)
 		expectOnly(t, s.port(1), "checkout", parked.Entry{
-			Purgatory: "transaction", Kind: "Transaction", ClientID: "till", Subject: "checkout", AgeMs: 400, Missing: "0 of 1 commit markers are written",
+			Purgatory: "transaction", Kind: "Transaction", ClientID: "till",
+			Subject: "checkout", AgeMs: 400, Missing: "0 of 1 commit markers are written",
 			Topics: []parked.Topic{{Name: "orders", Partitions: []int32{0}}}, PartitionCount: 1,
 		}, 600*time.Millisecond)
 
-		s.as("heir").Send(&kmsg.InitProducerIDRequest{TransactionalID: new("checkout"), TransactionTimeoutMillis: 60_000, ProducerID: -1, ProducerEpoch: -1})
+		s.as("heir").Send(&kmsg.InitProducerIDRequest{
+			TransactionalID: new("checkout"), TransactionTimeoutMillis: 60_000, ProducerID: -1, ProducerEpoch: -1,
+		})
 		pass(time.Millisecond)
 		s.port(1).expect("/api/waiting?filter=heir", http.StatusOK, `"kind":"Transaction","clientId":"heir","subject":"checkout"`)
 	})
@@ -191,6 +194,7 @@ func TestAProduceWaitsForThePendingRecordsToBeCounted(t *testing.T) {
 		c.Do(scheduleRequest("orders", "1h"))
 		c.Send(scheduleRequest("orders", "1h"))
 		pass(time.Millisecond)
-		s.port(1).expect("/api/waiting", http.StatusOK, `"purgatory":"schedule","kind":"Produce","clientId":"","topics":[{"name":"`+scheduleTopic)
+		s.port(1).expect("/api/waiting", http.StatusOK,
+			`"purgatory":"schedule","kind":"Produce","clientId":"","topics":[{"name":"`+scheduleTopic)
 	}, set("schedule.max.pending.records=1"))
 }

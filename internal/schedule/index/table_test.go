@@ -21,7 +21,9 @@ func TestIDsAreFoundAcrossPagesAndAMisplacedPageIsNoticed(t *testing.T) {
 	if err := ids.add(slices.Clone(rows), &pending); err != nil {
 		t.Fatal(err)
 	}
-	for _, keys := range [][]Row{rows[len(rows)-1:], {IDRow(ID{0, 0}, 999), IDRow(ID{29, 1}, math.MaxInt64), IDRow(ID{31, 0}, math.MaxInt64)}} {
+	for _, keys := range [][]Row{
+		rows[len(rows)-1:], {IDRow(ID{0, 0}, 999), IDRow(ID{29, 1}, math.MaxInt64), IDRow(ID{31, 0}, math.MaxInt64)},
+	} {
 		var got []Row
 		err := ids.find(keys, func(r Row) { got = append(got, r) })
 		want := slices.DeleteFunc(slices.SortedFunc(slices.Values(rows), Compare), func(r Row) bool {
