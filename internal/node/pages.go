@@ -58,7 +58,7 @@ func (n *Node) fillPages(context.Context) error {
 	return nil
 }
 
-func (n *Node) show(s *status.Survey) {
+func (n *Node) show(s *status.Reader) {
 	n.metrics.Show(s)
 	n.web.Show(s)
 }

@@ -54,7 +54,8 @@ func (c *checkpoint) build(now int64) batch.Batch {
 	data, last := index.AppendNumbers(nil, recordVersion, c.targetOffset), int64(0)
 	for _, s := range c.done {
 		// Most spans of records that fell due out of order hold one offset.
-		if gap := (s.First - last) << 1; s.End == s.First+1 {
+		gap := (s.First - last) << 1
+		if s.End == s.First+1 {
 			data = index.AppendNumbers(data, gap)
 		} else {
 			data = index.AppendNumbers(data, gap|1, s.End-s.First)

@@ -24,10 +24,12 @@ const (
 // The plot brings its own background, so it stays legible on a page whose theme
 // is not the one that the browser reports.
 const plotStyle = `<style>
-text{font:13px system-ui,sans-serif;fill:#1f2328}.title{font-size:15px;font-weight:600}.panel{font-weight:600}.note{font-size:11px;fill:#59636e}
+text{font:13px system-ui,sans-serif;fill:#1f2328}.title{font-size:15px;font-weight:600}
+.panel{font-weight:600}.note{font-size:11px;fill:#59636e}
 .card{fill:#fff;stroke:#d1d9e0}.range{stroke:#1f2328}.cut{stroke:#fff;stroke-width:4}
 .pawl{fill:#2f81f7}.standard{fill:#e08a1e}.peer{fill:#8c959f}.control{fill:none;stroke:#8c959f;stroke-dasharray:3 2}
-@media (prefers-color-scheme:dark){text{fill:#e6edf3}.note{fill:#9198a1}.card{fill:#0d1117;stroke:#3d444d}.range{stroke:#e6edf3}.cut{stroke:#0d1117}}
+@media (prefers-color-scheme:dark){text{fill:#e6edf3}.note{fill:#9198a1}.card{fill:#0d1117;stroke:#3d444d}
+.range{stroke:#e6edf3}.cut{stroke:#0d1117}}
 </style>
 `
 

@@ -10,8 +10,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// Unknown stands for an offset that there is not, or that no leader has told, and for
-// the lag that depends on it.
+// Unknown stands for an offset that does not exist or that no leader has reported, and for
+// a lag that depends on such an offset.
 const Unknown int64 = -1
 
 // consumerProtocol is the protocol type of the groups that subscribe to topics.
@@ -23,7 +23,7 @@ type Partition struct {
 	Index int32
 }
 
-// A Commit is a group's offset in a partition. A negative one says that it has none.
+// A Commit is a group's offset in a partition. A negative offset means that there is none.
 type Commit struct {
 	Partition
 	Offset int64

@@ -19,7 +19,7 @@ var bounds = [...]time.Duration{
 
 // A histogram counts durations, and is safe for concurrent use.
 type histogram struct {
-	// counts has those up to each bound and over the one before, and then the rest.
+	// counts has a bucket for each bound, and a last one for longer durations.
 	counts [len(bounds) + 1]atomic.Int64
 	// sumSeconds holds a float64: in nanoseconds, 10,000 long polls would overflow it in 11 days.
 	sumSeconds atomic.Uint64
@@ -43,7 +43,7 @@ func (h *histogram) count() (total int64) {
 	return total
 }
 
-// histogram begins a metric, and returns what writes each of its series.
+// histogram begins a metric, and returns the function that writes one of its series.
 func (p *page) histogram(name, help string, labels ...string) func(h *histogram, labelValues ...string) {
 	p.begin(name, "histogram", help)
 	bucketLabels := append(slices.Clip(labels), "le")

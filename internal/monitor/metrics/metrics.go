@@ -1,6 +1,6 @@
 // Package metrics keeps one node's figures for Prometheus. Only requests, fsyncs
 // and timers are counted as they happen; the rest is read at each scrape. It may
-// import survey and all that is below it.
+// import status and what that imports.
 //
 // It does without Prometheus's client, which imports expvar and so would publish
 // the command line of every program that embeds a broker on its default mux.
@@ -31,7 +31,7 @@ type Set struct {
 	byKey           [kmsg.MaxKey + 2]atomic.Pointer[requestSeries]
 	fsync, lateness histogram
 
-	node    atomic.Pointer[status.Survey]
+	node    atomic.Pointer[status.Reader]
 	scrapes atomic.Int32
 }
 
@@ -80,7 +80,7 @@ func (s *Set) writeCounted(p *page) {
 		"How long after its deadline each timer fired. Up to 1 ms comes from the wheel's tick.")(&s.lateness)
 }
 
-// requests yields the types of which one has been answered.
+// requests yields the request types that have been answered at least once.
 func (s *Set) requests() iter.Seq[*requestSeries] {
 	return func(yield func(*requestSeries) bool) {
 		for key := range s.byKey {
@@ -92,7 +92,7 @@ func (s *Set) requests() iter.Seq[*requestSeries] {
 }
 
 // Show adds the figures of a running node, or with nil takes them away.
-func (s *Set) Show(node *status.Survey) { s.node.Store(node) }
+func (s *Set) Show(node *status.Reader) { s.node.Store(node) }
 
 // ObserveRequest allocates only for the first request of each type.
 func (s *Set) ObserveRequest(key int16, took time.Duration, requestBytes, responseBytes int) {

@@ -18,11 +18,11 @@ const maxLagSeries = 500
 // A collection reads a node's figures for one scrape.
 type collection struct {
 	*page
-	node *status.Survey
+	node *status.Reader
 }
 
 // writeState takes a nil node for one that starts or stops.
-func writeState(p *page, node *status.Survey) {
+func writeState(p *page, node *status.Reader) {
 	if node != nil {
 		c := collection{p, node}
 		c.waiting()

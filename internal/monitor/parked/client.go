@@ -14,7 +14,7 @@ func WithClient(ctx context.Context, clientID string) context.Context {
 	return context.WithValue(ctx, clientKey{}, clientID)
 }
 
-// Block is a purgatory's Wait, for a request whose client From is to name. It
+// Block is a purgatory's Wait, which From lists under the context's client id. It
 // reports whether the wait was satisfied.
 func Block[K comparable](ctx context.Context, p *purgatory.Purgatory[K], timeout time.Duration, ready func() bool, keys ...K) bool {
 	b := &blocked{ready: ready, outcome: make(chan purgatory.Outcome, 1)}

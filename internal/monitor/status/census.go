@@ -7,41 +7,41 @@ import (
 	"github.com/pawlmq/pawl/internal/replica"
 )
 
-// A Condition is the worst that can be said of a partition.
+// A Condition is a partition's worst fault, if it has any.
 type Condition string
 
 // The conditions, from best to worst.
 const (
 	Healthy         Condition = "healthy"
 	Unknown         Condition = "unknown"         // no fault shows, but the metadata may be out of date
-	UnderReplicated Condition = "underReplicated" // a replica is out of sync, or not yet known to be whole
-	BelowMinimum    Condition = "belowMinimum"    // of min.insync.replicas
+	UnderReplicated Condition = "underReplicated" // a replica is out of sync, or not yet verified after a crash
+	BelowMinimum    Condition = "belowMinimum"    // it is under min ISR
 	Offline         Condition = "offline"         // it has no leader
 )
 
-// A standing is a partition as well as this node can know it.
-type standing struct {
+// A partitionState is a partition's state, as far as this node can know it.
+type partitionState struct {
 	meta.Partition // corrected by a quorumCheck
 	condition      Condition
-	// awaitsOperator says that the cluster will not go on by itself: somebody must start
+	// awaitsOperator says that the cluster will not recover by itself: somebody must start
 	// a replica, or accept a loss.
 	awaitsOperator bool
 }
 
-func (s *Survey) standing(check quorumCheck, topic *meta.Topic, recorded meta.Partition) standing {
+func (r *Reader) partitionState(check quorumCheck, topic *meta.Topic, recorded meta.Partition) partitionState {
 	p := check.correct(recorded)
 	condition, wanted := Healthy, len(p.Replicas)-len(p.Adding)
 	switch {
 	case p.Leader == meta.NoLeader:
 		condition = Offline
-	case len(p.InSync) < wanted && len(p.InSync) < p.MinInSync(s.Settings.Topic(topic.Settings).MinInSyncReplicas):
+	case len(p.InSync) < wanted && len(p.InSync) < p.MinInSync(r.Settings.Topic(topic.Settings).MinInSyncReplicas):
 		condition = BelowMinimum
 	case len(p.Verified(p.InSync)) < wanted:
 		condition = UnderReplicated
 	case !check.confirmed:
 		condition = Unknown
 	}
-	return standing{p, condition, recorded.Leader == meta.NoLeader || len(recorded.Ahead) > 0}
+	return partitionState{p, condition, recorded.Leader == meta.NoLeader || len(recorded.Ahead) > 0}
 }
 
 // Health counts partitions. Those that are BelowMinimum are UnderReplicated too, and
@@ -55,7 +55,7 @@ type Health struct {
 	AwaitingOperator int `json:"awaitingOperator"`
 }
 
-func (h *Health) add(p standing) {
+func (h *Health) add(p partitionState) {
 	h.Partitions++
 	if p.awaitsOperator {
 		h.AwaitingOperator++
@@ -81,7 +81,7 @@ type Member struct {
 	Leaving  bool     `json:"leaving"`
 	Unfit    []string `json:"unfit,omitempty"` // why it should not lead
 	Replicas int      `json:"replicas"`
-	InSync   int      `json:"inSync"` // of those, and verified
+	InSync   int      `json:"inSync"` // how many of those are in the ISR and verified
 	Led      Health   `json:"led"`
 }
 
@@ -98,21 +98,21 @@ type Census struct {
 }
 
 // Census visits every partition.
-func (s *Survey) Census() Census {
-	check := s.checkQuorum()
-	topics, nodes := s.Cluster.Topics(), s.Cluster.Nodes()
+func (r *Reader) Census() Census {
+	check := r.checkQuorum()
+	topics, nodes := r.Cluster.Topics(), r.Cluster.Nodes()
 	census := Census{
-		Quorum: check.confirmed, FeatureLevel: s.Cluster.FeatureLevel(),
-		Topics: len(topics), NarrowTopics: len(s.Controller.NarrowTopics()), Nodes: make([]Member, len(nodes)),
+		Quorum: check.confirmed, FeatureLevel: r.Cluster.FeatureLevel(),
+		Topics: len(topics), NarrowTopics: len(r.Controller.NarrowTopics()), Nodes: make([]Member, len(nodes)),
 	}
 	members := map[int32]*Member{}
 	for i, node := range nodes {
-		census.Nodes[i] = s.member(check, node)
+		census.Nodes[i] = r.member(check, node)
 		members[node.ID] = &census.Nodes[i]
 	}
 	for _, topic := range topics {
 		for _, recorded := range topic.Partitions {
-			p := s.standing(check, topic, recorded)
+			p := r.partitionState(check, topic, recorded)
 			census.Health.add(p)
 			for _, id := range p.Replicas {
 				members[id].count(p)
@@ -122,19 +122,19 @@ func (s *Survey) Census() Census {
 	return census
 }
 
-func (s *Survey) member(check quorumCheck, node meta.Node) Member {
-	registration := s.Cluster.Registration(node.ID)
+func (r *Reader) member(check quorumCheck, node meta.Node) Member {
+	registration := r.Cluster.Registration(node.ID)
 	m := Member{
-		ID: node.ID, Address: node.Addr(), Leaving: registration.Leaving, Unfit: s.Cluster.Health(node.ID).Unfit,
+		ID: node.ID, Address: node.Addr(), Leaving: registration.Leaving, Unfit: r.Cluster.Health(node.ID).Unfit,
 		Live: registration.Epoch != 0 && !slices.Contains(check.down, node.ID),
 	}
-	if node.ID == s.ID { // a single node stores no report, and nor does one without a quorum
-		m.Unfit = s.Controller.Unfit()
+	if node.ID == r.ID { // the metadata has no report from a single node, or without a quorum
+		m.Unfit = r.Controller.Unfit()
 	}
 	return m
 }
 
-func (m *Member) count(p standing) {
+func (m *Member) count(p partitionState) {
 	if m == nil { // the node has been removed
 		return
 	}
@@ -147,21 +147,21 @@ func (m *Member) count(p standing) {
 	}
 }
 
-// Holdings are what only the node that has the logs can know of them.
+// Holdings are the figures of this node's own logs.
 type Holdings struct {
 	SizeBytes int64
 	// Failed counts the replicas whose logs could not be opened, or written.
 	Failed int
-	// FollowerLag has, for each other node, the records that it lacks of the
-	// partitions that are led here.
+	// FollowerLag has, for each other node, how many records it is behind in the
+	// partitions that this node leads.
 	FollowerLag map[int32]int64
 }
 
 // Holdings visits every replica on this node.
-func (s *Survey) Holdings() Holdings {
+func (r *Reader) Holdings() Holdings {
 	h := Holdings{FollowerLag: map[int32]int64{}}
-	for _, topic := range s.Cluster.Topics() {
-		s.eachHeld(topic, func(p *replica.Partition) {
+	for _, topic := range r.Cluster.Topics() {
+		r.eachLocalReplica(topic, func(p *replica.Partition) {
 			h.SizeBytes += sizeOf(p)
 			if failed(p) {
 				h.Failed++
@@ -174,20 +174,20 @@ func (s *Survey) Holdings() Holdings {
 	return h
 }
 
-func (s *Survey) eachHeld(topic *meta.Topic, f func(*replica.Partition)) {
+func (r *Reader) eachLocalReplica(topic *meta.Topic, f func(*replica.Partition)) {
 	for index := range topic.Partitions {
-		if p := s.held(topic, int32(index)); p != nil {
+		if p := r.localReplica(topic, int32(index)); p != nil {
 			f(p)
 		}
 	}
 }
 
-// held returns this node's replica of a partition, or nil.
-func (s *Survey) held(topic *meta.Topic, index int32) *replica.Partition {
-	if !slices.Contains(topic.Partitions[index].Replicas, s.ID) {
+// localReplica returns this node's replica of a partition, or nil.
+func (r *Reader) localReplica(topic *meta.Topic, index int32) *replica.Partition {
+	if !slices.Contains(topic.Partitions[index].Replicas, r.ID) {
 		return nil
 	}
-	p, _ := s.Replicas.TopicByID(topic.ID).Partition(index) // nil while the topic comes or goes
+	p, _ := r.Replicas.TopicByID(topic.ID).Partition(index) // nil while the topic comes or goes
 	return p
 }
 

@@ -17,10 +17,10 @@ type Group struct {
 	ID      string      `json:"id"`
 	State   group.State `json:"state"`
 	Members int         `json:"members"`
-	// Partitions counts those that count towards its lag.
+	// Partitions is how many partitions count towards its lag.
 	Partitions int `json:"partitions"`
-	// Lag is the records that it has yet to read, but for the Unknown partitions, whose
-	// leaders do not say where they start or end.
+	// Lag is how many records it has yet to read. That leaves out the Unknown partitions,
+	// whose leaders do not report their offsets.
 	Lag        int64            `json:"lag"`
 	Unknown    int              `json:"unknown"`
 	LagByTopic map[string]int64 `json:"-"`
@@ -31,24 +31,25 @@ type cachedLags struct {
 	until  time.Time
 }
 
-// restFactor keeps the adding up of very many offsets to a small share of a core.
+// Lags are cached for restFactor times as long as they took to compute, so that very many
+// offsets take only a small share of a core.
 const restFactor = 10
 
 // Lags returns every group that this node coordinates, by id. The result is shared.
-func (s *Survey) Lags() []Group {
-	s.counting.Lock()
-	defer s.counting.Unlock()
+func (r *Reader) Lags() []Group {
+	r.counting.Lock()
+	defer r.counting.Unlock()
 	began := time.Now()
-	if began.Before(s.lags.until) {
-		return s.lags.groups
+	if began.Before(r.lags.until) {
+		return r.lags.groups
 	}
-	all, meter := s.Groups.Progress(), s.newLagMeter()
+	all, meter := r.Groups.Progress(), r.newLagMeter()
 	for _, progress := range all {
 		meter.want(progress.Positions(meter.partitionCount))
 	}
 	worked := time.Since(began)
 	meter.ask()
-	began = time.Now() // the wait for other nodes is no work
+	began = time.Now() // waiting for other nodes costs no CPU
 	groups := make([]Group, len(all))
 	for i, progress := range all {
 		g := Group{ID: progress.ID, State: progress.State, Members: len(progress.Members), LagByTopic: map[string]int64{}}
@@ -61,7 +62,7 @@ func (s *Survey) Lags() []Group {
 	}
 	slices.SortFunc(groups, func(a, b Group) int { return cmp.Compare(a.ID, b.ID) })
 	worked += time.Since(began)
-	s.lags = cachedLags{groups, time.Now().Add(max(keepFor, restFactor*worked))}
+	r.lags = cachedLags{groups, time.Now().Add(max(keepFor, restFactor*worked))}
 	return groups
 }
 
@@ -78,20 +79,22 @@ func (g *Group) add(topic string, records int64) {
 // A lagMeter finds the offsets that the lag of some positions depends on. Its methods
 // are called in order: want, ask, measure.
 type lagMeter struct {
-	survey                   *Survey
-	topics                   map[string]*meta.Topic // each as it was first seen, whatever happens to it
-	wantedStarts, wantedEnds map[place]bool
+	reader                   *Reader
+	topics                   map[string]*meta.Topic // as first seen, even if they change meanwhile
+	wantedStarts, wantedEnds map[partitionRef]bool
 	starts, ends             logOffsets
 }
 
-func (s *Survey) newLagMeter() *lagMeter {
-	return &lagMeter{survey: s, topics: map[string]*meta.Topic{}, wantedStarts: map[place]bool{}, wantedEnds: map[place]bool{}}
+func (r *Reader) newLagMeter() *lagMeter {
+	return &lagMeter{
+		reader: r, topics: map[string]*meta.Topic{}, wantedStarts: map[partitionRef]bool{}, wantedEnds: map[partitionRef]bool{},
+	}
 }
 
 func (m *lagMeter) partitionCount(name string) int {
 	topic, seen := m.topics[name]
 	if !seen {
-		topic = m.survey.Cluster.Topic(name)
+		topic = m.reader.Cluster.Topic(name)
 		m.topics[name] = topic
 	}
 	if topic == nil {
@@ -102,7 +105,7 @@ func (m *lagMeter) partitionCount(name string) int {
 
 func (m *lagMeter) want(positions []lag.Position) {
 	for _, position := range positions {
-		at := place{m.topics[position.Topic], position.Index}
+		at := partitionRef{m.topics[position.Topic], position.Index}
 		m.wantedEnds[at] = true
 		if position.Committed == lag.Unknown {
 			m.wantedStarts[at] = true
@@ -110,17 +113,17 @@ func (m *lagMeter) want(positions []lag.Position) {
 	}
 }
 
-// ask waits only once for a node that is silent.
+// ask looks up starts and ends side by side, so a node that is down costs one timeout.
 func (m *lagMeter) ask() {
-	s := m.survey
+	r := m.reader
 	var asking sync.WaitGroup
-	asking.Go(func() { m.starts = s.lookUp(s.starts, maps.Keys(m.wantedStarts)) })
-	m.ends = s.lookUp(s.ends, maps.Keys(m.wantedEnds))
+	asking.Go(func() { m.starts = r.lookUp(r.starts, maps.Keys(m.wantedStarts)) })
+	m.ends = r.lookUp(r.ends, maps.Keys(m.wantedEnds))
 	asking.Wait()
 }
 
 func (m *lagMeter) measure(position lag.Position) (end, records int64) {
-	at, start := place{m.topics[position.Topic], position.Index}, lag.Unknown
+	at, start := partitionRef{m.topics[position.Topic], position.Index}, lag.Unknown
 	if position.Committed == lag.Unknown {
 		start = m.starts.of(at)
 	}
@@ -129,9 +132,9 @@ func (m *lagMeter) measure(position lag.Position) (end, records int64) {
 }
 
 // GroupPage returns some of the groups that this node coordinates.
-func (s *Survey) GroupPage(q Query) Page[Group] {
+func (r *Reader) GroupPage(q Query) Page[Group] {
 	matches := q.matcher()
-	groups := keep(slices.Clone(s.Lags()), func(g Group) bool { return matches(g.ID) })
+	groups := keep(slices.Clone(r.Lags()), func(g Group) bool { return matches(g.ID) })
 	return pageOf(q, groups, func(g Group) Group { return g })
 }
 
@@ -146,9 +149,9 @@ type Offset struct {
 }
 
 // Offsets returns some of one group's offsets; none unless this node coordinates it.
-func (s *Survey) Offsets(q Query, id string) Page[Offset] {
-	matches, meter := q.matcher(), s.newLagMeter()
-	all := keep(s.Groups.ProgressOf(id).Positions(meter.partitionCount), func(p lag.Position) bool { return matches(p.Topic) })
+func (r *Reader) Offsets(q Query, id string) Page[Offset] {
+	matches, meter := q.matcher(), r.newLagMeter()
+	all := keep(r.Groups.ProgressOf(id).Positions(meter.partitionCount), func(p lag.Position) bool { return matches(p.Topic) })
 	slices.SortFunc(all, lag.Compare)
 	meter.want(chosen(q, all))
 	meter.ask()

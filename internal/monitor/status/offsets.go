@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// keepFor is how long a costly answer is given again.
+	// keepFor is how long a costly answer is cached.
 	keepFor = time.Second
 	// askTimeout is how long a node that does not answer holds up a page or a scrape.
 	askTimeout = time.Second
@@ -53,14 +53,14 @@ type cachedOffsets struct {
 
 // logOffsets knows where the partitions of some topics start, or where they end.
 type logOffsets struct {
-	survey    *Survey
+	reader    *Reader
 	timestamp int64
 	remote    map[uuid.UUID][]int64
 }
 
-func (o logOffsets) of(at place) int64 {
-	if at.topic.Partitions[at.index].Leader == o.survey.ID {
-		if p := o.survey.held(at.topic, at.index); p != nil {
+func (o logOffsets) of(at partitionRef) int64 {
+	if at.topic.Partitions[at.index].Leader == o.reader.ID {
+		if p := o.reader.localReplica(at.topic, at.index); p != nil {
 			if found, err := p.FindOffset(o.timestamp, false, replica.AnyEpoch); err == nil {
 				return found.Offset
 			}
@@ -72,21 +72,21 @@ func (o logOffsets) of(at place) int64 {
 }
 
 // lookUp asks the other nodes about each wanted topic at most once in keepFor.
-func (s *Survey) lookUp(cache *offsetCache, wanted iter.Seq[place]) logOffsets {
+func (r *Reader) lookUp(cache *offsetCache, wanted iter.Seq[partitionRef]) logOffsets {
 	topics := map[uuid.UUID]*meta.Topic{}
 	for at := range wanted {
-		if at.topic.Partitions[at.index].Leader != s.ID {
+		if at.topic.Partitions[at.index].Leader != r.ID {
 			topics[at.topic.ID] = at.topic
 		}
 	}
-	o := logOffsets{s, cache.timestamp, map[uuid.UUID][]int64{}}
+	o := logOffsets{r, cache.timestamp, map[uuid.UUID][]int64{}}
 	if len(topics) == 0 {
 		return o
 	}
 	cache.asking.Lock()
 	defer cache.asking.Unlock()
 	maps.DeleteFunc(cache.byTopic, func(_ uuid.UUID, cached cachedOffsets) bool { return time.Since(cached.at) >= keepFor })
-	byLeader := map[int32][]place{}
+	byLeader := map[int32][]partitionRef{}
 	for id, topic := range topics {
 		if cached, ok := cache.byTopic[id]; ok {
 			o.remote[id] = cached.byIndex
@@ -95,8 +95,8 @@ func (s *Survey) lookUp(cache *offsetCache, wanted iter.Seq[place]) logOffsets {
 		}
 		o.remote[id] = slices.Repeat([]int64{lag.Unknown}, len(topic.Partitions))
 		for i, p := range topic.Partitions {
-			if p.Leader != s.ID && p.Leader != meta.NoLeader {
-				byLeader[p.Leader] = append(byLeader[p.Leader], place{topic, int32(i)})
+			if p.Leader != r.ID && p.Leader != meta.NoLeader {
+				byLeader[p.Leader] = append(byLeader[p.Leader], partitionRef{topic, int32(i)})
 			}
 		}
 	}
@@ -107,13 +107,13 @@ func (s *Survey) lookUp(cache *offsetCache, wanted iter.Seq[place]) logOffsets {
 	return o
 }
 
-func (o logOffsets) askAll(byLeader map[int32][]place) {
-	ctx, cancel := o.survey.Wheel.WithTimeout(context.Background(), askTimeout)
+func (o logOffsets) askAll(byLeader map[int32][]partitionRef) {
+	ctx, cancel := o.reader.Wheel.WithTimeout(context.Background(), askTimeout)
 	defer cancel()
 	var asking sync.WaitGroup
-	for leader, places := range byLeader {
+	for leader, partitions := range byLeader {
 		asking.Go(func() {
-			for some := range slices.Chunk(places, maxAsked) {
+			for some := range slices.Chunk(partitions, maxAsked) {
 				o.ask(ctx, leader, some)
 			}
 		})
@@ -121,16 +121,16 @@ func (o logOffsets) askAll(byLeader map[int32][]place) {
 	asking.Wait()
 }
 
-// ask writes only the offsets of the given places, which are grouped by topic. What
+// ask writes only the offsets of the given partitions, which are grouped by topic. What
 // the leader does not answer stays unknown.
-func (o logOffsets) ask(ctx context.Context, leader int32, places []place) {
+func (o logOffsets) ask(ctx context.Context, leader int32, partitions []partitionRef) {
 	type name struct {
 		topic string
 		index int32
 	}
 	req, awaited := &kmsg.ListOffsetsRequest{Version: 5, ReplicaID: -1}, map[name]*int64{}
-	for i, at := range places {
-		if i == 0 || at.topic != places[i-1].topic {
+	for i, at := range partitions {
+		if i == 0 || at.topic != partitions[i-1].topic {
 			req.Topics = append(req.Topics, kmsg.ListOffsetsRequestTopic{Topic: at.topic.Name})
 		}
 		topic := &req.Topics[len(req.Topics)-1]
@@ -139,7 +139,7 @@ func (o logOffsets) ask(ctx context.Context, leader int32, places []place) {
 		})
 		awaited[name{at.topic.Name, at.index}] = &o.remote[at.topic.ID][at.index]
 	}
-	resp, err := o.survey.Peers.Do(ctx, leader, req)
+	resp, err := o.reader.Peers.Do(ctx, leader, req)
 	if err != nil {
 		return
 	}

@@ -6,7 +6,7 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/clock"
 )
 
-// An Overview is the small figures of a node, all at one moment.
+// An Overview is a node's summary figures.
 type Overview struct {
 	Node      int32        `json:"node"`
 	ClusterID string       `json:"clusterId"`
@@ -27,12 +27,12 @@ type Traffic struct {
 }
 
 // Overview visits every partition.
-func (s *Survey) Overview() Overview {
+func (r *Reader) Overview() Overview {
 	o := Overview{
-		Node: s.ID, ClusterID: s.Cluster.ID(), Serving: s.Serving(), Census: s.Census(), Clock: s.Clock.Status(),
-		Parked: map[string]int{}, Scheduled: s.Schedules.Pending(), Wheel: s.wheel(), Traffic: s.Traffic(),
+		Node: r.ID, ClusterID: r.Cluster.ID(), Serving: r.Serving(), Census: r.Census(), Clock: r.Clock.Status(),
+		Parked: map[string]int{}, Scheduled: r.Schedules.Pending(), Wheel: r.wheel(), Traffic: r.Traffic(),
 	}
-	for _, source := range s.Purgatories {
+	for _, source := range r.Purgatories {
 		o.Parked[source.Name] = source.Stats().Waiting
 	}
 	return o
@@ -69,9 +69,9 @@ type Slot struct {
 	Timers int   `json:"timers"`
 }
 
-func (s *Survey) wheel() Wheel {
-	now, slots := s.Wheel.Occupied()
-	w := Wheel{NowMs: now.Milliseconds(), Timers: s.Wheel.Len(), RingSlots: ringSlots}
+func (r *Reader) wheel() Wheel {
+	now, slots := r.Wheel.Occupied()
+	w := Wheel{NowMs: now.Milliseconds(), Timers: r.Wheel.Len(), RingSlots: ringSlots}
 	depth := usualLevels
 	if len(slots) > 0 {
 		depth = max(depth, slots[len(slots)-1].Level)

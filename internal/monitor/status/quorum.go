@@ -12,7 +12,7 @@ import (
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 )
 
-// A quorumCheck says how far this node's metadata can be believed. Without a quorum
+// A quorumCheck says how far this node's metadata can be trusted. Without a quorum
 // nothing records that a node has died, so the nodes are asked directly.
 type quorumCheck struct {
 	confirmed bool // a quorum has just confirmed that the metadata is current
@@ -21,7 +21,7 @@ type quorumCheck struct {
 	down []int32
 }
 
-// correct returns p without the nodes that are down as its leader or in sync.
+// correct takes the nodes that are down out of p's leader and ISR.
 func (c quorumCheck) correct(p meta.Partition) meta.Partition {
 	if len(c.down) == 0 {
 		return p
@@ -33,7 +33,7 @@ func (c quorumCheck) correct(p meta.Partition) meta.Partition {
 	return p
 }
 
-// A quorumCache lets the callers of one moment share a check.
+// A quorumCache lets callers share a recent check.
 type quorumCache struct {
 	checking iolock.Mutex // guards the rest
 	last     quorumCheck
@@ -41,19 +41,19 @@ type quorumCache struct {
 }
 
 // checkQuorum waits up to a second for the store, and then up to askTimeout for the nodes.
-func (s *Survey) checkQuorum() quorumCheck {
-	cache := &s.quorum
+func (r *Reader) checkQuorum() quorumCheck {
+	cache := &r.quorum
 	cache.checking.Lock()
 	defer cache.checking.Unlock()
 	if time.Now().Before(cache.until) {
 		return cache.last
 	}
-	check := quorumCheck{confirmed: s.Controller.Glance(context.Background()) == nil}
+	check := quorumCheck{confirmed: r.Controller.Glance(context.Background()) == nil}
 	if !check.confirmed {
-		check.down = s.silentNodes()
+		check.down = r.silentNodes()
 	}
-	for _, node := range s.Cluster.Nodes() {
-		if s.Cluster.Registration(node.ID).Epoch == 0 {
+	for _, node := range r.Cluster.Nodes() {
+		if r.Cluster.Registration(node.ID).Epoch == 0 {
 			check.down = append(check.down, node.ID)
 		}
 	}
@@ -61,17 +61,17 @@ func (s *Survey) checkQuorum() quorumCheck {
 	return check
 }
 
-func (s *Survey) silentNodes() (silent []int32) {
-	ctx, cancel := s.Wheel.WithTimeout(context.Background(), askTimeout)
+func (r *Reader) silentNodes() (silent []int32) {
+	ctx, cancel := r.Wheel.WithTimeout(context.Background(), askTimeout)
 	defer cancel()
 	var mu sync.Mutex
 	var asking sync.WaitGroup
-	for id := range s.Cluster.Registrations() {
-		if id == s.ID {
+	for id := range r.Cluster.Registrations() {
+		if id == r.ID {
 			continue
 		}
 		asking.Go(func() {
-			if _, err := s.Peers.Do(ctx, id, kmsg.NewPtrApiVersionsRequest()); err != nil {
+			if _, err := r.Peers.Do(ctx, id, kmsg.NewPtrApiVersionsRequest()); err != nil {
 				mu.Lock()
 				defer mu.Unlock()
 				silent = append(silent, id)

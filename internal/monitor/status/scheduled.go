@@ -21,13 +21,13 @@ type Scheduled struct {
 
 // Scheduled returns some of the first records to fall due. It has no filter, since
 // they may be on disk and it reads no further than the page.
-func (s *Survey) Scheduled(q Query) Page[Scheduled] {
-	first, now := s.Schedules.Upcoming(min(min(q.Offset, maxUpcoming)+q.Limit, maxUpcoming)), s.Schedules.Now()
+func (r *Reader) Scheduled(q Query) Page[Scheduled] {
+	first, now := r.Schedules.Upcoming(min(min(q.Offset, maxUpcoming)+q.Limit, maxUpcoming)), r.Schedules.Now()
 	page := pageOf(q, first, func(u schedule.Upcoming) Scheduled {
 		return Scheduled{u.Topic, u.Partition, u.Offset, u.Due.UTC(), u.Due.Sub(now).Milliseconds()}
 	})
 	if len(page.Items) == q.Limit { // there may be more
-		page.Total = max(page.Total, int(min(s.Schedules.Pending(), maxUpcoming)))
+		page.Total = max(page.Total, int(min(r.Schedules.Pending(), maxUpcoming)))
 	}
 	return page
 }

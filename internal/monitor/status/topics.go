@@ -20,24 +20,24 @@ type Topic struct {
 
 func internal(topic *meta.Topic) bool { return meta.Internal(topic.Name) || topic.IsScheduleTopic() }
 
-// topics returns those that q's filter matches by name, the users' own first.
-func (s *Survey) topics(q Query) []*meta.Topic {
+// topics returns the topics that q's filter matches by name, the users' own first.
+func (r *Reader) topics(q Query) []*meta.Topic {
 	matches := q.matcher()
-	all := keep(s.Cluster.Topics(), func(topic *meta.Topic) bool { return matches(topic.Name) })
+	all := keep(r.Cluster.Topics(), func(topic *meta.Topic) bool { return matches(topic.Name) })
 	return append(slices.DeleteFunc(slices.Clone(all), internal), keep(all, internal)...)
 }
 
 // Topics returns some of the cluster's topics.
-func (s *Survey) Topics(q Query) Page[Topic] {
-	check, narrow := s.checkQuorum(), s.Controller.NarrowTopics()
+func (r *Reader) Topics(q Query) Page[Topic] {
+	check, narrow := r.checkQuorum(), r.Controller.NarrowTopics()
 	slices.Sort(narrow)
-	return pageOf(q, s.topics(q), func(topic *meta.Topic) Topic {
+	return pageOf(q, r.topics(q), func(topic *meta.Topic) Topic {
 		t := Topic{Name: topic.Name, Internal: internal(topic), Replicas: len(topic.Partitions[0].Replicas)}
 		_, t.Narrow = slices.BinarySearch(narrow, topic.Name)
 		for _, p := range topic.Partitions {
-			t.add(s.standing(check, topic, p))
+			t.add(r.partitionState(check, topic, p))
 		}
-		s.eachHeld(topic, func(p *replica.Partition) { t.SizeBytes += sizeOf(p) })
+		r.eachLocalReplica(topic, func(p *replica.Partition) { t.SizeBytes += sizeOf(p) })
 		return t
 	})
 }
@@ -60,39 +60,40 @@ type Partition struct {
 	End *int64 `json:"end"`
 }
 
-// A place names a partition.
-type place struct {
+// A partitionRef names a partition.
+type partitionRef struct {
 	topic *meta.Topic
 	index int32
 }
 
 // Partitions returns some of the partitions of the named topic, or if name is
-// empty of all topics. With troubled, it leaves out those that are well.
-func (s *Survey) Partitions(q Query, name string, troubled bool) Page[Partition] {
-	check := s.checkQuorum()
-	var places []place
-	for _, topic := range s.topics(q) {
+// empty of all topics. With troubled, it leaves out those that are healthy.
+func (r *Reader) Partitions(q Query, name string, troubled bool) Page[Partition] {
+	check := r.checkQuorum()
+	var partitions []partitionRef
+	for _, topic := range r.topics(q) {
 		if name != "" && topic.Name != name {
 			continue
 		}
 		for i, p := range topic.Partitions {
-			if at := (place{topic, int32(i)}); !troubled || s.standing(check, topic, p).condition != Healthy || s.failedHere(at) {
-				places = append(places, at)
+			if at := (partitionRef{topic, int32(i)}); !troubled ||
+				r.partitionState(check, topic, p).condition != Healthy || r.failedHere(at) {
+				partitions = append(partitions, at)
 			}
 		}
 	}
-	ends := s.lookUp(s.ends, slices.Values(chosen(q, places)))
-	return pageOf(q, places, func(at place) Partition {
-		p := s.standing(check, at.topic, at.topic.Partitions[at.index])
+	ends := r.lookUp(r.ends, slices.Values(chosen(q, partitions)))
+	return pageOf(q, partitions, func(at partitionRef) Partition {
+		p := r.partitionState(check, at.topic, at.topic.Partitions[at.index])
 		return Partition{
 			Topic: at.topic.Name, Index: at.index, Leader: p.Leader, Epoch: p.LeaderEpoch, Replicas: p.Replicas,
 			InSync: append([]int32{}, p.InSync...), Unverified: p.Unverified, Ahead: p.Ahead,
-			Condition: p.condition, Failed: s.failedHere(at), End: known(ends.of(at)),
+			Condition: p.condition, Failed: r.failedHere(at), End: known(ends.of(at)),
 		}
 	})
 }
 
-func (s *Survey) failedHere(at place) bool {
-	p := s.held(at.topic, at.index)
+func (r *Reader) failedHere(at partitionRef) bool {
+	p := r.localReplica(at.topic, at.index)
 	return p != nil && failed(p)
 }

@@ -26,16 +26,16 @@ type query struct {
 }
 
 // A question is one path of the JSON API.
-type question func(*status.Survey, query) any
+type question func(*status.Reader, query) any
 
 var questions = map[string]question{
-	"/api/node":       func(s *status.Survey, _ query) any { return s.Overview() },
-	"/api/waiting":    func(s *status.Survey, q query) any { return s.Waiting(q.Query) },
-	"/api/scheduled":  func(s *status.Survey, q query) any { return s.Scheduled(q.Query) },
-	"/api/topics":     func(s *status.Survey, q query) any { return s.Topics(q.Query) },
-	"/api/partitions": func(s *status.Survey, q query) any { return s.Partitions(q.Query, q.topic, q.troubled) },
-	"/api/groups":     func(s *status.Survey, q query) any { return s.GroupPage(q.Query) },
-	"/api/offsets":    func(s *status.Survey, q query) any { return s.Offsets(q.Query, q.group) },
+	"/api/node":       func(s *status.Reader, _ query) any { return s.Overview() },
+	"/api/waiting":    func(s *status.Reader, q query) any { return s.Waiting(q.Query) },
+	"/api/scheduled":  func(s *status.Reader, q query) any { return s.Scheduled(q.Query) },
+	"/api/topics":     func(s *status.Reader, q query) any { return s.Topics(q.Query) },
+	"/api/partitions": func(s *status.Reader, q query) any { return s.Partitions(q.Query, q.topic, q.troubled) },
+	"/api/groups":     func(s *status.Reader, q query) any { return s.GroupPage(q.Query) },
+	"/api/offsets":    func(s *status.Reader, q query) any { return s.Offsets(q.Query, q.group) },
 }
 
 func (s *Server) serveJSON(answer question) http.HandlerFunc {

@@ -113,7 +113,8 @@ func (p *port) scrape() map[string]float64 {
 		p.t.Fatalf("scraping: %d %s", got.status, got.body)
 	}
 	for line := range strings.Lines(got.body) {
-		if space := strings.LastIndexByte(line, ' '); line[0] != '#' {
+		space := strings.LastIndexByte(line, ' ')
+		if line[0] != '#' {
 			values[line[:space]], _ = strconv.ParseFloat(strings.TrimSpace(line[space:]), 64)
 		}
 	}

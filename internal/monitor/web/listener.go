@@ -19,17 +19,17 @@ type boundedListener struct {
 	changed chan struct{} // has a token if any place has changed
 
 	mu     sync.Mutex
-	places map[net.Conn]*place
+	places map[net.Conn]*connState
 }
 
-// A place is what is known of an open connection.
-type place struct {
+// A connState is what is known of an open connection.
+type connState struct {
 	since   time.Time // when it was accepted, or last began or ended a request
 	serving bool
 }
 
 func newBoundedListener(l net.Listener) *boundedListener {
-	return &boundedListener{Listener: l, changed: make(chan struct{}, 1), places: map[net.Conn]*place{}}
+	return &boundedListener{Listener: l, changed: make(chan struct{}, 1), places: map[net.Conn]*connState{}}
 }
 
 // Accept returns once the next connection has a place.
@@ -38,7 +38,7 @@ func (l *boundedListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	for !l.seat(conn) {
+	for !l.admit(conn) {
 		select {
 		case <-l.changed:
 		case <-time.After(grace / 5):
@@ -47,10 +47,10 @@ func (l *boundedListener) Accept() (net.Conn, error) {
 	return conn, nil
 }
 
-// seat gives conn a place, unless the connection that must give way is still within
+// admit gives conn a place, unless the connection that must give way is still within
 // its grace. That is the one that has waited longest for a request or, if all are
 // being served, the slowest.
-func (l *boundedListener) seat(conn net.Conn) bool {
+func (l *boundedListener) admit(conn net.Conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.places) >= MaxConnections {
@@ -66,11 +66,11 @@ func (l *boundedListener) seat(conn net.Conn) bool {
 		delete(l.places, loser)
 		_ = loser.Close() // it is dropped either way
 	}
-	l.places[conn] = &place{since: time.Now()}
+	l.places[conn] = &connState{since: time.Now()}
 	return true
 }
 
-func (p *place) yieldsBefore(other *place) bool {
+func (p *connState) yieldsBefore(other *connState) bool {
 	if p.serving != other.serving {
 		return other.serving
 	}

@@ -1,6 +1,6 @@
 // Package web serves a node's HTTP port: the probes, the metrics, the live page
-// and the JSON that it reads. Nothing here changes the node. It may import survey
-// and waiting.
+// and the JSON that it reads. Nothing here changes the node. It may import status
+// and parked.
 package web
 
 import (
@@ -43,7 +43,7 @@ type Config struct {
 type Server struct {
 	cfg       Config
 	http      http.Server
-	node      atomic.Pointer[status.Survey] // nil while the node starts or stops
+	node      atomic.Pointer[status.Reader] // nil while the node starts or stops
 	running   sync.WaitGroup
 	listener  *boundedListener
 	answering chan struct{} // holds a token for each answer under way
@@ -65,7 +65,7 @@ func Start(cfg Config) *Server {
 		listener = tls.NewListener(listener, cfg.TLS)
 	}
 	s.http = http.Server{
-		Handler:        withSafeHeaders(s.leavingRoom(handler)),
+		Handler:        withSafeHeaders(s.limitKeepAlives(handler)),
 		ReadTimeout:    5 * time.Second,
 		WriteTimeout:   writeTimeout,
 		MaxHeaderBytes: 64 << 10,
@@ -87,7 +87,7 @@ func (s *Server) routes() http.Handler {
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	routes.HandleFunc("GET /readyz", s.serveReady)
 
-	private := func(path string, h http.HandlerFunc) { routes.Handle("GET "+path, s.authenticated(s.inTurn(h))) }
+	private := func(path string, h http.HandlerFunc) { routes.Handle("GET "+path, s.authenticated(s.limitAnswers(h))) }
 	private("/metrics", s.cfg.Metrics.ServeHTTP)
 	private("/{$}", serveAsset)
 	private("/static/{name}", serveAsset)
@@ -101,7 +101,7 @@ func (s *Server) routes() http.Handler {
 }
 
 // Show has the pages answer for a running node, or with nil for none.
-func (s *Server) Show(node *status.Survey) { s.node.Store(node) }
+func (s *Server) Show(node *status.Reader) { s.node.Store(node) }
 
 func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
 	if node := s.node.Load(); node == nil || !node.Serving() {
@@ -111,8 +111,8 @@ func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
 	fmt.Fprintln(w, "ready")
 }
 
-// inTurn bounds the memory that answers take, by having further requests wait.
-func (s *Server) inTurn(next http.Handler) http.Handler {
+// limitAnswers bounds the memory that answers take, by having further requests wait.
+func (s *Server) limitAnswers(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		select {
 		case s.answering <- struct{}{}:
@@ -123,9 +123,9 @@ func (s *Server) inTurn(next http.Handler) http.Handler {
 	})
 }
 
-// leavingRoom lets only half of the connections last, so that clients that poll do
+// limitKeepAlives keeps at most half of the connections alive, so that clients that poll do
 // not fill the port and have each other's connections closed.
-func (s *Server) leavingRoom(next http.Handler) http.Handler {
+func (s *Server) limitKeepAlives(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if s.listener.count() > MaxConnections/2 {
 			w.Header().Set("Connection", "close")
@@ -154,7 +154,7 @@ func (s *Server) Close() error {
 	return s.http.Close()
 }
 
-// errorLog takes the complaints of package http.
+// errorLog takes the messages of package http.
 type errorLog struct{ logger *slog.Logger }
 
 func (l errorLog) Write(line []byte) (int, error) {

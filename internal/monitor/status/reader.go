@@ -1,6 +1,6 @@
 // Package status reads the figures of a running node, for its pages and its
 // metrics. It works only when asked, and has no timer or goroutine between calls.
-// It may import group, schedule and all that is below them.
+// It may import the group coordinator, schedule and what those import.
 package status
 
 import (
@@ -39,11 +39,11 @@ type Config struct {
 	Clock       *clock.Clock
 }
 
-// A Survey answers questions about one node. It is safe for concurrent use.
-type Survey struct {
+// A Reader reads one node's status. It is safe for concurrent use.
+type Reader struct {
 	Config
 
-	// The costly questions each take one caller at a time.
+	// Listing parked requests and computing lags each take one caller at a time.
 	listing  iolock.Mutex
 	counting iolock.Mutex // guards lags
 
@@ -52,9 +52,9 @@ type Survey struct {
 	starts, ends *offsetCache
 }
 
-// New returns the Survey of a node that has started.
-func New(cfg Config) *Survey {
-	return &Survey{
+// New returns the Reader of a node that has started.
+func New(cfg Config) *Reader {
+	return &Reader{
 		Config: cfg, listing: iolock.New(), counting: iolock.New(),
 		quorum: quorumCache{checking: iolock.New()}, starts: newOffsetCache(replica.Earliest), ends: newOffsetCache(replica.Latest),
 	}
@@ -62,17 +62,17 @@ func New(cfg Config) *Survey {
 
 // Serving reports whether the node is part of its cluster, and not about to leave.
 // It needs no quorum, since a node without one still serves what it leads.
-func (s *Survey) Serving() bool {
-	registration := s.Cluster.Registration(s.ID)
-	return registration.Run == s.Run && !registration.Leaving
+func (r *Reader) Serving() bool {
+	registration := r.Cluster.Registration(r.ID)
+	return registration.Run == r.Run && !registration.Leaving
 }
 
 // Waiting returns some of the parked requests.
-func (s *Survey) Waiting(q Query) parked.Page {
-	s.listing.Lock()
-	defer s.listing.Unlock()
-	page := parked.Collect(s.Purgatories, q.Filter, q.Offset, q.Limit)
-	page.Node = s.ID
+func (r *Reader) Waiting(q Query) parked.Page {
+	r.listing.Lock()
+	defer r.listing.Unlock()
+	page := parked.Collect(r.Purgatories, q.Filter, q.Offset, q.Limit)
+	page.Node = r.ID
 	return page
 }
 

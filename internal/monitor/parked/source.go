@@ -1,5 +1,5 @@
-// Package parked is the form in which the parts of a node say who is parked in
-// their purgatories, and for what. It may import purgatory.
+// Package parked lists the requests that are parked in a node's purgatories, and
+// what each waits for. It may import purgatory.
 package parked
 
 import (
@@ -40,7 +40,7 @@ type Source struct {
 	List  func() []Request
 }
 
-// From returns the Source of p, whose operations describe gives words to.
+// From returns the Source of p, which calls describe for each operation that it shows.
 func From[K comparable](name string, p *purgatory.Purgatory[K], describe func(purgatory.Waiting[K]) Details) Source {
 	return Source{Name: name, Stats: p.Stats, List: func() []Request {
 		parked := p.List()
