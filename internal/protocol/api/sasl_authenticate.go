@@ -14,7 +14,7 @@ import (
 func (h *Handler) saslAuthenticate(call *wire.Request, req *kmsg.SASLAuthenticateRequest, resp *kmsg.SASLAuthenticateResponse) error {
 	reply, err := call.ContinueLogin(req.SASLAuthBytes)
 	resp.SASLAuthBytes = reply
-	if errors.Is(err, wire.ErrOutOfTurn) {
+	if errors.Is(err, wire.ErrOutOfOrder) {
 		resp.ErrorCode, resp.ErrorMessage = kerr.IllegalSaslState.Code, new("no login is under way on this connection")
 	} else if err != nil {
 		resp.ErrorCode, resp.ErrorMessage = kerr.SaslAuthenticationFailed.Code, new("authentication failed: the user is unknown, or the password is wrong")

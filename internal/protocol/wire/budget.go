@@ -11,81 +11,81 @@ import (
 )
 
 const (
-	// freeBytes is what each use may hold without a loan, so small requests
-	// never wait. The limit on connections bounds the sum.
-	freeBytes = 16 << 10
-	// While others wait for memory, a borrower that depends on its peer must move
-	// strideBytes in each stallTimeout or lose its loan.
-	strideBytes  = 256 << 10
-	stallTimeout = time.Second
+	// smallBytes is what a frame, request or reply may hold without a reservation, so small
+	// requests never wait. The limit on connections bounds the sum.
+	smallBytes = 16 << 10
+	// While others wait for memory, a client must send or read progressBytes
+	// in each stallTimeout, or its reservation is reclaimed.
+	progressBytes = 256 << 10
+	stallTimeout  = time.Second
 )
 
-// A budget lends bytes of memory. When it runs out, it recalls the loans of
-// slow clients, and has the others wait.
+// A budget limits the memory of one use. When it runs out, new reservations wait,
+// and those of slow clients are reclaimed.
 type budget struct {
 	wheel      *wheel.Wheel
 	limitBytes int
 
-	mu        sync.Mutex
-	usedBytes int
-	loans     map[*loan]struct{}
-	waiters   list.List // of *waiter, oldest first
-	// overdrawn is the one loan that may pass the limit, so that borrowers that
-	// all need more cannot wait for each other.
-	overdrawn *loan
-	patrol    wheel.Timer
+	mu           sync.Mutex
+	usedBytes    int
+	reservations map[*reservation]struct{}
+	waiters      list.List // of *waiter, oldest first
+	// overLimit is the one reservation that may exceed the limit, so that holders
+	// that all need more cannot deadlock.
+	overLimit  *reservation
+	stallCheck wheel.Timer
 }
 
-// A loan is the memory that one frame, request or reply holds.
-type loan struct {
+// A reservation is the memory that one frame, request or reply holds.
+type reservation struct {
 	budget *budget
-	// recall makes the borrower repay soon. It must not block.
-	recall func()
-	// stalledSince is when the borrower last made progress, while it depends on
-	// its peer; nil while it depends on the server.
+	// reclaim makes the holder release it soon. It must not block.
+	reclaim func()
+	// stalledSince is when the holder last made progress, while it waits for
+	// the client. It is nil while the holder waits for the server.
 	stalledSince atomic.Pointer[time.Time]
 	bytes        int // guarded by budget.mu
 }
 
 type waiter struct {
-	loan    *loan
-	bytes   int
-	granted chan struct{}
+	reservation *reservation
+	bytes       int
+	granted     chan struct{}
 }
 
 func newBudget(w *wheel.Wheel, limitBytes int) *budget {
-	return &budget{wheel: w, limitBytes: limitBytes, loans: map[*loan]struct{}{}}
+	return &budget{wheel: w, limitBytes: limitBytes, reservations: map[*reservation]struct{}{}}
 }
 
-func (b *budget) open(recall func()) *loan { return &loan{budget: b, recall: recall} }
+func (b *budget) open(reclaim func()) *reservation { return &reservation{budget: b, reclaim: reclaim} }
 
-// awaitPeer notes progress, and that more of it is up to the peer.
-func (l *loan) awaitPeer() {
-	if l != nil {
-		l.stalledSince.Store(new(time.Now()))
+// awaitPeer notes progress, and that further progress depends on the client.
+func (r *reservation) awaitPeer() {
+	if r != nil {
+		r.stalledSince.Store(new(time.Now()))
 	}
 }
 
-// awaitServer exempts the loan from recall.
-func (l *loan) awaitServer() {
-	if l != nil {
-		l.stalledSince.Store(nil)
+// awaitServer keeps the reservation from being reclaimed.
+func (r *reservation) awaitServer() {
+	if r != nil {
+		r.stalledSince.Store(nil)
 	}
 }
 
-// grow adds bytes to the loan, and waits for them until done is closed.
-func (l *loan) grow(bytes int, done <-chan struct{}) error {
-	l.awaitServer()
-	b := l.budget
+// grow adds bytes to the reservation, and waits for them until done is closed.
+func (r *reservation) grow(bytes int, done <-chan struct{}) error {
+	r.awaitServer()
+	b := r.budget
 	b.mu.Lock()
-	if b.lend(l, bytes) {
+	if b.tryAdd(r, bytes) {
 		b.mu.Unlock()
 		return nil
 	}
-	w := &waiter{l, bytes, make(chan struct{})}
+	w := &waiter{r, bytes, make(chan struct{})}
 	place := b.waiters.PushBack(w)
 	if b.waiters.Len() == 1 {
-		b.wheel.Start(&b.patrol, 0, b)
+		b.wheel.Start(&b.stallCheck, 0, b)
 	}
 	b.mu.Unlock()
 
@@ -100,33 +100,33 @@ func (l *loan) grow(bytes int, done <-chan struct{}) error {
 	}
 }
 
-func (b *budget) lend(l *loan, bytes int) bool {
+func (b *budget) tryAdd(r *reservation, bytes int) bool {
 	if b.usedBytes+bytes > b.limitBytes {
-		if b.overdrawn != nil && b.overdrawn != l {
+		if b.overLimit != nil && b.overLimit != r {
 			return false
 		}
-		b.overdrawn = l
+		b.overLimit = r
 	}
-	b.add(l, bytes)
+	b.add(r, bytes)
 	return true
 }
 
-func (b *budget) add(l *loan, bytes int) {
-	b.loans[l] = struct{}{}
+func (b *budget) add(r *reservation, bytes int) {
+	b.reservations[r] = struct{}{}
 	b.usedBytes += bytes
-	l.bytes += bytes
+	r.bytes += bytes
 }
 
-// seize records memory that is already in use, and makes room for it by
-// recalling the loans that have been stalled longest.
-func (l *loan) seize(bytes int) {
-	b := l.budget
+// take records memory that is already in use, and makes room for it by
+// reclaiming the reservations that have been stalled longest.
+func (r *reservation) take(bytes int) {
+	b := r.budget
 	b.mu.Lock()
-	var recalled []*loan
+	var reclaimed []*reservation
 	for b.usedBytes+bytes > b.limitBytes {
-		var slowest *loan
+		var slowest *reservation
 		var since *time.Time
-		for other := range b.loans {
+		for other := range b.reservations {
 			if t := other.stalledSince.Load(); t != nil && (since == nil || t.Before(*since)) {
 				slowest, since = other, t
 			}
@@ -134,57 +134,57 @@ func (l *loan) seize(bytes int) {
 		if slowest == nil {
 			break
 		}
-		b.writeOff(slowest)
-		recalled = append(recalled, slowest)
+		b.remove(slowest)
+		reclaimed = append(reclaimed, slowest)
 	}
-	b.add(l, bytes)
+	b.add(r, bytes)
 	b.mu.Unlock()
-	recallAll(recalled)
+	reclaimAll(reclaimed)
 }
 
-func recallAll(loans []*loan) {
-	for _, l := range loans {
-		l.recall()
+func reclaimAll(reservations []*reservation) {
+	for _, r := range reservations {
+		r.reclaim()
 	}
 }
 
-func (b *budget) writeOff(l *loan) {
-	delete(b.loans, l)
-	b.usedBytes -= l.bytes
-	l.bytes = 0
-	if b.overdrawn == l {
-		b.overdrawn = nil
+func (b *budget) remove(r *reservation) {
+	delete(b.reservations, r)
+	b.usedBytes -= r.bytes
+	r.bytes = 0
+	if b.overLimit == r {
+		b.overLimit = nil
 	}
 }
 
-// repay returns the whole loan. It may be called again, and on nil.
-func (l *loan) repay() {
-	if l == nil {
+// release gives back the whole reservation. It may be called again, and on nil.
+func (r *reservation) release() {
+	if r == nil {
 		return
 	}
-	b := l.budget
+	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.writeOff(l)
+	b.remove(r)
 	b.serveWaiters()
 }
 
-// resize replaces the estimate that was borrowed by what is really in use.
-func (l *loan) resize(bytes int) {
-	b := l.budget
+// resize replaces the estimate that was reserved by what is really in use.
+func (r *reservation) resize(bytes int) {
+	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.add(l, bytes-l.bytes)
-	if b.overdrawn == l && b.usedBytes <= b.limitBytes {
-		b.overdrawn = nil
+	b.add(r, bytes-r.bytes)
+	if b.overLimit == r && b.usedBytes <= b.limitBytes {
+		b.overLimit = nil
 	}
 	b.serveWaiters()
 }
 
 func (b *budget) serveWaiters() {
-	// The oldest waiter gets the overdraft, so none starves. The room goes to the
+	// The oldest waiter may go over the limit, so none starves. Free memory goes to the
 	// newest, so a queue of slow clients does not delay the next quick one.
-	if oldest := b.waiters.Front(); oldest != nil && b.overdrawn == nil {
+	if oldest := b.waiters.Front(); oldest != nil && b.overLimit == nil {
 		b.grant(oldest)
 	}
 	for place := b.waiters.Back(); place != nil; {
@@ -195,24 +195,24 @@ func (b *budget) serveWaiters() {
 }
 
 func (b *budget) grant(place *list.Element) {
-	if w := place.Value.(*waiter); b.lend(w.loan, w.bytes) {
+	if w := place.Value.(*waiter); b.tryAdd(w.reservation, w.bytes) {
 		b.waiters.Remove(place)
 		close(w.granted)
 	}
 }
 
-// Expire recalls the stalled loans, again and again while anybody waits.
+// Expire reclaims the stalled reservations, and repeats for as long as any reservation waits.
 func (b *budget) Expire() {
 	b.mu.Lock()
-	var stalled []*loan
+	var stalled []*reservation
 	if b.waiters.Len() > 0 {
-		for l := range b.loans {
-			if since := l.stalledSince.Load(); since != nil && time.Since(*since) >= stallTimeout {
-				stalled = append(stalled, l)
+		for r := range b.reservations {
+			if since := r.stalledSince.Load(); since != nil && time.Since(*since) >= stallTimeout {
+				stalled = append(stalled, r)
 			}
 		}
-		b.wheel.Start(&b.patrol, stallTimeout/10, b)
+		b.wheel.Start(&b.stallCheck, stallTimeout/10, b)
 	}
 	b.mu.Unlock()
-	recallAll(stalled)
+	reclaimAll(stalled)
 }

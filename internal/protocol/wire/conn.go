@@ -1,352 +1,133 @@
 package wire
 
 import (
-	"bufio"
 	"container/list"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"runtime/debug"
-	"slices"
-	"sync"
-	"time"
-
-	"github.com/pawlmq/pawl/wheel"
 )
 
-const (
-	// readAheadBytes is all the buffer that an idle connection holds. It takes a
-	// small request in one read; a larger one is read straight into its frame.
-	readAheadBytes = 1 << 10
-	// maxPipelined is how many requests of one connection may await their replies.
-	maxPipelined = 256
-	// maxUnlentBytes is what those may hold together without a loan before the
-	// next one waits.
-	maxUnlentBytes = 10 * freeBytes
-)
-
-// longAgo, as a deadline, interrupts a read.
-var longAgo = time.Unix(1, 0)
-
-// A conn is one client connection. One goroutine at a time reads and serves its
-// requests; a reply that is ready later is sent by a goroutine made for it.
+// A conn is one client connection, made of two halves that share a socket. Its
+// goroutine takes each request from the reader, queues it in the replier, and
+// has the Handler serve it.
 type conn struct {
-	server   *Server
-	listener *Listener
-	// socket is raw itself, or TLS on top of it.
-	socket, raw net.Conn
-	silence     *list.Element // its place in server.silent
-	strangeness *list.Element // and in server.strangers
-	aborted     chan struct{}
-	wake        chan struct{}
+	server  *Server
+	socket  *socket
+	reader  reader
+	replier replier
+	stack   stackSaver
 
-	idleTimer, muteTimer, loginTimer wheel.Timer
-
-	// Only the reading goroutine uses these.
-	in       *bufio.Reader
-	clientID string
-	admitted bool // it has passed all that its listener asks
-	identity Identity
-	login    login
-	frugal   bool // it is one of many; see rest
-	polling  bool // its last request is a long poll that is still parked
-
-	mu       sync.Mutex
-	pending  []*Request // started and not yet encoded, in order
-	serving  *Request
-	flushing bool
-	hungUp   bool // though requests that it sent before may still be unread
-	muted    bool
-	watching bool // the reader waits in a read, not on wake
-	stopping bool // no more requests are started
-	closed   bool // no more replies are sent
-
-	unlentBytes int  // of pending
-	sending     bool // a reply is being written
-	// When the last whole request came, and the last reply began, by Server.age.
-	heardAt, sendBegan time.Duration
+	// Its places in the Server's lists of those names, which Server.mu guards.
+	silent, unauthenticated *list.Element
 }
 
 func newConn(s *Server, raw net.Conn, l *Listener) *conn {
-	socket := raw
-	if l.TLS != nil {
-		socket = tls.Server(&rationedConn{raw, maxHandshakeBytes}, l.TLS)
-	}
-	return &conn{
-		server:   s,
-		listener: l,
-		socket:   socket,
-		raw:      raw,
-		identity: Identity{User: anonymous},
-		in:       bufio.NewReaderSize(socket, readAheadBytes),
-		aborted:  make(chan struct{}),
-		wake:     make(chan struct{}, 1),
-	}
+	c := &conn{server: s, socket: newSocket(raw, l.TLS, &s.clientLog)}
+	c.reader.init(s, c.socket)
+	c.reader.login.init(l, s.cfg.Wheel, c.socket, func(authenticated bool) { s.noteAdmitted(c, authenticated) })
+	c.replier.init(s, c.socket)
+	return c
 }
 
 func (c *conn) run() {
-	if idle := c.server.cfg.MaxIdle; idle > 0 {
-		c.server.cfg.Wheel.Start(&c.idleTimer, idle, c)
-	}
-	err := c.greet()
-	for err == nil && !c.admitted {
-		err = c.nextOfStranger()
-	}
+	c.replier.startIdleTimer()
+	err := c.logIn()
 	if err == nil {
-		err = c.next()
-		c.server.heardFrom(c)
+		err = c.serveNext()
+		c.server.noteFirstRequest(c)
 	}
-	c.carryOn(err)
+	c.serveUntilClosed(err)
 }
 
-// carryOn serves requests until the connection ends, or rests.
-func (c *conn) carryOn(err error) {
+// logIn returns once the client has passed its listener's TLS and SASL, or failed to.
+func (c *conn) logIn() error {
+	login := &c.reader.login
+	err := login.handshake()
+	for err == nil && !login.admitted {
+		if login.sasl.bareTokens {
+			err = c.serveBareToken()
+		} else if err = c.serveNext(); err == nil {
+			err = login.sasl.failure
+		}
+	}
+	return err
+}
+
+func (c *conn) serveBareToken() error {
+	// The reply to SaslHandshake must be sent first.
+	if err := c.replier.awaitRoom(Rules{}, &c.reader); err != nil {
+		return err
+	}
+	return c.reader.answerBareToken()
+}
+
+func (c *conn) serveUntilClosed(err error) {
 	for err == nil {
-		if c.frugal && c.polling && c.in.Buffered() == 0 {
-			c.server.running.Go(c.rest)
+		if c.moveToSmallStack() {
 			return
 		}
-		err = c.next()
+		err = c.serveNext()
 	}
 	c.finish(err)
 	c.server.remove(c)
 }
 
-// finish ends the connection, after the replies that are owed unless it is broken.
-func (c *conn) finish(err error) {
-	_, faulty := errors.AsType[protocolError](err)
-	if faulty {
-		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), err)
-	}
-	c.mu.Lock()
-	orderly := faulty || c.stopping
-	c.mu.Unlock()
-	if orderly {
-		c.eachPending(func(r *Request) {
-			if r.rules.LongPoll {
-				r.ticket.Force()
-			}
-		})
-		c.await(func() bool { return c.closed || len(c.pending) == 0 && !c.flushing })
-		if encrypted, ok := c.socket.(*tls.Conn); ok {
-			_ = encrypted.CloseWrite() // a courtesy, without which OpenSSL reports an error
-		}
-	}
-
-	c.abort(nil)
-	c.await(func() bool { return !c.flushing })
-	c.eachPending(func(r *Request) {
-		r.ticket.Cancel()
-		r.repay()
-	})
-	c.idleTimer.Stop()
-	c.muteTimer.Stop()
-	c.loginTimer.Stop()
-}
-
-// next reads and starts one request.
-func (c *conn) next() error {
-	size, rules, err := c.readPrefix()
+// serveNext reads one request and starts it. The request may still be parked afterwards.
+func (c *conn) serveNext() error {
+	size, rules, err := c.reader.readPrefix()
 	if err != nil {
 		return err
 	}
-	if err := c.awaitTurn(rules); err != nil {
+	if err := c.replier.awaitRoom(rules, &c.reader); err != nil {
 		return err
 	}
-	r, err := c.serve(size, rules)
+	r, err := c.readAndServe(size, rules)
 	if r == nil {
 		return err
 	}
-
-	c.mu.Lock()
-	c.serving, r.Body = nil, nil
-	if err != nil {
-		r.answered, r.encode = true, nil
-	}
-	c.polling = rules.LongPoll && !r.answered
-	r.loan.awaitPeer()
-	r.unlentBytes = len(r.ClientID)
-	if r.loan == nil {
-		r.unlentBytes += r.reservedBytes
-	}
-	c.unlentBytes += r.unlentBytes
-	ticket, hungUp, flush := r.ticket, c.hungUp, c.claimFlush()
-	c.mu.Unlock()
-	if hungUp {
-		ticket.Cancel()
-	}
-	if flush {
-		c.flush()
-	}
+	parked := c.replier.served(r, err != nil)
+	c.stack.polling = parked && rules.LongPoll
 	if err != nil {
 		return protocolError{fmt.Errorf("%s v%d from client %.100q: %w", rules.Name, r.Version, r.ClientID, err)}
 	}
 	return nil
 }
 
-// serve returns a nil Request if the Handler was not reached.
-func (c *conn) serve(size int, rules Rules) (r *Request, err error) {
+// readAndServe returns a nil Request if the Handler was not reached.
+func (c *conn) readAndServe(size int, rules Rules) (r *Request, err error) {
 	var f frame
 	defer f.release()
-	if err := c.readFrame(&f, size); err != nil {
+	if r, err = c.reader.readRequest(&f, size, rules); err != nil {
 		return nil, err
 	}
-	if r, err = c.parseHeader(f.bytes, rules); err != nil {
-		return nil, err
-	}
-	r.Identity, r.Listener, r.began = c.identity, c.listener.Name, c.server.age()
-	c.mu.Lock()
-	c.pending, c.serving, c.heardAt = append(c.pending, r), r, r.began
-	c.mu.Unlock()
-
+	r.conn = c
+	c.replier.enqueue(r)
 	defer recoverAsError(&err)
 	return r, c.server.cfg.Handler.Serve(r)
 }
 
-// recoverAsError confines a bug to the connection that met it.
+// finish closes the connection. If the socket still works, the pending replies are sent first.
+func (c *conn) finish(err error) {
+	_, badRequest := errors.AsType[protocolError](err)
+	if badRequest {
+		c.socket.logClosing(err)
+	}
+	if badRequest || c.replier.gate.isStopping() {
+		c.replier.drain()
+		if encrypted, ok := c.socket.stream.(*tls.Conn); ok {
+			_ = encrypted.CloseWrite() // without it, OpenSSL clients report an error
+		}
+	}
+	c.socket.abort(nil)
+	c.replier.discard()
+	c.reader.login.timer.Stop()
+}
+
+// recoverAsError confines a panic to the connection that caused it.
 func recoverAsError(err *error) {
 	if cause := recover(); cause != nil {
 		*err = protocolError{fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack())}
-	}
-}
-
-// awaitTurn waits until a request may start, and notices meanwhile if the client
-// hangs up on the requests before it.
-func (c *conn) awaitTurn(rules Rules) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for watchable := true; ; {
-		switch {
-		case c.stopping || c.closed:
-			return net.ErrClosed
-		case !c.muted && c.hasRoom(rules):
-			return nil
-		case len(c.pending) > 0 && c.pending[0].yields:
-			first := c.pending[0]
-			first.yields = false
-			c.mu.Unlock()
-			first.ticket.Force()
-			c.mu.Lock()
-			continue
-		case c.hungUp || !watchable:
-			c.mu.Unlock()
-			<-c.wake
-			c.mu.Lock()
-			continue
-		}
-		c.watching = true
-		c.mu.Unlock()
-		err := c.watch()
-		watchable = !errors.Is(err, errors.ErrUnsupported)
-		hungUp := watchable && !errors.Is(err, os.ErrDeadlineExceeded)
-		if hungUp {
-			c.eachPending(func(r *Request) { r.ticket.Cancel() })
-		}
-		c.mu.Lock()
-		c.watching, c.hungUp = false, hungUp
-		_ = c.socket.SetReadDeadline(time.Time{}) // a broken socket fails the next read
-	}
-}
-
-// hasRoom reports whether the requests in progress let another start. c.mu is held.
-func (c *conn) hasRoom(rules Rules) bool {
-	waiting := len(c.pending)
-	if !rules.Pipelined {
-		// Its answer could be large, so a connection has only one such at a time.
-		return waiting == 0 && !c.flushing
-	}
-	return waiting == 0 || waiting < maxPipelined && c.unlentBytes < maxUnlentBytes && c.pending[0].rules.Pipelined
-}
-
-// watch blocks until the client hangs up or the read deadline passes.
-func (c *conn) watch() error {
-	for c.in.Buffered() < c.in.Size() {
-		if _, err := c.in.Peek(c.in.Buffered() + 1); err != nil {
-			return err
-		}
-	}
-	return awaitHangup(c.raw)
-}
-
-// wakeReader has the reader look again at what it waits for. c.mu is held.
-func (c *conn) wakeReader() {
-	if c.watching {
-		_ = c.socket.SetReadDeadline(longAgo) // a broken socket ends the read too
-	}
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
-}
-
-// await has the reader wait for a condition on the fields that c.mu guards.
-func (c *conn) await(condition func() bool) {
-	for {
-		c.mu.Lock()
-		met := condition()
-		c.mu.Unlock()
-		if met {
-			return
-		}
-		<-c.wake
-	}
-}
-
-// eachPending has the reader, which alone writes tickets, call f with no lock held.
-func (c *conn) eachPending(f func(*Request)) {
-	c.mu.Lock()
-	pending := slices.Clone(c.pending)
-	c.mu.Unlock()
-	for _, r := range pending {
-		f(r)
-	}
-}
-
-// stop ends the connection once the requests that it has started are answered.
-func (c *conn) stop() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.stopping, c.watching = true, true
-	c.wakeReader()
-}
-
-// abort ends the connection now, and logs the cause if there is one.
-func (c *conn) abort(cause error) {
-	c.mu.Lock()
-	first := !c.closed
-	c.closed = true
-	c.wakeReader()
-	c.mu.Unlock()
-	if !first {
-		return
-	}
-	if cause != nil {
-		c.server.complaints.log("closed a connection", c.socket.RemoteAddr(), cause)
-	}
-	close(c.aborted)
-	_ = c.raw.Close() // TLS's own Close could wait for the client
-}
-
-func (c *conn) recall() {
-	c.abort(errors.New("it was too slow, and other clients needed the memory that it held (queued.max.request.bytes)"))
-}
-
-// Expire closes an idle connection, unless it is the client that waits for us.
-// Traffic does not touch the timer, which finds out here how much longer it has to run.
-func (c *conn) Expire() {
-	c.mu.Lock()
-	left := c.server.cfg.MaxIdle
-	if ourTurn := !c.sending && (len(c.pending) > 0 || c.muted && !c.hungUp); !ourTurn {
-		left -= c.server.age() - max(c.heardAt, c.sendBegan)
-	}
-	keep := !c.closed && left > 0
-	if keep {
-		c.server.cfg.Wheel.Start(&c.idleTimer, left, c)
-	}
-	c.mu.Unlock()
-	if !keep {
-		c.abort(nil)
 	}
 }

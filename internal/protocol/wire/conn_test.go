@@ -228,18 +228,18 @@ func TestSilentConnectionsMakeWayForOthers(t *testing.T) {
 	})
 }
 
-func TestComplaintsAreLimitedAndCounted(t *testing.T) {
+func TestLogLinesAboutClientsAreLimitedAndCounted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := start(t)
-		for i := range maxComplaintsPerSecond + 8 {
-			if i == maxComplaintsPerSecond+7 {
+		for i := range maxLogLinesPerSecond + 8 {
+			if i == maxLogLinesPerSecond+7 {
 				time.Sleep(time.Second)
 			}
 			c := f.connect()
 			c.write([]byte("junk"))
 			c.expectClosed()
 		}
-		if log := f.logged(); strings.Count(log, "\n") != maxComplaintsPerSecond+1 || !strings.Contains(log, "unlogged=7") {
+		if log := f.logged(); strings.Count(log, "\n") != maxLogLinesPerSecond+1 || !strings.Contains(log, "unlogged=7") {
 			t.Errorf("logged:\n%s", log)
 		}
 	})
@@ -273,7 +273,7 @@ func TestPipelinedRequestsShareOneAllowanceOfMemory(t *testing.T) {
 		for answered := 0; answered < maxPipelined; {
 			synctest.Wait()
 			waiting := f.servedCount() - answered
-			if waiting < min(5, maxPipelined-answered) || waiting*freeBytes > 256<<10 {
+			if waiting < min(5, maxPipelined-answered) || waiting*smallBytes > 256<<10 {
 				t.Fatalf("%d requests wait", waiting)
 			}
 			f.release("a")
@@ -328,7 +328,7 @@ func TestAClientThatDoesNotReadIsClosedAsIdle(t *testing.T) {
 		f.connect().send(flood, "")
 		time.Sleep(f.cfg.MaxIdle + time.Second)
 		if f.usedBytes() != 0 {
-			t.Errorf("%d bytes are lent", f.usedBytes())
+			t.Errorf("%d bytes are reserved", f.usedBytes())
 		}
 	})
 }

@@ -10,5 +10,5 @@ import (
 // awaitHangup cannot see past unread bytes on this system.
 func awaitHangup(net.Conn) error { return errors.ErrUnsupported }
 
-// hasHungUp cannot either.
+// hasHungUp cannot see a hang-up on this system.
 func hasHungUp(net.Conn) bool { return false }

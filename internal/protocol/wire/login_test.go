@@ -36,8 +36,8 @@ func (h loginHandler) Serve(r *Request) (err error) {
 	case token:
 		_, err = r.ContinueLogin(r.Body)
 	case whoAmI:
-		if err := r.Reserve(1 << 20); err != nil || !r.conn.admitted && h.usedBytes() > 0 {
-			return errors.New("a stranger borrowed memory")
+		if err := r.Reserve(1 << 20); err != nil || !r.conn.reader.login.admitted && h.usedBytes() > 0 {
+			return errors.New("a client reserved memory before its login")
 		}
 	default:
 		return h.fixture.Serve(r)
@@ -76,7 +76,7 @@ func (c *client) logIn(user string) *client {
 	return c
 }
 
-func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
+func TestOnlyLoginRequestsAreServedBeforeALogin(t *testing.T) {
 	for cause, act := range map[string]func(*client){
 		"before logging in: set the client's": func(c *client) { c.send(echo, "") },
 		"over the limit of 8192 before":       func(c *client) { c.send(whoAmI, strings.Repeat("x", maxLoginFrameBytes)) },
@@ -92,8 +92,8 @@ func TestAStrangerIsServedNothingButItsLogin(t *testing.T) {
 			}
 			c.send(whoAmI, "")
 		},
-		"out of turn": func(c *client) { c.send(token, "ann"); c.send(echo, ""); c.expect("refused") },
-		"not enabled": func(c *client) { c.send(begin, "other"); c.send(begin, "framed"); c.expect("refused") },
+		"out of order": func(c *client) { c.send(token, "ann"); c.send(echo, ""); c.expect("refused") },
+		"not enabled":  func(c *client) { c.send(begin, "other"); c.send(begin, "framed"); c.expect("refused") },
 		"it is wrong": func(c *client) {
 			c.send(begin, "framed")
 			c.send(token, "wrong")
@@ -132,7 +132,7 @@ func TestALoginLiftsTheLimitsAndCannotBeRepeated(t *testing.T) {
 	})
 }
 
-func TestALoginThatDripsEndsOnTime(t *testing.T) {
+func TestASlowLoginIsClosedOnTime(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	for _, l := range []*Listener{guarded, encrypted(ca)} {
 		withLogins(t, func(t *testing.T, f *fixture) {
@@ -149,34 +149,34 @@ func TestALoginThatDripsEndsOnTime(t *testing.T) {
 	}
 }
 
-func TestAStrangerMakesWayHoweverMuchItTalks(t *testing.T) {
+func TestAnUnauthenticatedClientIsEvictedHoweverMuchItSends(t *testing.T) {
 	withLogins(t, func(t *testing.T, f *fixture) {
-		quiet, stranger := f.enter(guarded).logIn("ann"), f.enter(guarded)
-		stranger.send(whoAmI, "")
-		stranger.expect(anonymous)
+		quiet, unauthenticated := f.enter(guarded).logIn("ann"), f.enter(guarded)
+		unauthenticated.send(whoAmI, "")
+		unauthenticated.expect(anonymous)
 		f.enter(guarded).logIn("bob")
-		stranger.expectClosed()
+		unauthenticated.expectClosed()
 		if _, theirs := Pipe(); !errors.Is(f.ServeConn(theirs, guarded), errFull) {
-			t.Error("a stranger took the place of a user")
+			t.Error("an unauthenticated client took the place of a user")
 		}
 		quiet.send(whoAmI, "")
 		quiet.expect("ann")
 	}, func(cfg *Config) { cfg.MaxConnections = 2 })
 }
 
-func TestStrangersAreLimitedInNumber(t *testing.T) {
+func TestUnauthenticatedClientsAreLimitedInNumber(t *testing.T) {
 	withLogins(t, func(_ *testing.T, f *fixture) {
 		user, oldest, next := f.enter(guarded).logIn("ann"), f.enter(guarded), f.enter(guarded)
-		for range maxStrangers - 1 {
+		for range maxUnauthenticated - 1 {
 			f.enter(guarded)
 		}
 		next.logIn("bob")
 		if _, err := oldest.Write([]byte{0}); err == nil {
-			t.Error("the oldest stranger is still there")
+			t.Error("the oldest unauthenticated client is still there")
 		}
 		user.send(whoAmI, "")
 		user.expect("ann")
-	}, func(cfg *Config) { cfg.MaxConnections = 2 * maxStrangers })
+	}, func(cfg *Config) { cfg.MaxConnections = 2 * maxUnauthenticated })
 }
 
 func encrypted(ca *authtest.Authority) *Listener {

@@ -7,7 +7,6 @@ import (
 	"io"
 	"math"
 	"net"
-	"slices"
 	"sync"
 	"syscall"
 )
@@ -52,7 +51,7 @@ func (r *Reply) release() {
 	}
 	clear(r.attachments)
 	r.Bytes, r.attachments = r.Bytes[:0], r.attachments[:0]
-	if cap(r.Bytes) <= 2*strideBytes {
+	if cap(r.Bytes) <= 2*progressBytes {
 		replyPool.Put(r)
 	}
 }
@@ -75,79 +74,13 @@ func (r *Reply) add(req *Request, encode func(*Reply) error) (err error) {
 	return nil
 }
 
-// claimFlush reports whether there is a reply to send and nobody is sending; if
-// so, the caller must call flush. c.mu is held.
-func (c *conn) claimFlush() bool {
-	if c.flushing || !c.headAnswered() {
-		return false
-	}
-	c.flushing = true
-	return true
-}
-
-func (c *conn) headAnswered() bool {
-	return !c.closed && len(c.pending) > 0 && c.pending[0].answered && c.pending[0] != c.serving
-}
-
-// flush sends replies in request order for as long as the next one is ready.
-func (c *conn) flush() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for c.headAnswered() {
-		reply := replyPool.Get().(*Reply)
-		var err error
-		var reserved *loan // only a request that is alone in its connection has one
-		// Replies that became ready together share one write.
-		for err == nil && len(reply.Bytes) < freeBytes && c.headAnswered() {
-			req := c.pending[0]
-			encode, loan := req.encode, req.loan
-			c.mu.Unlock()
-			if encode != nil {
-				if err = reply.add(req, encode); err != nil {
-					c.abort(fmt.Errorf("answering %s v%d: %w", req.rules.Name, req.Version, err))
-				}
-			}
-			if observe := c.server.cfg.Observe; observe != nil {
-				replyBytes := 0
-				if encode != nil {
-					replyBytes = reply.Len()
-				}
-				observe(req.Key, c.server.age()-req.began, req.SizeBytes, replyBytes)
-			}
-			loan.repay()
-			c.mu.Lock()
-			reserved = req.replyLoan
-			c.pending, c.unlentBytes = slices.Delete(c.pending, 0, 1), c.unlentBytes-req.unlentBytes
-		}
-		c.sending, c.sendBegan = true, c.server.age()
-		c.mu.Unlock()
-		if err == nil && len(reply.Bytes) > 0 {
-			c.send(reply, reserved)
-		}
-		reply.release()
-		reserved.repay()
-		c.mu.Lock()
-		c.sending = false
-		c.wakeReader()
-	}
-	c.flushing = false
-	c.wakeReader()
-}
-
-// send writes r, whose memory is counted in loan unless that is nil.
-func (c *conn) send(r *Reply, loan *loan) {
-	if loan != nil {
-		loan.resize(cap(r.Bytes))
-	} else if len(r.Bytes) > freeBytes {
-		loan = c.server.replies.open(c.recall)
-		loan.seize(cap(r.Bytes))
-		defer loan.repay()
-	}
+// writeTo sends the bytes and the attachments in order, and notes each step of progress in memory.
+func (r *Reply) writeTo(stream net.Conn, memory *reservation) error {
 	sent := 0
 	sendUpTo := func(end int) error {
 		for sent < end {
-			loan.awaitPeer()
-			n, err := c.socket.Write(r.Bytes[sent:min(end, sent+strideBytes)])
+			memory.awaitPeer()
+			n, err := stream.Write(r.Bytes[sent:min(end, sent+progressBytes)])
 			if err != nil {
 				return err
 			}
@@ -155,22 +88,15 @@ func (c *conn) send(r *Reply, loan *loan) {
 		}
 		return nil
 	}
-	var err error
 	for _, a := range r.attachments {
-		if err = sendUpTo(a.at); err == nil {
-			_, err = a.WriteTo(c.socket)
+		if err := sendUpTo(a.at); err != nil {
+			return err
 		}
-		if err != nil {
-			break
+		if _, err := a.WriteTo(stream); err != nil {
+			return err
 		}
 	}
-	if err == nil {
-		err = sendUpTo(len(r.Bytes))
-	}
-	if err != nil {
-		// The frame is cut short, so the connection is of no more use.
-		c.abort(unlessPeerLeft(err))
-	}
+	return sendUpTo(len(r.Bytes))
 }
 
 // unlessPeerLeft drops the errors that only say that the socket is gone.

@@ -27,14 +27,14 @@ type Request struct {
 	reservedBytes int
 	replyBytes    int // that ReserveReply was asked for
 
-	// Guarded by conn.mu.
-	loan        *loan
-	unlentBytes int // what it holds without one
-	replyLoan   *loan
-	ticket      purgatory.Ticket
-	answered    bool
-	yields      bool
-	encode      func(*Reply) error
+	// The replier's lock guards these.
+	reservation      *reservation // for the decoded request
+	unreservedBytes  int          // what it holds without a reservation
+	replyReservation *reservation
+	ticket           purgatory.Ticket
+	answered         bool
+	yields           bool
+	encode           func(*Reply) error
 }
 
 // Context ends if the server gives up on the requests that it is still serving.
@@ -43,82 +43,50 @@ func (r *Request) Context() context.Context { return r.conn.server.ctx }
 // Abandoned reports that the client has hung up, or that the connection was closed,
 // so that long work can stop. It does not block, but costs a system call.
 func (r *Request) Abandoned() bool {
-	select {
-	case <-r.conn.aborted:
+	s := r.conn.socket
+	if s.closed.Load() {
 		return true
-	default:
 	}
-	if p, ok := r.conn.raw.(*pipe); ok {
+	if p, ok := s.raw.(*pipe); ok {
 		return p.hungUp()
 	}
-	return hasHungUp(r.conn.raw)
+	return hasHungUp(s.raw)
 }
 
 // RemoteAddr returns the client's address.
-func (r *Request) RemoteAddr() net.Addr { return r.conn.socket.RemoteAddr() }
+func (r *Request) RemoteAddr() net.Addr { return r.conn.socket.raw.RemoteAddr() }
 
 // Answer finishes the request. It is called once, from any goroutine, and does
-// not block. When this reply's turn comes, encode is called to append its body,
+// not block. After the earlier replies, encode is called to append this one's body,
 // unless the client is gone by then; an error closes the connection. A nil
 // encode sends nothing.
-func (r *Request) Answer(encode func(*Reply) error) {
-	c := r.conn
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	r.answered, r.encode = true, encode
-	// The connection's own goroutine flushes when Serve returns.
-	if c.serving != r && c.claimFlush() {
-		go func() {
-			growStack()
-			c.flush()
-		}()
-	}
-}
+func (r *Request) Answer(encode func(*Reply) error) { r.conn.replier.answer(r, encode) }
 
-// Parked tells the connection what the request waits in, so that it is canceled
-// when the client hangs up. Only Serve may call it.
+// Parked gives the connection the request's ticket in a purgatory, so that the wait
+// is canceled when the client hangs up. Only Serve may call it.
 func (r *Request) Parked(ticket purgatory.Ticket) {
-	r.conn.mu.Lock()
-	defer r.conn.mu.Unlock()
+	r.conn.replier.mu.Lock()
+	defer r.conn.replier.mu.Unlock()
 	r.ticket = ticket
 }
 
-// Yield has a parked request forced as soon as its client sends another, which is
+// Yield has a parked request completed as soon as its client sends another, which is
 // how a follower cuts a fetch short. Only Serve may call it.
 func (r *Request) Yield() {
-	r.conn.mu.Lock()
-	defer r.conn.mu.Unlock()
+	r.conn.replier.mu.Lock()
+	defer r.conn.replier.mu.Unlock()
 	r.yields = true
 }
 
 // Reserve waits until the request may use that many more bytes, which it keeps
 // until its reply is encoded or Unreserve is called. Only Serve may call it.
 func (r *Request) Reserve(bytes int) error {
-	// A stranger's frames are small, and it must not make others wait for memory.
-	if r.reservedBytes += bytes; r.reservedBytes <= freeBytes || !r.conn.admitted {
+	r.reservedBytes += bytes
+	// A client that has not logged in has only small frames, and must not make others wait.
+	if r.reservedBytes <= smallBytes || !r.conn.reader.login.admitted {
 		return nil
 	}
-	return r.conn.borrow(&r.loan, r.conn.server.decoded, r.recall, bytes, r.reservedBytes)
-}
-
-// borrow adds bytes to the loan in held, which c.mu guards. A new loan is for
-// totalBytes, since what was free until now counts too.
-func (c *conn) borrow(held **loan, from *budget, recall func(), bytes, totalBytes int) error {
-	c.mu.Lock()
-	if *held == nil {
-		*held, bytes = from.open(recall), totalBytes
-	}
-	loan := *held
-	c.mu.Unlock()
-	return loan.grow(bytes, c.aborted)
-}
-
-// Unreserve gives back all that Reserve took.
-func (r *Request) Unreserve() {
-	r.conn.mu.Lock()
-	loan := r.loan
-	r.conn.mu.Unlock()
-	loan.repay()
+	return r.reserve(&r.reservation, r.conn.server.decoded, r.reclaim, bytes, r.reservedBytes)
 }
 
 // ReserveReply waits until the reply may use that many more bytes, which it keeps
@@ -126,55 +94,69 @@ func (r *Request) Unreserve() {
 // that can be much larger than the request. A Pipelined request may not call it.
 func (r *Request) ReserveReply(bytes int) error {
 	r.replyBytes += bytes
-	if r.replyBytes <= freeBytes {
+	if r.replyBytes <= smallBytes {
 		return nil
 	}
-	return r.conn.borrow(&r.replyLoan, r.conn.server.reservedReplies, r.conn.recall, bytes, r.replyBytes)
-}
-
-// repay returns all the memory of a request that will not be answered.
-func (r *Request) repay() {
-	r.conn.mu.Lock()
-	decoded, reply := r.loan, r.replyLoan
-	r.conn.mu.Unlock()
-	decoded.repay()
-	reply.repay()
-}
-
-// recall frees the request's memory by the mildest means there is.
-func (r *Request) recall() {
 	c := r.conn
-	c.mu.Lock()
-	ticket, blocked := r.ticket, c.sending && c.server.age()-c.sendBegan >= stallTimeout
-	c.mu.Unlock()
+	return r.reserve(&r.replyReservation, c.server.reservedReplies, c.socket.abortAsTooSlow, bytes, r.replyBytes)
+}
+
+// reserve adds bytes to one of r's reservations. A new reservation is for totalBytes,
+// since it also covers what was too small to need one until now.
+func (r *Request) reserve(field **reservation, from *budget, reclaim func(), bytes, totalBytes int) error {
+	r.conn.replier.mu.Lock()
+	if *field == nil {
+		*field, bytes = from.open(reclaim), totalBytes
+	}
+	held := *field
+	r.conn.replier.mu.Unlock()
+	return held.grow(bytes, r.conn.socket.aborted)
+}
+
+func (r *Request) reservations() (decoded, reply *reservation) {
+	r.conn.replier.mu.Lock()
+	defer r.conn.replier.mu.Unlock()
+	return r.reservation, r.replyReservation
+}
+
+// Unreserve gives back all that Reserve took.
+func (r *Request) Unreserve() {
+	decoded, _ := r.reservations()
+	decoded.release()
+}
+
+// releaseAll gives back all the memory of a request that will not be answered.
+func (r *Request) releaseAll() {
+	decoded, reply := r.reservations()
+	decoded.release()
+	reply.release()
+}
+
+// reclaim frees the request's memory by completing it early. If it is no longer parked,
+// but stuck behind a reply that the client does not read, the connection is closed.
+func (r *Request) reclaim() {
+	p := &r.conn.replier
+	p.mu.Lock()
+	ticket, blocked := r.ticket, p.writing && p.server.age()-p.lastWriteAt >= stallTimeout
+	p.mu.Unlock()
 	if !ticket.Force() && blocked {
-		c.recall()
+		p.socket.abortAsTooSlow()
 	}
 }
 
 // HangUp closes the connection now, and its unsent replies are lost.
-func (r *Request) HangUp() { r.conn.abort(nil) }
+func (r *Request) HangUp() { r.conn.socket.abort(nil) }
 
 // Mute starts no further request of this connection until d has passed.
 func (r *Request) Mute(d time.Duration) {
 	if d <= 0 {
 		return
 	}
-	c := r.conn
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !c.closed {
-		c.muted = true
-		c.server.cfg.Wheel.Start(&c.muteTimer, d, (*unmute)(c))
+	p := &r.conn.replier
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.socket.closed.Load() {
+		p.gate.muted = true
+		p.server.cfg.Wheel.Start(&p.gate.muteTimer, d, &p.gate)
 	}
-}
-
-type unmute conn
-
-func (u *unmute) Expire() {
-	c := (*conn)(u)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.muted = false
-	c.wakeReader()
 }

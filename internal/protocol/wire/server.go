@@ -1,6 +1,9 @@
 // Package wire owns the Kafka ports: connections, framing, limits on memory and
-// time, TLS, the course of a login, and the order of replies. It knows no request
+// time, TLS, the steps of a login, and the order of replies. It knows no request
 // type; a Handler does. It may import wheel and purgatory.
+//
+// To follow a request, start at conn.serveNext: the reader reads it, the Handler
+// serves it, and the replier sends its reply.
 package wire
 
 import (
@@ -18,13 +21,13 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// A Handler gives meaning to requests.
+// A Handler serves requests.
 type Handler interface {
 	// Admit says how to treat a request of this kind before any more of it is
 	// read. An error closes the connection.
 	Admit(key, version int16) (Rules, error)
 	// Serve runs on the connection's goroutine, one request at a time. It must
-	// see to it that Answer is called, then or later, or return an error, which
+	// make sure that Answer is called, then or later, or return an error, which
 	// closes the connection once the earlier replies are out.
 	Serve(*Request) error
 }
@@ -35,12 +38,12 @@ type Rules struct {
 	MaxBytes int
 	// RequestTags and ReplyTags say which headers end in tagged fields.
 	RequestTags, ReplyTags bool
-	// Pipelined requests start while earlier ones like them still wait. Any
-	// other starts only when all before it are answered, and so sees their effects.
+	// Pipelined requests start while earlier pipelined requests are still parked. Any other
+	// request starts only when all before it are answered, and so sees their effects.
 	Pipelined bool
 	// LongPoll requests are forced to an early answer when the server stops.
 	LongPoll bool
-	// BeforeLogin requests are the only ones that a connection may send until then.
+	// BeforeLogin requests are the only ones that a client may send before it has logged in.
 	BeforeLogin bool
 }
 
@@ -58,7 +61,7 @@ type Config struct {
 	// MaxIdle is how long a connection may go without a whole request or reply
 	// while none of its requests is parked; zero or less means for ever.
 	MaxIdle time.Duration
-	// Observe, if not nil, learns of each request once its reply is encoded.
+	// Observe, if not nil, is called for each request once its reply is encoded.
 	Observe func(key int16, took time.Duration, requestBytes, replyBytes int)
 }
 
@@ -67,16 +70,16 @@ const drainTimeout = 3 * time.Second
 
 // A Server serves connections.
 type Server struct {
-	cfg    Config
-	born   time.Time
-	ctx    context.Context
-	cancel context.CancelFunc
+	cfg     Config
+	started time.Time
+	ctx     context.Context
+	cancel  context.CancelFunc
 	// Each use has a budget of its own, so that huge frames cannot crowd out
 	// ordinary ones and nobody waits for a budget that it already holds.
 	frames, hugeFrames, decoded, reservedReplies, replies *budget
 
-	complaints complaints
-	running    sync.WaitGroup
+	clientLog clientLog
+	running   sync.WaitGroup
 
 	mu        sync.Mutex
 	closed    bool
@@ -84,22 +87,23 @@ type Server struct {
 	conns     map[*conn]netip.Addr
 	// byAddress counts the connections of each address that has any.
 	byAddress map[netip.Addr]int
-	// These hold *conn, oldest first. The silent have neither logged in nor, where
-	// they need not, sent a request. Strangers have yet to pass TLS or SASL.
-	silent, strangers list.List
+	// These lists of *conn, oldest first, say which connections are evicted to make room.
+	// A silent connection has neither authenticated nor, once admitted, sent a request.
+	// An unauthenticated connection has yet to pass its listener's TLS or SASL.
+	silent, unauthenticated list.List
 }
 
 // NewServer returns a Server with no connections.
 func NewServer(cfg Config) *Server {
 	s := &Server{
 		cfg:             cfg,
-		born:            time.Now(),
+		started:         time.Now(),
 		frames:          newBudget(cfg.Wheel, cfg.MemoryBytes/4),
 		hugeFrames:      newBudget(cfg.Wheel, cfg.MemoryBytes/2),
 		decoded:         newBudget(cfg.Wheel, cfg.MemoryBytes/4),
 		replies:         newBudget(cfg.Wheel, cfg.MemoryBytes),
 		reservedReplies: newBudget(cfg.Wheel, cfg.MemoryBytes/2),
-		complaints:      complaints{logger: cfg.Logger},
+		clientLog:       clientLog{logger: cfg.Logger},
 		conns:           map[*conn]netip.Addr{},
 		byAddress:       map[netip.Addr]int{},
 	}
@@ -108,7 +112,7 @@ func NewServer(cfg Config) *Server {
 }
 
 // age is a clock that is cheaper to read than the time of day.
-func (s *Server) age() time.Duration { return time.Since(s.born) }
+func (s *Server) age() time.Duration { return time.Since(s.started) }
 
 // Listen starts to accept connections from port, which Close closes.
 func (s *Server) Listen(port net.Listener, l *Listener) {
@@ -126,24 +130,29 @@ func (s *Server) accept(port net.Listener, l *Listener) {
 		}
 		if err == nil {
 			if delay := s.cfg.Admission.Delay; delay != nil && !l.Unpaced {
-				s.pause(delay())
+				pause(s.cfg.Wheel, delay(), nil)
 			}
 			if err := s.ServeConn(socket, l); err != nil && !errors.Is(err, net.ErrClosed) {
-				s.complaints.log("refused a connection", socket.RemoteAddr(), err)
+				s.clientLog.log("refused a connection", socket.RemoteAddr(), err)
 			}
 			continue
 		}
-		// Most likely out of descriptors, which passes.
-		s.complaints.log("cannot accept a connection", port.Addr(), err)
-		s.pause(50 * time.Millisecond)
+		// The process is most likely out of file descriptors, which is temporary.
+		s.clientLog.log("cannot accept a connection", port.Addr(), err)
+		pause(s.cfg.Wheel, 50*time.Millisecond, nil)
 	}
 }
 
-func (s *Server) pause(d time.Duration) {
-	if d > 0 {
-		paused := make(chan struct{})
-		s.cfg.Wheel.AfterFunc(d, func() { close(paused) })
-		<-paused
+// pause waits for d, or until cancel is closed.
+func pause(w *wheel.Wheel, d time.Duration, cancel <-chan struct{}) {
+	if d <= 0 {
+		return
+	}
+	passed := make(chan struct{})
+	defer w.AfterFunc(d, func() { close(passed) }).Stop()
+	select {
+	case <-passed:
+	case <-cancel:
 	}
 }
 
@@ -160,8 +169,8 @@ func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 	if err := s.cfg.Admission.check(address, s.byAddress[address]); err != nil {
 		return errors.Join(err, socket.Close())
 	}
-	if s.strangers.Len() >= maxStrangers {
-		s.evict(s.strangers.Front())
+	if s.unauthenticated.Len() >= maxUnauthenticated {
+		s.evict(s.unauthenticated.Front())
 	}
 	if len(s.conns) >= s.cfg.MaxConnections {
 		if s.silent.Len() == 0 {
@@ -170,13 +179,13 @@ func (s *Server) ServeConn(socket net.Conn, l *Listener) error {
 		s.evict(s.silent.Front())
 	}
 	c := newConn(s, socket, l)
-	if !l.asksNothing() {
-		c.strangeness = s.strangers.PushBack(c)
+	if !l.isOpen() {
+		c.unauthenticated = s.unauthenticated.PushBack(c)
 	}
 	s.conns[c] = address
 	s.byAddress[address]++
-	c.silence = s.silent.PushBack(c)
-	c.frugal = len(s.conns) > manyConnections
+	c.silent = s.silent.PushBack(c)
+	c.stack.enabled = len(s.conns) > manyConnections
 	s.running.Go(c.run)
 	return nil
 }
@@ -188,12 +197,12 @@ func (s *Server) remove(c *conn) {
 }
 
 func (s *Server) evict(place *list.Element) {
-	loser, cause := place.Value.(*conn), "it sent no request"
-	if loser.strangeness != nil {
+	evicted, cause := place.Value.(*conn), "it sent no request"
+	if evicted.unauthenticated != nil {
 		cause = "it had not logged in"
 	}
-	s.forget(loser)
-	loser.abort(errors.New(cause + ", and another client needed its place"))
+	s.forget(evicted)
+	evicted.socket.abort(errors.New(cause + ", and another client needed its place"))
 }
 
 func (s *Server) forget(c *conn) {
@@ -206,28 +215,28 @@ func (s *Server) forget(c *conn) {
 	if s.byAddress[address] == 0 {
 		delete(s.byAddress, address)
 	}
-	s.silent.Remove(c.silence)
-	if c.strangeness != nil {
-		s.strangers.Remove(c.strangeness)
+	s.silent.Remove(c.silent)
+	if c.unauthenticated != nil {
+		s.unauthenticated.Remove(c.unauthenticated)
 	}
 }
 
-// welcome notes that c has passed TLS and SASL. One that has proved who it is
-// keeps its place even if it says nothing.
-func (s *Server) welcome(c *conn, authenticated bool) {
+// noteAdmitted records that c has passed TLS and SASL. A client that has proved who it is
+// is never evicted, even if it sends nothing.
+func (s *Server) noteAdmitted(c *conn, authenticated bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.strangers.Remove(c.strangeness)
-	c.strangeness = nil
+	s.unauthenticated.Remove(c.unauthenticated)
+	c.unauthenticated = nil
 	if authenticated {
-		s.silent.Remove(c.silence)
+		s.silent.Remove(c.silent)
 	}
 }
 
-func (s *Server) heardFrom(c *conn) {
+func (s *Server) noteFirstRequest(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.silent.Remove(c.silence)
+	s.silent.Remove(c.silent)
 }
 
 // Close stops reading requests, answers those that were read, and closes every
@@ -243,12 +252,12 @@ func (s *Server) Close() {
 	}
 	deadline := s.cfg.Wheel.AfterFunc(drainTimeout, func() {
 		for _, c := range conns {
-			c.abort(nil)
+			c.socket.abort(nil)
 		}
 		s.cancel()
 	})
 	for _, c := range conns {
-		c.stop()
+		c.replier.gate.stop()
 	}
 	s.running.Wait()
 	deadline.Stop()

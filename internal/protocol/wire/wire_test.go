@@ -34,7 +34,7 @@ const (
 	panics
 	later // a poll whose answer is a megabyte
 	heavy // a reserve whose answer takes seconds to encode
-	wide  // a write that holds as much as it may without a loan
+	wide  // a write that holds as much as it may without a reservation
 	keyCount
 )
 
@@ -62,7 +62,7 @@ func start(t testing.TB, change ...func(*Config)) *fixture {
 	t.Cleanup(func() {
 		f.Close()
 		if used := f.usedBytes(); used != 0 || f.parked.Stats().Waiting != 0 {
-			t.Errorf("after Close, %d bytes are lent and %d requests parked", used, f.parked.Stats().Waiting)
+			t.Errorf("after Close, %d bytes are reserved and %d requests parked", used, f.parked.Stats().Waiting)
 		}
 		w.Close()
 	})
@@ -159,7 +159,7 @@ func (f *fixture) Serve(r *Request) error {
 			return text("done")(reply)
 		})
 	case wide:
-		return f.park(r, freeBytes, text("done"))
+		return f.park(r, smallBytes, text("done"))
 	case refused:
 		return errors.New("it was refused")
 	case panics:

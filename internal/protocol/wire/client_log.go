@@ -10,11 +10,10 @@ import (
 	"unicode"
 )
 
-const maxComplaintsPerSecond = 50
+const maxLogLinesPerSecond = 50
 
-// complaints logs what is wrong with clients, at a rate that they cannot turn
-// into a full disk.
-type complaints struct {
+// A clientLog logs clients' errors at a limited rate, so that clients cannot fill the disk.
+type clientLog struct {
 	logger *slog.Logger
 
 	mu      sync.Mutex
@@ -23,13 +22,13 @@ type complaints struct {
 	dropped int
 }
 
-func (c *complaints) log(message string, peer net.Addr, cause error) {
+func (c *clientLog) log(message string, peer net.Addr, cause error) {
 	c.mu.Lock()
 	if now := time.Now(); now.Sub(c.since) >= time.Second {
 		c.since, c.count = now, 0
 	}
 	c.count++
-	if c.count > maxComplaintsPerSecond {
+	if c.count > maxLogLinesPerSecond {
 		c.dropped++
 		c.mu.Unlock()
 		return
@@ -52,7 +51,8 @@ func guessProtocol(start []byte) string {
 	case slices.Contains(httpStarts, string(start)):
 		return "this looks like an HTTP request, but this is the Kafka port"
 	case start[0] == 0x16 && start[1] == 0x03:
-		return "this looks like a TLS hello, but this port is plaintext: set the client's security.protocol to PLAINTEXT or SASL_PLAINTEXT"
+		return "this looks like a TLS hello, but this port is plaintext: " +
+			"set the client's security.protocol to PLAINTEXT or SASL_PLAINTEXT"
 	case !bytes.ContainsFunc(start, func(r rune) bool { return r > '~' || r < ' ' && !unicode.IsSpace(r) }):
 		return "this looks like text, not the Kafka protocol"
 	}

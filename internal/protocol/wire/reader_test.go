@@ -48,7 +48,7 @@ func TestWhatIsNotKafkaIsRefusedAtOnceByName(t *testing.T) {
 func TestFramesOfEverySizeArriveWhole(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t).connect()
-		for _, size := range []int{0, 1013, 1014, 1015, freeBytes, 70_000, 1<<20 - minFrameBytes, 70_000, 5} {
+		for _, size := range []int{0, 1013, 1014, 1015, smallBytes, 70_000, 1<<20 - minFrameBytes, 70_000, 5} {
 			body := strings.Repeat("0123456789abcdefg", size/17+1)[:size]
 			c.send(echo, body)
 			c.expect(body)
@@ -64,7 +64,7 @@ func TestMemoryFollowsTheBytesThatArrive(t *testing.T) {
 			f.connect().write([]byte("\x06\x40\x00\x00\x00\x03\x00\x00 and no more"))
 		}
 		synctest.Wait()
-		if used := allocatedBytes() - before; used > 100*2*freeBytes {
+		if used := allocatedBytes() - before; used > 100*2*smallBytes {
 			t.Errorf("100 claims of 100 MiB allocated %d bytes", used)
 		}
 	})
@@ -100,7 +100,7 @@ func TestSlowSendersCannotUseUpMemoryOrHoldUpOthers(t *testing.T) {
 			}
 			synctest.Wait()
 			if f.usedBytes() > f.cfg.MemoryBytes || f.usedBytes() < claimed {
-				t.Errorf("%d bytes are lent", f.usedBytes())
+				t.Errorf("%d bytes are reserved", f.usedBytes())
 			}
 
 			c, began := f.connect(), time.Now()
@@ -129,7 +129,7 @@ func TestClientsThatDoNotReadCannotUseUpMemory(t *testing.T) {
 			f.connect().send(flood, "")
 			time.Sleep(time.Millisecond)
 			if f.usedBytes() > f.cfg.MemoryBytes {
-				t.Fatalf("%d bytes are lent", f.usedBytes())
+				t.Fatalf("%d bytes are reserved", f.usedBytes())
 			}
 		}
 		c := f.connect()
