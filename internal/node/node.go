@@ -178,7 +178,7 @@ func (n *Node) coordinate(context.Context) error {
 	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Clock: n.Clock, Wheel: n.wheel, Logger: n.Logger}
 	n.Groups = group.Start(cfg)
 	n.onStop(n.Groups.Close)
-	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, WriteMarkers: n.WriteMarkers})
+	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, Groups: n.Groups, Peers: n.Peers})
 	n.onStop(n.Txns.Close)
 	return nil
 }

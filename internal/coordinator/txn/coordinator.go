@@ -1,9 +1,9 @@
 // Package txn coordinates transactions: which producer holds each transactional
 // id, which partitions its transaction has, and how that ends. The state is kept
 // in __transaction_state. The rules are in a machine with no clock, lock or I/O,
-// one for each partition of that topic; Coordinator is the shell around them. It
-// may import coordinator, replica, meta, settings, batch, errcode, waiting,
-// purgatory and wheel.
+// one for each partition of that topic; Coordinator takes requests to the machines,
+// and sends the markers that end a transaction. It may import coordinator, group,
+// and the packages that coordinator may.
 package txn
 
 import (
@@ -18,10 +18,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/peer"
 	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/coordinator/group"
 	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
-	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
@@ -33,9 +34,9 @@ const endingWait = time.Second
 type Config struct {
 	coordinator.Config
 	NextProducerID func(context.Context) (int64, error)
-	// WriteMarkers takes a marker to the partitions' leaders. It returns each
-	// partition's result, which is nil only once the marker is durable there.
-	WriteMarkers func(context.Context, replica.Marker, []Partition) []error
+	// Groups takes the markers for __consumer_offsets, and Peers carries those for other nodes.
+	Groups *group.Coordinator
+	Peers  *peer.Pool
 }
 
 // A Coordinator serves the transactional ids whose partitions this node leads.
@@ -64,7 +65,7 @@ func Start(cfg Config) *Coordinator {
 }
 
 // Close returns when no marker is being written. It comes before the Close of
-// whatever WriteMarkers uses.
+// the groups, the replicas and the peers.
 func (c *Coordinator) Close() {
 	c.shards.Close()
 	c.cancel()

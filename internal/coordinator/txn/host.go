@@ -43,26 +43,3 @@ func (h shardHost) deliver(marker replica.Marker, to []Partition, then func([]er
 		_ = h.Do(func() { then(results) }) // if it was unloaded, its successor sends them again
 	})
 }
-
-// writeMarkers counts a partition that no longer exists as marked.
-func (c *Coordinator) writeMarkers(marker replica.Marker, to []Partition) []error {
-	results, fresh := c.cfg.WriteMarkers(c.ctx, marker, to), false
-	for i, p := range to {
-		if results[i] == nil || c.exists(p) {
-			continue
-		}
-		// It may be so new that this node has yet to hear of it.
-		if fresh = fresh || c.cfg.Cluster.Refresh(c.ctx) == nil; !fresh {
-			break
-		}
-		if !c.exists(p) {
-			results[i] = nil
-		}
-	}
-	return results
-}
-
-func (c *Coordinator) exists(p Partition) bool {
-	topic := c.cfg.Cluster.Topic(p.Topic)
-	return topic != nil && int(p.Index) < len(topic.Partitions)
-}

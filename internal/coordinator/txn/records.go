@@ -34,7 +34,7 @@ const (
 	lastEpochTag = 10_000
 )
 
-// byTopic groups sorted partitions.
+// byTopic groups each run of partitions that have the same topic.
 func byTopic(partitions []Partition) (topics []kmsg.TxnMetadataValueTopic) {
 	for i, p := range partitions {
 		if i == 0 || p.Topic != partitions[i-1].Topic {

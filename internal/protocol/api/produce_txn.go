@@ -51,7 +51,7 @@ func (h *Handler) enlistWrites(ctx context.Context, p *produceCall) {
 		}
 		writer.Identity, inTxn, partitions = identity, append(inTxn, to), append(partitions, to.partition)
 	}
-	guards, refusals := h.enlist(ctx, writer, partitions, p.version >= 11)
+	guards, refusals := h.Txns.Enlist(ctx, writer, partitions, p.version >= 11)
 	for i, to := range inTxn {
 		to.guard, to.refusal = guards[i], retriableByProducer(refusals[i], writer.Version2)
 	}

@@ -90,7 +90,7 @@ func (h *Handler) commitInTxn(ctx context.Context, req *kmsg.TxnOffsetCommitRequ
 		return err
 	}
 	p := producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5)
-	guards, refusals := h.enlist(ctx, p, []*replica.Partition{partition}, req.Version >= 4)
+	guards, refusals := h.Txns.Enlist(ctx, p, []*replica.Partition{partition}, req.Version >= 4)
 	defer guards[0].Release()
 	if errors.Is(refusals[0], kerr.NotLeaderForPartition) {
 		return errcode.Errorf(kerr.NotCoordinator, "%w", refusals[0])

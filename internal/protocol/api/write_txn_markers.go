@@ -1,12 +1,8 @@
 package api
 
 import (
-	"cmp"
-	"sync"
-
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/coordinator/txn"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
@@ -24,7 +20,7 @@ func (h *Handler) writeTxnMarkers(call *wire.Request, req *kmsg.WriteTxnMarkersR
 				partitions = append(partitions, txn.Partition{Topic: topic.Topic, Index: index})
 			}
 		}
-		results := h.writeMarkersHere(replica.Marker{
+		results := h.Txns.AppendMarkers(replica.Marker{
 			ProducerID: m.ProducerID, ProducerEpoch: m.ProducerEpoch, Commit: m.Committed,
 			CoordinatorEpoch: m.CoordinatorEpoch, Version2: m.TransactionVersion >= 2,
 		}, partitions)
@@ -44,38 +40,4 @@ func (h *Handler) writeTxnMarkers(call *wire.Request, req *kmsg.WriteTxnMarkersR
 		}
 	}
 	return nil
-}
-
-// writeMarkersHere appends a marker to partitions that this node leads, and returns
-// each one's result once that is durable.
-func (h *Handler) writeMarkersHere(marker replica.Marker, to []txn.Partition) []error {
-	var (
-		results   = make([]error, len(to))
-		writes    = make([]replica.Write, len(to))
-		ofOffsets []int
-		pending   sync.WaitGroup
-	)
-	for i, p := range to {
-		switch partition, err := h.Replicas.Topic(p.Topic).Partition(p.Index); {
-		case err != nil:
-			results[i] = err
-		case p.Topic == meta.OffsetsTopic:
-			ofOffsets = append(ofOffsets, i)
-		default:
-			writes[i] = partition.AppendMarker(marker)
-		}
-	}
-	pending.Add(1 + len(ofOffsets))
-	h.Replicas.AwaitWrites(writes, 0, pending.Done)
-	for _, i := range ofOffsets { // last, since a group coordinator may still be loading
-		h.Groups.EndTxn(to[i].Index, marker, func(err error) {
-			results[i] = err
-			pending.Done()
-		})
-	}
-	pending.Wait()
-	for i := range results {
-		results[i] = cmp.Or(results[i], writes[i].Err)
-	}
-	return results
 }
