@@ -158,7 +158,7 @@ func (c *Controller) createUnasked(ctx context.Context, wanted []NewTopic) map[s
 		}
 	}
 	if raced {
-		_ = c.announce(ctx) // the topic exists either way
+		_ = c.awaitOtherNodes(ctx) // the topic exists either way
 	}
 	return faults
 }

@@ -3,11 +3,18 @@ package api
 import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/cluster/controller"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
+	if controller.IsCatchUpRequest(req) {
+		ctx, cancel := h.within(call, req.TimeoutMillis)
+		defer cancel()
+		resp.ErrorCode, resp.ErrorMessage = verdict(0, h.Controller.CatchUp(ctx))
+		return nil
+	}
 	if req.Topics == nil {
 		if err := h.reserveAllPartitions(call); err != nil {
 			return err
