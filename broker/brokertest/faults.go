@@ -12,6 +12,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/cluster/peer"
 	"github.com/pawlmq/pawl/internal/protocol/api"
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
@@ -100,7 +101,11 @@ func (in *interceptor) Serve(call *wire.Request) error {
 		}
 	}
 	if fault.Code != 0 {
-		return in.refuse(call, req, fault.Code)
+		if produce, ok := req.(*kmsg.ProduceRequest); ok && produce.Acks == 0 {
+			return errInjected // it takes no response, so the connection is closed
+		}
+		in.parts().Refuse(call, req, errcode.Errorf(&kerr.Error{Code: fault.Code}, "%w", errInjected))
+		return nil
 	}
 	err := in.Handler.Serve(call)
 	if fault.LoseAnswer {

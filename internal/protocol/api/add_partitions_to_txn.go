@@ -20,7 +20,7 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 			if err := call.Context().Err(); err != nil { // each may wait for the disk
 				return err
 			}
-			resp.Transactions = append(resp.Transactions, h.addToTxn(onBehalf(call), &req.Transactions[i], req.Version))
+			resp.Transactions = append(resp.Transactions, h.addToTxn(clientContext(call), &req.Transactions[i], req.Version))
 		}
 		return nil
 	}
@@ -28,7 +28,7 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 	for _, topic := range req.Topics {
 		only.Topics = append(only.Topics, kmsg.AddPartitionsToTxnRequestTransactionTopic(topic))
 	}
-	for _, topic := range h.addToTxn(onBehalf(call), &only, req.Version).Topics {
+	for _, topic := range h.addToTxn(clientContext(call), &only, req.Version).Topics {
 		answer := kmsg.AddPartitionsToTxnResponseTopic{Topic: topic.Topic}
 		for _, p := range topic.Partitions {
 			answer.Partitions = append(answer.Partitions, kmsg.AddPartitionsToTxnResponseTopicPartition(p))
@@ -93,4 +93,9 @@ func (h *Handler) checkAddable(partitions []txn.Partition, internalToo bool) (re
 		}
 	}
 	return refusals, ok
+}
+
+// amendAddPartitionsRefusal leaves only the top-level error, which versions from 4 have.
+func amendAddPartitionsRefusal(_ *refusal, resp *kmsg.AddPartitionsToTxnResponse) {
+	resp.Transactions = nil
 }

@@ -29,7 +29,7 @@ func (h *Handler) alterClientQuotas(call *wire.Request, req *kmsg.AlterClientQuo
 	resp.Entries = make([]kmsg.AlterClientQuotasResponseEntry, len(outcomes))
 	for i, outcome := range outcomes {
 		result := &resp.Entries[i]
-		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, outcome.Err)
 		for _, kind := range slices.Sorted(maps.Keys(outcome.Entity)) {
 			result.Entity = append(result.Entity, kmsg.AlterClientQuotasResponseEntryEntity{Type: kind, Name: outcome.Entity[kind]})
 		}

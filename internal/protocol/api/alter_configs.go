@@ -21,7 +21,17 @@ func (h *Handler) alterConfigs(call *wire.Request, req *kmsg.AlterConfigsRequest
 	for i, err := range h.Controller.AlterSettings(call.Context(), alterations, req.ValidateOnly) {
 		result := &resp.Resources[i]
 		result.ResourceType, result.ResourceName = req.Resources[i].ResourceType, req.Resources[i].ResourceName
-		result.ErrorCode, result.ErrorMessage = verdict(i, err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, err)
 	}
 	return nil
+}
+
+func screenAlterConfigs(req *kmsg.AlterConfigsRequest, resp *kmsg.AlterConfigsResponse) denial {
+	type item = kmsg.AlterConfigsRequestResource
+	return screenItems(&req.Resources, func(r item) error { return checkResource(r.ResourceType, r.ResourceName) },
+		func(r item, code int16, message *string) {
+			resp.Resources = append(resp.Resources, kmsg.AlterConfigsResponseResource{
+				ResourceType: r.ResourceType, ResourceName: r.ResourceName, ErrorCode: code, ErrorMessage: message,
+			})
+		})
 }

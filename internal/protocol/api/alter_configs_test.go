@@ -17,7 +17,7 @@ func TestAlterConfigsReplacesAllOfAResourcesSettings(t *testing.T) {
 			result := n.Do(&kmsg.AlterConfigsRequest{Version: version, ValidateOnly: validateOnly, Resources: []kmsg.AlterConfigsRequestResource{{
 				ResourceType: kind, ResourceName: name, Configs: []kmsg.AlterConfigsRequestResourceConfig{{Name: key, Value: value}},
 			}}}).(*kmsg.AlterConfigsResponse).Resources[0]
-			wantVerdict(t, key, result.ErrorCode, result.ErrorMessage, want)
+			wantItemError(t, key, result.ErrorCode, result.ErrorMessage, want)
 			if result.ResourceType != kind || result.ResourceName != name {
 				t.Errorf("got %+v", result)
 			}

@@ -14,7 +14,7 @@ func (h *Handler) alterPartitionReassignments(call *wire.Request, req *kmsg.Alte
 			moves = append(moves, controller.Move{PartitionRef: controller.PartitionRef{Topic: topic.Topic, Index: p.Partition}, Replicas: p.Replicas})
 		}
 	}
-	ctx, cancel := h.within(call, req.TimeoutMillis)
+	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
 	resp.AllowReplicationFactorChange = req.Version == 0 || req.AllowReplicationFactorChange
 	verdicts, i := h.Controller.Reassign(ctx, moves, resp.AllowReplicationFactorChange), 0
@@ -22,10 +22,20 @@ func (h *Handler) alterPartitionReassignments(call *wire.Request, req *kmsg.Alte
 		results := make([]kmsg.AlterPartitionAssignmentsResponseTopicPartition, len(topic.Partitions))
 		for j, p := range topic.Partitions {
 			results[j].Partition = p.Partition
-			results[j].ErrorCode, results[j].ErrorMessage = verdict(i, verdicts[i])
+			results[j].ErrorCode, results[j].ErrorMessage = itemError(i, verdicts[i])
 			i++
 		}
 		resp.Topics = append(resp.Topics, kmsg.AlterPartitionAssignmentsResponseTopic{Topic: topic.Topic, Partitions: results})
 	}
 	return nil
+}
+
+// amendReassignmentsRefusal gives the message once, at the top.
+func amendReassignmentsRefusal(_ *refusal, resp *kmsg.AlterPartitionAssignmentsResponse) {
+	resp.Default()
+	for _, topic := range resp.Topics {
+		for i := range topic.Partitions {
+			topic.Partitions[i].ErrorMessage = nil
+		}
+	}
 }

@@ -33,6 +33,17 @@ func decodeCredentialChanges(req *kmsg.AlterUserSCRAMCredentialsRequest) []contr
 
 func addCredentialResult(resp *kmsg.AlterUserSCRAMCredentialsResponse, user string, err error) {
 	result := kmsg.AlterUserSCRAMCredentialsResponseResult{User: user}
-	result.ErrorCode, result.ErrorMessage = verdict(len(resp.Results), err)
+	result.ErrorCode, result.ErrorMessage = itemError(len(resp.Results), err)
 	resp.Results = append(resp.Results, result)
+}
+
+// amendCredentialsRefusal answers once for each user, whether in the deletions or the upsertions.
+func amendCredentialsRefusal(r *refusal, resp *kmsg.AlterUserSCRAMCredentialsResponse) {
+	var users []string
+	for _, change := range decodeCredentialChanges(r.req.(*kmsg.AlterUserSCRAMCredentialsRequest)) {
+		users = append(users, change.User)
+	}
+	for _, user := range distinct(users) {
+		addCredentialResult(resp, user, r.err)
+	}
 }

@@ -15,7 +15,7 @@ const maxAPIVersionsVersion = 5
 // which every client can read, and says which to use.
 func (h *Handler) serveAPIVersions(call *wire.Request) error {
 	if call.Version >= 0 && call.Version <= maxAPIVersionsVersion {
-		return answer((*Handler).apiVersions)(h, call)
+		return answer((*Handler).apiVersions).serve(h, call)
 	}
 	resp := kmsg.NewPtrApiVersionsResponse()
 	resp.ErrorCode = kerr.UnsupportedVersion.Code
@@ -38,9 +38,11 @@ func (h *Handler) apiVersions(_ *wire.Request, req *kmsg.ApiVersionsRequest, res
 		return nil
 	}
 	h.Clock.Answer(req, resp)
-	for i := range routeByKey {
-		if r := &routeByKey[i]; r.serve != nil {
-			resp.ApiKeys = append(resp.ApiKeys, kmsg.ApiVersionsResponseApiKey{ApiKey: int16(r.key), MinVersion: r.min, MaxVersion: r.max})
+	for i := range typeByKey {
+		if t := &typeByKey[i]; t.server.serve != nil {
+			resp.ApiKeys = append(resp.ApiKeys, kmsg.ApiVersionsResponseApiKey{
+				ApiKey: t.key.Int16(), MinVersion: t.minVersion, MaxVersion: t.maxVersion,
+			})
 		}
 	}
 	// Producers choose KIP-890's protocol by this feature. It never changes, so

@@ -38,7 +38,7 @@ func alterQuotaEntries(t *testing.T, n *nodetest.Node, version int16, validateOn
 		t.Fatalf("got %+v", results)
 	}
 	for _, result := range results {
-		wantVerdict(t, entries, result.ErrorCode, result.ErrorMessage, want)
+		wantItemError(t, entries, result.ErrorCode, result.ErrorMessage, want)
 	}
 }
 
@@ -138,7 +138,7 @@ func TestQuotaFiltersSelectByNameDefaultOrType(t *testing.T) {
 	} {
 		for _, filters := range cases {
 			resp := n.Do(&kmsg.DescribeClientQuotasRequest{Version: 1, Components: filters}).(*kmsg.DescribeClientQuotasResponse)
-			wantVerdict(t, filters, resp.ErrorCode, resp.ErrorMessage, want)
+			wantItemError(t, filters, resp.ErrorCode, resp.ErrorMessage, want)
 			if resp.Entries != nil {
 				t.Errorf("%v: a refusal has entries", filters)
 			}

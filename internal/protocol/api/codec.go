@@ -37,7 +37,7 @@ func newDecoder(call *wire.Request, idsFrom int16) decoder {
 	return decoder{
 		Reader:   kbin.Reader{Src: call.Body},
 		call:     call,
-		flexible: call.Version >= routeByKey[call.Key].flexibleFrom,
+		flexible: call.Version >= typeByKey[call.Key].flexibleFrom,
 		byID:     call.Version >= idsFrom,
 	}
 }

@@ -20,25 +20,32 @@ func (h *Handler) createPartitions(call *wire.Request, req *kmsg.CreatePartition
 			wanted[i].Replicas[j] = assignment.Replicas
 		}
 	}
-	ctx, cancel := h.within(call, req.TimeoutMillis)
+	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
-	var outcomes []controller.Outcome
-	if req.Version >= 3 && !req.ValidateOnly && h.overMutationQuota(call) {
-		for _, want := range wanted {
-			outcomes = append(outcomes, controller.Outcome{Name: want.Name, Err: errMutationQuota})
-		}
-	} else {
-		outcomes = h.Controller.CreatePartitions(ctx, wanted, req.ValidateOnly)
-	}
+	outcomes := mutateWithinQuota(h, call, req.Version >= 3 && !req.ValidateOnly, wanted,
+		func(g controller.Growth, err error) controller.Outcome {
+			return controller.Outcome{Name: g.Name, Err: err}
+		},
+		func() []controller.Outcome { return h.Controller.CreatePartitions(ctx, wanted, req.ValidateOnly) })
 	created := 0
 	for i, outcome := range outcomes {
 		if outcome.Err == nil && !req.ValidateOnly {
 			created += growth[outcome.Name]
 		}
 		result := kmsg.CreatePartitionsResponseTopic{Topic: outcome.Name}
-		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, outcome.Err)
 		resp.Topics = append(resp.Topics, result)
 	}
 	resp.ThrottleMillis = h.chargeMutations(call, created)
 	return nil
+}
+
+func screenCreatePartitions(req *kmsg.CreatePartitionsRequest, resp *kmsg.CreatePartitionsResponse) denial {
+	type item = kmsg.CreatePartitionsRequestTopic
+	return screenItems(&req.Topics, func(t item) error { return checkTopic(t.Topic, len(t.Assignment) > 0) },
+		func(t item, code int16, message *string) {
+			resp.Topics = append(resp.Topics, kmsg.CreatePartitionsResponseTopic{
+				Topic: t.Topic, ErrorCode: code, ErrorMessage: message,
+			})
+		})
 }

@@ -22,7 +22,7 @@ func TestAGrownTopicKeepsItsRecordsSettingsAndEpochs(t *testing.T) {
 		n = n.Restart()
 		for _, validateOnly := range []bool{true, false} {
 			result := sendCreatePartitions(n, version, validateOnly, kmsg.CreatePartitionsRequestTopic{Topic: "t", Count: 3})[0]
-			wantVerdict(t, validateOnly, result.ErrorCode, result.ErrorMessage, nil)
+			wantItemError(t, validateOnly, result.ErrorCode, result.ErrorMessage, nil)
 		}
 		if old, added := n.Produce("t", 0, "b"), n.Produce("t", 2, "c"); old != 1 || added != 0 {
 			t.Errorf("the next offsets are %d and %d", old, added)
@@ -56,7 +56,7 @@ func TestBadGrowthIsRefused(t *testing.T) {
 		{[]growth{{Topic: "t", Count: 3, Assignment: on(1)}}, nil},
 	} {
 		results := sendCreatePartitions(n, 3, false, c.topics...)
-		wantVerdict(t, i, results[0].ErrorCode, results[0].ErrorMessage, c.want)
+		wantItemError(t, i, results[0].ErrorCode, results[0].ErrorMessage, c.want)
 		if len(results) != 1 {
 			t.Errorf("case %d has %d results", i, len(results))
 		}

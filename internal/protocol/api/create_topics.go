@@ -18,17 +18,13 @@ func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest
 	for i, topic := range req.Topics {
 		wanted[i] = decodeNewTopic(topic)
 	}
-	ctx, cancel := h.within(call, req.TimeoutMillis)
+	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
-	var outcomes []controller.Outcome
-	// Clients of earlier versions do not know the error, and are only made to wait.
-	if req.Version >= 6 && !req.ValidateOnly && h.overMutationQuota(call) {
-		for _, want := range wanted {
-			outcomes = append(outcomes, controller.Outcome{Name: want.Name, Err: errMutationQuota})
-		}
-	} else {
-		outcomes = h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly)
-	}
+	outcomes := mutateWithinQuota(h, call, req.Version >= 6 && !req.ValidateOnly, wanted,
+		func(t controller.NewTopic, err error) controller.Outcome {
+			return controller.Outcome{Name: t.Name, Err: err}
+		},
+		func() []controller.Outcome { return h.Controller.CreateTopics(ctx, wanted, req.ValidateOnly) })
 	if withSettings {
 		if err := call.ReserveReply(len(outcomes) * newTopicAnswerBytes); err != nil {
 			return err
@@ -41,7 +37,7 @@ func (h *Handler) createTopics(call *wire.Request, req *kmsg.CreateTopicsRequest
 		}
 		result := kmsg.NewCreateTopicsResponseTopic()
 		result.Topic, result.Configs = outcome.Name, []kmsg.CreateTopicsResponseTopicConfig{}
-		result.ErrorCode, result.ErrorMessage = verdict(i, outcome.Err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, outcome.Err)
 		if outcome.Topic != nil && withSettings {
 			h.encodeNewTopic(&result, outcome.Topic)
 		}
@@ -70,4 +66,15 @@ func (h *Handler) encodeNewTopic(result *kmsg.CreateTopicsResponseTopic, topic *
 	for i, entry := range entries {
 		result.Configs[i] = kmsg.CreateTopicsResponseTopicConfig{Name: entry.Name, Value: entry.Value, Source: int8(entry.Source)}
 	}
+}
+
+func screenCreateTopics(req *kmsg.CreateTopicsRequest, resp *kmsg.CreateTopicsResponse) denial {
+	type item = kmsg.CreateTopicsRequestTopic
+	return screenItems(&req.Topics, func(t item) error { return checkTopic(t.Topic, len(t.ReplicaAssignment) > 0) },
+		func(t item, code int16, message *string) {
+			result := kmsg.NewCreateTopicsResponseTopic()
+			result.Topic, result.Configs = t.Topic, []kmsg.CreateTopicsResponseTopicConfig{}
+			result.ErrorCode, result.ErrorMessage = code, message
+			resp.Topics = append(resp.Topics, result)
+		})
 }

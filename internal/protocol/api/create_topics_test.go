@@ -36,7 +36,7 @@ func TestACreatedTopicTakesRecordsAtOnceAndSurvivesAPowerCut(t *testing.T) {
 		retention := kmsg.CreateTopicsRequestTopicConfig{Name: "retention.ms", Value: new("86400000")}
 		results := sendCreateTopics(n, version, false, counted("t", 3, -1, retention), assigned("u", map[int32][]int32{1: {1}, 0: {1}}))
 		for _, result := range results {
-			wantVerdict(t, result.Topic, result.ErrorCode, result.ErrorMessage, nil)
+			wantItemError(t, result.Topic, result.ErrorCode, result.ErrorMessage, nil)
 		}
 		if first, second := n.Produce("t", 2, "a"), n.Produce("u", 1, "b"); first != 0 || second != 0 {
 			t.Errorf("the first offsets are %d and %d", first, second)
@@ -95,7 +95,7 @@ func TestCreateTopicsJudgesEachTopicInKafkasOrder(t *testing.T) {
 	for made, validateOnly := range []bool{true, false} {
 		results := sendCreateTopics(n, 7, validateOnly, topics...)
 		for _, result := range results {
-			wantVerdict(t, result.Topic, result.ErrorCode, result.ErrorMessage, want[result.Topic])
+			wantItemError(t, result.Topic, result.ErrorCode, result.ErrorMessage, want[result.Topic])
 		}
 		if all := describePage(n, 100, nil).Topics; len(results) != len(cases) || len(all) != 1+made {
 			t.Errorf("validate only %t: %d results, and %d topics exist", validateOnly, len(results), len(all))
@@ -107,7 +107,7 @@ func TestOneRequestCreatesAtMostTenThousandPartitions(t *testing.T) {
 	n := nodetest.Start(t)
 	for last, want := range map[int32]*kerr.Error{1: nil, 2: kerr.PolicyViolation, math.MaxInt32: kerr.PolicyViolation} {
 		for _, result := range sendCreateTopics(n, 7, true, counted("a", 99, 1), counted("b", 9900, 1), counted("c", last, 1)) {
-			wantVerdict(t, last, result.ErrorCode, result.ErrorMessage, want)
+			wantItemError(t, last, result.ErrorCode, result.ErrorMessage, want)
 		}
 	}
 }

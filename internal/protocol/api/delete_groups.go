@@ -11,10 +11,10 @@ func (h *Handler) deleteGroups(_ *wire.Request, req *kmsg.DeleteGroupsRequest, r
 	for _, id := range distinct(req.Groups) {
 		resp.Groups = append(resp.Groups, kmsg.DeleteGroupsResponseGroup{Group: id})
 	}
-	forEachGroup(len(resp.Groups), func(i int, ended func()) {
+	fanOut(len(resp.Groups), func(i int, ended func()) {
 		answer := &resp.Groups[i]
 		h.Groups.Delete(answer.Group, func(err error) {
-			answer.ErrorCode, answer.ErrorMessage = verdict(i, err)
+			answer.ErrorCode, answer.ErrorMessage = itemError(i, err)
 			ended()
 		})
 	}, done)

@@ -22,17 +22,14 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 		}
 		refs = append(refs, ref)
 	}
-	ctx, cancel := h.within(call, req.TimeoutMillis)
+	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
 	sizes, deleted := h.partitionCounts(refs), 0
-	var deletions []controller.Deletion
-	if req.Version >= 5 && h.overMutationQuota(call) {
-		for _, ref := range refs {
-			deletions = append(deletions, controller.Deletion{TopicRef: ref, Err: errMutationQuota})
-		}
-	} else {
-		deletions = h.Controller.DeleteTopics(ctx, refs)
-	}
+	deletions := mutateWithinQuota(h, call, req.Version >= 5, refs,
+		func(ref controller.TopicRef, err error) controller.Deletion {
+			return controller.Deletion{TopicRef: ref, Err: err}
+		},
+		func() []controller.Deletion { return h.Controller.DeleteTopics(ctx, refs) })
 	resp.Topics = make([]kmsg.DeleteTopicsResponseTopic, len(deletions))
 	for i, deletion := range deletions {
 		if deletion.Err == nil {
@@ -43,7 +40,7 @@ func (h *Handler) deleteTopics(call *wire.Request, req *kmsg.DeleteTopicsRequest
 		if deletion.HasName {
 			result.Topic = &deletions[i].Name
 		}
-		result.ErrorCode, result.ErrorMessage = verdict(i, deletion.Err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, deletion.Err)
 		if result.ErrorCode == kerr.TopicDeletionDisabled.Code && req.Version < 3 {
 			result.ErrorCode = kerr.InvalidRequest.Code // older clients lack the code
 		}

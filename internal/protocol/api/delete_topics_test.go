@@ -29,7 +29,7 @@ func TestATopicDeletedAndMadeAgainStartsAfresh(t *testing.T) {
 		old := n.CreateTopic("t", 2, "cleanup.policy=compact")
 		n.Produce("t", 0, "old", "older")
 		result := sendDeleteTopics(n, version, kmsg.DeleteTopicsRequestTopic{Topic: new("t")})[0]
-		wantVerdict(t, "t", result.ErrorCode, result.ErrorMessage, nil)
+		wantItemError(t, "t", result.ErrorCode, result.ErrorMessage, nil)
 		if *result.Topic != "t" || version >= 6 && result.TopicID != old {
 			t.Errorf("got %+v", result)
 		}
@@ -61,7 +61,7 @@ func TestDeleteTopicsLeavesWhatIsNamedAmbiguously(t *testing.T) {
 		if result.Topic != nil {
 			name = *result.Topic
 		}
-		wantVerdict(t, name, result.ErrorCode, result.ErrorMessage, want[name])
+		wantItemError(t, name, result.ErrorCode, result.ErrorMessage, want[name])
 	}
 	if left := describePage(n, 100, nil).Topics; len(results) != len(want) || len(left) != 3 {
 		t.Errorf("%d results, and %d topics are left", len(results), len(left))

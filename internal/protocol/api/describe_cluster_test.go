@@ -19,7 +19,7 @@ func TestDescribeClusterAgreesWithMetadata(t *testing.T) {
 		for ask, operations := range map[bool]int32{false: math.MinInt32, true: 8096} {
 			req := &kmsg.DescribeClusterRequest{Version: version, EndpointType: 1, IncludeClusterAuthorizedOperations: ask}
 			got := n.Do(req).(*kmsg.DescribeClusterResponse)
-			wantVerdict(t, "the cluster", got.ErrorCode, got.ErrorMessage, nil)
+			wantItemError(t, "the cluster", got.ErrorCode, got.ErrorMessage, nil)
 			if got.ClusterID != *metadata.ClusterID || got.ControllerID != 1 || got.EndpointType != 1 ||
 				got.ClusterAuthorizedOperations != operations || !reflect.DeepEqual(got.Brokers, brokers) {
 				t.Errorf("got %+v", got)
@@ -32,6 +32,6 @@ func TestDescribeClusterHasOnlyBrokerEndpoints(t *testing.T) {
 	n := nodetest.Start(t)
 	for endpoint, want := range map[int8]*kerr.Error{0: kerr.UnsupportedEndpointType, 2: kerr.MismatchedEndpointType, 3: kerr.UnsupportedEndpointType} {
 		got := n.Do(&kmsg.DescribeClusterRequest{Version: 1, EndpointType: endpoint}).(*kmsg.DescribeClusterResponse)
-		wantVerdict(t, endpoint, got.ErrorCode, got.ErrorMessage, want)
+		wantItemError(t, endpoint, got.ErrorCode, got.ErrorMessage, want)
 	}
 }

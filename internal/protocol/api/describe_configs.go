@@ -48,7 +48,7 @@ func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsR
 		}
 		result := &resp.Resources[i]
 		result.ResourceType, result.ResourceName, result.Configs = resource.ResourceType, resource.ResourceName, configs
-		result.ErrorCode, result.ErrorMessage = verdict(i, err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, err)
 	}
 	return nil
 }

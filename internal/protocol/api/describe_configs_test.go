@@ -44,7 +44,7 @@ func TestDescribeConfigsGivesValuesSourcesAndNoErrorText(t *testing.T) {
 		n.CreateTopic("t", 1, "retention.bytes=5")
 		for _, details := range []bool{false, true} {
 			result := sendDescribeConfigs(n, version, details, configsOf(topicConfigs, "t", "segment.bytes", "retention.bytes", "novel"))[0]
-			wantVerdict(t, "t", result.ErrorCode, result.ErrorMessage, nil)
+			wantItemError(t, "t", result.ErrorCode, result.ErrorMessage, nil)
 			if len(result.Configs) != 2 {
 				t.Fatalf("got %+v", result)
 			}
@@ -89,10 +89,10 @@ func TestDescribeConfigsRefusesEachBadResource(t *testing.T) {
 		configsOf(topicConfigs, "absent"), configsOf(topicConfigs, "a b"), configsOf(brokerConfigs, "2"), configsOf(brokerConfigs, "one"),
 		configsOf(brokerConfigs, ""), configsOf(kmsg.ConfigResourceTypeGroupConfig, "g"),
 	) {
-		wantVerdict(t, result.ResourceName, result.ErrorCode, result.ErrorMessage, want[i])
+		wantItemError(t, result.ResourceName, result.ErrorCode, result.ErrorMessage, want[i])
 	}
 	for _, result := range sendDescribeConfigs(n, 4, false, configsOf(brokerConfigs, "1"), configsOf(3, "undefined")) {
-		wantVerdict(t, result.ResourceName, result.ErrorCode, result.ErrorMessage, kerr.InvalidRequest)
+		wantItemError(t, result.ResourceName, result.ErrorCode, result.ErrorMessage, kerr.InvalidRequest)
 	}
 }
 
@@ -102,7 +102,7 @@ func TestRepeatingAResourceCannotInflateTheAnswer(t *testing.T) {
 	resources := append(slices.Repeat([]kmsg.DescribeConfigsRequestResource{configsOf(brokerConfigs, "1")}, 20_000), configsOf(topicConfigs, "t"))
 	results := sendDescribeConfigs(n, 4, true, resources...)
 	for i, want := range map[int]*kerr.Error{0: nil, 1: nil, 1000: kerr.PolicyViolation, 20_000: nil} {
-		wantVerdict(t, i, results[i].ErrorCode, results[i].ErrorMessage, want)
+		wantItemError(t, i, results[i].ErrorCode, results[i].ErrorMessage, want)
 	}
 	if n.ReceivedBytes > 2<<20 {
 		t.Errorf("the answer has %d bytes", n.ReceivedBytes)
@@ -123,7 +123,7 @@ func TestAConfigAnswerStopsAtItsLimit(t *testing.T) {
 	}
 	results := sendDescribeConfigs(n, 4, true, resources...)
 	for i, want := range map[int]*kerr.Error{400: nil, len(results) - 1: kerr.PolicyViolation} {
-		wantVerdict(t, i, results[i].ErrorCode, results[i].ErrorMessage, want)
+		wantItemError(t, i, results[i].ErrorCode, results[i].ErrorMessage, want)
 	}
 	if n.ReceivedBytes > 32<<20 {
 		t.Errorf("the answer has %d bytes", n.ReceivedBytes)

@@ -17,14 +17,14 @@ const groupOperations int32 = 1<<kmsg.ACLOperationRead | 1<<kmsg.ACLOperationDes
 func (h *Handler) describeGroups(call *wire.Request, req *kmsg.DescribeGroupsRequest, resp *kmsg.DescribeGroupsResponse, done func()) error {
 	ids, limit := distinct(req.Groups), replyLimit{call: call}
 	resp.Groups = make([]kmsg.DescribeGroupsResponseGroup, len(ids))
-	forEachGroup(len(ids), func(i int, ended func()) {
+	fanOut(len(ids), func(i int, ended func()) {
 		described := func(d group.Description, err error) {
 			if req.Version < 6 && errors.Is(err, kerr.GroupIDNotFound) {
 				err = nil // its state says so
 			}
 			answer := &resp.Groups[i]
 			encodeGroup(answer, ids[i], d)
-			answer.ErrorCode, answer.ErrorMessage = verdict(i, err)
+			answer.ErrorCode, answer.ErrorMessage = itemError(i, err)
 			if req.IncludeAuthorizedOperations && err == nil {
 				answer.AuthorizedOperations = groupOperations
 			}

@@ -62,3 +62,7 @@ func logsAskedFor(logs []replica.LogUsage, topics []kmsg.DescribeLogDirsRequestT
 	}
 	return kept
 }
+
+func amendLogDirsRefusal(r *refusal, resp *kmsg.DescribeLogDirsResponse) {
+	resp.Dirs = []kmsg.DescribeLogDirsResponseDir{{ErrorCode: resp.ErrorCode, Dir: r.DataDir}}
+}

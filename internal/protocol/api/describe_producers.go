@@ -29,7 +29,7 @@ func (h *Handler) describeProducers(call *wire.Request, req *kmsg.DescribeProduc
 			if err = cmp.Or(badName, err); err == nil {
 				err = limit.admit(func() coordinator.Size { return coordinator.Size{Entries: p.ProducerCount()} })
 			}
-			if err == nil && replica.AsksForRefill(&topic) && h.mayActAsNode(call) {
+			if err == nil && replica.AsksForRefill(&topic) && call.MayActAsNode {
 				err = p.AnswerRefill(&topic, &answer)
 			} else if err == nil {
 				answer.ActiveProducers, err = activeProducers(p)

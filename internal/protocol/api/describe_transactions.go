@@ -12,7 +12,7 @@ import (
 func (h *Handler) describeTransactions(call *wire.Request, req *kmsg.DescribeTransactionsRequest, resp *kmsg.DescribeTransactionsResponse, done func()) error {
 	ids, limit := distinct(req.TransactionalIDs), replyLimit{call: call}
 	resp.TransactionStates = make([]kmsg.DescribeTransactionsResponseTransactionState, len(ids))
-	forEachGroup(len(ids), func(i int, ended func()) {
+	fanOut(len(ids), func(i int, ended func()) {
 		described := func(d txn.Description, err error) {
 			answer := &resp.TransactionStates[i]
 			answer.TransactionalID, answer.ErrorCode = ids[i], errcode.Of(err)

@@ -37,9 +37,9 @@ func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.Des
 		result.User = user
 		switch credentials := h.Cluster.Credentials(user); {
 		case mentions[user] > 1:
-			result.ErrorCode, result.ErrorMessage = verdict(i, errDescribedTwice)
+			result.ErrorCode, result.ErrorMessage = itemError(i, errDescribedTwice)
 		case len(credentials) == 0:
-			result.ErrorCode, result.ErrorMessage = verdict(i, errNoCredential)
+			result.ErrorCode, result.ErrorMessage = itemError(i, errNoCredential)
 		default:
 			for number := int8(1); int(number) <= len(scramMechanisms); number++ {
 				if credential, ok := credentials[scramMechanisms[number]]; ok {

@@ -15,47 +15,60 @@ import (
 
 // Admit implements wire.Handler.
 func (h *Handler) Admit(key, version int16) (wire.Rules, error) {
-	if key < 0 || int(key) >= len(routeByKey) || routeByKey[key].serve == nil {
-		return wire.Rules{}, fmt.Errorf("request type %d (%s) is not supported", key, kmsg.NameForKey(key))
+	if key < 0 || int(key) >= len(typeByKey) || typeByKey[key].server.serve == nil {
+		return wire.Rules{}, fmt.Errorf("request type %d (%s) is not supported", key, RequestName(key))
 	}
-	r := &routeByKey[key]
+	t := &typeByKey[key]
 	rules := wire.Rules{
-		Name:        r.name,
-		MaxBytes:    r.maxBytes,
-		Pipelined:   r.key == kmsg.Produce,
-		LongPoll:    longPolls[r.key],
-		BeforeLogin: r.key == kmsg.ApiVersions || r.key == kmsg.SASLHandshake || r.key == kmsg.SASLAuthenticate,
+		Name: t.name, MaxBytes: t.maxBytes, BeforeLogin: t.rights.beforeLogin,
+		Pipelined: t.server.pipelined, LongPoll: t.server.longPoll,
 	}
-	// A client learns the versions by asking in its newest, and can read the
-	// answer only if its header never changes.
-	if r.key == kmsg.ApiVersions {
-		rules.RequestTags = r.flexibleFrom <= version && version <= r.max
+	// A client sends ApiVersions before it knows which versions are supported. So every
+	// version is admitted, and the reply's header never has tags.
+	if t.key == kmsg.ApiVersions {
+		rules.RequestTags = t.flexibleFrom <= version && version <= t.maxVersion
 		return rules, nil
 	}
-	if version < r.min || version > r.max {
-		return rules, fmt.Errorf("%s v%d is not supported, only v%d to v%d", r.name, version, r.min, r.max)
+	if version < t.minVersion || version > t.maxVersion {
+		return rules, fmt.Errorf("%s v%d is not supported, only v%d to v%d", t.name, version, t.minVersion, t.maxVersion)
 	}
-	rules.RequestTags, rules.ReplyTags = version >= r.flexibleFrom, version >= r.flexibleFrom
+	rules.RequestTags, rules.ReplyTags = version >= t.flexibleFrom, version >= t.flexibleFrom
 	return rules, nil
 }
 
 // Serve implements wire.Handler.
-func (h *Handler) Serve(call *wire.Request) error {
-	if !call.MayActAsNode && !screened[call.Key] {
-		return fmt.Errorf("only nodes and super.users may send it, and the user is %.100q", call.User)
-	}
-	return routeByKey[call.Key].serve(h, call)
-}
+func (h *Handler) Serve(call *wire.Request) error { return typeByKey[call.Key].server.serve(h, call) }
 
-// onBehalf returns a context whose waits are listed under the call's client.
-func onBehalf(call *wire.Request) context.Context {
+// clientContext returns a context whose waits are listed under the call's client id.
+func clientContext(call *wire.Request) context.Context {
 	return parked.WithClient(call.Context(), call.ClientID)
 }
 
-type serveFunc func(*Handler, *wire.Request) error
+// A server is how one type of request is served. It is made by answer, answerLater or
+// handCoded, and may then be passed through pipelined, longPoll and amended.
+type server struct {
+	serve               func(*Handler, *wire.Request) error
+	appliesScreen       bool // serve applies the screen of the type's rights
+	pipelined, longPoll bool // as in wire.Rules
+	amendRefusal        func(*refusal, kmsg.Response)
+}
+
+func pipelined(s server) server {
+	s.pipelined = true
+	return s
+}
+
+// longPoll is for a request that waits for other clients, not for the disk.
+func longPoll(s server) server {
+	s.longPoll = true
+	return s
+}
+
+// handCoded adapts a function that decodes the request, checks its rights and answers it by itself.
+func handCoded(f func(*Handler, *wire.Request) error) server { return server{serve: f} }
 
 // answer adapts a function that has filled in the response when it returns.
-func answer[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp) error) serveFunc {
+func answer[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp) error) server {
 	return answerLater(func(h *Handler, call *wire.Request, req Req, resp Resp, done func()) error {
 		err := f(h, call, req, resp)
 		if err == nil {
@@ -70,8 +83,8 @@ const decodedBytesPerByte = 83
 
 // answerLater adapts a function that either returns an error or has done called,
 // once and from any goroutine, when the response is filled in.
-func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp, func()) error) serveFunc {
-	return func(h *Handler, call *wire.Request) error {
+func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp, func()) error) server {
+	return server{appliesScreen: true, serve: func(h *Handler, call *wire.Request) error {
 		if err := call.Reserve(decodedBytesPerByte * len(call.Body)); err != nil {
 			return err
 		}
@@ -86,17 +99,23 @@ func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Re
 			return errLongString
 		}
 		resp := req.ResponseKind().(Resp)
-		refusal := screen(call, req, resp)
+		denied := typeByKey[call.Key].rights.apply(call, req, resp)
 		done := func() {
-			refusal.write()
+			if denied.addItems != nil {
+				denied.addItems()
+			}
 			send(call, resp)
 		}
-		if refusal.whole {
+		switch {
+		case denied.all != nil:
+			h.Refuse(call, req, denied.all)
+		case denied.nothingLeft:
 			done()
-			return nil
+		default:
+			return f(h, call, req, resp, done)
 		}
-		return f(h, call, req, resp, done)
-	}
+		return nil
+	}}
 }
 
 var errMalformed = errors.New("the request is cut short or malformed")

@@ -27,7 +27,7 @@ func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest
 	var elections []controller.Election
 	err := errElectionType
 	if req.ElectionType == preferredElection || req.ElectionType == uncleanElection {
-		ctx, cancel := h.within(call, req.TimeoutMillis)
+		ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 		defer cancel()
 		elections, err = h.Controller.ElectLeaders(ctx, refs, req.ElectionType == uncleanElection)
 	}
@@ -42,7 +42,7 @@ func (h *Handler) electLeaders(call *wire.Request, req *kmsg.ElectLeadersRequest
 			resp.Topics = append(resp.Topics, kmsg.ElectLeadersResponseTopic{Topic: election.Topic})
 		}
 		topic, result := &resp.Topics[len(resp.Topics)-1], kmsg.ElectLeadersResponseTopicPartition{Partition: election.Index}
-		result.ErrorCode, result.ErrorMessage = verdict(i, election.Err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, election.Err)
 		topic.Partitions = append(topic.Partitions, result)
 	}
 	return nil

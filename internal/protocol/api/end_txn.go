@@ -7,7 +7,7 @@ import (
 )
 
 func (h *Handler) endTxn(call *wire.Request, req *kmsg.EndTxnRequest, resp *kmsg.EndTxnResponse) error {
-	next, err := h.Txns.End(onBehalf(call), producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5), req.Commit)
+	next, err := h.Txns.End(clientContext(call), producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5), req.Commit)
 	resp.ErrorCode, resp.ProducerID, resp.ProducerEpoch = txnCode(err, req.Version >= 2), next.ID, next.Epoch
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
@@ -34,7 +35,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 	}
 	f := &fetchCall{encoder: d.encoder(), handler: h, call: call}
 	if req.Replica != replica.NoReplica {
-		if !h.mayActAsNode(call) {
+		if !call.MayActAsNode {
 			call.Answer(func(reply *wire.Reply) error { return f.refuse(reply, &req, kerr.ClusterAuthorizationFailed) })
 			return nil
 		}
@@ -303,4 +304,14 @@ func (f *fetchCall) encodeRecords(p *replica.Fetched) {
 		}
 	}
 	f.Attach(new(p.Span))
+}
+
+// amendFetchRefusal keeps the top-level error code for the errors of a fetch session.
+func amendFetchRefusal(_ *refusal, resp *kmsg.FetchResponse) {
+	resp.SessionID = 0
+	if resp.ErrorCode == kerr.FetchSessionIDNotFound.Code || resp.ErrorCode == kerr.InvalidFetchSessionEpoch.Code {
+		resp.Topics = nil
+	} else {
+		resp.ErrorCode = 0
+	}
 }

@@ -40,7 +40,7 @@ func (h *Handler) findCoordinator(call *wire.Request, req *kmsg.FindCoordinatorR
 			node = meta.Node{ID: -1, Port: -1}
 		}
 		found := kmsg.FindCoordinatorResponseCoordinator{Key: key, NodeID: node.ID, Host: node.Host, Port: node.Port}
-		found.ErrorCode, found.ErrorMessage = verdict(i, err)
+		found.ErrorCode, found.ErrorMessage = itemError(i, err)
 		resp.Coordinators = append(resp.Coordinators, found)
 	}
 	if req.Version < 4 {

@@ -1,7 +1,7 @@
 // Package api answers Kafka requests. Each request type has one file, which
 // decodes it, calls the layer that owns its rules and encodes the answer, and one
-// line in routes.go. It may import wire and the layers that it calls, but not
-// node, web or metrics.
+// row in request_types.go. It may import wire and the layers that it calls, but not
+// node, monitor/web or monitor/metrics.
 package api
 
 import (

@@ -21,7 +21,17 @@ func (h *Handler) incrementalAlterConfigs(call *wire.Request, req *kmsg.Incremen
 	for i, err := range h.Controller.AlterSettings(call.Context(), alterations, req.ValidateOnly) {
 		result := &resp.Resources[i]
 		result.ResourceType, result.ResourceName = req.Resources[i].ResourceType, req.Resources[i].ResourceName
-		result.ErrorCode, result.ErrorMessage = verdict(i, err)
+		result.ErrorCode, result.ErrorMessage = itemError(i, err)
 	}
 	return nil
+}
+
+func screenConfigEdits(req *kmsg.IncrementalAlterConfigsRequest, resp *kmsg.IncrementalAlterConfigsResponse) denial {
+	type item = kmsg.IncrementalAlterConfigsRequestResource
+	return screenItems(&req.Resources, func(r item) error { return checkResource(r.ResourceType, r.ResourceName) },
+		func(r item, code int16, message *string) {
+			resp.Resources = append(resp.Resources, kmsg.IncrementalAlterConfigsResponseResource{
+				ResourceType: r.ResourceType, ResourceName: r.ResourceName, ErrorCode: code, ErrorMessage: message,
+			})
+		})
 }

@@ -30,7 +30,7 @@ func editConfigs(t *testing.T, n *nodetest.Node, version int16, validateOnly boo
 	req := &kmsg.IncrementalAlterConfigsRequest{Version: version, ValidateOnly: validateOnly, Resources: resources}
 	results := n.Do(req).(*kmsg.IncrementalAlterConfigsResponse).Resources
 	for i, resource := range resources {
-		wantVerdict(t, resource, results[i].ErrorCode, results[i].ErrorMessage, want)
+		wantItemError(t, resource, results[i].ErrorCode, results[i].ErrorMessage, want)
 	}
 }
 

@@ -20,7 +20,7 @@ func (h *Handler) initProducerID(call *wire.Request, req *kmsg.InitProducerIDReq
 	case req.TransactionalID == nil:
 		next.ID, err = h.Controller.NextProducerID(call.Context())
 	default:
-		next, err = h.Txns.InitProducer(onBehalf(call), *req.TransactionalID, req.TransactionTimeoutMillis, was)
+		next, err = h.Txns.InitProducer(clientContext(call), *req.TransactionalID, req.TransactionTimeoutMillis, was)
 	}
 	if err != nil {
 		next = txn.Nobody

@@ -10,9 +10,9 @@ import (
 
 func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
 	if controller.IsCatchUpRequest(req) {
-		ctx, cancel := h.within(call, req.TimeoutMillis)
+		ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 		defer cancel()
-		resp.ErrorCode, resp.ErrorMessage = verdict(0, h.Controller.CatchUp(ctx))
+		resp.ErrorCode, resp.ErrorMessage = itemError(0, h.Controller.CatchUp(ctx))
 		return nil
 	}
 	if req.Topics == nil {
@@ -21,7 +21,7 @@ func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListP
 		}
 	}
 	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
-	ctx, cancel := h.within(call, req.TimeoutMillis)
+	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
 	found, err := h.Controller.Reassignments(ctx, refs)
 	resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err)

@@ -33,13 +33,7 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 		faults = h.findOrCreate(call, names, create)
 	}
 
-	live := liveNodes(h.Cluster.Registrations())
-	for _, node := range h.Cluster.Nodes() {
-		if node = node.On(call.Listener); live.has(node.ID) {
-			resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
-		}
-	}
-	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
+	live := h.listBrokers(call, resp)
 	switch {
 	case all:
 		resp.Topics, err = h.metadataOfAll(call, live)
@@ -260,4 +254,24 @@ func hideOfflineReplicas(topics []kmsg.MetadataResponseTopic) {
 			}
 		}
 	}
+}
+
+// amendMetadataRefusal still describes the cluster, and has a top-level error only if no topic can carry it.
+func amendMetadataRefusal(r *refusal, resp *kmsg.MetadataResponse) {
+	if len(resp.Topics) > 0 {
+		resp.ErrorCode = 0
+	}
+	r.listBrokers(r.call, resp)
+}
+
+// listBrokers fills in the cluster and its live nodes, and returns those nodes.
+func (h *Handler) listBrokers(call *wire.Request, resp *kmsg.MetadataResponse) liveNodes {
+	live := liveNodes(h.Cluster.Registrations())
+	for _, node := range h.Cluster.Nodes() {
+		if node = node.On(call.Listener); live.has(node.ID) {
+			resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})
+		}
+	}
+	resp.ClusterID, resp.ControllerID = new(h.Cluster.ID()), h.Controller.ID()
+	return live
 }

@@ -18,7 +18,7 @@ func (h *Handler) offsetFetch(call *wire.Request, req *kmsg.OffsetFetchRequest, 
 	}
 	resp.Groups = make([]kmsg.OffsetFetchResponseGroup, len(wanted))
 	seen, limit := map[string]bool{}, replyLimit{call: call}
-	forEachGroup(len(wanted), func(i int, ended func()) {
+	fanOut(len(wanted), func(i int, ended func()) {
 		answer := &resp.Groups[i]
 		// Repeating a group must not multiply the answer.
 		if answer.Group = wanted[i].Group; seen[answer.Group] {

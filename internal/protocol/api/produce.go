@@ -58,7 +58,7 @@ func (h *Handler) produce(call *wire.Request) error {
 	if err := p.checkTransactional(); err != nil {
 		p.refuseAll(err)
 	} else if p.transactionalID != nil {
-		h.enlistWrites(onBehalf(call), p)
+		h.enlistWrites(clientContext(call), p)
 	}
 	p.writes = slices.Grow(p.oneWrite[:0], len(p.partitions))
 	for i := range p.partitions {

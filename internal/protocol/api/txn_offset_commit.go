@@ -42,7 +42,7 @@ func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitR
 	}
 	if !slices.ContainsFunc(commit.Offsets, func(o group.Offset) bool { return o.Err == nil }) {
 		finish(nil)
-	} else if err := h.commitInTxn(onBehalf(call), req, commit, func() { finish(nil) }); err != nil {
+	} else if err := h.commitInTxn(clientContext(call), req, commit, func() { finish(nil) }); err != nil {
 		finish(err)
 	}
 	return nil

@@ -2,9 +2,9 @@ package api
 
 import "sync/atomic"
 
-// forEachGroup starts count calls, which may end on any goroutine, and calls done
+// fanOut starts count calls, which may end on any goroutine, and calls done
 // after the last has ended.
-func forEachGroup(count int, start func(i int, ended func()), done func()) {
+func fanOut(count int, start func(i int, ended func()), done func()) {
 	var left atomic.Int64
 	left.Store(int64(count) + 1)
 	ended := func() {

@@ -18,8 +18,8 @@ func atAdminVersions(t *testing.T, key kmsg.Key, test func(t *testing.T, n *node
 	}
 }
 
-// wantVerdict checks a code, and that a message comes with a refusal only.
-func wantVerdict(t *testing.T, what any, code int16, message *string, want *kerr.Error) {
+// wantItemError checks a code, and that a message comes with a refusal only.
+func wantItemError(t *testing.T, what any, code int16, message *string, want *kerr.Error) {
 	t.Helper()
 	if got := kerr.TypedErrorForCode(code); got != want {
 		t.Errorf("%v: got %v, want %v", what, got, want)
@@ -33,7 +33,7 @@ func TestTooManyItemsAreRefusedWholeWithASmallAnswer(t *testing.T) {
 	n.CreateTopic("kept", 1)
 	names := append(make([]string, 20*controller.MaxItems), "kept")
 	results := n.Do(&kmsg.DeleteTopicsRequest{Version: 5, TopicNames: names}).(*kmsg.DeleteTopicsResponse).Topics
-	wantVerdict(t, "the first", results[0].ErrorCode, results[0].ErrorMessage, kerr.PolicyViolation)
+	wantItemError(t, "the first", results[0].ErrorCode, results[0].ErrorMessage, kerr.PolicyViolation)
 	if len(results) != len(names) || results[len(names)-1].ErrorCode != kerr.PolicyViolation.Code || n.ReceivedBytes > 10*n.SentBytes {
 		t.Errorf("%d results in %d bytes, for %d bytes", len(results), n.ReceivedBytes, n.SentBytes)
 	}

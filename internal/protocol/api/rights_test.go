@@ -138,7 +138,6 @@ func TestNoUserWritesToTheCoordinatorsTopics(t *testing.T) {
 	})
 }
 
-// A request type that nobody has judged closes an ordinary user's connection.
 func TestEveryRequestTypeIsAnsweredAfterALoginAndOnlyThreeBefore(t *testing.T) {
 	onGuardedNode(t, func(t *testing.T, n *nodetest.Node) {
 		ann := connectAs(t, n, "ann")
@@ -149,11 +148,11 @@ func TestEveryRequestTypeIsAnsweredAfterALoginAndOnlyThreeBefore(t *testing.T) {
 			}
 			req.SetVersion(api.MaxVersion)
 			ann.Do(req)
-			stranger := n.Connect()
-			stranger.Send(req)
+			unauthenticated := n.Connect()
+			unauthenticated.Send(req)
 			open := slices.Contains([]kmsg.Key{kmsg.ApiVersions, kmsg.SASLHandshake, kmsg.SASLAuthenticate}, kmsg.Key(api.ApiKey))
-			if _, err := stranger.TryReceive(); (err == nil) != open {
-				t.Errorf("%T from a stranger gave %v", req, err)
+			if _, err := unauthenticated.TryReceive(); (err == nil) != open {
+				t.Errorf("%T before a login gave %v", req, err)
 			}
 		}
 	})
@@ -200,7 +199,7 @@ func upsertion(user string, mechanism int8) kmsg.AlterUserSCRAMCredentialsReques
 	return kmsg.AlterUserSCRAMCredentialsRequestUpsertion{Name: user, Mechanism: mechanism, Iterations: 4096, Salt: []byte("salt"), SaltedPassword: make([]byte, 32*int(mechanism))}
 }
 
-func TestCredentialsAreJudgedOneUserAtATimeAndOutlastARestart(t *testing.T) {
+func TestCredentialsAreCheckedOneUserAtATimeAndOutlastARestart(t *testing.T) {
 	type (
 		set    = kmsg.AlterUserSCRAMCredentialsRequestUpsertion
 		remove = kmsg.AlterUserSCRAMCredentialsRequestDeletion
@@ -246,7 +245,7 @@ func TestCredentialsAreJudgedOneUserAtATimeAndOutlastARestart(t *testing.T) {
 	})
 }
 
-func TestSASLIsOutOfTurnOnAListenerWithoutIt(t *testing.T) {
+func TestSASLIsOutOfOrderOnAListenerWithoutIt(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		for _, req := range []kmsg.Request{&kmsg.SASLHandshakeRequest{Mechanism: "PLAIN"}, &kmsg.SASLAuthenticateRequest{}} {
 			wantCode(t, kmsg.NameForKey(req.Key()), codesOf(n.Client, req)[0], kerr.IllegalSaslState)
