@@ -24,33 +24,33 @@ func variables(pairs ...string) []Entry { return Variables(pairs, func(string) b
 
 func TestAFileMeansTheSameHoweverItIsSaved(t *testing.T) {
 	const plain = "num.partitions=4\nlog.dirs=/données\nlog.cleanup.policy=compact,delete\n"
-	utf16 := func(order unicode.Endianness, bom unicode.BOMPolicy) string {
-		text, _ := unicode.UTF16(order, bom).NewEncoder().String(strings.ReplaceAll(plain, "\n", "\r\n")) // the text is valid
+	utf16 := func(order unicode.Endianness) string {
+		text, _ := unicode.UTF16(order, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(plain, "\n", "\r\n"))
 		return text
 	}
 	for name, file := range map[string]string{
-		"plain":             plain,
-		"BOM and CRLF":      "\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"),
-		"CR":                strings.ReplaceAll(plain, "\n", "\r"),
-		"joined files":      strings.ReplaceAll(plain, "\n", "\n\ufeff"),
-		"no last newline":   strings.TrimSpace(plain),
-		"DOS's end":         plain + "\x1a",
-		"UTF-16 LE":         utf16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16 BE":         utf16(unicode.BigEndian, unicode.UseBOM),
-		"UTF-16 LE, no BOM": utf16(unicode.LittleEndian, unicode.IgnoreBOM),
-		"Latin-1":           strings.ReplaceAll(plain, "é", "\xe9"),
-		"escapes":           strings.NewReplacer("é", `\u00e9`, "/", `\/`).Replace(plain),
-		"colons":            strings.ReplaceAll(plain, "=", ": "),
-		"only spaces":       strings.ReplaceAll(plain, "=", " "),
-		"stray spaces":      strings.NewReplacer("=", " \t= ", "\n", " \t\n  ").Replace(plain),
-		"no-break spaces":   strings.NewReplacer("=", "\u00a0=\u00a0", "\n", "\u00a0\n\u00a0").Replace(plain),
-		"comments":          "# a \\\n" + strings.ReplaceAll(plain, "\n", "\n\n  ! num.partitions=9\n"),
-		"continued":         strings.NewReplacer(",", ",\\\r\n    ", "=", "=\\\n\t", "num.", "num.\\\n").Replace(plain),
-		"a last backslash":  strings.TrimSpace(plain) + `\`,
-		"duplicates":        "num.partitions=many\n" + plain,
+		"plain":            plain,
+		"BOM and CRLF":     "\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"),
+		"CR":               strings.ReplaceAll(plain, "\n", "\r"),
+		"joined files":     strings.ReplaceAll(plain, "\n", "\n\ufeff"),
+		"no last newline":  strings.TrimSpace(plain),
+		"DOS's end":        plain + "\x1a",
+		"UTF-16 LE":        utf16(unicode.LittleEndian),
+		"UTF-16 BE":        utf16(unicode.BigEndian),
+		"Latin-1 comments": "# donn\xe9es\n" + plain + "! \xff\x00\n",
+		"escapes":          strings.NewReplacer("é", `\u00e9`, "/", `\/`).Replace(plain),
+		"colons":           strings.ReplaceAll(plain, "=", ": "),
+		"only spaces":      strings.ReplaceAll(plain, "=", " "),
+		"stray spaces":     strings.NewReplacer("=", " \t= ", "\n", " \t\n  ").Replace(plain),
+		"no-break spaces":  strings.NewReplacer("=", "\u00a0=\u00a0", "\n", "\u00a0\n\u00a0").Replace(plain),
+		"comments":         "# a \\\n" + strings.ReplaceAll(plain, "\n", "\n\n  ! num.partitions=9\n"),
+		"continued":        strings.NewReplacer(",", ",\\\r\n    ", "=", "=\\\n\t", "num.", "num.\\\n").Replace(plain),
+		"a last backslash": strings.TrimSpace(plain) + `\`,
+		"duplicates":       "num.partitions=many\n" + plain,
 	} {
 		got, err := resolve(file)
-		if want := map[string]string{"num.partitions": "4", "log.cleanup.policy": "compact,delete"}; err != nil || !maps.Equal(got.Settings, want) || got.DataDir != "/données" {
+		want := map[string]string{"num.partitions": "4", "log.cleanup.policy": "compact,delete"}
+		if err != nil || !maps.Equal(got.Settings, want) || got.DataDir != "/données" {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}
@@ -69,9 +69,11 @@ func TestAValueIsTakenAsJavaTakesIt(t *testing.T) {
 
 func TestFlagsBeatVariablesWhichBeatTheFileUnderAnyName(t *testing.T) {
 	got, err := resolve("num.partitions=1\nmax.connections=1\nfetch.max.bytes=2000\nbroker.id=0\nlog.retention.ms=1\nlog.dirs=/a,/b",
-		append(variables("PAWL_NUM_PARTITIONS=2", "PAWL_MAX_CONNECTIONS=2", "PAWL_FETCH_MAX_BYTES=", "PAWL_LOG_DIR=/c", "PAWL_LOG_RETENTION_HOURS=2", "NUM_PARTITIONS=9"),
+		append(variables("PAWL_NUM_PARTITIONS=2", "PAWL_MAX_CONNECTIONS=2", "PAWL_FETCH_MAX_BYTES=",
+			"PAWL_LOG_DIR=/c", "PAWL_LOG_RETENTION_HOURS=2", "NUM_PARTITIONS=9"),
 			Flag("--set", " num.partitions ", " 3 "), Flag("--node-id", "node.id", "3"))...)
-	want := map[string]string{"num.partitions": "3", "max.connections": "2", "fetch.max.bytes": "2000", "node.id": "3", "log.retention.hours": "2"}
+	want := map[string]string{"num.partitions": "3", "max.connections": "2", "fetch.max.bytes": "2000",
+		"node.id": "3", "log.retention.hours": "2"}
 	if err != nil || !maps.Equal(got.Settings, want) || got.DataDir != "/c" || len(got.Warnings) > 0 {
 		t.Errorf("got %+v, %v", got, err)
 	}
@@ -106,8 +108,10 @@ zookeeper.conect=a
 version=2.8`, variables("PAWL_SERVICE_HOST=10.0.0.1", "PAWL_PORT=tcp://10.0.0.1:9092")...)
 	want := `num.partitions is set twice: f line 16 overrules f line 15
 ignoring Kafka's settings that mean nothing here: authorizer.class.name, broker.id, listener.name.controller.ssl.cipher.suites, ` +
-		`listener.name.plaintext.num.network.threads, log.dir, num.io.threads, port, process.roles, ssl.principal.mapping.rules, zookeeper.connect, zookeeper.ssl.keystore.password
-ignoring names that neither Pawl nor Kafka has: PAWL_SERVICE_HOST, confluent.license, version, zookeeper.conect (did you mean zookeeper.connect?)`
+		`listener.name.plaintext.num.network.threads, log.dir, num.io.threads, port, process.roles, ` +
+		`ssl.principal.mapping.rules, zookeeper.connect, zookeeper.ssl.keystore.password
+ignoring names that neither Pawl nor Kafka has: PAWL_SERVICE_HOST, confluent.license, version, ` +
+		`zookeeper.conect (did you mean zookeeper.connect?)`
 	if warnings := strings.Join(got.Warnings, "\n"); err != nil || warnings != want || got.DataDir != "/b" {
 		t.Errorf("got %v, %s and\n%s", err, got.DataDir, warnings)
 	}
@@ -118,18 +122,19 @@ func TestAMistakeIsNamedWithItsPlaceAndNoSecret(t *testing.T) {
 	for file, want := range map[string]string{
 		"#\r\n\r\nlog.cleanup.policy=\\\r\n delete\r\nnum.partitions=many": `f line 5: num.partitions cannot be "many"`,
 
-		"num.partitions=4 # four":                              `f line 1: num.partitions cannot be "4 # four"`,
-		"num.partitions=\nmax.connections=0":                   "f line 2: max.connections",
-		"num.partition=2":                                      "did you mean num.partitions?",
-		"Num_Partitions=2":                                     "did you mean num.partitions?",
-		"KAFKA_NUM_PARTITIONS=2":                               "did you mean num.partitions?",
-		"log.drs=/a":                                           "did you mean log.dirs?",
-		"ssl.keystore.pasword=hunter2":                         "did you mean ssl.keystore.password?",
-		"authoriser.class.name=A":                              "did you mean authorizer.class.name?",
-		"listener.name.a.ssl.client.aut=x":                     "did you mean listener.name.a.ssl.client.auth?",
-		"retention.ms=1":                                       "use log.retention.ms",
-		"ssl.pin=hunter2":                                      "about security is never ignored",
-		"authorizer.class.name=A":                              "f line 1: authorizer.class.name is a security setting that Pawl cannot honour",
+		"num.partitions=4 # four":            `f line 1: num.partitions cannot be "4 # four"`,
+		"num.partitions=\nmax.connections=0": "f line 2: max.connections",
+		"num.partition=2":                    "did you mean num.partitions?",
+		"Num_Partitions=2":                   "did you mean num.partitions?",
+		"KAFKA_NUM_PARTITIONS=2":             "did you mean num.partitions?",
+		"log.drs=/a":                         "did you mean log.dirs?",
+		"ssl.keystore.pasword=hunter2":       "did you mean ssl.keystore.password?",
+		"authoriser.class.name=A":            "did you mean authorizer.class.name?",
+		"listener.name.a.ssl.client.aut=x":   "did you mean listener.name.a.ssl.client.auth?",
+		"retention.ms=1":                     "use log.retention.ms",
+		"ssl.pin=hunter2":                    "about security is never ignored",
+		"authorizer.class.name=A": "f line 1: authorizer.class.name is a security setting that Pawl " +
+			"cannot honour",
 		"allow.everyone.if.no.acl.found=false":                 "no ACLs",
 		"delegation.token.secret.key=hunter2":                  "cannot honour",
 		"listener.name.a.ssl.cipher.suites=A":                  "cannot honour",
@@ -149,7 +154,11 @@ func TestAMistakeIsNamedWithItsPlaceAndNoSecret(t *testing.T) {
 		"log.dirs=":                                            "is empty",
 		"=hunter2":                                             "f line 1: it has no key",
 		"[kafka]":                                              "f line 1: it is not a setting",
-		"\x7fELF\x02\x01\x00\x00a":                             "is not text",
+		"\x7fELF\x02\x01\x00\x00a":                             "f line 1: it has a zero byte",
+		"#\x00\n\x00a\x00=\x001\x00\n\x00":                     "f line 2: it has a zero byte, as UTF-16 without a byte order mark",
+		"# \xe9\nssl.key.password=hunter2\xe9":                 "f line 2: it has bytes that are not UTF-8",
+		"\ufeff\n\nlog.dirs=/donn\xe9es":                       "f line 3: it has bytes that are not UTF-8",
+		"cl\xe9.a=1":                                           "f line 1: it has bytes that are not UTF-8",
 		jaas + " \\ \n  user_a=\"hunter2\";":                   "f line 2: it is not a setting",
 		jaas + "\n  password=\"hunter2\";":                     "f line 2: it is not a setting",
 		"ssl.keystore.key=-----\nMIIhunter2==":                 "f line 2: it is not a setting",
@@ -177,15 +186,15 @@ func TestAMistakeIsNamedWithItsPlaceAndNoSecret(t *testing.T) {
 	}
 }
 
-func TestEachOfKafkasOwnKeysPassesUnlessItGuards(t *testing.T) {
+func TestEachOfKafkasOwnKeysPassesUnlessItIsCritical(t *testing.T) {
 	for name, key := range kafkaKeys() {
 		if _, ours := settings.Lookup(name); ours {
 			continue
 		}
-		if _, err := resolve(name + "=7"); (err != nil) != key.guards {
+		if _, err := resolve(name + "=7"); (err != nil) != key.critical {
 			t.Errorf("%s: %v", name, err)
 		}
-		if _, err := resolve(name + "=" + key.harmless); key.guards && err != nil {
+		if _, err := resolve(name + "=" + key.harmless); key.critical && err != nil {
 			t.Errorf("%s at its default: %v", name, err)
 		}
 	}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -14,9 +13,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/magiconair/properties"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	textunicode "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // maxFileBytes leaves room for certificates written into the file.
@@ -35,19 +33,18 @@ func ReadFile(path string) ([]Entry, error) {
 		return nil, fmt.Errorf("reading the settings: %w", err)
 	}
 	if len(data) > maxFileBytes {
-		return nil, fmt.Errorf("%s is larger than %d MiB, so it is no file of settings", path, maxFileBytes>>20)
+		return nil, fmt.Errorf("%s is larger than %d MiB, so it cannot be a settings file", path, maxFileBytes>>20)
 	}
 	return parse(path, data)
 }
 
 func parse(path string, data []byte) (entries []Entry, err error) {
-	if data, err = encodingOf(data).NewDecoder().Bytes(data); err != nil {
+	// The file is UTF-8 unless a byte order mark says otherwise. Invalid UTF-8 passes through, for parseLine to refuse.
+	data, _, err = transform.Bytes(textunicode.BOMOverride(transform.Nop), data)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	text := strings.TrimRight(string(data), "\x00\x1a") // padding, and DOS's end of file
-	if strings.Contains(text, "\x00") {
-		return nil, fmt.Errorf("%s is not text in UTF-8, UTF-16 or Latin-1", path)
-	}
 	// The library counts no lines, and does not continue one that ends in CRLF.
 	lines := strings.Split(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), "\n")
 	for i := 0; i < len(lines); i++ {
@@ -78,34 +75,27 @@ func parse(path string, data []byte) (entries []Entry, err error) {
 	return entries, nil
 }
 
-// encodingOf falls back on Latin-1, in which Java reads these files.
-func encodingOf(data []byte) encoding.Encoding {
-	switch {
-	case bytes.HasPrefix(data, []byte{0xfe, 0xff}) || len(data) > 1 && data[0] == 0:
-		return textunicode.UTF16(textunicode.BigEndian, textunicode.UseBOM)
-	case bytes.HasPrefix(data, []byte{0xff, 0xfe}) || len(data) > 1 && data[1] == 0:
-		return textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)
-	case utf8.Valid(data) || bytes.HasPrefix(data, []byte("\ufeff")):
-		return textunicode.UTF8BOM
-	}
-	return charmap.ISO8859_1
-}
-
-// invisible includes what comes with text from a web page, or with joined files.
+// invisible also covers the characters that come with text pasted from a web page, or with concatenated files.
 func invisible(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
 
 func continues(line string) bool { return (len(line)-len(strings.TrimRight(line, `\`)))%2 == 1 }
 
 var (
-	// escapes finds each escape, and the two halves of a character as one.
+	// escapes matches each escape, and takes a UTF-16 surrogate pair as one match.
 	escapes = regexp.MustCompile(`\\u([dD][89abAB][[:xdigit:]]{2})\\u([dD][c-fC-F][[:xdigit:]]{2})|\\.`)
 	// keyAndGap finds what stands between a key and its separator.
 	keyAndGap = regexp.MustCompile(`^([\w.-]+)[\s\p{Zs}\x{200b}]+([=:])`)
 )
 
-// parseLine words its own errors, since the library's quote the line.
+// parseLine parses one logical line. It does not return the library's errors, which quote the line and so could
+// show a secret.
 func parseLine(line string) (Entry, error) {
-	if line[0] == '=' || line[0] == ':' {
+	switch {
+	case strings.Contains(line, "\x00"):
+		return Entry{}, errors.New("it has a zero byte, as UTF-16 without a byte order mark has: save the file as UTF-8")
+	case !utf8.ValidString(line):
+		return Entry{}, errors.New(`it has bytes that are not UTF-8: save the file as UTF-8, or use an escape such as \u00e9`)
+	case line[0] == '=' || line[0] == ':':
 		return Entry{}, errors.New("it has no key")
 	}
 	line = escapes.ReplaceAllStringFunc(keyAndGap.ReplaceAllString(line, "$1$2"), joinSurrogates)
@@ -122,7 +112,7 @@ func parseLine(line string) (Entry, error) {
 	return Entry{Key: key, Value: strings.TrimFunc(value, invisible)}, nil
 }
 
-// joinSurrogates does what the library does not: it would make each half U+FFFD.
+// joinSurrogates decodes an escaped surrogate pair, each half of which the library would turn into U+FFFD.
 func joinSurrogates(escape string) string {
 	halves := escapes.FindStringSubmatch(escape)
 	high, highErr := strconv.ParseUint(halves[1], 16, 16)
