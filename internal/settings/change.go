@@ -47,9 +47,8 @@ func (s *Set) ChangeTopic(overrides map[string]string, changes []Change) (map[st
 	return changed, nil
 }
 
-// ChangeBroker returns the run-time settings of this node, or of all nodes,
-// after changes, if they are valid. Kafka answers a bad value here with
-// INVALID_REQUEST, not INVALID_CONFIG.
+// ChangeBroker returns the dynamic settings of this node, or of all nodes, after changes, if they are valid.
+// Kafka answers a bad value here with INVALID_REQUEST, not INVALID_CONFIG.
 func (s *Set) ChangeBroker(current map[string]string, changes []Change, allNodes bool) (map[string]string, error) {
 	changed, err := apply(brokerByName, "broker", current, changes)
 	if err != nil {
@@ -88,7 +87,8 @@ func apply(table map[string]*setting, owner string, current map[string]string, c
 		case change.Op == Delete:
 			delete(changed, change.Name)
 		case change.Op < Assign || change.Op > Subtract:
-			return nil, errcode.Errorf(kerr.InvalidRequest, "the operation on %.100q is %d, which is none of set, delete, append and subtract", change.Name, change.Op)
+			return nil, errcode.Errorf(kerr.InvalidRequest,
+				"the operation on %.100q is %d, which is none of set, delete, append and subtract", change.Name, change.Op)
 		case change.Value == nil:
 			return nil, errcode.Errorf(kerr.InvalidConfig, "%.100q has a null value", change.Name)
 		case s == nil:

@@ -18,13 +18,16 @@ type Connections struct {
 
 var connectionSettings = []*setting{
 	{name: "max.connections.per.ip", kind: integer, preset: "2147483647", allow: atLeast(0),
-		doc:      "Most connections open at once from one address, the other nodes' too. At 0, only the addresses in the overrides may connect.",
+		doc: "The maximum number of open connections from one IP address, including another node's. " +
+			"If it is 0, only the addresses in max.connections.per.ip.overrides may connect.",
 		toBroker: func(b *Broker, v value) { b.Connections.MaxPerAddress = v.int() }},
 	{name: "max.connections.per.ip.overrides", kind: text, allow: hostLimits,
-		doc:      "The limit for particular addresses, such as `10.0.0.7:200,app.example.com:50`. Names are resolved at the start.",
+		doc: "Connection limits that replace max.connections.per.ip for particular hosts, such as " +
+			"`10.0.0.7:200,app.example.com:50`. Host names are resolved when the node starts.",
 		toBroker: func(b *Broker, v value) { b.Connections.MaxByHost, _ = parseHostLimits(v.text) }},
 	{name: "max.connection.creation.rate", kind: integer, preset: "2147483647", allow: atLeast(1),
-		doc: "Most new connections a second; further ones wait to be accepted. Among several listeners, the one between nodes is exempt.",
+		doc: "The maximum number of new connections per second. Further connections wait to be accepted. " +
+			"If there are several listeners, the inter-broker listener is exempt.",
 		toBroker: func(b *Broker, v value) {
 			if v.number < math.MaxInt32 {
 				b.Connections.MaxRate = v.int()

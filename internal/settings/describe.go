@@ -12,7 +12,7 @@ type Entry struct {
 	// Sensitive says that it is a secret, and so has no Value and no Synonyms.
 	Sensitive bool
 	Doc       string
-	Synonyms  []Synonym // strongest first
+	Synonyms  []Synonym // highest precedence first
 }
 
 // A Synonym is one of the values that compete for an Entry.
@@ -36,7 +36,7 @@ func writeDocs() map[*setting]string {
 	for _, s := range slices.Concat(topicSettings, brokerSettings) {
 		docs[s] = s.doc
 		if s.defaultFor != nil {
-			docs[s] = "The default for each topic's " + s.defaultFor.name + "."
+			docs[s] = s.defaultFor.doc + " This setting is the default for each topic's " + s.defaultFor.name + s.unitNote()
 		}
 		if !s.hasEffect() {
 			docs[s] = "No effect in Pawl. " + docs[s]
@@ -45,20 +45,26 @@ func writeDocs() map[*setting]string {
 	return docs
 }
 
+// unitNote ends the description of a topic default, which may count in another unit than the topic's setting.
+func (s *setting) unitNote() string {
+	return map[int64]string{minuteMs: ", in minutes", hourMs: ", in hours"}[s.unitMs] + "."
+}
+
 func (s *setting) entry() Entry {
 	return Entry{Name: s.name, Type: s.kind, Doc: docs[s], Source: FromDefault}
 }
 
-// list adds the values of a broker setting and its synonyms to e, whose source
-// is then the first one's. As in Kafka, the list starts at the first value that
-// was given under s's own name, and is empty if there is none.
-func (e *Entry) list(l layers, s *setting) {
+// addSynonyms adds the values of a broker setting and of its synonyms to e, and gives e the source of the first
+// value. As in Kafka, the list starts at the first value that was given under s's own name, and is empty if
+// there is none.
+func (e *Entry) addSynonyms(l layers, s *setting) {
 	family, started := s.family, false
 	if family == nil {
 		family = []*setting{s}
 	}
 	for c := range l.candidates(family...) {
-		if started = started || c.setting == s; started {
+		started = started || c.setting == s
+		if started {
 			e.Synonyms = append(e.Synonyms, Synonym{c.setting.name, c.given, c.source})
 			e.Source = e.Synonyms[0].Source
 		}
@@ -81,7 +87,7 @@ func (s *Set) DescribeTopic(overrides map[string]string, replicas int) []Entry {
 			e.Source, e.Synonyms = fromTopic, []Synonym{{e.Name, c.text, fromTopic}}
 		}
 		if parents := setting.parents(); parents != nil {
-			e.list(l, parents[0])
+			e.addSynonyms(l, parents[0])
 		}
 	})
 }
@@ -99,7 +105,7 @@ func (l layers) describeTopic(overrides map[string]string, fill func(*Entry, *se
 	var c candidate
 	for _, s := range sortedTopicSettings {
 		v, ok := s.valueIn(overrides)
-		c = (candidate{v, s, overrides[s.name], fromTopic})
+		c = candidate{v, s, overrides[s.name], fromTopic}
 		if !ok {
 			c, ok = l.inherited(s)
 		}
@@ -111,8 +117,7 @@ func (l layers) describeTopic(overrides map[string]string, fill func(*Entry, *se
 	return entries
 }
 
-// DescribeNode returns, by name, the broker settings of this node in a cluster
-// of this many.
+// DescribeNode returns this node's broker settings, sorted by name, in a cluster with that number of nodes.
 func (s *Set) DescribeNode(nodes int) []Entry {
 	l := s.layers(nodes)
 	entries := make([]Entry, 0, len(sortedBrokerSettings))
@@ -124,7 +129,7 @@ func (s *Set) DescribeNode(nodes int) []Entry {
 			continue
 		}
 		e.ReadOnly = !setting.dynamic
-		e.list(l, setting)
+		e.addSynonyms(l, setting)
 		if setting.kind == password {
 			e.Sensitive, e.Value, e.Synonyms = true, nil, nil
 		}

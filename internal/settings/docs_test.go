@@ -14,7 +14,8 @@ var update = flag.Bool("update", false, "rewrite the tables in docs/settings.md"
 
 const page = "../../docs/settings.md"
 
-var typeNames = map[Type]string{boolean: "boolean", text: "string", integer: "int", long: "long", double: "double", list: "list", password: "secret"}
+var typeNames = map[Type]string{boolean: "boolean", text: "string", integer: "int", long: "long",
+	double: "double", list: "list", password: "secret"}
 
 func TestTheSettingsPageMatchesTheTables(t *testing.T) {
 	old, err := os.ReadFile(page)

@@ -17,14 +17,14 @@ const (
 
 // A Login is one entry of sasl.jaas.config.
 type Login struct {
-	// Username, if not empty, is who this node is to the others.
+	// Username and Password, if not empty, are what this node logs in to the other nodes with.
 	Username, Password string
-	// Passwords are those of the users who may log in.
+	// Passwords holds the users who may log in.
 	Passwords map[string]string
 }
 
-// admitOwn lets Username log in too.
-func (l Login) admitOwn() error {
+// allowOwnUser adds the node's own user to Passwords, since the other nodes log in as that user too.
+func (l Login) allowOwnUser() error {
 	if listed, ok := l.Passwords[l.Username]; ok && listed != l.Password {
 		return errors.New("password differs from the one in the user_ option for username")
 	}
@@ -34,6 +34,8 @@ func (l Login) admitOwn() error {
 	return nil
 }
 
+const loginPackage = "org.apache.kafka.common.security."
+
 const jaasWord = `"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^\s"'=;]+`
 
 var (
@@ -41,7 +43,7 @@ var (
 	jaasOption = regexp.MustCompile(`^(` + jaasWord + `)\s*=\s*(` + jaasWord + `)\s*`)
 	jaasEscape = regexp.MustCompile(`\\.`)
 
-	loginModules = []string{"org.apache.kafka.common.security.plain.PlainLoginModule", "org.apache.kafka.common.security.scram.ScramLoginModule"}
+	loginModules = []string{loginPackage + "plain.PlainLoginModule", loginPackage + "scram.ScramLoginModule"}
 )
 
 // parseJAAS reads one login module. Its errors quote nothing, since a misplaced
@@ -59,7 +61,8 @@ func parseJAAS(text string) (Login, error) {
 			return Login{}, fmt.Errorf(`after %d options there is neither another name="value" nor the one semicolon that ends it`, place-1)
 		}
 		text = text[len(option[0]):]
-		switch name, value := unquote(option[1]), unquote(option[2]); {
+		name, value := unquote(option[1]), unquote(option[2])
+		switch {
 		case name == "username":
 			login.Username = value
 		case name == "password":
@@ -70,17 +73,17 @@ func parseJAAS(text string) (Login, error) {
 			return Login{}, fmt.Errorf("option %d is none of username, password and user_NAME", place)
 		}
 	}
-	sound := login.Username == "" && login.Password == "" || fits(login.Username, login.Password)
+	valid := login.Username == "" && login.Password == "" || validLogin(login.Username, login.Password)
 	for user, password := range login.Passwords {
-		sound = sound && fits(user, password)
+		valid = valid && validLogin(user, password)
 	}
-	if !sound {
+	if !valid {
 		return Login{}, fmt.Errorf("each user needs a name of 1 to %d bytes and a password of 1 to %d", MaxUserBytes, MaxPasswordBytes)
 	}
 	return login, nil
 }
 
-func fits(user, password string) bool {
+func validLogin(user, password string) bool {
 	return user != "" && password != "" && len(user) <= MaxUserBytes && len(password) <= MaxPasswordBytes
 }
 

@@ -8,8 +8,7 @@ import (
 	"strings"
 )
 
-// A Source says where a value was set, numbered as in Kafka's protocol. A lower
-// one beats a higher.
+// A Source says where a value was set, numbered as in Kafka's protocol. A lower Source takes precedence.
 type Source int8
 
 // The sources of a value.
@@ -17,7 +16,7 @@ const (
 	fromTopic Source = 1 + iota
 	fromThisNode
 	fromAllNodes
-	fromStart
+	fromStatic
 	FromDefault
 )
 
@@ -39,8 +38,8 @@ func sortedByName(table []*setting) []*setting {
 	return slices.SortedFunc(slices.Values(table), func(a, b *setting) int { return strings.Compare(a.name, b.name) })
 }
 
-// deriveTopicDefaults makes the broker's rows for what topics inherit. Only the
-// strongest of several synonyms may change at run time.
+// deriveTopicDefaults makes the rows of the broker settings that topics inherit. Of several synonyms, only the
+// first is dynamic.
 func deriveTopicDefaults() (derived []*setting) {
 	for _, topic := range topicSettings {
 		family := make([]*setting, len(topic.inherits))
@@ -80,7 +79,7 @@ func checkBrokerValue(name, given string) error {
 type layers struct {
 	thisNode, allNodes, static map[string]string
 	security                   Security // read once from static
-	// replicas, unless 0, lowers the capped presets to what a topic really gets.
+	// replicas, unless it is 0, caps the defaults that count replicas, so that they describe what a topic gets.
 	replicas int
 }
 
@@ -92,8 +91,7 @@ type candidate struct {
 	source  Source
 }
 
-// candidates yields the valid values of the broker settings in family,
-// strongest first.
+// candidates yields the valid values of the broker settings in family, highest precedence first.
 func (l layers) candidates(family ...*setting) iter.Seq[candidate] {
 	return func(yield func(candidate) bool) {
 		for source := fromThisNode; source <= FromDefault; source++ {
@@ -118,7 +116,7 @@ func (l layers) given(s *setting, source Source) (given string, ok bool) {
 	case fromAllNodes:
 		given, ok = l.allNodes[s.name]
 		return given, ok && s.dynamic
-	case fromStart:
+	case fromStatic:
 		given, ok = l.static[s.name]
 		return given, ok
 	}

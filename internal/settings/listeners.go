@@ -36,7 +36,7 @@ func brokerSetting(name string) *setting {
 
 func (l *Listener) prefix() string { return listenerPrefix + strings.ToLower(l.Name) + "." }
 
-// securityReader reads settings whose values are each known to be valid.
+// securityReader builds a Security from settings that are each valid alone, and checks them against each other.
 type securityReader struct {
 	layers
 	Security
@@ -47,7 +47,8 @@ func readSecurity(static map[string]string) (Security, error) {
 	r := &securityReader{layers: layers{static: static}}
 	r.FailureDelay = r.value(failureDelayKey).duration(time.Millisecond)
 	for _, step := range []func() error{
-		r.readListeners, r.readAdvertised, r.readInterNode, r.readSuperUsers, r.checkPrefixes, r.checkNoHole, r.checkAllHeeded,
+		r.readListeners, r.readAdvertised, r.readInterNode, r.readSuperUsers, r.checkPrefixes,
+		r.checkAllAuthenticate, r.checkNoneIneffective,
 	} {
 		if err := step(); err != nil {
 			return Security{}, err
@@ -98,7 +99,8 @@ func (r *securityReader) readListeners() (err error) {
 		name, protocol, _ := strings.Cut(strings.ToUpper(item), ":")
 		protocolOf[trim(name)] = trim(protocol)
 		if !slices.Contains(protocols, trim(protocol)) {
-			return fmt.Errorf("%s has %.100q, which is not a name, a colon and one of %s", protocolMapKey, item, strings.Join(protocols, ", "))
+			return fmt.Errorf("%s has %.100q, which is not a name, a colon and one of %s",
+				protocolMapKey, item, strings.Join(protocols, ", "))
 		}
 	}
 	if r.Listeners, err = r.endpoints(listenersKey, splitList(cmp.Or(r.value(listenersKey).text, defaultListener))); err != nil {
@@ -124,7 +126,7 @@ func (r *securityReader) readListener(l *Listener) error {
 		if s.toListener == nil {
 			continue
 		}
-		if c, ok := r.find(brokerSetting(l.prefix() + s.name)); ok && c.source == fromStart {
+		if c, ok := r.find(brokerSetting(l.prefix() + s.name)); ok && c.source == fromStatic {
 			s.toListener(l, c.value)
 		} else {
 			s.toListener(l, r.value(s.name))
@@ -133,7 +135,8 @@ func (r *securityReader) readListener(l *Listener) error {
 	_, own := r.static[l.prefix()+clientAuthKey]
 	if l.Protocol == "SASL_SSL" && !own && l.TLS.ClientAuth != tls.NoClientCert {
 		l.TLS.ClientAuth = tls.NoClientCert
-		r.Warnings = append(r.Warnings, fmt.Sprintf("as in Kafka, %s does not apply to the SASL listener %s: only %s%[1]s does", clientAuthKey, l.Name, l.prefix()))
+		r.Warnings = append(r.Warnings, fmt.Sprintf("as in Kafka, %s does not apply to the SASL listener %s: only %s%[1]s does",
+			clientAuthKey, l.Name, l.prefix()))
 	}
 	if !l.Encrypts() {
 		if own && l.TLS.ClientAuth != tls.NoClientCert {
@@ -170,10 +173,10 @@ func (r *securityReader) readLogins(l *Listener) (err error) {
 	for _, mechanism := range l.Mechanisms {
 		for _, key := range []string{l.prefix() + strings.ToLower(mechanism) + "." + jaasKey, l.prefix() + jaasKey, jaasKey} {
 			if given := trim(r.static[key]); given != "" {
-				// Kafka ignores a prefixed entry's username unless nodes log in with it, so
-				// people leave dummies there. It has no use for the entry without a prefix.
+				// Kafka ignores a prefixed entry's username unless nodes log in with it, so people leave dummy
+				// values there. Only the username of the entry without a prefix is sure to be real.
 				if l.Logins[mechanism], err = parseJAAS(given); err == nil && key == jaasKey {
-					err = l.Logins[mechanism].admitOwn()
+					err = l.Logins[mechanism].allowOwnUser()
 				}
 				if err != nil {
 					return fmt.Errorf("%s: %w", key, err)
@@ -219,10 +222,12 @@ func (r *securityReader) readInterNode() error {
 		return nil
 	}
 	first := max(0, slices.IndexFunc(l.Mechanisms, func(m string) bool { return l.Logins[m].Username != "" }))
-	if r.NodeMechanism = cmp.Or(r.value(interMechanismKey).text, l.Mechanisms[first]); !slices.Contains(l.Mechanisms, r.NodeMechanism) {
-		return fmt.Errorf("%s is %s, which is not in the %s of the listener %s", interMechanismKey, r.NodeMechanism, mechanismsKey, l.Name)
+	r.NodeMechanism = cmp.Or(r.value(interMechanismKey).text, l.Mechanisms[first])
+	if !slices.Contains(l.Mechanisms, r.NodeMechanism) {
+		return fmt.Errorf("%s is %s, which is not in the %s of the listener %s",
+			interMechanismKey, r.NodeMechanism, mechanismsKey, l.Name)
 	}
-	if err := l.Logins[r.NodeMechanism].admitOwn(); err != nil {
+	if err := l.Logins[r.NodeMechanism].allowOwnUser(); err != nil {
 		return fmt.Errorf("the %s of the listener %s: %w", jaasKey, l.Name, err)
 	}
 	return nil
@@ -242,8 +247,8 @@ func (r *securityReader) readSuperUsers() error {
 	return nil
 }
 
-// checkPrefixes finds a setting for a listener that is not there, which would
-// leave the one that was meant without it.
+// checkPrefixes refuses a setting for a listener that does not exist. It is probably misspelt, which would
+// leave the intended listener without the setting.
 func (r *securityReader) checkPrefixes() error {
 	for _, key := range slices.Sorted(maps.Keys(r.static)) {
 		if !strings.HasPrefix(key, listenerPrefix) {
@@ -256,15 +261,16 @@ func (r *securityReader) checkPrefixes() error {
 				slices.ContainsFunc(mechanisms, func(m string) bool { return rest == strings.ToLower(m)+"."+jaasKey }))
 		}
 		if !meant {
-			return fmt.Errorf("%.200s is for no listener in %s, or for no mechanism that Pawl has; both are written in lower case", key, listenersKey)
+			return fmt.Errorf("%.200s is for no listener in %s, or for no mechanism that Pawl has; both are written in lower case",
+				key, listenersKey)
 		}
 	}
 	return nil
 }
 
-// checkNoHole refuses a mix of listeners. Without ACLs, one that takes anybody
-// would give away all that the others guard.
-func (r *securityReader) checkNoHole() error {
+// checkAllAuthenticate refuses a mix of listeners with and without authentication. There are no ACLs, so an
+// open listener would give access to everything that the others protect.
+func (r *securityReader) checkAllAuthenticate() error {
 	open := slices.IndexFunc(r.Listeners, func(l Listener) bool { return !l.Authenticates() })
 	guarded := slices.IndexFunc(r.Listeners, func(l Listener) bool { return l.Authenticates() })
 	if open >= 0 && guarded >= 0 {
@@ -274,8 +280,9 @@ func (r *securityReader) checkNoHole() error {
 	return nil
 }
 
-// checkAllHeeded refuses the settings that promise a safety which no listener gives.
-func (r *securityReader) checkAllHeeded() error {
+// checkNoneIneffective refuses security settings that no listener uses, since they suggest a protection that is
+// not there.
+func (r *securityReader) checkNoneIneffective() error {
 	some := func(has func(Listener) bool) bool { return slices.ContainsFunc(r.Listeners, has) }
 	encrypts, given := some(func(l Listener) bool { return l.Encrypts() }), slices.Sorted(maps.Keys(r.static))
 	switch {

@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// A Key tells whoever reads settings from outside about one broker setting.
+// A Key describes a broker setting to package config.
 type Key struct {
 	// Family is the same for all the names of one value, such as a time in hours
 	// and in milliseconds.
@@ -40,5 +40,5 @@ func BrokerDefault(topicSetting string) (string, bool) {
 	return "", false
 }
 
-// Check judges one broker setting by itself. New also judges them together.
+// Check validates one broker setting by itself. New also checks the settings against each other.
 func Check(name, value string) error { return checkBrokerValue(name, value) }

@@ -25,7 +25,8 @@ func TestAStoredValueHoldsThoughItCouldNotBeGivenNow(t *testing.T) {
 	if got := set.Topic(nil).RetentionMs; got != 0 {
 		t.Errorf("the retention is %d", got)
 	}
-	if changed, err := set.ChangeBroker(stored, []Change{{Name: "message.max.bytes", Value: new("2000")}}, true); err != nil || len(changed) != 3 {
+	if changed, err := set.ChangeBroker(stored, []Change{{Name: "message.max.bytes", Value: new("2000")}}, true); err != nil ||
+		len(changed) != 3 {
 		t.Errorf("another change got %v, %v", changed, err)
 	}
 }

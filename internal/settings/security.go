@@ -10,8 +10,8 @@ import (
 
 // Security holds the settings of listeners, TLS and SASL.
 type Security struct {
-	// Listeners has at least one, and none of the controller's. Either all of
-	// them authenticate or none does.
+	// Listeners is never empty, and leaves out Kafka's controller listeners. Either all listeners authenticate
+	// or none does.
 	Listeners []Listener
 	// InterNode is the index of the listener that the other nodes use.
 	InterNode int
@@ -106,77 +106,82 @@ func ConvertStore(path string) string {
 	return "keytool -importkeystore -srckeystore " + path + " -destkeystore store.p12 -deststoretype PKCS12"
 }
 
-// together marks the rows that readSecurity reads, since they depend on each other.
-func together(*Broker, value) {}
+// bySecurityReader marks the rows that securityReader reads, because they depend on each other.
+func bySecurityReader(*Broker, value) {}
 
 var securitySettings = []*setting{
-	{name: listenersKey, kind: list, allow: longText, toBroker: together,
-		doc: "The ports to serve, each as `NAME://host:port`; by default `" + defaultListener + "`. An empty host is every interface."},
-	{name: advertisedKey, kind: list, allow: longText, toBroker: together,
-		doc: "The address that each listener's clients are told, in the same form; by default its own."},
-	{name: protocolMapKey, kind: list, allow: longText, toBroker: together,
-		doc: "`NAME:PROTOCOL` for each listener that is not named after its protocol: " + strings.Join(protocols, ", ") + "."},
-	{name: controllerNamesKey, kind: list, toBroker: together,
-		doc: "Listeners to skip, since Pawl's metadata does not use Kafka's protocol."},
-	{name: interNameKey, kind: text, toBroker: together,
-		doc: "The listener by which nodes reach each other; by default the first."},
-	{name: interProtocolKey, kind: text, allow: anyCase(protocols...), toBroker: together,
-		doc: "An older way to choose that listener."},
-	{name: superUsersKey, kind: text, allow: rule{maxBytes: math.MaxInt16}, toBroker: together,
-		doc: "Who may change credentials, quotas, broker settings and replica placement: `User:admin;User:CN=node2`."},
-	{name: failureDelayKey, kind: integer, preset: "100", allow: between(0, 5000), toBroker: together,
-		doc: "How long a failed SASL login waits for its answer."},
+	{name: listenersKey, kind: list, allow: longText, toBroker: bySecurityReader,
+		doc: "The addresses to listen on, each written as `NAME://host:port`. An empty host means every interface. " +
+			"The default is `PLAINTEXT://127.0.0.1:9092`."},
+	{name: advertisedKey, kind: list, allow: longText, toBroker: bySecurityReader,
+		doc: "The address that each listener gives to clients, as `NAME://host:port`. The default is the listener's own address."},
+	{name: protocolMapKey, kind: list, allow: longText, toBroker: bySecurityReader,
+		doc: "The security protocol of each listener that is not named after its protocol, as `NAME:PROTOCOL`. " +
+			"The protocols are PLAINTEXT, SSL, SASL_PLAINTEXT and SASL_SSL."},
+	{name: controllerNamesKey, kind: list, toBroker: bySecurityReader,
+		doc: "The names of Kafka's controller listeners. Pawl does not open them, because it keeps its metadata in etcd or a file."},
+	{name: interNameKey, kind: text, toBroker: bySecurityReader,
+		doc: "The name of the listener that nodes use to reach each other. The default is the first listener."},
+	{name: interProtocolKey, kind: text, allow: anyCase(protocols...), toBroker: bySecurityReader,
+		doc: "An older alternative to inter.broker.listener.name: nodes use the listener that is named after this protocol."},
+	{name: superUsersKey, kind: text, allow: rule{maxBytes: math.MaxInt16}, toBroker: bySecurityReader,
+		doc: "The users who may change credentials, quotas, broker settings and replica placement, such as " +
+			"`User:admin;User:CN=node2`."},
+	{name: failureDelayKey, kind: integer, preset: "100", allow: between(0, 5000), toBroker: bySecurityReader,
+		doc: "How long the broker waits before it answers a failed SASL login."},
 
-	{name: interMechanismKey, kind: text, allow: oneOf(mechanisms...), toBroker: together,
-		doc: "How nodes log in to each other; by default, the first mechanism of their listener that has a username."},
+	{name: interMechanismKey, kind: text, allow: oneOf(mechanisms...), toBroker: bySecurityReader,
+		doc: "The SASL mechanism with which nodes log in to each other. " +
+			"The default is the first mechanism of the inter-broker listener whose sasl.jaas.config has a username."},
 	{name: mechanismsKey, kind: list, preset: Scram256 + "," + Scram512, allow: anyOf(mechanisms...),
 		doc:        "The SASL mechanisms that clients may use.",
 		toListener: func(l *Listener, v value) { l.Mechanisms = v.items }},
 	{name: jaasKey, kind: password, allow: rule{maxBytes: maxPEMBytes},
-		doc:        "Users that need no stored credential, and the one as whom this node logs in to the others.",
+		doc:        "A JAAS entry with the login that this node uses towards other nodes, and users who need no stored credential.",
 		toListener: func(*Listener, value) {}}, // readLogins reads it for each mechanism
 
 	{name: clientAuthKey, kind: text, preset: "none", allow: anyCase("none", "requested", "required"),
-		doc:        "Whether clients must show a certificate. As in Kafka, a SASL_SSL listener heeds only its own prefixed form.",
+		doc: "Whether TLS clients must present a certificate. As in Kafka, a SASL_SSL listener uses only " +
+			"its own `listener.name.NAME.ssl.client.auth`.",
 		toListener: func(l *Listener, v value) { l.TLS.ClientAuth = clientAuth[strings.ToLower(v.text)] }},
 	{name: "ssl.keystore.location", kind: text, allow: longText,
 		doc:        "A PEM or PKCS12 file with this node's certificate chain and key. It is read again when it changes.",
 		toListener: func(l *Listener, v value) { l.TLS.Keys.Path = v.text }},
 	{name: "ssl.key.location", kind: text, allow: longText,
-		doc:        "A PEM file with the key, if ssl.keystore.location has only the chain. Kafka has no such setting.",
+		doc:        "A PEM file with this node's private key, if ssl.keystore.location has only the chain. Kafka has no such setting.",
 		toListener: func(l *Listener, v value) { l.TLS.KeyPath = v.text }},
 	{name: "ssl.keystore.password", kind: password, allow: longText,
 		doc:        "The password of a PKCS12 key store.",
 		toListener: func(l *Listener, v value) { l.TLS.Keys.Password = v.text }},
 	{name: "ssl.key.password", kind: password, allow: longText,
-		doc:        "The same, if ssl.keystore.password is not set: PKCS12 has one password for both.",
+		doc:        "The password of a PKCS12 key store, if ssl.keystore.password is not set. A store and its key share one password.",
 		toListener: func(l *Listener, v value) { l.TLS.KeyPassword = v.text }},
 	{name: "ssl.keystore.certificate.chain", kind: password, allow: pemText,
-		doc:        "This node's certificate chain as PEM text, in place of a file.",
+		doc:        "This node's certificate chain as PEM text. With ssl.keystore.key, it replaces ssl.keystore.location.",
 		toListener: func(l *Listener, v value) { l.TLS.Keys.PEM += v.text }},
 	{name: "ssl.keystore.key", kind: password, allow: pemText,
-		doc:        "Its key as PEM text, not encrypted.",
+		doc:        "This node's unencrypted private key as PEM text, for the certificate in ssl.keystore.certificate.chain.",
 		toListener: func(l *Listener, v value) { l.TLS.Keys.PEM += v.text }},
 	{name: "ssl.keystore.type", kind: text, allow: storeType,
-		doc:        "May be left out, since a store's content tells its type.",
+		doc:        "The format of the key store. It may be left out, because Pawl recognizes the format from the content.",
 		toListener: func(*Listener, value) {}},
 	{name: "ssl.truststore.location", kind: text, allow: longText,
-		doc:        "A PEM or PKCS12 file with the authorities that sign clients' and nodes' certificates. It is read again when it changes.",
+		doc:        "A PEM or PKCS12 file with the CAs that sign clients' and nodes' certificates. It is read again when it changes.",
 		toListener: func(l *Listener, v value) { l.TLS.Trust.Path = v.text }},
 	{name: "ssl.truststore.password", kind: password, allow: longText,
 		doc:        "The password of a PKCS12 trust store.",
 		toListener: func(l *Listener, v value) { l.TLS.Trust.Password = v.text }},
 	{name: "ssl.truststore.certificates", kind: password, allow: pemText,
-		doc:        "Those authorities as PEM text, in place of a file.",
+		doc:        "The CAs that sign clients' and nodes' certificates, as PEM text. It replaces ssl.truststore.location.",
 		toListener: func(l *Listener, v value) { l.TLS.Trust.PEM = v.text }},
 	{name: "ssl.truststore.type", kind: text, allow: storeType,
-		doc:        "May be left out, since a store's content tells its type.",
+		doc:        "The format of the trust store. It may be left out, because Pawl recognizes the format from the content.",
 		toListener: func(*Listener, value) {}},
 	{name: "ssl.enabled.protocols", kind: list, preset: "TLSv1.2,TLSv1.3",
 		allow: rule{text: "a list with TLSv1.2 or TLSv1.3", holds: func(v value) bool {
 			return slices.Contains(v.items, "TLSv1.2") || slices.Contains(v.items, "TLSv1.3")
 		}},
-		doc: "The versions of TLS to offer. Older ones are never offered, even if listed.",
+		doc: "The TLS versions that a listener offers. Versions before 1.2 are never offered, even if they are listed.",
 		toListener: func(l *Listener, v value) {
 			l.TLS.MinVersion, l.TLS.MaxVersion = tls.VersionTLS13, tls.VersionTLS12
 			if slices.Contains(v.items, "TLSv1.2") {
@@ -188,7 +193,8 @@ var securitySettings = []*setting{
 		}},
 	{name: "ssl.endpoint.identification.algorithm", kind: text, preset: "https",
 		allow:      rule{text: "https, or empty", holds: anyCase("https", "").holds},
-		doc:        "If empty, a node does not check that another's certificate names its host.",
+		doc:        "Whether a node checks that another node's certificate matches its host name. An empty value turns the check off.",
 		toListener: func(l *Listener, v value) { l.TLS.ChecksHostName = v.text != "" }},
-	{name: "ssl.protocol", kind: text, allow: oneOf("TLS", "TLSv1.2", "TLSv1.3"), doc: "ssl.enabled.protocols chooses the versions."},
+	{name: "ssl.protocol", kind: text, allow: oneOf("TLS", "TLSv1.2", "TLSv1.3"),
+		doc: "The TLS versions are chosen by ssl.enabled.protocols."},
 }

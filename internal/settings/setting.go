@@ -30,33 +30,33 @@ const (
 	maxLongValueBytes = math.MaxInt16
 )
 
-// A setting is one row of a table. It has an effect if it fills a field, or is
-// the broker's default for a topic setting that does.
+// A setting is one row of a table. It has an effect if it fills a field, or is the broker's default for a topic
+// setting that fills a field.
 type setting struct {
 	name   string
 	kind   Type
-	preset string // the default; "" is none, or the empty list
+	preset string // the default; "" means no value, or an empty list
 	allow  rule
-	// allowNew narrows allow for a value that is given now. One that is stored still holds.
+	// allowNew is a stricter rule for new values. A value that is already stored need only pass allow.
 	allowNew rule
-	doc      string
-	dynamic  bool // a broker setting that may change at run time
-	hidden   bool // described only where it is set
-	capped   bool // a count of replicas, of which there may be fewer than the preset
+	doc      string // sent to clients by DescribeConfigs, so it must make sense on its own
+	dynamic  bool   // a broker setting that may change at run time
+	hidden   bool   // described only where it is set
+	capped   bool   // a replica count, whose default is lowered in a small cluster
 
 	toBroker func(*Broker, value)
 	toTopic  func(*Topic, value)
-	// toListener fills each listener's field, from its own prefixed form if given.
+	// toListener fills a field of each listener. The listener's own prefixed setting takes precedence.
 	toListener func(*Listener, value)
 
-	// inherits names the broker settings that give a topic setting its default,
-	// strongest first. Their rows are derived from this one.
+	// inherits names the broker settings that give a topic setting its default, highest precedence first.
+	// deriveTopicDefaults makes their rows.
 	inherits []synonym
 
 	// Only derived rows have these.
 	defaultFor *setting
-	family     []*setting // this row and its synonyms, strongest first
-	unitMs     int64      // if it counts minutes or hours
+	family     []*setting // this row and its synonyms, highest precedence first
+	unitMs     int64      // the length of its unit, if that is minutes or hours
 }
 
 type synonym struct {
@@ -78,7 +78,7 @@ type value struct {
 // A rule bounds a setting's values. The zero rule allows all of its type.
 type rule struct {
 	text     string
-	advice   string // for whoever breaks it
+	advice   string // appended to the error
 	holds    func(value) bool
 	maxBytes int
 }
@@ -156,7 +156,7 @@ func (s *setting) parse(given string) (value, error) {
 	return v, nil
 }
 
-// checkNew judges a value that is given now.
+// checkNew validates a new value, as opposed to a stored value.
 func (s *setting) checkNew(given string) error {
 	v, err := s.parse(given)
 	if err == nil && s.allowNew.holds != nil && !s.allowNew.holds(v) {
@@ -222,7 +222,7 @@ func splitList(s string) []string {
 	return items
 }
 
-// distinct drops from items its repeats and all that is in without.
+// distinct returns items without duplicates, and without those in without.
 func distinct(items []string, without ...string) []string {
 	seen := map[string]bool{}
 	for _, item := range without {

@@ -1,8 +1,8 @@
-// Package settings owns the broker and topic settings: their names (Kafka's),
-// types, defaults and bounds, and which of several values wins. It stores
-// nothing durably, and may import errcode.
+// Package settings owns the broker and topic settings: their names (Kafka's), types, defaults and bounds, and
+// which of several values takes precedence. It stores nothing durably, and may import errcode.
 //
-// A new setting is one row in broker.go or topic.go and the field that it fills.
+// To add a setting, add a row to a table (broker.go, cluster.go, connections.go, security.go or topic.go) and
+// the field that the row fills. Then run go test -update, which regenerates docs/settings.md.
 package settings
 
 import (
@@ -22,7 +22,7 @@ type Set struct {
 type snapshot struct {
 	layers
 	broker Broker
-	topic  Topic // of a topic with no overrides
+	topic  Topic // the settings of a topic that has no overrides
 }
 
 // New returns the settings of a node that was started with static.
@@ -53,8 +53,8 @@ func New(static map[string]string) (*Set, error) {
 	return s, nil
 }
 
-// SetDynamic replaces the broker settings that were changed at run time. It
-// keeps the maps, and passes over an entry that this version would not accept.
+// SetDynamic replaces the dynamic broker settings. It keeps the maps, and ignores invalid entries, which
+// another release may have stored.
 func (s *Set) SetDynamic(allNodes, thisNode map[string]string) {
 	next := s.current.Load().layers
 	next.allNodes, next.thisNode = allNodes, thisNode

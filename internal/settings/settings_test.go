@@ -1,9 +1,11 @@
 package settings
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -29,7 +31,8 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		NodeID: 1, AutoCreateTopics: true, DeleteTopics: true, NumPartitions: 1, ReplicationFactor: 3, DescribedPartitionMax: 2000,
 		SocketRequestMaxBytes: 100 << 20, QueuedMaxRequestBytes: 256 << 20, MaxConnections: 20_000, ConnectionsMaxIdle: 10 * time.Minute,
 		FetchMaxBytes: 55 << 20, FetchSessionSlots: 1000, QuotaWindow: time.Second, QuotaWindows: 11,
-		Fsync: true, DiskReserveBytes: 128 << 20, CheckpointInterval: 5 * time.Second, RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
+		Fsync: true, DiskReserveBytes: 128 << 20, CheckpointInterval: 5 * time.Second,
+		RetentionCheckInterval: 5 * time.Minute, CleanerBackoff: 15 * time.Second,
 		MaxProducers: 1_000_000, CleanerBufferBytes: 128 << 20, ProducerIDExpiration: 24 * time.Hour,
 		OffsetsTopic: InternalTopic{50, 100 << 20, 3, 0}, TransactionsTopic: InternalTopic{50, 100 << 20, 3, 2},
 		Cluster: Cluster{
@@ -49,7 +52,8 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 		t.Errorf("broker:\n got %+v\nwant %+v", got, broker)
 	}
 	topic := Topic{
-		MaxMessageBytes: 1<<20 + 12, MaxDecompressedBytes: math.MaxInt32 - 8, MinInSyncReplicas: 2, FlushMessages: math.MaxInt64, FlushMs: math.MaxInt64,
+		MaxMessageBytes: 1<<20 + 12, MaxDecompressedBytes: math.MaxInt32 - 8, MinInSyncReplicas: 2,
+		FlushMessages: math.MaxInt64, FlushMs: math.MaxInt64,
 		TimestampBeforeMaxMs: math.MaxInt64, TimestampAfterMaxMs: hourMs, Compression: "producer", GzipLevel: -1, LZ4Level: 9, ZstdLevel: 3,
 		SegmentBytes: 1 << 30, SegmentIndexBytes: 10 << 20, IndexIntervalBytes: 4096, SegmentMs: 168 * hourMs,
 		Delete: true, RetentionBytes: -1, RetentionMs: 168 * hourMs,
@@ -60,6 +64,8 @@ func TestDefaultsAreKafkasExceptWhereDocumented(t *testing.T) {
 	}
 }
 
+var leansOnAnother = regexp.MustCompile(`^(The same|Its?|Those|That|These)\b|that (happens|listener)\.`)
+
 func TestTablesHaveDistinctNamesValidDefaultsAndDocs(t *testing.T) {
 	if len(brokerByName) != len(brokerSettings) || len(topicByName) != len(topicSettings) {
 		t.Error("a name is used twice")
@@ -68,8 +74,9 @@ func TestTablesHaveDistinctNamesValidDefaultsAndDocs(t *testing.T) {
 		if _, err := s.parse(s.preset); s.preset != "" && err != nil {
 			t.Error(err)
 		}
-		if s.doc == "" && s.defaultFor == nil {
-			t.Errorf("%s has no doc", s.name)
+		// A client is sent each description alone, so it cannot lean on its neighbour in the table.
+		if doc := cmp.Or(s.defaultFor, s).doc; !strings.HasSuffix(doc, ".") || leansOnAnother.MatchString(doc) {
+			t.Errorf("the description of %s does not stand alone: %q", s.name, doc)
 		}
 	}
 }
@@ -100,13 +107,14 @@ func TestBadStaticSettingsAreNamed(t *testing.T) {
 		"on a broker, use log.retention.ms":                 {"retention.ms": "1"},
 		`num.partitions cannot be "0": it must be at least`: {"num.partitions": "0"},
 		`node.id cannot be "": it must be a whole number`:   {"node.id": ""},
-		"fits in 32 bits":                                    {"message.max.bytes": "2147483648"},
-		`log.fsync.enable cannot be "yes"`:                   {"log.fsync.enable": "yes"},
-		`log.cleaner.min.cleanable.ratio cannot be "NaN"`:    {"log.cleaner.min.cleanable.ratio": "NaN"},
-		"any of compact and delete":                          {"log.cleanup.policy": "compact,,delete"},
-		"broker.id is 2 but node.id is 3":                    {"broker.id": "2", "node.id": "3"},
-		"the value of broker.rack is 257 bytes":              {"broker.rack": strings.Repeat("r", 257)},
-		"min.compaction.lag.ms would be 2, which is above m": {"log.cleaner.min.compaction.lag.ms": "2", "log.cleaner.max.compaction.lag.ms": "1"},
+		"fits in 32 bits":                                 {"message.max.bytes": "2147483648"},
+		`log.fsync.enable cannot be "yes"`:                {"log.fsync.enable": "yes"},
+		`log.cleaner.min.cleanable.ratio cannot be "NaN"`: {"log.cleaner.min.cleanable.ratio": "NaN"},
+		"any of compact and delete":                       {"log.cleanup.policy": "compact,,delete"},
+		"broker.id is 2 but node.id is 3":                 {"broker.id": "2", "node.id": "3"},
+		"the value of broker.rack is 257 bytes":           {"broker.rack": strings.Repeat("r", 257)},
+		"min.compaction.lag.ms would be 2, which is above m": {"log.cleaner.min.compaction.lag.ms": "2",
+			"log.cleaner.max.compaction.lag.ms": "1"},
 	} {
 		if _, err := New(static); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: got %v, want %q", static, err, want)
@@ -198,7 +206,8 @@ func TestBadTopicChangesAreRefused(t *testing.T) {
 		{throttled, Assign, new(pairs + pairs)},
 		{throttled, Subtract, new(pairs + pairs)},
 	} {
-		if _, err := set.ChangeTopic(nil, []Change{change}); !errors.Is(err, kerr.InvalidConfig) || !strings.Contains(err.Error(), change.Name) {
+		if _, err := set.ChangeTopic(nil, []Change{change}); !errors.Is(err, kerr.InvalidConfig) ||
+			!strings.Contains(err.Error(), change.Name) {
 			t.Errorf("%s, operation %d: got %v", change.Name, change.Op, err)
 		}
 	}
@@ -220,7 +229,7 @@ func TestDescriptionsFollowKafkasForm(t *testing.T) {
 	}{
 		{topic, "segment.ms", "7", fromTopic, []Synonym{
 			{"segment.ms", "7", fromTopic}, {"log.roll.ms", "6", fromThisNode}, {"log.roll.ms", " 5", fromAllNodes},
-			{"log.roll.hours", "2", fromStart}, {"log.roll.hours", "168", FromDefault},
+			{"log.roll.hours", "2", fromStatic}, {"log.roll.hours", "168", FromDefault},
 		}},
 		{topic, "min.cleanable.dirty.ratio", "1.0", fromTopic, []Synonym{
 			{"min.cleanable.dirty.ratio", "1.0", fromTopic}, {"log.cleaner.min.cleanable.ratio", "0.5", FromDefault},
@@ -228,11 +237,11 @@ func TestDescriptionsFollowKafkasForm(t *testing.T) {
 		{topic, "retention.ms", "3600000", FromDefault, nil},
 		{topic, "min.insync.replicas", "1", FromDefault, []Synonym{{"min.insync.replicas", "1", FromDefault}}},
 		{topic, "leader.replication.throttled.replicas", "", FromDefault, nil},
-		{created, "retention.ms", "3600000", fromStart, nil},
+		{created, "retention.ms", "3600000", fromStatic, nil},
 		{created, "segment.ms", "+07", fromTopic, nil},
 		{created, "min.insync.replicas", "2", FromDefault, nil},
 		{node, "default.replication.factor", "2", FromDefault, []Synonym{{"default.replication.factor", "2", FromDefault}}},
-		{node, "log.roll.hours", "2", fromStart, []Synonym{{"log.roll.hours", "2", fromStart}, {"log.roll.hours", "168", FromDefault}}},
+		{node, "log.roll.hours", "2", fromStatic, []Synonym{{"log.roll.hours", "2", fromStatic}, {"log.roll.hours", "168", FromDefault}}},
 		{set.DescribeAllNodes(), "log.roll.ms", " 5", fromAllNodes, []Synonym{{"log.roll.ms", " 5", fromAllNodes}}},
 	} {
 		e := c.entries[slices.IndexFunc(c.entries, func(e Entry) bool { return e.Name == c.name })]

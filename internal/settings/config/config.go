@@ -1,6 +1,5 @@
-// Package config gathers the settings that a node starts with from a
-// server.properties, the environment and flags, and says where a wrong one came
-// from. It may import settings.
+// Package config gathers a node's static settings from a server.properties, the environment and flags, and says
+// where an invalid setting came from. It may import settings.
 package config
 
 import (
@@ -19,12 +18,12 @@ import (
 const VariablePrefix = "PAWL_"
 
 const (
-	// maxErrors keeps the wrong file from filling the screen.
+	// maxErrors keeps the errors from filling the screen when the wrong file is given.
 	maxErrors   = 10
 	maxKeyBytes = 200
 )
 
-// A source is a kind of place for settings. A greater one beats a lesser.
+// A source is where a setting was given. A greater source takes precedence.
 type source int
 
 const (
@@ -34,7 +33,7 @@ const (
 	fromFlag
 )
 
-// An Entry is one setting, as somebody gave it.
+// An Entry is one setting as the user gave it.
 type Entry struct {
 	Key, Value string
 	// Origin reads like "server.properties line 3", "PAWL_NODE_ID" or "--set".
@@ -47,8 +46,8 @@ func Flag(name, key, value string) Entry {
 	return Entry{strings.TrimSpace(key), strings.TrimSpace(value), name, fromFlag}
 }
 
-// Variables returns the entries in an environment, but for the variables that
-// taken claims. Names are spelt as for Kafka's Docker image.
+// Variables returns the entries in an environment, except the variables for which taken returns true. Names are
+// spelt as for Kafka's Docker image.
 func Variables(environment []string, taken func(name string) bool) (entries []Entry) {
 	for _, pair := range slices.Sorted(slices.Values(environment)) {
 		if e, ok := readVariable(pair, VariablePrefix, fromVariable); ok && !taken(e.Origin) {
@@ -65,7 +64,7 @@ func readVariable(pair, prefix string, from source) (Entry, bool) {
 	name, value, _ := strings.Cut(pair, "=")
 	rest, prefixed := strings.CutPrefix(name, prefix)
 	e := Entry{strings.ToLower(spelling.Replace(rest)), strings.TrimSpace(value), name, from}
-	// Templates leave a variable empty to unset it. Only for this key is that a choice.
+	// Templates leave a variable empty to unset it. Only for this one key does an empty value have a meaning.
 	return e, prefixed && (e.Value != "" || strings.HasSuffix(e.Key, "ssl.endpoint.identification.algorithm"))
 }
 
@@ -80,7 +79,7 @@ type Config struct {
 	Warnings []string
 }
 
-// The keys that name the data directory. The first beats the second.
+// The keys that name the data directory. log.dirs takes precedence.
 const (
 	logDirs = "log.dirs"
 	logDir  = "log.dir"
@@ -104,8 +103,9 @@ type resolver struct {
 	ignored, unknown []string
 }
 
-// Resolve lets flags beat Pawl's variables, those Kafka's, and those the file, under
-// any of a value's names. Within one source the last entry wins, as in Java.
+// Resolve chooses among the entries, and validates the result. The precedence is flags, Pawl's variables,
+// Kafka's variables, and then the file, whichever synonym each uses. Within one source the last entry wins, as
+// in Java.
 func Resolve(entries []Entry) (Config, error) {
 	r := resolver{Config: Config{Settings: map[string]string{}}, winners: map[string]Entry{}}
 	entries = withImpliedListeners(entries)
@@ -153,12 +153,12 @@ func (r *resolver) choose(entries []Entry) {
 func (r *resolver) take(e, previous Entry) error {
 	key, ours := settings.Lookup(e.Key)
 	switch {
-	// Even if it passes for a value, errors and DescribeConfigs would show it.
+	// A value that has swallowed the next line's secret may be valid, but DescribeConfigs would then show it.
 	case (ours && !key.Secret || e.NamesDataDir()) && secretLine.MatchString(e.Value):
 		return fmt.Errorf(`%s seems to run on into a secret: a \ at the end of a line joins the next to it`, e.Key)
 	case e.NamesDataDir():
 		return r.takeDataDir(e)
-	case r.isForController(e.Key), key.Family == "node.id" && e.Value == "-1": // which asks Kafka to choose
+	case r.isForController(e.Key), key.Family == "node.id" && e.Value == "-1": // -1 asks Kafka to choose an id
 		r.ignored = append(r.ignored, e.Key)
 	case ours:
 		if err := settings.Check(e.Key, e.Value); err != nil && !key.Secret && holdsSecret.MatchString(e.Value) {
@@ -180,13 +180,13 @@ func (r *resolver) take(e, previous Entry) error {
 }
 
 var (
-	holdsSecret  = regexp.MustCompile(`(?i)password|secret|jaas|private key`)
-	secretLine   = regexp.MustCompile(`(\.password|\.secret|sasl\.jaas\.config|ssl\.keystore\.key|\.secret\.key)[\s=:]`)
-	lostSlashes  = regexp.MustCompile(`^[A-Za-z]:[^/\\]`)
-	takenForCode = regexp.MustCompile(`^["'~“]|\$\{|\s#`)
+	holdsSecret = regexp.MustCompile(`(?i)password|secret|jaas|private key`)
+	secretLine  = regexp.MustCompile(`(\.password|\.secret|sasl\.jaas\.config|ssl\.keystore\.key|\.secret\.key)[\s=:]`)
+	lostSlashes = regexp.MustCompile(`^[A-Za-z]:[^/\\]`)
+	shellSyntax = regexp.MustCompile(`^["'~“]|\$\{|\s#`)
 )
 
-// takeDataDir refuses what would quietly put the data somewhere else than meant.
+// takeDataDir refuses values that would silently put the data in an unintended place.
 func (r *resolver) takeDataDir(e Entry) error {
 	if _, overruled := r.winners[logDirs]; overruled && e.Key == logDir {
 		r.ignored = append(r.ignored, e.Key)
@@ -200,7 +200,7 @@ func (r *resolver) takeDataDir(e Entry) error {
 		return fmt.Errorf("%s names several directories, but a node has only one: name that, here or with --data", e.Key)
 	case lostSlashes.MatchString(r.DataDir) || strings.ContainsFunc(r.DataDir, unicode.IsControl):
 		return fmt.Errorf(`%s reads as %.100q, since \ begins an escape: write / or \\`, e.Key, r.DataDir)
-	case takenForCode.MatchString(r.DataDir):
+	case shellSyntax.MatchString(r.DataDir):
 		return fmt.Errorf("%s would be the very path %.100q: quotes, ~, ${...} and # mean nothing in a value", e.Key, r.DataDir)
 	}
 	return nil
@@ -215,7 +215,7 @@ func (r *resolver) isForController(key string) bool {
 	return false
 }
 
-// withOrigins adds to an error about several keys where each was set.
+// withOrigins appends to an error the place where each key that it mentions was set.
 func (r *resolver) withOrigins(err error) error {
 	words := strings.FieldsFunc(err.Error(), func(c rune) bool { return strings.ContainsRune(" ,:;=", c) })
 	for _, word := range words {

@@ -20,8 +20,9 @@ var (
 	forKubernetes = regexp.MustCompile(`^\w*_(SERVICE_(HOST|PORT)\w*=|PORT_\d+_(TCP|UDP)\w*=|PORT=(tcp|udp)://)`)
 
 	// Bitnami's image leaves the underscore in these two names of listeners.
-	bitnamiListeners = strings.NewReplacer(listenerPrefix+"sasl.ssl.", listenerPrefix+"sasl_ssl.", listenerPrefix+"sasl.plaintext.", listenerPrefix+"sasl_plaintext.")
-	advertisedHost   = regexp.MustCompile(`://[^,]*:`)
+	bitnamiListeners = strings.NewReplacer(listenerPrefix+"sasl.ssl.", listenerPrefix+"sasl_ssl.",
+		listenerPrefix+"sasl.plaintext.", listenerPrefix+"sasl_plaintext.")
+	advertisedHost = regexp.MustCompile(`://[^,]*:`)
 )
 
 // KafkaVariables returns the entries that Kafka's Docker images would find in an
@@ -29,7 +30,7 @@ var (
 // of a Kafka broker is never an error: it is named in a warning.
 func KafkaVariables(environment []string) (entries []Entry, warnings []string) {
 	var bitnami []Entry
-	var strangers []string
+	var unknown []string
 	for _, pair := range slices.Sorted(slices.Values(environment)) {
 		prefix := kafkaPrefix
 		if strings.HasPrefix(pair, bitnamiPrefix) {
@@ -44,8 +45,8 @@ func KafkaVariables(environment []string) (entries []Entry, warnings []string) {
 		case e.Origin == "KAFKA_OPTS" && strings.Contains(e.Value, "java.security.auth.login.config"):
 			warnings = append(warnings, "ignoring the JAAS file that KAFKA_OPTS names: give its users in KAFKA_SASL_JAAS_CONFIG")
 		case forTheJVM.MatchString(e.Origin):
-		case !isKafkas(e.Key):
-			strangers = append(strangers, withSuggestion(e))
+		case !isKafkaKey(e.Key):
+			unknown = append(unknown, withSuggestion(e))
 		case prefix == bitnamiPrefix:
 			e.Key = bitnamiListeners.Replace(e.Key)
 			bitnami = append(bitnami, e)
@@ -53,8 +54,8 @@ func KafkaVariables(environment []string) (entries []Entry, warnings []string) {
 			entries = append(entries, e)
 		}
 	}
-	if len(strangers) > 0 {
-		warnings = append(warnings, "ignoring variables that name no setting of a Kafka broker: "+strings.Join(strangers, ", "))
+	if len(unknown) > 0 {
+		warnings = append(warnings, "ignoring variables that name no setting of a Kafka broker: "+strings.Join(unknown, ", "))
 	}
 	return append(entries, bitnami...), warnings // the last of a key wins
 }
@@ -68,8 +69,8 @@ func asInAFile(value string) string {
 	return value
 }
 
-// isKafkas takes any key of a listener for Kafka's, so that a misspelt one is refused.
-func isKafkas(key string) bool {
+// isKafkaKey counts any key with a listener prefix as Kafka's, so that a misspelt key is refused, not ignored.
+func isKafkaKey(key string) bool {
 	_, ok := kafkaKeys()[key]
 	return ok || strings.HasPrefix(key, listenerPrefix)
 }
@@ -83,7 +84,7 @@ func withSuggestion(e Entry) string {
 		return e.Origin
 	}
 	prefix := kafkaPrefix
-	if !isKafkas(near) {
+	if !isKafkaKey(near) {
 		prefix = VariablePrefix
 	}
 	return e.Origin + " (did you mean " + prefix + strings.ToUpper(strings.ReplaceAll(near, ".", "_")) + "?)"

@@ -26,13 +26,18 @@ func TestKafkasVariablesBeatTheFileAndYieldToPawls(t *testing.T) {
 
 func TestAVariableThatIsNoSettingOfKafkasStopsNothing(t *testing.T) {
 	got, err := resolveEnvironment("",
-		"KAFKA_HEAP_OPTS=-Xmx1G", "KAFKA_OPTS=-Djava.security.auth.login.config=/jaas", "KAFKA_JMX_PORT=9999", "KAFKA_LOG4J_LOGGERS=a=INFO", "KAFKA_HOME=/opt",
-		"KAFKA_PORT=tcp://10.0.0.1:9092", "KAFKA_PORT_9092_TCP_ADDR=10.0.0.1", "KAFKA_SERVICE_HOST=10.0.0.1", "KAFKA_UI_SERVICE_PORT_HTTP=80",
-		"KAFKA_SASL_PASSWORD=hunter2", "KAFKA_SECURITY_PROTOCOL=SSL", "KAFKA_RETENTION_MS=1", "KAFKA_CFG_NUM_PARTITION=2", "KAFKA_LOG_FSYNC_ENABLE=false", "KAFKA_=1")
+		"KAFKA_HEAP_OPTS=-Xmx1G", "KAFKA_OPTS=-Djava.security.auth.login.config=/jaas", "KAFKA_JMX_PORT=9999",
+		"KAFKA_LOG4J_LOGGERS=a=INFO", "KAFKA_HOME=/opt",
+		"KAFKA_PORT=tcp://10.0.0.1:9092", "KAFKA_PORT_9092_TCP_ADDR=10.0.0.1", "KAFKA_SERVICE_HOST=10.0.0.1",
+		"KAFKA_UI_SERVICE_PORT_HTTP=80",
+		"KAFKA_SASL_PASSWORD=hunter2", "KAFKA_SECURITY_PROTOCOL=SSL", "KAFKA_RETENTION_MS=1",
+		"KAFKA_CFG_NUM_PARTITION=2", "KAFKA_LOG_FSYNC_ENABLE=false", "KAFKA_=1")
 	want := []string{
 		"ignoring the JAAS file that KAFKA_OPTS names: give its users in KAFKA_SASL_JAAS_CONFIG",
-		"ignoring variables that name no setting of a Kafka broker: KAFKA_, KAFKA_CFG_NUM_PARTITION (did you mean KAFKA_NUM_PARTITIONS?), " +
-			"KAFKA_LOG_FSYNC_ENABLE (did you mean PAWL_LOG_FSYNC_ENABLE?), KAFKA_RETENTION_MS, KAFKA_SASL_PASSWORD, KAFKA_SECURITY_PROTOCOL",
+		"ignoring variables that name no setting of a Kafka broker: " +
+			"KAFKA_, KAFKA_CFG_NUM_PARTITION (did you mean KAFKA_NUM_PARTITIONS?), " +
+			"KAFKA_LOG_FSYNC_ENABLE (did you mean PAWL_LOG_FSYNC_ENABLE?), " +
+			"KAFKA_RETENTION_MS, KAFKA_SASL_PASSWORD, KAFKA_SECURITY_PROTOCOL",
 	}
 	if err != nil || len(got.Settings) > 0 || !slices.Equal(got.Warnings, want) {
 		t.Errorf("got %+v, %v", got, err)
@@ -51,7 +56,8 @@ func TestAdvertisedListenersAloneAreListenedOn(t *testing.T) {
 		}
 	}
 	// Pawl's own ways to advertise open no port to the network.
-	if got, err := resolveEnvironment("", "PAWL_ADVERTISED_LISTENERS=PLAINTEXT://kafka:29092"); err != nil || got.Settings["listeners"] != "" {
+	if got, err := resolveEnvironment("", "PAWL_ADVERTISED_LISTENERS=PLAINTEXT://kafka:29092"); err != nil ||
+		got.Settings["listeners"] != "" {
 		t.Errorf("got %+v, %v", got, err)
 	}
 }
@@ -60,16 +66,20 @@ func TestKafkasVariablesForSecurityAreHeededOrRefused(t *testing.T) {
 	const jaas = `org.apache.kafka.common.security.plain.PlainLoginModule required user_a="hunter2";`
 	const key = "listener.name.sasl_plaintext.plain.sasl.jaas.config"
 	listeners := []string{"KAFKA_LISTENERS=SASL_PLAINTEXT://:9092", "KAFKA_SASL_ENABLED_MECHANISMS=PLAIN"}
-	for _, name := range []string{"KAFKA_LISTENER_NAME_SASL__PLAINTEXT_PLAIN_SASL_JAAS_CONFIG", "KAFKA_CFG_LISTENER_NAME_SASL_PLAINTEXT_PLAIN_SASL_JAAS_CONFIG"} {
-		if got, err := resolveEnvironment("", append(listeners, name+"="+strings.Replace(jaas, " user", " \\\n  user", 1))...); err != nil || got.Settings[key] != jaas {
+	for _, name := range []string{"KAFKA_LISTENER_NAME_SASL__PLAINTEXT_PLAIN_SASL_JAAS_CONFIG",
+		"KAFKA_CFG_LISTENER_NAME_SASL_PLAINTEXT_PLAIN_SASL_JAAS_CONFIG"} {
+		if got, err := resolveEnvironment("",
+			append(listeners, name+"="+strings.Replace(jaas, " user", " \\\n  user", 1))...); err != nil || got.Settings[key] != jaas {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}
 	for _, pair := range []string{
-		"KAFKA_AUTHORIZER_CLASS_NAME=A", "KAFKA_CFG_SASL_JAAS_CONFIG=" + jaas, "KAFKA_LISTENER_NAME_A_SSL_PIN=hunter2", "KAFKA_ADVERTISED_LISTENERS=SSL://a:1",
+		"KAFKA_AUTHORIZER_CLASS_NAME=A", "KAFKA_CFG_SASL_JAAS_CONFIG=" + jaas, "KAFKA_LISTENER_NAME_A_SSL_PIN=hunter2",
+		"KAFKA_ADVERTISED_LISTENERS=SSL://a:1",
 	} {
 		name, _, _ := strings.Cut(pair, "=")
-		if _, err := resolveEnvironment("", pair); err == nil || !strings.Contains(err.Error(), name) || strings.Contains(err.Error(), "hunter2") {
+		if _, err := resolveEnvironment("", pair); err == nil || !strings.Contains(err.Error(), name) ||
+			strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}

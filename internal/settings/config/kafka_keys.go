@@ -22,23 +22,23 @@ var kafkaKeysText string
 
 // A kafkaKey is a broker setting of Apache Kafka's.
 type kafkaKey struct {
-	guards   bool   // its operator relies on it, for security unless it has a purpose
-	harmless string // the value with which it then guards nothing
-	purpose  string
+	critical bool   // ignoring it would be unsafe
+	harmless string // the value that turns it off
+	purpose  string // what it does, if it is not about security
 }
 
 var kafkaKeys = sync.OnceValue(func() map[string]kafkaKey {
 	keys := map[string]kafkaKey{}
 	for line := range strings.Lines(kafkaKeysText) {
 		line, purpose, _ := strings.Cut(strings.TrimSpace(line), " | ")
-		if name, harmless, guards := strings.Cut(line, "="); name != "" && name[0] != '#' {
-			keys[name] = kafkaKey{guards, harmless, purpose}
+		if name, harmless, critical := strings.Cut(line, "="); name != "" && name[0] != '#' {
+			keys[name] = kafkaKey{critical, harmless, purpose}
 		}
 	}
 	return keys
 })
 
-// splitListener takes off the prefix that makes a key one listener's.
+// splitListener splits a key into its listener prefix, if it has one, and the setting's name.
 func splitListener(key string) (prefix, name string) {
 	if rest, ok := strings.CutPrefix(key, listenerPrefix); ok {
 		_, name, _ = strings.Cut(rest, ".")
@@ -64,7 +64,7 @@ func known(key string) bool {
 func checkSafeToIgnore(e Entry) error {
 	_, name := splitListener(e.Key)
 	key := kafkaKeys()[name]
-	if !key.guards || e.Value == "" || strings.EqualFold(e.Value, key.harmless) {
+	if !key.critical || e.Value == "" || strings.EqualFold(e.Value, key.harmless) {
 		return nil
 	}
 	if key.purpose != "" {
@@ -81,15 +81,15 @@ func checkSafeToIgnore(e Entry) error {
 }
 
 var (
-	// A line of a secret that has lost the backslash before it is seldom like these.
+	// These tell a real key from a line of a secret whose preceding backslash was lost.
 	likeAKey  = regexp.MustCompile(`^[a-z][a-z0-9_-]*(\.[\w-]+)+$`)
 	likeAWord = regexp.MustCompile(`^[a-z]{2,20}$`)
 
 	aboutSecurity = regexp.MustCompile(`^(ssl|tls|sasl|security|authorizer|principal|super|delegation|listener\.name)\.`)
 )
 
-// takeUnknown refuses what looks like a mistake, and lets pass what may be a
-// plugin's key, or a variable that a container's platform has set.
+// takeUnknown refuses an unknown key that looks like a mistake. It accepts, with a warning, what may be a
+// plugin's key or a variable that a container platform has set.
 func (r *resolver) takeUnknown(e, previous Entry) error {
 	name := e.Key
 	if e.source == fromVariable || e.source == fromKafkaVariable {
@@ -119,26 +119,26 @@ func (r *resolver) takeUnknown(e, previous Entry) error {
 	return nil
 }
 
-// matters reports whether a known key would change anything, were it spelt right.
+// matters reports whether a known key has an effect, so that a misspelling of it must not be ignored.
 func matters(key string) bool {
 	ours, _ := settings.Lookup(key)
 	_, name := splitListener(key)
-	return ours.HasEffect || kafkaKeys()[name].guards || Entry{Key: key}.NamesDataDir()
+	return ours.HasEffect || kafkaKeys()[name].critical || Entry{Key: key}.NamesDataDir()
 }
 
-// nearest returns the known key that key is likely a slip for, if there is one.
+// nearest returns the known key of which key is probably a misspelling, or "".
 func nearest(key string) (best string) {
-	const mostSlips, bytesPerSlip = 3, 6
+	const maxTypos, bytesPerTypo = 3, 6
 	prefix, name := splitListener(key)
 	name = strings.NewReplacer("_", ".", "-", ".").Replace(strings.ToLower(name))
 	name = strings.TrimPrefix(strings.TrimPrefix(name, "kafka."), "pawl.")
-	least := min(mostSlips, 1+len(name)/bytesPerSlip) + 1
+	least := min(maxTypos, 1+len(name)/bytesPerTypo) + 1
 	for _, candidate := range slices.Concat(settings.Names(), slices.Sorted(maps.Keys(kafkaKeys()))) {
 		if max(len(name)-len(candidate), len(candidate)-len(name)) >= least {
 			continue
 		}
-		if slips := levenshtein.ComputeDistance(name, candidate); slips < least {
-			best, least = prefix+candidate, slips
+		if typos := levenshtein.ComputeDistance(name, candidate); typos < least {
+			best, least = prefix+candidate, typos
 		}
 	}
 	return best
