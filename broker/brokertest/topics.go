@@ -93,7 +93,7 @@ func (c *Cluster) MoveLeader(topic string, partition, to int32) {
 		c.t.Fatalf("brokertest: node %d cannot lead %s-%d, since it is stopped or isolated", to, topic, partition)
 	}
 	c.await(fmt.Sprintf("node %d to be in sync on %s-%d", to, topic, partition), func() bool {
-		return slices.Contains(c.partition(topic, partition).InSync, to)
+		return slices.Contains(c.partition(topic, partition).ISR, to)
 	})
 	ctx, admin, ref := context.Background(), c.anyNode().Controller, controller.PartitionRef{Topic: topic, Index: partition}
 	err := admin.Reassign(ctx, []controller.Move{{PartitionRef: ref, Replicas: append([]int32{to}, meta.Except(replicas, to)...)}}, false)[0]

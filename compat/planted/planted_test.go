@@ -40,9 +40,9 @@ var bugs = []bug{{
 }, {
 	name:   "electing a replica that is out of sync",
 	file:   "internal/cluster/controller/election.go",
-	before: "for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {",
+	before: "for _, candidates := range [][]int32{p.Verified(p.ISR), p.Verified(p.ELR), r.compared(p)} {",
 	code: `if node, ok := r.choose(p, p.Replicas); ok {
-		return ledBy(p.WithInSync(append(meta.Except(p.InSync, node), node), r.minInSync), node)
+		return ledBy(p.WithISR(append(meta.Except(p.ISR, node), node), r.minInSync), node)
 	}`,
 }, {
 	name:   "trusting a replica that starts from an older copy",

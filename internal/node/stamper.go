@@ -133,7 +133,7 @@ var errNotLive = errors.New("the node is not live")
 
 func (s *stamper) renew() error {
 	// Another process may have taken this node's id, and its stamp with it.
-	live := func() bool { return s.cluster.Registration(s.nodeID).Run == s.run }
+	live := func() bool { return s.cluster.Registration(s.nodeID).Incarnation == s.run }
 	if !live() {
 		return errNotLive
 	}

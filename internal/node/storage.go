@@ -143,7 +143,7 @@ func (n *Node) awaitOwnID(ctx context.Context) error {
 	return n.poll(ctx, func() (string, error) {
 		holder, registration, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
 		switch {
-		case registration.Epoch == 0 || n.dir.wasLockedBy(registration.Run):
+		case registration.Epoch == 0 || n.dir.wasLockedBy(registration.Incarnation):
 			since = time.Now()
 			return "", err
 		case holder.Directory != directory && time.Since(since) > patience:

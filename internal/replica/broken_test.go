@@ -32,7 +32,7 @@ func TestAReplicaThatFailsWhileIdleStepsOutAndStaysOut(t *testing.T) {
 					settled := c.State("t", 0)
 					time.Sleep(time.Minute)
 					want(t, "the record a minute later", c.State("t", 0), settled)
-					want(t, "how many are in sync", len(settled.InSync), 2)
+					want(t, "how many are in sync", len(settled.ISR), 2)
 					c.AtLeader("t", 0).Produce("t", 0, "b")
 				}, settings...)
 			})

@@ -23,7 +23,7 @@ func BenchmarkLosingAFollower(b *testing.B) {
 			c.Client(1).Do(&kmsg.CreateTopicsRequest{Version: 7, TimeoutMillis: 60_000, Topics: []kmsg.CreateTopicsRequestTopic{topic}})
 			awaitInSync := func(count int) {
 				for i := range partitions {
-					c.Await("the in-sync sets", func() bool { return len(c.State("t", i).InSync) == count })
+					c.Await("the in-sync sets", func() bool { return len(c.State("t", i).ISR) == count })
 				}
 				c.Leader("t", 0)
 			}

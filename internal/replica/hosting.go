@@ -111,7 +111,7 @@ func pairUp(topics []hosted) {
 // host gives each partition its role, and lets requests find the topic as it now is.
 func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Partition) {
 	own := m.Cluster.Registration(m.nodeID)
-	present := own.Epoch != 0 && own.Run == m.Run
+	present := own.Epoch != 0 && own.Incarnation == m.Run
 	logCfg := logConfig(topic.settings, m.Settings.Broker())
 	for i, p := range topic.partitions {
 		placement := topic.described.Partitions[i]

@@ -63,17 +63,17 @@ func (t *tracker) follower(id int32) *follower {
 	return nil
 }
 
-func (t *tracker) inSync(id int32) bool { return slices.Contains(t.placement.InSync, id) }
+func (t *tracker) inSync(id int32) bool { return slices.Contains(t.placement.ISR, id) }
 
 func (t *tracker) trusted(id int32) bool {
-	return t.inSync(id) || slices.Contains(t.placement.Eligible, id)
+	return t.inSync(id) || slices.Contains(t.placement.ELR, id)
 }
 
 func (t *tracker) unverified(id int32) bool { return slices.Contains(t.placement.Unverified, id) }
 
 // short reports that too few replicas are in sync for the high watermark to move.
 func (t *tracker) short() bool {
-	return len(t.placement.Eligible) > 0 || len(t.placement.InSync) < t.placement.MinInSync(t.minInSync)
+	return len(t.placement.ELR) > 0 || len(t.placement.ISR) < t.placement.MinISR(t.minInSync)
 }
 
 // hear notes a follower's fetch, and reports whether the record should now change.
@@ -117,7 +117,7 @@ const ailingLag = 500 * time.Millisecond
 // review times the in-sync followers against the log's end. It reports whether
 // any is behind, and so needs another review, and whether any is late.
 func (t *tracker) review(end int64, now time.Time, maxLag time.Duration, ails func(follower int32) bool) (behind, late bool) {
-	spare := len(t.placement.InSync) - t.placement.MinInSync(t.minInSync)
+	spare := len(t.placement.ISR) - t.placement.MinISR(t.minInSync)
 	for i := range t.followers {
 		f := &t.followers[i]
 		switch {
@@ -140,11 +140,11 @@ func (t *tracker) review(end int64, now time.Time, maxLag time.Duration, ails fu
 // high watermark, as do the ones that it drops. ok is false if nothing need be written.
 func propose(logs []*tracker, registrationOf func(int32) meta.Registration) (next meta.Partition, added []int32, ok bool) {
 	first := logs[0]
-	inSync := first.placement.InSync
+	inSync := first.placement.ISR
 	var regressed []int32
 	for _, candidate := range first.followers {
 		id, registration := candidate.id, registrationOf(candidate.id)
-		late, ready := false, registration.Epoch != 0 && !registration.Leaving
+		late, ready := false, registration.Epoch != 0 && !registration.ShuttingDown
 		for _, t := range logs {
 			f := t.follower(id)
 			late, ready = late || f.late, ready && f.registration == registration.Epoch && t.caughtUp(f)
@@ -167,7 +167,7 @@ func propose(logs []*tracker, registrationOf func(int32) meta.Registration) (nex
 			t.follower(id).proposed = true
 		}
 	}
-	next = first.placement.WithInSync(slices.Concat(inSync, meta.Except(added, inSync...)), first.minInSync)
+	next = first.placement.WithISR(slices.Concat(inSync, meta.Except(added, inSync...)), first.minInSync)
 	next.Unverified, next.Ahead = meta.Except(next.Unverified, added...), meta.Except(next.Ahead, added...)
 	for _, id := range regressed {
 		next = next.Distrust(id, first.minInSync)

@@ -11,7 +11,7 @@ import (
 // leading returns node 1's tracker of three replicas, in an epoch that began at 10.
 func leading(inSync ...int32) *tracker {
 	t := &tracker{self: 1, epochStart: 10, committed: 5}
-	t.place(meta.Partition{Replicas: []int32{1, 2, 3}, Leadership: meta.Leadership{Leader: 1, InSync: inSync}, Revision: 1}, 2)
+	t.place(meta.Partition{Replicas: []int32{1, 2, 3}, Leadership: meta.Leadership{Leader: 1, ISR: inSync}, Revision: 1}, 2)
 	return t
 }
 
@@ -53,7 +53,7 @@ func TestAFollowerJoinsOnlyWithAllThatMayBeCommitted(t *testing.T) {
 		{"at it", 10, meta.Registration{Epoch: 7}, true},
 		{"restarted since", 10, meta.Registration{Epoch: 8}, false},
 		{"absent", 10, meta.Registration{}, false},
-		{"leaving", 10, meta.Registration{Epoch: 7, Leaving: true}, false},
+		{"leaving", 10, meta.Registration{Epoch: 7, ShuttingDown: true}, false},
 	} {
 		tr := leading(1, 2)
 		tr.hear(3, 7, 0, c.end)
@@ -99,8 +99,8 @@ func TestALateFollowerHoldsTheHighWatermarkUntilItIsOut(t *testing.T) {
 		now = now.Add(time.Second)
 	}
 	next, _, _ := propose([]*tracker{tr}, allPresent)
-	if !slices.Equal(next.InSync, []int32{1, 2}) {
-		t.Fatalf("proposed %v", next.InSync)
+	if !slices.Equal(next.ISR, []int32{1, 2}) {
+		t.Fatalf("proposed %v", next.ISR)
 	}
 	wantCommitted(t, tr, 120, 10)
 	commit(tr, next)
@@ -112,7 +112,7 @@ func TestALateFollowerHoldsTheHighWatermarkUntilItIsOut(t *testing.T) {
 
 func TestTheHighWatermarkStandsStillWhileAnyReplicaIsOnlyEligible(t *testing.T) {
 	tr := leading(1, 2)
-	commit(tr, tr.placement.WithInSync([]int32{1}, 2))
+	commit(tr, tr.placement.WithISR([]int32{1}, 2))
 	wantCommitted(t, tr, 30, 5)
 
 	tr.place(tr.placement, 1) // min.insync.replicas is lowered, but 2 could still be elected
@@ -125,7 +125,7 @@ func TestTheHighWatermarkStandsStillWhileAnyReplicaIsOnlyEligible(t *testing.T) 
 func TestAFollowerThatWasTakenOutMustFetchAgain(t *testing.T) {
 	tr := leading(1, 2, 3)
 	tr.hear(3, 7, 0, 10)
-	commit(tr, tr.placement.WithInSync([]int32{1, 2}, 2))
+	commit(tr, tr.placement.WithISR([]int32{1, 2}, 2))
 	if _, added, _ := propose([]*tracker{tr}, allPresent); added != nil {
 		t.Errorf("added %v", added)
 	}
@@ -140,8 +140,8 @@ func TestAReplicaOfAPairIsInSyncOnlyOnBothLogs(t *testing.T) {
 	pair[1].hear(3, 7, 0, 10)
 	pair[1].review(11, time.Unix(1, 0), time.Second, healthy)
 	pair[1].review(11, time.Unix(2, 0), time.Second, healthy)
-	if next, _, _ := propose(pair, allPresent); !slices.Equal(next.InSync, []int32{1, 3}) {
-		t.Fatalf("proposed %v", next.InSync)
+	if next, _, _ := propose(pair, allPresent); !slices.Equal(next.ISR, []int32{1, 3}) {
+		t.Fatalf("proposed %v", next.ISR)
 	}
 }
 

@@ -103,7 +103,7 @@ func (k *keeper) write(partitions []*Partition) (left []*Partition, err error) {
 func (k *keeper) plan(edit *meta.Edit, p *Partition) (written bool) {
 	m := k.m
 	topic, registration := m.Cluster.TopicByID(p.topicID), m.Cluster.Registration(m.nodeID)
-	if topic == nil || p.scheduleTopic || registration.Run != m.Run {
+	if topic == nil || p.scheduleTopic || registration.Incarnation != m.Run {
 		return false
 	}
 	next, added, ok := p.revise()

@@ -267,7 +267,7 @@ func (p *Partition) wantsKeeper() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.held && (p.broken() || p.placement.Leader == meta.NoLeader || p.ahead ||
-		p.tracker != nil && (len(p.placement.InSync) < len(p.placement.Replicas) || len(p.placement.Eligible)+len(p.placement.Unverified) > 0))
+		p.tracker != nil && (len(p.placement.ISR) < len(p.placement.Replicas) || len(p.placement.ELR)+len(p.placement.Unverified) > 0))
 }
 
 // retire refuses all further requests with err.

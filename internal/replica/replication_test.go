@@ -119,12 +119,12 @@ func TestTheInSyncSetShrinksAndGrowsAndTheMinimumIsEnforced(t *testing.T) {
 		leader.Produce("t", 0, "a")
 		c.Partition(1, 3, testbed.Stalled)
 		time.Sleep(time.Minute)
-		want(t, "in sync while nothing is written", len(c.State("t", 0).InSync), 3)
+		want(t, "in sync while nothing is written", len(c.State("t", 0).ISR), 3)
 
 		began := time.Now()
 		leader.Produce("t", 0, "b")
 		want(t, "the wait for a silent follower", time.Since(began).Round(time.Second), 10*time.Second)
-		want(t, "in sync", c.State("t", 0).InSync, []int32{1, 2})
+		want(t, "in sync", c.State("t", 0).ISR, []int32{1, 2})
 
 		c.HangDisk(2, vfs.OpSync)
 		want[error](t, "the write that loses the minimum", code(leader.Do(produce(-1, time.Minute, "c"))), kerr.NotEnoughReplicasAfterAppend)
@@ -219,7 +219,7 @@ func TestAReplicaWhoseFsyncFailsStepsOutAtOnce(t *testing.T) {
 			settled := c.State("t", 0)
 			time.Sleep(time.Minute)
 			want(t, "the record a minute later", c.State("t", 0), settled)
-			want(t, "how many are in sync", len(settled.InSync), 2)
+			want(t, "how many are in sync", len(settled.ISR), 2)
 		})
 	}
 }

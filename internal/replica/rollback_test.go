@@ -192,7 +192,7 @@ func TestAnInSyncFollowerDeposesALeaderThatLacksCommittedRecords(t *testing.T) {
 		c.Partition(1, 3, stalled)
 		c.Client(1).Do(produce(-1, time.Minute, "b"))
 		time.Sleep(2 * time.Second)
-		editRecord(t, c, func(p *meta.Partition) { p.Leader, p.LeaderEpoch, p.InSync = 3, p.LeaderEpoch+1, p.Replicas })
+		editRecord(t, c, func(p *meta.Partition) { p.Leader, p.LeaderEpoch, p.ISR = 3, p.LeaderEpoch+1, p.Replicas })
 		c.Heal()
 		c.Leader("t", 0, 3)
 		wantEverywhere(t, c, "a", "b")

@@ -80,14 +80,14 @@ func (c *Controller) ID() int32 { return c.controllerAmong(c.cluster.Registratio
 // Active reports whether this node is the one that elects leaders, as far as it knows.
 func (c *Controller) Active() bool {
 	self, live := c.self.Load(), liveNodes(c.cluster.Registrations())
-	return self != nil && c.controllerAmong(live) == self.ID && live[self.ID].Run == self.Run
+	return self != nil && c.controllerAmong(live) == self.ID && live[self.ID].Incarnation == self.Run
 }
 
 // controllerAmong passes over unfit nodes, whose disks may hold them up.
 func (c *Controller) controllerAmong(live liveNodes) int32 {
 	fit := maps.Clone(live)
 	maps.DeleteFunc(fit, func(node int32, registration meta.Registration) bool {
-		return registration.Leaving || len(c.cluster.Health(node).Unfit) > 0
+		return registration.ShuttingDown || len(c.cluster.Health(node).Unfit) > 0
 	})
 	if len(fit) > 0 {
 		return fit.oldest()

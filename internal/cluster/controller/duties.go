@@ -107,7 +107,7 @@ func (c *Controller) attend(ctx context.Context, taken backlog) error {
 	switch held := c.cluster.Registration(self.ID); {
 	case held.Epoch == 0:
 		return c.rejoin(ctx, self)
-	case held.Run != self.Run:
+	case held.Incarnation != self.Run:
 		return errNodeIDTaken
 	case !c.Active():
 		return nil

@@ -27,8 +27,8 @@ type rules struct {
 func (r rules) mend(p meta.Partition) meta.Partition {
 	before := p
 	// A lower min.insync.replicas can end the need for eligible replicas.
-	if slices.ContainsFunc(p.InSync, r.live.absent) || len(p.Eligible) > 0 && len(p.InSync) >= p.MinInSync(r.minInSync) {
-		p = p.WithInSync(slices.DeleteFunc(slices.Clone(p.InSync), r.live.absent), r.minInSync)
+	if slices.ContainsFunc(p.ISR, r.live.absent) || len(p.ELR) > 0 && len(p.ISR) >= p.MinISR(r.minInSync) {
+		p = p.WithISR(slices.DeleteFunc(slices.Clone(p.ISR), r.live.absent), r.minInSync)
 	}
 	if p.Leader == meta.NoLeader {
 		p = r.elect(p)
@@ -47,7 +47,7 @@ func inOneEpoch(before, p meta.Partition) meta.Partition {
 // elect finds a leader for a partition that has none. Absent nodes must have been taken
 // out of its in-sync set.
 func (r rules) elect(p meta.Partition) meta.Partition {
-	for _, candidates := range [][]int32{p.Verified(p.InSync), p.Verified(p.Eligible), r.compared(p)} {
+	for _, candidates := range [][]int32{p.Verified(p.ISR), p.Verified(p.ELR), r.compared(p)} {
 		if node, ok := r.choose(p, candidates); ok {
 			return r.promote(p, node)
 		}
@@ -72,7 +72,7 @@ func (r rules) elect(p meta.Partition) meta.Partition {
 // older copies. So among that many replicas one is whole, and so is the longest log.
 func (r rules) compared(p meta.Partition) []int32 {
 	live := slices.DeleteFunc(slices.Clone(p.Unverified), r.live.absent)
-	if len(live) < min(p.MinInSync(r.minInSync), len(p.Trusted())) || !r.allTold(p, live) {
+	if len(live) < min(p.MinISR(r.minInSync), len(p.Trusted())) || !r.allTold(p, live) {
 		return nil
 	}
 	return r.longest(p, live)
@@ -114,7 +114,7 @@ func (r rules) electLongest(p meta.Partition) meta.Partition {
 	if !ok {
 		return p
 	}
-	p.InSync, p.Eligible, p.Unverified = []int32{node}, nil, nil
+	p.ISR, p.ELR, p.Unverified = []int32{node}, nil, nil
 	return acceptLoss(ledBy(p, node))
 }
 
@@ -159,7 +159,7 @@ func (r rules) relieve(p meta.Partition) meta.Partition {
 	if p.Leader == meta.NoLeader || !r.ailing(p, p.Leader) {
 		return p
 	}
-	for _, candidates := range [][]int32{p.InSync, p.Eligible} {
+	for _, candidates := range [][]int32{p.ISR, p.ELR} {
 		if heir, ok := r.choose(p, p.Verified(candidates)); ok && r.fit(p, heir) {
 			return r.promote(p, heir)
 		}
@@ -169,8 +169,8 @@ func (r rules) relieve(p meta.Partition) meta.Partition {
 
 // promote makes a replica that holds all that is committed the leader.
 func (r rules) promote(p meta.Partition, node int32) meta.Partition {
-	if !slices.Contains(p.InSync, node) {
-		p = p.WithInSync([]int32{node}, r.minInSync)
+	if !slices.Contains(p.ISR, node) {
+		p = p.WithISR([]int32{node}, r.minInSync)
 	}
 	return ledBy(p, node)
 }
@@ -185,7 +185,7 @@ func ledBy(p meta.Partition, node int32) meta.Partition {
 // displaced reports that the preferred replica could lead, and does not.
 func (r rules) displaced(p meta.Partition) bool {
 	preferred := p.Replicas[0]
-	return p.Leader != preferred && slices.Contains(p.Verified(p.InSync), preferred) && r.fit(p, preferred)
+	return p.Leader != preferred && slices.Contains(p.Verified(p.ISR), preferred) && r.fit(p, preferred)
 }
 
 // prefer returns p led by its preferred replica, if that can lead.
@@ -232,10 +232,10 @@ func (r rules) electAny(p meta.Partition) (meta.Partition, error) {
 // vacate returns p as it should be before node stops. The node keeps what no other
 // can take over, for as long as it runs.
 func (r rules) vacate(p meta.Partition, node int32) meta.Partition {
-	if !slices.Contains(p.InSync, node) {
+	if !slices.Contains(p.ISR, node) {
 		return p
 	}
-	others := meta.Except(p.InSync, node)
+	others := meta.Except(p.ISR, node)
 	if p.Leader == node {
 		heir, ok := r.choose(p, p.Verified(others))
 		if !ok || !r.live.staying(heir) {
@@ -243,5 +243,5 @@ func (r rules) vacate(p meta.Partition, node int32) meta.Partition {
 		}
 		p = ledBy(p, heir)
 	}
-	return p.WithInSync(others, r.minInSync)
+	return p.WithISR(others, r.minInSync)
 }

@@ -24,7 +24,7 @@ func nodesIn(digits string) (nodes []int32) {
 func parsePartition(t *testing.T, text string) meta.Partition {
 	t.Helper()
 	p := meta.Partition{Leadership: meta.Leadership{Leader: meta.NoLeader}}
-	lists := map[string]*[]int32{"on": &p.Replicas, "add": &p.Adding, "remove": &p.Removing, "sync": &p.InSync, "eligible": &p.Eligible,
+	lists := map[string]*[]int32{"on": &p.Replicas, "add": &p.Adding, "remove": &p.Removing, "sync": &p.ISR, "eligible": &p.ELR,
 		"unverified": &p.Unverified, "ahead": &p.Ahead, "removed": &p.Removed,
 	}
 	for field := range strings.FieldsSeq(text) {
@@ -55,7 +55,7 @@ func liveIn(text string) liveNodes {
 	live := liveNodes{}
 	staying, leaving, _ := strings.Cut(text, "~")
 	for i, node := range nodesIn(staying + leaving) {
-		live[node] = meta.Registration{Epoch: int64(i + 1), Leaving: i >= len(staying)}
+		live[node] = meta.Registration{Epoch: int64(i + 1), ShuttingDown: i >= len(staying)}
 	}
 	return live
 }
@@ -263,7 +263,7 @@ func TestAnInternalPartitionWidensOntoLiveNodes(t *testing.T) {
 
 func TestTheOldestNodeThatStaysIsTheController(t *testing.T) {
 	live := liveIn("32~1")
-	live[1] = meta.Registration{Epoch: 1, Leaving: true}
+	live[1] = meta.Registration{Epoch: 1, ShuttingDown: true}
 	if got := [3]int32{live.oldest(), liveIn("~21").oldest(), liveIn("").oldest()}; got != [3]int32{3, 2, -1} {
 		t.Errorf("got %v", got)
 	}

@@ -74,7 +74,7 @@ func (c *Controller) writeHealth() {
 	for h.outdated && ctx.Err() == nil {
 		h.outdated = false
 		registration, self := c.cluster.Registration(id), c.self.Load()
-		if self == nil || registration.Run != self.Run {
+		if self == nil || registration.Incarnation != self.Run {
 			break // joining brings another report
 		}
 		health := meta.Health{Registration: registration.Epoch, Unfit: h.unfit, Unreachable: h.unreachable}

@@ -92,11 +92,11 @@ func (c *Controller) clearPlace(ctx context.Context, self Joiner, evicted *meta.
 		held := c.cluster.Registration(self.ID)
 		holder, _ := c.cluster.Node(self.ID)
 		switch {
-		case held.Epoch == 0 || held.Run == self.Run:
+		case held.Epoch == 0 || held.Incarnation == self.Run:
 			return nil
 		case holder.Directory == self.Directory && (evicted.Epoch == 0 || evicted.Epoch == held.Epoch):
 			*evicted = held
-			return c.endRegistration(ctx, self.ID, held.Run)
+			return c.endRegistration(ctx, self.ID, held.Incarnation)
 		case waited >= patience:
 			return fmt.Errorf("%w, at %s: stop it, or give this node an id of its own", errNodeIDTaken, holder.Addr())
 		}
@@ -116,7 +116,7 @@ func (c *Controller) clearPlace(ctx context.Context, self Joiner, evicted *meta.
 
 func (c *Controller) endRegistration(ctx context.Context, node int32, run uuid.UUID) error {
 	return c.cluster.Update(ctx, func(edit *meta.Edit) error {
-		if held := c.cluster.Registration(node); held.Epoch != 0 && held.Run == run {
+		if held := c.cluster.Registration(node); held.Epoch != 0 && held.Incarnation == run {
 			edit.DeleteRegistration(node)
 		}
 		return nil
@@ -140,7 +140,7 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 	}}
 	return c.cluster.Update(ctx, func(edit *meta.Edit) error {
 		held := c.cluster.Registration(self.ID)
-		if held.Epoch != 0 && held.Run == self.Run {
+		if held.Epoch != 0 && held.Incarnation == self.Run {
 			return nil // an earlier attempt took effect, though it failed
 		}
 		if now, _ := c.cluster.Node(self.ID); held.Epoch != 0 || now.Directory != known.Directory {
@@ -161,7 +161,7 @@ func (c *Controller) enter(ctx context.Context, self Joiner) error {
 		}
 		edit.RaiseStamp(self.ID, self.Stamp)
 		edit.PutNode(self.Node)
-		edit.PutRegistration(self.ID, meta.Registration{Epoch: edit.Revision() + 1, Run: self.Run})
+		edit.PutRegistration(self.ID, meta.Registration{Epoch: edit.Revision() + 1, Incarnation: self.Run})
 		return nil
 	})
 }

@@ -65,13 +65,15 @@ func (p *process) join(t *testing.T) *process {
 	return p
 }
 
-func (p *process) present() bool { return p.cluster.Registration(p.joiner.ID).Run == p.joiner.Run }
+func (p *process) present() bool {
+	return p.cluster.Registration(p.joiner.ID).Incarnation == p.joiner.Run
+}
 
 // count returns how many partitions of t pass the test.
 func (p *process) count(test func(meta.Partition) bool) int { return len(p.partitionsWhere(test)) }
 
 func trusts(node int32) func(meta.Partition) bool {
-	return func(p meta.Partition) bool { return slices.Contains(slices.Concat(p.InSync, p.Eligible), node) }
+	return func(p meta.Partition) bool { return slices.Contains(slices.Concat(p.ISR, p.ELR), node) }
 }
 
 // onThree runs test with nodes 1 to 3, each in the directory of its number, and a
@@ -111,7 +113,7 @@ func TestAFailoverOfThousandsOfPartitionsTakesFewCommitsAndThenRests(t *testing.
 		time.Sleep(lease)
 		synctest.Wait()
 		for _, heir := range []int32{2, 3} {
-			if led := nodes[2].count(func(p meta.Partition) bool { return p.Leader == heir && len(p.InSync) == 2 }); led != 1500 {
+			if led := nodes[2].count(func(p meta.Partition) bool { return p.Leader == heir && len(p.ISR) == 2 }); led != 1500 {
 				t.Errorf("node %d leads %d partitions", heir, led)
 			}
 		}

@@ -45,8 +45,8 @@ func (c *Controller) handOver(ctx context.Context, self Joiner, progressed func(
 	var s *sweep
 	for _, step := range []func(*meta.Edit, meta.Registration){
 		func(edit *meta.Edit, held meta.Registration) {
-			if !held.Leaving {
-				held.Leaving = true
+			if !held.ShuttingDown {
+				held.ShuttingDown = true
 				edit.PutRegistration(self.ID, held)
 			}
 		},
@@ -62,7 +62,7 @@ func (c *Controller) handOver(ctx context.Context, self Joiner, progressed func(
 		},
 	} {
 		err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-			if held := c.cluster.Registration(self.ID); held.Epoch != 0 && held.Run == self.Run {
+			if held := c.cluster.Registration(self.ID); held.Epoch != 0 && held.Incarnation == self.Run {
 				edit.Then(progressed)
 				step(edit, held)
 			}

@@ -11,7 +11,7 @@ type liveNodes map[int32]meta.Registration
 
 func (l liveNodes) present(node int32) bool { return l[node].Epoch != 0 }
 func (l liveNodes) absent(node int32) bool  { return l[node].Epoch == 0 }
-func (l liveNodes) staying(node int32) bool { return l.present(node) && !l[node].Leaving }
+func (l liveNodes) staying(node int32) bool { return l.present(node) && !l[node].ShuttingDown }
 
 // oldest returns the node that has been live longest, or -1. One that is leaving
 // counts only if all are.
@@ -19,7 +19,7 @@ func (l liveNodes) oldest() int32 {
 	oldest := int32(-1)
 	for node, registration := range l {
 		elder := cmp.Or(cmp.Compare(registration.Epoch, l[oldest].Epoch), cmp.Compare(node, oldest)) < 0
-		if oldest == -1 || l[oldest].Leaving && !registration.Leaving || l[oldest].Leaving == registration.Leaving && elder {
+		if oldest == -1 || l[oldest].ShuttingDown && !registration.ShuttingDown || l[oldest].ShuttingDown == registration.ShuttingDown && elder {
 			oldest = node
 		}
 	}

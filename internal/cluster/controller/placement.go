@@ -106,7 +106,7 @@ func (c *Controller) nodeIDs() (ids []int32) {
 }
 
 func (c *Controller) layout() *layout {
-	l := &layout{nodes: c.nodeIDs(), live: c.cluster.Registrations(), partitions: c.cluster.PartitionCount(), turn: c.cluster.RecordCount()}
+	l := &layout{nodes: c.nodeIDs(), live: c.cluster.Registrations(), partitions: c.cluster.PartitionCount(), turn: c.cluster.AssignmentCount()}
 	l.staying = slices.DeleteFunc(slices.Clone(l.nodes), func(node int32) bool { return !l.live.staying(node) })
 	return l
 }

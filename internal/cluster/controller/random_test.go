@@ -29,14 +29,14 @@ const worldNodes = 5
 func (w *world) next(node int32) string {
 	p, leads := w.p, w.live.present(w.p.Leader)
 	switch roll := w.IntN(20); {
-	case roll < 3 && leads && len(p.Eligible) == 0 && len(p.InSync) >= p.MinInSync(w.minInSync) && !slices.ContainsFunc(p.InSync, w.live.absent):
+	case roll < 3 && leads && len(p.ELR) == 0 && len(p.ISR) >= p.MinISR(w.minInSync) && !slices.ContainsFunc(p.ISR, w.live.absent):
 		w.acknowledged++
-		for _, follower := range p.InSync {
+		for _, follower := range p.ISR {
 			w.held[follower] = w.acknowledged
 		}
 		return "produce"
-	case roll < 7 && leads && w.live.staying(node) && slices.Contains(meta.Except(p.Replicas, p.Verified(p.InSync)...), node):
-		w.held[node], w.p = w.acknowledged, p.WithInSync(append(meta.Except(p.InSync, node), node), w.minInSync)
+	case roll < 7 && leads && w.live.staying(node) && slices.Contains(meta.Except(p.Replicas, p.Verified(p.ISR)...), node):
+		w.held[node], w.p = w.acknowledged, p.WithISR(append(meta.Except(p.ISR, node), node), w.minInSync)
 		w.p.Unverified = meta.Except(w.p.Unverified, node)
 		return "catch up"
 	case roll < 7 && p.Leader == meta.NoLeader && w.live.present(node) && slices.Contains(p.Replicas, node):
@@ -55,13 +55,13 @@ func (w *world) next(node int32) string {
 		w.live[node] = meta.Registration{Epoch: 1}
 		return fmt.Sprint("join, lost=", lost)
 	case roll == 11 && leads && node != p.Leader:
-		w.p = p.WithInSync(meta.Except(p.InSync, node), w.minInSync)
+		w.p = p.WithISR(meta.Except(p.ISR, node), w.minInSync)
 		return "lag"
 	case roll == 12 || roll == 13 && !w.live.staying(node):
 		delete(w.live, node)
 		return "go"
 	case roll == 13:
-		w.live[node] = meta.Registration{Epoch: 1, Leaving: true}
+		w.live[node] = meta.Registration{Epoch: 1, ShuttingDown: true}
 		w.p = w.vacate(p, node)
 		return "hand over"
 	case roll == 14:
@@ -87,7 +87,7 @@ func (w *world) next(node int32) string {
 
 // broken returns the invariant that the step from before broke, if any.
 func (w *world) broken(before meta.Partition) string {
-	p, trusted := w.p, slices.Concat(w.p.InSync, w.p.Eligible)
+	p, trusted := w.p, slices.Concat(w.p.ISR, w.p.ELR)
 	for _, dropped := range meta.Except(before.Replicas, p.Replicas...) {
 		w.held[dropped] = 0
 	}
@@ -102,7 +102,7 @@ func (w *world) broken(before meta.Partition) string {
 	for invariant, holds := range map[string]bool{
 		"the trusted hold all that was acknowledged": !slices.ContainsFunc(trusted, func(node int32) bool { return w.held[node] < w.acknowledged }),
 		"only a loss leaves all suspect":             !p.Suspect() || before.Suspect() || strings.Contains(w.events[len(w.events)-1], "lost=true"),
-		"the leader is in sync":                      p.Leader == meta.NoLeader || slices.Contains(p.InSync, p.Leader),
+		"the leader is in sync":                      p.Leader == meta.NoLeader || slices.Contains(p.ISR, p.Leader),
 		"a new leader is live":                       p.Leader == before.Leader || p.Leader == meta.NoLeader || w.live.present(p.Leader),
 		"another leader has a later epoch":           p.LeaderEpoch > before.LeaderEpoch || p.LeaderEpoch == before.LeaderEpoch && p.Leader == before.Leader,
 		"only replicas are named":                    meta.Except(slices.Concat(trusted, p.Adding, p.Removing), p.Replicas...) == nil,

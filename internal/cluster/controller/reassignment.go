@@ -23,7 +23,7 @@ func original(p meta.Partition) []int32 { return meta.Except(p.Replicas, p.Addin
 func (r rules) reassign(p meta.Partition, target []int32) meta.Partition {
 	before := original(p)
 	if !p.Suspect() {
-		p = r.without(p, meta.Except(p.Adding, slices.Concat(target, p.InSync, p.Eligible)...))
+		p = r.without(p, meta.Except(p.Adding, slices.Concat(target, p.ISR, p.ELR)...))
 	}
 	p.Removing = meta.Except(p.Replicas, target...)
 	p.Replicas = slices.Concat(target, p.Removing)
@@ -38,7 +38,7 @@ func (r rules) complete(p meta.Partition) meta.Partition {
 	if !reassigning(p) {
 		return p
 	}
-	inSync := p.Verified(meta.Except(p.InSync, p.Removing...))
+	inSync := p.Verified(meta.Except(p.ISR, p.Removing...))
 	filling := meta.Except(p.Adding, slices.Concat(inSync, p.Removing)...)
 	if len(filling) > 0 || len(inSync) < min(r.minInSync, len(destination(p))) {
 		return p
@@ -61,7 +61,7 @@ func (r rules) cancel(p meta.Partition) (meta.Partition, error) {
 // conclude ends a reassignment by dropping one side of it.
 func (r rules) conclude(p meta.Partition, dropped []int32) meta.Partition {
 	p.Adding, p.Removing = nil, nil
-	if p = r.without(p, dropped); p.Leader == meta.NoLeader && !slices.ContainsFunc(p.InSync, r.live.absent) {
+	if p = r.without(p, dropped); p.Leader == meta.NoLeader && !slices.ContainsFunc(p.ISR, r.live.absent) {
 		return r.elect(p)
 	}
 	return p

@@ -10,7 +10,8 @@ import (
 	"github.com/google/uuid"
 )
 
-// adoptionKey records whose single-node metadata a shared store has taken.
+// When a single node grows into a cluster, the shared store adopts the node's metadata. adoptionKey records
+// which node that is, and whether the copy is complete.
 const adoptionKey = "adoption"
 
 type adoption struct {
@@ -19,15 +20,15 @@ type adoption struct {
 	Done      bool   `json:"done,omitempty"`
 }
 
-// A Single is the metadata of a cluster of one, on its way into a shared store.
-// That takes many commits: Claim, and then Copy. Either may be repeated.
+// A Single is the metadata of a single node that a shared store is about to adopt. Adoption has two steps,
+// Claim and Copy, and either may be repeated after a failure.
 type Single struct {
 	node    int32
 	entries []Entry
 	state   state
 }
 
-// ReadSingle returns what is in the own store of the given node.
+// ReadSingle reads the metadata from a single node's own store.
 func ReadSingle(ctx context.Context, own Store, node int32) (*Single, error) {
 	entries, err := own.Read(ctx, "")
 	if err != nil {
@@ -47,16 +48,20 @@ func Adopting(ctx context.Context, store Store) (node int32, underWay bool, err 
 	return record.Node, revision != 0 && !record.Done, err
 }
 
-// Claim reserves a store that has no topics, and gives it the cluster's id. That
-// tells the other nodes to drop the producer ids that they hold in stock.
+// Claim reserves a store that has no topics, and writes the single node's cluster id to it. The new id makes
+// the other nodes drop the producer ids that they have reserved.
 func (s *Single) Claim(ctx context.Context, store Store) error {
 	for _, entry := range s.entries {
 		if len(entry.Value) > MaxItemBytes {
 			return fmt.Errorf("its record %q has %d bytes, and a cluster takes at most %d", entry.Key, len(entry.Value), MaxItemBytes)
 		}
 	}
+	return retryConflicts(func() error { return s.claim(ctx, store) })
+}
+
+func retryConflicts(attempt func() error) error {
 	for {
-		if err := s.claim(ctx, store); !errors.Is(err, ErrConflict) {
+		if err := attempt(); !errors.Is(err, ErrConflict) {
 			return err
 		}
 	}
@@ -93,14 +98,10 @@ func (s *Single) claim(ctx context.Context, store Store) error {
 	return err
 }
 
-// Copy brings everything into the store that was claimed, unless that has been done.
-// The node is registered with the given directory, in which its logs are whole.
+// Copy copies the metadata into the claimed store, unless that has been done. It records the given directory
+// for the node, so that the cluster trusts the logs in it.
 func (s *Single) Copy(ctx context.Context, store Store, directory uuid.UUID) error {
-	for {
-		if err := s.copy(ctx, store, directory); !errors.Is(err, ErrConflict) {
-			return err
-		}
-	}
+	return retryConflicts(func() error { return s.copy(ctx, store, directory) })
 }
 
 func (s *Single) copy(ctx context.Context, store Store, directory uuid.UUID) error {
@@ -126,10 +127,10 @@ func (s *Single) copy(ctx context.Context, store Store, directory uuid.UUID) err
 		}
 		c.revisions[entry.Key] = entry.Revision
 	}
-	// A partition's key follows its topic's, and depends on that being still there.
+	// Topics are copied first. A partition's key is then written only if its topic's key is unchanged.
 	for _, partitions := range []bool{false, true} {
 		for _, entry := range s.entries {
-			if strings.HasPrefix(entry.Key, leadershipPrefix) != partitions || !portable(entry.Key) {
+			if strings.HasPrefix(entry.Key, partitionPrefix) != partitions || !portable(entry.Key) {
 				continue
 			}
 			if err := c.put(ctx, entry.Key, entry.Value, s.topicKeyOf(entry.Key)); err != nil {
@@ -159,15 +160,15 @@ func (s *Single) topicKeyOf(key string) string {
 	if strings.HasPrefix(key, topicPrefix) {
 		return key
 	}
-	if rest, ok := strings.CutPrefix(key, leadershipPrefix); ok {
+	if rest, ok := strings.CutPrefix(key, partitionPrefix); ok {
 		id, _, _ := strings.Cut(rest, "/")
 		return topicPrefix + s.state.topicsByID[uuid.MustParse(id)].Name // apply has checked both
 	}
 	return adoptionKey
 }
 
-// A copier writes in commits that fit a shared store. Each expects the adoption to
-// be unfinished, so one that timed out cannot land after the node has begun to serve.
+// A copier writes in commits that fit a shared store. Each commit requires the adoption to be unfinished, so a
+// commit that timed out cannot take effect after the node has begun to serve.
 type copier struct {
 	store     Store
 	revisions map[string]int64

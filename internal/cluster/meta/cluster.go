@@ -3,11 +3,7 @@ package meta
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
 	"sync"
-
-	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 )
@@ -16,10 +12,10 @@ import (
 // it. What its methods return is shared, and must not be modified.
 type Cluster struct {
 	store   Store
-	editing chan struct{} // holds a token while an Update runs
+	editing iolock.Mutex // held while an Update runs
 
-	// applying orders changes and their listeners, which may wait for the disk. It
-	// is taken before mu.
+	// applying serializes changes and the calls of listeners, which may wait for the disk. The order of the
+	// locks is editing, applying, mu.
 	applying  iolock.Mutex
 	listeners []func(Delta)
 
@@ -33,7 +29,7 @@ type Cluster struct {
 // Follow reads store and keeps following it.
 func Follow(store Store) (*Cluster, error) {
 	c := &Cluster{
-		store: store, editing: make(chan struct{}, 1), applying: iolock.New(),
+		store: store, editing: iolock.New(), applying: iolock.New(),
 		state: newState(), advanced: make(chan struct{}),
 	}
 	if err := store.Watch(c.apply); err != nil {
@@ -44,9 +40,8 @@ func Follow(store Store) (*Cluster, error) {
 	return c, c.err
 }
 
-// Listen calls f with all that exists now, and then after each change, in
-// order. An Update returns only after its listeners have, so they must not
-// call Update.
+// Listen calls f with the whole current state, and then after each change, in order. Update waits for the
+// listeners, so a listener must not call Update.
 func (c *Cluster) Listen(f func(Delta)) {
 	c.applying.Lock()
 	defer c.applying.Unlock()
@@ -90,64 +85,4 @@ func (c *Cluster) ID() string {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.state.cluster.ID
-}
-
-// Topic returns the named topic, or nil.
-func (c *Cluster) Topic(name string) *Topic {
-	if len(name) > MaxTopicNameBytes {
-		return nil // not worth hashing
-	}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.topics[name]
-}
-
-// TopicByID returns the topic with this id, or nil.
-func (c *Cluster) TopicByID(id uuid.UUID) *Topic {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.topicsByID[id]
-}
-
-// Topics returns every topic, schedule topics too, sorted by name.
-func (c *Cluster) Topics() []*Topic {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return slices.SortedFunc(maps.Values(c.state.topics), byName)
-}
-
-// PartitionCount returns the number of partitions in all topics together.
-func (c *Cluster) PartitionCount() int {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.partitions
-}
-
-// RecordCount is PartitionCount with a partition and its twin in a schedule topic as one.
-func (c *Cluster) RecordCount() int {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.partitions - c.state.twins
-}
-
-// Settings returns the broker settings that were changed at run time for one
-// node, or for AllNodes.
-func (c *Cluster) Settings(node int32) map[string]string {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.settings[node]
-}
-
-// Quotas returns every quota, in no order.
-func (c *Cluster) Quotas() []Quota {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return slices.Collect(maps.Values(c.state.quotas))
-}
-
-// Quota returns an entity's limits, and how many entities have any.
-func (c *Cluster) Quota(entity Entity) (limits map[string]float64, entities int) {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.state.quotas[entity.Key()].Limits, len(c.state.quotas)
 }

@@ -35,7 +35,8 @@ func update(t *testing.T, c *Cluster, plan func(*Edit)) {
 func newTopic(name string, partitions int) *Topic {
 	topic := &Topic{Name: name, ID: uuid.New(), Settings: map[string]string{"retention.ms": "5"}}
 	for range partitions {
-		topic.Partitions = append(topic.Partitions, Partition{Replicas: []int32{1, 2}, Leadership: Leadership{Leader: 1, InSync: []int32{1, 2}}})
+		topic.Partitions = append(topic.Partitions,
+			Partition{Replicas: []int32{1, 2}, Leadership: Leadership{Leader: 1, ISR: []int32{1, 2}}})
 	}
 	return topic
 }
@@ -43,7 +44,7 @@ func newTopic(name string, partitions int) *Topic {
 func TestEverythingOutlastsARestart(t *testing.T) {
 	files := vfs.NewMemory()
 	c := follow(t, files)
-	topic, moved := newTopic("orders", 3), Leadership{Leader: 2, LeaderEpoch: 4, InSync: []int32{2}}
+	topic, moved := newTopic("orders", 3), Leadership{Leader: 2, LeaderEpoch: 4, ISR: []int32{2}}
 	quota := Quota{Entity{"client-id": new("a/b\n"), "user": nil}, map[string]float64{"producer_byte_rate": 5}}
 	update(t, c, func(e *Edit) {
 		e.SetCluster("id", SupportedLevel)
@@ -65,7 +66,8 @@ func TestEverythingOutlastsARestart(t *testing.T) {
 		var next int64
 		update(t, c, func(e *Edit) { next = e.ReserveProducerIDs(1) })
 		got := []any{c.ID(), c.Nodes(), c.Topics(), c.TopicByID(topic.ID), c.PartitionCount(), c.Settings(AllNodes), c.Quotas(), next}
-		want := []any{"id", []Node{{ID: 1, Host: "host", Port: 9}}, []*Topic{topic}, topic, 3, map[string]string{"k": "v"}, []Quota{quota}, int64(10)}
+		want := []any{"id", []Node{{ID: 1, Host: "host", Port: 9}}, []*Topic{topic}, topic, 3,
+			map[string]string{"k": "v"}, []Quota{quota}, int64(10)}
 		if !reflect.DeepEqual(got, want) {
 			t.Errorf("got  %+v\nwant %+v", got, want)
 		}
@@ -83,7 +85,7 @@ func TestATopicMadeAgainStartsAfresh(t *testing.T) {
 	update(t, c, func(e *Edit) { e.DeleteTopic(first) })
 	update(t, c, func(e *Edit) { e.PutTopic(second) })
 	if len(deleted) != 1 || deleted[0].ID != first.ID || c.TopicByID(first.ID) != nil {
-		t.Errorf("the listener was told of %v", deleted)
+		t.Errorf("the listener saw the deletion of %v", deleted)
 	}
 	if got := follow(t, files).Topic("t"); !reflect.DeepEqual(got, second) {
 		t.Errorf("got %+v", got)

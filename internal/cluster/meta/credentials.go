@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// Credentials are one user's, by the name of their SCRAM mechanism.
+// Credentials are one user's stored credentials, by SCRAM mechanism.
 type Credentials map[string]Credential
 
 // A Credential is what SCRAM keeps of a password.
@@ -16,14 +16,14 @@ type Credential struct {
 	ServerKey  []byte `json:"serverKey"`
 }
 
-// Credentials returns those of a user, or nil.
+// Credentials returns a user's credentials, or nil.
 func (c *Cluster) Credentials(user string) Credentials {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.state.credentials[user]
 }
 
-// Users returns the names of those who have credentials, sorted.
+// Users returns the sorted names of the users who have credentials.
 func (c *Cluster) Users() []string {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
@@ -32,14 +32,10 @@ func (c *Cluster) Users() []string {
 
 // SetCredentials replaces a user's credentials; a user with none is deleted.
 func (e *Edit) SetCredentials(user string, credentials Credentials) {
-	if key := credentialPrefix + user; len(credentials) == 0 {
-		e.delete(key)
-	} else {
-		e.put(key, credentials)
-	}
+	e.putOrDelete(credentialPrefix+user, credentials, len(credentials))
 }
 
-// UserCount returns how many have credentials.
+// UserCount returns the number of users who have credentials.
 func (c *Cluster) UserCount() int {
 	c.mu.RLock()
 	defer c.mu.RUnlock()

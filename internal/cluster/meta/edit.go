@@ -4,15 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-
-	"github.com/google/uuid"
 )
 
-// leadershipBytes is room for one partition in the two changes that free a full
-// disk: a node's start, which gives each a new epoch, and a topic's deletion.
-const leadershipBytes = 384
+// partitionRecordBytes is the disk space to keep in reserve for each partition. It lets a node with a full disk
+// start, which gives each partition a new leader epoch, and delete a topic.
+const partitionRecordBytes = 384
 
-// What an Edit that is not Full has room for.
+// An Edit that is not Full has room for one more item of this many keys and bytes.
 const (
 	itemKeys     = 12
 	MaxItemBytes = 1 << 20
@@ -27,22 +25,20 @@ type Edit struct {
 	err     error
 	bytes   int
 	full    bool
-	// How many of each it has written or reserved so far.
+	// The numbers of tombstones written and of producer ids reserved by this Edit.
 	tombstones, producerIDs int64
 	then                    []func()
 }
 
-// Update calls plan, which reads the Cluster and fills in the Edit, and commits
-// the result; it calls plan again if another node got in between. Once it
-// returns nil, the change is durable and this node has acted on it. Updates of
-// one Cluster do not overlap. A plan of no fixed size must heed Edit.Full.
+// Update calls plan, which reads the Cluster and fills in the Edit, and commits the result. If another node
+// changed one of the keys first, it calls plan again. When Update returns nil, the change is durable and this
+// node's listeners have seen it. Updates of one Cluster do not overlap. A plan that writes an unbounded number
+// of keys must check Edit.Full.
 func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
-	select {
-	case c.editing <- struct{}{}:
-		defer func() { <-c.editing }()
-	case <-ctx.Done():
+	if !c.editing.LockUnless(ctx.Done()) {
 		return ctx.Err()
 	}
+	defer c.editing.Unlock()
 	for revision := int64(0); ; {
 		base, err := c.await(ctx, revision)
 		if err != nil {
@@ -52,8 +48,9 @@ func (c *Cluster) Update(ctx context.Context, plan func(*Edit) error) error {
 		if err := plan(&edit); err != nil || len(edit.txn.Put) == 0 {
 			return err
 		}
-		edit.txn.RoomBytes += leadershipBytes * int64(c.PartitionCount())
-		if err = edit.err; err == nil {
+		edit.txn.RoomBytes += partitionRecordBytes * int64(c.PartitionCount())
+		err = edit.err
+		if err == nil {
 			revision, err = c.store.Commit(ctx, edit.txn)
 		}
 		if errors.Is(err, ErrConflict) {
@@ -92,9 +89,8 @@ func (c *Cluster) await(ctx context.Context, revision int64) (int64, error) {
 	}
 }
 
-// Full reports that the Edit has no room for one more item, which may have a
-// dozen keys and 1 MiB. The plan must then return. What it has written is
-// committed, and it is called again for the rest.
+// Full reports that the Edit has no room for one more item of up to 12 keys and 1 MiB. The plan must then
+// return. Update commits what it has written, and calls it again for the rest.
 func (e *Edit) Full() bool { return e.FullFor(itemKeys) }
 
 // FullFor is Full for an item that may write or expect this many keys.
@@ -104,11 +100,11 @@ func (e *Edit) FullFor(keys int) bool {
 	return e.full
 }
 
-// Then has f called once the Edit is committed and this node has acted on it, so
-// that a plan can tell where to go on. An Edit that writes nothing is not committed.
+// Then registers f to run once the Edit is committed and applied on this node. A plan uses it to record its
+// progress. An Edit that writes nothing is not committed, so f does not run.
 func (e *Edit) Then(f func()) { e.then = append(e.then, f) }
 
-// Revision returns that of the view on which the Edit is based.
+// Revision returns the revision of the state on which the Edit is based.
 func (e *Edit) Revision() int64 { return e.base }
 
 func (e *Edit) expect(key string) {
@@ -139,94 +135,22 @@ func (e *Edit) putEncoded(key string, value json.RawMessage) {
 	e.bytes += len(key) + len(value)
 }
 
+// putOrDelete writes data, or deletes the key if data has no items.
+func (e *Edit) putOrDelete(key string, data any, items int) {
+	if items == 0 {
+		e.delete(key)
+	} else {
+		e.put(key, data)
+	}
+}
+
 func (e *Edit) delete(key string) {
 	e.expect(key)
 	e.txn.Put[key] = nil
 	e.bytes += len(key)
 }
 
-// PutTopic creates a topic that is no schedule topic, or changes its settings or its
-// schedule topic, or adds partitions. To change one that exists, see SetPartition.
-func (e *Edit) PutTopic(topic *Topic) {
-	e.put(topicPrefix+topic.Name, recordOf(topic))
-	added := len(topic.Partitions)
-	if old := e.cluster.Topic(topic.Name); old != nil {
-		added -= len(old.Partitions)
-		if old.ScheduleTopicID != uuid.Nil && old.ScheduleTopicID != topic.ScheduleTopicID {
-			e.putTombstone(old.ScheduleTopicID)
-		}
-	}
-	e.txn.RoomBytes += leadershipBytes * int64(added)
-}
-
-// Fits reports whether PutTopic of topic stays within MaxItemBytes, or need not.
-func (e *Edit) Fits(topic *Topic) bool {
-	if !e.cluster.Shared() {
-		return true
-	}
-	value, err := json.Marshal(recordOf(topic))
-	return err == nil && len(value) <= MaxItemBytes
-}
-
-func recordOf(topic *Topic) topicRecord {
-	record := topicRecord{
-		ID: topic.ID, Settings: topic.Settings, ScheduleTopic: topic.ScheduleTopicID,
-		WantedReplicas: topic.WantedReplicas, Replicas: make([][]int32, len(topic.Partitions)),
-	}
-	for i, partition := range topic.Partitions {
-		record.Replicas[i] = partition.Replicas
-	}
-	return record
-}
-
-// DeleteTopic deletes a topic, its schedule topic, and all that is known of its partitions.
-func (e *Edit) DeleteTopic(topic *Topic) {
-	e.delete(topicPrefix + topic.Name)
-	e.putTombstone(topic.ID)
-	if topic.ScheduleTopicID != uuid.Nil {
-		e.putTombstone(topic.ScheduleTopicID)
-	}
-	if e.cluster.Shared() {
-		e.txn.DeleteUnder = append(e.txn.DeleteUnder, leadershipKeys(topic.ID))
-		return
-	}
-	// A single node's store takes any number of keys in one commit, but would have
-	// to go through those of every other topic to find a prefix.
-	for i := range topic.Partitions {
-		e.delete(leadershipKey(topic.ID, int32(i)))
-	}
-}
-
-// SetPartition changes the replicas and leadership of one partition, and so of
-// its twin in the topic's schedule topic or target.
-func (e *Edit) SetPartition(topic *Topic, index int32, partition Partition) {
-	name, id := topic.Name, topic.ID
-	if topic.IsScheduleTopic() {
-		name, id = name[len(ScheduleTopicPrefix):], topic.TargetID
-	}
-	e.expect(topicPrefix + name)
-	e.put(leadershipKey(id, index), partition)
-}
-
-// SetSettings replaces the run-time broker settings of one node, or of AllNodes.
-func (e *Edit) SetSettings(node int32, settings map[string]string) {
-	if key := nodeKey(settingsPrefix, node); len(settings) == 0 {
-		e.delete(key)
-	} else {
-		e.put(key, settings)
-	}
-}
-
-// SetQuota replaces an entity's quota; one without limits is deleted.
-func (e *Edit) SetQuota(quota Quota) {
-	if key := quotaPrefix + quota.Entity.Key(); len(quota.Limits) == 0 {
-		e.delete(key)
-	} else {
-		e.put(key, quota)
-	}
-}
-
-// ReserveProducerIDs claims count ids that nobody has had, and returns the first.
+// ReserveProducerIDs claims count unused producer ids, and returns the first.
 func (e *Edit) ReserveProducerIDs(count int64) int64 {
 	e.cluster.mu.RLock()
 	first := e.cluster.state.nextProducerID + e.producerIDs

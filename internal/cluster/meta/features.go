@@ -5,25 +5,24 @@ import (
 	"fmt"
 )
 
-// A FeatureLevel says what the nodes of a cluster may rely on each other to
-// understand. It rises once every registered node supports a higher one, and never
-// falls. From then on a binary that supports less is refused.
+// A FeatureLevel says what the nodes of a cluster may rely on each other to understand, like Kafka's
+// metadata.version. It rises once every registered node supports a higher level, and never falls. A binary that
+// supports only a lower level is refused.
 type FeatureLevel int
 
 const (
-	// InitialLevel is that of the first release, which knew no levels.
+	// InitialLevel is the level of the first release, which did not store a level.
 	InitialLevel FeatureLevel = 1
-	// SafeguardsLevel adds the comparison of logs after a crash, the guard on committed
-	// records, tombstones for topics, and what nodes report of their Health.
+	// SafeguardsLevel adds the comparison of logs after a crash, the refusal to truncate committed records,
+	// tombstones for topics, and Health reports.
 	SafeguardsLevel FeatureLevel = 2
 
 	// SupportedLevel is the highest that this binary knows.
 	SupportedLevel = SafeguardsLevel
 )
 
-// clusterRecord is the value of clusterIDKey. At InitialLevel only the id is stored.
-// Above it the record has version 2, which the first release refuses, whereas it
-// would skip a key of another name.
+// clusterRecord is the value of clusterIDKey. At InitialLevel only the id is stored. At a higher level the
+// record has version 2, so that the first release refuses it. That release would have ignored a new key.
 type clusterRecord struct {
 	ID           string       `json:"id"`
 	FeatureLevel FeatureLevel `json:"featureLevel"`
@@ -48,7 +47,8 @@ func decodeCluster(entry Entry) (record clusterRecord, err error) {
 		return record, err
 	}
 	if record.FeatureLevel > SupportedLevel {
-		return record, fmt.Errorf("the cluster is at feature level %d, and this binary supports up to %d: it needs a newer Pawl", record.FeatureLevel, SupportedLevel)
+		return record, fmt.Errorf("the cluster is at feature level %d, and this binary supports up to %d: it needs a newer Pawl",
+			record.FeatureLevel, SupportedLevel)
 	}
 	return record, nil
 }
@@ -65,5 +65,5 @@ func (e *Edit) SetCluster(id string, level FeatureLevel) {
 	e.putEncoded(clusterIDKey, clusterRecord{id, level}.encode())
 }
 
-// ExpectNode makes the Edit depend on the node's record being as the plan sees it.
+// ExpectNode makes the commit fail if the node's record has changed since the plan read it.
 func (e *Edit) ExpectNode(id int32) { e.expect(nodeKey(nodePrefix, id)) }

@@ -5,16 +5,14 @@ import (
 	"encoding/json"
 )
 
-// Health is what a live node reports of itself and of its links to the others. The
-// controller moves leadership by it. It counts only from SafeguardsLevel on.
+// Health is what a live node reports about itself and its connections to the others. The controller moves
+// leadership away from unhealthy nodes. Reports are ignored below SafeguardsLevel.
 type Health struct {
-	// Registration is the epoch of the Registration under which this was written. It says
-	// nothing about a later one.
+	// Registration is the broker epoch under which the report was written. It is void under a later epoch.
 	Registration int64 `json:"presence"`
-	// Unfit lists why the node should not lead where another can.
+	// Unfit lists the reasons why the node should not lead a partition that another node can lead.
 	Unfit []string `json:"unfit,omitempty"`
-	// Unreachable holds the epochs of the Registrations of leaders from which the node
-	// gets no answers, by node id.
+	// Unreachable maps each leader that does not answer this node's fetches to that leader's broker epoch.
 	Unreachable map[int32]int64 `json:"unreachable,omitempty"`
 }
 
@@ -29,8 +27,8 @@ func (c *Cluster) Health(id int32) Health {
 	return health
 }
 
-// PutHealth stores a node's report. Unlike an Update it waits for no listener, so
-// it works while one of those is stuck on the disk.
+// PutHealth stores a node's report. Unlike Update it does not wait for listeners, so it works while a listener
+// is stuck on the disk.
 func (c *Cluster) PutHealth(ctx context.Context, id int32, health Health) error {
 	key := nodeKey(healthPrefix, id)
 	// The expectation keeps an earlier write that timed out from landing after this one.

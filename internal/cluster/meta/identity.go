@@ -4,40 +4,16 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/google/uuid"
 )
 
-// IdentityKey names a shared store's content, and never changes. A data directory
-// that has recorded one identity is of no use with any other. The cluster's id
-// cannot serve, since it comes with a single node's directory, and outlives a recovery.
+// IdentityKey holds a random id of a shared store's content, which never changes. A data directory records it,
+// and then refuses to work with any other store. The cluster id cannot do this job, because it changes when a
+// single node's metadata is adopted, and stays the same after a recovery.
 const IdentityKey = "identity"
-
-// encode is for the records of this package, all of which can be marshalled.
-func encode(data any) json.RawMessage { return encodeVersion(recordVersion, data) }
-
-func encodeVersion(version int, data any) json.RawMessage {
-	value, err := json.Marshal(envelope[any]{version, data})
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-// readKey returns a key's value and revision; both are zero if it is absent.
-func readKey[T any](ctx context.Context, store Store, key string) (data T, revision int64, err error) {
-	entries, err := store.Read(ctx, key)
-	if err != nil || len(entries) == 0 || entries[0].Key != key {
-		return data, 0, err
-	}
-	if data, err = decode[T](entries[0]); err != nil {
-		return data, 0, fmt.Errorf("reading the metadata key %q: %w", key, err)
-	}
-	return data, entries[0].Revision, nil
-}
 
 // ReadIdentity returns the store's identity, or "" if it has none yet.
 func ReadIdentity(ctx context.Context, store Store) (string, error) {
@@ -45,7 +21,7 @@ func ReadIdentity(ctx context.Context, store Store) (string, error) {
 	return identity, err
 }
 
-// Identify returns the store's identity, after giving it one if it had none.
+// Identify returns the store's identity, and first creates it if there is none.
 func Identify(ctx context.Context, store Store) (string, error) {
 	for {
 		if identity, err := ReadIdentity(ctx, store); identity != "" || err != nil {
@@ -61,7 +37,7 @@ func Identify(ctx context.Context, store Store) (string, error) {
 	}
 }
 
-// ReadLiveNode returns the zero Registration unless the node's lease is still running.
+// ReadLiveNode reads a node and its Registration. Both are zero if the node's lease has expired.
 func ReadLiveNode(ctx context.Context, store Store, id int32) (Node, Registration, error) {
 	registration, revision, err := readKey[Registration](ctx, store, nodeKey(registrationPrefix, id))
 	if revision == 0 {

@@ -13,8 +13,8 @@ import (
 // A Node is a broker that has been part of the cluster, live or not.
 type Node struct {
 	ID int32 `json:"id"`
-	// Host and Port are where the other nodes reach it, and so do the clients of
-	// any listener that Listeners does not name.
+	// Host and Port are where the other nodes reach it. Clients get them too, unless their listener is in
+	// Listeners.
 	Host      string             `json:"host"`
 	Port      int32              `json:"port"`
 	Listeners map[string]Address `json:"listeners,omitempty"`
@@ -41,30 +41,30 @@ func (n Node) On(listener string) Node {
 // Addr returns the node's host:port.
 func (n Node) Addr() string { return net.JoinHostPort(n.Host, strconv.Itoa(int(n.Port))) }
 
-// A Registration says that a node is live, and only then does it lead or follow.
-// It lasts as long as the node's lease.
+// A Registration says that a node is live, like Kafka's broker registration. Only a live node leads or follows.
+// The Registration is deleted when the node's lease expires.
 type Registration struct {
-	// Epoch is greater each time that the node joins, and is never 0.
+	// Epoch is the broker epoch. It rises each time that the node joins, and is never 0.
 	Epoch int64 `json:"epoch"`
-	// Run tells the process that holds it from any other with the same node id.
-	Run uuid.UUID `json:"run"`
-	// Leaving says that it is about to stop, and should be given nothing new.
-	Leaving bool `json:"leaving,omitempty"`
+	// Incarnation tells this process from any other that has the same node id.
+	Incarnation uuid.UUID `json:"run"`
+	// ShuttingDown says that the node is in a controlled shutdown, and should be given nothing new.
+	ShuttingDown bool `json:"leaving,omitempty"`
 }
 
-// Nodes returns the registered nodes, sorted by id.
+// Nodes returns the nodes that have ever joined and were not removed, sorted by id.
 func (c *Cluster) Nodes() []Node {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return slices.SortedFunc(maps.Values(c.state.nodes), func(a, b Node) int { return cmp.Compare(a.ID, b.ID) })
 }
 
-// LiveNodes returns the nodes that are present, sorted by id.
+// LiveNodes returns the nodes that have a Registration, sorted by id.
 func (c *Cluster) LiveNodes() []Node {
 	return slices.DeleteFunc(c.Nodes(), func(n Node) bool { return c.Registration(n.ID).Epoch == 0 })
 }
 
-// Node returns a registered node.
+// Node returns one of the Nodes.
 func (c *Cluster) Node(id int32) (Node, bool) {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
@@ -79,7 +79,7 @@ func (c *Cluster) Registration(id int32) Registration {
 	return c.state.registrations[id]
 }
 
-// Registrations returns those of all live nodes, by id, in a map that is the caller's.
+// Registrations returns the Registration of each live node, by id. The caller may modify the map.
 func (c *Cluster) Registrations() map[int32]Registration {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
@@ -93,7 +93,7 @@ func (c *Cluster) Retired(id int32) bool {
 	return c.state.retired[id]
 }
 
-// PutNode registers a node or changes its address.
+// PutNode adds a node or changes its address.
 func (e *Edit) PutNode(node Node) {
 	e.put(nodeKey(nodePrefix, node.ID), node)
 	if e.cluster.Retired(node.ID) {
@@ -101,7 +101,7 @@ func (e *Edit) PutNode(node Node) {
 	}
 }
 
-// DeleteNode forgets all of a node but that it was Retired.
+// DeleteNode deletes a node with its settings and health, and marks it as Retired.
 func (e *Edit) DeleteNode(id int32) {
 	e.delete(nodeKey(nodePrefix, id))
 	e.delete(nodeKey(settingsPrefix, id))
@@ -119,12 +119,12 @@ func (e *Edit) PutRegistration(id int32, registration Registration) {
 // DeleteRegistration ends a node's Registration before its lease would.
 func (e *Edit) DeleteRegistration(id int32) { e.delete(nodeKey(registrationPrefix, id)) }
 
-// ExpectRegistration makes the Edit depend on the node's Registration, or its absence,
-// being as the plan sees it.
+// ExpectRegistration makes the commit fail if the node's Registration has appeared, changed or ended since the
+// plan read it.
 func (e *Edit) ExpectRegistration(id int32) { e.expect(nodeKey(registrationPrefix, id)) }
 
-// Stamp returns the number that a node last wrote both here and in its data
-// directory, or 0. If the two no longer agree, one of them is an older copy.
+// Stamp returns the counter that a node periodically writes both here and in its data directory, or 0. If the
+// two disagree, the metadata or the directory was restored from an older copy.
 func (c *Cluster) Stamp(id int32) int64 {
 	c.mu.RLock()
 	defer c.mu.RUnlock()

@@ -1,82 +1,21 @@
 package meta
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
-	"net/url"
-	"slices"
 	"strconv"
 
 	"github.com/google/uuid"
 )
 
-// A Topic is a topic's whole description. One that the Cluster gave out is
-// never changed: an edit makes another.
-type Topic struct {
-	Name       string
-	ID         uuid.UUID
-	Partitions []Partition
-	Settings   map[string]string // its own overrides only
-	// WantedReplicas is the replication factor that its creator asked for, or the default
-	// of that time, which the cluster may have been too small for. It is 0 in a topic
-	// that the first release made.
-	WantedReplicas int
-	// ScheduleTopicID is the id of the topic's schedule topic, if it has one.
-	ScheduleTopicID uuid.UUID
-	// TargetID is set only in a schedule topic. That has no record of its own: it shares
-	// its target's Partitions, and its Settings follow from its target's.
-	TargetID uuid.UUID
-}
-
-// ScheduleTopic describes the schedule topic of a topic that has a ScheduleTopicID.
-func (t *Topic) ScheduleTopic() *Topic { return scheduleTopicOf(t) }
-
-// MaxTopicNameBytes is the longest name that a topic can have.
-const MaxTopicNameBytes = 249
-
-// The topics in which the coordinators keep their state.
-const (
-	OffsetsTopic      = "__consumer_offsets"
-	TransactionsTopic = "__transaction_state"
-)
-
-// Internal reports whether only the broker may write to the named topic.
-func Internal(topic string) bool { return topic == OffsetsTopic || topic == TransactionsTopic }
-
-// AllNodes stands for a node id in the settings that apply to every node.
-const AllNodes int32 = -1
-
-// A Quota holds the limits of one entity.
-type Quota struct {
-	Entity Entity             `json:"entity"`
-	Limits map[string]float64 `json:"limits"`
-}
-
-// An Entity maps each of its types, such as "client-id", to a name, or to nil
-// for that type's default.
-type Entity map[string]*string
-
-// Key returns a string that only equal entities share.
-func (e Entity) Key() string {
-	values := url.Values{}
-	for kind, name := range e {
-		if name == nil {
-			values.Add("default", kind)
-		} else {
-			values.Add("named."+kind, *name)
-		}
-	}
-	slices.Sort(values["default"])
-	return values.Encode()
-}
-
-// The store's keys. A topic is one key however many partitions it has, since a
-// partition gets a key only when its leadership first changes.
+// The store's keys. A new topic is one key, however many partitions it has. A partition gets its own key when
+// it first changes.
 const (
 	clusterIDKey       = "cluster"
 	producerIDsKey     = "producer-ids"
 	topicPrefix        = "topic/"
-	leadershipPrefix   = "leadership/"
+	partitionPrefix    = "leadership/"
 	registrationPrefix = "live/"
 	healthPrefix       = "health/"
 	stampPrefix        = "stamp/"
@@ -90,18 +29,10 @@ const (
 
 func nodeKey(prefix string, id int32) string { return prefix + strconv.Itoa(int(id)) }
 
-func leadershipKeys(topic uuid.UUID) string { return leadershipPrefix + topic.String() + "/" }
+func partitionKeyPrefix(topic uuid.UUID) string { return partitionPrefix + topic.String() + "/" }
 
-func leadershipKey(topic uuid.UUID, partition int32) string {
-	return leadershipKeys(topic) + strconv.Itoa(int(partition))
-}
-
-type topicRecord struct {
-	ID             uuid.UUID         `json:"id"`
-	Replicas       [][]int32         `json:"replicas"`
-	Settings       map[string]string `json:"settings,omitempty"`
-	ScheduleTopic  uuid.UUID         `json:"companion,omitzero"`
-	WantedReplicas int               `json:"wantedReplicas,omitempty"`
+func partitionKey(topic uuid.UUID, partition int32) string {
+	return partitionKeyPrefix(topic) + strconv.Itoa(int(partition))
 }
 
 // Each value carries its own version, since a shared store outlives upgrades.
@@ -125,4 +56,27 @@ func decode[T any](entry Entry) (data T, err error) {
 	}
 	err = json.Unmarshal(record.Data, &data)
 	return data, err
+}
+
+// encode wraps data in an envelope. It panics on an error, since this package's records can all be marshalled.
+func encode(data any) json.RawMessage { return encodeVersion(recordVersion, data) }
+
+func encodeVersion(version int, data any) json.RawMessage {
+	value, err := json.Marshal(envelope[any]{version, data})
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// readKey returns a key's value and revision; both are zero if it is absent.
+func readKey[T any](ctx context.Context, store Store, key string) (data T, revision int64, err error) {
+	entries, err := store.Read(ctx, key)
+	if err != nil || len(entries) == 0 || entries[0].Key != key {
+		return data, 0, err
+	}
+	if data, err = decode[T](entries[0]); err != nil {
+		return data, 0, fmt.Errorf("reading the metadata key %q: %w", key, err)
+	}
+	return data, entries[0].Revision, nil
 }

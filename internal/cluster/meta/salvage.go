@@ -9,11 +9,11 @@ import (
 	"github.com/google/uuid"
 )
 
-// The lost nodes may have gone on without the survivor, and clients remember what
-// they were told. So a recovery leaps over more than a cluster uses in years.
+// The lost nodes may have carried on without the survivor, and clients remember the leader epochs and producer
+// ids that they saw. So a recovery skips more of both than a cluster uses in years.
 const (
 	epochLeap = 1_000_000
-	// ProducerIDLeap is for Edit.ReserveProducerIDs.
+	// ProducerIDLeap is how many producer ids to skip when the metadata may be out of date.
 	ProducerIDLeap = 1 << 40
 )
 
@@ -23,7 +23,7 @@ type Survivor struct {
 	Directory uuid.UUID
 	// Unsynced says that it crashed with fsync off.
 	Unsynced bool
-	// Stamp is the latest of its directory.
+	// Stamp is the latest stamp in its directory: see Cluster.Stamp.
 	Stamp int64
 }
 
@@ -33,14 +33,14 @@ type Salvage struct {
 	Entries    []Entry
 	ClusterID  string
 	Partitions int
-	// Missing partitions had no replica there, and start again empty. Those that are
-	// Doubtful may lack records that were acknowledged. Both are by topic.
+	// Missing partitions had no replica on the survivor, and start again empty. Doubtful partitions may lack
+	// acknowledged records. Both map a topic to partition indexes.
 	Missing, Doubtful map[string][]int32
 }
 
-// Recover makes the survivor the leader and only in-sync replica of everything in
-// entries. Each partition is left in a reassignment to the replicas that it had, so
-// it takes writes at once, and is replicated again as those nodes come back.
+// Recover makes the survivor the leader and only ISR member of every partition in entries. Each partition is
+// left in a reassignment to its former replicas, so it takes writes at once, and is replicated again as those
+// nodes come back.
 func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 	was := newState()
 	if _, err := was.apply(Change{Entries: entries}); err != nil {
@@ -49,7 +49,7 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 	s := Salvage{ClusterID: was.cluster.ID, Missing: map[string][]int32{}, Doubtful: map[string][]int32{}}
 	put := func(key string, data any) { s.Entries = append(s.Entries, Entry{Key: key, Value: encode(data)}) }
 	for _, entry := range entries {
-		rewritten := slices.ContainsFunc([]string{topicPrefix, leadershipPrefix, stampPrefix}, func(prefix string) bool {
+		rewritten := slices.ContainsFunc([]string{topicPrefix, partitionPrefix, stampPrefix}, func(prefix string) bool {
 			return strings.HasPrefix(entry.Key, prefix)
 		})
 		if portable(entry.Key) && !rewritten {
@@ -59,7 +59,7 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 	self := was.nodes[survivor.ID]
 	sameDisk := survivor.Directory != uuid.Nil && survivor.Directory == self.Directory && survivor.Stamp >= was.stamps[survivor.ID]
 	s.Entries = append(s.Entries, Entry{Key: clusterIDKey, Value: was.cluster.encode()})
-	put(nodeKey(stampPrefix, survivor.ID), survivor.Stamp) // so that it starts, whatever it has lost
+	put(nodeKey(stampPrefix, survivor.ID), survivor.Stamp) // lets the node start even on an older copy
 	put(producerIDsKey, was.nextProducerID+ProducerIDLeap)
 	put(nodeKey(nodePrefix, survivor.ID), Node{ID: survivor.ID, Host: self.Host, Port: self.Port})
 
@@ -67,7 +67,8 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 		if topic.IsScheduleTopic() {
 			continue
 		}
-		// Until a partition's own key has been copied, no other node may take it for its own.
+		// The topic's record names only the survivor. Otherwise, while a later adoption has copied the topic
+		// but not yet its partitions' keys, another node could take itself for a leader.
 		record := recordOf(topic)
 		record.Replicas = slices.Repeat([][]int32{{survivor.ID}}, len(topic.Partitions))
 		put(topicPrefix+topic.Name, record)
@@ -79,25 +80,25 @@ func Recover(entries []Entry, survivor Survivor) (Salvage, error) {
 			} else if !complete || !sameDisk || survivor.Unsynced {
 				s.Doubtful[topic.Name] = append(s.Doubtful[topic.Name], int32(i))
 			}
-			put(leadershipKey(topic.ID, int32(i)), p.leftTo(survivor.ID))
+			put(partitionKey(topic.ID, int32(i)), p.recoveredOn(survivor.ID))
 		}
 	}
 	slices.SortFunc(s.Entries, byKey)
 	return s, nil
 }
 
-func (p Partition) leftTo(survivor int32) Partition {
-	wanted := Except(p.Replicas, p.Removing...)
+func (p Partition) recoveredOn(survivor int32) Partition {
+	wanted := p.TargetReplicas()
 	left := Partition{Replicas: wanted, Adding: Except(wanted, survivor), Placed: p.Placed}
 	if !slices.Contains(wanted, survivor) {
 		left.Replicas, left.Removing = append(wanted, survivor), []int32{survivor}
 	}
-	left.Leadership = Leadership{Leader: survivor, LeaderEpoch: LeapEpoch(p.LeaderEpoch), InSync: []int32{survivor}}
+	left.Leadership = Leadership{Leader: survivor, LeaderEpoch: LeapEpoch(p.LeaderEpoch), ISR: []int32{survivor}}
 	return left
 }
 
-// LeapEpoch returns a leader epoch beyond any that can have followed this one. Near
-// the end of the epochs, half of those that are left must do.
+// LeapEpoch returns a leader epoch above any that can have followed the given epoch. Near the end of the int32
+// range it skips half of the epochs that are left.
 func LeapEpoch(epoch int32) int32 { return epoch + min(epochLeap, (math.MaxInt32-epoch)/2) }
 
 // PartlyAdopted reports whether entries hold only a part of a single node's metadata.

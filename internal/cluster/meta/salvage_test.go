@@ -11,8 +11,8 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// wreck returns the metadata of a cluster in which node 1 has each kind of replica.
-func wreck(t *testing.T, directory uuid.UUID) []Entry {
+// lostCluster returns the metadata of a cluster in which node 1 has each kind of replica.
+func lostCluster(t *testing.T, directory uuid.UUID) []Entry {
 	c, topic := follow(t, vfs.NewMemory()), newTopic("t", 5)
 	topic.ScheduleTopicID = uuid.New()
 	update(t, c, func(e *Edit) {
@@ -25,11 +25,11 @@ func wreck(t *testing.T, directory uuid.UUID) []Entry {
 		e.ReserveProducerIDs(10)
 	})
 	update(t, c, func(e *Edit) {
-		e.SetPartition(topic, 1, Partition{Replicas: []int32{2, 1}, Leadership: Leadership{Leader: 2, LeaderEpoch: 7, InSync: []int32{2}}})
-		e.SetPartition(topic, 2, Partition{Replicas: []int32{2, 3}, Leadership: Leadership{Leader: 2, InSync: []int32{2, 3}}})
-		e.SetPartition(topic, 3, Partition{Leadership: Leadership{Leader: NoLeader, LeaderEpoch: math.MaxInt32 - 100, Eligible: []int32{1}}})
+		e.SetPartition(topic, 1, Partition{Replicas: []int32{2, 1}, Leadership: Leadership{Leader: 2, LeaderEpoch: 7, ISR: []int32{2}}})
+		e.SetPartition(topic, 2, Partition{Replicas: []int32{2, 3}, Leadership: Leadership{Leader: 2, ISR: []int32{2, 3}}})
+		e.SetPartition(topic, 3, Partition{Leadership: Leadership{Leader: NoLeader, LeaderEpoch: math.MaxInt32 - 100, ELR: []int32{1}}})
 		e.SetPartition(topic, 4, Partition{
-			Replicas: []int32{3, 1, 2}, Adding: []int32{3}, Removing: []int32{2}, Leadership: Leadership{Leader: 2, InSync: []int32{1, 2}},
+			Replicas: []int32{3, 1, 2}, Adding: []int32{3}, Removing: []int32{2}, Leadership: Leadership{Leader: 2, ISR: []int32{1, 2}},
 		})
 	})
 	entries, err := c.store.Read(t.Context(), "")
@@ -41,7 +41,7 @@ func wreck(t *testing.T, directory uuid.UUID) []Entry {
 
 func TestARecoveryLeavesEverythingToTheSurvivorAndRepeatsNoNumber(t *testing.T) {
 	directory, files := uuid.New(), vfs.NewMemory()
-	salvage, err := Recover(wreck(t, directory), Survivor{ID: 1, Directory: directory})
+	salvage, err := Recover(lostCluster(t, directory), Survivor{ID: 1, Directory: directory})
 	if err == nil {
 		err = WriteFile(files, journalPath, salvage.Entries)
 	}
@@ -51,7 +51,7 @@ func TestARecoveryLeavesEverythingToTheSurvivorAndRepeatsNoNumber(t *testing.T) 
 	c := follow(t, files)
 	var got []string
 	for _, p := range c.Topic("t").Partitions {
-		got = append(got, fmt.Sprint(p.Replicas, p.Adding, p.Removing, p.Leader, p.InSync, p.LeaderEpoch, p.MinInSync(2)))
+		got = append(got, fmt.Sprint(p.Replicas, p.Adding, p.Removing, p.Leader, p.ISR, p.LeaderEpoch, p.MinISR(2)))
 	}
 	const want = `[1 2] [2] [] 1 [1] 1000000 1
 [2 1] [2] [] 1 [1] 1000007 1
@@ -77,7 +77,7 @@ func TestARecoverySaysWhatMayBeLost(t *testing.T) {
 		{ID: 1, Directory: uuid.New()}:                "[2] [0 1 3 4]",
 		{ID: 1}:                                       "[0 1 2 3 4] []",
 	} {
-		salvage, err := Recover(wreck(t, directory), survivor)
+		salvage, err := Recover(lostCluster(t, directory), survivor)
 		if got := fmt.Sprint(salvage.Missing["t"], salvage.Doubtful["t"]); got != want || salvage.Partitions != 5 || err != nil {
 			t.Errorf("from %+v: got %s and %v, not %s", survivor, got, err, want)
 		}

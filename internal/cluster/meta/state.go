@@ -21,7 +21,7 @@ type state struct {
 	topics         map[string]*Topic
 	topicsByID     map[uuid.UUID]*Topic
 	partitions     int
-	twins          int // the partitions of schedule topics
+	assignments    int // the partitions that are not in schedule topics
 	retired        map[int32]bool
 	nodes          map[int32]Node
 	registrations  map[int32]Registration
@@ -56,7 +56,7 @@ type Delta struct {
 	Deleted  []*Topic
 	Settings bool
 	Quotas   bool
-	Nodes    bool // one was registered, moved, came or went
+	Nodes    bool // a node was added, removed or changed, or its Registration was
 	Health   bool // a node reported on its Health
 }
 
@@ -64,12 +64,12 @@ type Delta struct {
 type applier struct {
 	*state
 	delta Delta
-	fresh map[uuid.UUID]*Topic // not given out yet, so still writable
+	fresh map[uuid.UUID]*Topic // created by this change and not yet visible to readers, so still writable
 }
 
 func (s *state) apply(change Change) (Delta, error) {
 	a := applier{state: s, fresh: map[uuid.UUID]*Topic{}}
-	// Topics go first, since leaderships refer to them.
+	// Topics go first, since partitions refer to them.
 	for _, topics := range []bool{true, false} {
 		for _, entry := range change.Entries {
 			if strings.HasPrefix(entry.Key, topicPrefix) != topics {
@@ -84,11 +84,7 @@ func (s *state) apply(change Change) (Delta, error) {
 			}
 		}
 	}
-	for _, target := range slices.Collect(maps.Values(a.fresh)) {
-		if target.ScheduleTopicID != uuid.Nil {
-			a.install(scheduleTopicOf(target))
-		}
-	}
+	a.deriveScheduleTopics()
 	a.delta.Topics = slices.SortedFunc(maps.Values(a.fresh), byName)
 	return a.delta, nil
 }
@@ -124,14 +120,14 @@ func (a *applier) entry(entry Entry) (err error) {
 	}
 	switch kind {
 	case clusterIDKey:
-		a.delta.Health = true // it counts only from some level on
+		a.delta.Health = true // Health reports count only from SafeguardsLevel on
 		a.cluster, err = decodeCluster(entry)
 	case producerIDsKey:
 		a.nextProducerID, err = decode[int64](entry)
 	case topicPrefix:
 		err = a.topic(name, entry)
-	case leadershipPrefix:
-		err = a.leadership(name, entry)
+	case partitionPrefix:
+		err = a.partition(name, entry)
 	case nodePrefix:
 		a.delta.Nodes = true
 		err = decodeByNode(a.nodes, name, entry)
@@ -177,14 +173,14 @@ func (a *applier) topic(name string, entry Entry) error {
 		return nil
 	}
 	topic := &Topic{
-		Name: name, ID: record.ID, Settings: record.Settings, ScheduleTopicID: record.ScheduleTopic, WantedReplicas: record.WantedReplicas,
-		Partitions: make([]Partition, len(record.Replicas)),
+		Name: name, ID: record.ID, Settings: record.Settings, ScheduleTopicID: record.ScheduleTopic,
+		WantedReplicas: record.WantedReplicas, Partitions: make([]Partition, len(record.Replicas)),
 	}
 	for i, replicas := range record.Replicas {
 		if len(replicas) == 0 {
 			return fmt.Errorf("partition %d has no replica", i)
 		}
-		topic.Partitions[i] = Partition{Replicas: replicas, Leadership: Leadership{Leader: replicas[0], InSync: replicas}}
+		topic.Partitions[i] = Partition{Replicas: replicas, Leadership: Leadership{Leader: replicas[0], ISR: replicas}}
 		if i < len(kept) && kept[i].Revision > 0 {
 			topic.Partitions[i] = kept[i]
 		}
@@ -193,7 +189,8 @@ func (a *applier) topic(name string, entry Entry) error {
 	return nil
 }
 
-// uninstall takes old out, and reports whether it lives on as its successor.
+// uninstall removes old from the indexes, and reports whether successor is the same topic. If it is not, old
+// has been deleted.
 func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
 	a.count(old, -1)
 	delete(a.topics, old.Name)
@@ -206,8 +203,8 @@ func (a *applier) uninstall(old *Topic, successor uuid.UUID) (livesOn bool) {
 
 func (a *applier) count(topic *Topic, sign int) {
 	a.partitions += sign * len(topic.Partitions)
-	if topic.IsScheduleTopic() {
-		a.twins += sign * len(topic.Partitions)
+	if !topic.IsScheduleTopic() {
+		a.assignments += sign * len(topic.Partitions)
 	}
 }
 
@@ -218,7 +215,7 @@ func (a *applier) install(topic *Topic) {
 	a.topics[topic.Name], a.topicsByID[topic.ID], a.fresh[topic.ID] = topic, topic, topic
 }
 
-func (a *applier) leadership(name string, entry Entry) error {
+func (a *applier) partition(name string, entry Entry) error {
 	record, err := decode[Partition](entry)
 	if err != nil || entry.Value == nil {
 		return err

@@ -1,6 +1,9 @@
-// Package meta holds what the nodes of a cluster agree on: nodes, topics, leaders,
-// settings, quotas, credentials and producer ids. It keeps them in a Store, and
-// nothing above this package knows which kind. It may import vfs and turn.
+// Package meta holds what the nodes of a cluster agree on: nodes, topics, leaders, settings, quotas,
+// credentials and producer ids.
+//
+// A Store keeps them as keys and values: in a file for a single node, in etcd (package meta/etcd) for a
+// cluster, or in memory for tests. A Cluster is one node's decoded copy of the Store, and Cluster.Update
+// changes it. Nothing above this package knows which kind of Store it has. It may import vfs and iolock.
 package meta
 
 import (
@@ -9,9 +12,8 @@ import (
 	"errors"
 )
 
-// A Store is one node's connection to an ordered, durable key-value store with
-// compare-and-swap and leases: the part of etcd's model that a cluster needs.
-// Package storetest holds every kind to this contract.
+// A Store is one node's connection to an ordered, durable key-value store with compare-and-swap and leases: the
+// part of etcd's model that a cluster needs. Package storetest tests each implementation.
 type Store interface {
 	// Watch calls apply with the store's whole content before it returns, and
 	// then with each later change, one at a time and in order. It is called once.
@@ -29,13 +31,13 @@ type Store interface {
 	// Shared reports whether other nodes may use the store. If so, a Txn must stay
 	// within MaxTxnKeys and MaxTxnBytes.
 	Shared() bool
-	// Close stops renewing the lease. No call of apply outlasts it, and later calls
-	// fail with fs.ErrClosed, as do those of a Store that has failed for good.
+	// Close stops renewing the lease, and waits for any call of apply. Later calls fail with fs.ErrClosed, as
+	// they also do once a Store has failed permanently.
 	Close() error
 }
 
-// The limits of a shared store, which are etcd's by default. The first holds for
-// the expectations, and again for the writes.
+// The limits of one Txn on a shared store, which are etcd's defaults. MaxTxnKeys applies to the expectations
+// and to the writes separately.
 const (
 	MaxTxnKeys  = 128
 	MaxTxnBytes = 1536 << 10
@@ -61,8 +63,8 @@ type Txn struct {
 	Leased []string
 	// DeleteUnder deletes every key that has one of these prefixes, whatever Put says.
 	DeleteUnder []string
-	// RoomBytes is the size of a later Txn that must not fail for want of space. A
-	// store that can set space aside does.
+	// RoomBytes asks the store to set disk space aside, if it can, so that a later Txn of this size succeeds on
+	// a full disk.
 	RoomBytes int64
 }
 

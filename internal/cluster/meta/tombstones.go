@@ -10,14 +10,14 @@ import (
 // the largest request, with a schedule topic for each topic.
 const MaxTombstones = 20_000
 
-// A tombstone is the evidence on which a node deletes a topic's logs. The mere
-// absence of a topic is none, since the metadata may be an older copy.
+// A tombstone records that a topic was deleted. A node deletes a topic's logs only if it finds a tombstone. A
+// topic that is merely absent proves nothing, since the metadata may be an older copy.
 type tombstone struct {
 	Sequence int64     `json:"sequence"`
 	Topic    uuid.UUID `json:"topic"`
 }
 
-// tombstones is a ring of keys, in which the newest takes the place of the oldest.
+// tombstones is a ring of keys, in which the newest tombstone overwrites the oldest.
 type tombstones struct {
 	bySlot map[string]uuid.UUID
 	topics map[uuid.UUID]bool

@@ -242,7 +242,7 @@ func TestRequestsWaitForAShortLoadButNotALongOne(t *testing.T) {
 func lead(t *testing.T, n *nodetest.Node, leader int32) {
 	want(t, "moving the leader", n.Cluster.Update(context.Background(), func(edit *meta.Edit) error {
 		topic := n.Cluster.Topic(meta.OffsetsTopic)
-		edit.SetPartition(topic, 0, meta.Partition{Leadership: meta.Leadership{Leader: leader, LeaderEpoch: topic.Partitions[0].LeaderEpoch + 1, InSync: []int32{1}}})
+		edit.SetPartition(topic, 0, meta.Partition{Leadership: meta.Leadership{Leader: leader, LeaderEpoch: topic.Partitions[0].LeaderEpoch + 1, ISR: []int32{1}}})
 		return nil
 	}), nil)
 }

@@ -34,9 +34,9 @@ func (r *Reader) partitionState(check quorumCheck, topic *meta.Topic, recorded m
 	switch {
 	case p.Leader == meta.NoLeader:
 		condition = Offline
-	case len(p.InSync) < wanted && len(p.InSync) < p.MinInSync(r.Settings.Topic(topic.Settings).MinInSyncReplicas):
+	case len(p.ISR) < wanted && len(p.ISR) < p.MinISR(r.Settings.Topic(topic.Settings).MinInSyncReplicas):
 		condition = BelowMinimum
-	case len(p.Verified(p.InSync)) < wanted:
+	case len(p.Verified(p.ISR)) < wanted:
 		condition = UnderReplicated
 	case !check.confirmed:
 		condition = Unknown
@@ -125,7 +125,7 @@ func (r *Reader) Census() Census {
 func (r *Reader) member(check quorumCheck, node meta.Node) Member {
 	registration := r.Cluster.Registration(node.ID)
 	m := Member{
-		ID: node.ID, Address: node.Addr(), Leaving: registration.Leaving, Unfit: r.Cluster.Health(node.ID).Unfit,
+		ID: node.ID, Address: node.Addr(), Leaving: registration.ShuttingDown, Unfit: r.Cluster.Health(node.ID).Unfit,
 		Live: registration.Epoch != 0 && !slices.Contains(check.down, node.ID),
 	}
 	if node.ID == r.ID { // the metadata has no report from a single node, or without a quorum
@@ -139,7 +139,7 @@ func (m *Member) count(p partitionState) {
 		return
 	}
 	m.Replicas++
-	if slices.Contains(p.InSync, m.ID) && !slices.Contains(p.Unverified, m.ID) {
+	if slices.Contains(p.ISR, m.ID) && !slices.Contains(p.Unverified, m.ID) {
 		m.InSync++
 	}
 	if p.Leader == m.ID {

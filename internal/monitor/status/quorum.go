@@ -29,7 +29,7 @@ func (c quorumCheck) correct(p meta.Partition) meta.Partition {
 	if slices.Contains(c.down, p.Leader) {
 		p.Leader = meta.NoLeader
 	}
-	p.InSync = meta.Except(p.InSync, c.down...)
+	p.ISR = meta.Except(p.ISR, c.down...)
 	return p
 }
 

@@ -64,7 +64,7 @@ func New(cfg Config) *Reader {
 // It needs no quorum, since a node without one still serves what it leads.
 func (r *Reader) Serving() bool {
 	registration := r.Cluster.Registration(r.ID)
-	return registration.Run == r.Run && !registration.Leaving
+	return registration.Incarnation == r.Run && !registration.ShuttingDown
 }
 
 // Waiting returns some of the parked requests.

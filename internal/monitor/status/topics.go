@@ -87,7 +87,7 @@ func (r *Reader) Partitions(q Query, name string, troubled bool) Page[Partition]
 		p := r.partitionState(check, at.topic, at.topic.Partitions[at.index])
 		return Partition{
 			Topic: at.topic.Name, Index: at.index, Leader: p.Leader, Epoch: p.LeaderEpoch, Replicas: p.Replicas,
-			InSync: append([]int32{}, p.InSync...), Unverified: p.Unverified, Ahead: p.Ahead,
+			InSync: append([]int32{}, p.ISR...), Unverified: p.Unverified, Ahead: p.Ahead,
 			Condition: p.condition, Failed: r.failedHere(at), End: known(ends.of(at)),
 		}
 	})

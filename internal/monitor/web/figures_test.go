@@ -253,7 +253,7 @@ func TestUnverifiedReplicasAndThoseAheadOfTheLeaderShow(t *testing.T) {
 		})
 		s.rewrite("diverged", func(edit *meta.Edit, topic *meta.Topic) {
 			p := topic.Partitions[0]
-			p.InSync, p.Ahead = []int32{1, 2}, []int32{3}
+			p.ISR, p.Ahead = []int32{1, 2}, []int32{3}
 			edit.SetPartition(topic, 0, p)
 		})
 		p := s.port(1)
@@ -271,7 +271,7 @@ func TestATopicOfTheFirstReleaseWithTooFewReplicasShows(t *testing.T) {
 	inBubble(t, 3, func(t *testing.T, s *site) {
 		s.CreateTopicOn("chosen", []int32{1})
 		s.rewrite("chosen", func(edit *meta.Edit, _ *meta.Topic) {
-			first := meta.Partition{Replicas: []int32{1}, Leadership: meta.Leadership{Leader: 1, InSync: []int32{1}}}
+			first := meta.Partition{Replicas: []int32{1}, Leadership: meta.Leadership{Leader: 1, ISR: []int32{1}}}
 			edit.PutTopic(&meta.Topic{Name: "old", ID: [16]byte{1}, Partitions: []meta.Partition{first}})
 		})
 		s.port(1).expectMetrics(map[string]float64{"pawl_narrow_topics": 1})

@@ -124,7 +124,7 @@ func TestPlacementCountsANodeThatIsDownAndGivesItNothingToLead(t *testing.T) {
 			led := map[int32]int{}
 			for _, p := range c.Node(2).Cluster.Topic(name).Partitions {
 				led[p.Leader]++
-				if len(p.Replicas) != replicas || p.Leader != p.Replicas[0] || meta.Except(p.InSync, 1, 2) != nil || len(p.InSync) != 2 {
+				if len(p.Replicas) != replicas || p.Leader != p.Replicas[0] || meta.Except(p.ISR, 1, 2) != nil || len(p.ISR) != 2 {
 					t.Errorf("%s has %+v", name, p)
 				}
 			}
@@ -149,7 +149,7 @@ func TestInternalTopicsGrowAsNodesJoin(t *testing.T) {
 			c.Await(name+" to grow and spread", func() bool {
 				leaders := map[int32]bool{}
 				for _, p := range c.View().Topic(name).Partitions {
-					if len(p.InSync) == replicas && len(p.Replicas) == replicas && p.Adding == nil {
+					if len(p.ISR) == replicas && len(p.Replicas) == replicas && p.Adding == nil {
 						leaders[p.Leader] = true
 					}
 				}

@@ -92,10 +92,10 @@ func (live liveNodes) partitionPage(topic *meta.Topic, first, end int) []kmsg.De
 	page := make([]kmsg.DescribeTopicPartitionsResponseTopicPartition, end-first)
 	for i, p := range topic.Partitions[first:end] {
 		page[i] = kmsg.DescribeTopicPartitionsResponseTopicPartition{
-			Partition: int32(first + i), LeaderID: live.leader(p), LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.InSync,
+			Partition: int32(first + i), LeaderID: live.leader(p), LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.ISR,
 			OfflineReplicas: live.offline(p.Replicas),
 			// Kafka sends these empty, not null.
-			EligibleLeaderReplicas: append([]int32{}, p.Eligible...), LastKnownELR: []int32{},
+			EligibleLeaderReplicas: append([]int32{}, p.ELR...), LastKnownELR: []int32{},
 		}
 	}
 	return page

@@ -223,7 +223,7 @@ func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopi
 	for i, p := range topic.Partitions {
 		answer.Partitions[i] = kmsg.MetadataResponseTopicPartition{
 			Partition: int32(i), Leader: live.leader(p), LeaderEpoch: p.LeaderEpoch,
-			Replicas: p.Replicas, ISR: p.InSync, OfflineReplicas: live.offline(p.Replicas),
+			Replicas: p.Replicas, ISR: p.ISR, OfflineReplicas: live.offline(p.Replicas),
 		}
 		if answer.Partitions[i].Leader == meta.NoLeader {
 			answer.Partitions[i].ErrorCode = kerr.LeaderNotAvailable.Code

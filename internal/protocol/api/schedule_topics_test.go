@@ -83,7 +83,7 @@ func TestAScheduleTopicGoesWithItsTargetOrAlone(t *testing.T) {
 				left = 3
 				wantValues(t, n.ReadAll("t", 0), "v")
 			}
-			if n.Cluster.PartitionCount() != left || n.Cluster.RecordCount() != left {
+			if n.Cluster.PartitionCount() != left || n.Cluster.AssignmentCount() != left {
 				t.Errorf("deleting %v left %+v", names, n.Cluster.Topics())
 			}
 		})

@@ -158,7 +158,7 @@ func (c *Cluster) AwaitInSync(topic string, partition int32, ids ...int32) time.
 	c.t.Helper()
 	return c.Await("the in-sync replicas of "+topic, func() bool {
 		state := c.State(topic, partition)
-		return len(state.InSync) == len(ids) && meta.Except(ids, state.Verified(state.InSync)...) == nil
+		return len(state.ISR) == len(ids) && meta.Except(ids, state.Verified(state.ISR)...) == nil
 	})
 }
 

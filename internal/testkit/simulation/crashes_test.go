@@ -107,7 +107,7 @@ func (w *world) crashWithLaggard(b blow) bool {
 	}
 	w.Cut(b.node, b.other, testbed.Stalled)
 	defer w.Cut(b.node, b.other, testbed.Open)
-	await(w.healing, 5*time.Second, func() bool { return !slices.Contains(states(w.View())[b.partition].InSync, b.other) })
+	await(w.healing, 5*time.Second, func() bool { return !slices.Contains(states(w.View())[b.partition].ISR, b.other) })
 	time.Sleep(200 * time.Millisecond)
 	w.stir()
 	w.tell("node %d crashes", b.node)

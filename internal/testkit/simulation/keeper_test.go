@@ -91,7 +91,7 @@ func (k *keeper) refilled() bool {
 		return false
 	}
 	for _, state := range states(n.Cluster) {
-		if slices.Contains(state.Replicas, k.id) && !slices.Contains(state.Verified(state.InSync), k.id) {
+		if slices.Contains(state.Replicas, k.id) && !slices.Contains(state.Verified(state.ISR), k.id) {
 			return false
 		}
 	}

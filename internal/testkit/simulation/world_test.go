@@ -236,7 +236,7 @@ func (w *world) unwell() string {
 		}
 	}
 	for p, state := range states(w.View()) {
-		if state.Leader == meta.NoLeader || len(state.InSync) != len(state.Replicas) || len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
+		if state.Leader == meta.NoLeader || len(state.ISR) != len(state.Replicas) || len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
 			return fmt.Sprintf("%s stays as %+v", p, state)
 		}
 	}

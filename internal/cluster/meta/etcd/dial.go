@@ -54,7 +54,7 @@ func ParseEndpoints(list string, files TLSFiles) (e Endpoints, err error) {
 		scheme, e.urls = u.Scheme, append(e.urls, u.Scheme+"://"+u.Host)
 	}
 	if scheme == "https" {
-		// This reads the pair again for each connection, so it may be renewed in place.
+		// The certificate and key are read again for each connection, so they may be renewed in place.
 		info := transport.TLSInfo{TrustedCAFile: files.Authorities, CertFile: files.Certificate, KeyFile: files.Key}
 		if e.tls, err = info.ClientConfig(); err != nil {
 			return e, fmt.Errorf("reading its certificates: %w", err)
@@ -66,17 +66,17 @@ func ParseEndpoints(list string, files TLSFiles) (e Endpoints, err error) {
 // Encrypted reports whether the URLs are https.
 func (e Endpoints) Encrypted() bool { return e.tls != nil }
 
-// Dial returns a Store once one of the endpoints answers, and says meanwhile why none does.
+// Dial returns a Store once one of the endpoints answers. While it waits, it logs the cause.
 func Dial(ctx context.Context, endpoints Endpoints, cfg Config) (*Store, error) {
 	client, err := clientv3.New(clientv3.Config{
 		Endpoints: endpoints.urls, TLS: endpoints.tls, Logger: Logger(cfg.Logger),
 		// These take a frozen server out of the rotation. etcd allows a ping every 5 s.
-		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: patience,
+		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: requestTimeout,
 		DialOptions: []grpc.DialOption{
 			grpc.WithConnectParams(grpc.ConnectParams{
 				// By default the pause between attempts grows to two minutes, far past a lease.
 				Backoff:           backoff.Config{BaseDelay: rewatchDelay, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second / 2},
-				MinConnectTimeout: patience,
+				MinConnectTimeout: requestTimeout,
 			}),
 			grpc.WithNoProxy(),
 		},
@@ -85,11 +85,12 @@ func Dial(ctx context.Context, endpoints Endpoints, cfg Config) (*Store, error) 
 		return nil, fmt.Errorf("connecting to etcd: %w", err)
 	}
 	s := New(client, cfg)
-	for lastSaid := (time.Time{}); ; {
+	for lastLogged := (time.Time{}); ; {
 		var cause error
 		err := s.request(ctx, func(ctx context.Context) error {
-			// Unlike the client's own calls, this one tells why no connection is ready.
-			_, cause = etcdserverpb.NewKVClient(client.ActiveConnection()).Range(ctx, &etcdserverpb.RangeRequest{Key: []byte(cfg.Prefix), CountOnly: true})
+			// Unlike the client's own methods, the raw gRPC call returns the reason why no connection is ready.
+			probe := &etcdserverpb.RangeRequest{Key: []byte(cfg.Prefix), CountOnly: true}
+			_, cause = etcdserverpb.NewKVClient(client.ActiveConnection()).Range(ctx, probe)
 			return cause
 		})
 		if err == nil {
@@ -99,8 +100,8 @@ func Dial(ctx context.Context, endpoints Endpoints, cfg Config) (*Store, error) 
 			_ = s.Close() // the first error is the one to act on
 			return nil, err
 		}
-		if time.Since(lastSaid) > 30*time.Second {
-			lastSaid = time.Now()
+		if time.Since(lastLogged) > 30*time.Second {
+			lastLogged = time.Now()
 			cfg.Logger.Info("waiting for etcd", "urls", strings.Join(endpoints.urls, ","), "cause", status.Convert(cause).Message())
 		}
 		s.pause(rewatchDelay)

@@ -51,7 +51,8 @@ func TestAMemberThatIsCutFromItsPeersFailsNoRequest(t *testing.T) {
 	endpoints, err := etcd.ParseEndpoints(urls, etcd.TLSFiles{})
 	must(t, err)
 	dial := func() meta.Store {
-		store, err := etcd.Dial(t.Context(), endpoints, etcd.Config{Prefix: etcd.KeyPrefix(t.Name()), LeaseTTL: 3 * time.Second, Logger: quiet})
+		store, err := etcd.Dial(t.Context(), endpoints,
+			etcd.Config{Prefix: etcd.KeyPrefix(t.Name()), LeaseTTL: 3 * time.Second, Logger: quiet})
 		must(t, err)
 		return store
 	}

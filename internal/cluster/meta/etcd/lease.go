@@ -8,19 +8,21 @@ import (
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 )
 
 // A lease is granted when a key first needs it, and again after it was lost.
 type lease struct {
-	granting chan struct{} // holds a token while a grant is asked for
-	id       atomic.Int64  // 0 if there is none
+	granting iolock.Mutex // held while etcd is asked for a lease
+	id       atomic.Int64 // 0 if there is none
 }
 
 // Lease returns the id of the current lease, or 0 if there is none.
 func (s *Store) Lease() int64 { return s.lease.id.Load() }
 
-// withLease calls use with the current lease, if one is needed, and once more
-// with a new one if that turns out to have ended.
+// withLease calls use with the current lease, if it needs a lease. If the lease turns out to have expired, it
+// takes a new lease and calls use again.
 func (s *Store) withLease(ctx context.Context, needed bool, use func(clientv3.LeaseID) error) error {
 	if !needed {
 		return use(clientv3.NoLease)
@@ -38,12 +40,10 @@ func (s *Store) withLease(ctx context.Context, needed bool, use func(clientv3.Le
 }
 
 func (s *Store) currentLease(ctx context.Context) (clientv3.LeaseID, error) {
-	select {
-	case s.lease.granting <- struct{}{}:
-		defer func() { <-s.lease.granting }()
-	case <-ctx.Done():
+	if !s.lease.granting.LockUnless(ctx.Done()) {
 		return 0, ctx.Err()
 	}
+	defer s.lease.granting.Unlock()
 	if id := s.lease.id.Load(); id != 0 {
 		return clientv3.LeaseID(id), nil
 	}
@@ -55,13 +55,12 @@ func (s *Store) currentLease(ctx context.Context) (clientv3.LeaseID, error) {
 	return granted.ID, nil
 }
 
-// renewLease does not use the client's KeepAlive. That sends every renewal down
-// one stream, where the first to meet a frozen leader holds up the rest for 7 s,
-// and it gives the lease up when etcd has merely had no quorum for a while. Here each
-// renewal is a request of its own, which does not wait for the one before.
+// renewLease does not use the client's KeepAlive, for two reasons. KeepAlive sends every renewal down one
+// stream, where a renewal that meets a frozen leader holds up the rest for 7 s. It also gives up the lease when
+// etcd has merely had no quorum for a while. Here each renewal is an independent request.
 func (s *Store) renewLease() {
 	const renewalsPerTTL = 6
-	ticker := time.NewTicker(min(s.cfg.LeaseTTL/renewalsPerTTL, patience))
+	ticker := time.NewTicker(min(s.cfg.LeaseTTL/renewalsPerTTL, requestTimeout))
 	defer ticker.Stop()
 	for {
 		select {
@@ -74,9 +73,9 @@ func (s *Store) renewLease() {
 			continue
 		}
 		s.running.Go(func() {
-			ctx, cancel := context.WithTimeout(s.life, min(s.cfg.LeaseTTL, patience))
+			ctx, cancel := context.WithTimeout(s.life, min(s.cfg.LeaseTTL, requestTimeout))
 			defer cancel()
-			err := untilLed(ctx, func(ctx context.Context) error {
+			err := withEtcdLeader(ctx, func(ctx context.Context) error {
 				_, err := s.client.KeepAliveOnce(ctx, clientv3.LeaseID(id))
 				return err
 			})
@@ -87,12 +86,12 @@ func (s *Store) renewLease() {
 	}
 }
 
-// revokeLease spares the others the wait for it to end.
+// revokeLease ends the lease at once, so that the other nodes need not wait for it to expire.
 func (s *Store) revokeLease() {
 	if id := s.lease.id.Load(); id != 0 {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
-		_ = untilLed(ctx, func(ctx context.Context) error { // otherwise it ends by itself
+		_ = withEtcdLeader(ctx, func(ctx context.Context) error { // if this fails, the lease expires
 			_, err := s.client.Revoke(ctx, clientv3.LeaseID(id))
 			return err
 		})

@@ -11,12 +11,12 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// worthAWarning has the starts of etcd's warnings that an operator can act on. The
-// rest repeat, many times a second, that a peer is away.
+// worthAWarning holds the prefixes of those etcd warnings that an operator can act on. The others repeat, many
+// times a second, that a peer is down.
 var worthAWarning = []string{"slow fdatasync", "alarm raised", "prober found high clock drift"}
 
-// Logger returns a logger for etcd's own code, which is quiet unless to logs at
-// the debug level. Where etcd would end the process, it panics instead.
+// Logger adapts a slog.Logger for etcd's own code, most of whose messages go to the debug level. Where etcd
+// would exit the process, the logger panics instead.
 func Logger(to *slog.Logger) *zap.Logger {
 	return zap.New(bridge{to: to}, zap.WithFatalHook(zapcore.WriteThenPanic))
 }

@@ -1,7 +1,7 @@
-// Package etcd is the meta.Store of a cluster of several nodes, on a client of an
-// embedded or external etcd. It may import meta, and only cmd/pawl may link it.
+// Package etcd is the meta.Store of a cluster of several nodes, built on a client of an embedded or external
+// etcd. It may import meta and iolock. Of the programs, only cmd/pawl may link it.
 //
-// Its timers are the runtime's: a lease must be renewed whatever else a node is doing.
+// It uses the runtime's timers, not the node's wheel: the lease must be renewed whatever else the node does.
 package etcd
 
 import (
@@ -22,31 +22,33 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 )
 
 const (
-	// patience is how long one request may take. It covers an election.
-	patience = 3 * time.Second
-	// retryDelay comes before a request goes to the next member, after one that has no leader.
+	// requestTimeout is long enough to cover an election of etcd's leader.
+	requestTimeout = 3 * time.Second
+	// retryDelay is the pause before a request is retried on the next member, when a member has no leader.
 	retryDelay = 25 * time.Millisecond
 	pageKeys   = 1000
 )
 
-// DefaultName is that of a cluster's keys, unless several share one etcd.
+// DefaultName is the name under which a cluster keeps its keys. Clusters that share an etcd each need their
+// own.
 const DefaultName = "/pawl"
 
-// KeyPrefix returns the Prefix for a name, which must have no colon. So the keys of
-// /pawl/test do not lie among those of /pawl.
+// KeyPrefix returns the Prefix for a name, which must not contain a colon. The colon that it appends keeps the
+// keys of /pawl/test from having the prefix of /pawl.
 func KeyPrefix(name string) string { return strings.TrimSuffix(name, "/") + "/:" }
 
 // Config describes a Store.
 type Config struct {
-	// Prefix comes before each key. No other cluster's may start with it.
+	// Prefix comes before each key. No other cluster's prefix may start with it.
 	Prefix string
 	// LeaseTTL is rounded up to whole seconds.
 	LeaseTTL time.Duration
 	Logger   *slog.Logger
-	// Failed, if not nil, learns why the Store has stopped working for good.
+	// Failed, if not nil, is called with the cause when the Store fails permanently.
 	Failed func(error)
 }
 
@@ -65,14 +67,14 @@ type Store struct {
 	view  view
 }
 
-// A failure is why a Store is as good as closed.
+// A failure is the cause of a permanent failure. It matches fs.ErrClosed.
 type failure struct{ error }
 
 func (failure) Is(target error) bool { return target == fs.ErrClosed }
 
 // New returns a Store, which will close the client.
 func New(client *clientv3.Client, cfg Config) *Store {
-	s := &Store{cfg: cfg, client: client, lease: lease{granting: make(chan struct{}, 1)}, view: view{advanced: make(chan struct{})}}
+	s := &Store{cfg: cfg, client: client, lease: lease{granting: iolock.New()}, view: view{advanced: make(chan struct{})}}
 	s.life, s.end = context.WithCancelCause(context.Background())
 	s.close = sync.OnceValue(s.stop)
 	s.running.Go(s.renewLease)
@@ -112,15 +114,15 @@ func (s *Store) stop() error {
 	return nil
 }
 
-// request runs one exchange with etcd, and words its error as meta.Store does.
+// request runs one exchange with etcd, and translates its error into those of meta.Store.
 func (s *Store) request(ctx context.Context, do func(context.Context) error) error {
 	if s.life.Err() != nil {
 		return context.Cause(s.life)
 	}
-	bounded, cancel := context.WithTimeout(ctx, patience)
+	bounded, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
-	err := untilLed(bounded, do)
+	err := withEtcdLeader(bounded, do)
 	switch {
 	case err == nil:
 		return nil
@@ -131,18 +133,20 @@ func (s *Store) request(ctx context.Context, do func(context.Context) error) err
 	case bounded.Err() != nil:
 		return meta.ErrUnavailable
 	case errors.Is(err, rpctypes.ErrNoSpace):
-		// It is worth waiting for: an embedded etcd frees itself, and an operator frees an external one.
-		return fmt.Errorf("%w: etcd's database is full, until it is compacted and defragmented, and its alarm is disarmed", meta.ErrUnavailable)
+		// Callers should retry: an embedded etcd frees space by itself, and an operator can free an external
+		// etcd.
+		return fmt.Errorf("%w: etcd's database is full, until it is compacted and defragmented, and its alarm is disarmed",
+			meta.ErrUnavailable)
 	case transient(err):
-		return fmt.Errorf("%w: %s", meta.ErrUnavailable, err.Error()) // the cause may be a context's error, which is not the caller's
+		return fmt.Errorf("%w: %s", meta.ErrUnavailable, err.Error()) // not %w: err may be another context's error
 	}
 	return fmt.Errorf("etcd refuses: %w", err)
 }
 
-// untilLed makes a member that is cut from its peers refuse the request, rather than
-// hold it until it times out. The member refuses before it proposes anything, so even
-// a write is safe to repeat, and the client takes the members in turn.
-func untilLed(ctx context.Context, do func(context.Context) error) error {
+// withEtcdLeader retries do until it reaches a member that has a leader. A member that is cut off from its
+// peers refuses the request instead of holding it until the timeout. It refuses before it proposes anything, so
+// even a write is safe to repeat, and the client sends the retry to the next member.
+func withEtcdLeader(ctx context.Context, do func(context.Context) error) error {
 	for {
 		err := do(clientv3.WithRequireLeader(ctx))
 		if !errors.Is(rpctypes.Error(err), rpctypes.ErrNoLeader) {
@@ -193,14 +197,14 @@ func (s *Store) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
 			return response.Header.Revision, nil
 		}
 	}
-	// Nothing changed, and etcd's revision may be a foreign key's, which no watcher reaches.
+	// Nothing changed. etcd's revision may belong to another application's key, which our watch never reaches.
 	return s.view.position().revision, nil
 }
 
 func (s *Store) operations(txn meta.Txn, lease clientv3.LeaseID) (ops []clientv3.Op) {
 	for key, value := range txn.Put {
 		switch {
-		case txn.Sweeps(key):
+		case txn.DeletesByPrefix(key):
 		case value == nil:
 			ops = append(ops, clientv3.OpDelete(s.cfg.Prefix+key))
 		case slices.Contains(txn.Leased, key):
@@ -221,7 +225,7 @@ func (s *Store) Read(ctx context.Context, prefix string) ([]meta.Entry, error) {
 	return whole.Entries, err
 }
 
-// read takes all its pages from one revision.
+// read fetches the keys in pages, all at the same revision.
 func (s *Store) read(ctx context.Context, prefix string) (whole meta.Change, err error) {
 	from, end := s.cfg.Prefix+prefix, clientv3.GetPrefixRangeEnd(s.cfg.Prefix+prefix)
 	for {
@@ -249,7 +253,7 @@ func (s *Store) read(ctx context.Context, prefix string) (whole meta.Change, err
 	}
 }
 
-// entry takes a key's state from a read or an event. Only a deleted key has no version.
+// entry converts a key from a read or a watch event. A deleted key has version 0.
 func (s *Store) entry(kv *mvccpb.KeyValue) meta.Entry {
 	entry := meta.Entry{Key: strings.TrimPrefix(string(kv.Key), s.cfg.Prefix), Revision: kv.ModRevision, Leased: kv.Lease != 0}
 	if kv.Version != 0 {
@@ -258,7 +262,7 @@ func (s *Store) entry(kv *mvccpb.KeyValue) meta.Entry {
 	return entry
 }
 
-// pause reports false if the Store's life ends first.
+// pause sleeps for d, and reports false if the Store is closed or fails first.
 func (s *Store) pause(d time.Duration) bool {
 	select {
 	case <-time.After(d):

@@ -101,7 +101,8 @@ func TestEmbeddedEtcdKeepsTheContract(t *testing.T) {
 	s := start(t)
 	storetest.Run(t, func(t *testing.T) func() meta.Store {
 		return func() meta.Store {
-			return etcd.New(v3client.New(s.Server), etcd.Config{Prefix: etcd.KeyPrefix(t.Name()), LeaseTTL: storetest.LeaseTTL, Logger: quiet})
+			return etcd.New(v3client.New(s.Server), etcd.Config{Prefix: etcd.KeyPrefix(t.Name()),
+				LeaseTTL: storetest.LeaseTTL, Logger: quiet})
 		}
 	}, nil)
 }
@@ -241,7 +242,8 @@ func TestEndpointsAreChecked(t *testing.T) {
 		}
 	}
 	for list, cause := range map[string]string{"http://a:2379": "is not https", "a:2379": "reading its certificates"} {
-		if _, err := etcd.ParseEndpoints(list, etcd.TLSFiles{Authorities: t.TempDir() + "/absent"}); !strings.Contains(fmt.Sprint(err), cause) {
+		if _, err := etcd.ParseEndpoints(list, etcd.TLSFiles{Authorities: t.TempDir() + "/absent"}); !strings.Contains(fmt.Sprint(err),
+			cause) {
 			t.Errorf("%q: want %q, got %v", list, cause, err)
 		}
 	}

@@ -27,9 +27,9 @@ const (
 
 var errClusterGone = errors.New("the cluster's keys are gone from etcd: it was emptied, or is another one")
 
-// A view is how far the watcher has come.
+// A view tracks how much of etcd's history has been delivered to the watcher.
 type view struct {
-	// revisions has that of each key. Only the goroutine that calls apply uses it.
+	// revisions holds each key's last revision. Only the goroutine that calls apply uses it.
 	revisions map[string]int64
 	apply     func(meta.Change)
 
@@ -40,11 +40,11 @@ type view struct {
 }
 
 type position struct {
-	revision int64 // that apply has finished with
-	keys     int64 // as of revision
+	revision int64 // the last revision that apply has finished with
+	keys     int64 // the number of keys at that revision
 	identity int64 // the revision of meta.IdentityKey; 0 if there is none
-	// current is the latest revision at which the content is known to have been
-	// the same. It is further on if foreign keys have changed.
+	// current is the latest revision of etcd at which our keys are known to be the same as at revision. It is
+	// higher than revision if only other applications' keys have changed since.
 	current  int64
 	applying bool
 }
@@ -91,8 +91,8 @@ func (s *Store) Watch(apply func(meta.Change)) error {
 	return nil
 }
 
-// deliver applies a change, unless that says that the cluster itself is gone: a
-// node would take that for the deletion of every topic.
+// deliver passes a change to the watcher. If the change shows that the cluster's keys were wiped, it fails the
+// Store instead, because a node would take that for the deletion of every topic.
 func (s *Store) deliver(change meta.Change) {
 	v := &s.view
 	_, identified := v.revisions[meta.IdentityKey]
@@ -121,15 +121,16 @@ func (s *Store) deliver(change meta.Change) {
 
 // watch delivers changes until etcd or guardWatch ends it.
 func (s *Store) watch(attempt int) {
-	// The client shares a stream among watches whose metadata is the same, and a new
-	// attempt must not inherit one that is stuck.
-	ctx, cancel := context.WithCancel(metadata.AppendToOutgoingContext(clientv3.WithRequireLeader(s.life), "pawl-watch", strconv.Itoa(attempt)))
+	// The client shares one stream among watches that have the same gRPC metadata. The attempt's number keeps a
+	// new watch off a stream that is stuck.
+	ctx := metadata.AppendToOutgoingContext(clientv3.WithRequireLeader(s.life), "pawl-watch", strconv.Itoa(attempt))
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	s.view.mu.Lock()
 	seen := s.view.at.revision
 	s.view.stopWatch = cancel
 	s.view.mu.Unlock()
-	// Starting one later could miss a deletion in the very revision that was compacted.
+	// Starting at seen+1 could miss a deletion in the very revision that was compacted.
 	for response := range s.client.Watch(ctx, s.cfg.Prefix, clientv3.WithPrefix(), clientv3.WithRev(seen)) {
 		if response.CompactRevision != 0 {
 			s.catchUp()
@@ -171,7 +172,7 @@ func (s *Store) catchUp() {
 	s.deliver(change)
 }
 
-// noEarlierThan fails the Store if a read that began after seen shows less.
+// noEarlierThan fails the Store, and reports false, if etcd's revision is below a revision already seen.
 func (s *Store) noEarlierThan(seen, revision int64) bool {
 	if revision < seen {
 		s.Fail(fmt.Errorf("etcd has gone back from revision %d to %d: it was emptied, or restored from an older snapshot", seen, revision))
@@ -179,8 +180,8 @@ func (s *Store) noEarlierThan(seen, revision int64) bool {
 	return revision >= seen
 }
 
-// guardWatch replaces a watch that is silent though there is news, as one is whose
-// server has frozen.
+// guardWatch replaces a watch that delivers nothing although our keys have changed, as happens when its server
+// has frozen.
 func (s *Store) guardWatch() {
 	for s.pause(stuckAfter) {
 		wanted, err := s.latest(s.life)
@@ -202,7 +203,7 @@ func (s *Store) guardWatch() {
 
 // Refresh implements meta.Store.
 func (s *Store) Refresh(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience+2*stuckAfter, meta.ErrUnavailable)
+	ctx, cancel := context.WithTimeoutCause(ctx, requestTimeout+2*stuckAfter, meta.ErrUnavailable)
 	defer cancel()
 	wanted, err := s.latest(ctx)
 	if err != nil {
@@ -222,7 +223,7 @@ func (s *Store) latest(ctx context.Context) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	// A watch that has moved to another etcd would not show this.
+	// A watch that has reconnected to a different etcd would not notice that the identity changed.
 	if seen.identity != 0 && (len(response.Kvs) == 0 || response.Kvs[0].ModRevision != seen.identity) {
 		s.Fail(errClusterGone)
 	}
@@ -232,14 +233,14 @@ func (s *Store) latest(ctx context.Context) (int64, error) {
 	return response.Header.Revision, nil
 }
 
-// reach returns once the watcher has all of ours up to the wanted revision.
+// reach returns once the watcher has seen every change to our keys up to the wanted revision.
 func (s *Store) reach(ctx context.Context, wanted int64) error {
 	for asked := int64(-1); ; {
 		at, advanced := s.view.observe()
 		if at.current >= wanted {
 			return nil
 		}
-		// If there was news at this position, there still is.
+		// Ask once for each position: if a change was pending at this position, it still is.
 		var overdue <-chan time.Time
 		if asked != at.revision {
 			overdue = time.After(eventDelay)
@@ -259,8 +260,8 @@ func (s *Store) reach(ctx context.Context, wanted int64) error {
 	}
 }
 
-// checkCurrent asks whether anything of ours has changed. If no key is newer, none
-// was added, so the count shows any deletion. A watch's progress reports would be
+// checkCurrent advances position.current if none of our keys has changed. If no key has a newer revision then
+// none was added, so an unchanged count shows that none was deleted. A watch's progress notifications would be
 // cheaper, but in older releases of etcd they can overtake its events.
 func (s *Store) checkCurrent(ctx context.Context, at position) error {
 	return s.request(ctx, func(ctx context.Context) error {

@@ -9,9 +9,9 @@ import (
 	"regexp"
 )
 
-// The journal is text: a header line, then two lines for each change. The seal
-// is written only after its change is durable, which tells a torn write (no
-// seal follows) from damage (one does).
+// The journal is text: a header line, then two lines for each change, the change itself and a seal. The seal is
+// written only after the change is durable. So a bad line with no seal after it is a torn write, and a bad line
+// with a seal after it is damage.
 const (
 	journalName   = "pawl metadata journal "
 	journalHeader = journalName + "1\n"
@@ -49,11 +49,11 @@ func decodeJournal(data []byte) (changes []Change, torn bool, err error) {
 		}
 		changes = append(changes, change)
 		if rest, ok = bytes.CutPrefix(after, encodeSeal(change)); !ok {
-			// Only a change that follows could show this seal to be damaged.
+			// Skip the bad seal. It is damage rather than a torn write only if another change follows.
 			rest = after[min(len(after), len(encodeSeal(change))):]
 		}
 	}
-	// A journal is born whole, with one change.
+	// A journal is created atomically with its first change, so it cannot be empty.
 	if len(changes) == 0 || anySeal.Match(rest) {
 		return nil, false, fmt.Errorf("it is damaged near byte %d: restore the whole data directory from a backup", len(data)-len(rest))
 	}

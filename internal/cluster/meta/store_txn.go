@@ -19,12 +19,12 @@ func (txn Txn) CheckLimits() error {
 	return nil
 }
 
-// Sweeps reports whether key falls under DeleteUnder.
-func (txn Txn) Sweeps(key string) bool {
+// DeletesByPrefix reports whether key has one of the prefixes in DeleteUnder.
+func (txn Txn) DeletesByPrefix(key string) bool {
 	return slices.ContainsFunc(txn.DeleteUnder, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
 }
 
-// entriesUnder returns what Store.Read does.
+// entriesUnder returns the entries whose keys have the prefix, sorted by key.
 func entriesUnder(entries map[string]Entry, prefix string) (found []Entry) {
 	for key, entry := range entries {
 		if strings.HasPrefix(key, prefix) {
@@ -49,7 +49,7 @@ func holds(expect map[string]int64, entries map[string]Entry) bool {
 func planChange(entries map[string]Entry, revision int64, txn Txn) Change {
 	change := Change{Revision: revision}
 	for key, value := range txn.Put {
-		if _, exists := entries[key]; !txn.Sweeps(key) && (exists || value != nil) {
+		if _, exists := entries[key]; !txn.DeletesByPrefix(key) && (exists || value != nil) {
 			leased := value != nil && slices.Contains(txn.Leased, key)
 			change.Entries = append(change.Entries, Entry{Key: key, Revision: change.Revision, Value: value, Leased: leased})
 		}

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -19,9 +20,8 @@ const (
 	// journalSlackBytes is how far a journal may outgrow twice its content before
 	// it is rewritten.
 	journalSlackBytes = 1 << 20
-	// reserveBytes of zeros are kept at the journal's end, beside a Txn's RoomBytes,
-	// so that on a full disk a node can still start, and delete a topic or shorten
-	// its retention.
+	// reserveBytes of zeros are kept at the journal's end, in addition to a Txn's RoomBytes, so that on a full
+	// disk a node can still start, delete a topic or shorten its retention.
 	reserveBytes = 64 << 10
 )
 
@@ -31,21 +31,21 @@ type fileStore struct {
 	path       string
 	slackBytes int64
 
-	turn       chan struct{} // holds a token while the fields below are in use
+	mu         iolock.Mutex // guards the fields below
 	file       vfs.File
-	sizeBytes  int64 // up to the reserve
+	sizeBytes  int64 // without the zeros at the end
 	fileBytes  int64
 	liveBytes  int64 // roughly the size of a rewritten journal
 	revision   int64
 	entries    map[string]Entry
 	apply      func(Change)
 	rewriteDue bool
-	failed     error // why no more can be committed
+	failed     error // once set, every commit fails with it
 }
 
 // OpenFile opens the single-node store at path, and creates it if it is absent.
 func OpenFile(files vfs.FS, path string) (Store, error) {
-	s := &fileStore{fs: files, path: path, slackBytes: journalSlackBytes, turn: make(chan struct{}, 1), entries: map[string]Entry{}}
+	s := &fileStore{fs: files, path: path, slackBytes: journalSlackBytes, mu: iolock.New(), entries: map[string]Entry{}}
 	if err := s.load(); err != nil {
 		return nil, fmt.Errorf("opening the metadata journal %s: %w", path, err)
 	}
@@ -80,7 +80,7 @@ func (s *fileStore) load() error {
 		return err
 	}
 	for _, change := range changes {
-		// Their lease ended with the process that held it.
+		// Leased keys ended with the process that wrote them.
 		for i, entry := range change.Entries {
 			if entry.Leased {
 				change.Entries[i].Value = nil
@@ -148,20 +148,18 @@ func (s *fileStore) absorb(change Change) {
 }
 
 func (s *fileStore) Watch(apply func(Change)) error {
-	s.turn <- struct{}{}
-	defer func() { <-s.turn }()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.apply = apply
 	apply(s.content())
 	return nil
 }
 
 func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
+	if !s.mu.LockUnless(ctx.Done()) {
 		return 0, ctx.Err()
 	}
+	defer s.mu.Unlock()
 	if !holds(txn.Expect, s.entries) {
 		return 0, ErrConflict
 	}
@@ -177,12 +175,10 @@ func (s *fileStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 }
 
 func (s *fileStore) Read(ctx context.Context, prefix string) ([]Entry, error) {
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
+	if !s.mu.LockUnless(ctx.Done()) {
 		return nil, ctx.Err()
 	}
+	defer s.mu.Unlock()
 	if errors.Is(s.failed, fs.ErrClosed) {
 		return nil, s.failed
 	}
@@ -199,10 +195,11 @@ func (s *fileStore) append(change Change, roomBytes int64) error {
 		return s.failed
 	}
 	if s.rewriteDue || s.sizeBytes > 2*s.liveBytes+s.slackBytes {
-		// A failed rewrite may have replaced the file, so nothing is appended
-		// until one succeeds. One that only found no space can wait.
+		// A failed rewrite may have replaced the file, so nothing is appended until a rewrite succeeds. If the
+		// disk was merely full and the old file is still in place, appending is safe.
 		err := s.rewrite()
-		if s.rewriteDue = err != nil && (!errors.Is(err, syscall.ENOSPC) || !s.inPlace()); s.rewriteDue {
+		s.rewriteDue = err != nil && (!errors.Is(err, syscall.ENOSPC) || !s.inPlace())
+		if s.rewriteDue {
 			return err
 		}
 	}
@@ -226,8 +223,7 @@ func (s *fileStore) append(change Change, roomBytes int64) error {
 	return nil
 }
 
-// inPlace reports whether the open file is still the journal. A rewritten one
-// would be far shorter.
+// inPlace reports whether the open file is still the journal. A rewritten journal would be far shorter.
 func (s *fileStore) inPlace() bool {
 	entries, err := s.fs.List(filepath.Dir(s.path))
 	return err == nil && slices.ContainsFunc(entries, func(e vfs.Entry) bool {
@@ -235,21 +231,22 @@ func (s *fileStore) inPlace() bool {
 	})
 }
 
-// makeRoom tops up the reserve, and fails only if even that has no room.
+// makeRoom extends the zeros at the end of the file. It fails only if the needed bytes do not fit even there.
 func (s *fileStore) makeRoom(needed, roomBytes int64) error {
 	if s.sizeBytes+needed+roomBytes+reserveBytes/2 <= s.fileBytes {
 		return nil
 	}
 	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+roomBytes+reserveBytes-s.fileBytes), s.fileBytes)
-	if s.fileBytes += int64(n); s.sizeBytes+needed <= s.fileBytes {
+	s.fileBytes += int64(n)
+	if s.sizeBytes+needed <= s.fileBytes {
 		return nil
 	}
 	return err
 }
 
 func (s *fileStore) Close() error {
-	s.turn <- struct{}{}
-	defer func() { <-s.turn }()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.failed = fs.ErrClosed
 	return s.file.Close()
 }

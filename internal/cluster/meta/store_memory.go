@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// memoryPatience is how long a MemoryStore that is cut off keeps a caller waiting.
-const memoryPatience = 3 * time.Second
+// memoryTimeout is how long a MemoryStore that is cut off keeps a caller waiting.
+const memoryTimeout = 3 * time.Second
 
 // Memory stands in for etcd among nodes of one process. The zero Memory is empty
 // and ready to use.
@@ -53,14 +53,14 @@ func (m *Memory) Connect(leaseTTL time.Duration) *MemoryStore {
 	return s
 }
 
-// SetDown takes the quorum away, or gives it back. Without one nothing changes and
-// no lease ends; afterwards each has its whole time again, as in etcd.
+// SetDown simulates the loss or return of etcd's quorum. Without a quorum nothing changes and no lease expires.
+// When it returns, each lease gets its full TTL again, as in etcd.
 func (m *Memory) SetDown(down bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.down = down
 	for s := range m.stores {
-		s.review()
+		s.updateExpiry()
 	}
 }
 
@@ -91,8 +91,8 @@ func (s *MemoryStore) signal() {
 	s.changed = make(chan struct{})
 }
 
-// review starts or stops the lease's last stretch, after a change of circumstances.
-func (s *MemoryStore) review() {
+// updateExpiry starts the lease's expiry timer if the lease is no longer being renewed, and stops it otherwise.
+func (s *MemoryStore) updateExpiry() {
 	s.signal()
 	renewed := !s.cut && !s.closed || s.memory.down
 	if renewed && s.expiry != nil {
@@ -137,18 +137,18 @@ func (s *MemoryStore) SetCut(cut bool) {
 	s.memory.mu.Lock()
 	defer s.memory.mu.Unlock()
 	s.cut = cut
-	s.review()
+	s.updateExpiry()
 }
 
-// LoseAnswers has the next count commits take effect, and yet fail.
+// LoseAnswers makes the next count commits take effect but return an error.
 func (s *MemoryStore) LoseAnswers(count int) {
 	s.memory.mu.Lock()
 	defer s.memory.mu.Unlock()
 	s.loseAnswers = count
 }
 
-// await is called with memory.mu held, and returns with it held. It waits until the
-// store can be reached and ready says so.
+// await waits until the store can be reached and ready returns true. The caller holds memory.mu, which is
+// released while waiting.
 func (s *MemoryStore) await(ctx context.Context, ready func() bool) error {
 	for !s.closed && (s.cut || s.memory.down || !ready()) {
 		changed := s.changed
@@ -173,7 +173,7 @@ func always() bool { return true }
 // Watch implements Store.
 func (s *MemoryStore) Watch(apply func(Change)) error {
 	m := s.memory
-	ctx, cancel := context.WithTimeoutCause(context.Background(), memoryPatience, ErrUnavailable)
+	ctx, cancel := context.WithTimeoutCause(context.Background(), memoryTimeout, ErrUnavailable)
 	defer cancel()
 	m.mu.Lock()
 	if err := s.await(ctx, always); err != nil {
@@ -205,7 +205,7 @@ func (s *MemoryStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 	if err := txn.CheckLimits(); err != nil {
 		return 0, err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, memoryPatience, ErrUnavailable)
+	ctx, cancel := context.WithTimeoutCause(ctx, memoryTimeout, ErrUnavailable)
 	defer cancel()
 	m := s.memory
 	m.mu.Lock()
@@ -226,7 +226,7 @@ func (s *MemoryStore) Commit(ctx context.Context, txn Txn) (int64, error) {
 
 // Read implements Store.
 func (s *MemoryStore) Read(ctx context.Context, prefix string) ([]Entry, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, memoryPatience, ErrUnavailable)
+	ctx, cancel := context.WithTimeoutCause(ctx, memoryTimeout, ErrUnavailable)
 	defer cancel()
 	s.memory.mu.Lock()
 	defer s.memory.mu.Unlock()
@@ -238,7 +238,7 @@ func (s *MemoryStore) Read(ctx context.Context, prefix string) ([]Entry, error) 
 
 // Refresh implements Store.
 func (s *MemoryStore) Refresh(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, memoryPatience, ErrUnavailable)
+	ctx, cancel := context.WithTimeoutCause(ctx, memoryTimeout, ErrUnavailable)
 	defer cancel()
 	s.memory.mu.Lock()
 	defer s.memory.mu.Unlock()
@@ -257,7 +257,7 @@ func (s *MemoryStore) Close() error {
 	defer m.mu.Unlock()
 	s.closed = true
 	if slices.Contains(slices.Collect(maps.Values(m.holders)), s) {
-		s.review()
+		s.updateExpiry()
 		return nil
 	}
 	if s.expiry != nil {
