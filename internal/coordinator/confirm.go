@@ -6,13 +6,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// storePatience is how long a confirmation waits for the metadata store before it
-// turns to the followers.
-const storePatience = 250 * time.Millisecond
+// storeTimeout is how long a confirmation waits for the metadata store before it
+// falls back on a barrier.
+const storeTimeout = 250 * time.Millisecond
 
 // A confirmer finds out whether this node still leads a shard's partition. A node
 // that was frozen or cut off may have been deposed without hearing of it, and what it
@@ -25,19 +26,23 @@ const storePatience = 250 * time.Millisecond
 //     the in-sync replicas and stops fetching before it leads.
 //
 // The first writes nothing, and works while too few replicas are in sync. The second,
-// a barrier, works while the metadata store has no quorum. All that wait when a round
-// begins share its one refresh, and one barrier for each partition.
+// a barrier, works while the metadata store has no quorum. The requests that wait when a
+// round begins share one refresh, and one barrier for each partition.
 type confirmer struct {
 	cfg *Config
 	// barrierKey is a key that nothing is ever stored under. A barrier is its
 	// tombstone, which changes nothing for a reader of any release.
 	barrierKey []byte
-	running    sync.WaitGroup
+	worker     *worker.Coalescer
 
 	mu      sync.Mutex
 	waiting map[*Shard][]func(error)
-	working bool
-	closed  bool
+}
+
+func newConfirmer(cfg *Config, barrierKey []byte) *confirmer {
+	c := &confirmer{cfg: cfg, barrierKey: barrierKey, waiting: map[*Shard][]func(error){}}
+	c.worker = worker.NewCoalescer(c.runRound)
+	return c
 }
 
 // confirm calls done, maybe before it returns, with nil if the shard's Leadership was
@@ -49,56 +54,46 @@ func (c *confirmer) confirm(shard *Shard, done func(error)) {
 		return
 	}
 	c.mu.Lock()
-	if c.closed {
-		c.mu.Unlock()
+	accepted := c.worker.Wake() // the round takes c.mu, so it will find done
+	if accepted {
+		c.waiting[shard] = append(c.waiting[shard], done)
+	}
+	c.mu.Unlock()
+	if !accepted {
 		done(errNotCoordinator)
-		return
-	}
-	defer c.mu.Unlock()
-	if c.waiting == nil {
-		c.waiting = map[*Shard][]func(error){}
-	}
-	c.waiting[shard] = append(c.waiting[shard], done)
-	if !c.working {
-		c.working = true
-		c.running.Go(c.work)
 	}
 }
 
 // soleReplica reports that there is no other node that could have taken over.
-func (c *confirmer) soleReplica(term *replica.Leadership) bool {
-	topic := c.cfg.Cluster.Topic(term.Topic)
-	return topic != nil && int(term.Index) < len(topic.Partitions) &&
-		slices.Equal(topic.Partitions[term.Index].Replicas, []int32{c.cfg.Settings.Broker().NodeID})
+func (c *confirmer) soleReplica(leadership *replica.Leadership) bool {
+	topic := c.cfg.Cluster.Topic(leadership.Topic)
+	return topic != nil && int(leadership.Index) < len(topic.Partitions) &&
+		slices.Equal(topic.Partitions[leadership.Index].Replicas, []int32{c.cfg.Settings.Broker().NodeID})
 }
 
-func (c *confirmer) work() {
-	for round := c.nextRound(); round != nil; round = c.nextRound() {
-		ctx, cancel := c.cfg.Wheel.WithTimeout(context.Background(), storePatience)
-		refreshed := c.cfg.Cluster.Refresh(ctx) == nil
-		cancel()
-		for shard, waiters := range round {
-			answer := func(err error) {
-				for _, done := range waiters {
-					done(forClient(err))
-				}
-			}
-			if refreshed {
-				answer(shard.Leadership.Tail().Err) // which it has only if the Leadership is over
-			} else {
-				c.awaitBarrier(shard, answer)
+func (c *confirmer) runRound() {
+	c.mu.Lock()
+	round := c.waiting
+	c.waiting = map[*Shard][]func(error){}
+	c.mu.Unlock()
+	if len(round) == 0 {
+		return
+	}
+	ctx, cancel := c.cfg.Wheel.WithTimeout(context.Background(), storeTimeout)
+	refreshed := c.cfg.Cluster.Refresh(ctx) == nil
+	cancel()
+	for shard, waiters := range round {
+		answer := func(err error) {
+			for _, done := range waiters {
+				done(forClient(err))
 			}
 		}
+		if refreshed {
+			answer(shard.Leadership.Tail().Err) // Tail fails only if the Leadership is over
+		} else {
+			c.awaitBarrier(shard, answer)
+		}
 	}
-}
-
-// nextRound takes all that wait. If it returns nil, the worker must end.
-func (c *confirmer) nextRound() map[*Shard][]func(error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	round := c.waiting
-	c.waiting, c.working = nil, round != nil
-	return round
 }
 
 // awaitBarrier needs no lock of the shard, since a barrier changes no machine.
@@ -107,12 +102,4 @@ func (c *confirmer) awaitBarrier(shard *Shard, done func(error)) {
 	builder.Add(shard.Now(), c.barrierKey, nil)
 	barrier := []replica.Write{shard.Leadership.Append(builder.Build(), nil)}
 	c.cfg.Replicas.AwaitWrites(barrier, 0, func() { done(barrier[0].Err) })
-}
-
-// close refuses further confirmations, and waits for the worker.
-func (c *confirmer) close() {
-	c.mu.Lock()
-	c.closed = true
-	c.mu.Unlock()
-	c.running.Wait()
 }

@@ -1,8 +1,8 @@
 // Package coordinator is the shell that the group and transaction coordinators
 // share: which partition of an internal topic owns a key, and one shard for each
 // partition that this node leads, which loads a state machine from the log and
-// gives it a lock, a clock, timers and durable writes. It may import replica,
-// controller, meta, settings, batch, errcode, waiting, turn, purgatory and wheel.
+// gives it a lock, a clock, timers and durable writes. It may import replica and
+// the packages below it.
 //
 // Shards.mu and Shard.lock are never held together. Shard.lock is taken before any
 // lock of replica or meta, and is not held while a purgatory is called.

@@ -9,8 +9,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 )
 
-// Durably calls f with a partition's machine, and then done with f's error once all
-// that f could see is durable, and is known not to have been out of date.
+// Durably calls f with a partition's machine, and then done with f's error. It calls done
+// once the state that f saw is durable, and this node is known to have still been the leader.
 func (s *Shards[M]) Durably(index int32, f func(M) error, done func(error)) {
 	s.doThen(index, f, (*Shard).WhenDurable, done)
 }
@@ -55,4 +55,25 @@ func List[M Machine, T any](s *Shards[M], list func(M) []T) ([]T, error) {
 		}
 	}
 	return slices.Concat(found...), nil
+}
+
+// A Size is how much a read would return. The caller asks for it first, so that it
+// can wait for that much memory while it holds no lock.
+type Size struct {
+	Entries   int // groups, members, offsets, partitions and the like
+	TextBytes int // of their names, metadata and assignments
+}
+
+// Add counts one more entry.
+func (s *Size) Add(textBytes int) {
+	s.Entries++
+	s.TextBytes += textBytes
+}
+
+// SizeOfAll has measure add up what List would find in each partition that this node leads.
+func (s *Shards[M]) SizeOfAll(measure func(M, *Size)) (size Size) {
+	for _, index := range s.Led() {
+		_ = s.DoAt(index, func(m M) { measure(m, &size) }) // List reports a refusal
+	}
+	return size
 }

@@ -1,7 +1,9 @@
 package coordinator
 
 import (
+	"context"
 	"errors"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -14,7 +16,7 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// A Shard is all that one Machine knows of the world. Apart from Do and Now, its
+// A Shard gives one Machine its lock, clock, timers and log. Apart from Do and Now, its
 // methods are for that machine to call, while the shard's lock is held.
 //
 // A machine appends first, and changes its state only if that succeeds, so its
@@ -30,22 +32,21 @@ type Shard struct {
 	stopLoading func()
 	settled     atomic.Bool // requests need not wait for it to load
 
-	// lock holds a token while it is held. It is a channel since an append waits for the disk.
-	lock     iolock.Mutex
-	machine  Machine // nil unless it is loaded
-	refusal  error   // why it is not
-	unloaded bool    // for good
-	owed     owed
+	lock     iolock.Mutex // is held across appends
+	machine  Machine      // nil unless it is loaded
+	refusal  error        // why it is not loaded
+	unloaded bool         // it will never be loaded again
+	deferred deferredWork
 }
 
-// owed is what must be done once the lock is released.
-type owed struct {
+// deferredWork is what must be done once the lock is released.
+type deferredWork struct {
 	appended    bool
 	whenDurable []func(error)
 	later       []func()
 }
 
-// Do calls f with the shard's lock held, and then what f put off. If the machine
+// Do calls f with the shard's lock held, and then the work that f deferred. If the machine
 // is not loaded, it returns an error for the client instead.
 func (s *Shard) Do(f func()) error {
 	s.lock.Lock()
@@ -89,8 +90,8 @@ func (s *Shard) unload(err error) {
 }
 
 func (s *Shard) unlock() {
-	work := s.owed
-	s.owed = owed{}
+	work := s.deferred
+	s.deferred = deferredWork{}
 	if !work.appended && len(work.whenDurable) == 0 {
 		s.lock.Unlock()
 	} else {
@@ -122,7 +123,7 @@ func (s *Shard) confirmAndAwait(tail []replica.Write, waiters []func(error)) {
 func (s *Shard) await(tail []replica.Write, waiters []func(error)) {
 	s.cfg.Replicas.AwaitWrites(tail, 0, func() {
 		err := forClient(tail[0].Err)
-		// After these two the records are still in the log, as memory says.
+		// After these two errors the records are still in the log, so the machine's memory is right.
 		if err != nil && !errors.Is(err, kerr.RequestTimedOut) && !errors.Is(err, kerr.NotEnoughReplicasAfterAppend) {
 			s.unload(err)
 		}
@@ -145,6 +146,11 @@ func forClient(err error) error {
 	return err
 }
 
+// Log writes to the node's log as soon as the lock is released.
+func (s *Shard) Log(level slog.Level, message string, args ...any) {
+	s.Later(func() { s.cfg.Logger.Log(context.Background(), level, message, args...) })
+}
+
 // Now returns the node's time, in epoch milliseconds.
 func (s *Shard) Now() int64 { return s.cfg.Clock.Now() }
 
@@ -154,22 +160,26 @@ func (s *Shard) Age(stamp int64) int64 { return s.cfg.Clock.Age(stamp, s.Now()) 
 // Append adds b to the log, whole or not at all; a batch of a transaction needs
 // a guard. An error is for the client, and errors.Is also finds the partition's own.
 func (s *Shard) Append(b batch.Batch, guard *replica.TxnGuard) error {
-	return forClient(s.note(s.Leadership.Append(b, guard)))
+	return forClient(s.noteAppend(s.Leadership.Append(b, guard)))
 }
 
 // AppendMarker adds a transaction's marker to the log. An error is the
 // partition's own, as WriteTxnMarkers reports it.
-func (s *Shard) AppendMarker(m replica.Marker) error { return s.note(s.Leadership.AppendMarker(m)) }
+func (s *Shard) AppendMarker(m replica.Marker) error {
+	return s.noteAppend(s.Leadership.AppendMarker(m))
+}
 
-func (s *Shard) note(w replica.Write) error {
-	s.owed.appended = s.owed.appended || w.Err == nil
+func (s *Shard) noteAppend(w replica.Write) error {
+	s.deferred.appended = s.deferred.appended || w.Err == nil
 	return w.Err
 }
 
 // WhenDurable has f called, without the lock and in no set order, once all that
 // has been appended is durable and no other node can have taken over, or with an
 // error for the client if that is in doubt.
-func (s *Shard) WhenDurable(f func(error)) { s.owed.whenDurable = append(s.owed.whenDurable, f) }
+func (s *Shard) WhenDurable(f func(error)) {
+	s.deferred.whenDurable = append(s.deferred.whenDurable, f)
+}
 
 // whenConfirmed is WhenDurable without the wait for what has been appended.
 func (s *Shard) whenConfirmed(f func(error)) {
@@ -177,7 +187,7 @@ func (s *Shard) whenConfirmed(f func(error)) {
 }
 
 // Later has f called as soon as the lock is released.
-func (s *Shard) Later(f func()) { s.owed.later = append(s.owed.later, f) }
+func (s *Shard) Later(f func()) { s.deferred.later = append(s.deferred.later, f) }
 
 // A Timer is a timeout of one Machine, to be embedded in what it times. The zero
 // Timer is ready to use.
@@ -186,6 +196,14 @@ type Timer struct {
 	shard *Shard
 	task  wheel.Task // nil unless it is pending
 	due   time.Time
+}
+
+// Due returns when t expires, or the zero time. The shard's lock is held.
+func (t *Timer) Due() time.Time {
+	if t.task == nil {
+		return time.Time{}
+	}
+	return t.due
 }
 
 // Start has task.Expire called after d, with the lock held. A pending t moves.
@@ -207,7 +225,7 @@ func (s *Shard) Stop(t *Timer) {
 type expiry Timer
 
 func (t *expiry) Expire() {
-	_ = t.shard.Do(func() { // an unloaded machine has no use for it
+	_ = t.shard.Do(func() { // an unloaded machine's timers do nothing
 		// It may have been stopped or moved while this call waited for the lock.
 		if task := t.task; task != nil && !time.Now().Before(t.due) {
 			t.task = nil

@@ -65,7 +65,7 @@ type Shards[M Machine] struct {
 	topic      string
 	newMachine func(*Shard) M
 
-	confirmer confirmer
+	confirmer *confirmer
 	loads     *purgatory.Purgatory[int32] // requests that wait for a partition to load
 	loaders   chan struct{}
 	running   sync.WaitGroup
@@ -82,8 +82,8 @@ func Start[M Machine](cfg Config, topic string, barrierKey []byte, newMachine fu
 		cfg: cfg, topic: topic, newMachine: newMachine,
 		loads: purgatory.New[int32](cfg.Wheel), loaders: make(chan struct{}, maxLoaders), byIndex: map[int32]*Shard{},
 	}
-	s.confirmer.cfg, s.confirmer.barrierKey = &s.cfg, barrierKey
-	cfg.Replicas.Coordinate(topic, s.changeTerm)
+	s.confirmer = newConfirmer(&s.cfg, barrierKey)
+	cfg.Replicas.Coordinate(topic, s.changeLeadership)
 	return s
 }
 
@@ -96,17 +96,20 @@ func (s *Shards[M]) Close() {
 		shard.unload(errNotCoordinator)
 	}
 	s.running.Wait()
-	s.confirmer.close()
+	s.confirmer.worker.Close()
 	s.loads.Close()
 }
 
-func (s *Shards[M]) changeTerm(index int32, term *replica.Leadership) {
+func (s *Shards[M]) changeLeadership(index int32, leadership *replica.Leadership) {
 	s.mu.Lock()
 	old := s.byIndex[index]
 	s.byIndex[index] = nil
-	if term != nil && !s.closed {
+	if leadership != nil && !s.closed {
 		ctx, cancel := context.WithCancel(context.Background())
-		shard := &Shard{Leadership: term, cfg: &s.cfg, confirmer: &s.confirmer, began: time.Now(), stopLoading: cancel, lock: iolock.New(), refusal: errLoading}
+		shard := &Shard{
+			Leadership: leadership, cfg: &s.cfg, confirmer: s.confirmer, began: time.Now(), stopLoading: cancel,
+			lock: iolock.New(), refusal: errLoading,
+		}
 		s.byIndex[index] = shard
 		s.running.Go(func() { s.load(ctx, shard) })
 	}
@@ -175,7 +178,7 @@ func (s *Shards[M]) find(index int32) (shard *Shard, settled bool) {
 	if shard != nil {
 		return shard, shard.settled.Load()
 	}
-	// Clients can learn of a new topic a moment before its Terms begin.
+	// Clients can learn of a new topic a moment before its Leaderships begin.
 	topic := s.cfg.Cluster.Topic(s.topic)
 	return nil, known || topic == nil || index < 0 || int(index) >= len(topic.Partitions)
 }
@@ -198,12 +201,12 @@ func (s *Shards[M]) DoAt(index int32, f func(M)) error {
 func (s *Shards[M]) settled(index int32) (*Shard, error) {
 	shard, settled := s.find(index)
 	if !settled {
-		patience := loadWait
+		timeout := loadWait
 		if shard != nil {
-			patience -= time.Since(shard.began)
+			timeout -= time.Since(shard.began)
 		}
 		ready := func() bool { _, settled := s.find(index); return settled }
-		_ = s.loads.Wait(context.Background(), patience, ready, index) // the shard says where it stands
+		_ = s.loads.Wait(context.Background(), timeout, ready, index) // after a timeout, the shard refuses
 		shard, _ = s.find(index)
 	}
 	if shard == nil {

@@ -11,6 +11,9 @@ import (
 	"github.com/pawlmq/pawl/internal/coordinator"
 )
 
+// classicType is the group type that ListGroups reports.
+const classicType = "classic"
+
 // consumerProtocol is the one protocol type whose metadata the broker can read.
 const consumerProtocol = "consumer"
 
@@ -31,34 +34,34 @@ type classic struct {
 	leader       *member         // nil only while Empty or Preparing
 	subscribed   map[string]bool // the generation's topics; nil if they are not known
 
-	members    map[string]*member
-	static     map[string]*member // by instance id
-	invited    map[string]*member // given an id, and yet to join with it
-	supporters map[string]int     // how many members offer each protocol
-	enrolled   int                // members so far, to rank them by age
-	joining    int                // members whose Join waits
-	unsynced   int                // members that have yet to ask for their assignment
+	members        map[string]*member
+	static         map[string]*member // by instance id
+	pendingMembers map[string]*member // have been given an id, and have yet to join with it
+	supporters     map[string]int     // how many members offer each protocol
+	inserted       int                // members so far, to order them by age
+	joining        int                // members whose Join waits
+	unsynced       int                // members that have yet to ask for their assignment
 
 	// deadline ends the wait for joins while Preparing, and after that for syncs.
-	deadline  coordinator.Timer
-	gathering *gathering // nil unless the initial delay is running
+	deadline     coordinator.Timer
+	initialDelay *initialDelay // nil unless the initial delay is running
 }
 
 func newClassic(m *machine, id string) *classic {
 	return &classic{
 		machine: m, host: m.host, id: id, state: Empty, changedAt: noTimestamp,
-		members: map[string]*member{}, static: map[string]*member{}, invited: map[string]*member{}, supporters: map[string]int{},
+		members: map[string]*member{}, static: map[string]*member{}, pendingMembers: map[string]*member{}, supporters: map[string]int{},
 	}
 }
 
 func (c *classic) enter(state State) { c.state, c.changedAt = state, c.host.Now() }
 
-func (c *classic) note(message string, args ...any) {
-	c.host.log(slog.LevelInfo, message, append([]any{"group", c.id}, args...)...)
+func (c *classic) info(message string, args ...any) {
+	c.host.Log(slog.LevelInfo, message, append([]any{"group", c.id}, args...)...)
 }
 
 func (c *classic) warn(message string, args ...any) {
-	c.host.log(slog.LevelWarn, message, append([]any{"group", c.id}, args...)...)
+	c.host.Log(slog.LevelWarn, message, append([]any{"group", c.id}, args...)...)
 }
 
 // inOrder returns the members, oldest first.
@@ -66,35 +69,13 @@ func (c *classic) inOrder() []*member {
 	return slices.SortedFunc(maps.Values(c.members), func(a, b *member) int { return cmp.Compare(a.rank, b.rank) })
 }
 
-// resume gives each stored member a whole session in which to find this node.
-func (c *classic) resume() {
-	for _, mb := range c.inOrder() {
-		mb.account()
-		c.machine.memberBytes += len(mb.assignment)
-		mb.touch()
-	}
-	if c.state == Preparing || len(c.members) > c.host.limits().MaxMembers {
-		c.rebalance()
-	}
-}
-
-func (c *classic) unload(err error) {
-	c.host.Stop(&c.deadline)
-	c.withdrawInvitations()
-	for _, mb := range c.inOrder() {
-		mb.refuseJoin(mb.id, err)
-		mb.refuseSync(err)
-		c.host.Stop(&mb.session)
-	}
-}
-
-func (c *classic) withdrawInvitations() {
-	for _, mb := range c.invited {
+func (c *classic) removePendingMembers() {
+	for _, mb := range c.pendingMembers {
 		c.remove(mb)
 	}
 }
 
-// identify returns the member that the ids name.
+// identify returns the member that has these ids.
 func (c *classic) identify(memberID string, instanceID *string) (*member, error) {
 	mb := c.members[memberID]
 	if instanceID != nil {
@@ -108,7 +89,7 @@ func (c *classic) identify(memberID string, instanceID *string) (*member, error)
 	return mb, nil
 }
 
-// current returns the member that the caller is, if it is of this generation.
+// current returns the caller's member, if the caller is in the current generation.
 func (c *classic) current(caller Caller) (*member, error) {
 	mb, err := c.identify(caller.MemberID, caller.InstanceID)
 	if err == nil && caller.Generation != c.generation {
@@ -117,64 +98,11 @@ func (c *classic) current(caller Caller) (*member, error) {
 	return mb, err
 }
 
-func (c *classic) describe() Description {
-	d := Description{ID: c.id, State: c.state, ProtocolType: c.protocolType, Members: c.roster()}
-	if c.state == Stable {
-		d.Protocol = c.protocol
-		return d
-	}
-	for i := range d.Members {
-		d.Members[i].Metadata = nil
-	}
-	return d
-}
-
-func (c *classic) roster() (members []Member) {
+func (c *classic) describeMembers() (members []Member) {
 	for _, mb := range c.inOrder() {
 		members = append(members, Member{mb.id, mb.instanceID, mb.clientID, mb.clientHost, mb.metadata(c.protocol), mb.assignment})
 	}
 	return members
-}
-
-func (c *classic) isEmpty() bool { return c.state == Empty }
-
-// admitCommit says why the caller may not commit, if so. A member's commit
-// outside a transaction counts as a heartbeat.
-func (c *classic) admitCommit(caller Caller, inTxn bool) error {
-	// Producers before TxnOffsetCommit v3 cannot say which member they act for.
-	anonymous := caller.MemberID == "" && caller.InstanceID == nil
-	if caller.Generation < 0 && (c.state == Empty || anonymous && inTxn) {
-		return nil
-	}
-	mb, err := c.current(caller)
-	switch {
-	case err != nil || inTxn:
-		return err
-	case c.state == Completing:
-		return errRebalancing
-	}
-	mb.touch()
-	return nil
-}
-
-// subscribes takes consumers whose topics are not known to read every topic.
-func (c *classic) subscribes(topic string) bool {
-	if c.subscribed == nil {
-		return c.protocolType == consumerProtocol
-	}
-	return c.subscribed[topic]
-}
-
-// retainedSince returns the time from which an offset's retention counts, if it
-// counts now.
-func (c *classic) retainedSince(committedAt int64) (since int64, counts bool) {
-	switch {
-	case c.state != Empty:
-		return committedAt, c.state == Stable && c.subscribed != nil
-	case c.protocolType == "" || c.changedAt == noTimestamp:
-		return committedAt, true
-	}
-	return c.changedAt, true
 }
 
 // readSubscriptions reads only the fields that every version of a consumer's

@@ -1,13 +1,15 @@
 // Package group coordinates consumer groups: their members and rebalances, and
 // their committed offsets, which it keeps in __consumer_offsets. The rules are in
 // a machine with no clock, lock or I/O, one for each partition of that topic;
-// Coordinator is the shell around them. It may import coordinator, replica, meta,
-// settings, batch, errcode, waiting, purgatory and wheel.
+// Coordinator takes requests to them. It may import coordinator, and the packages
+// that coordinator may.
+//
+// The files named classic* hold the classic protocol of JoinGroup and SyncGroup. The others
+// serve any kind of group, and membership.go is where the two meet.
 package group
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"log/slog"
 	"sync"
@@ -26,7 +28,7 @@ import (
 // A Coordinator serves the groups whose partitions this node leads.
 //
 // Its errors are for the client. A method that takes done calls it once, maybe
-// before it returns, and only when all that the answer rests on is durable. Any
+// before it returns, and only when the state behind the answer is durable. Any
 // method may block for a few seconds while a partition loads.
 type Coordinator struct {
 	cluster *meta.Cluster
@@ -71,10 +73,6 @@ func (h shardHost) topicID(name string) uuid.UUID {
 	return uuid.Nil
 }
 
-func (h shardHost) log(level slog.Level, message string, args ...any) {
-	h.Later(func() { h.cfg.Logger.Log(context.Background(), level, message, args...) })
-}
-
 func (c *Coordinator) follow(delta meta.Delta) {
 	if len(delta.Deleted) == 0 {
 		return
@@ -93,7 +91,7 @@ func (c *Coordinator) Heartbeat(caller Caller) (err error) {
 	}
 	refusal := c.shards.Do(caller.Group, func(m *machine) { err = m.heartbeat(caller) })
 	if errors.Is(refusal, kerr.CoordinatorLoadInProgress) {
-		return nil // sessions begin anew when it has loaded
+		return nil // every session restarts when the coordinator has loaded
 	}
 	return cmp.Or(refusal, err)
 }
@@ -136,7 +134,7 @@ func (c *Coordinator) Commit(commit *Commit, done func()) {
 		for i := range commit.Offsets {
 			commit.Offsets[i].Err = cmp.Or(commit.Offsets[i].Err, err)
 			if errors.Is(commit.Offsets[i].Err, errManyOffsets) {
-				// The answer has no field for a message.
+				// The response has no field for a message, so the cause is logged.
 				c.fullWarning.Do(func() { c.logger.Warn("refused to store a new offset", "group", commit.Group, "cause", errManyOffsets) })
 			}
 		}
@@ -153,12 +151,12 @@ func (c *Coordinator) PartitionFor(group string) (p *replica.Partition, err erro
 
 // EndTxn appends a transaction's marker to a partition of the offsets topic, and
 // so commits or drops its pending offsets. An error is either the partition's
-// refusal of the marker, or one of the three that say to try the coordinator again.
+// refusal of the marker, or a coordinator error on which the sender retries.
 func (c *Coordinator) EndTxn(partition int32, marker replica.Marker, done func(error)) {
 	c.shards.Durably(partition, func(m *machine) error { return m.endTxn(marker) }, done)
 }
 
-// Fetch fills in f's offsets, which mean nothing if done gets an error. One that
+// Fetch fills in f's offsets, which mean nothing if done gets an error. An offset that
 // was never committed is -1.
 func (c *Coordinator) Fetch(f *Fetch, done func(error)) {
 	c.shards.Durably(c.shards.Index(f.Group), func(m *machine) error { m.fetch(f); return nil }, done)
@@ -179,8 +177,8 @@ func (c *Coordinator) Delete(id string, done func(error)) {
 	c.shards.Durably(c.shards.Index(id), func(m *machine) error { return m.deleteGroup(id) }, done)
 }
 
-// Describe gives a group as it is now, in the midst of a rebalance too, and does not
-// wait for the disk. One that does not exist is Dead, and comes with GROUP_ID_NOT_FOUND.
+// Describe returns a group as it is now, even during a rebalance, and does not
+// wait for the disk. A group that does not exist is Dead, and comes with GROUP_ID_NOT_FOUND.
 func (c *Coordinator) Describe(id string, done func(Description, error)) {
 	var d Description
 	c.shards.Read(c.shards.Index(id), func(m *machine) (err error) {

@@ -10,39 +10,39 @@ import (
 )
 
 // orphaned reports whether an offset's topic is gone, even if another has its name.
-func (m *machine) orphaned(p partition, s stored) bool {
+func (m *machine) orphaned(p partition, s offsetRecord) bool {
 	current := m.host.topicID(p.topic)
 	return current == uuid.Nil || s.topicID != uuid.Nil && s.topicID != current
 }
 
 // forgetTopics removes the offsets of deleted topics, whose ids it is given by name.
 func (m *machine) forgetTopics(deleted map[string]uuid.UUID) {
-	m.dropOffsets(func(p partition, s stored) bool {
+	m.dropOffsets(func(p partition, s offsetRecord) bool {
 		id, ok := deleted[p.topic]
 		return ok && (s.topicID == id || s.topicID == uuid.Nil)
 	})
 }
 
-func (m *machine) dropOffsets(chosen func(partition, stored) bool) {
+func (m *machine) dropOffsets(chosen func(partition, offsetRecord) bool) {
 	var keys [][]byte
 	for _, g := range coordinator.InKeyOrder(m.groups) {
 		keys = append(keys, g.offsetKeys(chosen)...)
 	}
-	m.tidy(keys)
+	m.eraseOrWarn(keys)
 }
 
-// tidy erases what no client is waiting for.
-func (m *machine) tidy(keys [][]byte) {
+// eraseOrWarn is erase for the background work, which has no client to report an error to.
+func (m *machine) eraseOrWarn(keys [][]byte) {
 	if err := m.erase(keys); err != nil {
-		m.host.log(slog.LevelWarn, "cannot remove old offsets; the next check tries again", "cause", err)
+		m.host.Log(slog.LevelWarn, "cannot remove old offsets; the next check tries again", "cause", err)
 	}
 }
 
-// armSweep leaves a machine with no groups without a timer.
+// armSweep schedules the next check for expired offsets, unless the machine has no groups.
 func (m *machine) armSweep() { m.armSweepWithin(m.host.limits().OffsetCheckInterval) }
 
-// firstSweep is how soon a machine that has loaded sweeps, so that a node that restarts
-// every few minutes still does.
+// firstSweep is how soon after loading a machine checks for expired offsets, so that they
+// also expire on a node that restarts every few minutes.
 const firstSweep = 30 * time.Second
 
 func (m *machine) armSweepWithin(d time.Duration) {
@@ -57,12 +57,12 @@ func (m *machine) expireOffsets() {
 	now, retentionMs := m.host.Now(), m.host.limits().OffsetRetention.Milliseconds()
 	var keys [][]byte
 	for _, g := range coordinator.InKeyOrder(m.groups) {
-		g.limitStamps(now)
-		keys = append(keys, g.offsetKeys(func(p partition, s stored) bool {
+		g.clampTimestamps(now)
+		keys = append(keys, g.offsetKeys(func(p partition, s offsetRecord) bool {
 			return m.orphaned(p, s) || g.expired(p, s, m.host.Age, retentionMs)
 		})...)
 	}
-	m.tidy(keys)
+	m.eraseOrWarn(keys)
 }
 
 type sweeper machine
@@ -74,18 +74,18 @@ func (s *sweeper) Expire() {
 	m.expireOffsets()
 	var keys [][]byte
 	for _, g := range coordinator.InKeyOrder(m.groups) {
-		if g.classic.isEmpty() && len(g.classic.invited) == 0 && !g.hasOffsets() {
+		if g.membership.isUnused() && !g.hasOffsets() {
 			keys = append(keys, groupKey(g.id))
 		}
 	}
-	m.tidy(keys)
+	m.eraseOrWarn(keys)
 	m.sweeping = false
 	m.armSweep()
 }
 
-// limitStamps has what a clock that was ahead stamped in the future count from now.
-func (g *group) limitStamps(now int64) {
-	g.classic.changedAt = min(g.classic.changedAt, now)
+// clampTimestamps moves timestamps in the future, from a clock that was ahead, back to now.
+func (g *group) clampTimestamps(now int64) {
+	g.membership.clampTimestamp(now)
 	for p, s := range g.offsets {
 		if aheadMs := s.committedAt - now; aheadMs > 0 {
 			s.committedAt = now
@@ -97,10 +97,10 @@ func (g *group) limitStamps(now int64) {
 	}
 }
 
-func (g *group) expired(p partition, s stored, age func(stamp int64) int64, retentionMs int64) bool {
-	since, mayExpire := g.classic.retainedSince(s.committedAt)
+func (g *group) expired(p partition, s offsetRecord, age func(stamp int64) int64, retentionMs int64) bool {
+	since, mayExpire := g.membership.retainedSince(s.committedAt)
 	switch {
-	case !mayExpire || g.classic.subscribes(p.topic) || g.isPending(p):
+	case !mayExpire || g.membership.subscribes(p.topic) || g.isPending(p):
 		return false
 	case s.expiresAt != noTimestamp:
 		return age(s.committedAt) >= max(s.expiresAt-s.committedAt, 0)

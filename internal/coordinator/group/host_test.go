@@ -53,7 +53,7 @@ func (h *fakeHost) Later(f func())                 { h.later = append(h.later, f
 func (h *fakeHost) Stop(t *coordinator.Timer)      { delete(h.timers, t) }
 func (h *fakeHost) limits() *settings.Groups       { return &h.settings }
 func (h *fakeHost) topicID(name string) uuid.UUID  { return h.topics[name] }
-func (h *fakeHost) log(slog.Level, string, ...any) {}
+func (h *fakeHost) Log(slog.Level, string, ...any) {}
 
 func (h *fakeHost) reportOffsetBytes(bytes int) int { return bytes }
 

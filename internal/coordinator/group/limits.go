@@ -11,7 +11,7 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// The limits that are not settings. docs/groups.md lists them all.
+// The limits that are not settings.
 const (
 	// maxNameBytes is for group ids, instance ids, protocol types and protocol names.
 	maxNameBytes = 1024

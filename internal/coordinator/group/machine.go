@@ -13,7 +13,7 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// A host is a machine's only way to the world: a shard, or a test's stand-in.
+// A host gives a machine its time, log and timers: it is a shard, or a test's fake.
 // coordinator.Shard describes the first group of methods.
 type host interface {
 	Now() int64
@@ -24,6 +24,7 @@ type host interface {
 	Later(func())
 	Start(*coordinator.Timer, time.Duration, wheel.Task)
 	Stop(*coordinator.Timer)
+	Log(level slog.Level, message string, args ...any)
 
 	limits() *settings.Groups
 	// reportOffsetBytes says how much memory this machine's offsets now take, and
@@ -33,7 +34,6 @@ type host interface {
 	topicID(name string) uuid.UUID
 	// unique returns a text that it has never returned before.
 	unique() string
-	log(level slog.Level, message string, args ...any)
 }
 
 // A machine is the groups of one partition of the offsets topic.
@@ -56,30 +56,21 @@ type machine struct {
 	sweeping bool
 }
 
-// A group is offsets, and the members who may commit them. Offsets ask only four
-// things of membership: admitCommit, isEmpty, subscribes and retainedSince.
-type group struct {
-	id      string
-	classic *classic
-	offsets offsetTable
-	pending map[int64]offsetTable // by producer id
-}
-
 func newMachine(h host) *machine {
 	return &machine{host: h, groups: map[string]*group{}, inTxn: map[int64]map[*group]struct{}{}}
 }
 
-// ensure returns the group, which it makes if need be.
+// ensure returns the group, which it creates if need be.
 func (m *machine) ensure(id string) *group {
 	g := m.groups[id]
 	if g == nil {
-		g = &group{id: id, classic: newClassic(m, id), offsets: offsetTable{}, pending: map[int64]offsetTable{}}
+		g = &group{id: id, membership: newClassic(m, id), offsets: offsetTable{}, pending: map[int64]offsetTable{}}
 		m.groups[id] = g
 	}
 	return g
 }
 
-// admitGroup says why a client may not make a group, if so.
+// admitGroup returns an error if a client may not create the group.
 func (m *machine) admitGroup(id string) error {
 	switch {
 	case len(id) > maxNameBytes:
@@ -94,9 +85,9 @@ func (m *machine) admitGroup(id string) error {
 func (m *machine) Resume() {
 	m.host.reportOffsetBytes(m.offsetBytes)
 	for _, g := range coordinator.InKeyOrder(m.groups) {
-		g.classic.resume()
+		g.membership.resume()
 	}
-	// A topic may have gone while no machine was here to hear of it.
+	// A topic may have been deleted while the partition was not loaded.
 	m.dropOffsets(m.orphaned)
 	m.armSweepWithin(firstSweep)
 }
@@ -106,7 +97,7 @@ func (m *machine) Unload(err error) {
 	m.host.reportOffsetBytes(0)
 	m.host.Stop(&m.sweep)
 	for _, g := range coordinator.InKeyOrder(m.groups) {
-		g.classic.unload(err)
+		g.membership.unload(err)
 	}
 }
 
@@ -115,25 +106,24 @@ func (m *machine) describe(id string) (Description, error) {
 	if g == nil {
 		return Description{ID: id, State: Dead}, errNoGroup
 	}
-	return g.classic.describe(), nil
+	return g.membership.describe(), nil
 }
 
 // list leaves out the protocols and the members.
 func (m *machine) list() (all []Description) {
 	for _, g := range coordinator.InKeyOrder(m.groups) {
-		all = append(all, Description{ID: g.id, State: g.classic.state, ProtocolType: g.classic.protocolType})
+		all = append(all, g.membership.summary())
 	}
 	return all
 }
 
 func (m *machine) deleteGroup(id string) error {
 	g := m.groups[id]
-	switch {
-	case g == nil:
+	if g == nil {
 		return errNoGroup
-	case !g.classic.isEmpty():
-		return errHasMembers
 	}
-	g.classic.withdrawInvitations()
-	return m.erase(append(g.offsetKeys(func(partition, stored) bool { return true }), groupKey(id)))
+	if err := g.membership.prepareToDelete(); err != nil {
+		return err
+	}
+	return m.erase(append(g.offsetKeys(func(partition, offsetRecord) bool { return true }), groupKey(id)))
 }

@@ -1,6 +1,10 @@
 package group
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/pawlmq/pawl/internal/invariant"
+)
 
 // offsetOverheadBytes is about what an offset takes in memory, besides its texts.
 const offsetOverheadBytes = 160
@@ -10,7 +14,7 @@ func offsetBytes(p partition, metadata string) int {
 }
 
 // setOffset is how offsets enter a table, so that they are counted.
-func (m *machine) setOffset(table offsetTable, p partition, s stored) {
+func (m *machine) setOffset(table offsetTable, p partition, s offsetRecord) {
 	m.removeOffset(table, p)
 	table[p] = s
 	m.offsetBytes += offsetBytes(p, s.metadata)
@@ -21,12 +25,13 @@ func (m *machine) removeOffset(table offsetTable, p partition) {
 	if old, ok := table[p]; ok {
 		delete(table, p)
 		m.offsetBytes -= offsetBytes(p, old.metadata)
+		invariant.Check(m.offsetBytes >= 0, "an offset is counted before it is removed")
 	}
 }
 
-// An offsetRoom judges the offsets of one commit against group.offsets.max.bytes.
-// Only those that add to what is stored can be refused, so that the groups that are
-// already there carry on.
+// An offsetRoom checks the offsets of one commit against group.offsets.max.bytes.
+// Only offsets that add to what is stored can be refused, so that the groups that
+// already exist keep committing.
 type offsetRoom struct {
 	committed offsetTable
 	freeBytes int

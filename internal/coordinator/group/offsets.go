@@ -7,6 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
@@ -20,8 +21,8 @@ func comparePartitions(a, b partition) int {
 	return cmp.Or(cmp.Compare(a.topic, b.topic), cmp.Compare(a.index, b.index))
 }
 
-// stored is the value of one offset record.
-type stored struct {
+// offsetRecord is the value of one offset record.
+type offsetRecord struct {
 	offset      int64
 	leaderEpoch int32
 	metadata    string
@@ -31,7 +32,7 @@ type stored struct {
 	order       int64 // the machine's count of records, when it was replayed
 }
 
-type offsetTable map[partition]stored
+type offsetTable map[partition]offsetRecord
 
 func (g *group) hasOffsets() bool { return len(g.offsets) > 0 || len(g.pending) > 0 }
 
@@ -44,9 +45,9 @@ func (g *group) isPending(p partition) bool {
 	return false
 }
 
-// offsetKeys returns the record keys of the chosen offsets, pending or not. A
-// tombstone takes all of a partition's offsets, so all of them must be chosen.
-func (g *group) offsetKeys(chosen func(partition, stored) bool) (keys [][]byte) {
+// offsetKeys returns the record keys of the chosen offsets, pending or not. A tombstone
+// removes a partition's committed and pending offsets, so its key is returned only if all are chosen.
+func (g *group) offsetKeys(chosen func(partition, offsetRecord) bool) (keys [][]byte) {
 	var partitions []partition
 	spared := map[partition]bool{}
 	for _, table := range append(slices.Collect(maps.Values(g.pending)), g.offsets) {
@@ -67,7 +68,7 @@ func (g *group) offsetKeys(chosen func(partition, stored) bool) (keys [][]byte) 
 	return keys
 }
 
-func (m *machine) applyOffset(id string, p partition, producerID int64, s stored) {
+func (m *machine) applyOffset(id string, p partition, producerID int64, s offsetRecord) {
 	g := m.ensure(id)
 	if producerID == noProducer {
 		m.setOffset(g.offsets, p, s)
@@ -102,6 +103,7 @@ func (m *machine) applyTombstone(id string, p partition) {
 // applyMarker lets the later record win, not the later marker, as compaction will.
 func (m *machine) applyMarker(producerID int64, commit bool) {
 	for g := range m.inTxn[producerID] {
+		invariant.Check(m.groups[g.id] == g, "a group with pending offsets is never removed")
 		for p, s := range g.pending[producerID] {
 			if commit && s.order > g.offsets[p].order {
 				m.setOffset(g.offsets, p, s)
@@ -125,7 +127,7 @@ func (m *machine) endTxn(marker replica.Marker) error {
 func (m *machine) admitCommit(c *Commit) error {
 	switch g := m.groups[c.Group]; {
 	case g != nil:
-		return g.classic.admitCommit(c.Caller, c.Txn != nil)
+		return g.membership.admitCommit(c.Caller, c.Txn != nil)
 	case c.Generation < 0:
 		return m.admitGroup(c.Group)
 	case c.ReportMissing:
@@ -199,18 +201,18 @@ func (m *machine) deleteOffsets(id string, offsets []Offset) error {
 	switch {
 	case g == nil:
 		return errNoGroup
-	case !g.classic.isEmpty() && g.classic.protocolType != consumerProtocol:
-		return errHasMembers // there is no telling what they read
+	case g.membership.mayReadAnything():
+		return errHasMembers
 	}
-	doomed := map[partition]bool{}
+	toDelete := map[partition]bool{}
 	for i := range offsets {
 		switch o := &offsets[i]; {
 		case o.Err != nil:
-		case g.classic.subscribes(o.Topic):
+		case g.membership.subscribes(o.Topic):
 			o.Err = errSubscribed
 		default:
-			doomed[partition{o.Topic, o.Partition}] = true
+			toDelete[partition{o.Topic, o.Partition}] = true
 		}
 	}
-	return m.erase(g.offsetKeys(func(p partition, _ stored) bool { return doomed[p] }))
+	return m.erase(g.offsetKeys(func(p partition, _ offsetRecord) bool { return toDelete[p] }))
 }

@@ -30,17 +30,17 @@ func (s *script) check() error {
 		return errors.New("nothing would expire the offsets")
 	}
 	for _, g := range s.machine.groups {
-		c := g.classic
+		c := g.membership
 		joining, unsynced, static, supporters := 0, 0, 0, map[string]int{}
-		for _, mb := range c.invited {
+		for _, mb := range c.pendingMembers {
 			memberBytes += sizeBytes("", nil)
 			if !armed(&mb.session) {
-				return fmt.Errorf("the invitation %s would never lapse", mb.id)
+				return fmt.Errorf("the pending member %s would never time out", mb.id)
 			}
 		}
 		for id, mb := range c.members {
 			memberBytes += sizeBytes(mb.clientID, mb.protocols) + len(mb.assignment)
-			joining, unsynced, waiting = joining+count(mb.join != nil), unsynced+count(mb.owesSync), waiting+count(mb.sync != nil)
+			joining, unsynced, waiting = joining+count(mb.join != nil), unsynced+count(mb.pendingSync), waiting+count(mb.sync != nil)
 			static += count(mb.instanceID != nil && c.static[*mb.instanceID] == mb)
 			for _, p := range mb.protocols {
 				supporters[p.Name]++
@@ -106,16 +106,16 @@ func sameState(live, loaded *machine) error {
 		}
 	}
 	same := func(a, b offsetTable) bool {
-		return maps.EqualFunc(a, b, func(x, y stored) bool { x.order = y.order; return x == y })
+		return maps.EqualFunc(a, b, func(x, y offsetRecord) bool { x.order = y.order; return x == y })
 	}
 	for id, g := range live.groups {
 		other := loaded.ensure(id)
 		if !same(g.offsets, other.offsets) || !maps.EqualFunc(g.pending, other.pending, same) {
 			return fmt.Errorf("%s has offsets %v and %v, but its log has %v and %v", id, g.offsets, g.pending, other.offsets, other.pending)
 		}
-		if c := g.classic; c.state == Stable || c.state == Empty {
-			if string(c.record().AppendTo(nil)) != string(other.classic.record().AppendTo(nil)) || c.state != other.classic.state {
-				return fmt.Errorf("%s is %+v, but its log has %+v", id, c.record(), other.classic.record())
+		if c := g.membership; c.state == Stable || c.state == Empty {
+			if string(c.record().AppendTo(nil)) != string(other.membership.record().AppendTo(nil)) || c.state != other.membership.state {
+				return fmt.Errorf("%s is %+v, but its log has %+v", id, c.record(), other.membership.record())
 			}
 		}
 	}

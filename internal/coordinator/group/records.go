@@ -1,10 +1,8 @@
 package group
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -21,7 +19,7 @@ const (
 	groupValueVersion  = 3
 )
 
-// expiryTag is a tagged field of Pawl's own, which other readers pass over. The
+// expiryTag is a tagged field of Pawl's own, which other readers skip. The
 // one version that has an expiry time lacks the topic id, without which an offset
 // could pass to a new topic of the same name.
 const expiryTag = 10_000
@@ -117,9 +115,9 @@ func (m *machine) replayRecord(key, value []byte, producerID int64) error {
 	case kind == 0 || kind == offsetKeyVersion:
 		return m.replayOffset(key, value, producerID)
 	case kind == groupKeyVersion:
-		return m.replayGroup(key, value)
+		return m.replayClassicGroup(key, value)
 	}
-	return nil // a later release's record; Kafka passes over them too
+	return nil // a later release's record; Kafka skips those too
 }
 
 func (m *machine) replayOffset(rawKey, rawValue []byte, producerID int64) error {
@@ -142,110 +140,9 @@ func (m *machine) replayOffset(rawKey, rawValue []byte, producerID int64) error 
 		}
 	})
 	m.replayed++
-	m.applyOffset(key.Group, p, producerID, stored{
+	m.applyOffset(key.Group, p, producerID, offsetRecord{
 		offset: value.Offset, leaderEpoch: value.LeaderEpoch, metadata: value.Metadata, topicID: value.TopicID,
 		committedAt: value.CommitTimestamp, expiresAt: value.ExpireTimestamp, order: m.replayed,
 	})
 	return nil
-}
-
-func (m *machine) replayGroup(rawKey, rawValue []byte) error {
-	var key kmsg.GroupMetadataKey
-	if err := key.ReadFrom(rawKey); err != nil {
-		return err
-	}
-	g := m.ensure(key.Group)
-	g.classic = newClassic(m, g.id)
-	if rawValue == nil {
-		if !g.hasOffsets() {
-			delete(m.groups, g.id)
-		}
-		return nil
-	}
-	var value kmsg.GroupMetadataValue
-	if err := value.ReadFrom(rawValue); err != nil {
-		return err
-	}
-	return g.classic.restore(&value)
-}
-
-// restore fills in a new group from its record.
-func (c *classic) restore(value *kmsg.GroupMetadataValue) error {
-	c.generation, c.protocolType, c.changedAt = value.Generation, value.ProtocolType, value.CurrentStateTimestamp
-	if len(value.Members) > 0 {
-		if value.Protocol == nil {
-			return fmt.Errorf("group %q has members but no protocol", c.id)
-		}
-		c.state, c.protocol = Stable, *value.Protocol
-		if value.Version == groupValueVersion && value.Leader == nil {
-			c.state = Preparing
-		}
-	}
-	for _, stored := range value.Members {
-		if stored.RebalanceTimeoutMillis < 0 {
-			stored.RebalanceTimeoutMillis = stored.SessionTimeoutMillis
-		}
-		mb := &member{
-			group: c, id: stored.MemberID, instanceID: stored.InstanceID, clientID: stored.ClientID, clientHost: stored.ClientHost,
-			assignment: bytes.Clone(stored.Assignment),
-		}
-		c.enroll(mb)
-		c.setTerms(mb, terms{
-			protocols:        []Protocol{{c.protocol, bytes.Clone(stored.Subscription)}},
-			sessionTimeout:   time.Duration(stored.SessionTimeoutMillis) * time.Millisecond,
-			rebalanceTimeout: time.Duration(stored.RebalanceTimeoutMillis) * time.Millisecond,
-		})
-		if c.leader == nil || value.Leader != nil && *value.Leader == mb.id {
-			c.leader = mb
-		}
-	}
-	c.subscribed = c.readSubscriptions()
-	return nil
-}
-
-// record returns a stable or empty group as it would be stored now.
-func (c *classic) record() *kmsg.GroupMetadataValue {
-	value := &kmsg.GroupMetadataValue{
-		Version: groupValueVersion, ProtocolType: c.protocolType, Generation: c.generation, CurrentStateTimestamp: c.changedAt,
-	}
-	for _, mb := range c.inOrder() {
-		value.Protocol, value.Leader = &c.protocol, &c.leader.id
-		value.Members = append(value.Members, mb.record(mb.assignment))
-	}
-	return value
-}
-
-// interimRecord returns a group that is amid a rebalance. The format has no field
-// for the state, so the lack of a leader says it. New members are left out, since
-// they may not know their ids.
-func (c *classic) interimRecord() *kmsg.GroupMetadataValue {
-	value := &kmsg.GroupMetadataValue{
-		Version: groupValueVersion, ProtocolType: c.protocolType, Generation: c.generation, CurrentStateTimestamp: c.host.Now(),
-	}
-	for _, mb := range c.inOrder() {
-		if !mb.fresh {
-			value.Protocol, value.Members = &c.protocol, append(value.Members, mb.record(nil))
-		}
-	}
-	return value
-}
-
-func (mb *member) record(assignment []byte) kmsg.GroupMetadataValueMember {
-	return kmsg.GroupMetadataValueMember{
-		MemberID: mb.id, InstanceID: mb.instanceID, ClientID: mb.clientID, ClientHost: mb.clientHost,
-		RebalanceTimeoutMillis: int32(mb.rebalanceTimeout.Milliseconds()), SessionTimeoutMillis: int32(mb.sessionTimeout.Milliseconds()),
-		Subscription: mb.metadata(mb.group.protocol), Assignment: assignment,
-	}
-}
-
-// store appends the group's record. Unlike write it applies nothing, since the
-// record lacks the timers and the waiting requests.
-func (c *classic) store(value *kmsg.GroupMetadataValue) error {
-	builder := batch.NewBuilder()
-	builder.Add(c.host.Now(), groupKey(c.id), value.AppendTo(nil))
-	err := c.host.Append(builder.Build(), nil)
-	if err != nil {
-		c.warn("cannot store a group", "cause", err)
-	}
-	return err
 }

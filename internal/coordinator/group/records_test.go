@@ -27,7 +27,7 @@ func TestOldRecordsAreReadAndUnknownOnesPassedOver(t *testing.T) {
 	if got := g.offsets[partition{"t", 0}]; got.offset != 5 || got.leaderEpoch != -1 || got.expiresAt != noTimestamp {
 		t.Errorf("got the offset %+v", got)
 	}
-	if c := g.classic; c.generation != 3 || c.state != Stable || c.leader.rebalanceTimeout != 7*time.Second {
+	if c := g.membership; c.generation != 3 || c.state != Stable || c.leader.rebalanceTimeout != 7*time.Second {
 		t.Errorf("got the group %+v", c.record())
 	}
 }

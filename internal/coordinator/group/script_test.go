@@ -193,7 +193,7 @@ func (s *script) join(c command) {
 	j := &Join{
 		Caller: caller, ClientID: c.subject, ProtocolType: cmp.Or(c.options["type"], consumerProtocol),
 		SessionTimeout: duration(cmp.Or(c.options["session"], "10s")), RebalanceTimeout: duration(cmp.Or(c.options["rebalance"], "30s")),
-		TwoSteps: c.has("two-steps"), MaySkipAssignment: c.has("may-skip"),
+		RequireMemberID: c.has("two-steps"), MaySkipAssignment: c.has("may-skip"),
 	}
 	subscription := kmsg.ConsumerMemberMetadata{Version: 3, Topics: strings.Split(cmp.Or(c.options["topics"], "t"), ",")}
 	for name := range strings.SplitSeq(cmp.Or(c.options["protocols"], "range"), ",") {

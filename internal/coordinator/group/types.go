@@ -10,7 +10,7 @@ import (
 	"github.com/pawlmq/pawl/internal/replica"
 )
 
-// A State is where a group stands, by Kafka's name for it.
+// A State is Kafka's name for a group's state.
 type State string
 
 // The states. A group that does not exist is Dead.
@@ -22,7 +22,7 @@ const (
 	Dead       State = "Dead"
 )
 
-// A Caller is who a request claims to come from. One from outside the group has
+// A Caller is who a request claims to come from. A caller from outside the group has
 // generation -1 and no ids.
 type Caller struct {
 	Group      string
@@ -44,8 +44,8 @@ type Join struct {
 	SessionTimeout, RebalanceTimeout time.Duration
 	ProtocolType                     string
 	Protocols                        []Protocol // best first
-	// TwoSteps says that a new member can be given its id and asked to join again.
-	TwoSteps bool
+	// RequireMemberID says that a new member is first given its id, and then joins again (KIP-394).
+	RequireMemberID bool
 	// MaySkipAssignment says that a leader can be told to keep the assignment.
 	MaySkipAssignment bool
 }
@@ -91,14 +91,14 @@ type Member struct {
 
 // A Description is a group as tools see it.
 type Description struct {
-	ID                     string
+	ID, Type               string
 	State                  State
 	ProtocolType, Protocol string
 	Members                []Member
 }
 
-// An Offset is one partition's part in a commit, a fetch or a deletion. One that
-// comes with an Err is passed over, and Err is how each is answered.
+// An Offset is one partition's part in a commit, a fetch or a deletion. Err is its
+// result, and an Offset that already has an Err is skipped.
 type Offset struct {
 	Topic       string
 	TopicID     uuid.UUID // in a commit, Nil means whichever topic has the name
@@ -106,7 +106,7 @@ type Offset struct {
 	Offset      int64
 	LeaderEpoch int32
 	Metadata    string
-	Timestamp   int64 // of a commit; the present unless it is positive
+	Timestamp   int64 // of a commit; the current time is used unless it is positive
 	Err         error
 }
 
@@ -127,7 +127,7 @@ type Commit struct {
 type Txn struct {
 	ProducerID    int64
 	ProducerEpoch int16
-	// Guard is of the partition that PartitionFor gives. It may be released once
+	// Guard is for the partition that PartitionFor returns. It may be released once
 	// Commit has returned.
 	Guard *replica.TxnGuard
 }

@@ -3,15 +3,17 @@ package txn
 import (
 	"slices"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/invariant"
 )
 
 // initProducer gives id's producer a new epoch, which fences every older one. A
-// producer that says who it was (KIP-360) gets it only if nobody has replaced it.
-func (m *machine) initProducer(id string, timeoutMs int32, was Identity) (Identity, error) {
+// producer that sends its current identity (KIP-360) gets the epoch only if it has not been fenced.
+func (m *machine) initProducer(id string, timeoutMs int32, claimed Identity) (Identity, error) {
 	if timeoutMs <= 0 || time.Duration(timeoutMs)*time.Millisecond > m.host.limits().MaxTimeout {
 		return Nobody, errTimeout
 	}
-	next := stored{lastEpoch: none, previousID: none, nextID: none, state: empty, timeoutMs: timeoutMs, startedAt: none}
+	next := txnRecord{lastEpoch: none, previousID: none, nextID: none, state: empty, timeoutMs: timeoutMs, startedAt: none}
 	var err error
 	switch e := m.entries[id]; {
 	case e == nil && len(m.entries) >= m.host.limits().MaxIDsPerPartition:
@@ -20,14 +22,14 @@ func (m *machine) initProducer(id string, timeoutMs int32, was Identity) (Identi
 		next.ID, err = m.takeID()
 	case e.ending != nil:
 		err = errEnding
-	case e.state == ongoing && (was == Nobody || was == e.Identity):
-		if err = e.fence(was.Epoch); err == nil {
+	case e.state == ongoing && (claimed == Nobody || claimed == e.Identity):
+		if err = e.fence(claimed.Epoch); err == nil {
 			err = errEnding // the retry finds it aborted
 		}
 	case e.state == ongoing:
 		err = errFenced
 	default:
-		err = e.succeed(was, &next)
+		err = e.bumpEpoch(claimed, &next)
 	}
 	if err == nil {
 		err = m.store(id, next)
@@ -38,14 +40,14 @@ func (m *machine) initProducer(id string, timeoutMs int32, was Identity) (Identi
 	return next.Identity, nil
 }
 
-// succeed fills in the identity that follows e's, for a producer that had was.
-func (e *entry) succeed(was Identity, next *stored) (err error) {
-	next.Identity, next.lastEpoch = e.Identity, was.Epoch
+// bumpEpoch fills in the identity that follows e's, for a producer that claims an identity.
+func (e *entry) bumpEpoch(claimed Identity, next *txnRecord) (err error) {
+	next.Identity, next.lastEpoch = e.Identity, claimed.Epoch
 	switch {
-	case was == Nobody || was == e.Identity:
+	case claimed == Nobody || claimed == e.Identity:
 		next.Epoch = min(e.Epoch, finalEpoch) + 1
-	case was.Epoch == e.lastEpoch && (was.ID == e.ID || was.ID == e.previousID && was.Epoch >= finalEpoch):
-		next.previousID = e.previousID // it missed an answer, and is given that again
+	case claimed.Epoch == e.lastEpoch && (claimed.ID == e.ID || claimed.ID == e.previousID && claimed.Epoch >= finalEpoch):
+		next.previousID = e.previousID // the producer missed the answer, and gets the same again
 	default:
 		return errFenced
 	}
@@ -81,7 +83,8 @@ func (m *machine) add(p Producer, partitions []Partition) error {
 	if err != nil {
 		return err
 	}
-	next := e.stored
+	invariant.Check(e.state == ongoing || len(e.partitions) == 0, "a new transaction starts with no partitions")
+	next := e.txnRecord
 	if e.state != ongoing {
 		next.state, next.startedAt = ongoing, m.host.Now()
 	} else if !slices.ContainsFunc(partitions, func(p Partition) bool { return !e.has(p) }) {

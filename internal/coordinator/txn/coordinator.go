@@ -41,8 +41,8 @@ type Config struct {
 
 // A Coordinator serves the transactional ids whose partitions this node leads.
 //
-// Its errors are for the client. Its methods block until all that the answer
-// rests on is durable.
+// Its errors are for the client. Its methods block until the state behind
+// the answer is durable.
 type Coordinator struct {
 	cfg        Config
 	shards     *coordinator.Shards[*machine]
@@ -73,9 +73,9 @@ func (c *Coordinator) Close() {
 	c.waits.Close()
 }
 
-// step calls f with id's machine, and returns once all that f could see is
-// durable. If id's transaction is then being ended, it returns that too.
-func (c *Coordinator) step(id string, f func(*machine) error) (pending *ending, err error) {
+// attempt calls f with id's machine, and returns once the state that f saw is durable.
+// If id's transaction is then waiting for its markers, it returns that ending too.
+func (c *Coordinator) attempt(id string, f func(*machine) error) (pending *ending, err error) {
 	durable := make(chan error, 1)
 	if refusal := c.shards.Do(id, func(m *machine) {
 		err = f(m)
@@ -89,8 +89,8 @@ func (c *Coordinator) step(id string, f func(*machine) error) (pending *ending, 
 	return pending, cmp.Or(<-durable, err)
 }
 
-// do is step, repeated while f lacks a producer id or must wait for markers. If f
-// itself decides a transaction, do waits for that one's markers too, so that a
+// do repeats attempt while f lacks a producer id or must wait for markers. If f
+// itself decides a transaction, do waits for that transaction's markers too, so that a
 // client reads its own commit.
 func (c *Coordinator) do(ctx context.Context, id string, f func(*machine) error) error {
 	if id == "" {
@@ -98,7 +98,7 @@ func (c *Coordinator) do(ctx context.Context, id string, f func(*machine) error)
 	}
 	spareID, deadline := int64(none), time.Now().Add(endingWait)
 	for {
-		pending, err := c.step(id, func(m *machine) error {
+		pending, err := c.attempt(id, func(m *machine) error {
 			m.spareID = spareID
 			return f(m)
 		})
@@ -118,13 +118,13 @@ func (c *Coordinator) do(ctx context.Context, id string, f func(*machine) error)
 }
 
 // InitProducer makes the caller the only producer of a transactional id, and
-// aborts what an earlier one left open. was is Nobody, or the identity that the
-// caller wants to carry on from.
-func (c *Coordinator) InitProducer(ctx context.Context, id string, timeoutMs int32, was Identity) (Identity, error) {
+// aborts what an earlier one left open. claimed is Nobody, or the caller's
+// current identity.
+func (c *Coordinator) InitProducer(ctx context.Context, id string, timeoutMs int32, claimed Identity) (Identity, error) {
 	if len(id) > maxIDBytes {
 		return Nobody, errLongID
 	}
-	return c.identify(ctx, id, func(m *machine) (Identity, error) { return m.initProducer(id, timeoutMs, was) })
+	return c.identify(ctx, id, func(m *machine) (Identity, error) { return m.initProducer(id, timeoutMs, claimed) })
 }
 
 // End commits or aborts p's transaction, and returns p's identity for the next.
@@ -154,7 +154,7 @@ func (c *Coordinator) Verify(ctx context.Context, p Producer, partitions []Parti
 	return results
 }
 
-// Describe calls done, maybe before it returns, with where a transactional id stands.
+// Describe calls done, maybe before it returns, with a transactional id's state.
 func (c *Coordinator) Describe(id string, done func(Description, error)) {
 	var d Description
 	if id == "" {
@@ -173,4 +173,26 @@ func (c *Coordinator) List() ([]Description, error) {
 	all, err := coordinator.List(c.shards, (*machine).list)
 	slices.SortFunc(all, func(a, b Description) int { return cmp.Compare(a.TransactionalID, b.TransactionalID) })
 	return all, err
+}
+
+// DescribeSize returns the most that Describe would give now.
+func (c *Coordinator) DescribeSize(id string) (size coordinator.Size) {
+	size.Add(len(id))
+	_ = c.shards.Do(id, func(m *machine) { // Describe reports a refusal
+		if e := m.entries[id]; e != nil {
+			for _, p := range e.partitions {
+				size.Add(len(p.Topic))
+			}
+		}
+	})
+	return size
+}
+
+// ListSize returns the size of what List would give now.
+func (c *Coordinator) ListSize() coordinator.Size {
+	return c.shards.SizeOfAll(func(m *machine, size *coordinator.Size) {
+		for id := range m.entries {
+			size.Add(len(id))
+		}
+	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/replica"
 )
 
@@ -15,7 +16,7 @@ import (
 type ending struct {
 	unmarked []Partition
 	backoff  time.Duration
-	over     atomic.Bool // the shell's, for the requests that wait
+	over     atomic.Bool // read without the shard's lock, by the requests that wait
 }
 
 const (
@@ -23,7 +24,7 @@ const (
 	maxBackoff   = time.Second
 )
 
-// end decides p's transaction, and returns who p is from now on.
+// end decides p's transaction, and returns p's identity for the next transaction.
 func (m *machine) end(p Producer, commit bool) (Identity, error) {
 	e := m.entries[p.TransactionalID]
 	if e != nil && p.Version2 && e.endedBy(p.Identity) {
@@ -33,7 +34,7 @@ func (m *machine) end(p Producer, commit bool) (Identity, error) {
 	if err != nil {
 		return Nobody, err
 	}
-	next := e.stored
+	next := e.txnRecord
 	switch {
 	case e.state == ongoing:
 	case !p.Version2 && e.endedAs(commit):
@@ -70,12 +71,12 @@ func (e *entry) endedAs(commit bool) bool {
 	return commit && e.state == completeCommit || !commit && e.state == completeAbort
 }
 
-// endedBy reports whether the last transaction is complete, and its end took the
-// id from was to its present identity. A takeover also raises the epoch by one,
-// but leaves no lastEpoch.
-func (e *entry) endedBy(was Identity) bool {
-	return (e.state == completeCommit || e.state == completeAbort) && e.version2 && was.Epoch == e.lastEpoch &&
-		(was.ID == e.ID && was.Epoch == e.Epoch-1 || was == Identity{e.previousID, finalEpoch} && e.previousID != none && e.Epoch == 0)
+// endedBy reports whether the last transaction is complete, and ending it moved the
+// id from the claimed identity to its present one. A takeover by another producer also raises
+// the epoch by one, but leaves no lastEpoch.
+func (e *entry) endedBy(claimed Identity) bool {
+	return (e.state == completeCommit || e.state == completeAbort) && e.version2 && claimed.Epoch == e.lastEpoch &&
+		(claimed.ID == e.ID && claimed.Epoch == e.Epoch-1 || claimed == Identity{e.previousID, finalEpoch} && e.previousID != none && e.Epoch == 0)
 }
 
 // repeatEnd answers a producer that has not heard how its transaction ended.
@@ -83,10 +84,10 @@ func (e *entry) repeatEnd(commit bool) (Identity, error) {
 	if !e.endedAs(commit) {
 		return Nobody, errCannotEnd
 	}
-	if e.Epoch > finalEpoch { // a timeout took the last epoch, and had no new id at hand
+	if e.Epoch > finalEpoch { // a timeout took the last epoch, and had no spare producer id
 		id, err := e.machine.takeID()
 		if err == nil {
-			next := e.stored
+			next := e.txnRecord
 			next.previousID, next.Identity = e.ID, Identity{ID: id}
 			err = e.machine.store(e.id, next)
 		}
@@ -100,7 +101,7 @@ func (e *entry) repeatEnd(commit bool) (Identity, error) {
 // fence aborts the open transaction under a new epoch, so that its producer can
 // write no more. A producer that comes back with lastEpoch may carry on.
 func (e *entry) fence(lastEpoch int16) error {
-	next := e.stored
+	next := e.txnRecord
 	next.state, next.version2 = prepareAbort, true
 	next.lastEpoch, next.Epoch = lastEpoch, e.Epoch+1
 	return e.machine.store(e.id, next)
@@ -113,6 +114,7 @@ func (e *entry) sendMarkers() {
 
 // noteMarkers completes the transaction, or sets the timer for another try.
 func (e *entry) noteMarkers(results []error) {
+	invariant.Check(e.ending != nil && len(results) == len(e.ending.unmarked), "one delivery of markers runs at a time")
 	var (
 		unmarked []Partition
 		cause    error
@@ -132,13 +134,14 @@ func (e *entry) noteMarkers(results []error) {
 	h, last := e.machine.host, e.ending.backoff
 	e.ending.backoff = min(max(2*last, firstBackoff), maxBackoff)
 	if last < maxBackoff && e.ending.backoff == maxBackoff {
-		h.log(slog.LevelWarn, "a transaction cannot be ended yet", "transactional_id", e.id, "partitions_left", len(unmarked), "cause", cause)
+		h.Log(slog.LevelWarn, "a transaction cannot be ended yet", "transactional_id", e.id, "partitions_left", len(unmarked), "cause", cause)
 	}
 	h.Start(&e.timer, e.ending.backoff, e)
 }
 
 func (e *entry) complete() error {
-	next := e.stored
+	invariant.Check(len(e.ending.unmarked) == 0, "a transaction is complete only when every partition has its marker")
+	next := e.txnRecord
 	next.state, next.partitions = completeAbort, nil
 	if e.state == prepareCommit {
 		next.state = completeCommit

@@ -1,8 +1,6 @@
 package txn
 
 import (
-	"context"
-	"log/slog"
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/coordinator"
@@ -17,10 +15,6 @@ type shardHost struct {
 }
 
 func (h shardHost) limits() *settings.Transactions { return &h.c.cfg.Settings.Broker().Transactions }
-
-func (h shardHost) log(level slog.Level, message string, args ...any) {
-	h.Later(func() { h.c.cfg.Logger.Log(context.Background(), level, message, args...) })
-}
 
 func (h shardHost) release(e *ending) {
 	e.over.Store(true)
@@ -40,6 +34,6 @@ func (h shardHost) deliver(marker replica.Marker, to []Partition, then func([]er
 		} else {
 			results = h.c.writeMarkers(marker, to)
 		}
-		_ = h.Do(func() { then(results) }) // if it was unloaded, its successor sends them again
+		_ = h.Do(func() { then(results) }) // if it was unloaded, the next coordinator sends them again
 	})
 }

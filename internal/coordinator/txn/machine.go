@@ -2,16 +2,20 @@ package txn
 
 import (
 	"log/slog"
+	"slices"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kmsg"
+
 	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// A host is a machine's only way to the world: a shard, or a test's stand-in.
+// A host gives a machine its time, log and timers: it is a shard, or a test's fake.
 // coordinator.Shard describes the first group of methods.
 type host interface {
 	Now() int64
@@ -19,6 +23,7 @@ type host interface {
 	Append(batch.Batch, *replica.TxnGuard) error
 	Start(*coordinator.Timer, time.Duration, wheel.Task)
 	Stop(*coordinator.Timer)
+	Log(level slog.Level, message string, args ...any)
 
 	limits() *settings.Transactions
 	// deliver writes a marker, but only once all that has been appended is
@@ -27,7 +32,6 @@ type host interface {
 	deliver(marker replica.Marker, to []Partition, then func([]error))
 	// release wakes the requests that wait for an ending.
 	release(*ending)
-	log(level slog.Level, message string, args ...any)
 }
 
 // A machine is the transactional ids of one partition of the state topic. Each
@@ -35,12 +39,12 @@ type host interface {
 type machine struct {
 	host    host
 	entries map[string]*entry
-	spareID int64 // a producer id that nobody has had, or none
+	spareID int64 // a producer id that has never been used, or none
 }
 
 // An entry is one transactional id.
 type entry struct {
-	stored
+	txnRecord
 	id      string
 	machine *machine
 	ending  *ending // while its state is prepareCommit or prepareAbort
@@ -52,7 +56,7 @@ type entry struct {
 const (
 	// appendRetry is how long a timer waits when the log refused its record.
 	appendRetry = time.Second
-	// clockRecheck is how often an idle id is looked at while its age is not certain.
+	// clockRecheck is how often an idle id is checked while its age is not certain.
 	clockRecheck = 10 * time.Minute
 )
 
@@ -72,7 +76,7 @@ func (m *machine) ensure(id string) *entry {
 // Resume implements coordinator.Machine.
 func (m *machine) Resume() {
 	for _, e := range coordinator.InKeyOrder(m.entries) {
-		e.proceed()
+		e.actOnState()
 	}
 }
 
@@ -94,25 +98,41 @@ func (m *machine) takeID() (int64, error) {
 	return id, nil
 }
 
+// validPrevious lists the states from which each state may be entered. A complete state
+// follows itself when the transactional id is given a new producer id.
+var validPrevious = map[kmsg.TransactionState][]kmsg.TransactionState{
+	empty:          {empty, completeCommit, completeAbort},
+	ongoing:        {ongoing, empty, completeCommit, completeAbort},
+	prepareCommit:  {ongoing},
+	prepareAbort:   {ongoing, empty, completeCommit, completeAbort},
+	completeCommit: {prepareCommit, completeCommit},
+	completeAbort:  {prepareAbort, completeAbort},
+}
+
 // store moves id to the state s, or changes nothing.
-func (m *machine) store(id string, s stored) error {
+func (m *machine) store(id string, s txnRecord) error {
+	if e := m.entries[id]; e != nil {
+		invariant.Check(slices.Contains(validPrevious[s.state], e.state), "a transaction makes only valid state changes")
+		invariant.Check(s.ID != e.ID || s.Epoch >= e.Epoch, "a producer id's epoch never goes back")
+	}
 	s.updatedAt = m.host.Now()
 	if err := m.host.Append(record(id, s.encode(), s.updatedAt), nil); err != nil {
 		return err
 	}
 	e := m.ensure(id)
-	e.stored = s
+	e.txnRecord = s
 	e.dropEnding()
-	e.proceed()
+	e.actOnState()
 	return nil
 }
 
-// proceed starts what the stored state calls for. A restart needs nothing else.
-func (e *entry) proceed() {
+// actOnState starts the timer or the markers that the stored state calls for. It is all
+// that a new coordinator needs to do after loading.
+func (e *entry) actOnState() {
 	h := e.machine.host
 	switch e.state {
 	case ongoing:
-		h.Start(&e.timer, e.left(e.startedAt, time.Duration(e.timeoutMs)*time.Millisecond), e)
+		h.Start(&e.timer, e.remaining(e.startedAt, time.Duration(e.timeoutMs)*time.Millisecond), e)
 	case prepareCommit, prepareAbort:
 		h.Stop(&e.timer)
 		e.ending = &ending{unmarked: e.partitions}
@@ -122,14 +142,14 @@ func (e *entry) proceed() {
 	}
 }
 
-// left returns what remains of a period that began at a stamp. A clock that was set
-// back does not lengthen it. If it is over only by time that the node did not see pass,
-// that time does not count.
-func (e *entry) left(since int64, period time.Duration) time.Duration {
+// remaining returns what is left of a period that began at a timestamp. A clock that was
+// set back does not lengthen the period, and a jump forward that the node's clock
+// does not trust yet cannot end it.
+func (e *entry) remaining(since int64, period time.Duration) time.Duration {
 	h := e.machine.host
 	passedMs := h.Age(since)
-	if seemingMs := h.Now() - since; seemingMs < period.Milliseconds() {
-		passedMs = max(passedMs, seemingMs)
+	if wallMs := h.Now() - since; wallMs < period.Milliseconds() {
+		passedMs = max(passedMs, wallMs)
 	}
 	return period - time.Duration(min(max(passedMs, 0), period.Milliseconds()))*time.Millisecond
 }
@@ -138,10 +158,10 @@ func (e *entry) left(since int64, period time.Duration) time.Duration {
 func (e *entry) awaitExpiry() {
 	h := e.machine.host
 	now, period := h.Now(), h.limits().IDExpiration
-	e.updatedAt = min(e.updatedAt, now) // a stamp that is too late must not keep the id for ever
-	left := e.left(e.updatedAt, period)
+	e.updatedAt = min(e.updatedAt, now) // a timestamp in the future must not keep the id for ever
+	left := e.remaining(e.updatedAt, period)
 	if h.Age(e.updatedAt) < now-e.updatedAt {
-		left = min(left, clockRecheck) // it may age at a stroke, when the clock is believed
+		left = min(left, clockRecheck) // its age jumps once the node's clock is trusted
 	}
 	h.Start(&e.timer, left, e)
 }
@@ -155,10 +175,10 @@ func (e *entry) Expire() {
 		e.sendMarkers()
 	case ongoing:
 		if err = e.fence(e.Epoch); err == nil {
-			m.host.log(slog.LevelInfo, "a transaction timed out", "transactional_id", e.id, "timeout_ms", e.timeoutMs)
+			m.host.Log(slog.LevelInfo, "a transaction timed out", "transactional_id", e.id, "timeout_ms", e.timeoutMs)
 		}
 	default:
-		if e.left(e.updatedAt, m.host.limits().IDExpiration) > 0 {
+		if e.remaining(e.updatedAt, m.host.limits().IDExpiration) > 0 {
 			e.awaitExpiry()
 		} else if err = m.host.Append(record(e.id, nil, m.host.Now()), nil); err == nil {
 			delete(m.entries, e.id)
@@ -178,11 +198,11 @@ func (m *machine) describe(id string) (Description, error) {
 	if e == nil {
 		return Description{}, errNotFound
 	}
-	d, owed := e.summary(), e.partitions
+	d, unmarked := e.summary(), e.partitions
 	if e.ending != nil {
-		owed = e.ending.unmarked
+		unmarked = e.ending.unmarked
 	}
-	d.Topics = byTopic(owed)
+	d.Topics = byTopic(unmarked)
 	return d, nil
 }
 

@@ -149,8 +149,8 @@ func (s *simulation) checkMemory() {
 		panic("the ids in the log, those in memory and those that await something differ in number")
 	}
 	for id, e := range s.entries {
-		if !reflect.DeepEqual(e.stored, replayed[id].stored) {
-			panic(fmt.Sprintf("memory has %+v, and the log %+v", e.stored, replayed[id].stored))
+		if !reflect.DeepEqual(e.txnRecord, replayed[id].txnRecord) {
+			panic(fmt.Sprintf("memory has %+v, and the log %+v", e.txnRecord, replayed[id].txnRecord))
 		}
 	}
 }

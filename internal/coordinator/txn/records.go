@@ -9,10 +9,10 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// stored is the value of a transactional id's record.
-type stored struct {
+// txnRecord is the value of a transactional id's record.
+type txnRecord struct {
 	Identity
-	// lastEpoch is the one that the same producer had before, and may still send
+	// lastEpoch is the epoch that the same producer had before, and may still send
 	// if it missed the answer.
 	lastEpoch int16
 	// When the epochs run out, nextID is the producer id that takes over once the
@@ -58,7 +58,7 @@ func listBytes(partitions []Partition) (size int) {
 	return size
 }
 
-func (s *stored) encode() []byte {
+func (s *txnRecord) encode() []byte {
 	v := kmsg.TxnMetadataValue{
 		Version: valueVersion, ProducerID: s.ID, ProducerEpoch: s.Epoch,
 		PreviousProducerID: s.previousID, NextProducerID: s.nextID, NextProducerEpoch: none,
@@ -77,15 +77,15 @@ func (s *stored) encode() []byte {
 	return v.AppendTo(nil)
 }
 
-func decodeStored(value []byte) (stored, error) {
+func decodeRecord(value []byte) (txnRecord, error) {
 	var v kmsg.TxnMetadataValue
 	if err := v.ReadFrom(value); err != nil {
-		return stored{}, err
+		return txnRecord{}, err
 	}
 	if v.Version < 0 || v.Version > valueVersion || v.State < empty || v.State > completeAbort {
-		return stored{}, fmt.Errorf("version %d with state %d is unknown", v.Version, v.State)
+		return txnRecord{}, fmt.Errorf("version %d with state %d is unknown", v.Version, v.State)
 	}
-	s := stored{
+	s := txnRecord{
 		Identity: Identity{v.ProducerID, v.ProducerEpoch}, lastEpoch: none,
 		previousID: v.PreviousProducerID, nextID: v.NextProducerID,
 		state: v.State, version2: v.ClientTransactionVersion >= 2, timeoutMs: v.TimeoutMillis,
@@ -128,11 +128,11 @@ func (m *machine) Replay(b batch.Batch) error {
 			delete(m.entries, key.TransactionalID)
 			continue
 		}
-		s, err := decodeStored(r.Value)
+		s, err := decodeRecord(r.Value)
 		if err != nil {
 			return fmt.Errorf("reading the state of %q: %w", key.TransactionalID, err)
 		}
-		m.ensure(key.TransactionalID).stored = s
+		m.ensure(key.TransactionalID).txnRecord = s
 	}
 	return nil
 }

@@ -106,9 +106,9 @@ func (w *world) run(words []string) {
 	case "disk":
 		w.full = args[0] == "full"
 	case "age":
-		aged := w.entries[args[0]].stored
+		aged := w.entries[args[0]] // its epoch is forged, and may go back
 		aged.Epoch = int16(parsed(strconv.Atoi(args[1])))
-		must(w.store(args[0], aged))
+		must(w.store(args[0], aged.txnRecord))
 	case "describe":
 		d, err := w.describe(args[0])
 		if err != nil {
@@ -177,13 +177,13 @@ func TestATransactionAtItsLimitsFitsInOneBatch(t *testing.T) {
 }
 
 func TestARecordThatCannotBeReadStopsTheLoad(t *testing.T) {
-	future := (&stored{}).encode()
+	future := (&txnRecord{}).encode()
 	future[1] = valueVersion + 1
 	strange := batch.NewBuilder()
 	strange.Add(0, []byte{0, 9, 0, 0}, nil)
 	for name, b := range map[string]batch.Batch{
 		"cut short": record("a", []byte{0, 1, 0}, 0), "a later version": record("a", future, 0),
-		"an unknown state": record("a", (&stored{state: 9}).encode(), 0), "an unknown key": strange.Build(),
+		"an unknown state": record("a", (&txnRecord{state: 9}).encode(), 0), "an unknown key": strange.Build(),
 	} {
 		if newWorld().Replay(b) == nil {
 			t.Errorf("%s: it was accepted", name)

@@ -46,7 +46,7 @@ type Description struct {
 	State     kmsg.TransactionState
 	TimeoutMs int32
 	StartedAt int64 // of its latest transaction, or -1
-	// Topics has the partitions that are owed a marker.
+	// Topics has the partitions that still need a marker.
 	Topics []kmsg.TxnMetadataValueTopic
 }
 
@@ -86,6 +86,6 @@ var (
 	errLargeTxn  = errcode.Errorf(kerr.PolicyViolation,
 		"a transaction may have %d partitions, whose list takes at most %d bytes", maxPartitions, maxPartitionBytes)
 
-	// errNoSpare asks the shell to give the machine a producer id, and to try again.
+	// errNoSpare asks the Coordinator to give the machine a producer id, and to try again.
 	errNoSpare = errors.New("no spare producer id")
 )

@@ -60,7 +60,7 @@ func (w *world) Now() int64                                 { return w.now }
 func (w *world) Age(stamp int64) int64                      { return w.now - stamp }
 func (w *world) limits() *settings.Transactions             { return &w.settings }
 func (w *world) release(e *ending)                          { e.over.Store(true) }
-func (w *world) log(l slog.Level, message string, _ ...any) { w.printf("%v: %s", l, message) }
+func (w *world) Log(l slog.Level, message string, _ ...any) { w.printf("%v: %s", l, message) }
 
 func (w *world) Stop(t *coordinator.Timer) {
 	w.alarms = slices.DeleteFunc(w.alarms, func(a alarm) bool { return a.timer == t })
@@ -109,7 +109,7 @@ func must(err error) {
 	}
 }
 
-// identify gives f a producer id if it asks for one, as the shell does.
+// identify gives f a producer id if it asks for one, as the Coordinator does.
 func (w *world) identify(f func() (Identity, error)) (Identity, error) {
 	next, err := f()
 	if errors.Is(err, errNoSpare) {

@@ -20,7 +20,7 @@ func (h *Handler) joinGroup(call *wire.Request, req *kmsg.JoinGroupRequest, resp
 		SessionTimeout:    time.Duration(req.SessionTimeoutMillis) * time.Millisecond,
 		RebalanceTimeout:  time.Duration(req.RebalanceTimeoutMillis) * time.Millisecond,
 		ProtocolType:      req.ProtocolType,
-		TwoSteps:          req.Version >= 4,
+		RequireMemberID:   req.Version >= 4,
 		MaySkipAssignment: req.Version >= 9,
 	}
 	for _, p := range req.Protocols {

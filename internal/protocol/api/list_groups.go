@@ -10,7 +10,6 @@ import (
 )
 
 func (h *Handler) listGroups(call *wire.Request, req *kmsg.ListGroupsRequest, resp *kmsg.ListGroupsResponse) error {
-	const groupType = "classic"
 	size := h.Groups.ListSize()
 	if err := reserveReply(call, size.Entries, size.TextBytes); err != nil {
 		return err
@@ -19,9 +18,9 @@ func (h *Handler) listGroups(call *wire.Request, req *kmsg.ListGroupsRequest, re
 	resp.ErrorCode = errcode.Of(err)
 	wantsState, wantsType := groupFilter(req.StatesFilter), groupFilter(req.TypesFilter)
 	for _, g := range groups {
-		if wantsState(string(g.State)) && wantsType(groupType) {
+		if wantsState(string(g.State)) && wantsType(g.Type) {
 			resp.Groups = append(resp.Groups, kmsg.ListGroupsResponseGroup{
-				Group: g.ID, ProtocolType: g.ProtocolType, GroupState: string(g.State), GroupType: groupType,
+				Group: g.ID, ProtocolType: g.ProtocolType, GroupState: string(g.State), GroupType: g.Type,
 			})
 		}
 	}

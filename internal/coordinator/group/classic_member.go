@@ -6,53 +6,54 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/coordinator"
+	"github.com/pawlmq/pawl/internal/invariant"
 )
 
-// A member belongs to a classic group, or is invited to one.
+// A member belongs to a classic group, or is a pending member that has been given its id.
 type member struct {
 	group                *classic
 	id                   string
 	instanceID           *string
 	clientID, clientHost string
-	terms
+	joinOptions
 	assignment []byte
 
 	rank         int
-	fresh        bool // it has not yet been part of a generation
-	owesSync     bool
+	isNew        bool // it has not yet been part of a generation
+	pendingSync  bool
 	countedBytes int // its share of machine.memberBytes, apart from its assignment
 
-	// session is pending, unless one of the member's requests waits.
+	// session is running, unless one of the member's requests waits.
 	session coordinator.Timer
 	join    func(Joined)
 	sync    func(Synced)
 }
 
-// terms are what a member states anew in each Join.
-type terms struct {
+// joinOptions are what a member sends again in each Join.
+type joinOptions struct {
 	protocols                        []Protocol
 	sessionTimeout, rebalanceTimeout time.Duration
 }
 
-func (j *Join) terms() terms {
+func (j *Join) joinOptions() joinOptions {
 	if j.RebalanceTimeout < 0 { // v0 has none
-		return terms{j.Protocols, j.SessionTimeout, j.SessionTimeout}
+		return joinOptions{j.Protocols, j.SessionTimeout, j.SessionTimeout}
 	}
-	return terms{j.Protocols, j.SessionTimeout, j.RebalanceTimeout}
+	return joinOptions{j.Protocols, j.SessionTimeout, j.RebalanceTimeout}
 }
 
-func (t *terms) find(protocol string) int {
+func (t *joinOptions) find(protocol string) int {
 	return slices.IndexFunc(t.protocols, func(p Protocol) bool { return p.Name == protocol })
 }
 
-func (t *terms) metadata(protocol string) []byte {
+func (t *joinOptions) metadata(protocol string) []byte {
 	if i := t.find(protocol); i >= 0 {
 		return t.protocols[i].Metadata
 	}
 	return nil
 }
 
-func (t *terms) sameProtocols(others []Protocol) bool {
+func (t *joinOptions) sameProtocols(others []Protocol) bool {
 	return slices.EqualFunc(t.protocols, others, func(a, b Protocol) bool { return a.Name == b.Name && bytes.Equal(a.Metadata, b.Metadata) })
 }
 
@@ -66,7 +67,7 @@ func sizeBytes(clientID string, protocols []Protocol) int {
 	return size
 }
 
-func (mb *member) account() {
+func (mb *member) countMemory() {
 	size := sizeBytes(mb.clientID, mb.protocols)
 	mb.group.machine.memberBytes += size - mb.countedBytes
 	mb.countedBytes = size
@@ -77,25 +78,25 @@ func (mb *member) setAssignment(assignment []byte) {
 	mb.assignment = assignment
 }
 
-// touch starts the member's session anew.
-func (mb *member) touch() {
-	if !mb.fresh {
+// restartSession gives the member a whole session timeout from now.
+func (mb *member) restartSession() {
+	if !mb.isNew {
 		mb.group.host.Start(&mb.session, mb.sessionTimeout, mb)
 	}
 }
 
-// Expire ends the session, unless it is the group that keeps the member silent.
+// Expire ends the session, unless the member is silent because its Join or Sync is parked.
 func (mb *member) Expire() {
 	c := mb.group
-	if !mb.fresh && (mb.join != nil || mb.sync != nil) {
+	if !mb.isNew && (mb.join != nil || mb.sync != nil) {
 		return
 	}
 	wasMember := c.members[mb.id] == mb
 	if wasMember {
-		c.note("a member's session has timed out", "member", mb.id)
+		c.info("a member's session has timed out", "member", mb.id)
 	}
 	c.remove(mb)
-	_ = c.regroup(wasMember) // nobody waits for it, and it is tried again
+	_ = c.advance(wasMember) // no client waits for the error, and the store is retried
 }
 
 // awaitJoin keeps reply until the next generation begins. A client sends a
@@ -121,36 +122,36 @@ func (mb *member) refuseJoin(memberID string, err error) {
 func (mb *member) refuseSync(err error) {
 	if reply := mb.sync; reply != nil {
 		mb.sync = nil
-		mb.touch()
+		mb.restartSession()
 		mb.group.host.Later(func() { reply(Synced{Err: err}) })
 	}
 }
 
-func (mb *member) setOwesSync(owes bool) {
+func (mb *member) setPendingSync(pending bool) {
 	switch {
-	case owes && !mb.owesSync:
+	case pending && !mb.pendingSync:
 		mb.group.unsynced++
-	case !owes && mb.owesSync:
+	case !pending && mb.pendingSync:
 		mb.group.unsynced--
 	}
-	mb.owesSync = owes
+	mb.pendingSync = pending
 }
 
-func (c *classic) enroll(mb *member) {
-	c.enrolled++
-	mb.rank, c.members[mb.id] = c.enrolled, mb
+func (c *classic) insert(mb *member) {
+	c.inserted++
+	mb.rank, c.members[mb.id] = c.inserted, mb
 	if mb.instanceID != nil {
 		c.static[*mb.instanceID] = mb
 	}
 }
 
-func (c *classic) setTerms(mb *member, t terms) {
-	c.countSupport(&mb.terms, -1)
-	mb.terms = t
-	c.countSupport(&mb.terms, +1)
+func (c *classic) setOptions(mb *member, t joinOptions) {
+	c.countSupport(&mb.joinOptions, -1)
+	mb.joinOptions = t
+	c.countSupport(&mb.joinOptions, +1)
 }
 
-func (c *classic) countSupport(t *terms, change int) {
+func (c *classic) countSupport(t *joinOptions, change int) {
 	for i, p := range t.protocols {
 		if t.find(p.Name) < i {
 			continue // named twice
@@ -166,16 +167,17 @@ func (c *classic) rename(mb *member, id string) {
 	mb.id, c.members[id] = id, mb
 }
 
-// remove takes out a member or an invitation. The caller then regroups.
+// remove takes out a member or a pending member. The caller then calls advance.
 func (c *classic) remove(mb *member) {
 	mb.refuseJoin("", errUnknownMember)
 	mb.refuseSync(errUnknownMember)
-	mb.setOwesSync(false)
+	mb.setPendingSync(false)
 	c.host.Stop(&mb.session)
-	c.countSupport(&mb.terms, -1)
+	c.countSupport(&mb.joinOptions, -1)
 	c.machine.memberBytes -= mb.countedBytes + len(mb.assignment)
+	invariant.Check(min(c.machine.memberBytes, c.joining, c.unsynced) >= 0, "a member is counted before it is removed")
 	delete(c.members, mb.id)
-	delete(c.invited, mb.id)
+	delete(c.pendingMembers, mb.id)
 	if mb.instanceID != nil {
 		delete(c.static, *mb.instanceID)
 	}

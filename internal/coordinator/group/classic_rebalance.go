@@ -3,26 +3,28 @@ package group
 import (
 	"slices"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/invariant"
 )
 
 // storeRetry is how long a group that could not be stored as empty waits to try again.
 const storeRetry = 5 * time.Second
 
-// gathering is the initial delay: it is extended while members keep coming.
-type gathering struct {
+// initialDelay is group.initial.rebalance.delay.ms at work. It is extended while members keep joining.
+type initialDelay struct {
 	grew bool
 	left time.Duration // of the rebalance timeout
 }
 
-// regroup moves the group on after someone has joined or gone. changed is false
-// if that was only an invitation. It fails if the group is left with no members
+// advance starts or completes a rebalance after a member has joined or gone. changed is false
+// if that was only a pending member. It fails if the group is left with no members
 // and that cannot be stored.
-func (c *classic) regroup(changed bool) error {
+func (c *classic) advance(changed bool) error {
 	if changed && c.state != Preparing {
 		c.rebalance()
 	}
-	if c.state == Preparing && c.gathering == nil && c.joining == len(c.members) && len(c.invited) == 0 {
-		return c.endJoins()
+	if c.state == Preparing && c.initialDelay == nil && c.joining == len(c.members) && len(c.pendingMembers) == 0 {
+		return c.completeJoin()
 	}
 	return nil
 }
@@ -30,7 +32,7 @@ func (c *classic) regroup(changed bool) error {
 // rebalance starts to wait for the members of the next generation.
 func (c *classic) rebalance() {
 	for _, mb := range c.inOrder() {
-		mb.setOwesSync(false)
+		mb.setPendingSync(false)
 		if c.state == Completing {
 			mb.setAssignment(nil)
 			mb.refuseSync(errRebalancing)
@@ -42,7 +44,7 @@ func (c *classic) rebalance() {
 	case !wasEmpty:
 		c.host.Start(&c.deadline, timeout, c)
 	case delay > 0:
-		c.gathering = &gathering{left: max(timeout-delay, 0)}
+		c.initialDelay = &initialDelay{left: max(timeout-delay, 0)}
 		c.host.Start(&c.deadline, delay, c)
 	default:
 		c.beginGeneration()
@@ -58,39 +60,39 @@ func (c *classic) rebalanceTimeout() (longest time.Duration) {
 
 // Expire is called at the group's deadline.
 func (c *classic) Expire() {
-	// Nobody waits for the errors here, and what failed is tried again.
-	switch g := c.gathering; {
+	// No client waits for the errors here, and a store that fails is retried.
+	switch g := c.initialDelay; {
 	case c.state != Preparing:
-		c.evict("a member has not asked for its assignment in time", func(mb *member) bool { return mb.owesSync })
-		_ = c.regroup(true)
+		c.evict("a member has not asked for its assignment in time", func(mb *member) bool { return mb.pendingSync })
+		_ = c.advance(true)
 	case g != nil && g.grew && g.left > 0:
 		delay := min(c.host.limits().InitialRebalanceDelay, g.left)
-		*g = gathering{left: g.left - delay}
+		*g = initialDelay{left: g.left - delay}
 		c.host.Start(&c.deadline, delay, c)
 	default:
-		_ = c.endJoins()
+		_ = c.completeJoin()
 	}
 }
 
 func (c *classic) evict(why string, chosen func(*member) bool) {
 	for _, mb := range c.inOrder() {
 		if chosen(mb) {
-			c.note(why, "member", mb.id)
+			c.info(why, "member", mb.id)
 			c.remove(mb)
 		}
 	}
 }
 
-// endJoins goes on without those who have not joined. Static members among them
-// keep their places until their sessions end.
-func (c *classic) endJoins() error {
-	c.gathering = nil
+// completeJoin ends the wait for joins, and removes the members that have not joined. Static
+// members keep their places until their sessions end.
+func (c *classic) completeJoin() error {
+	c.initialDelay = nil
 	c.evict("a member has not joined the rebalance in time", func(mb *member) bool { return mb.join == nil && mb.instanceID == nil })
 	switch {
 	case len(c.members) == 0:
 		return c.becomeEmpty()
 	case c.joining == 0:
-		// Nobody could lead. The floor keeps a timeout of zero from spinning.
+		// No member has joined, so none can lead. The floor keeps a timeout of zero from spinning.
 		c.host.Start(&c.deadline, max(c.rebalanceTimeout(), time.Second), c)
 	default:
 		c.beginGeneration()
@@ -110,34 +112,37 @@ func (c *classic) becomeEmpty() error {
 	c.host.Stop(&c.deadline)
 	c.state, c.generation, c.changedAt, c.protocol = Empty, value.Generation, value.CurrentStateTimestamp, ""
 	c.subscribed = c.readSubscriptions()
-	c.note("a group is empty", "generation", c.generation)
+	c.info("a group is empty", "generation", c.generation)
 	return nil
 }
 
 func (c *classic) beginGeneration() {
+	invariant.Check(c.state == Preparing && c.joining > 0, "a generation begins from a rebalance that a member has joined")
 	members := c.inOrder()
 	if c.leader == nil || c.leader.join == nil {
 		c.leader = members[slices.IndexFunc(members, func(mb *member) bool { return mb.join != nil })]
 	}
 	c.generation++
-	c.protocol = c.elect()
+	c.protocol = c.selectProtocol()
 	c.subscribed = c.readSubscriptions()
 	c.enter(Completing)
 	for _, mb := range members {
 		mb.answerJoin(c.joined(mb))
-		mb.fresh = false
-		mb.touch()
-		mb.setOwesSync(true)
+		mb.isNew = false
+		mb.restartSession()
+		mb.setPendingSync(true)
 	}
 	c.host.Start(&c.deadline, c.rebalanceTimeout(), c)
 }
 
-// elect returns the protocol that most members like best, of those that all
+// selectProtocol returns the protocol that most members like best, of those that all
 // offer. A tie goes to the group's present protocol, and then by the leader's order.
-func (c *classic) elect() string {
+func (c *classic) selectProtocol() string {
 	votes := map[string]int{}
 	for _, mb := range c.members {
-		votes[mb.protocols[slices.IndexFunc(mb.protocols, c.allOffer)].Name]++
+		choice := slices.IndexFunc(mb.protocols, c.allOffer)
+		invariant.Check(choice >= 0, "the members of a group have a protocol in common")
+		votes[mb.protocols[choice].Name]++
 	}
 	best := c.protocol
 	for _, p := range c.leader.protocols {

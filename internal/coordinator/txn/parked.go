@@ -38,16 +38,16 @@ func (c *Coordinator) describeEndings() map[*ending]parked.Details {
 }
 
 func (e *entry) describeEnding() parked.Details {
-	d, verdict := parked.Details{Kind: endingKind, Subject: e.id}, "abort"
+	d, decision := parked.Details{Kind: endingKind, Subject: e.id}, "abort"
 	if e.state == prepareCommit {
-		verdict = "commit"
+		decision = "commit"
 	}
 	for _, p := range e.ending.unmarked {
 		d.Partitions = append(d.Partitions, parked.Partition(p))
 	}
-	d.Missing = fmt.Sprintf("the %s is not yet durable", verdict)
+	d.Missing = fmt.Sprintf("the %s is not yet durable", decision)
 	if len(d.Partitions) > 0 {
-		d.Missing = fmt.Sprintf("%d of %d %s markers are written", len(e.partitions)-len(d.Partitions), len(e.partitions), verdict)
+		d.Missing = fmt.Sprintf("%d of %d %s markers are written", len(e.partitions)-len(d.Partitions), len(e.partitions), decision)
 	}
 	return d
 }

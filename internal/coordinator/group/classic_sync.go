@@ -1,11 +1,15 @@
 package group
 
-import "bytes"
+import (
+	"bytes"
 
-// classicGroup returns the group that a member's request is for.
+	"github.com/pawlmq/pawl/internal/invariant"
+)
+
+// classicGroup returns the group that a request of the classic protocol is for.
 func (m *machine) classicGroup(id string) (*classic, error) {
 	if g := m.groups[id]; g != nil {
-		return g.classic, nil
+		return g.membership, nil
 	}
 	return nil, errUnknownMember
 }
@@ -19,7 +23,7 @@ func (m *machine) heartbeat(caller Caller) error {
 	if err != nil {
 		return err
 	}
-	mb.touch()
+	mb.restartSession()
 	if c.state == Preparing {
 		return errRebalancing
 	}
@@ -37,7 +41,7 @@ func (m *machine) sync(s *Sync, reply func(Synced)) {
 	}
 }
 
-// sync either returns an error or sees to reply.
+// sync either returns an error or makes sure that reply is called.
 func (c *classic) sync(s *Sync, reply func(Synced)) error {
 	mb, err := c.current(s.Caller)
 	switch {
@@ -48,14 +52,14 @@ func (c *classic) sync(s *Sync, reply func(Synced)) error {
 	case c.state == Preparing:
 		return errRebalancing
 	}
-	mb.setOwesSync(false)
+	mb.setPendingSync(false)
 	if c.unsynced == 0 {
 		c.host.Stop(&c.deadline)
 	}
 	mb.refuseSync(errRebalancing) // the client has given up on an earlier one
 	mb.sync = reply
 	if c.state == Stable {
-		c.handOut(mb)
+		c.answerSync(mb)
 	} else if mb == c.leader {
 		c.assign(s.Assignments)
 	}
@@ -64,6 +68,7 @@ func (c *classic) sync(s *Sync, reply func(Synced)) error {
 
 // assign stores the leader's assignments. A member that has none gets an empty one.
 func (c *classic) assign(assignments map[string][]byte) {
+	invariant.Check(c.state == Completing, "only a rebalance that is completing takes assignments")
 	members, before := c.inOrder(), c.machine.memberBytes
 	for _, mb := range members {
 		mb.setAssignment(bytes.Clone(assignments[mb.id]))
@@ -82,19 +87,19 @@ func (c *classic) assign(assignments map[string][]byte) {
 		return
 	}
 	c.state, c.changedAt = Stable, value.CurrentStateTimestamp
-	c.note("a group is stable", "generation", c.generation, "members", len(members))
+	c.info("a group is stable", "generation", c.generation, "members", len(members))
 	for _, mb := range members {
 		if mb.sync != nil {
-			c.handOut(mb)
+			c.answerSync(mb)
 		}
 	}
 }
 
-// handOut answers the member's waiting Sync once its assignment is durable.
-func (c *classic) handOut(mb *member) {
+// answerSync answers the member's waiting Sync once its assignment is durable.
+func (c *classic) answerSync(mb *member) {
 	reply, answer := mb.sync, Synced{ProtocolType: c.protocolType, Protocol: c.protocol, Assignment: mb.assignment}
 	mb.sync = nil
-	mb.touch()
+	mb.restartSession()
 	c.host.WhenDurable(func(err error) {
 		if err != nil {
 			answer = Synced{Err: err}
@@ -116,21 +121,21 @@ func (m *machine) leave(id string, leavers []Leaver) error {
 		}
 		if l.Err == nil {
 			isMember := c.members[mb.id] == mb
-			anyone, anyMember, anyStored = true, anyMember || isMember, anyStored || isMember && !mb.fresh
+			anyone, anyMember, anyStored = true, anyMember || isMember, anyStored || isMember && !mb.isNew
 			c.remove(mb)
 		}
 	}
 	if !anyone {
 		return nil
 	}
-	if err := c.regroup(anyMember); err != nil || !anyStored || c.isEmpty() {
+	if err := c.advance(anyMember); err != nil || !anyStored || c.isEmpty() {
 		return err
 	}
 	return c.store(c.interimRecord())
 }
 
 func (c *classic) leaver(l *Leaver) (*member, error) {
-	if mb := c.invited[l.MemberID]; mb != nil {
+	if mb := c.pendingMembers[l.MemberID]; mb != nil {
 		return mb, nil
 	}
 	// An operator removes a static member by its instance id alone.

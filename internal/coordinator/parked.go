@@ -1,8 +1,6 @@
 package coordinator
 
 import (
-	"time"
-
 	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/purgatory"
 )
@@ -18,17 +16,9 @@ func (s *Shards[M]) Loads(name string) parked.Source {
 	})
 }
 
-// IfLoaded is Do for onlookers: it neither waits for a load nor reports one.
+// IfLoaded is Do for monitoring: it neither waits for a load nor reports one.
 func (s *Shards[M]) IfLoaded(key string, f func(M)) {
 	if shard, _ := s.find(s.Index(key)); shard != nil {
 		_ = shard.Do(func() { f(shard.machine.(M)) }) // an error says that it is not loaded
 	}
-}
-
-// Due returns when t expires, or the zero time. The shard's lock is held.
-func (t *Timer) Due() time.Time {
-	if t.task == nil {
-		return time.Time{}
-	}
-	return t.due
 }

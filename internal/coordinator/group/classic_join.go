@@ -15,7 +15,7 @@ func (m *machine) join(j *Join, reply func(Joined)) {
 		}
 	}
 	if err == nil {
-		err = m.ensure(j.Group).classic.join(j, reply)
+		err = m.ensure(j.Group).membership.join(j, reply)
 		m.armSweep()
 	}
 	if err != nil {
@@ -23,48 +23,48 @@ func (m *machine) join(j *Join, reply func(Joined)) {
 	}
 }
 
-// join either returns an error or sees to reply.
+// join either returns an error or makes sure that reply is called.
 func (c *classic) join(j *Join, reply func(Joined)) error {
 	known := c.members[j.MemberID]
 	if j.MemberID == "" && j.InstanceID != nil {
 		known = c.static[*j.InstanceID]
 	}
 	if err := c.checkRoom(j, known); err != nil {
-		c.turnAway(j.MemberID, err, reply)
+		c.reject(j.MemberID, err, reply)
 		return nil
 	}
 	if !c.supports(j) {
 		return errProtocols
 	}
-	switch invited := c.invited[j.MemberID]; {
-	case invited != nil && j.InstanceID == nil:
-		c.remove(invited)
+	switch pending := c.pendingMembers[j.MemberID]; {
+	case pending != nil && j.InstanceID == nil:
+		c.remove(pending)
 		c.add(j.MemberID, j, reply)
 	case j.MemberID != "":
 		return c.rejoin(j, reply)
 	case known != nil:
 		return c.replace(known, j, reply)
-	case j.InstanceID == nil && j.TwoSteps:
-		c.invite(j, reply)
+	case j.InstanceID == nil && j.RequireMemberID:
+		c.addPendingMember(j, reply)
 	default:
 		c.add(c.newMemberID(j), j, reply)
 	}
 	return nil
 }
 
-// checkRoom counts, during a rebalance, only those who have joined it. So a group
+// checkRoom counts, during a rebalance, only the members that have joined it. So a group
 // that is over the limit sheds the members that come last.
 func (c *classic) checkRoom(j *Join, known *member) error {
-	seated, taken := known != nil, len(c.members)
+	counted, taken := known != nil, len(c.members)
 	if c.state == Preparing {
-		seated, taken = seated && known.join != nil, c.joining
+		counted, taken = counted && known.join != nil, c.joining
 	}
 	growth := sizeBytes(j.ClientID, j.Protocols)
 	if known != nil {
 		growth -= known.countedBytes
 	}
 	switch {
-	case !seated && taken >= c.host.limits().MaxMembers:
+	case !counted && taken >= c.host.limits().MaxMembers:
 		return errGroupFull
 	case growth > 0 && c.machine.memberBytes+growth > maxMemberBytes:
 		return errMemberBytes
@@ -72,15 +72,15 @@ func (c *classic) checkRoom(j *Join, known *member) error {
 	return nil
 }
 
-func (c *classic) turnAway(memberID string, err error, reply func(Joined)) {
+func (c *classic) reject(memberID string, err error, reply func(Joined)) {
 	c.host.Later(func() { reply(Joined{Err: err}) })
 	mb, wasMember := c.members[memberID]
 	if !wasMember {
-		mb = c.invited[memberID]
+		mb = c.pendingMembers[memberID]
 	}
 	if mb != nil {
 		c.remove(mb)
-		_ = c.regroup(wasMember) // nobody waits for it, and it is tried again
+		_ = c.advance(wasMember) // no client waits for the error, and the store is retried
 	}
 }
 
@@ -103,33 +103,33 @@ func (c *classic) newMemberID(j *Join) string {
 	return strings.ToValidUTF8(prefix[:min(len(prefix), maxIDPrefixBytes)], "") + "-" + c.host.unique()
 }
 
-// invite gives a new member its id before it joins, so that a client that
+// addPendingMember gives a new member its id before it joins, so that a client that
 // retries does not leave a member behind each time.
-func (c *classic) invite(j *Join, reply func(Joined)) {
-	mb := &member{group: c, id: c.newMemberID(j), terms: terms{sessionTimeout: j.SessionTimeout}}
-	c.invited[mb.id] = mb
-	mb.account()
-	mb.touch()
+func (c *classic) addPendingMember(j *Join, reply func(Joined)) {
+	mb := &member{group: c, id: c.newMemberID(j), joinOptions: joinOptions{sessionTimeout: j.SessionTimeout}}
+	c.pendingMembers[mb.id] = mb
+	mb.countMemory()
+	mb.restartSession()
 	answer := Joined{Err: errJoinAgain, MemberID: mb.id}
 	c.host.Later(func() { reply(answer) })
 }
 
 func (c *classic) add(id string, j *Join, reply func(Joined)) {
-	mb := &member{group: c, id: id, instanceID: j.InstanceID, clientID: j.ClientID, clientHost: j.ClientHost, fresh: true}
+	mb := &member{group: c, id: id, instanceID: j.InstanceID, clientID: j.ClientID, clientHost: j.ClientHost, isNew: true}
 	c.protocolType = j.ProtocolType
-	c.enroll(mb)
+	c.insert(mb)
 	c.host.Start(&mb.session, newMemberTimeout, mb)
-	if c.gathering != nil {
-		c.gathering.grew = true
+	if c.initialDelay != nil {
+		c.initialDelay.grew = true
 	}
 	c.enterRebalance(mb, j, reply)
 }
 
 func (c *classic) enterRebalance(mb *member, j *Join, reply func(Joined)) {
-	c.setTerms(mb, j.terms())
-	mb.account()
+	c.setOptions(mb, j.joinOptions())
+	mb.countMemory()
 	mb.awaitJoin(reply)
-	_ = c.regroup(true) // only a group with no members can fail
+	_ = c.advance(true) // only a group with no members can fail
 }
 
 // rejoin starts no rebalance for a member that has merely missed its answer. A
@@ -150,30 +150,30 @@ func (c *classic) rejoin(j *Join, reply func(Joined)) error {
 
 // replace gives a static member's place to its new instance, and fences the old.
 func (c *classic) replace(mb *member, j *Join, reply func(Joined)) error {
-	oldID, oldTerms := mb.id, mb.terms
+	oldID, oldOptions := mb.id, mb.joinOptions
 	mb.refuseJoin(oldID, errFenced)
 	mb.refuseSync(errFenced)
 	c.rename(mb, c.newMemberID(j))
-	c.setTerms(mb, j.terms())
+	c.setOptions(mb, j.joinOptions())
 	// While Completing, the leader is assigning to the old id.
-	if c.state != Stable || c.elect() != c.protocol {
-		mb.touch()
+	if c.state != Stable || c.selectProtocol() != c.protocol {
+		mb.restartSession()
 		c.enterRebalance(mb, j, reply)
 		return nil
 	}
 	if err := c.store(c.record()); err != nil {
 		c.rename(mb, oldID)
-		c.setTerms(mb, oldTerms)
+		c.setOptions(mb, oldOptions)
 		return err
 	}
-	mb.account()
-	mb.touch()
+	mb.countMemory()
+	mb.restartSession()
 	c.subscribed = c.readSubscriptions()
 
 	answer := c.joined(mb)
 	if mb == c.leader {
 		if answer.SkipAssignment = j.MaySkipAssignment; !answer.SkipAssignment {
-			// An older client that knew it led would assign, to no effect.
+			// An older client is not told that it leads, or it would assign to no effect.
 			answer.Leader, answer.Members = oldID, nil
 		}
 	}
@@ -189,7 +189,7 @@ func (c *classic) replace(mb *member, j *Join, reply func(Joined)) error {
 func (c *classic) joined(mb *member) Joined {
 	answer := Joined{MemberID: mb.id, Leader: c.leader.id, Generation: c.generation, ProtocolType: c.protocolType, Protocol: c.protocol}
 	if mb == c.leader {
-		answer.Members = c.roster()
+		answer.Members = c.describeMembers()
 	}
 	return answer
 }
