@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/cluster/controller"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -52,6 +53,7 @@ func (n *Node) judgeLogs(context.Context) error {
 
 func (n *Node) startStamper(file *stampFile) {
 	n.stamper = &stamper{file: file, cluster: n.Cluster, wheel: n.wheel, logger: n.Logger, nodeID: n.self.ID, run: n.self.Run}
+	n.stamper.worker = worker.NewCoalescer(n.stamper.renewIfWanted)
 	n.stamper.metadataIsOlder = n.self.Condition == controller.AheadOfMetadata
 	n.stamper.ctx, n.stamper.cancel = context.WithCancel(context.Background())
 	n.onStop(func() {

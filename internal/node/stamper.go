@@ -11,20 +11,20 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/wheel"
 )
 
 const (
-	// stampInterval is how soon a node that has written renews its stamp. An older copy
-	// from within that time passes for a crash, and is found by comparing logs.
+	// stampInterval is how soon a node that has written renews its stamp. A restored copy
+	// that is less than this old looks like a crash, and is found by comparing logs.
 	stampInterval = 30 * time.Second
 	stampRetry    = 250 * time.Millisecond
 )
 
-// A stamper renews the stamp of a node that has joined. It has a goroutine only while
-// a renewal is wanted.
+// A stamper renews the stamp of a node that has joined.
 type stamper struct {
-	file    *stampFile // the goroutine's, once the node has joined
+	file    *stampFile // only the worker uses it once the node has joined
 	cluster *meta.Cluster
 	wheel   *wheel.Wheel
 	logger  *slog.Logger
@@ -33,15 +33,14 @@ type stamper struct {
 	// metadataIsOlder is what the comparison of stamps found at the start.
 	metadataIsOlder bool
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
+	ctx    context.Context
+	cancel context.CancelFunc
+	worker *worker.Coalescer
 
-	mu      sync.Mutex
-	wanted  chan struct{} // closed by the next renewal that begins; nil if none is wanted
-	later   *wheel.Timer
-	joined  bool
-	working bool
+	mu     sync.Mutex
+	wanted chan struct{} // closed by the next renewal that begins; nil if none is wanted
+	later  *wheel.Timer
+	joined bool
 }
 
 // Renew implements replica.Stamper.
@@ -51,7 +50,9 @@ func (s *stamper) Renew() <-chan struct{} {
 	if s.wanted == nil {
 		s.wanted = make(chan struct{})
 	}
-	s.startWork()
+	if s.joined {
+		s.worker.Wake()
+	}
 	return s.wanted
 }
 
@@ -82,34 +83,23 @@ func (s *stamper) begin() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.joined = true
-	s.startWork()
+	s.worker.Wake()
 	return err
 }
 
-func (s *stamper) startWork() {
-	if s.wanted != nil && s.joined && !s.working && s.ctx.Err() == nil {
-		s.working = true
-		s.running.Go(s.work)
-	}
-}
-
-func (s *stamper) work() {
+func (s *stamper) renewIfWanted() {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for s.wanted != nil && s.ctx.Err() == nil {
-		done := s.wanted
-		s.wanted = nil
-		s.mu.Unlock()
-		if s.renewPatiently() {
-			close(done)
-		}
-		s.mu.Lock()
+	done := s.wanted
+	s.wanted = nil
+	s.mu.Unlock()
+	if done != nil && s.renewPatiently() {
+		close(done)
 	}
-	s.working = false
 }
 
 func (s *stamper) renewPatiently() (renewed bool) {
-	for warned := false; s.ctx.Err() == nil; {
+	warned := false
+	for s.ctx.Err() == nil {
 		err := s.renew()
 		if err == nil {
 			return true
@@ -122,9 +112,7 @@ func (s *stamper) renewPatiently() (renewed bool) {
 		if errors.Is(err, fs.ErrClosed) {
 			s.cancel() // the store has failed for good
 		}
-		pause, cancel := s.wheel.WithTimeout(s.ctx, stampRetry)
-		<-pause.Done()
-		cancel()
+		sleep(s.ctx, s.wheel, stampRetry)
 	}
 	return false
 }
@@ -164,6 +152,6 @@ func (s *stamper) stop() (joined bool) {
 	}
 	joined = s.joined
 	s.mu.Unlock()
-	s.running.Wait()
+	s.worker.Close()
 	return joined
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/auth"
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/wheel"
 )
 
 // Membership says which cluster a node is part of. The zero value makes it a
@@ -190,22 +191,27 @@ func (n *Node) patiently(ctx context.Context, try func() error) error {
 // poll repeats try until that has nothing to wait for, and says what it waits for.
 func (n *Node) poll(ctx context.Context, try func() (awaited string, err error)) error {
 	const interval = 100 * time.Millisecond
-	for said := ""; ; {
+	logged := ""
+	for {
 		awaited, err := try()
 		if errors.Is(err, meta.ErrUnavailable) {
 			awaited = "etcd: " + err.Error()
 		} else if awaited == "" {
 			return err
 		}
-		if awaited != said {
-			said = awaited
+		if awaited != logged {
+			logged = awaited
 			n.Logger.Info("waiting for " + awaited)
 		}
-		pause, cancel := n.wheel.WithTimeout(ctx, interval)
-		<-pause.Done()
-		cancel()
+		sleep(ctx, n.wheel, interval)
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
+}
+
+func sleep(ctx context.Context, w *wheel.Wheel, d time.Duration) {
+	ctx, cancel := w.WithTimeout(ctx, d)
+	defer cancel()
+	<-ctx.Done()
 }
