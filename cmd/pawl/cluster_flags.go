@@ -105,7 +105,7 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 	}
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 		own := embeddedetcd.Config{
-			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.Standing,
+			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.DataDirState,
 			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort, DiskHung: f.diskHung,
 		}
 		if guard := n.PeerGuard(); guard.On() {

@@ -1,6 +1,6 @@
-// Package auth knows who a client is and what rights follow: certificates,
+// Package auth finds out who a client is, and whether it is a super user or a node: certificates,
 // passwords and SASL, for the Kafka port, the HTTP port and etcd's. It owns no
-// connection and no goroutine, and may import settings, meta, errcode and turn.
+// connection and no goroutine, and may import settings, meta, errcode and iolock.
 package auth
 
 import (
@@ -20,11 +20,11 @@ type Guard struct {
 	// Listeners are in the order of the settings.
 	Listeners []*Listener
 
-	cfg       settings.Security
-	logger    *slog.Logger
-	interNode *Listener
-	login     nodeLogin
-	visitors  *visitors
+	cfg           settings.Security
+	logger        *slog.Logger
+	interNode     *Listener
+	login         nodeLogin
+	httpPasswords *passwordChecker
 }
 
 // A Listener holds the certificates and the users of one port.
@@ -36,7 +36,7 @@ type Listener struct {
 
 // New reads the certificates that cfg names.
 func New(cfg settings.Security, logger *slog.Logger) (*Guard, error) {
-	g := &Guard{cfg: cfg, logger: logger, visitors: newVisitors()}
+	g := &Guard{cfg: cfg, logger: logger, httpPasswords: newPasswordChecker()}
 	for i, given := range cfg.Listeners {
 		l := &Listener{Listener: given}
 		if l.Encrypts() || i == cfg.InterNode && l.TLS.Keys.Given() {
@@ -55,8 +55,7 @@ func New(cfg settings.Security, logger *slog.Logger) (*Guard, error) {
 // On reports whether authentication is on. It then covers every port.
 func (g *Guard) On() bool { return g.cfg.Authenticates() }
 
-// Check finds what would leave a node of this cluster with no way in, for
-// clients or for the other nodes.
+// Check returns an error if the settings would let no client, or no other node, log in.
 func (g *Guard) Check(cluster *meta.Cluster) error {
 	if !slices.ContainsFunc(g.Listeners, func(l *Listener) bool { return l.admitsSomebody(cluster) }) {
 		return errors.New("SASL is on, but there is no user: name the first with " +
@@ -66,7 +65,8 @@ func (g *Guard) Check(cluster *meta.Cluster) error {
 	if g.On() && len(g.cfg.SuperUsers) == 0 {
 		g.logger.Warn("super.users is empty, so nobody can change credentials, quotas, broker settings or replica placement")
 	}
-	switch l := g.interNode; {
+	l := g.interNode
+	switch {
 	case !cluster.Shared() || !g.On():
 		return nil
 	case len(l.Mechanisms) > 0 && g.login.user == "":
@@ -89,14 +89,15 @@ func (l *Listener) admitsSomebody(cluster *meta.Cluster) bool {
 	})
 }
 
-// Follow lets users log in from now on. The cluster must have its id.
+// Follow lets users log in from now on, including those stored in the cluster's metadata.
+// The cluster must have its id.
 func (g *Guard) Follow(cluster *meta.Cluster) {
 	for _, l := range g.Listeners {
 		l.users.Store(newUsers(cluster, l.Logins))
 	}
 }
 
-// nodeUser returns who this node is to the others, or "".
+// nodeUser returns the user as which this node logs in to other nodes, or "".
 func (g *Guard) nodeUser() string {
 	if l := g.interNode; len(l.Mechanisms) == 0 && l.certificates != nil {
 		return l.certificates.current().subject

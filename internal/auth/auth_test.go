@@ -55,19 +55,19 @@ func login(mechanism, user, password string) sasl.Mechanism {
 	return scram.Auth{User: user, Pass: password}.AsSha512Mechanism()
 }
 
-// A way is how a client gets in. Either of its last two fields may be nil.
-type way struct {
+// A loginMethod is how a client logs in. Either of its last two fields may be nil.
+type loginMethod struct {
 	dial  func(ctx context.Context, network, address string) (net.Conn, error)
 	seed  string
 	tls   *tls.Config
 	login sasl.Mechanism
 }
 
-func into(n *nodetest.Node, cfg *tls.Config, login sasl.Mechanism) way {
-	return way{func(_ context.Context, _, address string) (net.Conn, error) { return n.DialAddr(address) }, n.Addr(), cfg, login}
+func into(n *nodetest.Node, cfg *tls.Config, login sasl.Mechanism) loginMethod {
+	return loginMethod{func(_ context.Context, _, address string) (net.Conn, error) { return n.DialAddr(address) }, n.Addr(), cfg, login}
 }
 
-func (w way) client(t *testing.T, opts ...kgo.Opt) *kgo.Client {
+func (w loginMethod) client(t *testing.T, opts ...kgo.Opt) *kgo.Client {
 	t.Helper()
 	opts = append(opts, kgo.SeedBrokers(w.seed), kgo.Dialer(func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := w.dial(ctx, network, address)
@@ -87,7 +87,7 @@ func (w way) client(t *testing.T, opts ...kgo.Opt) *kgo.Client {
 	return client
 }
 
-func (w way) ping(t *testing.T) error {
+func (w loginMethod) ping(t *testing.T) error {
 	client := w.client(t)
 	defer client.Close()
 	return client.Ping(t.Context())
@@ -95,7 +95,7 @@ func (w way) ping(t *testing.T) error {
 
 // roundTrip commits a record that is too large to be copied into a reply, and
 // reads it in a group.
-func (w way) roundTrip(t *testing.T, topic string) {
+func (w loginMethod) roundTrip(t *testing.T, topic string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
@@ -112,7 +112,7 @@ func (w way) roundTrip(t *testing.T, topic string) {
 }
 
 // setPassword stores a credential for one SCRAM mechanism, and returns the refusal.
-func (w way) setPassword(t *testing.T, mechanism, user, password string) error {
+func (w loginMethod) setPassword(t *testing.T, mechanism, user, password string) error {
 	t.Helper()
 	set := kmsg.AlterUserSCRAMCredentialsRequestUpsertion{Name: user, Mechanism: int8(slices.Index(mechanisms, mechanism)), Iterations: 4096, Salt: []byte(user + " pinch")}
 	hash := sha256.New
@@ -173,7 +173,7 @@ func TestAStoredUserLogsInByItsOwnMechanismAndNewestPassword(t *testing.T) {
 	})
 }
 
-func TestMutualTLSNamesTheUserAndTurnsOthersAway(t *testing.T) {
+func TestMutualTLSNamesTheUserAndRefusesOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ca, other := authtest.NewAuthority(t), authtest.NewAuthority(t)
 		n := nodetest.Start(t, append(ca.Settings(ca.Issue("node", host)), "listeners=SSL://:9092", "ssl.client.auth=required", "super.users=User:CN=admin")...)
@@ -221,7 +221,7 @@ func TestAClusterReplicatesAndCoordinatesUnderEachKindOfLogin(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				ca := authtest.NewAuthority(t)
 				settings := ca.Settings(ca.Issue("node", "*."+host))
-				w := way{tls: ca.Client("any."+host, ca.Issue("ann"))}
+				w := loginMethod{tls: ca.Client("any."+host, ca.Issue("ann"))}
 				if mechanism == "certificate" {
 					settings = append(settings, "listeners=SSL://:9092", "ssl.client.auth=required")
 				} else {
@@ -242,9 +242,9 @@ func TestAClusterReplicatesAndCoordinatesUnderEachKindOfLogin(t *testing.T) {
 func TestANewUserLogsInToEveryNodeAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := nodetest.StartCluster(t, 3, withSASL...)
-		must(t, way{c.Dial, c.Addr(1), nil, login("PLAIN", "admin", "admin-secret")}.setPassword(t, "SCRAM-SHA-256", "ann", "a"))
+		must(t, loginMethod{c.Dial, c.Addr(1), nil, login("PLAIN", "admin", "admin-secret")}.setPassword(t, "SCRAM-SHA-256", "ann", "a"))
 		for _, address := range c.Addrs() {
-			must(t, way{c.Dial, address, nil, login("SCRAM-SHA-256", "ann", "a")}.ping(t))
+			must(t, loginMethod{c.Dial, address, nil, login("SCRAM-SHA-256", "ann", "a")}.ping(t))
 		}
 	})
 }
@@ -267,7 +267,7 @@ func TestANodeThatCannotProveItselfDoesNotReplicate(t *testing.T) {
 						spoil(cfg.Settings)
 					}
 				}})
-				client := way{c.Dial, c.Addr(1), ca.Client("any." + host), login("SCRAM-SHA-256", "admin", "admin-secret")}.client(t)
+				client := loginMethod{c.Dial, c.Addr(1), ca.Client("any." + host), login("SCRAM-SHA-256", "admin", "admin-secret")}.client(t)
 				create := &kmsg.CreateTopicsRequest{Topics: []kmsg.CreateTopicsRequestTopic{{Topic: "t", NumPartitions: 2, ReplicationFactor: 2}}, TimeoutMillis: 1000}
 				_, err := client.Broker(1).RetriableRequest(t.Context(), create)
 				must(t, err)
@@ -295,10 +295,10 @@ func TestNodesUseTheInterBrokerListener(t *testing.T) {
 		Settings: parse(append(ca.Settings(ca.Issue("node", "127.0.0.1")), jaas, "ssl.client.auth=required",
 			"listeners=SASL_SSL://127.0.0.1:0,SSL://127.0.0.1:0", "security.inter.broker.protocol=SSL", "min.insync.replicas=2")...),
 	})
-	way{new(net.Dialer).DialContext, c.Addr(1), ca.Client("127.0.0.1"), login("SCRAM-SHA-256", "admin", "admin-secret")}.roundTrip(t, "t")
+	loginMethod{new(net.Dialer).DialContext, c.Addr(1), ca.Client("127.0.0.1"), login("SCRAM-SHA-256", "admin", "admin-secret")}.roundTrip(t, "t")
 }
 
-func TestANodeWithNoWayInDoesNotStart(t *testing.T) {
+func TestANodeThatNobodyCouldLogInToDoesNotStart(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	serverOnly := ca.Sign(&x509.Certificate{Subject: pkix.Name{CommonName: "node"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}})
 	for want, settings := range map[string][]string{

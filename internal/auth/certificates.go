@@ -7,13 +7,14 @@ import (
 	"crypto/x509"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// recheckInterval is how long the stores' files are taken to be unchanged.
+// recheckInterval is how often the stores' files are checked for changes.
 const recheckInterval = time.Second
 
 // certificates are a listener's key store and trust store. Handshakes look for
@@ -22,7 +23,7 @@ type certificates struct {
 	cfg    settings.TLS
 	logger *slog.Logger
 
-	// Whoever holds the token in rechecking owns the fields below it.
+	// rechecking guards the fields below it.
 	rechecking iolock.Mutex
 	good       *material
 	checked    time.Time
@@ -57,7 +58,7 @@ func (c *certificates) current() *material {
 	return c.good
 }
 
-// reload reports each state of the files once.
+// reload reads the files. It reports a change, or an error, only once for the same content.
 func (c *certificates) reload() (changed bool, err error) {
 	c.checked = time.Now()
 	keys, keysErr := readStore(c.cfg.Keys)
@@ -104,9 +105,10 @@ func (m *material) verify(chain []*x509.Certificate, usage x509.ExtKeyUsage) err
 	return err
 }
 
-// checkBothEnds finds why nodes with this trust store would refuse this certificate.
+// checkBothEnds returns an error if a node with this trust store would refuse this
+// certificate, from a client or from a server.
 func (m *material) checkBothEnds() error {
-	chain, err := parseCertificates(m.pair.Certificate)
+	chain, err := x509.ParseCertificates(slices.Concat(m.pair.Certificate...))
 	if err == nil {
 		err = cmp.Or(m.verify(chain, x509.ExtKeyUsageServerAuth), m.verify(chain, x509.ExtKeyUsageClientAuth))
 	}
@@ -138,7 +140,7 @@ func (c *certificates) clientConfig(host string, check func(*x509.Certificate) e
 	return &tls.Config{
 		ServerName: host, MinVersion: c.cfg.MinVersion, MaxVersion: c.cfg.MaxVersion,
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &c.current().pair, nil },
-		// VerifyConnection does it instead, since RootCAs cannot change.
+		// VerifyConnection verifies the server instead, since RootCAs cannot change.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			return cmp.Or(c.current().verify(state.PeerCertificates, x509.ExtKeyUsageServerAuth), check(state.PeerCertificates[0]))

@@ -36,8 +36,8 @@ func mustGuard(t *testing.T, given ...string) *auth.Guard {
 	return g
 }
 
-// shake returns the common name that the server showed.
-func shake(server, client *tls.Config) (string, error) {
+// serverName does a TLS handshake, and returns the common name that the server showed.
+func serverName(server, client *tls.Config) (string, error) {
 	near, far := wire.Pipe()
 	served := make(chan error)
 	go func() { served <- tls.Server(far, server).Handshake() }()
@@ -73,14 +73,14 @@ func TestChangedFilesAreTakenOnlyOnceTheyAreWhole(t *testing.T) {
 			write(t, step.path, step.content)
 			for range 2 {
 				time.Sleep(time.Second)
-				if got, err := shake(server, ann); got != step.want {
+				if got, err := serverName(server, ann); got != step.want {
 					t.Errorf("after step %d, got %q and %v, want %q", i, got, err, step.want)
 				}
 			}
 		}
 		must(t, os.Remove(key))
 		time.Sleep(time.Second)
-		if _, err := shake(server, ca.Client(host, next.Issue("bob"))); err != nil || strings.Count(log.String(), "old ones stay in force") != 7 {
+		if _, err := serverName(server, ca.Client(host, next.Issue("bob"))); err != nil || strings.Count(log.String(), "old ones stay in force") != 7 {
 			t.Errorf("got %v, and the log should name each bad state once:\n%s", err, &log)
 		}
 	})
@@ -116,7 +116,7 @@ func TestStoresAreReadInEachFormThatPeopleHave(t *testing.T) {
 	} {
 		g, err := newGuard(t, new(strings.Builder), append([]string{"listeners=SSL://:1", "ssl.client.auth=required", "ssl.truststore.certificates=" + ca.ChainPEM}, c.given...)...)
 		if err == nil {
-			_, err = shake(g.Listeners[0].ServerTLS(), ca.Client(host, ca.Issue("ann")))
+			_, err = serverName(g.Listeners[0].ServerTLS(), ca.Client(host, ca.Issue("ann")))
 		}
 		if (err == nil) != (c.refusal == "") || err != nil && (!strings.Contains(err.Error(), c.refusal) || strings.Contains(err.Error(), "hunter2")) {
 			t.Errorf("case %d: got %v, want %q", i, err, c.refusal)
@@ -131,7 +131,7 @@ func TestOnlyTheEnabledVersionsOfTLSAreSpoken(t *testing.T) {
 		for version := uint16(tls.VersionTLS11); version <= tls.VersionTLS13; version++ {
 			client := ca.Client(host)
 			client.MinVersion, client.MaxVersion = version, version
-			if _, err := shake(g.Listeners[0].ServerTLS(), client); (err == nil) != (version == want) {
+			if _, err := serverName(g.Listeners[0].ServerTLS(), client); (err == nil) != (version == want) {
 				t.Errorf("with %s, %s gave %v", enabled, tls.VersionName(version), err)
 			}
 		}
@@ -164,16 +164,16 @@ func TestThePeerPortTakesOnlyNodesCertificates(t *testing.T) {
 	server, client := ends(ca.Issue("node", host))
 	for name, want := range map[string]bool{"node": true, "node2": true, "ann": false} {
 		pair := ca.Issue(name, host)
-		_, asClient := shake(server, ca.Client(host, pair))
-		_, asServer := shake(&tls.Config{Certificates: []tls.Certificate{pair.Certificate}}, client)
+		_, asClient := serverName(server, ca.Client(host, pair))
+		_, asServer := serverName(&tls.Config{Certificates: []tls.Certificate{pair.Certificate}}, client)
 		if (asClient == nil) != want || (asServer == nil) != want {
 			t.Errorf("%s got %v as a client, and %v as a server", name, asClient, asServer)
 		}
 	}
 	forged := authtest.NewAuthority(t).Issue("node", host)
-	_, asClient := shake(server, ca.Client(host, forged))
-	_, asServer := shake(&tls.Config{Certificates: []tls.Certificate{forged.Certificate}}, client)
-	_, anonymous := shake(server, ca.Client(host))
+	_, asClient := serverName(server, ca.Client(host, forged))
+	_, asServer := serverName(&tls.Config{Certificates: []tls.Certificate{forged.Certificate}}, client)
+	_, anonymous := serverName(server, ca.Client(host))
 	_, _, unset := mustGuard(t, "listeners=SASL_PLAINTEXT://:1").PeerTLS()
 	if asClient == nil || asServer == nil || anonymous == nil || unset == nil {
 		t.Errorf("got %v, %v, %v and %v, want four refusals", asClient, asServer, anonymous, unset)

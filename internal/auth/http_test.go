@@ -54,7 +54,7 @@ func TestHTTPTakesTheUsersThatTheKafkaPortTakes(t *testing.T) {
 	})
 }
 
-func TestGuessesAreSlowAndDoNotHoldUpAKnownVisitor(t *testing.T) {
+func TestGuessesAreSlowAndDoNotHoldUpAKnownUser(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		settings := []string{"listeners=SASL_PLAINTEXT://:1", jaas, "sasl.enabled.mechanisms=PLAIN"}
 		g := mustGuard(t, settings...)
@@ -84,8 +84,8 @@ func TestGuessesAreSlowAndDoNotHoldUpAKnownVisitor(t *testing.T) {
 func TestHTTPAsksForACertificateIfTheFirstListenerDoes(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	g := mustGuard(t, append(ca.Settings(ca.Issue("node", host)), "listeners=SSL://:1", "ssl.client.auth=required")...)
-	_, probe := shake(g.HTTPTLS(), ca.Client(host))
-	_, forged := shake(g.HTTPTLS(), ca.Client(host, authtest.NewAuthority(t).Issue("ann")))
+	_, probe := serverName(g.HTTPTLS(), ca.Client(host))
+	_, forged := serverName(g.HTTPTLS(), ca.Client(host, authtest.NewAuthority(t).Issue("ann")))
 	shown := func(r *http.Request) {
 		r.TLS = &tls.ConnectionState{VerifiedChains: [][]*x509.Certificate{{ca.Issue("ann").Leaf}}}
 	}

@@ -26,7 +26,7 @@ func (g *Guard) Connect(ctx context.Context, socket net.Conn, address string) (n
 	if !l.Encrypts() && len(l.Mechanisms) == 0 {
 		return socket, nil
 	}
-	keep := context.AfterFunc(ctx, func() { _ = socket.Close() }) // which fails what waits on it
+	keep := context.AfterFunc(ctx, func() { _ = socket.Close() }) // which ends any read or write in progress
 	conn, err := g.secure(socket, address)
 	if !keep() {
 		err = context.Cause(ctx)
@@ -40,7 +40,7 @@ func (g *Guard) Connect(ctx context.Context, socket net.Conn, address string) (n
 
 func (g *Guard) secure(conn net.Conn, address string) (net.Conn, error) {
 	if l := g.interNode; l.Encrypts() {
-		host, _, _ := net.SplitHostPort(address) // without one, no name matches
+		host, _, _ := net.SplitHostPort(address) // an empty host matches no certificate
 		encrypted := tls.Client(conn, l.certificates.clientConfig(host, func(c *x509.Certificate) error {
 			if !l.TLS.ChecksHostName {
 				return nil
@@ -58,7 +58,7 @@ func (g *Guard) secure(conn net.Conn, address string) (net.Conn, error) {
 	return conn, g.login.run(conn)
 }
 
-// An abruptConn closes without TLS's farewell, which could wait for a frozen node.
+// An abruptConn closes without TLS's close_notify alert, which could wait for a frozen node.
 type abruptConn struct{ *tls.Conn }
 
 func (c abruptConn) Close() error { return c.NetConn().Close() }
@@ -89,7 +89,8 @@ func (n *nodeLogin) run(conn net.Conn) error {
 		_, err := n.send(conn, "\x00"+n.user+"\x00"+n.password)
 		return err
 	}
-	for conversation, reply := n.scram.NewConversation(), ""; ; {
+	conversation, reply := n.scram.NewConversation(), ""
+	for {
 		token, err := conversation.Step(reply)
 		if err != nil || conversation.Done() {
 			return err
@@ -111,7 +112,7 @@ func (n *nodeLogin) send(conn net.Conn, token string) (string, error) {
 	return string(resp.SASLAuthBytes), nil
 }
 
-// roundTrip reads nothing beyond the answer. Its version must have no tags.
+// roundTrip sends req, which must not be of a flexible version, and reads exactly its response.
 func roundTrip(conn net.Conn, req kmsg.Request, resp kmsg.Response) error {
 	const correlationBytes, maxAnswerBytes = 4, 16 << 10
 	if _, err := conn.Write(kmsg.NewRequestFormatter(kmsg.FormatterClientID("pawl-peer")).AppendRequest(nil, req, 0)); err != nil {

@@ -33,7 +33,7 @@ func (l *Listener) Begin(mechanism string) Exchange {
 	server, _ := hashes[mechanism].NewServer(func(user string) (scram.StoredCredentials, error) { // it never fails
 		e.credential, e.known = u.credential(account{mechanism, user})
 		if !e.known {
-			e.credential.StoredKey = make([]byte, hashes[mechanism]().Size()) // so that it takes as long
+			e.credential.StoredKey = make([]byte, hashes[mechanism]().Size()) // so that an unknown user takes as long to refuse
 		}
 		c := e.credential
 		return scram.StoredCredentials{KeyFactors: scram.KeyFactors{Salt: string(c.Salt), Iters: c.Iterations}, StoredKey: c.StoredKey, ServerKey: c.ServerKey}, nil
@@ -52,13 +52,14 @@ func errOtherUser(mechanism, user string) error {
 	return fmt.Errorf("%s: the user %.100q asked to act as another", mechanism, user)
 }
 
-// plain takes RFC 4616's one message.
+// plain checks the one message of a PLAIN login (RFC 4616).
 func (u *users) plain(token []byte) ([]byte, string, error) {
 	parts := strings.SplitN(string(token), "\x00", 4)
 	if len(parts) != 3 {
 		return nil, "", errMalformed(settings.Plain)
 	}
-	switch actAs, user, password := parts[0], parts[1], parts[2]; {
+	actAs, user, password := parts[0], parts[1], parts[2]
+	switch {
 	case !u.listed(account{settings.Plain, user}, password):
 		return nil, "", errWrongPassword(settings.Plain, user)
 	case actAs != "" && actAs != user:

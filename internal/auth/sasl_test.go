@@ -21,11 +21,11 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-// A talk sends one token, and returns the answer.
-type talk func(token string) (string, error)
+// A tokenSender sends one token, and returns the answer.
+type tokenSender func(token string) (string, error)
 
 // handshake chooses a mechanism. After version 0, the tokens are bare.
-func handshake(t *testing.T, c *nodetest.Client, version int16, mechanism string) talk {
+func handshake(t *testing.T, c *nodetest.Client, version int16, mechanism string) tokenSender {
 	t.Helper()
 	must(t, kerr.ErrorForCode(c.Do(&kmsg.SASLHandshakeRequest{Version: version, Mechanism: mechanism}).(*kmsg.SASLHandshakeResponse).ErrorCode))
 	return func(token string) (string, error) {
@@ -54,8 +54,8 @@ func isServed(c *nodetest.Client) bool {
 
 var serverFirst = regexp.MustCompile(`^r=([^,]+),s=([^,]+),i=4096$`)
 
-// scram256 is a client written from RFC 5802. nonce makes that of its last message.
-func scram256(t *testing.T, send talk, header, user, password string, nonce func(whole string) string) error {
+// scram256 is a client written from RFC 5802. nonce makes the nonce of its last message.
+func scram256(t *testing.T, send tokenSender, header, user, password string, nonce func(whole string) string) error {
 	t.Helper()
 	sign := func(key []byte, text string) []byte {
 		h := hmac.New(sha256.New, key)

@@ -44,8 +44,8 @@ func readStore(store settings.Store) ([]byte, error) {
 	return content, err
 }
 
-// isPKCS12 tells a store's type by its content, since Java's names and default
-// types do not. The other type that it takes is PEM.
+// isPKCS12 tells PKCS12 from PEM by the content, since a Java store's file name and
+// configured type are often wrong.
 func isPKCS12(store settings.Store, content []byte) (bool, error) {
 	const jks, jceks, derSequence = "\xfe\xed\xfe\xed", "\xce\xce\xce\xce", "\x30"
 	switch {
@@ -146,8 +146,4 @@ func parseTrustStore(store settings.Store, content []byte) (authorities []*x509.
 		err = errors.New("it has no certificate")
 	}
 	return authorities, err
-}
-
-func parseCertificates(chain [][]byte) ([]*x509.Certificate, error) {
-	return x509.ParseCertificates(slices.Concat(chain...))
 }

@@ -12,12 +12,12 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// users are those who may log in to one listener: the ones in its settings, and
-// by SCRAM, the stored ones too.
+// users are the accounts that may log in to one listener: those in its settings, and
+// for SCRAM also those stored in the metadata.
 type users struct {
 	cluster *meta.Cluster
 	logins  map[string]settings.Login
-	// derived is filled in advance, or a slow answer would show who is in the settings.
+	// derived is filled in advance, since a slow answer would reveal that a user is in the settings.
 	derived map[account]meta.Credential
 }
 
@@ -34,9 +34,9 @@ func newUsers(cluster *meta.Cluster, logins map[string]settings.Login) *users {
 	return u
 }
 
-// salt makes one up that is the same on every node and after a restart, as a
-// stored one would be, in either of the shapes that clients give theirs. No
-// stranger can compute it, since none is told the cluster's id.
+// salt derives a salt for an account that has no stored one. It looks like a stored salt: it is
+// the same on every node and after a restart, and has one of the two forms that clients generate.
+// A client that has not logged in cannot compute it, since it does not know the cluster id.
 func (u *users) salt(a account) []byte {
 	sum := mac(scram.SHA256, []byte(u.cluster.ID()), a.mechanism+" "+a.user)
 	if sum[31]&1 == 0 {

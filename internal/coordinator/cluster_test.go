@@ -58,8 +58,8 @@ func wantOffset(t *testing.T, client *nodetest.Client, want int64) {
 	}
 }
 
-// strand keeps a partition's followers from acknowledging anything, and from taking over.
-func strand(c *nodetest.Cluster, topic string) {
+// isolateFollowers keeps a partition's followers from acknowledging anything, and from taking over.
+func isolateFollowers(c *nodetest.Cluster, topic string) {
 	for _, id := range c.Followers(topic, 0) {
 		c.HangDisk(id, vfs.OpSync)
 	}
@@ -90,7 +90,7 @@ func TestAGroupCoordinatorWithoutReplicasShowsNothingThatMayBeLost(t *testing.T)
 	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 		client := c.AtLeader(meta.OffsetsTopic, 0)
 		wantCode(t, "the first commit", commit(client, 1), nil)
-		strand(c, meta.OffsetsTopic)
+		isolateFollowers(c, meta.OffsetsTopic)
 		wantCode(t, "the commit that times out", commit(client, 2), kerr.CoordinatorNotAvailable)
 		wantCode(t, "a fetch meanwhile", fetch(client).ErrorCode, kerr.CoordinatorNotAvailable)
 		time.Sleep(time.Minute)
@@ -108,7 +108,7 @@ func TestATransactionIsMarkedOnlyOnceItsDecisionIsReplicated(t *testing.T) {
 		client := c.Client(coordinator)
 		producer := client.Producer("id", true)
 		wantCode(t, "the write", producer.Write("alone", 0, "a"), nil)
-		strand(c, meta.TransactionsTopic)
+		isolateFollowers(c, meta.TransactionsTopic)
 		wantCode(t, "the commit that times out", producer.End(true), kerr.CoordinatorNotAvailable)
 		time.Sleep(2 * time.Minute)
 		if values, open := client.ReadCommitted("alone", 0); len(values) > 0 || !open {

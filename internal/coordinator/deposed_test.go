@@ -52,8 +52,8 @@ func listed(code int16, count int) int16 {
 	return code
 }
 
-// A scene is a cluster in which every read of one coordinator has something to find.
-type scene struct {
+// A readFixture is a cluster in which every read of one coordinator has something to find.
+type readFixture struct {
 	*nodetest.Cluster
 	t          *testing.T
 	topic      string
@@ -61,7 +61,7 @@ type scene struct {
 	producerID int64
 }
 
-func inScene(t *testing.T, topic string, test func(scene)) {
+func inScene(t *testing.T, topic string, test func(readFixture)) {
 	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 		c.CreateTopicOn("unread", []int32{1})
 		wantCode(t, "the commit", commit(c.AtLeader(meta.OffsetsTopic, 0), 1), nil)
@@ -69,19 +69,19 @@ func inScene(t *testing.T, topic string, test func(scene)) {
 		producer := client.Producer("id", false)
 		wantCode(t, "adding a partition", producer.Add("t", 0), nil)
 		wantCode(t, "ending the transaction", producer.End(true), nil)
-		s := scene{c, t, topic, c.Leader(topic, 0), client.Transaction("id").ProducerID}
+		s := readFixture{c, t, topic, c.Leader(topic, 0), client.Transaction("id").ProducerID}
 		s.wantAnswers(s.leader)
 		test(s)
 	})
 }
 
-func inEachScene(t *testing.T, test func(scene)) {
+func inEachScene(t *testing.T, test func(readFixture)) {
 	for topic := range reads {
 		inScene(t, topic, test)
 	}
 }
 
-func (s scene) wantAnswers(node int32) {
+func (s readFixture) wantAnswers(node int32) {
 	s.t.Helper()
 	for name, read := range reads[s.topic] {
 		wantCode(s.t, name, read(s.Client(node), s.producerID), nil)
@@ -89,7 +89,7 @@ func (s scene) wantAnswers(node int32) {
 }
 
 // wantRefusal sends a read to the node that led at first.
-func (s scene) wantRefusal(name string) {
+func (s readFixture) wantRefusal(name string) {
 	s.t.Helper()
 	code := reads[s.topic][name](s.Client(s.leader), s.producerID)
 	if code != kerr.NotCoordinator.Code && code != kerr.CoordinatorNotAvailable.Code {
@@ -100,7 +100,7 @@ func (s scene) wantRefusal(name string) {
 func TestADeposedCoordinatorThatIsCutOffAnswersNothingFromMemory(t *testing.T) {
 	for topic := range reads {
 		for name := range reads[topic] {
-			inScene(t, topic, func(s scene) {
+			inScene(t, topic, func(s readFixture) {
 				s.SetStoreCut(s.leader, true)
 				s.wantAnswers(s.Leader(topic, 0, s.leader))
 				s.wantRefusal(name)
@@ -112,7 +112,7 @@ func TestADeposedCoordinatorThatIsCutOffAnswersNothingFromMemory(t *testing.T) {
 func TestACoordinatorThatHearsLateOfItsSuccessorAnswersNothingFromMemory(t *testing.T) {
 	for topic := range reads {
 		for name := range reads[topic] {
-			inScene(t, topic, func(s scene) {
+			inScene(t, topic, func(s readFixture) {
 				follower := s.Node(s.Followers(topic, 0)[0])
 				s.SetStoreLatency(s.leader, 100*time.Millisecond)
 				s.RevokeLease(s.leader)
@@ -129,7 +129,7 @@ func TestACoordinatorThatHearsLateOfItsSuccessorAnswersNothingFromMemory(t *test
 func logEnd(c *nodetest.Client, topic string) int64 { return c.Offset(topic, 0, -1) }
 
 func TestCoordinatorsAnswerWhileTheMetadataStoreHasNoQuorum(t *testing.T) {
-	inEachScene(t, func(s scene) {
+	inEachScene(t, func(s readFixture) {
 		client := s.Client(s.leader)
 		before := logEnd(client, s.topic)
 		s.wantAnswers(s.leader)
@@ -169,7 +169,7 @@ func TestConcurrentReadsShareABarrier(t *testing.T) {
 }
 
 func TestACoordinatorWithTooFewReplicasInSyncStillAnswersReads(t *testing.T) {
-	inEachScene(t, func(s scene) {
+	inEachScene(t, func(s readFixture) {
 		s.Stop(s.Followers(s.topic, 0)...)
 		s.AwaitInSync(s.topic, 0, s.leader)
 		s.wantAnswers(s.leader)

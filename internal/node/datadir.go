@@ -36,7 +36,7 @@ type dataDir struct {
 	contents
 }
 
-// contents is what a look at a directory shows.
+// contents is what inspect finds in a directory.
 type contents struct {
 	fresh      bool // it is yet to be set up
 	hasJournal bool
@@ -45,7 +45,7 @@ type contents struct {
 }
 
 // openDataDir locks a directory, sets it up if it is new, and opens its journal.
-// Unless the node has a shared store, there is one.
+// A node without a shared store always has a journal.
 func openDataDir(files vfs.FS, path string, nodeID int32, shared bool) (*dataDir, error) {
 	d := &dataDir{files: files, path: path}
 	if err := vfs.MakeDir(files, path); err != nil {
@@ -72,14 +72,14 @@ func openDataDir(files vfs.FS, path string, nodeID int32, shared bool) (*dataDir
 
 // acquire locks the directory, if its contents pass the check.
 func (d *dataDir) acquire(check func() error) error {
-	look := func() error {
+	inspect := func() error {
 		if err := d.inspect(); err != nil {
 			return err
 		}
 		return check()
 	}
-	// Looking before locking leaves another program's directory untouched.
-	err := look()
+	// Inspecting before locking leaves another program's directory untouched.
+	err := inspect()
 	if err == nil {
 		d.lock, err = d.files.Lock(d.file(lockFile))
 	}
@@ -87,7 +87,7 @@ func (d *dataDir) acquire(check func() error) error {
 		return fmt.Errorf("the data directory %s is %w: is another Pawl running on it?", d.path, vfs.ErrLocked)
 	}
 	if err == nil {
-		if err = look(); err != nil {
+		if err = inspect(); err != nil {
 			_ = d.lock.Close() // the first error is the one to act on
 		}
 	}
@@ -107,7 +107,7 @@ func (d *dataDir) setUp(nodeID int32, shared bool) (err error) {
 	if err != nil || !d.fresh {
 		return err
 	}
-	// The format file comes last, so a directory that has one is whole.
+	// The format file comes last, so a directory that has it is completely set up.
 	return vfs.ReplaceFile(d.files, d.file(formatFile), fmt.Appendf(nil, formatText, nodeID))
 }
 

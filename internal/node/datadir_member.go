@@ -17,16 +17,16 @@ const (
 	memberName = "pawl member "
 	memberText = memberName + "1\nidentity %q\nunsynced %t\n"
 
-	// idFile lies among the logs, so that it is lost when they are.
+	// idFile is in the logs directory, so that it is lost when they are.
 	idFile = logsDir + "/directory.id"
 	idText = "pawl directory id 1\n%s\n"
 )
 
 // A memberRecord is what a directory knows of its place in a cluster.
 type memberRecord struct {
-	// Identity is that of the shared store; "" until the node has reached one.
+	// Identity identifies the shared store, and is "" until the node has reached one.
 	Identity string
-	// Unsynced says that the logs may lack records that the cluster takes them to have.
+	// Unsynced says that the logs may lack records that the cluster believes they have.
 	Unsynced bool
 }
 
@@ -50,14 +50,14 @@ func (d *dataDir) markUnsynced(unsynced bool) error {
 }
 
 // id returns the id of the directory's logs, or uuid.Nil if they have none yet. A damaged
-// id counts as none, and so the logs as a new disk.
+// id counts as none, so the logs then count as a new disk.
 func (d *dataDir) id() (uuid.UUID, error) {
 	data, err := vfs.ReadFile(d.files, d.file(filepath.FromSlash(idFile)))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return uuid.Nil, err
 	}
 	var text string
-	_, _ = fmt.Sscanf(string(data), idText, &text) // what it leaves empty is no id
+	_, _ = fmt.Sscanf(string(data), idText, &text) // on failure, text is not a valid id
 	if id, err := uuid.Parse(text); err == nil {
 		return id, nil
 	}
@@ -91,14 +91,14 @@ func (d *dataDir) renewID() (uuid.UUID, error) {
 	return id, vfs.ReplaceFile(d.files, d.file(idFile), fmt.Appendf(nil, idText, id))
 }
 
-// runText tells one process on this very directory from one on a copy.
+// runText names a run with its host and path, so that a copy of the directory does not match.
 func (d *dataDir) runText(run uuid.UUID) []byte {
 	host, _ := os.Hostname() // without one, the path must do
 	return fmt.Appendf(nil, "pawl run 1\n%s %q %q\n", run, host, d.path)
 }
 
-// noteLockedBy spares the next start the wait for this run's lease. It may fail, or
-// be lost.
+// noteLockedBy lets the next start skip the wait for this run's lease to expire.
+// It is only an optimization, so errors are ignored.
 func (d *dataDir) noteLockedBy(run uuid.UUID) {
 	if file, err := d.files.OpenFile(d.file(runFile), os.O_RDWR|os.O_CREATE|os.O_TRUNC); err == nil {
 		_, _ = file.WriteAt(d.runText(run), 0)
@@ -106,7 +106,7 @@ func (d *dataDir) noteLockedBy(run uuid.UUID) {
 	}
 }
 
-// wasLockedBy proves that a run is over, since the lock is now ours.
+// wasLockedBy reports whether a run held this directory's lock. If so it has ended, since we hold it now.
 func (d *dataDir) wasLockedBy(run uuid.UUID) bool {
 	text, _ := vfs.ReadFile(d.files, d.file(runFile)) // an unreadable file proves nothing
 	return bytes.Equal(text, d.runText(run))

@@ -8,14 +8,14 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A Remnant is the locked data directory of a stopped member, from which its
+// A StoppedMember is the locked data directory of a stopped node, from which its
 // cluster can be recovered.
-type Remnant struct{ dir *dataDir }
+type StoppedMember struct{ dir *dataDir }
 
-// OpenRemnant changes nothing.
-func OpenRemnant(files vfs.FS, path string) (Remnant, error) {
+// OpenStoppedMember locks the directory, and changes nothing in it.
+func OpenStoppedMember(files vfs.FS, path string) (StoppedMember, error) {
 	d := &dataDir{files: files, path: path}
-	return Remnant{d}, d.acquire(func() error {
+	return StoppedMember{d}, d.acquire(func() error {
 		switch {
 		case d.fresh:
 			return errors.New("it holds no data of Pawl's")
@@ -26,10 +26,10 @@ func OpenRemnant(files vfs.FS, path string) (Remnant, error) {
 	})
 }
 
-// Salvage works out what is left, given the content of the member's copy of the
+// Salvage works out the metadata that can be recovered, given the content of the member's copy of the
 // shared store. It changes nothing.
-func (r Remnant) Salvage(ctx context.Context, entries []meta.Entry) (salvage meta.Salvage, nodeID int32, err error) {
-	d := r.dir
+func (m StoppedMember) Salvage(ctx context.Context, entries []meta.Entry) (salvage meta.Salvage, nodeID int32, err error) {
+	d := m.dir
 	survivor := meta.Survivor{ID: d.nodeID, Unsynced: d.member.Unsynced}
 	if survivor.Directory, err = d.id(); err != nil {
 		return salvage, 0, d.refusal(err)
@@ -55,12 +55,12 @@ func (r Remnant) Salvage(ctx context.Context, entries []meta.Entry) (salvage met
 
 // MakeSingle turns the directory into a single node's, with this metadata. The
 // removal of its member file is what takes it out of the old cluster.
-func (r Remnant) MakeSingle(salvage meta.Salvage) error {
-	if err := meta.WriteFile(r.dir.files, r.dir.file(journalFile), salvage.Entries); err != nil {
+func (m StoppedMember) MakeSingle(salvage meta.Salvage) error {
+	if err := meta.WriteFile(m.dir.files, m.dir.file(journalFile), salvage.Entries); err != nil {
 		return err
 	}
-	return r.dir.remove(memberFile)
+	return m.dir.remove(memberFile)
 }
 
 // Close unlocks the directory.
-func (r Remnant) Close() error { return r.dir.close() }
+func (m StoppedMember) Close() error { return m.dir.close() }

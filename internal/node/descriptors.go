@@ -3,7 +3,7 @@ package node
 import "github.com/pawlmq/pawl/internal/monitor/web"
 
 // shareDescriptors divides the process's open-file limit, so that neither logs
-// nor clients can leave the other without.
+// nor clients can use it all up.
 func shareDescriptors() (logFiles, connections int) {
 	const (
 		maxLogFiles = 16_384

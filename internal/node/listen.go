@@ -57,49 +57,49 @@ func checkAddresses(listen, advertise string) error {
 }
 
 // listen opens the port of the listener at index, if there are to be sockets, and
-// returns where its clients are to find it. first is that address for index 0.
-func (n *Node) listen(l settings.Listener, index int, first meta.Address) (socket net.Listener, told meta.Address, err error) {
+// returns its advertised address. first is the advertised address of the listener at index 0.
+func (n *Node) listen(l settings.Listener, index int, first meta.Address) (socket net.Listener, advertised meta.Address, err error) {
 	if index == 0 {
 		l.Advertised = cmp.Or(n.cfg.Advertise, l.Advertised)
 		if n.cfg.Listen != AsListed {
 			l.Address = cmp.Or(n.cfg.Listen, socketlessAddress)
 		}
 	}
-	if told.Host, told.Port, err = splitAddress(cmp.Or(l.Advertised, l.Address)); err != nil {
-		return nil, told, err
+	if advertised.Host, advertised.Port, err = splitAddress(cmp.Or(l.Advertised, l.Address)); err != nil {
+		return nil, advertised, err
 	}
 	if n.cfg.Listen == "" {
 		if index > 0 && l.Advertised == "" {
-			told = meta.Address{Host: first.Host, Port: told.Port}
-			if told.Port == 0 || told.Port == first.Port {
-				told.Port = first.Port + int32(index)
+			advertised = meta.Address{Host: first.Host, Port: advertised.Port}
+			if advertised.Port == 0 || advertised.Port == first.Port {
+				advertised.Port = first.Port + int32(index)
 			}
 		}
-		told.Host = cmp.Or(told.Host, first.Host, socketlessHost)
-		return nil, told, nil
+		advertised.Host = cmp.Or(advertised.Host, first.Host, socketlessHost)
+		return nil, advertised, nil
 	}
-	if unspecified(told.Host) {
-		if told.Host, err = os.Hostname(); err != nil {
-			return nil, told, fmt.Errorf("finding this host's name to advertise: %w", err)
+	if unspecified(advertised.Host) {
+		if advertised.Host, err = os.Hostname(); err != nil {
+			return nil, advertised, fmt.Errorf("finding this host's name to advertise: %w", err)
 		}
 	}
 	socket, err = net.Listen("tcp", l.Address)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, told, fmt.Errorf("cannot listen on %s, since another program does: %w", l.Address, syscall.EADDRINUSE)
+		return nil, advertised, fmt.Errorf("cannot listen on %s, since another program does: %w", l.Address, syscall.EADDRINUSE)
 	}
 	if err != nil {
-		return nil, told, fmt.Errorf("cannot listen on %s: %w", l.Address, err)
+		return nil, advertised, fmt.Errorf("cannot listen on %s: %w", l.Address, err)
 	}
-	n.onStop(func() { _ = socket.Close() }) // the server has done so, if it started
+	n.onStop(func() { _ = socket.Close() }) // in case the server never started
 	bound := socket.Addr().(*net.TCPAddr)
-	told.Port = cmp.Or(told.Port, int32(bound.Port))
+	advertised.Port = cmp.Or(advertised.Port, int32(bound.Port))
 	if warning := exposure(l); warning != "" && !bound.IP.IsLoopback() {
 		n.Logger.Warn(warning, "address", l.Address)
 	}
-	return socket, told, nil
+	return socket, advertised, nil
 }
 
-// exposure says what is risked by a listener that other hosts can reach.
+// exposure returns the warning, if any, for a listener that other hosts can reach.
 func exposure(l settings.Listener) string {
 	switch {
 	case !l.Authenticates():

@@ -1,5 +1,5 @@
-// Package node builds one broker from its parts, and stops it. It may import every
-// package that a request passes through, and those of the HTTP port.
+// Package node builds one broker from its parts, and stops it. It owns the data directory and
+// the listening ports, and may import every other package of a broker. Start lists the steps.
 package node
 
 import (
@@ -38,7 +38,7 @@ type Config struct {
 	// Listen is the Kafka port's address. If it is empty, Dial is the only way in;
 	// AsListed takes it from the setting listeners.
 	Listen string
-	// Advertise is the address that clients are told; by default, Listen's.
+	// Advertise is the address that is advertised to clients; by default, Listen's.
 	Advertise string
 	// HTTP, if not nil, is served and then closed, even if Start fails.
 	HTTP net.Listener
@@ -56,11 +56,11 @@ type Hooks struct {
 	DialNode peer.DialFunc
 	// WrapSocket gets each connection that the node accepts, beneath TLS.
 	WrapSocket func(net.Conn) net.Conn
-	// WrapHandler stands between the connections and what answers them.
+	// WrapHandler intercepts the requests on their way to the Handler.
 	WrapHandler func(wire.Handler) wire.Handler
 	// WallClock takes the place of the system's, and may be wrong.
 	WallClock func() time.Time
-	// FakeTime has the node believe its clocks without question. WallClock is then only the
+	// FakeTime has the node trust its clocks unchecked. WallClock is then only the
 	// time by which scheduled records fall due, and Schedules.ClockMoved must follow its jumps.
 	FakeTime bool
 }
@@ -76,7 +76,7 @@ type Node struct {
 	self controller.Joiner
 	storage
 	ports
-	pages
+	httpPort
 
 	stops []func() error // in the order of starting
 	close func() error
@@ -89,11 +89,11 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 	n.close = sync.OnceValue(n.stop)
 	n.onStop(n.wheel.Close)
 	if cfg.HTTP != nil {
-		n.onStop(func() { _ = cfg.HTTP.Close() }) // its server has done so, if it started
+		n.onStop(func() { _ = cfg.HTTP.Close() }) // in case its server never started
 	}
 	steps := []func(context.Context) error{
-		n.configure, n.preparePorts, n.openPages, n.openDataDir, n.followMetadata, n.judgeLogs, n.startClock, n.openLogs,
-		n.coordinate, n.schedule, n.bindPorts, n.join, n.servePorts, n.handOverAtStop, n.fillPages,
+		n.configure, n.preparePorts, n.openHTTP, n.openDataDir, n.followMetadata, n.checkLogs, n.startClock, n.openLogs,
+		n.startCoordinators, n.startScheduler, n.bindPorts, n.join, n.servePorts, n.handOverAtStop, n.showStatus,
 	}
 	for _, step := range steps {
 		err := ctx.Err()
@@ -112,7 +112,7 @@ func (n *Node) onStop(stop func()) {
 	n.stops = append(n.stops, func() error { stop(); return nil })
 }
 
-// configure finds what is wrong with the Config before anything is written.
+// configure checks the Config before anything is written.
 func (n *Node) configure(context.Context) (err error) {
 	if n.cfg.DataDir == "" {
 		return errors.New("no data directory is given")
@@ -174,7 +174,7 @@ func (n *Node) openLogs(context.Context) error {
 	return nil
 }
 
-func (n *Node) coordinate(context.Context) error {
+func (n *Node) startCoordinators(context.Context) error {
 	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Clock: n.Clock, Wheel: n.wheel, Logger: n.Logger}
 	n.Groups = group.Start(cfg)
 	n.onStop(n.Groups.Close)
@@ -183,7 +183,7 @@ func (n *Node) coordinate(context.Context) error {
 	return nil
 }
 
-func (n *Node) schedule(context.Context) error {
+func (n *Node) startScheduler(context.Context) error {
 	n.Schedules = schedule.Start(schedule.Config{
 		Replicas: n.Replicas, Settings: n.Settings, Wheel: n.wheel, Logger: n.Logger,
 		FS: n.cfg.FS, Dir: filepath.Join(n.cfg.DataDir, scheduleDir), Clock: n.scheduleClock(),

@@ -65,8 +65,8 @@ func TestADataDirectoryThatCannotBeUsedIsRefusedByName(t *testing.T) {
 	}
 }
 
-// inTurn keeps calls of a hook from overlapping, since several of a node's goroutines use the disk.
-func inTurn(hook func(vfs.Op) error) func(vfs.Op) error {
+// serialized keeps calls of a hook from overlapping, since several of a node's goroutines use the disk.
+func serialized(hook func(vfs.Op) error) func(vfs.Op) error {
 	var mu sync.Mutex
 	return func(op vfs.Op) error {
 		mu.Lock()
@@ -78,7 +78,7 @@ func inTurn(hook func(vfs.Op) error) func(vfs.Op) error {
 func TestAPowerCutDuringTheFirstStartLeavesAUsableDirectory(t *testing.T) {
 	files := vfs.NewMemory()
 	var cuts []*vfs.Memory
-	files.SetHook(inTurn(func(vfs.Op) error {
+	files.SetHook(serialized(func(vfs.Op) error {
 		for range 3 {
 			cuts = append(cuts, files.PowerCut(uint64(len(cuts))))
 		}
@@ -186,7 +186,7 @@ func TestADeletionThatACrashCutShortIsFinished(t *testing.T) {
 	n.CreateTopic("t", 1)
 	n.Produce("t", 0, "a")
 	var left *vfs.Memory
-	n.FS.SetHook(inTurn(func(op vfs.Op) error {
+	n.FS.SetHook(serialized(func(op vfs.Op) error {
 		if left == nil && strings.Contains(op.Path, "/logs") {
 			left = n.FS.Kill()
 		}

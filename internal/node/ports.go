@@ -11,7 +11,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-// ports is the node's side of the Kafka protocol.
+// ports are the node's Kafka listeners.
 type ports struct {
 	guard     *auth.Guard
 	listeners []*port // in the order of the settings
@@ -28,13 +28,13 @@ type port struct {
 // A Listener describes one of a node's Kafka ports.
 type Listener struct {
 	Name, Protocol string
-	// Addr is the address that its clients are told.
+	// Addr is the address that is advertised to its clients.
 	Addr string
 	// Mechanisms is empty without SASL.
 	Mechanisms []string
 }
 
-// preparePorts finds what is wrong with the addresses and the certificates before
+// preparePorts checks the addresses and the certificates before
 // anything is written.
 func (n *Node) preparePorts(context.Context) (err error) {
 	if err := checkAddresses(n.cfg.Listen, n.cfg.Advertise); err != nil {
@@ -48,7 +48,7 @@ func (n *Node) preparePorts(context.Context) (err error) {
 	return err
 }
 
-// bindPorts comes late, so that the ports take only what the node can soon answer.
+// bindPorts comes late, so that clients do not connect long before the node can answer.
 func (n *Node) bindPorts(context.Context) error {
 	if err := n.guard.Check(n.Cluster); err != nil {
 		return err
@@ -150,7 +150,7 @@ func (n *Node) Listeners() []Listener {
 	return listeners
 }
 
-// Addr returns the address that the first listener's clients are told.
+// Addr returns the address that the first listener advertises.
 func (n *Node) Addr() string { return n.listeners[0].Addr }
 
 // Dial returns a connection to the first listener that uses no socket. As on a

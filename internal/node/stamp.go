@@ -12,9 +12,9 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A stamp is a counter that a node raises both among its logs and in the metadata, so
-// that an older copy of either shows. It is the name of an empty file, since a rename
-// is atomic and needs no space.
+// A stamp is a counter that a node raises both in its logs directory and in the metadata, to detect
+// when either is restored from an older copy. It is stored as the name of an empty file, since
+// a rename is atomic and needs no space.
 type stamp struct {
 	// A renewal writes proposed here, then the same number to the metadata, and then
 	// confirmed here. So wherever a crash falls, the metadata's number lies between the
@@ -79,7 +79,7 @@ func readStamp(files vfs.FS, dir string) (f *stampFile, used bool, err error) {
 	return f, used, nil
 }
 
-// propose durably takes a number above both its own and the recorded one.
+// propose durably takes a number above both the file's and the one recorded in the metadata.
 func (f *stampFile) propose(recorded int64) (int64, error) {
 	next := stamp{confirmed: f.confirmed, proposed: max(f.proposed, recorded) + 1}
 	return next.proposed, f.write(next)

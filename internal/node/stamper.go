@@ -92,12 +92,12 @@ func (s *stamper) renewIfWanted() {
 	done := s.wanted
 	s.wanted = nil
 	s.mu.Unlock()
-	if done != nil && s.renewPatiently() {
+	if done != nil && s.renewWithRetries() {
 		close(done)
 	}
 }
 
-func (s *stamper) renewPatiently() (renewed bool) {
+func (s *stamper) renewWithRetries() (renewed bool) {
 	warned := false
 	for s.ctx.Err() == nil {
 		err := s.renew()

@@ -21,28 +21,28 @@ type Membership struct {
 	Voters []int32
 }
 
-// A Standing is what a data directory has been so far.
-type Standing struct {
-	// Identity is that of the shared store to which it belongs; "" if to none.
+// A DataDirState says which metadata a data directory belongs to.
+type DataDirState struct {
+	// Identity identifies the shared store that it belongs to, and is "" if there is none.
 	Identity string
 	// Single says that it holds a single node's metadata, which is not in the
 	// shared store yet.
 	Single bool
 }
 
-// storage is the node's hold on its data directory.
+// storage is the node's data directory and metadata store.
 type storage struct {
-	dir          *dataDir
-	store        meta.Store
-	standing     atomic.Pointer[Standing]
-	stamper      *stamper
-	lossAccepted bool // the directory has an acceptLossFile
-	logsDurable  bool // the logs were closed, with all that they hold on disk
-	lossUntold   bool // records may be lost, and the cluster does not know yet
+	dir            *dataDir
+	store          meta.Store
+	dirState       atomic.Pointer[DataDirState]
+	stamper        *stamper
+	lossAccepted   bool // the directory has an acceptLossFile
+	logsDurable    bool // the logs were closed, with all that they hold on disk
+	lossUnreported bool // unsynced records may be lost, and the cluster has not been told yet
 }
 
-// Standing is for OpenStore, and for what that starts.
-func (n *Node) Standing() Standing { return *n.standing.Load() }
+// DataDirState is for OpenStore, and for the embedded etcd that it may start.
+func (n *Node) DataDirState() DataDirState { return *n.dirState.Load() }
 
 // PeerGuard holds the certificates with which OpenStore must secure its own port.
 func (n *Node) PeerGuard() *auth.Guard { return n.guard }
@@ -68,21 +68,22 @@ func (n *Node) openDataDir(ctx context.Context) (err error) {
 			return n.dir.refusal(fmt.Errorf("%s is missing or empty: mount or restore it before this node joins a cluster", logsDir))
 		}
 	}
-	n.standing.Store(&Standing{Identity: n.dir.member.Identity, Single: single != nil})
+	n.dirState.Store(&DataDirState{Identity: n.dir.member.Identity, Single: single != nil})
 	if n.store, err = n.cfg.OpenStore(ctx, n); err != nil {
 		return err
 	}
 	n.stops = append(n.stops, n.store.Close)
-	if err := n.enroll(ctx, single); err != nil {
+	if err := n.bindToStore(ctx, single); err != nil {
 		return err
 	}
-	return n.watchForLoss()
+	return n.trackUnsynced()
 }
 
-// enroll makes sure that the directory and the shared store belong together.
-func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
+// bindToStore checks that the directory and the shared store belong together. If the directory
+// holds a single node's metadata, it moves that into the store.
+func (n *Node) bindToStore(ctx context.Context, single *meta.Single) error {
 	var identity string
-	err := n.patiently(ctx, func() (err error) {
+	err := n.retryUnavailable(ctx, func() (err error) {
 		if n.dir.member.Identity == "" {
 			identity, err = meta.Identify(ctx, n.store)
 		} else {
@@ -102,17 +103,17 @@ func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 		return err
 	}
 	if single != nil && n.dir.member.Identity == "" {
-		if err := n.patiently(ctx, func() error { return single.Claim(ctx, n.store) }); err != nil {
+		if err := n.retryUnavailable(ctx, func() error { return single.Claim(ctx, n.store) }); err != nil {
 			return n.dir.refusal(fmt.Errorf("it holds a single node's data, but %w", err))
 		}
 	}
 	// From here on the directory cannot be started alone, so its journal cannot
-	// move on from what is copied.
+	// change after it is copied.
 	if n.self.Directory, err = n.dir.bind(identity); err != nil {
 		return n.dir.refusal(err)
 	}
 	if single != nil {
-		if err := n.patiently(ctx, func() error { return single.Copy(ctx, n.store, n.self.Directory) }); err != nil {
+		if err := n.retryUnavailable(ctx, func() error { return single.Copy(ctx, n.store, n.self.Directory) }); err != nil {
 			return n.dir.refusal(fmt.Errorf("copying its metadata to the cluster: %w", err))
 		}
 		n.Logger.Info("this node's topics and settings are now the cluster's")
@@ -121,7 +122,7 @@ func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 	if err := n.dir.dropJournal(); err != nil {
 		return n.dir.refusal(err)
 	}
-	n.standing.Store(&Standing{Identity: identity})
+	n.dirState.Store(&DataDirState{Identity: identity})
 	return n.poll(ctx, func() (string, error) {
 		other, underWay, err := meta.Adopting(ctx, n.store)
 		if !underWay {
@@ -131,15 +132,15 @@ func (n *Node) enroll(ctx context.Context, single *meta.Single) error {
 	})
 }
 
-// awaitOwnID returns once no living process can hold a lease under this node's id.
-// The same directory id is no proof of death, since this may be a copy.
+// awaitOwnID returns once no running process can hold a lease under this node's id.
+// A matching directory id does not prove that the holder has ended, since this may be a copy.
 func (n *Node) awaitOwnID(ctx context.Context) error {
 	directory, err := n.dir.id()
 	if err != nil {
 		return n.dir.refusal(err)
 	}
 	// A lease is lengthened if etcd elects a leader, and is removed a little late.
-	patience := 2*n.Settings.Broker().Cluster.SessionTimeout + 2*time.Second
+	timeout := 2*n.Settings.Broker().Cluster.SessionTimeout + 2*time.Second
 	since := time.Now()
 	return n.poll(ctx, func() (string, error) {
 		holder, registration, err := meta.ReadLiveNode(ctx, n.store, n.self.ID)
@@ -147,48 +148,48 @@ func (n *Node) awaitOwnID(ctx context.Context) error {
 		case registration.Epoch == 0 || n.dir.wasLockedBy(registration.Incarnation):
 			since = time.Now()
 			return "", err
-		case holder.Directory != directory && time.Since(since) > patience:
+		case holder.Directory != directory && time.Since(since) > timeout:
 			return "", fmt.Errorf("node id %d is in use by the live node at %s: give this one another --node-id", n.self.ID, holder.Addr())
 		}
 		return fmt.Sprintf("the lease of the last node %d, at %s, to end", n.self.ID, holder.Addr()), nil
 	})
 }
 
-// watchForLoss keeps the directory marked from before the first write that is not
-// fsynced, until the logs are either whole on disk or distrusted by the cluster.
-func (n *Node) watchForLoss() error {
-	n.lossUntold = n.dir.member.Unsynced
+// trackUnsynced marks the directory before the first write that is not fsynced. The mark stays
+// until the logs are closed cleanly, or the cluster has been told that they may lack records.
+func (n *Node) trackUnsynced() error {
+	n.lossUnreported = n.dir.member.Unsynced
 	if n.Settings.Broker().Fsync {
 		return nil
 	}
-	n.stops = append(n.stops, func() error { return n.dir.markUnsynced(n.lossUntold || !n.logsDurable) })
+	n.stops = append(n.stops, func() error { return n.dir.markUnsynced(n.lossUnreported || !n.logsDurable) })
 	return n.dir.markUnsynced(true)
 }
 
-// noteJoined records that the cluster knows all that the directory had to tell it.
+// noteJoined records that the join has told the cluster of any unsynced loss.
 func (n *Node) noteJoined() error {
-	if !n.lossUntold {
+	if !n.lossUnreported {
 		return nil
 	}
-	n.lossUntold = false
+	n.lossUnreported = false
 	return n.dir.markUnsynced(!n.Settings.Broker().Fsync)
 }
 
 // follow returns a view of the metadata that is up to date.
 func (n *Node) follow(ctx context.Context) (cluster *meta.Cluster, err error) {
-	err = n.patiently(ctx, func() error {
+	err = n.retryUnavailable(ctx, func() error {
 		cluster, err = meta.Follow(n.store)
 		return err
 	})
 	return cluster, err
 }
 
-// patiently repeats try for as long as the store is unavailable.
-func (n *Node) patiently(ctx context.Context, try func() error) error {
+// retryUnavailable repeats try for as long as the store is unavailable.
+func (n *Node) retryUnavailable(ctx context.Context, try func() error) error {
 	return n.poll(ctx, func() (string, error) { return "", try() })
 }
 
-// poll repeats try until that has nothing to wait for, and says what it waits for.
+// poll repeats try until it names nothing to wait for, and logs each thing that it names.
 func (n *Node) poll(ctx context.Context, try func() (awaited string, err error)) error {
 	const interval = 100 * time.Millisecond
 	logged := ""

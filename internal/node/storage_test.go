@@ -102,7 +102,7 @@ func refuses(t *testing.T, s *site, id int, files *vfs.Memory, cause string) {
 	}
 }
 
-// singleDisk returns that of a stopped single node, with a record in topic t.
+// singleDisk returns the disk of a stopped single node, with a record in topic t.
 func singleDisk(t *testing.T, id, partitions int) (files *vfs.Memory, clusterID string) {
 	files = vfs.NewMemory()
 	n, err := try(t, nil, id, files)
@@ -188,7 +188,7 @@ func TestASecondProcessNeverEvictsALiveNode(t *testing.T) {
 			t.Errorf("a copy of the directory got %v", err)
 		}
 		if now := live.Cluster.Registration(1); now != registration {
-			t.Errorf("the live node's presence went from %v to %v", registration, now)
+			t.Errorf("the live node's registration went from %v to %v", registration, now)
 		}
 	})
 }
@@ -311,7 +311,7 @@ func TestASingleNodeBecomesAClusterThroughAPowerCutAtAnyStep(t *testing.T) {
 				steps++
 				return nil
 			}
-			hook := inTurn(func(op vfs.Op) error {
+			hook := serialized(func(op vfs.Op) error {
 				// From here on it is an ordinary start.
 				if copied = copied || strings.Contains(op.Path, "@"); copied || op.Kind == vfs.OpRead {
 					return nil

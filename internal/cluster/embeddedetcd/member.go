@@ -39,7 +39,7 @@ type Config struct {
 	Listen string
 	// DataDir is the node's, which must be locked.
 	DataDir  string
-	Standing func() node.Standing
+	Standing func() node.DataDirState
 	// TLS is nil if authentication is off.
 	TLS      *TLS
 	LeaseTTL time.Duration

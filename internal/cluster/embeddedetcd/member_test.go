@@ -92,7 +92,7 @@ func (g *group) tryUntil(ctx context.Context, ids ...int32) error {
 		starting.Go(func() (err error) {
 			g.members[id], err = Start(ctx, Config{
 				NodeID: id, Peers: g.peers, DataDir: g.dataDir(id), TLS: g.tls, LeaseTTL: cmp.Or(g.leaseTTL, storetest.LeaseTTL), DiskHung: g.hung[id].Load,
-				Standing: func() node.Standing { return node.Standing{} }, Logger: slog.New(slog.NewTextHandler(g.t.Output(), nil)).With("at", id),
+				Standing: func() node.DataDirState { return node.DataDirState{} }, Logger: slog.New(slog.NewTextHandler(g.t.Output(), nil)).With("at", id),
 			})
 			return err
 		})

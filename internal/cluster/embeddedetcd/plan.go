@@ -16,7 +16,7 @@ type status struct {
 	MemberID uint64 `json:"member,omitempty"`
 	// Leader is the address of the member that it takes to lead.
 	Leader string `json:"leader,omitempty"`
-	// Identity and Single are the node.Standing of its data directory.
+	// Identity and Single are the node.DataDirState of its data directory.
 	Identity string `json:"identity,omitempty"`
 	Single   bool   `json:"single,omitempty"`
 	// Holds is how many committed entries of etcd's log it has on disk; 0 unless etcd runs.

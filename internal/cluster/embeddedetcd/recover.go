@@ -18,7 +18,7 @@ import (
 // cluster's topics, which will found a new cluster without waiting for its peers.
 // With dryRun it only says what that would save. If it is cut short, it can be run again.
 func Recover(ctx context.Context, dataDir string, dryRun bool, logger *slog.Logger) (salvage meta.Salvage, nodeID int32, err error) {
-	remnant, err := node.OpenRemnant(vfs.Disk, dataDir)
+	remnant, err := node.OpenStoppedMember(vfs.Disk, dataDir)
 	if err != nil {
 		return salvage, 0, err
 	}

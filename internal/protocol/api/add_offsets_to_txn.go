@@ -11,7 +11,7 @@ import (
 )
 
 func (h *Handler) addOffsetsToTxn(call *wire.Request, req *kmsg.AddOffsetsToTxnRequest, resp *kmsg.AddOffsetsToTxnResponse) error {
-	// Producers send this before they look for the group's coordinator.
+	// Producers send this before they look for the group's coordinator, so the topic may not exist.
 	err := coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), meta.OffsetsTopic)
 	if topic := h.Cluster.Topic(meta.OffsetsTopic); topic != nil {
 		offsets := txn.Partition{Topic: topic.Name, Index: coordinator.PartitionOf(req.Group, len(topic.Partitions))}

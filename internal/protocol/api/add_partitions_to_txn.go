@@ -54,8 +54,8 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 	default:
 		results = slices.Repeat([]error{h.Txns.Add(ctx, p, partitions)}, len(partitions))
 	}
-	// Kafka's answer has the request's shape only if it tried to add the partitions.
-	mirror, seen := ok && !req.VerifyOnly, map[string]map[int32]bool{}
+	// Kafka repeats a repeated partition in its answer only if it tried to add the partitions.
+	keepRepeats, seen := ok && !req.VerifyOnly, map[string]map[int32]bool{}
 	resp := kmsg.AddPartitionsToTxnResponseTransaction{TransactionalID: req.TransactionalID}
 	for _, topic := range req.Topics {
 		answer := kmsg.AddPartitionsToTxnResponseTransactionTopic{Topic: topic.Topic}
@@ -65,13 +65,14 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 			seen[topic.Topic] = answered
 		}
 		for i, index := range topic.Partitions {
-			if mirror || !answered[index] {
-				answered[index], answer.Partitions = true, append(answer.Partitions,
+			if keepRepeats || !answered[index] {
+				answered[index] = true
+				answer.Partitions = append(answer.Partitions,
 					kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
 			}
 		}
 		results = results[len(topic.Partitions):]
-		if mirror || len(answer.Partitions) > 0 {
+		if keepRepeats || len(answer.Partitions) > 0 {
 			resp.Topics = append(resp.Topics, answer)
 		}
 	}

@@ -17,12 +17,12 @@ func (h *Handler) alterPartitionReassignments(call *wire.Request, req *kmsg.Alte
 	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
 	resp.AllowReplicationFactorChange = req.Version == 0 || req.AllowReplicationFactorChange
-	verdicts, i := h.Controller.Reassign(ctx, moves, resp.AllowReplicationFactorChange), 0
+	errs, i := h.Controller.Reassign(ctx, moves, resp.AllowReplicationFactorChange), 0
 	for _, topic := range req.Topics {
 		results := make([]kmsg.AlterPartitionAssignmentsResponseTopicPartition, len(topic.Partitions))
 		for j, p := range topic.Partitions {
 			results[j].Partition = p.Partition
-			results[j].ErrorCode, results[j].ErrorMessage = itemError(i, verdicts[i])
+			results[j].ErrorCode, results[j].ErrorMessage = itemError(i, errs[i])
 			i++
 		}
 		resp.Topics = append(resp.Topics, kmsg.AlterPartitionAssignmentsResponseTopic{Topic: topic.Topic, Partitions: results})

@@ -11,8 +11,8 @@ import (
 
 const maxAPIVersionsVersion = 5
 
-// serveAPIVersions answers a version that it does not know in the form of v0,
-// which every client can read, and says which to use.
+// serveAPIVersions answers an unknown version in the form of v0, which every client
+// can read, and lists the versions to use instead.
 func (h *Handler) serveAPIVersions(call *wire.Request) error {
 	if call.Version >= 0 && call.Version <= maxAPIVersionsVersion {
 		return answer((*Handler).apiVersions).serve(h, call)

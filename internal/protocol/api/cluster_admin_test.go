@@ -249,7 +249,7 @@ func TestSettingsAndProducerIDsWorkAcrossNodes(t *testing.T) {
 	})
 }
 
-func TestARequestIsJudgedByWhatOtherNodesHaveCommitted(t *testing.T) {
+func TestARequestIsCheckedAgainstWhatOtherNodesHaveCommitted(t *testing.T) {
 	amongNodes(t, 2, func(t *testing.T, c *nodetest.Cluster) {
 		c.CreateTopicOn("t", []int32{1})
 		c.SetStoreCut(2, true)

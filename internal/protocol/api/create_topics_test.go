@@ -57,7 +57,7 @@ func TestACreatedTopicTakesRecordsAtOnceAndSurvivesAPowerCut(t *testing.T) {
 	})
 }
 
-func TestCreateTopicsJudgesEachTopicInKafkasOrder(t *testing.T) {
+func TestCreateTopicsChecksEachTopicInKafkasOrder(t *testing.T) {
 	n := nodetest.Start(t)
 	n.CreateTopic("old.one", 1)
 	unknown, null := kmsg.CreateTopicsRequestTopicConfig{Name: "novel", Value: new("1")}, kmsg.CreateTopicsRequestTopicConfig{Name: "retention.ms"}

@@ -21,7 +21,7 @@ const (
 	maxConfigAnswerBytes  = 32 * mib
 	maxConfigRepeatsBytes = 1 * mib
 
-	// askOthersTimeout bounds all that one request asks of other nodes.
+	// askOthersTimeout bounds the time that one request spends asking other nodes.
 	askOthersTimeout = 5 * time.Second
 )
 
@@ -31,10 +31,10 @@ var (
 )
 
 func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsRequest, resp *kmsg.DescribeConfigsResponse) error {
-	_ = h.Controller.Glance(call.Context()) // without a quorum, the view will do
+	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
 	ctx, cancel := h.Controller.Within(call.Context(), askOthersTimeout)
 	defer cancel()
-	// A node that has another's old address must not pass the question on again.
+	// A request from another node is not forwarded again, which could loop if an address is stale.
 	d := configDescriber{Handler: h, req: req, mayAsk: call.ClientID != peer.ClientID, described: map[controller.Resource]bool{}}
 	// As in Kafka, one undefined type fails every resource.
 	if slices.ContainsFunc(req.Resources, hasUndefinedType) {
@@ -109,7 +109,7 @@ func (d *configDescriber) all(ctx context.Context, resource controller.Resource)
 	return configs, err
 }
 
-// ask has another node describe itself, since only it knows what it was started with.
+// ask has another node describe itself, since only it knows its static settings.
 func (d *configDescriber) ask(ctx context.Context, node int32, resource controller.Resource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
 	resp, err := d.Peers.Do(ctx, node, &kmsg.DescribeConfigsRequest{
 		Version: 4, IncludeSynonyms: d.req.IncludeSynonyms, IncludeDocumentation: d.req.IncludeDocumentation,

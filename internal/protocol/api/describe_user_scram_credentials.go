@@ -15,7 +15,7 @@ var (
 
 // An empty list of users asks for all, as a null one does.
 func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.DescribeUserSCRAMCredentialsRequest, resp *kmsg.DescribeUserSCRAMCredentialsResponse) error {
-	_ = h.Controller.Glance(call.Context()) // without a quorum, the view will do
+	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
 	var users []string
 	mentions := map[string]int{}
 	for _, user := range req.Users {

@@ -23,7 +23,8 @@ func distinct(ids []string) (firsts []string) {
 	seen := map[string]bool{}
 	for _, id := range ids {
 		if !seen[id] {
-			seen[id], firsts = true, append(firsts, id)
+			seen[id] = true
+			firsts = append(firsts, id)
 		}
 	}
 	return firsts

@@ -15,8 +15,8 @@ var coordinatorTopics = map[int8]string{0: meta.OffsetsTopic, 1: meta.Transactio
 
 var errKeyType = errcode.Errorf(kerr.InvalidRequest, "only groups and transactional ids have coordinators")
 
-// findCoordinator waits for a topic that it creates, where Kafka would have the
-// client ask again.
+// findCoordinator creates the coordinator's topic if need be, and waits for it. Kafka has the
+// client retry instead.
 func (h *Handler) findCoordinator(call *wire.Request, req *kmsg.FindCoordinatorRequest, resp *kmsg.FindCoordinatorResponse) error {
 	keys := req.CoordinatorKeys
 	if req.Version < 4 {

@@ -24,7 +24,7 @@ func (h *Handler) joinGroup(call *wire.Request, req *kmsg.JoinGroupRequest, resp
 		MaySkipAssignment: req.Version >= 9,
 	}
 	for _, p := range req.Protocols {
-		// A copy, since the group outlasts the frame and counts only what it keeps.
+		// The group keeps the metadata, and a slice of the request would keep all of the request alive.
 		join.Protocols = append(join.Protocols, group.Protocol{Name: p.Name, Metadata: bytes.Clone(p.Metadata)})
 	}
 	call.Parked(h.Groups.Join(join, func(joined group.Joined) {

@@ -54,7 +54,7 @@ func (h *Handler) listOffsets(call *wire.Request, req *kmsg.ListOffsetsRequest, 
 			p, err := hosted.Partition(wanted.Partition)
 			since, special := specialSince[wanted.Timestamp]
 			switch {
-			case times[wanted.Partition] == 0: // its repetition was reported
+			case times[wanted.Partition] == 0: // it is repeated, and has already been refused
 				continue
 			case times[wanted.Partition] > 1:
 				times[wanted.Partition], err = 0, kerr.InvalidRequest
@@ -67,7 +67,8 @@ func (h *Handler) listOffsets(call *wire.Request, req *kmsg.ListOffsetsRequest, 
 				found, findErr := p.FindOffset(wanted.Timestamp, committed, wanted.CurrentLeaderEpoch)
 				answer.Offset, answer.Timestamp, answer.LeaderEpoch, err = found.Offset, found.Timestamp, found.LeaderEpoch, findErr
 			}
-			if answer.ErrorCode = errcode.Of(err); answer.ErrorCode == kerr.OffsetNotAvailable.Code && req.Version < 5 {
+			answer.ErrorCode = errcode.Of(err)
+			if answer.ErrorCode == kerr.OffsetNotAvailable.Code && req.Version < 5 {
 				answer.ErrorCode = kerr.LeaderNotAvailable.Code // the retriable error that these versions know
 			}
 			answers.Partitions = append(answers.Partitions, answer)
@@ -79,13 +80,13 @@ func (h *Handler) listOffsets(call *wire.Request, req *kmsg.ListOffsetsRequest, 
 	return nil
 }
 
-// offsetsBefore answers v0, which wants offsets from which nothing after a time
-// is missed, latest first. Kafka's were segments' starts; the first here is exact.
+// offsetsBefore answers v0, which asks for offsets from which a consumer misses nothing after
+// a time, latest first. Kafka gave the starts of segments; here the first offset is exact.
 func offsetsBefore(p *replica.Partition, timestamp int64, most int) ([]int64, error) {
 	var offsets []int64
 	for _, wanted := range []int64{timestamp, replica.Latest, replica.Earliest} {
 		if wanted == replica.Latest && len(offsets) > 0 {
-			continue // it stands in only for a time after the last record
+			continue // the log end is used only for a time after the last record
 		}
 		found, err := p.FindOffset(wanted, false, replica.AnyEpoch)
 		if err != nil {

@@ -6,8 +6,8 @@ import (
 	"reflect"
 )
 
-// maxStringBytes is the protocol's limit. Only the flexible form can express more,
-// and a name is looked up once for each of its partitions.
+// maxStringBytes is the protocol's limit. Flexible versions can encode longer strings,
+// which would be costly, since a topic's name is looked up once for each of its partitions.
 const maxStringBytes = math.MaxInt16
 
 var errLongString = fmt.Errorf("a string is over the protocol's limit of %d bytes", maxStringBytes)

@@ -27,10 +27,10 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	}
 
 	all := req.Topics == nil || req.Version == 0 && len(req.Topics) == 0
-	var faults map[string]error
+	var topicErrs map[string]error
 	if len(ids) == 0 { // Kafka ignores names beside ids
 		create := (req.Version < 4 || req.AllowAutoTopicCreation) && h.Settings.Broker().AutoCreateTopics
-		faults = h.findOrCreate(call, names, create)
+		topicErrs = h.findOrCreate(call, names, create)
 	}
 
 	live := h.listBrokers(call, resp)
@@ -40,12 +40,12 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	case len(ids) > 0:
 		resp.Topics, err = h.metadataByID(call, live, ids)
 	default:
-		resp.Topics, err = h.metadataByName(call, live, names, faults)
+		resp.Topics, err = h.metadataByName(call, live, names, topicErrs)
 	}
 	if err != nil {
 		return err
 	}
-	if shunsInternalTopics(call.ClientID) {
+	if ignoresInternalTopics(call.ClientID) {
 		showScheduleTopicsAsOrdinary(resp.Topics)
 	}
 	if req.Version == 0 {
@@ -112,18 +112,18 @@ func (h *Handler) metadataByID(call *wire.Request, live liveNodes, ids []uuid.UU
 
 var errJustDeleted = errcode.Errorf(kerr.UnknownTopicOrPartition, "the topic was deleted, and is being created again")
 
-// findOrCreate returns why those of the topics that do not exist do not. A topic
-// that it creates is in the same answer, where Kafka would have the client ask again,
-// unless it was just deleted: a client that checks on a deletion must see it gone.
+// findOrCreate returns the errors of the missing topics, after creating those that it may.
+// Unlike in Kafka, a created topic is in the same response. The exception is a topic that was
+// just deleted, since a client that checks on the deletion must see it gone.
 func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) map[string]error {
-	faults := map[string]error{}
+	topicErrs := map[string]error{}
 	var missing []string
 	for _, name := range names {
 		if h.Cluster.Topic(name) != nil {
 			continue
 		}
-		switch faults[name] = controller.CheckTopicName(name); {
-		case faults[name] != nil || !create:
+		switch topicErrs[name] = controller.CheckTopicName(name); {
+		case topicErrs[name] != nil || !create:
 		case !meta.Internal(name):
 			missing = append(missing, name)
 		default: // if this fails the topic is unknown, and the client asks again
@@ -134,33 +134,33 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 		created := 0
 		for i, err := range h.Controller.AutoCreate(call.Context(), missing) {
 			if errors.Is(err, kerr.RequestTimedOut) {
-				err = kerr.LeaderNotAvailable // on which every client asks again
+				err = kerr.LeaderNotAvailable // every client retries after this error
 			}
 			if errors.Is(err, controller.ErrAutoCreateCeiling) {
-				// The answer has no field for a message.
+				// The response has no field for a message, so the cause is logged.
 				h.ceilingWarning.Do(func() { h.Logger.Warn("refused to auto-create a topic", "topic", missing[i], "cause", err) })
 			}
 			if err == nil && h.Controller.JustDeleted(missing[i]) {
 				err = errJustDeleted
 			}
-			faults[missing[i]] = err
+			topicErrs[missing[i]] = err
 			created += h.partitionCount(missing[i])
 		}
 		h.Quotas.Mutated(call.User, call.ClientID, created)
 	}
-	return faults
+	return topicErrs
 }
 
-func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, faults map[string]error) ([]kmsg.MetadataResponseTopic, error) {
+func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, topicErrs map[string]error) ([]kmsg.MetadataResponseTopic, error) {
 	topics := make([]*meta.Topic, len(names))
 	for i, name := range names {
-		if !errors.Is(faults[name], errJustDeleted) {
+		if !errors.Is(topicErrs[name], errJustDeleted) {
 			topics[i] = h.Cluster.Topic(name)
 		}
 	}
 	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
 		answer.Topic, answer.IsInternal = &names[i], meta.Internal(names[i])
-		answer.ErrorCode = errcode.Of(cmp.Or[error](faults[names[i]], kerr.UnknownTopicOrPartition))
+		answer.ErrorCode = errcode.Of(cmp.Or[error](topicErrs[names[i]], kerr.UnknownTopicOrPartition))
 	})
 }
 
@@ -190,7 +190,7 @@ func (live liveNodes) describe(call *wire.Request, topics []*meta.Topic, reserve
 	return answers, nil
 }
 
-// liveNodes is who was live at one moment, so that an answer names as leaders only
+// liveNodes is a snapshot of the broker registrations, so that an answer names as leaders only
 // the brokers that it lists.
 type liveNodes map[int32]meta.Registration
 
@@ -232,9 +232,9 @@ func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopi
 	return answer
 }
 
-// shunsInternalTopics knows, by their default ids, the producers that find no
+// ignoresInternalTopics recognizes, by their default client ids, the producers that find no
 // partitions in an internal topic: kafka-python 3's, and kafka-go's Writer.
-func shunsInternalTopics(clientID string) bool {
+func ignoresInternalTopics(clientID string) bool {
 	return clientID == "" || strings.Contains(clientID, "kafka-go") || strings.HasPrefix(clientID, "kafka-python-producer")
 }
 

@@ -42,7 +42,7 @@ func (h *Handler) offsetCommit(_ *wire.Request, req *kmsg.OffsetCommitRequest, r
 	return nil
 }
 
-// offsetOfTopic starts an Offset of the topic that a request names one way or the other.
+// offsetOfTopic starts an Offset of the topic that a request gives by name or by id.
 func (h *Handler) offsetOfTopic(name string, id uuid.UUID, byID bool) group.Offset {
 	if !byID {
 		return group.Offset{Topic: name}

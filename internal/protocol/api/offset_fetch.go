@@ -20,8 +20,8 @@ func (h *Handler) offsetFetch(call *wire.Request, req *kmsg.OffsetFetchRequest, 
 	seen, limit := map[string]bool{}, replyLimit{call: call}
 	fanOut(len(wanted), func(i int, ended func()) {
 		answer := &resp.Groups[i]
-		// Repeating a group must not multiply the answer.
-		if answer.Group = wanted[i].Group; seen[answer.Group] {
+		answer.Group = wanted[i].Group
+		if seen[answer.Group] { // repeating a group must not multiply the answer
 			answer.ErrorCode = kerr.InvalidRequest.Code
 			ended()
 			return

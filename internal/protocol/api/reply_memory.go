@@ -12,7 +12,7 @@ import (
 )
 
 // A reply that can be much larger than its request reserves its memory before it
-// is built. These say what it takes, built and encoded.
+// is built. These constants estimate its size, as Go values and encoded.
 const (
 	// entryBytes is for a topic, a partition, an offset, a member and the like.
 	entryBytes = 256
@@ -41,7 +41,7 @@ func (h *Handler) reserveAllPartitions(call *wire.Request) error {
 type replyLimit struct {
 	call      *wire.Request
 	usedBytes int
-	refusal   error // of all further items
+	refusal   error // the error for all further items
 }
 
 // admit measures an item and waits for its memory, or returns the item's error.
@@ -60,8 +60,8 @@ func (l *replyLimit) admit(measure func() coordinator.Size) error {
 	return l.refusal
 }
 
-// reserveParkedReply is for the replies to joins and syncs. They get their size
-// while they are parked, and until they are encoded their bytes are the group's own.
+// reserveParkedReply is for the replies to joins and syncs. Their size is known only after
+// they were parked, and until they are encoded they only point to the group's memory.
 func reserveParkedReply(call *wire.Request, resp kmsg.Response) error {
 	switch resp := resp.(type) {
 	case *kmsg.JoinGroupResponse:

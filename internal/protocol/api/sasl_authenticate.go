@@ -9,7 +9,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-// Every failure has the same words, which clients show to their users. The cause
+// Every failed login gets the same message, which clients show to their users. The cause
 // goes to the log.
 func (h *Handler) saslAuthenticate(call *wire.Request, req *kmsg.SASLAuthenticateRequest, resp *kmsg.SASLAuthenticateResponse) error {
 	reply, err := call.ContinueLogin(req.SASLAuthBytes)

@@ -9,7 +9,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-// After v0, the tokens come bare. After v1, they come in SaslAuthenticate.
+// After SaslHandshake v0, SASL tokens come without a request header. After v1, they come in SaslAuthenticate.
 func (h *Handler) saslHandshake(call *wire.Request, req *kmsg.SASLHandshakeRequest, resp *kmsg.SASLHandshakeResponse) error {
 	offered, err := call.BeginLogin(req.Mechanism, req.Version == 0)
 	resp.SupportedMechanisms = offered

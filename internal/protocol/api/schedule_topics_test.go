@@ -58,7 +58,7 @@ func TestAutoCreatingAScheduleTopicCreatesItsTarget(t *testing.T) {
 	}, "num.partitions=2")
 }
 
-func TestAScheduleTopicIsOrdinaryToProducersThatShunInternalTopics(t *testing.T) {
+func TestAScheduleTopicIsOrdinaryToProducersThatIgnoreInternalTopics(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		for id, internal := range map[string]string{
 			"": "false", "app@host (github.com/segmentio/kafka-go)": "false", "kafka-python-producer-1": "false", "kafka-python-3.0": "true", "rdkafka": "true",

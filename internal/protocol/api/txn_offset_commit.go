@@ -29,7 +29,7 @@ func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitR
 			for _, o := range offsets[:len(topic.Partitions)] {
 				code := errcode.Of(cmp.Or(o.Err, refusal))
 				if req.Version < 2 && code == kerr.CoordinatorLoadInProgress.Code {
-					code = kerr.CoordinatorNotAvailable.Code // the Java clients of that time do not retry the other
+					code = kerr.CoordinatorNotAvailable.Code // the Java clients of that time do not retry COORDINATOR_LOAD_IN_PROGRESS
 				}
 				answer.Partitions = append(answer.Partitions, kmsg.TxnOffsetCommitResponseTopicPartition{Partition: o.Partition, ErrorCode: code})
 			}

@@ -49,7 +49,7 @@ func TestTxnOffsetCommitAtEveryVersion(t *testing.T) {
 				succeed(t, p.WriteOffset("g", "in", 99))
 			}
 			if version >= 3 {
-				wantCode(t, "a stranger", send(func(r *kmsg.TxnOffsetCommitRequest) { r.MemberID, r.Generation = "m", 1 }), kerr.UnknownMemberID)
+				wantCode(t, "an unknown member", send(func(r *kmsg.TxnOffsetCommitRequest) { r.MemberID, r.Generation = "m", 1 }), kerr.UnknownMemberID)
 			}
 			succeed(t, send(unchanged), p.End(true))
 			if offset, _ := n.StableOffset("g", "in"); offset != int64(version) {

@@ -17,7 +17,7 @@ import (
 
 const (
 	// maxAccounts bounds the memory of one kind of quota. While that many are in
-	// debt, newcomers share one account for each rate.
+	// debt, further clients share one account for each rate.
 	maxAccounts = 50_000
 	// maxThrottle is the most that throttle_time_ms can say.
 	maxThrottle = math.MaxInt32 * time.Millisecond
@@ -33,13 +33,13 @@ type Limiter struct {
 	addresses, accepts meter
 }
 
-// New returns a Limiter with no quotas. As with Kafka's sampled rate, a rested
-// client may at once use all but one of its windows.
+// New returns a Limiter with no quotas. As with Kafka's sampled rate, an idle
+// client may use the quota of all but one of its windows in one burst.
 func New(window time.Duration, windows int) *Limiter {
 	l := &Limiter{}
 	for _, m := range []*meter{&l.produce, &l.fetch, &l.mutations, &l.addresses, &l.accepts} {
 		m.burstSeconds = window.Seconds() * float64(max(windows-1, 1))
-		m.seed, m.born = maphash.MakeSeed(), time.Now()
+		m.seed, m.created = maphash.MakeSeed(), time.Now()
 	}
 	return l
 }
@@ -100,7 +100,7 @@ func (l *Limiter) FetchLimit(user, clientID string) int {
 type meter struct {
 	burstSeconds float64
 	seed         maphash.Seed
-	born         time.Time
+	created      time.Time
 	rates        atomic.Pointer[rates] // nil when there is no quota
 
 	mu sync.Mutex
@@ -112,7 +112,7 @@ type meter struct {
 type account struct {
 	debt float64
 	rate float64
-	at   time.Duration // since the meter was born
+	at   time.Duration // since the meter was created
 }
 
 func (a account) debtAt(now time.Duration) float64 {
@@ -129,15 +129,15 @@ func (m *meter) update(r *rates) {
 }
 
 func (m *meter) record(user, clientID string, amount int) time.Duration {
-	payer, rate := m.rates.Load().match(user, clientID)
+	charged, rate := m.rates.Load().match(user, clientID)
 	if rate == 0 {
 		return 0
 	}
-	key := maphash.Comparable(m.seed, payer)
+	key := maphash.Comparable(m.seed, charged)
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	now := time.Since(m.born)
+	now := time.Since(m.created)
 	a, known := m.accounts[key]
 	if !known && !m.makeRoom(now) {
 		key = maphash.Comparable(m.seed, rate)

@@ -11,8 +11,8 @@ type scope int8
 
 const (
 	named     scope = iota
-	byDefault       // each that has no quota under its name, separately
-	ignored         // all together
+	byDefault       // each name that has no quota of its own, separately
+	ignored         // all names together
 )
 
 type part struct {
@@ -61,9 +61,9 @@ func partOf(e meta.Entity, kind string) part {
 	return part{named, *name}
 }
 
-// match returns a client's rate, or 0, and whose account its bytes go to. The
+// match returns a client's rate, or 0, and the entity that is charged. The
 // user decides before the client id, and a name beats the default.
-func (r *rates) match(user, clientID string) (payer entity, rate float64) {
+func (r *rates) match(user, clientID string) (charged entity, rate float64) {
 	if r == nil {
 		return entity{}, 0
 	}

@@ -16,13 +16,13 @@ import (
 // that do not match its journal.
 const acceptLossFile = "accept-loss"
 
-// lastStampPatience is how long a node that is stopping waits to renew its stamp. The
-// last nodes of a cluster have no quorum, and wait in vain.
-const lastStampPatience = 500 * time.Millisecond
+// lastStampTimeout is how long a node that is stopping waits to renew its stamp. The
+// last nodes of a cluster have no quorum, so their renewal cannot succeed.
+const lastStampTimeout = 500 * time.Millisecond
 
-// judgeLogs finds out, before any log is opened, whether the logs and the metadata
+// checkLogs finds out, before any log is opened, whether the logs and the metadata
 // are from the same moment.
-func (n *Node) judgeLogs(context.Context) error {
+func (n *Node) checkLogs(context.Context) error {
 	file, used, err := readStamp(n.cfg.FS, n.dir.file(logsDir))
 	if err != nil {
 		return n.dir.refusal(err)
@@ -31,11 +31,11 @@ func (n *Node) judgeLogs(context.Context) error {
 	condition := file.condition(recorded)
 	switch {
 	case n.Cluster.Shared():
-		condition, err = n.judgeMember(condition, file)
+		condition, err = n.checkMemberLogs(condition, file)
 	case !used:
-		condition, err = n.judgeSingle(controller.LostDisk) // even if the journal is too old to have a stamp
+		condition, err = n.checkSingleLogs(controller.LostDisk) // even if the journal is too old to have a stamp
 	default:
-		condition, err = n.judgeSingle(condition)
+		condition, err = n.checkSingleLogs(condition)
 	}
 	if err == nil && !used {
 		err = vfs.MakeDir(n.cfg.FS, file.dir)
@@ -58,13 +58,13 @@ func (n *Node) startStamper(file *stampFile) {
 	n.stamper.ctx, n.stamper.cancel = context.WithCancel(context.Background())
 	n.onStop(func() {
 		if joined := n.stamper.stop(); joined && n.logsDurable {
-			_ = file.markStopped() // without the mark, the next start is only more careful
+			_ = file.markStopped() // without the mark, the next start is treated as after a crash
 		}
 	})
 }
 
-// judgeMember leaves it to the cluster to refill logs that are an older copy.
-func (n *Node) judgeMember(condition controller.Condition, file *stampFile) (_ controller.Condition, err error) {
+// checkMemberLogs is for a node of a cluster, where other replicas refill logs that are an older copy.
+func (n *Node) checkMemberLogs(condition controller.Condition, file *stampFile) (_ controller.Condition, err error) {
 	switch {
 	case condition == controller.LostDisk:
 		if len(file.names) > 0 {
@@ -76,14 +76,15 @@ func (n *Node) judgeMember(condition controller.Condition, file *stampFile) (_ c
 	case condition == controller.AheadOfMetadata:
 		n.Logger.Error("the cluster's metadata is older than this node's logs, as after a restore of etcd: " +
 			"its partitions have no leader until you start all nodes, see that none keeps a log of a partition that was moved to it, and run `pawl topic elect --unclean --all`")
-	case n.lossUntold:
+	case n.lossUnreported:
 		condition = controller.CrashedUnsynced
 	}
 	return condition, err
 }
 
-// judgeSingle refuses what no other node can mend, unless the operator has accepted it.
-func (n *Node) judgeSingle(condition controller.Condition) (controller.Condition, error) {
+// checkSingleLogs is for a single node, which has no other replica to recover from. It
+// refuses to start on a mismatch, unless the operator has accepted the loss.
+func (n *Node) checkSingleLogs(condition controller.Condition) (controller.Condition, error) {
 	_, err := vfs.ReadFile(n.cfg.FS, n.dir.file(acceptLossFile))
 	n.lossAccepted = err == nil
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -117,10 +118,10 @@ func (n *Node) confirmStamp() error {
 
 // stampBeforeStop renews the stamp, so that any copy that was taken during this run shows as older.
 func (n *Node) stampBeforeStop() {
-	patience, cancel := n.wheel.WithTimeout(n.stamper.ctx, lastStampPatience)
+	timeout, cancel := n.wheel.WithTimeout(n.stamper.ctx, lastStampTimeout)
 	defer cancel()
 	select {
 	case <-n.stamper.Renew():
-	case <-patience.Done():
+	case <-timeout.Done():
 	}
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-// A node that no longer leads tells Produce and Fetch who does, and where, which
-// spares the client a Metadata request (KIP-951).
+// A node that no longer leads a partition names its leader in the Produce or Fetch response,
+// which spares the client a Metadata request (KIP-951).
 
 // pointToLeader writes a partition's one tagged field, up to that field's own tags.
 func (e *encoder) pointToLeader(tag byte, to *meta.Leadership) {

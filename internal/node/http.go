@@ -11,16 +11,16 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// pages is the node's HTTP port. Its fields are nil if there is none, and then
+// httpPort is the node's HTTP port. Its fields are nil if there is none, and then
 // nothing is measured.
-type pages struct {
+type httpPort struct {
 	web            *web.Server
 	metrics        *metrics.Set
 	observeRequest func(key int16, took time.Duration, requestBytes, replyBytes int)
 	observeSync    func(took time.Duration)
 }
 
-// newWheel returns the node's wheel, which is the first thing to be measured.
+// newWheel returns the node's wheel. It creates the metrics too, since the wheel reports to them.
 func (n *Node) newWheel() *wheel.Wheel {
 	slots := wheel.Slots(status.LevelSlots)
 	if n.cfg.HTTP == nil {
@@ -31,8 +31,8 @@ func (n *Node) newWheel() *wheel.Wheel {
 	return wheel.New(slots, wheel.Lateness(n.metrics.ObserveLateness))
 }
 
-// openPages comes early, so that a node that recovers can say that it is not ready.
-func (n *Node) openPages(context.Context) error {
+// openHTTP comes early, so that a node that is recovering its logs can say that it is not ready.
+func (n *Node) openHTTP(context.Context) error {
 	if n.cfg.HTTP == nil {
 		return nil
 	}
@@ -45,7 +45,7 @@ func (n *Node) openPages(context.Context) error {
 	return nil
 }
 
-func (n *Node) fillPages(context.Context) error {
+func (n *Node) showStatus(context.Context) error {
 	if n.web == nil {
 		return nil
 	}
