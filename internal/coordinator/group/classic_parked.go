@@ -139,7 +139,8 @@ func (c *classic) missingJoins() string {
 	}
 	all := len(c.members) + len(c.pendingMembers)
 	count := fmt.Sprintf("%d of %d members have joined", c.joining, all)
-	switch others := all - c.joining - 1; {
+	others := all - c.joining - 1
+	switch {
 	case oldest == nil:
 		return count
 	case others == 0:

@@ -61,13 +61,13 @@ func (c *classic) rebalanceTimeout() (longest time.Duration) {
 // Expire is called at the group's deadline.
 func (c *classic) Expire() {
 	// No client waits for the errors here, and a store that fails is retried.
-	switch g := c.initialDelay; {
+	switch {
 	case c.state != Preparing:
 		c.evict("a member has not asked for its assignment in time", func(mb *member) bool { return mb.pendingSync })
 		_ = c.advance(true)
-	case g != nil && g.grew && g.left > 0:
-		delay := min(c.host.limits().InitialRebalanceDelay, g.left)
-		*g = initialDelay{left: g.left - delay}
+	case c.initialDelay != nil && c.initialDelay.grew && c.initialDelay.left > 0:
+		delay := min(c.host.limits().InitialRebalanceDelay, c.initialDelay.left)
+		*c.initialDelay = initialDelay{left: c.initialDelay.left - delay}
 		c.host.Start(&c.deadline, delay, c)
 	default:
 		_ = c.completeJoin()

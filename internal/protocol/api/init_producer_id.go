@@ -10,17 +10,16 @@ import (
 )
 
 func (h *Handler) initProducerID(call *wire.Request, req *kmsg.InitProducerIDRequest, resp *kmsg.InitProducerIDResponse) error {
-	var (
-		next txn.Identity
-		err  error
-	)
-	switch was := (txn.Identity{ID: req.ProducerID, Epoch: req.ProducerEpoch}); {
-	case (was.ID == -1) != (was.Epoch == -1):
+	var next txn.Identity
+	var err error
+	claimed := txn.Identity{ID: req.ProducerID, Epoch: req.ProducerEpoch}
+	switch {
+	case (claimed.ID == -1) != (claimed.Epoch == -1):
 		err = errcode.Errorf(kerr.InvalidRequest, "a producer id and its epoch come together")
 	case req.TransactionalID == nil:
 		next.ID, err = h.Controller.NextProducerID(call.Context())
 	default:
-		next, err = h.Txns.InitProducer(clientContext(call), *req.TransactionalID, req.TransactionTimeoutMillis, was)
+		next, err = h.Txns.InitProducer(clientContext(call), *req.TransactionalID, req.TransactionTimeoutMillis, claimed)
 	}
 	if err != nil {
 		next = txn.Nobody

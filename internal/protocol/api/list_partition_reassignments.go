@@ -4,27 +4,24 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/cluster/controller"
-	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
 func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
-	if controller.IsCatchUpRequest(req) {
-		ctx, cancel := h.adminContext(call, req.TimeoutMillis)
-		defer cancel()
-		resp.ErrorCode, resp.ErrorMessage = itemError(0, h.Controller.CatchUp(ctx))
-		return nil
-	}
 	if req.Topics == nil {
 		if err := h.reserveAllPartitions(call); err != nil {
 			return err
 		}
 	}
-	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	ctx, cancel := h.adminContext(call, req.TimeoutMillis)
 	defer cancel()
+	if controller.IsCatchUpRequest(req) {
+		resp.ErrorCode, resp.ErrorMessage = itemError(0, h.Controller.CatchUp(ctx))
+		return nil
+	}
+	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
 	found, err := h.Controller.Reassignments(ctx, refs)
-	resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err)
+	resp.ErrorCode, resp.ErrorMessage = itemError(0, err)
 	for i, r := range found {
 		if i == 0 || r.Topic != found[i-1].Topic {
 			resp.Topics = append(resp.Topics, kmsg.ListPartitionReassignmentsResponseTopic{Topic: r.Topic})

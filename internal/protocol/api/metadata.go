@@ -79,9 +79,11 @@ func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, e
 		case id == uuid.Nil && topic.Topic == nil:
 			blank = true
 		case id != uuid.Nil && !seen[id]:
-			seen[id], ids = true, append(ids, id)
+			seen[id] = true
+			ids = append(ids, id)
 		case id == uuid.Nil && !seen[*topic.Topic]:
-			seen[*topic.Topic], names = true, append(names, *topic.Topic)
+			seen[*topic.Topic] = true
+			names = append(names, *topic.Topic)
 		}
 	}
 	if blank && len(ids) == 0 {
@@ -122,7 +124,8 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 		if h.Cluster.Topic(name) != nil {
 			continue
 		}
-		switch topicErrs[name] = controller.CheckTopicName(name); {
+		topicErrs[name] = controller.CheckTopicName(name)
+		switch {
 		case topicErrs[name] != nil || !create:
 		case !meta.Internal(name):
 			missing = append(missing, name)
