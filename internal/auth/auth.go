@@ -70,9 +70,11 @@ func (g *Guard) Check(cluster *meta.Cluster) error {
 	case !cluster.Shared() || !g.On():
 		return nil
 	case len(l.Mechanisms) > 0 && g.login.user == "":
-		return fmt.Errorf("nodes log in to each other by %s on the listener %s: give its sasl.jaas.config a username and a password", g.login.mechanism, l.Name)
+		return fmt.Errorf("nodes log in to each other by %s on the listener %s: give its sasl.jaas.config a username and a password",
+			g.login.mechanism, l.Name)
 	case len(l.Mechanisms) == 0 && !slices.Contains(g.cfg.SuperUsers, g.nodeUser()):
-		g.logger.Warn("this node is not in super.users, so only nodes whose certificates have the same subject will let it replicate", "principal", "User:"+g.nodeUser())
+		g.logger.Warn("this node is not in super.users, so only nodes whose certificates have the same subject will let it replicate",
+			"principal", "User:"+g.nodeUser())
 	}
 	if g.interNode.TLS.ClientAuth == tls.RequireAndVerifyClientCert {
 		return g.interNode.certificates.current().checkBothEnds()

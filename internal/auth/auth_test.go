@@ -35,8 +35,9 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const (
-	host          = "pawl.invalid"
-	jaas          = `sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required username="node" password="node-secret" user_admin="admin-secret";`
+	host = "pawl.invalid"
+	jaas = `sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required ` +
+		`username="node" password="node-secret" user_admin="admin-secret";`
 	allMechanisms = "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512"
 )
 
@@ -105,7 +106,8 @@ func (w loginMethod) roundTrip(t *testing.T, topic string) {
 		client.EndTransaction(ctx, kgo.TryCommit)); err != nil {
 		t.Fatalf("producing to %s: %v", topic, err)
 	}
-	fetches := w.client(t, kgo.ConsumeTopics(topic), kgo.ConsumerGroup(topic), kgo.FetchIsolationLevel(kgo.ReadCommitted())).PollFetches(ctx)
+	fetches := w.client(t, kgo.ConsumeTopics(topic), kgo.ConsumerGroup(topic),
+		kgo.FetchIsolationLevel(kgo.ReadCommitted())).PollFetches(ctx)
 	if records := fetches.Records(); len(records) != 1 || string(records[0].Value) != value {
 		t.Fatalf("consuming %s: %d records, and %v", topic, len(records), fetches.Err())
 	}
@@ -114,13 +116,17 @@ func (w loginMethod) roundTrip(t *testing.T, topic string) {
 // setPassword stores a credential for one SCRAM mechanism, and returns the refusal.
 func (w loginMethod) setPassword(t *testing.T, mechanism, user, password string) error {
 	t.Helper()
-	set := kmsg.AlterUserSCRAMCredentialsRequestUpsertion{Name: user, Mechanism: int8(slices.Index(mechanisms, mechanism)), Iterations: 4096, Salt: []byte(user + " pinch")}
+	set := kmsg.AlterUserSCRAMCredentialsRequestUpsertion{
+		Name: user, Mechanism: int8(slices.Index(mechanisms, mechanism)), Iterations: 4096, Salt: []byte(user + " pinch"),
+	}
 	hash := sha256.New
 	if set.Mechanism == 2 {
 		hash = sha512.New
 	}
 	set.SaltedPassword, _ = pbkdf2.Key(hash, password, set.Salt, 4096, hash().Size())
-	resp, err := (&kmsg.AlterUserSCRAMCredentialsRequest{Upsertions: []kmsg.AlterUserSCRAMCredentialsRequestUpsertion{set}}).RequestWith(t.Context(), w.client(t))
+	resp, err := (&kmsg.AlterUserSCRAMCredentialsRequest{
+		Upsertions: []kmsg.AlterUserSCRAMCredentialsRequestUpsertion{set},
+	}).RequestWith(t.Context(), w.client(t))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -176,7 +182,8 @@ func TestAStoredUserLogsInByItsOwnMechanismAndNewestPassword(t *testing.T) {
 func TestMutualTLSNamesTheUserAndRefusesOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ca, other := authtest.NewAuthority(t), authtest.NewAuthority(t)
-		n := nodetest.Start(t, append(ca.Settings(ca.Issue("node", host)), "listeners=SSL://:9092", "ssl.client.auth=required", "super.users=User:CN=admin")...)
+		n := nodetest.Start(t, append(ca.Settings(ca.Issue("node", host)),
+			"listeners=SSL://:9092", "ssl.client.auth=required", "super.users=User:CN=admin")...)
 		ann := into(n, ca.Client(host, ca.Issue("ann")), nil)
 		ann.roundTrip(t, "t")
 		must(t, into(n, ca.Client(host, ca.Issue("admin")), nil).setPassword(t, "SCRAM-SHA-256", "bob", "x"))
@@ -184,7 +191,8 @@ func TestMutualTLSNamesTheUserAndRefusesOthers(t *testing.T) {
 			t.Errorf("an ordinary user got %v", err)
 		}
 		for name, cfg := range map[string]*tls.Config{
-			"no certificate": ca.Client(host), "another authority's": ca.Client(host, other.Issue("admin")), "no subject": ca.Client(host, ca.Issue("", "a.host")),
+			"no certificate": ca.Client(host), "another authority's": ca.Client(host, other.Issue("admin")),
+			"no subject": ca.Client(host, ca.Issue("", "a.host")),
 		} {
 			if into(n, cfg, nil).ping(t) == nil {
 				t.Errorf("a client with %s got in", name)
@@ -195,8 +203,10 @@ func TestMutualTLSNamesTheUserAndRefusesOthers(t *testing.T) {
 
 func TestEachListenerHasItsOwnAddressAndUsers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := nodetest.Start(t, "listeners=OUTSIDE://:9092,INSIDE://:9093", "listener.security.protocol.map=OUTSIDE:SASL_PLAINTEXT,INSIDE:SASL_PLAINTEXT",
-			"advertised.listeners=OUTSIDE://outside.invalid:19092", "inter.broker.listener.name=INSIDE", "sasl.enabled.mechanisms=PLAIN", "listener.name.inside.plain."+jaas,
+		n := nodetest.Start(t, "listeners=OUTSIDE://:9092,INSIDE://:9093",
+			"listener.security.protocol.map=OUTSIDE:SASL_PLAINTEXT,INSIDE:SASL_PLAINTEXT",
+			"advertised.listeners=OUTSIDE://outside.invalid:19092", "inter.broker.listener.name=INSIDE",
+			"sasl.enabled.mechanisms=PLAIN", "listener.name.inside.plain."+jaas,
 			`listener.name.outside.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required user_ann="a";`)
 		logins := []sasl.Mechanism{login("PLAIN", "ann", "a"), login("PLAIN", "admin", "admin-secret")}
 		for i, want := range []string{"outside.invalid:19092", "outside.invalid:9093"} {
@@ -256,19 +266,25 @@ func TestANodeThatCannotProveItselfDoesNotReplicate(t *testing.T) {
 			s["sasl.jaas.config"] = strings.Replace(s["sasl.jaas.config"], "node-secret", "other", 1)
 		},
 		"an ordinary user": func(s map[string]string) {
-			s["sasl.jaas.config"] = `org.apache.kafka.common.security.scram.ScramLoginModule required username=admin password="admin-secret" user_node="node-secret";`
+			s["sasl.jaas.config"] = `org.apache.kafka.common.security.scram.ScramLoginModule required ` +
+				`username=admin password="admin-secret" user_node="node-secret";`
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c := nodetest.StartBed(t, testbed.Config{Nodes: 2, Adjust: func(id int32, cfg *node.Config) {
-					cfg.Settings = parse(append(ca.Settings(ca.Issue("node", "*."+host)), "listeners=SASL_SSL://:9092", jaas, "super.users=User:root", "node.id="+strconv.Itoa(int(id)))...)
+					cfg.Settings = parse(append(ca.Settings(ca.Issue("node", "*."+host)),
+						"listeners=SASL_SSL://:9092", jaas, "super.users=User:root", "node.id="+strconv.Itoa(int(id)))...)
 					if id == 2 {
 						spoil(cfg.Settings)
 					}
 				}})
-				client := loginMethod{c.Dial, c.Addr(1), ca.Client("any." + host), login("SCRAM-SHA-256", "admin", "admin-secret")}.client(t)
-				create := &kmsg.CreateTopicsRequest{Topics: []kmsg.CreateTopicsRequestTopic{{Topic: "t", NumPartitions: 2, ReplicationFactor: 2}}, TimeoutMillis: 1000}
+				client := loginMethod{
+					c.Dial, c.Addr(1), ca.Client("any." + host), login("SCRAM-SHA-256", "admin", "admin-secret"),
+				}.client(t)
+				create := &kmsg.CreateTopicsRequest{
+					Topics: []kmsg.CreateTopicsRequestTopic{{Topic: "t", NumPartitions: 2, ReplicationFactor: 2}}, TimeoutMillis: 1000,
+				}
 				_, err := client.Broker(1).RetriableRequest(t.Context(), create)
 				must(t, err)
 				led := int32(slices.IndexFunc(c.View().Topic("t").Partitions, func(p meta.Partition) bool { return p.Leader == 1 }))
@@ -295,15 +311,21 @@ func TestNodesUseTheInterBrokerListener(t *testing.T) {
 		Settings: parse(append(ca.Settings(ca.Issue("node", "127.0.0.1")), jaas, "ssl.client.auth=required",
 			"listeners=SASL_SSL://127.0.0.1:0,SSL://127.0.0.1:0", "security.inter.broker.protocol=SSL", "min.insync.replicas=2")...),
 	})
-	loginMethod{new(net.Dialer).DialContext, c.Addr(1), ca.Client("127.0.0.1"), login("SCRAM-SHA-256", "admin", "admin-secret")}.roundTrip(t, "t")
+	loginMethod{
+		new(net.Dialer).DialContext, c.Addr(1), ca.Client("127.0.0.1"), login("SCRAM-SHA-256", "admin", "admin-secret"),
+	}.roundTrip(t, "t")
 }
 
 func TestANodeThatNobodyCouldLogInToDoesNotStart(t *testing.T) {
 	ca := authtest.NewAuthority(t)
-	serverOnly := ca.Sign(&x509.Certificate{Subject: pkix.Name{CommonName: "node"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}})
+	serverOnly := ca.Sign(&x509.Certificate{
+		Subject: pkix.Name{CommonName: "node"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+	})
 	for want, settings := range map[string][]string{
-		"there is no user: name the first":   {"listeners=SASL_PLAINTEXT://:1"},
-		"a username and a password":          {"listeners=SASL_PLAINTEXT://:1", strings.NewReplacer("username", "user_a", " password", " user_b").Replace(jaas)},
+		"there is no user: name the first": {"listeners=SASL_PLAINTEXT://:1"},
+		"a username and a password": {
+			"listeners=SASL_PLAINTEXT://:1", strings.NewReplacer("username", "user_a", " password", " user_b").Replace(jaas),
+		},
 		"for both serverAuth and clientAuth": append(ca.Settings(serverOnly), "listeners=SSL://:1", "ssl.client.auth=required"),
 		"missing":                            {"listeners=SSL://:1", "ssl.keystore.location=" + t.TempDir() + "/missing"},
 	} {

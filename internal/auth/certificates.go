@@ -116,7 +116,8 @@ func (m *material) checkBothEnds() error {
 		err = errNoSubject
 	}
 	if err != nil {
-		return fmt.Errorf("a node's certificate must be signed by an authority in its trust store, for both serverAuth and clientAuth: %w", err)
+		return fmt.Errorf("a node's certificate must be signed by an authority in its "+
+			"trust store, for both serverAuth and clientAuth: %w", err)
 	}
 	return nil
 }

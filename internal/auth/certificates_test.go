@@ -62,12 +62,14 @@ func TestChangedFilesAreTakenOnlyOnceTheyAreWhole(t *testing.T) {
 		chain, key := write(t, filepath.Join(dir, "chain"), old.ChainPEM), write(t, filepath.Join(dir, "key"), old.KeyPEM)
 		trust := write(t, filepath.Join(dir, "trust"), ca.ChainPEM)
 		var log strings.Builder
-		g, err := newGuard(t, &log, "listeners=SSL://:1", "ssl.client.auth=required", "ssl.keystore.location="+chain, "ssl.key.location="+key, "ssl.truststore.location="+trust)
+		g, err := newGuard(t, &log, "listeners=SSL://:1", "ssl.client.auth=required",
+			"ssl.keystore.location="+chain, "ssl.key.location="+key, "ssl.truststore.location="+trust)
 		must(t, err)
 		server, ann := g.Listeners[0].ServerTLS(), ca.Client(host, ca.Issue("ann"))
 		ann.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 		for i, step := range []struct{ path, content, want string }{
-			{chain, "", "old"}, {chain, fresh.ChainPEM[:100], "old"}, {chain, fresh.ChainPEM, "old"}, {chain, fresh.ChainPEM + ca.ChainPEM[:100], "old"},
+			{chain, "", "old"}, {chain, fresh.ChainPEM[:100], "old"},
+			{chain, fresh.ChainPEM, "old"}, {chain, fresh.ChainPEM + ca.ChainPEM[:100], "old"},
 			{key, fresh.KeyPEM, "old"}, {chain, fresh.ChainPEM + ca.ChainPEM, "fresh"}, {trust, "", "fresh"}, {trust, next.ChainPEM, ""},
 		} {
 			write(t, step.path, step.content)
@@ -80,7 +82,8 @@ func TestChangedFilesAreTakenOnlyOnceTheyAreWhole(t *testing.T) {
 		}
 		must(t, os.Remove(key))
 		time.Sleep(time.Second)
-		if _, err := serverName(server, ca.Client(host, next.Issue("bob"))); err != nil || strings.Count(log.String(), "old ones stay in force") != 7 {
+		if _, err := serverName(server, ca.Client(host, next.Issue("bob"))); err != nil ||
+			strings.Count(log.String(), "old ones stay in force") != 7 {
 			t.Errorf("got %v, and the log should name each bad state once:\n%s", err, &log)
 		}
 	})
@@ -114,11 +117,14 @@ func TestStoresAreReadInEachFormThatPeopleHave(t *testing.T) {
 		{[]string{location + pair.KeyPEM}, "a location holds PEM text"},
 		{[]string{location + file(strings.Repeat("x", 4<<20+1))}, "over the limit"},
 	} {
-		g, err := newGuard(t, new(strings.Builder), append([]string{"listeners=SSL://:1", "ssl.client.auth=required", "ssl.truststore.certificates=" + ca.ChainPEM}, c.given...)...)
+		g, err := newGuard(t, new(strings.Builder), append([]string{
+			"listeners=SSL://:1", "ssl.client.auth=required", "ssl.truststore.certificates=" + ca.ChainPEM,
+		}, c.given...)...)
 		if err == nil {
 			_, err = serverName(g.Listeners[0].ServerTLS(), ca.Client(host, ca.Issue("ann")))
 		}
-		if (err == nil) != (c.refusal == "") || err != nil && (!strings.Contains(err.Error(), c.refusal) || strings.Contains(err.Error(), "hunter2")) {
+		if (err == nil) != (c.refusal == "") ||
+			err != nil && (!strings.Contains(err.Error(), c.refusal) || strings.Contains(err.Error(), "hunter2")) {
 			t.Errorf("case %d: got %v, want %q", i, err, c.refusal)
 		}
 	}
@@ -140,8 +146,11 @@ func TestOnlyTheEnabledVersionsOfTLSAreSpoken(t *testing.T) {
 
 func TestASubjectIsWrittenAsJavaWritesIt(t *testing.T) {
 	ca := authtest.NewAuthority(t)
-	cn, o, dc := asn1.ObjectIdentifier{2, 5, 4, 3}, asn1.ObjectIdentifier{2, 5, 4, 10}, asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 25}
-	email := pkix.AttributeTypeAndValue{Type: asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 1}, Value: asn1.RawValue{Tag: asn1.TagIA5String, Bytes: []byte("a@b")}}
+	cn, o := asn1.ObjectIdentifier{2, 5, 4, 3}, asn1.ObjectIdentifier{2, 5, 4, 10}
+	dc := asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 25}
+	email := pkix.AttributeTypeAndValue{
+		Type: asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 1}, Value: asn1.RawValue{Tag: asn1.TagIA5String, Bytes: []byte("a@b")},
+	}
 	for want, names := range map[string][]pkix.AttributeTypeAndValue{
 		"O=Firm,CN=Änn":                    {{Type: cn, Value: "Änn"}, {Type: o, Value: "Firm"}},
 		`CN=\ admin\,O\=Firm\\\ ,DC=com`:   {{Type: dc, Value: "com"}, {Type: cn, Value: ` admin,O=Firm\ `}},
@@ -157,7 +166,8 @@ func TestASubjectIsWrittenAsJavaWritesIt(t *testing.T) {
 func TestThePeerPortTakesOnlyNodesCertificates(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	ends := func(pair authtest.Pair) (server, client *tls.Config) {
-		server, client, err := mustGuard(t, append(ca.Settings(pair), "listeners=SASL_PLAINTEXT://:1", "super.users=User:CN=node2")...).PeerTLS()
+		server, client, err := mustGuard(t,
+			append(ca.Settings(pair), "listeners=SASL_PLAINTEXT://:1", "super.users=User:CN=node2")...).PeerTLS()
 		must(t, err)
 		return server, client
 	}
@@ -183,7 +193,8 @@ func TestThePeerPortTakesOnlyNodesCertificates(t *testing.T) {
 func TestANodeChecksAnothersHostNameUnlessToldNotTo(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	for algorithm, want := range map[string]bool{"https": false, "": true} {
-		g := mustGuard(t, append(ca.Settings(ca.Issue("node", host)), "listeners=SSL://:1", "ssl.endpoint.identification.algorithm="+algorithm)...)
+		g := mustGuard(t, append(ca.Settings(ca.Issue("node", host)),
+			"listeners=SSL://:1", "ssl.endpoint.identification.algorithm="+algorithm)...)
 		near, far := wire.Pipe()
 		go func() { _ = tls.Server(far, g.Listeners[0].ServerTLS()).Handshake() }()
 		if _, err := g.Connect(t.Context(), near, "elsewhere.invalid:1"); (err == nil) != want {

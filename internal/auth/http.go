@@ -76,7 +76,8 @@ func (g *Guard) AdmitHTTP(w http.ResponseWriter, r *http.Request) bool {
 
 func (g *Guard) authenticateHTTP(r *http.Request) (status int, reason string) {
 	l := g.Listeners[0]
-	if l.TLS.ClientAuth == tls.RequireAndVerifyClientCert && (r.TLS == nil || len(r.TLS.VerifiedChains) == 0 || subjectOf(r.TLS.VerifiedChains[0][0]) == "") {
+	if l.TLS.ClientAuth == tls.RequireAndVerifyClientCert &&
+		(r.TLS == nil || len(r.TLS.VerifiedChains) == 0 || subjectOf(r.TLS.VerifiedChains[0][0]) == "") {
 		return http.StatusForbidden, "this port needs a client certificate"
 	}
 	if len(l.Mechanisms) == 0 {

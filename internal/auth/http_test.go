@@ -66,7 +66,9 @@ func TestGuessesAreSlowAndDoNotHoldUpAKnownUser(t *testing.T) {
 			guessing.Go(func() { codes[i] = status(g, "admin", strconv.Itoa(i)) })
 		}
 		synctest.Wait()
-		known, elsewhere := status(g, "admin", "admin-secret"), status(g, "admin", "admin-secret", func(r *http.Request) { r.RemoteAddr = "192.0.2.9:1" })
+		known, elsewhere := status(g, "admin", "admin-secret"), status(g, "admin", "admin-secret", func(r *http.Request) {
+			r.RemoteAddr = "192.0.2.9:1"
+		})
 		if known != http.StatusOK || elsewhere != http.StatusTooManyRequests || time.Since(began) > 0 {
 			t.Errorf("the known visitor got %d, and another host %d, after %v", known, elsewhere, time.Since(began))
 		}

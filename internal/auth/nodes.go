@@ -137,18 +137,22 @@ func roundTrip(conn net.Conn, req kmsg.Request, resp kmsg.Response) error {
 func (g *Guard) PeerTLS() (server, client *tls.Config, err error) {
 	c := g.interNode.certificates
 	if c == nil || !c.cfg.Trust.Given() {
-		return nil, nil, errors.New("authentication is on, so etcd's peer port needs mutual TLS: set ssl.keystore.location and ssl.truststore.location")
+		return nil, nil, errors.New("authentication is on, so etcd's peer port needs mutual TLS: " +
+			"set ssl.keystore.location and ssl.truststore.location")
 	}
 	if err := c.current().checkBothEnds(); err != nil {
 		return nil, nil, fmt.Errorf("etcd's peer port needs mutual TLS, and %w", err)
 	}
 	check := func(certificate *x509.Certificate) error {
 		if !g.isNodeCertificate(certificate) {
-			return fmt.Errorf("User:%.300s is no node: it has neither this node's subject nor a place in super.users", subjectOf(certificate))
+			return fmt.Errorf("User:%.300s is no node: it has neither this node's subject nor a place in super.users",
+				subjectOf(certificate))
 		}
 		return nil
 	}
-	server = c.serverConfig(tls.RequireAndVerifyClientCert, func(state tls.ConnectionState) error { return check(state.PeerCertificates[0]) })
+	server = c.serverConfig(tls.RequireAndVerifyClientCert, func(state tls.ConnectionState) error {
+		return check(state.PeerCertificates[0])
+	})
 	return server, c.clientConfig("", check), nil
 }
 

@@ -36,7 +36,9 @@ func (l *Listener) Begin(mechanism string) Exchange {
 			e.credential.StoredKey = make([]byte, hashes[mechanism]().Size()) // so that an unknown user takes as long to refuse
 		}
 		c := e.credential
-		return scram.StoredCredentials{KeyFactors: scram.KeyFactors{Salt: string(c.Salt), Iters: c.Iterations}, StoredKey: c.StoredKey, ServerKey: c.ServerKey}, nil
+		return scram.StoredCredentials{
+			KeyFactors: scram.KeyFactors{Salt: string(c.Salt), Iters: c.Iterations}, StoredKey: c.StoredKey, ServerKey: c.ServerKey,
+		}, nil
 	})
 	e.conversation = server.NewConversation()
 	return e.step

@@ -27,7 +27,8 @@ type tokenSender func(token string) (string, error)
 // handshake chooses a mechanism. After version 0, the tokens are bare.
 func handshake(t *testing.T, c *nodetest.Client, version int16, mechanism string) tokenSender {
 	t.Helper()
-	must(t, kerr.ErrorForCode(c.Do(&kmsg.SASLHandshakeRequest{Version: version, Mechanism: mechanism}).(*kmsg.SASLHandshakeResponse).ErrorCode))
+	must(t, kerr.ErrorForCode(
+		c.Do(&kmsg.SASLHandshakeRequest{Version: version, Mechanism: mechanism}).(*kmsg.SASLHandshakeResponse).ErrorCode))
 	return func(token string) (string, error) {
 		if version > 0 {
 			resp := c.Do(&kmsg.SASLAuthenticateRequest{Version: 1, SASLAuthBytes: []byte(token)}).(*kmsg.SASLAuthenticateResponse)
@@ -85,7 +86,8 @@ func TestPlainTakesOnlyAUsersOwnPasswordInEitherFraming(t *testing.T) {
 		for version, refusal := range []error{io.EOF, kerr.SaslAuthenticationFailed} {
 			for token, right := range map[string]bool{
 				"\x00admin\x00admin-secret": true, "admin\x00admin\x00admin-secret": true,
-				"admin\x00node\x00node-secret": false, "\x00admin\x00admin-secret\x00": false, "\x00admin\x00": false, "\x00nobody\x00": false, "\x00\x00": false, "": false,
+				"admin\x00node\x00node-secret": false, "\x00admin\x00admin-secret\x00": false,
+				"\x00admin\x00": false, "\x00nobody\x00": false, "\x00\x00": false, "": false,
 			} {
 				c := n.Connect()
 				reply, err := handshake(t, c, int16(version), "PLAIN")(token)
@@ -107,7 +109,8 @@ func TestSCRAMTakesOnlyAFreshProofOfAUsersOwnPassword(t *testing.T) {
 			nonce                  func(string) string
 			right                  bool
 		}{
-			{"n,,", "admin", "admin-secret", whole, true}, {"y,a=admin,", "admin", "admin-secret", whole, true}, {"n,,", "admin", "admin-secret", repeated, true},
+			{"n,,", "admin", "admin-secret", whole, true}, {"y,a=admin,", "admin", "admin-secret", whole, true},
+			{"n,,", "admin", "admin-secret", repeated, true},
 			{"n,,", "admin", "wrong", whole, false}, {"n,,", "admin", "wrong", repeated, false},
 			{"n,,", "nobody", "", whole, false}, {"n,,", "", "", repeated, false},
 			{"n,a=admin,", "node", "node-secret", whole, false}, {"n,a=admin,", "node", "node-secret", repeated, false},
@@ -157,7 +160,8 @@ func TestAMechanismThatIsOffIsRefusedWithThoseThatAreOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := nodetest.Start(t, "listeners=SASL_PLAINTEXT://:9092", jaas)
 		resp := n.Do(&kmsg.SASLHandshakeRequest{Version: 1, Mechanism: "PLAIN"}).(*kmsg.SASLHandshakeResponse)
-		if resp.ErrorCode != kerr.UnsupportedSaslMechanism.Code || !slices.Equal(resp.SupportedMechanisms, mechanisms[1:]) || isServed(n.Client) {
+		if resp.ErrorCode != kerr.UnsupportedSaslMechanism.Code ||
+			!slices.Equal(resp.SupportedMechanisms, mechanisms[1:]) || isServed(n.Client) {
 			t.Errorf("got %+v", resp)
 		}
 	})

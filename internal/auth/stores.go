@@ -27,7 +27,8 @@ func readStore(store settings.Store) ([]byte, error) {
 		return []byte(store.PEM), nil
 	}
 	if strings.Contains(store.Path, pemBegin) { // an error would quote the key
-		return nil, errors.New("a location holds PEM text: that belongs in ssl.keystore.key, ssl.keystore.certificate.chain or ssl.truststore.certificates")
+		return nil, errors.New("a location holds PEM text: that belongs in ssl.keystore.key, ssl.keystore.certificate.chain " +
+			"or ssl.truststore.certificates")
 	}
 	if info, err := os.Stat(store.Path); err == nil && !info.Mode().IsRegular() { // a pipe would hold up every handshake
 		return nil, fmt.Errorf("%s is not a regular file", store.Path)
@@ -116,7 +117,8 @@ func parseKeyStore(cfg settings.TLS, content, keyFile []byte) (pair tls.Certific
 		return pair, err
 	}
 	if len(keys) != 1 || len(chain) == 0 {
-		return pair, fmt.Errorf("it has %d private keys and %d certificates, and needs one key and its chain (ssl.key.location can name a separate key)", len(keys), len(chain))
+		return pair, fmt.Errorf("it has %d private keys and %d certificates, and needs one key "+
+			"and its chain (ssl.key.location can name a separate key)", len(keys), len(chain))
 	}
 	signer, _ := keys[0].(crypto.Signer)
 	leaf := slices.IndexFunc(chain, func(c *x509.Certificate) bool {

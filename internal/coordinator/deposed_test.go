@@ -39,7 +39,9 @@ var reads = map[string]map[string]read{
 			return listed(resp.ErrorCode, len(resp.TransactionStates))
 		},
 		"EndTxn of a transaction that has ended": func(c *nodetest.Client, producerID int64) int16 {
-			return c.Do(&kmsg.EndTxnRequest{Version: 3, TransactionalID: "id", ProducerID: producerID, Commit: true}).(*kmsg.EndTxnResponse).ErrorCode
+			return c.Do(&kmsg.EndTxnRequest{
+				Version: 3, TransactionalID: "id", ProducerID: producerID, Commit: true,
+			}).(*kmsg.EndTxnResponse).ErrorCode
 		},
 	},
 }

@@ -14,7 +14,8 @@ import (
 func (n *Node) newAdmission(ctx context.Context) (wire.Admission, error) {
 	limits := n.Settings.Broker().Connections
 	if limits.MaxPerAddress == 0 && len(limits.MaxByHost) == 0 {
-		return wire.Admission{}, errors.New("max.connections.per.ip is 0, so nobody could connect: list the addresses that may in max.connections.per.ip.overrides")
+		return wire.Admission{}, errors.New("max.connections.per.ip is 0, so nobody could connect: list " +
+			"the addresses that may in max.connections.per.ip.overrides")
 	}
 	if limits.MaxRate > 0 {
 		n.Quotas.LimitAccepts(limits.MaxRate)

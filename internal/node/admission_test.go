@@ -29,7 +29,8 @@ func startGuarded(t *testing.T, settings map[string]string) *guardedNode {
 	n := &guardedNode{t: t}
 	var err error
 	n.Node, err = node.Start(t.Context(), node.Config{
-		FS: vfs.NewMemory(), DataDir: "/data", Listen: "127.0.0.1:0", Settings: settings, Logger: slog.New(slog.NewTextHandler(&n.log, nil)),
+		FS: vfs.NewMemory(), DataDir: "/data", Listen: "127.0.0.1:0",
+		Settings: settings, Logger: slog.New(slog.NewTextHandler(&n.log, nil)),
 	})
 	if err != nil {
 		t.Fatal(err)

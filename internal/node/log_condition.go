@@ -75,7 +75,8 @@ func (n *Node) checkMemberLogs(condition controller.Condition, file *stampFile) 
 		n.self.Directory, err = n.dir.renewID()
 	case condition == controller.AheadOfMetadata:
 		n.Logger.Error("the cluster's metadata is older than this node's logs, as after a restore of etcd: " +
-			"its partitions have no leader until you start all nodes, see that none keeps a log of a partition that was moved to it, and run `pawl topic elect --unclean --all`")
+			"its partitions have no leader until you start all nodes, see that none keeps a log " +
+			"of a partition that was moved to it, and run `pawl topic elect --unclean --all`")
 	case n.lossUnreported:
 		condition = controller.CrashedUnsynced
 	}

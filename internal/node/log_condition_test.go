@@ -211,9 +211,10 @@ func TestARestoredStoreDoesNotServeAPartitionThatHasMovedAsEmpty(t *testing.T) {
 }
 
 func reassign(c *nodetest.Cluster, topic string, replicas ...int32) {
-	c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
-		Topic: topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: replicas}},
-	}}})
+	c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000,
+		AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
+			Topic: topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: replicas}},
+		}}})
 	c.Await("the reassignment", func() bool { return slices.Equal(c.State(topic, 0).Replicas, replicas) })
 }
 

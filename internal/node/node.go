@@ -175,7 +175,9 @@ func (n *Node) openLogs(context.Context) error {
 }
 
 func (n *Node) startCoordinators(context.Context) error {
-	cfg := coordinator.Config{Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Clock: n.Clock, Wheel: n.wheel, Logger: n.Logger}
+	cfg := coordinator.Config{
+		Cluster: n.Cluster, Replicas: n.Replicas, Settings: n.Settings, Clock: n.Clock, Wheel: n.wheel, Logger: n.Logger,
+	}
 	n.Groups = group.Start(cfg)
 	n.onStop(n.Groups.Close)
 	n.Txns = txn.Start(txn.Config{Config: cfg, NextProducerID: n.Controller.NextProducerID, Groups: n.Groups, Peers: n.Peers})
@@ -193,7 +195,9 @@ func (n *Node) startScheduler(context.Context) error {
 }
 
 func (n *Node) newController() {
-	n.Controller = controller.New(controller.Config{Cluster: n.Cluster, Settings: n.Settings, Peers: n.Peers, Wheel: n.wheel, Logger: n.Logger})
+	n.Controller = controller.New(controller.Config{
+		Cluster: n.Cluster, Settings: n.Settings, Peers: n.Peers, Wheel: n.wheel, Logger: n.Logger,
+	})
 }
 
 func (n *Node) join(ctx context.Context) error {

@@ -107,7 +107,8 @@ func (s *stamper) renewWithRetries() (renewed bool) {
 		// The controller reports a lost lease, and a store that is out of reach.
 		if !warned && s.ctx.Err() == nil && !errors.Is(err, errNotLive) && !errors.Is(err, meta.ErrUnavailable) {
 			warned = true
-			s.logger.Warn("cannot renew this node's stamp, and keeps trying: until then, a replica that was truncated does not fetch", "cause", err)
+			s.logger.Warn("cannot renew this node's stamp, and keeps trying: until then, a replica that was truncated does not fetch",
+				"cause", err)
 		}
 		if errors.Is(err, fs.ErrClosed) {
 			s.cancel() // the store has failed for good

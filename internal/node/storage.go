@@ -97,7 +97,8 @@ func (n *Node) bindToStore(ctx context.Context, single *meta.Single) error {
 	case identity == "":
 		return n.dir.refusal(errors.New("it belongs to a cluster, but this etcd holds none: is it the wrong one, or was it emptied?"))
 	case n.dir.member.Identity != "" && n.dir.member.Identity != identity:
-		return n.dir.refusal(errors.New("it belongs to another cluster, or to this one before its recovery: to join, start with an empty directory"))
+		return n.dir.refusal(errors.New(
+			"it belongs to another cluster, or to this one before its recovery: to join, start with an empty directory"))
 	}
 	if err := n.awaitOwnID(ctx); err != nil {
 		return err

@@ -181,7 +181,8 @@ func TestASecondProcessNeverEvictsALiveNode(t *testing.T) {
 		duplicate := files.PowerCut(1)
 		live := s.start(1, files)
 		registration := live.Cluster.Registration(1)
-		if _, err := try(t, s, 1, vfs.NewMemory()); !strings.Contains(fmt.Sprint(err), "node id 1 is in use by the live node at node-1:9092") {
+		if _, err := try(t, s, 1, vfs.NewMemory()); !strings.Contains(fmt.Sprint(err),
+			"node id 1 is in use by the live node at node-1:9092") {
 			t.Errorf("an empty directory got %v", err)
 		}
 		if _, err := try(t, s, 1, duplicate); !errors.Is(err, context.DeadlineExceeded) {

@@ -54,7 +54,9 @@ func (t *joinOptions) metadata(protocol string) []byte {
 }
 
 func (t *joinOptions) sameProtocols(others []Protocol) bool {
-	return slices.EqualFunc(t.protocols, others, func(a, b Protocol) bool { return a.Name == b.Name && bytes.Equal(a.Metadata, b.Metadata) })
+	return slices.EqualFunc(t.protocols, others, func(a, b Protocol) bool {
+		return a.Name == b.Name && bytes.Equal(a.Metadata, b.Metadata)
+	})
 }
 
 // sizeBytes is about how much memory a member takes before it has an assignment.

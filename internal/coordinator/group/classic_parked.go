@@ -20,7 +20,8 @@ var errInterrupted = errcode.Errorf(kerr.NotCoordinator, "the coordinator stoppe
 // place in the rebalance.
 func (c *Coordinator) Join(j *Join, done func(Joined)) purgatory.Ticket {
 	refusal := func(err error) Joined { return Joined{Err: err, MemberID: j.MemberID} }
-	return park(c, requester{joinKind, j.Group, j.MemberID, j.ClientID}, func(m *machine, reply func(Joined)) { m.join(j, reply) }, refusal, done)
+	return park(c, requester{joinKind, j.Group, j.MemberID, j.ClientID},
+		func(m *machine, reply func(Joined)) { m.join(j, reply) }, refusal, done)
 }
 
 // Sync calls done when the member's assignment is durable, or will not be. Its
@@ -111,7 +112,9 @@ func (c *Coordinator) listParked() (requests []parked.Request) {
 		})
 		if h, ok := reasons[key]; ok { // otherwise the request is about to be refused
 			details := parked.Details{Kind: a.kind, ClientID: a.clientID, Subject: a.group, Missing: h.missing}
-			requests = append(requests, parked.Request{Age: w.Age, Deadline: h.deadline, Describe: func() parked.Details { return details }})
+			requests = append(requests, parked.Request{
+				Age: w.Age, Deadline: h.deadline, Describe: func() parked.Details { return details },
+			})
 		}
 	}
 	return requests

@@ -31,17 +31,20 @@ const (
 )
 
 var (
-	errNoGroupID     = errcode.Errorf(kerr.InvalidGroupID, "the group id is empty")
-	errLongGroupID   = errcode.Errorf(kerr.InvalidGroupID, "a group id may have at most %d bytes", maxNameBytes)
-	errLongName      = errcode.Errorf(kerr.InvalidRequest, "an instance id, protocol type or protocol name may have at most %d bytes", maxNameBytes)
+	errNoGroupID   = errcode.Errorf(kerr.InvalidGroupID, "the group id is empty")
+	errLongGroupID = errcode.Errorf(kerr.InvalidGroupID, "a group id may have at most %d bytes", maxNameBytes)
+	errLongName    = errcode.Errorf(kerr.InvalidRequest,
+		"an instance id, protocol type or protocol name may have at most %d bytes", maxNameBytes)
 	errManyProtocols = errcode.Errorf(kerr.InvalidRequest, "a member may offer at most %d protocols", maxProtocols)
 	errManyGroups    = errcode.Errorf(kerr.PolicyViolation, "the coordinator holds as many groups as group.max.count.per.partition allows")
-	errManyOffsets   = errcode.Errorf(kerr.PolicyViolation, "the offsets on this node take as much memory as group.offsets.max.bytes allows: delete unused groups, or raise it")
-	errGroupFull     = errcode.Errorf(kerr.GroupMaxSizeReached, "the group has as many members as group.max.size allows")
-	errMemberBytes   = errcode.Errorf(kerr.GroupMaxSizeReached, "the members at this coordinator already take %d MiB", maxMemberBytes>>20)
-	errSession       = errcode.Errorf(kerr.InvalidSessionTimeout, "the session timeout is outside group.min.session.timeout.ms and group.max.session.timeout.ms")
-	errLongMetadata  = errcode.Errorf(kerr.OffsetMetadataTooLarge, "the offset's metadata is longer than offset.metadata.max.bytes")
-	errLargeCommit   = errcode.Errorf(kerr.UnknownServerError, "the commit's records take more than %d MiB", maxCommitBytes>>20)
+	errManyOffsets   = errcode.Errorf(kerr.PolicyViolation,
+		"the offsets on this node take as much memory as group.offsets.max.bytes allows: delete unused groups, or raise it")
+	errGroupFull   = errcode.Errorf(kerr.GroupMaxSizeReached, "the group has as many members as group.max.size allows")
+	errMemberBytes = errcode.Errorf(kerr.GroupMaxSizeReached, "the members at this coordinator already take %d MiB", maxMemberBytes>>20)
+	errSession     = errcode.Errorf(kerr.InvalidSessionTimeout,
+		"the session timeout is outside group.min.session.timeout.ms and group.max.session.timeout.ms")
+	errLongMetadata = errcode.Errorf(kerr.OffsetMetadataTooLarge, "the offset's metadata is longer than offset.metadata.max.bytes")
+	errLargeCommit  = errcode.Errorf(kerr.UnknownServerError, "the commit's records take more than %d MiB", maxCommitBytes>>20)
 )
 
 // check finds what is wrong with a Join whatever the group's state.

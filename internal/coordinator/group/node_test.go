@@ -44,7 +44,9 @@ var outsider = group.Caller{Group: "g", Generation: -1}
 
 // startCommit commits one offset for both partitions of t.
 func startCommit(n *nodetest.Node, caller group.Caller, offset int64, txn *group.Txn) <-chan error {
-	c := &group.Commit{Caller: caller, Txn: txn, Offsets: []group.Offset{{Topic: "t", Offset: offset}, {Topic: "t", Partition: 1, Offset: offset}}}
+	c := &group.Commit{
+		Caller: caller, Txn: txn, Offsets: []group.Offset{{Topic: "t", Offset: offset}, {Topic: "t", Partition: 1, Offset: offset}},
+	}
 	result := make(chan error, 1)
 	n.Groups.Commit(c, func() { result <- c.Offsets[0].Err })
 	return result
@@ -78,7 +80,9 @@ func startJoin(n *nodetest.Node, caller group.Caller) <-chan group.Joined {
 
 func syncWith(n *nodetest.Node, caller group.Caller, assignment string) group.Synced {
 	result := make(chan group.Synced, 1)
-	n.Groups.Sync(&group.Sync{Caller: caller, Assignments: map[string][]byte{caller.MemberID: []byte(assignment)}}, func(s group.Synced) { result <- s })
+	n.Groups.Sync(&group.Sync{
+		Caller: caller, Assignments: map[string][]byte{caller.MemberID: []byte(assignment)},
+	}, func(s group.Synced) { result <- s })
 	return <-result
 }
 
@@ -180,7 +184,8 @@ func TestAPowerCutAtAnyMomentKeepsWhatWasAnswered(t *testing.T) {
 			d := <-described
 			mayHaveLeft := told.offset == int64(told.generation) && d.State == group.Empty
 			if in := told.generation%2 == 1; in && string(synced.Assignment) != "all" && !mayHaveLeft || !in && !gone {
-				t.Fatalf("cut %d: generation %d was answered, and now the group is %s and the member gets %+v", i, told.generation, d.State, synced)
+				t.Fatalf("cut %d: generation %d was answered, and now the group is %s and the member gets %+v",
+					i, told.generation, d.State, synced)
 			}
 			want(t, "stopping", after.Close(), nil)
 		}
@@ -242,7 +247,9 @@ func TestRequestsWaitForAShortLoadButNotALongOne(t *testing.T) {
 func lead(t *testing.T, n *nodetest.Node, leader int32) {
 	want(t, "moving the leader", n.Cluster.Update(context.Background(), func(edit *meta.Edit) error {
 		topic := n.Cluster.Topic(meta.OffsetsTopic)
-		edit.SetPartition(topic, 0, meta.Partition{Leadership: meta.Leadership{Leader: leader, LeaderEpoch: topic.Partitions[0].LeaderEpoch + 1, ISR: []int32{1}}})
+		edit.SetPartition(topic, 0, meta.Partition{
+			Leadership: meta.Leadership{Leader: leader, LeaderEpoch: topic.Partitions[0].LeaderEpoch + 1, ISR: []int32{1}},
+		})
 		return nil
 	}), nil)
 }

@@ -76,7 +76,8 @@ func (s *script) check() error {
 	case s.undurable:
 		return errors.New("an assignment was handed out before it was durable")
 	}
-	return errors.Join(sameState(s.machine, replayed(s.fakeHost, s.batches)), sameState(s.machine, replayed(s.fakeHost, compacted(s.batches))))
+	return errors.Join(sameState(s.machine, replayed(s.fakeHost, s.batches)),
+		sameState(s.machine, replayed(s.fakeHost, compacted(s.batches))))
 }
 
 func countOffsetBytes(m *machine) (bytes int) {

@@ -37,7 +37,8 @@ func TestADamagedRecordStopsTheLoad(t *testing.T) {
 		"no key":         batchOf(nil, []byte("x")),
 		"a short offset": batchOf(offsetKey("g", partition{}), []byte{0, 3, 0}),
 		"a short group":  batchOf(groupKey("g"), []byte{0, 3, 0}),
-		"no protocol":    batchOf(groupKey("g"), (&kmsg.GroupMetadataValue{Members: make([]kmsg.GroupMetadataValueMember, 1)}).AppendTo(nil)),
+		"no protocol": batchOf(groupKey("g"),
+			(&kmsg.GroupMetadataValue{Members: make([]kmsg.GroupMetadataValueMember, 1)}).AppendTo(nil)),
 	} {
 		if newScript().machine.Replay(b) == nil {
 			t.Errorf("a record with %s was accepted", name)

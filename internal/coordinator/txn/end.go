@@ -76,7 +76,8 @@ func (e *entry) endedAs(commit bool) bool {
 // the epoch by one, but leaves no lastEpoch.
 func (e *entry) endedBy(claimed Identity) bool {
 	return (e.state == completeCommit || e.state == completeAbort) && e.version2 && claimed.Epoch == e.lastEpoch &&
-		(claimed.ID == e.ID && claimed.Epoch == e.Epoch-1 || claimed == Identity{e.previousID, finalEpoch} && e.previousID != none && e.Epoch == 0)
+		(claimed.ID == e.ID && claimed.Epoch == e.Epoch-1 ||
+			claimed == Identity{e.previousID, finalEpoch} && e.previousID != none && e.Epoch == 0)
 }
 
 // repeatEnd answers a producer that has not heard how its transaction ended.
@@ -134,7 +135,8 @@ func (e *entry) noteMarkers(results []error) {
 	h, last := e.machine.host, e.ending.backoff
 	e.ending.backoff = min(max(2*last, firstBackoff), maxBackoff)
 	if last < maxBackoff && e.ending.backoff == maxBackoff {
-		h.Log(slog.LevelWarn, "a transaction cannot be ended yet", "transactional_id", e.id, "partitions_left", len(unmarked), "cause", cause)
+		h.Log(slog.LevelWarn, "a transaction cannot be ended yet",
+			"transactional_id", e.id, "partitions_left", len(unmarked), "cause", cause)
 	}
 	h.Start(&e.timer, e.ending.backoff, e)
 }

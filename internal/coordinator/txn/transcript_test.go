@@ -95,7 +95,8 @@ func (w *world) run(words []string) {
 					err = kerr.ErrorForCode(int16(parsed(strconv.Atoi(code))))
 				}
 			}
-			w.printf("%s marker %d/%d to %s: %s", map[bool]string{true: "commit", false: "abort"}[m.Commit], m.ProducerID, m.ProducerEpoch, name, verdict(err))
+			w.printf("%s marker %d/%d to %s: %s", map[bool]string{true: "commit", false: "abort"}[m.Commit],
+				m.ProducerID, m.ProducerEpoch, name, verdict(err))
 			return err
 		})
 	case "wait":
@@ -170,7 +171,8 @@ func TestATransactionAtItsLimitsFitsInOneBatch(t *testing.T) {
 		}
 		count := len(w.entries[id].partitions)
 		parsed(w.end(p, true))
-		if size := len(w.batches[len(w.batches)-1]); verdict(err) != "POLICY_VIOLATION" || !slices.Contains([]int{2000, maxPartitions}, count) || size > 600<<10 {
+		if size := len(w.batches[len(w.batches)-1]); verdict(err) != "POLICY_VIOLATION" ||
+			!slices.Contains([]int{2000, maxPartitions}, count) || size > 600<<10 {
 			t.Errorf("%s: got %v after %d partitions, whose record takes %d bytes", name, err, count, size)
 		}
 	}

@@ -15,7 +15,8 @@ func (h *Handler) addOffsetsToTxn(call *wire.Request, req *kmsg.AddOffsetsToTxnR
 	err := coordinator.CreateTopic(call.Context(), h.Controller, h.Settings.Broker(), meta.OffsetsTopic)
 	if topic := h.Cluster.Topic(meta.OffsetsTopic); topic != nil {
 		offsets := txn.Partition{Topic: topic.Name, Index: coordinator.PartitionOf(req.Group, len(topic.Partitions))}
-		err = h.Txns.Add(clientContext(call), producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, false), []txn.Partition{offsets})
+		err = h.Txns.Add(clientContext(call),
+			producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, false), []txn.Partition{offsets})
 	} else if err == nil {
 		err = kerr.CoordinatorNotAvailable // it has just been deleted
 	}

@@ -13,7 +13,9 @@ func TestAddOffsetsMakesTheOffsetsTopicAndAddsTheGroupsPartition(t *testing.T) {
 	onTxnNode(t, func(t *testing.T, n *nodetest.Node) {
 		for version := range int16(5) {
 			p := n.Producer("a", false)
-			req := &kmsg.AddOffsetsToTxnRequest{Version: version, TransactionalID: "a", ProducerID: p.ID, ProducerEpoch: p.Epoch, Group: "g"}
+			req := &kmsg.AddOffsetsToTxnRequest{
+				Version: version, TransactionalID: "a", ProducerID: p.ID, ProducerEpoch: p.Epoch, Group: "g",
+			}
 			succeed(t, n.Do(req).(*kmsg.AddOffsetsToTxnResponse).ErrorCode)
 			if got := n.Transaction("a").Topics; len(got) != 1 || got[0].Topic != "__consumer_offsets" || got[0].Partitions[0] != 'g'%2 {
 				t.Errorf("v%d: got %+v", version, got)

@@ -24,7 +24,9 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 		}
 		return nil
 	}
-	only := kmsg.AddPartitionsToTxnRequestTransaction{TransactionalID: req.TransactionalID, ProducerID: req.ProducerID, ProducerEpoch: req.ProducerEpoch}
+	only := kmsg.AddPartitionsToTxnRequestTransaction{
+		TransactionalID: req.TransactionalID, ProducerID: req.ProducerID, ProducerEpoch: req.ProducerEpoch,
+	}
 	for _, topic := range req.Topics {
 		only.Topics = append(only.Topics, kmsg.AddPartitionsToTxnRequestTransactionTopic(topic))
 	}
@@ -38,7 +40,9 @@ func (h *Handler) addPartitionsToTxn(call *wire.Request, req *kmsg.AddPartitions
 	return nil
 }
 
-func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequestTransaction, version int16) kmsg.AddPartitionsToTxnResponseTransaction {
+func (h *Handler) addToTxn(
+	ctx context.Context, req *kmsg.AddPartitionsToTxnRequestTransaction, version int16,
+) kmsg.AddPartitionsToTxnResponseTransaction {
 	var partitions []txn.Partition
 	for _, topic := range req.Topics {
 		for _, index := range topic.Partitions {
@@ -68,7 +72,9 @@ func (h *Handler) addToTxn(ctx context.Context, req *kmsg.AddPartitionsToTxnRequ
 			if keepRepeats || !answered[index] {
 				answered[index] = true
 				answer.Partitions = append(answer.Partitions,
-					kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{Partition: index, ErrorCode: txnCode(results[i], version >= 2)})
+					kmsg.AddPartitionsToTxnResponseTransactionTopicPartition{
+						Partition: index, ErrorCode: txnCode(results[i], version >= 2),
+					})
 			}
 		}
 		results = results[len(topic.Partitions):]

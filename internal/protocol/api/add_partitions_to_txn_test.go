@@ -17,7 +17,9 @@ func TestPartitionsAreAddedAllOrNone(t *testing.T) {
 		wantCode(t, "unknown", got[1].ErrorCode, kerr.UnknownTopicOrPartition)
 		wantCode(t, "internal", p.Add("__transaction_state", 0), kerr.TopicAuthorizationFailed)
 		wantTxnState(t, n, "Empty")
-		for version, fenced := range []*kerr.Error{kerr.InvalidProducerEpoch, kerr.InvalidProducerEpoch, kerr.ProducerFenced, kerr.ProducerFenced} {
+		for version, fenced := range []*kerr.Error{
+			kerr.InvalidProducerEpoch, kerr.InvalidProducerEpoch, kerr.ProducerFenced, kerr.ProducerFenced,
+		} {
 			req := p.AddRequest("t", 1)
 			req.Version = int16(version)
 			succeed(t, n.Do(req).(*kmsg.AddPartitionsToTxnResponse).Topics[0].Partitions[0].ErrorCode, p.Produce("t", 1, "a"), p.End(true))

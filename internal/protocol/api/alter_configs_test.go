@@ -14,9 +14,10 @@ func TestAlterConfigsReplacesAllOfAResourcesSettings(t *testing.T) {
 		n.CreateTopic("t", 1, "retention.bytes=5")
 		replace := func(kind kmsg.ConfigResourceType, name, key string, value *string, validateOnly bool, want *kerr.Error) {
 			t.Helper()
-			result := n.Do(&kmsg.AlterConfigsRequest{Version: version, ValidateOnly: validateOnly, Resources: []kmsg.AlterConfigsRequestResource{{
-				ResourceType: kind, ResourceName: name, Configs: []kmsg.AlterConfigsRequestResourceConfig{{Name: key, Value: value}},
-			}}}).(*kmsg.AlterConfigsResponse).Resources[0]
+			result := n.Do(&kmsg.AlterConfigsRequest{Version: version,
+				ValidateOnly: validateOnly, Resources: []kmsg.AlterConfigsRequestResource{{
+					ResourceType: kind, ResourceName: name, Configs: []kmsg.AlterConfigsRequestResourceConfig{{Name: key, Value: value}},
+				}}}).(*kmsg.AlterConfigsResponse).Resources[0]
 			wantItemError(t, key, result.ErrorCode, result.ErrorMessage, want)
 			if result.ResourceType != kind || result.ResourceName != name {
 				t.Errorf("got %+v", result)
@@ -24,7 +25,8 @@ func TestAlterConfigsReplacesAllOfAResourcesSettings(t *testing.T) {
 		}
 		wantTopic := func(want string) {
 			t.Helper()
-			if got := settingOf(t, n, topicConfigs, "t", "retention.bytes") + " " + settingOf(t, n, topicConfigs, "t", "segment.ms"); got != want {
+			if got := settingOf(t, n, topicConfigs, "t", "retention.bytes") + " " + settingOf(t,
+				n, topicConfigs, "t", "segment.ms"); got != want {
 				t.Errorf("retention.bytes and segment.ms are %s, want %s", got, want)
 			}
 		}

@@ -7,11 +7,15 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) alterPartitionReassignments(call *wire.Request, req *kmsg.AlterPartitionAssignmentsRequest, resp *kmsg.AlterPartitionAssignmentsResponse) error {
+func (h *Handler) alterPartitionReassignments(
+	call *wire.Request, req *kmsg.AlterPartitionAssignmentsRequest, resp *kmsg.AlterPartitionAssignmentsResponse,
+) error {
 	var moves []controller.Move
 	for _, topic := range req.Topics {
 		for _, p := range topic.Partitions {
-			moves = append(moves, controller.Move{PartitionRef: controller.PartitionRef{Topic: topic.Topic, Index: p.Partition}, Replicas: p.Replicas})
+			moves = append(moves, controller.Move{
+				PartitionRef: controller.PartitionRef{Topic: topic.Topic, Index: p.Partition}, Replicas: p.Replicas,
+			})
 		}
 	}
 	ctx, cancel := h.adminContext(call, req.TimeoutMillis)

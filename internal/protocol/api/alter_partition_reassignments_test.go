@@ -13,12 +13,15 @@ import (
 
 // moveOf moves partition 0. With no replicas it cancels.
 func moveOf(topic string, replicas ...int32) kmsg.AlterPartitionAssignmentsRequestTopic {
-	return kmsg.AlterPartitionAssignmentsRequestTopic{Topic: topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: replicas}}}
+	return kmsg.AlterPartitionAssignmentsRequestTopic{
+		Topic: topic, Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: replicas}},
+	}
 }
 
 // askToMove allows another replication factor in v0 only.
 func askToMove(c *nodetest.Client, version int16, moves ...kmsg.AlterPartitionAssignmentsRequestTopic) (codes []int16) {
-	for _, topic := range c.Do(&kmsg.AlterPartitionAssignmentsRequest{Version: version, Topics: moves}).(*kmsg.AlterPartitionAssignmentsResponse).Topics {
+	for _, topic := range c.Do(
+		&kmsg.AlterPartitionAssignmentsRequest{Version: version, Topics: moves}).(*kmsg.AlterPartitionAssignmentsResponse).Topics {
 		for _, p := range topic.Partitions {
 			codes = append(codes, p.ErrorCode)
 		}
@@ -83,7 +86,8 @@ func TestMorePartitionsThanOneCommitHoldsAreReassignedAndElected(t *testing.T) {
 		admin, move := c.Client(1), kmsg.AlterPartitionAssignmentsRequestTopic{Topic: "t"}
 		askToCreate(admin, counted("t", count, 2))
 		for i := range int32(count) {
-			move.Partitions = append(move.Partitions, kmsg.AlterPartitionAssignmentsRequestTopicPartition{Partition: i, Replicas: []int32{2, 1}})
+			move.Partitions = append(move.Partitions,
+				kmsg.AlterPartitionAssignmentsRequestTopicPartition{Partition: i, Replicas: []int32{2, 1}})
 		}
 		for _, code := range append(askToMove(admin, 1, move), askToElect(admin, 0, "")...) {
 			wantCode(t, "a partition", code, nil)

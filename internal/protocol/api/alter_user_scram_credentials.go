@@ -11,7 +11,9 @@ import (
 // scramMechanisms are by their numbers in the protocol.
 var scramMechanisms = map[int8]string{1: settings.Scram256, 2: settings.Scram512}
 
-func (h *Handler) alterUserScramCredentials(call *wire.Request, req *kmsg.AlterUserSCRAMCredentialsRequest, resp *kmsg.AlterUserSCRAMCredentialsResponse) error {
+func (h *Handler) alterUserScramCredentials(
+	call *wire.Request, req *kmsg.AlterUserSCRAMCredentialsRequest, resp *kmsg.AlterUserSCRAMCredentialsResponse,
+) error {
 	for _, outcome := range h.Controller.AlterCredentials(call.Context(), decodeCredentialChanges(req)) {
 		addCredentialResult(resp, outcome.Name, outcome.Err)
 	}
@@ -25,7 +27,8 @@ func decodeCredentialChanges(req *kmsg.AlterUserSCRAMCredentialsRequest) []contr
 	}
 	for _, u := range req.Upsertions {
 		changes = append(changes, controller.CredentialChange{
-			User: u.Name, Mechanism: scramMechanisms[u.Mechanism], Iterations: int(u.Iterations), Salt: u.Salt, SaltedPassword: u.SaltedPassword,
+			User: u.Name, Mechanism: scramMechanisms[u.Mechanism],
+			Iterations: int(u.Iterations), Salt: u.Salt, SaltedPassword: u.SaltedPassword,
 		})
 	}
 	return changes

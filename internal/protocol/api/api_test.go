@@ -62,7 +62,9 @@ func TestApiVersionsChecksWhoIsAskingForWhom(t *testing.T) {
 			{"-", nil, -1, kerr.InvalidRequest}, {"a", nil, 1, kerr.InvalidRequest},
 			{"a", new("other"), 1, kerr.RebootstrapRequired}, {"a", new(n.Cluster.ID()), 2, kerr.RebootstrapRequired},
 		} {
-			req := &kmsg.ApiVersionsRequest{Version: 5, ClientSoftwareName: c.name, ClientSoftwareVersion: "1", ClusterID: c.cluster, NodeID: c.node}
+			req := &kmsg.ApiVersionsRequest{
+				Version: 5, ClientSoftwareName: c.name, ClientSoftwareVersion: "1", ClusterID: c.cluster, NodeID: c.node,
+			}
 			wantCode(t, c.name, n.Do(req).(*kmsg.ApiVersionsResponse).ErrorCode, c.want)
 		}
 	})

@@ -26,14 +26,20 @@ func quotaEntry(entity string, ops ...quotaOp) kmsg.AlterClientQuotasRequestEntr
 	entry := kmsg.AlterClientQuotasRequestEntry{Ops: ops}
 	for part := range strings.FieldsSeq(entity) {
 		kind, name, named := strings.Cut(part, "=")
-		entry.Entity = append(entry.Entity, kmsg.AlterClientQuotasRequestEntryEntity{Type: kind, Name: map[bool]*string{true: &name}[named]})
+		entry.Entity = append(entry.Entity, kmsg.AlterClientQuotasRequestEntryEntity{
+			Type: kind, Name: map[bool]*string{true: &name}[named],
+		})
 	}
 	return entry
 }
 
-func alterQuotaEntries(t *testing.T, n *nodetest.Node, version int16, validateOnly bool, want *kerr.Error, entries ...kmsg.AlterClientQuotasRequestEntry) {
+func alterQuotaEntries(
+	t *testing.T, n *nodetest.Node, version int16, validateOnly bool, want *kerr.Error, entries ...kmsg.AlterClientQuotasRequestEntry,
+) {
 	t.Helper()
-	results := n.Do(&kmsg.AlterClientQuotasRequest{Version: version, ValidateOnly: validateOnly, Entries: entries}).(*kmsg.AlterClientQuotasResponse).Entries
+	results := n.Do(&kmsg.AlterClientQuotasRequest{
+		Version: version, ValidateOnly: validateOnly, Entries: entries,
+	}).(*kmsg.AlterClientQuotasResponse).Entries
 	if len(results) == 0 || len(results[0].Entity) != len(entries[0].Entity) {
 		t.Fatalf("got %+v", results)
 	}
@@ -45,7 +51,9 @@ func alterQuotaEntries(t *testing.T, n *nodetest.Node, version int16, validateOn
 // listQuotas returns the matching quotas as sorted text.
 func listQuotas(t *testing.T, n *nodetest.Node, version int16, strict bool, filters ...quotaFilter) string {
 	t.Helper()
-	resp := n.Do(&kmsg.DescribeClientQuotasRequest{Version: version, Strict: strict, Components: filters}).(*kmsg.DescribeClientQuotasResponse)
+	resp := n.Do(&kmsg.DescribeClientQuotasRequest{
+		Version: version, Strict: strict, Components: filters,
+	}).(*kmsg.DescribeClientQuotasResponse)
 	if resp.ErrorCode != 0 || resp.Entries == nil {
 		t.Fatalf("got %+v", resp)
 	}
@@ -98,14 +106,16 @@ func TestBadQuotasAreRefusedWhole(t *testing.T) {
 	for _, entry := range []kmsg.AlterClientQuotasRequestEntry{
 		quotaEntry("", someByteRate), quotaEntry("team=a", someByteRate), quotaEntry("user=", someByteRate),
 		quotaEntry("user=\xff", someByteRate), quotaEntry("user="+strings.Repeat("u", 1025), someByteRate),
-		quotaEntry("ip user", connections), quotaEntry("ip=localhost", connections), quotaEntry("ip", someByteRate), quotaEntry("user", connections),
+		quotaEntry("ip user", connections), quotaEntry("ip=localhost", connections),
+		quotaEntry("ip", someByteRate), quotaEntry("user", connections),
 		quotaEntry("user", someByteRate, someByteRate), quotaEntry("user", quotaOp{Key: "novel", Value: 1}),
 		quotaEntry("user", someByteRate, rate(0)), quotaEntry("user", rate(1.5)), quotaEntry("user", rate(1e19)),
 		quotaEntry("user", rate(math.NaN())), quotaEntry("user", quotaOp{Key: "controller_mutation_rate", Value: math.Inf(1)}),
 	} {
 		alterQuotaEntries(t, n, 1, false, kerr.InvalidRequest, entry)
 	}
-	alterQuotaEntries(t, n, 1, false, kerr.InvalidRequest, quotaEntry("user client-id", someByteRate), quotaEntry("client-id user", rate(1)))
+	alterQuotaEntries(t, n, 1, false, kerr.InvalidRequest,
+		quotaEntry("user client-id", someByteRate), quotaEntry("client-id user", rate(1)))
 	if got := listQuotas(t, n, 1, false); got != "" {
 		t.Errorf("stored %s", got)
 	}

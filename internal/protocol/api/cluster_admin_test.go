@@ -186,7 +186,9 @@ func TestMetadataNamesOnlyLiveBrokersAndSaysWhatIsOffline(t *testing.T) {
 		wantPrinted(t, "described", "2 [1] [1]", described.LeaderID, described.EligibleLeaderReplicas, described.OfflineReplicas)
 
 		for fenced, want := range map[bool]string{false: "2 2 false", true: "3 1 true"} {
-			brokers := client.Do(&kmsg.DescribeClusterRequest{Version: 2, EndpointType: 1, IncludeFencedBrokers: fenced}).(*kmsg.DescribeClusterResponse).Brokers
+			brokers := client.Do(&kmsg.DescribeClusterRequest{
+				Version: 2, EndpointType: 1, IncludeFencedBrokers: fenced,
+			}).(*kmsg.DescribeClusterResponse).Brokers
 			wantPrinted(t, "the cluster", want, len(brokers), brokers[0].NodeID, brokers[0].IsFenced)
 		}
 		if found := askCoordinator(client, 0); found.NodeID < 2 || fmt.Sprint(found.Host, ":", found.Port) != c.Addr(found.NodeID) {
@@ -207,15 +209,27 @@ func TestWithoutAQuorumChangesFailSoonAndReadsGoOn(t *testing.T) {
 			code   func() int16
 		}{
 			{"metadata", 0, nil, func() int16 { return askMetadata(client, 12, true, "t").Topics[0].Partitions[0].ErrorCode }},
-			{"an unknown topic", 0, kerr.UnknownTopicOrPartition, func() int16 { return askMetadata(client, 12, false, "u").Topics[0].ErrorCode }},
+			{
+				"an unknown topic", 0, kerr.UnknownTopicOrPartition,
+				func() int16 { return askMetadata(client, 12, false, "u").Topics[0].ErrorCode },
+			},
 			{"a producer id", 0, nil, func() int16 {
 				return client.Do(&kmsg.InitProducerIDRequest{ProducerID: -1, ProducerEpoch: -1}).(*kmsg.InitProducerIDResponse).ErrorCode
 			}},
-			{"auto-creation", time.Second, kerr.LeaderNotAvailable, func() int16 { return askMetadata(client, 12, true, "u").Topics[0].ErrorCode }},
+			{
+				"auto-creation", time.Second, kerr.LeaderNotAvailable,
+				func() int16 { return askMetadata(client, 12, true, "u").Topics[0].ErrorCode },
+			},
 			{"a coordinator", time.Second, kerr.CoordinatorNotAvailable, func() int16 { return askCoordinator(client, 0).ErrorCode }},
-			{"creation", 3 * time.Second, kerr.RequestTimedOut, func() int16 { return askToCreate(client, counted("u", 1, 1))[0].ErrorCode }},
+			{
+				"creation", 3 * time.Second, kerr.RequestTimedOut,
+				func() int16 { return askToCreate(client, counted("u", 1, 1))[0].ErrorCode },
+			},
 			{"deletion", 3 * time.Second, kerr.RequestTimedOut, func() int16 { return askToDelete(client, "t")[0].ErrorCode }},
-			{"a setting", 3 * time.Second, kerr.RequestTimedOut, func() int16 { return askToSet(client, topicConfigs, "t", "retention.ms", "8") }},
+			{
+				"a setting", 3 * time.Second, kerr.RequestTimedOut,
+				func() int16 { return askToSet(client, topicConfigs, "t", "retention.ms", "8") },
+			},
 		} {
 			began := time.Now()
 			wantCode(t, ask.what, ask.code(), ask.want)
@@ -233,14 +247,17 @@ func TestSettingsAndProducerIDsWorkAcrossNodes(t *testing.T) {
 		wantCode(t, "another node's setting", askToSet(first, brokerConfigs, "3", "message.max.bytes", "3000"), nil)
 		wantCode(t, "that of all", askToSet(first, brokerConfigs, "", "message.max.bytes", "5000"), nil)
 		wantCode(t, "that of no node", askToSet(first, brokerConfigs, "4", "message.max.bytes", "1"), kerr.InvalidRequest)
-		wantPrinted(t, "in effect", "5000 3000", c.Node(2).Settings.Topic(nil).MaxMessageBytes, c.Node(3).Settings.Topic(nil).MaxMessageBytes)
-		wantPrinted(t, "described", "3000 3", askSetting(second, brokerConfigs, "3", "message.max.bytes"), askSetting(second, brokerConfigs, "3", "node.id"))
+		wantPrinted(t, "in effect", "5000 3000", c.Node(2).Settings.Topic(nil).MaxMessageBytes,
+			c.Node(3).Settings.Topic(nil).MaxMessageBytes)
+		wantPrinted(t, "described", "3000 3", askSetting(second, brokerConfigs, "3", "message.max.bytes"),
+			askSetting(second, brokerConfigs, "3", "node.id"))
 		c.Stop(3)
 		wantPrinted(t, "of a stopped node", "BROKER_NOT_AVAILABLE", askSetting(second, brokerConfigs, "3", "node.id"))
 
 		seen := map[int64]bool{}
 		for i := range 2200 {
-			resp := []*nodetest.Client{first, second}[i%2].Do(&kmsg.InitProducerIDRequest{ProducerID: -1, ProducerEpoch: -1}).(*kmsg.InitProducerIDResponse)
+			resp := []*nodetest.Client{first, second}[i%2].Do(
+				&kmsg.InitProducerIDRequest{ProducerID: -1, ProducerEpoch: -1}).(*kmsg.InitProducerIDResponse)
 			if resp.ErrorCode != 0 || seen[resp.ProducerID] {
 				t.Fatalf("got %+v", resp)
 			}

@@ -10,7 +10,9 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-func sendCreatePartitions(n *nodetest.Node, version int16, validateOnly bool, topics ...kmsg.CreatePartitionsRequestTopic) []kmsg.CreatePartitionsResponseTopic {
+func sendCreatePartitions(
+	n *nodetest.Node, version int16, validateOnly bool, topics ...kmsg.CreatePartitionsRequestTopic,
+) []kmsg.CreatePartitionsResponseTopic {
 	req := &kmsg.CreatePartitionsRequest{Version: version, TimeoutMillis: 30_000, ValidateOnly: validateOnly, Topics: topics}
 	return n.Do(req).(*kmsg.CreatePartitionsResponse).Topics
 }

@@ -26,7 +26,8 @@ func counted(name string, partitions int32, replicas int16, configs ...kmsg.Crea
 func assigned(name string, replicas map[int32][]int32) creatable {
 	topic := counted(name, -1, -1)
 	for partition, ids := range replicas {
-		topic.ReplicaAssignment = append(topic.ReplicaAssignment, kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: partition, Replicas: ids})
+		topic.ReplicaAssignment = append(topic.ReplicaAssignment,
+			kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: partition, Replicas: ids})
 	}
 	return topic
 }
@@ -44,7 +45,8 @@ func TestACreatedTopicTakesRecordsAtOnceAndSurvivesAPowerCut(t *testing.T) {
 		created, described := results[0], describedTopic(n, "t")
 		if version >= 5 {
 			at := slices.IndexFunc(created.Configs, func(c kmsg.CreateTopicsResponseTopicConfig) bool { return c.Source == 1 })
-			if created.NumPartitions != 3 || created.ReplicationFactor != 1 || len(created.Configs) != 37 || *created.Configs[at].Value != "86400000" {
+			if created.NumPartitions != 3 || created.ReplicationFactor != 1 || len(created.Configs) != 37 ||
+				*created.Configs[at].Value != "86400000" {
 				t.Errorf("got %+v", created)
 			}
 		}
@@ -60,7 +62,8 @@ func TestACreatedTopicTakesRecordsAtOnceAndSurvivesAPowerCut(t *testing.T) {
 func TestCreateTopicsChecksEachTopicInKafkasOrder(t *testing.T) {
 	n := nodetest.Start(t)
 	n.CreateTopic("old.one", 1)
-	unknown, null := kmsg.CreateTopicsRequestTopicConfig{Name: "novel", Value: new("1")}, kmsg.CreateTopicsRequestTopicConfig{Name: "retention.ms"}
+	unknown, null := kmsg.CreateTopicsRequestTopicConfig{Name: "novel", Value: new(
+		"1")}, kmsg.CreateTopicsRequestTopicConfig{Name: "retention.ms"}
 	both := assigned("both", map[int32][]int32{0: {7}})
 	both.NumPartitions = 1
 	cases := []struct {

@@ -33,7 +33,8 @@ func TestATopicDeletedAndMadeAgainStartsAfresh(t *testing.T) {
 		if *result.Topic != "t" || version >= 6 && result.TopicID != old {
 			t.Errorf("got %+v", result)
 		}
-		if id := n.CreateTopic("t", 1); id == old || n.Produce("t", 0, "new") != 0 || settingOf(t, n, topicConfigs, "t", "cleanup.policy") != "delete" {
+		if id := n.CreateTopic("t", 1); id == old || n.Produce("t", 0, "new") != 0 ||
+			settingOf(t, n, topicConfigs, "t", "cleanup.policy") != "delete" {
 			t.Error("the new topic has the old one's id, offsets or settings")
 		}
 		if got := n.PowerCut(1).ReadAll("t", 0); !slices.Equal(got, []string{"new"}) {

@@ -13,7 +13,9 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) describeClientQuotas(call *wire.Request, req *kmsg.DescribeClientQuotasRequest, resp *kmsg.DescribeClientQuotasResponse) error {
+func (h *Handler) describeClientQuotas(
+	call *wire.Request, req *kmsg.DescribeClientQuotasRequest, resp *kmsg.DescribeClientQuotasResponse,
+) error {
 	filters := make([]controller.QuotaFilter, len(req.Components))
 	for i, component := range req.Components {
 		filters[i] = controller.QuotaFilter{Type: component.EntityType, Match: int8(component.MatchType), Name: component.Match}

@@ -20,7 +20,8 @@ func (h *Handler) describeCluster(call *wire.Request, req *kmsg.DescribeClusterR
 		if req.EndpointType == controllerEndpoint {
 			code = kerr.MismatchedEndpointType
 		}
-		err := errcode.Errorf(code, "Pawl has only broker endpoints (type %d), not type %d: use bootstrap.servers", brokerEndpoint, req.EndpointType)
+		err := errcode.Errorf(code, "Pawl has only broker endpoints (type %d), not type %d: use bootstrap.servers",
+			brokerEndpoint, req.EndpointType)
 		resp.ErrorCode, resp.ErrorMessage = errcode.Of(err), errcode.Message(err)
 		return nil
 	}
@@ -28,7 +29,9 @@ func (h *Handler) describeCluster(call *wire.Request, req *kmsg.DescribeClusterR
 	for _, node := range h.Cluster.Nodes() {
 		node, fenced := node.On(call.Listener), h.Cluster.Registration(node.ID).Epoch == 0
 		if !fenced || req.IncludeFencedBrokers {
-			resp.Brokers = append(resp.Brokers, kmsg.DescribeClusterResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port, IsFenced: fenced})
+			resp.Brokers = append(resp.Brokers, kmsg.DescribeClusterResponseBroker{
+				NodeID: node.ID, Host: node.Host, Port: node.Port, IsFenced: fenced,
+			})
 		}
 	}
 	if req.IncludeClusterAuthorizedOperations {

@@ -30,7 +30,9 @@ func TestDescribeClusterAgreesWithMetadata(t *testing.T) {
 
 func TestDescribeClusterHasOnlyBrokerEndpoints(t *testing.T) {
 	n := nodetest.Start(t)
-	for endpoint, want := range map[int8]*kerr.Error{0: kerr.UnsupportedEndpointType, 2: kerr.MismatchedEndpointType, 3: kerr.UnsupportedEndpointType} {
+	for endpoint, want := range map[int8]*kerr.Error{
+		0: kerr.UnsupportedEndpointType, 2: kerr.MismatchedEndpointType, 3: kerr.UnsupportedEndpointType,
+	} {
 		got := n.Do(&kmsg.DescribeClusterRequest{Version: 1, EndpointType: endpoint}).(*kmsg.DescribeClusterResponse)
 		wantItemError(t, endpoint, got.ErrorCode, got.ErrorMessage, want)
 	}

@@ -68,7 +68,9 @@ type configDescriber struct {
 	answerBytes, repeatsBytes int
 }
 
-func (d *configDescriber) describe(ctx context.Context, asked kmsg.DescribeConfigsRequestResource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
+func (d *configDescriber) describe(
+	ctx context.Context, asked kmsg.DescribeConfigsRequestResource,
+) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
 	resource := controller.Resource{Type: int8(asked.ResourceType), Name: asked.ResourceName}
 	switch {
 	case d.refusal != nil:
@@ -110,7 +112,9 @@ func (d *configDescriber) all(ctx context.Context, resource controller.Resource)
 }
 
 // ask has another node describe itself, since only it knows its static settings.
-func (d *configDescriber) ask(ctx context.Context, node int32, resource controller.Resource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
+func (d *configDescriber) ask(
+	ctx context.Context, node int32, resource controller.Resource,
+) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
 	resp, err := d.Peers.Do(ctx, node, &kmsg.DescribeConfigsRequest{
 		Version: 4, IncludeSynonyms: d.req.IncludeSynonyms, IncludeDocumentation: d.req.IncludeDocumentation,
 		Resources: []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: resource.Name}},
@@ -131,7 +135,8 @@ func (d *configDescriber) ask(ctx context.Context, node int32, resource controll
 
 func (d *configDescriber) encode(entry settings.Entry) kmsg.DescribeConfigsResponseResourceConfig {
 	config := kmsg.DescribeConfigsResponseResourceConfig{
-		Name: entry.Name, Value: entry.Value, ReadOnly: entry.ReadOnly, IsSensitive: entry.Sensitive, ConfigType: kmsg.ConfigType(entry.Type),
+		Name: entry.Name, Value: entry.Value, ReadOnly: entry.ReadOnly,
+		IsSensitive: entry.Sensitive, ConfigType: kmsg.ConfigType(entry.Type),
 		Source: kmsg.ConfigSource(entry.Source), IsDefault: entry.Source == settings.FromDefault,
 	}
 	if d.req.IncludeDocumentation {

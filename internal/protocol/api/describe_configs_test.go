@@ -21,7 +21,9 @@ func configsOf(kind kmsg.ConfigResourceType, name string, keys ...string) kmsg.D
 	return kmsg.DescribeConfigsRequestResource{ResourceType: kind, ResourceName: name, ConfigNames: keys}
 }
 
-func sendDescribeConfigs(n *nodetest.Node, version int16, details bool, resources ...kmsg.DescribeConfigsRequestResource) []kmsg.DescribeConfigsResponseResource {
+func sendDescribeConfigs(
+	n *nodetest.Node, version int16, details bool, resources ...kmsg.DescribeConfigsRequestResource,
+) []kmsg.DescribeConfigsResponseResource {
 	req := &kmsg.DescribeConfigsRequest{Version: version, Resources: resources, IncludeSynonyms: details, IncludeDocumentation: details}
 	return n.Do(req).(*kmsg.DescribeConfigsResponse).Resources
 }
@@ -50,12 +52,14 @@ func TestDescribeConfigsGivesValuesSourcesAndNoErrorText(t *testing.T) {
 			}
 			own, inherited := result.Configs[0], result.Configs[1]
 			for what, ok := range map[string]bool{
-				"values":   *own.Value == "5" && *inherited.Value == "1073741824" && !own.ReadOnly,
-				"default":  version > 0 || !own.IsDefault && inherited.IsDefault,
-				"source":   version < 1 || own.Source == kmsg.ConfigSourceDynamicTopicConfig && inherited.Source == kmsg.ConfigSourceDefaultConfig,
-				"synonyms": (version >= 1 && details) == (len(own.ConfigSynonyms) == 2 && own.ConfigSynonyms[1].Name == "log.retention.bytes"),
-				"type":     version < 3 || own.ConfigType == kmsg.ConfigTypeLong && inherited.ConfigType == kmsg.ConfigTypeInt,
-				"doc":      version < 3 || details == (own.Documentation != nil && *own.Documentation != ""),
+				"values":  *own.Value == "5" && *inherited.Value == "1073741824" && !own.ReadOnly,
+				"default": version > 0 || !own.IsDefault && inherited.IsDefault,
+				"source": version < 1 ||
+					own.Source == kmsg.ConfigSourceDynamicTopicConfig && inherited.Source == kmsg.ConfigSourceDefaultConfig,
+				"synonyms": (version >= 1 && details) == (len(own.ConfigSynonyms) == 2 &&
+					own.ConfigSynonyms[1].Name == "log.retention.bytes"),
+				"type": version < 3 || own.ConfigType == kmsg.ConfigTypeLong && inherited.ConfigType == kmsg.ConfigTypeInt,
+				"doc":  version < 3 || details == (own.Documentation != nil && *own.Documentation != ""),
 			} {
 				if !ok {
 					t.Errorf("wrong %s in %+v", what, result.Configs)
@@ -77,14 +81,17 @@ func TestTheBrokerDescribesWhatToolsRead(t *testing.T) {
 		}
 	}
 	configs := sendDescribeConfigs(n, 4, false, configsOf(brokerConfigs, "7", "log.retention.ms", "num.partitions"))[0].Configs
-	if unset, static := configs[0], configs[1]; unset.Value != nil || unset.ReadOnly || !static.ReadOnly || static.Source != kmsg.ConfigSourceStaticBrokerConfig {
+	if unset, static := configs[0], configs[1]; unset.Value != nil || unset.ReadOnly || !static.ReadOnly ||
+		static.Source != kmsg.ConfigSourceStaticBrokerConfig {
 		t.Errorf("got %+v", configs)
 	}
 }
 
 func TestDescribeConfigsRefusesEachBadResource(t *testing.T) {
 	n := nodetest.Start(t)
-	want := []*kerr.Error{kerr.UnknownTopicOrPartition, kerr.InvalidTopicException, kerr.InvalidRequest, kerr.InvalidRequest, nil, kerr.InvalidRequest}
+	want := []*kerr.Error{
+		kerr.UnknownTopicOrPartition, kerr.InvalidTopicException, kerr.InvalidRequest, kerr.InvalidRequest, nil, kerr.InvalidRequest,
+	}
 	for i, result := range sendDescribeConfigs(n, 4, false,
 		configsOf(topicConfigs, "absent"), configsOf(topicConfigs, "a b"), configsOf(brokerConfigs, "2"), configsOf(brokerConfigs, "one"),
 		configsOf(brokerConfigs, ""), configsOf(kmsg.ConfigResourceTypeGroupConfig, "g"),
@@ -99,7 +106,8 @@ func TestDescribeConfigsRefusesEachBadResource(t *testing.T) {
 func TestRepeatingAResourceCannotInflateTheAnswer(t *testing.T) {
 	n := nodetest.Start(t)
 	n.CreateTopic("t", 1)
-	resources := append(slices.Repeat([]kmsg.DescribeConfigsRequestResource{configsOf(brokerConfigs, "1")}, 20_000), configsOf(topicConfigs, "t"))
+	resources := append(slices.Repeat([]kmsg.DescribeConfigsRequestResource{configsOf(brokerConfigs, "1")}, 20_000),
+		configsOf(topicConfigs, "t"))
 	results := sendDescribeConfigs(n, 4, true, resources...)
 	for i, want := range map[int]*kerr.Error{0: nil, 1: nil, 1000: kerr.PolicyViolation, 20_000: nil} {
 		wantItemError(t, i, results[i].ErrorCode, results[i].ErrorMessage, want)
@@ -111,7 +119,9 @@ func TestRepeatingAResourceCannotInflateTheAnswer(t *testing.T) {
 
 func TestAConfigAnswerStopsAtItsLimit(t *testing.T) {
 	n := nodetest.Start(t)
-	long := kmsg.CreateTopicsRequestTopicConfig{Name: "leader.replication.throttled.replicas", Value: new(strings.Repeat("1", 32_000) + ":1")}
+	long := kmsg.CreateTopicsRequestTopicConfig{
+		Name: "leader.replication.throttled.replicas", Value: new(strings.Repeat("1", 32_000) + ":1"),
+	}
 	var resources []kmsg.DescribeConfigsRequestResource
 	for batch := range 17 {
 		var topics []creatable

@@ -14,7 +14,9 @@ import (
 const groupOperations int32 = 1<<kmsg.ACLOperationRead | 1<<kmsg.ACLOperationDescribe | 1<<kmsg.ACLOperationDelete |
 	1<<kmsg.ACLOperationDescribeConfigs | 1<<kmsg.ACLOperationAlterConfigs
 
-func (h *Handler) describeGroups(call *wire.Request, req *kmsg.DescribeGroupsRequest, resp *kmsg.DescribeGroupsResponse, done func()) error {
+func (h *Handler) describeGroups(
+	call *wire.Request, req *kmsg.DescribeGroupsRequest, resp *kmsg.DescribeGroupsResponse, done func(),
+) error {
 	ids, limit := distinct(req.Groups), replyLimit{call: call}
 	resp.Groups = make([]kmsg.DescribeGroupsResponseGroup, len(ids))
 	fanOut(len(ids), func(i int, ended func()) {

@@ -36,7 +36,9 @@ func (h *Handler) describeLogDirs(call *wire.Request, req *kmsg.DescribeLogDirsR
 			dir.Topics = append(dir.Topics, kmsg.DescribeLogDirsResponseDirTopic{Topic: log.Topic})
 		}
 		topic := &dir.Topics[len(dir.Topics)-1]
-		topic.Partitions = append(topic.Partitions, kmsg.DescribeLogDirsResponseDirTopicPartition{Partition: log.Partition, Size: log.SizeBytes})
+		topic.Partitions = append(topic.Partitions, kmsg.DescribeLogDirsResponseDirTopicPartition{
+			Partition: log.Partition, Size: log.SizeBytes,
+		})
 	}
 	return nil
 }

@@ -24,7 +24,11 @@ func TestDescribeLogDirsGivesRealSizes(t *testing.T) {
 		}{
 			{nil, map[string]int64{"a0": 0, "a1": 2 * size, "b0": size}},
 			{[]kmsg.DescribeLogDirsRequestTopic{}, nil},
-			{[]kmsg.DescribeLogDirsRequestTopic{{Topic: "a", Partitions: []int32{1, 1, 7}}, {Topic: "b"}, {Topic: "c", Partitions: []int32{0}}}, map[string]int64{"a1": 2 * size}},
+			{
+				[]kmsg.DescribeLogDirsRequestTopic{
+					{Topic: "a", Partitions: []int32{1, 1, 7}}, {Topic: "b"}, {Topic: "c", Partitions: []int32{0}},
+				}, map[string]int64{"a1": 2 * size},
+			},
 		} {
 			dir := n.Do(&kmsg.DescribeLogDirsRequest{Version: version, Topics: c.asked}).(*kmsg.DescribeLogDirsResponse).Dirs[0]
 			got := map[string]int64{}

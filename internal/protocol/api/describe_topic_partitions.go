@@ -14,7 +14,9 @@ import (
 
 // describeTopicPartitions answers one page of partitions, ordered by topic name
 // and number, with a cursor to the next page if there is one.
-func (h *Handler) describeTopicPartitions(call *wire.Request, req *kmsg.DescribeTopicPartitionsRequest, resp *kmsg.DescribeTopicPartitionsResponse) error {
+func (h *Handler) describeTopicPartitions(
+	call *wire.Request, req *kmsg.DescribeTopicPartitionsRequest, resp *kmsg.DescribeTopicPartitionsResponse,
+) error {
 	var cursor kmsg.DescribeTopicPartitionsRequestCursor
 	if req.Cursor != nil {
 		cursor = *req.Cursor
@@ -43,7 +45,9 @@ func (h *Handler) describeTopicPartitions(call *wire.Request, req *kmsg.Describe
 			resp.NextCursor = &kmsg.DescribeTopicPartitionsResponseNextCursor{Topic: name}
 			break
 		}
-		result := kmsg.DescribeTopicPartitionsResponseTopic{Topic: &name, IsInternal: meta.Internal(name), AuthorizedOperations: topicOperations}
+		result := kmsg.DescribeTopicPartitionsResponseTopic{
+			Topic: &name, IsInternal: meta.Internal(name), AuthorizedOperations: topicOperations,
+		}
 		topic := h.Cluster.Topic(name)
 		if topic == nil {
 			if result.ErrorCode = errcode.Of(controller.CheckTopicName(name)); result.ErrorCode == 0 {

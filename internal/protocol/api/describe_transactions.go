@@ -9,7 +9,9 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) describeTransactions(call *wire.Request, req *kmsg.DescribeTransactionsRequest, resp *kmsg.DescribeTransactionsResponse, done func()) error {
+func (h *Handler) describeTransactions(
+	call *wire.Request, req *kmsg.DescribeTransactionsRequest, resp *kmsg.DescribeTransactionsResponse, done func(),
+) error {
 	ids, limit := distinct(req.TransactionalIDs), replyLimit{call: call}
 	resp.TransactionStates = make([]kmsg.DescribeTransactionsResponseTransactionState, len(ids))
 	fanOut(len(ids), func(i int, ended func()) {

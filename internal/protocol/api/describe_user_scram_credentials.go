@@ -14,7 +14,9 @@ var (
 )
 
 // An empty list of users asks for all, as a null one does.
-func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.DescribeUserSCRAMCredentialsRequest, resp *kmsg.DescribeUserSCRAMCredentialsResponse) error {
+func (h *Handler) describeUserScramCredentials(
+	call *wire.Request, req *kmsg.DescribeUserSCRAMCredentialsRequest, resp *kmsg.DescribeUserSCRAMCredentialsResponse,
+) error {
 	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
 	var users []string
 	mentions := map[string]int{}
@@ -44,7 +46,9 @@ func (h *Handler) describeUserScramCredentials(call *wire.Request, req *kmsg.Des
 			for number := int8(1); int(number) <= len(scramMechanisms); number++ {
 				if credential, ok := credentials[scramMechanisms[number]]; ok {
 					result.CredentialInfos = append(result.CredentialInfos,
-						kmsg.DescribeUserSCRAMCredentialsResponseResultCredentialInfo{Mechanism: number, Iterations: int32(credential.Iterations)})
+						kmsg.DescribeUserSCRAMCredentialsResponseResultCredentialInfo{
+							Mechanism: number, Iterations: int32(credential.Iterations),
+						})
 				}
 			}
 		}

@@ -7,7 +7,8 @@ import (
 )
 
 func (h *Handler) endTxn(call *wire.Request, req *kmsg.EndTxnRequest, resp *kmsg.EndTxnResponse) error {
-	next, err := h.Txns.End(clientContext(call), producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5), req.Commit)
+	p := producer(req.TransactionalID, req.ProducerID, req.ProducerEpoch, req.Version >= 5)
+	next, err := h.Txns.End(clientContext(call), p, req.Commit)
 	resp.ErrorCode, resp.ProducerID, resp.ProducerEpoch = txnCode(err, req.Version >= 2), next.ID, next.Epoch
 	return nil
 }

@@ -57,7 +57,8 @@ func TestAParkedFetchIsAnsweredTheMomentEnoughBytesAreCommitted(t *testing.T) {
 				t.Fatal("it was answered before the fsync")
 			}
 			release()
-			if got, want := recordSizes(consumer.Receive()), fmt.Sprint([]int{size, already * size, 2 * size}); got != want || time.Since(began) != 0 {
+			if got, want := recordSizes(consumer.Receive()), fmt.Sprint([]int{size, already * size, 2 * size}); got != want ||
+				time.Since(began) != 0 {
 				t.Errorf("got %s bytes after %v, want %s", got, time.Since(began), want)
 			}
 		})
@@ -137,7 +138,8 @@ func TestAFetchWithoutRecordsHasRealOffsetsAndNoNull(t *testing.T) {
 					t.Errorf("v%d: partition %d has the records %#v", version, i, got[i].RecordBatches)
 				}
 			}
-			if end := got[0]; end.HighWatermark != 3 || version >= 4 && end.LastStableOffset != 3 || version >= 5 && end.LogStartOffset != 1 {
+			if end := got[0]; end.HighWatermark != 3 || version >= 4 && end.LastStableOffset != 3 ||
+				version >= 5 && end.LogStartOffset != 1 {
 				t.Errorf("v%d at the log end: got %+v", version, end)
 			}
 		}
@@ -204,7 +206,8 @@ func TestWhatAnyClientWritesAClientOfAnyAgeReads(t *testing.T) {
 					builder.Add(time.Now().UnixMilli(), nil, []byte(want[len(want)-1]))
 				}
 				req := nodetest.ProduceRequest("t", 0, builder.Build())
-				if records := &req.Topics[0].Partitions[0].Records; version < 3 {
+				records := &req.Topics[0].Partitions[0].Records
+				if version < 3 {
 					*records, _ = batch.Downconvert(nil, *records, int8(version/2), 0, 1<<20)
 				}
 				req.Version = version
@@ -217,10 +220,12 @@ func TestWhatAnyClientWritesAClientOfAnyAgeReads(t *testing.T) {
 				var got []string
 				for offset := int64(1); offset < int64(len(want)); {
 					req := nodetest.FetchRequest("t", offset)
-					req.Version, req.Topics[0].TopicID, req.Topics[0].Partitions[0].PartitionMaxBytes = version, n.Cluster.Topic("t").ID, maxBytes
+					req.Version, req.Topics[0].TopicID, req.Topics[0].Partitions[0].PartitionMaxBytes = version, n.Cluster.Topic(
+						"t").ID, maxBytes
 					p := nodetest.Fetched(n.Do(req))[0]
 					values, next := consumed(t, p, offset)
-					if next <= offset || version < 10 && bytes.Contains(p.RecordBatches, zstdFrame) || (version < 4) != (p.RecordBatches[16] < 2) {
+					if next <= offset || version < 10 && bytes.Contains(p.RecordBatches, zstdFrame) ||
+						(version < 4) != (p.RecordBatches[16] < 2) {
 						t.Fatalf("v%d cannot read on from offset %d: %x", version, offset, p.RecordBatches)
 					}
 					got, offset = append(got, values...), next

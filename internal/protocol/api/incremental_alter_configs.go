@@ -8,7 +8,9 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-func (h *Handler) incrementalAlterConfigs(call *wire.Request, req *kmsg.IncrementalAlterConfigsRequest, resp *kmsg.IncrementalAlterConfigsResponse) error {
+func (h *Handler) incrementalAlterConfigs(
+	call *wire.Request, req *kmsg.IncrementalAlterConfigsRequest, resp *kmsg.IncrementalAlterConfigsResponse,
+) error {
 	alterations := make([]controller.Alteration, len(req.Resources))
 	for i, resource := range req.Resources {
 		a := &alterations[i]

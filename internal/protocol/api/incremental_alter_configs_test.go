@@ -45,7 +45,9 @@ func TestIncrementalAlterConfigsTouchesOnlyWhatItNames(t *testing.T) {
 		}
 		editConfigs(t, n, version, false, nil, edits)
 		n = n.PowerCut(1)
-		for key, want := range map[string]string{"flush.ms": "3", "retention.bytes": "-1", "segment.ms": "9", "cleanup.policy": "delete,compact"} {
+		for key, want := range map[string]string{
+			"flush.ms": "3", "retention.bytes": "-1", "segment.ms": "9", "cleanup.policy": "delete,compact",
+		} {
 			if got := settingOf(t, n, topicConfigs, "t", key); got != want {
 				t.Errorf("%s is %s, want %s", key, got, want)
 			}

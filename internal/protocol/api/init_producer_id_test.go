@@ -32,9 +32,13 @@ func TestInitProducerIDRefusals(t *testing.T) {
 			change func(*kmsg.InitProducerIDRequest)
 			want   *kerr.Error
 		}{
-			"an empty id":      {func(r *kmsg.InitProducerIDRequest) { r.TransactionalID = new("") }, kerr.InvalidRequest},
-			"a long id":        {func(r *kmsg.InitProducerIDRequest) { r.TransactionalID = new(strings.Repeat("x", 1025)) }, kerr.InvalidRequest},
-			"a long timeout":   {func(r *kmsg.InitProducerIDRequest) { r.TransactionTimeoutMillis = 900_001 }, kerr.InvalidTransactionTimeout},
+			"an empty id": {func(r *kmsg.InitProducerIDRequest) { r.TransactionalID = new("") }, kerr.InvalidRequest},
+			"a long id": {
+				func(r *kmsg.InitProducerIDRequest) { r.TransactionalID = new(strings.Repeat("x", 1025)) }, kerr.InvalidRequest,
+			},
+			"a long timeout": {
+				func(r *kmsg.InitProducerIDRequest) { r.TransactionTimeoutMillis = 900_001 }, kerr.InvalidTransactionTimeout,
+			},
 			"half an identity": {func(r *kmsg.InitProducerIDRequest) { r.ProducerEpoch = -1 }, kerr.InvalidRequest},
 			"fenced at v3":     {func(r *kmsg.InitProducerIDRequest) { r.Version, r.ProducerEpoch = 3, 9 }, kerr.InvalidProducerEpoch},
 		} {
@@ -47,7 +51,9 @@ func TestInitProducerIDRefusals(t *testing.T) {
 			}
 		}
 		for version := range int16(6) {
-			req := &kmsg.InitProducerIDRequest{Version: version, TransactionalID: new("a"), TransactionTimeoutMillis: 1000, ProducerID: -1, ProducerEpoch: -1}
+			req := &kmsg.InitProducerIDRequest{
+				Version: version, TransactionalID: new("a"), TransactionTimeoutMillis: 1000, ProducerID: -1, ProducerEpoch: -1,
+			}
 			if got := n.Do(req).(*kmsg.InitProducerIDResponse); got.ProducerID != p.ID || got.ProducerEpoch != version+1 {
 				t.Errorf("v%d: got %+v", version, got)
 			}

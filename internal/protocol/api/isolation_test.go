@@ -48,9 +48,10 @@ func TestCommittedOffsetLookupsStopAtAnOpenTransaction(t *testing.T) {
 		succeed(t, p.Write("t", 0, "in"))
 		find := func() (found [2]int64) {
 			for i, timestamp := range []int64{replica.Latest, began} {
-				found[i] = n.Do(&kmsg.ListOffsetsRequest{Version: 11, ReplicaID: -1, IsolationLevel: 1, Topics: []kmsg.ListOffsetsRequestTopic{{
-					Topic: "t", Partitions: []kmsg.ListOffsetsRequestTopicPartition{{CurrentLeaderEpoch: -1, Timestamp: timestamp}},
-				}}}).(*kmsg.ListOffsetsResponse).Topics[0].Partitions[0].Offset
+				found[i] = n.Do(&kmsg.ListOffsetsRequest{Version: 11, ReplicaID: -1,
+					IsolationLevel: 1, Topics: []kmsg.ListOffsetsRequestTopic{{
+						Topic: "t", Partitions: []kmsg.ListOffsetsRequestTopicPartition{{CurrentLeaderEpoch: -1, Timestamp: timestamp}},
+					}}}).(*kmsg.ListOffsetsResponse).Topics[0].Partitions[0].Offset
 			}
 			return found
 		}

@@ -34,7 +34,9 @@ func (h *Handler) joinGroup(call *wire.Request, req *kmsg.JoinGroupRequest, resp
 			resp.ProtocolType, resp.Protocol = &joined.ProtocolType, &joined.Protocol
 		}
 		for _, m := range joined.Members {
-			resp.Members = append(resp.Members, kmsg.JoinGroupResponseMember{MemberID: m.ID, InstanceID: m.InstanceID, ProtocolMetadata: m.Metadata})
+			resp.Members = append(resp.Members, kmsg.JoinGroupResponseMember{
+				MemberID: m.ID, InstanceID: m.InstanceID, ProtocolMetadata: m.Metadata,
+			})
 		}
 		done()
 	}))

@@ -60,9 +60,13 @@ func TestFindCoordinatorCreatesEitherTopicAndAnswersAtOnce(t *testing.T) {
 			if version == 0 && kind > 0 {
 				break
 			}
-			req := &kmsg.FindCoordinatorRequest{Version: version, CoordinatorType: int8(kind), CoordinatorKey: "k", CoordinatorKeys: []string{"j", "k"}}
+			req := &kmsg.FindCoordinatorRequest{
+				Version: version, CoordinatorType: int8(kind), CoordinatorKey: "k", CoordinatorKeys: []string{"j", "k"},
+			}
 			resp := n.Do(req).(*kmsg.FindCoordinatorResponse)
-			found := kmsg.FindCoordinatorResponseCoordinator{Key: "k", NodeID: resp.NodeID, Host: resp.Host, Port: resp.Port, ErrorCode: resp.ErrorCode}
+			found := kmsg.FindCoordinatorResponseCoordinator{
+				Key: "k", NodeID: resp.NodeID, Host: resp.Host, Port: resp.Port, ErrorCode: resp.ErrorCode,
+			}
 			if version >= 4 {
 				found = resp.Coordinators[1]
 			}
@@ -106,10 +110,12 @@ func TestJoinGroupWaitsForTheOthers(t *testing.T) {
 		leader := n.Do(joinGroupRequest(version, "g", first)).(*kmsg.JoinGroupResponse)
 		follower := other.Receive().(*kmsg.JoinGroupResponse)
 		if follower.ErrorCode != 0 || follower.Generation != 2 || follower.LeaderID != first || *follower.Protocol != "range" ||
-			follower.Members != nil || !strings.HasPrefix(follower.MemberID, "test-") || version >= 7 && *follower.ProtocolType != "consumer" {
+			follower.Members != nil || !strings.HasPrefix(follower.MemberID, "test-") ||
+			version >= 7 && *follower.ProtocolType != "consumer" {
 			t.Errorf("the follower got %+v", follower)
 		}
-		if len(leader.Members) != 2 || leader.Members[1].MemberID != follower.MemberID || string(leader.Members[1].ProtocolMetadata) != string(subscriptionToT) {
+		if len(leader.Members) != 2 || leader.Members[1].MemberID != follower.MemberID ||
+			string(leader.Members[1].ProtocolMetadata) != string(subscriptionToT) {
 			t.Errorf("the leader got %+v", leader)
 		}
 	})
@@ -122,14 +128,16 @@ func TestJoinGroupRefusesWhatIsOverALimit(t *testing.T) {
 			change func(*kmsg.JoinGroupRequest)
 			want   *kerr.Error
 		}{
-			"no group id":    {func(r *kmsg.JoinGroupRequest) { r.Group = "" }, kerr.InvalidGroupID},
-			"long group id":  {func(r *kmsg.JoinGroupRequest) { r.Group = long }, kerr.InvalidGroupID},
-			"long instance":  {func(r *kmsg.JoinGroupRequest) { r.InstanceID = &long }, kerr.InvalidRequest},
-			"long protocol":  {func(r *kmsg.JoinGroupRequest) { r.Protocols[0].Name = long }, kerr.InvalidRequest},
-			"many protocols": {func(r *kmsg.JoinGroupRequest) { r.Protocols = make([]kmsg.JoinGroupRequestProtocol, 65) }, kerr.InvalidRequest},
-			"no protocol":    {func(r *kmsg.JoinGroupRequest) { r.Protocols = nil }, kerr.InconsistentGroupProtocol},
-			"long session":   {func(r *kmsg.JoinGroupRequest) { r.SessionTimeoutMillis = 1_800_001 }, kerr.InvalidSessionTimeout},
-			"made-up id":     {func(r *kmsg.JoinGroupRequest) { r.MemberID = "me" }, kerr.UnknownMemberID},
+			"no group id":   {func(r *kmsg.JoinGroupRequest) { r.Group = "" }, kerr.InvalidGroupID},
+			"long group id": {func(r *kmsg.JoinGroupRequest) { r.Group = long }, kerr.InvalidGroupID},
+			"long instance": {func(r *kmsg.JoinGroupRequest) { r.InstanceID = &long }, kerr.InvalidRequest},
+			"long protocol": {func(r *kmsg.JoinGroupRequest) { r.Protocols[0].Name = long }, kerr.InvalidRequest},
+			"many protocols": {
+				func(r *kmsg.JoinGroupRequest) { r.Protocols = make([]kmsg.JoinGroupRequestProtocol, 65) }, kerr.InvalidRequest,
+			},
+			"no protocol":  {func(r *kmsg.JoinGroupRequest) { r.Protocols = nil }, kerr.InconsistentGroupProtocol},
+			"long session": {func(r *kmsg.JoinGroupRequest) { r.SessionTimeoutMillis = 1_800_001 }, kerr.InvalidSessionTimeout},
+			"made-up id":   {func(r *kmsg.JoinGroupRequest) { r.MemberID = "me" }, kerr.UnknownMemberID},
 		} {
 			req := joinGroupRequest(9, "g", "")
 			c.change(req)
@@ -197,7 +205,9 @@ func TestHeartbeatsKeepASession(t *testing.T) {
 func TestLeaveGroupAnswersForEachMember(t *testing.T) {
 	atGroupVersions(t, kmsg.LeaveGroup, func(t *testing.T, n *nodetest.Node, version int16) {
 		member := loneGroupMember(t, n, "g")
-		req := &kmsg.LeaveGroupRequest{Version: version, Group: "g", MemberID: member, Members: []kmsg.LeaveGroupRequestMember{{MemberID: member}}}
+		req := &kmsg.LeaveGroupRequest{
+			Version: version, Group: "g", MemberID: member, Members: []kmsg.LeaveGroupRequestMember{{MemberID: member}},
+		}
 		for _, want := range []*kerr.Error{nil, kerr.UnknownMemberID} {
 			left := n.Do(req).(*kmsg.LeaveGroupResponse)
 			if version >= 3 {
@@ -212,7 +222,9 @@ func TestLeaveGroupAnswersForEachMember(t *testing.T) {
 func TestDescribeGroupsShowsMembersAndCallsUnknownGroupsDead(t *testing.T) {
 	atGroupVersions(t, kmsg.DescribeGroups, func(t *testing.T, n *nodetest.Node, version int16) {
 		member := loneGroupMember(t, n, "g")
-		groups := n.Do(&kmsg.DescribeGroupsRequest{Version: version, Groups: []string{"g", "g", "none"}}).(*kmsg.DescribeGroupsResponse).Groups
+		groups := n.Do(&kmsg.DescribeGroupsRequest{
+			Version: version, Groups: []string{"g", "g", "none"},
+		}).(*kmsg.DescribeGroupsResponse).Groups
 		g, m := groups[0], groups[0].Members[0]
 		if g.State != "Stable" || g.ProtocolType != "consumer" || g.Protocol != "range" || m.MemberID != member || m.ClientID != "test" ||
 			m.ClientHost[0] != '/' || string(m.MemberAssignment) != "all" || string(m.ProtocolMetadata) != string(subscriptionToT) {
@@ -229,7 +241,9 @@ func TestListGroupsFiltersByStateAndType(t *testing.T) {
 		loneGroupMember(t, n, "a")
 		n.Do(offsetCommitRequest(n, 8, "b", 1))
 		list := func(states, types []string) (names string) {
-			for _, g := range n.Do(&kmsg.ListGroupsRequest{Version: version, StatesFilter: states, TypesFilter: types}).(*kmsg.ListGroupsResponse).Groups {
+			for _, g := range n.Do(&kmsg.ListGroupsRequest{
+				Version: version, StatesFilter: states, TypesFilter: types,
+			}).(*kmsg.ListGroupsResponse).Groups {
 				names += g.Group + ":" + g.ProtocolType + " "
 			}
 			return names
@@ -250,7 +264,9 @@ func TestDeleteGroupsDeletesOnlyEmptyOnes(t *testing.T) {
 	atGroupVersions(t, kmsg.DeleteGroups, func(t *testing.T, n *nodetest.Node, version int16) {
 		loneGroupMember(t, n, "live")
 		n.Do(offsetCommitRequest(n, 8, "g", 1))
-		groups := n.Do(&kmsg.DeleteGroupsRequest{Version: version, Groups: []string{"g", "g", "live", "none"}}).(*kmsg.DeleteGroupsResponse).Groups
+		groups := n.Do(&kmsg.DeleteGroupsRequest{
+			Version: version, Groups: []string{"g", "g", "live", "none"},
+		}).(*kmsg.DeleteGroupsResponse).Groups
 		for i, want := range []*kerr.Error{nil, kerr.NonEmptyGroup, kerr.GroupIDNotFound} {
 			wantCode(t, groups[i].Group, groups[i].ErrorCode, want)
 		}

@@ -14,7 +14,9 @@ import (
 
 func TestMetadataRefusesTopicIDsBeforeV12WithoutHangingUp(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
-		req := &kmsg.MetadataRequest{Version: 11, Topics: []kmsg.MetadataRequestTopic{{TopicID: n.Cluster.Topic("t").ID}, {Topic: new("t")}}}
+		req := &kmsg.MetadataRequest{
+			Version: 11, Topics: []kmsg.MetadataRequestTopic{{TopicID: n.Cluster.Topic("t").ID}, {Topic: new("t")}},
+		}
 		resp := n.Do(req).(*kmsg.MetadataResponse)
 		if len(resp.Topics) != 2 || len(resp.Brokers) != 0 {
 			t.Fatalf("got %+v", resp)

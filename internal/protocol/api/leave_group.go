@@ -24,7 +24,9 @@ func (h *Handler) leaveGroup(_ *wire.Request, req *kmsg.LeaveGroupRequest, resp 
 			resp.ErrorCode = errcode.Of(leavers[0].Err)
 		default:
 			for _, l := range leavers {
-				resp.Members = append(resp.Members, kmsg.LeaveGroupResponseMember{MemberID: l.MemberID, InstanceID: l.InstanceID, ErrorCode: errcode.Of(l.Err)})
+				resp.Members = append(resp.Members, kmsg.LeaveGroupResponseMember{
+					MemberID: l.MemberID, InstanceID: l.InstanceID, ErrorCode: errcode.Of(l.Err),
+				})
 			}
 		}
 		done()

@@ -17,7 +17,9 @@ import (
 func offsetsAt(n *nodetest.Node, version int16, timestamps ...int64) []kmsg.ListOffsetsResponseTopicPartition {
 	topic := kmsg.ListOffsetsRequestTopic{Topic: "t"}
 	for _, timestamp := range timestamps {
-		topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{CurrentLeaderEpoch: -1, Timestamp: timestamp, MaxNumOffsets: 5})
+		topic.Partitions = append(topic.Partitions, kmsg.ListOffsetsRequestTopicPartition{
+			CurrentLeaderEpoch: -1, Timestamp: timestamp, MaxNumOffsets: 5,
+		})
 	}
 	req := &kmsg.ListOffsetsRequest{Version: version, ReplicaID: -1, Topics: []kmsg.ListOffsetsRequestTopic{topic}}
 	return n.Do(req).(*kmsg.ListOffsetsResponse).Topics[0].Partitions

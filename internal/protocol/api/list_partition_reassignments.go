@@ -7,7 +7,9 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse) error {
+func (h *Handler) listPartitionReassignments(
+	call *wire.Request, req *kmsg.ListPartitionReassignmentsRequest, resp *kmsg.ListPartitionReassignmentsResponse,
+) error {
 	if req.Topics == nil {
 		if err := h.reserveAllPartitions(call); err != nil {
 			return err
@@ -19,7 +21,9 @@ func (h *Handler) listPartitionReassignments(call *wire.Request, req *kmsg.ListP
 		resp.ErrorCode, resp.ErrorMessage = itemError(0, h.Controller.CatchUp(ctx))
 		return nil
 	}
-	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) { return t.Topic, t.Partitions })
+	refs := partitionRefs(req.Topics, func(t kmsg.ListPartitionReassignmentsRequestTopic) (string, []int32) {
+		return t.Topic, t.Partitions
+	})
 	found, err := h.Controller.Reassignments(ctx, refs)
 	resp.ErrorCode, resp.ErrorMessage = itemError(0, err)
 	for i, r := range found {

@@ -49,7 +49,9 @@ func TestListTransactionsFilters(t *testing.T) {
 func TestAShortPatternThatIsCostlyToMatchIsRefused(t *testing.T) {
 	onTxnNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.Producer("a", true)
-		for pattern, want := range map[string]*kerr.Error{".{1,1000}": nil, strings.Repeat("(a?){1000}", 10): kerr.InvalidRegularExpression} {
+		for pattern, want := range map[string]*kerr.Error{
+			".{1,1000}": nil, strings.Repeat("(a?){1000}", 10): kerr.InvalidRegularExpression,
+		} {
 			req := &kmsg.ListTransactionsRequest{Version: 2, DurationFilterMillis: -1, TransactionalIDPattern: &pattern}
 			wantCode(t, pattern, n.Do(req).(*kmsg.ListTransactionsResponse).ErrorCode, want)
 		}

@@ -154,7 +154,9 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 	return topicErrs
 }
 
-func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []string, topicErrs map[string]error) ([]kmsg.MetadataResponseTopic, error) {
+func (h *Handler) metadataByName(
+	call *wire.Request, live liveNodes, names []string, topicErrs map[string]error,
+) ([]kmsg.MetadataResponseTopic, error) {
 	topics := make([]*meta.Topic, len(names))
 	for i, name := range names {
 		if !errors.Is(topicErrs[name], errJustDeleted) {
@@ -169,7 +171,9 @@ func (h *Handler) metadataByName(call *wire.Request, live liveNodes, names []str
 
 // describe waits for the memory that the topics' answers take, less the entries that
 // are already reserved, and builds them. It calls unknown for each topic that is nil.
-func (live liveNodes) describe(call *wire.Request, topics []*meta.Topic, reserved int, unknown func(int, *kmsg.MetadataResponseTopic)) ([]kmsg.MetadataResponseTopic, error) {
+func (live liveNodes) describe(
+	call *wire.Request, topics []*meta.Topic, reserved int, unknown func(int, *kmsg.MetadataResponseTopic),
+) ([]kmsg.MetadataResponseTopic, error) {
 	const replicaBytes = 8 // it is listed as a replica, and as in sync
 	entries, textBytes := len(topics), 0
 	for _, topic := range topics {

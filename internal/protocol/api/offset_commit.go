@@ -33,7 +33,9 @@ func (h *Handler) offsetCommit(_ *wire.Request, req *kmsg.OffsetCommitRequest, r
 		for _, topic := range req.Topics {
 			answers := kmsg.OffsetCommitResponseTopic{Topic: topic.Topic, TopicID: topic.TopicID}
 			for _, o := range results[:len(topic.Partitions)] {
-				answers.Partitions = append(answers.Partitions, kmsg.OffsetCommitResponseTopicPartition{Partition: o.Partition, ErrorCode: errcode.Of(o.Err)})
+				answers.Partitions = append(answers.Partitions, kmsg.OffsetCommitResponseTopicPartition{
+					Partition: o.Partition, ErrorCode: errcode.Of(o.Err),
+				})
 			}
 			resp.Topics, results = append(resp.Topics, answers), results[len(topic.Partitions):]
 		}

@@ -14,10 +14,11 @@ import (
 
 // offsetCommitRequest commits, from outside the group, partition 0 of topic t.
 func offsetCommitRequest(n *nodetest.Node, version int16, group string, offset int64) *kmsg.OffsetCommitRequest {
-	return &kmsg.OffsetCommitRequest{Version: version, Group: group, Generation: -1, RetentionTimeMillis: -1, Topics: []kmsg.OffsetCommitRequestTopic{{
-		Topic: "t", TopicID: n.Cluster.Topic("t").ID,
-		Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Offset: offset, Timestamp: -1, LeaderEpoch: 4, Metadata: new("note")}},
-	}}}
+	return &kmsg.OffsetCommitRequest{Version: version, Group: group, Generation: -1,
+		RetentionTimeMillis: -1, Topics: []kmsg.OffsetCommitRequestTopic{{
+			Topic: "t", TopicID: n.Cluster.Topic("t").ID,
+			Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Offset: offset, Timestamp: -1, LeaderEpoch: 4, Metadata: new("note")}},
+		}}}
 }
 
 // wantGroupOffsets fetches group g's offsets of these partitions of t, or else all.
@@ -61,7 +62,9 @@ func TestOffsetCommitAnswersForEachPartition(t *testing.T) {
 		req.Topics[0].Partitions = append(req.Topics[0].Partitions,
 			kmsg.OffsetCommitRequestTopicPartition{Partition: 1, Metadata: new(strings.Repeat("x", 4097))},
 			kmsg.OffsetCommitRequestTopicPartition{Partition: 3})
-		req.Topics = append(req.Topics, kmsg.OffsetCommitRequestTopic{Topic: "none", TopicID: [16]byte{1}, Partitions: req.Topics[0].Partitions[:1]})
+		req.Topics = append(req.Topics, kmsg.OffsetCommitRequestTopic{
+			Topic: "none", TopicID: [16]byte{1}, Partitions: req.Topics[0].Partitions[:1],
+		})
 		topics := n.Do(req).(*kmsg.OffsetCommitResponse).Topics
 		for i, want := range []*kerr.Error{nil, kerr.OffsetMetadataTooLarge, kerr.UnknownTopicOrPartition} {
 			wantCode(t, fmt.Sprint("partition ", i), topics[0].Partitions[i].ErrorCode, want)

@@ -24,7 +24,9 @@ func (h *Handler) offsetDelete(_ *wire.Request, req *kmsg.OffsetDeleteRequest, r
 		for _, topic := range req.Topics {
 			answers := kmsg.OffsetDeleteResponseTopic{Topic: topic.Topic}
 			for _, o := range offsets[:len(topic.Partitions)] {
-				answers.Partitions = append(answers.Partitions, kmsg.OffsetDeleteResponseTopicPartition{Partition: o.Partition, ErrorCode: errcode.Of(o.Err)})
+				answers.Partitions = append(answers.Partitions, kmsg.OffsetDeleteResponseTopicPartition{
+					Partition: o.Partition, ErrorCode: errcode.Of(o.Err),
+				})
 			}
 			resp.Topics, offsets = append(resp.Topics, answers), offsets[len(topic.Partitions):]
 		}

@@ -7,7 +7,9 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) offsetForLeaderEpoch(_ *wire.Request, req *kmsg.OffsetForLeaderEpochRequest, resp *kmsg.OffsetForLeaderEpochResponse) error {
+func (h *Handler) offsetForLeaderEpoch(
+	_ *wire.Request, req *kmsg.OffsetForLeaderEpochRequest, resp *kmsg.OffsetForLeaderEpochResponse,
+) error {
 	for _, topic := range req.Topics {
 		answers := kmsg.OffsetForLeaderEpochResponseTopic{Topic: topic.Topic}
 		for _, wanted := range topic.Partitions {

@@ -94,7 +94,8 @@ func TestProduceWorksAtEveryVersionAndAcks(t *testing.T) {
 				req.Version, req.Acks, req.Topics[0].TopicID = version, acks, n.Cluster.Topic("t").ID
 				n.Send(req)
 				if acks != 0 {
-					if got := nodetest.Produced(n.Receive()); got.ErrorCode != 0 || got.BaseOffset != int64(len(want)) || got.LogAppendTime != -1 {
+					if got := nodetest.Produced(n.Receive()); got.ErrorCode != 0 || got.BaseOffset != int64(len(want)) ||
+						got.LogAppendTime != -1 {
 						t.Errorf("v%d with acks %d: got %+v", version, acks, got)
 					}
 				}
@@ -237,7 +238,8 @@ func TestTheBrokerWritesItsOwnLeaderEpoch(t *testing.T) {
 			b := nodetest.Batch("a")
 			b.SetLeaderEpoch(claimed)
 			wantCode(t, "the produce", produceTo(n, "t", b).ErrorCode, nil)
-			if stored := batch.Batch(nodetest.Fetched(n.Do(nodetest.FetchRequest("t", int64(i))))[0].RecordBatches); stored.LeaderEpoch() != 1 {
+			if stored := batch.Batch(
+				nodetest.Fetched(n.Do(nodetest.FetchRequest("t", int64(i))))[0].RecordBatches); stored.LeaderEpoch() != 1 {
 				t.Errorf("a batch that claimed epoch %d has %d", claimed, stored.LeaderEpoch())
 			}
 		}
@@ -369,7 +371,9 @@ func TestAFullDiskRefusesProducesUntilATopicIsDeleted(t *testing.T) {
 		n = n.PowerCut(1)
 		total, usable, _ = n.FS.Space("/")
 		n.FS.SetCapacity(total - usable)
-		deleted := n.Do(&kmsg.DeleteTopicsRequest{Version: 5, TimeoutMillis: 1000, TopicNames: []string{"hog"}}).(*kmsg.DeleteTopicsResponse)
+		deleted := n.Do(&kmsg.DeleteTopicsRequest{
+			Version: 5, TimeoutMillis: 1000, TopicNames: []string{"hog"},
+		}).(*kmsg.DeleteTopicsResponse)
 		wantCode(t, "deleting", deleted.Topics[0].ErrorCode, nil)
 		n.Produce("t", 0, "after")
 		wantValues(t, n.Restart().ReadAll("t", 0), "before", "after")

@@ -22,7 +22,9 @@ func commitAll(t *testing.T, n *nodetest.Node, group, topic string, partitions i
 		offsets[i] = kmsg.OffsetCommitRequestTopicPartition{Partition: i, Offset: 1, Metadata: &metadata}
 	}
 	n.Do(&kmsg.FindCoordinatorRequest{Version: 3, CoordinatorKey: group})
-	req := &kmsg.OffsetCommitRequest{Version: 8, Group: group, Generation: -1, Topics: []kmsg.OffsetCommitRequestTopic{{Topic: topic, Partitions: offsets}}}
+	req := &kmsg.OffsetCommitRequest{
+		Version: 8, Group: group, Generation: -1, Topics: []kmsg.OffsetCommitRequestTopic{{Topic: topic, Partitions: offsets}},
+	}
 	wantCode(t, "a commit", n.Do(req).(*kmsg.OffsetCommitResponse).Topics[0].Partitions[partitions-1].ErrorCode, nil)
 }
 
@@ -107,9 +109,13 @@ func TestNoLargeAnswerIsBuiltWhileOthersHoldTheMemoryForReplies(t *testing.T) {
 			&kmsg.MetadataRequest{Version: 12, Topics: []kmsg.MetadataRequestTopic{{Topic: new("wide")}}},
 			&kmsg.MetadataRequest{Version: 12, Topics: []kmsg.MetadataRequestTopic{{TopicID: n.Cluster.Topic("wide").ID}}},
 			&kmsg.DescribeTopicPartitionsRequest{ResponsePartitionLimit: 1},
-			&kmsg.DescribeTopicPartitionsRequest{ResponsePartitionLimit: 100, Topics: []kmsg.DescribeTopicPartitionsRequestTopic{{Topic: "wide"}}},
+			&kmsg.DescribeTopicPartitionsRequest{
+				ResponsePartitionLimit: 100, Topics: []kmsg.DescribeTopicPartitionsRequestTopic{{Topic: "wide"}},
+			},
 			&kmsg.DescribeLogDirsRequest{},
-			&kmsg.DescribeConfigsRequest{Resources: []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: "1"}}},
+			&kmsg.DescribeConfigsRequest{
+				Resources: []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: "1"}},
+			},
 			&kmsg.DescribeClientQuotasRequest{},
 			&kmsg.DescribeProducersRequest{Topics: []kmsg.DescribeProducersRequestTopic{{Topic: "t", Partitions: []int32{0}}}},
 			&kmsg.DescribeTransactionsRequest{TransactionalIDs: []string{"open"}},

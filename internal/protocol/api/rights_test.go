@@ -21,7 +21,8 @@ import (
 // node's own Client is admin.
 func onGuardedNode(t *testing.T, test func(*testing.T, *nodetest.Node)) {
 	synctest.Test(t, func(t *testing.T) {
-		n := nodetest.Start(t, "listeners=SASL_PLAINTEXT://:9092", "sasl.enabled.mechanisms=PLAIN", "super.users=User:admin", "offsets.topic.num.partitions=1",
+		n := nodetest.Start(t, "listeners=SASL_PLAINTEXT://:9092", "sasl.enabled.mechanisms=PLAIN",
+			"super.users=User:admin", "offsets.topic.num.partitions=1",
 			`sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required
 				username=node password=node-secret user_admin=admin-secret user_ann=ann-secret;`)
 		n.Client = connectAs(t, n, "admin")
@@ -76,23 +77,67 @@ func TestOnlyThoseWithTheRightGetPastEachGuard(t *testing.T) {
 			since   int16
 		}{
 			{follow, cluster, true, 0},
-			{&kmsg.WriteTxnMarkersRequest{Markers: []kmsg.WriteTxnMarkersRequestMarker{{ProducerID: 7, Topics: []kmsg.WriteTxnMarkersRequestMarkerTopic{{Topic: "t", Partitions: []int32{0}}}}}}, cluster, true, 0},
+			{
+				&kmsg.WriteTxnMarkersRequest{
+					Markers: []kmsg.WriteTxnMarkersRequestMarker{
+						{ProducerID: 7, Topics: []kmsg.WriteTxnMarkersRequestMarkerTopic{{Topic: "t", Partitions: []int32{0}}}},
+					},
+				}, cluster, true, 0,
+			},
 			{&kmsg.AddPartitionsToTxnRequest{}, cluster, true, 4},
-			{&kmsg.AlterUserSCRAMCredentialsRequest{Upsertions: []kmsg.AlterUserSCRAMCredentialsRequestUpsertion{upsertion("bob", 1)}}, cluster, false, 0},
-			{&kmsg.AlterClientQuotasRequest{Entries: []kmsg.AlterClientQuotasRequestEntry{{Entity: []kmsg.AlterClientQuotasRequestEntryEntity{{Type: "user"}}}}}, cluster, false, 0},
+			{
+				&kmsg.AlterUserSCRAMCredentialsRequest{
+					Upsertions: []kmsg.AlterUserSCRAMCredentialsRequestUpsertion{upsertion("bob", 1)},
+				}, cluster, false, 0,
+			},
+			{
+				&kmsg.AlterClientQuotasRequest{
+					Entries: []kmsg.AlterClientQuotasRequestEntry{{Entity: []kmsg.AlterClientQuotasRequestEntryEntity{{Type: "user"}}}},
+				}, cluster, false, 0,
+			},
 			{&kmsg.AlterConfigsRequest{Resources: []kmsg.AlterConfigsRequestResource{{ResourceType: broker}}}, cluster, false, 0},
-			{&kmsg.AlterConfigsRequest{Resources: []kmsg.AlterConfigsRequestResource{{ResourceType: topic, ResourceName: meta.TransactionsTopic}}}, ofTopic, false, 0},
-			{&kmsg.IncrementalAlterConfigsRequest{Resources: []configEdits{editsOf(broker, "1", setTo("log.retention.ms", "1"))}}, cluster, false, 0},
-			{&kmsg.IncrementalAlterConfigsRequest{Resources: []configEdits{editsOf(topic, meta.OffsetsTopic, setTo("cleanup.policy", "delete"))}}, ofTopic, false, 0},
+			{
+				&kmsg.AlterConfigsRequest{
+					Resources: []kmsg.AlterConfigsRequestResource{{ResourceType: topic, ResourceName: meta.TransactionsTopic}},
+				}, ofTopic, false, 0,
+			},
+			{
+				&kmsg.IncrementalAlterConfigsRequest{
+					Resources: []configEdits{editsOf(broker, "1", setTo("log.retention.ms", "1"))},
+				}, cluster, false, 0,
+			},
+			{
+				&kmsg.IncrementalAlterConfigsRequest{
+					Resources: []configEdits{editsOf(topic, meta.OffsetsTopic, setTo("cleanup.policy", "delete"))},
+				}, ofTopic, false, 0,
+			},
 			{&kmsg.CreateTopicsRequest{Topics: []creatable{assigned("placed", map[int32][]int32{0: {1}})}}, cluster, false, 0},
 			{&kmsg.CreateTopicsRequest{Topics: []creatable{counted(meta.TransactionsTopic, 1, 1)}}, ofTopic, false, 0},
-			{&kmsg.CreatePartitionsRequest{Topics: []kmsg.CreatePartitionsRequestTopic{{Topic: "t", Count: 2, Assignment: []kmsg.CreatePartitionsRequestTopicAssignment{{Replicas: []int32{1}}}}}}, cluster, false, 0},
-			{&kmsg.CreatePartitionsRequest{Topics: []kmsg.CreatePartitionsRequestTopic{{Topic: meta.OffsetsTopic, Count: 2}}}, ofTopic, false, 0},
-			{&kmsg.AlterPartitionAssignmentsRequest{Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{Topic: "t", Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{}}}}}, cluster, false, 0},
+			{
+				&kmsg.CreatePartitionsRequest{
+					Topics: []kmsg.CreatePartitionsRequestTopic{
+						{Topic: "t", Count: 2, Assignment: []kmsg.CreatePartitionsRequestTopicAssignment{{Replicas: []int32{1}}}},
+					},
+				}, cluster, false, 0,
+			},
+			{
+				&kmsg.CreatePartitionsRequest{
+					Topics: []kmsg.CreatePartitionsRequestTopic{{Topic: meta.OffsetsTopic, Count: 2}},
+				}, ofTopic, false, 0,
+			},
+			{
+				&kmsg.AlterPartitionAssignmentsRequest{
+					Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{
+						{Topic: "t", Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{}}},
+					},
+				}, cluster, false, 0,
+			},
 			{&kmsg.ElectLeadersRequest{Topics: []kmsg.ElectLeadersRequestTopic{{Topic: "t", Partitions: []int32{0}}}}, cluster, false, 0},
 			{&kmsg.UnregisterBrokerRequest{BrokerID: 9}, cluster, false, 0},
 		} {
-			api := advertised(n)[slices.IndexFunc(advertised(n), func(a kmsg.ApiVersionsResponseApiKey) bool { return a.ApiKey == c.req.Key() })]
+			api := advertised(n)[slices.IndexFunc(advertised(n), func(a kmsg.ApiVersionsResponseApiKey) bool {
+				return a.ApiKey == c.req.Key()
+			})]
 			for version := c.since; version <= api.MaxVersion; version++ {
 				for user, client := range users {
 					c.req.SetVersion(version)
@@ -109,14 +154,18 @@ func TestOnlyThoseWithTheRightGetPastEachGuard(t *testing.T) {
 func TestARefusedItemChangesNothingAndSparesTheOthers(t *testing.T) {
 	onGuardedNode(t, func(t *testing.T, n *nodetest.Node) {
 		ann := connectAs(t, n, "ann")
-		created := codesOf(ann, &kmsg.CreateTopicsRequest{Version: 7, Topics: []creatable{assigned("placed", map[int32][]int32{0: {1}}), counted("t", 1, 1)}})
+		created := codesOf(ann, &kmsg.CreateTopicsRequest{
+			Version: 7, Topics: []creatable{assigned("placed", map[int32][]int32{0: {1}}), counted("t", 1, 1)},
+		})
 		altered := codesOf(ann, &kmsg.IncrementalAlterConfigsRequest{Resources: []configEdits{
-			editsOf(kmsg.ConfigResourceTypeBroker, "", setTo("log.retention.ms", "1")), editsOf(kmsg.ConfigResourceTypeTopic, "t", setTo("retention.ms", "5")),
+			editsOf(kmsg.ConfigResourceTypeBroker, "", setTo("log.retention.ms", "1")),
+			editsOf(kmsg.ConfigResourceTypeTopic, "t", setTo("retention.ms", "5")),
 		}})
 		if want := []int16{0, kerr.ClusterAuthorizationFailed.Code}; !slices.Equal(created, want) || !slices.Equal(altered, want) {
 			t.Errorf("got %v and %v", created, altered)
 		}
-		if n.Cluster.Topic("placed") != nil || len(n.Cluster.Settings(meta.AllNodes)) > 0 || n.Cluster.Topic("t").Settings["retention.ms"] != "5" {
+		if n.Cluster.Topic("placed") != nil || len(n.Cluster.Settings(meta.AllNodes)) > 0 ||
+			n.Cluster.Topic("t").Settings["retention.ms"] != "5" {
 			t.Error("the metadata does not match the answers")
 		}
 	})
@@ -162,10 +211,12 @@ func TestAQuotaFollowsItsUser(t *testing.T) {
 	onGuardedNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.CreateTopic("t", 1)
 		succeed(t, codesOf(n.Client, &kmsg.AlterClientQuotasRequest{Entries: []kmsg.AlterClientQuotasRequestEntry{{
-			Entity: []kmsg.AlterClientQuotasRequestEntryEntity{{Type: "user", Name: new("ann")}}, Ops: []quotaOp{{Key: "producer_byte_rate", Value: 1000}},
+			Entity: []kmsg.AlterClientQuotasRequestEntryEntity{{Type: "user", Name: new("ann")}},
+			Ops:    []quotaOp{{Key: "producer_byte_rate", Value: 1000}},
 		}}})...)
 		for user, want := range map[string]bool{"ann": true, "admin": false} {
-			resp := connectAs(t, n, user).Do(nodetest.ProduceRequest("t", 0, nodetest.Batch(strings.Repeat("x", 20_000)))).(*kmsg.ProduceResponse)
+			resp := connectAs(t, n, user).Do(nodetest.ProduceRequest("t", 0,
+				nodetest.Batch(strings.Repeat("x", 20_000)))).(*kmsg.ProduceResponse)
 			if wait := time.Duration(resp.ThrottleMillis) * time.Millisecond; (wait > 0) != want {
 				t.Errorf("%s must wait %v", user, wait)
 			}
@@ -175,28 +226,38 @@ func TestAQuotaFollowsItsUser(t *testing.T) {
 
 func TestSecretsAreInNoAnswerAndNoLog(t *testing.T) {
 	onGuardedNode(t, func(t *testing.T, n *nodetest.Node) {
-		resp := n.Do(&kmsg.DescribeConfigsRequest{Version: 4, IncludeSynonyms: true, Resources: []kmsg.DescribeConfigsRequestResource{configsOf(kmsg.ConfigResourceTypeBroker, "1")}})
+		resp := n.Do(&kmsg.DescribeConfigsRequest{
+			Version: 4, IncludeSynonyms: true,
+			Resources: []kmsg.DescribeConfigsRequestResource{configsOf(kmsg.ConfigResourceTypeBroker, "1")},
+		})
 		configs := resp.(*kmsg.DescribeConfigsResponse).Resources[0].Configs
-		jaas := configs[slices.IndexFunc(configs, func(c kmsg.DescribeConfigsResponseResourceConfig) bool { return c.Name == "sasl.jaas.config" })]
+		jaas := configs[slices.IndexFunc(configs, func(c kmsg.DescribeConfigsResponseResourceConfig) bool {
+			return c.Name == "sasl.jaas.config"
+		})]
 		if !jaas.IsSensitive || jaas.Value != nil || jaas.ConfigType != kmsg.ConfigTypePassword {
 			t.Errorf("got %+v", jaas)
 		}
 		answers := resp.AppendTo(nil)
-		answers = n.Do(&kmsg.IncrementalAlterConfigsRequest{Resources: []configEdits{editsOf(kmsg.ConfigResourceTypeBroker, "1", setTo("ssl.key.password", "a-secret"))}}).AppendTo(answers)
+		answers = n.Do(&kmsg.IncrementalAlterConfigsRequest{
+			Resources: []configEdits{editsOf(kmsg.ConfigResourceTypeBroker, "1", setTo("ssl.key.password", "a-secret"))},
+		}).AppendTo(answers)
 		for _, token := range []string{"\x00ann\x00wrong-secret", "ann ann-secret"} {
 			c := n.Connect()
 			c.Do(&kmsg.SASLHandshakeRequest{Version: 1, Mechanism: "PLAIN"})
 			answers = c.Do(&kmsg.SASLAuthenticateRequest{SASLAuthBytes: []byte(token)}).AppendTo(answers)
 			_, _ = c.TryReceive() // the log is written before the connection ends
 		}
-		if log := n.Log(); bytes.Contains(answers, []byte("-secret")) || strings.Contains(log, "-secret") || strings.Count(log, "its login failed") != 2 {
+		if log := n.Log(); bytes.Contains(answers, []byte("-secret")) || strings.Contains(log, "-secret") ||
+			strings.Count(log, "its login failed") != 2 {
 			t.Errorf("the answers: %q\nthe log: %s", answers, log)
 		}
 	})
 }
 
 func upsertion(user string, mechanism int8) kmsg.AlterUserSCRAMCredentialsRequestUpsertion {
-	return kmsg.AlterUserSCRAMCredentialsRequestUpsertion{Name: user, Mechanism: mechanism, Iterations: 4096, Salt: []byte("salt"), SaltedPassword: make([]byte, 32*int(mechanism))}
+	return kmsg.AlterUserSCRAMCredentialsRequestUpsertion{
+		Name: user, Mechanism: mechanism, Iterations: 4096, Salt: []byte("salt"), SaltedPassword: make([]byte, 32*int(mechanism)),
+	}
 }
 
 func TestCredentialsAreCheckedOneUserAtATimeAndOutlastARestart(t *testing.T) {
@@ -226,7 +287,10 @@ func TestCredentialsAreCheckedOneUserAtATimeAndOutlastARestart(t *testing.T) {
 		few.Iterations, many.Iterations, empty.SaltedPassword, short.SaltedPassword = 4095, 16385, nil, make([]byte, 18)
 		for _, c := range [][2]string{
 			{alter(nil, upsertion("a/b", 1), upsertion("c", 2), upsertion("twice", 1), upsertion("twice", 2)), "[0 0 92]"},
-			{alter(nil, upsertion("", 1), upsertion("x", 3), few, many, empty, upsertion(strings.Repeat("x", 256), 1), upsertion("\xff", 1)), "[93 33 93 93 93 93 93]"},
+			{
+				alter(nil, upsertion("", 1), upsertion("x", 3), few, many, empty,
+					upsertion(strings.Repeat("x", 256), 1), upsertion("\xff", 1)), "[93 33 93 93 93 93 93]",
+			},
 			{alter(nil, short), "[0]"},
 			{alter([]remove{{Name: "short", Mechanism: 2}}), "[0]"},
 			{alter([]remove{{Name: "c", Mechanism: 1}}, upsertion("a/b", 2)), "[91 0]"},

@@ -17,7 +17,8 @@ func (h *Handler) saslAuthenticate(call *wire.Request, req *kmsg.SASLAuthenticat
 	if errors.Is(err, wire.ErrOutOfOrder) {
 		resp.ErrorCode, resp.ErrorMessage = kerr.IllegalSaslState.Code, new("no login is under way on this connection")
 	} else if err != nil {
-		resp.ErrorCode, resp.ErrorMessage = kerr.SaslAuthenticationFailed.Code, new("authentication failed: the user is unknown, or the password is wrong")
+		resp.ErrorCode = kerr.SaslAuthenticationFailed.Code
+		resp.ErrorMessage = new("authentication failed: the user is unknown, or the password is wrong")
 	}
 	return nil
 }

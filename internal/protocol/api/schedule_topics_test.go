@@ -39,7 +39,8 @@ func TestAScheduleTopicIsCreatedOnlyInItsTargetsShape(t *testing.T) {
 			wantCode(t, name, askMetadata(n.Client, 12, true, name).Topics[0].ErrorCode, kerr.InvalidTopicException)
 		}
 		both := askToCreate(n.Client, counted(meta.ScheduleTopicPrefix+"u", -1, -1), counted("u", 5, 1))
-		wantPrinted(t, "in one request", "__scheduled.u 0 5 u 0", both[0].Topic, both[0].ErrorCode, both[0].NumPartitions, both[1].Topic, both[1].ErrorCode)
+		wantPrinted(t, "in one request", "__scheduled.u 0 5 u 0", both[0].Topic,
+			both[0].ErrorCode, both[0].NumPartitions, both[1].Topic, both[1].ErrorCode)
 		if topics := n.Restart().Cluster.Topics(); len(topics) != 4 || topics[1].ID != both[0].TopicID {
 			t.Errorf("after a restart there are %+v", topics)
 		}
@@ -52,7 +53,8 @@ func TestAutoCreatingAScheduleTopicCreatesItsTarget(t *testing.T) {
 		topics := askMetadata(n.Client, 12, true, scheduleTopicOfT, meta.ScheduleTopicPrefix+longest).Topics
 		target := askMetadata(n.Client, 12, false, longest).Topics[0]
 		wantPrinted(t, "of an old topic", "0 true 3", topics[0].ErrorCode, topics[0].IsInternal, len(topics[0].Partitions))
-		wantPrinted(t, "of a new one", "0 2 false 2", topics[1].ErrorCode, len(topics[1].Partitions), target.IsInternal, len(target.Partitions))
+		wantPrinted(t, "of a new one", "0 2 false 2", topics[1].ErrorCode,
+			len(topics[1].Partitions), target.IsInternal, len(target.Partitions))
 		described := n.Do(&kmsg.DescribeTopicPartitionsRequest{ResponsePartitionLimit: 1}).(*kmsg.DescribeTopicPartitionsResponse).Topics[0]
 		wantPrinted(t, "described", "true true", strings.HasPrefix(*described.Topic, meta.ScheduleTopicPrefix), described.IsInternal)
 	}, "num.partitions=2")
@@ -61,10 +63,12 @@ func TestAutoCreatingAScheduleTopicCreatesItsTarget(t *testing.T) {
 func TestAScheduleTopicIsOrdinaryToProducersThatIgnoreInternalTopics(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		for id, internal := range map[string]string{
-			"": "false", "app@host (github.com/segmentio/kafka-go)": "false", "kafka-python-producer-1": "false", "kafka-python-3.0": "true", "rdkafka": "true",
+			"": "false", "app@host (github.com/segmentio/kafka-go)": "false",
+			"kafka-python-producer-1": "false", "kafka-python-3.0": "true", "rdkafka": "true",
 		} {
 			n.ClientID = id
-			wantPrinted(t, "whether it is internal to "+id, internal, askMetadata(n.Client, 12, true, scheduleTopicOfT).Topics[0].IsInternal)
+			wantPrinted(t, "whether it is internal to "+id, internal,
+				askMetadata(n.Client, 12, true, scheduleTopicOfT).Topics[0].IsInternal)
 		}
 	})
 }

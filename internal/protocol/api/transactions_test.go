@@ -158,7 +158,8 @@ func TestMarkersAreRetriedUntilWritten(t *testing.T) {
 		succeed(t, p.End(true))
 		wantCode(t, "the next", p.Write("t", 0, "x"), kerr.ConcurrentTransactions)
 		time.Sleep(2 * time.Minute) // past its timeout
-		if got := n.Transaction("a"); got.State != "PrepareCommit" || len(got.Topics) != 1 || strings.Count(n.Log(), "cannot be ended") != 1 {
+		if got := n.Transaction("a"); got.State != "PrepareCommit" || len(got.Topics) != 1 ||
+			strings.Count(n.Log(), "cannot be ended") != 1 {
 			t.Errorf("got %+v", got)
 		}
 		healed.Store(true)

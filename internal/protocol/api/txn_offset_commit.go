@@ -16,7 +16,9 @@ import (
 	"github.com/pawlmq/pawl/internal/replica"
 )
 
-func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitRequest, resp *kmsg.TxnOffsetCommitResponse, done func()) error {
+func (h *Handler) txnOffsetCommit(
+	call *wire.Request, req *kmsg.TxnOffsetCommitRequest, resp *kmsg.TxnOffsetCommitResponse, done func(),
+) error {
 	commit := &group.Commit{
 		Caller:        group.Caller{Group: req.Group, MemberID: req.MemberID, InstanceID: req.InstanceID, Generation: req.Generation},
 		Offsets:       h.txnOffsets(req),
@@ -31,7 +33,8 @@ func (h *Handler) txnOffsetCommit(call *wire.Request, req *kmsg.TxnOffsetCommitR
 				if req.Version < 2 && code == kerr.CoordinatorLoadInProgress.Code {
 					code = kerr.CoordinatorNotAvailable.Code // the Java clients of that time do not retry COORDINATOR_LOAD_IN_PROGRESS
 				}
-				answer.Partitions = append(answer.Partitions, kmsg.TxnOffsetCommitResponseTopicPartition{Partition: o.Partition, ErrorCode: code})
+				answer.Partitions = append(answer.Partitions,
+					kmsg.TxnOffsetCommitResponseTopicPartition{Partition: o.Partition, ErrorCode: code})
 			}
 			// Like Kafka, it leaves out a topic that exists and was sent with no partitions.
 			if known, _ := h.txnTopic(req, &topic); known == nil || len(answer.Partitions) > 0 {

@@ -39,17 +39,25 @@ func TestTxnOffsetCommitAtEveryVersion(t *testing.T) {
 			}
 			unchanged := func(*kmsg.TxnOffsetCommitRequest) {}
 			unknown := map[bool]*kerr.Error{false: kerr.UnknownTopicOrPartition, true: kerr.UnknownTopicID}[version >= 6]
-			wantCode(t, "unknown topic", send(func(r *kmsg.TxnOffsetCommitRequest) { r.Topics[0].Topic, r.Topics[0].TopicID[0] = "no", ^id[0] }), unknown)
-			wantCode(t, "unknown partition", send(func(r *kmsg.TxnOffsetCommitRequest) { r.Topics[0].Partitions[0].Partition = 1 }), kerr.UnknownTopicOrPartition)
+			wantCode(t, "unknown topic", send(func(r *kmsg.TxnOffsetCommitRequest) {
+				r.Topics[0].Topic, r.Topics[0].TopicID[0] = "no", ^id[0]
+			}), unknown)
+			wantCode(t, "unknown partition", send(func(r *kmsg.TxnOffsetCommitRequest) {
+				r.Topics[0].Partitions[0].Partition = 1
+			}), kerr.UnknownTopicOrPartition)
 			wantCode(t, "no group", send(func(r *kmsg.TxnOffsetCommitRequest) { r.Group = "" }), kerr.InvalidGroupID)
 			wantCode(t, "fenced", send(func(r *kmsg.TxnOffsetCommitRequest) { r.ProducerEpoch++ }), kerr.InvalidProducerEpoch)
 			wantTxnState(t, n, "Empty")
 			if !p.Version2 {
-				wantCode(t, "not added", send(unchanged), map[bool]*kerr.Error{false: kerr.InvalidTxnState, true: kerr.TransactionAbortable}[version == 4])
+				wantCode(t, "not added", send(unchanged), map[bool]*kerr.Error{
+					false: kerr.InvalidTxnState, true: kerr.TransactionAbortable,
+				}[version == 4])
 				succeed(t, p.WriteOffset("g", "in", 99))
 			}
 			if version >= 3 {
-				wantCode(t, "an unknown member", send(func(r *kmsg.TxnOffsetCommitRequest) { r.MemberID, r.Generation = "m", 1 }), kerr.UnknownMemberID)
+				wantCode(t, "an unknown member", send(func(r *kmsg.TxnOffsetCommitRequest) {
+					r.MemberID, r.Generation = "m", 1
+				}), kerr.UnknownMemberID)
 			}
 			succeed(t, send(unchanged), p.End(true))
 			if offset, _ := n.StableOffset("g", "in"); offset != int64(version) {

@@ -79,7 +79,8 @@ func TestEntitiesApplyInKafkasOrder(t *testing.T) {
 	for i, o := range order {
 		limited(t, quotas[i], func(t *testing.T, l *Limiter) {
 			l.Produced("u", "c", 1000)
-			if users, clients := l.Produced("v", "c", 1) > 0, l.Produced("u", "d", 1) > 0; users != o.acrossUsers || clients != o.acrossClients {
+			if users, clients := l.Produced("v", "c", 1) > 0, l.Produced("u", "d", 1) > 0; users != o.acrossUsers ||
+				clients != o.acrossClients {
 				t.Errorf("%s is shared across users: %t; across client ids: %t", o.entity.Key(), users, clients)
 			}
 			l.Update(quotas[i:])

@@ -181,7 +181,9 @@ func TestUnauthenticatedClientsAreLimitedInNumber(t *testing.T) {
 
 func encrypted(ca *authtest.Authority) *Listener {
 	return &Listener{
-		TLS:             &tls.Config{Certificates: []tls.Certificate{ca.Issue("node", "node").Certificate}, ClientAuth: tls.RequestClientCert},
+		TLS: &tls.Config{
+			Certificates: []tls.Certificate{ca.Issue("node", "node").Certificate}, ClientAuth: tls.RequestClientCert,
+		},
 		CertificateUser: func(tls.ConnectionState) (string, error) { return "", nil },
 	}
 }
