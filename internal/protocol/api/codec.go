@@ -62,7 +62,8 @@ func (d *decoder) arrayLen() int {
 // memory for them.
 func (d *decoder) count() int {
 	n := d.arrayLen()
-	if d.elements += n; d.elements > 2*maxRequestPartitions {
+	d.elements += n
+	if d.elements > 2*maxRequestPartitions {
 		d.err = fmt.Errorf("it lists more than %d topics and partitions", 2*maxRequestPartitions)
 	} else if n > 0 {
 		d.err = d.call.Reserve(n * partitionBytes)
@@ -105,7 +106,7 @@ func (d *decoder) records() []byte {
 	return d.NullableBytes()
 }
 
-// topic reads a topic's name or id. The Topic is nil if there is no such one.
+// topic reads a topic's name or id. The Topic is nil if there is no such topic.
 func (d *decoder) topic(replicas *replica.Manager) (replica.PartitionRef, *replica.Topic) {
 	if d.byID {
 		id := uuid.UUID(d.Uuid())
@@ -161,16 +162,17 @@ func lastWins[T any](items []T, ref func(*T) replica.PartitionRef) []T {
 		if place, repeated := places[key]; repeated {
 			kept[place] = items[i]
 		} else {
-			places[key], kept = len(kept), append(kept, items[i])
+			places[key] = len(kept)
+			kept = append(kept, items[i])
 		}
 	}
 	return kept
 }
 
-// plainlyDistinct spares lastWins its maps in the usual case: a few topics, each listed
+// plainlyDistinct lets lastWins skip its maps in the usual case: a few topics, each listed
 // once, whose partitions have small numbers.
 func plainlyDistinct[T any](items []T, ref func(*T) replica.PartitionRef) bool {
-	var seen [16]uint64 // of the present topic's partitions
+	var seen [16]uint64 // a bit set of the current topic's partitions
 	topics := make([]replica.PartitionRef, 0, 8)
 	for i := range items {
 		topic := ref(&items[i])
@@ -196,7 +198,7 @@ type encoder struct {
 	*wire.Reply
 	version        int16
 	flexible, byID bool
-	leaders        []int32 // that the answer points to
+	leaders        []int32 // the nodes that the response names as current leaders
 }
 
 func (d *decoder) encoder() encoder {
@@ -246,7 +248,8 @@ func (e *encoder) topics(n int, ref func(i int) *replica.PartitionRef, partition
 	}
 	e.length(runs)
 	for i := 0; i < n; {
-		if first := ref(i); e.byID {
+		first := ref(i)
+		if e.byID {
 			e.Bytes = append(e.Bytes, first.TopicID[:]...)
 		} else {
 			e.nullableText(&first.Topic)

@@ -60,7 +60,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 	}
 	req.MinBytes = min(req.MinBytes, req.MaxBytes)
 	call.Parked(h.Replicas.Fetch(&req, func(ready *replica.Fetch) {
-		// The log is read when the reply's turn comes, not by whoever woke the fetch.
+		// The log is read when the reply is encoded, not by the goroutine that woke the fetch.
 		f.fetch = ready
 		call.Answer(f.encode)
 	}))
@@ -113,7 +113,8 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 		const replicaStateTag = 1
 		for n := d.Uvarint(); n > 0 && d.Ok(); n-- {
 			tag := d.Uvarint()
-			if value := (kbin.Reader{Src: d.Span(int(d.Uvarint()))}); tag == replicaStateTag && version >= 15 {
+			value := kbin.Reader{Src: d.Span(int(d.Uvarint()))}
+			if tag == replicaStateTag && version >= 15 {
 				req.Replica, req.ReplicaRegistration = value.Int32(), value.Int64()
 				if req.Replica < replica.AnyReplica {
 					req.Replica = replica.NoReplica
@@ -143,7 +144,7 @@ func decodeFetchPartition(d *decoder, ref replica.PartitionRef) replica.FetchPar
 	return p
 }
 
-// clientEpoch takes every negative epoch for none, as Kafka does in Fetch.
+// clientEpoch treats every negative epoch as no epoch, as Kafka does in Fetch.
 func clientEpoch(epoch int32) int32 { return max(epoch, replica.AnyEpoch) }
 
 func fetchFormat(version int16) replica.Format {

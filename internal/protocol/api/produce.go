@@ -27,7 +27,7 @@ type produceCall struct {
 	throttle        time.Duration
 	allowance       batch.Allowance
 
-	// Room for a request of one partition, which would spend more on allocating it.
+	// These save two allocations for a request of one partition.
 	onePartition [1]producePartition
 	oneWrite     [1]replica.Write
 }
@@ -75,7 +75,7 @@ func (h *Handler) produce(call *wire.Request) error {
 
 	encode := p.encode
 	if p.acks == 0 {
-		// It waits all the same, so that its connection's next request sees it.
+		// It is still parked, so that the connection's next request sees its records.
 		encode, err = nil, p.firstRefusal()
 	}
 	call.Parked(h.Replicas.AwaitProduce(call.ClientID, p.writes, p.timeout, func() { call.Answer(encode) }))
@@ -86,7 +86,8 @@ func (h *Handler) produce(call *wire.Request) error {
 // tell a producer that takes no answer.
 func (p *produceCall) firstRefusal() error {
 	for i, w := range p.writes {
-		if to := p.partitions[i]; w.Err != nil {
+		if w.Err != nil {
+			to := p.partitions[i]
 			if to.topic != nil {
 				to.Topic = to.topic.Name
 			} else if p.byID {

@@ -21,7 +21,7 @@ func (to *producePartition) transactional() (txn.Identity, bool) {
 }
 
 // checkTransactional refuses the whole request if it has a transaction's records
-// and does not say whose.
+// but no transactional id.
 func (p *produceCall) checkTransactional() error {
 	for i := 0; p.transactionalID == nil && i < len(p.partitions); i++ {
 		if _, ok := p.partitions[i].transactional(); ok {
@@ -57,8 +57,8 @@ func (h *Handler) enlistWrites(ctx context.Context, p *produceCall) {
 	}
 }
 
-// retriableByProducer turns the coordinator's passing troubles into an error that
-// producers of every age retry, and for which they look up nothing.
+// retriableByProducer turns the coordinator's temporary errors into an error that every
+// version of producer retries, without refreshing its metadata.
 func retriableByProducer(err error, version2 bool) error {
 	switch code := errcode.Of(err); {
 	case code == kerr.ConcurrentTransactions.Code && !version2, code == kerr.NotCoordinator.Code,
