@@ -13,9 +13,12 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/placement"
 )
 
 const reassignmentPoll = 200 * time.Millisecond
+
+func idOfMove(m placement.Move) partitionID { return partitionID{m.Topic, m.Partition} }
 
 type reassignFlags struct {
 	partitions, to, nodes, retire []int32
@@ -94,7 +97,7 @@ func (r *reassignFlags) run(s *session, topics []string) error {
 	case len(r.to)+len(r.nodes)+len(r.retire)+r.replicas == 0:
 		return s.showMoves(nil, moves, "No partition is moving.")
 	case len(moves) > 0:
-		return fmt.Errorf("%v is moving already: wait for it, or call it off with --cancel", moves[0].partitionID)
+		return fmt.Errorf("%v is moving already: wait for it, or call it off with --cancel", idOfMove(moves[0]))
 	default:
 		if moves, err = r.plan(s, partitions); err != nil {
 			return err
@@ -109,7 +112,7 @@ func (r *reassignFlags) run(s *session, topics []string) error {
 	return s.awaitMoves(moves)
 }
 
-func (r *reassignFlags) plan(s *session, partitions []kadm.PartitionDetail) ([]move, error) {
+func (r *reassignFlags) plan(s *session, partitions []kadm.PartitionDetail) ([]placement.Move, error) {
 	ctx, cancel := s.bounded()
 	defer cancel()
 	brokers, err := s.admin.ListBrokers(ctx)
@@ -117,23 +120,26 @@ func (r *reassignFlags) plan(s *session, partitions []kadm.PartitionDetail) ([]m
 		return nil, fmt.Errorf("listing nodes: %w", err)
 	}
 	running := brokers.NodeIDs()
-	if absent := without(r.nodes, running); len(absent) > 0 {
+	if absent := meta.Except(r.nodes, running...); len(absent) > 0 {
 		return nil, fmt.Errorf("node %d is not running: the running nodes are %s", absent[0], joined(running))
 	}
-	moves := make([]move, len(partitions))
+	moves := make([]placement.Move, len(partitions))
 	for i, p := range partitions {
-		moves[i] = move{idOf(p), p.Replicas, r.to}
+		moves[i] = placement.Move{Topic: p.Topic, Partition: p.Partition, From: p.Replicas, To: r.to}
 	}
 	if len(r.nodes) > 0 {
-		err = spread{nodes: r.nodes, replicas: r.replicas, even: true}.plan(moves)
+		err = placement.Cluster{Available: r.nodes}.Balance(moves, r.replicas)
 	} else if len(r.to) == 0 {
-		err = spread{nodes: without(running, r.retire), retired: r.retire, replicas: r.replicas}.plan(moves)
+		err = placement.Cluster{Available: meta.Except(running, r.retire...)}.Replace(moves, r.retire, r.replicas)
 	}
-	return slices.DeleteFunc(moves, func(m move) bool { return slices.Equal(m.From, m.To) }), err
+	if err != nil {
+		return nil, fmt.Errorf("%w: add a node, or lower the count with --replicas", err)
+	}
+	return slices.DeleteFunc(moves, func(m placement.Move) bool { return slices.Equal(m.From, m.To) }), nil
 }
 
-func (s *session) showMoves(failure error, moves []move, none string) error {
-	return s.resultDespite(failure, append([]move{}, moves...), func(p *page) {
+func (s *session) showMoves(failure error, moves []placement.Move, none string) error {
+	return s.resultDespite(failure, append([]placement.Move{}, moves...), func(p *page) {
 		if len(moves) == 0 {
 			p.line("%s", none)
 			return
@@ -145,7 +151,7 @@ func (s *session) showMoves(failure error, moves []move, none string) error {
 	})
 }
 
-func (s *session) movesInProgress(partitions kadm.TopicsSet) (moves []move, err error) {
+func (s *session) movesInProgress(partitions kadm.TopicsSet) (moves []placement.Move, err error) {
 	ctx, cancel := s.bounded()
 	defer cancel()
 	listed, err := s.admin.ListPartitionReassignments(ctx, partitions)
@@ -153,13 +159,14 @@ func (s *session) movesInProgress(partitions kadm.TopicsSet) (moves []move, err 
 		return nil, fmt.Errorf("listing the moves in progress: %w", err)
 	}
 	for _, m := range listed.Sorted() {
-		moves = append(moves, move{partitionID{m.Topic, m.Partition}, without(m.Replicas, m.AddingReplicas), without(m.Replicas, m.RemovingReplicas)})
+		from, to := meta.Except(m.Replicas, m.AddingReplicas...), meta.Except(m.Replicas, m.RemovingReplicas...)
+		moves = append(moves, placement.Move{Topic: m.Topic, Partition: m.Partition, From: from, To: to})
 	}
 	return moves, nil
 }
 
 // beginMoves returns the moves that the cluster took.
-func (s *session) beginMoves(moves []move, callOff bool) (begun []move, err error) {
+func (s *session) beginMoves(moves []placement.Move, callOff bool) (begun []placement.Move, err error) {
 	var req kadm.AlterPartitionAssignmentsReq
 	for _, m := range moves {
 		if callOff {
@@ -175,7 +182,7 @@ func (s *session) beginMoves(moves []move, callOff bool) (begun []move, err erro
 	}
 	for _, m := range moves {
 		answer := answers[m.Topic][m.Partition]
-		err = errors.Join(err, refusal(m.String(), answer.Err, answer.ErrMessage))
+		err = errors.Join(err, refusal(idOfMove(m).String(), answer.Err, answer.ErrMessage))
 		if answer.Err == nil {
 			begun = append(begun, m)
 		}
@@ -183,7 +190,7 @@ func (s *session) beginMoves(moves []move, callOff bool) (begun []move, err erro
 	return begun, err
 }
 
-func (s *session) awaitMoves(moves []move) error {
+func (s *session) awaitMoves(moves []placement.Move) error {
 	var done atomic.Int64
 	defer startProgress(s.stderr, func() string {
 		return fmt.Sprintf("%d of %s moved", done.Load(), counted(len(moves), "partition"))

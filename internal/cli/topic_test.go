@@ -2,11 +2,11 @@ package cli
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/pawlmq/pawl/internal/cluster/placement"
 	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
@@ -76,11 +76,11 @@ func TestANodeIsAddedAndAnotherRetired(t *testing.T) {
 	}
 
 	b.fails(exitFailed, "node 4 is not running", "topic", "reassign", "--nodes", "1,2,3,4")
-	b.fails(exitFailed, "only 2 nodes", "topic", "reassign", "--retire", "2")
+	b.fails(exitFailed, "only 2 of the nodes", "topic", "reassign", "--retire", "2")
 	b.cluster.Add()
 	b.cluster.Await("node 4", func() bool { return len(load()) == 4 })
 	before := load()
-	if moves := decode[[]move](b.shell, "topic", "reassign", "--nodes", "1,2,3,4", "--dry-run"); len(moves) == 0 || !slices.Equal(load(), before) {
+	if moves := decode[[]placement.Move](b.shell, "topic", "reassign", "--nodes", "1,2,3,4", "--dry-run"); len(moves) == 0 || !slices.Equal(load(), before) {
 		t.Errorf("a dry run of %v turned %v into %v", moves, before, load())
 	}
 	b.ok("topic", "reassign", "--nodes", "1,2,3,4")
@@ -123,57 +123,6 @@ func TestAMoveIsListedAndCalledOff(t *testing.T) {
 	b.fails(exitFailed, "is moving already", "topic", "reassign", "t", "--replicas", "1")
 	b.prints(heading+"t 0 2 1", "topic", "reassign", "--cancel")
 	b.prints("[]", "topic", "reassign", "--json")
-}
-
-func TestASpreadIsEvenAndCopiesLittle(t *testing.T) {
-	random := rand.New(rand.NewPCG(1, 2))
-	for range 300 {
-		count, replicas := 3+random.IntN(5), 1+random.IntN(3)
-		var nodes []int32
-		for id := range int32(count) + 1 {
-			nodes = append(nodes, id)
-		}
-		var moves []move
-		for topic := range 1 + random.IntN(6) {
-			for p := range 1 + random.Int32N(12) {
-				m := move{partitionID: partitionID{fmt.Sprint(topic), p}}
-				for r := range replicas {
-					m.From = append(m.From, int32((len(moves)+r)%count))
-				}
-				moves = append(moves, m)
-			}
-		}
-
-		must(t, spread{nodes: nodes[:count], even: true}.plan(moves))
-		for i, m := range moves {
-			moves[i].From = m.To
-		}
-
-		must(t, spread{nodes: nodes, even: true}.plan(moves))
-		held, copied := map[int32]int{}, 0
-		for _, m := range moves {
-			if len(slices.Compact(slices.Sorted(slices.Values(m.To)))) != replicas {
-				t.Fatalf("%v goes to %v", m.From, m.To)
-			}
-			for _, node := range m.To {
-				held[node]++
-			}
-			copied += len(without(m.To, m.From))
-		}
-		share := len(moves) * replicas / len(nodes)
-		for _, node := range nodes {
-			if held[node] < share-1 || held[node] > share+2 || copied > 2*(share+1) {
-				t.Fatalf("with a share of %d, %d copies leave %v", share, copied, held)
-			}
-		}
-
-		must(t, spread{nodes: nodes[1:], retired: nodes[:1]}.plan(moves))
-		for _, m := range moves {
-			if slices.Contains(m.To, 0) || len(m.To) != replicas || len(without(without(m.From, m.To), nodes[:1])) > 0 {
-				t.Fatalf("retiring node 0 turns %v into %v", m.From, m.To)
-			}
-		}
-	}
 }
 
 func TestCommandsPassOverNodesThatHaveJustDied(t *testing.T) {

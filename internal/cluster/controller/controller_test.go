@@ -105,25 +105,6 @@ func TestProducerIDsNeverRepeat(t *testing.T) {
 	}
 }
 
-func TestPlacementSpreadsLeadersAndTheirSuccessors(t *testing.T) {
-	for n := 2; n <= 6; n++ {
-		nodes := []int32{3, 5, 8, 13, 21, 34}[:n]
-		for replicas := 2; replicas <= n; replicas++ {
-			partitions := place(nodes, 7*n, n*(n-1), replicas)
-			pairs := map[[2]int32]bool{}
-			for i, p := range partitions {
-				if err := (&layout{nodes: nodes}).check(i, p.Replicas); err != nil || len(p.Replicas) != replicas {
-					t.Errorf("%v: %v", p.Replicas, err)
-				}
-				pairs[[2]int32(p.Replicas)] = true
-			}
-			if len(pairs) != len(partitions) {
-				t.Errorf("%d replicas on %d nodes: %v repeats a leader and successor", replicas, n, partitions)
-			}
-		}
-	}
-}
-
 func TestTopicsAndNewPartitionsTakeTurnsOnTheNodes(t *testing.T) {
 	c := start(t, vfs.NewMemory(), nil, 1, 2, 3, 4)
 	must(t, c.AutoCreate(t.Context(), []string{"a", "b"})...)

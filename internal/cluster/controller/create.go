@@ -238,7 +238,7 @@ func (c *Controller) create(edit *meta.Edit, layout *layout, made map[string]*me
 		return nil, err
 	}
 	made[want.Name] = topic
-	layout.turn += len(topic.Partitions)
+	layout.position += len(topic.Partitions)
 	return topic, nil
 }
 
@@ -280,5 +280,8 @@ func (c *Controller) partitionsOf(layout *layout, want NewTopic) ([]meta.Partiti
 	case count < 1:
 		return nil, errcode.Errorf(kerr.InvalidPartitions, "a topic cannot have %d partitions: give at least 1, or -1 for the default", count)
 	}
-	return layout.place(layout.turn, count, replicas)
+	if err := layout.checkFactor(replicas); err != nil {
+		return nil, err
+	}
+	return newPartitions(layout.Assign(layout.position, count, replicas)), nil
 }

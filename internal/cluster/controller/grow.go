@@ -97,8 +97,10 @@ func (l *layout) morePartitions(existing []meta.Partition, want Growth) ([]meta.
 		return nil, err
 	}
 	if want.Replicas == nil {
-		// Go on round the nodes from where the topic began.
-		return l.place(max(slices.Index(l.staying, model[0]), 0)+have, count, len(model))
+		if err := l.checkFactor(len(model)); err != nil {
+			return nil, err
+		}
+		return newPartitions(l.Extend(model, have, count)), nil
 	}
 	if len(want.Replicas) != count {
 		return nil, badAssignment("%d partitions are added, but replicas are assigned for %d", count, len(want.Replicas))

@@ -86,7 +86,8 @@ func onThree(t *testing.T, partitions int, test func(*testing.T, *meta.Memory, m
 			nodes[id] = launch(t, memory, id, byte(id)).join(t)
 		}
 		must(t, nodes[1].cluster.Update(t.Context(), func(edit *meta.Edit) error {
-			edit.PutTopic(&meta.Topic{Name: "t", ID: uuid.New(), ScheduleTopicID: uuid.New(), Partitions: place([]int32{1, 2, 3}, 0, partitions, 3)})
+			assigned := newPartitions(nodes[1].layout().Assign(0, partitions, 3))
+			edit.PutTopic(&meta.Topic{Name: "t", ID: uuid.New(), ScheduleTopicID: uuid.New(), Partitions: assigned})
 			return nil
 		}))
 		synctest.Wait()

@@ -6,6 +6,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/placement"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
@@ -88,21 +89,8 @@ func (r rules) widen(p meta.Partition, position, factor int) meta.Partition {
 	if len(p.Replicas) >= factor || reassigning(p) || p.Leader == meta.NoLeader {
 		return p
 	}
-	var spare []int32
-	for node := range r.live {
-		if r.live.staying(node) && !slices.Contains(p.Replicas, node) {
-			spare = append(spare, node)
-		}
+	if target := (placement.Cluster{Available: r.live.available()}).Widen(p.Replicas, position, factor); target != nil {
+		return r.reassign(p, target)
 	}
-	if len(spare) == 0 {
-		return p
-	}
-	slices.Sort(spare)
-	target := slices.Concat(p.Replicas, rotate(spare, position)[:min(len(spare), factor-len(p.Replicas))])
-	slices.Sort(target)
-	return r.reassign(p, rotate(target, position))
-}
-
-func rotate(nodes []int32, turns int) []int32 {
-	return slices.Concat(nodes[turns%len(nodes):], nodes[:turns%len(nodes)])
+	return p
 }

@@ -15,7 +15,7 @@ var layers = [][]string{
 	{"internal/invariant"},
 	{"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock", "internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest"},
 	{"purgatory", "internal/schedule/index", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
-	{"internal/cluster/peer", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
+	{"internal/cluster/peer", "internal/cluster/placement", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
 	{"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller", "internal/protocol/quota", "internal/cluster/meta/etcd"},
 	{"internal/storage/groupcommit"},
 	{"internal/replica"},

@@ -6,25 +6,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/cluster/placement"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
-
-// place chooses replicas for count partitions, which take the turns from first
-// on. Leaders go round the nodes, and followers shift with each round, so that
-// a lost node's partitions fall to all the others evenly.
-func place(nodes []int32, first, count, replicas int) []meta.Partition {
-	n := len(nodes)
-	partitions := make([]meta.Partition, count)
-	for i := range partitions {
-		turn := first + i
-		chosen := append(make([]int32, 0, replicas), nodes[turn%n])
-		for follower := range replicas - 1 {
-			chosen = append(chosen, nodes[(turn+1+(turn/n+follower)%(n-1))%n])
-		}
-		partitions[i].Replicas = chosen
-	}
-	return partitions
-}
 
 func badAssignment(format string, args ...any) error {
 	return errcode.Errorf(kerr.InvalidReplicaAssignment, format, args...)
@@ -37,7 +21,7 @@ func (l *layout) check(partition int, ids []int32) error {
 	}
 	for j, id := range ids {
 		switch {
-		case !slices.Contains(l.nodes, id):
+		case !slices.Contains(l.Nodes, id):
 			return badAssignment("partition %d is given to node %d, which is not in the cluster", partition, id)
 		case slices.Contains(ids[:j], id):
 			return badAssignment("partition %d is given to node %d twice", partition, id)
@@ -51,7 +35,6 @@ func (l *layout) check(partition int, ids []int32) error {
 // assign makes partitions, numbered from first, of the replicas that a client
 // chose. Each must have the given number of them.
 func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
-	partitions := make([]meta.Partition, len(chosen))
 	for i, ids := range chosen {
 		switch err := l.check(first+i, ids); {
 		case err != nil:
@@ -61,9 +44,16 @@ func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Parti
 		case !slices.ContainsFunc(ids, l.live.staying):
 			return nil, badAssignment("partition %d is given only to nodes that are down or stopping, so it would have no leader", first+i)
 		}
-		partitions[i].Replicas = ids
 	}
-	return partitions, nil
+	return newPartitions(chosen), nil
+}
+
+func newPartitions(assignments [][]int32) []meta.Partition {
+	partitions := make([]meta.Partition, len(assignments))
+	for i, replicas := range assignments {
+		partitions[i].Replicas = replicas
+	}
+	return partitions
 }
 
 // An Assignment is a client's choice of replicas for one partition.
@@ -86,11 +76,11 @@ func inOrder(assignments []Assignment) ([][]int32, error) {
 
 // A layout is what placement knows of the cluster during one commit.
 type layout struct {
-	nodes, staying []int32
-	live           liveNodes
+	placement.Cluster
+	live liveNodes
 	// These count what the commit has added so far, too.
 	partitions int
-	turn       int
+	position   int // where the next topic starts in the rotation over the nodes
 }
 
 // nodeIDs returns the cluster's nodes in order, with those that are yet to start.
@@ -106,42 +96,21 @@ func (c *Controller) nodeIDs() (ids []int32) {
 }
 
 func (c *Controller) layout() *layout {
-	l := &layout{nodes: c.nodeIDs(), live: c.cluster.Registrations(), partitions: c.cluster.PartitionCount(), turn: c.cluster.AssignmentCount()}
-	l.staying = slices.DeleteFunc(slices.Clone(l.nodes), func(node int32) bool { return !l.live.staying(node) })
-	return l
+	nodes, live := c.nodeIDs(), liveNodes(c.cluster.Registrations())
+	available := slices.DeleteFunc(slices.Clone(nodes), func(node int32) bool { return !live.staying(node) })
+	return &layout{placement.Cluster{Nodes: nodes, Available: available}, live, c.cluster.PartitionCount(), c.cluster.AssignmentCount()}
 }
 
 // capped lowers a default count of replicas to what the cluster can hold.
-func (l *layout) capped(replicas int) int { return min(replicas, max(len(l.nodes), 1), maxReplicas) }
+func (l *layout) capped(replicas int) int { return min(replicas, max(len(l.Nodes), 1), maxReplicas) }
 
-// place uses nodes that are down or stopping only if the others are too few, and
-// then as followers.
-func (l *layout) place(first, count, replicas int) ([]meta.Partition, error) {
+func (l *layout) checkFactor(replicas int) error {
 	switch {
-	case replicas > len(l.nodes):
-		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, len(l.nodes))
+	case replicas > len(l.Nodes):
+		return errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, len(l.Nodes))
 	case replicas > maxReplicas:
-		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: the limit is %d", replicas, maxReplicas)
-	case len(l.staying) == 0:
-		return place(l.nodes, first, count, replicas), nil
+		return errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: the limit is %d", replicas, maxReplicas)
 	}
-	partitions := place(l.staying, first, count, min(replicas, len(l.staying)))
-	if lacking := replicas - len(l.staying); lacking > 0 {
-		others := meta.Except(l.nodes, l.staying...)
-		for i := range partitions {
-			partitions[i].Replicas = append(partitions[i].Replicas, rotate(others, first+i)[:lacking]...)
-		}
-	}
-	return partitions, nil
-}
-
-// claim counts new partitions against the cluster's limit.
-func (l *layout) claim(count int) error {
-	if l.partitions+count > maxClusterPartitions {
-		return errcode.Errorf(kerr.PolicyViolation, "the cluster has %d partitions, and %d more would pass its limit of %d",
-			l.partitions, count, maxClusterPartitions)
-	}
-	l.partitions += count
 	return nil
 }
 
@@ -158,9 +127,11 @@ func (l *layout) putTopic(edit *meta.Edit, topic *meta.Topic, added int) error {
 	if !edit.Fits(topic) {
 		return errTopicTooLarge
 	}
-	if err := l.claim(added); err != nil {
-		return err
+	if l.partitions+added > maxClusterPartitions {
+		return errcode.Errorf(kerr.PolicyViolation, "the cluster has %d partitions, and %d more would pass its limit of %d",
+			l.partitions, added, maxClusterPartitions)
 	}
+	l.partitions += added
 	edit.PutTopic(topic)
 	return nil
 }
