@@ -39,14 +39,14 @@ var bugs = []bug{{
 	}`,
 }, {
 	name:   "electing a replica that is out of sync",
-	file:   "internal/cluster/controller/election.go",
-	before: "for _, candidates := range [][]int32{p.Verified(p.ISR), p.Verified(p.ELR), r.compared(p)} {",
+	file:   "internal/cluster/controller/rules_election.go",
+	before: "for _, candidates := range [][]int32{p.Verified(p.ISR), p.Verified(p.ELR), r.verifiedByComparison(p)} {",
 	code: `if node, ok := r.choose(p, p.Replicas); ok {
-		return ledBy(p.WithISR(append(meta.Except(p.ISR, node), node), r.minInSync), node)
+		return ledBy(p.WithISR(append(meta.Except(p.ISR, node), node), r.minISR), node)
 	}`,
 }, {
 	name:   "trusting a replica that starts from an older copy",
-	file:   "internal/cluster/controller/readmit.go",
+	file:   "internal/cluster/controller/rules_readmit.go",
 	before: "sole := len(p.Replicas) == 1 || r.alone",
 	code:   "if condition == Crashed {\ncondition = Intact\n}",
 }}

@@ -120,7 +120,7 @@ func (n *Node) configure(context.Context) (err error) {
 	if n.Settings, err = settings.New(n.cfg.Settings); err != nil {
 		return err
 	}
-	n.self.ID, n.self.Run, n.self.Voters = n.Settings.Broker().NodeID, uuid.New(), n.cfg.Voters
+	n.self.ID, n.self.Incarnation, n.self.Voters = n.Settings.Broker().NodeID, uuid.New(), n.cfg.Voters
 	n.self.FeatureLevel = meta.SupportedLevel
 	n.Quotas = quota.New(n.Settings.Broker().QuotaWindow, n.Settings.Broker().QuotaWindows)
 	return nil
@@ -167,7 +167,7 @@ func (n *Node) openLogs(context.Context) error {
 	})
 	n.Replicas = replica.Start(replica.Config{
 		Cluster: n.Cluster, Settings: n.Settings, Logs: logs, Wheel: n.wheel, Logger: n.Logger,
-		Peers: n.Peers, Clock: n.Clock, Run: n.self.Run, Stamper: n.stamper, Health: n.Controller, ObserveSync: n.observeSync,
+		Peers: n.Peers, Clock: n.Clock, Run: n.self.Incarnation, Stamper: n.stamper, Health: n.Controller, ObserveSync: n.observeSync,
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.dir.file(logsDir)) },
 	})
 	n.onStop(n.Replicas.Close)

@@ -119,7 +119,7 @@ func (n *Node) bindToStore(ctx context.Context, single *meta.Single) error {
 		}
 		n.Logger.Info("this node's topics and settings are now the cluster's")
 	}
-	n.dir.noteLockedBy(n.self.Run)
+	n.dir.noteLockedBy(n.self.Incarnation)
 	if err := n.dir.dropJournal(); err != nil {
 		return n.dir.refusal(err)
 	}

@@ -14,7 +14,7 @@ func badAssignment(format string, args ...any) error {
 	return errcode.Errorf(kerr.InvalidReplicaAssignment, format, args...)
 }
 
-// check judges the replicas that a client chose for a partition.
+// check validates the replicas that a client chose for a partition.
 func (l *layout) check(partition int, ids []int32) error {
 	if len(ids) == 0 {
 		return badAssignment("partition %d is given no replica", partition)
@@ -32,8 +32,8 @@ func (l *layout) check(partition int, ids []int32) error {
 	return nil
 }
 
-// assign makes partitions, numbered from first, of the replicas that a client
-// chose. Each must have the given number of them.
+// assign makes partitions, numbered from first, with the replicas that a client chose. Each must have the given
+// number of replicas.
 func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
 	for i, ids := range chosen {
 		switch err := l.check(first+i, ids); {
@@ -41,7 +41,7 @@ func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Parti
 			return nil, err
 		case len(ids) != replicas:
 			return nil, badAssignment("partition %d is given %d replicas, but partition 0 has %d", first+i, len(ids), replicas)
-		case !slices.ContainsFunc(ids, l.live.staying):
+		case !slices.ContainsFunc(ids, l.live.isAvailable):
 			return nil, badAssignment("partition %d is given only to nodes that are down or stopping, so it would have no leader", first+i)
 		}
 	}
@@ -74,30 +74,18 @@ func inOrder(assignments []Assignment) ([][]int32, error) {
 	return chosen, nil
 }
 
-// A layout is what placement knows of the cluster during one commit.
+// A layout is the state of the cluster in which one commit places new partitions.
 type layout struct {
 	placement.Cluster
 	live liveNodes
-	// These count what the commit has added so far, too.
+	// These include what the commit has added so far.
 	partitions int
 	position   int // where the next topic starts in the rotation over the nodes
 }
 
-// nodeIDs returns the cluster's nodes in order, with those that are yet to start.
-func (c *Controller) nodeIDs() (ids []int32) {
-	if self := c.self.Load(); self != nil {
-		ids = slices.DeleteFunc(slices.Clone(self.Voters), c.cluster.Retired)
-	}
-	for _, node := range c.cluster.Nodes() {
-		ids = append(ids, node.ID)
-	}
-	slices.Sort(ids)
-	return slices.Compact(ids)
-}
-
 func (c *Controller) layout() *layout {
 	nodes, live := c.nodeIDs(), liveNodes(c.cluster.Registrations())
-	available := slices.DeleteFunc(slices.Clone(nodes), func(node int32) bool { return !live.staying(node) })
+	available := slices.DeleteFunc(slices.Clone(nodes), func(node int32) bool { return !live.isAvailable(node) })
 	return &layout{placement.Cluster{Nodes: nodes, Available: available}, live, c.cluster.PartitionCount(), c.cluster.AssignmentCount()}
 }
 
@@ -107,7 +95,8 @@ func (l *layout) capped(replicas int) int { return min(replicas, max(len(l.Nodes
 func (l *layout) checkFactor(replicas int) error {
 	switch {
 	case replicas > len(l.Nodes):
-		return errcode.Errorf(kerr.InvalidReplicationFactor, "%d replicas need as many nodes, and the cluster has %d", replicas, len(l.Nodes))
+		return errcode.Errorf(kerr.InvalidReplicationFactor,
+			"%d replicas need as many nodes, and the cluster has %d", replicas, len(l.Nodes))
 	case replicas > maxReplicas:
 		return errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: the limit is %d", replicas, maxReplicas)
 	}
@@ -116,13 +105,13 @@ func (l *layout) checkFactor(replicas int) error {
 
 func checkNewPartitions(count int64) error {
 	if count > maxNewPartitions {
-		return errcode.Errorf(kerr.PolicyViolation, "the request would add %d partitions, and the limit for one request is %d", count, maxNewPartitions)
+		return errcode.Errorf(kerr.PolicyViolation,
+			"the request would add %d partitions, and the limit for one request is %d", count, maxNewPartitions)
 	}
 	return nil
 }
 
-// putTopic writes a topic that has this many more partitions than before, with its
-// schedule topic's, unless that passes a limit.
+// putTopic writes a topic that adds this many partitions to the cluster, unless that would exceed a limit.
 func (l *layout) putTopic(edit *meta.Edit, topic *meta.Topic, added int) error {
 	if !edit.Fits(topic) {
 		return errTopicTooLarge
@@ -136,4 +125,5 @@ func (l *layout) putTopic(edit *meta.Edit, topic *meta.Topic, added int) error {
 	return nil
 }
 
-var errTopicTooLarge = errcode.Errorf(kerr.PolicyViolation, "the topic's replicas and settings would take over %d bytes of metadata, which is the limit", meta.MaxItemBytes)
+var errTopicTooLarge = errcode.Errorf(kerr.PolicyViolation,
+	"the topic's replicas and settings would take over %d bytes of metadata, which is the limit", meta.MaxItemBytes)

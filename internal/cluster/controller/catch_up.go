@@ -13,23 +13,23 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
-// spread waits until the other nodes have acted on a request's changes, so that the
-// client finds them wherever it goes next. Only new partitions are worth a long
-// wait, or an error, because a client produces to them as soon as it has the answer.
-func (c *Controller) spread(ctx context.Context, req request, verdicts []error) {
+// propagate waits until the other nodes have applied a request's changes, so that the client finds them on any
+// node. Only new partitions are worth a long wait, or an error, because a client produces to them as soon as it
+// has the answer.
+func (c *Controller) propagate(ctx context.Context, req request, results []error) {
 	if req.creates == nil {
-		ctx, cancel := c.Within(ctx, glanceTimeout)
+		ctx, cancel := c.WithTimeout(ctx, quickTimeout)
 		defer cancel()
 		_ = c.awaitOtherNodes(ctx) // the change is made, and reaches them in any case
 		return
 	}
 	// Take absent nodes out of the new partitions' ISRs. The active controller does that
 	// too, but it may be absent itself.
-	s := sweep{Controller: c, decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
-		return r.mend(topic.Partitions[index])
+	s := sweep{env: c.env, decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
+		return r.reconcile(topic.Partitions[index])
 	}}
-	for i, verdict := range verdicts {
-		if topic := c.cluster.Topic(req.creates(i)); verdict == nil && topic != nil && !topic.IsScheduleTopic() {
+	for i, result := range results {
+		if topic := c.cluster.Topic(req.creates(i)); result == nil && topic != nil && !topic.IsScheduleTopic() {
 			s.topics = append(s.topics, topic.ID)
 		}
 	}
@@ -39,8 +39,8 @@ func (c *Controller) spread(ctx context.Context, req request, verdicts []error) 
 	}
 	if err != nil {
 		err = errcode.Errorf(kerr.RequestTimedOut, "the change is made, but some partitions may not take a produce yet: %w", err)
-		for i, verdict := range verdicts {
-			verdicts[i] = cmp.Or(verdict, err)
+		for i, result := range results {
+			results[i] = cmp.Or(result, err)
 		}
 	}
 }

@@ -34,13 +34,13 @@ func TestAControllerThatFreezesIsReplacedAndJoinsAgain(t *testing.T) {
 	withRecord(t, func(c *nodetest.Cluster, leader int32) {
 		c.Pause(leader)
 		began := time.Now()
-		heir := c.Leader("t", 0, leader)
+		successor := c.Leader("t", 0, leader)
 		if took := time.Since(began); took > 3100*time.Millisecond {
 			t.Errorf("the failover took %v", took)
 		}
 		c.Resume(leader)
 		c.AwaitInSync("t", 0, 1, 2, 3)
-		if c.Leader("t", 0) != heir || c.Node(leader).Controller.Active() {
+		if c.Leader("t", 0) != successor || c.Node(leader).Controller.Active() {
 			t.Errorf("it took its places back: %+v", c.State("t", 0))
 		}
 	})

@@ -1,25 +1,27 @@
-// Package controller decides what changes in the cluster's metadata: which nodes
-// are live, which topics exist, where their replicas are and which of them leads,
-// and which settings and quotas are accepted. Any node serves admin requests; the
-// one that has been live longest also elects leaders. Every write is a
-// compare-and-swap, so two nodes that both take that role do no harm.
+// Package controller decides what changes in the cluster's metadata: which nodes are live, which topics exist,
+// where their replicas are and which replica leads, and which settings and quotas are accepted.
 //
-// It may import meta, settings, auth, peer, errcode and wheel.
+// Any node serves admin requests, each of which goes through commit in request.go. The node that has been live
+// longest is the active controller, and also elects leaders (duties.go). Every write is a compare-and-swap, so
+// it does no harm if two nodes take that role at once. The decisions about a partition are pure functions, in
+// the rules*.go files.
+//
+// It may import meta, placement, settings, auth, peer, errcode, iolock, worker and wheel.
 package controller
 
 import (
 	"context"
 	"encoding/base64"
+	"fmt"
 	"log/slog"
-	"maps"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/peer"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -30,7 +32,8 @@ const (
 
 	maxNewPartitions     = 10_000 // in one request, as in Kafka
 	maxClusterPartitions = 100_000
-	// maxReplicas lets one commit expect the Registrations of a partition's old and new replicas.
+	// maxReplicas is low enough that one commit can depend on the Registration of each of a partition's old and
+	// new replicas.
 	maxReplicas = 32
 )
 
@@ -43,61 +46,67 @@ type Config struct {
 	Logger   *slog.Logger
 }
 
-// A Controller changes the cluster on behalf of one node. It is safe for
-// concurrent use. It has a goroutine only while it has duties to catch up on.
-type Controller struct {
+// env holds what the Controller and each of its parts work with. It has no state of its own.
+type env struct {
 	cluster  *meta.Cluster
 	settings *settings.Set
-	peers    *peer.Pool
 	wheel    *wheel.Wheel
 	logger   *slog.Logger
+}
 
-	self      atomic.Pointer[Joiner] // nil until the node has joined
-	duties    duties
-	health    healthReporter
-	names     nameIndex
-	deletions recentDeletions
-	// producerIDs holds the one block in use; taking it out is the lock.
-	producerIDs chan idBlock
+// A Controller changes the cluster on behalf of one node. It is safe for concurrent use. Its own methods serve
+// admin requests, and keep no state between them: all state is in the parts below.
+type Controller struct {
+	env
+	peers *peer.Pool
+
+	*membership
+	*healthReporter
+	*producerIDs
+	*topicNames
+	duties *duties
 }
 
 // New returns the controller of the node that cfg.Settings describes.
 func New(cfg Config) *Controller {
-	c := &Controller{
-		cluster: cfg.Cluster, settings: cfg.Settings, peers: cfg.Peers, wheel: cfg.Wheel, logger: cfg.Logger,
-		producerIDs: make(chan idBlock, 1),
+	e := env{cfg.Cluster, cfg.Settings, cfg.Wheel, cfg.Logger}
+	ids := &producerIDs{env: e, mu: iolock.New()}
+	member := &membership{env: e, stockProducerIDs: ids.stock}
+	return &Controller{
+		env: e, peers: cfg.Peers, membership: member, healthReporter: newHealthReporter(e, member),
+		producerIDs: ids, topicNames: newTopicNames(cfg.Cluster), duties: newDuties(e, member),
 	}
-	c.duties.ctx, c.duties.cancel = context.WithCancel(context.Background())
-	c.producerIDs <- idBlock{}
-	c.cluster.Listen(c.names.update)
-	c.cluster.Listen(c.deletions.update)
-	return c
 }
 
-// ID returns the active controller's node, or -1 if no node is live.
-func (c *Controller) ID() int32 { return c.controllerAmong(c.cluster.Registrations()) }
-
-// Active reports whether this node is the one that elects leaders, as far as it knows.
-func (c *Controller) Active() bool {
-	self, live := c.self.Load(), liveNodes(c.cluster.Registrations())
-	return self != nil && c.controllerAmong(live) == self.ID && live[self.ID].Incarnation == self.Run
+// Join registers a node that has just started, and gives a new cluster its id. It waits for as long as a shared
+// store cannot be reached. From then until Close, the node registers again whenever its lease expires.
+func (c *Controller) Join(ctx context.Context, self Joiner) error {
+	if err := c.membership.join(ctx, self); err != nil {
+		return fmt.Errorf("joining the cluster as node %d: %w", self.ID, err)
+	}
+	if c.cluster.Shared() {
+		c.cluster.Listen(c.healthReporter.onChange)
+		c.cluster.Listen(c.duties.onChange)
+	}
+	return nil
 }
 
-// controllerAmong passes over unfit nodes, whose disks may hold them up.
-func (c *Controller) controllerAmong(live liveNodes) int32 {
-	fit := maps.Clone(live)
-	maps.DeleteFunc(fit, func(node int32, registration meta.Registration) bool {
-		return registration.ShuttingDown || len(c.cluster.Health(node).Unfit) > 0
-	})
-	if len(fit) > 0 {
-		return fit.oldest()
-	}
-	return live.oldest()
+// Close stops the background work. Admin requests are still served.
+func (c *Controller) Close() {
+	c.duties.close()
+	c.healthReporter.close()
+}
+
+// Leave is Close followed by a controlled shutdown: it moves the node's leaderships to other nodes, takes it out
+// of every ISR, and ends its Registration. If the store cannot be reached, that happens when the lease expires.
+func (c *Controller) Leave() {
+	c.Close()
+	c.membership.leave()
 }
 
 // pause waits for d, or until ctx ends.
-func (c *Controller) pause(ctx context.Context, d time.Duration) error {
-	timeout, cancel := c.wheel.WithTimeout(ctx, d)
+func (e env) pause(ctx context.Context, d time.Duration) error {
+	timeout, cancel := e.wheel.WithTimeout(ctx, d)
 	defer cancel()
 	<-timeout.Done()
 	return ctx.Err()
@@ -106,7 +115,7 @@ func (c *Controller) pause(ctx context.Context, d time.Duration) error {
 // idText writes an id as Kafka's tools do.
 func idText(id uuid.UUID) string { return base64.RawURLEncoding.EncodeToString(id[:]) }
 
-// newID returns a random id whose text no command line would take for a flag.
+// newID returns a random id whose text does not start with a dash, which a command line would take for a flag.
 func newID() uuid.UUID {
 	for {
 		if id := uuid.New(); !strings.HasPrefix(idText(id), "-") {

@@ -172,7 +172,8 @@ func TestAFullClusterRefusesClientsButNotCoordinators(t *testing.T) {
 	wantCode(t, c.CreatePartitions(t.Context(), []Growth{{Name: "last", Total: 2}}, false)[0].Err, kerr.PolicyViolation)
 
 	compact := map[string]string{"cleanup.policy": "compact"}
-	must(t, c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(5), compact), c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(9), nil))
+	must(t, c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(5), compact),
+		c.CreateInternal(t.Context(), meta.OffsetsTopic, shape(9), nil))
 	if topic := c.cluster.Topic(meta.OffsetsTopic); len(topic.Partitions) != 5 || !c.settings.Topic(topic.Settings).Compact {
 		t.Errorf("got %+v", topic)
 	}
@@ -235,7 +236,8 @@ func TestQuotasAreLimitedInNumber(t *testing.T) {
 	}
 	must(t, c.AlterQuotas(t.Context(), all, false)[maxQuotas-1].Err)
 	outcomes := c.AlterQuotas(t.Context(), []QuotaAlteration{
-		alter(-1, QuotaChange{Value: 1}), alter(0, QuotaChange{Value: 2}), alter(1, QuotaChange{Remove: true}), alter(-2, QuotaChange{Value: 1}),
+		alter(-1, QuotaChange{Value: 1}), alter(0, QuotaChange{Value: 2}),
+		alter(1, QuotaChange{Remove: true}), alter(-2, QuotaChange{Value: 1}),
 	}, false)
 	wantCode(t, outcomes[0].Err, kerr.PolicyViolation)
 	must(t, outcomes[1].Err, outcomes[2].Err, outcomes[3].Err)

@@ -13,7 +13,7 @@ import (
 	"github.com/pawlmq/pawl/internal/settings"
 )
 
-// maxUsers is how many may have stored credentials.
+// maxUsers is the most users that may have stored credentials.
 const maxUsers = 50_000
 
 // A CredentialChange sets or deletes one user's credential for one mechanism.
@@ -28,7 +28,7 @@ type CredentialChange struct {
 // each user. As in Kafka, a user may be named only once, even for different mechanisms.
 func (c *Controller) AlterCredentials(ctx context.Context, changes []CredentialChange) []Outcome {
 	changes, repeated := unique(changes, func(change CredentialChange) string { return change.User })
-	verdicts := c.commit(ctx, request{items: len(changes)}, func(r *round) error {
+	results := c.commit(ctx, request{items: len(changes)}, func(r *round) error {
 		users := c.cluster.UserCount()
 		return r.each(func(i int) error {
 			user := changes[i].User
@@ -49,7 +49,7 @@ func (c *Controller) AlterCredentials(ctx context.Context, changes []CredentialC
 		})
 	})
 	outcomes := make([]Outcome, len(changes))
-	for i, err := range verdicts {
+	for i, err := range results {
 		outcomes[i] = Outcome{Name: changes[i].User, Err: err}
 	}
 	return outcomes
@@ -60,7 +60,8 @@ func (c *Controller) changeCredentials(change CredentialChange) (_ meta.Credenti
 	changed := meta.Credentials{}
 	maps.Copy(changed, c.cluster.Credentials(change.User))
 	inSettings := func(l settings.Listener) bool { return l.Logins[change.Mechanism].Passwords[change.User] != "" }
-	switch _, stored := changed[change.Mechanism]; {
+	_, stored := changed[change.Mechanism]
+	switch {
 	case change.User == "":
 		err = errcode.Errorf(kerr.UnacceptableCredential, "the user's name is empty")
 	case change.Mechanism == "":
@@ -72,7 +73,8 @@ func (c *Controller) changeCredentials(change CredentialChange) (_ meta.Credenti
 	case change.Delete:
 		err = errcode.Errorf(kerr.ResourceNotFound, "the user has no stored credential for %s", change.Mechanism)
 	default:
-		changed[change.Mechanism], err = auth.NewCredential(change.User, change.Mechanism, change.SaltedPassword, change.Salt, change.Iterations)
+		changed[change.Mechanism], err = auth.NewCredential(change.User,
+			change.Mechanism, change.SaltedPassword, change.Salt, change.Iterations)
 	}
 	return changed, err
 }

@@ -10,153 +10,152 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// duties is what a node of a shared cluster does unasked: it joins again when its
-// lease is revoked, and while it is the active controller it mends partitions.
+// duties is the background work of a node in a shared cluster. Every node registers again when its lease has
+// expired. The active controller also reconciles the partitions with the live nodes.
 type duties struct {
-	ctx     context.Context
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-	// narrowTopics is how many were last reported. Only the worker uses it.
+	env
+	member *membership
+	worker *worker.Coalescer
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	// Only the worker uses these, to avoid repeating a warning.
+	failing      bool
 	narrowTopics int
 
 	mu        sync.Mutex
 	backlog   backlog
-	working   bool
 	rebalance *wheel.Timer // runs while some preferred replica waits to lead again
 }
 
-// A backlog is what has to be looked at.
+// A backlog says which partitions have to be reconciled.
 type backlog struct {
 	everything bool
-	topics     map[uuid.UUID]struct{}
-	rebalance  bool
+	topics     map[uuid.UUID]bool
+	rebalance  bool // also move leadership back to the preferred replicas
 }
 
-// notice is a listener of the cluster.
-func (c *Controller) notice(delta meta.Delta) {
-	if delta.Nodes {
-		c.reportHealth(func() bool { return !c.health.empty() }) // a new Registration needs a new report
-	}
+func newDuties(e env, member *membership) *duties {
+	d := &duties{env: e, member: member, backlog: backlog{topics: map[uuid.UUID]bool{}}}
+	d.ctx, d.cancel = context.WithCancel(context.Background())
+	d.worker = worker.NewCoalescer(d.run)
+	return d
+}
+
+func (d *duties) onChange(delta meta.Delta) {
 	switch {
 	case delta.Nodes || delta.Settings || delta.Health:
-		c.schedule(func(b *backlog) { b.everything = true })
-	case len(delta.Topics) > 0 && c.Active():
-		c.schedule(func(b *backlog) {
-			if b.topics == nil {
-				b.topics = map[uuid.UUID]struct{}{}
-			}
+		d.enqueue(func(b *backlog) { b.everything = true })
+	case len(delta.Topics) > 0 && d.member.Active():
+		d.enqueue(func(b *backlog) {
 			for _, topic := range delta.Topics {
-				if !topic.IsScheduleTopic() {
-					b.topics[topic.ID] = struct{}{}
-				}
+				b.topics[leadershipOwnerID(topic)] = true
 			}
 		})
 	}
 }
 
-// schedule adds to the backlog, and sees to it that a goroutine works it off.
-func (c *Controller) schedule(add func(*backlog)) {
-	d := &c.duties
+func (d *duties) enqueue(add func(*backlog)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
+	if d.ctx.Err() == nil {
+		add(&d.backlog)
+		d.worker.Wake()
+	}
+}
+
+// run works off the backlog. If that fails, it pauses and enqueues everything.
+func (d *duties) run() {
+	d.mu.Lock()
+	taken := d.backlog
+	d.backlog = backlog{topics: map[uuid.UUID]bool{}}
+	d.mu.Unlock()
+	if d.ctx.Err() != nil || !taken.everything && len(taken.topics) == 0 {
 		return
 	}
-	add(&d.backlog)
-	if !d.working {
-		d.working = true
-		d.workers.Go(c.work)
-	}
-}
-
-// take empties the backlog. If it was empty, the worker must end.
-func (d *duties) take() (backlog, bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	taken := d.backlog
-	d.backlog, d.working = backlog{}, d.ctx.Err() == nil && (taken.everything || len(taken.topics) > 0)
-	return taken, d.working
-}
-
-func (c *Controller) work() {
-	d, warned := &c.duties, false
-	for taken, ok := d.take(); ok; taken, ok = d.take() {
-		switch err := c.attend(d.ctx, taken); {
-		case err == nil || d.ctx.Err() != nil:
-			warned = false
-		case errors.Is(err, errNodeIDTaken):
-			holder, _ := c.cluster.Node(c.self.Load().ID)
-			c.logger.Error("another process has taken this node's id, so this one leads and follows nothing until it is restarted", "other", holder.Addr())
-			d.stop()
-		default:
-			if !warned {
-				warned = true
-				c.logger.Warn("cannot change the cluster's metadata, and keeps trying", "cause", err)
-			}
-			_ = c.pause(d.ctx, retryPause) // take sees whether the node is stopping
-			c.schedule(func(b *backlog) { b.everything, b.rebalance = true, b.rebalance || taken.rebalance })
+	self := *d.member.self.Load()
+	switch err := d.perform(self, taken); {
+	case err == nil || d.ctx.Err() != nil:
+		d.failing = false
+	case errors.Is(err, errNodeIDTaken):
+		holder, _ := d.cluster.Node(self.ID)
+		d.logger.Error("another process has taken this node's id, so this one leads and follows nothing until it is restarted",
+			"other", holder.Addr())
+		d.stop()
+	default:
+		if !d.failing {
+			d.failing = true
+			d.logger.Warn("cannot change the cluster's metadata, and keeps trying", "cause", err)
 		}
+		_ = d.pause(d.ctx, retryPause) // enqueue checks whether the node is stopping
+		d.enqueue(func(b *backlog) { b.everything, b.rebalance = true, b.rebalance || taken.rebalance })
 	}
 }
 
-func (c *Controller) attend(ctx context.Context, taken backlog) error {
-	self := *c.self.Load()
-	switch held := c.cluster.Registration(self.ID); {
+func (d *duties) perform(self Joiner, taken backlog) error {
+	switch held, own := d.member.registrationOf(self); {
 	case held.Epoch == 0:
-		return c.rejoin(ctx, self)
-	case held.Incarnation != self.Run:
+		return d.member.rejoin(d.ctx, self)
+	case !own:
 		return errNodeIDTaken
-	case !c.Active():
+	case !d.member.Active():
 		return nil
 	}
-	broker, displaced := c.settings.Broker(), false
-	s := sweep{Controller: c, topics: slices.Collect(maps.Keys(taken.topics)), decide: func(r rules, topic *meta.Topic, index int) meta.Partition {
-		p := r.mend(topic.Partitions[index])
+	err := d.reconcilePartitions(self, taken)
+	if err == nil && taken.everything {
+		d.reportNarrowTopics()
+		err = d.member.raiseFeatureLevel(d.ctx)
+	}
+	return err
+}
+
+func (d *duties) reconcilePartitions(self Joiner, taken backlog) error {
+	broker, imbalanced := d.settings.Broker(), false
+	decide := func(r rules, topic *meta.Topic, index int) meta.Partition {
+		p := r.reconcile(topic.Partitions[index])
 		// The topic's id is random, so topics of one partition spread over the nodes too.
 		p = r.widen(p, index+int(topic.ID[0]), wantedReplicas(broker, topic, p))
 		if taken.rebalance {
-			p = r.prefer(p)
+			p = r.movePreferred(p)
 		}
-		displaced = displaced || r.displaced(p)
+		imbalanced = imbalanced || r.preferredCanLead(p)
 		return p
-	}}
-	if taken.everything {
-		s.topics = idsOf(c.ownTopics())
 	}
-	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-		if c.Active() {
+	s := &sweep{env: d.env, decide: decide, topics: slices.Collect(maps.Keys(taken.topics))}
+	if taken.everything {
+		s = d.sweepAll(decide)
+	}
+	err := d.cluster.Update(d.ctx, func(edit *meta.Edit) error {
+		if d.member.Active() {
 			edit.ExpectRegistration(self.ID)
 			s.fill(edit)
 		}
 		return nil
 	})
-	if err == nil && taken.everything {
-		c.reportNarrowTopics()
-		err = c.raiseFeatureLevel(ctx)
-	}
 	if s.changed > 0 {
-		c.logger.Info("changed the leaders or replicas of partitions", "partitions", s.changed)
+		d.logger.Info("changed the leaders or replicas of partitions", "partitions", s.changed)
 	}
-	if displaced && broker.Cluster.RebalanceLeaders {
-		c.rebalanceLater()
+	if imbalanced && broker.Cluster.RebalanceLeaders {
+		d.rebalanceLater()
 	}
 	return err
 }
 
-func (c *Controller) rebalanceLater() {
-	d := &c.duties
+func (d *duties) rebalanceLater() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.rebalance == nil && d.ctx.Err() == nil {
-		d.rebalance = c.wheel.AfterFunc(c.settings.Broker().Cluster.RebalanceInterval, func() {
-			c.schedule(func(b *backlog) { d.rebalance, b.everything, b.rebalance = nil, true, true })
+		d.rebalance = d.wheel.AfterFunc(d.settings.Broker().Cluster.RebalanceInterval, func() {
+			d.enqueue(func(b *backlog) { d.rebalance, b.everything, b.rebalance = nil, true, true })
 		})
 	}
 }
 
+// stop ends the duties without waiting for the worker, so the worker itself may call it.
 func (d *duties) stop() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -166,19 +165,7 @@ func (d *duties) stop() {
 	}
 }
 
-// Close ends the node's duties. Admin requests are still served.
-func (c *Controller) Close() {
-	c.duties.stop()
-	c.duties.workers.Wait()
-}
-
-// start runs work on a goroutine that Close waits for, unless the duties have ended.
-func (d *duties) start(work func()) (started bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
-		return false
-	}
-	d.workers.Go(work)
-	return true
+func (d *duties) close() {
+	d.stop()
+	d.worker.Close()
 }

@@ -1,103 +1,98 @@
 package controller
 
 import (
+	"context"
 	"maps"
 	"slices"
 	"sync"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
-// healthReporter holds what this node has to say of its Health. It has a goroutine
-// only while the store has yet to hear the latest.
+// A healthReporter keeps this node's meta.Health up to date in the store.
 type healthReporter struct {
+	env
+	member *membership
+	writer *worker.Coalescer
+	cancel context.CancelFunc
+
 	mu          sync.Mutex
 	unfit       []string
 	unreachable map[int32]int64
-	outdated    bool // the store may hold something else
-	writing     bool
 }
 
-func (h *healthReporter) empty() bool { return len(h.unfit) == 0 && len(h.unreachable) == 0 }
-
-// SetUnfit says whether this node is unfit to lead, for the cause that is named. While
-// any cause holds, the cluster moves leadership to fit in-sync replicas. It does not block.
-func (c *Controller) SetUnfit(cause string, unfit bool) {
-	h := &c.health
-	c.reportHealth(func() bool {
-		if slices.Contains(h.unfit, cause) == unfit {
-			return false
-		}
-		h.unfit = slices.DeleteFunc(slices.Clone(h.unfit), func(other string) bool { return other == cause })
-		if unfit {
-			h.unfit = append(h.unfit, cause)
-		}
-		return true
-	})
+func newHealthReporter(e env, member *membership) *healthReporter {
+	ctx, cancel := context.WithCancel(context.Background())
+	h := &healthReporter{env: e, member: member, cancel: cancel}
+	h.writer = worker.NewCoalescer(func() { h.write(ctx) })
+	return h
 }
 
-// Unfit returns the causes for which this node is unfit to lead.
-func (c *Controller) Unfit() []string {
-	c.health.mu.Lock()
-	defer c.health.mu.Unlock()
-	return c.health.unfit
-}
-
-// SetUnreachable says which leaders do not answer this node's fetches, as in
-// meta.Health. It keeps the map, and does not block.
-func (c *Controller) SetUnreachable(leaders map[int32]int64) {
-	c.reportHealth(func() bool {
-		changed := !maps.Equal(c.health.unreachable, leaders)
-		c.health.unreachable = leaders
-		return changed
-	})
-}
-
-// reportHealth calls change under the lock, and has the result stored if it returns true.
-func (c *Controller) reportHealth(change func() bool) {
-	h := &c.health
+// SetUnfit says whether the named cause makes this node unfit to lead. While any cause does, the controller
+// moves leadership to other replicas in the ISR. It does not block.
+func (h *healthReporter) SetUnfit(cause string, unfit bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !change() || !c.cluster.Shared() {
+	if slices.Contains(h.unfit, cause) == unfit {
 		return
 	}
-	h.outdated = true
-	if !h.writing {
-		h.writing = c.duties.start(c.writeHealth)
+	h.unfit = slices.DeleteFunc(slices.Clone(h.unfit), func(other string) bool { return other == cause })
+	if unfit {
+		h.unfit = append(h.unfit, cause)
 	}
+	h.writeSoon()
 }
 
-func (c *Controller) writeHealth() {
-	h, ctx, id := &c.health, c.duties.ctx, c.settings.Broker().NodeID
+// Unfit returns the causes that make this node unfit to lead.
+func (h *healthReporter) Unfit() []string { return h.current().Unfit }
+
+// SetUnreachable says which leaders do not answer this node's fetches, as in meta.Health. It keeps the map,
+// and does not block.
+func (h *healthReporter) SetUnreachable(leaders map[int32]int64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for h.outdated && ctx.Err() == nil {
-		h.outdated = false
-		registration, self := c.cluster.Registration(id), c.self.Load()
-		if self == nil || registration.Incarnation != self.Run {
-			break // joining brings another report
-		}
-		health := meta.Health{Registration: registration.Epoch, Unfit: h.unfit, Unreachable: h.unreachable}
-		h.mu.Unlock()
-		err := c.cluster.PutHealth(ctx, id, health)
-		if err != nil {
-			_ = c.pause(ctx, retryPause) // the loop sees whether the node is stopping
-		}
-		h.mu.Lock()
-		h.outdated = h.outdated || err != nil
+	if !maps.Equal(h.unreachable, leaders) {
+		h.unreachable = leaders
+		h.writeSoon()
 	}
-	h.writing = false
 }
 
-// reportedHealth returns the reports of those live nodes that have something to say.
-func (c *Controller) reportedHealth(live liveNodes) (reports map[int32]meta.Health) {
-	for node := range live {
-		if health := c.cluster.Health(node); len(health.Unfit)+len(health.Unreachable) > 0 {
-			if reports == nil {
-				reports = map[int32]meta.Health{}
-			}
-			reports[node] = health
+// onChange repeats the report when registrations change, since a report lasts for one broker epoch.
+func (h *healthReporter) onChange(delta meta.Delta) {
+	if health := h.current(); delta.Nodes && len(health.Unfit)+len(health.Unreachable) > 0 {
+		h.writeSoon()
+	}
+}
+
+func (h *healthReporter) current() meta.Health {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return meta.Health{Unfit: h.unfit, Unreachable: h.unreachable}
+}
+
+func (h *healthReporter) writeSoon() {
+	if h.cluster.Shared() {
+		h.writer.Wake()
+	}
+}
+
+// write does nothing while the node is not registered. onChange wakes it again when that changes.
+func (h *healthReporter) write(ctx context.Context) {
+	self := h.member.self.Load()
+	if self == nil || ctx.Err() != nil {
+		return
+	}
+	if held, own := h.member.registrationOf(*self); own {
+		health := h.current()
+		health.Registration = held.Epoch
+		if h.cluster.PutHealth(ctx, self.ID, health) != nil && h.pause(ctx, retryPause) == nil {
+			h.writer.Wake()
 		}
 	}
-	return reports
+}
+
+func (h *healthReporter) close() {
+	h.cancel()
+	h.writer.Close()
 }

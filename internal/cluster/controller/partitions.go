@@ -17,15 +17,7 @@ type PartitionRef struct {
 	Index int32
 }
 
-// record returns the partition whose record ref's is: itself, or its twin in a target.
-func (c *Controller) record(ref PartitionRef) PartitionRef {
-	if topic := c.cluster.Topic(ref.Topic); topic != nil && topic.IsScheduleTopic() {
-		ref.Topic, _ = targetOf(ref.Topic)
-	}
-	return ref
-}
-
-// change adds to the round what decide makes of a partition.
+// change applies decide to a partition, and adds the result to the round's edit.
 func (c *Controller) change(r *round, live liveNodes, ref PartitionRef, decide func(rules, meta.Partition) (meta.Partition, error)) error {
 	topic := c.cluster.Topic(ref.Topic)
 	if topic == nil {
@@ -52,8 +44,8 @@ type Election struct {
 	Err error
 }
 
-// ElectLeaders gives each partition its preferred leader; or, if unclean, any leader
-// if it has none. Nil refs stands for all partitions that need it.
+// ElectLeaders gives each partition its preferred leader. With unclean, it instead gives any live leader to
+// each partition that has none. Nil refs means all the partitions that need an election.
 func (c *Controller) ElectLeaders(ctx context.Context, refs []PartitionRef, unclean bool) ([]Election, error) {
 	if err := checkItems(len(refs)); err != nil {
 		return nil, err
@@ -70,23 +62,23 @@ func (c *Controller) ElectLeaders(ctx context.Context, refs []PartitionRef, uncl
 			return unclean && (p.Leader == meta.NoLeader || len(p.Ahead) > 0) || !unclean && p.Leader != p.Replicas[0]
 		})
 	}
-	// A record that is named again, or through its twin, has one election.
-	var records []PartitionRef
+	// A partition has one election, even if it is named twice, or also through its schedule topic.
+	var owners []PartitionRef
 	positions, items := map[PartitionRef]int{}, make([]int, len(refs))
 	for i, ref := range refs {
-		record := c.record(ref)
-		if _, seen := positions[record]; !seen {
-			positions[record], records = len(records), append(records, record)
+		owner := c.leadershipOwner(ref)
+		if _, seen := positions[owner]; !seen {
+			positions[owner], owners = len(owners), append(owners, owner)
 		}
-		items[i] = positions[record]
+		items[i] = positions[owner]
 	}
-	verdicts := c.commit(ctx, request{items: len(records), unlimited: all}, func(r *round) error {
+	results := c.commit(ctx, request{items: len(owners), unlimited: all}, func(r *round) error {
 		live := c.cluster.Registrations()
-		return r.each(func(i int) error { return c.change(r, live, records[i], elect) })
+		return r.each(func(i int) error { return c.change(r, live, owners[i], elect) })
 	})
 	var elections []Election
 	for i, ref := range refs {
-		if err := verdicts[items[i]]; !all || !errors.Is(err, kerr.ElectionNotNeeded) {
+		if err := results[items[i]]; !all || !errors.Is(err, kerr.ElectionNotNeeded) {
 			elections = append(elections, Election{ref, err})
 		}
 	}
@@ -94,7 +86,7 @@ func (c *Controller) ElectLeaders(ctx context.Context, refs []PartitionRef, uncl
 }
 
 func (c *Controller) partitionsWhere(wanted func(meta.Partition) bool) (refs []PartitionRef) {
-	for _, topic := range c.ownTopics() {
+	for _, topic := range c.cluster.StoredTopics() {
 		for i, p := range topic.Partitions {
 			if wanted(p) {
 				refs = append(refs, PartitionRef{topic.Name, int32(i)})
@@ -104,7 +96,7 @@ func (c *Controller) partitionsWhere(wanted func(meta.Partition) bool) (refs []P
 	return refs
 }
 
-// A Move asks that a partition have other replicas. Nil Replicas cancels the last one.
+// A Move asks that a partition have other replicas. Nil Replicas cancels the reassignment in progress.
 type Move struct {
 	PartitionRef
 	Replicas []int32
@@ -114,8 +106,8 @@ func (m Move) agreesWith(other Move) bool {
 	return (m.Replicas == nil) == (other.Replicas == nil) && slices.Equal(m.Replicas, other.Replicas)
 }
 
-// Reassign starts or cancels reassignments, and returns an error or nil for each.
-// A schedule topic may be named only beside its target, or with the replicas that it has.
+// Reassign starts or cancels reassignments, and returns an error or nil for each. A schedule topic may be named
+// only with the same replicas as its target gets or has.
 func (c *Controller) Reassign(ctx context.Context, moves []Move, mayChangeFactor bool) []error {
 	if err := checkItems(len(moves)); err != nil {
 		return slices.Repeat([]error{err}, len(moves))
@@ -124,49 +116,50 @@ func (c *Controller) Reassign(ctx context.Context, moves []Move, mayChangeFactor
 	for i, move := range slices.Backward(moves) {
 		firsts[move.PartitionRef] = i
 	}
-	// An item that says what another does is left to that one.
-	echoes := map[int]int{}
-	verdicts := c.commit(ctx, request{items: len(moves)}, func(r *round) error {
+	// An item that duplicates another item gets that item's result.
+	duplicates := map[int]int{}
+	results := c.commit(ctx, request{items: len(moves)}, func(r *round) error {
 		layout := c.layout()
 		return r.each(func(i int) error {
 			move := moves[i]
-			record := c.record(move.PartitionRef)
-			switch first, named := firsts[record]; {
+			owner := c.leadershipOwner(move.PartitionRef)
+			switch first, named := firsts[owner]; {
 			case named && first != i && move.agreesWith(moves[first]):
-				echoes[i] = first
+				duplicates[i] = first
 				return nil
-			case named && record != move.PartitionRef:
-				return errInStep
+			case named && owner != move.PartitionRef:
+				return errFollowsTarget
 			case named && first != i:
 				return errRepeated
 			}
-			return c.change(r, layout.live, record, func(r rules, p meta.Partition) (meta.Partition, error) {
-				if record == move.PartitionRef {
+			return c.change(r, layout.live, owner, func(r rules, p meta.Partition) (meta.Partition, error) {
+				if owner == move.PartitionRef {
 					return move.applyTo(p, r, layout, mayChangeFactor)
 				}
-				if !slices.Equal(move.Replicas, destination(p)) {
-					return p, errInStep
+				if !slices.Equal(move.Replicas, p.TargetReplicas()) {
+					return p, errFollowsTarget
 				}
 				return p, nil
 			})
 		})
 	})
-	for i, first := range echoes {
-		verdicts[i] = verdicts[first]
+	for i, first := range duplicates {
+		results[i] = results[first]
 	}
-	return verdicts
+	return results
 }
 
 func (m Move) applyTo(p meta.Partition, r rules, layout *layout, mayChangeFactor bool) (meta.Partition, error) {
-	p.Placed = true // or the cluster could undo the move
+	p.Placed = true // otherwise widening could undo the move
 	if m.Replicas == nil {
 		return r.cancel(p)
 	}
 	if err := layout.check(int(m.Index), m.Replicas); err != nil {
 		return p, err
 	}
-	if factor := len(destination(p)); !mayChangeFactor && factor != len(m.Replicas) {
-		return p, errcode.Errorf(kerr.InvalidReplicationFactor, "the partition has %d replicas, and the request does not allow a change to %d", factor, len(m.Replicas))
+	if factor := len(p.TargetReplicas()); !mayChangeFactor && factor != len(m.Replicas) {
+		return p, errcode.Errorf(kerr.InvalidReplicationFactor,
+			"the partition has %d replicas, and the request does not allow a change to %d", factor, len(m.Replicas))
 	}
 	next := r.reassign(p, m.Replicas)
 	if len(next.Replicas) > 2*maxReplicas {
@@ -175,20 +168,20 @@ func (m Move) applyTo(p meta.Partition, r rules, layout *layout, mayChangeFactor
 	return next, nil
 }
 
-// A Reassignment is one that is under way.
+// A Reassignment describes a reassignment in progress.
 type Reassignment struct {
 	PartitionRef
 	Replicas, Adding, Removing []int32
 }
 
-// Reassignments lists those of the partitions, or of all if refs is nil, each once.
-// It first waits until this node has acted on all that the cluster has committed.
+// Reassignments lists the reassignments of the partitions in refs, or of all if refs is nil, each once. It
+// first waits until this node has applied all committed metadata.
 func (c *Controller) Reassignments(ctx context.Context, refs []PartitionRef) (found []Reassignment, err error) {
 	if err := c.refresh(ctx); err != nil {
 		return nil, err
 	}
 	if refs == nil {
-		refs = c.partitionsWhere(reassigning)
+		refs = c.partitionsWhere(meta.Partition.Reassigning)
 	}
 	listed := map[PartitionRef]bool{}
 	for _, ref := range refs {
@@ -196,10 +189,29 @@ func (c *Controller) Reassignments(ctx context.Context, refs []PartitionRef) (fo
 		if topic == nil || ref.Index < 0 || int(ref.Index) >= len(topic.Partitions) || listed[ref] {
 			continue
 		}
-		if p := topic.Partitions[ref.Index]; reassigning(p) {
+		if p := topic.Partitions[ref.Index]; p.Reassigning() {
 			listed[ref] = true
 			found = append(found, Reassignment{ref, p.Replicas, meta.Except(p.Adding, p.Removing...), p.Removing})
 		}
 	}
 	return found, nil
+}
+
+// Unregister makes the cluster forget a node that is stopped and holds no replica.
+func (c *Controller) Unregister(ctx context.Context, node int32) error {
+	return c.commit(ctx, request{items: 1}, func(r *round) error {
+		switch {
+		case !slices.Contains(c.nodeIDs(), node):
+			return errcode.Errorf(kerr.BrokerIDNotRegistered, "the cluster has no node %d", node)
+		case c.cluster.Registration(node).Epoch != 0:
+			return invalidRequest("node %d is running: move its replicas to other nodes, and stop it first", node)
+		}
+		if held := c.partitionsWhere(func(p meta.Partition) bool { return slices.Contains(p.Replicas, node) }); len(held) > 0 {
+			return invalidRequest("node %d still has replicas of %d partitions, such as %s-%d: reassign them first",
+				node, len(held), held[0].Topic, held[0].Index)
+		}
+		r.edit.ExpectRegistration(node)
+		r.edit.DeleteNode(node)
+		return nil
+	})[0]
 }

@@ -6,42 +6,47 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
 const producerIDBlock = 1000
 
+// producerIDs hands out producer ids from a block that it has reserved in the metadata.
+type producerIDs struct {
+	env
+	mu    iolock.Mutex // held while a block is being reserved
+	block idBlock
+}
+
 type idBlock struct {
 	next, end int64
-	// cluster is the id that the cluster had. It changes when a single node's data
-	// comes in, whose producers may have had the same ids.
+	// cluster is the cluster id under which the block was reserved. That id changes when the cluster adopts a
+	// single node's data, whose producers may have used the same ids.
 	cluster string
 }
 
 // NextProducerID returns an id that no producer of this cluster has had.
-func (c *Controller) NextProducerID(ctx context.Context) (int64, error) {
-	ctx, cancel := c.Within(ctx, unaskedTimeout)
+func (p *producerIDs) NextProducerID(ctx context.Context) (int64, error) {
+	ctx, cancel := p.WithTimeout(ctx, implicitTimeout)
 	defer cancel()
-	var block idBlock
-	select {
-	case block = <-c.producerIDs:
-		defer func() { c.producerIDs <- block }()
-	case <-ctx.Done():
-		return 0, c.noProducerID(ctx.Err())
+	if !p.mu.LockUnless(ctx.Done()) {
+		return 0, p.noProducerID(ctx.Err())
 	}
-	if block.next == block.end || block.cluster != c.cluster.ID() {
+	defer p.mu.Unlock()
+	if p.block.next == p.block.end || p.block.cluster != p.cluster.ID() {
 		var reserved idBlock
-		err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-			reserved = reserveBlock(edit, c.cluster.ID())
+		err := p.cluster.Update(ctx, func(edit *meta.Edit) error {
+			reserved = reserveBlock(edit, p.cluster.ID())
 			return nil
 		})
 		if err != nil {
-			return 0, c.noProducerID(err)
+			return 0, p.noProducerID(err)
 		}
-		block = reserved
+		p.block = reserved
 	}
-	block.next++
-	return block.next - 1, nil
+	p.block.next++
+	return p.block.next - 1, nil
 }
 
 func reserveBlock(edit *meta.Edit, clusterID string) idBlock {
@@ -49,24 +54,22 @@ func reserveBlock(edit *meta.Edit, clusterID string) idBlock {
 	return idBlock{first, first + producerIDBlock, clusterID}
 }
 
-// noProducerID has Kafka's code for a broker that waits for a block, on which
-// every producer asks again.
-func (c *Controller) noProducerID(err error) error {
-	if c.cluster.Shared() {
+// noProducerID uses the code that Kafka returns while a broker waits for a block. Every producer retries on it.
+func (p *producerIDs) noProducerID(err error) error {
+	if p.cluster.Shared() {
 		return errcode.Errorf(kerr.CoordinatorLoadInProgress, "reserving producer ids: %w", err)
 	}
 	return notStored(err)
 }
 
-// stockProducerIDs reserves a block before the node serves, so that new producers
+// stock reserves a block before the node serves, so that new producers
 // can start even if the store then loses its quorum.
-func (c *Controller) stockProducerIDs(edit *meta.Edit, clusterID string) {
+func (p *producerIDs) stock(edit *meta.Edit, clusterID string) {
 	block := reserveBlock(edit, clusterID)
 	edit.Then(func() {
-		select {
-		case <-c.producerIDs:
-			c.producerIDs <- block
-		default: // someone is reserving another
+		if p.mu.TryLock() { // otherwise NextProducerID is reserving a block already
+			p.block = block
+			p.mu.Unlock()
 		}
 	})
 }

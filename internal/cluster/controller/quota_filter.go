@@ -9,8 +9,8 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
-// A QuotaFilter selects the entities that have a part of one type. Its Match is
-// numbered as in Kafka's protocol.
+// A QuotaFilter selects the entities that have a component of one type. Match is numbered as in Kafka's
+// protocol.
 type QuotaFilter struct {
 	Type  string
 	Match int8
@@ -23,8 +23,8 @@ const (
 	matchAny
 )
 
-// DescribeQuotas returns the quotas that pass all filters, in a fixed order. If
-// strict, their entities have no other parts.
+// DescribeQuotas returns the quotas that pass all filters, in a fixed order. With strict, an entity must have
+// no components other than those that the filters name.
 func (c *Controller) DescribeQuotas(filters []QuotaFilter, strict bool) ([]meta.Quota, error) {
 	if err := checkFilters(filters); err != nil {
 		return nil, err

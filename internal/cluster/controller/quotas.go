@@ -57,7 +57,7 @@ type QuotaOutcome struct {
 // each entity, in the request's order.
 func (c *Controller) AlterQuotas(ctx context.Context, alterations []QuotaAlteration, validateOnly bool) []QuotaOutcome {
 	alterations, repeated := unique(alterations, func(a QuotaAlteration) string { return a.Entity.Key() })
-	verdicts := c.commit(ctx, request{items: len(alterations), validateOnly: validateOnly}, func(r *round) error {
+	results := c.commit(ctx, request{items: len(alterations), validateOnly: validateOnly}, func(r *round) error {
 		added := 0
 		return r.each(func(i int) error {
 			if repeated[alterations[i].Entity.Key()] {
@@ -67,13 +67,13 @@ func (c *Controller) AlterQuotas(ctx context.Context, alterations []QuotaAlterat
 		})
 	})
 	outcomes := make([]QuotaOutcome, len(alterations))
-	for i, err := range verdicts {
+	for i, err := range results {
 		outcomes[i] = QuotaOutcome{alterations[i].Entity, err}
 	}
 	return outcomes
 }
 
-// alterQuota counts in added how many more entities edit gives quotas to.
+// alterQuota keeps in added the net number of entities to which the edit has given quotas.
 func (c *Controller) alterQuota(edit *meta.Edit, a QuotaAlteration, added *int) error {
 	if err := checkEntity(a.Entity); err != nil {
 		return err

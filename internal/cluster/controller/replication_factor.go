@@ -21,12 +21,12 @@ func wantedReplicas(broker *settings.Broker, topic *meta.Topic, p meta.Partition
 	return min(count, maxReplicas)
 }
 
-// NarrowTopics returns the topics of the first release that have fewer replicas than a
-// new topic would get. They are left alone, since nothing says whether that was wanted.
-func (c *Controller) NarrowTopics() (names []string) {
-	factor := min(c.settings.Broker().ReplicationFactor, len(c.cluster.Nodes()))
+// NarrowTopics returns the topics that the first release created with fewer replicas than a new topic would
+// get. They are not widened, since that release did not record whether the count was requested.
+func (e env) NarrowTopics() (names []string) {
+	factor := min(e.settings.Broker().ReplicationFactor, len(e.cluster.Nodes()))
 	narrow := func(p meta.Partition) bool { return len(p.Replicas) < factor && !p.Placed }
-	for _, topic := range c.ownTopics() {
+	for _, topic := range e.cluster.StoredTopics() {
 		if topic.WantedReplicas == 0 && !meta.Internal(topic.Name) && slices.ContainsFunc(topic.Partitions, narrow) {
 			names = append(names, topic.Name)
 		}
@@ -35,12 +35,12 @@ func (c *Controller) NarrowTopics() (names []string) {
 }
 
 // reportNarrowTopics warns of NarrowTopics whenever their number changes.
-func (c *Controller) reportNarrowTopics() {
+func (d *duties) reportNarrowTopics() {
 	const listed = 10
-	names := c.NarrowTopics()
-	if len(names) > 0 && len(names) != c.duties.narrowTopics {
-		c.logger.Warn("some topics from an earlier release have fewer replicas than default.replication.factor: "+
+	names := d.NarrowTopics()
+	if len(names) > 0 && len(names) != d.narrowTopics {
+		d.logger.Warn("some topics from an earlier release have fewer replicas than default.replication.factor: "+
 			"give them more with `pawl topic reassign`", "topics", len(names), "such_as", names[:min(len(names), listed)])
 	}
-	c.duties.narrowTopics = len(names)
+	d.narrowTopics = len(names)
 }

@@ -13,30 +13,31 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
-// These bound requests in a shared cluster. A single node waits only for its disk.
+// These limit requests in a shared cluster. A single node waits only for its disk, and has no limit.
 const (
 	// defaultTimeout is for a request that has no timeout of its own.
 	defaultTimeout = 30 * time.Second
-	// unaskedTimeout is for a change that a request needs, and did not ask for.
-	unaskedTimeout = 5 * time.Second
-	// glanceTimeout is for a wait that the request can do without.
-	glanceTimeout = time.Second
+	// implicitTimeout is for a change that a request needs as a side effect, such as creating a topic for
+	// Metadata.
+	implicitTimeout = 5 * time.Second
+	// quickTimeout is for a wait that the request can do without.
+	quickTimeout = time.Second
 )
 
-// Within bounds ctx by a request's timeout.
-func (c *Controller) Within(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
-	if !c.cluster.Shared() {
+// WithTimeout limits ctx by a request's timeout. A timeout of 0 or less means the default.
+func (e env) WithTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	if !e.cluster.Shared() {
 		return ctx, func() {}
 	}
 	if timeout <= 0 {
 		timeout = defaultTimeout
 	}
-	return c.wheel.WithTimeout(ctx, timeout)
+	return e.wheel.WithTimeout(ctx, timeout)
 }
 
-// Glance brings this node's view up to date, if the store answers at once.
-func (c *Controller) Glance(ctx context.Context) error {
-	ctx, cancel := c.Within(ctx, glanceTimeout)
+// QuickRefresh brings this node's metadata up to date, if the store answers within a second.
+func (c *Controller) QuickRefresh(ctx context.Context) error {
+	ctx, cancel := c.WithTimeout(ctx, quickTimeout)
 	defer cancel()
 	return c.refresh(ctx)
 }
@@ -57,12 +58,12 @@ type request struct {
 	creates func(item int) string
 }
 
-// A round is one attempt at one of a request's commits.
+// A round is one attempt at one commit. A large request takes several commits, and a conflict repeats a round.
 type round struct {
 	request
-	edit     *meta.Edit
-	verdicts []error
-	next     int // the first item that is not yet in a commit
+	edit    *meta.Edit
+	results []error
+	next    int // the first item that is not yet in a commit
 }
 
 var (
@@ -73,38 +74,39 @@ var (
 // first reports that nothing of the request is committed yet.
 func (r *round) first() bool { return r.next == 0 }
 
-// each has judge write or refuse the items that are left, while the edit has room.
-func (r *round) each(judge func(item int) error) error {
+// each calls process for the remaining items while the edit has room. process writes the item or returns an
+// error.
+func (r *round) each(process func(item int) error) error {
 	for ; r.next < r.items && (r.validateOnly || !r.edit.Full()); r.next++ {
-		verdict := judge(r.next)
-		if errors.Is(verdict, errNoRoom) {
+		result := process(r.next)
+		if errors.Is(result, errNoRoom) {
 			break
 		}
-		r.verdicts[r.next] = verdict
+		r.results[r.next] = result
 	}
 	return nil
 }
 
-// commit runs plan, which judges the request's items and writes those that pass,
-// until all are committed: at once on a single node, and in batches on a shared
-// store. It returns each item's verdict. An error from plan refuses all that are left.
+// commit runs plan, which validates the request's items and writes the valid ones, until all are committed: in
+// one commit on a single node, and in batches on a shared store. It returns an error or nil for each item. An
+// error from plan itself fails all the remaining items.
 func (c *Controller) commit(ctx context.Context, req request, plan func(*round) error) []error {
 	if err := checkItems(req.items); err != nil && !req.unlimited {
 		return slices.Repeat([]error{err}, req.items)
 	}
 	if _, bounded := ctx.Deadline(); !bounded {
 		var cancel context.CancelFunc
-		ctx, cancel = c.Within(ctx, defaultTimeout)
+		ctx, cancel = c.WithTimeout(ctx, defaultTimeout)
 		defer cancel()
 	}
 	if err := c.refresh(ctx); err != nil {
 		return slices.Repeat([]error{err}, req.items)
 	}
-	verdicts, committed, wrote := make([]error, req.items), 0, false
+	results, committed, wrote := make([]error, req.items), 0, false
 	var refusal error
 	err := c.cluster.Update(ctx, func(edit *meta.Edit) error {
-		r := &round{request: req, edit: edit, verdicts: verdicts, next: committed}
-		clear(verdicts[committed:])
+		r := &round{request: req, edit: edit, results: results, next: committed}
+		clear(results[committed:])
 		edit.Then(func() { committed, wrote = r.next, true })
 		if refusal = plan(r); refusal == nil && req.validateOnly {
 			return errValidated
@@ -113,14 +115,14 @@ func (c *Controller) commit(ctx context.Context, req request, plan func(*round) 
 	})
 	if err != nil && !errors.Is(err, errValidated) {
 		failure := cmp.Or(refusal, notStored(err))
-		for i := committed; i < len(verdicts); i++ {
-			verdicts[i] = cmp.Or(verdicts[i], failure)
+		for i := committed; i < len(results); i++ {
+			results[i] = cmp.Or(results[i], failure)
 		}
 	}
 	if wrote && c.cluster.Shared() {
-		c.spread(ctx, req, verdicts)
+		c.propagate(ctx, req, results)
 	}
-	return verdicts
+	return results
 }
 
 func checkItems(items int) error {
@@ -138,8 +140,8 @@ func notStored(err error) error {
 	return errcode.Errorf(code, "storing the cluster's metadata: %w", err)
 }
 
-// unique returns the first item for each key, and which keys came more than
-// once. A request too long to be served is left whole, for commit to refuse.
+// unique returns the first item for each key, and which keys were repeated. It leaves a request with too many
+// items unchanged, for commit to refuse.
 func unique[T any, K comparable](items []T, key func(T) K) (firsts []T, repeated map[K]bool) {
 	if len(items) > MaxItems {
 		return items, nil

@@ -38,8 +38,8 @@ func (c *Controller) nodeOf(r Resource) (int32, error) {
 	return 0, invalidRequest("the cluster has no node %.100q: give a node's id, or an empty name for all nodes", r.Name)
 }
 
-// Elsewhere reports that r is another node, which alone can describe its settings.
-func (c *Controller) Elsewhere(r Resource) (node int32, ok bool) {
+// OtherNode returns the node that r names, if that is not this node. Only that node can describe its settings.
+func (c *Controller) OtherNode(r Resource) (node int32, ok bool) {
 	if r.Type != brokerResource {
 		return 0, false
 	}
@@ -58,7 +58,7 @@ func (c *Controller) DescribeSettings(r Resource) ([]settings.Entry, error) {
 		if topic == nil {
 			return nil, unknownTopic(r.Name)
 		}
-		return c.settings.DescribeTopic(topic.Settings, len(destination(topic.Partitions[0]))), nil
+		return c.settings.DescribeTopic(topic.Settings, len(topic.Partitions[0].TargetReplicas())), nil
 	case brokerResource:
 		node, err := c.nodeOf(r)
 		if err != nil {
@@ -116,7 +116,7 @@ func (c *Controller) alter(edit *meta.Edit, a Alteration) error {
 	return unsupportedResource(a.Resource)
 }
 
-// alterTopic judges the values before it looks for the topic, as Kafka does.
+// alterTopic validates the values before it checks that the topic exists, as Kafka does.
 func (c *Controller) alterTopic(edit *meta.Edit, a Alteration) error {
 	if a.Name == "" {
 		return invalidRequest("the topic's name is empty: defaults for all topics are broker settings")

@@ -8,42 +8,47 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
-// A sweep rewrites the partitions of some topics, in as many commits as that takes.
-// Each commit goes on where the last one ended, so the work is linear.
+// A decision returns the next state of one of a topic's partitions.
+type decision func(r rules, topic *meta.Topic, index int) meta.Partition
+
+// A sweep applies a decision to the partitions of some topics, in as many commits as that takes. Each commit
+// continues where the previous commit ended, so the work is linear.
 type sweep struct {
-	*Controller
-	decide func(r rules, topic *meta.Topic, index int) meta.Partition
+	env
+	decide decision
 	// The topics that are left, and how many partitions of the first are done.
 	topics []uuid.UUID
 	done   int
-	// changed counts the records that were committed.
+	// changed counts the partitions whose changes were committed.
 	changed int
 }
 
-// ownTopics returns every topic but the schedule topics, which share their targets' records.
-func (c *Controller) ownTopics() []*meta.Topic {
-	return slices.DeleteFunc(c.cluster.Topics(), (*meta.Topic).IsScheduleTopic)
-}
-
-func idsOf(topics []*meta.Topic) []uuid.UUID {
-	ids := make([]uuid.UUID, len(topics))
-	for i, topic := range topics {
-		ids[i] = topic.ID
+// sweepAll returns a sweep of every partition in the cluster.
+func (e env) sweepAll(decide decision) *sweep {
+	s := &sweep{env: e, decide: decide}
+	for _, topic := range e.cluster.StoredTopics() {
+		s.topics = append(s.topics, topic.ID)
 	}
-	return ids
+	return s
 }
 
-func (c *Controller) rulesOf(topic *meta.Topic, live liveNodes) rules {
-	cfg := c.settings.Topic(topic.Settings)
+func (e env) rulesOf(topic *meta.Topic, live liveNodes) rules {
+	cfg := e.settings.Topic(topic.Settings)
+	reports := map[int32]meta.Health{}
+	for node := range live {
+		if health := e.cluster.Health(node); len(health.Unfit)+len(health.Unreachable) > 0 {
+			reports[node] = health
+		}
+	}
 	return rules{
-		live: live, health: c.reportedHealth(live), minInSync: cfg.MinInSyncReplicas, unclean: cfg.UncleanElection,
-		noFsync: !c.settings.Broker().Fsync && cfg.FlushMessages != 1,
-		alone:   !c.cluster.Shared(), verify: c.cluster.FeatureLevel() >= meta.SafeguardsLevel,
+		live: live, health: reports, minISR: cfg.MinInSyncReplicas, unclean: cfg.UncleanElection,
+		noFsync: !e.settings.Broker().Fsync && cfg.FlushMessages != 1,
+		alone:   !e.cluster.Shared(), verify: e.cluster.FeatureLevel() >= meta.SafeguardsLevel,
 	}
 }
 
-// fill adds the next changes to edit, and reports whether they are the last. If
-// so, the edit has room for one more item.
+// fill adds the next changes to edit, and reports whether the sweep is then complete. If it is, the edit has
+// room for one more item.
 func (s *sweep) fill(edit *meta.Edit) (last bool) {
 	live, topics, done, changed := s.cluster.Registrations(), s.topics, s.done, s.changed
 	edit.Then(func() { s.topics, s.done, s.changed = topics, done, changed })
@@ -67,14 +72,14 @@ func (s *sweep) fill(edit *meta.Edit) (last bool) {
 	return !edit.Full()
 }
 
-// partitionKeys returns how many keys setPartition names.
+// partitionKeys returns how many keys setPartition writes or expects.
 func partitionKeys(old, next meta.Partition) int {
 	return 2 + len(old.Replicas) + len(meta.Except(next.Replicas, old.Replicas...))
 }
 
-// setPartition writes a partition's next record, on condition that its replicas
-// are as live, or as absent, as the rules took them to be.
-func (c *Controller) setPartition(edit *meta.Edit, topic *meta.Topic, index int32, next meta.Partition) {
+// setPartition writes a partition's next state, on condition that the Registration of each replica is still as
+// the rules saw it.
+func (e env) setPartition(edit *meta.Edit, topic *meta.Topic, index int32, next meta.Partition) {
 	old := topic.Partitions[index]
 	for _, node := range slices.Concat(old.Replicas, next.Replicas) {
 		edit.ExpectRegistration(node)
@@ -82,13 +87,15 @@ func (c *Controller) setPartition(edit *meta.Edit, topic *meta.Topic, index int3
 	edit.SetPartition(topic, index, next)
 	if next.Suspect() && !old.Suspect() && !next.LongestMayLead {
 		edit.Then(func() {
-			c.logger.Error("every replica of a partition may have lost records, so it has no leader until `pawl topic elect --unclean TOPIC` accepts that",
+			e.logger.Error("every replica of a partition may have lost records, "+
+				"so it has no leader until `pawl topic elect --unclean TOPIC` accepts that",
 				"topic", topic.Name, "partition", index)
 		})
 	}
 	if next.LossEpoch > old.LossEpoch {
 		edit.Then(func() {
-			c.logger.Warn("elected a leader that may lack acknowledged records", "topic", topic.Name, "partition", index, "leader", next.Leader)
+			e.logger.Warn("elected a leader that may lack acknowledged records",
+				"topic", topic.Name, "partition", index, "leader", next.Leader)
 		})
 	}
 }

@@ -48,7 +48,7 @@ func (r *Reader) checkQuorum() quorumCheck {
 	if time.Now().Before(cache.until) {
 		return cache.last
 	}
-	check := quorumCheck{confirmed: r.Controller.Glance(context.Background()) == nil}
+	check := quorumCheck{confirmed: r.Controller.QuickRefresh(context.Background()) == nil}
 	if !check.confirmed {
 		check.down = r.silentNodes()
 	}

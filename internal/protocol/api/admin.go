@@ -11,7 +11,7 @@ import (
 
 // adminContext returns the context of an admin request that has this timeout.
 func (h *Handler) adminContext(call *wire.Request, timeoutMillis int32) (context.Context, context.CancelFunc) {
-	return h.Controller.Within(call.Context(), time.Duration(timeoutMillis)*time.Millisecond)
+	return h.Controller.WithTimeout(call.Context(), time.Duration(timeoutMillis)*time.Millisecond)
 }
 
 // itemError returns the error code and the message for the item at index of an admin

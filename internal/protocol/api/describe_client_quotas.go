@@ -20,7 +20,7 @@ func (h *Handler) describeClientQuotas(
 	for i, component := range req.Components {
 		filters[i] = controller.QuotaFilter{Type: component.EntityType, Match: int8(component.MatchType), Name: component.Match}
 	}
-	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
+	_ = h.Controller.QuickRefresh(call.Context()) // without a quorum, this node's metadata is used as it is
 	var size coordinator.Size
 	for _, quota := range h.Cluster.Quotas() {
 		for _, name := range quota.Entity {

@@ -31,8 +31,8 @@ var (
 )
 
 func (h *Handler) describeConfigs(call *wire.Request, req *kmsg.DescribeConfigsRequest, resp *kmsg.DescribeConfigsResponse) error {
-	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
-	ctx, cancel := h.Controller.Within(call.Context(), askOthersTimeout)
+	_ = h.Controller.QuickRefresh(call.Context()) // without a quorum, this node's metadata is used as it is
+	ctx, cancel := h.Controller.WithTimeout(call.Context(), askOthersTimeout)
 	defer cancel()
 	// A request from another node is not forwarded again, which could loop if an address is stale.
 	d := configDescriber{Handler: h, req: req, mayAsk: call.ClientID != peer.ClientID, described: map[controller.Resource]bool{}}
@@ -100,7 +100,7 @@ func (d *configDescriber) describe(
 }
 
 func (d *configDescriber) all(ctx context.Context, resource controller.Resource) ([]kmsg.DescribeConfigsResponseResourceConfig, error) {
-	if node, ok := d.Controller.Elsewhere(resource); ok && d.mayAsk {
+	if node, ok := d.Controller.OtherNode(resource); ok && d.mayAsk {
 		return d.ask(ctx, node, resource)
 	}
 	entries, err := d.Controller.DescribeSettings(resource)

@@ -17,7 +17,7 @@ var (
 func (h *Handler) describeUserScramCredentials(
 	call *wire.Request, req *kmsg.DescribeUserSCRAMCredentialsRequest, resp *kmsg.DescribeUserSCRAMCredentialsResponse,
 ) error {
-	_ = h.Controller.Glance(call.Context()) // without a quorum, this node's metadata is used as it is
+	_ = h.Controller.QuickRefresh(call.Context()) // without a quorum, this node's metadata is used as it is
 	var users []string
 	mentions := map[string]int{}
 	for _, user := range req.Users {

@@ -27,22 +27,22 @@ const worldNodes = 5
 
 // next lets one thing happen to node, and says what.
 func (w *world) next(node int32) string {
-	p, leads := w.p, w.live.present(w.p.Leader)
+	p, leads := w.p, w.live.isUp(w.p.Leader)
 	switch roll := w.IntN(20); {
-	case roll < 3 && leads && len(p.ELR) == 0 && len(p.ISR) >= p.MinISR(w.minInSync) && !slices.ContainsFunc(p.ISR, w.live.absent):
+	case roll < 3 && leads && len(p.ELR) == 0 && len(p.ISR) >= p.MinISR(w.minISR) && !slices.ContainsFunc(p.ISR, w.live.isDown):
 		w.acknowledged++
 		for _, follower := range p.ISR {
 			w.held[follower] = w.acknowledged
 		}
 		return "produce"
-	case roll < 7 && leads && w.live.staying(node) && slices.Contains(meta.Except(p.Replicas, p.Verified(p.ISR)...), node):
-		w.held[node], w.p = w.acknowledged, p.WithISR(append(meta.Except(p.ISR, node), node), w.minInSync)
+	case roll < 7 && leads && w.live.isAvailable(node) && slices.Contains(meta.Except(p.Replicas, p.Verified(p.ISR)...), node):
+		w.held[node], w.p = w.acknowledged, p.WithISR(append(meta.Except(p.ISR, node), node), w.minISR)
 		w.p.Unverified = meta.Except(w.p.Unverified, node)
 		return "catch up"
-	case roll < 7 && p.Leader == meta.NoLeader && w.live.present(node) && slices.Contains(p.Replicas, node):
+	case roll < 7 && p.Leader == meta.NoLeader && w.live.isUp(node) && slices.Contains(p.Replicas, node):
 		w.p.Ends = append(p.WithoutEnd(node).Ends, meta.LogEnd{Node: node, Offset: w.held[node]})
-		return "tell its end"
-	case roll < 11 && w.live.absent(node):
+		return "report its end"
+	case roll < 11 && w.live.isDown(node):
 		condition := []Condition{Intact, Crashed, CrashedUnsynced}[w.IntN(3)]
 		lost := condition == CrashedUnsynced
 		w.p = w.readmit(p, node, condition)
@@ -55,14 +55,14 @@ func (w *world) next(node int32) string {
 		w.live[node] = meta.Registration{Epoch: 1}
 		return fmt.Sprint("join, lost=", lost)
 	case roll == 11 && leads && node != p.Leader:
-		w.p = p.WithISR(meta.Except(p.ISR, node), w.minInSync)
+		w.p = p.WithISR(meta.Except(p.ISR, node), w.minISR)
 		return "lag"
-	case roll == 12 || roll == 13 && !w.live.staying(node):
+	case roll == 12 || roll == 13 && !w.live.isAvailable(node):
 		delete(w.live, node)
 		return "go"
 	case roll == 13:
 		w.live[node] = meta.Registration{Epoch: 1, ShuttingDown: true}
-		w.p = w.vacate(p, node)
+		w.p = w.shutDown(p, node)
 		return "hand over"
 	case roll == 14:
 		var target []int32
@@ -75,14 +75,14 @@ func (w *world) next(node int32) string {
 		w.p, _ = w.cancel(p)
 		return "cancel"
 	case roll == 15 && node == 2:
-		w.minInSync = 1 + w.IntN(3)
-		return fmt.Sprint("set the minimum to ", w.minInSync)
+		w.minISR = 1 + w.IntN(3)
+		return fmt.Sprint("set the minimum to ", w.minISR)
 	case roll == 15:
-		w.p = w.prefer(w.widen(w.mend(p), int(node), 3))
+		w.p = w.movePreferred(w.widen(w.reconcile(p), int(node), 3))
 		return "widen and prefer"
 	}
-	w.p = w.mend(p)
-	return "mend"
+	w.p = w.reconcile(p)
+	return "reconcile"
 }
 
 // broken returns the invariant that the step from before broke, if any.
@@ -98,20 +98,26 @@ func (w *world) broken(before meta.Partition) string {
 			w.acknowledged = max(w.acknowledged, w.held[node])
 		}
 	}
-	mended := w.mend(p)
+	reconciled := w.reconcile(p)
 	for invariant, holds := range map[string]bool{
-		"the trusted hold all that was acknowledged": !slices.ContainsFunc(trusted, func(node int32) bool { return w.held[node] < w.acknowledged }),
-		"only a loss leaves all suspect":             !p.Suspect() || before.Suspect() || strings.Contains(w.events[len(w.events)-1], "lost=true"),
-		"the leader is in sync":                      p.Leader == meta.NoLeader || slices.Contains(p.ISR, p.Leader),
-		"a new leader is live":                       p.Leader == before.Leader || p.Leader == meta.NoLeader || w.live.present(p.Leader),
-		"another leader has a later epoch":           p.LeaderEpoch > before.LeaderEpoch || p.LeaderEpoch == before.LeaderEpoch && p.Leader == before.Leader,
-		"only replicas are named":                    meta.Except(slices.Concat(trusted, p.Adding, p.Removing), p.Replicas...) == nil,
-		"only the trusted are unverified":            meta.Except(p.Unverified, trusted...) == nil && !slices.Contains(p.Unverified, p.Leader),
-		"no replica is said to be removed":           len(meta.Except(p.Removed, p.Replicas...)) == len(p.Removed) && distinct(p.Removed),
-		"none is named twice":                        distinct(trusted) && distinct(p.Replicas),
-		"both sides of a move have a replica":        len(destination(p)) > 0 && len(p.Adding) < len(p.Replicas),
-		"mending is finished in one step":            w.mend(mended).Same(mended),
-		"a verified live replica means a leader":     mended.Leader != meta.NoLeader || !slices.ContainsFunc(p.Verified(trusted), w.live.present),
+		"the trusted hold all that was acknowledged": !slices.ContainsFunc(trusted, func(node int32) bool {
+			return w.held[node] < w.acknowledged
+		}),
+		"only a loss leaves all suspect": !p.Suspect() || before.Suspect() ||
+			strings.Contains(w.events[len(w.events)-1], "lost=true"),
+		"the leader is in sync": p.Leader == meta.NoLeader || slices.Contains(p.ISR, p.Leader),
+		"a new leader is live":  p.Leader == before.Leader || p.Leader == meta.NoLeader || w.live.isUp(p.Leader),
+		"another leader has a later epoch": p.LeaderEpoch > before.LeaderEpoch ||
+			p.LeaderEpoch == before.LeaderEpoch && p.Leader == before.Leader,
+		"only replicas are named": meta.Except(slices.Concat(trusted, p.Adding, p.Removing), p.Replicas...) == nil,
+		"only the trusted are unverified": meta.Except(p.Unverified, trusted...) == nil &&
+			!slices.Contains(p.Unverified, p.Leader),
+		"no replica is said to be removed":    len(meta.Except(p.Removed, p.Replicas...)) == len(p.Removed) && distinct(p.Removed),
+		"none is named twice":                 distinct(trusted) && distinct(p.Replicas),
+		"both sides of a move have a replica": len(p.TargetReplicas()) > 0 && len(p.Adding) < len(p.Replicas),
+		"reconciling is finished in one step": w.reconcile(reconciled).Same(reconciled),
+		"a verified live replica means a leader": reconciled.Leader != meta.NoLeader ||
+			!slices.ContainsFunc(p.Verified(trusted), w.live.isUp),
 	} {
 		if !holds {
 			return invariant
@@ -127,14 +133,15 @@ func distinct(nodes []int32) bool {
 func TestNoHistoryElectsAReplicaThatLacksARecord(t *testing.T) {
 	for seed := range *seeds {
 		w := world{
-			rules: rules{live: liveIn("12345"), minInSync: 2, verify: true}, Rand: rand.New(rand.NewPCG(seed, 0)),
+			rules: rules{live: liveIn("12345"), minISR: 2, verify: true}, Rand: rand.New(rand.NewPCG(seed, 0)),
 			p: parsePartition(t, "on:123 leader:1 sync:123"), held: map[int32]int64{},
 		}
 		for range 300 {
 			before, node := w.p, 1+w.Int32N(worldNodes)
 			w.events = append(w.events, fmt.Sprint(node, ": ", w.next(node)))
 			if invariant := w.broken(before); invariant != "" {
-				t.Fatalf("seed %d breaks %q, with %v live\nfrom %+v\n  to %+v\nafter %q", seed, invariant, w.live, before, w.p, w.events[max(len(w.events)-8, 0):])
+				t.Fatalf("seed %d breaks %q, with %v live\nfrom %+v\n  to %+v\nafter %q",
+					seed, invariant, w.live, before, w.p, w.events[max(len(w.events)-8, 0):])
 			}
 		}
 	}

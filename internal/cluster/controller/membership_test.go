@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -47,7 +48,10 @@ func (p *process) Close() error {
 
 func launch(t *testing.T, memory *meta.Memory, id int32, directory byte) *process {
 	t.Helper()
-	p := &process{MemoryStore: memory.Connect(lease), joiner: Joiner{Node: meta.Node{ID: id, Host: "host", Directory: uuid.UUID{directory}}, Run: uuid.New()}}
+	p := &process{
+		MemoryStore: memory.Connect(lease),
+		joiner:      Joiner{Node: meta.Node{ID: id, Host: "host", Directory: uuid.UUID{directory}}, Incarnation: uuid.New()},
+	}
 	cluster, err := meta.Follow(p)
 	must(t, err)
 	set, err := settings.New(nil)
@@ -66,7 +70,7 @@ func (p *process) join(t *testing.T) *process {
 }
 
 func (p *process) present() bool {
-	return p.cluster.Registration(p.joiner.ID).Incarnation == p.joiner.Run
+	return p.cluster.Registration(p.joiner.ID).Incarnation == p.joiner.Incarnation
 }
 
 // count returns how many partitions of t pass the test.
@@ -102,7 +106,9 @@ func TestASingleNodeJoinsInOneCommitAndStartsNothing(t *testing.T) {
 	c.cluster.Listen(func(meta.Delta) { commits++ })
 	must(t, c.Join(t.Context(), Joiner{Node: meta.Node{ID: 1}, Condition: CrashedUnsynced}))
 	c.Leave()
-	if led := c.partitionsWhere(func(p meta.Partition) bool { return p.Leader == 1 && p.LeaderEpoch == 1 }); commits != 1 || len(led) != 500 || !c.Active() {
+	if led := c.partitionsWhere(func(p meta.Partition) bool {
+		return p.Leader == 1 && p.LeaderEpoch == 1
+	}); commits != 1 || len(led) != 500 || !c.Active() {
 		t.Errorf("it leads %d partitions after %d commits", len(led), commits)
 	}
 }
@@ -113,15 +119,17 @@ func TestAFailoverOfThousandsOfPartitionsTakesFewCommitsAndThenRests(t *testing.
 		must(t, nodes[1].Close())
 		time.Sleep(lease)
 		synctest.Wait()
-		for _, heir := range []int32{2, 3} {
-			if led := nodes[2].count(func(p meta.Partition) bool { return p.Leader == heir && len(p.ISR) == 2 }); led != 1500 {
-				t.Errorf("node %d leads %d partitions", heir, led)
+		for _, successor := range []int32{2, 3} {
+			if led := nodes[2].count(func(p meta.Partition) bool { return p.Leader == successor && len(p.ISR) == 2 }); led != 1500 {
+				t.Errorf("node %d leads %d partitions", successor, led)
 			}
 		}
 		if commits := nodes[2].commits.Load() - before; commits > 26 || !nodes[2].Active() || nodes[3].Active() {
 			t.Errorf("it took %d commits, and node %d is the controller", commits, nodes[3].ID())
 		}
-		if nodes[2].duties.working || nodes[2].wheel.Len() > 0 {
+		stacks := make([]byte, 1<<20)
+		stacks = stacks[:runtime.Stack(stacks, true)]
+		if strings.Contains(string(stacks), "(*duties).") || nodes[2].wheel.Len() > 0 {
 			t.Error("a goroutine or a timer is left")
 		}
 	})
@@ -133,14 +141,14 @@ func TestARestartOnTheSameDirectoryTakesOverAtOnce(t *testing.T) {
 		old, began := nodes[1].cluster.Registration(2), time.Now()
 		again := launch(t, memory, 2, 2).join(t)
 		if time.Since(began) > 0 || !again.present() || again.cluster.Registration(2).Epoch <= old.Epoch {
-			t.Errorf("after %v its Presence is %+v", time.Since(began), again.cluster.Registration(2))
+			t.Errorf("after %v its registration is %+v", time.Since(began), again.cluster.Registration(2))
 		}
 		if stale := again.count(func(p meta.Partition) bool { return p.Leader == 2 && p.LeaderEpoch == 0 }); stale > 0 {
 			t.Errorf("it leads %d partitions under the old epoch", stale)
 		}
 		time.Sleep(2 * lease)
 		if !again.present() {
-			t.Error("its Presence ended with its predecessor's lease")
+			t.Error("its registration ended with its predecessor's lease")
 		}
 	})
 }
@@ -184,7 +192,7 @@ func TestANodeJoinsAgainWhenItsLeaseIsRevoked(t *testing.T) {
 		nodes[1].Revoke()
 		time.Sleep(time.Second)
 		if !nodes[1].present() || nodes[1].Active() || nodes[1].ID() != 2 {
-			t.Errorf("the Presences are %+v", nodes[1].cluster.Registrations())
+			t.Errorf("the registrations are %+v", nodes[1].cluster.Registrations())
 		}
 		if p := nodes[1].cluster.Topic("t").Partitions[0]; p.LeaderEpoch == 0 || p.Leader == meta.NoLeader {
 			t.Errorf("what it led is now %+v", p)
@@ -265,7 +273,7 @@ func TestAHandOverOutlastsLostAnswersAndEndsSoonWithoutQuorum(t *testing.T) {
 		memory.SetDown(true)
 		began := time.Now()
 		nodes[2].Leave()
-		if time.Since(began) > handOverPatience+time.Millisecond {
+		if time.Since(began) > shutdownCommitTimeout+time.Millisecond {
 			t.Errorf("it took %v", time.Since(began))
 		}
 	})

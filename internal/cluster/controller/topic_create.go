@@ -19,8 +19,8 @@ const useDefault = -1
 const (
 	// maxAutoTopics is how many topics one request may create by naming them.
 	maxAutoTopics = 1000
-	// autoCreateCeiling is the count of partitions at which auto-creation stops, so
-	// that the rest of the cluster's limit is left for topics that somebody asks for.
+	// autoCreateCeiling is the count of partitions at which auto-creation stops, so that the rest of the
+	// cluster's limit is left for topics that are created explicitly.
 	autoCreateCeiling = 80_000
 )
 
@@ -33,7 +33,7 @@ type NewTopic struct {
 	Assignments []Assignment
 	Settings    []settings.Change
 
-	auto bool // a client only named it, in Metadata
+	auto bool // it is being auto-created for a Metadata request
 }
 
 // An Outcome says what became of one topic of a request.
@@ -48,22 +48,13 @@ type Outcome struct {
 func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, validateOnly bool) []Outcome {
 	wanted, repeated := unique(wanted, func(t NewTopic) string { return t.Name })
 	outcomes := make([]Outcome, len(wanted))
-	// A schedule topic's target may be in the same request, so schedule topics come last.
-	var order, scheduleTopics []int
-	for i, want := range wanted {
-		if _, ok := targetOf(want.Name); ok {
-			scheduleTopics = append(scheduleTopics, i)
-		} else {
-			order = append(order, i)
-		}
-	}
-	order = append(order, scheduleTopics...)
-	req := request{items: len(wanted), validateOnly: validateOnly, creates: func(turn int) string { return wanted[order[turn]].Name }}
-	verdicts := c.commit(ctx, req, func(r *round) error {
+	order := creationOrder(wanted)
+	req := request{items: len(wanted), validateOnly: validateOnly, creates: func(step int) string { return wanted[order[step]].Name }}
+	results := c.commit(ctx, req, func(r *round) error {
 		if r.first() {
 			var total int64
 			for _, want := range wanted {
-				if _, scheduleTopic := targetOf(want.Name); !scheduleTopic && !repeated[want.Name] {
+				if !isScheduleName(want.Name) && !repeated[want.Name] {
 					total += int64(max(c.partitionCount(want), 0))
 				}
 			}
@@ -72,8 +63,8 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 			}
 		}
 		layout, made := c.layout(), map[string]*meta.Topic{}
-		return r.each(func(turn int) (err error) {
-			i := order[turn]
+		return r.each(func(step int) (err error) {
+			i := order[step]
 			if repeated[wanted[i].Name] {
 				return errRepeated
 			}
@@ -81,8 +72,8 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 			return err
 		})
 	})
-	for turn, err := range verdicts {
-		i := order[turn]
+	for step, err := range results {
+		i := order[step]
 		outcomes[i].Name = wanted[i].Name
 		if err != nil {
 			outcomes[i].Topic, outcomes[i].Err = nil, err
@@ -91,10 +82,9 @@ func (c *Controller) CreateTopics(ctx context.Context, wanted []NewTopic, valida
 	return outcomes
 }
 
-// AutoCreate creates, with the defaults, those of the named topics that do not
-// exist, and the targets of those that are schedule topics. It returns an error or nil
-// for each name. It is for the caller to check that auto-creation is on. What one
-// call has no room for gets a retriable error.
+// AutoCreate creates, with the defaults, the named topics that do not exist. For a schedule topic it creates
+// the target too. It returns an error or nil for each name, and a retriable error for topics beyond the limits
+// of one call. The caller must check that auto-creation is on.
 func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 	errs := make([]error, len(names))
 	room := max(min(maxNewPartitions/int(c.settings.Broker().NumPartitions), maxAutoTopics), 1)
@@ -109,8 +99,9 @@ func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 		if !needed(name) {
 			continue
 		}
-		target, scheduleTopic := targetOf(name)
-		switch errs[i] = checkNewName(name); {
+		target := targetOf(name) // name itself, unless that is a schedule topic's
+		errs[i] = checkNewName(name)
+		switch {
 		case errs[i] != nil:
 		case meta.Internal(name):
 			errs[i] = unknownTopic(name)
@@ -121,7 +112,7 @@ func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 				want(target)
 				room--
 			}
-			if scheduleTopic {
+			if name != target {
 				want(name)
 			}
 		}
@@ -129,38 +120,37 @@ func (c *Controller) AutoCreate(ctx context.Context, names []string) []error {
 	if len(wanted) == 0 {
 		return errs
 	}
-	faults := c.createUnasked(ctx, wanted)
+	failures := c.createImplicitly(ctx, wanted)
 	for i, name := range names {
-		// A target's fault says more than its schedule topic's, which follows from it.
-		target, _ := targetOf(name)
-		errs[i] = cmp.Or(errs[i], faults[target], faults[name])
+		// If a target failed, that error explains its schedule topic's failure too.
+		errs[i] = cmp.Or(errs[i], failures[targetOf(name)], failures[name])
 	}
 	return errs
 }
 
-// createUnasked creates topics for a request that is about something else, and so
-// must not wait long. It returns why those that still do not exist do not.
-func (c *Controller) createUnasked(ctx context.Context, wanted []NewTopic) map[string]error {
-	faults, raced := map[string]error{}, false
-	if err := c.Glance(ctx); err != nil {
+// createImplicitly creates topics as a side effect of another request, so it does not wait long. It returns the
+// error of each topic that still does not exist.
+func (c *Controller) createImplicitly(ctx context.Context, wanted []NewTopic) map[string]error {
+	failures, raced := map[string]error{}, false
+	if err := c.QuickRefresh(ctx); err != nil {
 		for _, want := range wanted {
-			faults[want.Name] = err
+			failures[want.Name] = err
 		}
-		return faults
+		return failures
 	}
-	ctx, cancel := c.Within(ctx, unaskedTimeout)
+	ctx, cancel := c.WithTimeout(ctx, implicitTimeout)
 	defer cancel()
 	for _, outcome := range c.CreateTopics(ctx, wanted, false) {
 		if errors.Is(outcome.Err, kerr.TopicAlreadyExists) {
 			raced = true
 		} else {
-			faults[outcome.Name] = outcome.Err
+			failures[outcome.Name] = outcome.Err
 		}
 	}
 	if raced {
 		_ = c.awaitOtherNodes(ctx) // the topic exists either way
 	}
-	return faults
+	return failures
 }
 
 var (
@@ -168,11 +158,12 @@ var (
 		"one request creates at most %d topics and %d partitions: ask again for this topic", maxAutoTopics, maxNewPartitions)
 	// ErrAutoCreateCeiling refuses a topic that CreateTopics would still create.
 	ErrAutoCreateCeiling = errcode.Errorf(kerr.PolicyViolation,
-		"topics are not auto-created while the cluster has %d partitions or more: create the topic explicitly, or delete unused ones", autoCreateCeiling)
+		"topics are not auto-created while the cluster has %d partitions or more: create the topic explicitly, or delete unused ones",
+		autoCreateCeiling)
 )
 
-// CreateInternal creates a coordinator's topic unless it exists. The limits on
-// clients' topics do not apply, so that no client can stand in its way.
+// CreateInternal creates a coordinator's topic unless it exists. The limits on clients' topics do not apply, so
+// clients cannot block it by filling the cluster.
 func (c *Controller) CreateInternal(ctx context.Context, name string, shape settings.InternalTopic, overrides map[string]string) error {
 	if c.cluster.Topic(name) != nil {
 		return nil
@@ -181,9 +172,9 @@ func (c *Controller) CreateInternal(ctx context.Context, name string, shape sett
 	for key, value := range overrides {
 		want.Settings = append(want.Settings, settings.Change{Name: key, Value: &value})
 	}
-	ctx, cancel := c.Within(ctx, unaskedTimeout)
+	ctx, cancel := c.WithTimeout(ctx, implicitTimeout)
 	defer cancel()
-	err := c.Glance(ctx)
+	err := c.QuickRefresh(ctx)
 	if err == nil {
 		err = c.commit(ctx, request{items: 1, creates: func(int) string { return name }}, func(r *round) error {
 			if c.cluster.Topic(name) != nil {
@@ -191,7 +182,7 @@ func (c *Controller) CreateInternal(ctx context.Context, name string, shape sett
 			}
 			layout := c.layout()
 			want.Replicas = int16(layout.capped(shape.Replicas))
-			topic, err := c.design(layout, want)
+			topic, err := c.buildTopic(layout, want)
 			if err == nil {
 				r.edit.PutTopic(topic)
 			}
@@ -224,13 +215,13 @@ func (c *Controller) create(edit *meta.Edit, layout *layout, made map[string]*me
 	case want.auto && layout.partitions >= autoCreateCeiling:
 		return nil, ErrAutoCreateCeiling
 	}
-	if err := cmp.Or(checkNewName(want.Name), c.names.check(want.Name)); err != nil {
+	if err := cmp.Or(checkNewName(want.Name), c.checkCollision(want.Name)); err != nil {
 		return nil, err
 	}
-	if target, ok := targetOf(want.Name); ok {
-		return createScheduleTopic(edit, layout, cmp.Or(made[target], c.cluster.Topic(target)), want)
+	if isScheduleName(want.Name) {
+		return c.createScheduleTopic(edit, layout, made, want)
 	}
-	topic, err := c.design(layout, want)
+	topic, err := c.buildTopic(layout, want)
 	if err == nil {
 		err = layout.putTopic(edit, topic, len(topic.Partitions))
 	}
@@ -242,8 +233,8 @@ func (c *Controller) create(edit *meta.Edit, layout *layout, made map[string]*me
 	return topic, nil
 }
 
-// design works out a new topic's settings and replicas.
-func (c *Controller) design(layout *layout, want NewTopic) (*meta.Topic, error) {
+// buildTopic works out a new topic's settings and replicas.
+func (c *Controller) buildTopic(layout *layout, want NewTopic) (*meta.Topic, error) {
 	overrides, err := c.settings.ChangeTopic(nil, want.Settings)
 	if err != nil {
 		return nil, err
@@ -276,9 +267,11 @@ func (c *Controller) partitionsOf(layout *layout, want NewTopic) ([]meta.Partiti
 	}
 	switch {
 	case replicas < 1:
-		return nil, errcode.Errorf(kerr.InvalidReplicationFactor, "a topic cannot have %d replicas: give at least 1, or -1 for the default", replicas)
+		return nil, errcode.Errorf(kerr.InvalidReplicationFactor,
+			"a topic cannot have %d replicas: give at least 1, or -1 for the default", replicas)
 	case count < 1:
-		return nil, errcode.Errorf(kerr.InvalidPartitions, "a topic cannot have %d partitions: give at least 1, or -1 for the default", count)
+		return nil, errcode.Errorf(kerr.InvalidPartitions,
+			"a topic cannot have %d partitions: give at least 1, or -1 for the default", count)
 	}
 	if err := layout.checkFactor(replicas); err != nil {
 		return nil, err

@@ -2,10 +2,8 @@ package controller
 
 import (
 	"context"
-	"errors"
 	"slices"
 
-	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
@@ -25,7 +23,7 @@ type Growth struct {
 func (c *Controller) CreatePartitions(ctx context.Context, wanted []Growth, validateOnly bool) []Outcome {
 	wanted, repeated := unique(wanted, func(g Growth) string { return g.Name })
 	req := request{items: len(wanted), validateOnly: validateOnly, creates: func(i int) string { return wanted[i].Name }}
-	verdicts := c.commit(ctx, req, func(r *round) error {
+	results := c.commit(ctx, req, func(r *round) error {
 		if r.first() {
 			var total int64
 			for _, want := range wanted {
@@ -45,23 +43,12 @@ func (c *Controller) CreatePartitions(ctx context.Context, wanted []Growth, vali
 			return c.grow(r.edit, layout, wanted[i])
 		})
 	})
-	positions := map[string]int{}
-	for i, want := range wanted {
-		positions[want.Name] = i
-	}
+	shareGrowthResults(wanted, results)
 	outcomes := make([]Outcome, len(wanted))
-	for i, err := range verdicts {
-		target, _ := targetOf(wanted[i].Name)
-		if at, ok := positions[target]; ok && errors.Is(err, errInStep) && wanted[i].agreesWith(wanted[at]) {
-			err = verdicts[at]
-		}
+	for i, err := range results {
 		outcomes[i] = Outcome{Name: wanted[i].Name, Err: err}
 	}
 	return outcomes
-}
-
-func (g Growth) agreesWith(other Growth) bool {
-	return g.Total == other.Total && (g.Replicas == nil || slices.EqualFunc(g.Replicas, other.Replicas, slices.Equal))
 }
 
 func (c *Controller) grow(edit *meta.Edit, layout *layout, want Growth) error {
@@ -70,7 +57,7 @@ func (c *Controller) grow(edit *meta.Edit, layout *layout, want Growth) error {
 	case topic == nil:
 		return unknownTopic(want.Name)
 	case topic.IsScheduleTopic():
-		return errInStep
+		return errFollowsTarget
 	case meta.Internal(want.Name):
 		// A coordinator finds its state by the partition count.
 		return reservedTopic(want.Name)
@@ -79,18 +66,16 @@ func (c *Controller) grow(edit *meta.Edit, layout *layout, want Growth) error {
 	if err != nil {
 		return err
 	}
-	grown, count := *topic, len(added)
+	grown := *topic
 	grown.Partitions = slices.Concat(topic.Partitions, added)
-	if topic.ScheduleTopicID != uuid.Nil {
-		count *= 2
-	}
-	return layout.putTopic(edit, &grown, count)
+	return layout.putTopic(edit, &grown, countWithScheduleTopic(topic, len(added)))
 }
 
 func (l *layout) morePartitions(existing []meta.Partition, want Growth) ([]meta.Partition, error) {
-	have, model := len(existing), destination(existing[0])
+	have, model := len(existing), existing[0].TargetReplicas()
 	if int(want.Total) <= have {
-		return nil, errcode.Errorf(kerr.InvalidPartitions, "the new count of partitions is %d, and must be above the %d that %s has", want.Total, have, want.Name)
+		return nil, errcode.Errorf(kerr.InvalidPartitions,
+			"the new count of partitions is %d, and must be above the %d that %s has", want.Total, have, want.Name)
 	}
 	count := int(want.Total) - have
 	if err := checkNewPartitions(int64(count)); err != nil {

@@ -22,14 +22,14 @@ const (
 	NewNode
 	// LostDisk has lost its logs, or has an older copy of them.
 	LostDisk
-	// AheadOfMetadata logs are whole, but the metadata is an older copy, whose in-sync
-	// sets and epochs are out of date.
+	// AheadOfMetadata logs are complete, but the metadata is an older copy, whose ISRs and epochs are out of
+	// date.
 	AheadOfMetadata
 )
 
-// producerIDLeap returns how many producer ids to pass over, since older metadata would
-// give them out again. A crash needs a small leap too: metadata that was copied since the
-// node's last stamp cannot be told from the latest.
+// producerIDLeap returns how many producer ids to skip, since older metadata would hand out used ids again. A
+// crash needs a small leap too, because a copy of the metadata taken since the node's last stamp looks up to
+// date.
 func (c Condition) producerIDLeap() int64 {
 	const moreThanAMinuteUses = 10_000_000
 	switch c {
@@ -41,9 +41,8 @@ func (c Condition) producerIDLeap() int64 {
 	return 0
 }
 
-// readmit returns p as it must be before node is present again. If the node goes on
-// leading, it does so under a new epoch, since it may have lost the end of what it
-// wrote under the old one.
+// readmit adjusts p for a node that is about to register. If the node remains the leader, it gets a new leader
+// epoch, since it may have lost the last records that it wrote under the old epoch.
 func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.Partition {
 	if condition == AheadOfMetadata {
 		p.Removed = meta.Except(p.Removed, node) // the replica may have been moved back since
@@ -51,19 +50,20 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 	if !slices.Contains(p.Replicas, node) {
 		return p
 	}
-	p = p.WithoutEnd(node) // it compares its log anew with those that have come meanwhile
+	p = p.WithoutEnd(node) // it will report its log end again
 	sole := len(p.Replicas) == 1 || r.alone
 	switch condition {
 	case Intact:
 	case Crashed:
-		p = r.unverify(p, node)
+		p = r.markUnverified(p, node)
 	case CrashedUnsynced, NewNode:
-		if wasSuspect := p.Suspect(); !sole { // otherwise no other log can be longer
-			p = p.Distrust(node, r.minInSync)
+		if !sole { // otherwise no other log can be longer
+			wasSuspect := p.Suspect()
+			p = p.Distrust(node, r.minISR)
 			p.LongestMayLead = p.LongestMayLead || p.Suspect() && !wasSuspect && condition == CrashedUnsynced
 		}
 	case LostDisk:
-		p = p.Distrust(node, r.minInSync)
+		p = p.Distrust(node, r.minISR)
 	case AheadOfMetadata:
 		p = r.forgetLeadership(p)
 	}
@@ -73,25 +73,25 @@ func (r rules) readmit(p meta.Partition, node int32, condition Condition) meta.P
 	return p
 }
 
-// forgetLeadership is for a record from an older copy of the metadata. Its in-sync replicas
-// may have fallen behind since, and the partition may even have moved to other nodes. So
-// only an operator can say that the longest of these logs is to lead. A single node has
-// started only because one did.
+// forgetLeadership is for a partition in an older copy of the metadata. Its ISR may have fallen behind since,
+// and the partition may even have moved to other nodes. So no replica is trusted, and only an operator can
+// start an election. A single node keeps its leadership, because it starts in this condition only if an
+// operator has allowed that.
 func (r rules) forgetLeadership(p meta.Partition) meta.Partition {
 	p.LeaderEpoch = meta.LeapEpoch(p.LeaderEpoch)
 	if r.alone {
 		return p
 	}
 	for _, replica := range p.Trusted() {
-		p = p.Distrust(replica, r.minInSync)
+		p = p.Distrust(replica, r.minISR)
 	}
 	p.LongestMayLead = false
 	return p
 }
 
-// unverify keeps node from leading before its log is compared, unless no other replica is in
-// sync or eligible. The node stays in the in-sync set, since the others may be dead too.
-func (r rules) unverify(p meta.Partition, node int32) meta.Partition {
+// markUnverified keeps node from leading before its log is compared, unless no other replica is in the ISR or
+// ELR. The node stays in the ISR, since the other replicas may have crashed too.
+func (r rules) markUnverified(p meta.Partition, node int32) meta.Partition {
 	if !r.verify || !slices.Contains(p.Verified(p.Trusted()), node) || len(p.Trusted()) == 1 {
 		return p
 	}

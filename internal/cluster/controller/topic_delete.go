@@ -18,8 +18,7 @@ type TopicRef struct {
 	ID      uuid.UUID
 }
 
-// A Deletion says what became of one TopicRef, and completes it if the topic
-// was found.
+// A Deletion is the result for one TopicRef. If the topic was found, the TopicRef has both its name and its id.
 type Deletion struct {
 	TopicRef
 	Err error
@@ -27,19 +26,18 @@ type Deletion struct {
 
 var errDeletionOff = errcode.Errorf(kerr.TopicDeletionDisabled, "topics cannot be deleted while delete.topic.enable is false")
 
-// DeleteTopics deletes the topics that refs point to. It returns one Deletion
-// for each distinct ref, in the request's order. A topic that is given both by
-// name and by id stays, and is answered once.
+// DeleteTopics deletes the topics that refs point to. It returns one Deletion for each distinct ref, in the
+// request's order. A topic that is given both by name and by id is not deleted, and gets one error.
 func (c *Controller) DeleteTopics(ctx context.Context, refs []TopicRef) []Deletion {
 	refs, repeated := unique(refs, func(ref TopicRef) TopicRef { return ref })
 	found := slices.Clone(refs)
-	refusals, doomed := make([]error, len(refs)), map[uuid.UUID]int{}
-	verdicts := c.commit(ctx, request{items: len(refs)}, func(r *round) error {
+	refusals, deletable := make([]error, len(refs)), map[uuid.UUID]int{}
+	results := c.commit(ctx, request{items: len(refs)}, func(r *round) error {
 		if !c.settings.Broker().DeleteTopics {
 			return errDeletionOff
 		}
 		if r.first() {
-			doomed = c.condemn(refs, repeated, found, refusals)
+			deletable = c.resolveDeletions(refs, repeated, found, refusals)
 		}
 		return r.each(func(i int) error {
 			if refusals[i] != nil {
@@ -47,35 +45,26 @@ func (c *Controller) DeleteTopics(ctx context.Context, refs []TopicRef) []Deleti
 			}
 			switch topic := c.cluster.TopicByID(found[i].ID); {
 			case topic == nil: // it has gone since the request began
-			case !topic.IsScheduleTopic():
-				r.edit.DeleteTopic(topic)
+			case topic.IsScheduleTopic():
+				c.deleteScheduleTopic(r.edit, topic, deletable)
 			default:
-				if _, too := doomed[topic.TargetID]; !too {
-					c.deleteScheduleTopic(r.edit, topic)
-				}
+				r.edit.DeleteTopic(topic)
 			}
 			return nil
 		})
 	})
-	for _, i := range doomed {
-		// A schedule topic that was left to go with its target stays if that does.
-		if topic := c.cluster.TopicByID(found[i].ID); topic != nil && topic.IsScheduleTopic() {
-			if target, too := doomed[topic.TargetID]; too {
-				verdicts[i] = verdicts[target]
-			}
-		}
-	}
+	c.shareDeletionResults(deletable, results)
 	deletions := make([]Deletion, len(refs))
-	for i, err := range verdicts {
+	for i, err := range results {
 		deletions[i] = Deletion{found[i], err}
 	}
 	deletions, _ = unique(deletions, func(d Deletion) TopicRef { return d.TopicRef })
 	return deletions
 }
 
-// condemn completes each ref in found, or says why its topic cannot be deleted. It
-// returns the position in refs of each topic that can.
-func (c *Controller) condemn(refs []TopicRef, repeated map[TopicRef]bool, found []TopicRef, refusals []error) map[uuid.UUID]int {
+// resolveDeletions looks up each ref, and fills in either found or refusals. It returns the topics that can be
+// deleted, each with its index in refs.
+func (c *Controller) resolveDeletions(refs []TopicRef, repeated map[TopicRef]bool, found []TopicRef, refusals []error) map[uuid.UUID]int {
 	topics, mentions := make([]*meta.Topic, len(refs)), map[uuid.UUID]int{}
 	for i, ref := range refs {
 		found[i], refusals[i] = ref, errRepeated
@@ -87,7 +76,7 @@ func (c *Controller) condemn(refs []TopicRef, repeated map[TopicRef]bool, found 
 			mentions[topic.ID]++
 		}
 	}
-	doomed := map[uuid.UUID]int{}
+	deletable := map[uuid.UUID]int{}
 	for i, topic := range topics {
 		switch {
 		case topic == nil:
@@ -96,10 +85,10 @@ func (c *Controller) condemn(refs []TopicRef, repeated map[TopicRef]bool, found 
 		case meta.Internal(topic.Name):
 			refusals[i] = reservedTopic(topic.Name)
 		default:
-			doomed[topic.ID] = i
+			deletable[topic.ID] = i
 		}
 	}
-	return doomed
+	return deletable
 }
 
 func (c *Controller) find(ref TopicRef) (*meta.Topic, error) {
