@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/pawlmq/pawl/internal/monitor/parked"
 	"github.com/pawlmq/pawl/internal/node"
@@ -68,6 +69,37 @@ func TestTheCommandsSpeakMutualTLS(t *testing.T) {
 	pages.fails(exitFailed, "is not trusted", "waiting", "--tls")
 	b.with(trust...).fails(exitFailed, "cannot talk to", "topic", "list")
 	b.fails(exitFailed, "holds no PEM certificate", "topic", "list", "--tls-ca", writeFile(t, "text"))
+}
+
+func utf16LE(text string) string {
+	encoded, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text) // the text is valid
+	return encoded
+}
+
+func TestAPasswordFileIsUTF8OrWhatItsByteOrderMarkSays(t *testing.T) {
+	for _, file := range []string{"hunter2é", "\ufeffhunter2é\r\n", "hunter2é\rnote\r", "hunter2é\n# \xe9", utf16LE("hunter2é\r\n")} {
+		if got, err := readPassword(strings.NewReader(file)); got != "hunter2é" || err != nil {
+			t.Errorf("%q: got %q and %v", file, got, err)
+		}
+	}
+	for _, file := range []string{"hunter2\xe9\n", utf16LE("hunter2")[2:]} {
+		_, err := readPassword(strings.NewReader(file))
+		if err == nil || !strings.Contains(err.Error(), "line 1 is not UTF-8") || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%q: got %v", file, err)
+		}
+	}
+}
+
+func TestPEMFilesMayHaveAByteOrderMark(t *testing.T) {
+	ca := authtest.NewAuthority(t)
+	own := ca.Issue("alice")
+	for _, save := range []func(string) string{utf16LE, func(text string) string { return "\ufeff" + text }} {
+		f := clientFlags{
+			tlsCA: writeFile(t, save(ca.ChainPEM)), tlsCert: writeFile(t, save(own.ChainPEM)), tlsKey: writeFile(t, save(own.KeyPEM)),
+		}
+		_, err := f.tlsConfig()
+		must(t, err)
+	}
 }
 
 func TestWaitingLogsIn(t *testing.T) {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -11,6 +12,7 @@ import (
 	"os"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -105,17 +107,20 @@ func (f *clientFlags) tlsConfig() (*tls.Config, error) {
 	}
 	cfg := new(tls.Config)
 	if f.tlsCA != "" {
-		authorities, err := os.ReadFile(f.tlsCA)
+		authorities, err := readPEM(f.tlsCA)
 		if err != nil {
 			return nil, fmt.Errorf("--tls-ca: %w", err)
 		}
-		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM(authorities) {
+		cfg.RootCAs = x509.NewCertPool()
+		if !cfg.RootCAs.AppendCertsFromPEM(authorities) {
 			return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", f.tlsCA)
 		}
 	}
 	if f.tlsCert != "" {
-		own, err := tls.LoadX509KeyPair(f.tlsCert, cmp.Or(f.tlsKey, f.tlsCert))
-		if err != nil {
+		chain, chainErr := readPEM(f.tlsCert)
+		key, keyErr := readPEM(cmp.Or(f.tlsKey, f.tlsCert))
+		own, err := tls.X509KeyPair(chain, key)
+		if err := cmp.Or(chainErr, keyErr, err); err != nil {
 			return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 		}
 		cfg.Certificates = []tls.Certificate{own}
@@ -142,18 +147,28 @@ func (f *clientFlags) password(cmd *cobra.Command) (string, error) {
 	return promptPassword(cmd, "Password for "+escape(f.user)+": ")
 }
 
-// readPassword takes the first line of r.
-func readPassword(r io.Reader) (string, error) {
-	text, err := io.ReadAll(io.LimitReader(r, maxPasswordBytes+1))
+// readPEM allows for a byte order mark, behind which the first PEM block would be skipped without an error.
+func readPEM(path string) ([]byte, error) {
+	data, err := os.ReadFile(path)
 	if err != nil {
+		return nil, err
+	}
+	return io.ReadAll(withoutBOM(bytes.NewReader(data)))
+}
+
+// readPassword takes the first line of r. Its errors never quote it.
+func readPassword(r io.Reader) (string, error) {
+	text, err := io.ReadAll(io.LimitReader(withoutBOM(r), maxPasswordBytes+1))
+	line, _, _ := strings.Cut(strings.ReplaceAll(string(text), "\r", "\n"), "\n")
+	switch {
+	case err != nil:
 		return "", fmt.Errorf("reading the password: %w", err)
-	}
-	line, _, _ := strings.Cut(string(text), "\n")
-	if len(line) > maxPasswordBytes {
+	case len(line) > maxPasswordBytes:
 		return "", fmt.Errorf("the password is longer than %d bytes", maxPasswordBytes)
-	}
-	if line = strings.TrimSuffix(strings.TrimPrefix(line, "\ufeff"), "\r"); line == "" {
+	case line == "":
 		return "", errors.New("the password is empty")
+	case !utf8.ValidString(line) || strings.Contains(line, "\x00"):
+		return "", errors.New("the password on line 1 is not UTF-8 text: save it as UTF-8")
 	}
 	return line, nil
 }
