@@ -33,7 +33,8 @@ func banner(n *node.Node, cfg node.Config) string {
 		fmt.Fprintf(&text, "HTTP: %s://%s\n", map[bool]string{false: "http", true: "https"}[first.Encrypts()], address)
 	}
 	fmt.Fprintf(&text, "Data: %s\n", cfg.DataDir)
-	if pawl, flags := ownName(), clientFlags(n.Addr(), first); broker.AutoCreateTopics && !first.Authenticates() {
+	pawl, flags := ownName(), clientFlags(n.Addr(), first)
+	if broker.AutoCreateTopics && !first.Authenticates() {
 		fmt.Fprintf(&text, "Try: echo hello | %s produce greetings%s && %[1]s consume greetings --exit%[2]s\n", pawl, flags)
 	} else {
 		fmt.Fprintf(&text, "Try: %s topic list%s\n", pawl, flags)

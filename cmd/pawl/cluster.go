@@ -69,12 +69,14 @@ func printSalvage(w io.Writer, salvage meta.Salvage, id int32, dryRun bool) {
 			fmt.Fprintf(w, "  %s: %s\n", topic, ranges(kind.topics[topic]))
 		}
 	}
-	fmt.Fprintf(w, "In sync here: %d partitions.\nAnything that the other nodes took after this one had stopped, or was cut off, is lost too.\n", whole)
+	fmt.Fprintf(w, "In sync here: %d partitions.\n", whole)
+	fmt.Fprintln(w, "Anything that the other nodes took after this one had stopped, or was cut off, is lost too.")
 	if dryRun {
 		fmt.Fprintln(w, "Nothing was changed.")
 		return
 	}
-	fmt.Fprintf(w, "Recovered. Start node %d with `pawl serve --node-id %[1]d --peers ...`, and the others with empty data directories.\n", id)
+	fmt.Fprintf(w, "Recovered. Start node %d with `pawl serve --node-id %[1]d --peers ...`, "+
+		"and the others with empty data directories.\n", id)
 }
 
 // ranges writes sorted numbers as "0-3, 7".

@@ -29,7 +29,7 @@ type clusterFlags struct {
 	etcd, etcdPrefix string
 	etcdFiles        etcd.TLSFiles
 
-	// failed takes the reason why the node cannot stay in its cluster.
+	// failed receives the reason why the node cannot stay in its cluster.
 	failed chan error
 	// running is nil until the node has started.
 	running atomic.Pointer[node.Node]
@@ -37,11 +37,13 @@ type clusterFlags struct {
 
 func (f *clusterFlags) register(flags *pflag.FlagSet) {
 	f.flags, f.failed = flags, make(chan error, 1)
-	flags.StringVar(&f.peers, "peers", "", "the cluster's nodes as `id=host:port,...`, this one too; they run etcd among themselves on those ports")
+	flags.StringVar(&f.peers, "peers", "",
+		"the cluster's nodes as `id=host:port,...`, this one too; they run etcd among themselves on those ports")
 	flags.StringVar(&f.peerListen, "peer-listen", "", "`host:port` to bind for the other nodes (default: this node's address in --peers)")
 	flags.StringVar(&f.etcd, "etcd", "", "`URLs` of an existing etcd, separated by commas, instead of --peers")
 	flags.StringVar(&f.etcdPrefix, "etcd-prefix", etcd.DefaultName, "`prefix` of this cluster's keys in --etcd")
-	flags.StringVar(&f.etcdFiles.Authorities, "etcd-cacert", "", "PEM `file` of the authorities that vouch for --etcd (default: the system's)")
+	flags.StringVar(&f.etcdFiles.Authorities, "etcd-cacert", "",
+		"PEM `file` of the authorities that vouch for --etcd (default: the system's)")
 	flags.StringVar(&f.etcdFiles.Certificate, "etcd-cert", "", "PEM `file` of the certificate to show to --etcd")
 	flags.StringVar(&f.etcdFiles.Key, "etcd-key", "", "PEM `file` of that certificate's key")
 }
@@ -105,7 +107,7 @@ func (f *clusterFlags) applyPeers(cfg *node.Config) error {
 	}
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 		own := embeddedetcd.Config{
-			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, Standing: n.DataDirState,
+			NodeID: id, Peers: peers, Listen: f.peerListen, DataDir: n.DataDir, DataDirState: n.DataDirState,
 			LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail, Abort: abort, DiskHung: f.diskHung,
 		}
 		if guard := n.PeerGuard(); guard.On() {
@@ -131,7 +133,8 @@ func (f *clusterFlags) applyEtcd(cfg *node.Config) error {
 	prefix := etcd.KeyPrefix(f.etcdPrefix)
 	cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 		if n.PeerGuard().On() && !endpoints.Encrypted() {
-			n.Logger.Warn("authentication is on, but --etcd is not https: anyone who can reach etcd can read the users' SCRAM keys and change the cluster")
+			n.Logger.Warn("authentication is on, but --etcd is not https: anyone who can reach " +
+				"etcd can read the users' SCRAM keys and change the cluster")
 		}
 		return etcd.Dial(ctx, endpoints, etcd.Config{
 			Prefix: prefix, LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout, Logger: n.Logger, Failed: f.fail,
@@ -158,8 +161,7 @@ func (f *clusterFlags) fail(cause error) {
 	}
 }
 
-// wait returns nil when ctx ends, or before that why the node has lost its place
-// in the cluster, and must stop.
+// wait returns nil when ctx ends. If the node loses its place in the cluster first, it returns the reason.
 func (f *clusterFlags) wait(ctx context.Context) error {
 	select {
 	case <-ctx.Done():

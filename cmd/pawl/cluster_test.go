@@ -42,7 +42,9 @@ func TestARecoveryListsWhatMayBeLost(t *testing.T) {
 		Missing:  map[string][]int32{"b": {0, 1, 2, 4, 6, 7}, "a": {3}},
 		Doubtful: map[string][]int32{"b": {5}},
 	}, 2, true)
-	for _, want := range []string{"empty:\n  a: 3\n  b: 0-2, 4, 6-7\n", "in sync:\n  b: 5\n", "In sync here: 12 partitions.", "Nothing was changed."} {
+	for _, want := range []string{
+		"empty:\n  a: 3\n  b: 0-2, 4, 6-7\n", "in sync:\n  b: 5\n", "In sync here: 12 partitions.", "Nothing was changed.",
+	} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("want %q in:\n%s", want, &out)
 		}

@@ -12,8 +12,8 @@ import (
 
 const defaultData = "./pawl-data"
 
-// checkNothingAbandoned refuses a KAFKA_ variable that leads away from a directory with
-// data. It may be meant for Kafka, or have lain unread while the data went elsewhere.
+// checkNothingAbandoned refuses a KAFKA_ variable that points away from a directory that has data. The variable
+// may be meant for Kafka, or an earlier release may have ignored it and stored the data elsewhere.
 func checkNothingAbandoned(dir string, from config.Entry, entries []config.Entry) error {
 	if !from.IsKafkaVariable() {
 		return nil
@@ -24,14 +24,17 @@ func checkNothingAbandoned(dir string, from config.Entry, entries []config.Entry
 	if !holdsData(former) || sameDirectory(former, dir) {
 		return nil
 	}
-	return fmt.Errorf("%s names %s, which would abandon the data in %s: unset it, move the data there, or choose with --data", from.Origin, dir, former)
+	return fmt.Errorf("%s names %s, which would abandon the data in %s: unset it, move the data there, or choose with --data",
+		from.Origin, dir, former)
 }
 
-// overruledDataDirs warns, since a container's volume may be mounted where the variable points.
+// overruledDataDirs warns of a KAFKA_ variable that is overruled, since a container's volume may be mounted
+// where the variable points.
 func overruledDataDirs(dir string, from config.Entry, entries []config.Entry) (warnings []string) {
 	for _, e := range entries {
 		if e.NamesDataDir() && e.IsKafkaVariable() && !from.IsKafkaVariable() && !sameDirectory(e.Value, dir) {
-			warnings = append(warnings, fmt.Sprintf("%s is overruled by %s: the data is in %s", e.Origin, cmp.Or(from.Origin, "--data or PAWL_DATA"), dir))
+			warnings = append(warnings, fmt.Sprintf("%s is overruled by %s: the data is in %s",
+				e.Origin, cmp.Or(from.Origin, "--data or PAWL_DATA"), dir))
 		}
 	}
 	return warnings

@@ -13,8 +13,8 @@ import (
 
 func init() { metrics.WriteProcess = writeProcessMetrics }
 
-// writeProcessMetrics writes the usual go_* and process_* metrics. The default
-// registry has them too, but among etcd's.
+// writeProcessMetrics writes the usual go_* and process_* metrics. It does not use the default registry, which
+// has etcd's metrics too.
 func writeProcessMetrics(w io.Writer) {
 	families, _ := processRegistry().Gather() // it returns all that it could read
 	for _, family := range families {

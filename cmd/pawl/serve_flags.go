@@ -29,9 +29,12 @@ func (f *serveFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.file, "config", "", "a `file` of settings, such as Kafka's server.properties")
 	flags.StringArrayVar(&f.settings, "set", nil, "a broker setting as `key=value`, under Kafka's name; may be repeated")
 	flags.StringVar(&f.data, "data", "", "`directory` for everything that the broker stores (default: log.dirs, or "+defaultData+")")
-	flags.StringVar(&f.listen, "listen", "", "`host:port` for Kafka clients; port 0 picks a free one (default: listeners, or 127.0.0.1:9092)")
-	flags.StringVar(&f.defaultListen, "default-listen", "", "`host:port` for Kafka clients if neither --listen nor listeners is given, as in a container")
-	flags.StringVar(&f.advertise, "advertise", "", "`host:port` that clients are told to connect to (default: advertised.listeners, or as --listen)")
+	flags.StringVar(&f.listen, "listen", "",
+		"`host:port` for Kafka clients; port 0 picks a free one (default: listeners, or 127.0.0.1:9092)")
+	flags.StringVar(&f.defaultListen, "default-listen", "",
+		"`host:port` for Kafka clients if neither --listen nor listeners is given, as in a container")
+	flags.StringVar(&f.advertise, "advertise", "",
+		"`host:port` that clients are told to connect to (default: advertised.listeners, or as --listen)")
 	flags.StringVar(&f.http, "http", defaultHTTP, "`host:port` for the live page, /metrics and /readyz, or off")
 	flags.StringVar(&f.nodeID, "node-id", "", "this node's `number` in its cluster (default: node.id, or 1)")
 	flags.BoolVar(&f.pprof, "pprof", false, "serve Go's profiles at /debug/pprof/ on the HTTP port")
@@ -49,7 +52,8 @@ func (f *serveFlags) nodeConfig(flags *pflag.FlagSet) (cfg node.Config, warnings
 	if err != nil {
 		return cfg, nil, err
 	}
-	entries = append(entries, config.Variables(os.Environ(), func(name string) bool { return ofFlags[name] || cli.IsClientVariable(name) })...)
+	notASetting := func(name string) bool { return ofFlags[name] || cli.IsClientVariable(name) }
+	entries = append(entries, config.Variables(os.Environ(), notASetting)...)
 	ofKafka, warnings := config.KafkaVariables(os.Environ())
 	entries = append(ofKafka, entries...)
 	if f.file != "" {
@@ -76,7 +80,8 @@ func (f *serveFlags) nodeConfig(flags *pflag.FlagSet) (cfg node.Config, warnings
 		return cfg, nil, err
 	}
 	cfg.DataDir, err = filepath.Abs(dir)
-	return cfg, slices.Concat(resolved.Warnings, warnings, overruledDataDirs(dir, resolved.DataDirFrom, entries), f.surprises(entries, cfg)), err
+	return cfg, slices.Concat(resolved.Warnings, warnings,
+		overruledDataDirs(dir, resolved.DataDirFrom, entries), f.surprises(entries, cfg)), err
 }
 
 func (f *serveFlags) entriesOfFlags(flags *pflag.FlagSet) (entries []config.Entry, err error) {
@@ -98,11 +103,11 @@ func (f *serveFlags) entriesOfFlags(flags *pflag.FlagSet) (entries []config.Entr
 	return entries, nil
 }
 
-// sameAsFlag has the settings that say what a flag says.
+// sameAsFlag maps a setting to the flag that has the same meaning.
 var sameAsFlag = map[string]string{"log.dirs": "data", "log.dir": "data", "listeners": "listen", "advertised.listeners": "advertise"}
 
-// fillFromVariables sets each flag that was not given, itself or by --set, from
-// its variable. It returns the names of all such variables.
+// fillFromVariables sets each flag from its PAWL_ variable, unless the flag or an equivalent --set was given.
+// It returns the names of all the flags' variables.
 func fillFromVariables(flags *pflag.FlagSet, given []config.Entry) (variables map[string]bool, err error) {
 	variables = map[string]bool{}
 	flags.VisitAll(func(flag *pflag.Flag) {
@@ -119,7 +124,7 @@ func fillFromVariables(flags *pflag.FlagSet, given []config.Entry) (variables ma
 	return variables, err
 }
 
-// surprises warns where Kafka would make something else of the same settings.
+// surprises warns of settings that Kafka would treat differently.
 func (f *serveFlags) surprises(entries []config.Entry, cfg node.Config) (warnings []string) {
 	alone := f.cluster.peers == "" && f.cluster.etcd == ""
 	if alone && slices.ContainsFunc(entries, func(e config.Entry) bool {
@@ -127,8 +132,10 @@ func (f *serveFlags) surprises(entries []config.Entry, cfg node.Config) (warning
 	}) {
 		warnings = append(warnings, "the settings are those of a cluster, but this node runs alone: only --peers or --etcd make a cluster")
 	}
-	if f.cluster.peers == "" && cfg.Listen == "" && cfg.Settings["listeners"] == "" && cmp.Or(cfg.Advertise, cfg.Settings["advertised.listeners"]) != "" {
-		warnings = append(warnings, "an address is advertised, but the node listens only on 127.0.0.1:9092: --listen or listeners opens it to other hosts")
+	if f.cluster.peers == "" && cfg.Listen == "" && cfg.Settings["listeners"] == "" &&
+		cmp.Or(cfg.Advertise, cfg.Settings["advertised.listeners"]) != "" {
+		warnings = append(warnings, "an address is advertised, but the node listens only on 127.0.0.1:9092: "+
+			"--listen or listeners opens it to other hosts")
 	}
 	return warnings
 }

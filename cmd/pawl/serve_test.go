@@ -108,7 +108,8 @@ func TestServeTakesItsPlacesFromTheFileThenVariablesThenFlags(t *testing.T) {
 		}
 		return stop()
 	}
-	if log := check("file", "0"); strings.Count(log, "process.roles") != 1 || !strings.Contains(log, "runs alone") || strings.Contains(log, "PAWL_") {
+	if log := check("file", "0"); strings.Count(log, "process.roles") != 1 || !strings.Contains(log, "runs alone") ||
+		strings.Contains(log, "PAWL_") {
 		t.Errorf("the log is\n%s", log)
 	}
 	t.Setenv("PAWL_DATA", filepath.Join(dir, "variable"))
@@ -156,7 +157,8 @@ func TestAComposeFileForSASLGivesABrokerThatAsksForALogin(t *testing.T) {
 	t.Setenv("KAFKA_ADVERTISED_LISTENERS", "CLIENT://127.0.0.1:0")
 	t.Setenv("KAFKA_LISTENER_SECURITY_PROTOCOL_MAP", "CLIENT:SASL_PLAINTEXT")
 	t.Setenv("KAFKA_SASL_ENABLED_MECHANISMS", "PLAIN")
-	t.Setenv("KAFKA_LISTENER_NAME_CLIENT_PLAIN_SASL_JAAS_CONFIG", `org.apache.kafka.common.security.plain.PlainLoginModule required user_alice="secret";`)
+	t.Setenv("KAFKA_LISTENER_NAME_CLIENT_PLAIN_SASL_JAAS_CONFIG",
+		`org.apache.kafka.common.security.plain.PlainLoginModule required user_alice="secret";`)
 	banner, _ := startServe(t, "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--http", "off")
 	list := []string{"topic", "list", "--brokers", banner["Kafka"]}
 	if code, _ := runPawl(t.Context(), "", io.Discard, list...); code == 0 {
@@ -186,9 +188,12 @@ func TestKafkasVariableNeverAbandonsADataDirectory(t *testing.T) {
 	}
 
 	t.Setenv("KAFKA_LOG_DIRS", "second")
-	for former, args := range map[string][]string{defaultData: nil, "first": {"--config", writeProperties(t, ".", "server.properties", "log.dir=first")}} {
+	for former, args := range map[string][]string{
+		defaultData: nil, "first": {"--config", writeProperties(t, ".", "server.properties", "log.dir=first")},
+	} {
 		code, stderr := runPawl(t.Context(), "", io.Discard, append([]string{"serve"}, args...)...)
-		if code != 1 || !strings.Contains(stderr, "KAFKA_LOG_DIRS names second, which would abandon the data in "+former) || holdsData("second") {
+		if code != 1 || !strings.Contains(stderr, "KAFKA_LOG_DIRS names second, which would abandon the data in "+former) ||
+			holdsData("second") {
 			t.Errorf("exit code %d and %q", code, stderr)
 		}
 	}
@@ -200,7 +205,8 @@ func TestTheDefaultAddressYieldsToListeners(t *testing.T) {
 	t.Setenv("KAFKA_LISTENERS", "PLAINTEXT://127.0.0.1:0")
 	startServe(t, "--data", t.TempDir(), "--http", "off", "--default-listen", "no address")
 	t.Setenv("KAFKA_LISTENERS", "")
-	if _, stderr := runPawl(t.Context(), "", io.Discard, "serve", "--data", t.TempDir(), "--http", "off", "--default-listen", "no address"); !strings.Contains(stderr, `"no address" is not host:port`) {
+	if _, stderr := runPawl(t.Context(), "", io.Discard, "serve", "--data", t.TempDir(), "--http", "off",
+		"--default-listen", "no address"); !strings.Contains(stderr, `"no address" is not host:port`) {
 		t.Errorf("got %q", stderr)
 	}
 }

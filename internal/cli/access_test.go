@@ -56,7 +56,8 @@ func TestAUserIsSetLogsInAndIsDeleted(t *testing.T) {
 func TestTheCommandsSpeakMutualTLS(t *testing.T) {
 	t.Parallel()
 	ca := authtest.NewAuthority(t)
-	b, pages := startWithPages(t, append(ca.Settings(ca.Issue("node", "127.0.0.1")), "listeners=SSL://127.0.0.1:0", "ssl.client.auth=required")...)
+	b, pages := startWithPages(t,
+		append(ca.Settings(ca.Issue("node", "127.0.0.1")), "listeners=SSL://127.0.0.1:0", "ssl.client.auth=required")...)
 	own := ca.Issue("alice")
 	trust := []string{"--tls-ca", writeFile(t, ca.ChainPEM)}
 	both := append([]string{"--tls-cert", writeFile(t, own.ChainPEM), "--tls-key", writeFile(t, own.KeyPEM)}, trust...)
@@ -114,7 +115,8 @@ func TestWaitingShowsWhoWaitsForWhat(t *testing.T) {
 	b, pages := startWithPages(t)
 	b.ok("topic", "create", "orders", "-p", "6")
 	for range 2 {
-		b.client(kgo.ConsumeTopics("orders"), kgo.ClientID("red\x1b[31m"), kgo.FetchMinBytes(2000), kgo.FetchMaxWait(time.Hour), kgo.DisableFetchSessions())
+		b.client(kgo.ConsumeTopics("orders"), kgo.ClientID("red\x1b[31m"),
+			kgo.FetchMinBytes(2000), kgo.FetchMaxWait(time.Hour), kgo.DisableFetchSessions())
 	}
 	b.cluster.Await("two fetches", func() bool {
 		found := decode[parked.Page](pages, "waiting").Requests

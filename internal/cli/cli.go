@@ -1,6 +1,8 @@
-// Package cli is the pawl command without the parts that run a broker: the client
-// commands, the offline ones, and how any command ends. It may import the packages
-// that own the formats which it reads, and does not link etcd.
+// Package cli holds the pawl commands that do not run a broker: the client commands and the offline log
+// commands. It also turns any command's error into a message and an exit code. It may import any package below
+// broker that does not link etcd.
+//
+// To add a client command, write a function like topicList and name it in Root.
 package cli
 
 import (
@@ -33,9 +35,31 @@ func Root(more ...*cobra.Command) *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(more...)
-	root.AddCommand(topicCommand(), produceCommand(), consumeCommand(), groupCommand(), nodeCommand(), userCommand())
-	root.AddCommand(scheduleCommand(), waitingCommand(), logCommand(), versionCommand())
+	root.AddCommand(
+		clientCommands("topic", "topics", "List, create, change, move and delete topics",
+			topicList, topicDescribe, topicCreate, topicAlter, topicDelete, topicReassign, topicElect),
+		clientCommands("group", "groups", "List, describe, reset and delete consumer groups",
+			groupList, groupDescribe, groupReset, groupDelete),
+		clientCommands("node", "nodes", "List a cluster's nodes, and remove a retired one", nodeList, nodeRemove),
+		clientCommands("user", "users", "List, set and delete SCRAM credentials", userList, userSet, userDelete),
+		clientCommands("schedule", "scheduled", "List and cancel scheduled records", scheduleList, scheduleCancel),
+		produceCommand(), consumeCommand(), waitingCommand(), logCommand(), versionCommand(),
+	)
 	return root
+}
+
+// clientCommands returns a command whose subcommands share the flags of a Kafka client. None takes a file name.
+func clientCommands(name, alias, short string, subcommands ...func(*clientFlags) *cobra.Command) *cobra.Command {
+	parent := &cobra.Command{Use: name, Aliases: []string{alias}, Short: short}
+	f := addClientFlags(parent)
+	for _, subcommand := range subcommands {
+		cmd := subcommand(f)
+		if cmd.ValidArgsFunction == nil {
+			cmd.ValidArgsFunction = cobra.NoFileCompletions
+		}
+		parent.AddCommand(cmd)
+	}
+	return parent
 }
 
 // A usageError says that the command line is wrong, so that nothing was tried.
@@ -67,9 +91,8 @@ func Run(ctx context.Context, root *cobra.Command) int {
 	return exitFailed
 }
 
-// prepare makes each command note that it has started, since cobra's own errors
-// all come before that. It also makes an unknown subcommand an error, where cobra
-// would show help and succeed.
+// prepare makes each command set started when it runs, so that any earlier error is known to be a usage error.
+// It also makes an unknown subcommand an error, where cobra would show help and succeed.
 func prepare(cmd *cobra.Command, started *bool) {
 	for _, child := range cmd.Commands() {
 		prepare(child, started)

@@ -74,7 +74,8 @@ func TestEveryCommandHasAnExampleWhoseFlagsExist(t *testing.T) {
 		}
 		for line := range strings.Lines(cmd.Example) {
 			_, call, _ := strings.Cut(line, "pawl ")
-			if meant, args, err := Root(&cobra.Command{Use: "serve"}).Find(strings.Fields(call)); err != nil || meant.ParseFlags(args) != nil {
+			if meant, args, err := Root(&cobra.Command{Use: "serve"}).Find(strings.Fields(call)); err != nil ||
+				meant.ParseFlags(args) != nil {
 				t.Errorf("this example is refused: %s", line)
 			}
 		}
@@ -97,7 +98,8 @@ func TestACommandSaysWhyNoBrokerAnswers(t *testing.T) {
 
 	web := httptest.NewServer(http.NotFoundHandler())
 	defer web.Close()
-	newShell(t, "--timeout", "1s").fails(exitFailed, web.Listener.Addr().String(), "group", "list", "--brokers", web.Listener.Addr().String())
+	newShell(t, "--timeout", "1s").fails(exitFailed, web.Listener.Addr().String(),
+		"group", "list", "--brokers", web.Listener.Addr().String())
 }
 
 func TestAFlagBeatsItsVariable(t *testing.T) {

@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
+type nameLister func(*session) ([]string, error)
+
 // completionTime is how long a shell waits for names.
 const completionTime = 2 * time.Second
 
@@ -29,9 +31,8 @@ func (f *clientFlags) completeGroups(cmd *cobra.Command, args []string, typed st
 	})
 }
 
-// complete offers the names that start as typed. It offers nothing where it
-// would have to complain, or to ask for a password.
-func (f *clientFlags) complete(cmd *cobra.Command, given []string, typed string, list func(*session) ([]string, error)) ([]string, cobra.ShellCompDirective) {
+// complete offers the names that start with what was typed. It never prints an error or asks for a password.
+func (f *clientFlags) complete(cmd *cobra.Command, given []string, typed string, list nameLister) ([]string, cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTime)
 	defer cancel()
 	cmd.SetContext(ctx)
@@ -39,16 +40,15 @@ func (f *clientFlags) complete(cmd *cobra.Command, given []string, typed string,
 	var names []string
 	if s, err := f.connect(cmd); err == nil {
 		defer s.kafka.Close()
-		names, _ = list(s) // some are better than none
+		names, _ = list(s) // a partial list is still useful
 	}
 	return slices.DeleteFunc(names, func(name string) bool {
-		return !strings.HasPrefix(name, typed) || slices.Contains(given, name) || !plainToAShell(name)
+		return !strings.HasPrefix(name, typed) || slices.Contains(given, name) || !safeForShell(name)
 	}), cobra.ShellCompDirectiveNoFileComp
 }
 
-// plainToAShell leaves out the names, chosen by any client, that a completion
-// script might expand.
-func plainToAShell(name string) bool {
+// safeForShell rejects names that a completion script might expand, since any client can choose a name.
+func safeForShell(name string) bool {
 	return name == escape(name) && !strings.ContainsAny(name, "$`\\\"'<>|&;()*?[]{}!~")
 }
 

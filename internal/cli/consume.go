@@ -14,16 +14,16 @@ import (
 )
 
 const (
-	// idleTime is how long a poll waits before the reader looks around.
+	// idleTime is how long a poll waits before the consumer checks whether it has reached the end.
 	idleTime = 250 * time.Millisecond
-	// upkeepInterval is how often offsets are committed and new partitions sought.
-	upkeepInterval = 5 * time.Second
+	// maintenanceInterval is how often offsets are committed and new partitions are looked for.
+	maintenanceInterval = 5 * time.Second
 	// writeBytes of output are gathered for one write.
 	writeBytes = 64 << 10
 )
 
-// A consumption is one run of `pawl consume`.
-type consumption struct {
+// A consumer is one run of `pawl consume`.
+type consumer struct {
 	from              place
 	partitions        []int32
 	group, format     string
@@ -35,12 +35,12 @@ type consumption struct {
 	formatter *kgo.RecordFormatter
 	client    *kgo.Client
 	cursors   cursors
-	leftOff   map[partitionID]bool // past the end, under --exit
+	pastEnd   map[partitionID]bool // with --exit, the partitions that have yielded a record past the end
 	printed   atomic.Int64
 }
 
 func consumeCommand() *cobra.Command {
-	c := &consumption{from: place{text: "start"}}
+	c := &consumer{from: place{text: "start"}}
 	cmd := &cobra.Command{
 		Use:   "consume TOPIC...",
 		Short: "Print records",
@@ -68,11 +68,13 @@ in a pipe or a file, nothing is changed.`,
 	flags := cmd.Flags()
 	flags.Var(&c.from, "from", "where to begin: "+placeHelp)
 	addPartitionFlag(cmd, &c.partitions)
-	flags.StringVarP(&c.group, "group", "g", "", "read as a member of this `group`, and commit what is printed; --from counts only where it has no offset")
+	flags.StringVarP(&c.group, "group", "g", "",
+		"read as a member of this `group`, and commit what is printed; --from counts only where it has no offset")
 	flags.Int64VarP(&c.count, "count", "n", 0, "exit after this `number` of records")
 	flags.BoolVarP(&c.exit, "exit", "e", false, "exit after the records that are there now")
 	flags.BoolVar(&c.uncommitted, "uncommitted", false, "include the records of open and aborted transactions")
-	flags.StringVarP(&c.format, "format", "f", `%v\n`, "`layout` of a record: %v value, %k key, %t topic, %p partition, %o offset, %d time in ms, %h{%k=%v } headers")
+	flags.StringVarP(&c.format, "format", "f", `%v\n`,
+		"`layout` of a record: %v value, %k key, %t topic, %p partition, %o offset, %d time in ms, %h{%k=%v } headers")
 	cmd.MarkFlagsMutuallyExclusive("group", "partition")
 	cmd.MarkFlagsMutuallyExclusive("format", "json")
 	completeFlag(cmd, "group", f.completeGroups)
@@ -80,8 +82,8 @@ in a pipe or a file, nothing is changed.`,
 	return cmd
 }
 
-func (c *consumption) run(s *session, topics []string) (err error) {
-	c.session, c.topics, c.leftOff = s, topics, map[partitionID]bool{}
+func (c *consumer) run(s *session, topics []string) (err error) {
+	c.session, c.topics, c.pastEnd = s, topics, map[partitionID]bool{}
 	if c.client, err = c.open(); err != nil {
 		return err
 	}
@@ -98,7 +100,7 @@ func (c *consumption) run(s *session, topics []string) (err error) {
 	return cmp.Or(c.cursors.lastCommit(), err)
 }
 
-func (c *consumption) isolation() int8 {
+func (c *consumer) isolation() int8 {
 	if c.uncommitted {
 		return readUncommitted
 	}
@@ -106,7 +108,7 @@ func (c *consumption) isolation() int8 {
 }
 
 // open finds where to begin and end, and returns a client that reads from there.
-func (c *consumption) open() (*kgo.Client, error) {
+func (c *consumer) open() (*kgo.Client, error) {
 	partitions, err := c.partitionsOf(c.topics, c.partitions)
 	if err != nil {
 		return nil, err
@@ -125,34 +127,36 @@ func (c *consumption) open() (*kgo.Client, error) {
 	if c.group != "" {
 		return c.newClient(append(options, c.groupOptions()...)...)
 	}
-	return c.newClient(append(options, kgo.ConsumePartitions(c.cursors.takeAll(c.cursors.first)))...)
+	return c.newClient(append(options, kgo.ConsumePartitions(c.cursors.assign(c.cursors.first)))...)
 }
 
-func (c *consumption) full() bool { return c.count > 0 && c.printed.Load() >= c.count }
+func (c *consumer) full() bool { return c.count > 0 && c.printed.Load() >= c.count }
 
-func (c *consumption) read() error {
-	for upkeepAt := time.Now().Add(upkeepInterval); !c.full() && (!c.exit || !c.cursors.finished()); {
+func (c *consumer) read() error {
+	maintainAt := time.Now().Add(maintenanceInterval)
+	for !c.full() && (!c.exit || !c.cursors.finished()) {
 		ctx, cancel := context.WithTimeout(c.ctx, idleTime)
 		fetches := c.client.PollFetches(ctx)
 		cancel()
-		err := cmp.Or(c.print(fetches), c.ctx.Err(), c.judge(fetches.Errors()))
+		err := cmp.Or(c.print(fetches), c.ctx.Err(), c.firstFatal(fetches.Errors()))
 		if err == nil && c.exit && fetches.Empty() {
-			err = c.passGaps()
+			err = c.skipGaps()
 		}
 		if err != nil {
 			return err
 		}
-		if time.Now().After(upkeepAt) {
-			c.upkeep()
-			upkeepAt = time.Now().Add(upkeepInterval)
+		if time.Now().After(maintainAt) {
+			c.maintain()
+			maintainAt = time.Now().Add(maintenanceInterval)
 		}
 		c.client.AllowRebalance()
 	}
 	return nil
 }
 
-// print moves a cursor only past what has been written, so that a group skips nothing.
-func (c *consumption) print(fetches kgo.Fetches) error {
+// print advances a cursor only after the records are written, so that a group never commits an unprinted
+// record.
+func (c *consumer) print(fetches kgo.Fetches) error {
 	var out []byte
 	reached, terminal := map[partitionID]int64{}, isTerminal(c.w)
 	flush := func() error {
@@ -173,8 +177,8 @@ func (c *consumption) print(fetches kgo.Fetches) error {
 		id := partitionID{r.Topic, r.Partition}
 		if c.exit && r.Offset >= c.cursors.spans[id].end {
 			// The cursor stops at the first record that is left for a later run.
-			if !c.leftOff[id] {
-				c.leftOff[id], reached[id] = true, r.Offset
+			if !c.pastEnd[id] {
+				c.pastEnd[id], reached[id] = true, r.Offset
 			}
 			continue
 		}
@@ -192,7 +196,7 @@ func (c *consumption) print(fetches kgo.Fetches) error {
 	return flush()
 }
 
-func (c *consumption) render(out []byte, r *kgo.Record, terminal bool) []byte {
+func (c *consumer) render(out []byte, r *kgo.Record, terminal bool) []byte {
 	if c.json {
 		return append(out, jsonLine(jsonRecord{partitionID{r.Topic, r.Partition}, r.Offset, r.Timestamp.UnixMilli(), contentOf(r)})...)
 	}
@@ -202,8 +206,8 @@ func (c *consumption) render(out []byte, r *kgo.Record, terminal bool) []byte {
 	return c.formatter.AppendRecord(out, r)
 }
 
-// judge returns the first error that reading on would not cure, and warns of the others.
-func (c *consumption) judge(errs []kgo.FetchError) error {
+// firstFatal returns the first error that a retry would not cure, and prints the others as warnings.
+func (c *consumer) firstFatal(errs []kgo.FetchError) error {
 	for _, e := range errs {
 		switch {
 		case errors.Is(e.Err, context.DeadlineExceeded):
@@ -212,23 +216,23 @@ func (c *consumption) judge(errs []kgo.FetchError) error {
 		case e.Topic == "":
 			return e.Err
 		default:
-			return refusal(partitionID{e.Topic, e.Partition}.String(), e.Err, "")
+			return brokerError(partitionID{e.Topic, e.Partition}.String(), e.Err, "")
 		}
 	}
 	return nil
 }
 
-// rejoins reports whether err is one after which the client joins its group again.
+// rejoins reports whether the client joins its group again after err.
 func rejoins(err error) bool {
 	code, fromBroker := errors.AsType[*kerr.Error](err)
 	return errors.As(err, new(*kgo.ErrGroupSession)) &&
 		(!fromBroker || code.Retriable || code == kerr.UnknownMemberID || code == kerr.IllegalGeneration)
 }
 
-func (c *consumption) warn(err error) { fmt.Fprintln(c.stderr, "pawl:", escape(err.Error())) }
+func (c *consumer) warn(err error) { fmt.Fprintln(c.stderr, "pawl:", escape(err.Error())) }
 
-// upkeep only warns of a failure, since a reader outlasts a broker's restart.
-func (c *consumption) upkeep() {
+// maintain only warns of a failure, so that the command survives a broker's restart.
+func (c *consumer) maintain() {
 	var err error
 	if c.group != "" {
 		err = c.commit(c.client)
@@ -240,7 +244,7 @@ func (c *consumption) upkeep() {
 	}
 }
 
-func (c *consumption) followNewPartitions() error {
+func (c *consumer) followNewPartitions() error {
 	partitions, err := c.partitionsOf(c.topics, c.partitions)
 	added := map[partitionID]int64{}
 	for _, p := range partitions {
@@ -248,6 +252,6 @@ func (c *consumption) followNewPartitions() error {
 			added[idOf(p)], c.cursors.first[idOf(p)] = 0, 0
 		}
 	}
-	c.client.AddConsumePartitions(c.cursors.takeAll(added))
+	c.client.AddConsumePartitions(c.cursors.assign(added))
 	return err
 }

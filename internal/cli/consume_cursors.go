@@ -13,7 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// cursors says how far a consumption has come in each partition that is its own.
+// cursors holds the next offset to print in each partition that is assigned to the consumer.
 type cursors struct {
 	// As they were when the command began:
 	spans map[partitionID]span
@@ -24,8 +24,8 @@ type cursors struct {
 	commitErr error
 }
 
-// takeAll begins to read at the given offsets, and returns them for the client.
-func (c *cursors) takeAll(offsets map[partitionID]int64) map[string]map[int32]kgo.Offset {
+// assign sets the cursors to the given offsets, and returns those in the form that the client takes.
+func (c *cursors) assign(offsets map[partitionID]int64) map[string]map[int32]kgo.Offset {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.next == nil {
@@ -43,7 +43,7 @@ func kadmOffsets(offsets map[partitionID]int64) kadm.Offsets {
 	return converted
 }
 
-func (c *cursors) dropAll(commitErr error) {
+func (c *cursors) revokeAll(commitErr error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.next, c.commitErr = nil, commitErr
@@ -55,7 +55,7 @@ func (c *cursors) lastCommit() error {
 	return c.commitErr
 }
 
-// advance may also go back, as the client does when a log has been cut.
+// advance may also move a cursor back, as the client does when a log has been truncated.
 func (c *cursors) advance(reached map[partitionID]int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -86,11 +86,11 @@ func (c *cursors) finished() bool {
 	return c.next != nil
 }
 
-func (c *consumption) groupOptions() []kgo.Opt {
+func (c *consumer) groupOptions() []kgo.Opt {
 	return []kgo.Opt{
 		kgo.ConsumerGroup(c.group), kgo.ConsumeTopics(c.topics...), kgo.DisableAutoCommit(), kgo.BlockRebalanceOnPoll(),
-		// Every client offers one of these. The eager ones come first, since they give a
-		// member all its partitions at once.
+		// Every client supports one of these. The eager assignors come first, since they give a member all its
+		// partitions at once.
 		kgo.Balancers(kgo.RangeBalancer(), kgo.RoundRobinBalancer(), kgo.CooperativeStickyBalancer()),
 		kgo.OnPartitionsAssigned(func(_ context.Context, _ *kgo.Client, assigned map[string][]int32) {
 			unknown := map[partitionID]int64{}
@@ -99,17 +99,19 @@ func (c *consumption) groupOptions() []kgo.Opt {
 					unknown[partitionID{topic, number}] = -1
 				}
 			}
-			c.cursors.takeAll(unknown)
+			c.cursors.assign(unknown)
 		}),
 		kgo.AdjustFetchOffsetsFn(c.resume),
 		// Closing the client revokes too.
-		kgo.OnPartitionsRevoked(func(_ context.Context, client *kgo.Client, _ map[string][]int32) { c.cursors.dropAll(c.commit(client)) }),
-		kgo.OnPartitionsLost(func(context.Context, *kgo.Client, map[string][]int32) { c.cursors.dropAll(nil) }),
+		kgo.OnPartitionsRevoked(func(_ context.Context, client *kgo.Client, _ map[string][]int32) {
+			c.cursors.revokeAll(c.commit(client))
+		}),
+		kgo.OnPartitionsLost(func(context.Context, *kgo.Client, map[string][]int32) { c.cursors.revokeAll(nil) }),
 	}
 }
 
-// resume begins where the group has committed, and elsewhere at --from.
-func (c *consumption) resume(_ context.Context, committed map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
+// resume starts at the group's committed offsets, and at --from in the partitions that have none.
+func (c *consumer) resume(_ context.Context, committed map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
 	offsets, beyond := map[partitionID]int64{}, false
 	for topic, partitions := range committed {
 		for number, offset := range partitions {
@@ -126,12 +128,12 @@ func (c *consumption) resume(_ context.Context, committed map[string]map[int32]k
 			return nil, err
 		}
 	}
-	return c.cursors.takeAll(offsets), nil
+	return c.cursors.assign(offsets), nil
 }
 
-// replaceLost treats an offset that is past its log's end, even now, as none. It
-// would otherwise pass for a partition that has been read.
-func (c *consumption) replaceLost(offsets map[partitionID]int64) error {
+// replaceLost ignores committed offsets that are past the current log end. Such a partition would otherwise
+// look fully read.
+func (c *consumer) replaceLost(offsets map[partitionID]int64) error {
 	partitions, err := c.partitionsOf(c.topics, nil)
 	if err != nil {
 		return err
@@ -145,7 +147,7 @@ func (c *consumption) replaceLost(offsets map[partitionID]int64) error {
 	return err
 }
 
-func (c *consumption) commit(client *kgo.Client) (failure error) {
+func (c *consumer) commit(client *kgo.Client) (failure error) {
 	offsets := map[string]map[int32]kgo.EpochOffset{}
 	for id, next := range c.cursors.known() {
 		if offsets[id.Topic] == nil {
@@ -171,13 +173,12 @@ func (c *consumption) commit(client *kgo.Client) (failure error) {
 			}
 		}
 	})
-	return refusal(fmt.Sprintf("committing the offsets of group %q", c.group), failure, "")
+	return brokerError(fmt.Sprintf("committing the offsets of group %q", c.group), failure, "")
 }
 
-// passGaps moves the cursors past offsets that hold nothing to print: those that
-// were compacted, deleted or aborted. The client steps over them without a word,
-// so a partition that ends in some would never be seen to end.
-func (c *consumption) passGaps() error {
+// skipGaps moves the cursors past offsets that were compacted, deleted or aborted. The client skips them
+// silently, so --exit would otherwise wait for ever on a partition that ends in such offsets.
+func (c *consumer) skipGaps() error {
 	topics, err := c.session.topics(c.topics...)
 	if err != nil {
 		return err
@@ -190,7 +191,7 @@ func (c *consumption) passGaps() error {
 			if end := c.cursors.spans[id].end; own && next < end && p.Leader >= 0 {
 				found, err := c.nextRecord(t.ID, p, next)
 				if err != nil {
-					return refusal(id.String(), err, "")
+					return brokerError(id.String(), err, "")
 				}
 				c.cursors.advance(map[partitionID]int64{id: min(found, end)})
 				if found < end {
@@ -202,20 +203,17 @@ func (c *consumption) passGaps() error {
 	return nil
 }
 
-// nextRecord returns an offset, from the given one on, before which the client
-// will yield no record.
-func (c *consumption) nextRecord(topicID kadm.TopicID, p kadm.PartitionDetail, from int64) (int64, error) {
+// nextRecord returns the first offset, starting at from, at which the client could yield a record.
+func (c *consumer) nextRecord(topicID kadm.TopicID, p kadm.PartitionDetail, from int64) (int64, error) {
 	const probeBytes = 64 << 10
 	want := kmsg.NewFetchRequestTopicPartition()
 	want.Partition, want.FetchOffset, want.PartitionMaxBytes = p.Partition, from, probeBytes
 	req := kmsg.NewPtrFetchRequest()
 	req.IsolationLevel = c.isolation()
 	req.Topics = []kmsg.FetchRequestTopic{{Topic: p.Topic, TopicID: topicID, Partitions: []kmsg.FetchRequestTopicPartition{want}}}
-	ctx, cancel := c.bounded()
-	defer cancel()
-	resp, err := req.RequestWith(ctx, c.kafka.Broker(int(p.Leader)))
+	resp, err := req.RequestWith(c.bounded(), c.kafka.Broker(int(p.Leader)))
 	if err != nil || len(resp.Topics) != 1 || len(resp.Topics[0].Partitions) != 1 {
-		return from, c.ctx.Err() // a cluster that stays away fails the next look at its topics
+		return from, c.ctx.Err() // if the cluster stays down, the next Metadata request reports it
 	}
 	options := kgo.ProcessFetchPartitionOpts{Offset: from, Topic: p.Topic, Partition: p.Partition, KeepControlRecords: true}
 	if !c.uncommitted {

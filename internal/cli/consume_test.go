@@ -130,7 +130,8 @@ func TestAGroupIsDescribedResetAndDeleted(t *testing.T) {
 	b.fill("t")
 	b.ok("consume", "t", "--group", "g", "-n", "2")
 	b.prints("GROUP STATE COORDINATOR\ng Empty 1", "group", "list")
-	b.prints("Group: g\nState: Empty\nCoordinator: 1\nLag: 3\nTOPIC PARTITION COMMITTED END LAG MEMBER\nt 0 2 5 3 -", "group", "describe", "g")
+	b.prints("Group: g\nState: Empty\nCoordinator: 1\nLag: 3\nTOPIC PARTITION COMMITTED END LAG MEMBER\nt 0 2 5 3 -",
+		"group", "describe", "g")
 
 	reset := func(from, to int, flags ...string) {
 		t.Helper()
@@ -142,7 +143,8 @@ func TestAGroupIsDescribedResetAndDeleted(t *testing.T) {
 
 	out, interrupt := b.start("consume", "t", "--group", "g")
 	b.awaitOutput(out, "d\ne\n")
-	if d := decode[[]groupDescription](b.shell, "group", "describe", "g")[0]; len(d.Members) != 1 || d.Partitions[0].Member != d.Members[0].ID {
+	if d := decode[[]groupDescription](b.shell, "group", "describe", "g")[0]; len(d.Members) != 1 ||
+		d.Partitions[0].Member != d.Members[0].ID {
 		t.Errorf("the running group is %+v", d)
 	}
 	b.fails(exitFailed, "stop its consumers first", "group", "reset", "g", "--to", "start")

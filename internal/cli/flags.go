@@ -32,8 +32,8 @@ var flagVariables = map[string]string{
 	"user": "PAWL_USER", "password-file": "PAWL_PASSWORD_FILE", "mechanism": "PAWL_MECHANISM",
 }
 
-// IsClientVariable reports whether the client commands read this variable, which
-// is then no misspelt broker setting.
+// IsClientVariable reports whether the client commands read this variable. `pawl serve` must then not take it
+// for a misspelt broker setting.
 func IsClientVariable(name string) bool {
 	for _, variable := range flagVariables {
 		if name == variable {
@@ -73,7 +73,8 @@ func addAccessFlags(cmd *cobra.Command) *clientFlags {
 	flags.StringVar(&f.tlsCA, "tls-ca", "", "PEM `file` of the authorities to trust (default: the system's)")
 	flags.StringVar(&f.tlsCert, "tls-cert", "", "PEM `file` of this client's certificate, for mutual TLS")
 	flags.StringVar(&f.tlsKey, "tls-key", "", "PEM `file` of that certificate's key (default: in --tls-cert)")
-	flags.StringVarP(&f.user, "user", "u", "", "`name` to log in with; the password comes from --password-file, "+passwordVariable+" or a prompt")
+	flags.StringVarP(&f.user, "user", "u", "",
+		"`name` to log in with; the password comes from --password-file, "+passwordVariable+" or a prompt")
 	flags.StringVar(&f.passwordFile, "password-file", "", "`file` whose first line is the password")
 	flags.DurationVar(&f.timeout, "timeout", 15*time.Second, "how long to wait for a broker's answer")
 	flags.BoolVar(&f.json, "json", false, "print JSON")
@@ -181,7 +182,7 @@ func promptPassword(cmd *cobra.Command, prompt string) (string, error) {
 	}
 	fmt.Fprint(cmd.ErrOrStderr(), prompt)
 	defer fmt.Fprintln(cmd.ErrOrStderr())
-	// An interrupt leaves the read unfinished, and so the echo off.
+	// An interrupt abandons the read, which would leave the terminal's echo off.
 	defer func() { _ = term.Restore(terminal, before) }()
 	return interruptibly(cmd.Context(), func() (string, error) {
 		typed, err := term.ReadPassword(terminal)
@@ -192,8 +193,8 @@ func promptPassword(cmd *cobra.Command, prompt string) (string, error) {
 	})
 }
 
-// interruptibly runs a read of standard input, which nothing can cancel. If ctx
-// ends first, the read is left for the process's exit to end.
+// interruptibly runs a read of standard input, which cannot be cancelled. If ctx ends first, it returns, and
+// the read stays blocked until the process exits.
 func interruptibly[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	var result, none T
 	done := make(chan error, 1)

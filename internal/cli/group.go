@@ -14,13 +14,6 @@ import (
 	"github.com/pawlmq/pawl/internal/monitor/lag"
 )
 
-func groupCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "group", Aliases: []string{"groups"}, Short: "List, describe, reset and delete consumer groups"}
-	f := addClientFlags(cmd)
-	cmd.AddCommand(groupList(f), groupDescribe(f), groupReset(f), groupDelete(f))
-	return cmd
-}
-
 type groupSummary struct {
 	Name        string `json:"name"`
 	State       string `json:"state"`
@@ -29,20 +22,17 @@ type groupSummary struct {
 
 func groupList(f *clientFlags) *cobra.Command {
 	return &cobra.Command{
-		Use:               "list",
-		Short:             "List groups",
-		Example:           "  pawl group list",
-		Args:              arguments(),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Use:     "list",
+		Short:   "List groups",
+		Example: "  pawl group list",
+		Args:    arguments(),
 		RunE: f.withSession(func(s *session, _ []string) error {
-			ctx, cancel := s.bounded()
-			defer cancel()
-			groups, err := s.admin.ListGroups(ctx)
+			groups, err := s.admin.ListGroups(s.bounded())
 			listed := []groupSummary{}
 			for _, g := range groups.Sorted() {
 				listed = append(listed, groupSummary{g.Group, g.State, g.Coordinator})
 			}
-			return s.resultDespite(refusal("listing groups", err, ""), listed, func(p *page) {
+			return s.resultDespite(brokerError("listing groups", err, ""), listed, func(p *page) {
 				p.row("GROUP", "STATE", "COORDINATOR")
 				for _, g := range listed {
 					p.row(g.Name, g.State, g.Coordinator)
@@ -87,7 +77,7 @@ func groupDescribe(f *clientFlags) *cobra.Command {
 			described := []groupDescription{}
 			for _, name := range names {
 				d, failure := s.describeGroup(name)
-				err = errors.Join(err, groupRefusal(name, failure, ""))
+				err = errors.Join(err, groupError(name, failure, ""))
 				if d != nil {
 					described = append(described, *d)
 				}
@@ -99,9 +89,7 @@ func groupDescribe(f *clientFlags) *cobra.Command {
 
 // findGroup fails with GroupIDNotFound if there is no such group.
 func (s *session) findGroup(name string) (kadm.DescribedGroup, error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	groups, err := s.admin.DescribeGroups(ctx, name)
+	groups, err := s.admin.DescribeGroups(s.bounded(), name)
 	if err == nil && groups[name].State == "Dead" && groups[name].Err == nil {
 		err = kerr.GroupIDNotFound
 	}
@@ -128,7 +116,7 @@ func (s *session) describeGroup(name string) (*groupDescription, error) {
 		held, ok := spans[id]
 		if !ok {
 			held = span{lag.Unknown, lag.Unknown}
-			err = cmp.Or(err, refusal(id.String(), kerr.LeaderNotAvailable, ""))
+			err = cmp.Or(err, brokerError(id.String(), kerr.LeaderNotAvailable, ""))
 		}
 		row := partitionLag{id, p.Committed, held.end, p.Lag(held.start, held.end), p.Member}
 		d.Partitions, d.Lag = append(d.Partitions, row), d.Lag+max(row.Lag, 0)
@@ -136,10 +124,9 @@ func (s *session) describeGroup(name string) (*groupDescription, error) {
 	return d, err
 }
 
-// positionsOf returns, in order, where a group stands, and the partitions in question.
+// positionsOf returns a group's position in each of its partitions, sorted, and those partitions.
 func (s *session) positionsOf(g kadm.DescribedGroup) (positions []lag.Position, partitions []kadm.PartitionDetail, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
+	ctx := s.bounded()
 	committed, err := s.admin.FetchOffsets(ctx, g.Group)
 	if err = errors.Join(err, committed.Error()); err != nil {
 		return nil, nil, err
@@ -163,7 +150,7 @@ func (s *session) positionsOf(g kadm.DescribedGroup) (positions []lag.Position, 
 	}
 	for _, t := range topics {
 		if t.Err != nil && !errors.Is(t.Err, kerr.UnknownTopicOrPartition) { // a deleted topic has no lag
-			return nil, nil, topicRefusal(t.Topic, t.Err, "")
+			return nil, nil, topicError(t.Topic, t.Err, "")
 		}
 	}
 	positions = group.Positions(func(topic string) int { return len(topics[topic].Partitions) })
@@ -201,10 +188,8 @@ func groupDelete(f *clientFlags) *cobra.Command {
 		ValidArgsFunction: f.completeGroups,
 		RunE: f.withSession(func(s *session, names []string) error {
 			return s.forEach(names, func(name string) (string, error) {
-				ctx, cancel := s.bounded()
-				defer cancel()
-				gone, err := s.admin.DeleteGroup(ctx, name)
-				return "deleted", groupRefusal(name, err, gone.ErrMessage)
+				gone, err := s.admin.DeleteGroup(s.bounded(), name)
+				return "deleted", groupError(name, err, gone.ErrMessage)
 			})
 		}),
 	}
@@ -256,7 +241,7 @@ func (r *resetFlags) run(s *session, args []string) error {
 	}
 	// With --topic, a reset may set where a new group will begin.
 	if err != nil && (len(r.topics) == 0 || !errors.Is(err, kerr.GroupIDNotFound)) {
-		return groupRefusal(name, err, "")
+		return groupError(name, err, "")
 	}
 	changes, err := r.plan(s, name)
 	if err != nil {
@@ -267,10 +252,8 @@ func (r *resetFlags) run(s *session, args []string) error {
 		for _, c := range changes {
 			offsets.AddOffset(c.Topic, c.Partition, c.To, -1)
 		}
-		ctx, cancel := s.bounded()
-		defer cancel()
-		if err := s.admin.CommitAllOffsets(ctx, name, offsets); err != nil {
-			return groupRefusal(name, err, "")
+		if err := s.admin.CommitAllOffsets(s.bounded(), name, offsets); err != nil {
+			return groupError(name, err, "")
 		}
 	}
 	return s.result(changes, func(p *page) {
@@ -282,11 +265,9 @@ func (r *resetFlags) run(s *session, args []string) error {
 }
 
 func (r *resetFlags) plan(s *session, group string) (changes []offsetChange, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	committed, err := s.admin.FetchOffsets(ctx, group)
+	committed, err := s.admin.FetchOffsets(s.bounded(), group)
 	if err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
-		return nil, groupRefusal(group, err, "")
+		return nil, groupError(group, err, "")
 	}
 	topics := r.topics
 	if len(topics) == 0 {

@@ -19,7 +19,7 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// What is read at the top of a data directory.
+// The entries at the top of a data directory.
 const (
 	formatFile   = "pawl.format"
 	metadataFile = "metadata.journal"
@@ -39,7 +39,7 @@ func logCommand() *cobra.Command {
 	return cmd
 }
 
-// An inspection reads what a PATH names, and keeps count.
+// An inspection reads the logs that a PATH names, and counts what it finds.
 type inspection struct {
 	Logs     int      `json:"logs"`
 	Segments int      `json:"segments"`
@@ -64,15 +64,15 @@ func (in *inspection) progress() string {
 	return fmt.Sprintf("%d of %s, %s read", in.done.Load(), counted(in.total.Load(), "log"), sized(in.read.Load()))
 }
 
-// run visits every sound batch. Damage is noted, and is no error.
+// run visits every intact batch. It records damage in the inspection, and does not return it as an error.
 func (in *inspection) run(ctx context.Context, path string, visit func(path string, position int64, b batch.Batch) error) error {
 	in.Damage, in.Harmless = []string{}, []string{}
-	target, err := findTarget(path)
+	at, err := parseLogPath(path)
 	if err != nil {
 		return err
 	}
-	if target.dataDir != "" {
-		if err := checkMetadata(target.dataDir); err != nil {
+	if at.dataDir != "" {
+		if err := checkMetadata(at.dataDir); err != nil {
 			in.note(err, false)
 		}
 	}
@@ -86,9 +86,9 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 		}
 		return visit(path, position, b)
 	}}
-	audit.Open(vfs.Disk, target.store)
-	names := []string{target.log}
-	if target.log == "" {
+	audit.Open(vfs.Disk, at.store)
+	names := []string{at.log}
+	if at.log == "" {
 		audit.Redo()
 		if names, err = audit.Names(); err != nil {
 			return err
@@ -97,7 +97,7 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 	in.Logs = len(names)
 	in.total.Store(int64(len(names)))
 	for _, name := range names {
-		if err := audit.Log(name, target.segment); err != nil {
+		if err := audit.Log(name, at.segment); err != nil {
 			return err
 		}
 		in.done.Add(1)
@@ -105,43 +105,44 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 	return nil
 }
 
-// A target is a PATH, taken apart. What it does not name is empty.
-type target struct{ dataDir, store, log, segment string }
+// A logPath is a PATH split into its parts. The parts that the PATH does not name are empty.
+type logPath struct{ dataDir, store, log, segment string }
 
-func findTarget(given string) (target, error) {
+func parseLogPath(given string) (logPath, error) {
 	path, err := filepath.Abs(given)
 	if err != nil {
-		return target{}, err
+		return logPath{}, err
 	}
 	info, err := os.Stat(path)
 	if err != nil {
-		return target{}, err
+		return logPath{}, err
 	}
-	if dir := filepath.Dir(path); !info.IsDir() {
+	if !info.IsDir() {
+		dir := filepath.Dir(path)
 		if !commitlog.IsSegment(info.Name()) {
-			return target{}, fmt.Errorf("%s is not a segment, whose name is like 00000000000000000000.log", given)
+			return logPath{}, fmt.Errorf("%s is not a segment, whose name is like 00000000000000000000.log", given)
 		}
-		return target{store: filepath.Dir(dir), log: filepath.Base(dir), segment: info.Name()}, nil
+		return logPath{store: filepath.Dir(dir), log: filepath.Base(dir), segment: info.Name()}, nil
 	}
 	entries, err := vfs.Disk.List(path)
 	switch {
 	case err != nil:
-		return target{}, err
+		return logPath{}, err
 	case slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == formatFile }):
-		return target{dataDir: path, store: filepath.Join(path, logsDir)}, nil
+		return logPath{dataDir: path, store: filepath.Join(path, logsDir)}, nil
 	case commitlog.IsStore(entries):
-		return target{store: path}, nil
+		return logPath{store: path}, nil
 	}
-	// A log that has lost all its segments is known by where it is.
+	// A log that has lost all its segments is recognized by its parent directory.
 	siblings, _ := vfs.Disk.List(filepath.Dir(path))
 	if commitlog.IsStore(siblings) && !strings.HasPrefix(info.Name(), "@") ||
 		slices.ContainsFunc(entries, func(e vfs.Entry) bool { return commitlog.IsSegment(e.Name) }) {
-		return target{store: filepath.Dir(path), log: filepath.Base(path)}, nil
+		return logPath{store: filepath.Dir(path), log: filepath.Base(path)}, nil
 	}
-	return target{}, fmt.Errorf("%s is neither a data directory of Pawl's nor a log in one", given)
+	return logPath{}, fmt.Errorf("%s is neither a data directory of Pawl's nor a log in one", given)
 }
 
-// checkMetadata opens a copy of the journal, since opening mends a torn end.
+// checkMetadata opens a copy of the journal, since opening would repair a torn end.
 func checkMetadata(dataDir string) error {
 	path := filepath.Join(dataDir, metadataFile)
 	data, err := os.ReadFile(path)
@@ -165,7 +166,7 @@ func checkMetadata(dataDir string) error {
 	return store.Close()
 }
 
-func (in *inspection) verdict() error {
+func (in *inspection) damageError() error {
 	if len(in.Damage) == 0 {
 		return nil
 	}
@@ -190,7 +191,7 @@ redo file, the metadata, and that nothing is missing that was synced. Damage giv
 			if err != nil {
 				return err
 			}
-			return printer{cmd.OutOrStdout(), *asJSON}.resultDespite(in.verdict(), in, func(p *page) {
+			return printer{cmd.OutOrStdout(), *asJSON}.resultDespite(in.damageError(), in, func(p *page) {
 				for _, fault := range in.Damage {
 					p.line("Damage: %s", fault)
 				}

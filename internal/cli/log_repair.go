@@ -17,7 +17,7 @@ import (
 type repairRun struct {
 	DryRun  bool                `json:"dryRun"`
 	Repairs []*commitlog.Repair `json:"repairs"`
-	// RedoPending says that a dry run could not count on the records of the redo file.
+	// RedoPending says that the redo file has records, which a dry run does not replay.
 	RedoPending bool `json:"redoPending"`
 	// RedoDamaged says that the redo file had damaged records. A dry run lists none of
 	// them, and a repair only those whose log's name can still be read.
@@ -55,18 +55,18 @@ A cluster needs this only where no replica has a batch whole.`,
 }
 
 func (r *repairRun) on(ctx context.Context, path string) (err error) {
-	target, err := findTarget(path)
+	at, err := parseLogPath(path)
 	if err != nil {
 		return err
 	}
-	dataDir := filepath.Dir(target.store)
-	if _, err := os.Stat(filepath.Join(dataDir, formatFile)); err != nil || target.segment != "" {
+	dataDir := filepath.Dir(at.store)
+	if _, err := os.Stat(filepath.Join(dataDir, formatFile)); err != nil || at.segment != "" {
 		return fmt.Errorf("%s is neither a data directory nor a log's directory in one", path)
 	}
-	audit := commitlog.Audit{Fault: func(error, bool) {}} // the repair says what matters
-	audit.Open(vfs.Disk, target.store)
-	names := []string{target.log}
-	if target.log == "" {
+	audit := commitlog.Audit{Fault: func(error, bool) {}} // the repair reports the faults that matter
+	audit.Open(vfs.Disk, at.store)
+	names := []string{at.log}
+	if at.log == "" {
 		if names, err = audit.Names(); err != nil {
 			return err
 		}
@@ -88,7 +88,7 @@ func (r *repairRun) on(ctx context.Context, path string) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
-	store, err := commitlog.OpenStore(vfs.Disk, target.store, commitlog.Options{})
+	store, err := commitlog.OpenStore(vfs.Disk, at.store, commitlog.Options{})
 	if err != nil {
 		return err
 	}

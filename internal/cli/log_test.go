@@ -68,7 +68,9 @@ func TestDumpShowsBatchesAndRecordsOfADirectoryALogOrASegment(t *testing.T) {
 	t.Parallel()
 	dir, s := stoppedData(t), newShell(t)
 	out := s.ok("log", "dump", only(t, dir, "logs/t-0.*"))
-	for _, want := range []string{"batch 0-0 at byte 0: 1 record", `key="k" value="one\x1b" "h"="1"`, `key=null value="two"`, "transactional", "abort marker"} {
+	for _, want := range []string{
+		"batch 0-0 at byte 0: 1 record", `key="k" value="one\x1b" "h"="1"`, `key=null value="two"`, "transactional", "abort marker",
+	} {
 		if !strings.Contains(out, want) {
 			t.Errorf("%q is not in\n%s", want, out)
 		}
@@ -100,15 +102,16 @@ func TestVerifyExpectsNoJournalOfAClustersNode(t *testing.T) {
 	b := startCluster(t, testbed.Config{Nodes: 1, Adjust: func(_ int32, cfg *node.Config) { cfg.FS, cfg.DataDir = vfs.Disk, dir }})
 	b.given("a").ok("produce", "t")
 	b.cluster.Stop(1)
-	if _, err := os.Stat(filepath.Join(dir, metadataFile)); err == nil || decode[*inspection](newShell(t), "log", "verify", dir).Records != 1 {
+	if _, err := os.Stat(filepath.Join(dir, metadataFile)); err == nil ||
+		decode[*inspection](newShell(t), "log", "verify", dir).Records != 1 {
 		t.Error("the node has a journal, or no record")
 	}
 }
 
 func TestVerifyNamesEachKindOfDamageAndChangesNothing(t *testing.T) {
 	t.Parallel()
-	sound, s := stoppedData(t), newShell(t)
-	s.ok("log", "verify", sound)
+	intact, s := stoppedData(t), newShell(t)
+	s.ok("log", "verify", intact)
 	edit := func(change func([]byte) []byte) func(string) error {
 		return func(path string) error {
 			data, err := os.ReadFile(path)
@@ -141,7 +144,7 @@ func TestVerifyNamesEachKindOfDamageAndChangesNothing(t *testing.T) {
 		{"metadata.journal", os.Remove, "", exitFailed},
 	} {
 		dir := t.TempDir()
-		must(t, os.CopyFS(dir, os.DirFS(sound)))
+		must(t, os.CopyFS(dir, os.DirFS(intact)))
 		path := only(t, dir, c.file)
 		must(t, c.harm(path))
 		before := contents(t, dir)
@@ -189,7 +192,8 @@ func TestRepairSaysWhatIsLostAndLetsTheRestBeRead(t *testing.T) {
 		}
 	}
 	s.ok("log", "verify", dir)
-	if kept := s.ok("log", "dump", only(t, dir, "logs/t-0.*")); !strings.Contains(kept, `value="one`) || strings.Contains(kept, `value="two"`) {
+	if kept := s.ok("log", "dump", only(t, dir, "logs/t-0.*")); !strings.Contains(kept, `value="one`) ||
+		strings.Contains(kept, `value="two"`) {
 		t.Errorf("what is left is\n%s", kept)
 	}
 	if _, old, _ := s.run("log", "dump", only(t, dir, "logs/@aside/repair-1-t-0.*")); !strings.Contains(old, `value="two"`) {

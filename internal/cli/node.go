@@ -13,13 +13,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-func nodeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "node", Aliases: []string{"nodes"}, Short: "List a cluster's nodes, and remove a retired one"}
-	f := addClientFlags(cmd)
-	cmd.AddCommand(nodeList(f), nodeRemove(f))
-	return cmd
-}
-
 type nodeSummary struct {
 	ID       int32  `json:"id"`
 	Address  string `json:"address"`
@@ -30,11 +23,10 @@ type nodeSummary struct {
 
 func nodeList(f *clientFlags) *cobra.Command {
 	return &cobra.Command{
-		Use:               "list",
-		Short:             "List the nodes, running or not, and how many partitions each holds and leads",
-		Example:           "  pawl node list",
-		Args:              arguments(),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Use:     "list",
+		Short:   "List the nodes, running or not, and how many partitions each holds and leads",
+		Example: "  pawl node list",
+		Args:    arguments(),
 		RunE: f.withSession(func(s *session, _ []string) error {
 			topics, check, err := s.observedTopics()
 			if err != nil {
@@ -48,7 +40,7 @@ func nodeList(f *clientFlags) *cobra.Command {
 			for i, n := range nodes {
 				nodes[i].Running = n.Running && !slices.Contains(check.silent, n.ID)
 			}
-			return s.resultDespite(check.doubt(), nodes, func(p *page) {
+			return s.resultDespite(check.staleError(), nodes, func(p *page) {
 				p.row("NODE", "ADDRESS", "STATE", "REPLICAS", "LEADERS")
 				for _, n := range nodes {
 					p.row(n.ID, n.Address, map[bool]string{true: "running", false: "down"}[n.Running], n.Replicas, n.Leaders)
@@ -73,13 +65,11 @@ func countReplicas(nodes []nodeSummary, topics []kadm.TopicDetail) {
 	}
 }
 
-// nodes leaves the counts of replicas to countReplicas.
+// nodes lists the cluster's nodes. countReplicas fills in their counts.
 func (s *session) nodes() (nodes []nodeSummary, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
 	req := kmsg.NewPtrDescribeClusterRequest()
 	req.IncludeFencedBrokers = true
-	resp, err := req.RequestWith(ctx, s.kafka)
+	resp, err := req.RequestWith(s.bounded(), s.kafka)
 	if err != nil {
 		return nil, fmt.Errorf("listing nodes: %w", err)
 	}
@@ -87,7 +77,7 @@ func (s *session) nodes() (nodes []nodeSummary, err error) {
 		nodes = append(nodes, nodeSummary{ID: b.NodeID, Address: net.JoinHostPort(b.Host, strconv.Itoa(int(b.Port))), Running: !b.IsFenced})
 	}
 	slices.SortFunc(nodes, func(a, b nodeSummary) int { return cmp.Compare(a.ID, b.ID) })
-	return nodes, refusal("listing nodes", kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
+	return nodes, brokerError("listing nodes", kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
 }
 
 func orEmpty(text *string) string { return *cmp.Or(text, new("")) }
@@ -99,8 +89,7 @@ func nodeRemove(f *clientFlags) *cobra.Command {
 		Short: "Forget a node that is stopped and holds no replica",
 		Example: `  pawl topic reassign --retire 2    # and then stop node 2
   pawl node remove 2`,
-		Args:              arguments("ID"),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Args: arguments("ID"),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
 			if id, err = strconv.ParseInt(args[0], 10, 32); err != nil {
 				return Usagef("%q is not a node's id", args[0])
@@ -109,13 +98,11 @@ func nodeRemove(f *clientFlags) *cobra.Command {
 		},
 		RunE: f.withSession(func(s *session, args []string) error {
 			return s.forEach(args, func(name string) (string, error) {
-				ctx, cancel := s.bounded()
-				defer cancel()
-				resp, err := (&kmsg.UnregisterBrokerRequest{BrokerID: int32(id)}).RequestWith(ctx, s.kafka)
+				resp, err := (&kmsg.UnregisterBrokerRequest{BrokerID: int32(id)}).RequestWith(s.bounded(), s.kafka)
 				if err != nil {
-					return "", refusal("node "+name, err, "")
+					return "", brokerError("node "+name, err, "")
 				}
-				return "removed", refusal("node "+name, kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
+				return "removed", brokerError("node "+name, kerr.ErrorForCode(resp.ErrorCode), orEmpty(resp.ErrorMessage))
 			})
 		}),
 	}

@@ -24,8 +24,7 @@ const (
 
 const placeHelp = "start, end, an offset, -N for the last N offsets, a time such as 2026-01-31T09:00:00Z, or an age such as 15m"
 
-// A place is somewhere in each partition, as a flag names it. The zero value is
-// the start.
+// A place is a position in each partition, as --from or --to gives it. The zero value is the start.
 type place struct {
 	text   string
 	kind   placeKind
@@ -75,7 +74,7 @@ func withLeaders(partitions []kadm.PartitionDetail) []kadm.PartitionDetail {
 	return slices.DeleteFunc(slices.Clone(partitions), func(p kadm.PartitionDetail) bool { return p.Leader < 0 })
 }
 
-// spansOf returns what it could find out, even with an error.
+// spansOf returns the spans that it could find, even with an error.
 func (s *session) spansOf(partitions []kadm.PartitionDetail, isolation int8) (map[partitionID]span, error) {
 	starts, err := s.listOffsets(partitions, earliest, isolation)
 	found := slices.DeleteFunc(slices.Clone(partitions), func(p kadm.PartitionDetail) bool { _, ok := starts[idOf(p)]; return !ok })
@@ -88,9 +87,10 @@ func (s *session) spansOf(partitions []kadm.PartitionDetail, isolation int8) (ma
 }
 
 // locate returns the offset of a place in each partition, kept within its span.
-func (s *session) locate(at place, partitions []kadm.PartitionDetail, spans map[partitionID]span) (offsets map[partitionID]int64, err error) {
-	offsets = map[partitionID]int64{}
+func (s *session) locate(at place, partitions []kadm.PartitionDetail, spans map[partitionID]span) (map[partitionID]int64, error) {
+	offsets := map[partitionID]int64{}
 	if at.kind == atTime {
+		var err error
 		if offsets, err = s.listOffsets(partitions, at.number, readUncommitted); err != nil {
 			return nil, err
 		}
@@ -116,13 +116,11 @@ func (s *session) locate(at place, partitions []kadm.PartitionDetail, spans map[
 	return offsets, nil
 }
 
-// listOffsets asks about these partitions only, where kadm asks about whole
-// topics, so that one with no leader does not hold back the others. It waits out
-// an election.
+// listOffsets asks about the given partitions only. kadm asks about whole topics, so one leaderless partition
+// would fail the rest. It retries during an election.
 func (s *session) listOffsets(partitions []kadm.PartitionDetail, timestamp int64, isolation int8) (map[partitionID]int64, error) {
 	const pause = 100 * time.Millisecond
-	ctx, cancel := s.bounded()
-	defer cancel()
+	ctx := s.bounded()
 	offsets := map[partitionID]int64{}
 	for len(partitions) > 0 {
 		req := kmsg.NewPtrListOffsetsRequest()
@@ -159,10 +157,11 @@ func (s *session) listOffsets(partitions []kadm.PartitionDetail, timestamp int64
 func noteOffsets(offsets map[partitionID]int64, resp *kmsg.ListOffsetsResponse) (failure error) {
 	for _, t := range resp.Topics {
 		for _, p := range t.Partitions {
-			if id := (partitionID{t.Topic, p.Partition}); p.ErrorCode == 0 {
+			id := partitionID{t.Topic, p.Partition}
+			if p.ErrorCode == 0 {
 				offsets[id] = p.Offset
 			} else {
-				failure = refusal(id.String(), kerr.ErrorForCode(p.ErrorCode), "")
+				failure = brokerError(id.String(), kerr.ErrorForCode(p.ErrorCode), "")
 			}
 		}
 	}

@@ -22,8 +22,8 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
-// Limits on a batch, whatever its topic allows: the client's least, and what fits
-// in a request of a broker's default size.
+// Limits on a batch, whatever its topic allows: the client's minimum, and what fits in a request under the
+// default socket.request.max.bytes.
 const (
 	minBatchBytes = 512
 	maxBatchBytes = 99 << 20
@@ -36,8 +36,8 @@ var codecs = map[string]kgo.CompressionCodec{
 	"lz4": kgo.Lz4Compression(), "zstd": kgo.ZstdCompression(),
 }
 
-// A production is one run of `pawl produce`.
-type production struct {
+// A producer is one run of `pawl produce`.
+type producer struct {
 	input
 	partition   int32
 	compression string
@@ -47,11 +47,11 @@ type production struct {
 	batchBytes int
 
 	sent, written, writtenBytes atomic.Int64
-	reasons                     sync.Map // the broker's words for each *kerr.Error
+	reasons                     sync.Map // the broker's error message for each *kerr.Error
 }
 
 func produceCommand() *cobra.Command {
-	p := new(production)
+	p := new(producer)
 	cmd := &cobra.Command{
 		Use:   "produce TOPIC",
 		Short: "Write records from standard input",
@@ -73,13 +73,14 @@ all in-sync replicas have every record. The topic is created if the broker allow
 	f := addClientFlags(cmd)
 	cmd.RunE, cmd.ValidArgsFunction = f.withSession(p.run), f.completeTopics
 	p.register(cmd)
-	cmd.Flags().Int32VarP(&p.partition, "partition", "p", -1, "the `number` of the partition; -1 chooses by key, as Kafka's Java client does")
+	cmd.Flags().Int32VarP(&p.partition, "partition", "p", -1,
+		"the `number` of the partition; -1 chooses by key, as Kafka's Java client does")
 	cmd.Flags().StringVarP(&p.compression, "compression", "z", "none", "`codec`: none, gzip, snappy, lz4 or zstd")
 	completeWith(cmd, "compression", "none", "gzip", "snappy", "lz4", "zstd")
 	return cmd
 }
 
-func (p *production) run(s *session, _ []string) error {
+func (p *producer) run(s *session, _ []string) error {
 	if err := p.findTopic(s); err != nil {
 		return err
 	}
@@ -102,7 +103,7 @@ func (p *production) run(s *session, _ []string) error {
 	if err != nil {
 		return err
 	}
-	p.advise(s.stderr)
+	p.printHints(s.stderr)
 	err = p.send(s, client)
 	client.Close()
 	if err != nil {
@@ -112,20 +113,18 @@ func (p *production) run(s *session, _ []string) error {
 	return s.result(summary, func(page *page) { page.line("%s: %s written", p.topic, counted(p.written.Load(), "record")) })
 }
 
-// findTopic has the topic created if need be, and learns its limit, so that a
-// wrong name is refused before any input is read.
-func (p *production) findTopic(s *session) error {
-	ctx, cancel := s.bounded()
-	defer cancel()
+// findTopic auto-creates the topic if need be, and reads its max.message.bytes. It runs first, so that a wrong
+// name is refused before any input is read.
+func (p *producer) findTopic(s *session) error {
 	req := kmsg.NewPtrMetadataRequest()
 	req.Topics, req.AllowAutoTopicCreation = []kmsg.MetadataRequestTopic{{Topic: &p.topic}}, true
-	resp, err := req.RequestWith(ctx, s.kafka)
+	resp, err := req.RequestWith(s.bounded(), s.kafka)
 	if err != nil {
-		return topicRefusal(p.topic, err, "")
+		return topicError(p.topic, err, "")
 	}
 	for _, t := range resp.Topics {
 		if err := kerr.ErrorForCode(t.ErrorCode); err != nil {
-			return topicRefusal(p.topic, err, "")
+			return topicError(p.topic, err, "")
 		}
 		if p.partition < -1 || int(p.partition) >= len(t.Partitions) {
 			return noPartition(p.topic, p.partition, len(t.Partitions))
@@ -139,7 +138,7 @@ func (p *production) findTopic(s *session) error {
 	return err
 }
 
-func (p *production) advise(stderr io.Writer) {
+func (p *producer) printHints(stderr io.Writer) {
 	scheduling := func(h kgo.RecordHeader) bool {
 		return strings.EqualFold(h.Key, "deliver-at") || strings.EqualFold(h.Key, "deliver-after")
 	}
@@ -153,13 +152,13 @@ func (p *production) advise(stderr io.Writer) {
 
 // send returns when all that was read is acknowledged, or at the broker's first
 // refusal. Neither bad input nor an interrupt drops the records before it.
-func (p *production) send(s *session, client *kgo.Client) error {
+func (p *producer) send(s *session, client *kgo.Client) error {
 	sending, fail := context.WithCancelCause(context.WithoutCancel(s.ctx))
 	defer fail(nil)
 	reading, stopReading := context.WithCancel(s.ctx)
 	defer stopReading()
 	context.AfterFunc(sending, stopReading)
-	defer p.watchForSilence(s.timeout, fail)()
+	defer p.watchForStall(s.timeout, fail)()
 	if !isTerminal(p.stdin) {
 		defer startProgress(s.stderr, func() string {
 			return fmt.Sprintf("%s written, %s", counted(p.written.Load(), "record"), sized(p.writtenBytes.Load()))
@@ -175,7 +174,7 @@ func (p *production) send(s *session, client *kgo.Client) error {
 			r.Partition = p.partition
 			client.Produce(sending, r, func(r *kgo.Record, err error) {
 				if err != nil {
-					fail(p.blame(number, err))
+					fail(p.explain(number, err))
 					return
 				}
 				p.writtenBytes.Add(int64(len(r.Key) + len(r.Value)))
@@ -184,7 +183,7 @@ func (p *production) send(s *session, client *kgo.Client) error {
 			return true
 		})
 		if err != nil {
-			return nil, p.blame(last, err)
+			return nil, p.explain(last, err)
 		}
 		return nil, reading.Err()
 	})
@@ -195,30 +194,31 @@ func (p *production) send(s *session, client *kgo.Client) error {
 	return readErr
 }
 
-func (p *production) blame(number int64, err error) error {
+func (p *producer) explain(number int64, err error) error {
 	if errors.Is(err, errTooLong) || errors.Is(err, kerr.MessageTooLarge) {
-		return fmt.Errorf("%s is too large: with its framing it must fit in the topic's max.message.bytes, and in %d bytes", p.name(number), p.batchBytes)
+		return fmt.Errorf("%s is too large: with its framing it must fit in the topic's max.message.bytes, and in %d bytes",
+			p.name(number), p.batchBytes)
 	}
 	if code, ok := errors.AsType[*kerr.Error](err); ok {
-		heard, _ := p.reasons.Load(code)
-		reason, _ := heard.(string)
-		return refusal("the batch that begins with "+p.name(number), err, reason)
+		stored, _ := p.reasons.Load(code)
+		reason, _ := stored.(string)
+		return brokerError("the batch that begins with "+p.name(number), err, reason)
 	}
 	return fmt.Errorf("%s: %w", p.name(number), err)
 }
 
-// watchForSilence fails a production whose records wait, with none acknowledged,
-// for the whole timeout. An idempotent client would try for ever.
-func (p *production) watchForSilence(timeout time.Duration, fail func(error)) (stop func()) {
-	const looks = 10
+// watchForStall calls fail if records are pending and none is acknowledged for the whole timeout. An idempotent
+// producer would otherwise retry for ever.
+func (p *producer) watchForStall(timeout time.Duration, fail func(error)) (stop func()) {
+	const checks = 10
 	var before, silent int64
-	return repeat(timeout/looks, func() {
+	return repeat(timeout/checks, func() {
 		written := p.written.Load()
 		silent++
 		if written != before || written == p.sent.Load() {
 			before, silent = written, 0
 		}
-		if silent > looks {
+		if silent > checks {
 			why := "is the broker down, or are too few replicas in sync?"
 			for _, reason := range p.reasons.Range {
 				why = "earlier, the broker said: " + reason.(string)

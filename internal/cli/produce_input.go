@@ -64,7 +64,7 @@ func (in *input) check(cmd *cobra.Command) error {
 }
 
 var (
-	// errTooLong is input's refusal to read on in search of a record's end.
+	// errTooLong says that no delimiter was found within the largest size that a record may have.
 	errTooLong = errors.New("too long")
 	errLoneCR  = errors.New(`the input's lines end in CR alone, not in LF or CRLF: give --delimiter '\r', or --whole if it is one record`)
 )
@@ -72,7 +72,7 @@ var (
 // byLines reports that the input is text with a record on each line.
 func (in *input) byLines() bool { return in.delimiter == "" && !in.whole }
 
-// name is what the user calls the piece of input that has this number.
+// name returns "line N" or "record N", for errors.
 func (in *input) name(number int64) string {
 	if in.byLines() {
 		return fmt.Sprintf("line %d", number)
@@ -86,7 +86,7 @@ func withoutBOM(r io.Reader) io.Reader {
 	// The decoder waits for three bytes, which would hold back a short first line.
 	first, err := buffered.Peek(1)
 	switch {
-	case err != nil: // Peek has used it up, and a terminal would not repeat it
+	case err != nil: // Peek has consumed the error, and a terminal would not repeat an EOF
 		return failedReader{err}
 	case first[0] < 0xef: // every mark begins with a higher byte
 		return buffered
@@ -98,8 +98,8 @@ type failedReader struct{ err error }
 
 func (r failedReader) Read([]byte) (int, error) { return 0, r.err }
 
-// each sends the records of r until send returns false. It numbers the pieces of the
-// input from 1, blank lines too, and returns the number of the one that an error is about.
+// each splits r into records, and passes them to send until it returns false. It numbers the lines or records
+// from 1, counting blank lines too. With an error, it returns the number at which the error occurred.
 func (in *input) each(r io.Reader, maxBytes int, send func(number int64, r *kgo.Record) bool) (number int64, err error) {
 	if in.byLines() {
 		r = withoutBOM(r)
@@ -126,7 +126,7 @@ func (in *input) each(r io.Reader, maxBytes int, send func(number int64, r *kgo.
 	return number, scanner.Err()
 }
 
-// skips reports that text is blank, where that cannot be a record.
+// skips reports whether text is a blank line that the input's format does not allow as a record.
 func (in *input) skips(text []byte) bool {
 	if in.whole || len(bytes.TrimSpace(text)) > 0 {
 		return false
@@ -134,7 +134,8 @@ func (in *input) skips(text []byte) bool {
 	return in.fromJSON || in.keySeparator != "" && !bytes.Contains(text, []byte(in.keySeparator))
 }
 
-// split makes no record of what a failed read leaves unfinished, as a Scanner would.
+// split returns the Scanner's split function. Unlike bufio.ScanLines, it drops a record that a failed read has
+// cut short.
 func (in *input) split(maxBytes int, readErr func() error) bufio.SplitFunc {
 	delimiter, searched, first := []byte(in.delimiter), 0, true
 	if in.delimiter == "" {
@@ -150,7 +151,8 @@ func (in *input) split(maxBytes int, readErr func() error) bufio.SplitFunc {
 			return used, token, nil
 		}
 		// The input has ended, or filled the buffer, without one LF.
-		if first && in.byLines() && (atEOF || len(data) >= maxBytes) && bytes.Contains(data, []byte("\r")) && !bytes.Contains(data, []byte{0}) {
+		if first && in.byLines() && (atEOF || len(data) >= maxBytes) && bytes.Contains(data, []byte("\r")) &&
+			!bytes.Contains(data, []byte{0}) {
 			return 0, nil, errLoneCR
 		}
 		if atEOF && readErr() == nil && (len(data) > 0 || in.whole) {

@@ -10,8 +10,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// A reasonTap overhears why a broker refused a batch. The client passes on only
-// the error's code, which does not say what was wrong with a record.
+// A reasonTap reads the error messages in Produce responses as they pass on the connection. The Kafka client
+// passes on only the error code, and INVALID_RECORD does not tell a user that a key is missing or a
+// deliver-after header is malformed.
 type reasonTap struct {
 	net.Conn
 	reasons *sync.Map // gets the latest message for each error

@@ -109,7 +109,8 @@ func TestAFailedProduceSaysHowFarItCame(t *testing.T) {
 	b.ok("topic", "create", "t", "--set", "cleanup.policy=compact")
 	b.fails(exitFailed, "has no partition 1", "produce", "t", "-p", "1")
 	b.given("a\n").fails(exitFailed, "has no key", "produce", "t")
-	b.given("k:a\nk:b\nc\nk:d\n").fails(exitFailed, `line 3: it has no ":" to end its key; 2 records acknowledged`, "produce", "t", "-K", ":")
+	b.given("k:a\nk:b\nc\nk:d\n").fails(exitFailed,
+		`line 3: it has no ":" to end its key; 2 records acknowledged`, "produce", "t", "-K", ":")
 	broken := b.shell
 	broken.stdin = io.MultiReader(strings.NewReader("e\nunfinish"), iotest.ErrReader(io.ErrNoProgress))
 	broken.fails(exitFailed, "1 record acknowledged", "produce", "t", "-k", "k")
@@ -135,7 +136,7 @@ func TestProduceEndsWhenItsBrokerDoesThoughItsInputIsOpen(t *testing.T) {
 	open, typist := io.Pipe()
 	defer func() { _ = typist.Close() }()
 	s.timeout = 50 * time.Millisecond // only now, since connecting may take longer
-	p := &production{stdin: io.MultiReader(strings.NewReader("second\n"), open), batchBytes: minBatchBytes}
+	p := &producer{stdin: io.MultiReader(strings.NewReader("second\n"), open), batchBytes: minBatchBytes}
 	if err := p.send(s, client); err == nil || !strings.Contains(err.Error(), "no record was acknowledged for 50ms") {
 		t.Errorf("got %v", err)
 	}

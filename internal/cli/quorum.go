@@ -13,36 +13,32 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/cluster/controller"
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 )
 
-// A quorumCheck says how far the cluster's metadata can be believed. Without a quorum
-// nothing records that a node has died, so the nodes are asked directly.
+// A quorumCheck says whether the cluster's metadata is current. Without a quorum, the metadata cannot record
+// that a node has died, so the nodes are asked directly.
 type quorumCheck struct {
 	stale  []int32 // the nodes that cannot confirm their metadata with a quorum
-	silent []int32 // if there are any, the nodes that the metadata calls live and that gave no answer
+	silent []int32 // set only with stale: the registered nodes that did not answer
 }
 
 // checkQuorum asks every live node, since any of them may be the one that describes the
 // cluster. From then on the session avoids the nodes that the check calls silent.
 func (s *session) checkQuorum() (check quorumCheck, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	cluster, err := s.admin.BrokerMetadata(ctx)
+	cluster, err := s.admin.BrokerMetadata(s.bounded())
 	if err != nil {
 		return check, fmt.Errorf("listing nodes: %w", err)
 	}
-	patience := min(s.timeout, maxDialTime)
-	ctx, cancel = context.WithTimeout(s.ctx, patience)
+	timeout := min(s.timeout, maxDialTime)
+	ctx, cancel := context.WithTimeout(s.ctx, timeout)
 	defer cancel()
 	answers := make([]kmsg.Response, len(cluster.Brokers))
 	var asking sync.WaitGroup
 	for i, node := range cluster.Brokers {
 		asking.Go(func() {
-			// A node confirms its metadata before it lists reassignments, even those of no topic.
-			resp, err := s.kafka.Broker(int(node.NodeID)).Request(ctx, &kmsg.ListPartitionReassignmentsRequest{
-				TimeoutMillis: int32(patience.Milliseconds() / 2), Topics: []kmsg.ListPartitionReassignmentsRequestTopic{},
-			})
+			resp, err := s.kafka.Broker(int(node.NodeID)).Request(ctx, controller.NewCatchUpRequest(int32(timeout.Milliseconds()/2)))
 			if err == nil {
 				answers[i] = resp
 			}
@@ -83,8 +79,8 @@ func (s *session) avoid(addresses []string) error {
 	return nil
 }
 
-// doubt returns the error of a command whose results may be out of date, or nil.
-func (c quorumCheck) doubt() error {
+// staleError returns an error if the command's results may be out of date.
+func (c quorumCheck) staleError() error {
 	if len(c.stale) == 0 {
 		return nil
 	}
@@ -96,8 +92,8 @@ func (c quorumCheck) doubt() error {
 		"start the stopped nodes, or restore the connection to etcd", joined(c.stale), observed)
 }
 
-// observedTopics is topics, without silent nodes as leaders or in sync. Nor is a node
-// that has left in sync, though the controller may have yet to record that.
+// observedTopics is like topics, but removes silent nodes from the leaders and ISRs. It also removes offline
+// replicas from the ISRs, since the controller may not have done that yet.
 func (s *session) observedTopics(names ...string) ([]kadm.TopicDetail, quorumCheck, error) {
 	check, err := s.checkQuorum()
 	if err != nil {

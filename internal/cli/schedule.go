@@ -16,13 +16,6 @@ import (
 	"github.com/pawlmq/pawl/internal/schedule"
 )
 
-func scheduleCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "schedule", Aliases: []string{"scheduled"}, Short: "List and cancel scheduled records"}
-	f := addClientFlags(cmd)
-	cmd.AddCommand(scheduleList(f), scheduleCancel(f))
-	return cmd
-}
-
 type pendingRecord struct {
 	partitionID
 	Offset     int64   `json:"offset"` // in the schedule topic
@@ -44,7 +37,8 @@ func showPending(p *page, records []pendingRecord) {
 		} else if left := time.Until(due); left >= 0 {
 			wait = left.Round(time.Second).String()
 		}
-		p.row(timeOf(due), wait, r.Partition, r.Offset, r.ID+string(r.IDBase64), string(joinText(r.Key, r.KeyBase64)), sized(int64(r.ValueBytes)))
+		p.row(timeOf(due), wait, r.Partition, r.Offset, r.ID+string(r.IDBase64),
+			string(joinText(r.Key, r.KeyBase64)), sized(int64(r.ValueBytes)))
 	}
 }
 
@@ -63,11 +57,11 @@ func scheduleList(f *clientFlags) *cobra.Command {
 			return nil
 		},
 		RunE: f.withSession(func(s *session, args []string) error {
-			pair, err := s.findPair(args[0])
+			target, err := s.findScheduledTarget(args[0])
 			if err != nil {
 				return err
 			}
-			records, total, err := s.pendingIn(pair, "", limit)
+			records, total, err := s.pendingIn(target, "", limit)
 			return s.resultDespite(err, records, func(p *page) {
 				showPending(p, records)
 				if total > len(records) {
@@ -92,16 +86,16 @@ func scheduleCancel(f *clientFlags) *cobra.Command {
 			if id == "" {
 				return Usagef("the ID is empty")
 			}
-			pair, err := s.findPair(args[0])
+			target, err := s.findScheduledTarget(args[0])
 			if err != nil {
 				return err
 			}
-			records, _, err := s.pendingIn(pair, id, 0)
-			// Also where none was seen: a transaction that is still open may hold one.
-			if err = errors.Join(err, s.cancelEverywhere(pair, id)); err != nil {
+			records, _, err := s.pendingIn(target, id, 0)
+			// Cancel even where no record was seen, since an open transaction may hold one.
+			if err = errors.Join(err, s.cancelEverywhere(target, id)); err != nil {
 				return err
 			} else if len(records) == 0 {
-				return fmt.Errorf("no record with the id %q is pending for %q: `pawl schedule list` shows those that are", id, pair.target)
+				return fmt.Errorf("no record with the id %q is pending for %q: `pawl schedule list` shows those that are", id, target.name)
 			}
 			return s.result(records, func(p *page) {
 				for _, r := range records {
@@ -109,7 +103,8 @@ func scheduleCancel(f *clientFlags) *cobra.Command {
 					if time.Until(due) > 0 {
 						p.line("%s: cancelled in partition %d, where it was due at %s", id, r.Partition, timeOf(due))
 					} else {
-						p.line("%s: cancelled in partition %d, unless it was delivered first: it was due at %s", id, r.Partition, timeOf(due))
+						p.line("%s: cancelled in partition %d, unless it was delivered first: it was due at %s",
+							id, r.Partition, timeOf(due))
 					}
 				}
 			})
@@ -117,34 +112,34 @@ func scheduleCancel(f *clientFlags) *cobra.Command {
 	}
 }
 
-// A pair is a topic and its schedule topic.
-type pair struct {
-	target     string
+// A scheduledTarget is a topic for which records may be scheduled.
+type scheduledTarget struct {
+	name       string
 	partitions int32 // 0 if it has no schedule topic
 }
 
-func (p pair) scheduleTopic() string { return meta.ScheduleTopicPrefix + p.target }
+func (p scheduledTarget) scheduleTopic() string { return meta.ScheduleTopicPrefix + p.name }
 
-// findPair takes either name of a pair.
-func (s *session) findPair(name string) (pair, error) {
-	p := pair{target: strings.TrimPrefix(name, meta.ScheduleTopicPrefix)}
-	topics, err := s.topics(p.target, p.scheduleTopic())
+// findScheduledTarget accepts the name of a target or of its schedule topic.
+func (s *session) findScheduledTarget(name string) (scheduledTarget, error) {
+	p := scheduledTarget{name: strings.TrimPrefix(name, meta.ScheduleTopicPrefix)}
+	topics, err := s.topics(p.name, p.scheduleTopic())
 	for _, t := range topics {
-		if t.Topic == p.target && t.Err != nil {
-			return p, topicRefusal(t.Topic, t.Err, "")
-		} else if t.Topic != p.target {
-			p.partitions, err = int32(len(t.Partitions)), refusal(t.Topic, unlessUnknown(t.Err), "")
+		if t.Topic == p.name && t.Err != nil {
+			return p, topicError(t.Topic, t.Err, "")
+		} else if t.Topic != p.name {
+			p.partitions, err = int32(len(t.Partitions)), brokerError(t.Topic, unlessUnknown(t.Err), "")
 		}
 	}
 	return p, err
 }
 
 // pendingIn returns the first records of all partitions, and how many there are.
-func (s *session) pendingIn(p pair, id string, limit int) (records []pendingRecord, total int, err error) {
+func (s *session) pendingIn(p scheduledTarget, id string, limit int) (records []pendingRecord, total int, err error) {
 	records = []pendingRecord{}
 	for index := range p.partitions {
 		listed, failure := s.readPending(p, index, id)
-		err = errors.Join(err, refusal(partitionID{p.scheduleTopic(), index}.String(), failure, ""))
+		err = errors.Join(err, brokerError(partitionID{p.scheduleTopic(), index}.String(), failure, ""))
 		if s.ctx.Err() != nil {
 			break
 		}
@@ -153,7 +148,7 @@ func (s *session) pendingIn(p pair, id string, limit int) (records []pendingReco
 			listed = listed[:min(limit, len(listed))]
 		}
 		for _, l := range listed {
-			r := pendingRecord{partitionID: partitionID{p.target, index}, Offset: l.Offset, Due: l.Due.UnixMilli(), ValueBytes: l.ValueBytes}
+			r := pendingRecord{partitionID: partitionID{p.name, index}, Offset: l.Offset, Due: l.Due.UnixMilli(), ValueBytes: l.ValueBytes}
 			r.Key, r.KeyBase64 = splitText(l.Key)
 			if _, r.IDBase64 = splitText([]byte(l.ID)); r.IDBase64 == nil {
 				r.ID = l.ID
@@ -168,7 +163,7 @@ func (s *session) pendingIn(p pair, id string, limit int) (records []pendingReco
 	return records, total, err
 }
 
-func (s *session) cancelEverywhere(p pair, id string) (err error) {
+func (s *session) cancelEverywhere(p scheduledTarget, id string) (err error) {
 	client, err := s.newClient(kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	if err != nil {
 		return err
@@ -180,13 +175,13 @@ func (s *session) cancelEverywhere(p pair, id string) (err error) {
 			Topic: p.scheduleTopic(), Partition: index, Headers: []kgo.RecordHeader{{Key: schedule.CancelHeader, Value: []byte(id)}},
 		})
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
-	// A record that is in flight outlasts its context, but not its client.
+	ctx := s.bounded()
+	// Only closing the client ends a produce that is in flight.
 	defer context.AfterFunc(ctx, client.Close)()
 	for _, result := range client.ProduceSync(ctx, cancels...) {
 		if result.Err != nil {
-			err = errors.Join(err, fmt.Errorf("cancelling in %v: %w", partitionID{p.scheduleTopic(), result.Record.Partition}, cmp.Or(ctx.Err(), result.Err)))
+			err = errors.Join(err, fmt.Errorf("cancelling in %v: %w",
+				partitionID{p.scheduleTopic(), result.Record.Partition}, cmp.Or(ctx.Err(), result.Err)))
 		}
 	}
 	return err

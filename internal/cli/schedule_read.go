@@ -23,7 +23,7 @@ func unlessUnknown(err error) error {
 
 // readPending works out what one partition has pending from its two logs. It starts
 // again if the leader changes, or deletes what was yet to be read.
-func (s *session) readPending(p pair, index int32, id string) ([]schedule.Listed, error) {
+func (s *session) readPending(p scheduledTarget, index int32, id string) ([]schedule.Listed, error) {
 	const pause = 200 * time.Millisecond
 	var deadline time.Time
 	for {
@@ -44,7 +44,7 @@ func (s *session) readPending(p pair, index int32, id string) ([]schedule.Listed
 
 var errUnreadable = errors.New("its records cannot be read")
 
-func (s *session) tryPending(p pair, index int32, id string) ([]schedule.Listed, error) {
+func (s *session) tryPending(p scheduledTarget, index int32, id string) ([]schedule.Listed, error) {
 	var listing *schedule.Listing
 	err := s.readBatches(partitionID{p.scheduleTopic(), index}, func(topicID kadm.TopicID, start int64) int64 {
 		listing = schedule.NewListing(topicID, start, id)
@@ -54,7 +54,9 @@ func (s *session) tryPending(p pair, index int32, id string) ([]schedule.Listed,
 		return nil, err
 	}
 	if from, needed := listing.TargetOffset(); needed {
-		err = s.readBatches(partitionID{p.target, index}, func(_ kadm.TopicID, start int64) int64 { return max(start, from) }, listing.ReadTarget)
+		err = s.readBatches(partitionID{p.name, index}, func(_ kadm.TopicID, start int64) int64 {
+			return max(start, from)
+		}, listing.ReadTarget)
 	}
 	return listing.Pending(), err
 }
@@ -97,9 +99,7 @@ func (s *session) readBatches(id partitionID, begin func(_ kadm.TopicID, start i
 }
 
 func (s *session) fetchOne(leader int32, req *kmsg.FetchRequest) (batches []byte, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	resp, err := req.RequestWith(ctx, s.kafka.Broker(int(leader)))
+	resp, err := req.RequestWith(s.bounded(), s.kafka.Broker(int(leader)))
 	if err != nil {
 		return nil, err
 	} else if len(resp.Topics) != 1 || len(resp.Topics[0].Partitions) != 1 {

@@ -36,7 +36,7 @@ type session struct {
 	admin *kadm.Client
 }
 
-// withSession makes a command's RunE of a function that needs a cluster.
+// withSession returns a RunE that connects to the cluster, calls run, and explains common errors.
 func (f *clientFlags) withSession(run func(s *session, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		s, err := f.connect(cmd)
@@ -44,7 +44,8 @@ func (f *clientFlags) withSession(run func(s *session, args []string) error) fun
 			return err
 		}
 		defer func() { s.kafka.Close() }() // the command may replace the client
-		switch err = run(s, args); {
+		err = run(s, args)
+		switch {
 		case failedDial(err) != nil:
 			return fmt.Errorf("%w: that node is down, or the address that it advertises cannot be reached from here", err)
 		case errors.Is(err, kerr.ClusterAuthorizationFailed):
@@ -81,11 +82,9 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*session, error) {
 	if s.kafka, err = s.newClient(); err != nil {
 		return nil, Usagef("--brokers: %w", err)
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
-	if err := s.kafka.Ping(ctx); err != nil {
+	if err := s.kafka.Ping(s.bounded()); err != nil {
 		s.kafka.Close()
-		return nil, f.explainSilence(err)
+		return nil, f.explainConnectError(err)
 	}
 	s.use(s.kafka)
 	return s, nil
@@ -101,9 +100,12 @@ func (s *session) newClient(more ...kgo.Opt) (*kgo.Client, error) {
 	return kgo.NewClient(slices.Concat(s.options, []kgo.Opt{kgo.Dialer(s.dial)}, more)...)
 }
 
-// bounded returns the context for a request, or a few, which --timeout limits.
-func (s *session) bounded() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(s.ctx, s.timeout)
+// bounded returns the context for one request, or a few, which ends after --timeout. It is not cancelled
+// sooner: a command makes few requests, and the timeout releases each context.
+func (s *session) bounded() context.Context {
+	ctx, cancel := context.WithTimeout(s.ctx, s.timeout)
+	context.AfterFunc(ctx, cancel)
+	return ctx
 }
 
 func (f *clientFlags) kafkaOptions(cmd *cobra.Command) ([]kgo.Opt, error) {
@@ -148,8 +150,8 @@ func untrusted(where string, err error) error {
 	return fmt.Errorf("the certificate of %s is not trusted (--tls-ca names its authority): %w", where, err)
 }
 
-// explainSilence says what to try when the first request fails.
-func (f *clientFlags) explainSilence(err error) error {
+// explainConnectError says what to try when the first request fails.
+func (f *clientFlags) explainConnectError(err error) error {
 	where := strings.Join(f.brokers, ",")
 	switch {
 	case errors.Is(err, context.Canceled):

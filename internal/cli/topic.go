@@ -11,30 +11,21 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 )
 
-func topicCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "topic", Aliases: []string{"topics"}, Short: "List, create, change, move and delete topics"}
-	f := addClientFlags(cmd)
-	cmd.AddCommand(topicList(f), topicDescribe(f), topicCreate(f), topicAlter(f), topicDelete(f), topicReassign(f), topicElect(f))
-	return cmd
-}
-
 // topics returns the named topics in order of name, or all if none is named.
 func (s *session) topics(names ...string) ([]kadm.TopicDetail, error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	found, err := s.admin.ListTopicsWithInternal(ctx, names...)
+	found, err := s.admin.ListTopicsWithInternal(s.bounded(), names...)
 	if err != nil {
 		return nil, fmt.Errorf("listing topics: %w", err)
 	}
 	topics := found.Sorted()
 	for _, t := range topics {
-		err = errors.Join(err, topicRefusal(t.Topic, t.Err, ""))
+		err = errors.Join(err, topicError(t.Topic, t.Err, ""))
 	}
 	return topics, err
 }
 
-// partitionsOf returns, in order, the partitions of the topics as topics finds
-// them: all, or only those with the given numbers, which must exist.
+// partitionsOf returns the sorted partitions of the named topics, or of all topics. If numbers are given, it
+// returns only those partitions, which must exist.
 func (s *session) partitionsOf(names []string, numbers []int32) (partitions []kadm.PartitionDetail, err error) {
 	topics, err := s.topics(names...)
 	if err != nil {
@@ -94,21 +85,18 @@ func topicCreate(f *clientFlags) *cobra.Command {
 		Short: "Create topics",
 		Example: `  pawl topic create orders --partitions 6
   pawl topic create prices --set cleanup.policy=compact --if-not-exists`,
-		Args:              arguments("TOPIC..."),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Args: arguments("TOPIC..."),
 		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
 			settings, err = parseSettings(pairs)
 			return errors.Join(err, requirePositive(cmd, "partitions", "replicas"))
 		},
 		RunE: f.withSession(func(s *session, names []string) error {
 			return s.forEach(names, func(name string) (string, error) {
-				ctx, cancel := s.bounded()
-				defer cancel()
-				made, err := s.admin.CreateTopic(ctx, orBrokersChoice(partitions), orBrokersChoice(replicas), settings, name)
+				made, err := s.admin.CreateTopic(s.bounded(), orBrokersChoice(partitions), orBrokersChoice(replicas), settings, name)
 				if mayExist && errors.Is(err, kerr.TopicAlreadyExists) {
 					return "exists already", nil
 				}
-				return "created", topicRefusal(name, err, made.ErrMessage)
+				return "created", topicError(name, err, made.ErrMessage)
 			})
 		}),
 	}
@@ -178,14 +166,13 @@ func (s *session) alterTopic(name string, changes []kadm.AlterConfig, partitions
 	if err := s.checkSettingsExist(name, changes); err != nil {
 		return err
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
+	ctx := s.bounded()
 	answer := func(all kadm.AlterConfigsResponses, err error) error {
 		if err != nil {
-			return topicRefusal(name, err, "")
+			return topicError(name, err, "")
 		}
 		one, err := all.On(name, func(r *kadm.AlterConfigsResponse) error { return r.Err })
-		return topicRefusal(name, err, one.ErrMessage)
+		return topicError(name, err, one.ErrMessage)
 	}
 	if partitions > 0 {
 		if err := answer(s.admin.ValidateAlterTopicConfigs(ctx, changes, name)); err != nil {
@@ -193,17 +180,18 @@ func (s *session) alterTopic(name string, changes []kadm.AlterConfig, partitions
 		}
 		grown, err := s.admin.UpdatePartitions(ctx, int(partitions), name)
 		if err = errors.Join(err, grown.Error()); err != nil || len(changes) == 0 {
-			return topicRefusal(name, err, grown[name].ErrMessage)
+			return topicError(name, err, grown[name].ErrMessage)
 		}
 	}
 	return answer(s.admin.AlterTopicConfigs(ctx, changes, name))
 }
 
-// checkSettingsExist catches a misspelt --unset, which a broker takes for done.
+// checkSettingsExist catches a misspelt --unset, which a broker would report as a success.
 func (s *session) checkSettingsExist(topic string, changes []kadm.AlterConfig) error {
 	known, err := s.settingsOf(topic)
 	for _, change := range changes {
-		if err == nil && change.Op == kadm.DeleteConfig && !slices.ContainsFunc(known, func(c kadm.Config) bool { return c.Key == change.Name }) {
+		if err == nil && change.Op == kadm.DeleteConfig &&
+			!slices.ContainsFunc(known, func(c kadm.Config) bool { return c.Key == change.Name }) {
 			err = fmt.Errorf("topic %q has no setting %q to unset", topic, change.Name)
 		}
 	}
@@ -211,14 +199,12 @@ func (s *session) checkSettingsExist(topic string, changes []kadm.AlterConfig) e
 }
 
 func (s *session) settingsOf(topic string) ([]kadm.Config, error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	all, err := s.admin.DescribeTopicConfigs(ctx, topic)
+	all, err := s.admin.DescribeTopicConfigs(s.bounded(), topic)
 	if err != nil {
-		return nil, topicRefusal(topic, err, "")
+		return nil, topicError(topic, err, "")
 	}
 	one, err := all.On(topic, func(r *kadm.ResourceConfig) error { return r.Err })
-	return one.Configs, topicRefusal(topic, err, one.ErrMessage)
+	return one.Configs, topicError(topic, err, one.ErrMessage)
 }
 
 func topicDelete(f *clientFlags) *cobra.Command {
@@ -231,13 +217,11 @@ func topicDelete(f *clientFlags) *cobra.Command {
 		ValidArgsFunction: f.completeTopics,
 		RunE: f.withSession(func(s *session, names []string) error {
 			return s.forEach(names, func(name string) (string, error) {
-				ctx, cancel := s.bounded()
-				defer cancel()
-				gone, err := s.admin.DeleteTopic(ctx, name)
+				gone, err := s.admin.DeleteTopic(s.bounded(), name)
 				if mayBeAbsent && errors.Is(err, kerr.UnknownTopicOrPartition) {
 					return "does not exist", nil
 				}
-				return "deleted", topicRefusal(name, err, gone.ErrMessage)
+				return "deleted", topicError(name, err, gone.ErrMessage)
 			})
 		}),
 	}

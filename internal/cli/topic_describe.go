@@ -36,11 +36,10 @@ func summarize(t kadm.TopicDetail) topicSummary {
 func topicList(f *clientFlags) *cobra.Command {
 	var internal bool
 	cmd := &cobra.Command{
-		Use:               "list",
-		Short:             "List topics",
-		Example:           "  pawl topic list --internal",
-		Args:              arguments(),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Use:     "list",
+		Short:   "List topics",
+		Example: "  pawl topic list --internal",
+		Args:    arguments(),
 		RunE: f.withSession(func(s *session, _ []string) error {
 			topics, check, err := s.observedTopics()
 			if err != nil {
@@ -52,7 +51,7 @@ func topicList(f *clientFlags) *cobra.Command {
 					listed = append(listed, summarize(t))
 				}
 			}
-			return s.resultDespite(check.doubt(), listed, func(p *page) {
+			return s.resultDespite(check.staleError(), listed, func(p *page) {
 				p.row("TOPIC", "PARTITIONS", "REPLICAS", "UNDER-REPLICATED", "LEADERLESS")
 				for _, t := range listed {
 					p.row(t.Name, t.Partitions, t.Replicas, t.UnderReplicated, t.Leaderless)
@@ -101,7 +100,7 @@ func topicDescribe(f *clientFlags) *cobra.Command {
 				d, failure := s.describeTopic(t, allSettings)
 				described, err = append(described, d), errors.Join(err, failure)
 			}
-			return s.resultDespite(errors.Join(check.doubt(), err), described, func(p *page) { showEach(p, described) })
+			return s.resultDespite(errors.Join(check.staleError(), err), described, func(p *page) { showEach(p, described) })
 		}),
 	}
 	cmd.Flags().BoolVar(&allSettings, "all-settings", false, "show the defaults too, not only the topic's own settings")

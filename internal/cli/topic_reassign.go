@@ -72,9 +72,9 @@ func addPartitionFlag(cmd *cobra.Command, numbers *[]int32) {
 	cmd.Flag("partition").DefValue = ""
 }
 
-// placedPartitions is partitionsOf, except that "all" leaves out the schedule topics,
-// which go where their targets go.
-func (s *session) placedPartitions(topics []string, numbers []int32) ([]kadm.PartitionDetail, error) {
+// movablePartitions is like partitionsOf, but when no topic is named it leaves out the schedule topics, which
+// move with their targets.
+func (s *session) movablePartitions(topics []string, numbers []int32) ([]kadm.PartitionDetail, error) {
 	partitions, err := s.partitionsOf(topics, numbers)
 	return slices.DeleteFunc(partitions, func(p kadm.PartitionDetail) bool {
 		return len(topics) == 0 && strings.HasPrefix(p.Topic, meta.ScheduleTopicPrefix)
@@ -82,7 +82,7 @@ func (s *session) placedPartitions(topics []string, numbers []int32) ([]kadm.Par
 }
 
 func (r *reassignFlags) run(s *session, topics []string) error {
-	partitions, err := s.placedPartitions(topics, r.partitions)
+	partitions, err := s.movablePartitions(topics, r.partitions)
 	if err != nil {
 		return err
 	}
@@ -106,16 +106,15 @@ func (r *reassignFlags) run(s *session, topics []string) error {
 	if !r.dryRun && len(moves) > 0 {
 		moves, err = s.beginMoves(moves, r.cancel)
 	}
-	if err = s.showMoves(err, moves, "Nothing was moved."); err != nil && !errors.Is(err, errReaderLeft) || r.dryRun || r.noWait {
+	err = s.showMoves(err, moves, "Nothing was moved.")
+	if err != nil && !errors.Is(err, errReaderLeft) || r.dryRun || r.noWait {
 		return err
 	}
 	return s.awaitMoves(moves)
 }
 
 func (r *reassignFlags) plan(s *session, partitions []kadm.PartitionDetail) ([]placement.Move, error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	brokers, err := s.admin.ListBrokers(ctx)
+	brokers, err := s.admin.ListBrokers(s.bounded())
 	if err != nil {
 		return nil, fmt.Errorf("listing nodes: %w", err)
 	}
@@ -152,9 +151,7 @@ func (s *session) showMoves(failure error, moves []placement.Move, none string) 
 }
 
 func (s *session) movesInProgress(partitions kadm.TopicsSet) (moves []placement.Move, err error) {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	listed, err := s.admin.ListPartitionReassignments(ctx, partitions)
+	listed, err := s.admin.ListPartitionReassignments(s.bounded(), partitions)
 	if err != nil {
 		return nil, fmt.Errorf("listing the moves in progress: %w", err)
 	}
@@ -165,24 +162,22 @@ func (s *session) movesInProgress(partitions kadm.TopicsSet) (moves []placement.
 	return moves, nil
 }
 
-// beginMoves returns the moves that the cluster took.
-func (s *session) beginMoves(moves []placement.Move, callOff bool) (begun []placement.Move, err error) {
+// beginMoves starts or cancels the moves, and returns those that the cluster accepted.
+func (s *session) beginMoves(moves []placement.Move, cancel bool) (begun []placement.Move, err error) {
 	var req kadm.AlterPartitionAssignmentsReq
 	for _, m := range moves {
-		if callOff {
+		if cancel {
 			m.To = nil
 		}
 		req.Assign(m.Topic, m.Partition, m.To)
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
-	answers, err := s.admin.AlterPartitionAssignments(ctx, req)
+	answers, err := s.admin.AlterPartitionAssignments(s.bounded(), req)
 	if err != nil {
 		return nil, fmt.Errorf("moving replicas: %w", err)
 	}
 	for _, m := range moves {
 		answer := answers[m.Topic][m.Partition]
-		err = errors.Join(err, refusal(idOfMove(m).String(), answer.Err, answer.ErrMessage))
+		err = errors.Join(err, brokerError(idOfMove(m).String(), answer.Err, answer.ErrMessage))
 		if answer.Err == nil {
 			begun = append(begun, m)
 		}
@@ -232,7 +227,7 @@ func topicElect(f *clientFlags) *cobra.Command {
 			return nil
 		},
 		RunE: f.withSession(func(s *session, topics []string) error {
-			partitions, err := s.placedPartitions(topics, numbers)
+			partitions, err := s.movablePartitions(topics, numbers)
 			if err != nil {
 				return err
 			}
@@ -241,7 +236,9 @@ func topicElect(f *clientFlags) *cobra.Command {
 		}),
 	}
 	addPartitionFlag(cmd, &numbers)
-	cmd.Flags().BoolVar(&unclean, "unclean", false, "accept the loss of acknowledged records: give a partition with no leader its longest running replica, and have replicas that are ahead of their leader follow it")
+	cmd.Flags().BoolVar(&unclean, "unclean", false,
+		"accept the loss of acknowledged records: give a partition with no leader its longest running replica, "+
+			"and have replicas that are ahead of their leader follow it")
 	cmd.Flags().BoolVar(&all, "all", false, "with --unclean: every topic, the coordinators' too")
 	return cmd
 }
@@ -255,9 +252,7 @@ func (s *session) elect(partitions []kadm.PartitionDetail, unclean bool) (electe
 	if unclean {
 		how = kadm.ElectLiveReplica
 	}
-	ctx, cancel := s.bounded()
-	defer cancel()
-	answers, err := s.admin.ElectLeaders(ctx, how, setOf(partitions))
+	answers, err := s.admin.ElectLeaders(s.bounded(), how, setOf(partitions))
 	if err != nil {
 		return elected, fmt.Errorf("electing leaders: %w", err)
 	}
@@ -266,7 +261,7 @@ func (s *session) elect(partitions []kadm.PartitionDetail, unclean bool) (electe
 		if ok && answer.Err == nil {
 			elected = append(elected, idOf(p))
 		} else if !errors.Is(answer.Err, kerr.ElectionNotNeeded) {
-			err = errors.Join(err, refusal(idOf(p).String(), answer.Err, answer.ErrMessage))
+			err = errors.Join(err, brokerError(idOf(p).String(), answer.Err, answer.ErrMessage))
 		}
 	}
 	return elected, err

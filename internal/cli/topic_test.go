@@ -16,7 +16,8 @@ func TestATopicIsCreatedDescribedAlteredAndDeleted(t *testing.T) {
 	t.Parallel()
 	b := startBroker(t)
 	b.prints("[]", "topic", "list", "--json")
-	b.prints("orders: created", "topic", "create", "orders", "-p", "2", "--set", "retention.ms=60000", "--set", "cleanup.policy=compact,delete")
+	b.prints("orders: created", "topic", "create", "orders", "-p", "2",
+		"--set", "retention.ms=60000", "--set", "cleanup.policy=compact,delete")
 	b.prints("orders: exists already", "topic", "create", "orders", "--if-not-exists")
 	b.given("a\nb\n").ok("produce", "orders", "-p", "1", "-k", "k")
 	b.prints("orders: altered", "topic", "alter", "orders", "-p", "3", "--unset", "retention.ms", "--set", "segment.ms=1000")
@@ -29,7 +30,8 @@ PARTITION LEADER EPOCH REPLICAS IN-SYNC START END
 0 1 0 1 1 0 0
 1 1 0 1 1 0 2
 2 1 0 1 1 0 0`, "topic", "describe", "orders")
-	if all := decode[[]topicDescription](b.shell, "topic", "describe", "orders", "--all-settings"); all[0].Settings["retention.ms"] != "604800000" {
+	if all := decode[[]topicDescription](b.shell, "topic", "describe", "orders",
+		"--all-settings"); all[0].Settings["retention.ms"] != "604800000" {
 		t.Errorf("the defaults are %v", all[0].Settings)
 	}
 	b.prints(topicHeading+"\norders 3 1 0 0", "topic", "list")
@@ -80,7 +82,8 @@ func TestANodeIsAddedAndAnotherRetired(t *testing.T) {
 	b.cluster.Add()
 	b.cluster.Await("node 4", func() bool { return len(load()) == 4 })
 	before := load()
-	if moves := decode[[]placement.Move](b.shell, "topic", "reassign", "--nodes", "1,2,3,4", "--dry-run"); len(moves) == 0 || !slices.Equal(load(), before) {
+	if moves := decode[[]placement.Move](b.shell, "topic", "reassign", "--nodes",
+		"1,2,3,4", "--dry-run"); len(moves) == 0 || !slices.Equal(load(), before) {
 		t.Errorf("a dry run of %v turned %v into %v", moves, before, load())
 	}
 	b.ok("topic", "reassign", "--nodes", "1,2,3,4")

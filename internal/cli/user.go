@@ -17,13 +17,6 @@ const (
 	maxIterations = 16384
 )
 
-func userCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "user", Aliases: []string{"users"}, Short: "List, set and delete SCRAM credentials"}
-	f := addClientFlags(cmd)
-	cmd.AddCommand(userList(f), userSet(f), userDelete(f))
-	return cmd
-}
-
 type credential struct {
 	Name       string `json:"name"`
 	Mechanism  string `json:"mechanism"`
@@ -32,15 +25,12 @@ type credential struct {
 
 func userList(f *clientFlags) *cobra.Command {
 	return &cobra.Command{
-		Use:               "list",
-		Short:             "List the users that have SCRAM credentials",
-		Example:           "  pawl user list --user admin",
-		Args:              arguments(),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Use:     "list",
+		Short:   "List the users that have SCRAM credentials",
+		Example: "  pawl user list --user admin",
+		Args:    arguments(),
 		RunE: f.withSession(func(s *session, _ []string) error {
-			ctx, cancel := s.bounded()
-			defer cancel()
-			users, err := s.admin.DescribeUserSCRAMs(ctx)
+			users, err := s.admin.DescribeUserSCRAMs(s.bounded())
 			if err = errors.Join(err, users.Error()); err != nil {
 				return fmt.Errorf("listing users: %w", err)
 			}
@@ -71,8 +61,7 @@ The new password is asked for, or is the first line of standard input. Only its
 salted hashes are sent.`,
 		Example: `  pawl user set alice --user admin
   pawl user set alice --user admin --password-file admin.txt < alice.txt`,
-		Args:              arguments("NAME"),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Args: arguments("NAME"),
 		PreRunE: func(*cobra.Command, []string) error {
 			if iterations < minIterations || iterations > maxIterations {
 				return Usagef("--iterations must be %d to %d", minIterations, maxIterations)
@@ -88,7 +77,9 @@ salted hashes are sent.`,
 		return s.forEach(names, func(name string) (string, error) {
 			// One request may name a user only once.
 			for _, mechanism := range scramMechanisms {
-				if err := s.alterUser(name, nil, []kadm.UpsertSCRAM{{User: name, Mechanism: mechanism, Iterations: iterations, Password: password}}); err != nil {
+				if err := s.alterUser(name, nil, []kadm.UpsertSCRAM{
+					{User: name, Mechanism: mechanism, Iterations: iterations, Password: password},
+				}); err != nil {
 					return "", err
 				}
 			}
@@ -115,22 +106,19 @@ func newPassword(cmd *cobra.Command, name string) (string, error) {
 }
 
 func (s *session) alterUser(name string, deletions []kadm.DeleteSCRAM, upserts []kadm.UpsertSCRAM) error {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	answers, err := s.admin.AlterUserSCRAMs(ctx, deletions, upserts)
+	answers, err := s.admin.AlterUserSCRAMs(s.bounded(), deletions, upserts)
 	if errors.Is(err, kerr.ClusterAuthorizationFailed) {
 		return fmt.Errorf("user %q: only those in the broker's super.users may change credentials", name)
 	}
-	return refusal(fmt.Sprintf("user %q", name), errors.Join(err, answers[name].Err), answers[name].ErrMessage)
+	return brokerError(fmt.Sprintf("user %q", name), errors.Join(err, answers[name].Err), answers[name].ErrMessage)
 }
 
 func userDelete(f *clientFlags) *cobra.Command {
 	return &cobra.Command{
-		Use:               "delete NAME...",
-		Short:             "Delete users' SCRAM credentials",
-		Example:           "  pawl user delete alice --user admin",
-		Args:              arguments("NAME..."),
-		ValidArgsFunction: cobra.NoFileCompletions,
+		Use:     "delete NAME...",
+		Short:   "Delete users' SCRAM credentials",
+		Example: "  pawl user delete alice --user admin",
+		Args:    arguments("NAME..."),
 		RunE: f.withSession(func(s *session, names []string) error {
 			return s.forEach(names, func(name string) (string, error) { return "deleted", s.deleteUser(name) })
 		}),
@@ -138,14 +126,12 @@ func userDelete(f *clientFlags) *cobra.Command {
 }
 
 func (s *session) deleteUser(name string) error {
-	ctx, cancel := s.bounded()
-	defer cancel()
-	users, err := s.admin.DescribeUserSCRAMs(ctx, name)
+	users, err := s.admin.DescribeUserSCRAMs(s.bounded(), name)
 	if errors.Is(users[name].Err, kerr.ResourceNotFound) {
 		return fmt.Errorf("there is no user %q: `pawl user list` shows those that exist", name)
 	}
 	if err = errors.Join(err, users[name].Err); err != nil {
-		return refusal(fmt.Sprintf("user %q", name), err, users[name].ErrMessage)
+		return brokerError(fmt.Sprintf("user %q", name), err, users[name].ErrMessage)
 	}
 	for _, c := range users[name].CredInfos {
 		if err := s.alterUser(name, []kadm.DeleteSCRAM{{User: name, Mechanism: c.Mechanism}}, nil); err != nil {

@@ -47,7 +47,7 @@ func waitingCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return printer{cmd.OutOrStdout(), w.json}.result(found, func(p *page) { showWaiting(p, found) })
+			return printer{cmd.OutOrStdout(), w.json}.result(found, func(p *page) { showParked(p, found) })
 		},
 	}
 	w.clientFlags = addAccessFlags(cmd)
@@ -110,7 +110,7 @@ func (w *waitingFlags) ask(cmd *cobra.Command) (found parked.Page, err error) {
 	return found, nil
 }
 
-func showWaiting(p *page, found parked.Page) {
+func showParked(p *page, found parked.Page) {
 	p.line("Node %d has %s.", found.Node, counted(found.Total, "parked request"))
 	if len(found.Requests) == 0 {
 		return

@@ -1,15 +1,16 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 )
 
-// refusal words a broker's answer about one thing, or returns nil if it was no
-// error. message is the broker's own, which is more exact than its code.
-func refusal(subject string, err error, message string) error {
+// brokerError describes a broker's error about subject, or returns nil if err is nil. It prefers the broker's
+// message, which says more than the error code.
+func brokerError(subject string, err error, message string) error {
 	if err == nil {
 		return nil
 	}
@@ -19,21 +20,21 @@ func refusal(subject string, err error, message string) error {
 	return fmt.Errorf("%s: %w", subject, err)
 }
 
-func topicRefusal(topic string, err error, message string) error {
+func topicError(topic string, err error, message string) error {
 	if errors.Is(err, kerr.UnknownTopicOrPartition) {
 		return fmt.Errorf("there is no topic %q: `pawl topic list` shows those that exist", topic)
 	}
-	return refusal(fmt.Sprintf("topic %q", topic), err, message)
+	return brokerError(fmt.Sprintf("topic %q", topic), err, message)
 }
 
-func groupRefusal(group string, err error, message string) error {
+func groupError(group string, err error, message string) error {
 	switch {
 	case errors.Is(err, kerr.GroupIDNotFound):
 		return fmt.Errorf("there is no group %q: `pawl group list` shows those that exist", group)
 	case errors.Is(err, kerr.NonEmptyGroup):
 		return fmt.Errorf("group %q has members: stop its consumers first", group)
 	}
-	return refusal(fmt.Sprintf("group %q", group), err, message)
+	return brokerError(fmt.Sprintf("group %q", group), err, message)
 }
 
 // A partitionID names one partition.
@@ -79,8 +80,5 @@ func (s *session) forEach(names []string, act func(name string) (string, error))
 // resultDespite prints a result that may be partial. A closed output does not
 // hide the failure.
 func (p printer) resultDespite(failure error, value any, describe func(*page)) error {
-	if err := p.result(value, describe); failure == nil {
-		return err
-	}
-	return failure
+	return cmp.Or(failure, p.result(value, describe))
 }
