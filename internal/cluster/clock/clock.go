@@ -1,9 +1,11 @@
-// Package clock keeps a node's time, so that a wrong wall clock loses nothing. All
-// that stores a time, or compares one with a stored time, reads it here.
-// docs/clocks.md gives the rules. It may import meta, peer, vfs and wheel.
+// Package clock keeps a node's time, so that a wrong wall clock cannot make data expire early. All code that
+// stores a timestamp, or compares the time with a stored timestamp, reads the time here. It may import meta,
+// peer, vfs and wheel.
 //
-// A timeline holds the rules. A Clock feeds it with readings, and has one goroutine,
-// which compares it with the other nodes, stores its history and reports on it.
+// The node's time follows the wall clock through small changes. A large jump, or an outage, is put "on trial":
+// it counts only after the node has run on the new reading for the duration Trial. A timeline holds these
+// rules. A Clock feeds it with readings, and has one goroutine, the monitor, which compares the time with the
+// other nodes, stores the timeline's history and notifies listeners.
 package clock
 
 import (
@@ -40,7 +42,7 @@ type Clock struct {
 	trusted bool
 	began   time.Time // for its monotonic reading
 
-	poked   chan struct{} // the keeper has something to do
+	woken   chan struct{} // wakes the monitor
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
@@ -48,8 +50,8 @@ type Clock struct {
 	timeline  timeline
 	elapsedMs int64 // since began, at the last reading
 	listeners []func(Status)
-	// An idle node leaves the disk alone. It stores its history only when it is writing
-	// anyway, or while something awaits the end of a trial.
+	// An idle node does not write to the disk. It stores its history only if it is writing anyway, or if some
+	// expiry is waiting for a trial to end.
 	writing, awaited bool
 }
 
@@ -65,12 +67,12 @@ func Start(cfg Config) (*Clock, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Clock{cfg: cfg, began: time.Now(), poked: make(chan struct{}, 1)}
+	c := &Clock{cfg: cfg, began: time.Now(), woken: make(chan struct{}, 1)}
 	c.timeline = resume(past, c.wall(c.began).UnixMilli())
-	k := newKeeper(c)
+	m := newMonitor(c)
 	ctx, stop := context.WithCancel(context.Background())
 	c.stop = stop
-	c.running.Go(func() { k.run(ctx) })
+	c.running.Go(func() { m.run(ctx) })
 	return c, nil
 }
 
@@ -99,14 +101,14 @@ func (c *Clock) read() time.Time {
 	t.advance(elapsedMs-c.elapsedMs, wall.UnixMilli())
 	c.elapsedMs = elapsedMs
 	if jumped != (t.Jump != nil) || revision != t.Corrections.Revision {
-		c.poke()
+		c.wake()
 	}
 	return wall
 }
 
-func (c *Clock) poke() {
+func (c *Clock) wake() {
 	select {
-	case c.poked <- struct{}{}:
+	case c.woken <- struct{}{}:
 	default:
 	}
 }
@@ -122,19 +124,18 @@ func (c *Clock) NowAndWall() (now, wall int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.read()
-	// It takes the latest time that it may be, since a stamp that is too late loses nothing.
+	// Return the latest time that it could be. A timestamp that is too late only delays an expiry.
 	return c.timeline.Now + c.timeline.latestMs + c.timeline.lagMs, c.timeline.wall
 }
 
-// Age returns how many milliseconds have surely passed between a stamp and now, which
-// Now has returned. It is what everything expires by. It is negative for a stamp in the
-// future, and for every stamp while the clock is in doubt.
+// Age returns how many milliseconds have certainly passed between a timestamp and now, a result of Now. Every
+// expiry goes by it. It is negative for a timestamp in the future, and for all while the clock is in doubt.
 func (c *Clock) Age(stamp, now int64) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if gaps := c.timeline.Gaps; !c.awaited && len(gaps) > 0 && stamp < gaps[len(gaps)-1].To {
 		c.awaited = true
-		c.poke()
+		c.wake()
 	}
 	return c.timeline.ageOf(stamp, now)
 }
@@ -144,7 +145,7 @@ func (c *Clock) NoteWrites() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.writing = true
-	c.poke()
+	c.wake()
 }
 
 // DueBy returns the time up to which scheduled records are due: the earlier of the
@@ -162,11 +163,11 @@ func (c *Clock) DueBy() time.Time {
 	return wall
 }
 
-// Steady reports that the wall clock cannot jump unannounced. That is so where the system
-// has no monotonic clock, as under synctest, since the wheel then runs on wall time;
-// unless a test moves Config.Wall behind the node's back.
+// Steady reports that the wall clock cannot jump without the wheel noticing. That is so where there is no
+// monotonic clock, as under synctest, because the wheel then runs on wall time. It is not so if a test sets
+// Config.Wall.
 func (c *Clock) Steady() bool {
-	return (c.cfg.Wall == nil || c.trusted) && c.began == c.began.Round(0) //nolint:staticcheck // Equal ignores the monotonic reading that this looks for
+	return (c.cfg.Wall == nil || c.trusted) && c.began == c.began.Round(0) //nolint:staticcheck // Equal ignores monotonic time
 }
 
 // Corrections returns what is known so far of the node's wrong stamps.
@@ -184,7 +185,7 @@ type Status struct {
 	AheadMs int64 `json:"aheadMs"`
 	// Disputed says that other nodes contradict the wall clock, and should lead instead.
 	Disputed bool `json:"-"`
-	// Unknown says that the node cannot vouch for its own time either.
+	// Unknown says that the node's own time may be wrong too.
 	Unknown bool `json:"-"`
 }
 
@@ -202,11 +203,11 @@ func (c *Clock) Status() Status {
 	return s
 }
 
-// Listen has f called soon, and after each change to the Status or the Corrections, one
-// call at a time. f must not block. A Trusted Clock never changes, and calls nothing.
+// Listen calls f soon, and after each change to the Status or the Corrections, one call at a time. f must not
+// block. A Trusted Clock never changes, and never calls f.
 func (c *Clock) Listen(f func(Status)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.listeners = append(c.listeners, f)
-	c.poke()
+	c.wake()
 }

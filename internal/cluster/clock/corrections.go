@@ -33,7 +33,7 @@ func (c Corrections) Apply(stamp int64) int64 {
 func (c *Corrections) add(step correction) {
 	steps := slices.Clone(c.Steps[max(len(c.Steps)+1-maxCorrections, 0):])
 	if n := len(steps); n > 0 && step.ShiftMs < 0 {
-		// The last step may have led to the very time that is now taken back.
+		// This step may undo some or all of the previous step forward.
 		if last := &steps[n-1]; last.ShiftMs > 0 && last.To+last.ShiftMs == step.From {
 			last.ShiftMs = max(last.ShiftMs+step.ShiftMs, 0)
 		}
@@ -41,9 +41,9 @@ func (c *Corrections) add(step correction) {
 	c.Steps, c.Revision = append(steps, step), c.Revision+1
 }
 
-// retire forgets that stamps were too late once the node's time reaches them, since
-// from then on the same stamps are made rightly.
-func (c *Corrections) retire(now int64) {
+// expire drops a backward correction once the node's time reaches its range, because from then on timestamps in
+// that range are correct.
+func (c *Corrections) expire(now int64) {
 	reached := func(step correction) bool { return step.ShiftMs < 0 && now >= step.From }
 	if slices.ContainsFunc(c.Steps, reached) {
 		c.Steps, c.Revision = slices.DeleteFunc(slices.Clone(c.Steps), reached), c.Revision+1

@@ -15,7 +15,7 @@ const (
 	voteTag = 0x7061_0001
 	// A vote is the node's time, its wall clock, and 1 if it is confirmed.
 	voteBytes = 8 + 8 + 1
-	// askTimeout also bounds the error that the answer's journey adds.
+	// askTimeout also bounds the error that network delay adds to a vote.
 	askTimeout = time.Second
 )
 
@@ -46,7 +46,7 @@ func voteField(tags *kmsg.Tags) (field []byte, ok bool) {
 	return field, ok
 }
 
-// An answer is another node's, at a moment of this node's monotonic clock.
+// An answer is another node's response, and when it arrived by this node's monotonic clock.
 type answer struct {
 	field []byte // empty from a node that cannot tell its time
 	at    time.Time
@@ -89,7 +89,7 @@ func (c *Clock) ask(ctx context.Context, peers []int32) (answers []answer) {
 	return answers
 }
 
-// lagMsOf returns how much later than the answers say it may be, for their way here and for rounding.
+// lagMsOf returns how far the answers may be behind the true time, because of network delay and rounding.
 func lagMsOf(answers []answer) (ms int64) {
 	const roundings = 3
 	for _, a := range answers {

@@ -24,7 +24,7 @@ func encode(version int, body []byte) []byte {
 	return fmt.Appendf(first, "%08x %s\n", sum, body)
 }
 
-// load returns nil if there is no history to go by, which only makes the node more wary.
+// load returns nil if there is no usable history. That is safe: it only delays expiry by one trial.
 func load(cfg Config) (*history, error) {
 	data, err := vfs.ReadFile(cfg.FS, cfg.Path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -34,12 +34,12 @@ func load(cfg Config) (*history, error) {
 	_, body, _ := bytes.Cut(bytes.TrimSpace(second), []byte(" "))
 	var version int
 	_, _ = fmt.Sscanf(string(first), fileName+"%d", &version) // if it fails, the file is not whole
-	whole := bytes.Equal(data, encode(version, body))
-	if whole && version > fileVersion {
+	intact := bytes.Equal(data, encode(version, body))
+	if intact && version > fileVersion {
 		return nil, fmt.Errorf("the format of %s is version %d, not %d: it needs a newer Pawl", cfg.Path, version, fileVersion)
 	}
 	var past history
-	if err == nil && (!whole || json.Unmarshal(body, &past) != nil) {
+	if err == nil && (!intact || json.Unmarshal(body, &past) != nil) {
 		err = errors.New("it is damaged")
 	}
 	if err != nil {

@@ -52,7 +52,9 @@ func (s site) coordinator(key string, kind int8) *nodetest.Client {
 	var found *kmsg.FindCoordinatorResponse
 	s.Await("a coordinator", func() bool {
 		id := s.IDs()[slices.IndexFunc(s.IDs(), func(id int32) bool { return s.Node(id) != nil })]
-		found = s.Client(id).Do(&kmsg.FindCoordinatorRequest{Version: 3, CoordinatorKey: key, CoordinatorType: kind}).(*kmsg.FindCoordinatorResponse)
+		found = s.Client(id).Do(&kmsg.FindCoordinatorRequest{
+			Version: 3, CoordinatorKey: key, CoordinatorType: kind,
+		}).(*kmsg.FindCoordinatorResponse)
 		return found.ErrorCode == 0
 	})
 	return s.Client(found.NodeID)
@@ -70,9 +72,10 @@ func (s site) leave(name string) {
 	s.CreateTopicOn(name, s.IDs())
 	s.want("the produce's error", nodetest.Produced(s.AtLeader(name, 0).Do(idempotent(name))).ErrorCode, 0)
 	s.Await("the commit", func() bool {
-		return s.coordinator(name, 0).Do(&kmsg.OffsetCommitRequest{Version: 8, Group: name, Generation: -1, Topics: []kmsg.OffsetCommitRequestTopic{{
-			Topic: name, Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Offset: 1}},
-		}}}).(*kmsg.OffsetCommitResponse).Topics[0].Partitions[0].ErrorCode == 0
+		return s.coordinator(name, 0).Do(&kmsg.OffsetCommitRequest{Version: 8,
+			Group: name, Generation: -1, Topics: []kmsg.OffsetCommitRequestTopic{{
+				Topic: name, Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Offset: 1}},
+			}}}).(*kmsg.OffsetCommitResponse).Topics[0].Partitions[0].ErrorCode == 0
 	})
 	s.coordinator(name, 1).Producer(name, true)
 }
@@ -108,7 +111,8 @@ func (s site) left(name string) string {
 func (s site) trySchedule(target, header, value string) int16 {
 	builder := batch.NewBuilder()
 	builder.Add(time.Now().UnixMilli(), nil, []byte(value), batch.Header{Key: header, Value: []byte(value)})
-	return nodetest.Produced(s.AtLeader(target, 0).Do(nodetest.ProduceRequest(meta.ScheduleTopicPrefix+target, 0, builder.Build()))).ErrorCode
+	return nodetest.Produced(s.AtLeader(target, 0).Do(nodetest.ProduceRequest(meta.ScheduleTopicPrefix+target,
+		0, builder.Build()))).ErrorCode
 }
 
 // schedule makes a topic, and schedules one record for it.
@@ -160,7 +164,9 @@ func TestALoneNodesWrongClockCostsNothingIfItIsCorrected(t *testing.T) {
 	crash := func(s site, by time.Duration) { s.PowerCut(1, 1); s.MoveClock(by, 1); s.Restart(1) }
 	ways := map[string]func(site, time.Duration){"running": move, "stopped": restart, "crashed": crash}
 	// The node's start is still on trial after a minute, and no longer after half an hour.
-	for age, errors := range map[time.Duration][]time.Duration{time.Minute: {6 * time.Hour, -365 * day}, 30 * time.Minute: {-6 * time.Hour, 365 * day}} {
+	for age, errors := range map[time.Duration][]time.Duration{
+		time.Minute: {6 * time.Hour, -365 * day}, 30 * time.Minute: {-6 * time.Hour, 365 * day},
+	} {
 		for _, by := range errors {
 			for spoiling, spoil := range ways {
 				for mending, mend := range ways {
@@ -280,7 +286,8 @@ func TestAJumpThatStaysIsFollowedAfterItsTrial(t *testing.T) {
 		builder := batch.NewBuilder()
 		builder.Add(time.Now().Add(2*day).UnixMilli(), nil, nil)
 		s.CreateTopicOn("stamped", s.IDs(), "message.timestamp.type=CreateTime")
-		s.want("the error for a timestamp by the new time", nodetest.Produced(s.Client(1).Do(nodetest.ProduceRequest("stamped", 0, builder.Build()))).ErrorCode, 0)
+		s.want("the error for a timestamp by the new time",
+			nodetest.Produced(s.Client(1).Do(nodetest.ProduceRequest("stamped", 0, builder.Build()))).ErrorCode, 0)
 		s.leave("since")
 		time.Sleep(clock.Trial - time.Minute)
 		s.want("what is left during the trial", fmt.Sprint(s.left("t"), s.delivered("target")), everything+"0")

@@ -18,8 +18,8 @@ const (
 
 	// maxGaps bounds the starts that are on trial at once. Further ones are merged.
 	maxGaps = 16
-	// dawn is where the first gap of a node with no history begins.
-	dawn = math.MinInt64 / 4
+	// beginningOfTime is where the first gap of a node with no history begins.
+	beginningOfTime = math.MinInt64 / 4
 )
 
 // A timeline holds the rules by which a node keeps its own time. It has no clock,
@@ -28,7 +28,7 @@ const (
 type timeline struct {
 	history
 	wall int64 // the wall clock's last reading
-	standing
+	comparison
 }
 
 // history is the part of a timeline that outlasts a restart.
@@ -45,14 +45,14 @@ type history struct {
 type jump struct {
 	Since   int64 `json:"since"` // the node's time when they parted
 	AheadMs int64 `json:"aheadMs"`
-	LeftMs  int64 `json:"leftMs"` // of its trial
+	LeftMs  int64 `json:"leftMs"` // until its trial ends
 	// AtStart says that the wall clock was behind at a start. The node then went on from
 	// where it had stopped, and so is itself behind by the length of the outage.
 	AtStart bool `json:"atStart,omitempty"`
 }
 
-// A gap is time that the node did not see pass: an outage, unless the wall clock is
-// ahead. It adds to the age of nothing until its trial is over.
+// A gap is time that the node did not see pass: either an outage, or a wall clock that is ahead. It does not
+// count towards any age until its trial is over.
 type gap struct {
 	From   int64 `json:"from"`
 	To     int64 `json:"to"`
@@ -65,12 +65,12 @@ func near(a, b int64) bool { return a-b <= toleranceMs && b-a <= toleranceMs }
 func resume(past *history, wall int64) timeline {
 	t := timeline{wall: wall}
 	if past == nil {
-		t.Now, t.Gaps = wall, []gap{{dawn, wall, trialMs}}
+		t.Now, t.Gaps = wall, []gap{{beginningOfTime, wall, trialMs}}
 		return t
 	}
 	t.history = *past
 	if wall < t.Now-toleranceMs {
-		// The wall clock has gone back, and the node's time does not follow it untried.
+		// The wall clock has gone back. The node's time follows it only after a trial.
 		if t.Jump != nil && t.Jump.AheadMs < 0 {
 			t.Jump.AheadMs = wall - t.Now // a node that restarts often must still finish the trial
 		}
@@ -113,13 +113,13 @@ func (t *timeline) advance(passedMs, wall int64) {
 	switch ahead := wall - t.Now; {
 	case near(wall, t.Now):
 		if t.Jump == nil {
-			t.tryGaps(passedMs)
+			t.advanceGapTrials(passedMs)
 		} else if t.Jump.AtStart && ahead > 0 {
 			t.step(wall) // even a short outage must not come off the delays that were counted since
 		}
 		t.Now, t.Jump, t.lagMs = wall, nil, 0
 	case !t.confirmed && t.refutesGap(wall):
-		t.leap(wall)
+		t.stepOnTrial(wall)
 	case t.Jump == nil:
 		t.Jump = &jump{Since: t.Now, AheadMs: ahead, LeftMs: trialMs}
 	case !near(ahead, t.Jump.AheadMs):
@@ -130,10 +130,10 @@ func (t *timeline) advance(passedMs, wall int64) {
 		t.step(wall)
 		t.Gaps = nil
 	}
-	t.Corrections.retire(t.Now)
+	t.Corrections.expire(t.Now)
 }
 
-func (t *timeline) tryGaps(passedMs int64) {
+func (t *timeline) advanceGapTrials(passedMs int64) {
 	for i := range t.Gaps {
 		t.Gaps[i].LeftMs -= passedMs
 	}
@@ -144,12 +144,12 @@ func (t *timeline) tryGaps(passedMs int64) {
 // clock that was ahead at the start is corrected. That fits all that the node has seen.
 func (t *timeline) refutesGap(wall int64) bool {
 	return slices.ContainsFunc(t.Gaps, func(g gap) bool {
-		return g.From != dawn && g.From-toleranceMs <= wall && wall < g.To
+		return g.From != beginningOfTime && g.From-toleranceMs <= wall && wall < g.To
 	})
 }
 
-// step moves the node's time, and notes that the stamps which it made on an untried
-// reading, or since the wall clock parted from it, were wrong by as much.
+// step sets the node's time. It records a correction for the timestamps that were made on an unconfirmed
+// reading, or since the wall clock jumped.
 func (t *timeline) step(to int64) {
 	wrong := correction{From: t.Now, To: t.Now, ShiftMs: to - t.Now}
 	if t.Jump != nil {
@@ -169,8 +169,8 @@ func (t *timeline) step(to int64) {
 	t.Now, t.Jump = to, nil
 }
 
-// leap is a step to a time that has had no trial, and so has one now.
-func (t *timeline) leap(to int64) {
+// stepOnTrial is a step to a time that has not had its trial, and starts that trial.
+func (t *timeline) stepOnTrial(to int64) {
 	from := min(t.Now, to)
 	if len(t.Gaps) > 0 {
 		from = min(from, t.Gaps[0].From)

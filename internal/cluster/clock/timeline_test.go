@@ -69,7 +69,7 @@ func TestStampsThatWereTooLateAreRightOnceTheirTimeComes(t *testing.T) {
 
 func TestTheFileIsReadOrSetAsideOrRefused(t *testing.T) {
 	const body = `{"now":5,"gaps":[{"from":1,"to":2,"leftMs":3}],"corrections":{"steps":[{"from":1,"to":1,"shiftMs":7}]}}`
-	whole := string(encode(1, []byte(body)))
+	intact := string(encode(1, []byte(body)))
 	read := func(text string) (*history, error) {
 		cfg := Config{FS: vfs.NewMemory(), Path: "/pawl.clock", Logger: slog.New(slog.DiscardHandler)}
 		if err := vfs.ReplaceFile(cfg.FS, cfg.Path, []byte(text)); err != nil {
@@ -77,10 +77,13 @@ func TestTheFileIsReadOrSetAsideOrRefused(t *testing.T) {
 		}
 		return load(cfg)
 	}
-	if past, err := read(whole); err != nil || past == nil || past.Now != 5 || past.Gaps[0] != (gap{1, 2, 3}) || past.Corrections.Apply(1) != 8 {
+	if past, err := read(intact); err != nil || past == nil || past.Now != 5 || past.Gaps[0] != (gap{1, 2, 3}) ||
+		past.Corrections.Apply(1) != 8 {
 		t.Errorf("got %+v and %v", past, err)
 	}
-	for _, damaged := range []string{"", whole[:40], strings.Replace(whole, `"now":5`, `"now":6`, 1), strings.Replace(whole, "clock 1", "clock 3", 1)} {
+	for _, damaged := range []string{
+		"", intact[:40], strings.Replace(intact, `"now":5`, `"now":6`, 1), strings.Replace(intact, "clock 1", "clock 3", 1),
+	} {
 		if past, err := read(damaged); past != nil || err != nil {
 			t.Errorf("%q gives %+v and %v", damaged, past, err)
 		}

@@ -12,27 +12,28 @@ const (
 	split                   // the nodes disagree, and nothing shows which is right
 )
 
-// standing is a timeline's place among the other nodes. It lasts for one run.
-type standing struct {
+// comparison is the result of comparing clocks with the other nodes. It is not stored across restarts.
+type comparison struct {
 	verdict verdict
-	// verdictLeftMs ends a verdict that no answer renews, or the loss of the other
-	// nodes would stop retention for ever.
+	// verdictLeftMs is the time until the verdict lapses, unless an answer renews it. Otherwise losing the
+	// other nodes would stop retention for ever.
 	verdictLeftMs int64
 	// confirmed says that another node has agreed with the node's time.
 	confirmed bool
 	// latestMs is how far the latest of the nodes is ahead of this one, in a split.
 	latestMs int64
-	// lagMs is how far behind a time may be that was taken from another node.
+	// lagMs is how far behind the node's time may be, if it was adopted from another node.
 	lagMs int64
 }
 
-func (s *standing) decide(v verdict) { s.verdict, s.verdictLeftMs, s.latestMs = v, trialMs, 0 }
+func (c *comparison) decide(v verdict) { c.verdict, c.verdictLeftMs, c.latestMs = v, trialMs, 0 }
 
-func (s *standing) disputed() bool { return s.verdict == outvoted || s.verdict == split }
+func (c *comparison) disputed() bool { return c.verdict == outvoted || c.verdict == split }
 
-func (s *standing) pass(ms int64) {
-	if s.verdictLeftMs -= ms; s.verdictLeftMs <= 0 {
-		s.decide(agreed)
+func (c *comparison) pass(ms int64) {
+	c.verdictLeftMs -= ms
+	if c.verdictLeftMs <= 0 {
+		c.decide(agreed)
 	}
 }
 
@@ -85,7 +86,7 @@ func (t *timeline) compare(others []vote) {
 	for _, v := range all {
 		tied = tied || !near(v.now, best) && support(v.now, all) == support(best, all)
 	}
-	// A node that went on from where it stopped only guesses the time, however nearly.
+	// A node that resumed from its stored time is only guessing, even if the guess is within the tolerance.
 	guessing := t.Jump != nil && t.Jump.AtStart
 	witness := slices.IndexFunc(others, func(v vote) bool { return near(v.now, best) && near(v.now, v.wall) })
 	wallIsBacked := 2*walls > len(all)
@@ -112,7 +113,7 @@ func (t *timeline) compare(others []vote) {
 // adopt takes on the other nodes' time.
 func (t *timeline) adopt(now int64) {
 	before := t.Corrections
-	t.leap(now)
+	t.stepOnTrial(now)
 	if t.verdict != unheard {
 		// Most stamps of that period are other nodes', which were right.
 		t.Corrections = before

@@ -36,7 +36,8 @@ func (l *layout) check(partition int, ids []int32) error {
 // number of replicas.
 func (l *layout) assign(first int, chosen [][]int32, replicas int) ([]meta.Partition, error) {
 	for i, ids := range chosen {
-		switch err := l.check(first+i, ids); {
+		err := l.check(first+i, ids)
+		switch {
 		case err != nil:
 			return nil, err
 		case len(ids) != replicas:

@@ -34,7 +34,8 @@ type process struct {
 }
 
 func (p *process) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
-	if count := p.commits.Add(1); p.beforeCommit != nil {
+	count := p.commits.Add(1)
+	if p.beforeCommit != nil {
 		p.beforeCommit(count - 1)
 	}
 	return p.MemoryStore.Commit(ctx, txn)

@@ -1,12 +1,12 @@
-// Package embeddedetcd runs etcd inside a node, and finds that node's place among its
-// peers. It may import node, meta, meta/etcd and vfs, and only cmd/pawl may link
-// it.
+// Package embeddedetcd runs etcd inside a node, and makes it a member of the cluster in --peers. It may import
+// node, meta, meta/etcd, iolock and vfs. Of the programs, only cmd/pawl may link it.
 //
-// etcd's own way to start, in which every node founds the cluster from the same
-// list, lets a node with a wiped disk vote as if it remembered. So here one node
-// founds a cluster of one, and each other is admitted under a member id that
-// nobody has had: at the first start, after a wiped or restored disk and after a recovery
-// alike. It votes only once it has caught up.
+// etcd's usual bootstrap, in which every node starts from the same member list, would let a node with a wiped
+// disk vote as if it still had its log. So here one node founds a cluster of one, and every other node is
+// admitted under a new member id. That is the same at the first start, after a wiped or restored disk, and
+// after a recovery. A new member is a learner, and votes only once it has caught up.
+//
+// A starting node polls its peers (peer_port.go), decides what to do (plan.go) and does it (start.go).
 package embeddedetcd
 
 import (
@@ -19,9 +19,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/pawlmq/pawl/internal/cluster/meta/etcd"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/node"
 )
 
@@ -38,18 +37,18 @@ type Config struct {
 	// Listen is the address to bind; by default, this node's in Peers.
 	Listen string
 	// DataDir is the node's, which must be locked.
-	DataDir  string
-	Standing func() node.DataDirState
+	DataDir      string
+	DataDirState func() node.DataDirState
 	// TLS is nil if authentication is off.
 	TLS      *TLS
 	LeaseTTL time.Duration
 	Logger   *slog.Logger
-	// Failed, if not nil, learns why the member has stopped working for good.
+	// Failed, if not nil, is called with the cause when the member fails permanently.
 	Failed func(error)
 	// DiskHung, if not nil, reports whether the node's disk has stopped answering.
 	DiskHung func() bool
-	// Abort, if not nil, takes the place of a panic in etcd. It must end the process,
-	// since etcd may hold any of its locks.
+	// Abort, if not nil, is called where etcd would panic. It must end the process, since etcd may hold any of
+	// its locks.
 	Abort func(error)
 }
 
@@ -66,14 +65,15 @@ type Member struct {
 	server atomic.Pointer[server] // nil while etcd does not run
 
 	witness *witness
-	// restored says that etcd's files are older than ones that this member has had.
+	// restored says that etcd's files were restored from an older copy: see rollback.go.
 	restored atomic.Bool
 
-	// changing is held during a change of membership. etcd drops one that overlaps another.
-	changing *semaphore.Weighted
+	// changing is held during a change of membership, because etcd drops a change that overlaps another.
+	changing iolock.Mutex
 
-	// These belong to Start. granted is a member id under which etcd has not run yet;
-	// to apply with it again changes nothing for the others that are joining.
+	// Only Start uses these. granted is a member id that was admitted, but under which etcd has not run yet.
+	// Asking again with the same id leaves the membership unchanged, and so does not disturb other joining
+	// nodes.
 	granted    uint64
 	files      *memberFiles // nil if they have not been read since etcd last ran
 	lastWait   string
@@ -86,7 +86,7 @@ type Member struct {
 // Start returns once the node is part of a cluster that has a quorum. Until then it
 // logs what it is waiting for.
 func Start(ctx context.Context, cfg Config) (*Member, error) {
-	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: semaphore.NewWeighted(1)}
+	m := &Member{cfg: cfg, dir: filepath.Join(cfg.DataDir, etcdDir), address: cfg.Peers[cfg.NodeID], changing: iolock.New()}
 	if err := m.checkCertificate(); err != nil {
 		return nil, err
 	}
@@ -96,7 +96,7 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 	}
 	m.record.Store(&found)
 	m.witness = openWitness(m.dir)
-	m.newRoom().adjustBallast()
+	m.newDiskReserve().adjustBallast()
 	if err := m.openPort(ctx); err != nil {
 		return nil, err
 	}
@@ -105,7 +105,7 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 		defer m.closePort()
 		return m.stopServer()
 	})
-	if err := m.takePlace(ctx); err != nil {
+	if err := m.joinCluster(ctx); err != nil {
 		return nil, errors.Join(err, m.close())
 	}
 	running := m.server.Load()
@@ -117,9 +117,9 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 // Close ends the node's lease, hands etcd's leadership on, and stops it.
 func (m *Member) Close() error { return m.close() }
 
-func (m *Member) newRoom() *room { return &room{dir: m.dir, logger: m.cfg.Logger} }
+func (m *Member) newDiskReserve() *diskReserve { return &diskReserve{dir: m.dir, logger: m.cfg.Logger} }
 
-// waitingFor logs a reason when it is new, and again now and then.
+// waitingFor logs a reason when it is new, and then every 30 seconds.
 func (m *Member) waitingFor(reason string) {
 	if reason != m.lastWait || time.Since(m.lastWaitAt) > 30*time.Second {
 		m.lastWait, m.lastWaitAt = reason, time.Now()

@@ -91,8 +91,10 @@ func (g *group) tryUntil(ctx context.Context, ids ...int32) error {
 	for _, id := range ids {
 		starting.Go(func() (err error) {
 			g.members[id], err = Start(ctx, Config{
-				NodeID: id, Peers: g.peers, DataDir: g.dataDir(id), TLS: g.tls, LeaseTTL: cmp.Or(g.leaseTTL, storetest.LeaseTTL), DiskHung: g.hung[id].Load,
-				Standing: func() node.DataDirState { return node.DataDirState{} }, Logger: slog.New(slog.NewTextHandler(g.t.Output(), nil)).With("at", id),
+				NodeID: id, Peers: g.peers, DataDir: g.dataDir(id), TLS: g.tls,
+				LeaseTTL: cmp.Or(g.leaseTTL, storetest.LeaseTTL), DiskHung: g.hung[id].Load,
+				DataDirState: func() node.DataDirState { return node.DataDirState{} },
+				Logger:       slog.New(slog.NewTextHandler(g.t.Output(), nil)).With("at", id),
 			})
 			return err
 		})
@@ -115,7 +117,7 @@ func (g *group) stop(ids ...int32) {
 
 func (g *group) watch(id int32) *storetest.Watcher { return storetest.Watch(g.t, g.members[id]) }
 
-func TestAWipedMemberComesBackAsAnotherAndItsOldMailStopsNobody(t *testing.T) {
+func TestAWipedMemberComesBackAsAnotherAndMessagesToItsOldIDStopNobody(t *testing.T) {
 	g := newGroup(t, 3)
 	g.start(1, 2, 3)
 	g.watch(2).Do(storetest.Txn("a=1"))
@@ -131,7 +133,9 @@ func TestAWipedMemberComesBackAsAnotherAndItsOldMailStopsNobody(t *testing.T) {
 
 	// A member that was away meanwhile still writes to the former one. If etcd
 	// answered Forbidden, it would believe that it was removed itself, and stop.
-	message, err := proto.Marshal(&raftpb.Message{Type: raftpb.MsgPreVote.Enum(), From: new(uint64(sender.MemberID())), To: new(uint64(former))})
+	message, err := proto.Marshal(&raftpb.Message{
+		Type: raftpb.MsgPreVote.Enum(), From: new(uint64(sender.MemberID())), To: new(uint64(former)),
+	})
 	must(t, err)
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+g.peers[1]+"/raft", bytes.NewReader(message))
 	must(t, err)
@@ -209,7 +213,9 @@ func TestAFullDatabaseIsFreed(t *testing.T) {
 	}
 	running.Backend().ForceCommit()
 	before := running.Backend().Size()
-	_, err := running.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE})
+	_, err := running.Alarm(t.Context(), &pb.AlarmRequest{
+		Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE,
+	})
 	must(t, err)
 	w.Do(storetest.Txn("a=1"))
 	if running.Backend().Size() > before/2 {
@@ -222,12 +228,14 @@ func TestAnAlarmOutlivesNeitherARestartNorItsMember(t *testing.T) {
 	g.start(1, 2, 3)
 	for id := range g.peers {
 		running := g.members[id].server.Load()
-		running.stopUpkeep()
-		running.upkeep.Wait()
+		running.stopMaintenance()
+		running.maintenance.Wait()
 	}
 	for id := range g.peers {
 		running := g.members[id].server.Load()
-		_, err := running.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE})
+		_, err := running.Alarm(t.Context(), &pb.AlarmRequest{
+			Action: pb.AlarmRequest_ACTIVATE, MemberID: uint64(running.MemberID()), Alarm: pb.AlarmType_NOSPACE,
+		})
 		must(t, err)
 	}
 	// A starting node waits for as long as it gets this error.

@@ -11,7 +11,7 @@ import (
 	"strings"
 )
 
-// maxPeers is the most nodes that run etcd, each of which slows every change.
+// maxPeers limits the nodes that run etcd, since each slows down every change.
 const maxPeers = 9
 
 // Peers gives the address at which each voting node takes etcd's traffic.
@@ -50,7 +50,7 @@ func ParsePeers(list string) (Peers, error) {
 	return peers, nil
 }
 
-// parseAddress returns the one spelling of an address that others can dial.
+// parseAddress checks that other nodes can dial an address, and returns its canonical form.
 func parseAddress(text string) (string, error) {
 	host, portText, err := net.SplitHostPort(strings.ToLower(text))
 	port, portErr := strconv.ParseUint(portText, 10, 16)

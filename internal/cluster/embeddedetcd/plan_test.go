@@ -110,13 +110,16 @@ func TestAStartingNodeNeverFoundsASecondClusterNorJoinsTheWrongOne(t *testing.T)
 		{3, [3]string{"silent", "member=A", "member=B replaces=A recovered single"}, "found"},
 		{3, [3]string{"silent", "silent", "member=B replaces=A recovered bound"}, "refuse its recovery was cut short"},
 		{3, [3]string{"member=A", "member=A", "member=B replaces=A recovered"}, "refuse nodes [1 2] still run"},
-		{3, [3]string{"member=C replaces=A", "silent", "member=B replaces=A recovered"}, "refuse the cluster has been recovered without it"},
+		{
+			3, [3]string{"member=C replaces=A", "silent", "member=B replaces=A recovered"},
+			"refuse the cluster has been recovered without it",
+		},
 		{3, [3]string{"member=B replaces=A", "silent", "member=C replaces=A replaces=B recovered"}, "found"},
 		{1, [3]string{"member=A", "silent", "member=B replaces=A"}, "refuse the cluster has been recovered without it"},
 		{1, [3]string{"empty", "member=A led", "member=B replaces=A"}, "wait a quorum"},
 	} {
 		own := c.nodes[c.self-1]
-		s := survey{
+		s := peerReport{
 			peers: parse(t, threePeers), self: describe(c.self, own), voters: []int32{1, 2, 3},
 			recovered: strings.Contains(own, "recovered"), displaced: strings.Contains(own, "displaced"),
 		}
@@ -139,7 +142,7 @@ func TestAStartingNodeNeverFoundsASecondClusterNorJoinsTheWrongOne(t *testing.T)
 }
 
 func TestFilesThatAreBehindTheMembershipDoNotKeepANodeWaiting(t *testing.T) {
-	for name, s := range map[string]survey{
+	for name, s := range map[string]peerReport{
 		"no voters yet":        {},
 		"voters that are gone": {voters: []int32{1, 4, 5}, answers: []status{describe(2, "member=A led")}},
 	} {
@@ -162,7 +165,7 @@ func TestAnApplicantMustKnowTheCluster(t *testing.T) {
 		{3, "1=a:1,2=x:1,3=y:1", threePeers, "its --peers is not that of the cluster"},
 		{3, "1=a:1", threePeers, "malformed"},
 	} {
-		address, err := checkApplicant(application{status{Node: c.node, Peers: c.peers}, 1}, parse(t, threePeers), parse(t, c.members))
+		address, err := checkJoinRequest(joinRequest{status{Node: c.node, Peers: c.peers}, 1}, parse(t, threePeers), parse(t, c.members))
 		if got := fmt.Sprint(address, err); !strings.Contains(got, c.want) || (err == nil) != (address == c.want) {
 			t.Errorf("%+v: got %s", c, got)
 		}
@@ -170,7 +173,9 @@ func TestAnApplicantMustKnowTheCluster(t *testing.T) {
 }
 
 func TestAClusterOfThreeNeverRestsOnTwoVoters(t *testing.T) {
-	for c, want := range map[[3]int]bool{{1, 1, 3}: false, {1, 2, 3}: true, {2, 1, 3}: true, {1, 1, 2}: true, {3, 0, 5}: false, {3, 1, 5}: true} {
+	for c, want := range map[[3]int]bool{
+		{1, 1, 3}: false, {1, 2, 3}: true, {2, 1, 3}: true, {1, 1, 2}: true, {3, 0, 5}: false, {3, 1, 5}: true,
+	} {
 		if promotable(c[0], c[1], c[2]) != want {
 			t.Errorf("with %d voters and %d ready of %d, promotion is not %t", c[0], c[1], c[2], want)
 		}

@@ -19,23 +19,23 @@ const (
 	recordVersion = 1
 )
 
-// A record says whose etcd's files are. It is written only once they are whole, so
-// files without one are discarded, and a record without files counts for nothing.
+// A record says which cluster etcd's files belong to. It is written only once they are complete, so files
+// without a record are discarded, and a record without files is ignored.
 type record struct {
 	Version int `json:"version"`
 	lineage
-	// Address is the one that the other members have for this one.
+	// Address is this member's address in etcd's membership.
 	Address string `json:"address,omitempty"`
 	TLS     bool   `json:"tls,omitempty"`
 	// Recovered says that the cluster is yet to be founded, by this node alone.
 	Recovered bool `json:"recovered,omitempty"`
 }
 
-// A lineage tells one etcd cluster from all others.
+// A lineage identifies an etcd cluster.
 type lineage struct {
 	// Cluster is "" for a node that is in none.
 	Cluster string `json:"cluster,omitempty"`
-	// Replaces lists those from which it was recovered.
+	// Replaces lists the clusters from which it was recovered.
 	Replaces []string `json:"replaces,omitempty"`
 }
 
@@ -74,14 +74,14 @@ func writeRecord(dir string, r record) error {
 	return err
 }
 
-// discardFiles removes all that etcd remembers. Its log goes first and at once, so
-// a crash cannot leave a member that has forgotten only a part.
+// discardFiles removes all of etcd's files. It renames their directory first, so that a crash cannot leave a
+// member with only a part of them.
 func discardFiles(dir string) error {
-	doomed := filepath.Join(dir, "discarded")
-	if err := os.RemoveAll(doomed); err != nil {
+	discarded := filepath.Join(dir, "discarded")
+	if err := os.RemoveAll(discarded); err != nil {
 		return err
 	}
-	if err := os.Rename(datadir.ToMemberDir(dir), doomed); errors.Is(err, fs.ErrNotExist) {
+	if err := os.Rename(datadir.ToMemberDir(dir), discarded); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
@@ -89,11 +89,11 @@ func discardFiles(dir string) error {
 	if err := vfs.Disk.SyncDir(dir); err != nil {
 		return err
 	}
-	return os.RemoveAll(doomed)
+	return os.RemoveAll(discarded)
 }
 
-// forget makes the directory that of a node in no cluster.
-func (m *Member) forget() error {
+// discardState removes the record and etcd's files, which leaves a node that is in no cluster.
+func (m *Member) discardState() error {
 	m.record.Store(&record{})
 	if err := os.Remove(filepath.Join(m.dir, recordFile)); err == nil {
 		if err := vfs.Disk.SyncDir(m.dir); err != nil {
@@ -105,8 +105,8 @@ func (m *Member) forget() error {
 	return discardFiles(m.dir)
 }
 
-// remember records that etcd's files are whole, and whose they are.
-func (m *Member) remember(of lineage) error {
+// saveRecord records that etcd's files are complete, and which cluster they belong to.
+func (m *Member) saveRecord(of lineage) error {
 	r := record{lineage: of, Address: m.address, TLS: m.cfg.TLS != nil}
 	err := writeRecord(m.dir, r)
 	if err == nil {

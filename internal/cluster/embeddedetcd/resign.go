@@ -7,10 +7,10 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 )
 
-// A node whose disk hangs hands over by saying so in the metadata. But its etcd is on
-// that disk too, and stalls at its next write. The node's lease would run out by itself,
-// but much later if the stall has caused an election, which renews every lease. So the
-// node asks etcd's leader to end the lease at once, by the peer port, which needs no disk.
+// A node whose disk hangs gives up its partitions by reporting its Health in the metadata. But its etcd is on
+// the same disk, and stalls at its next write. The node's lease would expire eventually, but much later if the
+// stall causes an etcd election, which renews every lease. So the node asks etcd's leader to revoke the lease
+// at once. It asks over the peer port, which needs no disk.
 
 // stallTimeout is how long a read may take before the etcd on a hung disk counts as stalled.
 const stallTimeout = 300 * time.Millisecond
@@ -26,10 +26,11 @@ func (m *Member) resignIfStalled(ctx context.Context, running *server) {
 	}
 	running.resigned.Store(running.store.Lease())
 	defer running.resigned.Store(0)
-	m.survey(ctx, addresses(running.Cluster().Members()))
+	m.pollPeers(ctx, running.members())
 }
 
-// acceptResignation does nothing unless this member leads. The other asks again.
+// acceptResignation revokes another node's lease if this member is the leader. The node asks until that
+// happens.
 func (m *Member) acceptResignation(ctx context.Context, other status) {
 	running := m.server.Load()
 	if other.Resigned == 0 || running == nil || !running.leads() || other.Cluster != m.record.Load().Cluster {

@@ -20,12 +20,12 @@ import (
 	"github.com/pawlmq/pawl/internal/cluster/meta/etcd"
 )
 
-// Raft takes it that a member never forgets an entry that it has acknowledged. One that
-// is started from an older copy has forgotten some, and its vote could elect a leader
-// that lacks them. So before etcd restarts, the node asks the others how much it is
-// known to have held. If it now has less, it is admitted anew, like a wiped node.
+// Raft assumes that a member never forgets an entry that it has acknowledged. A member that is restored from an
+// older copy has forgotten some, and its vote could elect a leader that lacks them. So before etcd restarts,
+// the node asks its peers how many entries it is known to have had. If it now has fewer, it must be admitted
+// again, like a wiped node.
 
-// memberFiles is what a stopped member's files say of it.
+// memberFiles is what is read from a stopped member's files.
 type memberFiles struct {
 	memberID, clusterID types.ID
 	logEnd              uint64
@@ -56,34 +56,35 @@ func (f *memberFiles) voters() []int32 {
 
 // checkForRollback sets m.restored if a peer knows that this member has held more
 // than its files do. It fails if etcd's leader cannot be asked.
-func (m *Member) checkForRollback(ctx context.Context, s survey, files *memberFiles) error {
+func (m *Member) checkForRollback(ctx context.Context, s peerReport, files *memberFiles) error {
 	var held uint64
 	leaders := map[string]bool{}
-	for _, other := range s.fellows() {
+	for _, other := range s.sameCluster() {
 		held = max(held, other.Witnessed[m.cfg.NodeID])
 		if other.Leader != "" && other.Leader != m.address {
 			leaders[other.Leader] = true
 		}
 	}
-	// A witness hears of an entry a moment late. The leader knows exactly.
+	// A witness's count lags slightly, whereas the leader's count is exact.
 	for leader := range leaders {
 		acknowledged, err := m.askLeader(ctx, leader, files)
 		if err != nil && held <= files.logEnd {
-			return fmt.Errorf("an answer from the cluster's leader at %s: %w", leader, briefly(err))
+			return fmt.Errorf("an answer from the cluster's leader at %s: %w", leader, rootCause(err))
 		}
 		held = max(held, acknowledged)
 	}
 	if held > files.logEnd {
 		m.restored.Store(true)
-		m.cfg.Logger.Warn("this node's copy of the metadata is older than one that it has had, as after a restore: it does not vote until the others have refilled it",
+		m.cfg.Logger.Warn("this node's copy of the metadata is older than one that it has had, as "+
+			"after a restore: it does not vote until the others have refilled it",
 			"entries", files.logEnd, "had", held)
 	}
 	return nil
 }
 
-// askLeader returns how many committed entries the leader counts this member as having.
-// etcd tells that only in the heartbeats that it sends to the member, where raft would
-// panic over too high a number. So this opens the member's stream, and reads one.
+// askLeader returns how many committed entries the leader believes this member has. etcd reveals that only in
+// its heartbeats to the member, and raft panics if the number is past the member's log. So askLeader opens the
+// member's raft stream itself, and reads one heartbeat.
 func (m *Member) askLeader(ctx context.Context, address string, files *memberFiles) (uint64, error) {
 	leader, err := m.askStatus(ctx, address)
 	if err != nil {
@@ -91,13 +92,15 @@ func (m *Member) askLeader(ctx context.Context, address string, files *memberFil
 	}
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, m.url(address)+rafthttp.RaftStreamPrefix+"/message/"+files.memberID.String(), nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet,
+		m.url(address)+rafthttp.RaftStreamPrefix+"/message/"+files.memberID.String(), nil)
 	if err != nil {
 		return 0, err
 	}
 	request.Header = http.Header{
-		"X-Server-From": {files.memberID.String()}, "X-Raft-To": {types.ID(leader.MemberID).String()}, "X-Etcd-Cluster-Id": {files.clusterID.String()},
-		"X-Server-Version": {version.Version}, "X-Min-Cluster-Version": {version.MinClusterVersion},
+		"X-Server-From": {files.memberID.String()}, "X-Raft-To": {types.ID(leader.MemberID).String()},
+		"X-Etcd-Cluster-Id": {files.clusterID.String()},
+		"X-Server-Version":  {version.Version}, "X-Min-Cluster-Version": {version.MinClusterVersion},
 	}
 	response, err := m.client.Do(request)
 	if err != nil {
@@ -113,8 +116,8 @@ func (m *Member) askLeader(ctx context.Context, address string, files *memberFil
 	return 0, fmt.Errorf("its etcd answers with status %d", response.StatusCode)
 }
 
-// readHeartbeat returns the commit index in a stream's first heartbeat from raft. Each
-// message follows its length. The stream has heartbeats of its own, which have no sender.
+// readHeartbeat returns the commit index in the first raft heartbeat of a stream of length-prefixed messages.
+// It skips the stream's own keep-alive heartbeats, which have no sender.
 func readHeartbeat(stream io.Reader) (uint64, error) {
 	for {
 		var size uint64
@@ -137,18 +140,18 @@ func readHeartbeat(stream io.Reader) (uint64, error) {
 	}
 }
 
-// tellProgress lets the other nodes witness the committed entries that this member holds.
-func (m *Member) tellProgress(ctx context.Context, running *server) {
+// announceProgress tells the other nodes how many committed entries this member has on disk.
+func (m *Member) announceProgress(ctx context.Context, running *server) {
 	committed := running.CommittedIndex()
-	if committed == running.holds.Load() || running.Leader() == 0 {
+	if committed == running.committed.Load() || running.Leader() == 0 {
 		return
 	}
-	// etcd publishes that index before it has synced the entries. It answers a read in a
-	// later round of the same loop, so by then they are on the disk.
+	// etcd publishes the commit index before it has fsynced the entries. It answers a read in a later iteration
+	// of the same loop, so once the read returns they are on disk.
 	read, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	if running.LinearizableReadNotify(read) == nil {
-		running.holds.Store(committed)
-		m.survey(ctx, addresses(running.Cluster().Members()))
+		running.committed.Store(committed)
+		m.pollPeers(ctx, running.members())
 	}
 }

@@ -27,9 +27,9 @@ import (
 )
 
 const (
-	// A dead leader is replaced within two of these. Its successor gives every lease
-	// one more and its whole time again, and looks at them twice a second: so a 3 s lease
-	// ends within 6.5 s. A needless election costs no node its lease.
+	// A dead etcd leader is replaced within two election timeouts. Its successor extends every lease by one
+	// election timeout plus the full TTL, and checks leases twice a second. So a 3 s lease ends within 6.5 s,
+	// and a needless election costs no node its lease.
 	electionTimeout = time.Second
 	heartbeat       = 100 * time.Millisecond
 	handOverTimeout = 2 * time.Second
@@ -44,21 +44,23 @@ type server struct {
 	embedded *embed.Etcd
 	handler  http.Handler
 	store    *etcd.Store
-	// serving says that Start has returned, so that an end of etcd is the node's end.
+	// serving says that Start has returned, so the node must stop if etcd stops.
 	serving atomic.Bool
-	// holds is how many committed entries are known to be on the disk.
-	holds atomic.Uint64
+	// committed is how many committed entries are known to be on disk.
+	committed atomic.Uint64
 	// resigned is the lease that the node is asking the others to end, or 0.
 	resigned atomic.Int64
 
-	stopUpkeep context.CancelFunc
-	upkeep     sync.WaitGroup
+	stopMaintenance context.CancelFunc
+	maintenance     sync.WaitGroup
 }
 
 func (s *server) leads() bool { return s.Leader() == s.MemberID() }
 
-// A beginning is what etcd needs if it has no files.
-type beginning struct {
+func (s *server) members() Peers { return addresses(s.Cluster().Members()) }
+
+// A bootstrap is what etcd needs to start without files.
+type bootstrap struct {
 	members Peers
 	token   string // of a new cluster; "" to join one
 }
@@ -80,7 +82,7 @@ func addresses(members []*membership.Member) Peers {
 	return peers
 }
 
-func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
+func (m *Member) etcdConfig(begin *bootstrap) (*embed.Config, error) {
 	own, err := url.Parse(m.url(m.address))
 	if err != nil {
 		return nil, err
@@ -91,8 +93,8 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	cfg.ListenPeerUrls, cfg.ListenClientUrls, cfg.AdvertiseClientUrls = nil, nil, nil
 	cfg.AdvertisePeerUrls = []url.URL{*own}
 	cfg.TickMs, cfg.ElectionMs = uint(heartbeat.Milliseconds()), uint(electionTimeout.Milliseconds())
-	// That check wants 5 s of health before each change. Ours add only learners and
-	// remove only the dead, which no quorum can miss.
+	// The strict check requires 5 s of health before each change. Our changes only add learners and remove dead
+	// members, so they cannot cost the quorum.
 	cfg.StrictReconfigCheck, cfg.MaxLearners = false, maxPeers
 
 	cfg.MaxRequestBytes = 2 << 20 // meta.MaxTxnBytes, and the keys' prefixes
@@ -122,7 +124,7 @@ func (m *Member) etcdConfig(begin *beginning) (*embed.Config, error) {
 	return cfg, err
 }
 
-// etcdLogger is where etcd reports what it cannot go on from, on any of its goroutines.
+// etcdLogger returns a logger that calls Abort for etcd's fatal errors, on whichever goroutine they occur.
 func (m *Member) etcdLogger() *zap.Logger {
 	logger := etcd.Logger(m.cfg.Logger)
 	if m.cfg.Abort == nil {
@@ -144,7 +146,7 @@ func (h abortHook) OnWrite(entry *zapcore.CheckedEntry, fields []zapcore.Field) 
 }
 
 // startServer does not wait for a quorum.
-func (m *Member) startServer(ctx context.Context, begin *beginning) error {
+func (m *Member) startServer(ctx context.Context, begin *bootstrap) error {
 	cfg, err := m.etcdConfig(begin)
 	if err != nil {
 		return err
@@ -155,17 +157,19 @@ func (m *Member) startServer(ctx context.Context, begin *beginning) error {
 	if err != nil {
 		return err
 	}
-	running := &server{EtcdServer: embedded.Server, embedded: embedded, handler: etcdhttp.NewPeerHandler(embedded.GetLogger(), embedded.Server)}
+	running := &server{
+		EtcdServer: embedded.Server, embedded: embedded, handler: etcdhttp.NewPeerHandler(embedded.GetLogger(), embedded.Server),
+	}
 	running.store = etcd.New(v3client.New(embedded.Server), etcd.Config{
 		Prefix: keyPrefix, LeaseTTL: m.cfg.LeaseTTL, Logger: m.cfg.Logger, Failed: m.cfg.Failed,
 	})
 	m.server.Store(running)
-	m.startUpkeep(running)
+	m.startMaintenance(running)
 	return nil
 }
 
-// startEtcd heeds ctx, which etcd does not while it asks frozen peers or looks up
-// names. One that starts too late is stopped again at once.
+// startEtcd returns when ctx ends, even if etcd is still waiting for a frozen peer or for DNS. If etcd then
+// starts after all, it is stopped again.
 func startEtcd(ctx context.Context, cfg *embed.Config) (*embed.Etcd, error) {
 	type result struct {
 		embedded *embed.Etcd
@@ -194,8 +198,8 @@ func startEtcd(ctx context.Context, cfg *embed.Config) (*embed.Etcd, error) {
 	}
 }
 
-// openDatabase comes before a restart. etcd opens it on a goroutine of its own, where
-// the panic over a damaged one would end the process.
+// openDatabase opens etcd's database before a restart, and returns an error if it is damaged. etcd would open
+// it on another goroutine, where the panic would end the process.
 func (m *Member) openDatabase(use func(backend.Backend)) error {
 	path := datadir.ToBackendFileName(m.dir)
 	if _, err := os.Stat(path); err != nil {
@@ -223,13 +227,13 @@ func (m *Member) stopServer() error {
 	if running == nil {
 		return nil
 	}
-	running.stopUpkeep()
-	running.upkeep.Wait()
+	running.stopMaintenance()
+	running.maintenance.Wait()
 	err := running.store.Close()
 	// etcd itself would wait 7 s for a successor that is stopping too.
-	impatience := time.AfterFunc(handOverTimeout, running.HardStop)
+	hardStop := time.AfterFunc(handOverTimeout, running.HardStop)
 	running.embedded.Close()
-	impatience.Stop()
+	hardStop.Stop()
 	m.server.Store(nil)
 	return err
 }

@@ -23,22 +23,22 @@ const (
 // errRemoved says that etcd has stopped, as it does when it is no longer a member.
 var errRemoved = errors.New("another node with this id has taken this one's place in the cluster")
 
-// A setback is an error after which a starting node looks around again.
-type setback struct{ waitFor string }
+// A retryLater is an error after which a starting node polls its peers again.
+type retryLater struct{ waitFor string }
 
-func (s setback) Error() string { return s.waitFor }
+func (s retryLater) Error() string { return s.waitFor }
 
-// takePlace returns with etcd running.
-func (m *Member) takePlace(ctx context.Context) error {
+// joinCluster repeats planning a step and taking it, until etcd is running as a member of the cluster.
+func (m *Member) joinCluster(ctx context.Context) error {
 	displaced := m.record.Load().Address != m.address
 	for {
-		next, err := m.look(ctx, displaced)
+		next, err := m.planStep(ctx, displaced)
 		if err != nil {
 			return err
 		}
 		switch next.action {
 		case wait:
-			err = setback{next.detail}
+			err = retryLater{next.detail}
 		case restart:
 			err = m.restart(ctx)
 		case found:
@@ -47,12 +47,12 @@ func (m *Member) takePlace(ctx context.Context) error {
 			err = m.join(ctx, next.detail)
 		}
 		if err == nil {
-			err = m.settle(ctx)
+			err = m.awaitVoters(ctx)
 		}
 		if errors.Is(err, errRemoved) {
-			displaced, err = true, setback{"admission as a new member, since this one was removed"}
+			displaced, err = true, retryLater{"admission as a new member, since this one was removed"}
 		}
-		again, ok := errors.AsType[setback](err)
+		again, ok := errors.AsType[retryLater](err)
 		if !ok {
 			return err
 		}
@@ -73,17 +73,17 @@ func (m *Member) pause(ctx context.Context, waitFor string) error {
 	return ctx.Err()
 }
 
-func (m *Member) look(ctx context.Context, displaced bool) (step, error) {
+func (m *Member) planStep(ctx context.Context, displaced bool) (step, error) {
 	if known := m.record.Load(); known.Cluster != "" && !known.Recovered && !displaced {
-		return m.lookAsMember(ctx)
+		return m.planStepAsMember(ctx)
 	}
-	s := m.survey(ctx, nil)
+	s := m.pollPeers(ctx, nil)
 	s.displaced = displaced
 	return m.decide(ctx, s)
 }
 
-// lookAsMember is for a node that would restart from its own files.
-func (m *Member) lookAsMember(ctx context.Context) (step, error) {
+// planStepAsMember is for a node that has files from which etcd could restart.
+func (m *Member) planStepAsMember(ctx context.Context) (step, error) {
 	if m.files == nil {
 		files, err := m.inspectFiles()
 		if err != nil {
@@ -91,7 +91,7 @@ func (m *Member) lookAsMember(ctx context.Context) (step, error) {
 		}
 		m.files = files
 	}
-	s := m.survey(ctx, addresses(m.files.members))
+	s := m.pollPeers(ctx, addresses(m.files.members))
 	var unanswered error
 	if !m.restored.Load() {
 		unanswered = m.checkForRollback(ctx, s, m.files)
@@ -104,7 +104,7 @@ func (m *Member) lookAsMember(ctx context.Context) (step, error) {
 	return next, err
 }
 
-func (m *Member) decide(ctx context.Context, s survey) (step, error) {
+func (m *Member) decide(ctx context.Context, s peerReport) (step, error) {
 	if ctx.Err() != nil {
 		return step{}, ctx.Err()
 	}
@@ -136,7 +136,7 @@ func (m *Member) restart(ctx context.Context) error {
 	if err := m.announceScheme(ctx); err != nil {
 		return err
 	}
-	return m.remember(known.lineage)
+	return m.saveRecord(known.lineage)
 }
 
 func (m *Member) damaged(cause error) error {
@@ -150,50 +150,52 @@ func (m *Member) found(ctx context.Context) error {
 	of := m.record.Load().lineage
 	if of.Cluster == "" {
 		of.Cluster = uuid.NewString()
-		if err := m.forget(); err != nil {
+		if err := m.discardState(); err != nil {
 			return err
 		}
 	} else if err := discardFiles(m.dir); err != nil { // a recovery's record must outlast a crash here
 		return err
 	}
-	if err := m.startServer(ctx, &beginning{token: of.Cluster, members: Peers{m.cfg.NodeID: m.address}}); err != nil {
+	if err := m.startServer(ctx, &bootstrap{token: of.Cluster, members: Peers{m.cfg.NodeID: m.address}}); err != nil {
 		return fmt.Errorf("starting etcd: %w", err)
 	}
 	if err := m.awaitReady(ctx); err != nil {
 		return err
 	}
 	m.cfg.Logger.Info("founded the cluster", "peers", m.cfg.Peers.String())
-	return m.remember(of)
+	return m.saveRecord(of)
 }
 
 func (m *Member) join(ctx context.Context, leader string) error {
 	memberID := cmp.Or(m.granted, rand.Uint64N(1<<63)+1)
 	m.granted = 0
-	granted, err := m.apply(ctx, leader, application{status: m.status(), NewMemberID: memberID})
+	granted, err := m.requestAdmission(ctx, leader, joinRequest{status: m.status(), NewMemberID: memberID})
 	if err != nil {
 		return err
 	}
-	if err := m.forget(); err != nil {
+	if err := m.discardState(); err != nil {
 		return err
 	}
-	if err := m.startServer(ctx, &beginning{members: granted.Members}); err != nil {
+	if err := m.startServer(ctx, &bootstrap{members: granted.Members}); err != nil {
 		m.granted = memberID
 		if strings.Contains(err.Error(), "member count is unequal") {
-			return setback{"the admission of another node"}
+			return retryLater{"the admission of another node"}
 		}
-		return setback{"etcd to start as a new member: " + err.Error()}
+		return retryLater{"etcd to start as a new member: " + err.Error()}
 	}
 	if uint64(m.server.Load().MemberID()) != memberID {
-		// etcd has gone by the list of a peer that lags, and taken the former member's id.
-		return setback{"all members to learn of this node's admission"}
+		// etcd got the member list from a peer that lags, and took this node's former member id.
+		return retryLater{"all members to learn of this node's admission"}
 	}
-	catchUp, cancel := context.WithTimeoutCause(ctx, catchUpTimeout, setback{"the members to send their metadata: can they reach " + m.address + "?"})
+	catchUp, cancel := context.WithTimeoutCause(ctx, catchUpTimeout, retryLater{
+		"the members to send their metadata: can they reach " + m.address + "?",
+	})
 	defer cancel()
 	if err := m.awaitReady(catchUp); err != nil {
 		return err
 	}
 	m.cfg.Logger.Info("was admitted to the cluster", "by", leader)
-	return m.remember(granted.lineage)
+	return m.saveRecord(granted.lineage)
 }
 
 // awaitReady returns once etcd has caught up with a quorum.
@@ -210,7 +212,7 @@ func (m *Member) awaitReady(ctx context.Context) error {
 		case <-time.After(electionTimeout):
 		}
 		// The peers that come up meanwhile may show that this directory is the wrong one.
-		s := m.survey(ctx, addresses(running.Cluster().Members()))
+		s := m.pollPeers(ctx, running.members())
 		if m.record.Load().Cluster != "" && !s.recovered {
 			if err := s.checkLineage(); err != nil {
 				return m.refusal(err)
@@ -222,9 +224,9 @@ func (m *Member) awaitReady(ctx context.Context) error {
 	}
 }
 
-// settle waits until the loss of one node would be survived, if that can be had,
-// and until no peer is about to bring in a single node's topics.
-func (m *Member) settle(ctx context.Context) error {
+// awaitVoters waits until the cluster has as many voters as it needs to serve, and until no peer has a single
+// node's topics that the cluster has yet to adopt.
+func (m *Member) awaitVoters(ctx context.Context) error {
 	running := m.server.Load()
 	for round := 0; ; round++ {
 		select {
@@ -233,10 +235,10 @@ func (m *Member) settle(ctx context.Context) error {
 		default:
 		}
 		waitFor := ""
-		if !settled(running.Cluster().Members(), running.IsLearner(), len(m.cfg.Peers), len(m.record.Load().Replaces) > 0) {
+		if !canServe(running.Cluster().Members(), running.IsLearner(), len(m.cfg.Peers), len(m.record.Load().Replaces) > 0) {
 			waitFor = "the other nodes to join, and this one to be given its vote"
-		} else if self := m.cfg.Standing(); self.Identity == "" && !self.Single {
-			answers := m.survey(ctx, nil).answers
+		} else if self := m.cfg.DataDirState(); self.Identity == "" && !self.Single {
+			answers := m.pollPeers(ctx, nil).answers
 			if i := slices.IndexFunc(answers, func(other status) bool { return other.Single }); i >= 0 {
 				waitFor = fmt.Sprintf("node %d to bring its topics into the cluster", answers[i].Node)
 			}
@@ -253,9 +255,9 @@ func (m *Member) settle(ctx context.Context) error {
 	}
 }
 
-// settled reports whether a member may serve. A recovered cluster must, however few
-// its nodes; see promotable for why its second node has no vote yet.
-func settled(members []*membership.Member, learner bool, peers int, recovered bool) bool {
+// canServe reports whether a member may serve. A recovered cluster serves however few nodes it has. See
+// promotable for why its second node is still a learner.
+func canServe(members []*membership.Member, learner bool, peers int, recovered bool) bool {
 	voters := len(slices.DeleteFunc(slices.Clone(members), func(m *membership.Member) bool { return m.IsLearner }))
 	if learner {
 		return recovered && len(members) == 2 && peers > 2

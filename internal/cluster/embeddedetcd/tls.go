@@ -29,7 +29,8 @@ type TLS struct {
 	PEM func() (chain, key, authorities []byte)
 }
 
-// checkCertificate finds what the other nodes' etcd would refuse without a word.
+// checkCertificate checks this node's host name in its certificate. The other nodes' etcd would refuse a
+// mismatch without saying why.
 func (m *Member) checkCertificate() error {
 	if m.cfg.TLS == nil || len(m.cfg.Peers) == 1 {
 		return nil
@@ -46,9 +47,9 @@ func (m *Member) checkCertificate() error {
 	return nil
 }
 
-// renewCertificates gives a running etcd what the node's stores now hold.
+// renewCertificates copies the node's current key store and trust store to the files that etcd reads.
 func (m *Member) renewCertificates() {
-	before, _ := os.ReadFile(filepath.Join(m.dir, authoritiesFile)) // if it is gone, nobody knows what etcd has
+	before, _ := os.ReadFile(filepath.Join(m.dir, authoritiesFile)) // if it is missing, warn as for a change
 	info, err := m.writeCertificates()
 	if err != nil {
 		m.cfg.Logger.Warn("etcd goes on with its former certificate", "cause", err)
@@ -58,8 +59,8 @@ func (m *Member) renewCertificates() {
 	}
 }
 
-// writeCertificates is for etcd's side of dialling, which takes only files. It reads
-// the pair for each connection, and the authorities when it starts.
+// writeCertificates writes the files that etcd needs for its outgoing connections. etcd reads the key pair for
+// each connection, but the CAs only when it starts.
 func (m *Member) writeCertificates() (transport.TLSInfo, error) {
 	chain, key, authorities := m.cfg.TLS.PEM()
 	// In one file, the key and its certificate are replaced together.
@@ -82,8 +83,8 @@ func writeSecret(path string, data []byte) error {
 	return os.Rename(path+".tmp", path)
 }
 
-// switchScheme rewrites the members' URLs in etcd's database, after authentication
-// was turned on or off. It cannot be done by a quorum, which needs them to form.
+// switchScheme rewrites the members' URLs in etcd's database, after authentication was turned on or off. That
+// cannot go through raft, because no quorum can form with the old URLs.
 func (m *Member) switchScheme(database backend.Backend) {
 	stored := schema.NewMembershipBackend(etcd.Logger(m.cfg.Logger), database)
 	members, _ := stored.MustReadMembersFromBackend()

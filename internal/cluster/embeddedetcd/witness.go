@@ -21,15 +21,15 @@ type witness struct {
 	path string
 
 	mu      sync.Mutex
-	known   testimony
+	known   witnessedCounts
 	unsaved bool
 }
 
-// A testimony is the content of a witness's file.
-type testimony struct {
-	Version int              `json:"version"`
-	Cluster string           `json:"cluster"`
-	Holds   map[int32]uint64 `json:"holds"`
+// witnessedCounts is the content of a witness's file.
+type witnessedCounts struct {
+	Version   int              `json:"version"`
+	Cluster   string           `json:"cluster"`
+	Committed map[int32]uint64 `json:"holds"`
 }
 
 // openWitness starts afresh if the file is missing or unreadable. The other nodes soon say it all again.
@@ -37,20 +37,20 @@ func openWitness(dir string) *witness {
 	w := &witness{path: filepath.Join(dir, witnessFile)}
 	data, err := os.ReadFile(w.path)
 	if err != nil || json.Unmarshal(data, &w.known) != nil || w.known.Version != witnessVersion {
-		w.known = testimony{}
+		w.known = witnessedCounts{}
 	}
 	return w
 }
 
-// note takes the word of another node of the cluster.
+// note records another node's count.
 func (w *witness) note(other status) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.known.Cluster != other.Cluster || w.known.Holds == nil {
-		w.known = testimony{Version: witnessVersion, Cluster: other.Cluster, Holds: map[int32]uint64{}}
+	if w.known.Cluster != other.Cluster || w.known.Committed == nil {
+		w.known = witnessedCounts{Version: witnessVersion, Cluster: other.Cluster, Committed: map[int32]uint64{}}
 	}
-	if w.known.Holds[other.Node] != other.Holds {
-		w.known.Holds[other.Node], w.unsaved = other.Holds, true
+	if w.known.Committed[other.Node] != other.Committed {
+		w.known.Committed[other.Node], w.unsaved = other.Committed, true
 	}
 }
 
@@ -61,10 +61,11 @@ func (w *witness) of(cluster string) map[int32]uint64 {
 	if w.known.Cluster != cluster {
 		return nil
 	}
-	return maps.Clone(w.known.Holds)
+	return maps.Clone(w.known.Committed)
 }
 
-// save leaves the older file, which is still true, if it fails. It has one caller at a time.
+// save writes the counts if they have changed. If it fails, the older file is still a valid lower bound. It
+// must not be called concurrently.
 func (w *witness) save() {
 	w.mu.Lock()
 	data, err := json.Marshal(w.known)

@@ -1,5 +1,4 @@
-// Package peer sends Kafka requests from one node to another. It may import meta
-// and turn.
+// Package peer sends Kafka requests from one node to another. It may import meta and iolock.
 package peer
 
 import (
@@ -24,7 +23,7 @@ const (
 	// keptBufferBytes is the most that a Conn holds on to after a small reply.
 	keptBufferBytes = 2 << 20
 	growthBytes     = 16 << 20
-	// nudgeID is the correlation id of a request whose answer nobody wants.
+	// nudgeID is the correlation id of Nudge's request, whose response is discarded.
 	nudgeID = -1
 )
 
@@ -54,8 +53,8 @@ func (c *Conn) Close() {
 	_ = c.socket.Close() // nothing more can be done for it
 }
 
-// Do sends req, in the version that it has, and returns the response. The byte
-// fields of that are reused by the next call.
+// Do sends req, in the version that it has, and returns the response. The next call overwrites the response's
+// byte slices.
 func (c *Conn) Do(ctx context.Context, req kmsg.Request) (kmsg.Response, error) {
 	defer context.AfterFunc(ctx, c.Close)()
 	var resp kmsg.Response
@@ -79,8 +78,8 @@ func (c *Conn) Send(req kmsg.Request) error {
 	return err
 }
 
-// Nudge has the other node answer a follower's parked fetch now. It may be called
-// during Receive. The request that it sends is too small to wait for room.
+// Nudge makes the other node answer a follower's parked fetch now, by sending a request behind it. It may be
+// called during Receive. The request is too small to block on a full socket buffer.
 func (c *Conn) Nudge() {
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -120,10 +119,11 @@ func (c *Conn) readFrame() error {
 	if size < 4 || size > maxReplyBytes {
 		return errors.New("the answer is not in Kafka's protocol")
 	}
-	if c.frame = c.frame[:0]; size < 1<<10 && cap(c.frame) > keptBufferBytes {
+	c.frame = c.frame[:0]
+	if size < 1<<10 && cap(c.frame) > keptBufferBytes {
 		c.frame = nil
 	}
-	// Memory follows the bytes that arrive, not the size that is claimed.
+	// Grow the buffer as bytes arrive, so that a false size cannot allocate much memory.
 	for len(c.frame) < size {
 		have := len(c.frame)
 		more := min(size-have, growthBytes)

@@ -17,8 +17,8 @@ const (
 	dialTimeout = 3 * time.Second
 	// requestTimeout bounds a request whose caller sets no earlier deadline.
 	requestTimeout = 10 * time.Second
-	// maxIdleConns, to each node, is above the transactions that end at once. Each one
-	// beyond it costs a new connection, with its handshakes and a port in TIME_WAIT.
+	// maxIdleConns is the limit for each node. It exceeds the number of transactions that usually end at once,
+	// since each request beyond it costs a new connection, with its handshakes and a port in TIME_WAIT.
 	maxIdleConns = 256
 	// maxIdleTime is well below the time after which a node closes a silent client.
 	maxIdleTime = time.Minute
@@ -44,7 +44,7 @@ type Pool struct {
 	closed bool
 }
 
-// A link is the connections to a node for as long as it keeps one Registration.
+// A link holds the connections to one node during one of its broker epochs.
 type link struct {
 	epoch int64
 	ctx   context.Context
@@ -68,7 +68,7 @@ func NewPool(cluster *meta.Cluster, dial DialFunc, login LoginFunc) *Pool {
 	return p
 }
 
-// prune fails what waits on nodes that are gone, since one that froze never will.
+// prune fails the requests to nodes whose Registration has ended, since a frozen node would never answer them.
 func (p *Pool) prune() {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -26,16 +26,16 @@ const (
 	ballastFile  = "ballast"
 )
 
-// etcd has no setting for this but the variable. Its own 64 MB would need a far larger reserve.
+// etcd has no option for this, only a package variable. Its default of 64 MB would need a far larger reserve.
 func init() { wal.SegmentSizeBytes = walSegmentBytes }
 
-// A room keeps disk space for etcd, which cannot go on after a failed write. Produces
-// stop before the disk is full, but another program may fill it all the same.
-type room struct {
+// A diskReserve keeps disk space for etcd, which cannot continue after a failed write. Produces stop before the
+// disk is full, but another program may still fill it.
+type diskReserve struct {
 	dir    string
 	logger *slog.Logger
 
-	// database is the file that has its blocks up to allocated. etcd replaces it now and then.
+	// database is the file whose blocks are allocated up to allocated. etcd sometimes replaces the file.
 	database  os.FileInfo
 	allocated int64
 }
@@ -46,16 +46,17 @@ func freeBytes(dir string) (int64, bool) {
 	return usable, err == nil
 }
 
-// adjustBallast gives the ballast up when the disk is nearly full, and takes it again
-// when there is plenty of space.
-func (r *room) adjustBallast() {
+// adjustBallast deletes the ballast file when the disk is nearly full, and recreates it when there is plenty of
+// space.
+func (r *diskReserve) adjustBallast() {
 	path := filepath.Join(r.dir, ballastFile)
 	free, known := freeBytes(r.dir)
 	info, err := os.Stat(path)
 	switch {
 	case known && free < lowBytes && err == nil:
 		if os.Remove(path) == nil {
-			r.logger.Error("the disk is nearly full, so etcd has given up its ballast file to go on: free some space", "dir", r.dir, "free_bytes", free)
+			r.logger.Error("the disk is nearly full, so etcd has given up its ballast file to go on: free some space",
+				"dir", r.dir, "free_bytes", free)
 		}
 	case known && free > ballastBytes+2*lowBytes && (err != nil || info.Size() < ballastBytes):
 		_ = allocate(path, os.O_CREATE, ballastBytes, true) // the next round tries again
@@ -63,7 +64,7 @@ func (r *room) adjustBallast() {
 }
 
 // extendDatabase allocates the blocks to which the next commits will be written.
-func (r *room) extendDatabase(size int64) {
+func (r *diskReserve) extendDatabase(size int64) {
 	path := datadir.ToBackendFileName(r.dir)
 	info, err := os.Stat(path)
 	if err != nil || os.SameFile(info, r.database) && size+growthBytes/2 <= r.allocated {
@@ -89,7 +90,8 @@ func canDefragment(dir string) bool {
 	return !known || err != nil || free > info.Size()+lowBytes
 }
 
-// adviceFor says what to do about an error of etcd's. Its libraries do not all keep the cause.
+// adviceFor says what to do about an error of etcd's. It checks the free space too, since some of etcd's
+// libraries drop the ENOSPC.
 func adviceFor(dir string, cause error) string {
 	if free, known := freeBytes(dir); errors.Is(cause, syscall.ENOSPC) || known && free < walSegmentBytes {
 		return fmt.Sprintf("the disk of %s is full: free %d MiB there, and start the node again", dir, (ballastBytes+2*lowBytes)>>20)

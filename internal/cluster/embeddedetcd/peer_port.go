@@ -22,8 +22,8 @@ import (
 	"golang.org/x/net/netutil"
 )
 
-// The peer port is ours and not etcd's, since it must answer before etcd can
-// start. All other paths are passed on to etcd.
+// Pawl, not etcd, listens on the peer port, because these two paths must be served before etcd can start. All
+// other paths are passed on to etcd.
 const (
 	statusPath = "/pawl/v1/status"
 	admitPath  = "/pawl/v1/admit"
@@ -49,32 +49,35 @@ func (m *Member) openPort(ctx context.Context) error {
 
 	address := cmp.Or(m.cfg.Listen, m.address)
 	// The deadlines are those by which etcd notices a frozen peer.
-	listener, err := transport.NewListenerWithOpts(address, "http", transport.WithTimeout(rafthttp.ConnReadTimeout, rafthttp.ConnWriteTimeout))
+	listener, err := transport.NewListenerWithOpts(address, "http",
+		transport.WithTimeout(rafthttp.ConnReadTimeout, rafthttp.ConnWriteTimeout))
 	if err != nil {
 		defer dialer.CloseIdleConnections()
 		if other, askErr := m.askStatus(ctx, m.address); askErr == nil {
 			return fmt.Errorf("node id %d is in use: node %d is live at its address in --peers, %s", m.cfg.NodeID, other.Node, m.address)
 		}
-		return fmt.Errorf("cannot listen for the other nodes on %s (is this node %d's host? see also --peer-listen): %w", address, m.cfg.NodeID, err)
+		return fmt.Errorf("cannot listen for the other nodes on %s (is this node %d's host? see also --peer-listen): %w",
+			address, m.cfg.NodeID, err)
 	}
 	listener = netutil.LimitListener(listener, maxConnections)
 	if m.cfg.TLS != nil {
 		listener = tls.NewListener(listener, m.cfg.TLS.Server)
 	} else if bound, ok := listener.Addr().(*net.TCPAddr); ok && !bound.IP.IsLoopback() {
-		m.cfg.Logger.Warn("the peer port listens beyond loopback with no authentication: anyone who can reach it can change or destroy the cluster", "address", address)
+		m.cfg.Logger.Warn("the peer port listens beyond loopback with no authentication: "+
+			"anyone who can reach it can change or destroy the cluster", "address", address)
 	}
 
 	mux := http.NewServeMux()
 	// A web page cannot send PUT to another origin.
 	mux.HandleFunc("PUT "+statusPath, m.serveStatus)
-	mux.HandleFunc("PUT "+admitPath, m.serveApplication)
+	mux.HandleFunc("PUT "+admitPath, m.serveJoinRequest)
 	mux.HandleFunc("/", m.serveEtcd)
 	server := &http.Server{
 		Handler: http.NewCrossOriginProtection().Handler(mux), MaxHeaderBytes: maxMessageBytes,
 		ReadHeaderTimeout: 10 * time.Second, ErrorLog: slog.NewLogLogger(m.cfg.Logger.Handler(), slog.LevelDebug),
 	}
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = server.Serve(listener) }) // it retries whatever can pass
+	serving.Go(func() { _ = server.Serve(listener) }) // Serve retries temporary errors itself
 	m.closePort = func() {
 		_ = server.Close() // nothing on it needs an answer now
 		serving.Wait()
@@ -91,26 +94,27 @@ func answer(w http.ResponseWriter, message any) {
 func (m *Member) serveStatus(w http.ResponseWriter, r *http.Request) {
 	var asker status
 	if json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&asker) == nil {
-		m.hear(asker)
+		m.noteProgress(asker)
 		m.acceptResignation(r.Context(), asker)
 	}
 	answer(w, m.status())
 }
 
-// hear passes a peer's word to the witness, which so keeps at most one number for each.
-func (m *Member) hear(other status) {
-	if other.Holds > 0 && other.Cluster != "" && other.Cluster == m.record.Load().Cluster && m.cfg.Peers[other.Node] != "" {
+// noteProgress records a peer's count of committed entries. It ignores nodes that are not in --peers, which
+// bounds the witness's size.
+func (m *Member) noteProgress(other status) {
+	if other.Committed > 0 && other.Cluster != "" && other.Cluster == m.record.Load().Cluster && m.cfg.Peers[other.Node] != "" {
 		m.witness.note(other)
 	}
 }
 
-func (m *Member) serveApplication(w http.ResponseWriter, r *http.Request) {
-	var request application
+func (m *Member) serveJoinRequest(w http.ResponseWriter, r *http.Request) {
+	var request joinRequest
 	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&request); err != nil {
 		http.Error(w, "this is no application for membership", http.StatusBadRequest)
 		return
 	}
-	answer(w, m.answerApplication(r.Context(), request))
+	answer(w, m.answerJoinRequest(r.Context(), request))
 }
 
 func (m *Member) serveEtcd(w http.ResponseWriter, r *http.Request) {
@@ -133,7 +137,7 @@ func (m *Member) ask(ctx context.Context, address, path string, question, reply 
 	}
 	response, err := m.client.Do(request)
 	if err != nil {
-		return briefly(err)
+		return rootCause(err)
 	}
 	defer response.Body.Close() //nolint:errcheck // it was only read
 	if response.StatusCode != http.StatusOK || json.NewDecoder(io.LimitReader(response.Body, maxMessageBytes)).Decode(reply) != nil {
@@ -142,8 +146,8 @@ func (m *Member) ask(ctx context.Context, address, path string, question, reply 
 	return nil
 }
 
-// briefly drops the addresses and local ports from an error, so that it reads the same each time.
-func briefly(err error) error {
+// rootCause drops the addresses and local ports from an error, so that it reads the same on each retry.
+func rootCause(err error) error {
 	if network, ok := errors.AsType[*net.OpError](err); ok {
 		return network.Err
 	}
@@ -158,20 +162,20 @@ func (m *Member) askStatus(ctx context.Context, address string) (other status, e
 	defer cancel()
 	err = m.ask(ctx, address, statusPath, m.status(), &other)
 	if err == nil {
-		m.hear(other)
+		m.noteProgress(other)
 	}
 	return other, err
 }
 
 func (m *Member) status() status {
-	standing := m.cfg.Standing()
+	state := m.cfg.DataDirState()
 	self := status{
 		Node: m.cfg.NodeID, Peers: m.cfg.Peers.String(), lineage: m.record.Load().lineage,
-		Identity: standing.Identity, Single: standing.Single, Restored: m.restored.Load(),
+		Identity: state.Identity, Single: state.Single, Restored: m.restored.Load(),
 	}
 	self.Witnessed = m.witness.of(self.Cluster)
 	if running := m.server.Load(); running != nil {
-		self.MemberID, self.Holds, self.Resigned = uint64(running.MemberID()), running.holds.Load(), running.resigned.Load()
+		self.MemberID, self.Committed, self.Resigned = uint64(running.MemberID()), running.committed.Load(), running.resigned.Load()
 		if leader := running.Cluster().Member(running.Leader()); leader != nil {
 			self.Leader = addressOf(leader)
 		}
@@ -179,8 +183,8 @@ func (m *Member) status() status {
 	return self
 }
 
-// survey asks all the other peers at once, and the members that etcd knows of.
-func (m *Member) survey(ctx context.Context, members Peers) survey {
+// pollPeers exchanges statuses, in parallel, with the other nodes in --peers and the given etcd members.
+func (m *Member) pollPeers(ctx context.Context, members Peers) peerReport {
 	nodes := Peers{}
 	maps.Copy(nodes, members)
 	maps.Copy(nodes, m.cfg.Peers)
@@ -198,7 +202,7 @@ func (m *Member) survey(ctx context.Context, members Peers) survey {
 		})
 	}
 	asking.Wait()
-	s := survey{peers: m.cfg.Peers, self: m.status(), recovered: m.record.Load().Recovered}
+	s := peerReport{peers: m.cfg.Peers, self: m.status(), recovered: m.record.Load().Recovered}
 	for i := range ids {
 		if errs[i] != nil {
 			s.silent = append(s.silent, errs[i].Error())

@@ -10,35 +10,36 @@ import (
 	"go.etcd.io/etcd/client/pkg/v3/types"
 )
 
-// startUpkeep gives each chore a goroutine, since each may wait for a peer or the disk.
-func (m *Member) startUpkeep(running *server) {
+// startMaintenance gives each periodic task a goroutine, since each may wait for a peer or the disk.
+func (m *Member) startMaintenance(running *server) {
 	ctx, stop := context.WithCancel(context.Background())
-	running.stopUpkeep = stop
-	repeat := func(interval time.Duration, chore func()) {
-		running.upkeep.Go(func() {
+	running.stopMaintenance = stop
+	repeat := func(interval time.Duration, task func()) {
+		running.maintenance.Go(func() {
 			for sleep(ctx, interval) {
-				chore()
+				task()
 			}
 		})
 	}
-	room := m.newRoom()
-	room.extendDatabase(running.Backend().Size())
+	reserve := m.newDiskReserve()
+	reserve.extendDatabase(running.Backend().Size())
 	repeat(pollInterval, func() {
-		room.adjustBallast()
-		room.extendDatabase(running.Backend().Size())
+		reserve.adjustBallast()
+		reserve.extendDatabase(running.Backend().Size())
 	})
 	repeat(pollInterval, func() { m.clearAlarms(ctx, running) })
-	repeat(pollInterval, func() { m.tellProgress(ctx, running) })
+	repeat(pollInterval, func() { m.announceProgress(ctx, running) })
 	repeat(pollInterval, func() { m.resignIfStalled(ctx, running) })
 	repeat(time.Second, func() {
-		m.survey(ctx, addresses(running.Cluster().Members())) // for word of progress that was lost
+		m.pollPeers(ctx, running.members()) // in case an announcement of progress was lost
 		m.witness.save()
 	})
-	running.upkeep.Go(func() { m.keepUp(ctx, running) })
+	running.maintenance.Go(func() { m.maintainMembership(ctx, running) })
 }
 
-// keepUp looks after the membership and the certificates, for as long as etcd runs.
-func (m *Member) keepUp(ctx context.Context, running *server) {
+// maintainMembership promotes learners, removes retired members and renews certificates, for as long as etcd
+// runs.
+func (m *Member) maintainMembership(ctx context.Context, running *server) {
 	const ticksPerSecond = int(time.Second / pollInterval)
 	var leader types.ID
 	for tick := 1; sleep(ctx, pollInterval); tick++ {
@@ -57,7 +58,7 @@ func (m *Member) keepUp(ctx context.Context, running *server) {
 		if running.leads() {
 			m.promote(ctx, running)
 			if tick%ticksPerSecond == 0 {
-				m.dismissRetired(ctx, running)
+				m.removeRetired(ctx, running)
 			}
 		}
 		if tick%ticksPerSecond == 0 && m.cfg.TLS != nil {
@@ -84,8 +85,8 @@ func (m *Member) noteLeader(running *server, id types.ID) {
 	}
 }
 
-// clearAlarms ends the alarm that etcd raises when a burst of changes fills the quota
-// between two compactions. Otherwise it would stay for ever, even across restarts.
+// clearAlarms clears the NOSPACE alarm that etcd raises when a burst of changes fills its quota between two
+// compactions. etcd never clears the alarm itself, even at a restart.
 func (m *Member) clearAlarms(ctx context.Context, running *server) {
 	const pauseAfterFailure = 10 * time.Second
 	alarms := slices.DeleteFunc(running.Alarms(), func(a *pb.AlarmMember) bool {
@@ -100,8 +101,8 @@ func (m *Member) clearAlarms(ctx context.Context, running *server) {
 	}
 }
 
-// isAnotherLiveMember reports whether a member can see to its own alarm. One that is down
-// cannot, and raises it again if it is still full when it returns.
+// isAnotherLiveMember reports whether a member can clear its own alarm. If it is down, another member does
+// that, and it raises the alarm again on its return if it is still full.
 func (m *Member) isAnotherLiveMember(ctx context.Context, running *server, id types.ID) bool {
 	member := running.Cluster().Member(id)
 	if member == nil || id == running.MemberID() {
@@ -122,7 +123,9 @@ func (m *Member) freeSpace(ctx context.Context, running *server, alarms []*pb.Al
 		return fmt.Errorf("it has %d bytes even when compacted, and shrinking it needs as many free on its disk", size)
 	}
 	for _, alarm := range alarms {
-		if _, err := running.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: pb.AlarmType_NOSPACE}); err != nil {
+		if _, err := running.Alarm(ctx, &pb.AlarmRequest{
+			Action: pb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: pb.AlarmType_NOSPACE,
+		}); err != nil {
 			return err
 		}
 	}
