@@ -34,6 +34,7 @@ func TestAUserIsSetLogsInAndIsDeleted(t *testing.T) {
 	b := startBroker(t, append(adminLogin, "listeners=SASL_PLAINTEXT://127.0.0.1:0")...)
 	admin := b.with("--user", "admin", "--password-file", writeFile(t, "\ufefffirst\r\n"))
 	b.fails(exitFailed, "--user", "topic", "list")
+	b.fails(exitFailed, "ends with a space", "topic", "list", "--user", "admin", "--password-file", writeFile(t, "first \n"))
 	admin.fails(exitFailed, "the password is empty", "user", "set", "alice")
 	admin.given(" pass word\n").prints("alice: password set", "user", "set", "alice", "--iterations", "5000")
 	admin.prints("USER MECHANISM ITERATIONS\nalice SCRAM-SHA-256 5000\nalice SCRAM-SHA-512 5000", "user", "list")
@@ -91,10 +92,12 @@ func TestAPasswordFileIsUTF8OrWhatItsByteOrderMarkSays(t *testing.T) {
 	}
 }
 
-func TestPEMFilesMayHaveAByteOrderMark(t *testing.T) {
+func TestPEMFilesMayHaveAByteOrderMarkAndAnyLineEnding(t *testing.T) {
 	ca := authtest.NewAuthority(t)
 	own := ca.Issue("alice")
-	for _, save := range []func(string) string{utf16LE, func(text string) string { return "\ufeff" + text }} {
+	for _, save := range []func(string) string{
+		utf16LE, func(text string) string { return "\ufeff" + text }, strings.NewReplacer("\n", "\r").Replace,
+	} {
 		f := clientFlags{
 			tlsCA: writeFile(t, save(ca.ChainPEM)), tlsCert: writeFile(t, save(own.ChainPEM)), tlsKey: writeFile(t, save(own.KeyPEM)),
 		}

@@ -53,6 +53,7 @@ type clientFlags struct {
 	user, passwordFile     string
 	timeout                time.Duration
 	json                   bool
+	passwordPadded         bool // the password starts or ends with white space, which may be a slip
 }
 
 // addClientFlags gives cmd and its subcommands the flags of a Kafka client.
@@ -148,13 +149,14 @@ func (f *clientFlags) password(cmd *cobra.Command) (string, error) {
 	return promptPassword(cmd, "Password for "+escape(f.user)+": ")
 }
 
-// readPEM allows for a byte order mark, behind which the first PEM block would be skipped without an error.
+// readPEM drops a byte order mark and accepts any line ending. encoding/pem would silently skip such blocks.
 func readPEM(path string) ([]byte, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	return io.ReadAll(withoutBOM(bytes.NewReader(data)))
+	data, err = io.ReadAll(withoutBOM(bytes.NewReader(data)))
+	return bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")), err
 }
 
 // readPassword takes the first line of r. Its errors never quote it.

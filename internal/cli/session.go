@@ -129,6 +129,7 @@ func (f *clientFlags) kafkaOptions(cmd *cobra.Command) ([]kgo.Opt, error) {
 		return nil, Usagef("--mechanism must be SCRAM-SHA-256, SCRAM-SHA-512 or PLAIN, not %q", f.mechanism)
 	}
 	password, err := f.password(cmd)
+	f.passwordPadded = password != strings.TrimSpace(password)
 	return append(options, kgo.SASL(login(f.user, password))), err
 }
 
@@ -156,6 +157,9 @@ func (f *clientFlags) explainConnectError(err error) error {
 	switch {
 	case errors.Is(err, context.Canceled):
 		return err
+	case errors.Is(err, kerr.SaslAuthenticationFailed) && f.passwordPadded:
+		return fmt.Errorf("%s refused the login of %q with %s: the user is unknown, or the password is wrong "+
+			"(it starts or ends with a space, which counts as part of it)", where, f.user, f.mechanism)
 	case errors.Is(err, kerr.SaslAuthenticationFailed):
 		return fmt.Errorf("%s refused the login of %q with %s: the user is unknown, or the password is wrong", where, f.user, f.mechanism)
 	case errors.As(err, new(*kerr.Error)):
