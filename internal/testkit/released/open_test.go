@@ -221,7 +221,7 @@ func startCluster(t *testing.T, dir string, peers embeddedetcd.Peers) client {
 		cfg.Listen, cfg.Voters = "127.0.0.1:0", peers.IDs()
 		cfg.OpenStore = func(ctx context.Context, n *node.Node) (meta.Store, error) {
 			return embeddedetcd.Start(ctx, embeddedetcd.Config{
-				NodeID: id, Peers: peers, DataDir: n.DataDir, Standing: n.DataDirState, Logger: n.Logger,
+				NodeID: id, Peers: peers, DataDir: n.DataDir, DataDirState: n.DataDirState, Logger: n.Logger,
 				LeaseTTL: n.Settings.Broker().Cluster.SessionTimeout,
 			})
 		}
