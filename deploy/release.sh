@@ -73,7 +73,7 @@ for target in "${wanted[@]}"; do
   echo "Building $name" >&2
   mkdir -p "$work/$name"
   go build -trimpath -ldflags "-s -w -X github.com/pawlmq/pawl/internal/cli.version=$version" -o "$work/$name/" ./cmd/pawl
-  cp -R LICENSE README.md docs "$work/$name"
+  cp -R LICENSE README.md CHANGELOG.md docs "$work/$name"
   licences >"$work/$name/THIRD-PARTY.txt"
   [[ $GOOS != linux ]] || cp deploy/pawl.service "$work/$name"
   if [[ $GOOS == windows ]]; then

@@ -10,7 +10,7 @@ import (
 	"testing"
 )
 
-// A feature is a column of the table in docs/compatibility.md.
+// A feature is a column of the table in docs/reference/clients.md.
 type feature string
 
 const (
@@ -177,7 +177,7 @@ func TestTheDocsListWhatIsTested(t *testing.T) {
 		}
 		table += "\n"
 	}
-	if !strings.Contains(read("../../docs/compatibility.md"), table+"\n") {
-		t.Errorf("docs/compatibility.md should hold this table:\n%s", table)
+	if !strings.Contains(read("../../docs/reference/clients.md"), table+"\n") {
+		t.Errorf("docs/reference/clients.md should hold this table:\n%s", table)
 	}
 }

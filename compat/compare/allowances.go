@@ -10,7 +10,7 @@ import (
 )
 
 // An allowance is a difference that Pawl keeps on purpose. Its name is a row of
-// docs/compatibility.md, which gives the reason.
+// docs/reference/differences-from-kafka.md, which gives the reason.
 type allowance struct {
 	name string
 	// apply edits the difference out of the answers, and reports whether it was

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	differencesPage = "../../docs/compatibility.md"
+	differencesPage = "../../docs/reference/differences-from-kafka.md"
 	requestsPage    = "../../docs/reference/requests.md"
 )
 

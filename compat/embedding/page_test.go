@@ -7,7 +7,7 @@ import (
 )
 
 func TestThePageShowsTheseVeryExamples(t *testing.T) {
-	page, err := os.ReadFile("../../docs/testing.md")
+	page, err := os.ReadFile("../../docs/guides/testing.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -17,7 +17,7 @@ func TestThePageShowsTheseVeryExamples(t *testing.T) {
 			t.Fatal(err)
 		}
 		if _, example, _ := strings.Cut(string(source), "\n)\n\n"); example == "" || !strings.Contains(string(page), example) {
-			t.Errorf("docs/testing.md does not show the test in %s", file)
+			t.Errorf("docs/guides/testing.md does not show the test in %s", file)
 		}
 	}
 }

@@ -22,7 +22,7 @@ import (
 )
 
 const (
-	pagePath   = "../../docs/scheduling.md"
+	pagePath   = "../../docs/guides/scheduling.md"
 	pythonPath = "../apps/python"
 	patience   = 3 * time.Minute
 )

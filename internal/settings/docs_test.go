@@ -10,9 +10,9 @@ import (
 	"testing"
 )
 
-var update = flag.Bool("update", false, "rewrite the tables in docs/settings.md")
+var update = flag.Bool("update", false, "rewrite the tables in docs/reference/settings.md")
 
-const page = "../../docs/settings.md"
+const page = "../../docs/reference/settings.md"
 
 var typeNames = map[Type]string{boolean: "boolean", text: "string", integer: "int", long: "long",
 	double: "double", list: "list", password: "secret"}
@@ -42,7 +42,7 @@ func TestTheSettingsPageMatchesTheTables(t *testing.T) {
 			t.Fatal(err)
 		}
 	} else if want != current {
-		t.Error("docs/settings.md is out of date: run go test ./internal/settings -update")
+		t.Error("docs/reference/settings.md is out of date: run go test ./internal/settings -update")
 	}
 }
 

@@ -2,7 +2,7 @@
 // which of several values takes precedence. It stores nothing durably, and may import errcode.
 //
 // To add a setting, add a row to a table (broker.go, cluster.go, connections.go, security.go or topic.go) and
-// the field that the row fills. Then run go test -update, which regenerates docs/settings.md.
+// the field that the row fills. Then run go test -update, which regenerates docs/reference/settings.md.
 package settings
 
 import (

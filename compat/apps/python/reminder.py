@@ -5,18 +5,18 @@ from datetime import datetime
 
 from kafka import KafkaProducer
 
-COMPANION = "__scheduled.reminders"
+SCHEDULE_TOPIC = "__scheduled.reminders"
 
 
 def remind(producer: KafkaProducer, name: bytes, at: datetime, text: bytes) -> None:
     """Sets a reminder, in place of any pending one of this name. `at` needs a zone."""
     headers = [("schedule-id", name), ("deliver-at", at.isoformat().encode())]
     # The key takes everything about one reminder to one partition.
-    producer.send(COMPANION, key=name, value=text, headers=headers).get()
+    producer.send(SCHEDULE_TOPIC, key=name, value=text, headers=headers).get()
 
 
 def cancel(producer: KafkaProducer, name: bytes) -> None:
-    producer.send(COMPANION, key=name, headers=[("schedule-cancel", name)]).get()
+    producer.send(SCHEDULE_TOPIC, key=name, headers=[("schedule-cancel", name)]).get()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 // Package commitlog owns the partitions' logs on disk: segments, indexes,
 // producer and transaction state, leader epochs, recovery, truncation, retention
-// and compaction. docs/storage.md gives the formats.
+// and compaction. docs/internals/storage.md gives the formats.
 //
 // It has no clock or timer of its own, and no goroutine but for work on the disk that a
 // call began: the caller drives it and passes the time, in epoch milliseconds. Of Pawl's packages it may import only

@@ -10,7 +10,7 @@ const seedVersion = 1
 
 // ProducersBefore returns what the log knows of its producers from the batches before
 // offset. A replica that copies the log from there on cannot learn that from the batches,
-// and passes it to ResetWith. docs/replication.md gives the format.
+// and passes it to ResetWith. docs/internals/replication.md gives the format.
 func (l *Log) ProducersBefore(offset int64) []byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()
