@@ -14,6 +14,7 @@ const module = "github.com/pawlmq/pawl/"
 var layers = [][]string{
 	{"internal/invariant"},
 	{"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock", "internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest"},
+	{"internal/testkit/docs"},
 	{"purgatory", "internal/schedule/index", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
 	{"internal/cluster/peer", "internal/cluster/placement", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
 	{"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller", "internal/protocol/quota", "internal/cluster/meta/etcd"},
