@@ -12,13 +12,15 @@ const module = "github.com/pawlmq/pawl/"
 // layers lists the packages from the bottom up. Each may import only those on
 // earlier lines.
 var layers = [][]string{
-	{"internal/invariant"},
+	{"internal/invariant", "internal/testkit/transcript"},
 	{"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock", "internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest"},
 	{"internal/testkit/docs"},
 	{"purgatory", "internal/schedule/index", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
 	{"internal/cluster/peer", "internal/cluster/placement", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
 	{"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller", "internal/protocol/quota", "internal/cluster/meta/etcd"},
-	{"internal/storage/groupcommit"},
+	{"internal/storage/groupcommit", "internal/replica/partition", "internal/replica/diskhealth"},
+	{"internal/replica/fetch", "internal/replica/heal"},
+	{"internal/replica/follower"},
 	{"internal/replica"},
 	{"internal/coordinator"},
 	{"internal/coordinator/group", "internal/schedule"},
