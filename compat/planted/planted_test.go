@@ -27,15 +27,15 @@ type bug struct{ name, file, before, code string }
 
 var bugs = []bug{{
 	name:   "acknowledging before replication",
-	file:   "internal/replica/insync.go",
+	file:   "internal/replica/partition/isr.go",
 	before: "synced = min(synced, f.end)",
 	code:   "continue",
 }, {
 	name:   "truncating to the high watermark",
-	file:   "internal/replica/fetch_plan.go",
+	file:   "internal/replica/follower/session.go",
 	before: "if rest := c.retryAt.Sub(now); rest > 0 {",
 	code: `if c.end == 0 && !c.inSession { // it has yet to fetch in this epoch
-		_ = c.cut(c.in, "truncating", func() error { return c.log.Truncate(c.HighWatermark().Offset) })
+		_ = c.Truncate(c.View().HighWatermark.Offset)
 	}`,
 }, {
 	name:   "electing a replica that is out of sync",
@@ -53,7 +53,7 @@ var bugs = []bug{{
 
 // guardOff goes with every bug. The guard on committed records would otherwise undo
 // or contain most of their losses.
-var guardOff = bug{name: "no guard", file: "internal/replica/committed.go", before: "committed, placement, compacted :=", code: "p.mu.Unlock()\nreturn nil"}
+var guardOff = bug{name: "no guard", file: "internal/replica/partition/state.go", before: "dropsCommitted :=", code: "return 0, nil"}
 
 // chooser is a file for each package that has a bug.
 const chooser = `package %s

@@ -6,54 +6,56 @@ import (
 	"github.com/pawlmq/pawl/purgatory"
 )
 
-// minDiskWait is the least that a request waits for this node's disk alone. Its
-// timeout is meant for other replicas, and Kafka succeeds alone whatever it is.
+// minDiskWait is the least that a request waits for this node's disk alone. A request's
+// timeout is meant for other replicas: without any, Kafka succeeds however short it is.
 const minDiskWait = 30 * time.Second
 
-// A share is what a request changes in one partition: a Write or a Deletion.
-type share[T any] interface {
+// A part is what a request changes in one partition: a Write or a Deletion.
+type part[T any] interface {
 	*T
-	// awaits returns the partition that can settle it, or nil if it is settled, and
-	// whether that takes other replicas.
+	// awaits returns the partition that it waits on, or nil if its result is known, and whether
+	// it waits for other replicas.
 	awaits() (p *Partition, others bool)
-	// settle records its fate, and reports whether that is known.
-	settle() bool
+	// resolve reports whether its result is known, and then records that result.
+	resolve() bool
 	// giveUp records that it timed out.
 	giveUp()
 }
 
-// delayed is the delayed produce, or the delayed delete-records.
-type delayed[T any, S share[T]] struct {
-	clientID  string
-	unsettled []T
-	done      func()
+// delayed is a parked Produce or DeleteRecords: Kafka's DelayedProduce and DelayedDeleteRecords.
+type delayed[T any, P part[T]] struct {
+	clientID   string
+	unresolved []T
+	done       func()
 }
 
-func awaitAll[T any, S share[T]](in *purgatory.Purgatory[*Partition], clientID string, shares []T, timeout time.Duration, done func()) purgatory.Ticket {
+func awaitAll[T any, P part[T]](
+	in *purgatory.Purgatory[*Partition], clientID string, parts []T, timeout time.Duration, done func(),
+) purgatory.Ticket {
 	keys, alone := make([]*Partition, 0, 4), true
-	for i := range shares {
-		if p, others := S(&shares[i]).awaits(); p != nil {
+	for i := range parts {
+		if p, others := P(&parts[i]).awaits(); p != nil {
 			keys, alone = append(keys, p), alone && !others
 		}
 	}
 	if alone {
 		timeout = max(timeout, minDiskWait)
 	}
-	return in.Watch(&delayed[T, S]{clientID, shares, done}, timeout, keys...)
+	return in.Watch(&delayed[T, P]{clientID, parts, done}, timeout, keys...)
 }
 
-// Ready stops at the first share that must wait, so that all the checks of one
+// Ready stops at the first part that must wait, so that all the checks of one
 // request together cost little more than one pass.
-func (d *delayed[T, S]) Ready() bool {
-	for len(d.unsettled) > 0 && S(&d.unsettled[0]).settle() {
-		d.unsettled = d.unsettled[1:]
+func (d *delayed[T, P]) Ready() bool {
+	for len(d.unresolved) > 0 && P(&d.unresolved[0]).resolve() {
+		d.unresolved = d.unresolved[1:]
 	}
-	return len(d.unsettled) == 0
+	return len(d.unresolved) == 0
 }
 
-func (d *delayed[T, S]) Complete(purgatory.Outcome) {
-	for i := range d.unsettled {
-		if s := S(&d.unsettled[i]); !s.settle() {
+func (d *delayed[T, P]) Complete(purgatory.Outcome) {
+	for i := range d.unresolved {
+		if s := P(&d.unresolved[i]); !s.resolve() {
 			s.giveUp()
 		}
 	}

@@ -7,13 +7,14 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/replica/partition"
 	"github.com/pawlmq/pawl/purgatory"
 )
 
 // upToHighWatermark is the offset of a deletion that deletes all that is committed.
 const upToHighWatermark = -1
 
-// A Deletion is one partition's share of a DeleteRecords request.
+// A Deletion is one partition's part of a DeleteRecords request.
 type Deletion struct {
 	Err error
 	// LowWatermark is the log start offset afterwards, or -1 with an error.
@@ -37,37 +38,38 @@ func (p *Partition) DeleteBefore(offset int64) Deletion {
 		return RefusedDeletion(err)
 	}
 	if offset == upToHighWatermark {
-		offset = v.highWatermark.Offset
+		offset = v.HighWatermark.Offset
 	}
 	switch {
-	case v.settings.Compact && !v.settings.Delete:
+	case v.Settings.Compact && !v.Settings.Delete:
 		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "the cleanup.policy of %s is only compact", p.Topic))
-	case offset < 0 || offset > v.highWatermark.Offset:
-		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.highWatermark.Offset))
-	case p.scheduleTopic && offset > p.retainFrom():
-		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation, "%v may have pending records from offset %d on", p, p.retainFrom()))
+	case offset < 0 || offset > v.HighWatermark.Offset:
+		return RefusedDeletion(errcode.Errorf(kerr.OffsetOutOfRange, "%v ends at offset %d", p, v.HighWatermark.Offset))
+	case p.policy.refusesRetained && offset > p.observers.retainFrom():
+		return RefusedDeletion(errcode.Errorf(kerr.PolicyViolation,
+			"%v may have pending records from offset %d on", p, p.observers.retainFrom()))
 	}
-	return Deletion{partition: p, leaderEpoch: v.leaderEpoch, offset: offset, replicated: v.replicated}
+	return Deletion{partition: p, leaderEpoch: v.Record.LeaderEpoch, offset: offset, replicated: v.Replicated()}
 }
 
 func (d *Deletion) begin() {
 	p, offset, stored := d.partition, d.offset, new(atomic.Pointer[error])
 	d.stored = stored
-	p.manager.disk.Submit(func() {
+	p.manager.diskWorkers.Submit(func() {
 		err := p.log.DeleteBefore(offset)
 		p.reportStorageError("cannot delete records", err)
 		p.noteFailure(err)
-		p.announce() // first, so that a fetch that follows the answer is told
+		p.carryOut(partition.WakeAll) // first, so that a fetch that follows the answer learns the new start
 		stored.Store(&err)
 		p.manager.deletes.Notify(p)
 	})
 }
 
 // AwaitDeletions calls done once each deletion is durable on every live replica
-// or has failed, which it then says. Until then it owns deletions.
+// or has failed, and has its Err. Until then it owns deletions.
 func (m *Manager) AwaitDeletions(clientID string, deletions []Deletion, timeout time.Duration, done func()) purgatory.Ticket {
 	for i := range deletions {
-		deletions[i].settle() // so that they all begin at once
+		deletions[i].resolve() // so that they all begin at once
 	}
 	return awaitAll(m.deletes, clientID, deletions, timeout, done)
 }
@@ -78,22 +80,22 @@ func (d *Deletion) giveUp() {
 	*d = RefusedDeletion(errcode.Errorf(kerr.RequestTimedOut, "the deletion is not yet known to be durable"))
 }
 
-func (d *Deletion) settle() bool {
+func (d *Deletion) resolve() bool {
 	p := d.partition
 	if p == nil {
 		return true
 	}
 	v, err := p.lead(AnyEpoch)
-	if err == nil && v.leaderEpoch != d.leaderEpoch {
-		err = p.notLeader()
+	if err == nil && v.Record.LeaderEpoch != d.leaderEpoch {
+		err = v.NotLeader()
 	}
 	if err != nil {
 		*d = RefusedDeletion(err)
 		return true
 	}
 	if d.stored == nil {
-		// Deliveries are kept until a checkpoint of the schedule covers them.
-		if d.offset <= p.retainFrom() {
+		// It waits for the observers to let the records go.
+		if d.offset <= p.observers.retainFrom() {
 			d.begin()
 		}
 		return false
@@ -104,11 +106,25 @@ func (d *Deletion) settle() bool {
 	case *stored != nil:
 		*d = RefusedDeletion(*stored)
 	default:
-		lowest := p.followersStart(p.log.StartOffset())
+		lowest := p.lowWatermark()
 		if lowest < d.offset {
 			return false
 		}
 		*d = Deletion{LowWatermark: lowest}
 	}
 	return true
+}
+
+// lowWatermark returns the lowest log start offset among the live replicas, or -1 if it is unknown.
+func (p *Partition) lowWatermark() int64 {
+	lowest, followers := p.log.StartOffset(), p.followers()
+	if followers == nil {
+		return -1 // this node no longer leads
+	}
+	for _, f := range followers {
+		if p.manager.Cluster.Registration(f.ID).Epoch != 0 {
+			lowest = min(lowest, f.LogStart)
+		}
+	}
+	return lowest
 }

@@ -18,7 +18,8 @@ func BenchmarkLosingAFollower(b *testing.B) {
 			c := nodetest.StartCluster(b, 3, "replica.fetch.wait.max.ms=20000")
 			topic := kmsg.CreateTopicsRequestTopic{Topic: "t", NumPartitions: -1, ReplicationFactor: -1}
 			for i := range partitions {
-				topic.ReplicaAssignment = append(topic.ReplicaAssignment, kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: i, Replicas: []int32{1, 2, 3}})
+				topic.ReplicaAssignment = append(topic.ReplicaAssignment,
+					kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: i, Replicas: []int32{1, 2, 3}})
 			}
 			c.Client(1).Do(&kmsg.CreateTopicsRequest{Version: 7, TimeoutMillis: 60_000, Topics: []kmsg.CreateTopicsRequestTopic{topic}})
 			awaitInSync := func(count int) {

@@ -213,8 +213,10 @@ func TestALoneNodeServesWhatPrecedesTheDamageAndThenAnError(t *testing.T) {
 			corrupt(t, c, 1, 5, inBaseOffset)
 			c.Restart(1)
 			client := c.AtLeader("t", 0)
-			want(t, "whether the first five are served", bytes.Equal(nodetest.Fetched(client.Do(nodetest.FetchRequest("t", 0)))[0].RecordBatches, sound), true)
-			want(t, "the answer at the sixth", nodetest.Fetched(client.Do(nodetest.FetchRequest("t", 5)))[0].ErrorCode, kerr.KafkaStorageError.Code)
+			want(t, "whether the first five are served",
+				bytes.Equal(nodetest.Fetched(client.Do(nodetest.FetchRequest("t", 0)))[0].RecordBatches, sound), true)
+			want(t, "the answer at the sixth",
+				nodetest.Fetched(client.Do(nodetest.FetchRequest("t", 5)))[0].ErrorCode, kerr.KafkaStorageError.Code)
 			end, err := partitionOn(c, 1).FindOffset(-1, false, -1)
 			want(t, "the end", fmt.Sprint(end.Offset, err), "12 <nil>")
 			want(t, "whether it takes a write", code(client.Do(produce(-1, time.Second, "m"))) == nil, !killed)

@@ -3,181 +3,183 @@ package replica
 import (
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
-	"github.com/pawlmq/pawl/internal/settings"
+	"github.com/pawlmq/pawl/internal/replica/partition"
 )
 
-// A hosted is one topic on its way from the metadata to the requests.
-type hosted struct {
-	*Topic
-	described *meta.Topic
-	settings  *settings.Topic
-}
-
-// follow brings the partitions in line with a change to the metadata.
-func (m *Manager) follow(delta meta.Delta) {
-	m.following.Lock()
-	defer m.following.Unlock()
-	if m.ctx.Err() == nil {
-		m.takeIn(delta)
+// metadataChanged brings the partitions in line with a change to the metadata.
+func (m *Manager) metadataChanged(delta meta.Delta) {
+	m.hosting.Lock()
+	defer m.hosting.Unlock()
+	if m.ctx.Err() != nil {
+		return
 	}
-}
-
-// takeIn is called with following held.
-func (m *Manager) takeIn(delta meta.Delta) {
 	if delta.Settings || delta.Nodes {
-		// Any topic may take its values from the broker's, or be led by that node.
+		// Any topic may take its settings from the broker's, or be led by that node.
 		delta.Topics = m.Cluster.Topics()
 	}
 	if delta.Settings {
-		m.upkeep.reschedule()
+		m.upkeep.compaction.reschedule() // its delay is the only one that can change at run time
 	}
-	m.dropTopics(delta.Deleted)
+	m.release(m.remove(delta.Deleted), func(*Partition) error { return partition.ErrUnknown })
 
-	topics := make([]hosted, len(delta.Topics))
+	topics := make([]*Topic, len(delta.Topics))
 	var gained, replaced []*Partition
 	for i, described := range delta.Topics {
-		cfg := m.settingsOf(described)
-		topics[i] = hosted{m.reshape(described, cfg, &gained, &replaced), described, cfg}
+		topics[i] = m.rebuild(described, &gained, &replaced)
 	}
-	// After a crash, opening a log costs fsyncs.
-	together(gained, func(p *Partition) { p.open(logConfig(p.settings, m.Settings.Broker())) })
-	m.release(replaced, (*Partition).notLeader)
-	pairUp(topics)
+	together(gained, (*Partition).open) // after a crash, opening a log costs fsyncs
+	m.release(replaced, notLeader)
+	pairTopics(topics)
 
-	var changed, newTerms []*Partition
+	roles := m.newRoleAssigner(delta.Nodes)
 	for _, topic := range topics {
-		m.host(topic, delta.Nodes, &changed, &newTerms)
-	}
-	for _, p := range changed {
-		if p.wantsKeeper() {
-			m.keeper.look(p)
+		for p := range topic.all {
+			roles.assign(topic, p)
 		}
-		if twin := p.Twin(); twin != nil && !p.scheduleTopic {
-			p = twin
+		if topic.settings.Compact {
+			m.upkeep.compaction.arm()
 		}
-		m.tellPairWatcher(p)
+		m.publish(topic)
 	}
-	for _, p := range newTerms {
-		m.tellCoordinator(p)
+	roles.announce()
+}
+
+// reassignRoles gives every partition the role that it should have. The calls that arrive while
+// one is waiting to start share it.
+func (m *Manager) reassignRoles() {
+	if !m.reassigning.Swap(true) {
+		m.Cluster.Inspect(func() {
+			m.reassigning.Store(false)
+			m.metadataChanged(meta.Delta{Nodes: true})
+		})
 	}
 }
 
-// reshape returns the topic with a Partition for each that it now has. It adds
-// those whose logs must be opened to gained, and those that they replace to replaced.
-func (m *Manager) reshape(described *meta.Topic, cfg *settings.Topic, gained, replaced *[]*Partition) *Topic {
-	topic := &Topic{Name: described.Name, ID: described.ID, partitions: make([]*Partition, len(described.Partitions))}
-	if old := m.TopicByID(topic.ID); old != nil {
-		copy(topic.partitions, old.partitions)
+func notLeader(p *Partition) error { return p.view().NotLeader() }
+
+// rebuild returns the topic with a Partition for each that it now has. It adds the new ones whose
+// logs must be opened to gained, and the old ones that are no longer used to replaced.
+func (m *Manager) rebuild(described *meta.Topic, gained, replaced *[]*Partition) *Topic {
+	old := m.TopicByID(described.ID)
+	topic := &Topic{
+		Name: described.Name, ID: described.ID, partitions: make([]atomic.Pointer[Partition], len(described.Partitions)),
+		described: described, settings: settingsOf(described, m.Settings),
 	}
-	for i, p := range topic.partitions {
-		if p != nil && p.held != m.holds(described.Partitions[i]) {
-			*replaced = append(*replaced, p)
-		} else if p != nil && !p.condition.reopened {
-			continue
+	topic.logConfig = logConfig(topic.settings, m.Settings.Broker())
+	for i := range topic.partitions {
+		p, _ := old.Partition(int32(i))
+		held := m.holds(&described.Partitions[i])
+		if p == nil || p.view().Held != held {
+			if p != nil {
+				*replaced = append(*replaced, p)
+			}
+			p = m.newPartition(topic, int32(i))
+			if held {
+				*gained = append(*gained, p)
+			}
 		}
-		p = m.newPartition(described, int32(i))
-		topic.partitions[i], p.settings = p, cfg
-		if p.held {
-			*gained = append(*gained, p)
-		}
+		topic.partitions[i].Store(p)
 	}
 	return topic
 }
 
-// pairUp ties schedule topics and targets, which always change together.
-func pairUp(topics []hosted) {
-	byName := make(map[string]*Topic, len(topics))
-	for _, topic := range topics {
-		byName[topic.Name] = topic.Topic
-	}
-	for _, topic := range topics {
-		if topic.described.IsScheduleTopic() {
-			continue
-		}
-		scheduleTopic := byName[meta.ScheduleTopicPrefix+topic.Name]
-		for i, p := range topic.partitions {
-			if scheduleTopic == nil {
-				p.twin.Store(nil)
-			} else {
-				p.twin.Store(scheduleTopic.partitions[i])
-				scheduleTopic.partitions[i].twin.Store(p)
-			}
-		}
-	}
+// A roleAssigner gives partitions their roles, and then tells those who need to know.
+type roleAssigner struct {
+	m            *Manager
+	own          meta.Registration
+	registered   bool
+	nodesChanged bool
+
+	changed, newRoles []*Partition
 }
 
-// host gives each partition its role, and lets requests find the topic as it now is.
-func (m *Manager) host(topic hosted, nodesChanged bool, changed, newTerms *[]*Partition) {
+func (m *Manager) newRoleAssigner(nodesChanged bool) *roleAssigner {
 	own := m.Cluster.Registration(m.nodeID)
-	present := own.Epoch != 0 && own.Incarnation == m.Run
-	logCfg := logConfig(topic.settings, m.Settings.Broker())
-	for i, p := range topic.partitions {
-		placement := topic.described.Partitions[i]
-		updated, newTerm := p.update(placement, topic.settings, logCfg, present)
-		if newTerm {
-			*newTerms = append(*newTerms, p)
-		}
-		if !p.held || !updated && !nodesChanged {
-			continue
-		}
-		*changed = append(*changed, p)
-		// One that is broken must stop fetching, or its leader would take it back in sync.
-		from, works := link{}, p.works()
-		if leader := m.Cluster.Registration(placement.Leader); present && leader.Epoch != 0 && placement.Leader != m.nodeID && works {
-			from = link{placement.Leader, leader.Epoch, own.Epoch}
-		}
-		if newTerm || nodesChanged || !works {
-			m.assign(p, from, placement.LeaderEpoch)
-		}
-		if nodesChanged {
-			m.deletes.Notify(p) // they wait only for live followers
-		}
-	}
-	if topic.settings.Compact {
-		m.upkeep.compaction.arm()
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.byName[topic.Name], m.byID[topic.ID] = topic.Topic, topic.Topic
+	return &roleAssigner{m: m, own: own, registered: own.Epoch != 0 && own.Incarnation == m.Run, nodesChanged: nodesChanged}
 }
 
-// logName is unique by the topic's id, so a topic that is made again, or whose
-// name differs only in case, never meets another's files.
-func logName(topic *meta.Topic, index int32) string {
-	const maxNameBytes = 100 // what is left of a file name's 255 is plenty for the rest
-	return fmt.Sprintf("%s-%d.%x", topic.Name[:min(len(topic.Name), maxNameBytes)], index, topic.ID[:])
-}
-
-func (m *Manager) dropTopics(deleted []*meta.Topic) {
-	var partitions []*Partition
-	m.mu.Lock()
-	for _, topic := range deleted {
-		if known := m.byID[topic.ID]; known != nil {
-			partitions = append(partitions, known.partitions...)
-			delete(m.byName, topic.Name)
-			delete(m.byID, topic.ID)
-		}
+func (a *roleAssigner) assign(topic *Topic, p *Partition) {
+	m, record := a.m, &topic.described.Partitions[p.Index]
+	if p.log != nil && p.logConfig != topic.logConfig {
+		p.logConfig = topic.logConfig
+		p.log.SetConfig(p.logConfig)
 	}
-	m.mu.Unlock()
-	m.release(partitions, func(*Partition) error { return errUnknownPartition })
+	transition := p.update(record, topic.settings, a.registered)
+	if transition == partition.Unchanged && !a.nodesChanged {
+		return // a change to one partition's record brings all those of its topic here
+	}
+	newRole := transition == partition.ToLeader || transition == partition.ToFollower
+	if newRole {
+		a.newRoles = append(a.newRoles, p)
+	}
+	v := p.view()
+	if !v.Held {
+		return
+	}
+	a.changed = append(a.changed, p)
+	switch leader := m.Cluster.Registration(record.Leader); {
+	case v.CanFollow() && !newRole && !a.nodesChanged:
+	case v.CanFollow() && a.registered && leader.Epoch != 0 && record.Leader != m.nodeID:
+		m.leaders.follow(p, leaderLink{record.Leader, leader.Epoch, a.own.Epoch}, record.LeaderEpoch)
+	default:
+		m.leaders.unfollow(p)
+	}
+	if a.nodesChanged {
+		m.deletes.Notify(p) // a deletion waits only for live followers
+	}
 }
 
-// release ends all service of the partitions before it waits for the disk, where
-// each log's removal costs fsyncs.
-func (m *Manager) release(partitions []*Partition, refusal func(*Partition) error) {
+// announce comes once requests can find the partitions.
+func (a *roleAssigner) announce() {
+	for _, p := range a.changed {
+		if p.view().MayPropose() {
+			a.m.isrUpdater.add(p)
+		}
+		a.m.tellPairWatcher(p)
+	}
+	for _, p := range a.newRoles {
+		a.m.tellCoordinator(p)
+	}
+}
+
+// retire ends all service of the partitions.
+func (m *Manager) retire(partitions []*Partition, refusal func(*Partition) error) {
 	for _, p := range partitions {
 		p.retire(refusal(p))
-		m.assign(p, link{}, unfollow)
 	}
 	for _, p := range partitions {
 		m.tellCoordinator(p)
 		m.tellPairWatcher(p)
 	}
-	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.held })
-	if len(held) > 0 {
-		m.awaitBriefly(func() { together(held, m.removeReleased) })
-		m.upkeep.checkpoint.arm()
+}
+
+// release retires the partitions, and only then waits for the disk to remove their logs. It waits
+// while the disk answers, and for no longer than a lease. The rest is done in the background.
+func (m *Manager) release(partitions []*Partition, refusal func(*Partition) error) {
+	m.retire(partitions, refusal)
+	held := slices.DeleteFunc(partitions, func(p *Partition) bool { return !p.view().Held })
+	if len(held) == 0 {
+		return
 	}
+	patience, done := m.Wheel.WithTimeout(m.ctx, m.Settings.Broker().Cluster.SessionTimeout)
+	defer done()
+	m.background.Go(func() {
+		defer done()
+		together(held, m.removeReleased)
+	})
+	select {
+	case <-patience.Done():
+	case <-m.disk.Hung():
+	}
+	m.upkeep.checkpoint.arm()
+}
+
+// logName includes the topic's id, so a topic that is made again, or whose name differs only in
+// case, never meets another's files.
+func logName(topic *meta.Topic, index int32) string {
+	const maxNameBytes = 100 // what is left of a file name's 255 is plenty for the rest
+	return fmt.Sprintf("%s-%d.%x", topic.Name[:min(len(topic.Name), maxNameBytes)], index, topic.ID[:])
 }

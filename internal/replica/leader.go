@@ -1,157 +1,92 @@
 package replica
 
 import (
-	"slices"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/storage/commitlog"
+	"github.com/pawlmq/pawl/internal/replica/partition"
+	"github.com/pawlmq/pawl/wheel"
 )
 
-// advance moves a leader's high watermark, which is the lowest fsynced offset
-// among the in-sync replicas, and reports whether it moved.
-func (p *Partition) advance() bool {
-	p.mu.Lock()
-	t := p.tracker
-	if t == nil {
-		p.mu.Unlock()
-		return false
+// advanceHighWatermark moves a leader's high watermark as far as it may go. It returns the
+// effects for the caller to carry out.
+func (p *Partition) advanceHighWatermark() partition.Effects {
+	if p.log == nil {
+		return 0
 	}
-	to := p.log.Synced()
-	committed := t.advance(to.Offset)
-	if committed != to.Offset && committed > p.highWatermark.Offset {
-		p.mu.Unlock()
-		var err error
-		if to, err = p.log.PositionAt(committed); err != nil {
-			p.reportStorageError("cannot move the high watermark", err)
-			return false
-		}
-		p.mu.Lock()
+	var lookup partition.Lookup
+	effects := p.change(func(s *partition.State) (effects partition.Effects) {
+		effects, lookup = s.Advance(p.log.Synced())
+		return effects
+	})
+	if !lookup.Needed() {
+		return effects
 	}
-	moved := p.tracker == t && to.Offset <= committed && to.Offset > p.highWatermark.Offset
-	if moved {
-		p.setHighWatermark(to)
-		p.followers.hint()
-		p.consumers.hint() // before a produce is answered, or its client's next fetch could miss it
+	found, err := p.log.PositionAt(lookup.Offset)
+	if err != nil {
+		p.reportStorageError("cannot move the high watermark", err)
+		return 0
 	}
-	p.mu.Unlock()
-	if moved {
-		p.manager.produces.Notify(p)
-		p.wake(&p.consumers)
-		p.tellAttachment()
-	}
-	return moved
+	return p.change(func(s *partition.State) partition.Effects { return s.FinishAdvance(lookup, found) })
 }
 
-// setHighWatermark is called with mu held.
-func (p *Partition) setHighWatermark(to commitlog.Position) {
-	p.highWatermark = to
-	p.log.SetHighWatermark(to.Offset)
-	if len(p.placement.Replicas) > 1 {
-		p.manager.upkeep.checkpoint.arm()
+// followers returns the status of each follower, or nil unless this node leads.
+func (p *Partition) followers() (all []partition.FollowerStatus) {
+	if p.log != nil {
+		p.change(func(s *partition.State) partition.Effects {
+			all = s.Followers(p.log.End().Offset)
+			return 0
+		})
 	}
+	return all
 }
 
-// A report is what one follower's fetch says of one log that has not diverged.
-type report struct {
-	partition   *Partition
-	leaderEpoch int32
-	start, end  int64
+// fetchHost is a Partition as package fetch sees it.
+type fetchHost struct{ p *Partition }
+
+func (h fetchHost) View() partition.View { return h.p.view() }
+func (h fetchHost) ReportStorageError(message string, err error) {
+	h.p.reportStorageError(message, err)
 }
 
-// hearFollower takes in a fetch's reports. No lock may be held.
-func (m *Manager) hearFollower(req *FetchRequest, reports []report) {
-	for _, r := range reports {
-		p := r.partition
-		var changes, startMoved bool
-		p.mu.Lock()
-		if t := p.tracker; t != nil && p.placement.LeaderEpoch == r.leaderEpoch {
-			f := t.follower(req.Replica)
-			startMoved = f != nil && f.start != r.start
-			changes = t.hear(req.Replica, req.ReplicaRegistration, r.start, r.end)
-		}
-		p.mu.Unlock()
-		p.advance()
-		if changes {
-			m.keeper.look(p)
-		}
-		if startMoved {
-			m.deletes.Notify(p)
-		}
-	}
+func (h fetchHost) FollowerFetched(progress partition.Progress) {
+	effects := h.p.change(func(s *partition.State) partition.Effects { return s.FollowerFetched(progress) })
+	h.p.carryOut(effects | h.p.advanceHighWatermark())
 }
 
-func (p *Partition) hasFollower(id int32) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return id != p.manager.nodeID && slices.Contains(p.placement.Replicas, id)
+// checksPerMaxLag is how closely replica.lag.time.max.ms is kept to.
+const checksPerMaxLag = 8
+
+// A lagTimer has a leader time its followers for as long as any of them is behind.
+type lagTimer struct {
+	p     *Partition
+	timer wheel.Timer
 }
 
-// reviewsPerMaxLag is how closely replica.lag.time.max.ms is kept to.
-const reviewsPerMaxLag = 8
-
-// watchLag has the followers timed for as long as any is behind, so an idle
-// partition has no timer.
-func (p *Partition) watchLag() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.reviewing {
-		p.reviewLag()
+// check is the event that times the followers, unless the timer is about to.
+func (t *lagTimer) check(s *partition.State) partition.Effects {
+	if !s.NeedsLagCheck() {
+		return 0
 	}
+	return s.CheckLag(partition.LagCheck{LogEnd: t.p.log.End().Offset, Now: time.Now(), MaxLag: t.maxLag(), Troubled: t.troubled})
 }
 
-// reviewLag is called with mu held.
-func (p *Partition) reviewLag() (late bool) {
-	p.reviewing = false
-	if p.tracker == nil || len(p.tracker.followers) == 0 {
-		return false
-	}
-	maxLag := p.manager.Settings.Broker().Cluster.MaxReplicaLag
-	p.reviewing, late = p.tracker.review(p.log.End().Offset, time.Now(), maxLag, p.manager.ails)
-	if p.reviewing {
-		interval := min(max(maxLag/reviewsPerMaxLag, time.Millisecond), ailingLag)
-		p.manager.Wheel.Start(&p.lagTimer, interval, (*lagReview)(p))
-	}
-	return late
+func (t *lagTimer) maxLag() time.Duration { return t.p.manager.Settings.Broker().Cluster.MaxReplicaLag }
+
+// troubled reports whether a follower has declared itself unfit, or does not answer this node.
+func (t *lagTimer) troubled(follower int32) bool {
+	cluster := t.p.manager.Cluster
+	registration := cluster.Registration(follower).Epoch
+	return len(cluster.Health(follower).Unfit) > 0 ||
+		registration != 0 && cluster.Health(t.p.manager.nodeID).Unreachable[follower] == registration
 }
 
-type lagReview Partition
-
-func (r *lagReview) Expire() {
-	p := (*Partition)(r)
-	p.mu.Lock()
-	late := p.reviewLag()
-	p.mu.Unlock()
-	if late {
-		p.manager.keeper.look(p)
-	}
+func (t *lagTimer) start() {
+	t.p.manager.Wheel.Start(&t.timer, min(max(t.maxLag()/checksPerMaxLag, time.Millisecond), partition.TroubledLag), t)
 }
 
-// followersStart returns the lowest log start offset among the live followers.
-func (p *Partition) followersStart(limit int64) int64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.tracker == nil {
-		return unheard
-	}
-	for _, f := range p.tracker.followers {
-		if p.manager.Cluster.Registration(f.id).Epoch != 0 {
-			limit = min(limit, f.start)
-		}
-	}
-	return limit
-}
-
-// regressedFollowers returns those that are behind what they once acknowledged.
-func (p *Partition) regressedFollowers() (ids []int32) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.tracker == nil {
-		return nil
-	}
-	for _, f := range p.tracker.followers {
-		if f.regressed {
-			ids = append(ids, f.id)
-		}
-	}
-	return ids
+func (t *lagTimer) Expire() {
+	t.p.apply(func(s *partition.State) partition.Effects {
+		s.LagTimerFired()
+		return t.check(s)
+	})
 }

@@ -8,6 +8,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/replica/fetch"
+	"github.com/pawlmq/pawl/internal/replica/partition"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
@@ -25,23 +27,22 @@ func (p *Partition) Leadership() *Leadership {
 	if err != nil {
 		return nil
 	}
-	return &Leadership{p, v.leaderEpoch}
+	return &Leadership{p, v.Record.LeaderEpoch}
 }
 
 // A LeadershipFunc learns that any earlier Leadership of a partition is over, and is given
 // the new one if this node leads it. It must not block or update the metadata.
-type LeadershipFunc func(index int32, term *Leadership)
+type LeadershipFunc func(index int32, leadership *Leadership)
 
 // Coordinate calls f for each partition that the topic has, and then whenever
 // one is made, deleted or given a new leader epoch. It is called before the node
 // serves.
 func (m *Manager) Coordinate(topic string, f LeadershipFunc) {
-	m.following.Lock()
-	defer m.following.Unlock()
+	m.hosting.Lock()
+	defer m.hosting.Unlock()
 	m.coordinators[topic] = f
-	existing := m.Topic(topic)
-	for i := range existing.Len() {
-		m.tellCoordinator(existing.partitions[i])
+	for p := range m.Topic(topic).all {
+		m.tellCoordinator(p)
 	}
 }
 
@@ -53,16 +54,16 @@ func (m *Manager) tellCoordinator(p *Partition) {
 
 // Replay calls f for each batch in the log, in order. The batch's bytes are
 // reused once f returns.
-func (t *Leadership) Replay(ctx context.Context, f func(batch.Batch) error) error {
+func (l *Leadership) Replay(ctx context.Context, f func(batch.Batch) error) error {
 	const chunkBytes = 1 << 20
 	var chunk []byte
-	end := t.log.End()
-	for offset := t.log.StartOffset(); offset < end.Offset; {
-		if _, err := t.lead(t.Epoch); err != nil || ctx.Err() != nil {
+	end := l.log.End()
+	for offset := l.log.StartOffset(); offset < end.Offset; {
+		if _, err := l.lead(l.Epoch); err != nil || ctx.Err() != nil {
 			return cmp.Or(err, ctx.Err())
 		}
 		var err error
-		chunk, _, err = readBytes(chunk[:0], t.log, offset, end, chunkBytes, true)
+		chunk, _, err = fetch.ReadBytes(chunk[:0], l.log, offset, end, chunkBytes, true)
 		if err == nil && len(chunk) == 0 {
 			return nil // compaction has removed the rest
 		}
@@ -76,7 +77,7 @@ func (t *Leadership) Replay(ctx context.Context, f func(batch.Batch) error) erro
 			}
 		}
 		if err != nil {
-			return fmt.Errorf("replaying %v near offset %d: %w", t.Partition, offset, err)
+			return fmt.Errorf("replaying %v near offset %d: %w", l.Partition, offset, err)
 		}
 	}
 	return nil
@@ -85,41 +86,41 @@ func (t *Leadership) Replay(ctx context.Context, f func(batch.Batch) error) erro
 // Append appends a coordinator's own records; those of a transaction need a
 // guard. It calls nothing back, so the caller may hold the lock that orders its
 // records. It must release that before it passes the Write to AwaitWrites.
-func (t *Leadership) Append(b batch.Batch, guard *TxnGuard) Write {
-	v, err := t.lead(t.Epoch)
+func (l *Leadership) Append(b batch.Batch, guard *TxnGuard) Write {
+	v, err := l.lead(l.Epoch)
 	if err != nil {
 		return Refused(err)
 	}
-	// The schedule must be able to keep what it took, whatever the limit is lowered to.
-	if limit := v.settings.MaxMessageBytes; len(b) > limit && b.ProducerID() != batch.BrokerProducerID {
-		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), t.Topic, limit))
+	// The broker's own producer moves records that were accepted before the limit was lowered.
+	if limit := v.Settings.MaxMessageBytes; len(b) > limit && b.ProducerID() != batch.BrokerProducerID {
+		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), l.Topic, limit))
 	}
-	return t.append(b, commitlog.FromCoordinator, t.Epoch, guard, t.manager.Clock.Now(), true)
+	return l.append(b, commitlog.FromCoordinator, l.Epoch, guard, l.manager.Clock.Now(), true)
 }
 
-// Tail returns a Write that AwaitWrites settles once all that is now in the log
+// Tail returns a Write that AwaitWrites completes once all that is now in the log
 // is durable.
-func (t *Leadership) Tail() Write {
-	v, err := t.lead(t.Epoch)
+func (l *Leadership) Tail() Write {
+	v, err := l.lead(l.Epoch)
 	if err != nil {
 		return Refused(err)
 	}
-	end := t.log.End().Offset
-	if v.highWatermark.Offset >= end {
+	end := l.log.End().Offset
+	if v.HighWatermark.Offset >= end {
 		return Write{}
 	}
-	return Write{partition: t.Partition, leaderEpoch: t.Epoch, lastOffset: end - 1, replicated: v.replicated}
+	return Write{partition: l.Partition, leaderEpoch: l.Epoch, lastOffset: end - 1, awaitsFollowers: v.Replicated()}
 }
 
 // DeleteBefore durably deletes the committed records below offset, whatever the
-// Attachment retains. It waits for the disk; the followers do so later.
-func (t *Leadership) DeleteBefore(offset int64) error {
-	v, err := t.lead(t.Epoch)
+// observers retain. It waits for this disk; the followers delete later.
+func (l *Leadership) DeleteBefore(offset int64) error {
+	v, err := l.lead(l.Epoch)
 	if err != nil {
 		return err
 	}
-	err = t.log.DeleteBefore(min(offset, v.highWatermark.Offset))
-	t.noteFailure(err)
-	t.announce()
+	err = l.log.DeleteBefore(min(offset, v.HighWatermark.Offset))
+	l.noteFailure(err)
+	l.carryOut(partition.WakeAll)
 	return err
 }

@@ -1,12 +1,18 @@
-// Package replica owns the partitions that a node hosts: their leadership, in-sync
-// sets and high watermarks, their copying from other leaders, their upkeep, and
-// the three delayed operations on them (produce, fetch and delete-records). It may
-// import clock, meta, peer, settings, commitlog, batch, errcode, waiting, turn, purgatory
-// and wheel.
+// Package replica hosts a node's partitions, as Kafka's ReplicaManager does. It opens their logs,
+// gives them the roles that the metadata says, appends to them, and parks each Produce and
+// DeleteRecords until it is durable. It may import its subpackages, cluster's meta, peer and
+// clock, storage, settings, parked, and the packages below those.
 //
-// Locks are taken in this order: Manager.following, sessions.mu, session.mu,
-// Manager.mu, Partition.appending, Partition.mu (a target's before its schedule topic's),
-// session.inboxMu. Of these only the first is held while a purgatory is called.
+// The subpackages each have one job, and none imports this package:
+//   - partition has the rules: roles, leader epochs, the ISR and the high watermark.
+//   - fetch answers Fetch requests, through fetchHost.
+//   - follower copies from a leader, through leaderSource and copyWriter.
+//   - heal repairs damaged logs, through healable.
+//   - diskhealth finds a disk that is hung, failing or full.
+//
+// Locks are taken in this order: Manager.hosting, fetch's session locks, topicIndex.mu,
+// Partition.appends, Partition.mu (a target's before its schedule topic's), fetch's Partition.mu.
+// Of these only the first is held while a purgatory is called.
 package replica
 
 import (
@@ -17,14 +23,14 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/cluster/clock"
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/peer"
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/concurrency/worker"
-	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/replica/diskhealth"
+	"github.com/pawlmq/pawl/internal/replica/fetch"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/internal/storage/groupcommit"
@@ -41,7 +47,7 @@ type Config struct {
 	Logger   *slog.Logger
 	Peers    *peer.Pool
 	Clock    *clock.Clock
-	// Run is that of this node's own Registration.
+	// Run is the Incarnation in this node's own broker registration.
 	Run     uuid.UUID
 	Stamper Stamper
 	Health  HealthReporter
@@ -51,148 +57,109 @@ type Config struct {
 	Space func() (totalBytes, usableBytes int64, err error)
 }
 
+// A Stamper raises a counter that is kept both among the logs and in the metadata. A node that
+// starts on a copy of its logs from before then counts as having lost its disk.
+type Stamper interface {
+	// Renew raises it at once, and closes the channel when the metadata has the new value.
+	Renew() <-chan struct{}
+	// RenewLater raises it in a while.
+	RenewLater()
+	// MetadataIsOlder reports that the node has started on an older copy of the metadata,
+	// and has yet to join.
+	MetadataIsOlder() bool
+}
+
+// A HealthReporter tells the cluster of this node's troubles, so that leadership moves to
+// replicas that can serve. Its methods do not block.
+type HealthReporter interface {
+	SetUnfit(cause string, unfit bool)
+	// SetUnreachable takes the registration epochs of the leaders that do not answer, by node.
+	SetUnreachable(leaders map[int32]int64)
+}
+
 // A Manager keeps this node's partitions in step with the cluster's metadata.
 type Manager struct {
 	Config
-	nodeID int32
-	ctx    context.Context // ends at Close
-	cancel context.CancelFunc
+	topicIndex
+	// Fetches answers the Fetch requests for these partitions.
+	Fetches *fetch.Server
 
-	produces *purgatory.Purgatory[*Partition]
-	deletes  *purgatory.Purgatory[*Partition]
-	fetches  *purgatory.Purgatory[*fetchKey]
-	sessions sessions
-	disk     *worker.Pool
-	commits  *groupcommit.Committer
-	upkeep   *upkeep
-	healer   *healer
-	leveller *leveller
-	scrubber *scrubber
-	keeper   keeper
+	nodeID     int32
+	ctx        context.Context // ends at Close
+	cancel     context.CancelFunc
+	background sync.WaitGroup // the fetchers, and whatever waits for a hung disk
 
-	hangs    hangWatch
-	failures failureWatch
-	reserve  reserve
-	silences silences
+	produces, deletes *purgatory.Purgatory[*Partition]
+	disk              *diskhealth.Monitor
+	diskWorkers       *worker.Pool
+	commits           *groupcommit.Committer
+	isrUpdater        *isrUpdater
+	upkeep            *upkeep
 
-	storageReports, complaints oncePerSecond
+	storageReports, warnings oncePerSecond
 
-	following     iolock.Mutex // held while a change to the metadata is taken in
-	fetchers      map[link]*fetcher
-	followPending atomic.Bool               // followAgain waits for its turn
-	background    sync.WaitGroup            // the fetchers, and whatever waits for a hung disk
-	coordinators  map[string]LeadershipFunc // by topic
-	pairWatcher   func(*Partition)
-
-	mu     sync.RWMutex
-	byName map[string]*Topic
-	byID   map[uuid.UUID]*Topic
-}
-
-// A Topic is the partitions of one topic, as they were when it was looked up.
-type Topic struct {
-	Name       string
-	ID         uuid.UUID
-	partitions []*Partition
+	reassigning atomic.Bool // reassignRoles is waiting to start
+	// hosting is held while partitions are opened, given roles or retired. It guards the rest.
+	hosting      iolock.Mutex
+	leaders      leaderSources
+	coordinators map[string]LeadershipFunc // by topic
+	pairWatcher  func(*SchedulePair)
 }
 
 // Start opens the logs of this node's partitions and follows the metadata.
 func Start(cfg Config) *Manager {
 	m := &Manager{
 		Config:       cfg,
+		topicIndex:   topicIndex{byName: map[string]*Topic{}, byID: map[uuid.UUID]*Topic{}},
 		nodeID:       cfg.Settings.Broker().NodeID,
 		produces:     purgatory.New[*Partition](cfg.Wheel),
 		deletes:      purgatory.New[*Partition](cfg.Wheel),
-		fetches:      purgatory.New[*fetchKey](cfg.Wheel),
-		sessions:     sessions{byID: map[int32]*session{}},
-		following:    iolock.New(),
-		fetchers:     map[link]*fetcher{},
-		byName:       map[string]*Topic{},
-		byID:         map[uuid.UUID]*Topic{},
+		diskWorkers:  worker.NewPool(groupcommit.MaxParallelSyncs),
+		hosting:      iolock.New(),
+		leaders:      leaderSources{byLink: map[leaderLink]*leaderSource{}, silent: map[*leaderSource]struct{}{}},
 		coordinators: map[string]LeadershipFunc{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
-	m.startDisk()
-	m.upkeep, m.keeper = newUpkeep(m), keeper{m: m, pending: map[*Partition]struct{}{}}
-	m.hangs, m.failures, m.reserve = hangWatch{m: m, hung: make(chan struct{})}, failureWatch{m: m}, reserve{m: m}
-	m.silences.watches = map[*silenceWatch]struct{}{}
-	m.healer, m.scrubber, m.leveller = newHealer(m), newScrubber(m), newLeveller(m)
-	cfg.Cluster.Listen(m.follow)
+	m.disk = diskhealth.New(diskhealth.Config{
+		Context: m.ctx, Settings: cfg.Settings, Wheel: cfg.Wheel, Logger: cfg.Logger,
+		Workers: m.diskWorkers, SetUnfit: cfg.Health.SetUnfit, Space: cfg.Space,
+	})
+	m.commits = groupcommit.New(groupcommit.Config{
+		Logs: cfg.Logs, Workers: m.diskWorkers, Watch: func() groupcommit.Operation { return m.disk.Begin() },
+		Observe: cfg.ObserveSync, OnlyObserveShared: !cfg.Settings.Broker().Fsync,
+	})
+	m.Fetches = fetch.NewServer(fetch.Config{
+		Cluster: cfg.Cluster, Settings: cfg.Settings, Wheel: cfg.Wheel, Disk: m.disk, Find: m.findForFetch,
+	})
+	m.isrUpdater, m.upkeep = newISRUpdater(m), newUpkeep(m)
+	cfg.Cluster.Listen(m.metadataChanged)
 	m.removeOrphans()
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again
 	return m
 }
 
-// Close fails what is still parked and waits for work on the disk to end. No
-// request may start after it. The logs stay open.
+// Close fails what is still parked and waits for work on the disk to end. No request may start
+// after it. The logs stay open.
 func (m *Manager) Close() {
-	m.following.Lock()
+	m.hosting.Lock()
 	m.cancel()
-	m.following.Unlock()
+	m.hosting.Unlock()
 	m.background.Wait()
-	m.keeper.stop()
-	m.upkeep.stop()
+	m.isrUpdater.close()
+	m.upkeep.chores.close()
+	m.diskWorkers.Close()
 	m.disk.Close()
-	for _, timer := range []*wheel.Timer{&m.hangs.timer, &m.failures.timer, &m.reserve.timer} {
-		timer.Stop()
-	}
 	m.produces.Close()
 	m.deletes.Close()
-	m.fetches.Close()
+	m.Fetches.Close()
 }
 
-// Topic returns the named topic, or nil.
-func (m *Manager) Topic(name string) *Topic {
-	if len(name) > meta.MaxTopicNameBytes {
-		return nil // not worth hashing
-	}
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	return m.byName[name]
-}
+// together overlaps jobs that wait on the disk, which commits concurrent fsyncs in groups.
+func together[T any](items []T, job func(T)) { worker.Each(items, groupcommit.MaxParallelSyncs, job) }
 
-// TopicByID returns the topic with this id, or nil.
-func (m *Manager) TopicByID(id uuid.UUID) *Topic {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	return m.byID[id]
-}
-
-var (
-	errUnknownPartition = errcode.Errorf(kerr.UnknownTopicOrPartition, "there is no such topic or partition")
-	// ErrUnknownTopicID answers a request for an id that no topic has.
-	ErrUnknownTopicID = errcode.Errorf(kerr.UnknownTopicID, "no topic has this id")
-)
-
-// Len returns the number of partitions. t may be nil.
-func (t *Topic) Len() int {
-	if t == nil {
-		return 0
-	}
-	return len(t.partitions)
-}
-
-// Partition returns one of the topic's partitions. t may be nil.
-func (t *Topic) Partition(index int32) (*Partition, error) {
-	if index < 0 || int(index) >= t.Len() {
-		return nil, errUnknownPartition
-	}
-	return t.partitions[index], nil
-}
-
-func (m *Manager) partitions() []*Partition {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	var all []*Partition
-	for _, topic := range m.byName {
-		all = append(all, topic.partitions...)
-	}
-	return all
-}
-
-// complain warns of a fault that is being retried.
-func (m *Manager) complain(message string, args ...any) {
-	if m.complaints.allow() {
+// warn logs a fault that is being retried.
+func (m *Manager) warn(message string, args ...any) {
+	if m.warnings.allow() {
 		m.Logger.Warn(message, args...)
 	}
 }

@@ -4,9 +4,11 @@ import (
 	"cmp"
 
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
-	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/replica/follower"
+	"github.com/pawlmq/pawl/internal/replica/partition"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
 
@@ -30,12 +32,12 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	if err != nil {
 		return notFound, err
 	}
-	end := p.visibleEnd(v, committedOnly).Offset
+	end := p.fetches.VisibleEnd(v.HighWatermark, committedOnly).Offset
 	var found commitlog.Found
 	var ok bool
 	// An earlier leader may have shown clients more than this one can yet (KIP-207).
 	var unsure error
-	if v.highWatermark.Offset < v.epochStart {
+	if v.HighWatermark.Offset < v.EpochStart {
 		unsure = errcode.Errorf(kerr.OffsetNotAvailable, "the new leader of %v has yet to hear from its followers", p)
 	}
 	breach := p.log.Breach()
@@ -46,18 +48,18 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 		} else if unsure != nil {
 			return notFound, unsure
 		}
-		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.leaderEpoch}, nil
+		return commitlog.Found{Offset: end, Timestamp: -1, LeaderEpoch: v.Record.LeaderEpoch}, nil
 	case Earliest, EarliestLocal:
 		start := p.log.StartOffset()
 		return commitlog.Found{Offset: start, Timestamp: -1, LeaderEpoch: p.log.EpochAt(start)}, nil
 	case LatestTiered, EarliestPendingUpload: // nothing is in remote storage
 		return notFound, nil
 	case MaxTimestamp:
-		if found, ok, err = p.log.MaxTime(); ok && found.Offset >= v.highWatermark.Offset {
+		if found, ok, err = p.log.MaxTime(); ok && found.Offset >= v.HighWatermark.Offset {
 			// On a busy partition the latest record is nearly always awaiting its fsync.
-			p.sync()
+			p.syncer.syncNow()
 			v, err = p.lead(clientEpoch)
-			end = p.visibleEnd(v, committedOnly).Offset
+			end = p.fetches.VisibleEnd(v.HighWatermark, committedOnly).Offset
 		}
 	default:
 		found, ok, err = p.log.OffsetForTime(timestamp)
@@ -79,27 +81,7 @@ func (p *Partition) EndOfEpoch(epoch, clientEpoch int32) (foundEpoch int32, endO
 	if p.log.Breach() != nil && endOffset == p.log.End().Offset {
 		endOffset = p.log.KnownEnd() // or a consumer would take the rest for truncated
 	}
-	return foundEpoch, p.pastGap(endOffset), nil
-}
-
-// pastGap moves an epoch's end over the gap that compaction may have left there. A log that
-// copied the gap counts the next epoch from its start, which is the safe side for a follower.
-// A consumer inside it would take that for a truncation.
-func (p *Partition) pastGap(offset int64) int64 {
-	if !p.Settings().Compact {
-		return offset
-	}
-	span, err := p.log.Read(offset, p.log.End(), 0, true)
-	if err != nil || span.Len() == 0 {
-		return offset
-	}
-	defer span.Release()
-	data, _ := span.AppendTo(nil) // what cannot be read does not parse
-	next, _, err := batch.Next(data)
-	if err != nil {
-		return offset
-	}
-	return max(offset, next.BaseOffset())
+	return foundEpoch, p.fetches.SkipGap(endOffset), nil
 }
 
 // Producers returns the idempotent producers that the partition remembers.
@@ -116,4 +98,28 @@ func (p *Partition) ProducerCount() int {
 		return 0
 	}
 	return p.log.ProducerCount()
+}
+
+// AsksForRefill reports whether a topic of a DescribeProducers is the query of a follower that
+// starts afresh.
+func AsksForRefill(topic *kmsg.DescribeProducersRequestTopic) bool {
+	return follower.ParseProducersQuery(topic) != nil
+}
+
+// AnswerRefill answers a topic of which AsksForRefill is true, for one of its partitions.
+func (p *Partition) AnswerRefill(topic *kmsg.DescribeProducersRequestTopic, answer *kmsg.DescribeProducersResponseTopicPartition) error {
+	query := follower.ParseProducersQuery(topic)
+	if query.TopicID != p.topicID {
+		return partition.ErrUnknown
+	}
+	if _, err := p.lead(query.LeaderEpoch); err != nil {
+		return err
+	}
+	producers := p.log.ProducersBefore(query.Offset)
+	// Had the epoch ended meanwhile, the log could have been truncated.
+	if _, err := p.lead(query.LeaderEpoch); err != nil {
+		return err
+	}
+	answer.UnknownTags.Set(follower.ProducersTag, producers)
+	return nil
 }

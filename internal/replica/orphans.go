@@ -39,11 +39,11 @@ func (m *Manager) removeReleased(p *Partition) {
 // removeOrphans finishes the deletions that a crash cut short, or that this node
 // was away for.
 func (m *Manager) removeOrphans() {
-	m.following.Lock()
-	defer m.following.Unlock()
+	m.hosting.Lock()
+	defer m.hosting.Unlock()
 	held := map[string]bool{}
 	for _, p := range m.partitions() {
-		held[p.logName] = p.held
+		held[p.logName] = p.view().Held
 	}
 	for _, name := range m.Logs.Names() {
 		parts := logNamePattern.FindStringSubmatch(name)
@@ -65,7 +65,7 @@ func (m *Manager) reportOrphan(name string) {
 		"if the metadata is an older copy, restore the newer one; if the log can go, stop the node and delete its directory", "log", name)
 }
 
-// removeLog is not timed by the hangWatch, since a healthy disk takes long to free a large log.
+// removeLog is not timed as a disk operation, since a healthy disk takes long to free a large log.
 func (m *Manager) removeLog(name string) {
 	if err := m.Logs.Remove(name); err != nil {
 		m.Logger.Error("cannot remove a deleted partition's files; the next start tries again", "log", name, "cause", err)

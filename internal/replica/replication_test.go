@@ -127,7 +127,8 @@ func TestTheInSyncSetShrinksAndGrowsAndTheMinimumIsEnforced(t *testing.T) {
 		want(t, "in sync", c.State("t", 0).ISR, []int32{1, 2})
 
 		c.HangDisk(2, vfs.OpSync)
-		want[error](t, "the write that loses the minimum", code(leader.Do(produce(-1, time.Minute, "c"))), kerr.NotEnoughReplicasAfterAppend)
+		want[error](t, "the write that loses the minimum",
+			code(leader.Do(produce(-1, time.Minute, "c"))), kerr.NotEnoughReplicasAfterAppend)
 		want[error](t, "the next", code(leader.Do(produce(-1, time.Minute, "refused"))), kerr.NotEnoughReplicas)
 		want(t, "one with acks=1", code(leader.Do(produce(1, time.Minute, "d"))), nil)
 		want(t, "what a consumer sees", leader.ReadAll("t", 0), []string{"a", "b"})

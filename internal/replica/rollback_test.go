@@ -113,7 +113,7 @@ func TestAFollowerThatIsBehindWhatItAcknowledgedIsNotTrusted(t *testing.T) {
 			c.SetStoreLatency(id, 100*time.Millisecond) // so that it is back before the controller misses it
 		}
 		c.Restart(2)
-		c.Await("its leader to notice", func() bool { return strings.Contains(c.Log(), "a replica that restarted is not whole") })
+		c.Await("its leader to notice", func() bool { return strings.Contains(c.Log(), "a replica that restarted has lost records") })
 		wantEverywhere(t, c, "a")
 		want(t, "the unverified replicas", c.State("t", 0).Unverified, nil)
 	})
@@ -234,9 +234,10 @@ func TestATopicThatAskedForTheDefaultGainsReplicasAsNodesArrive(t *testing.T) {
 		want(t, "those of an older topic", c.State("released", 0).Replicas, []int32{1})
 		want(t, "whether that is reported", strings.Contains(c.Log(), "topics=1 such_as=[released]"), true)
 
-		c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000, AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
-			Topic: "t", Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: []int32{2}}},
-		}}})
+		c.Client(1).Do(&kmsg.AlterPartitionAssignmentsRequest{TimeoutMillis: 1000,
+			AllowReplicationFactorChange: true, Topics: []kmsg.AlterPartitionAssignmentsRequestTopic{{
+				Topic: "t", Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Replicas: []int32{2}}},
+			}}})
 		time.Sleep(time.Minute)
 		want(t, "the replicas after a user took some away", c.State("t", 0).Replicas, []int32{2})
 	})

@@ -4,20 +4,10 @@ import (
 	"math"
 
 	"github.com/pawlmq/pawl/internal/cluster/clock"
-	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog"
 )
-
-func (m *Manager) settingsOf(topic *meta.Topic) *settings.Topic {
-	cfg := *m.Settings.Topic(topic.Settings)
-	if topic.IsScheduleTopic() {
-		// Disk is freed by the segment, and delivered records are of no more use.
-		cfg.SegmentBytes = max(8<<20, 2*int64(cfg.MaxMessageBytes))
-	}
-	return &cfg
-}
 
 func logConfig(topic *settings.Topic, broker *settings.Broker) commitlog.Config {
 	return commitlog.Config{

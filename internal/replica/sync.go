@@ -1,77 +1,86 @@
 package replica
 
 import (
+	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kerr"
-
-	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/replica/partition"
+	"github.com/pawlmq/pawl/internal/storage/groupcommit"
+	"github.com/pawlmq/pawl/wheel"
 )
-
-// requestSync has what was appended so far made durable. Appends that arrive
-// while one fsync runs share the next.
-func (p *Partition) requestSync() {
-	m := p.manager
-	m.upkeep.checkpoint.arm()
-	p.mu.Lock()
-	replicated, onDisk := len(p.placement.Replicas) > 1, fsyncs(p.settings, m.Settings.Broker()) || p.log.FlushDue()
-	p.mu.Unlock()
-	if replicated {
-		// Followers need not wait for this disk: the fsyncs of all replicas overlap.
-		p.wake(&p.followers)
-		p.watchLag()
-	}
-	if onDisk {
-		p.groupCommit.Request()
-	} else {
-		p.sync()
-	}
-}
 
 // syncRetryDelay is how soon a sync that never reached the disk is tried again.
 const syncRetryDelay = 100 * time.Millisecond
 
-// sync syncs the leader's log on the caller's goroutine.
-func (p *Partition) sync() { p.leaderSynced(p.manager.commits.Sync(p.log)) }
+// A syncer has a partition's appends made durable. With fsync off, its timer keeps to flush.ms.
+type syncer struct {
+	p           *Partition
+	groupCommit *groupcommit.Member
+	flushArmed  atomic.Bool
+	flushTimer  wheel.Timer
+}
 
-// leaderSynced completes what waited for a sync of the leader's log.
-func (p *Partition) leaderSynced(err error) {
-	if p.noteSync(err) == nil {
-		if !p.advance() {
-			p.manager.produces.Notify(p) // for those with acks=1
-		}
-	} else if _, deposed := p.lead(AnyEpoch); deposed == nil && !p.log.Failed() {
-		// It could not begin, for want of a descriptor, say.
-		p.reportStorageError("cannot sync yet", err)
-		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.disk.Submit(p.requestSync) })
+// request follows a leader's appends. Those that arrive during one fsync share the next.
+func (s *syncer) request() {
+	p := s.p
+	p.manager.upkeep.checkpoint.arm()
+	var v partition.View
+	effects := p.change(func(state *partition.State) partition.Effects {
+		v = state.View()
+		return p.lagTimer.check(state)
+	})
+	needsDisk := fsyncs(v.Settings, p.manager.Settings.Broker()) || p.log.FlushDue()
+	if v.Replicated() {
+		// Followers need not wait for this disk, so the fsyncs of all replicas overlap.
+		p.carryOut(effects | partition.WakeFollowers)
+	}
+	if needsDisk {
+		s.groupCommit.Request()
+	} else {
+		s.syncNow()
 	}
 }
 
-// syncLog syncs a follower's log on the caller's goroutine.
-func (p *Partition) syncLog() error { return p.noteSync(p.manager.commits.Sync(p.log)) }
+// syncNow syncs a leader's log on the caller's goroutine.
+func (s *syncer) syncNow() { s.leaderSynced(s.p.manager.commits.Sync(s.p.log)) }
 
-// noteSync follows every sync of the log, and returns its error.
-func (p *Partition) noteSync(err error) error {
-	p.flushTimer.arm()
-	p.noteFailure(err)
+// leaderSynced completes what waited for a sync of the leader's log.
+func (s *syncer) leaderSynced(err error) {
+	p := s.p
+	if s.synced(err) == nil {
+		// A produce with acks=1 is done even if the high watermark stays.
+		p.carryOut(p.advanceHighWatermark() | partition.WakeProduces)
+	} else if p.view().Leads && !p.log.Failed() {
+		// The sync could not begin, for want of a file descriptor, say.
+		p.reportStorageError("cannot sync yet", err)
+		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.diskWorkers.Submit(s.request) })
+	}
+}
+
+// synced follows every sync of the log, on a follower too, and returns its error.
+func (s *syncer) synced(err error) error {
+	m := s.p.manager
+	if broker := m.Settings.Broker(); !broker.Fsync && !s.flushArmed.Load() {
+		// A checkpoint fsyncs every log, so a longer flush.ms needs no timer.
+		afterMs := s.p.Settings().FlushMs
+		if afterMs <= 2*broker.CheckpointInterval.Milliseconds() && !s.flushArmed.Swap(true) {
+			m.Wheel.Start(&s.flushTimer, time.Duration(afterMs)*time.Millisecond, s)
+		}
+	}
+	s.p.noteFailure(err)
 	return err
 }
 
-// noteFailure takes the replica offline if err came of a failed fsync.
-func (p *Partition) noteFailure(err error) {
-	if err == nil || !p.log.Failed() {
-		return
-	}
-	p.mu.Lock()
-	failedNow := p.unwritable == nil && p.unreadable == nil
-	if failedNow {
-		p.unwritable = errcode.Errorf(kerr.KafkaStorageError, "%v takes no writes until its log is recovered, which after a failed fsync takes a restart: %w", p, err)
-	}
-	p.mu.Unlock()
-	if failedNow {
-		p.manager.Logger.Error("a partition is offline for writes", "partition", p.String(), "cause", err)
-		p.manager.keeper.look(p)
-		p.manager.healer.wake()
-		p.announce()
-	}
+// Expire fsyncs the log, since flush.ms has passed.
+func (s *syncer) Expire() {
+	p := s.p
+	p.manager.diskWorkers.Submit(func() {
+		defer p.manager.disk.Begin().End()
+		s.flushArmed.Store(false)
+		if p.Log() != nil {
+			err := p.log.Flush()
+			p.noteFailure(err)
+			p.reportStorageError("cannot sync", err)
+		}
+	})
 }

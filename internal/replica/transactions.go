@@ -25,7 +25,7 @@ type TxnGuard struct {
 	producerID int64
 	epoch      int16
 	version2   bool
-	// Guarded by partition.appending.
+	// Guarded by partition.appends.
 	ended, deposed bool
 }
 
@@ -33,13 +33,13 @@ type TxnGuard struct {
 // producer follows KIP-890.
 func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnGuard {
 	g := &TxnGuard{partition: p, producerID: producerID, epoch: epoch, version2: version2}
-	p.appending.Lock()
-	defer p.appending.Unlock()
-	p.guards = append(p.guards, g)
+	p.appends.Lock()
+	defer p.appends.Unlock()
+	p.appends.guards = append(p.appends.guards, g)
 	if _, g.Fenced = p.lead(AnyEpoch); g.Fenced == nil {
 		producer, known := p.log.Producer(producerID)
 		g.Open = known && producer.TxnStartOffset >= 0 && producer.Epoch == epoch
-		g.Fenced = p.checkEpoch(producerID, epoch)
+		g.Fenced = checkProducerEpoch(p.log, producerID, epoch)
 	}
 	return g
 }
@@ -47,23 +47,26 @@ func (p *Partition) GuardTxn(producerID int64, epoch int16, version2 bool) *TxnG
 // Release ends the guard.
 func (g *TxnGuard) Release() {
 	p := g.partition
-	p.appending.Lock()
-	defer p.appending.Unlock()
-	p.guards = slices.DeleteFunc(p.guards, func(other *TxnGuard) bool { return other == g })
+	p.appends.Lock()
+	defer p.appends.Unlock()
+	p.appends.guards = slices.DeleteFunc(p.appends.guards, func(other *TxnGuard) bool { return other == g })
 }
 
-// deposeGuards is called, with p.appending held, when the partition's role changes.
-func (p *Partition) deposeGuards() {
-	for _, g := range p.guards {
+// txnGuards is the guards of one partition that have yet to be released.
+type txnGuards []*TxnGuard
+
+// depose is called when the partition's role changes.
+func (guards txnGuards) depose() {
+	for _, g := range guards {
 		g.deposed = true // its marker may reach another leader
 	}
 }
 
-// checkGuards is called, with p.appending held, for each batch to be appended.
-func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *TxnGuard) error {
+// check notes a marker, and refuses a transaction's records unless their guard still holds.
+func (guards txnGuards) check(p *Partition, b batch.Batch, origin commitlog.Origin, guard *TxnGuard) error {
 	switch {
 	case b.Control():
-		for _, g := range p.guards {
+		for _, g := range guards {
 			// A marker of version 2 has the epoch of the transaction after its own,
 			// whose first records may well be waiting for it.
 			earlier := origin == commitlog.FromCoordinatorV2 && b.ProducerEpoch() <= g.epoch
@@ -71,9 +74,9 @@ func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *T
 		}
 	case !b.Transactional():
 	case guard != nil && guard.deposed:
-		return p.notLeader()
+		return notLeader(p)
 	case guard == nil || guard.ended || guard.producerID != b.ProducerID() || guard.epoch != b.ProducerEpoch():
-		if err := p.checkEpoch(b.ProducerID(), b.ProducerEpoch()); err != nil {
+		if err := checkProducerEpoch(p.log, b.ProducerID(), b.ProducerEpoch()); err != nil {
 			return err
 		}
 		return errcode.Errorf(kerr.InvalidTxnState, "producer %d has no open transaction in %v", b.ProducerID(), p)
@@ -81,8 +84,8 @@ func (p *Partition) checkGuards(b batch.Batch, origin commitlog.Origin, guard *T
 	return nil
 }
 
-func (p *Partition) checkEpoch(producerID int64, epoch int16) error {
-	if known, ok := p.log.Producer(producerID); ok && known.Epoch > epoch {
+func checkProducerEpoch(log *commitlog.Log, producerID int64, epoch int16) error {
+	if known, ok := log.Producer(producerID); ok && known.Epoch > epoch {
 		return errcode.Errorf(kerr.InvalidProducerEpoch, "epoch %d has replaced epoch %d of producer %d", known.Epoch, epoch, producerID)
 	}
 	return nil
@@ -104,5 +107,6 @@ func (p *Partition) AppendMarker(m Marker) Write {
 	if m.Version2 {
 		origin = commitlog.FromCoordinatorV2
 	}
-	return p.append(batch.NewMarker(m.ProducerID, m.ProducerEpoch, m.Commit, m.CoordinatorEpoch, now), origin, AnyEpoch, nil, now, true)
+	marker := batch.NewMarker(m.ProducerID, m.ProducerEpoch, m.Commit, m.CoordinatorEpoch, now)
+	return p.append(marker, origin, AnyEpoch, nil, now, true)
 }

@@ -1,114 +1,61 @@
 package replica
 
 import (
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/settings"
-	"github.com/pawlmq/pawl/wheel"
+	"github.com/pawlmq/pawl/internal/replica/heal"
+	"github.com/pawlmq/pawl/internal/replica/partition"
 )
-
-// upkeep runs the work on the logs that no request asks for.
-type upkeep struct {
-	m *Manager
-
-	checkpoint, retention, compaction chore
-	retained                          atomic.Bool // retention has run since the start
-
-	mu      sync.Mutex // orders the start of a chore against stop
-	running sync.WaitGroup
-}
-
-// A chore runs once, a while after it is armed, so that a node with nothing to
-// do has no timer for it.
-type chore struct {
-	upkeep *upkeep
-	delay  func(*settings.Broker) time.Duration
-	run    func() (again bool)
-
-	wanted atomic.Bool
-	timer  wheel.Timer
-	busy   bool // guarded by upkeep.mu
-}
 
 // firstRetentionDelay lets a node that restarts every few minutes still apply retention.
 // It is Kafka's default for log.initial.task.delay.ms.
 const firstRetentionDelay = 30 * time.Second
 
+// upkeep runs the work on the logs that no request asks for.
+type upkeep struct {
+	m                               *Manager
+	chores                          chores
+	checkpoint, compaction, healing *chore
+	retentionHasRun                 atomic.Bool
+	healer                          *heal.Healer
+	scrubber                        *heal.Scrubber
+	extender                        *pairExtender
+}
+
 func newUpkeep(m *Manager) *upkeep {
-	u := &upkeep{m: m}
-	u.checkpoint = chore{upkeep: u, run: u.recordRecoveryPoints,
-		delay: func(b *settings.Broker) time.Duration { return b.CheckpointInterval }}
-	u.retention = chore{upkeep: u, run: u.applyRetention,
-		delay: func(b *settings.Broker) time.Duration {
-			if !u.retained.Load() {
-				return min(b.RetentionCheckInterval, firstRetentionDelay)
-			}
-			return b.RetentionCheckInterval
-		}}
-	u.compaction = chore{upkeep: u, run: u.compact,
-		delay: func(b *settings.Broker) time.Duration { return b.CleanerBackoff }}
-	u.retention.arm()
+	broker := m.Settings.Broker
+	healCfg := heal.Config{Context: m.ctx, Logs: m.Logs, Logger: m.Logger, Warn: m.warn, Replicas: m.healables}
+	u := &upkeep{
+		m: m, chores: chores{ctx: m.ctx, wheel: m.Wheel},
+		healer: heal.NewHealer(healCfg), scrubber: heal.NewScrubber(healCfg, m.Settings),
+	}
+	u.checkpoint = u.chores.add(u.recordRecoveryPoints, func() time.Duration { return broker().CheckpointInterval })
+	u.compaction = u.chores.add(u.compact, func() time.Duration { return broker().CleanerBackoff })
+	u.healing = u.chores.add(u.healer.Round, u.healer.Delay)
+	u.extender = newPairExtender(&u.chores)
+	u.chores.add(u.applyRetention, u.retentionDelay).arm()
+	if broker().Scrub.BytesPerSecond > 0 {
+		u.chores.add(u.scrubber.Step, u.scrubber.Delay).arm()
+	}
+	m.Logs.WatchDamage(u.wakeHealer)
 	return u
 }
 
-// arm has the chore run after its delay, unless it is already due to.
-func (c *chore) arm() {
-	if !c.wanted.Load() && !c.wanted.Swap(true) {
-		c.upkeep.mu.Lock()
-		defer c.upkeep.mu.Unlock()
-		c.schedule()
+// wakeHealer starts a round of healing at once.
+func (u *upkeep) wakeHealer() {
+	if u.healer.NoteDamage() {
+		u.healing.armed.Store(true)
+		u.healing.reschedule()
 	}
 }
 
-// schedule starts the timer, unless a run is under way: that one will.
-func (c *chore) schedule() {
-	if u := c.upkeep; c.wanted.Load() && !c.busy && u.m.ctx.Err() == nil {
-		u.m.Wheel.Start(&c.timer, max(c.delay(u.m.Settings.Broker()), minChoreDelay), c)
+func (u *upkeep) retentionDelay() time.Duration {
+	interval := u.m.Settings.Broker().RetentionCheckInterval
+	if !u.retentionHasRun.Load() {
+		return min(interval, firstRetentionDelay)
 	}
-}
-
-// minChoreDelay keeps a setting of zero from spinning.
-const minChoreDelay = 10 * time.Millisecond
-
-// Expire runs the chore.
-func (c *chore) Expire() {
-	u := c.upkeep
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if c.busy || u.m.ctx.Err() != nil {
-		return
-	}
-	c.busy = true
-	c.wanted.Store(false)
-	u.running.Go(func() {
-		if c.run() {
-			c.wanted.Store(true)
-		}
-		u.mu.Lock()
-		defer u.mu.Unlock()
-		c.busy = false
-		c.schedule()
-	})
-}
-
-// reschedule gives a change to log.cleaner.backoff.ms, the one delay that can
-// change at run time, its effect at once.
-func (u *upkeep) reschedule() {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.compaction.schedule()
-}
-
-// stop comes after the end of the Manager's context.
-func (u *upkeep) stop() {
-	u.mu.Lock()
-	for _, c := range []*chore{&u.checkpoint, &u.retention, &u.compaction, &u.m.healer.chore, &u.m.scrubber.chore, &u.m.leveller.chore} {
-		c.timer.Stop()
-	}
-	u.mu.Unlock()
-	u.running.Wait()
+	return interval
 }
 
 func (u *upkeep) recordRecoveryPoints() (again bool) {
@@ -117,7 +64,11 @@ func (u *upkeep) recordRecoveryPoints() (again bool) {
 	u.m.Stamper.RenewLater()
 	if err != nil {
 		u.m.Logger.Error("cannot record the recovery points", "cause", err)
-		u.m.noteFailedLogs(err)
+		for _, p := range u.m.partitions() { // the error does not say whose fsync failed
+			if p.Log() != nil {
+				p.noteFailure(err)
+			}
+		}
 	}
 	return err != nil
 }
@@ -129,20 +80,19 @@ func (u *upkeep) eachLog(what string, job func(p *Partition, limit int64) error)
 		if log := p.Log(); log == nil || log.Failed() {
 			continue
 		}
-		err := job(p, min(p.HighWatermark().Offset, p.retainFrom()))
+		err := job(p, min(p.HighWatermark().Offset, p.observers.retainFrom()))
 		if u.m.ctx.Err() != nil {
 			return
 		}
-		// A partition that was deleted meanwhile is no cause for alarm.
 		p.noteFailure(err)
-		if err != nil && p.Log() != nil {
+		if err != nil && p.Log() != nil { // a partition that was deleted meanwhile is no cause for alarm
 			u.m.Logger.Error(what+" failed", "partition", p.String(), "cause", err)
 		}
 	}
 }
 
 func (u *upkeep) applyRetention() (again bool) {
-	u.retained.Store(true)
+	u.retentionHasRun.Store(true)
 	u.eachLog("retention", func(p *Partition, limit int64) error {
 		start := p.log.StartOffset()
 		if p.Leadership() == nil {
@@ -150,7 +100,7 @@ func (u *upkeep) applyRetention() (again bool) {
 		}
 		err := p.log.Maintain(u.m.Clock.Now(), limit)
 		if p.log.StartOffset() != start {
-			p.announce()
+			p.carryOut(partition.WakeAll)
 		}
 		return err
 	})
@@ -166,7 +116,7 @@ func (u *upkeep) compact() (again bool) {
 			return nil
 		}
 		again = true
-		limit = min(limit, p.catchUps.compactionLimit(p.log.Removals(), time.Now()))
+		limit = min(limit, p.fetches.CompactionLimit())
 		return p.log.Compact(u.m.ctx, u.m.Clock.Now(), limit)
 	})
 	return again

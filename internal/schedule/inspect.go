@@ -56,7 +56,7 @@ func (r *runner) upcoming(limit int) (found []Upcoming) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, row := range r.engine.upcoming(limit) {
-		found = append(found, Upcoming{r.target.Topic, r.target.Index, row.Source(), time.UnixMilli(row.Due())})
+		found = append(found, Upcoming{r.pair.Target.Topic, r.pair.Target.Index, row.Source(), time.UnixMilli(row.Due())})
 	}
 	return found
 }

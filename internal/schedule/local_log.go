@@ -30,21 +30,21 @@ func (h localLog) deleteBefore(epoch int32, offset int64) error {
 	return (&replica.Leadership{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
 }
 
-type targetAttachment struct{ *runner }
+type targetObserver struct{ *runner }
 
-func (a targetAttachment) Screen(batch.Batch) error { return nil }
-func (a targetAttachment) RetainFrom() int64        { return a.status.Load().checkpointedTo }
+func (o targetObserver) Screen(batch.Batch) error { return nil }
+func (o targetObserver) RetainFrom() int64        { return o.status.Load().checkpointedTo }
 
-func (a targetAttachment) Advanced() {
-	if a.watchesTarget.Load() {
-		a.wake(0)
-	} else if a.status.Load().leads {
-		a.checkpoints.arm()
+func (o targetObserver) HighWatermarkMoved() {
+	if o.watchesTarget.Load() {
+		o.wake(0)
+	} else if o.status.Load().leads {
+		o.checkpoints.arm()
 	}
 }
 
-type scheduleTopicAttachment struct{ *runner }
+type scheduleTopicObserver struct{ *runner }
 
-func (a scheduleTopicAttachment) Screen(b batch.Batch) error { return a.screen(b) }
-func (a scheduleTopicAttachment) RetainFrom() int64          { return a.status.Load().neededFrom }
-func (a scheduleTopicAttachment) Advanced()                  { a.wake(0) }
+func (o scheduleTopicObserver) Screen(b batch.Batch) error { return o.screen(b) }
+func (o scheduleTopicObserver) RetainFrom() int64          { return o.status.Load().neededFrom }
+func (o scheduleTopicObserver) HighWatermarkMoved()        { o.wake(0) }

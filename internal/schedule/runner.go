@@ -23,8 +23,8 @@ const (
 
 // A runner ties an engine to its two partitions, and decides when it runs.
 type runner struct {
-	scheduler             *Scheduler
-	scheduleTopic, target *replica.Partition
+	scheduler *Scheduler
+	pair      *replica.SchedulePair
 
 	// flags holds the tasks that have fallen due, and the two bits below.
 	flags                 atomic.Uint32
@@ -76,20 +76,20 @@ func (r *reminder) Expire() {
 	r.runner.wake(r.task)
 }
 
-func newRunner(s *Scheduler, scheduleTopic *replica.Partition, topicID [16]byte) *runner {
+func newRunner(s *Scheduler, pair *replica.SchedulePair, topicID [16]byte) *runner {
+	scheduleTopic, target := pair.ScheduleTopic, pair.Target
 	dir := index.Dir{FS: s.cfg.FS, Path: filepath.Join(s.cfg.Dir, fmt.Sprintf("%x-%d", topicID, scheduleTopic.Index))}
-	r := &runner{scheduler: s, scheduleTopic: scheduleTopic, target: scheduleTopic.Twin(), mu: iolock.New()}
+	r := &runner{scheduler: s, pair: pair, mu: iolock.New()}
 	r.checkpoints = reminder{runner: r, task: checkpointing, delay: checkpointDelay}
 	r.cleanups = reminder{runner: r, task: cleanup, delay: cleanupDelay}
 	r.alarmEntry = alarmEntry{at: never, runner: r}
 	r.engine = engine{
 		shared: &s.shared, dir: dir, lineage: lineageOf(topicID), logger: s.cfg.Logger.With("partition", scheduleTopic.String()),
 		scheduleTopic: partition{localLog{scheduleTopic, s.cfg.Replicas}, scheduleTopic.Log()},
-		target:        partition{localLog{r.target, s.cfg.Replicas}, r.target.Log()},
+		target:        partition{localLog{target, s.cfg.Replicas}, target.Log()},
 	}
 	r.status.Store(&status{next: never})
-	r.target.SetAttachment(targetAttachment{r})
-	scheduleTopic.SetAttachment(scheduleTopicAttachment{r})
+	pair.Attach(targetObserver{r}, scheduleTopicObserver{r})
 	return r
 }
 
@@ -103,7 +103,7 @@ func (r *runner) wake(due tasks) {
 func (r *runner) run() (again bool) {
 	due := tasks(r.flags.Swap(runningFlag)) &^ (wokenFlag | runningFlag)
 	r.mu.Lock()
-	if r.scheduleTopic.Log() == nil {
+	if r.pair.ScheduleTopic.Log() == nil {
 		r.close()
 		r.scheduler.forget(r)
 	} else {
@@ -148,14 +148,14 @@ func (r *runner) publish(next int64) {
 	}
 	before := r.status.Swap(now)
 	if now.checkpointedTo > before.checkpointedTo {
-		r.target.RetainFromMoved()
+		r.pair.Target.RetainFromMoved()
 	}
 }
 
 // logFailure logs an error, at most once a minute. It leaves out the errors that are
 // expected while the leader changes or the partition is under min ISR.
 func (r *runner) logFailure(err error) {
-	if err == nil || time.Now().Before(r.quietUntil) || r.scheduleTopic.Log() == nil {
+	if err == nil || time.Now().Before(r.quietUntil) || r.pair.ScheduleTopic.Log() == nil {
 		return
 	}
 	for _, passing := range []error{
@@ -180,8 +180,8 @@ func (r *runner) close() {
 		reminder.armed.Store(true)
 		reminder.timer.Stop()
 	}
-	if err := r.engine.close(r.scheduleTopic.Log() != nil); err != nil {
+	if err := r.engine.close(r.pair.ScheduleTopic.Log() != nil); err != nil {
 		r.engine.logger.Warn("cannot save or remove the index of scheduled records; the next start will put it right", "cause", err)
 	}
-	r.scheduleTopic.SetAttachment(nil) // a replica that is opened again waits for this
+	r.pair.Detach() // a replica that is opened again waits for this
 }

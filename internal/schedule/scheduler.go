@@ -70,7 +70,7 @@ func Start(cfg Config) *Scheduler {
 	s.alarm.wheel, s.alarm.clock, s.alarm.steady = cfg.Wheel, cfg.Clock.DueBy, cfg.Clock.Steady()
 	s.shared.sizes, s.shared.clock = standardSizes, cfg.Clock
 	entries, err := cfg.FS.List(cfg.Dir)
-	cfg.Replicas.WatchPairs(s.watch)
+	cfg.Replicas.WatchSchedulePairs(s.watch)
 	cfg.Clock.Listen(s.reviewClock)
 	held := map[string]bool{}
 	for _, r := range s.all() {
@@ -87,12 +87,13 @@ func Start(cfg Config) *Scheduler {
 	return s
 }
 
-func (s *Scheduler) watch(scheduleTopic *replica.Partition) {
+func (s *Scheduler) watch(pair *replica.SchedulePair) {
+	scheduleTopic := pair.ScheduleTopic
 	s.mu.Lock()
 	r := s.runners[scheduleTopic]
 	s.mu.Unlock()
-	if r == nil && !s.closed.Load() && scheduleTopic.Log() != nil && scheduleTopic.Twin() != nil {
-		r = newRunner(s, scheduleTopic, s.cfg.Replicas.Topic(scheduleTopic.Topic).ID)
+	if r == nil && !s.closed.Load() && scheduleTopic.Log() != nil {
+		r = newRunner(s, pair, s.cfg.Replicas.Topic(scheduleTopic.Topic).ID)
 		s.mu.Lock()
 		s.runners[scheduleTopic] = r
 		s.mu.Unlock()
@@ -111,7 +112,7 @@ func (s *Scheduler) all() []*runner {
 func (s *Scheduler) forget(r *runner) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.runners, r.scheduleTopic)
+	delete(s.runners, r.pair.ScheduleTopic)
 }
 
 // submit has a worker run one round of q, which then runners again if it has more to do.

@@ -35,14 +35,14 @@ func (r *runner) screen(b batch.Batch) error {
 	timeIsKnown := r.awaitClock()
 	now, limits := r.engine.now(), r.scheduler.cfg.Settings.Broker().Schedule
 	b.StampAppendTime(now)
-	added, delayed, err := screenRecords(b, rulesOf(r.target.Settings()), now, limits.MaxDelayMs)
+	added, delayed, err := screenRecords(b, rulesOf(r.pair.Target.Settings()), now, limits.MaxDelayMs)
 	if err != nil {
 		return err
 	}
 	log := r.engine.scheduleTopic.log
 	if delayed && !timeIsKnown && !log.Repeats(b) {
 		return errcode.Errorf(kerr.NotLeaderForPartition,
-			"the leader of %v cannot count a delay while its clock is in doubt", r.scheduleTopic)
+			"the leader of %v cannot count a delay while its clock is in doubt", r.pair.ScheduleTopic)
 	}
 	// This counts each unread offset as a new record. Most produces pass even so.
 	refusal := func() error {
@@ -55,10 +55,10 @@ func (r *runner) screen(b batch.Batch) error {
 		case added > 0 && s.pending+s.undecided+unread+added > limits.MaxPending:
 			return errcode.Errorf(kerr.PolicyViolation,
 				"%v has %d pending records, and %d more would pass schedule.max.pending.records, which is %d",
-				r.scheduleTopic, s.pending+s.undecided+unread, added, limits.MaxPending)
+				r.pair.ScheduleTopic, s.pending+s.undecided+unread, added, limits.MaxPending)
 		case b.Transactional() && s.undecided+int64(b.Count()) > maxUndecided:
 			return errcode.Errorf(kerr.PolicyViolation, "%v has %d records in open transactions, and the limit is %d",
-				r.scheduleTopic, s.undecided, maxUndecided)
+				r.pair.ScheduleTopic, s.undecided, maxUndecided)
 		}
 		return nil
 	}
@@ -66,14 +66,14 @@ func (r *runner) screen(b batch.Batch) error {
 	if refusal() == nil || log.Repeats(b) {
 		return nil
 	}
-	committed := r.scheduleTopic.HighWatermark().Offset
+	committed := r.pair.ScheduleTopic.HighWatermark().Offset
 	r.wake(counting)
 	err = r.scheduler.screening.Wait(context.Background(), countingTimeout, func() bool {
 		s := r.status.Load()
 		return s.ready && s.position >= committed && !s.cancelsUnapplied
 	}, r)
 	if s := r.status.Load(); err != nil && !s.ready {
-		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", r.scheduleTopic)
+		return errcode.Errorf(kerr.NotLeaderForPartition, "%v has yet to count its pending records", r.pair.ScheduleTopic)
 	}
 	b.StampAppendTime(r.engine.now()) // a delay counts from the append, and not from before the wait
 	return refusal()

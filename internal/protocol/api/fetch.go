@@ -14,6 +14,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/replica/fetch"
 )
 
 // A few records are cheaper to copy into the reply than to send with system
@@ -34,7 +35,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 		return err
 	}
 	f := &fetchCall{encoder: d.encoder(), handler: h, call: call}
-	if req.Replica != replica.NoReplica {
+	if req.Replica != fetch.NoReplica {
 		if !call.MayActAsNode {
 			call.Answer(func(reply *wire.Reply) error { return f.refuse(reply, &req, kerr.ClusterAuthorizationFailed) })
 			return nil
@@ -59,7 +60,7 @@ func (h *Handler) fetch(call *wire.Request) error {
 		req.MaxBytes = min(req.MaxBytes, h.Quotas.FetchLimit(call.User, call.ClientID))
 	}
 	req.MinBytes = min(req.MinBytes, req.MaxBytes)
-	call.Parked(h.Replicas.Fetch(&req, func(ready *replica.Fetch) {
+	call.Parked(h.Replicas.Fetches.Fetch(&req, func(ready *fetch.Fetch) {
 		// The log is read when the reply is encoded, not by the goroutine that woke the fetch.
 		f.fetch = ready
 		call.Answer(f.encode)
@@ -67,12 +68,12 @@ func (h *Handler) fetch(call *wire.Request) error {
 	return nil
 }
 
-func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) {
+func (h *Handler) decodeFetch(d *decoder) (req fetch.Request, err error) {
 	version := d.call.Version
-	req = replica.FetchRequest{Format: fetchFormat(version), ByID: d.byID, MaxBytes: math.MaxInt32, SessionEpoch: -1}
-	req.AnyOrder, req.ClientID, req.Replica = version < 3, d.call.ClientID, replica.NoReplica
+	req = fetch.Request{Format: fetchFormat(version), ByID: d.byID, MaxBytes: math.MaxInt32, SessionEpoch: -1}
+	req.AnyOrder, req.ClientID, req.Replica = version < 3, d.call.ClientID, fetch.NoReplica
 	if version <= 14 {
-		req.Replica = max(d.Int32(), replica.NoReplica)
+		req.Replica = max(d.Int32(), fetch.NoReplica)
 	}
 	req.MaxWait, req.MinBytes = millis(d.Int32()), int(d.Int32())
 	if version >= 3 {
@@ -95,7 +96,7 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 		}
 		d.skipTags()
 	}
-	req.Partitions = lastWins(req.Partitions, func(p *replica.FetchPartition) replica.PartitionRef { return p.PartitionRef })
+	req.Partitions = lastWins(req.Partitions, func(p *fetch.Wanted) replica.PartitionRef { return p.Ref })
 	if version >= 7 {
 		for range d.count() {
 			ref, _ := d.topic(h.Replicas)
@@ -117,7 +118,7 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 			if tag == replicaStateTag && version >= 15 {
 				req.Replica, req.ReplicaRegistration = value.Int32(), value.Int64()
 				if req.Replica < replica.AnyReplica {
-					req.Replica = replica.NoReplica
+					req.Replica = fetch.NoReplica
 				}
 			}
 		}
@@ -125,10 +126,10 @@ func (h *Handler) decodeFetch(d *decoder) (req replica.FetchRequest, err error) 
 	return req, d.finish()
 }
 
-func decodeFetchPartition(d *decoder, ref replica.PartitionRef) replica.FetchPartition {
+func decodeFetchPartition(d *decoder, ref replica.PartitionRef) fetch.Wanted {
 	version := d.call.Version
 	ref.Index = d.Int32()
-	p := replica.FetchPartition{PartitionRef: ref, CurrentEpoch: replica.AnyEpoch, LastEpoch: replica.AnyEpoch}
+	p := fetch.Wanted{Ref: ref, CurrentEpoch: replica.AnyEpoch, LastEpoch: replica.AnyEpoch}
 	if version >= 9 {
 		p.CurrentEpoch = clientEpoch(d.Int32())
 	}
@@ -147,16 +148,16 @@ func decodeFetchPartition(d *decoder, ref replica.PartitionRef) replica.FetchPar
 // clientEpoch treats every negative epoch as no epoch, as Kafka does in Fetch.
 func clientEpoch(epoch int32) int32 { return max(epoch, replica.AnyEpoch) }
 
-func fetchFormat(version int16) replica.Format {
+func fetchFormat(version int16) fetch.Format {
 	switch {
 	case version <= 1:
-		return replica.MessagesV0
+		return fetch.MessagesV0
 	case version <= 3:
-		return replica.MessagesV1
+		return fetch.MessagesV1
 	case version <= 9:
-		return replica.BatchesWithoutZstd
+		return fetch.BatchesWithoutZstd
 	}
-	return replica.Batches
+	return fetch.Batches
 }
 
 func committedOnly(isolationLevel int8) (bool, error) {
@@ -171,7 +172,7 @@ type fetchCall struct {
 	encoder
 	handler *Handler
 	call    *wire.Request
-	fetch   *replica.Fetch
+	fetch   *fetch.Fetch
 	exempt  bool // from quotas, as a follower is
 
 	copiedBytes int
@@ -179,7 +180,7 @@ type fetchCall struct {
 
 func (f *fetchCall) encode(reply *wire.Reply) error {
 	f.Reply = reply
-	if fetchFormat(f.version) <= replica.MessagesV1 {
+	if fetchFormat(f.version) <= fetch.MessagesV1 {
 		if err := reserveReply(f.call, 0, convertedBytes); err != nil {
 			return err
 		}
@@ -210,17 +211,17 @@ func (f *fetchCall) charge(bytes int) (throttle time.Duration) {
 }
 
 // refuse gives err for each partition, since old versions have no other place for it.
-func (f *fetchCall) refuse(reply *wire.Reply, req *replica.FetchRequest, err error) error {
+func (f *fetchCall) refuse(reply *wire.Reply, req *fetch.Request, err error) error {
 	f.Reply = reply
-	result := replica.FetchResult{Err: err}
+	result := fetch.Result{Err: err}
 	for _, p := range req.Partitions {
-		result.Partitions = append(result.Partitions, replica.Unfetched(p.PartitionRef, err))
+		result.Partitions = append(result.Partitions, fetch.Failed(p.Ref, err))
 	}
 	f.encodeResult(result)
 	return nil
 }
 
-func (f *fetchCall) encodeResult(result replica.FetchResult) {
+func (f *fetchCall) encodeResult(result fetch.Result) {
 	if f.version >= 1 {
 		f.int32(0)
 	}
@@ -230,25 +231,25 @@ func (f *fetchCall) encodeResult(result replica.FetchResult) {
 	}
 	fetched := result.Partitions
 	f.topics(len(fetched),
-		func(i int) *replica.PartitionRef { return &fetched[i].PartitionRef },
+		func(i int) *replica.PartitionRef { return &fetched[i].Ref },
 		func(i int) { f.encodePartition(&fetched[i]) })
 	f.endWithLeaders(f.handler.Cluster, f.call.Listener)
 }
 
 // read refuses, as Kafka does, an answer that this version cannot express: a
 // session can keep a last epoch from a request of a later version.
-func (f *fetchCall) read() replica.FetchResult {
+func (f *fetchCall) read() fetch.Result {
 	result := f.fetch.Read()
-	if f.flexible || !slices.ContainsFunc(result.Partitions, func(p replica.Fetched) bool { return p.Diverged != nil }) {
+	if f.flexible || !slices.ContainsFunc(result.Partitions, func(p fetch.Fetched) bool { return p.Diverged != nil }) {
 		return result
 	}
 	for i := range result.Partitions {
 		result.Partitions[i].Span.Release()
 	}
-	return replica.FetchResult{Err: kerr.UnsupportedVersion, SessionID: result.SessionID}
+	return fetch.Result{Err: kerr.UnsupportedVersion, SessionID: result.SessionID}
 }
 
-func (f *fetchCall) encodePartition(p *replica.Fetched) {
+func (f *fetchCall) encodePartition(p *fetch.Fetched) {
 	code := errcode.Of(p.Err)
 	if code == kerr.KafkaStorageError.Code && f.version <= 5 {
 		code = kerr.NotLeaderForPartition.Code // the retriable error that these versions know
@@ -279,7 +280,7 @@ func (f *fetchCall) encodePartition(p *replica.Fetched) {
 	f.noTags()
 }
 
-func (f *fetchCall) encodeAborted(p *replica.Fetched) {
+func (f *fetchCall) encodeAborted(p *fetch.Fetched) {
 	if p.Aborted == nil {
 		f.length(-1)
 		return
@@ -292,7 +293,7 @@ func (f *fetchCall) encodeAborted(p *replica.Fetched) {
 	}
 }
 
-func (f *fetchCall) encodeRecords(p *replica.Fetched) {
+func (f *fetchCall) encodeRecords(p *fetch.Fetched) {
 	f.length(p.Len())
 	f.Bytes = append(f.Bytes, p.Converted...)
 	n := p.Span.Len()

@@ -1,0 +1,182 @@
+package fetch
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/replica/partition"
+)
+
+// A session remembers a reader's partitions between fetches (KIP-227). A cursor with nothing to
+// report is inactive until its partition changes, so a fetch costs nothing for idle partitions.
+type session struct {
+	id      int32
+	byID    bool
+	replica int32 // the Replica of its requests
+	reader  reader
+	key     waitKey
+
+	sessionUse // guarded by sessionCache.mu
+
+	mu       sync.Mutex
+	epoch    int32 // that the next request must have
+	closed   bool
+	cursors  map[partition.Ref]*cursor
+	active   []*cursor // may also hold some that were forgotten
+	nextRank uint64
+	// committedOnly is the isolation level under which the cursors became inactive.
+	committedOnly bool
+
+	// A partition activates cursors through the inbox, so it never waits for a read.
+	inboxMu sync.Mutex
+	inbox   []*cursor
+}
+
+// sessionState is the part of a cursor that only a session uses.
+type sessionState struct {
+	session   *session
+	rank      uint64 // the lowest is read first
+	active    bool
+	forgotten bool
+	inInbox   bool // guarded by session.inboxMu
+	// The offsets in the reader's last answer.
+	sentHighWatermark, sentLogStart int64
+}
+
+func (s *session) add(c *cursor) {
+	c.sessionState = sessionState{session: s, sentHighWatermark: -1, sentLogStart: -1}
+	s.cursors[c.Ref] = c
+	s.moveToBack(c)
+}
+
+func (s *session) moveToBack(c *cursor) {
+	c.rank = s.nextRank
+	s.nextRank++
+}
+
+func (s *session) activate(c *cursor) {
+	if !c.active {
+		c.active, s.active = true, append(s.active, c)
+	}
+}
+
+// update applies an incremental request, and returns the session's new size.
+func (s *session) update(server *Server, req *Request) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.closed || req.Replica != s.replica:
+		return 0, errNoSession
+	case req.SessionEpoch != s.epoch:
+		return 0, errcode.Errorf(kerr.InvalidFetchSessionEpoch, "the session is at epoch %d, not %d", s.epoch, req.SessionEpoch)
+	case req.ByID != s.byID:
+		return 0, errcode.Errorf(kerr.FetchSessionTopicIDError, "a session cannot change between topic names and ids")
+	}
+	s.epoch = NextSessionEpoch(s.epoch)
+	if req.CommittedOnly != s.committedOnly {
+		s.committedOnly = req.CommittedOnly
+		for _, c := range s.cursors {
+			s.activate(c)
+		}
+	}
+	for _, wanted := range req.Partitions {
+		c := s.cursors[wanted.Ref]
+		if c == nil {
+			c = &cursor{Wanted: wanted}
+			s.add(c)
+		}
+		c.Wanted, c.memo = wanted, memo{}
+		s.activate(c)
+	}
+	for _, ref := range req.Forgotten {
+		if tooLongToKeep(ref) {
+			continue // not worth hashing
+		}
+		if c := s.cursors[ref]; c != nil {
+			c.stopListening()
+			c.forgotten = true
+			delete(s.cursors, ref)
+		}
+	}
+	for _, c := range s.activeCursors() {
+		_ = c.resolve(server, s.byID) // the read reports it
+	}
+	return len(s.cursors), nil
+}
+
+// post is called by a partition to which c listened.
+func (s *session) post(c *cursor) {
+	s.inboxMu.Lock()
+	defer s.inboxMu.Unlock()
+	if !c.inInbox {
+		c.inInbox, s.inbox = true, append(s.inbox, c)
+	}
+}
+
+// activeCursors returns the cursors that may have something to report, in the order to read them.
+func (s *session) activeCursors() []*cursor {
+	s.inboxMu.Lock()
+	for _, c := range s.inbox {
+		c.inInbox = false
+		s.activate(c)
+	}
+	clear(s.inbox)
+	s.inbox = s.inbox[:0]
+	s.inboxMu.Unlock()
+
+	s.active = slices.DeleteFunc(s.active, func(c *cursor) bool { return c.forgotten })
+	slices.SortFunc(s.active, func(a, b *cursor) int { return cmp.Compare(a.rank, b.rank) })
+	return s.active
+}
+
+// anyResolved reports whether the session names a partition that exists.
+func (s *session) anyResolved() bool {
+	active := s.activeCursors()
+	return len(active) < len(s.cursors) || slices.ContainsFunc(active, func(c *cursor) bool { return c.partition != nil })
+}
+
+func (s *session) read(f *Fetch) Result {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.epoch != NextSessionEpoch(f.req.SessionEpoch) {
+		return Result{SessionID: s.id, Err: errcode.Errorf(kerr.InvalidFetchSessionEpoch, "a later fetch overtook this one")}
+	}
+	result := Result{SessionID: s.id}
+	cursors := s.activeCursors()
+	s.active = s.active[:0] // noteAnswer puts back at most one for each that is read
+	for _, c := range cursors {
+		answer := f.readPartition(c)
+		offsetsMoved := answer.HighWatermark != c.sentHighWatermark || answer.LogStartOffset != c.sentLogStart
+		if answer.Err != nil || answer.Diverged != nil || answer.Len() > 0 || offsetsMoved {
+			result.Partitions = append(result.Partitions, answer)
+		} else {
+			answer.Span.Release()
+		}
+		if answer.Len() > 0 {
+			// The byte limit must not always fall on the same partitions.
+			s.moveToBack(c)
+		}
+		s.noteAnswer(c, &answer)
+	}
+	return result
+}
+
+// noteAnswer remembers what c's reader now knows, and leaves c inactive if there is no more to tell.
+func (s *session) noteAnswer(c *cursor, answer *Fetched) {
+	c.sentHighWatermark, c.sentLogStart = answer.HighWatermark, answer.LogStartOffset
+	c.active = false
+	if s.closed || answer.Err != nil || answer.Diverged != nil || !answer.idle || c.listen() != answer.changes {
+		s.activate(c)
+	}
+}
+
+func (s *session) close() {
+	s.closed = true
+	for _, c := range s.cursors {
+		c.stopListening()
+	}
+}
