@@ -117,3 +117,11 @@ func MakeDir(fsys FS, path string) error {
 	}
 	return nil
 }
+
+// Ignore returns nil if err matches harmless, such as fs.ErrNotExist, and otherwise err.
+func Ignore(err, harmless error) error {
+	if errors.Is(err, harmless) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,273 @@
+// Package redo owns the redo file, which lets many logs share one fsync. Each log copies its new
+// bytes there instead of syncing its own segment, and after a crash the copies are written back.
+//
+// Of Pawl's packages it may import vfs, batch, filecache, fileformat, segment and syncmark.
+package redo
+
+import (
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/syncmark"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
+)
+
+const (
+	// Name is the name of the file, and of its sync mark.
+	Name = "@redo"
+	// MaxBytes is the size at which the file should take no more records. It bounds a recovery's work.
+	MaxBytes = 64 << 20
+
+	// A record has a size, the base, the position, the name's length, the name, the data and a checksum.
+	nameAt         = 4 + 8 + 8 + 1
+	recordOverhead = nameAt + fileformat.ChecksumBytes
+)
+
+var (
+	format = fileformat.Format{Magic: "PAWLREDO", Oldest: 1, Version: 1}
+	be     = binary.BigEndian
+	// The file grows by a step of zeros, which later appends overwrite. An fsync costs less when it
+	// need not record a new size or new blocks.
+	zeroStep [128 << 10]byte
+)
+
+// A Record is a copy of some bytes of a segment that compaction did not write.
+type Record struct {
+	Log            string
+	Base, Position int64 // the segment's base offset, and where the bytes are in it
+	Data           []byte
+}
+
+// Size returns the length of the encoded record.
+func (r Record) Size() int { return recordOverhead + len(r.Log) + len(r.Data) }
+
+// AppendTo encodes the record.
+func (r Record) AppendTo(dst []byte) []byte {
+	from := len(dst)
+	dst = be.AppendUint32(dst, uint32(r.Size()))
+	dst = be.AppendUint64(be.AppendUint64(dst, uint64(r.Base)), uint64(r.Position))
+	dst = append(append(append(dst, byte(len(r.Log))), r.Log...), r.Data...)
+	return fileformat.AppendChecksum(dst, from, 0)
+}
+
+// FirstOffset returns the base offset of the first batch, or -1 if the record is too short for one.
+func (r Record) FirstOffset() int64 {
+	if len(r.Data) < batch.HeaderSize {
+		return -1
+	}
+	return batch.Batch(r.Data).BaseOffset()
+}
+
+// parse reads the record at the start of data, if its fields fit. It does not verify the checksum.
+func parse(data []byte) (r Record, ok bool) {
+	if len(data) < recordOverhead {
+		return r, false
+	}
+	size, dataAt := int64(be.Uint32(data)), nameAt+int64(data[nameAt-1])
+	if size < dataAt+fileformat.ChecksumBytes || size > int64(len(data)) {
+		return r, false
+	}
+	base, position := int64(be.Uint64(data[4:])), int64(be.Uint64(data[12:]))
+	return Record{string(data[nameAt:dataAt]), base, position, data[dataAt : size-fileformat.ChecksumBytes]}, true
+}
+
+// A File is a store's redo file. It is not safe for concurrent use.
+type File struct {
+	Path string
+
+	files     *filecache.Cache
+	marks     *syncmark.File
+	validName func(string) bool
+	file      *filecache.File // nil until it is needed
+	size      int64           // of its records
+	allocated int64           // with the zeros after them
+}
+
+// New returns the redo file of the store in dir. It does no I/O.
+func New(files *filecache.Cache, marks *syncmark.File, dir string, validName func(log string) bool) *File {
+	return &File{Path: filepath.Join(dir, Name), files: files, marks: marks, validName: validName}
+}
+
+// Append adds encoded records, durably. After an error only KeepOnly makes the file usable again.
+func (f *File) Append(records []byte) error {
+	if f.file == nil {
+		f.file = &filecache.File{Cache: f.files, Path: f.Path, Create: true}
+	}
+	if f.size == 0 {
+		records = append(format.Header(), records...)
+	}
+	end := f.size + int64(len(records))
+	_, err := f.file.WriteAt(records, f.size)
+	if err == nil && end > f.allocated {
+		_, err = f.file.WriteAt(zeroStep[:], end)
+		f.allocated = end + int64(len(zeroStep))
+	}
+	if err == nil {
+		err = f.file.Sync()
+	}
+	if err == nil && f.size == 0 {
+		err = f.files.FS.SyncDir(filepath.Dir(f.Path))
+	}
+	if err == nil {
+		f.size = end
+		f.marks.Raise(Name, end, 0)
+	}
+	return err
+}
+
+// KeepOnly durably drops the records of the logs that keep refuses, and returns the new size. If
+// keep is nil it deletes the file, which needs no free space.
+func (f *File) KeepOnly(keep func(log string) bool) (size int64, err error) {
+	f.Close()
+	var found Contents
+	if keep != nil {
+		if found, err = f.Read(); err != nil {
+			return 0, err
+		}
+	}
+	if err := f.marks.Erase(Name); err != nil {
+		return 0, err
+	}
+	var data []byte
+	if keep != nil {
+		data = format.Header()
+		for _, r := range found.Records {
+			if keep(r.Log) {
+				data = r.AppendTo(data)
+			}
+		}
+		err = vfs.ReplaceFile(f.files.FS, f.Path, data)
+	} else if err = vfs.Ignore(f.files.FS.Remove(f.Path), fs.ErrNotExist); err == nil {
+		err = f.files.FS.SyncDir(filepath.Dir(f.Path))
+	}
+	if err == nil {
+		f.size, f.allocated = int64(len(data)), int64(len(data))
+	}
+	return f.size, err
+}
+
+// Close closes the file until the next Append.
+func (f *File) Close() {
+	if f.file != nil {
+		f.file.Close()
+		f.file = nil
+	}
+}
+
+// Contents is what the redo file holds.
+type Contents struct {
+	Records []Record
+	// Lost are the damaged records, as far as they can be read, and Damage says where they are.
+	Lost   []Record
+	Damage []error
+	Torn   bool // it ends in an append that was never finished
+	Size   int64
+}
+
+// Read reads the whole file, and goes on past damage. A missing file is empty.
+func (f *File) Read() (found Contents, err error) {
+	data, err := vfs.ReadFile(f.files.FS, f.Path)
+	if err != nil {
+		return found, vfs.Ignore(err, fs.ErrNotExist)
+	}
+	// Each record has its own checksum, so a torn or damaged header loses none of them.
+	if err := format.Check(f.Path, data); errors.Is(err, fileformat.ErrVersion) {
+		return found, err
+	}
+	found.Size = int64(len(data))
+	at, syncedSize := int64(fileformat.HeaderBytes), f.marks.Get(Name).End
+	for at < found.Size {
+		if r, ok := f.parseValid(data[at:]); ok {
+			found.Records, at = append(found.Records, r), at+int64(r.Size())
+			continue
+		}
+		next, isDamage := f.skipDamage(data, at, syncedSize)
+		if !isDamage {
+			found.Torn = !fileformat.AllZeros(data[at:])
+			return found, nil
+		}
+		found.Damage = append(found.Damage, fileformat.Damaged(f.Path, at, "a record is not valid"))
+		// The size may be the field that is damaged, so the distance to the next record replaces it.
+		if r, ok := parse(append(be.AppendUint32(nil, uint32(next-at)), data[min(at+4, next):next]...)); ok {
+			found.Lost = append(found.Lost, r)
+		}
+		at = next
+	}
+	if at < syncedSize {
+		found.Damage = append(found.Damage,
+			fileformat.Damaged(f.Path, found.Size, "the file is cut short: %d bytes of it were synced", syncedSize))
+	}
+	return found, nil
+}
+
+func (f *File) parseValid(data []byte) (Record, bool) {
+	r, ok := parse(data)
+	return r, ok && f.validName(r.Log) && fileformat.ChecksumOK(data[:r.Size()], 0)
+}
+
+// skipDamage returns where the next record starts, unless the invalid record at a position may be a
+// torn write. It searches byte by byte only where a crash cannot be the cause, because a user's
+// record could hold what looks like a record of this file.
+func (f *File) skipDamage(data []byte, at, syncedSize int64) (next int64, isDamage bool) {
+	if r, ok := parse(data[at:]); ok {
+		next = at + int64(r.Size())
+		if _, ok := f.parseValid(data[next:]); ok && (at < syncedSize || !fileformat.MayBeTorn(data[at:next], at)) {
+			return next, true
+		}
+	}
+	if at >= syncedSize {
+		return 0, false
+	}
+	for next = at + 1; next < min(syncedSize, int64(len(data))); next++ {
+		if _, ok := f.parseValid(data[next:]); ok {
+			break
+		}
+	}
+	return next, true
+}
+
+// Restore writes one log's records, which are in order, into its segments, durably. Calls for
+// different logs may overlap.
+func (f *File) Restore(records []Record) error {
+	for len(records) > 0 {
+		n := 1
+		for n < len(records) && records[n].Base == records[0].Base {
+			n++
+		}
+		name := segment.Extent{Base: records[0].Base}.FileName(segment.DataSuffix)
+		file, err := f.files.FS.OpenFile(filepath.Join(filepath.Dir(f.Path), records[0].Log, name), os.O_RDWR)
+		if err == nil {
+			err = errors.Join(restoreSegment(file, records[:n]), file.Close())
+		}
+		if vfs.Ignore(err, fs.ErrNotExist) != nil { // retention or compaction may have deleted the segment
+			return err
+		}
+		records = records[n:]
+	}
+	return nil
+}
+
+func restoreSegment(file vfs.File, records []Record) error {
+	size, err := file.Size()
+	if err != nil {
+		return err
+	}
+	for _, r := range records {
+		// A damaged record leaves a hole, which recovery finds. No real hole is larger than the redo file.
+		if r.Position > size+MaxBytes {
+			break
+		}
+		if _, err = file.WriteAt(r.Data, r.Position); err != nil {
+			return err
+		}
+		size = max(size, r.Position+int64(len(r.Data)))
+	}
+	return file.Sync()
+}
