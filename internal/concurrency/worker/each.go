@@ -1,18 +1,23 @@
 package worker
 
-import "golang.org/x/sync/errgroup"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // Each calls job for every item, at most limit at once, and waits for them all. The caller's
-// goroutine takes the first item, so a single item needs no other. The limit is at least 2.
+// goroutine takes part, so a single item needs no other.
 func Each[T any](items []T, limit int, job func(T)) {
-	if len(items) == 0 {
-		return
+	var taken atomic.Int64
+	work := func() {
+		for i := taken.Add(1) - 1; i < int64(len(items)); i = taken.Add(1) - 1 {
+			job(items[i])
+		}
 	}
-	var group errgroup.Group
-	group.SetLimit(limit - 1)
-	for _, item := range items[1:] {
-		group.Go(func() error { job(item); return nil })
+	var others sync.WaitGroup
+	for range min(limit, len(items)) - 1 {
+		others.Go(work)
 	}
-	job(items[0])
-	_ = group.Wait() // no job returns an error
+	work()
+	others.Wait()
 }

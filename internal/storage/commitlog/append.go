@@ -1,12 +1,18 @@
 package commitlog
 
 import (
-	"errors"
+	"hash/maphash"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // Origin says who wrote a batch, and so which rules it must pass.
@@ -15,202 +21,313 @@ type Origin int8
 const (
 	// FromClient is subject to all the idempotence rules.
 	FromClient Origin = iota
-	// FromCoordinator is for markers and coordinators' records. Epochs are
-	// checked, but not sequence numbers.
+	// FromCoordinator is for markers and coordinators' records. Epochs are checked, but not sequence numbers.
 	FromCoordinator
-	// FromClientV2 is FromClient in a transaction of version 2 (KIP-890), where a
-	// producer that the log has no batch of must start at sequence 0.
+	// FromClientV2 is FromClient in a transaction of version 2 (KIP-890), where a producer that the
+	// log has no batch of must start at sequence 0.
 	FromClientV2
-	// FromCoordinatorV2 is FromCoordinator for a transaction of version 2, where a
-	// marker that ends one must bump the producer's epoch.
+	// FromCoordinatorV2 is FromCoordinator in a transaction of version 2, whose marker must bump the
+	// producer's epoch.
 	FromCoordinatorV2
 )
 
-// Appended says where a batch is in the log.
-type Appended struct {
-	BaseOffset, LastOffset int64
-	Timestamp              int64 // the batch's greatest
-	Duplicate              bool  // nothing was appended, and the values are the original's
+func (o Origin) rules() producer.Rules {
+	return producer.Rules{FromClient: o == FromClient || o == FromClientV2, TxnV2: o == FromClientV2 || o == FromCoordinatorV2}
+}
+
+// Appended says where a batch is in the log. For a Duplicate nothing was appended, and the values are the original's.
+type Appended producer.Original
+
+// The appender writes to the active segment. It does not sync.
+type appender struct {
+	state      *logState
+	durability *durability
+	reader     *reader
+
+	// lock is held for a whole append, and by whoever rolls or replaces the active segment. It guards the rest.
+	lock      iolock.Mutex
+	hasDir    bool
+	untrimmed *segment.Segment  // has the remains of a failed write at its end
+	markers   []producer.Marker // of the batches that are being replicated; kept to save an allocation
+}
+
+// Append writes a valid batch to the end of the log, after setting its base offset and leader epoch.
+// After a failed write the log is as it was, and a later Append may succeed.
+func (a *appender) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64) (Appended, error) {
+	st := a.state
+	if len(b) < batch.HeaderSize || b.Size() != len(b) || b.LastOffset() < b.BaseOffset() {
+		return Appended{}, errcode.Errorf(kerr.CorruptMessage, "appending to log %q: the bytes are not one batch", st.name)
+	}
+	m, err := producer.MarkerOf(b)
+	if err != nil {
+		return Appended{}, err
+	}
+	if producer.Tracked(b.ProducerID()) {
+		st.store.producerLimit.makeRoom(st, now)
+	}
+	var torn *segment.Segment
+	defer func() { a.undoTornWrite(torn, false) }() // after the lock is released
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	s, original, err := a.admit(b, m, origin, now)
+	if s == nil {
+		return original, err
+	}
+	b.SetBaseOffset(s.Next)
+	b.SetLeaderEpoch(leaderEpoch)
+	if torn, err = a.write(s, b); err != nil {
+		return Appended{}, st.storageError("appending to", err)
+	}
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	invariant.Check(s == st.active() && b.BaseOffset() == st.end.Offset, "a leader appends at the log's end")
+	if st.fsyncs() {
+		a.durability.recent.add(s, b)
+	}
+	st.apply(b, m, now)
+	return Appended{BaseOffset: b.BaseOffset(), LastOffset: b.LastOffset(), Timestamp: b.MaxTimestamp()}, nil
+}
+
+// admit returns the segment to write b to, or nil if b is refused or is a duplicate.
+func (a *appender) admit(b batch.Batch, m producer.Marker, origin Origin, now int64) (*segment.Segment, Appended, error) {
+	st := a.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if err := st.writable(); err != nil {
+		return nil, Appended{}, st.storageError("appending to", err)
+	}
+	// The scheduler must be able to deliver a record that it accepted under a higher limit.
+	if int64(len(b)) > st.config.SegmentBytes && b.ProducerID() != batch.BrokerProducerID {
+		return nil, Appended{}, errcode.Errorf(kerr.RecordListTooLarge,
+			"a batch of %d bytes cannot fit in a segment: segment.bytes is %d", len(b), st.config.SegmentBytes)
+	}
+	if original, err := st.producers.Check(b, m, origin.rules()); err != nil || original.Duplicate {
+		return nil, Appended(original), err
+	}
+	if origin.rules().FromClient {
+		if err := st.store.producerLimit.admit(&st.producers, b.ProducerID()); err != nil {
+			return nil, Appended{}, err
+		}
+	}
+	return a.segmentFor(b, now), Appended{}, nil
+}
+
+// segmentFor rolls the log if b does not fit, and returns the active segment. The caller holds state.mu.
+func (a *appender) segmentFor(b batch.Batch, now int64) *segment.Segment {
+	if !a.fits(a.state.active().Usage(), b, now) {
+		a.state.roll()
+	}
+	return a.state.active()
 }
 
 // kafkaIndexEntryBytes is the unit in which SegmentIndexBytes limits an index.
 const kafkaIndexEntryBytes = 8
 
-// Append writes a valid batch to the end of the log, after setting its base
-// offset and leader epoch. It does not sync. After a failed write the log is as
-// it was, and a later Append may succeed.
-func (l *Log) Append(b batch.Batch, origin Origin, leaderEpoch int32, now int64) (Appended, error) {
-	if len(b) < batch.HeaderSize || b.Size() != len(b) || b.LastOffset() < b.BaseOffset() {
-		return Appended{}, errcode.Errorf(kerr.CorruptMessage, "appending to log %q: the bytes are not one batch", l.name)
-	}
-	m, err := markerOf(b)
-	if err != nil {
-		return Appended{}, err
-	}
-	if hasState(b.ProducerID()) {
-		l.makeRoom(now)
-	}
-	var torn *segment
-	defer func() { l.eraseTorn(torn, false) }() // once the gate is left
-	l.appending.enter()
-	defer l.appending.leave()
-	s, original, err := l.admit(b, m, origin, now)
-	if s == nil {
-		return original, err
-	}
-	b.SetBaseOffset(s.next)
-	b.SetLeaderEpoch(leaderEpoch)
-	if written, err := l.write(s, b); err != nil {
-		if written > 0 {
-			torn = s
-		}
-		return Appended{}, l.storageError("appending to", err)
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.syncs() {
-		l.recent.add(s, b)
-	}
-	l.apply(b, m, now)
-	return Appended{BaseOffset: b.BaseOffset(), LastOffset: b.LastOffset(), Timestamp: b.MaxTimestamp()}, nil
-}
-
-// admit returns the segment to write b to, or none if b is refused or is a
-// duplicate.
-func (l *Log) admit(b batch.Batch, m marker, origin Origin, now int64) (*segment, Appended, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if err := l.writable(); err != nil {
-		return nil, Appended{}, l.storageError("appending to", err)
-	}
-	// The schedule must be able to copy a record that it took under a higher limit.
-	if int64(len(b)) > l.config.SegmentBytes && b.ProducerID() != batch.BrokerProducerID {
-		return nil, Appended{}, errcode.Errorf(kerr.RecordListTooLarge,
-			"a batch of %d bytes cannot fit in a segment: segment.bytes is %d", len(b), l.config.SegmentBytes)
-	}
-	if original, err := l.producers.check(b, m, origin); err != nil || original.Duplicate {
-		return nil, original, err
-	}
-	if err := l.admitProducer(b, origin); err != nil {
-		return nil, Appended{}, err
-	}
-	if s := l.active(); l.full(s, s.usage(), b, now) {
-		l.roll()
-	}
-	return l.active(), Appended{}, nil
-}
-
-// A usage is what decides whether a segment has room.
-type usage struct{ size, indexRows, indexedAt, firstTime, nextOffset int64 }
-
-func (s *segment) usage() usage {
-	u := usage{s.size, s.index.len(), s.indexedAt, s.firstTime, s.next}
-	if s.generation > 0 {
-		u.nextOffset = s.afterLast
-	}
-	return u
-}
-
-// indexes reports whether the next batch gets a row in the index. One that follows a gap
-// always does, since nothing else could vouch for its base offset.
-func (u usage) indexes(b batch.Batch, intervalBytes int64) bool {
-	return u.size-u.indexedAt >= intervalBytes || b.BaseOffset() != u.nextOffset
-}
-
-// full reports whether b belongs after s, given its usage. As in Kafka,
-// a segment's age is the distance between the timestamps of its first batch and b.
-func (l *Log) full(s *segment, u usage, b batch.Batch, now int64) bool {
-	c := &l.config
+// fits reports whether b belongs in the active segment, given its usage. As in Kafka, a segment's age
+// is the distance between the timestamps of its first batch and b.
+func (a *appender) fits(u segment.Usage, b batch.Batch, now int64) bool {
+	st := a.state
+	c := &st.config
 	maxAgeMs := c.SegmentMs
 	if c.Compact {
 		maxAgeMs = min(maxAgeMs, c.MaxCompactionLagMs)
 	}
 	if c.SegmentJitterMs > 0 {
-		maxAgeMs -= int64(l.store.jitter(s) % uint64(min(c.SegmentJitterMs, maxAgeMs)))
+		random := maphash.String(st.store.jitterSeed, st.active().Data.Path) // fixed for each segment
+		maxAgeMs -= int64(random % uint64(min(c.SegmentJitterMs, maxAgeMs)))
 	}
-	return u.size+int64(len(b)) > c.SegmentBytes ||
-		u.indexRows >= c.SegmentIndexBytes/kafkaIndexEntryBytes ||
-		u.firstTime != unknown && timeOf(b, now)-u.firstTime > maxAgeMs
+	return u.Size+int64(len(b)) <= c.SegmentBytes && u.IndexRows < c.SegmentIndexBytes/kafkaIndexEntryBytes &&
+		(u.FirstTime == unknown || segment.TimeOf(b, now)-u.FirstTime <= maxAgeMs)
 }
 
-// roll starts a new segment, unless the active one is empty. It does no I/O: the
-// first write makes the file, and Sync covers both. The caller holds appending
-// and mu.
-func (l *Log) roll() {
-	if l.active().size > 0 {
-		l.startSegment(extent{base: l.end.Offset, next: l.end.Offset})
-		l.changed()
+// write writes batches at the end of s. If it fails after some bytes, it returns s as torn.
+func (a *appender) write(s *segment.Segment, batches []byte) (torn *segment.Segment, err error) {
+	if err := a.prepare(); err != nil {
+		return nil, err
 	}
-}
-
-func (l *Log) startSegment(e extent) {
-	s := l.newSegment(e)
-	s.startBytes = l.end.Bytes
-	l.segments = append(l.segments, s)
-}
-
-func (l *Log) makeDir() error {
-	if !l.hasDir {
-		if err := l.store.fs.MkdirAll(l.dir); err != nil {
-			return err
-		}
-		l.hasDir = true
-		l.prepareStart()
-	}
-	return nil
-}
-
-func (l *Log) write(s *segment, batches []byte) (written int, err error) {
-	if err := l.makeDir(); err != nil {
-		return 0, err
-	}
-	if err := l.trimRagged(); err != nil {
-		return 0, err
-	}
-	written, err = s.data.WriteAt(batches, s.size)
+	written, err := s.Data.WriteAt(batches, s.Size)
 	if err != nil {
-		l.ragged = s
-		_ = l.trimRagged() // the next write tries again, and reports it
+		a.untrimmed = s
+		_ = a.trim() // the next write tries again, and reports it
+		if written > 0 {
+			torn = s
+		}
 	}
-	return written, err
+	return torn, err
 }
 
-// trimRagged removes what a failed write left behind, which recovery might
-// otherwise take for batches.
-func (l *Log) trimRagged() error {
-	if s := l.ragged; s != nil {
-		if err := s.data.truncate(s.size); err != nil && !errors.Is(err, errClosed) {
+// prepare makes the directory if it is missing, and trims.
+func (a *appender) prepare() error {
+	if !a.hasDir {
+		if err := a.state.create(a.state.StartOffset()); err != nil {
 			return err
 		}
-		l.ragged = nil
+		a.hasDir = true
+	}
+	return a.trim()
+}
+
+// trim removes what a failed write left behind, which recovery might otherwise take for batches.
+func (a *appender) trim() error {
+	if s := a.untrimmed; s != nil {
+		if err := vfs.Ignore(s.Data.Truncate(s.Size), filecache.ErrClosed); err != nil {
+			return err
+		}
+		a.untrimmed = nil
 	}
 	return nil
 }
 
-// apply accounts for a batch at the end of the active segment, be it new or
-// found by recovery. The caller holds mu.
-func (l *Log) apply(b batch.Batch, m marker, now int64) {
-	s := l.active()
-	s.add(b, l.config.IndexIntervalBytes, now)
-	l.noteThinned(b)
-	newEpoch := b.LeaderEpoch() != l.epochs.at(l.end.Offset-1)
-	// An epoch may have begun anywhere in a gap. Taking the earliest place can make
-	// a follower fetch too much again, but never lets it keep what has diverged.
-	l.epochs.begin(b.LeaderEpoch(), l.end.Offset)
-	if aborted, ok := l.producers.apply(b, m, Position{b.BaseOffset(), l.end.Bytes}, now); ok {
-		s.addAborted(aborted)
+// undoTornWrite makes the trimming of s durable, unless s is nil. A power cut could otherwise bring
+// back whole batches behind another leader's, or fragments that would pass for damage. If the write
+// held no whole batch, a failed trim can wait for the next write.
+func (a *appender) undoTornWrite(s *segment.Segment, mayHoldBatches bool) {
+	if s == nil {
+		return
 	}
-	l.end = Position{b.LastOffset() + 1, l.end.Bytes + int64(b.Size())}
-	l.changed()
-	if newEpoch && l.syncs() {
-		l.gapVersion = l.version
+	defer lockAll(a.durability.syncLock, a.lock)()
+	err := a.trim()
+	if err == nil {
+		err = s.Data.Sync()
+	}
+	if err != nil && (mayHoldBatches || filecache.IsSyncError(err)) {
+		a.state.fail("undoing a write", err)
 	}
 }
 
-// Repeats reports whether a client's batch is a retry of one that the log has.
-func (l *Log) Repeats(b batch.Batch) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	original, _ := l.producers.check(b, marker{}, FromClient) // a refusal is for Append to give
+// Repeats reports whether a client's batch is a retry of a batch that the log has.
+func (a *appender) Repeats(b batch.Batch) bool {
+	a.state.mu.Lock()
+	defer a.state.mu.Unlock()
+	original, _ := a.state.producers.Check(b, producer.Marker{}, FromClient.rules()) // refusing is left to Append
 	return original.Duplicate
+}
+
+// BeginEpoch notes that a new leader epoch starts at the log's end. It is sure to outlast a restart
+// only once the epoch has a batch.
+func (a *appender) BeginEpoch(epoch int32) {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	a.state.mu.Lock()
+	defer a.state.mu.Unlock()
+	a.state.epochs.begin(epoch, a.state.end.Offset)
+}
+
+// AppendReplicated writes batches from a leader's log as they are, with one write for each segment
+// that they reach. It ignores a partial batch at the end. Offsets may have gaps, and an empty log
+// takes a first batch that begins before its start.
+//
+// If any batch is damaged (CORRUPT_MESSAGE) or out of order (OFFSET_OUT_OF_RANGE), none is appended.
+// After a failed write the log may have gained the first few.
+func (a *appender) AppendReplicated(batches []byte, now int64) (err error) {
+	a.state.store.producerLimit.makeRoom(a.state, now)
+	var torn *segment.Segment
+	defer func() { a.undoTornWrite(torn, true) }() // after the lock is released
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	if batches, err = a.checkReplicated(batches); err != nil {
+		return err
+	}
+	for markers := a.markers; len(batches) > 0; {
+		s, size, err := a.admitRun(batches, now)
+		if err == nil {
+			torn, err = a.write(s, batches[:size])
+		}
+		if err != nil {
+			return a.state.storageError("appending to", err)
+		}
+		markers, batches = a.applyRun(batches[:size], markers, now), batches[size:]
+	}
+	return nil
+}
+
+// firstOf returns the first of some batches that are known to be whole.
+func firstOf(batches []byte) batch.Batch { return batches[:batch.Batch(batches).Size()] }
+
+// startsWhole reports whether data starts with a whole batch, going by its claimed size.
+func startsWhole(data []byte) bool {
+	return len(data) >= batch.HeaderSize && batch.Batch(data).Size() <= len(data)
+}
+
+// checkReplicated returns the whole batches, and puts their markers in a.markers.
+func (a *appender) checkReplicated(batches []byte) (whole []byte, err error) {
+	st := a.state
+	st.mu.Lock()
+	end, empty := st.end.Offset, st.start == st.end.Offset && st.active().Size == 0
+	st.mu.Unlock()
+	a.markers = a.markers[:0]
+	rest := batches
+	for startsWhole(rest) {
+		var b batch.Batch
+		var m producer.Marker
+		if b, rest, err = batch.Next(rest); err == nil {
+			err = b.Verify()
+		}
+		if err == nil {
+			m, err = producer.MarkerOf(b)
+		}
+		if err != nil {
+			return nil, errcode.Errorf(kerr.CorruptMessage, "replicating to log %q at offset %d: %v", st.name, end, err)
+		}
+		base, last := b.BaseOffset(), b.LastOffset()
+		switch {
+		case base < 0 || last < base || last >= 1<<segment.OffsetBits-1:
+			return nil, errcode.Errorf(kerr.CorruptMessage,
+				"replicating to log %q: a batch has the impossible offsets %d to %d", st.name, base, last)
+		case last < end || base < end && !empty:
+			return nil, errcode.Errorf(kerr.OffsetOutOfRange,
+				"replicating to log %q: a batch of offsets %d to %d cannot follow offset %d", st.name, base, last, end-1)
+		case b.Control():
+			a.markers = append(a.markers, m)
+		}
+		end, empty = last+1, false
+	}
+	return batches[:len(batches)-len(rest)], nil
+}
+
+// admitRun returns the segment for the first batch, and the size of the batches that go there. An
+// empty segment takes a batch of any size.
+func (a *appender) admitRun(batches []byte, now int64) (s *segment.Segment, size int, err error) {
+	st := a.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if err := st.writable(); err != nil {
+		return nil, 0, err
+	}
+	s = a.segmentFor(firstOf(batches), now)
+	usage := s.Usage()
+	for size < len(batches) {
+		b := firstOf(batches[size:])
+		if size > 0 && !a.fits(usage, b, now) {
+			break
+		}
+		usage.Add(b, st.config.IndexIntervalBytes, now)
+		size += len(b)
+	}
+	return s, size, nil
+}
+
+// applyRun accounts for batches that were written, and returns the markers that are left.
+func (a *appender) applyRun(batches []byte, markers []producer.Marker, now int64) []producer.Marker {
+	st := a.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.fsyncs() {
+		a.durability.recent.add(st.active(), batches)
+	}
+	for len(batches) > 0 {
+		b := firstOf(batches)
+		var m producer.Marker
+		if b.Control() {
+			m, markers = markers[0], markers[1:]
+		}
+		gap := b.BaseOffset() != st.end.Offset
+		st.apply(b, m, now)
+		if gap {
+			st.gapVersion = st.version
+		}
+		batches = batches[len(b):]
+	}
+	a.reader.followerBookmarks.add(bookmark{st.end.Offset, 0, st.active().Size})
+	return markers
 }

@@ -1,30 +1,30 @@
 package commitlog
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/checkpoint"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// An Audit reads a store's files as they are, with no recovery, and changes none.
-// It reads on after damage.
+// An Audit reads a store's files as they are, with no recovery, and changes none. It goes on past damage.
 type Audit struct {
-	// Batch gets each batch whose checksum and offsets are right; it is valid during
-	// the call. An error ends the audit.
+	// Batch gets each batch whose checksum and offsets are right. The batch is valid during the call.
+	// An error ends the audit.
 	Batch func(path string, position int64, b batch.Batch) error
-	// Fault gets what is wrong. It is harmless if a node mends it with no loss.
+	// Fault gets what is wrong. A fault is harmless if a node repairs it with no loss.
 	Fault func(err error, harmless bool)
 
-	store  *Store // only for its directory and files
+	store  *services
 	states map[string][]byte
 }
 
@@ -37,57 +37,51 @@ func (r readOnly) OpenFile(path string, _ int) (vfs.File, error) {
 
 // IsStore reports whether a directory with these entries is a store.
 func IsStore(entries []vfs.Entry) bool {
-	return slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == journalName || e.Name == removedName })
+	return slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == checkpointName || e.Name == removedName })
 }
 
 // IsSegment reports whether a file of this name holds batches.
 func IsSegment(name string) bool {
-	_, ok := parseStem(strings.TrimSuffix(name, dataSuffix))
-	return ok && filepath.Ext(name) == dataSuffix
+	_, suffix, ok := segment.ParseFileName(name)
+	return ok && suffix == segment.DataSuffix
 }
 
-// Open reads the checkpoint of the store in dir, if there is one. Without it,
-// nothing shows that a whole segment, or a log's end, is gone.
-func (a *Audit) Open(fsys vfs.FS, dir string) {
-	a.store = &Store{dir: dir, fs: readOnly{fsys}, files: newFileCache(readOnly{fsys}, 1)}
-	// Loading cuts off a torn end, so it gets a copy.
-	j := journal{fs: vfs.NewMemory(), path: filepath.Join(dir, journalName), states: map[string][]byte{}}
-	data, err := vfs.ReadFile(a.store.fs, j.path)
-	if err == nil {
-		err = cmp.Or(j.fs.MkdirAll(dir), vfs.ReplaceFile(j.fs, j.path, data), j.load())
-	}
-	if err == nil {
-		a.states = j.states
-	} else if !errors.Is(err, fs.ErrNotExist) {
-		a.Fault(err, false)
-	}
-	a.store.marks.file.path = filepath.Join(dir, marksName)
-	if err := a.store.marks.read(a.store.fs); err != nil {
-		a.Fault(err, false)
-	}
-}
-
-// Redo reads the redo file, which is there after a crash. It reports whether that has
-// records, which the segments may lack until the next start.
-func (a *Audit) Redo() (hasRecords bool) {
-	found, err := readRedo(a.store.fs, filepath.Join(a.store.dir, redoName), a.store.marks.get(redoName).end)
+// report passes on an error that is not harmless, unless it is nil.
+func (a *Audit) report(err error) {
 	if err != nil {
 		a.Fault(err, false)
 	}
-	for _, damage := range found.damage {
-		a.Fault(damage, false)
+}
+
+// Open reads the checkpoint of the store in dir, if there is one. Without it, nothing shows that a
+// whole segment, or a log's end, is gone.
+func (a *Audit) Open(fsys vfs.FS, dir string) {
+	a.store = newServices(readOnly{fsys}, dir, Options{MaxOpenFiles: 1})
+	states, err := checkpoint.Read(a.store.fs, a.store.pathOf(checkpointName))
+	a.states = states
+	a.report(vfs.Ignore(err, fs.ErrNotExist))
+	a.report(a.store.marks.Read())
+}
+
+// Redo reads the redo file, which is there after a crash. It reports whether the file has records,
+// which the segments may lack until the next start.
+func (a *Audit) Redo() (hasRecords bool) {
+	file := a.store.redoFile()
+	found, err := file.Read()
+	for _, fault := range append(found.Damage, err) {
+		a.report(fault)
 	}
-	if found.torn {
-		a.Fault(fmt.Errorf("%s ends in a torn write", filepath.Join(a.store.dir, redoName)), true)
+	if found.Torn {
+		a.Fault(fmt.Errorf("%s ends in a torn write", file.Path), true)
 	}
-	return len(found.records) > 0
+	return len(found.Records) > 0
 }
 
 // Names returns, sorted, the logs that the store has or should have.
 func (a *Audit) Names() ([]string, error) {
 	entries, err := a.store.fs.List(a.store.dir)
 	names := slices.Collect(maps.Keys(a.states))
-	removed, _ := a.store.fs.List(a.store.removedDir()) // a copy may lack it
+	removed, _ := a.store.fs.List(a.store.removedDir()) // a copy of a store may lack it
 	for _, e := range entries {
 		if e.Dir {
 			names = append(names, e.Name)
@@ -105,92 +99,84 @@ func (a *Audit) Log(name, only string) error {
 	if err != nil {
 		a.Fault(err, false)
 		return nil
-	} else if l.unusable != nil {
-		a.Fault(l.unusable, false)
 	}
-	missing := l.shortSegments()
-	for _, s := range missing {
-		if only == "" || only == s.stem()+dataSuffix {
-			a.Fault(l.shortness(s), false)
+	a.report(l.unusable)
+	short := l.shortSegments(&l.segmentList)
+	for _, s := range short {
+		if only == "" || only == s.FileName(segment.DataSuffix) {
+			a.report(l.shortError(s))
 		}
 	}
-	segments := l.found
+	var segments []segment.Extent
 	if only == "" {
-		segments = withoutReplaced(segments)
+		segments = withoutReplaced(l.found)
+	} else {
+		segments = slices.DeleteFunc(l.found, func(e segment.Extent) bool { return e.FileName(segment.DataSuffix) != only })
 	}
 	reached := l.start
-	for i, e := range segments {
-		if only != "" && only != e.stem()+dataSuffix {
-			continue
-		}
-		wanted := segments[i:]
-		if only != "" {
-			wanted = wanted[:1] // the next may be one that replaces it
-		}
-		v := l.viewOf(wanted)
+	for i := range segments {
+		v := l.viewOf(segments[i:])
 		end, err := a.segment(l, &v)
-		v.segment.close()
+		v.Segment.Close()
 		if err != nil {
 			return err
 		}
-		reached = max(reached, end, v.segment.next)
+		reached = max(reached, end, v.Segment.Next)
 	}
-	if only == "" && missing == nil && reached < l.mark.end {
-		a.Fault(fmt.Errorf("%s breaks off at offset %d, but was synced up to %d", l.dir, reached, l.mark.end), false)
+	if only == "" && short == nil && reached < l.mark.End {
+		a.report(fmt.Errorf("%s breaks off at offset %d, but was synced up to %d", l.dir, reached, l.mark.End))
 	}
 	return nil
 }
 
-// segment returns the offset at which it ends.
-func (a *Audit) segment(l *storedLog, v *view) (end int64, err error) {
-	s := l.survey(v)
-	defer s.close()
-	for s.next() {
-		if d := s.damaged; s.batch != nil {
-			err = a.batch(l, s)
-		} else if len(l.segments) > 0 && d.from.offset >= l.durableEnd() {
-			a.Fault(fmt.Errorf("%w; this is past the recovery point, where a start cuts what may be a torn write", d.damage), false)
-		} else {
-			a.Fault(d.damage, false)
-		}
-		if err != nil {
-			return 0, err
-		}
-	}
-	if s.err != nil {
-		a.Fault(s.err, false)
-	}
-	for _, t := range []*table{&v.segment.index, &v.segment.aborted} {
-		if err := t.view().each(0, func(entry) bool { return true }); err != nil {
-			a.Fault(err, t.format == indexFormat && !errors.Is(err, errVersion))
+// segment reads one segment, and returns the offset at which it ends.
+func (a *Audit) segment(l *storedLog, v *segment.View) (end int64, err error) {
+	scan := l.scan(v)
+	defer scan.Close()
+	for scan.Next() {
+		switch {
+		case scan.Batch != nil:
+			if err := a.batch(l, v.Segment.Data.Path, scan); err != nil {
+				return 0, err
+			}
+		case len(l.segments) > 0 && scan.Damaged.From.Offset >= l.durableEnd():
+			a.report(fmt.Errorf("%w; this is past the recovery point, where a start cuts what may be a torn write",
+				scan.Damaged.Damage))
+		default:
+			a.report(scan.Damaged.Damage)
 		}
 	}
-	return s.at.offset, nil
+	a.report(scan.Err)
+	for _, t := range []segment.TableView{v.Segment.Index.View(), v.Segment.Aborted.View()} {
+		if err := t.Verify(); err != nil {
+			a.Fault(err, t.IsIndex() && !errors.Is(err, fileformat.ErrVersion))
+		}
+	}
+	return scan.At.Offset, nil
 }
 
-func (a *Audit) batch(l *storedLog, s *surveyor) error {
-	path := s.view.segment.data.path
-	b, err := s.whole()
+func (a *Audit) batch(l *storedLog, path string, scan *segment.DamageScanner) error {
+	b, err := scan.Whole()
 	if err == nil {
-		err = readable(b)
+		err = checkRecords(b)
 	}
 	if err != nil {
-		a.Fault(damaged(path, s.position, "%v", err), false)
+		a.report(fileformat.Damaged(path, scan.Position, "%v", err))
 		return nil
 	}
 	if epoch := l.epochs.at(b.LastOffset()); b.LastOffset() < l.end.Offset && epoch != unknown && epoch != b.LeaderEpoch() {
-		a.Fault(damaged(path, s.position, "a batch has leader epoch %d, not %d", b.LeaderEpoch(), epoch), true)
+		a.Fault(fileformat.Damaged(path, scan.Position, "a batch has leader epoch %d, not %d", b.LeaderEpoch(), epoch), true)
 	}
-	return a.Batch(path, s.position, b)
+	return a.Batch(path, scan.Position, b)
 }
 
-// readable finds what a checksum cannot: a batch that was wrong when it was sealed.
-func readable(b batch.Batch) error {
+// checkRecords finds what a checksum cannot: a batch that was wrong when its checksum was computed.
+func checkRecords(b batch.Batch) error {
 	for _, err := range b.Records() {
 		if err != nil {
 			return err
 		}
 	}
-	_, err := markerOf(b)
+	_, err := producer.MarkerOf(b)
 	return err
 }

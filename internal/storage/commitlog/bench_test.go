@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -65,7 +66,7 @@ func BenchmarkCompact(b *testing.B) {
 			}
 			f.put(records(1, pairs...))
 		}
-		f.seal()
+		f.rollNow()
 		check(f.store.Checkpoint())
 		b.SetBytes(f.SizeBytes())
 		b.StartTimer()
@@ -104,7 +105,7 @@ func BenchmarkRestart(b *testing.B) {
 // checkpoint of as many producers as it may have.
 func BenchmarkCheckpointPause(b *testing.B) {
 	f := newFixture(Config{})
-	for id := range int64(maxProducers) {
+	for id := range int64(producer.MaxPerLog) {
 		f.put(idempotent(id, 0, 0, "a=1"))
 	}
 	var total time.Duration
@@ -123,18 +124,4 @@ func BenchmarkCheckpointPause(b *testing.B) {
 		total += longest
 	}
 	b.ReportMetric(total.Seconds()*1000/float64(b.N), "pause-ms")
-}
-
-// BenchmarkAborts applies 50,000 aborted transactions that nothing settles, as a
-// rebuild does.
-func BenchmarkAborts(b *testing.B) {
-	data, end := transactional(1, 0, 0, "a=1"), abort(1, 0)
-	for b.Loop() {
-		var ps producers
-		for i := range int64(50_000) {
-			end.SetBaseOffset(2*i + 1)
-			ps.apply(data, marker{}, Position{Offset: 2 * i}, 0)
-			ps.apply(end, marker{present: true}, Position{Offset: 2*i + 1}, 0)
-		}
-	}
 }

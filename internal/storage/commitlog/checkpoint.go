@@ -1,200 +1,249 @@
 package commitlog
 
 import (
-	"cmp"
-	"errors"
-	"slices"
+	"sync"
 
-	"github.com/twmb/franz-go/pkg/kerr"
-
-	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/invariant"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/checkpoint"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 )
 
-// Checkpoint syncs the logs that have changed, and records their ends as their
-// recovery points. A log that fails or hangs does not hold back the others. It does no I/O
-// when nothing has changed.
-func (s *Store) Checkpoint() error {
-	s.checkpointing.enter()
-	defer s.checkpointing.leave()
-	s.mu.Lock()
-	closed := s.closed
-	s.mu.Unlock()
-	if closed {
-		return nil
-	}
-	return s.checkpoint()
-}
-
-func (s *Store) checkpoint() error {
-	retireErr := s.redo.retire()
-	s.queueMu.Lock()
-	logs := s.queue
-	s.queue = nil
-	s.queueMu.Unlock()
-	// One that was left behind may be queued twice.
-	seen := make(map[*Log]bool, len(logs))
-	logs = slices.DeleteFunc(logs, func(l *Log) bool {
-		twice := seen[l]
-		seen[l] = true
-		return twice
-	})
-
-	taken := make([]snapshot, len(logs))
-	errs := s.eachUnlessHung(logs, func(i int) (err error) {
-		taken[i], err = logs[i].dequeue()
-		return err
-	}, func(i int) {
-		if taken[i].log == nil || s.journal.save(taken[i:i+1]) != nil {
-			logs[i].requeue()
-		}
-	})
-	var snapshots []snapshot
-	for i, err := range errs {
-		if err == nil {
-			snapshots = append(snapshots, taken[i])
-		}
-	}
-	err := s.journal.save(snapshots)
-	if err == nil {
-		err = s.purge()
-	}
-	return errors.Join(s.storageError("recording a checkpoint", cmp.Or(err, retireErr)), summarize(errs))
-}
-
-// summarize keeps a failing disk from making a message of 10,000 lines.
-func summarize(errs []error) (first error) {
-	failed := 0
-	for _, err := range errs {
-		if err != nil {
-			failed++
-			if first == nil {
-				first = err
-			}
-		}
-	}
-	if failed > 1 {
-		return errcode.Errorf(kerr.KafkaStorageError, "%d logs failed; the first: %w", failed, first)
-	}
-	return first
-}
-
-func (s *Store) enqueue(l *Log) {
-	s.queueMu.Lock()
-	defer s.queueMu.Unlock()
-	s.queue = append(s.queue, l)
-}
-
-// A snapshot is a log's state, with all that it refers to durable.
+// A snapshot is a log's encoded state. All that it refers to is durable.
 type snapshot struct {
-	log          *Log // nil if there is nothing to record
+	log          *logState // nil if there is nothing to record
 	version, end int64
+	kind         checkpoint.Kind
 	state        []byte
-	whole        bool // or else state is a part that follows those in the journal
 }
 
-func (s snapshot) kind() byte {
-	if s.whole {
-		return recordState
-	}
-	return recordPart
+// checkpoint records this log alone.
+func (d *durability) checkpoint() error {
+	d.checkpointLock.Lock()
+	defer d.checkpointLock.Unlock()
+	return d.checkpointWith(d.flush)
 }
 
-// dequeue takes a snapshot for a checkpoint. If it cannot, the next tries again.
-func (l *Log) dequeue() (snapshot, error) {
-	l.saving.enter()
-	defer l.saving.leave()
-	l.mu.Lock()
-	l.queued = false
-	l.mu.Unlock()
-	taken, err := l.takeSnapshot(l.flush)
+// checkpointWith is for a caller that holds checkpointLock. If it holds syncLock too, it passes flushLocked.
+func (d *durability) checkpointWith(flush func(offset int64) error) error {
+	taken, err := d.takeSnapshot(flush)
 	if err != nil {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if l.failure == nil {
-			l.changed()
-		}
+		return err
+	}
+	return d.writer.save(taken)
+}
+
+// dequeue takes a snapshot for the store's checkpoint. If that fails, the next checkpoint tries again.
+func (d *durability) dequeue() (snapshot, error) {
+	d.checkpointLock.Lock()
+	defer d.checkpointLock.Unlock()
+	st := d.state
+	st.mu.Lock()
+	st.queued = false
+	st.mu.Unlock()
+	taken, err := d.takeSnapshot(d.flush)
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if err != nil && st.failure == nil {
+		st.changed()
 	}
 	return taken, err
 }
 
-// requeue leaves a log for the next checkpoint.
-func (l *Log) requeue() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.failure == nil {
-		l.queued = true
-		l.store.enqueue(l)
+// requeue leaves the log for the store's next checkpoint.
+func (d *durability) requeue() {
+	st := d.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.failure == nil {
+		st.queued = true
+		st.enqueue()
 	}
 }
 
-// save checkpoints this log alone.
-func (l *Log) save() error {
-	l.saving.enter()
-	defer l.saving.leave()
-	return l.saveNow()
-}
-
-// saveNow is save for a caller that holds saving.
-func (l *Log) saveNow() error { return l.saveWith(l.flush) }
-
-// saveWith is saveNow with a choice of flush, for a caller that holds syncing too.
-func (l *Log) saveWith(flush func(offset int64) error) error {
-	taken, err := l.takeSnapshot(flush)
-	if err != nil {
-		return err
-	}
-	return l.store.journal.save([]snapshot{taken})
-}
-
-// takeSnapshot is called with saving held.
-func (l *Log) takeSnapshot(flush func(offset int64) error) (snapshot, error) {
-	l.mu.Lock()
-	if l.closed || l.breach != nil || l.version == l.savedVersion {
-		l.mu.Unlock()
+// takeSnapshot encodes the state, and then makes the batches and tables that it mentions durable.
+// The caller holds checkpointLock.
+func (d *durability) takeSnapshot(flush func(offset int64) error) (snapshot, error) {
+	st := d.state
+	st.mu.Lock()
+	if st.closed || st.damagedTail != nil || st.version == st.savedVersion {
+		st.mu.Unlock()
 		return snapshot{}, nil
 	}
-	taken := snapshot{log: l, version: l.version, end: l.end.Offset}
-	l.describedTo = max(l.describedTo, taken.end)
-	var tables []tableView
-	for _, s := range l.segments {
-		for _, t := range []*table{&s.index, &s.aborted} {
-			if len(t.pending) > 0 {
-				tables = append(tables, t.view())
+	invariant.Check(!invariant.Thorough || st.consistent(), "a checkpoint records only a state that recovery accepts")
+	taken := snapshot{log: st, version: st.version, end: st.end.Offset, kind: checkpoint.Part}
+	st.describedTo, st.recordsEpochs = max(st.describedTo, taken.end), st.fsyncs()
+	var tables []segment.TableView
+	for _, s := range st.segments {
+		for _, t := range []segment.TableView{s.Index.View(), s.Aborted.View()} {
+			if t.HasPending() {
+				tables = append(tables, t)
 			}
 		}
 	}
-	taken.state, taken.whole = l.encode() // last, since appends go on meanwhile
-	l.mu.Unlock()
+	var c fileformat.Codec
+	st.codePart(&c)
+	producers := st.producers.BeginSnapshot(st.version, st.savedVersion)
+	st.mu.Unlock()
+
+	producers.Encode(&c) // without mu, since they can run to megabytes
+	st.mu.Lock()
+	st.producers.EndSnapshot(producers, len(c.Data))
+	st.mu.Unlock()
+	taken.state = c.Data
+	if producers.Whole {
+		taken.kind = checkpoint.Whole
+	}
 
 	if err := flush(taken.end); err != nil {
 		return snapshot{}, err
 	}
 	for _, t := range tables {
 		// An index that cannot be written is rebuilt when it is needed.
-		if err := l.writePending(t); err != nil && t.table.format != indexFormat {
-			l.failIfSyncError(err)
-			return snapshot{}, err
+		if err := d.writeTable(t); err != nil && !t.IsIndex() {
+			return snapshot{}, st.failIfSyncError(err)
 		}
 	}
 	return taken, nil
 }
 
-func (l *Log) writePending(v tableView) error {
-	t := v.table
-	if err := t.write(v.written, v.pending); err != nil {
+// writeTable writes a table's pending rows. Only an aborted table is synced.
+func (d *durability) writeTable(t segment.TableView) error {
+	err := t.WritePending()
+	if err == nil && !t.IsIndex() {
+		err = t.Table.File.Sync()
+		if err == nil && t.WrittenBytes() == 0 { // the file is new
+			err = d.state.syncDir()
+		}
+	}
+	if err == nil {
+		d.state.mu.Lock()
+		defer d.state.mu.Unlock()
+		t.NoteWritten()
+	}
+	return err
+}
+
+// A checkpointWriter puts the snapshots of all a store's logs into its checkpoint file.
+type checkpointWriter struct {
+	waiting queue[snapshot] // for whichever call of save gets the lock next
+
+	lock iolock.Mutex // guards the rest
+	file *checkpoint.File
+	// uncommitted has, for each log, the snapshot that is in file.States but may not be on disk.
+	uncommitted map[*logState]snapshot
+}
+
+// save records snapshots, except those of closed logs and those that later ones have overtaken. If it
+// fails, the next call records them. Calls that wait behind one write share the next.
+func (w *checkpointWriter) save(snapshots ...snapshot) error {
+	w.waiting.add(snapshots...)
+	w.lock.Lock()
+	defer w.lock.Unlock()
+	if err := w.record(w.waiting.takeAll()); err != nil && w.file.Stale() {
 		return err
 	}
-	if t.format == abortedFormat {
-		err := t.file.sync()
-		if err == nil && v.written == 0 {
-			err = l.syncDir(l.dir)
-		}
-		if err != nil {
-			return err
+	// There may have been no room for the larger write that these were to share.
+	return w.record(snapshots)
+}
+
+func (w *checkpointWriter) record(snapshots []snapshot) error {
+	var unsaved []snapshot
+	var recordBytes int64
+	for _, s := range snapshots {
+		if s.isNewerThan(0) {
+			unsaved = append(unsaved, s)
+			recordBytes += int64(checkpoint.RecordOverhead + len(s.log.name) + len(s.state))
 		}
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	t.noteWritten(len(v.pending))
+	if len(unsaved) == 0 {
+		return w.commit()
+	}
+	if err := w.file.Grow(recordBytes); err != nil {
+		for _, s := range unsaved {
+			s.log.mu.Lock()
+			s.log.changed() // so that the next checkpoint tries again
+			s.log.mu.Unlock()
+		}
+		return err
+	}
+	for _, s := range unsaved {
+		if s.isNewerThan(w.uncommitted[s.log].version) {
+			w.uncommitted[s.log] = s
+			w.file.Put(s.kind, s.log.name, s.state)
+		}
+	}
+	return w.commit()
+}
+
+// isNewerThan reports whether the snapshot is of an open log, and newer than both its saved version and another.
+func (s snapshot) isNewerThan(version int64) bool {
+	if s.log == nil {
+		return false
+	}
+	s.log.mu.Lock()
+	defer s.log.mu.Unlock()
+	return !s.log.closed && s.version > max(s.log.savedVersion, version)
+}
+
+// commit writes the file, and then moves the logs' recovery points.
+func (w *checkpointWriter) commit() error {
+	if err := w.file.Commit(); err != nil {
+		return err
+	}
+	for st, saved := range w.uncommitted {
+		st.mu.Lock()
+		invariant.Check(saved.version > st.savedVersion, "a checkpoint never goes back to an older state")
+		st.savedVersion, st.savedEnd = saved.version, saved.end
+		st.mu.Unlock()
+	}
+	w.uncommitted = map[*logState]snapshot{}
 	return nil
+}
+
+func (w *checkpointWriter) stateOf(name string) (state []byte, recorded bool) {
+	w.lock.Lock()
+	defer w.lock.Unlock()
+	state, recorded = w.file.States[name]
+	return state, recorded
+}
+
+// markLost has a log rebuilt from its segments when it is next opened.
+func (w *checkpointWriter) markLost(name string) error {
+	w.lock.Lock()
+	defer w.lock.Unlock()
+	w.file.Put(checkpoint.Whole, name, lostState)
+	return w.commit()
+}
+
+// forget drops the records of removed logs.
+func (w *checkpointWriter) forget(names []string) error {
+	w.lock.Lock()
+	defer w.lock.Unlock()
+	for _, name := range names {
+		if _, ok := w.file.States[name]; ok {
+			w.file.Put(checkpoint.Removed, name, nil)
+		}
+	}
+	return w.commit()
+}
+
+// A queue collects items from any goroutine. Its mutex is taken last.
+type queue[T any] struct {
+	mu    sync.Mutex
+	items []T
+}
+
+func (q *queue[T]) add(items ...T) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.items = append(q.items, items...)
+}
+
+func (q *queue[T]) takeAll() (items []T) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	items, q.items = q.items, nil
+	return items
 }

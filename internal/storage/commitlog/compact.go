@@ -1,11 +1,16 @@
 package commitlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 const (
@@ -15,255 +20,295 @@ const (
 	compactionPauseMs = 60_000
 )
 
-// errOvertaken ends a compaction whose segments retention has taken meanwhile, or
-// that a truncation is waiting for.
+// errOvertaken ends a compaction whose segments retention has deleted, or that a truncation is waiting for.
 var errOvertaken = errors.New("the segment has been deleted")
 
-// A compaction is one pass over a log's oldest segments.
-type compaction struct {
-	ctx    context.Context
-	log    *Log
-	config Config
-	now    int64
-	inputs []*segment
-	// mayDropMarkers is false while a reader may hold a segment that still has
-	// an aborted transaction's records, and be about to ask which they are.
-	mayDropMarkers bool
-	lastWrites     map[int64]lastWrite
-
-	// latest has the last offset of each key in offsets [from, to). The keys are
-	// whole, so that two are never confused.
-	latest   map[string]int64
-	from, to int64
-
-	hasBatches  map[int64]bool // the producers whose current transaction has kept a batch
-	nextHorizon int64
-	removedTo   int64 // the offset after the last tombstone or marker that the segment being written has lost
-}
-
-// lastWrite identifies the batches from which a producer's state can be rebuilt.
-type lastWrite struct {
-	epoch int16
-	from  int64 // the last offset of the oldest that may be retried; never if the epoch has only a marker
-}
-
-// Compact makes one pass, if the log is compacted and one is due: it keeps the
-// last record of each key, drops aborted records, and drops tombstones and spent
-// markers after DeleteRetentionMs. It leaves alone the active segment and all from
-// the last stable offset on. If the keys outgrow Options.CompactionMapBytes it
-// stops short, and the next pass goes on from there. It does no I/O when no pass
-// is due. The limit is the high watermark, or any lower offset.
-func (l *Log) Compact(ctx context.Context, now, limit int64) error {
-	l.compacting.enter()
-	defer l.compacting.leave()
-	l.rollIfLagging(now)
-	c := l.planCompaction(ctx, now, limit)
-	if c == nil {
+// Compact makes one pass, if the log is compacted and a pass is due. It keeps the last record of each
+// key, drops aborted records, and drops tombstones and unneeded markers after DeleteRetentionMs. It
+// leaves the active segment alone, and everything from the last stable offset on. If the keys outgrow
+// Options.CompactionMapBytes it stops short, and the next pass goes on from there.
+//
+// The limit is the high watermark, or any lower offset. It does no I/O when no pass is due.
+func (cl *cleaner) Compact(ctx context.Context, now, limit int64) error {
+	cl.lock.Lock()
+	defer cl.lock.Unlock()
+	cl.rollIfOverdue(now)
+	pass := cl.planPass(ctx, now, limit)
+	if pass == nil {
 		return nil
 	}
-	err := c.run()
+	err := pass.run()
 	switch {
-	case err == nil, errors.Is(err, errOvertaken), errors.Is(err, errClosed):
+	case err == nil, errors.Is(err, errOvertaken), errors.Is(err, filecache.ErrClosed):
 		return nil
 	case errors.Is(err, ctx.Err()):
 		return err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.compactAfter = now + compactionPauseMs
-	return l.storageError("compacting", err)
+	cl.pausedUntil = now + compactionPauseMs
+	return cl.state.storageError("compacting", err)
 }
 
-// lagging reports whether a segment's records have waited too long for compaction.
-func (l *Log) lagging(s *segment, now int64) bool {
-	return l.config.Compact && s.firstTime != unknown && l.age(s.firstTime, now) > l.config.MaxCompactionLagMs
+// overdue reports whether a segment's records have waited longer than max.compaction.lag.ms.
+func (cl *cleaner) overdue(s *segment.Segment, now int64) bool {
+	c := &cl.state.config
+	return c.Compact && s.FirstTime != unknown && cl.age(s.FirstTime, now) > c.MaxCompactionLagMs
 }
 
-func (l *Log) rollIfLagging(now int64) {
-	l.appending.enter()
-	defer l.appending.leave()
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.writable() == nil && l.lagging(l.active(), now) {
-		l.roll()
+func (cl *cleaner) rollIfOverdue(now int64) {
+	cl.appendLock.Lock()
+	defer cl.appendLock.Unlock()
+	st := cl.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.writable() == nil && cl.overdue(st.active(), now) {
+		st.roll()
 	}
 }
 
-func (l *Log) planCompaction(ctx context.Context, now, limit int64) *compaction {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	paused := now < l.compactAfter && l.compactAfter-now <= compactionPauseMs // or else time has gone back
-	if !l.config.Compact || l.writable() != nil || paused {
+// horizonHasPassed reports whether a delete horizon has been reached. A horizon is keptMs after the
+// pass that set it, and it is the age of that pass that counts.
+func (cl *cleaner) horizonHasPassed(horizon, keptMs, now int64) bool {
+	keptMs = min(max(keptMs, 0), horizon)
+	return horizon != never && cl.age(horizon-keptMs, now) >= keptMs
+}
+
+// planPass returns nil if no pass is due.
+func (cl *cleaner) planPass(ctx context.Context, now, limit int64) *compactionPass {
+	st := cl.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	c := &st.config
+	paused := now < cl.pausedUntil && cl.pausedUntil-now <= compactionPauseMs // unless the clock has gone back
+	if !c.Compact || st.writable() != nil || paused {
 		return nil
 	}
-	if l.highWatermark > 0 {
-		limit = min(limit, l.producers.undo.from) // a truncation may have to replay the rest
+	if st.highWatermark > 0 {
+		limit = min(limit, st.producers.UndoFrom()) // a truncation may have to replay the rest
 	}
-	stable, from := l.stable(Position{Offset: limit}).Offset, max(l.compactedTo, l.start)
+	stable, from := st.stable(Position{Offset: limit}).Offset, max(st.compaction.compactedTo, st.start)
 	var n int
 	var totalBytes, dirtyBytes int64
-	var lagging bool
-	for _, s := range l.segments[:len(l.segments)-1] {
-		dirty := s.next > from
-		if s.next > stable || dirty && l.config.MinCompactionLagMs > 0 && l.segmentAge(s, now) < l.config.MinCompactionLagMs {
+	var overdue bool
+	for _, s := range st.segments[:len(st.segments)-1] {
+		dirty := s.Next > from
+		if s.Next > stable || dirty && c.MinCompactionLagMs > 0 && cl.segmentAge(s, now) < c.MinCompactionLagMs {
 			break
 		}
-		n, totalBytes = n+1, totalBytes+s.size
+		n, totalBytes = n+1, totalBytes+s.Size
 		if dirty {
-			dirtyBytes, lagging = dirtyBytes+s.size, lagging || l.lagging(s, now)
+			dirtyBytes, overdue = dirtyBytes+s.Size, overdue || cl.overdue(s, now)
 		}
 	}
-	mayDropMarkers := !slices.ContainsFunc(l.obsolete, func(s *segment) bool { return s.holds.Load() > 0 })
-	due := lagging || float64(dirtyBytes) > l.config.MinCleanableRatio*float64(totalBytes) ||
-		l.horizonHasPassed(l.nextHorizon, l.config.DeleteRetentionMs, now) && mayDropMarkers
-	if !due || n == 0 || l.segments[n-1].next < from {
+	mayDropMarkers := !slices.ContainsFunc(st.obsolete, (*segment.Segment).HasReaders)
+	due := overdue || float64(dirtyBytes) > c.MinCleanableRatio*float64(totalBytes) ||
+		cl.horizonHasPassed(st.compaction.nextHorizon, c.DeleteRetentionMs, now) && mayDropMarkers
+	if !due || n == 0 || st.segments[n-1].Next < from {
 		return nil
 	}
-	c := &compaction{
-		ctx: ctx, log: l, config: l.config, now: now, inputs: slices.Clone(l.segments[:n]),
-		mayDropMarkers: mayDropMarkers, lastWrites: make(map[int64]lastWrite, len(l.producers.byID)),
-		latest: map[string]int64{}, from: from, to: l.segments[n-1].next,
-		hasBatches: map[int64]bool{}, nextHorizon: never,
+	to, keptMs := st.segments[n-1].Next, c.DeleteRetentionMs
+	st.describedTo = max(st.describedTo, to)
+	return &compactionPass{
+		cleaner: cl, ctx: ctx, config: *c, now: now, inputs: slices.Clone(st.segments[:n]), from: from,
+		filter: compactionFilter{
+			to: to, latest: map[string]int64{}, lastWrites: st.producers.LastWrites(), hasBatches: map[int64]bool{},
+			mayDropMarkers: mayDropMarkers, newHorizon: now + min(max(keptMs, 0), never-now), nextHorizon: never,
+			hasPassed: func(horizon int64) bool { return cl.horizonHasPassed(horizon, keptMs, now) },
+		},
 	}
-	l.describedTo = max(l.describedTo, c.to)
-	for id, p := range l.producers.byID {
-		c.lastWrites[id] = lastWrite{p.epoch, p.retriableFrom()}
-	}
-	return c
 }
 
-func (c *compaction) run() error {
-	l := c.log
+// install puts a written segment in the place of its inputs, durably, unless the writing failed with err.
+// The caller holds lock.
+func (cl *cleaner) install(w *segment.Writer, inputs []*segment.Segment, removedTo int64, err error) error {
+	if err := cl.state.finishWriter(w, err); err != nil {
+		return err
+	}
+	if err := cl.state.replace(inputs, w.Segment, removedTo); err != nil {
+		w.Discard()
+		return err
+	}
+	return cl.durability.checkpoint()
+}
+
+// A compactionPass is one pass over a log's oldest segments.
+type compactionPass struct {
+	cleaner *cleaner
+	ctx     context.Context
+	config  Config
+	now     int64
+	inputs  []*segment.Segment
+	from    int64 // the first dirty offset
+	filter  compactionFilter
+}
+
+func (p *compactionPass) run() error {
+	st := p.cleaner.state
 	// Until a new segment is in a checkpoint, recovery relies on the old ones.
-	if err := l.secure(l.End().Offset); err != nil {
+	if err := p.cleaner.durability.makeRecoverable(st.End().Offset); err != nil {
 		return err
 	}
-	if err := c.findLatest(); err != nil {
+	if err := p.findLatest(); err != nil {
 		return err
 	}
-	c.inputs = slices.DeleteFunc(c.inputs, func(s *segment) bool { return s.base >= c.to })
-	// Going from the oldest means that a crash never leaves a value without the
-	// tombstone that followed it.
-	for rest := c.inputs; len(rest) > 0; {
-		n := c.mergeable(rest)
-		if err := c.rewrite(rest[:n]); err != nil {
+	p.inputs = slices.DeleteFunc(p.inputs, func(s *segment.Segment) bool { return s.Base >= p.filter.to })
+	// Going from the oldest means that a crash never leaves a value without the tombstone that followed it.
+	for rest := p.inputs; len(rest) > 0; {
+		p.filter.end = rest[len(rest)-1].Next
+		n := p.mergeable(rest)
+		if err := p.rewrite(rest[:n]); err != nil {
 			return err
 		}
 		rest = rest[n:]
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.compactedTo, l.nextHorizon = c.to, c.nextHorizon
-	l.changed()
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	st.compaction.compactedTo, st.compaction.nextHorizon = p.filter.to, p.filter.nextHorizon
+	st.changed()
 	return nil
 }
 
-// mergeable counts the leading segments that may become one. Retention goes by a
-// segment's newest record, so merging without a limit in time would keep the
-// oldest records for as long as new ones came.
-func (c *compaction) mergeable(segments []*segment) int {
-	maxSpanMs := int64(never)
-	if c.config.Delete && c.config.RetentionMs >= 0 {
-		maxSpanMs = min(c.config.SegmentMs, c.config.RetentionMs)
-	}
-	c.log.mu.Lock()
-	defer c.log.mu.Unlock()
-	size, oldest := int64(0), int64(never)
-	for n, s := range segments {
-		size += s.size
-		if n > 0 && (size > c.config.SegmentBytes || s.size > 0 && c.log.lastTime(s, c.now)-oldest > maxSpanMs) {
-			return n
-		}
-		if s.size > 0 && s.firstTime != unknown {
-			oldest = min(oldest, s.firstTime)
-		}
-	}
-	return len(segments)
-}
-
-// findLatest fills latest, and lowers to if the keys do not all fit.
-func (c *compaction) findLatest() error {
+// findLatest fills the filter's map of keys, and ends the pass earlier if the keys do not all fit.
+func (p *compactionPass) findLatest() error {
 	errFull := errors.New("no room for another key")
-	room := c.log.store.options.CompactionMapBytes
-	for _, s := range c.inputs {
-		if s.next <= c.from {
+	f, room := &p.filter, p.cleaner.state.store.options.CompactionMapBytes
+	for _, s := range p.inputs {
+		if s.Next <= p.from {
 			continue
 		}
-		err := c.eachBatch(s, func(b batch.Batch, aborted *entry) error {
-			if b.Control() || aborted != nil || b.LastOffset() < c.from {
+		err := p.eachBatch(s, func(b batch.Batch, abort *producer.Abort) error {
+			if b.Control() || abort != nil || b.LastOffset() < p.from {
 				return nil
 			}
 			for r, err := range b.Records() {
 				if err != nil {
 					return err
-				} else if r.Key == nil || r.Offset < c.from {
+				} else if r.Key == nil || r.Offset < p.from {
 					continue
 				}
-				if _, ok := c.latest[string(r.Key)]; !ok {
-					// The first key always goes in, so that every pass gets further.
-					if room -= len(r.Key) + keyOverheadBytes; room < 0 && len(c.latest) > 0 {
-						c.to = r.Offset
+				if _, ok := f.latest[string(r.Key)]; !ok {
+					room -= len(r.Key) + keyOverheadBytes
+					if room < 0 && len(f.latest) > 0 { // the first key always goes in, so every pass gets further
+						f.to = r.Offset
 						return errFull
 					}
 				}
-				c.latest[string(r.Key)] = r.Offset
+				f.latest[string(r.Key)] = r.Offset
 			}
 			return nil
 		})
-		if errors.Is(err, errFull) {
-			break
-		} else if err != nil {
-			return err
+		if err != nil {
+			return vfs.Ignore(err, errFull)
 		}
 	}
 	return nil
 }
 
-// eachBatch visits a segment's batches. With each batch or marker of an aborted
-// transaction comes the transaction's entry.
-func (c *compaction) eachBatch(s *segment, visit func(b batch.Batch, aborted *entry) error) error {
-	l := c.log
-	l.mu.Lock()
-	v, deleted := s.view(), s.next <= l.start
-	l.mu.Unlock()
-	defer v.release()
-	if deleted {
-		return errOvertaken
-	} else if v.size == 0 {
-		return nil
+// mergeable counts the leading segments that may become one. Retention goes by a segment's newest
+// record, so merging with no limit in time would keep the oldest records for as long as new ones came.
+func (p *compactionPass) mergeable(segments []*segment.Segment) int {
+	maxSpanMs := int64(never)
+	if p.config.Delete && p.config.RetentionMs >= 0 {
+		maxSpanMs = min(p.config.SegmentMs, p.config.RetentionMs)
 	}
-	aborts := map[int64][]entry{}
-	err := l.eachAborted(v.base, v.next, func(e entry) { aborts[e[abortedProducer]] = append(aborts[e[abortedProducer]], e) })
-	if err != nil {
-		return err
+	p.cleaner.state.mu.Lock()
+	defer p.cleaner.state.mu.Unlock()
+	size, oldest := int64(0), int64(never)
+	for n, s := range segments {
+		size += s.Size
+		if n > 0 && (size > p.config.SegmentBytes || s.Size > 0 && p.cleaner.lastTime(s, p.now)-oldest > maxSpanMs) {
+			return n
+		}
+		if s.Size > 0 && s.FirstTime != unknown {
+			oldest = min(oldest, s.FirstTime)
+		}
 	}
-	scan := v.scanBatches(0, v.size)
-	defer scan.close()
-	for scan.next() {
-		if err := c.interrupted(); err != nil {
+	return len(segments)
+}
+
+// rewrite replaces neighbouring segments with one that holds what the filter keeps of them.
+func (p *compactionPass) rewrite(group []*segment.Segment) error {
+	st, last := p.cleaner.state, group[len(group)-1]
+	st.mu.Lock()
+	w, appendedAt := st.newWriter(group[0].Base, last.Next, p.config.IndexIntervalBytes), last.AppendedAt
+	st.mu.Unlock()
+
+	p.filter.removedTo = 0
+	changed, out := len(group) > 1, w.Segment
+	copyKept := func(b batch.Batch, abort *producer.Abort) error {
+		kept, err := p.filter.apply(b, abort != nil)
+		changed = changed || kept == nil || &kept[0] != &b[0]
+		if kept == nil {
 			return err
 		}
-		b := scan.batch
-		var aborted *entry
-		if own := aborts[b.ProducerID()]; b.Transactional() && len(own) > 0 && own[0][abortedFirst] <= b.BaseOffset() {
-			if aborted = &own[0]; b.BaseOffset() >= aborted[abortedMarker] {
+		// A row of the aborted table lasts exactly as long as its marker. Without the marker, a
+		// consumer would go on skipping that producer's records.
+		if abort != nil && kept.Control() && kept.Count() > 0 {
+			out.AddAbort(*abort)
+		}
+		return w.Add(kept)
+	}
+	var err error
+	for i := 0; i < len(group) && err == nil; i++ {
+		err = p.eachBatch(group[i], copyKept)
+	}
+	if err != nil || !changed {
+		w.Discard()
+		return err
+	}
+	out.AppendedAt = appendedAt
+	for _, s := range group {
+		if out.Size > 0 && out.FirstTime == unknown { // its records have no timestamps
+			out.FirstTime = s.FirstTime
+		}
+	}
+	if err := p.cleaner.install(w, group, p.filter.removedTo, nil); err != nil {
+		return err
+	}
+	return p.cleaner.deleteObsolete()
+}
+
+// eachBatch visits a segment's batches. Each batch or marker of an aborted transaction comes with that transaction.
+func (p *compactionPass) eachBatch(s *segment.Segment, visit func(batch.Batch, *producer.Abort) error) error {
+	st := p.cleaner.state
+	st.mu.Lock()
+	v := st.view(s)
+	st.mu.Unlock()
+	defer v.Release()
+	if v.Next <= v.LogStart {
+		return errOvertaken
+	} else if v.Size == 0 {
+		return nil
+	}
+	aborts := map[int64][]producer.Abort{}
+	err := p.cleaner.tables.eachAbort(v.Base, v.Next, func(a producer.Abort) {
+		aborts[a.ProducerID] = append(aborts[a.ProducerID], a)
+	})
+	scan := v.ScanBatches(0, v.Size)
+	defer scan.Close()
+	for err == nil && scan.Next() {
+		b := scan.Batch
+		var abort *producer.Abort
+		if own := aborts[b.ProducerID()]; b.Transactional() && len(own) > 0 && own[0].FirstOffset <= b.BaseOffset() {
+			abort = &own[0]
+			if b.BaseOffset() >= abort.MarkerOffset {
 				aborts[b.ProducerID()] = own[1:]
 			}
 		}
-		if err := visit(b, aborted); err != nil {
-			return err
+		if err = p.interrupted(); err == nil {
+			err = visit(b, abort)
 		}
 	}
-	return scan.err
+	return cmp.Or(err, scan.Err)
 }
 
-func (c *compaction) interrupted() error {
-	c.log.mu.Lock()
-	defer c.log.mu.Unlock()
-	if err := c.log.writable(); err != nil {
+func (p *compactionPass) interrupted() error {
+	st := p.cleaner.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if err := st.writable(); err != nil {
 		return err
-	} else if c.log.cutting.Load() > 0 {
+	} else if st.truncating.Load() > 0 {
 		return errOvertaken
 	}
-	return c.ctx.Err()
+	return p.ctx.Err()
 }

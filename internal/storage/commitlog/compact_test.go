@@ -14,8 +14,8 @@ import (
 
 var compacted = Config{Compact: true, DeleteRetentionMs: 100, ProducerExpirationMs: 1000}
 
-// seal ends the active segment, so that compaction may take it.
-func (f *fixture) seal() {
+// rollNow closes the active segment, so that compaction may take it.
+func (f *fixture) rollNow() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.roll()
@@ -30,7 +30,7 @@ func (f *fixture) compactAt(now int64) string {
 func TestCompactionKeepsLastValuesAndTombstonesForAWhile(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(records(1, "a=1", "b=1", "c=1"), records(1, "a=2", "b"), records(1, "=empty key", "d="))
-	f.seal()
+	f.rollNow()
 	f.put(records(1, "c=2"))
 	equal(t, "the first pass", f.compactAt(10), "2:c=1 3:a=2 4:b 5:=empty key 6:d= 7:c=2")
 	f.restart()
@@ -42,11 +42,11 @@ func TestCompactionKeepsLastValuesAndTombstonesForAWhile(t *testing.T) {
 func TestCompactionIsDueByRatioOrLag(t *testing.T) {
 	f := newFixture(Config{Compact: true, MinCleanableRatio: 0.5, MinCompactionLagMs: 100, MaxCompactionLagMs: 1000})
 	f.put(records(1, "a=1"), records(1, "a=2"), records(1, "b=1"))
-	f.seal()
+	f.rollNow()
 	equal(t, "too young", f.compactAt(100), "0:a=1 1:a=2 2:b=1")
 	equal(t, "old enough", f.compactAt(101), "1:a=2 2:b=1")
 	f.put(records(200, "a=3"))
-	f.seal()
+	f.rollNow()
 	f.put(records(300, "b=2"))
 	equal(t, "a third dirty", f.compactAt(1200), "1:a=2 2:b=1 3:a=3 4:b=2")
 	equal(t, "too long dirty", f.compactAt(1201), "2:b=1 3:a=3 4:b=2")
@@ -56,10 +56,10 @@ func TestCompactionIsDueByRatioOrLag(t *testing.T) {
 func TestCompactionKeepsWhatIdempotenceNeeds(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(idempotent(1, 0, 0, "a=1"), idempotent(1, 0, 1, "a=2"), records(1, "a=3"))
-	f.seal()
+	f.rollNow()
 	equal(t, "contents", f.compactAt(10), "0:empty 1:empty 2:a=3")
 	check(f.store.Close())
-	check(f.fs.Remove(storeDir + "/" + journalName))
+	check(f.fs.Remove(storeDir + "/" + checkpointName))
 	check(f.open(f.fs))
 	equal(t, "resent after a rebuild", must(f.Append(idempotent(1, 0, 1, "a=2"), FromClient, 0, 0)), Appended{1, 1, 1, true})
 }
@@ -67,20 +67,20 @@ func TestCompactionKeepsWhatIdempotenceNeeds(t *testing.T) {
 func TestCompactionRespectsTransactions(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(records(1, "a=1"), transactional(1, 0, 0, "b=1"), commit(1, 0))
-	f.seal()
+	f.rollNow()
 	f.put(transactional(2, 0, 0, "a=2"), records(1, "b=2"))
-	f.seal()
+	f.rollNow()
 	equal(t, "with one open", f.compactAt(10), "0:a=1 1:b=1 2:commit 3:a=2 4:b=2")
 	f.put(abort(2, 0))
-	f.seal()
+	f.rollNow()
 	equal(t, "after its abort", f.compactAt(20), "0:a=1 1:empty 2:commit 3:empty 4:b=2 5:abort")
 
 	f.now = 2000
 	f.maintain() // the producers expire
 	f.put(records(1, "c=1"))
-	f.seal()
+	f.rollNow()
 	reader := must(f.Read(3, f.End(), 1000, true))
-	equal(t, "with spent markers", f.compactAt(2000), "0:a=1 2:commit 4:b=2 5:abort 6:c=1")
+	equal(t, "with unneeded markers", f.compactAt(2000), "0:a=1 2:commit 4:b=2 5:abort 6:c=1")
 	equal(t, "while an old reader remains", f.compactAt(2100), "0:a=1 2:commit 4:b=2 5:abort 6:c=1")
 	equal(t, "aborted", must(f.Aborted(3, 7)), []AbortedTxn{{2, 3}})
 	reader.Release()
@@ -98,10 +98,10 @@ func TestASmallMapCompactsFullyInSeveralPasses(t *testing.T) {
 	for i := 53; i < 60; i++ {
 		want = append(want, fmt.Sprint(i, ":", i%7, "=x"))
 	}
-	f.seal()
+	f.rollNow()
 	for pass := range int64(60) {
 		f.compactAt(10)
-		equal(t, "compacted to", f.compactedTo, pass+1)
+		equal(t, "compacted to", f.compaction.compactedTo, pass+1)
 	}
 	equal(t, "contents", f.contents(), strings.Join(want, " "))
 }
@@ -111,7 +111,7 @@ func TestAPositionFromBeforeCompactionStillLimitsARead(t *testing.T) {
 	f.put(records(1, "a=1"), records(1, "a=2"), records(1, "b=1"))
 	limit := f.End()
 	f.put(records(1, "c=1"), records(1, "c=2"))
-	f.seal()
+	f.rollNow()
 	f.compactAt(10)
 	span := must(f.Read(0, limit, 1000, true))
 	equal(t, "bytes and next offset", []int64{int64(span.Len()), span.NextOffset}, []int64{2 * oneBytes, 3})
@@ -120,7 +120,7 @@ func TestAPositionFromBeforeCompactionStillLimitsARead(t *testing.T) {
 func TestACanceledCompactionLeavesNoTrace(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(records(1, "a=1"), records(1, "a=2"))
-	f.seal()
+	f.rollNow()
 	ctx, cancel := context.WithCancel(context.Background())
 	reads := 0
 	f.fs.SetHook(func(op vfs.Op) error {
@@ -142,7 +142,7 @@ func TestACanceledCompactionLeavesNoTrace(t *testing.T) {
 func TestCompactionReportsDamageAndThenPauses(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(records(1, "a=1"), records(1, "a=2"))
-	f.seal()
+	f.rollNow()
 	edit(f.fs, f.files(dataSuffix)[0], flip(int(2*oneBytes-2)))
 	refused(t, f.Compact(context.Background(), 10, 2), kerr.KafkaStorageError, fmt.Sprint("damaged at byte ", oneBytes))
 	equal(t, "during the pause", f.Compact(context.Background(), 9+compactionPauseMs, 2), nil)
@@ -153,7 +153,7 @@ func TestMergingSegmentsDoesNotKeepOldRecordsFromRetention(t *testing.T) {
 	f := newFixture(Config{Compact: true, Delete: true, SegmentMs: 150, RetentionMs: 300, RetentionBytes: -1})
 	for i := range int64(10) {
 		f.put(records(100*i, fmt.Sprint("k", i, "=1")))
-		f.seal()
+		f.rollNow()
 		f.compactAt(100 * i)
 		f.maintain()
 	}
@@ -164,8 +164,8 @@ func TestMergingSegmentsDoesNotKeepOldRecordsFromRetention(t *testing.T) {
 func TestInputsThatOutliveAFailedCheckpointAreDeletedLater(t *testing.T) {
 	f := newFixture(compacted)
 	f.put(records(1, "a=1"), records(1, "a=2"))
-	f.seal()
-	failOn(f.fs, vfs.OpWrite, journalName)
+	f.rollNow()
+	failOn(f.fs, vfs.OpWrite, checkpointName)
 	refused(t, f.Compact(context.Background(), 10, 2), kerr.KafkaStorageError, "injected fault")
 	equal(t, "segments", len(f.files(dataSuffix)), 2)
 	f.fs.SetHook(nil)

@@ -13,6 +13,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/checkpoint"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -83,9 +86,9 @@ func (f *fixture) healFrom(others ...*fixture) {
 }
 
 func (f *fixture) keptAside() (names []string) {
-	entries, _ := f.fs.List(filepath.Join(storeDir, asideDirName))
+	entries, _ := f.fs.List(filepath.Join(storeDir, asideName))
 	for _, e := range entries {
-		for _, file := range must(f.fs.List(filepath.Join(storeDir, asideDirName, e.Name))) {
+		for _, file := range must(f.fs.List(filepath.Join(storeDir, asideName, e.Name))) {
 			names = append(names, fmt.Sprintf("%s/%s:%d", e.Name, strings.TrimLeft(file.Name, "0"), file.Size))
 		}
 	}
@@ -98,7 +101,7 @@ func gapped() *fixture {
 	for _, key := range "xxaxxxbcxxxxdxxex" {
 		f.put(records(1, string(key)+"=1"))
 	}
-	f.seal()
+	f.rollNow()
 	f.compactAt(10)
 	return f
 }
@@ -116,7 +119,8 @@ func TestNoChangedBitIsEverServedAndEachIsHealed(t *testing.T) {
 			what := fmt.Sprintf("%s, with bit %d of byte %d changed", name, bit%8, position)
 			f := good.copyWith(corrupting(path, position, 1<<(bit%8)))
 			got, err := f.readable()
-			if sound := want[:position/oneBytes*oneBytes]; inEpoch {
+			sound := want[:position/oneBytes*oneBytes]
+			if inEpoch {
 				equal(t, what+": whether all is served", err == nil && bytes.Equal(got, want), true)
 			} else if !bytes.Equal(got, sound) || !IsDamage(err) || !f.Damaged() {
 				t.Fatalf("%s: %d bytes were served, not %d, and then %v", what, len(got), len(sound), err)
@@ -183,7 +187,7 @@ func TestEachByteIsCheckedOnceAndOnlyAsFarAsAReadNeeds(t *testing.T) {
 
 func TestNothingElseReliesOnUncheckedBytes(t *testing.T) {
 	good := numbered(Config{Compact: true}, 6)
-	good.seal()
+	good.rollNow()
 	good.restart()
 	for name, use := range map[string]func(f *fixture) error{
 		"a lookup by time": func(f *fixture) error { _, _, err := f.OffsetForTime(1); return err },
@@ -265,7 +269,7 @@ func TestAReplicaThatHasCompactedFurtherHealsOneThatHasNot(t *testing.T) {
 	write := func() *fixture {
 		f := newFixture(Config{Compact: true, DeleteRetentionMs: 1000})
 		f.put(records(1, "a=1"), records(1, "b=1", "c=1"), transactional(1, 0, 0, "d=1"), abort(1, 0), records(1, "b=2"), records(1, "e"))
-		f.seal()
+		f.rollNow()
 		f.restart()
 		return f
 	}
@@ -304,7 +308,7 @@ func TestAScrubFindsDamageInWhatThisRunWroteAndRebuildsTheOtherFiles(t *testing.
 	f.put(records(1, "a=1"), transactional(1, 0, 0, "b=1"), abort(1, 0), records(1, "c=1"))
 	f.maintain()
 	check(f.store.Checkpoint())
-	for _, path := range []string{f.files(indexSuffix)[0], f.files(abortedSuffix)[0], journalPath} {
+	for _, path := range []string{f.files(indexSuffix)[0], f.files(abortedSuffix)[0], checkpointPath} {
 		want := must(vfs.ReadFile(f.fs, path))
 		check(f.fs.Corrupt(path, 40, 1))
 		f.scrub()
@@ -320,7 +324,7 @@ func TestAScrubFindsDamageInWhatThisRunWroteAndRebuildsTheOtherFiles(t *testing.
 func TestADamagedAbortedTableIsRebuiltFromTheMarkers(t *testing.T) {
 	good := newFixture(Config{})
 	good.put(transactional(1, 0, 0, "a=1"), transactional(2, 0, 0, "b=1"))
-	good.seal()
+	good.rollNow()
 	good.put(abort(1, 0), transactional(3, 0, 0, "c=1"), abort(3, 0), abort(2, 0), transactional(3, 0, 1, "d=1"), commit(3, 0))
 	check(good.DeleteBefore(1)) // nothing is left of the first transaction
 	good.restart()
@@ -338,15 +342,15 @@ func TestADamagedAbortedTableIsRebuiltFromTheMarkers(t *testing.T) {
 
 func TestADamagedCheckpointIsRebuiltUnlessSegmentsAreMissingToo(t *testing.T) {
 	good := stopped()
-	for _, position := range []int64{3, recordsAt + 9} {
-		f := good.copyWith(corrupting(journalPath, position, 1))
+	for _, position := range []int64{3, checkpoint.RecordsAt + 9} {
+		f := good.copyWith(corrupting(checkpointPath, position, 1))
 		equal(t, "contents", f.contents(), stoppedContents)
 		equal(t, "aborted", must(f.Aborted(1, 6)), []AbortedTxn{{1, 4}})
 		equal(t, "files kept aside", len(f.keptAside()), 1)
 	}
 	for _, missing := range good.files(dataSuffix) {
 		fsys, f := good.fs.Kill(), &fixture{cfg: good.cfg}
-		check(fsys.Corrupt(journalPath, 3, 1))
+		check(fsys.Corrupt(checkpointPath, 3, 1))
 		check(fsys.Remove(missing))
 		err := f.open(fsys)
 		if err == nil {
@@ -399,16 +403,17 @@ func TestOneBadByteInTheRedoFileCostsNoOtherRecordAndIsNeverSilent(t *testing.T)
 	// Only the redo file has the last two batches of each log.
 	good = &fixture{fs: good.fs.Kill()}
 	for _, name := range []string{logName, "other-0"} {
-		edit(good.fs, filepath.Join(storeDir, name, extent{}.stem()+dataSuffix), func(data []byte) []byte { return data[:oneBytes] })
+		edit(good.fs, filepath.Join(storeDir, name, firstSegment), func(data []byte) []byte { return data[:oneBytes] })
 	}
-	recordBytes := int64(redoRecord{log: logName}.size()) + oneBytes
+	recordBytes := int64(redo.Record{Log: logName}.Size()) + oneBytes
+	nameAt := int64(redo.Record{}.Size() - fileformat.ChecksumBytes)
 	for position := range headerBytes + 4*recordBytes {
 		f := good.copyWith(corrupting(redoPath, position, 1))
 		logs := []*Log{f.Log, must(f.store.Open("other-0", Config{}))}
 		record, within := (position-headerBytes)/recordBytes, (position-headerBytes)%recordBytes
 		for i, l := range logs {
 			what := fmt.Sprintf("with byte %d changed, %s", position, l.name)
-			inName := within >= redoNameAt-1 && within < redoNameAt+int64(len(logName))
+			inName := within >= nameAt-1 && within < nameAt+int64(len(logName))
 			if position < headerBytes || record%2 != int64(i) {
 				equal(t, what+" ends at", l.End().Offset, 3)
 			} else if record < 2 || !inName { // else nothing says whose the last record was
@@ -431,16 +436,6 @@ func TestALogThatIsSetAsideStartsEmptyAndStillGivesItsBatches(t *testing.T) {
 	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 8, 1)).Batches).BaseOffset(), 8)
 	_, err := f.store.Salvage(logName, 5, 1)
 	refused(t, err, kerr.KafkaStorageError, "has offset 5 whole")
-}
-
-func TestTheOldestFilesThatWereSetAsideMakeRoom(t *testing.T) {
-	f := numbered(Config{}, 1)
-	a, one := &f.store.aside, piece{f.files(dataSuffix)[0], 0, 1, "x"}
-	for _, name := range []string{"a", "b", "c", "d"} {
-		must(a.keep(name, one))
-		a.entries[len(a.entries)-1].bytes = maxAsideBytes / 2
-	}
-	equal(t, "kept", f.keptAside(), []string{"00000002-b/x:1", "00000003-c/x:1", "00000004-d/x:1"})
 }
 
 func TestAnAuditReadsTheRedoFileAndTheMarks(t *testing.T) {

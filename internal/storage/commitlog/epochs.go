@@ -5,7 +5,7 @@ import (
 	"sort"
 )
 
-// epochs is the leader-epoch history. Both fields rise strictly.
+// epochs is the history of leader epochs, like Kafka's leader epoch cache. Both fields rise strictly.
 type epochs []epochStart
 
 type epochStart struct {
@@ -55,42 +55,12 @@ func (es *epochs) trim(start int64) {
 	}
 }
 
-// BeginEpoch notes that a new leader epoch starts at the log's end. It is sure to
-// outlast a restart only once the epoch has a batch.
-func (l *Log) BeginEpoch(epoch int32) {
-	l.appending.enter()
-	defer l.appending.leave()
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.epochs.begin(epoch, l.end.Offset)
-}
-
-// EpochAt returns the leader epoch in force at offset, or -1.
-func (l *Log) EpochAt(offset int64) int32 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.epochs.at(offset)
-}
-
-// LastEpoch returns the leader epoch of the last batch, or -1 if the log is empty.
-func (l *Log) LastEpoch() int32 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.epochs.at(l.end.Offset - 1)
-}
-
-// EndOfEpoch answers OffsetForLeaderEpoch: the greatest known epoch up to the one
-// asked for, and the offset at which the next began, or the log's end. For an
-// epoch before the history it returns that epoch and the history's start; for one
-// after it, -1 and -1.
-func (l *Log) EndOfEpoch(epoch int32) (foundEpoch int32, endOffset int64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	es := l.epochs
+// endOf is EndOfEpoch for a log that ends at logEnd.
+func (es epochs) endOf(epoch int32, logEnd int64) (foundEpoch int32, endOffset int64) {
 	n := sort.Search(len(es), func(i int) bool { return es[i].epoch > epoch })
 	switch {
 	case n > 0 && n == len(es) && es[n-1].epoch == epoch:
-		return epoch, l.end.Offset
+		return epoch, logEnd
 	case epoch == unknown || n == len(es):
 		return unknown, unknown
 	case n == 0:

@@ -15,6 +15,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -24,6 +27,10 @@ const (
 	storeDir = "/data/logs"
 	logName  = "topic-0"
 	logDir   = storeDir + "/" + logName
+
+	dataSuffix, indexSuffix, abortedSuffix = segment.DataSuffix, segment.IndexSuffix, segment.AbortedSuffix
+	firstSegment                           = "00000000000000000000.log"
+	headerBytes                            = fileformat.HeaderBytes
 )
 
 var errInjected = errors.New("injected fault")
@@ -136,7 +143,7 @@ func (f *fixture) contents() string {
 			check(err)
 			word := string(r.Key)
 			if b.Control() {
-				word = map[bool]string{true: "commit", false: "abort"}[must(markerOf(b)).commit]
+				word = map[bool]string{true: "commit", false: "abort"}[must(producer.MarkerOf(b)).Commit]
 			} else if r.Value != nil {
 				word += "=" + string(r.Value)
 			}

@@ -11,8 +11,8 @@ import (
 )
 
 func TestALinkIsFollowedAndOneThatDanglesIsRefused(t *testing.T) {
-	segment := filepath.Join(logName, extent{}.stem()+dataSuffix)
-	for _, linked := range []string{logName, segment, journalName} {
+	segmentPath := filepath.Join(logName, firstSegment)
+	for _, linked := range []string{logName, segmentPath, checkpointName} {
 		for _, rebuild := range []bool{false, true} {
 			dir, target := t.TempDir(), filepath.Join(t.TempDir(), "target")
 			// use appends a batch, and returns how many the log then has.
@@ -26,7 +26,7 @@ func TestALinkIsFollowedAndOneThatDanglesIsRefused(t *testing.T) {
 				if err != nil {
 					return 0, err
 				}
-				appendAndSync(l)
+				store.appendAndSync(l)
 				return len(must(readAll(l, 1000))), nil
 			}
 			must(use())
@@ -34,8 +34,8 @@ func TestALinkIsFollowedAndOneThatDanglesIsRefused(t *testing.T) {
 			if err := os.Symlink(target, filepath.Join(dir, linked)); err != nil {
 				t.Skip("this system has no symbolic links:", err)
 			}
-			if rebuild && linked != journalName {
-				check(os.Remove(filepath.Join(dir, journalName)))
+			if rebuild && linked != checkpointName {
+				check(os.Remove(filepath.Join(dir, checkpointName)))
 			}
 			equal(t, "batches behind a link to "+linked, must(use()), 2)
 

@@ -134,9 +134,9 @@ func TestJitterSpreadsRollsWithinItsBound(t *testing.T) {
 	}
 	lengths := map[int64]bool{}
 	for _, s := range f.segments[:len(f.segments)-1] {
-		lengths[s.next-s.base] = true
-		if s.next-s.base < 12 || s.next-s.base > 21 {
-			t.Errorf("a segment lasted %d ms", s.next-s.base)
+		lengths[s.Next-s.Base] = true
+		if s.Next-s.Base < 12 || s.Next-s.Base > 21 {
+			t.Errorf("a segment lasted %d ms", s.Next-s.Base)
 		}
 	}
 	if len(lengths) < 2 {

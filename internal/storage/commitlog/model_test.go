@@ -10,6 +10,8 @@ import (
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 )
 
 // A model is what has been done to one log, and so what it may hold after a crash.
@@ -100,7 +102,10 @@ func producersAfter(history []batch.Batch) (producers map[int64]Producer, aborte
 				aborted[offset] = !commit
 			}
 			open[id], p.TxnStartOffset, p.CoordinatorEpoch = nil, -1, epoch
-		} else if p.LastSequence = b.LastSequence(); b.Transactional() {
+		} else {
+			p.LastSequence = b.LastSequence()
+		}
+		if b.Transactional() && !b.Control() {
 			open[id] = append(open[id], b.BaseOffset())
 			p.TxnStartOffset = open[id][0]
 		}
@@ -160,8 +165,9 @@ func (m *model) verify(l *Log, random *rand.Rand) error {
 // stableAtEnd asks for the last stable offset without having the log take its end
 // for committed.
 func stableAtEnd(l *Log) int64 {
-	ps := &l.producers
-	defer func(unstable []transaction) { ps.unstable, ps.ended = unstable, 0 }(slices.Clone(ps.unstable))
+	var unstable fileformat.Codec
+	l.producers.CodeUnstable(&unstable)
+	defer l.producers.CodeUnstable(&fileformat.Codec{Data: unstable.Data, Decoding: true})
 	return l.Stable(l.End()).Offset
 }
 
@@ -246,7 +252,7 @@ func verifyCommitted(l *Log, got []batch.Batch, aborted map[int64]bool, random *
 			skipping[t.ProducerID] = skipping[t.ProducerID] || reached
 			return reached
 		})
-		if m := must(markerOf(b)); m.present && !m.commit {
+		if m := must(producer.MarkerOf(b)); m.Present && !m.Commit {
 			skipping[b.ProducerID()] = false
 		} else if !b.Control() && b.Transactional() && skipping[b.ProducerID()] != aborted[b.BaseOffset()] {
 			return fmt.Errorf("the batch at %d has aborted=%t, but a client would think otherwise", b.BaseOffset(), aborted[b.BaseOffset()])

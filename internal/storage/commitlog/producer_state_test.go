@@ -11,6 +11,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -26,6 +27,8 @@ func addProducers(l *Log, from, to, now int64) {
 		must(l.Append(idempotent(id, 0, 0, "a=1"), FromClient, 0, now))
 	}
 }
+
+func (f *fixture) recordedBytes() []byte { return must(vfs.ReadFile(f.fs, checkpointPath)) }
 
 func (f *fixture) isRetry(id int64, sequence int32) bool {
 	return f.Repeats(idempotent(id, 0, sequence, "a=1"))
@@ -46,17 +49,17 @@ func TestAtTheNodesLimitRecentWritersStayAndNewOnesWait(t *testing.T) {
 	f.put(idempotent(39, 0, 0, "a=1"))
 	equal(t, "the producers that are left", []int{other.ProducerCount(), f.ProducerCount()}, []int{1, 3})
 	check(f.store.Remove("other-0"))
-	equal(t, "the count", f.store.census.total.Load(), 3)
+	equal(t, "the count", f.store.producerLimit.total.Load(), 3)
 	f.restart()
-	equal(t, "the count after a restart", f.store.census.total.Load(), 3)
+	equal(t, "the count after a restart", f.store.producerLimit.total.Load(), 3)
 }
 
 func TestOneLogCannotTakeAllTheRoom(t *testing.T) {
 	f := newFixture(Config{})
 	other := must(f.store.Open("other-0", Config{}))
 	addProducers(other, 0, 1, 0)
-	addProducers(f.Log, 0, maxProducers, 0)
-	refused(t, f.try(idempotent(maxProducers, 0, 0, "a=1"), FromClient), kerr.NotEnoughReplicas, "this partition has had 100000")
+	addProducers(f.Log, 0, producer.MaxPerLog, 0)
+	refused(t, f.try(idempotent(producer.MaxPerLog, 0, 0, "a=1"), FromClient), kerr.NotEnoughReplicas, "this partition has had 100000")
 	must(f.Sync())
 	check(f.open(f.fs.Kill()))
 	equal(t, "whether the first producer's retry is known after a crash", f.isRetry(0, 0), true)
@@ -65,7 +68,7 @@ func TestOneLogCannotTakeAllTheRoom(t *testing.T) {
 	f.maintain() // which gives a time to those that recovery found
 	check(other.Maintain(0, 1))
 	f.now = producerGraceMs
-	f.put(idempotent(maxProducers, 0, 0, "a=1"))
+	f.put(idempotent(producer.MaxPerLog, 0, 0, "a=1"))
 	equal(t, "the producers that are left", []int{f.ProducerCount(), other.ProducerCount()}, []int{1, 1})
 }
 
@@ -87,8 +90,8 @@ func TestAFollowerRefusesNoProducerAndYetIsBounded(t *testing.T) {
 	equal(t, "whether the producers of old records are few", f.ProducerCount() <= 140, true)
 
 	f = newFixture(Config{})
-	replicate(f, maxProducers*11/10+1)
-	equal(t, "the last to write", []any{f.ProducerCount(), f.isRetry(maxProducers/10-1, 0), f.isRetry(maxProducers/10, 0)}, []any{maxProducers + 1, false, true})
+	replicate(f, producer.MaxPerLog*11/10+1)
+	equal(t, "the last to write", []any{f.ProducerCount(), f.isRetry(producer.MaxPerLog/10-1, 0), f.isRetry(producer.MaxPerLog/10, 0)}, []any{producer.MaxPerLog + 1, false, true})
 }
 
 func TestACheckpointCostsWhatHasChanged(t *testing.T) {
@@ -96,13 +99,13 @@ func TestACheckpointCostsWhatHasChanged(t *testing.T) {
 	addProducers(f.Log, 0, 5000, 0)
 	f.SetHighWatermark(5000)
 	f.restart()
-	before := f.store.journal.size
+	before := len(f.recordedBytes())
 	for id := range int64(100) {
 		f.put(idempotent(id, 0, 1, "a=1"))
 		f.SetHighWatermark(f.End().Offset)
 		check(f.store.Checkpoint())
 	}
-	if each := (f.store.journal.size - before) / 100; each <= 0 || each > 200 {
+	if each := (len(f.recordedBytes()) - before) / 100; each <= 0 || each > 200 {
 		t.Errorf("a checkpoint of one producer takes %d bytes, beside %d for them all", each, before)
 	}
 	want := f.Producers()
@@ -121,28 +124,28 @@ func TestChangesAddUpWhicheverCheckpointsFailOrAreOvertaken(t *testing.T) {
 			case 0:
 				check(f.store.Checkpoint())
 			case 1:
-				failOn(f.fs, vfs.OpWrite, journalName)
+				failOn(f.fs, vfs.OpWrite, checkpointName)
 				_ = f.store.Checkpoint() // it may have had nothing to write
 				f.fs.SetHook(nil)
 			case 2:
 				late = append(late, must(f.dequeue()))
 			case 3:
-				check(f.store.journal.save(late))
+				check(f.store.checkpoints.save(late...))
 				late = nil
 			case 4:
 				f.maintain()
 			case 5:
 				check(f.Truncate(max(f.End().Offset-random.Int64N(5), 0)))
 			case 6:
-				check(f.save())
-				var recorded state
-				if data := f.store.journal.states[logName]; data != nil {
+				check(f.checkpoint())
+				var recorded logState
+				if data := f.store.checkpoints.file.States[logName]; data != nil {
 					check(recorded.decode(data))
 				}
-				equal(t, fmt.Sprint("the recorded producers of seed ", seed), (&Log{state: recorded}).Producers(), f.Producers())
+				equal(t, fmt.Sprint("the recorded producers of seed ", seed), recorded.Producers(), f.Producers())
 			case 7:
 				want := f.Producers()
-				check(f.save())
+				check(f.checkpoint())
 				check(f.open(f.fs.PowerCut(seed)))
 				late = nil
 				equal(t, fmt.Sprint("the producers of seed ", seed), f.Producers(), want)
@@ -155,7 +158,7 @@ func TestChangesAddUpWhicheverCheckpointsFailOrAreOvertaken(t *testing.T) {
 				f.SetHighWatermark(f.End().Offset - 5)
 			}
 		}
-		if size := len(f.store.journal.states[logName]); size > 30_000 {
+		if size := len(f.store.checkpoints.file.States[logName]); size > 30_000 {
 			t.Errorf("the state of 200 producers has grown to %d bytes", size)
 		}
 	}
@@ -204,7 +207,7 @@ func TestRemovedTombstonesAreRememberedByOffset(t *testing.T) {
 	equal(t, "once it has gone", f.Removals(), Removals{To: 2, Count: 1})
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "after a power cut", f.Removals().To, 2)
-	check(errors.Join(f.store.Close(), f.fs.Remove(journalPath), f.open(f.fs)))
+	check(errors.Join(f.store.Close(), f.fs.Remove(checkpointPath), f.open(f.fs)))
 	equal(t, "whether a rebuild knows", f.Removals().To >= 2, true)
 }
 

@@ -65,7 +65,8 @@ func TestProducerRules(t *testing.T) {
 			f := newFixture(Config{})
 			f.put(c.before...)
 			end, producers := f.End(), f.Producers()
-			if err := f.try(c.next, c.origin); c.want == 0 {
+			err := f.try(c.next, c.origin)
+			if c.want == 0 {
 				equal(t, "error", err, nil)
 				equal(t, "bytes appended", f.End().Bytes-end.Bytes, int64(len(c.next)))
 			} else {
@@ -135,18 +136,4 @@ func TestAbortedListsTheTransactionsThatOverlap(t *testing.T) {
 	check(f.DeleteBefore(303))
 	_, err := f.Aborted(302, 305)
 	refused(t, err, kerr.OffsetOutOfRange, "offset 302")
-}
-
-func TestProducersThatACheckpointIsReadingDoNotChange(t *testing.T) {
-	var ps producers
-	ps.apply(transactional(1, 0, 0, "a=1"), marker{}, Position{}, 5)
-	ps.apply(idempotent(2, 0, 0, "a=1"), marker{}, Position{}, unknown)
-	want := []producer{*ps.byID[1], *ps.byID[2]}
-	lent, _ := ps.lend(true)
-	ps.apply(commit(1, 1), marker{present: true, commit: true}, Position{}, 6)
-	ps.apply(idempotent(3, 0, 0, "a=1"), marker{}, Position{}, 6)
-	ps.expire(7, 100, func(stamp, now int64) int64 { return now - stamp })
-	equal(t, "lent", []producer{*lent.byID[1], *lent.byID[2]}, want)
-	equal(t, "lent producers", len(lent.byID), 2)
-	equal(t, "the log's own", []int64{ps.byID[1].txnStart, ps.byID[2].seenAt}, []int64{unknown, 7})
 }

@@ -2,219 +2,305 @@ package commitlog
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"math"
+	"slices"
 
-	"github.com/twmb/franz-go/pkg/kerr"
-
-	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// Read finds whole batches of one segment: from the one that holds offset, or the
-// next if compaction has removed that, up to limit and within maxBytes. With
-// atLeastOne, the first batch may exceed maxBytes. The limit must be a position
-// that this log gave out.
+// The reader serves fetches, and lookups by offset and by time. It has no lock of its own, so no
+// fsync holds it up. If a truncation overtakes a read, the read starts again.
+type reader struct {
+	state    *logState
+	verifier *verifier
+	tables   *tables
+
+	// state.mu guards these.
+	bookmarks         bookmarks
+	followerBookmarks bookmarks // those past the high watermark, which consumers cannot crowd out
+	// A Position whose offset is in (truncatedFrom, truncatedTo] may be from before a truncation.
+	truncatedFrom, truncatedTo int64
+}
+
+// Read finds whole batches of one segment. They start with the batch that holds offset, or the next
+// if compaction has removed that, and end by limit and within maxBytes. With atLeastOne, the first
+// batch may exceed maxBytes. The limit must be a position that this log gave out.
 //
-// An offset outside [StartOffset, End] is OFFSET_OUT_OF_RANGE. A read that goes on
-// from where a recent one ended, and that maxBytes does not cut, does no I/O, unless
-// its bytes have yet to be checked. It stops before damage, and fails if it starts there.
-func (l *Log) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) (Span, error) {
+// An offset outside [StartOffset, End] is OFFSET_OUT_OF_RANGE. A read that goes on from where a recent
+// read ended, and that maxBytes does not shorten, does no I/O unless its bytes are unverified. A read
+// stops before damage, and fails if it starts there.
+func (rd *reader) Read(offset int64, limit Position, maxBytes int, atLeastOne bool) (Span, error) {
+	st := rd.state
 	for {
-		r := reading{offset: offset, limit: limit, cuts: l.cuts.Load()}
-		if err := l.renewLimit(&r); err != nil {
+		r := segmentRead{offset: offset, limit: limit, truncations: st.truncations.Load()}
+		if err := rd.renewLimit(&r); err != nil {
 			return Span{}, err
 		}
-		if err := l.beginRead(&r); errors.Is(err, errCut) {
+		if err := rd.beginRead(&r); errors.Is(err, errTruncated) {
 			continue
 		} else if err != nil {
 			return Span{}, err
-		} else if r.segment == nil {
+		} else if r.Segment == nil {
 			return Span{Start: Position{offset, r.limit.Bytes}, NextOffset: offset}, nil
 		}
-		span, err := l.finishRead(&r, int64(min(max(maxBytes, 0), math.MaxInt32)), atLeastOne)
+		span, err := rd.finishRead(&r, int64(min(max(maxBytes, 0), math.MaxInt32)), atLeastOne)
 		if err == nil && span.size > 0 {
 			return span, nil
 		}
-		r.release()
-		if l.cuts.Load() != r.cuts {
+		r.Release()
+		if st.truncations.Load() != r.truncations {
 			continue
-		} else if err != nil || r.from < r.size {
-			return span, l.storageError("reading", err)
+		} else if err != nil || r.from < r.Size {
+			return span, st.storageError("reading", err)
 		}
-		offset = r.next // compaction left nothing in the rest of this segment
+		offset = r.Next // compaction left nothing in the rest of this segment
 	}
 }
 
-// A reading is a Read within one segment.
-type reading struct {
-	offset int64
-	limit  Position
-	cuts   int64 // the log's, when the reading began
-	view
-	startBytes int64
-	from, to   int64 // where offset and limit fall in the segment, if known
+// A segmentRead is one attempt at a Read, within one segment.
+type segmentRead struct {
+	offset      int64
+	limit       Position
+	truncations int64 // the log's count, when the attempt began
+	segment.View
+	from, to int64 // the positions of offset and limit in the segment, or unknown
 }
 
-// errCut makes a Read start again.
-var errCut = errors.New("the log has been truncated meanwhile")
+var errTruncated = errors.New("the log has been truncated meanwhile")
 
-// renewLimit looks the limit up again if a cut may have moved it into a batch.
-func (l *Log) renewLimit(r *reading) (err error) {
-	if r.cuts == 0 {
+// renewLimit looks the limit up again if, after a truncation, it may point into the middle of a batch.
+func (rd *reader) renewLimit(r *segmentRead) (err error) {
+	if r.truncations == 0 {
 		return nil
 	}
-	l.mu.Lock()
-	doubtful := l.recut.base < r.limit.Offset && r.limit.Offset <= l.recut.next
-	l.mu.Unlock()
-	if doubtful {
-		r.limit, err = l.PositionAt(r.limit.Offset)
+	rd.state.mu.Lock()
+	stale := rd.truncatedFrom < r.limit.Offset && r.limit.Offset <= rd.truncatedTo
+	rd.state.mu.Unlock()
+	if stale {
+		r.limit, err = rd.PositionAt(r.limit.Offset)
 	}
 	return err
 }
 
-// beginRead fills in all that is known without I/O. It takes no view if there is
-// nothing to read.
-func (l *Log) beginRead(r *reading) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.closed {
-		return l.storageError("reading", errClosed)
-	} else if l.cuts.Load() != r.cuts {
-		return errCut
-	} else if r.offset < l.start || r.offset > l.end.Offset {
-		return l.outOfRange(r.offset)
+// noteTruncation is called, with state.mu held, before the log's end moves to newEnd.
+func (rd *reader) noteTruncation(newEnd int64) {
+	if rd.state.truncations.Add(1) == 1 || newEnd > rd.truncatedTo {
+		rd.truncatedFrom, rd.truncatedTo = newEnd, 0
 	}
-	if r.limit.Offset >= l.end.Offset || r.offset == l.end.Offset {
-		r.limit = l.end
+	rd.truncatedFrom, rd.truncatedTo = min(rd.truncatedFrom, newEnd), max(rd.truncatedTo, rd.state.end.Offset)
+	rd.bookmarks.dropAfter(newEnd)
+	rd.followerBookmarks.dropAfter(newEnd)
+}
+
+// beginRead fills in all that is known without I/O. It takes no view if there is nothing to read.
+func (rd *reader) beginRead(r *segmentRead) error {
+	st := rd.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	switch {
+	case st.closed:
+		return st.storageError("reading", filecache.ErrClosed)
+	case st.truncations.Load() != r.truncations:
+		return errTruncated
+	case r.offset < st.start || r.offset > st.end.Offset:
+		return st.outOfRange(r.offset)
+	case r.limit.Offset >= st.end.Offset || r.offset == st.end.Offset:
+		r.limit = st.end
 	}
 	if r.offset >= r.limit.Offset {
-		if s := l.active(); r.offset == r.limit.Offset && r.offset > max(s.base, l.start) {
-			l.bookmarks.add(bookmark{r.offset, s.generation, r.limit.Bytes - s.startBytes})
+		if s := st.active(); r.offset == r.limit.Offset && r.offset > max(s.Base, st.start) {
+			rd.bookmarks.add(bookmark{r.offset, s.Generation, r.limit.Bytes - s.StartBytes})
 		}
 		return nil
 	}
-	s := l.segmentsFrom(r.offset)[0]
-	r.view, r.startBytes = s.view(), s.startBytes
-	r.from = l.findBookmark(r.offset, s)
-	switch {
-	case r.limit.Offset >= s.next:
-		r.to = s.size
-	case s.base >= l.rewrittenTo:
-		r.to = min(max(r.limit.Bytes-s.startBytes, 0), s.size)
-	default:
-		r.to = unknown
+	s := st.segmentsFrom(r.offset)[0]
+	r.View, r.from, r.to = st.view(s), rd.findBookmark(r.offset, s), unknown
+	if r.limit.Offset >= s.Next {
+		r.to = s.Size
+	} else if s.Base >= st.rewrittenTo {
+		r.to = min(max(r.limit.Bytes-s.StartBytes, 0), s.Size)
 	}
 	return nil
 }
 
-func (l *Log) outOfRange(offset int64) error {
-	return errcode.Errorf(kerr.OffsetOutOfRange,
-		"offset %d is outside log %q, which runs from %d to %d", offset, l.name, l.start, l.end.Offset)
-}
-
-func (l *Log) finishRead(r *reading, maxBytes int64, atLeastOne bool) (span Span, err error) {
-	if r.from == unknown {
-		if r.from, err = l.locate(&r.view, r.offset); err != nil {
-			return Span{}, err
-		}
+func (rd *reader) finishRead(r *segmentRead, maxBytes int64, atLeastOne bool) (span Span, err error) {
+	if r.from, err = rd.orFind(r.from, &r.View, r.offset); err != nil {
+		return Span{}, err
 	}
-	if r.to == unknown {
-		if r.to, err = l.locate(&r.view, r.limit.Offset); err != nil {
-			return Span{}, err
-		}
+	if r.to, err = rd.orFind(r.to, &r.View, r.limit.Offset); err != nil {
+		return Span{}, err
 	}
-	span = Span{Start: Position{r.offset, r.startBytes + r.from}, NextOffset: r.offset}
-	end := bookmark{min(r.limit.Offset, r.next), r.generation, r.to}
+	span = Span{Start: Position{r.offset, r.StartBytes + r.from}, NextOffset: r.offset}
+	end := segment.Boundary{Offset: min(r.limit.Offset, r.Next), Position: r.to}
 	if r.to-r.from > maxBytes && maxBytes < batch.HeaderSize && !atLeastOne {
 		return span, nil
 	}
-	if end, err = r.stopAtDamage(end, maxBytes); err != nil {
+	if end, err = rd.stopAtDamage(r, end, maxBytes); err != nil {
 		return Span{}, err
 	}
 	if r.to-r.from > maxBytes {
-		if end, err = l.cut(r, r.from+maxBytes, atLeastOne); err != nil {
+		if end, err = rd.lastBoundary(r, r.from+maxBytes, atLeastOne); err != nil {
 			return Span{}, err
 		}
 	}
-	if end.position > r.from {
-		span.NextOffset = end.offset
-		span.log, span.segment, span.position, span.size = l, r.segment, r.from, end.position-r.from
+	st := rd.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.truncations.Load() != r.truncations {
+		return Span{}, errTruncated
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.cuts.Load() != r.cuts {
-		return Span{}, errCut
-	}
-	if span.size > 0 {
-		l.bookmarks.add(end)
-		if end.offset > l.highWatermark {
-			l.frontier.add(end)
+	if end.Position > r.from {
+		invariant.Check(end.Position <= r.Size, "a read ends within its segment")
+		span.NextOffset = end.Offset
+		span.log, span.segment, span.position, span.size = &st.directory, r.Segment, r.from, end.Position-r.from
+		rd.bookmarks.add(bookmark{end.Offset, r.Generation, end.Position})
+		if end.Offset > st.highWatermark {
+			rd.followerBookmarks.add(bookmark{end.Offset, r.Generation, end.Position})
 		}
 	}
 	return span, nil
 }
 
-// stopAtDamage checks what the reading may return, and brings its end forward to the
-// first damaged batch. If that is the very first, it returns the damage.
-func (r *reading) stopAtDamage(end bookmark, maxBytes int64) (bookmark, error) {
-	if r.from >= r.size {
+// orFind returns position if it is known, and otherwise looks up where offset is.
+func (rd *reader) orFind(position int64, v *segment.View, offset int64) (int64, error) {
+	if position != unknown {
+		return position, nil
+	}
+	found, err := rd.tables.find(v, offset)
+	return found.Position, err
+}
+
+// stopAtDamage verifies what the read may return, and ends it before the first damaged batch. If that
+// is the very first batch, it returns the damage.
+func (rd *reader) stopAtDamage(r *segmentRead, end segment.Boundary, maxBytes int64) (segment.Boundary, error) {
+	if r.from >= r.Size {
 		return end, nil
 	}
-	first, err := r.check(r.from, r.from+max(min(r.to-r.from, maxBytes+1), 1))
+	first, err := rd.verifier.Check(&r.View, r.from, r.from+max(min(r.to-r.from, maxBytes+1), 1))
 	switch {
-	case err != nil || first.damage == nil || first.from.position > r.to:
+	case err != nil || first.Damage == nil || first.From.Position > r.to:
 		return end, err
-	case first.from.position <= r.from:
-		return end, first.damage
+	case first.From.Position <= r.from:
+		return end, first.Damage
 	}
-	r.to = first.from.position
-	return bookmark{min(end.offset, first.from.offset), r.generation, r.to}, nil
+	r.to = first.From.Position
+	return segment.Boundary{Offset: min(end.Offset, first.From.Offset), Position: r.to}, nil
 }
 
-// locate returns the position of the first batch that ends at or after offset.
-func (l *Log) locate(v *view, offset int64) (int64, error) {
-	from, err := l.seek(v, indexOffset, offset+1)
+// lastBoundary returns the last boundary between batches at or before position.
+func (rd *reader) lastBoundary(r *segmentRead, position int64, atLeastOne bool) (segment.Boundary, error) {
+	from, err := rd.tables.seek(&r.View, segment.ByPosition, position+1)
 	if err != nil {
-		return 0, err
+		return segment.Boundary{}, err
 	}
-	found, err := v.boundary(from, offset)
-	return found.position, err
-}
-
-// boundary scans from a position for the first batch that ends at or after offset.
-// The bookmark's offset is that batch's base, if that is lower. A damaged range counts
-// as one batch.
-func (v *view) boundary(from, offset int64) (bookmark, error) {
-	scan := v.scanHeaders(from, v.size)
-	defer scan.close()
-	for scan.skipTo = offset; scan.next(); {
-		if scan.batch.LastOffset() >= offset {
-			offset = min(offset, scan.batch.BaseOffset())
-			break
-		}
-	}
-	if damage := scan.met; damage.damage != nil {
-		return bookmark{min(offset, damage.from.offset), v.generation, damage.from.position}, nil
-	}
-	return bookmark{offset, v.generation, scan.at}, scan.err
-}
-
-// cut returns the last boundary between batches at or before position.
-func (l *Log) cut(r *reading, position int64, atLeastOne bool) (bookmark, error) {
-	from, err := l.seek(&r.view, indexPosition, position+1)
-	if err != nil {
-		return bookmark{}, err
-	}
-	scan := r.scanHeaders(max(from, r.from), r.to)
-	defer scan.close()
-	for scan.next() {
-		if scan.after() <= position {
+	scan := r.ScanHeaders(max(from, r.from), r.to)
+	defer scan.Close()
+	for scan.Next() {
+		if scan.After() <= position {
 			continue
+		} else if scan.At == r.from && atLeastOne {
+			return segment.Boundary{Offset: scan.Batch.LastOffset() + 1, Position: scan.After()}, nil
 		}
-		if scan.at == r.from && atLeastOne {
-			return bookmark{scan.batch.LastOffset() + 1, r.generation, scan.after()}, nil
-		}
-		return bookmark{scan.batch.BaseOffset(), r.generation, scan.at}, nil
+		return segment.Boundary{Offset: scan.Batch.BaseOffset(), Position: scan.At}, nil
 	}
-	return bookmark{}, scan.err
+	return segment.Boundary{}, scan.Err
+}
+
+// findBookmark returns the position of offset in s, which holds it, or unknown. The caller holds state.mu.
+func (rd *reader) findBookmark(offset int64, s *segment.Segment) int64 {
+	if offset == s.Base {
+		return 0
+	}
+	if position := rd.bookmarks.find(offset, s.Generation); position != unknown {
+		return position
+	}
+	return rd.followerBookmarks.find(offset, s.Generation)
+}
+
+const maxBookmarks = 32
+
+// bookmarks are the places where the latest reads ended, and so where the next are likely to start.
+// With them, a consumer that keeps up never uses the index.
+type bookmarks []bookmark
+
+// A bookmark is the position of an offset in one generation of the segment that holds it.
+type bookmark struct{ offset, generation, position int64 }
+
+func (bs bookmarks) find(offset, generation int64) int64 {
+	for _, b := range slices.Backward(bs) {
+		if b.offset == offset && b.generation == generation {
+			return b.position
+		}
+	}
+	return unknown
+}
+
+func (bs *bookmarks) add(b bookmark) {
+	if bs.find(b.offset, b.generation) != unknown {
+		return
+	}
+	if len(*bs) == maxBookmarks {
+		*bs = slices.Delete(*bs, 0, 1)
+	}
+	*bs = append(*bs, b)
+}
+
+func (bs *bookmarks) dropAfter(offset int64) {
+	*bs = slices.DeleteFunc(*bs, func(b bookmark) bool { return b.offset > offset })
+}
+
+// Span is a run of whole batches in a segment's file. Until Release it keeps retention and compaction
+// from deleting them, but it holds no file descriptor. Reading it fails once its log is removed or
+// closed, or its segment is truncated. The zero Span is empty.
+type Span struct {
+	// Start is where the read began, even if it found nothing.
+	Start Position
+	// NextOffset is past the last record, and not past any record that follows.
+	NextOffset int64
+
+	log            *directory
+	segment        *segment.Segment
+	position, size int64
+}
+
+// Len returns the size in bytes.
+func (s Span) Len() int { return int(s.size) }
+
+// WriteTo writes the batches to w, with sendfile if w is a *net.TCPConn.
+func (s Span) WriteTo(w io.Writer) (int64, error) {
+	if s.size == 0 {
+		return 0, nil
+	}
+	n, err := vfs.Send(w, &s.segment.Data, s.position, s.size)
+	if err != nil {
+		return n, fmt.Errorf("sending from log %q: %w", s.log.name, err)
+	}
+	return n, nil
+}
+
+// AppendTo appends the batches to dst.
+func (s Span) AppendTo(dst []byte) ([]byte, error) {
+	if s.size == 0 {
+		return dst, nil
+	}
+	grown := slices.Grow(dst, s.Len())[:len(dst)+s.Len()]
+	if err := vfs.ReadFull(&s.segment.Data, grown[len(dst):], s.position); err != nil {
+		return dst, s.log.storageError("reading", err)
+	}
+	return grown, nil
+}
+
+// Release empties the span, and lets a later Maintain delete its segment. Of a span and its copies,
+// release only one.
+func (s *Span) Release() {
+	if s.size > 0 {
+		s.segment.Release()
+		s.log, s.segment, s.size = nil, nil, 0
+	}
 }

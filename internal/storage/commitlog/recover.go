@@ -1,37 +1,41 @@
 package commitlog
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"maps"
 	"path/filepath"
 	"slices"
-	"strings"
+	"syscall"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/aside"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/syncmark"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A recovery brings a log's recorded state up to date with its directory. Nobody
-// else can use the log yet, so it takes no lock.
+// A recovery brings a log's checkpointed state up to date with its directory. What lies past the
+// recovery point is the tail. Nobody else can use the log yet, so it takes no lock.
 type recovery struct {
-	*Log
-	// rebuilding means that the journal was lost, so that nothing is known but
-	// every segment before the last is expected to be whole.
+	*logState
+	listing
+	// rebuilding means that the checkpoint was lost. Nothing is known then, except that every segment
+	// before the last should be whole.
 	rebuilding bool
 	// mayLackSegments says that an operator asked for the rebuild, and so accepted gaps.
 	mayLackSegments bool
-	lostCopies      []redoRecord
-	mark            syncMark
-	lastReplayed    int64            // where the log ended before the latest batch
-	stopped         *stop            // the latest
-	sizes           map[string]int64 // of the directory's files, by name
-	found           []extent         // the segments that have bytes, in order
-	marked          int64            // the greatest start offset that a file names
-	compacted       extent           // of the compacted segments newer than the checkpoint, the one that ends last
-	replayed        map[*segment]bool
+	lostCopies      []redo.Record
+	mark            syncmark.Mark
+	lastReplayed    int64       // where the log ended before the latest batch
+	stopped         *replayStop // the latest
+	replayed        map[*segment.Segment]bool
 }
 
+// recover is called with checkpointLock held.
 func (l *Log) recover(from *slot) error {
 	rebuilding := from.recorded && len(from.state) <= len(lostState)
 	if from.recorded && !rebuilding {
@@ -40,15 +44,15 @@ func (l *Log) recover(from *slot) error {
 			return err
 		}
 		for _, s := range l.segments {
-			l.attach(s)
-			s.syncedSize, s.linked, s.data.create = s.size, s.size > 0, s.size == 0
+			s.Attach(l.store.files, l.dir)
+			s.SyncedSize, s.NameSynced, s.Data.Create, s.Data.CloseUnsynced = s.Size, s.Size > 0, s.Size == 0, !l.fsyncs()
 		}
 		l.placeSegments()
 	} else {
-		l.nextHorizon = never
-		l.startSegment(extent{})
+		l.compaction.nextHorizon = never
+		l.startSegment(emptyAt(0))
 	}
-	l.savedEnd, l.hasDir, l.dirSynced = l.end.Offset, from.hasDir, from.hasDir
+	l.savedEnd, l.hasDir, l.parentSynced = l.end.Offset, from.hasDir, from.hasDir
 	if l.resetting {
 		l.durable = l.end
 		if err := l.finishReset(); err != nil {
@@ -56,282 +60,173 @@ func (l *Log) recover(from *slot) error {
 		}
 	}
 	r := recovery{
-		Log: l, rebuilding: rebuilding, mayLackSegments: len(from.state) == 0,
-		lostCopies: from.lostCopies, mark: l.store.marks.get(l.name), lastReplayed: unknown, replayed: map[*segment]bool{},
+		logState: &l.logState, rebuilding: rebuilding, mayLackSegments: len(from.state) == 0, lostCopies: from.lostCopies,
+		mark: l.store.marks.Get(l.name), lastReplayed: unknown, replayed: map[*segment.Segment]bool{},
 	}
 	if from.hasDir || from.recorded {
 		if err := r.run(); err != nil {
 			return err
 		}
-	} else if b := r.findBreach(); b != nil {
-		return b.damage
+	} else if tail := r.findDamagedTail(); tail != nil {
+		return tail.Damage
 	}
 	l.synced, l.durable, l.describedTo = l.end, l.end, l.end.Offset
-	l.doubtAll() // the tail too, since its epochs could not be checked before they were all known
+	l.verifier.suspectAll() // the tail too, since its epochs could not be checked before they were all known
 	l.withdrawEpochsPromise()
-	if !l.keepsProducers && len(l.producers.byID) > 0 {
+	if !l.keepsProducers && l.producers.Len() > 0 {
 		l.changed() // so that the next checkpoint makes that promise
 	}
 	if rebuilding {
-		l.removedTo = max(l.removedTo, l.rewrittenTo)
-		// Another rebuild would take an unsynced segment for a damaged one.
+		l.compaction.removedTo = max(l.compaction.removedTo, l.rewrittenTo)
 		l.changed()
-		return l.saveNow()
+		return l.checkpointWith(l.flush) // another rebuild would take an unsynced segment for a damaged one
 	}
-	if len(r.replayed) > 0 && l.breach == nil {
-		// The tail has just been synced, and the redo file that may have vouched for it is gone.
-		l.store.marks.raise(l.name, syncMark{l.end.Offset, l.epochs.at(l.end.Offset - 1)})
+	if len(r.replayed) > 0 && l.damagedTail == nil {
+		// The tail has just been synced, and the redo file that may have shown that it was durable is gone.
+		l.store.marks.Raise(l.name, l.end.Offset, l.lastEpoch())
 	}
 	return nil
 }
 
-func (r *recovery) run() error {
-	if err := r.list(); errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("the log is %w: %w", errDamaged, err)
+func (r *recovery) run() (err error) {
+	if r.listing, err = r.list(); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("the log is %w: %w", fileformat.ErrDamaged, err)
 	} else if err != nil {
 		return err
 	}
+	if short := r.shortSegments(&r.segmentList); short != nil {
+		return r.shortError(short[0])
+	}
 	recordedStart := r.start
-	if short := r.shortSegments(); short != nil {
-		return r.shortness(short[0])
+	var compacted segment.Extent // of the compacted segments that the checkpoint lacks, the one that ends last
+	for _, e := range r.found {
+		if e.Generation > r.generation && e.Next > compacted.Next {
+			compacted = e
+		}
 	}
 	if err := r.replayTail(); err != nil {
 		return err
 	}
-	if r.marked > r.end.Offset {
-		r.skipTo(r.marked)
+	if r.listedStart > r.end.Offset {
+		r.skipTo(r.listedStart)
 	}
-	if r.active().generation > 0 && r.active().next == r.end.Offset {
-		r.startSegment(extent{base: r.end.Offset, next: r.end.Offset})
+	if r.active().Generation > 0 && r.active().Next == r.end.Offset {
+		r.startSegment(emptyAt(r.end.Offset))
 	}
-	// Compaction takes only what is durable, so no crash can have caused this.
-	if c := r.compacted; c.next > r.end.Offset {
+	if compacted.Next > r.end.Offset { // compaction takes only what is durable, so no crash can cause this
 		return fmt.Errorf("the log is %w: %s was compacted from offsets up to %d, but the log breaks off at %d",
-			errDamaged, filepath.Join(r.dir, c.stem()+dataSuffix), c.next, r.end.Offset)
+			fileformat.ErrDamaged, r.pathOf(compacted.FileName(segment.DataSuffix)), compacted.Next, r.end.Offset)
 	}
-	if b := r.findBreach(); b != nil {
-		if err := r.openBreached(b); err != nil {
+	if tail := r.findDamagedTail(); tail != nil {
+		if err := r.openUpTo(tail); err != nil {
 			return err
 		}
 	}
-	if r.marked > r.start {
-		r.dropBefore(r.marked)
+	if r.listedStart > r.start {
+		r.dropBefore(r.listedStart)
 	}
 	for _, s := range r.obsolete {
-		s.close()
+		s.Close()
 	}
 	r.obsolete = nil
 	r.placeSegments()
-	if _, marked := r.sizes[filepath.Base(r.startPath(r.start))]; !marked && r.breach == nil {
-		r.prepareStart()
+	if r.damagedTail != nil {
+		return nil // its files stay as they are
 	}
-	if unwanted := r.unwanted(); r.breach == nil && (len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart) {
-		return r.repair(unwanted)
+	if _, ok := r.sizes[startFileName(r.start)]; !ok {
+		_ = r.touchStart(r.start) // if it fails, recordStart tries again
+	}
+	if unwanted := r.unwantedFiles(); len(unwanted) > 0 || len(r.replayed) > 0 || r.start != recordedStart {
+		return r.repairFiles(unwanted)
 	}
 	return nil
 }
 
-func (r *recovery) list() error {
-	entries, err := r.store.fs.List(r.dir)
+// unwantedFiles returns the files that the recovered log has no use for.
+func (r *recovery) unwantedFiles() (names []string) {
+	wanted := map[string]bool{startFileName(r.start): true}
+	for _, s := range r.segments {
+		for _, f := range s.Files() {
+			// An index may describe bytes that a repair by hand or a truncation has removed. Writing over
+			// it would not do, since new rows are not fsynced.
+			wanted[filepath.Base(f.Path)] = !r.rebuilding && s.Size > 0 || f != &s.Index.File
+		}
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.sizes)), func(name string) bool { return wanted[name] })
+}
+
+// repairFiles makes the directory match the recovered state, durably.
+func (r *recovery) repairFiles(unwanted []string) error {
+	fsys, repairing := r.store.fs, r.pathOf(repairingName)
+	// A log must open on a full disk, or nothing could be deleted from it.
+	err := vfs.Ignore(r.store.files.Touch(repairing), syscall.ENOSPC)
 	if err != nil {
 		return err
 	}
-	r.sizes = make(map[string]int64, len(entries))
-	for _, e := range entries {
-		named, suffix, ours := parseEntry(e)
-		if !ours {
-			continue
-		} else if e.Dangling {
-			return danglingLink(r.dir, e.Name)
-		}
-		r.sizes[e.Name] = e.Size
-		if suffix == dataSuffix && named.generation > r.generation && named.next > r.compacted.next {
-			r.compacted = named
-		}
-		if suffix == startSuffix {
-			r.marked = max(r.marked, named.base)
-		} else if suffix == dataSuffix && (named.generation > 0 && r.rebuilding || named.generation == 0 && e.Size > 0) {
-			r.found = append(r.found, named)
+	r.keepTornTail(unwanted)
+	if len(unwanted) > 0 { // the names that make files unwanted must be durable before those files go
+		err = fsys.SyncDir(r.dir)
+	}
+	for _, s := range r.segments {
+		if _, exists := r.sizes[filepath.Base(s.Data.Path)]; err == nil && (r.replayed[s] || exists && s == r.active()) {
+			err = r.syncRecovered(s)
 		}
 	}
-	slices.SortFunc(r.found, func(a, b extent) int {
-		return cmp.Or(cmp.Compare(a.base, b.base), cmp.Compare(b.generation, a.generation))
-	})
-	return nil
-}
-
-// parseEntry reads a name in a log's directory. What is not ours is left alone.
-func parseEntry(e vfs.Entry) (named extent, suffix string, ours bool) {
-	suffix = filepath.Ext(e.Name)
-	named, ours = parseStem(strings.TrimSuffix(e.Name, suffix))
-	ours = ours && slices.Contains([]string{dataSuffix, indexSuffix, abortedSuffix, unfinishedSuffix, startSuffix}, suffix)
-	return named, suffix, !e.Dir && (ours || e.Name == repairingName)
-}
-
-func (r *recovery) sizeOf(f *file) int64 { return r.sizes[filepath.Base(f.path)] }
-
-// shortSegments returns the segments whose files lack bytes that the checkpoint vouches for.
-// The tables are not looked at, since a lookup that fails rebuilds them.
-func (r *recovery) shortSegments() (short []*segment) {
-	for _, s := range r.segmentsFrom(r.marked) {
-		if r.sizeOf(&s.data) < s.size {
-			short = append(short, s)
+	for _, name := range unwanted {
+		if err == nil && name != repairingName {
+			err = fsys.Remove(r.pathOf(name))
 		}
 	}
-	return short
-}
-
-func (r *recovery) shortness(s *segment) error {
-	return damaged(s.data.path, r.sizeOf(&s.data), "the file is missing or cut short: %d bytes of it were synced", s.size)
-}
-
-// replayTail applies the batches past the recovery point, as far as they follow
-// each other without a gap.
-func (r *recovery) replayTail() error {
-	tail := r.found
-	if r.rebuilding {
-		tail = withoutReplaced(tail)
-	} else {
-		active := r.active().extent
-		tail = slices.DeleteFunc(tail, func(e extent) bool { return e.base <= active.base })
-		tail = slices.Insert(tail, 0, active)
+	if err == nil {
+		err = fsys.SyncDir(r.dir)
 	}
-	for i, e := range tail {
-		if i > 0 || r.rebuilding {
-			if !r.follow(e) {
-				return r.breakOffBefore(e)
-			}
-		}
-		until := int64(never)
-		if i+1 < len(tail) {
-			until = tail[i+1].base
-		}
-		if err := r.replay(until); err != nil {
-			return err
-		}
-		if r.rebuilding && r.stopped != nil && (until != never || e.generation > 0) {
-			r.stopped.notTorn = true
-			return nil
+	if err != nil {
+		return err
+	}
+	return vfs.Ignore(fsys.Remove(repairing), fs.ErrNotExist)
+}
+
+// keepTornTail copies aside what lies past the recovered end, and logs that it is dropped. The copies
+// are named as segments are, so that Salvage and `pawl log dump` can read them.
+func (r *recovery) keepTornTail(unwanted []string) {
+	var torn []aside.Piece
+	for _, s := range r.segments {
+		if size := r.sizeOf(&s.Data); r.replayed[s] && size > s.Size {
+			name := emptyAt(s.Next).FileName(segment.DataSuffix)
+			torn = append(torn, aside.Piece{Path: s.Data.Path, Name: name, From: s.Size, To: size})
 		}
 	}
-	return nil
+	for _, e := range r.found {
+		if name := e.FileName(segment.DataSuffix); e.Base > r.end.Offset && slices.Contains(unwanted, name) {
+			torn = append(torn, aside.Piece{Path: r.pathOf(name), Name: name, To: r.sizes[name]})
+		}
+	}
+	if len(torn) == 0 {
+		return
+	}
+	cause := errors.New("unsynced segments follow a gap")
+	if r.stopped != nil {
+		cause = r.stopped.Damage
+	}
+	r.store.options.Logger.Warn("cutting a torn tail, which no fsync is known to have covered",
+		"log", r.name, "offset", r.end.Offset, "kept_in", r.store.aside.Keep(r.name, torn...), "cause", cause)
 }
 
-// breakOffBefore ends the replay at a segment that cannot come next. In a tail that is how
-// a crash may leave unsynced segments.
-func (r *recovery) breakOffBefore(e extent) error {
-	if !r.rebuilding || e.base < r.end.Offset {
-		return nil
-	}
-	return fmt.Errorf("the log is %w: %s lacks offsets %d to %d", errDamaged, r.dir, r.end.Offset, e.base-1)
-}
-
-// withoutReplaced drops, from sorted segments, those that compaction has replaced
-// but not yet deleted.
-func withoutReplaced(found []extent) []extent {
-	end := int64(0)
-	return slices.DeleteFunc(found, func(e extent) bool {
-		replaced := e.base < end
-		end = max(end, e.next)
-		return replaced
-	})
-}
-
-// follow makes e the active segment, if it can come next.
-func (r *recovery) follow(e extent) bool {
-	switch {
-	case e.base < r.end.Offset:
-		return false
-	case e.base == r.end.Offset:
-	case e.base <= r.marked:
-		r.skipTo(e.base)
-	case r.rebuilding && r.mayLackSegments:
-		r.store.options.Logger.Error("offsets are missing from a log that is being rebuilt",
-			"log", r.name, "from", r.end.Offset, "to", e.base)
-		r.skipTo(e.base)
-	default:
-		return false
-	}
-	if s := r.active(); s.base == e.base {
-		s.close()
-		r.segments = r.segments[:len(r.segments)-1]
-	}
-	r.startSegment(e)
-	r.generation = max(r.generation, e.generation)
-	return true
-}
-
-// skipTo steps over batches that are gone. Unless they are known to have had no
-// producers, those are forgotten, as if they had expired.
-func (r *recovery) skipTo(offset int64) {
-	if r.active().generation > 0 { // its end is part of its name, and cannot move
-		r.startSegment(extent{base: r.end.Offset})
-	}
-	r.active().next, r.end.Offset = offset, offset
-	if !r.keepsProducers {
-		r.producers = producers{}
-	}
-	r.startSegment(extent{base: offset, next: offset})
-	r.changed()
-}
-
-// mayStartAt judges the next batch's base offset, which no checksum covers. In a
-// tail it must be the log's end, since a checkpoint follows every gap that was
-// synced. A rebuild cannot know where the gaps were.
-func (r *recovery) mayStartAt(offset int64) bool {
-	return offset == r.end.Offset || r.rebuilding && (offset > r.end.Offset || r.end.Offset <= r.marked)
-}
-
-// replay applies the active segment's batches that are not yet accounted for, up
-// to the offset where the next segment starts.
-func (r *recovery) replay(until int64) error {
-	s := r.active()
-	v := view{segment: s, extent: extent{base: r.end.Offset, next: until}, size: r.sizeOf(&s.data)}
-	if s.generation > 0 {
-		v.next, s.afterLast = s.next, unknown
-	}
-	if v.size > s.size {
-		r.replayed[s] = true
-		if err := r.replayBatches(&v); err != nil || r.stopped != nil && r.stopped.segment == s {
+// syncRecovered truncates a segment to its recovered size and makes it durable. It first writes the
+// tail again: after a failed fsync and a restart, the kernel may still serve bytes that it will never
+// put on the disk.
+func (r *recovery) syncRecovered(s *segment.Segment) error {
+	if !r.rebuilding {
+		_, err := vfs.Send(io.NewOffsetWriter(&s.Data, s.SyncedSize), &s.Data, s.SyncedSize, s.Size-s.SyncedSize)
+		if vfs.Ignore(err, syscall.ENOSPC) != nil { // a full copy-on-write disk must still open
 			return err
 		}
 	}
-	if s.generation > 0 {
-		r.end.Offset = s.next
+	if r.sizeOf(&s.Data) > s.Size && r.sizeOf(&s.Index.File) > 0 {
+		if err := s.Index.TrimFile(); err != nil {
+			return err
+		}
 	}
-	return nil
-}
-
-func (r *recovery) replayBatches(v *view) error {
-	s := v.survey(place{r.end.Offset, v.segment.size}, v.size)
-	defer s.close()
-	for r.end.Offset < v.next && s.next() {
-		if s.batch == nil {
-			return r.noteStop(s)
-		}
-		b := s.batch
-		if b.Control() {
-			var err error
-			if b, err = s.whole(); err != nil {
-				return err
-			}
-		}
-		m, err := markerOf(b)
-		if b = s.batch; err == nil && !r.mayStartAt(b.BaseOffset()) {
-			err = fmt.Errorf("a batch starts at offset %d, not %d", b.BaseOffset(), r.end.Offset)
-		}
-		var epoch int32
-		if err == nil {
-			epoch, err = r.judgeEpoch(s)
-		}
-		if err != nil {
-			to := place{r.end.Offset + b.LastOffset() - b.BaseOffset() + 1, s.at.position}
-			r.stopped = &stop{doubt: doubt{to: to, damage: s.scan.damaged("%v", err)}, segment: v.segment, epochAfter: unknown}
-			return nil
-		}
-		b.SetLeaderEpoch(epoch)
-		r.lastReplayed = r.end.Offset
-		r.apply(b, m, unknown)
-	}
-	return s.err
+	s.SyncedSize, s.NameSynced = s.Size, true
+	return s.Data.TruncateAndSync(s.Size)
 }

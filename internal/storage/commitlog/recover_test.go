@@ -9,21 +9,23 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/checkpoint"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-const journalPath = storeDir + "/" + journalName
+const checkpointPath = storeDir + "/" + checkpointName
 
 // stopped returns a cleanly stopped log with a compacted segment, two others, and
 // every kind of file.
 func stopped() *fixture {
 	f := newFixture(Config{Compact: true, IndexIntervalBytes: 1})
 	f.put(records(1, "z=0"), records(2, "a=1"), records(3, "a=2"), records(4, "b=1"))
-	f.seal()
+	f.rollNow()
 	f.compactAt(10)
 	check(f.DeleteBefore(1))
 	f.put(transactional(1, 0, 0, "c=1"), abort(1, 0), transactional(2, 0, 0, "d=1"))
-	f.seal()
+	f.rollNow()
 	f.put(idempotent(3, 0, 0, "e=1"), records(5, "f=1"))
 	check(f.store.Close())
 	return f
@@ -101,19 +103,19 @@ func TestDamageThatOpeningCannotSeeIsReportedByTheRead(t *testing.T) {
 
 func TestAnUnknownVersionIsRefused(t *testing.T) {
 	for suffix, use := range map[string]func(f *fixture) error{
-		journalName:   func(*fixture) error { return nil },
-		indexSuffix:   func(f *fixture) error { _, err := readAll(f.Log, 100); return err },
-		abortedSuffix: func(f *fixture) error { _, err := f.Aborted(4, 6); return err },
+		checkpointName: func(*fixture) error { return nil },
+		indexSuffix:    func(f *fixture) error { _, err := readAll(f.Log, 100); return err },
+		abortedSuffix:  func(f *fixture) error { _, err := f.Aborted(4, 6); return err },
 	} {
 		f := stopped()
-		edit(f.fs, append(f.files(suffix), journalPath)[0], func(data []byte) []byte {
-			return append((&format{magic: string(data[:8]), version: 9}).header(), data[headerBytes:]...)
+		edit(f.fs, append(f.files(suffix), checkpointPath)[0], func(data []byte) []byte {
+			return append(fileformat.Format{Magic: string(data[:8]), Version: 9}.Header(), data[headerBytes:]...)
 		})
 		err := f.open(f.fs)
 		if err == nil {
 			err = use(f)
 		}
-		reads := map[string]string{journalName: "3", indexSuffix: "1", abortedSuffix: "1"}[suffix]
+		reads := map[string]string{checkpointName: "3", indexSuffix: "1", abortedSuffix: "1"}[suffix]
 		refused(t, err, kerr.KafkaStorageError, suffix+" has unknown format version 9: this Pawl reads version "+reads)
 	}
 }
@@ -143,7 +145,7 @@ func TestLogsAreRebuiltWithoutTheCheckpoint(t *testing.T) {
 	check(f.open(f.fs))
 	producers := f.Producers()
 	f.put(abort(2, 0))
-	f.seal()
+	f.rollNow()
 	var midway *vfs.Memory // with a compacted segment beside those that it replaces
 	f.fs.SetHook(func(op vfs.Op) error {
 		if op.Kind == vfs.OpSyncDir && midway == nil {
@@ -154,7 +156,7 @@ func TestLogsAreRebuiltWithoutTheCheckpoint(t *testing.T) {
 	compactedContents := f.compactAt(20)
 	for fsys, want := range map[*vfs.Memory]string{stopped().fs: stoppedContents, midway: compactedContents} {
 		check(fsys.SyncDir(logDir))
-		check(fsys.Remove(journalPath))
+		check(fsys.Remove(checkpointPath))
 		must(OpenStore(fsys, storeDir, Options{})) // a crash before the log is opened changes nothing
 		check(f.open(fsys.PowerCut(1)))
 		equal(t, "contents", f.contents(), want)
@@ -168,7 +170,7 @@ func TestLogsAreRebuiltWithoutTheCheckpoint(t *testing.T) {
 
 func TestARebuildReportsDamageBeforeTheLastSegment(t *testing.T) {
 	f := stopped()
-	check(f.fs.Remove(journalPath))
+	check(f.fs.Remove(checkpointPath))
 	edit(f.fs, f.files(dataSuffix)[1], flip(65))
 	check(f.open(f.fs))
 	refused(t, f.Breach(), kerr.KafkaStorageError, "4.log is damaged at byte 0")
@@ -181,15 +183,15 @@ func FuzzRecovery(f *testing.F) {
 	base := stopped()
 	check(base.open(base.fs))
 	base.put(abort(2, 0), transactional(1, 0, 1, "g=1"))
-	base.seal()
+	base.rollNow()
 	base.put(commit(1, 1))
-	paths := append(base.files(""), journalPath, logDir+"/00000000000000000012.log", logDir+"/00000000000000000004-00000000000000000007-9.log")
+	paths := append(base.files(""), checkpointPath, logDir+"/00000000000000000012.log", logDir+"/00000000000000000004-00000000000000000007-9.log")
 	for i := range paths {
 		data, _ := vfs.ReadFile(base.fs, paths[i])
 		f.Add(uint8(i), data, false)
 		f.Add(uint8(i), data[:len(data)/2], true)
 	}
-	f.Add(uint8(len(paths)), base.store.journal.states[logName], false)
+	f.Add(uint8(len(paths)), base.store.checkpoints.file.States[logName], false)
 	f.Fuzz(func(t *testing.T, which uint8, data []byte, rebuild bool) {
 		fsys := base.fs.Kill()
 		if i := int(which) % (len(paths) + 1); i < len(paths) {
@@ -197,10 +199,10 @@ func FuzzRecovery(f *testing.F) {
 			check(fsys.SyncDir(filepath.Dir(paths[i])))
 			edit(fsys, paths[i], func([]byte) []byte { return data })
 		} else { // a record whose checksum is right
-			edit(fsys, journalPath, func(old []byte) []byte { return appendRecord(old, recordState, logName, data) })
+			edit(fsys, checkpointPath, func(old []byte) []byte { return checkpoint.AppendRecord(old, checkpoint.Whole, logName, data) })
 		}
 		if rebuild {
-			check(fsys.Remove(journalPath))
+			check(fsys.Remove(checkpointPath))
 		}
 		g := &fixture{cfg: base.cfg}
 		if g.open(fsys) != nil {
@@ -226,7 +228,7 @@ func TestALogRepairedByHandOpensAgain(t *testing.T) {
 	} {
 		f := stopped()
 		check(f.fs.Remove(f.files(dataSuffix)[removed]))
-		check(f.fs.Remove(journalPath))
+		check(f.fs.Remove(checkpointPath))
 		check(f.open(f.fs))
 		equal(t, "contents", f.contents(), want)
 		check(f.store.Close())
@@ -237,7 +239,7 @@ func TestALogRepairedByHandOpensAgain(t *testing.T) {
 
 func TestALogThatIsAheadOfTheCheckpointIsNotTakenForATornTail(t *testing.T) {
 	f, empty := stopped(), newFixture(Config{})
-	edit(f.fs, journalPath, func([]byte) []byte { return must(vfs.ReadFile(empty.fs, journalPath)) })
+	edit(f.fs, checkpointPath, func([]byte) []byte { return must(vfs.ReadFile(empty.fs, checkpointPath)) })
 	before := f.files("")
 	refused(t, f.open(f.fs), kerr.KafkaStorageError, "4-1.log was compacted from offsets up to 4")
 	equal(t, "files", f.files(""), before)
@@ -245,7 +247,7 @@ func TestALogThatIsAheadOfTheCheckpointIsNotTakenForATornTail(t *testing.T) {
 
 func TestAnUnknownKindOfCheckpointRecordIsRefused(t *testing.T) {
 	f := stopped()
-	edit(f.fs, journalPath, func(data []byte) []byte { return appendRecord(data, 4, logName, nil) })
+	edit(f.fs, checkpointPath, func(data []byte) []byte { return checkpoint.AppendRecord(data, 4, logName, nil) })
 	refused(t, f.open(f.fs), kerr.KafkaStorageError, "a record has the unknown kind 4")
 }
 
@@ -255,7 +257,7 @@ func TestTheIndexOfWhatWasCutDoesNotComeBack(t *testing.T) {
 		"by hand": func(f *fixture) {
 			check(f.store.Close())
 			edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
-			check(f.fs.Remove(journalPath))
+			check(f.fs.Remove(checkpointPath))
 			check(f.open(f.fs))
 		},
 	} {

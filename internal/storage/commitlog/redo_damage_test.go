@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -13,7 +14,7 @@ import (
 func withLastCopyDamaged() *vfs.Memory {
 	f, _ := sharingFixture()
 	fsys := f.fs.Kill()
-	recordBytes := int64(redoRecord{log: logName}.size()) + oneBytes
+	recordBytes := int64(redo.Record{Log: logName}.Size()) + oneBytes
 	check(fsys.Corrupt(redoPath, headerBytes+3*recordBytes-10, 1))
 	return fsys
 }
@@ -21,7 +22,7 @@ func withLastCopyDamaged() *vfs.Memory {
 // withLastBatchLost is withLastCopyDamaged, after a power cut took the segment's own bytes.
 func withLastBatchLost() *vfs.Memory {
 	fsys := withLastCopyDamaged()
-	edit(fsys, filepath.Join(logDir, extent{}.stem()+dataSuffix), func(data []byte) []byte { return data[:2*oneBytes] })
+	edit(fsys, filepath.Join(logDir, firstSegment), func(data []byte) []byte { return data[:2*oneBytes] })
 	return fsys
 }
 

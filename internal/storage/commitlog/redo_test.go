@@ -12,26 +12,28 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-const redoPath = storeDir + "/" + redoName
+const redoPath = storeDir + "/" + redo.Name
 
 // sharingFixture has two logs of three batches, of which two are only in the redo file.
 func sharingFixture() (f *fixture, other *Log) {
 	f = newFixture(Config{})
 	other = must(f.store.Open("other-0", Config{}))
 	for range 3 {
-		appendAndSync(f.Log)
-		appendAndSync(other)
+		f.store.appendAndSync(f.Log)
+		f.store.appendAndSync(other)
 	}
 	return f, other
 }
 
 // appendAndSync uses the redo file if it can.
-func appendAndSync(l *Log) {
+func (s *Store) appendAndSync(l *Log) {
 	must(l.Append(records(1, "a=1"), FromClient, 0, 0))
-	l.store.SyncTogether(l)
+	s.SyncTogether(l)
 	must(l.Sync())
 }
 
@@ -68,7 +70,7 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 	for i := range logs {
 		logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
 		if i != isNew {
-			appendAndSync(logs[i])
+			f.store.appendAndSync(logs[i])
 		}
 		value := "1"
 		if i == isLarge {
@@ -101,7 +103,7 @@ func TestSharingLeavesFilesThatCanBeClosedWithoutAnFsync(t *testing.T) {
 	logs := make([]*Log, 100)
 	for i := range logs {
 		logs[i] = must(f.store.Open(fmt.Sprint("log-", i), Config{}))
-		appendAndSync(logs[i])
+		f.store.appendAndSync(logs[i])
 	}
 	appending, shared := false, 0
 	f.fs.SetHook(func(op vfs.Op) error {
@@ -130,7 +132,7 @@ func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := &fixture{cfg: Config{AlwaysSync: true}, options: Options{NoSync: true}}
 		check(f.open(vfs.NewMemory()))
-		appendAndSync(f.Log)
+		f.store.appendAndSync(f.Log)
 		stall := make(chan struct{})
 		f.fs.SetHook(func(op vfs.Op) error {
 			if op.Kind == vfs.OpSync {
@@ -138,10 +140,10 @@ func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
 			}
 			return nil
 		})
-		go appendAndSync(f.Log)
+		go f.store.appendAndSync(f.Log)
 		synctest.Wait()
 		f.SetConfig(Config{})
-		appendAndSync(f.Log)
+		f.store.appendAndSync(f.Log)
 		close(stall)
 		synctest.Wait()
 		equal(t, "Synced", f.Synced().Offset, 3)
@@ -155,7 +157,7 @@ func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
 		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))
 		writers.Go(func() {
 			for step := 1; step <= 60; step++ {
-				appendAndSync(l)
+				f.store.appendAndSync(l)
 				if step%(11+i) == 0 {
 					check(l.Truncate(l.End().Offset - 2))
 				} else if step%(23+i) == 0 {
@@ -175,8 +177,8 @@ func TestLogsSyncTheirOwnSegmentsWhenTheRedoFileFails(t *testing.T) {
 	for _, kind := range []vfs.Kind{vfs.OpWrite, vfs.OpSync} {
 		f, _ := sharingFixture()
 		f.fs.SetHook(failing(kind, redoPath))
-		appendAndSync(f.Log)
-		appendAndSync(f.Log)
+		f.store.appendAndSync(f.Log)
+		f.store.appendAndSync(f.Log)
 		requireAfterPowerCuts(t, f.fs, logName, 5)
 		requireAfterPowerCuts(t, f.fs, "other-0", 3)
 	}
@@ -186,18 +188,18 @@ func TestALogThatFailsKeepsItsRedoRecordsAndHoldsUpNoOther(t *testing.T) {
 	f, other := sharingFixture()
 	f.fs.SetHook(failing(vfs.OpSync, logDir))
 	refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, errInjected.Error())
-	appendAndSync(other)
+	f.store.appendAndSync(other)
 	check(other.Truncate(2))
 	requireAfterPowerCuts(t, f.fs, logName, 3)
 	requireAfterPowerCuts(t, f.fs, "other-0", 2)
 
 	f.fs.SetHook(nil)
 	check(f.store.Remove(logName))
-	appendAndSync(must(f.store.Open(logName, Config{})))
+	f.store.appendAndSync(must(f.store.Open(logName, Config{})))
 	requireAfterPowerCuts(t, f.fs, logName, 1)
 }
 
-func TestALogThatCannotBeRestoredStaysShutUntilItCan(t *testing.T) {
+func TestALogThatCannotBeRestoredStaysClosedUntilItCan(t *testing.T) {
 	f, _ := sharingFixture()
 	after := f.fs.PowerCut(1)
 	after.SetHook(failing(vfs.OpWrite, logDir))
@@ -209,7 +211,7 @@ func TestALogThatCannotBeRestoredStaysShutUntilItCan(t *testing.T) {
 
 func TestARedoFileOfAnotherVersionIsRefused(t *testing.T) {
 	f := newFixture(Config{})
-	check(vfs.ReplaceFile(f.fs, redoPath, (&format{redoFormat.magic, 2, 0}).header()))
+	check(vfs.ReplaceFile(f.fs, redoPath, fileformat.Format{Magic: "PAWLREDO", Version: 2}.Header()))
 	refused(t, f.open(f.fs.Kill()), kerr.KafkaStorageError, "unknown format version 2")
 }
 
@@ -235,7 +237,7 @@ func TestALogThatHangsHoldsUpNoOthersFsyncCheckpointOrTruncation(t *testing.T) {
 			equal(t, "shared", f.store.SyncTogether(other), []bool{true})
 		}
 		check(other.Truncate(2))
-		equal(t, "jobs left behind", f.store.leftBehind.count.Load(), 1)
+		equal(t, "jobs that hang", f.store.jobs.hung.Load(), 1)
 		requireAfterPowerCuts(t, f.fs, logName, 4)
 		requireAfterPowerCuts(t, f.fs, "other-0", 2)
 
@@ -253,7 +255,7 @@ func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
 		f.store.options.AfterFunc = func(d time.Duration, f func()) func() bool { return time.AfterFunc(d, f).Stop }
 		f.fs.SetHook(func(op vfs.Op) error {
 			if op.Kind == vfs.OpSync {
-				time.Sleep(5 * patience)
+				time.Sleep(5 * hangTick)
 			}
 			return nil
 		})

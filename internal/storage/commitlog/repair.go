@@ -3,12 +3,11 @@ package commitlog
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"path/filepath"
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
-	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 )
 
 // PlanRepair says what Store.Repair would do to a log, or returns nil if it needs none.
@@ -21,11 +20,14 @@ func (a *Audit) PlanRepair(name string) (*Repair, error) {
 }
 
 // Repair gives up what cannot be read of a log that is not open, so that all the rest can
-// be. It returns nil if there is no such damage. Each segment that changes is written anew,
+// be. It returns nil if there is no such damage. Each segment that changes is rewritten,
 // as compaction would, and its old files are kept aside for good. The log's state is then
 // rebuilt from its segments. After a crash, it can be run again.
-func (s *Store) Repair(name string) (*Repair, error) {
-	plan, err := s.repair(name)
+func (s *Store) Repair(name string) (plan *Repair, err error) {
+	err = s.withSlot(name, func(owned *slot) (err error) {
+		plan, err = s.repair(name, owned)
+		return err
+	})
 	if plan != nil && err == nil {
 		var l *Log
 		if l, err = s.Open(name, Config{}); err == nil {
@@ -35,18 +37,13 @@ func (s *Store) Repair(name string) (*Repair, error) {
 	return plan, s.storageError(fmt.Sprintf("repairing log %q", name), err)
 }
 
-func (s *Store) repair(name string) (*Repair, error) {
-	claimed, err := s.claim(name)
-	if err != nil {
-		return nil, err
-	}
-	defer s.unclaim(name, claimed)
-	if claimed.log != nil {
+func (s *Store) repair(name string, owned *slot) (*Repair, error) {
+	if owned.log != nil {
 		return nil, errors.New("it is open")
-	} else if claimed.unrestored != nil {
-		return nil, claimed.unrestored
+	} else if owned.unrestored != nil {
+		return nil, owned.unrestored
 	}
-	plan, err := s.planRepair(name, claimed.state)
+	plan, err := s.planRepair(name, owned.state)
 	if plan == nil {
 		return nil, err
 	}
@@ -54,19 +51,19 @@ func (s *Store) repair(name string) (*Repair, error) {
 	if err := plan.rewrite(); err != nil {
 		return nil, err
 	}
-	claimed.hasDir, claimed.recorded, claimed.state, claimed.lostCopies = true, true, lostState, nil
-	return plan, errors.Join(s.marks.erase(name), s.journal.lose(name))
+	owned.hasDir, owned.recorded, owned.state, owned.lostCopies = true, true, lostState, nil
+	return plan, errors.Join(s.marks.Erase(name), s.checkpoints.markLost(name))
 }
 
-// rewrite goes from the oldest segment, so that a hole outlasts the records that must be
-// dropped on its account.
+// rewrite goes from the oldest segment, so that after a crash a hole is still there to explain
+// why the records before it must be dropped.
 func (r *Repair) rewrite() error {
 	l := r.stored
-	if err := errors.Join(l.makeDir(), l.syncDir(l.store.dir)); err != nil {
+	if err := errors.Join(l.create(l.start), l.syncParent()); err != nil {
 		return err
 	}
 	for _, e := range l.found {
-		l.generation = max(l.generation, e.generation)
+		l.generation = max(l.generation, e.Generation)
 	}
 	for _, part := range r.parts {
 		drops := slices.ContainsFunc(r.Dropped, func(t DroppedTxn) bool { return t.First < part.next && t.Last >= part.base })
@@ -76,9 +73,9 @@ func (r *Repair) rewrite() error {
 		if err := r.rewritePart(part); err != nil {
 			return err
 		}
-		if part.view.segment != nil {
-			part.view.segment.close()
-			if err := r.keep(part.view.extent); err != nil {
+		if part.view.Segment != nil {
+			part.view.Segment.Close()
+			if err := r.keep(part.view.Extent); err != nil {
 				return err
 			}
 		}
@@ -89,54 +86,47 @@ func (r *Repair) rewrite() error {
 		}
 	}
 	if l.start > 0 {
-		if err := l.touch(l.startPath(l.start)); err != nil {
+		if err := l.touchStart(l.start); err != nil {
 			return err
 		}
 	}
-	return l.syncDir(l.dir)
+	return l.syncDir()
 }
 
 func (r *Repair) rewritePart(part *repairPart) error {
 	l := r.stored
-	w := l.newSegmentWriter(part.base, part.next)
-	err := r.eachKept(part, func(b batch.Batch) error { return w.add(b, never) })
-	if err == nil {
-		err = l.finishSegment(w)
-	}
-	if err != nil {
-		w.discard()
-	}
-	w.segment.close()
-	return err
+	w := l.newWriter(part.base, part.next, never)
+	defer w.Segment.Close()
+	return l.finishWriter(w, r.eachKept(part, w.Add))
 }
 
 // eachKept visits the batches that a part is to have.
 func (r *Repair) eachKept(part *repairPart, visit func(batch.Batch) error) error {
 	holes := part.holes
 	fillBefore := func(offset int64) (err error) {
-		for ; len(holes) > 0 && holes[0].from.offset < offset && err == nil; holes = holes[1:] {
+		for ; len(holes) > 0 && holes[0].From.Offset < offset && err == nil; holes = holes[1:] {
 			err = holes[0].fill(visit)
 		}
 		return err
 	}
-	if v := &part.view; v.segment != nil {
-		s := r.stored.survey(v)
-		defer s.close()
-		for s.at.offset < part.next && s.next() {
-			if s.batch == nil || r.drops(s.batch) {
+	if part.view.Segment != nil {
+		s := r.stored.scan(&part.view)
+		defer s.Close()
+		for s.At.Offset < part.next && s.Next() {
+			if s.Batch == nil || r.drops(s.Batch) {
 				continue
 			}
-			b, err := s.whole()
+			b, err := s.Whole()
 			if err == nil {
 				err = fillBefore(b.BaseOffset())
 			}
 			if err == nil {
 				err = visit(b)
 			}
-			s.err = err
+			s.Err = err
 		}
-		if s.err != nil {
-			return s.err
+		if s.Err != nil {
+			return s.Err
 		}
 	}
 	return fillBefore(never)
@@ -153,7 +143,7 @@ func (h *hole) fill(visit func(batch.Batch) error) error {
 	if h.restored != nil {
 		return visit(h.restored)
 	}
-	offset := h.from.offset
+	offset := h.From.Offset
 	for _, marker := range h.markers {
 		marker.SetBaseOffset(offset)
 		marker.SetLeaderEpoch(h.epoch)
@@ -162,7 +152,7 @@ func (h *hole) fill(visit func(batch.Batch) error) error {
 		}
 		offset++
 	}
-	if offset >= h.to.offset {
+	if offset >= h.To.Offset {
 		return nil
 	}
 	builder := batch.NewBuilder()
@@ -171,29 +161,21 @@ func (h *hole) fill(visit func(batch.Batch) error) error {
 	if err != nil {
 		return err
 	}
-	empty.SetBaseOffset(h.to.offset - 1)
+	empty.SetBaseOffset(h.To.Offset - 1)
 	empty.SetLeaderEpoch(h.epoch)
 	return visit(empty)
 }
 
-// keep moves a segment's file to a directory that the limits on files kept aside do not touch.
-func (r *Repair) keep(e extent) error {
-	l := r.stored
-	fsys, aside := l.store.fs, l.store.aside.path
-	for n := 1; r.KeptIn == ""; n++ {
-		path := filepath.Join(aside, fmt.Sprintf("repair-%d-%s", n, asideName(l.name)))
-		if _, err := fsys.List(path); errors.Is(err, fs.ErrNotExist) {
-			r.KeptIn = path
-		} else if err != nil {
+// keep moves a segment's file aside for good.
+func (r *Repair) keep(e segment.Extent) (err error) {
+	l, name := r.stored, e.FileName(segment.DataSuffix)
+	if r.KeptIn == "" {
+		if r.KeptIn, err = l.store.aside.MakeRepairDir(l.name); err != nil {
 			return err
 		}
 	}
-	if err := vfs.MakeDir(fsys, r.KeptIn); err != nil {
+	if err := l.store.fs.Rename(l.pathOf(name), filepath.Join(r.KeptIn, name)); err != nil {
 		return err
 	}
-	name := e.stem() + dataSuffix
-	if err := fsys.Rename(filepath.Join(l.dir, name), filepath.Join(r.KeptIn, name)); err != nil {
-		return err
-	}
-	return errors.Join(fsys.SyncDir(r.KeptIn), l.syncDir(l.dir))
+	return errors.Join(l.store.fs.SyncDir(r.KeptIn), l.syncDir())
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 )
 
 // A Repair is what it takes to make a damaged log readable with no other replica.
@@ -12,7 +14,7 @@ type Repair struct {
 	Log string `json:"log"`
 	// Lost are the offsets that cannot be read. They are not used again.
 	Lost []LostOffsets `json:"lost"`
-	// Dropped are sound records that go too, since their transactions' markers may be lost.
+	// Dropped are valid records that go too, since their transactions' markers may be lost.
 	Dropped []DroppedTxn `json:"dropped"`
 	// Restored counts the batches of which only the base offset was damaged.
 	Restored int `json:"restored"`
@@ -21,7 +23,7 @@ type Repair struct {
 
 	stored *storedLog
 	parts  []*repairPart
-	torn   []extent // the segments after a torn write
+	torn   []segment.Extent // the segments after a torn write
 }
 
 // LostOffsets are offsets First to Last, both included.
@@ -43,32 +45,32 @@ type DroppedTxn struct {
 
 // A repairPart is a segment, or the place of segments that are missing.
 type repairPart struct {
-	view       view // the zero view if there is no file
+	view       segment.View // the zero view if there is no file
 	base, next int64
 	holes      []*hole
 }
 
 // A hole is a range of offsets whose bytes are damaged or missing.
 type hole struct {
-	doubt
+	segment.Range
 	epoch    int32         // of the batch before it
 	restored batch.Batch   // what was there, if that can be worked out
 	markers  []batch.Batch // that must stand in it
 }
 
 // planRepair returns nil if the log has no damage that would keep it from being read.
-func (s *Store) planRepair(name string, state []byte) (*Repair, error) {
+func (s *services) planRepair(name string, state []byte) (*Repair, error) {
 	stored, err := s.inspect(name, state)
 	if err != nil {
 		return nil, err
 	}
-	p := repairPlanner{Repair: &Repair{Log: name, Lost: []LostOffsets{}, Dropped: []DroppedTxn{}, stored: stored}, reached: stored.start}
+	p := repairPlanner{Repair: &Repair{Log: name, Lost: []LostOffsets{}, stored: stored}, reached: stored.start}
 	segments := withoutReplaced(stored.found)
-	for len(segments) > 1 && segments[1].base <= stored.start {
+	for len(segments) > 1 && segments[1].Base <= stored.start {
 		segments = segments[1:] // retention had yet to delete it
 	}
 	for ; len(segments) > 0 && !p.isTorn; segments = segments[1:] {
-		if base := segments[0].base; base > p.reached && p.reached >= stored.durableEnd() && stored.hasTail {
+		if base := segments[0].Base; base > p.reached && p.reached >= stored.durableEnd() && stored.hasTail {
 			break // unsynced segments may follow a gap
 		} else if base > p.reached {
 			p.addMissing(base)
@@ -83,22 +85,22 @@ func (s *Store) planRepair(name string, state []byte) (*Repair, error) {
 		p.addMissing(end)
 	}
 	hasHoles := slices.ContainsFunc(p.parts, func(part *repairPart) bool { return len(part.holes) > 0 })
-	if !hasHoles && stored.unusable == nil && stored.shortSegments() == nil {
+	if !hasHoles && stored.unusable == nil && stored.shortSegments(&stored.segmentList) == nil {
 		p.close()
 		return nil, nil
 	}
-	p.Dropped = p.txns.settle(stored)
+	p.Dropped = p.txns.resolve(stored)
 	return p.Repair, nil
 }
 
 func (r *Repair) close() {
 	for _, part := range r.parts {
-		if s := part.view.segment; s != nil {
-			s.close()
+		if s := part.view.Segment; s != nil {
+			s.Close()
 		}
 	}
 	for _, s := range r.stored.segments {
-		s.close()
+		s.Close()
 	}
 }
 
@@ -114,70 +116,72 @@ type repairPlanner struct {
 func (p *repairPlanner) addMissing(to int64) {
 	part := &repairPart{base: p.reached, next: to}
 	p.parts = append(p.parts, part)
-	p.addHole(part, doubt{place{offset: p.reached}, place{offset: to}, errors.New("no file holds them")}, true)
+	p.addHole(part, p.missingUpTo(to, errors.New("no file holds them")), true)
 }
 
-func (p *repairPlanner) addHole(part *repairPart, d doubt, mayHoldMarker bool) {
-	h := &hole{doubt: d, epoch: p.epoch}
-	part.holes, p.reached = append(part.holes, h), d.to.offset
-	if first := max(d.from.offset, p.stored.start); first < d.to.offset {
-		p.Lost = append(p.Lost, LostOffsets{first, d.to.offset - 1, d.damage.Error()})
+func (p *repairPlanner) missingUpTo(offset int64, cause error) segment.Range {
+	return segment.Range{From: segment.Boundary{Offset: p.reached}, To: segment.Boundary{Offset: offset}, Damage: cause}
+}
+
+func (p *repairPlanner) addHole(part *repairPart, d segment.Range, mayHoldMarker bool) {
+	h := &hole{Range: d, epoch: p.epoch}
+	part.holes, p.reached = append(part.holes, h), d.To.Offset
+	if first := max(d.From.Offset, p.stored.start); first < d.To.Offset {
+		p.Lost = append(p.Lost, LostOffsets{first, d.To.Offset - 1, d.Damage.Error()})
 	}
 	if mayHoldMarker {
-		p.txns.cross(h)
+		p.txns.addHole(h)
 	}
 }
 
-func (p *repairPlanner) addSegment(v view) error {
-	part := &repairPart{view: v, base: v.base}
-	p.parts, p.reached = append(p.parts, part), v.base
-	s := p.stored.survey(&v)
-	defer s.close()
-	for !p.isTorn && s.next() {
-		var b batch.Batch
-		if s.batch == nil {
-			b, s.err = p.addDamage(part, s)
-		} else if b = s.batch; b.Control() {
-			b, s.err = s.whole()
+func (p *repairPlanner) addSegment(v segment.View) error {
+	part := &repairPart{view: v, base: v.Base}
+	p.parts, p.reached = append(p.parts, part), v.Base
+	s := p.stored.scan(&v)
+	defer s.Close()
+	for !p.isTorn && s.Next() {
+		b := s.Batch
+		if b == nil {
+			b, s.Err = p.addDamage(part, s)
+		} else if b.Control() {
+			b, s.Err = s.Whole()
 		}
-		if b != nil && s.err == nil {
+		if b != nil && s.Err == nil {
 			p.reached, p.epoch = b.LastOffset()+1, b.LeaderEpoch()
-			s.err = p.txns.add(b)
+			s.Err = p.txns.add(b)
 		}
 	}
-	if v.generation > 0 && v.size < v.segment.size && p.reached < v.next {
-		p.addHole(part, doubt{place{p.reached, v.size}, place{v.next, v.size}, damaged(v.segment.data.path, v.size, "the file is cut short")}, true)
+	if v.Generation > 0 && v.Size < v.Segment.Size && p.reached < v.Next {
+		p.addHole(part, p.missingUpTo(v.Next, fileformat.Damaged(v.Segment.Data.Path, v.Size, "the file is cut short")), true)
 	}
-	if v.generation > 0 || v.size == v.segment.size {
-		p.reached = v.next // past what compaction or an earlier repair has removed
+	if v.Generation > 0 || v.Size == v.Segment.Size {
+		p.reached = v.Next // past what compaction or an earlier repair has removed
 	}
 	part.next = p.reached
-	return s.err
+	return s.Err
 }
 
 // addDamage returns the batch that was there, if only its base offset is wrong.
-func (p *repairPlanner) addDamage(part *repairPart, s *surveyor) (restored batch.Batch, err error) {
-	d, durableEnd := s.damaged, p.stored.durableEnd()
-	var data batch.Batch
-	if size := d.to.position - d.from.position; size >= batch.HeaderSize && size <= maxUnverifiedBytes {
-		if data, err = s.scan.bytesAt(d.from.position, int(size)); err != nil {
-			return nil, err
-		}
+func (p *repairPlanner) addDamage(part *repairPart, s *segment.DamageScanner) (restored batch.Batch, err error) {
+	d, durableEnd := s.Damaged, p.stored.durableEnd()
+	data, err := s.DamagedBytes()
+	if err != nil {
+		return nil, err
 	}
-	last := d.to.position == s.view.size
-	known := p.stored.hasTail || s.view.next == never // a rebuild takes only the last segment for torn
-	if d.from.offset >= durableEnd && known && s.view.generation == 0 && (last || data == nil || batchesMayBeTorn(data, d)) {
+	last := d.To.Position == part.view.Size
+	known := p.stored.hasTail || part.view.Next == never // a rebuild takes only the last segment for torn
+	if d.From.Offset >= durableEnd && known && part.view.Generation == 0 && (last || data == nil || d.MayBeTorn(data)) {
 		p.isTorn = true
 		return nil, nil
 	}
-	if d.to.offset == never {
-		d.to.offset = durableEnd
+	if d.To.Offset == never {
+		d.To.Offset = durableEnd
 	}
-	oneBatch := data != nil && data.Size() == len(data) && data.LastOffset()-data.BaseOffset() == d.to.offset-d.from.offset-1
+	oneBatch := data != nil && data.Size() == len(data) && data.LastOffset()-data.BaseOffset() == d.To.Offset-d.From.Offset-1
 	if oneBatch && data.Verify() == nil {
 		restored = slices.Clone(data)
-		restored.SetBaseOffset(d.from.offset)
-		part.holes = append(part.holes, &hole{doubt: d, restored: restored})
+		restored.SetBaseOffset(d.From.Offset)
+		part.holes = append(part.holes, &hole{Range: d, restored: restored})
 		p.Restored++
 		return restored, nil
 	}

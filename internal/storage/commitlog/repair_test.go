@@ -13,25 +13,25 @@ import (
 )
 
 // repaired returns the log after a repair of a damaged copy of the disk, which a dry run
-// must have foretold.
+// must have predicted.
 func (f *fixture) repaired(t *testing.T, damage func(*vfs.Memory)) (*fixture, *Repair) {
 	t.Helper()
 	fsys := f.fs.Kill()
 	damage(fsys)
-	var foretold *Repair
+	var predicted *Repair
 	ops := operations(fsys, func() {
 		audit := Audit{Fault: func(error, bool) {}}
 		audit.Open(fsys, storeDir)
-		foretold = must(audit.PlanRepair(logName))
+		predicted = must(audit.PlanRepair(logName))
 	})
 	equal(t, "changes by the dry run", slices.ContainsFunc(ops, func(op string) bool {
 		return vfs.Op{Kind: vfs.Kind(strings.Fields(op)[0])}.Mutates()
 	}), false)
 	store := must(OpenStore(fsys, storeDir, Options{}))
 	done := must(store.Repair(logName))
-	equal(t, "whether the dry run foretold a repair", foretold != nil, done != nil)
+	equal(t, "whether the dry run predicted a repair", predicted != nil, done != nil)
 	if done != nil {
-		equal(t, "the dry run", fmt.Sprint(foretold.Lost, foretold.Dropped), fmt.Sprint(done.Lost, done.Dropped))
+		equal(t, "the dry run", fmt.Sprint(predicted.Lost, predicted.Dropped), fmt.Sprint(done.Lost, done.Dropped))
 	}
 	equal(t, "whether a second repair finds nothing", must(store.Repair(logName)) == nil, true)
 	check(store.Close())

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 )
 
 // A marker is larger by up to nine bytes once compaction has given it a delete horizon.
@@ -28,7 +29,7 @@ type txnRun struct {
 	DroppedTxn
 	epoch int16
 	hole  *hole // that follows it
-	// The producer's next marker that is sound, if there is one.
+	// The producer's next marker that is valid, if there is one.
 	markerOffset int64
 	commit       bool
 }
@@ -37,9 +38,9 @@ func (t *txnTracker) add(b batch.Batch) error {
 	id := b.ProducerID()
 	switch {
 	case b.Control():
-		m, err := markerOf(b)
+		m, err := producer.MarkerOf(b)
 		for _, run := range t.waiting[id] {
-			run.markerOffset, run.commit = b.BaseOffset(), m.commit
+			run.markerOffset, run.commit = b.BaseOffset(), m.Commit
 		}
 		delete(t.open, id)
 		delete(t.waiting, id)
@@ -57,7 +58,7 @@ func (t *txnTracker) add(b batch.Batch) error {
 	return nil
 }
 
-func (t *txnTracker) cross(h *hole) {
+func (t *txnTracker) addHole(h *hole) {
 	for _, id := range slices.Sorted(maps.Keys(t.open)) {
 		run := t.open[id]
 		run.hole, t.waiting[id], t.runs = h, append(t.waiting[id], run), append(t.runs, run)
@@ -66,27 +67,27 @@ func (t *txnTracker) cross(h *hole) {
 	t.holes = append(t.holes, h)
 }
 
-// settle gives a new marker to each run that is known to be committed and needs one, and
+// resolve gives a new marker to each run that is known to be committed and needs one, and
 // returns the runs that must go: those that were aborted, or may have been.
-func (t *txnTracker) settle(l *storedLog) []DroppedTxn {
+func (t *txnTracker) resolve(l *storedLog) []DroppedTxn {
 	dropped := []DroppedTxn{}
 	aborts, known := t.readAborted(l)
 	for _, run := range t.runs {
 		h, own := run.hole, aborts[run.ProducerID]
-		abort := slices.IndexFunc(own, func(e entry) bool { return e[abortedFirst] <= run.Last && run.Last < e[abortedMarker] })
+		abort := slices.IndexFunc(own, func(e producer.Abort) bool { return e.FirstOffset <= run.Last && run.Last < e.MarkerOffset })
 		run.Aborted = abort >= 0
 		// The checkpoint knows the outcome of each transaction that ended before it.
-		p := l.producers.byID[run.ProducerID]
-		stillOpen := p != nil && p.txnStart != unknown && p.txnStart <= run.Last
+		p, ok := l.producers.Get(run.ProducerID)
+		stillOpen := ok && p.TxnStartOffset != unknown && p.TxnStartOffset <= run.Last
 		laterHole := slices.ContainsFunc(t.holes, func(other *hole) bool {
-			return other.to.offset > l.end.Offset && other.from.offset < run.markerOffset
+			return other.To.Offset > l.end.Offset && other.From.Offset < run.markerOffset
 		})
 		committed := known && !run.Aborted && !stillOpen && run.Last < l.end.Offset
 		switch {
-		case run.Aborted && own[abort][abortedMarker] == run.markerOffset:
-		case stillOpen && !laterHole:
-		case committed && run.commit:
-		case committed && int64(len(h.markers)) < h.to.offset-h.from.offset:
+		case run.Aborted && own[abort].MarkerOffset == run.markerOffset: // its abort marker has survived
+		case stillOpen && !laterHole: // its marker cannot have been lost
+		case committed && run.commit: // the producer's next marker commits it too
+		case committed && int64(len(h.markers)) < h.To.Offset-h.From.Offset:
 			h.markers = append(h.markers, batch.NewMarker(run.ProducerID, run.epoch, true, 0, unknown))
 		default:
 			dropped = append(dropped, run.DroppedTxn)
@@ -96,15 +97,15 @@ func (t *txnTracker) settle(l *storedLog) []DroppedTxn {
 }
 
 // readAborted returns what the tables say of the runs' producers, and whether that is all.
-func (t *txnTracker) readAborted(l *storedLog) (byProducer map[int64][]entry, whole bool) {
-	byProducer, whole = map[int64][]entry{}, len(l.segments) > 0
+func (t *txnTracker) readAborted(l *storedLog) (byProducer map[int64][]producer.Abort, whole bool) {
+	byProducer, whole = map[int64][]producer.Abort{}, len(l.segments) > 0
 	for _, run := range t.runs {
 		byProducer[run.ProducerID] = nil
 	}
 	for _, s := range l.segmentsFrom(l.start) {
-		err := s.aborted.view().each(0, func(e entry) bool {
-			if own, wanted := byProducer[e[abortedProducer]]; wanted {
-				byProducer[e[abortedProducer]] = append(own, e)
+		err := s.Aborted.View().EachAbort(unknown, func(e producer.Abort) bool {
+			if own, wanted := byProducer[e.ProducerID]; wanted {
+				byProducer[e.ProducerID] = append(own, e)
 			}
 			return true
 		})

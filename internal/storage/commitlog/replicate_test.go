@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"encoding/binary"
 	"math"
 	"slices"
 	"strings"
@@ -42,7 +43,7 @@ func TestARunWithABadBatchIsRefusedWhole(t *testing.T) {
 	f := newFixture(Config{})
 	check(f.replicate(at(0, 0, records(1, "a=1", "b=1"))))
 	good, tiny := at(2, 0, records(1, "c=1")), at(3, 0, records(1, "d=1"))
-	be.PutUint32(tiny[8:], 3)
+	binary.BigEndian.PutUint32(tiny[8:], 3)
 	for words, bad := range map[string]batch.Batch{
 		"checksum":           flip(65)(at(3, 0, records(1, "d=1"))),
 		"claims 15 bytes":    tiny,
@@ -81,7 +82,7 @@ func TestSyncedGapsOutlastAPowerCutAndALostCheckpoint(t *testing.T) {
 	equal(t, "synced", must(f.Sync()).Offset, 41)
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "after a power cut", f.contents(), want)
-	check(f.fs.Remove(journalPath))
+	check(f.fs.Remove(checkpointPath))
 	check(f.open(f.fs))
 	equal(t, "after a rebuild", f.contents(), want)
 	equal(t, "start, stable offset and aborted", []any{f.StartOffset(), f.Stable(f.End()).Offset, must(f.Aborted(11, 41))}, []any{11, 41, []AbortedTxn{}})
@@ -155,7 +156,7 @@ func TestTheBrokersOwnBatchesAreLikePlainOnes(t *testing.T) {
 	f := newFixture(Config{Compact: true})
 	f.put(idempotent(batch.BrokerProducerID, 0, 0, "a=1"), idempotent(batch.BrokerProducerID, 0, 0, "a=2"), records(1, "a=3"))
 	equal(t, "producers", f.Producers(), nil)
-	f.seal()
+	f.rollNow()
 	equal(t, "compacted", f.compactAt(10), "2:a=3")
 }
 
@@ -167,7 +168,7 @@ func TestCompactionAndRetentionTakeAnyLimit(t *testing.T) {
 		f := newFixture(Config{Compact: true})
 		for _, b := range []batch.Batch{records(1, "a=1", "a=2"), records(1, "a=3", "a=4"), records(1, "a=5", "a=6")} {
 			f.put(b)
-			f.seal()
+			f.rollNow()
 		}
 		check(f.DeleteBefore(2))
 		check(f.Compact(t.Context(), 10, limit))

@@ -4,226 +4,234 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io/fs"
-	"path/filepath"
 	"slices"
+
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// DeleteBefore moves the log start offset forward, durably, and deletes the
-// segments that are wholly before it. It first syncs the whole log, whatever the
-// options say. An offset past the end is OFFSET_OUT_OF_RANGE; one that is not past
-// the start changes nothing.
-func (l *Log) DeleteBefore(offset int64) error {
-	if err := l.AdvanceStart(offset); err != nil {
+// The cleaner removes records from a log: by retention, by DeleteRecords and by compaction.
+type cleaner struct {
+	state      *logState
+	durability *durability
+	tables     *tables
+	appendLock iolock.Mutex // the appender's, which is needed to roll
+
+	lock        iolock.Mutex // held while segments are rewritten; it guards pausedUntil
+	pausedUntil int64        // the end of the pause after a failed compaction
+}
+
+// DeleteBefore moves the log start offset forward, durably, and deletes the segments that are wholly
+// before it. It first syncs the whole log, whatever the options say. An offset past the end is
+// OFFSET_OUT_OF_RANGE. An offset that is not past the start changes nothing.
+func (cl *cleaner) DeleteBefore(offset int64) error {
+	if err := cl.AdvanceStart(offset); err != nil {
 		return err
 	}
-	l.DeleteObsolete()
+	cl.DeleteObsolete()
 	return nil
 }
 
 // AdvanceStart is the first half of DeleteBefore: it leaves the segments' files in place.
-func (l *Log) AdvanceStart(offset int64) error {
+func (cl *cleaner) AdvanceStart(offset int64) error {
+	st := cl.state
 	var refusal error
-	err := l.moveStart(func() int64 {
-		if offset > l.end.Offset {
-			refusal = l.outOfRange(offset)
-			return l.start
+	err := cl.moveStart(func() int64 {
+		if offset > st.end.Offset {
+			refusal = st.outOfRange(offset)
+			return st.start
 		}
 		return offset
 	})
-	if refusal != nil || err != nil {
-		return cmp.Or(refusal, l.storageError("deleting records from", err))
-	}
-	return nil
+	return cmp.Or(refusal, st.storageError("deleting records from", err))
 }
 
 // DeleteObsolete is the second half of DeleteBefore. It takes long if the files are large.
-func (l *Log) DeleteObsolete() {
-	if err := l.sweep(); err != nil {
-		l.store.options.Logger.Warn("deleting a segment failed, and will be tried again", "log", l.name, "error", err)
+func (cl *cleaner) DeleteObsolete() {
+	if err := cl.deleteObsolete(); err != nil {
+		cl.state.store.options.Logger.Warn("deleting a segment failed, and will be tried again",
+			"log", cl.state.name, "error", err)
 	}
 }
 
-// Maintain applies retention to the segments below limit, which is the high
-// watermark or any lower offset. It also expires producers, and deletes the
-// segments whose last readers have left. It does no I/O when nothing is due.
-func (l *Log) Maintain(now, limit int64) error {
-	l.mu.Lock()
-	if l.writable() != nil {
-		l.mu.Unlock()
+// Maintain applies retention to the segments below limit, which is the high watermark or any lower
+// offset. It also expires producers, and deletes the segments whose last readers have left. It does
+// no I/O when nothing is due.
+func (cl *cleaner) Maintain(now, limit int64) error {
+	st := cl.state
+	st.mu.Lock()
+	if st.writable() != nil {
+		st.mu.Unlock()
 		return nil //nolint:nilerr // the failure was reported when it happened, and nothing is due in a closed log
 	}
-	l.producers.settle(limit)
-	l.producers.undo.shrink()
-	l.producers.changes.dropSaved(l.savedVersion)
-	if l.producers.expire(now, l.config.ProducerExpirationMs, l.store.options.Age) {
-		l.changed()
+	st.producers.DropStable(limit)
+	st.producers.Shrink(st.savedVersion)
+	if st.producers.Expire(now, st.config.ProducerExpirationMs, st.store.options.Age) {
+		st.changed()
 	}
-	l.limitStamps(now)
-	start := func() int64 { return l.retainedFrom(now, limit) }
-	moved, obsolete := start() > l.start, len(l.obsolete) > 0
-	// A compaction that could not record its work has left its inputs behind.
-	unrecorded := slices.ContainsFunc(l.obsolete, func(s *segment) bool { return s.obsoleteAt > l.savedVersion })
-	l.mu.Unlock()
+	cl.correctSegmentTimes(now)
+	start := func() int64 { return cl.retainedFrom(now, limit) }
+	moved, obsolete := start() > st.start, len(st.obsolete) > 0
+	// A compaction whose checkpoint failed has left its inputs behind.
+	unrecorded := slices.ContainsFunc(st.obsolete, func(s *segment.Segment) bool { return s.ObsoleteAt > st.savedVersion })
+	st.mu.Unlock()
 
 	var err error
 	if moved {
-		err = l.moveStart(start)
+		err = cl.moveStart(start)
 	}
 	if unrecorded {
-		err = errors.Join(err, l.save())
+		err = errors.Join(err, cl.durability.checkpoint())
 	}
 	if moved || obsolete {
-		err = errors.Join(err, l.sweep())
+		err = errors.Join(err, cl.deleteObsolete())
 	}
-	if errors.Is(err, errClosed) {
-		return nil
-	}
-	return l.storageError("applying retention to", err)
+	return st.storageError("applying retention to", vfs.Ignore(err, filecache.ErrClosed))
 }
 
-// retainedFrom returns the offset before which retention wants all deleted.
-func (l *Log) retainedFrom(now, limit int64) int64 {
-	c, start, size := &l.config, l.start, l.sizeBytes()
+// retainedFrom returns the log start offset that retention asks for. The caller holds state.mu.
+func (cl *cleaner) retainedFrom(now, limit int64) int64 {
+	st := cl.state
+	c, start, size := &st.config, st.start, st.sizeBytes()
 	if !c.Delete {
 		return start
 	}
-	for _, s := range l.segments {
-		tooBig := c.RetentionBytes >= 0 && size-s.size >= c.RetentionBytes
-		tooOld := c.RetentionMs >= 0 && (s.size == 0 || l.segmentAge(s, now) > c.RetentionMs)
-		if s.next > limit || !tooBig && !tooOld {
+	for _, s := range st.segments {
+		tooBig := c.RetentionBytes >= 0 && size-s.Size >= c.RetentionBytes
+		tooOld := c.RetentionMs >= 0 && (s.Size == 0 || cl.segmentAge(s, now) > c.RetentionMs)
+		if s.Next > limit || !tooBig && !tooOld {
 			break
 		}
-		start, size = max(start, s.next), size-s.size
+		start, size = max(start, s.Next), size-s.Size
 	}
 	return start
 }
 
-func (l *Log) startPath(offset int64) string {
-	return filepath.Join(l.dir, extent{base: offset}.stem()+startSuffix)
+func (cl *cleaner) age(timestamp, now int64) int64 { return cl.state.store.options.Age(timestamp, now) }
+
+// tooFarAhead reports whether a producer would now be refused that timestamp. It was made or accepted
+// by a clock that was ahead, and must not switch retention off.
+func (c *Config) tooFarAhead(timestamp, now int64) bool { return timestamp-now > c.TimestampAfterMaxMs }
+
+// lastTime returns what a segment's age is counted from. The caller holds state.mu.
+func (cl *cleaner) lastTime(s *segment.Segment, now int64) int64 {
+	switch {
+	case s.MaxTimestamp >= 0 && !cl.state.config.tooFarAhead(s.MaxTimestamp, now):
+		return s.MaxTimestamp
+	case s.AppendedAt >= 0:
+		return s.AppendedAt
+	}
+	return now
 }
 
-// moveStart moves the log start offset, durably. It asks for the offset with mu held, once
-// no truncation can outdate the answer.
-func (l *Log) moveStart(to func() int64) error {
-	err := l.tryMoveStart(to)
-	if !errors.Is(err, errUnrecorded) {
-		return err
+// segmentAge returns the age of a segment's newest record. The caller holds state.mu.
+func (cl *cleaner) segmentAge(s *segment.Segment, now int64) int64 {
+	last := cl.lastTime(s, now)
+	age := cl.age(last, now)
+	// All the times in a period that the node's clock jumped over have the same age. A producer's
+	// timestamp falls in such a period if that clock is ahead, and then the time of the append tells more.
+	if jumpedOver := cl.age(last-1, now) == age; jumpedOver && s.AppendedAt != unknown {
+		age = min(age, cl.age(s.AppendedAt, now))
 	}
-	// The segments that the last checkpoint covers can go, which may make room for the next.
-	recorded := func() int64 {
-		if rest := l.segmentsFrom(l.savedEnd); len(rest) > 0 {
-			return min(to(), rest[0].base)
+	return age
+}
+
+// correctSegmentTimes gives the present time to the segments that depend on a time of the broker's,
+// and have none or one in the future. Recovery, for example, has no clock. The caller holds state.mu.
+func (cl *cleaner) correctSegmentTimes(now int64) {
+	st := cl.state
+	for _, s := range st.segments {
+		needed := s.Size > 0 && (s.MaxTimestamp < 0 || st.config.tooFarAhead(s.MaxTimestamp, now))
+		if needed && (s.AppendedAt == unknown || s.AppendedAt > now) {
+			s.AppendedAt = now
+			st.changed()
 		}
-		return to()
+		if st.config.tooFarAhead(s.FirstTime, now) { // or the segment would never roll by time
+			s.FirstTime = now
+			st.changed()
+		}
 	}
-	if l.tryMoveStart(recorded) != nil || l.sweep() != nil {
-		return err
-	}
-	return l.tryMoveStart(to)
 }
 
 var errUnrecorded = errors.New("the producers of the records to be deleted cannot be recorded first")
 
-func (l *Log) tryMoveStart(to func() int64) error {
-	l.saving.enter()
-	defer l.saving.leave()
-	l.mu.Lock()
-	offset, old, err := to(), l.start, l.writable()
-	// Recovery could not replay what is about to go, nor past a gap.
-	losesTail := offset > l.savedEnd && offset >= l.segments[0].next || l.hasUnsavedGap()
-	losesProducers := l.producers.wroteTo > l.savedEnd || l.hasUnsavedGap()
-	l.mu.Unlock()
+// moveStart moves the log start offset, durably. It calls to with state.mu held, once no truncation
+// can outdate the answer.
+func (cl *cleaner) moveStart(to func() int64) error {
+	err := cl.tryMoveStart(to)
+	if !errors.Is(err, errUnrecorded) {
+		return err
+	}
+	// The segments that the last checkpoint covers can go, and that may make room for the next checkpoint.
+	recorded := func() int64 {
+		if rest := cl.state.segmentsFrom(cl.state.savedEnd); len(rest) > 0 {
+			return min(to(), rest[0].Base)
+		}
+		return to()
+	}
+	if cl.tryMoveStart(recorded) != nil || cl.deleteObsolete() != nil {
+		return err
+	}
+	return cl.tryMoveStart(to)
+}
+
+func (cl *cleaner) tryMoveStart(to func() int64) error {
+	st, d := cl.state, cl.durability
+	d.checkpointLock.Lock()
+	defer d.checkpointLock.Unlock()
+	st.mu.Lock()
+	offset, old, err := to(), st.start, st.writable()
+	// Recovery could not replay batches that are about to go, nor batches after a gap.
+	needsCheckpoint := offset > st.savedEnd && offset >= st.segments[0].Next || st.hasUnsavedGap()
+	losesProducers := st.producers.WroteTo() > st.savedEnd || st.hasUnsavedGap()
+	st.mu.Unlock()
 	if err != nil || offset <= old {
 		return err
 	}
-	// What follows the offset may be why the rest can go: a copy of it, say.
-	if err := l.flush(l.End().Offset); err != nil {
+	// The later records may be why the earlier ones can go: they may be copies of them, for example.
+	if err := d.flushAll(); err != nil {
 		return err
 	}
-	if losesTail {
-		if err := l.saveNow(); err != nil && losesProducers {
+	if needsCheckpoint {
+		if err := d.checkpointWith(d.flush); err != nil && losesProducers {
 			return fmt.Errorf("%w: %w", errUnrecorded, err)
 		}
 	}
-	if err := l.markStart(old, offset); err != nil {
-		return err
+	if err := st.recordStart(old, offset); err != nil {
+		return st.failIfSyncError(err)
 	}
-
-	l.appending.enter()
-	defer l.appending.leave()
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.dropBefore(offset)
+	cl.appendLock.Lock()
+	defer cl.appendLock.Unlock()
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	st.dropBefore(offset)
 	return nil
 }
 
-// markStart records the log start offset as the name of an empty file. Renaming the one that
-// is there takes neither a block nor an inode, so that retention can free a disk that is full.
-func (l *Log) markStart(old, offset int64) error {
-	err := l.store.fs.Rename(l.startPath(old), l.startPath(offset))
-	if errors.Is(err, fs.ErrNotExist) {
-		err = l.touch(l.startPath(offset))
-	}
-	if err != nil {
-		return err
-	}
-	err = l.syncDir(l.dir)
-	l.failIfSyncError(err)
-	return err
-}
-
-// prepareStart makes the file that markStart renames, while there is likely to be room.
-func (l *Log) prepareStart() {
-	_ = l.touch(l.startPath(l.StartOffset())) // or else markStart tries again
-}
-
-// touch creates an empty file.
-func (l *Log) touch(path string) error {
-	f := file{cache: l.store.files, path: path, create: true}
-	defer f.close()
-	if _, err := f.Acquire(); err != nil {
-		return err
-	}
-	f.Release()
-	return nil
-}
-
-// dropBefore moves the start in memory. The caller holds appending and mu.
-func (l *Log) dropBefore(offset int64) {
-	if offset == l.end.Offset {
-		l.roll()
-	}
-	n := min(len(l.segments)-len(l.segmentsFrom(offset)), len(l.segments)-1)
-	l.obsolete = append(l.obsolete, l.segments[:n]...)
-	l.segments = slices.Delete(l.segments, 0, n)
-	l.start = offset
-	l.epochs.trim(offset)
-	l.changed()
-}
-
-// sweep deletes the obsolete segments that neither a reader nor recovery needs.
-func (l *Log) sweep() error {
-	l.saving.enter()
-	defer l.saving.leave()
-	var unused []*segment
-	l.mu.Lock()
-	l.obsolete = slices.DeleteFunc(l.obsolete, func(s *segment) bool {
-		free := s.holds.Load() == 0 && (s.obsoleteAt <= l.savedVersion || s.next <= l.start)
+// deleteObsolete deletes the obsolete segments that neither a reader nor recovery needs.
+func (cl *cleaner) deleteObsolete() (err error) {
+	cl.durability.checkpointLock.Lock()
+	defer cl.durability.checkpointLock.Unlock()
+	st := cl.state
+	var unused []*segment.Segment
+	st.mu.Lock()
+	st.obsolete = slices.DeleteFunc(st.obsolete, func(s *segment.Segment) bool {
+		free := !s.HasReaders() && (s.ObsoleteAt <= st.savedVersion || s.Next <= st.start)
 		if free {
 			unused = append(unused, s)
 		}
 		return free
 	})
-	l.mu.Unlock()
-	var errs []error
+	st.mu.Unlock()
 	for _, s := range unused {
-		if err := s.delete(); err != nil {
-			errs = append(errs, err)
-			l.mu.Lock()
-			l.obsolete = append(l.obsolete, s)
-			l.mu.Unlock()
+		if deleteErr := s.Delete(); deleteErr != nil {
+			err = errors.Join(err, deleteErr)
+			st.mu.Lock()
+			st.obsolete = append(st.obsolete, s)
+			st.mu.Unlock()
 		}
 	}
-	return errors.Join(errs...)
+	return err
 }

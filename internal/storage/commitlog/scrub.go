@@ -2,79 +2,136 @@ package commitlog
 
 import (
 	"cmp"
-	"errors"
+	"slices"
+
+	"github.com/pawlmq/pawl/internal/storage/commitlog/checkpoint"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A Scrub reads all of one log again, a step at a time, to find damage that no reader
-// has met. It rebuilds the tables that are damaged. It holds nothing between steps.
+// Damaged reports whether the log is known to have batches that cannot be read.
+func (h *healer) Damaged() bool {
+	st := h.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	return st.damagedTail != nil ||
+		slices.ContainsFunc(st.segments, func(s *segment.Segment) bool { return len(s.Suspect.Damaged(st.start)) > 0 })
+}
+
+// Breach returns why nothing can be read from End on, if recovery found a damaged tail: damage in
+// batches that were durable. Such a log has Failed.
+func (h *healer) Breach() error {
+	if h.state.damagedTail == nil {
+		return nil
+	}
+	return h.state.storageError("recovering", h.state.failure)
+}
+
+// KnownEnd is the offset of End, or how far a log with a Breach is known to have reached.
+func (h *healer) KnownEnd() int64 {
+	if tail := h.state.damagedTail; tail != nil {
+		return tail.knownEnd
+	}
+	return h.state.End().Offset
+}
+
+// Recheck verifies the batches that Read would give, even if this process wrote or verified them. It
+// is for when their reader may have found them damaged.
+func (h *healer) Recheck(offset int64, maxBytes int) error {
+	st := h.state
+	span, err := h.reader.Read(offset, st.End(), maxBytes, true)
+	if err != nil || span.size == 0 {
+		return err
+	}
+	defer span.Release()
+	st.mu.Lock()
+	v := st.view(span.segment)
+	st.mu.Unlock()
+	defer v.Release()
+	return st.storageError("checking", h.verifier.Recheck(&v, span.position, span.position+span.size))
+}
+
+// ReadSound is the Source that this log is to other replicas. It verifies the batches again, since
+// the other replica may have got its damage from here.
+func (h *healer) ReadSound(offset int64, maxBytes int) (Copies, error) {
+	if offset >= h.state.End().Offset {
+		return Copies{}, h.Breach()
+	}
+	if err := h.Recheck(offset, maxBytes); err != nil {
+		return Copies{}, err
+	}
+	span, err := h.reader.Read(offset, h.state.End(), maxBytes, true)
+	if err != nil {
+		return Copies{}, err
+	}
+	defer span.Release()
+	batches, err := span.AppendTo(nil)
+	return Copies{batches, h.state.Removals().To}, err
+}
+
+// A Scrub reads all of one log again, a step at a time, to find damage that no reader has met. It
+// rebuilds the tables that are damaged. It holds nothing between steps.
 type Scrub struct {
-	log     *Log
-	end     int64    // of the log when the scrub began, so that it ends
-	segment *segment // in which at is; compaction or a truncation may replace it
-	at      place
+	healer  *healer
+	end     int64            // of the log when the scrub began, so that the scrub ends
+	segment *segment.Segment // that at is in; compaction or a truncation may replace it
+	at      segment.Boundary
 }
 
 // Scrub starts a scrub.
-func (l *Log) Scrub() *Scrub { return &Scrub{log: l, end: l.End().Offset} }
+func (h *healer) Scrub() *Scrub { return &Scrub{healer: h, end: h.state.End().Offset} }
 
-// Step reads about maxBytes, or a segment's tables if they are larger. It returns how
-// much it read, and whether there is more. After an error it goes on with the next segment.
+// Step reads about maxBytes, or a segment's tables if they are larger. It returns how much it read,
+// and whether there is more. After an error it goes on with the next segment.
 func (s *Scrub) Step(maxBytes int64) (readBytes int64, more bool, err error) {
-	l := s.log
-	l.mu.Lock()
-	left := l.segmentsFrom(max(s.at.offset, l.start))
-	if l.closed || len(left) == 0 || s.at.offset >= s.end {
-		l.mu.Unlock()
+	st, vf := s.healer.state, s.healer.verifier
+	st.mu.Lock()
+	left := st.segmentsFrom(max(s.at.Offset, st.start))
+	if st.closed || len(left) == 0 || s.at.Offset >= s.end {
+		st.mu.Unlock()
 		return 0, false, nil
 	}
-	v := left[0].view()
-	l.mu.Unlock()
-	defer v.release()
+	v := st.view(left[0])
+	st.mu.Unlock()
+	defer v.Release()
 
-	if v.segment != s.segment {
-		s.segment, s.at = v.segment, place{v.base, 0}
-		readBytes, err = l.scrubTables(&v)
+	if v.Segment != s.segment {
+		s.segment, s.at = v.Segment, v.Start()
+		readBytes, err = v.Index.WrittenBytes()+v.Aborted.WrittenBytes(), s.scrubTables(v)
 	}
-	l.checking.enter()
-	reached, examineErr := v.examine(s.at, s.at.position+maxBytes)
-	l.checking.leave()
-	readBytes += reached.position - s.at.position
+	vf.lock.Lock()
+	reached, verifyErr := vf.verify(&v, s.at, s.at.Position+maxBytes)
+	vf.lock.Unlock()
+	readBytes += reached.Position - s.at.Position
 	s.at = reached
-	if examineErr != nil || reached.position >= v.size {
-		s.at.offset = v.next
+	if verifyErr != nil || reached.Position >= v.Size {
+		s.at.Offset = v.Next
 	}
-	l.store.health.scrubbedBytes.Add(readBytes)
-	if err = cmp.Or(examineErr, err); errors.Is(err, errClosed) {
-		err = nil // the segment or the log has gone meanwhile
-	}
-	return readBytes, true, l.storageError("scrubbing", err)
+	st.store.health.scrubbedBytes.Add(readBytes)
+	// The segment or the log may have been closed meanwhile.
+	return readBytes, true, st.storageError("scrubbing", vfs.Ignore(cmp.Or(verifyErr, err), filecache.ErrClosed))
 }
 
-func (l *Log) scrubTables(v *view) (readBytes int64, err error) {
-	readAll := func(t tableView) error {
-		t.table.checked.Store(false)
-		readBytes += t.written * t.table.entryBytes()
-		return t.each(0, func(entry) bool { return true })
+func (s *Scrub) scrubTables(v segment.View) error {
+	err := v.Index.Verify()
+	if IsDamage(err) {
+		err = s.healer.tables.repairIndex(&v)
 	}
-	if err = readAll(v.index); errors.Is(err, errDamaged) {
-		repaired := *v
-		err = l.repairIndex(&repaired)
-	}
-	abortedErr := v.withAborted(func() error { return readAll(v.aborted) })
-	return readBytes, cmp.Or(err, abortedErr)
+	return cmp.Or(err, s.healer.tables.withAborted(&v, v.Aborted.Verify))
 }
 
 // ScrubCheckpoint reads the checkpoint file again, and replaces it if it is damaged.
 func (s *Store) ScrubCheckpoint() error {
-	j := &s.journal
-	j.writing.enter()
-	defer j.writing.leave()
-	cause := j.verify()
-	if !errors.Is(cause, errDamaged) {
+	w := &s.checkpoints
+	w.lock.Lock()
+	defer w.lock.Unlock()
+	_, cause := checkpoint.Read(s.fs, s.pathOf(checkpointName))
+	if !IsDamage(cause) {
 		return s.storageError("scrubbing the checkpoint", cause)
 	}
-	j.stale = true
-	if err := j.commit(nil); err != nil {
+	w.file.MarkStale()
+	if err := w.commit(); err != nil {
 		return s.storageError("replacing a damaged checkpoint", err)
 	}
 	s.noteRebuilt(cause)

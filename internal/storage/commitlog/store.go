@@ -1,10 +1,10 @@
 package commitlog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"path/filepath"
@@ -15,72 +15,99 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/aside"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/syncmark"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// A store's own files start with a character that no log's name may.
+// A store's own files start with a character that no log's name may start with.
 const (
 	reservedPrefix = "@"
-	journalName    = reservedPrefix + "checkpoint"
-	redoName       = reservedPrefix + "redo"
+	checkpointName = reservedPrefix + "checkpoint"
 	marksName      = reservedPrefix + "synced"
-	asideDirName   = reservedPrefix + "aside"
+	asideName      = reservedPrefix + "aside"
 	removedName    = reservedPrefix + "removed"
 	maxNameBytes   = 255
 )
+
+func validName(name string) bool {
+	return filepath.IsLocal(name) && name != "." && len(name) <= maxNameBytes &&
+		!strings.HasPrefix(name, reservedPrefix) && !strings.ContainsAny(name, "/\\\x00")
+}
 
 // Options are a store's settings. The zero value of each is a good default.
 type Options struct {
 	// MaxOpenFiles limits the open segments and indexes. The default is 512.
 	MaxOpenFiles int
-	// NoSync makes Log.Sync only publish the end. Checkpoints, Close, retention
-	// and compaction still fsync.
+	// NoSync makes Log.Sync only publish the end. Checkpoints, Close, retention and compaction still fsync.
 	NoSync bool
-	// CompactionMapBytes limits the memory for keys in each running Log.Compact.
-	// The default is 64 MiB.
+	// CompactionMapBytes limits the memory for keys in each running Log.Compact. The default is 64 MiB.
 	CompactionMapBytes int
-	// MaxProducers limits the producers of all logs together, each counted once for each
-	// log that knows it. The default is 1,000,000.
+	// MaxProducers limits the producers of all logs together, each counted once for each log that
+	// knows it. The default is 1,000,000.
 	MaxProducers int64
 	// CheckpointReserveBytes is kept free in the checkpoint file. The default is none.
 	CheckpointReserveBytes int64
-	// AfterFunc runs f after d, unless stopped. Without it, a checkpoint waits for a log
-	// that hangs.
+	// AfterFunc runs f after d, unless stopped. Without it, a checkpoint waits for a log that hangs.
 	AfterFunc func(d time.Duration, f func()) (stop func() bool)
 	Logger    *slog.Logger
-	// Age returns how long before now a stamp surely was, and so decides when things
-	// expire. It is called with a log's lock held. The default subtracts.
-	Age func(stamp, now int64) int64
+	// Age returns how long before now a timestamp surely was, and so decides when things expire. It is
+	// called with a log's mutex held. The default subtracts.
+	Age func(timestamp, now int64) int64
 }
 
-// Store is a directory of logs. It is safe for concurrent use. The caller must
-// keep other processes out of the directory.
-type Store struct {
-	fs         vfs.FS
-	dir        string
-	options    Options
-	files      *fileCache
-	journal    journal
-	redo       redo
-	marks      syncMarks
-	aside      asideDir
-	health     health
-	leftBehind leftBehind
-	jitterSeed maphash.Seed
-	census     producerCensus
+// services is what all the logs of a store use.
+type services struct {
+	fs            vfs.FS
+	dir           string
+	options       Options
+	files         *filecache.Cache
+	marks         *syncmark.File
+	aside         *aside.Dir
+	health        health
+	producerLimit producerLimit
+	jitterSeed    maphash.Seed
+}
 
-	checkpointing gate // taken first
-	purging       gate
+func newServices(fsys vfs.FS, dir string, options Options) *services {
+	s := &services{fs: fsys, dir: dir, options: options, jitterSeed: maphash.MakeSeed()}
+	s.files = filecache.New(fsys, options.MaxOpenFiles)
+	s.marks, s.aside = syncmark.New(s.files, s.pathOf(marksName)), aside.New(fsys, s.pathOf(asideName))
+	return s
+}
+
+func (s *services) pathOf(name string) string { return filepath.Join(s.dir, name) }
+
+func (s *services) redoFile() *redo.File { return redo.New(s.files, s.marks, s.dir, validName) }
+
+func (s *services) storageError(doing string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return errcode.Errorf(kerr.KafkaStorageError, "%s in %s: %w", doing, s.dir, err)
+}
+
+// Store is a directory of logs. It is safe for concurrent use. The caller must keep other processes
+// out of the directory.
+type Store struct {
+	*services
+	checkpoints checkpointWriter
+	shared      sharedSync
+	jobs        jobRunner
+	changed     queue[*durability] // the logs that have changed since the last checkpoint
+
+	checkpointLock, purgeLock iolock.Mutex
 
 	mu      sync.Mutex
-	idle    sync.Cond
+	idle    sync.Cond // signalled when a slot stops being busy
 	logs    map[string]*slot
 	removed map[string]bool // the names in the removed directory
 	closed  bool
-
-	queueMu sync.Mutex // taken last
-	queue   []*Log     // changed since the last checkpoint
 }
 
 // A slot is a log that exists. Whoever has set busy owns the other fields.
@@ -88,140 +115,13 @@ type slot struct {
 	busy     bool
 	log      *Log // if it is open
 	hasDir   bool
-	recorded bool   // in the journal, when the store was opened
+	recorded bool   // the checkpoint file had a record of it when it was last closed or loaded
 	state    []byte // that record, until the log is opened
 	// unrestored is why its records in the redo file could not be replayed.
 	unrestored error
 	// lostCopies are its records that were damaged in the redo file, as far as they can be read.
-	lostCopies []redoRecord
+	lostCopies []redo.Record
 }
-
-// OpenStore opens or creates a store. It leaves no log open.
-func OpenStore(fsys vfs.FS, dir string, options Options) (*Store, error) {
-	orDefault(&options.MaxOpenFiles, 512)
-	orDefault(&options.MaxProducers, 1_000_000)
-	orDefault(&options.CompactionMapBytes, 64<<20)
-	if options.Age == nil {
-		options.Age = func(stamp, now int64) int64 { return now - stamp }
-	}
-	if options.AfterFunc == nil {
-		options.AfterFunc = func(time.Duration, func()) func() bool { return func() bool { return true } }
-	}
-	if options.Logger == nil {
-		options.Logger = slog.New(slog.DiscardHandler)
-	}
-	s := &Store{
-		fs: fsys, dir: dir, options: options,
-		files:      newFileCache(fsys, options.MaxOpenFiles),
-		journal:    journal{fs: fsys, path: filepath.Join(dir, journalName), slackBytes: journalSlackBytes, states: map[string][]byte{}},
-		jitterSeed: maphash.MakeSeed(),
-		logs:       map[string]*slot{},
-		removed:    map[string]bool{},
-	}
-	s.idle.L = &s.mu
-	s.journal.reserveBytes = options.CheckpointReserveBytes
-	s.redo = redo{store: s, path: filepath.Join(dir, redoName), members: map[string]*Log{}}
-	s.marks.file = file{cache: s.files, path: filepath.Join(dir, marksName), create: true, lax: true}
-	s.aside = asideDir{fs: fsys, path: filepath.Join(dir, asideDirName)}
-	if err := s.load(); err != nil {
-		s.marks.file.close()
-		return nil, s.storageError("opening the logs", err)
-	}
-	return s, nil
-}
-
-func (s *Store) load() error {
-	// A killed process may have left names that are visible but not durable.
-	if err := vfs.MakeDir(s.fs, s.removedDir()); err != nil {
-		return err
-	}
-	if err := s.fs.SyncDir(s.removedDir()); err != nil {
-		return err
-	}
-	entries, err := s.fs.List(s.dir)
-	if err != nil {
-		return err
-	}
-	crashed := slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == redoName })
-	for _, e := range entries {
-		if e.Dangling {
-			return danglingLink(s.dir, e.Name)
-		} else if e.Dir && validName(e.Name) {
-			s.logs[e.Name] = &slot{hasDir: true}
-		}
-	}
-	if err := s.loadJournal(entries); err != nil {
-		return err
-	}
-	if err := s.marks.load(s.fs); err != nil {
-		return err
-	}
-	if entries, err = s.fs.List(s.removedDir()); err != nil {
-		return err
-	}
-	for _, e := range entries {
-		s.removed[e.Name] = true
-		if err := s.emptyGrave(e.Name); err != nil {
-			s.options.Logger.Warn("deleting a removed log failed, and will be tried again", "log", e.Name, "error", err)
-		}
-	}
-	for name, state := range s.journal.states {
-		if !s.removed[name] && validName(name) {
-			s.logs[name] = &slot{hasDir: s.logs[name] != nil, recorded: true, state: state}
-		}
-	}
-	if crashed {
-		return s.redo.replay()
-	}
-	return s.marks.erase(redoName) // an earlier release deletes the file and leaves the mark
-}
-
-// loadJournal has every log rebuilt from its segments if the journal is missing or damaged.
-func (s *Store) loadJournal(entries []vfs.Entry) error {
-	cause := s.journal.load()
-	var state []byte
-	switch {
-	case errors.Is(cause, errDamaged):
-		// Any log's last record may be the damaged one, and an earlier record may be of other files.
-		size := entries[slices.IndexFunc(entries, func(e vfs.Entry) bool { return e.Name == journalName })].Size
-		kept := s.aside.keepIfPossible(journalName, piece{s.journal.path, 0, size, journalName})
-		s.noteRebuilt(fmt.Errorf("%w; every log will be scanned, and the old file is kept in %s", cause, kept))
-		state = lostState
-		for name := range s.journal.states {
-			s.journal.set(recordRemoved, name, nil)
-		}
-	case !errors.Is(cause, fs.ErrNotExist):
-		return cause
-	case slices.ContainsFunc(entries, func(e vfs.Entry) bool { return e.Name == marksName }):
-		// Whoever deleted the journal asks for the segments to be taken as they are.
-		if err := errors.Join(s.fs.Remove(s.marks.file.path), s.fs.SyncDir(s.dir)); err != nil {
-			return err
-		}
-	}
-	for name := range s.logs {
-		s.journal.set(recordState, name, state)
-	}
-	return s.journal.rewrite()
-}
-
-func danglingLink(dir, name string) error {
-	return fmt.Errorf("%s is a symbolic link whose target cannot be reached: mount or restore the target", filepath.Join(dir, name))
-}
-
-func validName(name string) bool {
-	return filepath.IsLocal(name) && name != "." && len(name) <= maxNameBytes &&
-		!strings.HasPrefix(name, reservedPrefix) && !strings.ContainsAny(name, "/\\\x00")
-}
-
-func (s *Store) storageError(doing string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return errcode.Errorf(kerr.KafkaStorageError, "%s in %s: %w", doing, s.dir, err)
-}
-
-// jitter returns a random number that is fixed for each segment.
-func (s *Store) jitter(of *segment) uint64 { return maphash.String(s.jitterSeed, of.data.path) }
 
 // Names returns, sorted, the logs that are open or on disk.
 func (s *Store) Names() []string {
@@ -238,56 +138,65 @@ func (s *Store) HasFiles(name string) bool {
 	return found != nil && (found.busy || found.hasDir)
 }
 
-// claim gives the caller sole use of a name's slot, until unclaim.
-func (s *Store) claim(name string) (*slot, error) {
+func (s *Store) openLogs() (logs []*Log) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, each := range s.logs {
+		if !each.busy && each.log != nil {
+			logs = append(logs, each.log)
+		}
+	}
+	return logs
+}
+
+// withSlot gives use the sole use of a name's slot.
+func (s *Store) withSlot(name string, use func(*slot) error) error {
 	if !validName(name) {
-		return nil, fmt.Errorf("a log's name must be a file name of up to %d bytes that does not start with %s", maxNameBytes, reservedPrefix)
+		return fmt.Errorf("a log's name must be a file name of up to %d bytes that does not start with %s",
+			maxNameBytes, reservedPrefix)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.awaitIdle(name)
+	if s.closed {
+		return filecache.ErrClosed
+	}
+	owned := cmp.Or(s.logs[name], new(slot))
+	s.logs[name], owned.busy = owned, true
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		owned.busy = false
+		if owned.log == nil && !owned.hasDir && !owned.recorded {
+			delete(s.logs, name)
+		}
+		s.idle.Broadcast()
+	}()
+	return use(owned)
+}
+
+// awaitIdle is called with mu held.
+func (s *Store) awaitIdle(name string) {
 	for s.logs[name] != nil && s.logs[name].busy {
 		s.idle.Wait()
 	}
-	if s.closed {
-		return nil, errClosed
-	}
-	if s.logs[name] == nil {
-		s.logs[name] = new(slot)
-	}
-	s.logs[name].busy = true
-	return s.logs[name], nil
 }
 
-func (s *Store) unclaim(name string, claimed *slot) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	claimed.busy = false
-	if claimed.log == nil && !claimed.hasDir && !claimed.recorded {
-		delete(s.logs, name)
-	}
-	s.idle.Broadcast()
-}
-
-// Open recovers a log, or creates it. A new log costs no I/O, and is not on disk,
-// until its first append. Different logs may be opened at once.
+// Open recovers a log, or creates it. A new log costs no I/O, and is not on disk, until its first
+// append. Different logs may be opened at once.
 func (s *Store) Open(name string, config Config) (*Log, error) {
-	l := &Log{store: s, name: name, dir: filepath.Join(s.dir, name), config: config.withDefaults()}
-	if err := s.open(l); err != nil {
+	l := s.newLog(name, config)
+	if err := s.withSlot(name, func(owned *slot) error { return s.open(l, owned) }); err != nil {
 		return nil, l.storageError("opening", err)
 	}
 	return l, nil
 }
 
-func (s *Store) open(l *Log) error {
-	claimed, err := s.claim(l.name)
-	if err != nil {
-		return err
-	}
-	defer s.unclaim(l.name, claimed)
-	if claimed.log != nil {
+func (s *Store) open(l *Log, owned *slot) error {
+	if owned.log != nil {
 		return errors.New("it is open already")
-	} else if claimed.unrestored != nil {
-		return claimed.unrestored
+	} else if owned.unrestored != nil {
+		return owned.unrestored
 	}
 	s.mu.Lock()
 	reused := s.removed[l.name]
@@ -297,62 +206,112 @@ func (s *Store) open(l *Log) error {
 			return err
 		}
 	}
-	l.saving.enter() // a checkpoint must not see it half recovered
-	err = l.recover(claimed)
+	l.checkpointLock.Lock() // a checkpoint must not see the log half recovered
+	err := l.recover(owned)
 	l.mu.Lock()
 	l.closed = err != nil
-	l.recount()
+	invariant.Check(l.closed || l.contiguous(), "recovery leaves the segments contiguous")
+	l.recountProducers()
 	l.mu.Unlock()
-	l.saving.leave()
+	l.checkpointLock.Unlock()
 	if err != nil {
 		l.close()
 		return err
 	}
-	claimed.log, claimed.state = l, nil
-	if l.breach == nil {
-		claimed.lostCopies = nil // after a truncation they would seem to be missing
+	owned.log, owned.state = l, nil
+	if l.damagedTail == nil {
+		owned.lostCopies = nil // after a truncation they would seem to be missing
 	}
 	return nil
 }
 
 // CloseLog syncs and closes one log, so that it can be opened again.
 func (s *Store) CloseLog(name string) error {
-	claimed, err := s.claim(name)
-	if err != nil {
-		return s.storageError("closing a log", err)
-	}
-	defer s.unclaim(name, claimed)
-	l := claimed.log
-	if l == nil {
-		return nil
-	}
-	l.stop()
-	switch {
-	case l.breach != nil:
-	case l.Interrupted():
-		err = s.journal.save(nil) // whatever it last recorded must be durable before recovery acts on that
-	default:
-		err = errors.Join(l.leaveRedo(), l.save())
-	}
-	if err != nil {
-		return l.storageError("closing", err)
-	}
-	s.vacate(claimed)
-	return nil
+	return s.storageError(fmt.Sprintf("closing log %q", name), s.withSlot(name, func(owned *slot) (err error) {
+		l := owned.log
+		if l == nil {
+			return nil
+		}
+		l.stop()
+		switch {
+		case l.damagedTail != nil:
+		case l.Interrupted():
+			err = s.checkpoints.save() // whatever it last recorded must be durable before recovery acts on that
+		default:
+			err = errors.Join(l.leaveRedo(), l.checkpoint())
+		}
+		if err == nil {
+			s.vacate(owned)
+		}
+		return err
+	}))
 }
 
-// vacate closes a slot's log, which has been stopped, so that it can be opened again.
+// vacate closes a slot's stopped log, so that it can be opened again.
 func (s *Store) vacate(owned *slot) {
 	l := owned.log
 	l.close()
 	owned.log, owned.hasDir = nil, l.hasDir
-	owned.state, owned.recorded = s.journal.stateOf(l.name)
+	owned.state, owned.recorded = s.checkpoints.stateOf(l.name)
+}
+
+// Checkpoint syncs the logs that have changed, and records their ends as their recovery points. A log
+// that fails or hangs does not hold back the others. It does no I/O when nothing has changed.
+func (s *Store) Checkpoint() error {
+	s.checkpointLock.Lock()
+	defer s.checkpointLock.Unlock()
+	s.mu.Lock()
+	closed := s.closed
+	s.mu.Unlock()
+	if closed {
+		return nil
+	}
+	return s.checkpoint()
+}
+
+func (s *Store) checkpoint() error {
+	drainErr := s.shared.drain()
+	seen := map[*durability]bool{}
+	logs := slices.DeleteFunc(s.changed.takeAll(), func(d *durability) bool {
+		twice := seen[d] // as a log whose job hung may be
+		seen[d] = true
+		return twice
+	})
+	taken := make([]snapshot, len(logs))
+	errs := s.jobs.run(logs, func(i int) (err error) {
+		taken[i], err = logs[i].dequeue()
+		return err
+	}, func(late int) {
+		if taken[late].log == nil || s.checkpoints.save(taken[late]) != nil {
+			logs[late].requeue()
+		}
+	})
+	var snapshots []snapshot
+	for i, err := range errs {
+		if err == nil {
+			snapshots = append(snapshots, taken[i])
+		}
+	}
+	err := s.checkpoints.save(snapshots...)
+	if err == nil {
+		err = s.purge()
+	}
+	return errors.Join(s.storageError("recording a checkpoint", cmp.Or(err, drainErr)), summarize(errs))
+}
+
+// summarize keeps a failing disk from making a message of 10,000 lines.
+func summarize(errs []error) error {
+	failed := slices.DeleteFunc(errs, func(err error) bool { return err == nil })
+	if len(failed) > 1 {
+		return errcode.Errorf(kerr.KafkaStorageError, "%d logs failed; the first: %w", len(failed), failed[0])
+	}
+	return cmp.Or(failed...)
 }
 
 // Close syncs and closes every log. The next Open of each scans nothing.
 func (s *Store) Close() error {
-	s.checkpointing.enter()
-	defer s.checkpointing.leave()
+	s.checkpointLock.Lock()
+	defer s.checkpointLock.Unlock()
 	s.mu.Lock()
 	if s.closed {
 		s.mu.Unlock()
@@ -361,9 +320,7 @@ func (s *Store) Close() error {
 	s.closed = true
 	var logs []*Log
 	for _, name := range slices.Sorted(maps.Keys(s.logs)) {
-		for s.logs[name] != nil && s.logs[name].busy {
-			s.idle.Wait()
-		}
+		s.awaitIdle(name)
 		if open := s.logs[name]; open != nil && open.log != nil {
 			logs = append(logs, open.log)
 		}
@@ -373,19 +330,19 @@ func (s *Store) Close() error {
 	for _, l := range logs {
 		l.stop()
 	}
-	s.leftBehind.running.Wait()
+	s.jobs.running.Wait()
 	err := s.checkpoint()
-	s.leftBehind.running.Wait()
+	s.jobs.running.Wait()
 	if errors.Is(err, errHung) {
-		err = s.checkpoint() // what was only slow has been synced by now
-		s.leftBehind.running.Wait()
+		err = s.checkpoint() // a log that was only slow has been synced by now
+		s.jobs.running.Wait()
 	}
 	errs := make([]error, len(logs))
 	for i, l := range logs {
-		errs[i] = l.storageError("closing", l.sweep())
+		errs[i] = l.storageError("closing", l.deleteObsolete())
 		l.close()
 	}
-	s.redo.closeFile()
-	s.marks.file.close()
+	s.shared.file.Close()
+	s.marks.Close()
 	return errors.Join(err, summarize(errs))
 }

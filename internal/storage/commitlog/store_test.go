@@ -9,6 +9,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -70,7 +71,7 @@ func TestARemovedLogEndsItsReadersAndComesBackEmpty(t *testing.T) {
 	f.put(idempotent(1, 0, 0, "b=2"))
 	equal(t, "contents", f.contents(), "0:b=2")
 	_, writeErr := span.WriteTo(io.Discard)
-	equal(t, "sending the old span", writeErr, fmt.Errorf("sending from log %q: %w", logName, errClosed))
+	equal(t, "sending the old span", writeErr, fmt.Errorf("sending from log %q: %w", logName, filecache.ErrClosed))
 	_, spanErr := span.AppendTo(nil)
 	_, readErr := old.Read(0, old.End(), 1000, true)
 	_, appendErr := old.Append(records(1, "a=1"), FromClient, 0, 0)
@@ -82,7 +83,7 @@ func TestARemovedLogEndsItsReadersAndComesBackEmpty(t *testing.T) {
 
 func TestOpenRefusesBadNamesAndASecondUse(t *testing.T) {
 	f := newFixture(Config{})
-	for _, name := range []string{"", ".", "..", "a/b", `a\b`, "/a", "a\x00", journalName, strings.Repeat("x", 256)} {
+	for _, name := range []string{"", ".", "..", "a/b", `a\b`, "/a", "a\x00", checkpointName, strings.Repeat("x", 256)} {
 		_, err := f.store.Open(name, Config{})
 		refused(t, err, kerr.KafkaStorageError, "must be a file name")
 		refused(t, f.store.Remove(name), kerr.KafkaStorageError, "must be a file name")
@@ -108,12 +109,12 @@ func TestTheLongestNameWorksOnTheRealDisk(t *testing.T) {
 
 func TestTheCheckpointFileStaysInProportion(t *testing.T) {
 	f := newFixture(Config{})
-	f.store.journal.slackBytes = 1000
+	f.store.checkpoints.file.SlackBytes = 1000
 	for range 500 {
 		f.put(records(1, "a=1"))
 		check(f.store.Checkpoint())
 	}
-	if size := len(must(vfs.ReadFile(f.fs, journalPath))); size > 1200 {
+	if size := len(must(vfs.ReadFile(f.fs, checkpointPath))); size > 1200 {
 		t.Errorf("the file has %d bytes", size)
 	}
 }

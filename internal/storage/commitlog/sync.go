@@ -2,210 +2,285 @@ package commitlog
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
-	"syscall"
+	"sync/atomic"
+
+	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/invariant"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
+	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// Sync makes all that has been appended durable, and returns that end. Calls that
-// wait behind one fsync share the next. After a
-// failed fsync of its own the log refuses every change, for good: the data may be
-// lost whatever a retry says.
+// durability makes a log's batches durable with fsyncs, and its state with checkpoints.
+type durability struct {
+	state  *logState
+	writer *checkpointWriter
+	shared *sharedSync
+
+	// checkpointLock is held to write or delete any file but the active segment.
+	checkpointLock iolock.Mutex
+	syncLock       iolock.Mutex
+	parentSynced   bool         // under syncLock: the directory's own entry is durable
+	hungJobs       atomic.Int32 // its jobs that a jobRunner has stopped waiting for
+
+	// state.mu guards these.
+	synced  Position // what Sync last returned
+	durable Position // what its own segments are fsynced to; behind synced with NoSync or a shared fsync
+	recent  recentBytes
+}
+
+// Sync makes all that has been appended durable, and returns that end. Calls that wait behind one
+// fsync share the next. After a failed fsync the log refuses every change for good, because the data
+// may be lost whatever a retry says.
 //
 // With Options.NoSync it only moves Synced to the end, unless FlushDue.
-func (l *Log) Sync() (Position, error) {
-	l.mu.Lock()
-	end, err := l.end, l.writable()
-	if !l.syncs() && !l.flushDue() && err == nil {
-		l.synced = end
+func (d *durability) Sync() (Position, error) {
+	st := d.state
+	st.mu.Lock()
+	end, err := st.end, st.writable()
+	if !st.fsyncs() && !d.flushDue() && err == nil {
+		d.synced = end
 	}
-	synced, cuts := l.synced, l.cuts.Load()
-	l.mu.Unlock()
+	synced, truncations := d.synced, st.truncations.Load()
+	st.mu.Unlock()
+	invariant.Check(synced.Offset <= end.Offset, "no more is synced than was appended")
 	if err != nil || synced == end {
-		return synced, l.storageError("syncing", err)
+		return synced, st.storageError("syncing", err)
 	}
-	err = l.secure(end.Offset)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if err == nil && l.cuts.Load() == cuts && end.Offset > l.synced.Offset {
-		l.synced = end
+	err = d.makeRecoverable(end.Offset)
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if err == nil && st.truncations.Load() == truncations && end.Offset > d.synced.Offset {
+		d.synced = end
 	}
-	return l.synced, l.storageError("syncing", err)
+	return d.synced, st.storageError("syncing", err)
+}
+
+// Synced returns the latest position that Sync has reached.
+func (d *durability) Synced() Position {
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	return d.synced
 }
 
 // NeedsFsync reports whether Sync would wait for the disk.
-func (l *Log) NeedsFsync() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.synced != l.end && (l.syncs() || l.flushDue()) && l.writable() == nil
+func (d *durability) NeedsFsync() bool {
+	st := d.state
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	return d.synced != st.end && (st.fsyncs() || d.flushDue()) && st.writable() == nil
 }
 
 // FlushDue reports whether Config.FlushMessages makes the next Sync wait for the disk.
-func (l *Log) FlushDue() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.flushDue()
+func (d *durability) FlushDue() bool {
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	return d.flushDue()
 }
 
-func (l *Log) flushDue() bool { return l.end.Offset-l.durable.Offset >= l.config.FlushMessages }
+func (d *durability) flushDue() bool {
+	return d.state.end.Offset-d.durable.Offset >= d.state.config.FlushMessages
+}
 
 // Flush makes all that has been appended durable, whatever the options say.
-func (l *Log) Flush() error { return l.storageError("syncing", l.secure(l.End().Offset)) }
+func (d *durability) Flush() error {
+	return d.state.storageError("syncing", d.makeRecoverable(d.state.End().Offset))
+}
 
-// secure makes sure that recovery will find the log up to offset.
-func (l *Log) secure(offset int64) error {
-	l.mu.Lock()
-	gap := l.hasUnsavedGap()
-	l.mu.Unlock()
+// Interrupted reports whether the log has Failed for a cause that may pass, such as a full disk in
+// the middle of a truncation. CloseLog and Open then recover it, as after a crash.
+func (d *durability) Interrupted() bool {
+	d.state.mu.Lock()
+	failure := d.state.failure
+	d.state.mu.Unlock()
+	return MayPass(failure) && !d.shared.holds(d.state.name)
+}
+
+// MayPass reports whether what failed with err is worth trying again without a restart.
+func MayPass(err error) bool {
+	_, ofDisk := errors.AsType[*fs.PathError](err)
+	return ofDisk && !filecache.IsSyncError(err) && !IsDamage(err)
+}
+
+// makeRecoverable makes sure that recovery will find the log up to offset. After a gap or a new
+// leader epoch, that takes a checkpoint as well as an fsync.
+func (d *durability) makeRecoverable(offset int64) error {
+	d.state.mu.Lock()
+	gap := d.state.hasUnsavedGap()
+	d.state.mu.Unlock()
 	if gap {
-		if err := l.save(); err != nil {
+		if err := d.checkpoint(); err != nil {
 			return err
 		}
 	}
-	if err := l.flush(offset); err != nil || !gap {
+	if err := d.flush(offset); err != nil || !gap {
 		return err
 	}
-	l.syncing.enter()
-	defer l.syncing.leave()
-	l.markDurable() // which the checkpoint's own flush came too early for
+	d.syncLock.Lock()
+	defer d.syncLock.Unlock()
+	d.raiseMark() // the checkpoint's own flush could not, since the gap was not recorded yet
 	return nil
 }
 
-// markDurable raises the sync mark, unless recovery would not get that far. The caller holds
-// syncing.
-func (l *Log) markDurable() {
-	l.mu.Lock()
-	mark, reachable := syncMark{l.durable.Offset, l.epochs.at(l.durable.Offset - 1)}, !l.hasUnsavedGap() && !l.closed
-	l.mu.Unlock()
+// raiseMark raises the sync mark, unless recovery would not get that far. The caller holds syncLock.
+func (d *durability) raiseMark() {
+	st := d.state
+	st.mu.Lock()
+	end, epoch, reachable := d.durable.Offset, st.epochs.at(d.durable.Offset-1), !st.hasUnsavedGap() && !st.closed
+	st.mu.Unlock()
 	if reachable {
-		l.store.marks.raise(l.name, mark)
+		st.store.marks.Raise(st.name, end, epoch)
 	}
 }
 
-func (l *Log) hasUnsavedGap() bool { return l.gapVersion > l.savedVersion }
+// flushAll fsyncs all that has been appended.
+func (d *durability) flushAll() error { return d.flush(d.state.End().Offset) }
 
-// syncs reports, with mu held, whether Sync reaches the disk.
-func (l *Log) syncs() bool { return !l.store.options.NoSync || l.config.AlwaysSync }
-
-// Failed reports whether an fsync has failed, or a truncation has midway. Any other
-// error, such as a file that could not be opened, says nothing of the data, and may
-// pass.
-func (l *Log) Failed() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.failure != nil
+// flush fsyncs the segments at least up to offset, whatever the options say.
+func (d *durability) flush(offset int64) error {
+	d.syncLock.Lock()
+	defer d.syncLock.Unlock()
+	return d.flushLocked(offset)
 }
 
-// Interrupted reports whether the log has Failed for a cause that may pass, such as a full
-// disk in the middle of a truncation. CloseLog and Open then recover it, as after a crash.
-func (l *Log) Interrupted() bool {
-	l.mu.Lock()
-	failure := l.failure
-	l.mu.Unlock()
-	return MayPass(failure) && !l.store.redo.holds(l.name)
+// An unsyncedSegment is a segment that a flush covers, and how much of it.
+type unsyncedSegment struct {
+	*segment.Segment
+	size int64
 }
 
-// MayPass reports whether what failed with err is worth trying again in this run.
-func MayPass(err error) bool {
-	_, ofFsync := errors.AsType[syncError](err)
-	_, ofDisk := errors.AsType[*fs.PathError](err)
-	return ofDisk && !ofFsync && !IsDamage(err)
-}
-
-// An unsynced is a segment that a flush covers, and how much of it.
-type unsynced struct {
-	segment *segment
-	size    int64
-}
-
-// flush syncs the segments at least up to offset, whatever the options say.
-func (l *Log) flush(offset int64) error {
-	l.syncing.enter()
-	defer l.syncing.leave()
-	return l.flushNow(offset)
-}
-
-// flushNow is flush for a caller that holds syncing.
-func (l *Log) flushNow(offset int64) error {
-	l.mu.Lock()
-	end, gap, err := l.end, l.hasUnsavedGap(), l.failure
-	if l.closed {
-		err = errClosed
+// flushLocked is flush for a caller that holds syncLock.
+func (d *durability) flushLocked(offset int64) error {
+	st := d.state
+	st.mu.Lock()
+	end, gap, err := st.end, st.hasUnsavedGap(), st.failure
+	if st.closed {
+		err = filecache.ErrClosed
 	}
-	if err != nil || offset <= l.durable.Offset {
-		l.mu.Unlock()
+	if err != nil || offset <= d.durable.Offset {
+		st.mu.Unlock()
 		return err
 	}
-	// A segment that ends at the durable offset may since have been trimmed.
-	work, created := make([]unsynced, 0, 4), false
-	for _, s := range l.segmentsFrom(l.durable.Offset - 1) {
-		if s.size > 0 {
-			work, created = append(work, unsynced{s, s.size}), created || !s.linked
+	// It includes a segment that ends at the durable offset, which may have been trimmed since.
+	work, created := make([]unsyncedSegment, 0, 4), false
+	for _, s := range st.segmentsFrom(d.durable.Offset - 1) {
+		if s.Size > 0 {
+			work, created = append(work, unsyncedSegment{s, s.Size}), created || !s.NameSynced
 		}
 	}
-	l.mu.Unlock()
+	st.mu.Unlock()
 
-	if err := l.syncFiles(work, created); err != nil {
-		l.failIfSyncError(err)
-		return err
+	if err := d.syncFiles(work, created); err != nil {
+		return st.failIfSyncError(err)
 	}
-	defer l.markDurable()
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	defer d.raiseMark()
+	st.mu.Lock()
+	defer st.mu.Unlock()
 	for _, w := range work {
-		w.segment.syncedSize, w.segment.linked = w.size, true
-		l.recent.dropBefore(w.segment, w.size)
+		w.SyncedSize, w.NameSynced = w.size, true
+		d.recent.dropBefore(w.Segment, w.size)
 	}
-	l.durable = end
-	if end.Offset > l.synced.Offset && !gap {
-		l.synced = end
+	invariant.Check(st.start <= end.Offset && end.Offset <= st.end.Offset, "the durable offset lies within the log")
+	d.durable = end
+	if end.Offset > d.synced.Offset && !gap {
+		d.synced = end
 	}
 	return nil
 }
 
-func (l *Log) syncFiles(work []unsynced, created bool) error {
+func (d *durability) syncFiles(work []unsyncedSegment, created bool) (err error) {
 	for _, w := range work {
 		// A closed segment is one that retention or compaction has just deleted.
-		if err := w.segment.data.sync(); err != nil && !errors.Is(err, errClosed) {
+		if err := vfs.Ignore(w.Data.Sync(), filecache.ErrClosed); err != nil {
 			return err
 		}
 	}
 	if created {
-		if err := l.syncDir(l.dir); err != nil {
-			return err
-		}
+		err = d.state.syncDir()
 	}
-	if !l.dirSynced {
-		if err := l.syncDir(l.store.dir); err != nil {
-			return err
-		}
-		l.dirSynced = true
+	if err == nil && !d.parentSynced {
+		err = d.state.syncParent()
+		d.parentSynced = err == nil
 	}
-	return nil
+	return err
 }
 
-// syncDir tells a failed fsync from a directory that could not be opened, for
-// want of a descriptor say, which can be tried again.
-func (l *Log) syncDir(dir string) error {
-	err := l.store.fs.SyncDir(dir)
-	if failed, ok := errors.AsType[*fs.PathError](err); err == nil || ok && failed.Op == "open" || errors.Is(err, syscall.EMFILE) {
+// CanShareSync reports, without I/O, whether SyncTogether could take the log as it is now.
+func (d *durability) CanShareSync() bool {
+	_, ok := d.unsyncedTail()
+	return ok
+}
+
+// unsyncedTail returns what the log has yet to make durable, if a shared fsync can do that.
+func (d *durability) unsyncedTail() (t tail, ok bool) {
+	st := d.state
+	st.mu.Lock()
+	s := st.active()
+	t = tail{log: d, segment: s, position: max(s.SyncedSize, s.CopiedSize), end: st.end}
+	t.data = d.recent.from(s, t.position)
+	// After a segment's first fsync, its name and all earlier segments are durable.
+	ok = s.NameSynced && s.SyncedSize > 0 && int64(len(t.data)) == s.Size-t.position &&
+		st.fsyncs() && !st.hasUnsavedGap() && st.writable() == nil
+	st.mu.Unlock()
+	return t, ok && s.Data.MayStayUnsynced()
+}
+
+// noteShared follows the shared fsync of a tail.
+func (d *durability) noteShared(t tail) {
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	t.segment.CopiedSize = t.position + int64(len(t.data))
+	d.recent.dropBefore(t.segment, t.segment.CopiedSize)
+	if t.end.Offset > d.synced.Offset { // if fsync has been turned off meanwhile, synced may be further
+		d.synced = t.end
+	}
+}
+
+// leaveRedo makes sure that the redo file has no record of the log. The caller holds none of its locks.
+func (d *durability) leaveRedo() error {
+	if !d.shared.holds(d.state.name) {
+		return nil
+	}
+	// The log's own fsync comes first, so that its failure is the error that is returned.
+	if err := d.flushAll(); err != nil {
 		return err
 	}
-	return syncError{err}
+	if err := d.shared.drain(); err != nil || !d.shared.holds(d.state.name) {
+		return err
+	}
+	return fmt.Errorf("its records cannot be dropped from %s yet", d.shared.file.Path)
 }
 
-// failIfSyncError fails the log for good if err is a syncError.
-func (l *Log) failIfSyncError(err error) {
-	if _, ok := errors.AsType[syncError](err); ok {
-		l.fail("an fsync", err)
+// recentBytes is a copy of the end of the active segment, until that is durable. A shared fsync takes
+// its bytes from here, so that it never waits for any one log's file. The bytes never change.
+type recentBytes struct {
+	segment  *segment.Segment
+	position int64
+	data     []byte
+}
+
+// add is given bytes that were written at the end of s, before s accounts for them.
+func (r *recentBytes) add(s *segment.Segment, data []byte) {
+	if r.segment != s || r.position+int64(len(r.data)) != s.Size || len(r.data)+len(data) > MaxSharedBytes {
+		*r = recentBytes{segment: s, position: s.Size}
+	}
+	if len(data) <= MaxSharedBytes {
+		r.data = append(r.data, data...)
 	}
 }
 
-// fail makes the log refuse every change, since its files may not be as it thinks.
-func (l *Log) fail(what string, err error) {
-	l.store.options.Logger.Error(what+" failed: the log takes no writes until it is recovered", "log", l.name, "error", err)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.failure == nil {
-		l.failure = err
+// from returns the bytes of s from a position on, or nil if it does not have them.
+func (r *recentBytes) from(s *segment.Segment, position int64) []byte {
+	if r.segment != s || position < r.position || position >= r.position+int64(len(r.data)) {
+		return nil
+	}
+	return r.data[position-r.position:]
+}
+
+func (r *recentBytes) dropBefore(s *segment.Segment, position int64) {
+	if r.segment == s && position > r.position {
+		r.data, r.position = r.from(s, position), position
 	}
 }

@@ -14,6 +14,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -74,11 +76,11 @@ func TestATruncationPastTheHighWatermarkReadsOnlyTheEndOfTheLog(t *testing.T) {
 
 func TestATruncationIsRightWhenMoreProducersWroteThanTheUndoLogHolds(t *testing.T) {
 	f := newFixture(Config{})
-	for id := range int64(maxUndoEntries + 10) {
+	for id := range int64(producer.MaxUndoEntries + 10) {
 		check(f.try(idempotent(id, 0, 0, "a=1"), FromClient))
 	}
 	f.put(idempotent(0, 0, 1, "a=1"))
-	equal(t, "entries", len(f.producers.undo.entries), 10)
+	equal(t, "how far back the undo log reaches", f.producers.UndoFrom(), producer.MaxUndoEntries+1)
 	check(f.Truncate(2))
 	equal(t, "producers", f.Producers(), []Producer{{0, 0, 0, 1, -1, -1}, {1, 0, 0, 1, -1, -1}})
 }
@@ -99,7 +101,7 @@ func TestATruncationCanFallInACompactedSegment(t *testing.T) {
 	f.put(records(9, "a=3"))
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "contents", f.contents(), "2:a=2 3:a=3")
-	f.seal()
+	f.rollNow()
 	equal(t, "compacted again", f.compactAt(20), "3:a=3")
 }
 
@@ -116,7 +118,7 @@ func TestWhatAReaderTookBeforeACutNeverGivesOtherBytes(t *testing.T) {
 		first := records(1, "a=longer")
 		f.put(first, records(1, "b=1"))
 		_, err := span.WriteTo(io.Discard)
-		equal(t, "the span fails", errors.Is(err, errClosed), true)
+		equal(t, "the span fails", errors.Is(err, filecache.ErrClosed), true)
 		span.Release()
 		equal(t, "a read up to the old limit", must(must(f.Read(0, limit, 1000, true)).AppendTo(nil)), []byte(first))
 	}
@@ -148,7 +150,7 @@ func TestTruncationsOfManyLogsShareTheCheckpointsFsync(t *testing.T) {
 		stall := make(chan struct{})
 		var fsyncs atomic.Int32
 		f.fs.SetHook(func(op vfs.Op) error {
-			if op == (vfs.Op{Kind: vfs.OpSync, Path: journalPath}) {
+			if op == (vfs.Op{Kind: vfs.OpSync, Path: checkpointPath}) {
 				fsyncs.Add(1)
 				<-stall
 			}
@@ -169,7 +171,7 @@ func TestACheckpointThatATruncationOvertakesIsNotRecorded(t *testing.T) {
 	f.put(records(1, "a=1"), records(1, "b=1"))
 	taken := must(f.dequeue())
 	check(f.Truncate(1))
-	check(f.store.journal.save([]snapshot{taken}))
+	check(f.store.checkpoints.save(taken))
 	check(f.open(f.fs.PowerCut(1)))
 	equal(t, "contents", f.contents(), "0:a=1")
 }
@@ -192,7 +194,7 @@ func TestTruncationRunsBesideEverythingElse(t *testing.T) {
 		defer span.Release()
 		runtime.Gosched()
 		data, err := span.AppendTo(nil)
-		if errors.Is(err, errClosed) {
+		if errors.Is(err, filecache.ErrClosed) {
 			return nil
 		}
 		batches, splitErr := splitBatches(data)
@@ -223,7 +225,8 @@ func TestTruncationRunsBesideEverythingElse(t *testing.T) {
 	for round := range int32(600) {
 		end := f.End().Offset
 		check(f.replicate(at(end+int64(round%20/19), round, idempotent(1, 0, round, fmt.Sprint(round%40, "=", strings.Repeat("x", rand.IntN(50))), "b=1"))))
-		switch f.SetHighWatermark(end - 10); {
+		f.SetHighWatermark(end - 10)
+		switch {
 		case round%250 == 249:
 			check(f.Reset(end - 50))
 		case round%70 == 69:

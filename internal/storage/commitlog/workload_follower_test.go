@@ -3,6 +3,7 @@ package commitlog
 import (
 	"bytes"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -118,7 +119,7 @@ func (w *workload) truncate(l *Log, m *model, offset int64) error {
 			lowest = b.LastOffset() + 1
 		}
 	}
-	deleted, replayFrom := l.segments[0].base, l.producers.undo.from
+	deleted, replayFrom := l.segments[0].Base, l.producers.UndoFrom()
 	if offset < replayFrom {
 		replayFrom = m.origin
 	}
@@ -153,7 +154,7 @@ func (m *model) uncut(start int64) *Log {
 		check(f.AppendReplicated(b, 0))
 	}
 	if start > f.End().Offset { // the batch that held the start is cut
-		f.end.Offset, f.active().next = start, start
+		f.end.Offset, f.active().Next = start, start
 	}
 	check(f.DeleteBefore(start))
 	return f.Log
@@ -166,8 +167,10 @@ func stateOf(l *Log) string {
 	fmt.Fprintln(&text, "end", end.Offset, "stable", stableAtEnd(l), "last epoch", l.LastEpoch())
 	fmt.Fprintln(&text, "epochs", l.epochs[:l.epochs.startedBy(end.Offset-1)])
 	for _, p := range l.Producers() {
-		whole := l.producers.byID[p.ID]
-		fmt.Fprintln(&text, p, whole.wroteTo, whole.recent[:whole.count])
+		// No export shows a producer's recent batches, since only the rules need them.
+		entry := reflect.ValueOf(&l.producers).Elem().FieldByName("byID").MapIndex(reflect.ValueOf(p.ID)).Elem()
+		recent := entry.FieldByName("recent").Slice(0, int(entry.FieldByName("count").Int()))
+		fmt.Fprintln(&text, p, entry.FieldByName("wroteTo"), recent)
 	}
 	return text.String()
 }

@@ -125,7 +125,7 @@ func (w *workload) openAll(at moment) (store *Store, logs []*Log, err error) {
 	if store, err = OpenStore(at.fs, storeDir, w.options); err != nil {
 		return nil, nil, err
 	}
-	store.journal.slackBytes = 1000
+	store.checkpoints.file.SlackBytes = 1000
 	for i, m := range at.models {
 		l, err := store.Open(modelNames[i], m.config)
 		if err != nil {
@@ -288,7 +288,7 @@ func (w *workload) moveStart(l *Log, m *model, atMost int64, run func() error) e
 	before := m.maxStart
 	m.maxStart = max(before, atMost)
 	err := run()
-	if l.StartOffset() > m.minStart && (l.savedEnd < l.segments[0].base || l.hasUnsavedGap()) {
+	if l.StartOffset() > m.minStart && (l.savedEnd < l.segments[0].Base || l.hasUnsavedGap()) {
 		m.mayForget = m.mayForget || w.faultRate > 0
 	}
 	m.minStart = l.StartOffset()

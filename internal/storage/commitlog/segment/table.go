@@ -53,6 +53,9 @@ type TableView struct {
 // View is called with the log's mutex held.
 func (t *Table) View() TableView { return TableView{t, t.Written, t.pending} }
 
+// WrittenView is View without the pending rows.
+func (t *Table) WrittenView() TableView { return TableView{t, t.Written, nil} }
+
 func (t *Table) len() int64 { return t.Written + int64(len(t.pending)) }
 
 func (t *Table) rowBytes() int64 { return int64(t.kind.fields)*8 + fileformat.ChecksumBytes }
