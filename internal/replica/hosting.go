@@ -39,9 +39,6 @@ func (m *Manager) metadataChanged(delta meta.Delta) {
 		for p := range topic.all {
 			roles.assign(topic, p)
 		}
-		if topic.settings.Compact {
-			m.upkeep.compaction.arm()
-		}
 		m.publish(topic)
 	}
 	roles.announce()
@@ -106,6 +103,9 @@ func (a *roleAssigner) assign(topic *Topic, p *Partition) {
 	if p.log != nil && p.logConfig != topic.logConfig {
 		p.logConfig = topic.logConfig
 		p.log.SetConfig(p.logConfig)
+	}
+	if topic.settings.Compact {
+		m.upkeep.compaction.arm()
 	}
 	transition := p.update(record, topic.settings, a.registered)
 	if transition == partition.Unchanged && !a.nodesChanged {
