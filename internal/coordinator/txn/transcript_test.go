@@ -1,10 +1,7 @@
 package txn
 
 import (
-	"flag"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,9 +13,8 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/replica"
 	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/testkit/transcript"
 )
-
-var update = flag.Bool("update", false, "rewrite the transcripts' answers")
 
 // A transcript has comments, commands, and indented under each command all that
 // it caused. WHO is a producer id and epoch, as in 1/0.
@@ -31,35 +27,14 @@ var update = flag.Bool("update", false, "rewrite the transcripts' answers")
 //	age ID EPOCH                  skips to an epoch
 //	describe ID
 func TestTranscripts(t *testing.T) {
-	paths, _ := filepath.Glob("testdata/*.txt")
-	if len(paths) == 0 {
-		t.Fatal("there are no transcripts")
-	}
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) {
-			want, err := os.ReadFile(path)
-			must(err)
-			w, got := newWorld(), ""
-			for line := range strings.Lines(string(want)) {
-				if strings.HasPrefix(line, " ") {
-					continue
-				}
-				got += line
-				if line != "\n" && line[0] != '#' {
-					w.run(strings.Fields(line))
-				}
-				for _, caused := range w.output {
-					got += "    " + caused + "\n"
-				}
-				w.output = nil
-			}
-			if *update {
-				must(os.WriteFile(path, []byte(got), 0o600))
-			} else if got != string(want) {
-				t.Errorf("the transcript is now:\n%s", got)
-			}
-		})
-	}
+	transcript.Run(t, func(*testing.T) transcript.Machine {
+		w := newWorld()
+		return func(command string) []string {
+			w.output = nil
+			w.run(strings.Fields(command))
+			return w.output
+		}
+	})
 }
 
 func parsed[T any](v T, err error) T {
