@@ -10,8 +10,8 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-func TestAReplicaThatFailsWhileIdleStepsOutAndStaysOut(t *testing.T) {
-	// Without fsyncs for each write, the first is a checkpoint's or the compaction's.
+func TestAReplicaThatFailsWhileIdleLeavesTheISRAndStaysOut(t *testing.T) {
+	// The first fsync that fails is not a produce's, but a checkpoint's or a compaction's.
 	for name, settings := range map[string][]string{
 		"in a checkpoint": {"log.fsync.enable=false"},
 		"in a compaction": compacting,

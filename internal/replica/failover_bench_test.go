@@ -10,7 +10,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-// BenchmarkLosingAFollower times the change to every in-sync set of one leader, while
+// BenchmarkLosingAFollower times the change to every ISR of one leader, while
 // its other follower's fetch is parked on them all.
 func BenchmarkLosingAFollower(b *testing.B) {
 	for _, partitions := range []int32{2500, 10_000} {

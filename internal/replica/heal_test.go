@@ -17,7 +17,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-// Where some fields are in a batch.
+// The positions of some fields within a batch.
 const (
 	inBaseOffset = 6
 	inLength     = 11
@@ -59,7 +59,7 @@ func corrupt(t *testing.T, c *nodetest.Cluster, id int32, batch, field int64) {
 	want(t, "corrupting a byte", c.Disk(id).Corrupt(segmentOf(t, c.Disk(id), "t-0."), batch*batchBytes+field, 0x40), nil)
 }
 
-// wantHealed waits for the first scrub, which finds what no reader has.
+// wantHealed waits for the first scrub, which finds the damage that no reader has met.
 func wantHealed(t *testing.T, c *nodetest.Cluster, values ...string) {
 	t.Helper()
 	time.Sleep(11 * time.Minute)
@@ -246,7 +246,7 @@ func TestTheScrubKeepsToItsRateAndPeriod(t *testing.T) {
 	})
 }
 
-func TestALogWhoseCutAFailingDiskInterruptedRecoversWithoutARestart(t *testing.T) {
+func TestALogWhoseTruncationAFailingDiskInterruptedRecoversWithoutARestart(t *testing.T) {
 	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 		c.Client(1).Produce("t", 0, "a")
 		c.Stop(3)

@@ -44,7 +44,7 @@ func TestALeaderThatCannotServeHandsOverWithinFiveSeconds(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
-				// The worst case is that it is the controller too.
+				// The worst case is that the leader is the controller too.
 				victim := c.Node(1).Controller.ID()
 				moveLeader(t, c, victim)
 				c.Client(victim).Produce("t", 0, "a")
@@ -142,7 +142,7 @@ func TestDeletingALargeTopicMovesNoLeadership(t *testing.T) {
 		c.SetDiskHook(1, slowRemovals(20*time.Second))
 		c.Client(2).Do(&kmsg.DeleteTopicsRequest{TopicNames: []string{"large"}, TimeoutMillis: 1000})
 		time.Sleep(5 * time.Second)
-		c.CreateTopicOn("next", []int32{1}) // so it still takes in the metadata
+		c.CreateTopicOn("next", []int32{1}) // which shows that the node still applies metadata changes
 		want(t, "the leader", c.State("t", 0).Leader, 1)
 		c.SetDiskHook(1, nil)
 		time.Sleep(time.Minute)

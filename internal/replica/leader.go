@@ -67,7 +67,7 @@ func (t *lagTimer) check(s *partition.State) partition.Effects {
 	if !s.NeedsLagCheck() {
 		return 0
 	}
-	return s.CheckLag(partition.LagCheck{LogEnd: t.p.log.End().Offset, Now: time.Now(), MaxLag: t.maxLag(), Troubled: t.troubled})
+	return s.CheckLag(partition.LagCheck{LogEnd: t.p.log.End().Offset, Now: time.Now(), MaxLag: t.maxLag()}, t.troubled)
 }
 
 func (t *lagTimer) maxLag() time.Duration { return t.p.manager.Settings.Broker().Cluster.MaxReplicaLag }

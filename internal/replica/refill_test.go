@@ -27,7 +27,7 @@ func TestAFollowerThatMayHaveMissedATombstoneIsRefilledOnce(t *testing.T) {
 		leave   func(*nodetest.Cluster)
 		away    time.Duration
 		refills int
-		aheadMs int64 // how far the records' timestamps are
+		aheadMs int64 // how far in the future the records' timestamps are
 	}{
 		{"stopped", func(c *nodetest.Cluster) { c.Stop(3) }, 3 * time.Minute, 1, 0},
 		{"with a timestamp that is ahead", func(c *nodetest.Cluster) { c.Stop(3) }, 3 * time.Minute, 1, 3_000_000},
@@ -187,7 +187,7 @@ func TestAReplicaForgetsWhatOnlyItHadThoughTheLeaderHasDeletedThatFar(t *testing
 			want(t, "the new start", deleteRecords(next, 2).LowWatermark, 2)
 
 			c.Heal()
-			// It must not be trusted before the answer that has it start afresh arrives.
+			// The replica must not join the ISR before it has been told to start afresh.
 			c.SetLatency(2, 1, 100*time.Millisecond)
 			c.SetLatency(3, 1, 100*time.Millisecond)
 			c.Restart(1)

@@ -113,7 +113,7 @@ func TestAProduceThatTimesOutSaysSoAndItsRecordsStay(t *testing.T) {
 	})
 }
 
-func TestTheInSyncSetShrinksAndGrowsAndTheMinimumIsEnforced(t *testing.T) {
+func TestTheISRShrinksAndGrowsAndTheMinimumIsEnforced(t *testing.T) {
 	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 		leader := c.Client(1)
 		leader.Produce("t", 0, "a")
@@ -203,7 +203,7 @@ func TestDeleteRecordsWaitsForTheLiveFollowers(t *testing.T) {
 	})
 }
 
-func TestAReplicaWhoseFsyncFailsStepsOutAtOnce(t *testing.T) {
+func TestAReplicaWhoseFsyncFailsLeavesTheISRAtOnce(t *testing.T) {
 	for _, victim := range []int32{1, 3} {
 		inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 			c.Client(1).Produce("t", 0, "a")

@@ -56,7 +56,7 @@ func TestAnOlderCopyOfTheLeaderLosesNothing(t *testing.T) {
 						backup := c.Backup(1)
 						time.Sleep(copyAge)
 						c.Client(1).Produce("t", 0, "b")
-						c.SetQuorum(false) // so that the in-sync set stays as it is
+						c.SetQuorum(false) // so that the ISR stays as it is
 						c.Kill(killed...)
 						restore(t, c, 1, backup, restored)
 						c.SetQuorum(true)
@@ -110,7 +110,7 @@ func TestAFollowerThatIsBehindWhatItAcknowledgedIsNotTrusted(t *testing.T) {
 		c.Client(1).Produce("t", 0, "a")
 		restore(t, c, 2, backup, "logs")
 		for _, id := range []int32{1, 3} {
-			c.SetStoreLatency(id, 100*time.Millisecond) // so that it is back before the controller misses it
+			c.SetStoreLatency(id, 100*time.Millisecond) // so that the node is back before the controller misses it
 		}
 		c.Restart(2)
 		c.Await("its leader to notice", func() bool { return strings.Contains(c.Log(), "a replica that restarted has lost records") })
@@ -259,7 +259,7 @@ func TestAReplicaThatWasAheadDoesNotDeposeItsLeaderOnceItFollowsAgain(t *testing
 		c.Await("both to be ahead", func() bool { return len(c.State("t", 0).Ahead) == 2 })
 		epoch := c.State("t", 0).LeaderEpoch
 
-		// What they kept is deleted, so nothing is left to disagree about.
+		// The records that the followers kept are deleted, so nothing is left to disagree about.
 		want(t, "the error", partitionOn(c, 1).Leadership().DeleteBefore(3), nil)
 		wantEverywhere(t, c)
 		want(t, "the leader epoch", c.State("t", 0).LeaderEpoch, epoch)
@@ -349,7 +349,7 @@ func TestWithFsyncOffAnElectionDoesNotWaitForAReplicaThatNothingCanHeal(t *testi
 	}, "log.fsync.enable=false")
 }
 
-func TestAnOlderCopyDoesNotWinByTheUncommittedTailOfOneLogOfAPair(t *testing.T) {
+func TestAnOlderCopyDoesNotWinByTheUncommittedTailOfOneLogOfASchedulePair(t *testing.T) {
 	for _, back := range [][]int32{{1, 2, 3}, {1, 2}, {2, 1}} {
 		inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 			c.Client(1).CreateTopic("__scheduled.t", -1)

@@ -72,9 +72,9 @@ func (pair *SchedulePair) awaitDetached(m *Manager) {
 // only the scheduler knows which are still needed.
 type unattached struct{ refusal error }
 
-func (unattached) HighWatermarkMoved()         {}
+func (*unattached) HighWatermarkMoved()        {}
 func (u *unattached) Screen(batch.Batch) error { return u.refusal }
-func (unattached) RetainFrom() int64           { return 0 }
+func (*unattached) RetainFrom() int64          { return 0 }
 
 var (
 	unattachedTarget        = &unattached{}

@@ -18,7 +18,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-// widePartitions is more than one shared fsync takes.
+// widePartitions is more logs than can share one fsync.
 const widePartitions = 300
 
 // withWideTopic runs test on three nodes, each of which has every partition of t.

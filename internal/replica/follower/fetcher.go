@@ -108,7 +108,8 @@ func (f *Fetcher) Run() {
 			}
 		}
 		// A leader that stops or dies is soon replaced, which is not worth a warning.
-		if backoff = nextBackoff(backoff); backoff == maxBackoff && f.ctx.Err() == nil {
+		backoff = nextBackoff(backoff)
+		if backoff == maxBackoff && f.ctx.Err() == nil {
 			f.cfg.Source.Warn("cannot fetch from a leader", "cause", err)
 		}
 		f.pause(backoff)

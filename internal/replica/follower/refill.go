@@ -47,7 +47,8 @@ func (r *Replica) mayHaveMissedRemovals(batches []byte, cfg *settings.Topic) boo
 		return false
 	}
 	for b := range wholeBatches(batches) {
-		if end += int64(b.Count()); end <= b.LastOffset() {
+		end += int64(b.Count())
+		if end <= b.LastOffset() {
 			return true
 		}
 	}

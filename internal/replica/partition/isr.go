@@ -110,7 +110,7 @@ func (t *isrTracker) commit(synced int64) int64 {
 
 // checkLag reports whether any follower in the ISR is behind the log's end, and whether any
 // has been for too long.
-func (t *isrTracker) checkLag(check LagCheck) (behind, late bool) {
+func (t *isrTracker) checkLag(check LagCheck, troubled func(int32) bool) (behind, late bool) {
 	spare := len(t.record.ISR) - t.record.MinISR(t.minISR)
 	for i := range t.followers {
 		f := &t.followers[i]
@@ -120,7 +120,7 @@ func (t *isrTracker) checkLag(check LagCheck) (behind, late bool) {
 			continue
 		case f.goalSetAt.IsZero():
 			f.goal, f.goalSetAt = check.LogEnd, check.Now
-		case lag >= check.MaxLag, lag >= TroubledLag && spare > 0 && check.Troubled(f.id):
+		case lag >= check.MaxLag, lag >= TroubledLag && spare > 0 && troubled(f.id):
 			f.late, late = true, true
 			spare--
 		}

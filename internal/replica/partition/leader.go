@@ -77,10 +77,9 @@ const TroubledLag = 500 * time.Millisecond
 
 // A LagCheck holds the facts by which a leader times its followers.
 type LagCheck struct {
-	LogEnd   int64
-	Now      time.Time
-	MaxLag   time.Duration
-	Troubled func(follower int32) bool
+	LogEnd int64
+	Now    time.Time
+	MaxLag time.Duration
 }
 
 // NeedsLagCheck reports whether this node has followers, and no timer that will check them.
@@ -93,9 +92,9 @@ func (s *State) LagTimerFired() { s.lagTimerPending = false }
 
 // CheckLag times the followers in the ISR. It asks for a timer only while one of them is
 // behind, so an idle partition has none.
-func (s *State) CheckLag(check LagCheck) (effects Effects) {
+func (s *State) CheckLag(check LagCheck, troubled func(follower int32) bool) (effects Effects) {
 	invariant.Check(s.NeedsLagCheck(), "only a leader times its followers, and with one timer")
-	behind, late := s.isr.checkLag(check)
+	behind, late := s.isr.checkLag(check, troubled)
 	s.lagTimerPending = behind
 	if behind {
 		effects |= StartLagTimer

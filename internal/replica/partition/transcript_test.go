@@ -219,7 +219,7 @@ func (s *script) advance(l *scriptedLog, slowLookup bool) {
 func (s *script) checkLag(l *scriptedLog) {
 	if l.NeedsLagCheck() {
 		troubled := func(id int32) bool { return s.troubled[id] }
-		s.show(l, l.CheckLag(LagCheck{LogEnd: l.end, Now: s.now, MaxLag: 10 * time.Second, Troubled: troubled}))
+		s.show(l, l.CheckLag(LagCheck{LogEnd: l.end, Now: s.now, MaxLag: 10 * time.Second}, troubled))
 	}
 }
 
