@@ -102,7 +102,8 @@ func TestAStartThatFailsSaysWhyInOneLine(t *testing.T) {
 	} {
 		cfg := broker.Config{DataDir: t.TempDir(), Listen: "127.0.0.1:0"}
 		change(&cfg)
-		if _, err := broker.Start(t.Context(), cfg); err == nil || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "\n") {
+		if _, err := broker.Start(t.Context(), cfg); err == nil || !strings.Contains(err.Error(), cause) ||
+			strings.Contains(err.Error(), "\n") {
 			t.Errorf("want one line with %q, got %v", cause, err)
 		}
 	}

@@ -26,8 +26,8 @@ import (
 // patience is how long a method waits for the cluster before it fails the test.
 const patience = time.Minute
 
-// A Cluster is one or more running nodes, numbered from 1. Apart from the two that
-// dial, its methods fail the test rather than return errors, so call them from the
+// A Cluster is one or more running nodes, numbered from 1. Apart from Dial and
+// DialTLS, its methods fail the test rather than return errors, so call them from the
 // test's own goroutine.
 type Cluster struct {
 	t        testing.TB
@@ -118,7 +118,7 @@ func (c *Cluster) checkNode(id int32) {
 	}
 }
 
-// await lets time pass until done says so.
+// await lets time pass until done returns true.
 func (c *Cluster) await(what string, done func() bool) {
 	c.t.Helper()
 	for began := time.Now(); !done(); {

@@ -163,7 +163,8 @@ func TestASessionTimeoutPassesInAnInstant(t *testing.T) {
 			return len(groups["g"].Members)
 		}
 		// A static member does not leave when it closes.
-		member := connect(t, c, kgo.Dialer(c.Dial), kgo.ConsumerGroup("g"), kgo.ConsumeTopics("t"), kgo.InstanceID("i"), kgo.SessionTimeout(20*time.Minute))
+		member := connect(t, c, kgo.Dialer(c.Dial), kgo.ConsumerGroup("g"),
+			kgo.ConsumeTopics("t"), kgo.InstanceID("i"), kgo.SessionTimeout(20*time.Minute))
 		time.Sleep(time.Second)
 		member.Close()
 		time.Sleep(19 * time.Minute)
@@ -255,7 +256,7 @@ func TestMutualTLSOverSocketsNeedsTheClientsCertificate(t *testing.T) {
 	}
 }
 
-// A failing is a test that is expected to fail.
+// failing stands in for a test that is expected to fail.
 type failing struct {
 	testing.TB
 	message string

@@ -16,25 +16,25 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-// A Fault says which of the clients' requests go wrong, and how. Of the fields that
-// choose requests, one that is left zero matches any.
+// A Fault says which of the clients' requests go wrong, and how. Its first four fields choose the
+// requests, and one that is left zero matches every request.
 type Fault struct {
 	// Request is the type's name in Kafka's protocol guide, such as "Produce".
 	Request  string
 	Node     int32
 	ClientID string
-	// Topic matches a request that names it, and the fault is then the whole request's.
+	// Topic matches a request that names this topic. The fault then applies to the whole request.
 	Topic string
-	// Times is how many requests it strikes; if zero, all until it is removed.
+	// Times is how many requests the Fault affects. Zero means all, until the Fault is removed.
 	Times int
 
-	// Delay holds the request back, and so those behind it on its connection. It is
-	// then served, unless one of the next two is set.
+	// Delay holds the request back, and with it the later requests on its connection. The request
+	// is then served, unless Code or LoseAnswer is set.
 	Delay time.Duration
-	// Code is the Kafka error that it is answered with, for each of its parts. It has
-	// no other effect.
+	// Code is the Kafka error that the request is answered with, for each of its parts. The request
+	// is not carried out.
 	Code int16
-	// LoseAnswer serves it, but closes the connection in place of the answer.
+	// LoseAnswer carries the request out, but closes the connection instead of answering.
 	LoseAnswer bool
 }
 
@@ -46,14 +46,14 @@ type Injection struct {
 	removed atomic.Bool
 }
 
-// Hits returns how many requests the Fault has struck.
+// Hits returns how many requests the Fault has affected.
 func (i *Injection) Hits() int { return int(i.hits.Load()) }
 
-// Remove has the Fault strike no more.
+// Remove ends the Fault.
 func (i *Injection) Remove() { i.removed.Store(true) }
 
-// Inject puts a Fault in force. If several match a request, the oldest strikes.
-// What the nodes ask of each other is never struck: use [Cluster.Cut] for that.
+// Inject puts a Fault in force. If several match a request, the oldest applies.
+// Requests between nodes are never affected: use [Cluster.Cut] for those.
 func (c *Cluster) Inject(f Fault) *Injection {
 	c.t.Helper()
 	i := &Injection{fault: f, key: keyOf(f.Request)}
@@ -102,7 +102,7 @@ func (in *interceptor) Serve(call *wire.Request) error {
 	}
 	if fault.Code != 0 {
 		if produce, ok := req.(*kmsg.ProduceRequest); ok && produce.Acks == 0 {
-			return errInjected // it takes no response, so the connection is closed
+			return errInjected // the request takes no response, so the connection is closed
 		}
 		in.parts().Refuse(call, req, errcode.Errorf(&kerr.Error{Code: fault.Code}, "%w", errInjected))
 		return nil
@@ -114,7 +114,7 @@ func (in *interceptor) Serve(call *wire.Request) error {
 	return err
 }
 
-// choose returns the Fault that strikes a request, if any, and the request decoded.
+// choose returns the Fault that applies to a request, if any, and the request decoded.
 func (in *interceptor) choose(call *wire.Request) (Fault, kmsg.Request) {
 	all := in.faults
 	all.mu.Lock()
@@ -131,11 +131,11 @@ func (in *interceptor) choose(call *wire.Request) (Fault, kmsg.Request) {
 			req = kmsg.RequestForKey(call.Key)
 			req.SetVersion(call.Version)
 			if call.Version > req.MaxVersion() || req.ReadFrom(call.Body) != nil {
-				break // the node knows what to say to it
+				break // the node answers a malformed request itself
 			}
 		}
 		if fetch, ok := req.(*kmsg.FetchRequest); ok && fetch.SessionEpoch > 0 && (f.Code != 0 || f.Topic != "") {
-			// It does not list its partitions. Without its session, the next will.
+			// An incremental fetch does not list its partitions. Once its session is lost, the next fetch will.
 			return Fault{Code: kerr.FetchSessionIDNotFound.Code}, req
 		}
 		if f.Topic != "" && !names(req, f.Topic, in.parts().Cluster.Topic(f.Topic)) {

@@ -15,12 +15,13 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-func TestAFaultStrikesOnlyWhatItChooses(t *testing.T) {
+func TestAFaultAffectsOnlyWhatItChooses(t *testing.T) {
 	inBubble(t, 3, func(t *testing.T, c *brokertest.Cluster) {
 		c.CreateTopic("other", 1)
 		refused := kerr.TopicAuthorizationFailed
 		for _, miss := range []brokertest.Fault{
-			{Request: "Fetch"}, {Request: "Produce", Topic: "other"}, {ClientID: "other"}, {Request: "Produce", Node: c.Leader("t", 0)%3 + 1},
+			{Request: "Fetch"}, {Request: "Produce", Topic: "other"},
+			{ClientID: "other"}, {Request: "Produce", Node: c.Leader("t", 0)%3 + 1},
 		} {
 			miss.Code = refused.Code
 			c.Inject(miss)

@@ -16,7 +16,8 @@ type logTail struct {
 func (l *logTail) Write(line []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.text = append(l.text, line...); len(l.text) > 2*keptLogBytes {
+	l.text = append(l.text, line...)
+	if len(l.text) > 2*keptLogBytes {
 		_, kept, _ := bytes.Cut(l.text[len(l.text)-keptLogBytes:], []byte("\n"))
 		l.text = append(l.text[:0], kept...)
 	}

@@ -10,7 +10,7 @@ import (
 // Clients stands for all clients in [Cluster.Cut].
 const Clients int32 = -1
 
-// Stop stops a node as SIGTERM does: it first hands over what it leads.
+// Stop stops a node as SIGTERM does: it first hands over the partitions that it leads.
 func (c *Cluster) Stop(id int32) {
 	c.t.Helper()
 	c.checkNode(id)
@@ -20,7 +20,7 @@ func (c *Cluster) Stop(id int32) {
 	c.refresh()
 }
 
-// Kill stops a node as kill -9 does. The others take its place once its lease has
+// Kill stops a node as kill -9 does. The other nodes take over its partitions once its lease has
 // run out, which takes broker.session.timeout.ms: 3 seconds.
 func (c *Cluster) Kill(id int32) {
 	c.t.Helper()
@@ -45,7 +45,7 @@ func (c *Cluster) Restart(id int32) {
 }
 
 // Cut silently drops the network between two nodes, or a node and [Clients], in
-// both directions, until [Cluster.Heal]. Each keeps its lease.
+// both directions, until [Cluster.Heal]. Both nodes keep their leases.
 func (c *Cluster) Cut(one, other int32) {
 	c.t.Helper()
 	ends := [2]int32{one, other}
@@ -60,7 +60,7 @@ func (c *Cluster) Cut(one, other int32) {
 }
 
 // Isolate cuts a node off from the clients, the other nodes and the metadata store,
-// until [Cluster.Heal]. The others take its place once its lease has run out.
+// until [Cluster.Heal]. The other nodes take over its partitions once its lease has run out.
 func (c *Cluster) Isolate(id int32) {
 	c.t.Helper()
 	c.checkNode(id)

@@ -40,7 +40,8 @@ func (cfg *config) secure(t testing.TB) (client *tls.Config) {
 	}
 	if len(cfg.users) > 0 {
 		quote := strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`).Replace
-		login := fmt.Sprintf(`org.apache.kafka.common.security.plain.PlainLoginModule required username="pawl-node" password="%s"`, rand.Text())
+		login := "org.apache.kafka.common.security.plain.PlainLoginModule required"
+		login += fmt.Sprintf(` username="pawl-node" password="%s"`, rand.Text())
 		for _, u := range cfg.users {
 			login += fmt.Sprintf(` "user_%s"="%s"`, quote(u.name), quote(u.password))
 			superUsers += "User:" + u.name + ";"

@@ -19,7 +19,7 @@ func (c *Cluster) reachable() []*node.Node {
 	return slices.DeleteFunc(c.running(), func(n *node.Node) bool { return slices.Contains(c.isolated, n.Settings.Broker().NodeID) })
 }
 
-// refresh has each of those act on all changes to the metadata so far.
+// refresh has each reachable node apply all changes to the metadata so far.
 func (c *Cluster) refresh() {
 	c.t.Helper()
 	for _, n := range c.reachable() {
@@ -67,12 +67,13 @@ func (c *Cluster) partition(topic string, index int32) meta.Partition {
 	return t.Partitions[index]
 }
 
-// Leader returns the node that leads a partition. If that one was killed or
-// isolated, it waits for the next.
+// Leader returns the node that leads a partition. If that node was killed or
+// isolated, it waits for the next leader.
 func (c *Cluster) Leader(topic string, partition int32) (id int32) {
 	c.t.Helper()
 	c.await(fmt.Sprintf("a leader of %s-%d", topic, partition), func() bool {
-		if id = c.partition(topic, partition).Leader; id == meta.NoLeader || slices.Contains(c.isolated, id) || c.bed.Node(id) == nil {
+		id = c.partition(topic, partition).Leader
+		if id == meta.NoLeader || slices.Contains(c.isolated, id) || c.bed.Node(id) == nil {
 			return false
 		}
 		p, err := c.bed.Node(id).Replicas.Topic(topic).Partition(partition)
@@ -96,7 +97,8 @@ func (c *Cluster) MoveLeader(topic string, partition, to int32) {
 		return slices.Contains(c.partition(topic, partition).ISR, to)
 	})
 	ctx, admin, ref := context.Background(), c.anyNode().Controller, controller.PartitionRef{Topic: topic, Index: partition}
-	err := admin.Reassign(ctx, []controller.Move{{PartitionRef: ref, Replicas: append([]int32{to}, meta.Except(replicas, to)...)}}, false)[0]
+	move := controller.Move{PartitionRef: ref, Replicas: append([]int32{to}, meta.Except(replicas, to)...)}
+	err := admin.Reassign(ctx, []controller.Move{move}, false)[0]
 	if err == nil {
 		var elections []controller.Election
 		if elections, err = admin.ElectLeaders(ctx, []controller.PartitionRef{ref}, false); err == nil {
@@ -104,6 +106,7 @@ func (c *Cluster) MoveLeader(topic string, partition, to int32) {
 		}
 	}
 	if leader := c.Leader(topic, partition); leader != to {
-		c.t.Fatalf("brokertest: moving the leader of %s-%d to node %d: %v", topic, partition, to, cmp.Or(err, fmt.Errorf("node %d leads", leader)))
+		err = cmp.Or(err, fmt.Errorf("node %d leads", leader))
+		c.t.Fatalf("brokertest: moving the leader of %s-%d to node %d: %v", topic, partition, to, err)
 	}
 }
