@@ -475,3 +475,30 @@ func TestANewEpochThatWasWrittenWithFsyncOffOutlastsAKillAndAStartWithItOn(t *te
 	check(f.open(f.fs.Kill()))
 	equal(t, "contents", f.contents(), "0:a=1 1:b=1")
 }
+
+func TestHealingNeverDropsTheMarkerOfATransactionThatIsStillHere(t *testing.T) {
+	write := func() *fixture {
+		f := newFixture(compacted)
+		f.put(transactional(1, 0, 0, "a=1"), commit(1, 0), records(1, "b=1"), records(1, "c=1"))
+		f.rollNow()
+		f.compactAt(10)
+		f.put(records(1, "a=2"), records(1, "b=2"))
+		return f
+	}
+	behind, ahead := write(), write()
+	behind.restart()
+	ahead.rollNow()
+	ahead.now = 2000
+	ahead.maintain() // the producer expires
+	ahead.compactAt(2000)
+	equal(t, "the replica that has compacted further", ahead.compactAt(3000), "3:c=1 4:a=2 5:b=2")
+	healedAt := func(position int64) *fixture {
+		f := behind.copyWith(corrupting(behind.files(dataSuffix)[0], position, 1))
+		f.healFrom(ahead)
+		return f
+	}
+	// Without the marker, a follower or a rebuild would find the transaction open for ever.
+	equal(t, "whether a damaged marker stays damaged", healedAt(oneBytes+65).Damaged(), true)
+	equal(t, "after damage past the marker", healedAt(oneBytes+int64(minMarkerBytes)+65).contents(), "0:a=1 1:commit 3:c=1 4:a=2 5:b=2")
+	equal(t, "after damage to the transaction's record", healedAt(65).contents(), "1:commit 2:b=1 3:c=1 4:a=2 5:b=2")
+}

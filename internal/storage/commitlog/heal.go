@@ -3,6 +3,7 @@ package commitlog
 import (
 	"cmp"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
@@ -252,9 +253,15 @@ func (h *healer) splice(ranges []damagedRange, source Source) (err error) {
 		if copies[r.From.Position], err = h.fetchSmaller(r, notingRemovals); err != nil {
 			return err
 		}
-		// The source must not have dropped a tombstone or a marker for records that are still here.
+		// The source must not have dropped a tombstone or a marker for records that are still here. Below
+		// compactedTo no tombstone has such records, but a marker may.
 		if r.To.Offset > compactedTo && removedTo > r.From.Offset {
 			return ErrNoFit
+		}
+	}
+	if removedTo > ranges[0].From.Offset {
+		if err := h.checkMarkersKept(ranges, copies, removedTo); err != nil {
+			return err
 		}
 	}
 	if err := h.rewriteWith(old, copies, min(removedTo, old.Next)); err != nil {
@@ -263,6 +270,50 @@ func (h *healer) splice(ranges []damagedRange, source Source) (err error) {
 	st.store.health.healed.Add(int64(len(ranges)))
 	st.store.options.Logger.Info("replaced damaged records with what another replica's compaction kept of them",
 		"log", st.name, "segment", old.Base)
+	return nil
+}
+
+// checkMarkersKept returns ErrNoFit if a transaction has batches here before a damaged range, and the
+// source may have dropped its marker from that range.
+func (h *healer) checkMarkersKept(ranges []damagedRange, copies map[int64][]batch.Batch, removedTo int64) error {
+	open, from := map[int64]bool{}, h.state.StartOffset()
+	note := func(b batch.Batch) {
+		if b.Control() {
+			delete(open, b.ProducerID())
+		} else if b.Transactional() {
+			open[b.ProducerID()] = true
+		}
+	}
+	for _, r := range ranges {
+		for from < r.From.Offset {
+			v, ok := h.state.viewAt(from)
+			if !ok {
+				return ErrNoFit
+			}
+			scan := v.ScanHeadersFrom(from)
+			for scan.Next() && scan.Batch.LastOffset() < r.From.Offset {
+				note(scan.Batch)
+			}
+			err, reachedRange := scan.Err, v.Segment == r.view.Segment && scan.At >= r.From.Position
+			scan.Close()
+			v.Release()
+			if err != nil && !reachedRange {
+				return h.state.storageError("healing", err)
+			}
+			from = v.Next
+		}
+		unended := maps.Clone(open)
+		for _, b := range copies[r.From.Position] {
+			note(b)
+			if b.Control() {
+				delete(unended, b.ProducerID())
+			}
+		}
+		if len(unended) > 0 && removedTo > r.From.Offset {
+			return ErrNoFit
+		}
+		from = r.To.Offset
+	}
 	return nil
 }
 
