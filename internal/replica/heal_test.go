@@ -198,6 +198,22 @@ func TestALogThatCannotBeOpenedIsSetAsideAndRefilled(t *testing.T) {
 	})
 }
 
+func TestARefillThatARestartInterruptsKeepsTheOldFilesUntilItEnds(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+		produceTwelve(c)
+		c.Stop(1)
+		want(t, "removing a segment", c.Disk(1).Remove(segmentOf(t, c.Disk(1), "t-0.")), nil)
+		refilling := func() bool { return len(c.Node(1).Replicas.Logs.Refilling()) > 0 }
+		c.Restart(1)
+		c.Await("the log to be set aside", refilling)
+		c.Kill(1)
+		c.Restart(1)
+		want(t, "whether the old files are still needed", refilling(), true)
+		wantIdentical(t, c, twelve...)
+		c.Await("the old files to be released", func() bool { return !refilling() })
+	})
+}
+
 func TestALoneNodeServesWhatPrecedesTheDamageAndThenAnError(t *testing.T) {
 	for _, killed := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {

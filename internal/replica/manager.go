@@ -134,6 +134,9 @@ func Start(cfg Config) *Manager {
 	m.isrUpdater, m.upkeep = newISRUpdater(m), newUpkeep(m)
 	cfg.Cluster.Listen(m.metadataChanged)
 	m.removeOrphans()
+	if len(m.Logs.Refilling()) > 0 {
+		m.upkeep.wakeHealer()
+	}
 	m.upkeep.checkpoint.arm() // or the next crash would have the same tails scanned again
 	return m
 }

@@ -70,7 +70,7 @@ type Healer struct {
 
 	// Only Round uses these.
 	repairs   map[Replica]*repair
-	refilling []Replica // as they were before their logs were set aside
+	refilling map[string]Replica // by the name of the log that was set aside; nil if the partition is gone
 }
 
 // A repair is what the Healer remembers of a damaged replica between rounds.
@@ -94,7 +94,9 @@ const (
 )
 
 // NewHealer returns a Healer that knows of no damage.
-func NewHealer(cfg Config) *Healer { return &Healer{cfg: cfg, repairs: map[Replica]*repair{}} }
+func NewHealer(cfg Config) *Healer {
+	return &Healer{cfg: cfg, repairs: map[Replica]*repair{}, refilling: map[string]Replica{}}
+}
 
 // NoteDamage has the next round look at every replica. It reports whether that is news.
 func (h *Healer) NoteDamage() bool { return !h.newDamage.Swap(true) }
@@ -124,7 +126,7 @@ func (h *Healer) Round() (again bool) {
 	var damagedCount int64
 	for r, state := range h.repairs {
 		if state.outcome == refilling {
-			h.refilling = append(h.refilling, r)
+			h.refilling[r.LogName()] = r
 		}
 		if state.outcome != stillDamaged {
 			delete(h.repairs, r)
@@ -133,18 +135,23 @@ func (h *Healer) Round() (again bool) {
 		}
 	}
 	h.damagedCount.Store(damagedCount)
-	h.refilling = slices.DeleteFunc(h.refilling, func(r Replica) bool {
-		done := r.Refilled()
-		if done {
-			h.cfg.Logs.Refilled(r.LogName()) // the old files are no longer needed
+	for name, r := range h.refilling {
+		if r == nil || r.Refilled() {
+			h.cfg.Logs.Refilled(name) // the old files are no longer needed
+			delete(h.refilling, name)
 		}
-		return done
-	})
+	}
 	return len(h.repairs)+len(h.refilling) > 0
 }
 
 func (h *Healer) findDamage() {
+	for _, name := range h.cfg.Logs.Refilling() { // a restart may have interrupted these
+		h.refilling[name] = nil
+	}
 	for _, r := range h.cfg.Replicas() {
+		if _, ok := h.refilling[r.LogName()]; ok {
+			h.refilling[r.LogName()] = r
+		}
 		switch known := h.repairs[r]; {
 		case known != nil && !interrupted(r):
 			known.retryAt = time.Time{}

@@ -24,7 +24,7 @@ func (s *Store) Remove(name string) error {
 }
 
 // SetAside is Remove, but keeps the log's files and returns where they are. Salvage still reads them,
-// and they are not pruned before Refilled.
+// and they are not pruned before Refilled, even after a restart.
 func (s *Store) SetAside(name string) (path string, err error) {
 	err = s.withSlot(name, func(owned *slot) (err error) {
 		owned.closeForRemoval()
@@ -38,6 +38,9 @@ func (s *Store) SetAside(name string) (path string, err error) {
 	})
 	return path, s.storageError(fmt.Sprintf("setting log %q aside", name), err)
 }
+
+// Refilling returns the logs that were set aside, and for which Refilled has yet to be called.
+func (s *Store) Refilling() []string { return s.aside.Pinned() }
 
 // Refilled says that a log which was set aside is whole again, so that its old files may be pruned.
 func (s *Store) Refilled(name string) { s.aside.Unpin(name) }

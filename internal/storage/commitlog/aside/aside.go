@@ -26,6 +26,9 @@ const (
 	maxEntries = 10_000
 )
 
+// pinName is an empty file in each pinned entry.
+const pinName = "refilling"
+
 // A Dir is the directory. It is safe for concurrent use.
 type Dir struct {
 	fs   vfs.FS
@@ -77,7 +80,7 @@ func (d *Dir) load() error {
 func (d *Dir) measure(e *entry) {
 	files, _ := d.fs.List(d.pathOf(e)) // an entry that cannot be listed counts as empty
 	for _, f := range files {
-		e.bytes += f.Size
+		e.bytes, e.pinned = e.bytes+f.Size, e.pinned || f.Name == pinName
 	}
 }
 
@@ -144,6 +147,9 @@ func (d *Dir) Paths(log string) (paths []string) {
 // directory has left its old place, even if a later step fails.
 func (d *Dir) Move(logDir string, moved func()) (path string, err error) {
 	return d.add(filepath.Base(logDir), true, func(path string) error {
+		// The pin comes first, so that no crash leaves the entry without it. If a full or failing disk
+		// refuses the file, the refill must still go ahead, and the pin lasts only until a restart.
+		_ = vfs.ReplaceFile(d.fs, filepath.Join(logDir, pinName), nil)
 		err := d.fs.Rename(logDir, path)
 		if err == nil {
 			moved()
@@ -152,13 +158,28 @@ func (d *Dir) Move(logDir string, moved func()) (path string, err error) {
 	})
 }
 
+// Pinned returns the logs that have pinned entries.
+func (d *Dir) Pinned() (logs []string) {
+	d.lock.Lock()
+	defer d.lock.Unlock()
+	_ = d.load() // if it fails, nothing is pruned either
+	for _, e := range d.entries {
+		if e.pinned {
+			logs = append(logs, e.origin)
+		}
+	}
+	return logs
+}
+
 // Unpin lets a log's entries count towards the limits.
 func (d *Dir) Unpin(log string) {
 	d.lock.Lock()
 	defer d.lock.Unlock()
 	for _, e := range d.entries {
-		if e.origin == shorten(log) {
+		if e.pinned && e.origin == shorten(log) {
 			e.pinned = false
+			// If the pin outlasts this, the next start finds it and unpins the entry again.
+			_ = errors.Join(d.fs.Remove(filepath.Join(d.pathOf(e), pinName)), d.fs.SyncDir(d.pathOf(e)))
 		}
 	}
 	d.prune()

@@ -40,3 +40,25 @@ func TestTheOldestEntriesMakeRoom(t *testing.T) {
 	}
 	wantEntries(t, d, "00000002-b", "00000003-c", "00000004-d")
 }
+
+func TestALogStaysPinnedAcrossRestartsUntilItIsUnpinned(t *testing.T) {
+	fsys := withLog(t)
+	if _, err := New(fsys, "/logs/aside").Move("/logs/log", func() {}); err != nil {
+		t.Fatal(err)
+	}
+	// restartAndPrune finds the log too large to keep, unless it is pinned.
+	restartAndPrune := func() *Dir {
+		fsys = fsys.PowerCut(1)
+		d := New(fsys, "/logs/aside")
+		d.Paths("log")
+		d.entries[0].bytes = maxBytes + 1
+		d.Unpin("another")
+		return d
+	}
+	d := restartAndPrune()
+	wantEntries(t, d, "00000001-log")
+	d.entries[0].bytes = 1
+	d.Unpin("log")
+	wantEntries(t, d, "00000001-log")
+	wantEntries(t, restartAndPrune())
+}
