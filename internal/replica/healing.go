@@ -157,7 +157,7 @@ func readCopies(p *Partition, offset int64, maxBytes int) (copies commitlog.Copi
 	}
 	log := p.Log()
 	if log != nil {
-		if copies, err = log.ReadSound(offset, maxBytes); err == nil && len(copies.Batches) > 0 {
+		if copies, err = log.ReadVerified(offset, maxBytes); err == nil && len(copies.Batches) > 0 {
 			return copies, nil
 		}
 	}

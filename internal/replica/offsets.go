@@ -40,10 +40,10 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 	if v.HighWatermark.Offset < v.EpochStart {
 		unsure = errcode.Errorf(kerr.OffsetNotAvailable, "the new leader of %v has yet to hear from its followers", p)
 	}
-	breach := p.log.Breach()
+	damage := p.log.DamagedTail()
 	switch timestamp {
 	case Latest:
-		if breach != nil {
+		if damage != nil {
 			end = p.log.KnownEnd() // so that a consumer reads on to the error
 		} else if unsure != nil {
 			return notFound, unsure
@@ -65,8 +65,8 @@ func (p *Partition) FindOffset(timestamp int64, committedOnly bool, clientEpoch 
 		found, ok, err = p.log.OffsetForTime(timestamp)
 	}
 	p.reportStorageError("cannot search by time", err)
-	if err != nil || !ok || found.Offset >= end || breach != nil && timestamp == MaxTimestamp {
-		return notFound, cmp.Or(err, breach, unsure)
+	if err != nil || !ok || found.Offset >= end || damage != nil && timestamp == MaxTimestamp {
+		return notFound, cmp.Or(err, damage, unsure)
 	}
 	return found, nil
 }
@@ -78,7 +78,7 @@ func (p *Partition) EndOfEpoch(epoch, clientEpoch int32) (foundEpoch int32, endO
 		return -1, -1, err
 	}
 	foundEpoch, endOffset = p.log.EndOfEpoch(epoch)
-	if p.log.Breach() != nil && endOffset == p.log.End().Offset {
+	if p.log.DamagedTail() != nil && endOffset == p.log.End().Offset {
 		endOffset = p.log.KnownEnd() // or a consumer would take the rest for truncated
 	}
 	return foundEpoch, p.fetches.SkipGap(endOffset), nil

@@ -18,8 +18,8 @@ func (p *Partition) open() {
 	if err == nil {
 		log, err = m.Logs.Open(p.logName, p.logConfig)
 	}
-	if err == nil && log.Breach() != nil && !p.policy.servesUpToDamage {
-		p.damagedLog, err = log, log.Breach()
+	if err == nil && log.DamagedTail() != nil && !p.policy.servesUpToDamage {
+		p.damagedLog, err = log, log.DamagedTail()
 	}
 	var failure partition.OpenFailure
 	var highWatermark commitlog.Position

@@ -66,7 +66,7 @@ func (c *cursor) check(f *Fetch, disk diskAccess) (v partition.View, diverged *D
 	if err := v.CheckLeader(c.CurrentEpoch); err != nil {
 		return v, nil, err
 	}
-	if err := log.Breach(); err != nil && c.Offset >= log.End().Offset {
+	if err := log.DamagedTail(); err != nil && c.Offset >= log.End().Offset {
 		return v, nil, err
 	}
 	start := log.StartOffset()

@@ -196,7 +196,7 @@ func (h *Healer) attempt(r Replica, state *repair) outcome {
 	}
 
 	switch {
-	case patched && log.Breach() != nil:
+	case patched && log.DamagedTail() != nil:
 		return reopen(r) // only opening the log again finds what lies past the patch
 	case v.Condemned && !misfit && !canRefill(v):
 		return reopen(r) // the reason to condemn it has passed before it left the ISR
@@ -255,10 +255,10 @@ func (h *Healer) patch(r Replica, v partition.View) (patched, misfit bool) {
 	for _, peer := range meta.Except(v.Record.Replicas, v.Self) {
 		for log.Damaged() && h.cfg.Context.Err() == nil {
 			progress, err := log.Heal(r.CopiesFrom(peer))
-			if v.HasLog && log.Breach() == nil {
+			if v.HasLog && log.DamagedTail() == nil {
 				r.NoteFailure(err)
 			}
-			if progress && log.Breach() != nil {
+			if progress && log.DamagedTail() != nil {
 				return true, false
 			}
 			if progress {

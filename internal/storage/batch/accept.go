@@ -15,8 +15,8 @@ const (
 )
 
 // Rules is what a request and its topic's settings ask of produced records.
-// Zero is unlimited only where it says so, and the zero Codec is None, not
-// AsProduced.
+// A limit of zero means no limit only where its comment says so. The zero Codec is
+// None, not AsProduced.
 type Rules struct {
 	ProduceVersion int16
 	// MaxBytes limits the batch, compressed, both as sent and as stored.
@@ -70,7 +70,8 @@ func CheckFraming(records []byte, produceVersion int16) error {
 	case first[magicAt] != batchMagic:
 		return invalid("records have magic %d, but Produce v%d takes only magic %d", first[magicAt], produceVersion, batchMagic)
 	case produceVersion < zstdProduceVersion && Batch(first).Codec() == Zstd:
-		return errcode.Errorf(kerr.UnsupportedCompressionType, "zstd needs Produce v%d or later, not v%d", zstdProduceVersion, produceVersion)
+		return errcode.Errorf(kerr.UnsupportedCompressionType,
+			"zstd needs Produce v%d or later, not v%d", zstdProduceVersion, produceVersion)
 	}
 	second, _, err := nextEntry(rest)
 	if second != nil {
@@ -88,7 +89,7 @@ func Accept(records []byte, rules *Rules) (Batch, error) {
 	if err := CheckFraming(records, rules.ProduceVersion); err != nil {
 		return nil, err
 	}
-	found, err := survey(records, rules.MaxBytes)
+	found, err := checkEntries(records, rules.MaxBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -139,8 +140,8 @@ type outline struct {
 	mixed              bool  // the entries differ in magic
 }
 
-// survey checks the size and the checksum of each entry.
-func survey(records []byte, maxBytes int) (found outline, err error) {
+// checkEntries checks the size and the checksum of each entry.
+func checkEntries(records []byte, maxBytes int) (found outline, err error) {
 	for {
 		entry, _, err := nextEntry(records[found.sizeBytes:])
 		if entry == nil {
@@ -202,7 +203,7 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 	}
 	var rewritten Batch
 	err := b.openWithin(rules.Allowance, func(c cursor) (err error) {
-		c.logAppendTime = false // the flag is about to go, and readers will see the records' own times
+		c.logAppendTime = false // the flag is about to be cleared, so readers will see the records' own times
 		numbered, err := check.all(c, maxRecordBytes)
 		switch {
 		case err != nil || numbered && how.codec == b.Codec():
@@ -211,7 +212,7 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 			rewritten, err = rewrite(b, c, how, rules.MaxBytes)
 			return err
 		}
-		// No turn is held yet, and encoders too must be few.
+		// An uncompressed batch holds no slot yet. Taking one bounds the number of encoders too.
 		return withSmall(func(*workspace) error {
 			rewritten, err = rewrite(b, c, how, rules.MaxBytes)
 			return err
@@ -224,7 +225,7 @@ func acceptBatch(b Batch, how compression, rules *Rules) (Batch, error) {
 		b = rewritten
 	}
 	if b.stamp(check.maxTimestamp, rules) || rewritten != nil {
-		b.seal()
+		b.updateChecksum()
 	}
 	return b, nil
 }
@@ -253,4 +254,11 @@ func (b Batch) stamp(maxTimestamp int64, rules *Rules) bool {
 	b.setAttributes(logAppendTimeFlag|undefinedFlags, flag)
 	b.setInt64(maxTimestampAt, maxTimestamp)
 	return true
+}
+
+// StampAppendTime makes now the LogAppendTime of all the batch's records.
+func (b Batch) StampAppendTime(now int64) {
+	if b.stamp(now, &Rules{LogAppendTime: true, Now: now}) {
+		b.updateChecksum()
+	}
 }

@@ -63,12 +63,20 @@ func TestHeaderRulesApplyInKafkasOrder(t *testing.T) {
 		{"size", []edit{padded}, false, kerr.MessageTooLarge, "limit of 1000"},
 		{"checksum", nil, true, kerr.CorruptMessage, "checksum"},
 		{"unknown codec", []edit{withFlags(5)}, false, kerr.InvalidRecord, "codec 5"},
-		{"no records", []edit{func(b *rb) { b.NumRecords, b.LastOffsetDelta, b.Records = 0, -1, nil }}, false, kerr.InvalidRecord, "must hold"},
+		{
+			"no records", []edit{
+				func(b *rb) { b.NumRecords, b.LastOffsetDelta, b.Records = 0, -1, nil },
+			}, false, kerr.InvalidRecord, "must hold",
+		},
 		{"negative count", []edit{func(b *rb) { b.NumRecords, b.LastOffsetDelta = -2, -3 }}, false, kerr.InvalidRecord, "must hold"},
 		{"offset range", []edit{func(b *rb) { b.LastOffsetDelta = 3 }}, false, kerr.InvalidRecord, "ends at offset 3"},
 		{"control", []edit{withFlags(0x20)}, false, kerr.InvalidRecord, "control"},
 		{"no sequence", []edit{func(b *rb) { b.ProducerID = 0 }}, false, kerr.InvalidRecord, "sequence"},
-		{"the broker's producer id", []edit{func(b *rb) { b.ProducerID, b.FirstSequence = BrokerProducerID, 0 }}, false, kerr.InvalidRecord, "reserved"},
+		{
+			"the broker's producer id", []edit{
+				func(b *rb) { b.ProducerID, b.FirstSequence = BrokerProducerID, 0 },
+			}, false, kerr.InvalidRecord, "reserved",
+		},
 		{"base offset before size", []edit{moved, padded}, true, kerr.InvalidRecord, "base offset"},
 		{"size before checksum", []edit{padded}, true, kerr.MessageTooLarge, "limit"},
 		{"checksum before control", []edit{withFlags(0x20)}, true, kerr.CorruptMessage, "checksum"},
@@ -150,14 +158,26 @@ func TestRecordRulesBlameEachRecord(t *testing.T) {
 		{name: "no timestamp", items: []item{{timestamp: -1, key: key}}},
 		{name: "past the limits", want: kerr.InvalidTimestamp, blamed: []int32{0, 2},
 			items: []item{{timestamp: now - 101, key: key}, {timestamp: now, key: key}, {timestamp: now + 11, key: key}}},
-		{name: "the earliest time there is", items: []item{{timestamp: math.MinInt64, key: key}}, want: kerr.InvalidTimestamp, blamed: []int32{0}},
+		{
+			name: "the earliest time there is", items: []item{{timestamp: math.MinInt64, key: key}},
+			want: kerr.InvalidTimestamp, blamed: []int32{0},
+		},
 		{name: "any time under LogAppendTime", items: []item{{timestamp: 5, key: key}}, appendTime: true},
 		{name: "no key", items: []item{{timestamp: now, key: key}, {timestamp: now}}, want: kerr.InvalidRecord, blamed: []int32{1}},
 		{name: "a record's key before its time", items: []item{{timestamp: 5}}, want: kerr.InvalidRecord, blamed: []int32{0}},
-		{name: "any bad time sets the code", items: []item{{timestamp: now}, {timestamp: 5, key: key}}, want: kerr.InvalidTimestamp, blamed: []int32{0, 1}},
+		{
+			name: "any bad time sets the code", items: []item{{timestamp: now}, {timestamp: 5, key: key}},
+			want: kerr.InvalidTimestamp, blamed: []int32{0, 1},
+		},
 		{name: "flagged, on a CreateTime topic", items: []item{{timestamp: now, key: key}}, flagged: true},
-		{name: "flagged, with no time", items: []item{{timestamp: -1, key: key}}, flagged: true, want: kerr.InvalidTimestamp, blamed: []int32{0}},
-		{name: "flagged, on a LogAppendTime topic", items: []item{{timestamp: now, key: key}}, flagged: true, appendTime: true, want: kerr.InvalidTimestamp, blamed: []int32{0}},
+		{
+			name: "flagged, with no time", items: []item{{timestamp: -1, key: key}},
+			flagged: true, want: kerr.InvalidTimestamp, blamed: []int32{0},
+		},
+		{
+			name: "flagged, on a LogAppendTime topic", items: []item{{timestamp: now, key: key}},
+			flagged: true, appendTime: true, want: kerr.InvalidTimestamp, blamed: []int32{0},
+		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			rules := legacyRules()
@@ -171,7 +191,9 @@ func TestRecordRulesBlameEachRecord(t *testing.T) {
 				clientBatch(None, c.items, withFlags(int16(flags))),
 				clientBatch(LZ4, c.items, withFlags(int16(flags))),
 				clientMessages(1, flags, c.items...),
-				clientMessages(1, flags|int8(Gzip), item{timestamp: latest(c.items), value: clientCompress(Gzip, clientMessages(1, 0, c.items...))}),
+				clientMessages(1, flags|int8(Gzip), item{
+					timestamp: latest(c.items), value: clientCompress(Gzip, clientMessages(1, 0, c.items...)),
+				}),
 			} {
 				b, err := Accept(records, rules)
 				wantCode(t, err, c.want)

@@ -97,9 +97,9 @@ func (b Batch) Verify() error {
 	return nil
 }
 
-// Checksums is for verifying a batch that is not in memory whole. It returns the
-// checksum that the header carries, and the CRC-32C of as much of the header as that
-// covers, which the bytes after the header are to continue.
+// Checksums is for verifying a batch that is not in memory whole. It returns the checksum
+// that the header carries, and the CRC-32C of the part of the header which that covers.
+// The caller continues the second over the bytes after the header.
 func (b Batch) Checksums() (carried, ofHeader uint32) {
 	return be.Uint32(b[crcAt:]), b[:HeaderSize].checksum()
 }
@@ -189,8 +189,8 @@ func (b Batch) setAttributes(mask, bits uint16) {
 
 func (b Batch) checksum() uint32 { return crc32.Checksum(b[attributesAt:], castagnoli()) }
 
-// seal sets the length and the checksum, after the last change to b.
-func (b Batch) seal() {
+// updateChecksum sets the length and the checksum, after the last change to b.
+func (b Batch) updateChecksum() {
 	b.setInt32(lengthAt, int32(len(b)-prefixSize))
 	be.PutUint32(b[crcAt:], b.checksum())
 }
@@ -206,8 +206,8 @@ func newHeader(producerID int64, producerEpoch int16, baseSequence int32) Batch 
 	return b
 }
 
-// corrupt is for bytes that were damaged, invalid for bytes that are as their
-// sender meant them and break a rule, and tooLarge for any limit on size.
+// corrupt is the error for damaged bytes. invalid is for intact bytes that break a rule,
+// and tooLarge for any limit on size.
 func corrupt(format string, args ...any) error {
 	return errcode.Errorf(kerr.CorruptMessage, format, args...)
 }

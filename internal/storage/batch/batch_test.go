@@ -91,17 +91,17 @@ func TestBuiltBatchesReadBackInAClient(t *testing.T) {
 	})
 }
 
-func TestLeavingALoopEarlyGivesBackTheTurn(t *testing.T) {
+func TestLeavingALoopEarlyReleasesTheWorkspace(t *testing.T) {
 	for r, err := range Batch(clientBatch(Snappy, threeItems())).Records() {
 		wantCode(t, err, nil)
-		wantEqual(t, "turns taken", len(smallTurns), 1)
+		wantEqual(t, "turns taken", len(smallSlots), 1)
 		for h := range r.Headers() {
 			wantEqual(t, "first header", h.Key, "h")
 			break
 		}
 		break
 	}
-	wantEqual(t, "turns taken", len(smallTurns), 0)
+	wantEqual(t, "turns taken", len(smallSlots), 0)
 }
 
 func TestRecordsYieldsWhatPrecedesAnError(t *testing.T) {

@@ -54,9 +54,9 @@ func (b *Builder) Build() Batch {
 	}
 	built, err := w.finish()
 	if err != nil {
-		panic(err) // nothing limits the size, and memory takes every write
+		panic(err) // there is no size limit, and a write to memory cannot fail
 	}
-	built.seal()
+	built.updateChecksum()
 	return built
 }
 
@@ -74,7 +74,7 @@ func encodeHeaders(headers []Header) []byte {
 	return data
 }
 
-// bodySize is the length of the encoded record, less the length in front.
+// bodySize is the length of the encoded record, without its length prefix.
 func (r *Record) bodySize(offsetDelta, timestampDelta int64) int {
 	return 1 + varintSize(timestampDelta) + varintSize(offsetDelta) +
 		varintSize(fieldLength(r.Key)) + len(r.Key) +
@@ -116,7 +116,7 @@ func (w *writer) add(r *Record) {
 	w.out.write(r.headers)
 }
 
-// finish returns the batch, which the caller must seal.
+// finish returns the batch, on which the caller must call updateChecksum.
 func (w *writer) finish() (Batch, error) {
 	b, err := w.out.finish()
 	if err != nil {

@@ -10,8 +10,8 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
-// maxRecordErrors keeps a small batch of many bad records from drawing a huge
-// answer.
+// maxRecordErrors keeps a small batch of many bad records from causing a huge
+// response.
 const maxRecordErrors = 100
 
 // RecordError says why one record of a batch was refused.
@@ -39,11 +39,11 @@ func (r *refusedRecords) Error() string {
 	return fmt.Sprintf("record %d %s (%d refused in all)", r.first[0].Index, r.first[0].Message, r.total)
 }
 
-// checker holds each record of one partition's data to the topic's rules.
+// checker checks each record of one partition's data against the topic's rules.
 type checker struct {
 	requireKeys, logAppendTime bool
 	earliest, latest           int64
-	// falseAppendTime refuses the records that follow.
+	// falseAppendTime says that the records that follow are wrongly flagged as LogAppendTime.
 	falseAppendTime bool
 
 	maxTimestamp int64
@@ -80,11 +80,11 @@ func (k *checker) claimAppendTime(flagged bool, timestamp int64) {
 // all checks every record of a batch, and reports whether they are numbered
 // from 0 without a gap.
 func (k *checker) all(c cursor, maxRecordBytes int) (numbered bool, err error) {
-	k.skim(&c, maxRecordBytes)
+	k.checkFast(&c, maxRecordBytes)
 	return k.each(c, maxRecordBytes)
 }
 
-// each is the long way, for the records that are left.
+// each is the slow path. It checks the records that checkFast has left.
 func (k *checker) each(c cursor, maxRecordBytes int) (numbered bool, err error) {
 	numbered = true
 	for c.next() {
@@ -115,7 +115,7 @@ func (k *checker) check(index int32, r *Record) {
 	}
 }
 
-// refuse calls why only for the records that it lists.
+// refuse counts a bad record. It calls why only for the first maxRecordErrors.
 func (k *checker) refuse(index int32, badTimestamp bool, why func() string) {
 	if k.refused == nil {
 		k.refused = new(refusedRecords)

@@ -186,7 +186,9 @@ func clientMessages(magic, attributes int8, items ...item) (set []byte) {
 	for _, it := range items {
 		m := (&kmsg.MessageV0{Offset: it.offset, Attributes: attributes, Key: it.key, Value: it.value}).AppendTo(nil)
 		if magic == 1 {
-			m = (&kmsg.MessageV1{Offset: it.offset, Magic: 1, Attributes: attributes, Timestamp: it.timestamp, Key: it.key, Value: it.value}).AppendTo(nil)
+			m = (&kmsg.MessageV1{
+				Offset: it.offset, Magic: 1, Attributes: attributes, Timestamp: it.timestamp, Key: it.key, Value: it.value,
+			}).AppendTo(nil)
 		}
 		set = append(set, sealMessage(m)...)
 	}

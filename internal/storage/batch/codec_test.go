@@ -165,7 +165,7 @@ func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	// Holding the large workspace keeps a collection from freeing it between two
-	// turns, so that bytes allocated are a measure of bytes in use.
+	// uses, so that bytes allocated are a measure of bytes in use.
 	var large *workspace
 	must(0, withLarge(func(w *workspace) error { large = w; return nil }))
 
@@ -190,9 +190,9 @@ func TestBombsAtOnceShareOneLargeBuffer(t *testing.T) {
 
 func TestHugeBatchesInLineHoldUpNoOrdinaryOnes(t *testing.T) {
 	huge := repetitive(Zstd, 9)
-	errs := make([]error, cap(smallTurns)+1)
+	errs := make([]error, cap(smallSlots)+1)
 	var callers, outgrown sync.WaitGroup
-	largeTurn <- struct{}{}
+	largeSlot <- struct{}{}
 	outgrown.Add(len(errs))
 	for i := range errs {
 		callers.Go(func() {
@@ -206,7 +206,7 @@ func TestHugeBatchesInLineHoldUpNoOrdinaryOnes(t *testing.T) {
 	}
 	outgrown.Wait()
 	accept(t, clientBatch(Gzip, threeItems()), defaultRules())
-	<-largeTurn
+	<-largeSlot
 	callers.Wait()
 	for _, err := range errs {
 		wantCode(t, err, nil)
@@ -224,14 +224,14 @@ func TestTheWrappersOfOneSetShareTheLimit(t *testing.T) {
 	wantCode(t, err, kerr.MessageTooLarge)
 }
 
-func TestBubblesShareTheTurnsAndThePools(t *testing.T) {
+func TestBubblesShareTheSlotsAndThePools(t *testing.T) {
 	for _, produced := range allCodecs {
 		records := clientBatch(produced, threeItems())
 		t.Run(produced.String(), func(t *testing.T) {
 			t.Parallel()
 			synctest.Test(t, func(t *testing.T) {
 				var callers sync.WaitGroup
-				for i := range 4 * cap(smallTurns) {
+				for i := range 4 * cap(smallSlots) {
 					callers.Go(func() {
 						rules := defaultRules()
 						rules.Codec = allCodecs[i%len(allCodecs)]

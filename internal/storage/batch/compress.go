@@ -97,7 +97,7 @@ const maxLevel = 22
 // Encoders are costly to make, so each codec and level has a pool of them.
 var compressors [codecMask + 1][maxLevel + 2]sync.Pool
 
-// pool lumps the negative levels together, as the encoders do.
+// pool treats all negative levels as one, as the encoders do.
 func (c compression) pool() *sync.Pool {
 	return &compressors[c.codec&codecMask][1+min(max(c.level, -1), maxLevel)]
 }

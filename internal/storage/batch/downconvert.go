@@ -60,13 +60,13 @@ func (d *downconverter) addBatch(b Batch) error {
 	if b.Control() || b.Count() == 0 || b.LastOffset() < d.fromOffset {
 		return nil
 	}
-	// Messages get new checksums, which would vouch for any damage.
+	// Messages get new checksums, which would hide any damage.
 	if err := b.Verify(); err != nil {
 		return err
 	}
 	codec := b.Codec()
 	if codec == Zstd {
-		codec = zstdStandIn
+		codec = zstdReplacement
 	}
 	var attributes byte
 	if d.magic == 1 && b.LogAppendTime() {
@@ -99,11 +99,11 @@ func (d *downconverter) addPlain(r *Record, attributes byte) {
 }
 
 // addWrapper compresses the current record and some that follow, and leaves c at
-// the last of them. If the wrapper does not fit it leaves c alone and answers
-// false: a small message may yet fit bare.
+// the last of them. If the wrapper does not fit it leaves c alone and returns
+// false, since a small message may still fit uncompressed.
 func (d *downconverter) addWrapper(c *cursor, codec Codec, attributes byte) (bool, error) {
-	// Counting uncompressed bytes against the room, less a margin for codecs'
-	// framing and for data that they enlarge, makes a misfit rare.
+	// The wrapper nearly always fits if its uncompressed bytes do, with a margin for the codec's
+	// framing and for data that the codec enlarges.
 	const marginBytes = 256
 	limit := min(d.room()-marginBytes, wrapperBytes)
 	firstOffset := c.record.Offset

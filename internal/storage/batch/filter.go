@@ -20,9 +20,8 @@ func (b Batch) Filter(keep func(Record) bool, deleteHorizon int64) (Batch, error
 	}
 	filtered := b
 	err := b.open(func(c cursor) error {
-		// Judging first spares an unchanged batch, the usual kind, from being
-		// compressed again.
-		kept, count, err := judge(c, keep)
+		// Selecting comes first, because most batches are unchanged and need not be compressed again.
+		kept, count, err := selectRecords(c, keep)
 		if err != nil || count == b.Count() && slices.Equal(header, b[:HeaderSize]) {
 			return err
 		}
@@ -41,7 +40,7 @@ func (b Batch) Filter(keep func(Record) bool, deleteHorizon int64) (Batch, error
 				return err
 			}
 		}
-		filtered.seal()
+		filtered.updateChecksum()
 		return nil
 	})
 	if err != nil {
@@ -50,9 +49,9 @@ func (b Batch) Filter(keep func(Record) bool, deleteHorizon int64) (Batch, error
 	return filtered, nil
 }
 
-// judge returns one bit for each record, set if keep accepts it, and how many
+// selectRecords returns one bit for each record, set if keep accepts it, and how many
 // are set.
-func judge(c cursor, keep func(Record) bool) (kept []uint64, count int32, err error) {
+func selectRecords(c cursor, keep func(Record) bool) (kept []uint64, count int32, err error) {
 	for i := 0; c.next(); i++ {
 		if i%64 == 0 {
 			kept = append(kept, 0)

@@ -16,7 +16,7 @@ func TestAChangedBatchKeepsOnlyTheFlagsThatKafkaKeeps(t *testing.T) {
 		builder.Add(0, nil, []byte("a"))
 		b := builder.Build()
 		b.setAttributes(deleteHorizonFlag|undefined, deleteHorizonFlag|undefined)
-		b.seal()
+		b.updateChecksum()
 		c.rules.ProduceVersion, c.rules.MaxBytes = 9, 1000
 		got, err := Accept(b, &c.rules)
 		if err != nil {

@@ -11,7 +11,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 )
 
-// fuzzAccept holds Accept to its promise: a refusal has a real code, and what is
+// fuzzAccept checks what Accept promises: a refusal has a real code, and what is
 // accepted reads the same in a client, in every format. Bits of settings choose
 // the rules.
 func fuzzAccept(t *testing.T, records []byte, settings byte) {
@@ -48,7 +48,7 @@ func FuzzBatch(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte, settings byte) {
 		b := Batch(slices.Clone(data))
 		if len(b) >= HeaderSize {
-			b.seal()
+			b.updateChecksum()
 			// Recovery and compaction read batches that Accept never saw.
 			_, _, markerErr := b.Marker()
 			_, filterErr := b.Filter(func(r Record) bool { return r.Offset%2 == 0 }, -1)

@@ -86,7 +86,7 @@ func (d *lz4Decoder) Read(dst []byte) (int, error) {
 }
 
 // checkLZ4Frame checks that frame is exactly one frame of the kind that every
-// client reads. The library would take more.
+// client reads. The library accepts more kinds.
 func checkLZ4Frame(frame []byte) (headerSize int, err error) {
 	if len(frame) < lz4MinHeaderSize || string(frame[:len(lz4Magic)]) != lz4Magic {
 		return 0, errors.New("the data does not start with a frame header")
@@ -119,7 +119,7 @@ func checkLZ4Frame(frame []byte) (headerSize int, err error) {
 }
 
 // lz4HeaderChecksum is the second byte of the xxHash32 of fewer than 16 bytes.
-// The library keeps its own to itself.
+// The library does not export its own.
 func lz4HeaderChecksum(data []byte) byte {
 	const prime1, prime2, prime3, prime4, prime5 = 2654435761, 2246822519, 3266489917, 668265263, 374761393
 	h := prime5 + uint32(len(data))

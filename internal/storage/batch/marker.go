@@ -23,7 +23,7 @@ func NewMarker(producerID int64, producerEpoch int16, commit bool, coordinatorEp
 	builder.Add(now, key[:], value[:])
 	b := builder.Build()
 	b.setAttributes(controlFlag, controlFlag)
-	b.seal()
+	b.updateChecksum()
 	return b
 }
 

@@ -49,7 +49,7 @@ func (m message) record() (Record, error) {
 	return r, nil
 }
 
-// appendMessage encodes r, but for its headers, which the format lacks.
+// appendMessage encodes r without its headers, which the format lacks.
 func appendMessage(dst []byte, magic int8, attributes byte, r *Record) []byte {
 	start := len(dst)
 	dst = be.AppendUint64(dst, uint64(r.Offset))

@@ -1,9 +1,11 @@
 package batch
 
 import (
+	"encoding/binary"
 	"iter"
 	"math"
 	"math/bits"
+	"slices"
 )
 
 // Record is one record of a batch. A nil Key or Value is null, which is not the
@@ -24,11 +26,7 @@ type Header struct {
 // Headers yields the record's headers in order.
 func (r Record) Headers() iter.Seq[Header] {
 	return func(yield func(Header) bool) {
-		count, at := varint(r.headers, 0, 32)
-		for range count {
-			var key, value []byte
-			key, at = field(r.headers, at)
-			value, at = field(r.headers, at)
+		for key, value := range r.HeaderFields() {
 			if !yield(Header{string(key), value}) {
 				return
 			}
@@ -36,10 +34,44 @@ func (r Record) Headers() iter.Seq[Header] {
 	}
 }
 
+// HeaderFields yields the key and value of each header, and copies neither.
+func (r *Record) HeaderFields() iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		count, at := varint(r.headers, 0, 32)
+		for range count {
+			var key, value []byte
+			key, at = field(r.headers, at)
+			value, at = field(r.headers, at)
+			if !yield(key, value) {
+				return
+			}
+		}
+	}
+}
+
+// Clone returns a record that stays valid after the loop that yielded r. It has
+// only the headers whose keys keep accepts.
+func (r *Record) Clone(keep func(key []byte) bool) Record {
+	var count int64
+	var fields []byte
+	for key, value := range r.HeaderFields() {
+		if keep(key) {
+			fields = append(binary.AppendVarint(fields, int64(len(key))), key...)
+			fields = append(binary.AppendVarint(fields, fieldLength(value)), value...)
+			count++
+		}
+	}
+	headers := noHeaders
+	if count > 0 {
+		headers = append(binary.AppendVarint(make([]byte, 0, varintSize(count)+len(fields)), count), fields...)
+	}
+	return Record{r.Offset, r.Timestamp, slices.Clone(r.Key), slices.Clone(r.Value), headers}
+}
+
 // Records yields the records, with absolute offsets and timestamps, and stops
 // after an error. A record's slices are valid only during its step.
 //
-// A loop over a compressed batch holds a share of the decompression budget, so
+// A loop over a compressed batch holds one of the few decompression slots, so
 // its body must not read another compressed batch, nor wait for anything that
 // does.
 func (b Batch) Records() iter.Seq2[Record, error] {
@@ -85,8 +117,8 @@ func (b Batch) openWithin(allowance *Allowance, use func(cursor) error) error {
 // copy of a cursor goes on from the same place.
 type cursor struct {
 	record    Record // the current one
-	sizeBytes int    // of record, less the length in front
-	err       error  // why next answered false, if not for the end
+	sizeBytes int    // of record, without its length prefix
+	err       error  // why next returned false, unless it reached the end
 
 	data                                     []byte
 	at                                       int
@@ -142,9 +174,9 @@ func validHeaders(data []byte) bool {
 	return count == 0 && at == len(data)
 }
 
-// The readers below take a position in data and return the next one. They fail
-// by returning nowhere, which fails each later read, so one check at the end
-// covers a run of them.
+// The readers below take a position in data and return the next one. On an error they
+// return the position nowhere, at which every later read fails too. So one check after
+// several reads covers them all.
 const nowhere = math.MaxInt
 
 // varint reads a zigzag number of at most maxBits. It and take are most of
@@ -180,7 +212,7 @@ func field(data []byte, at int) ([]byte, int) {
 	return take(data, at, size)
 }
 
-// fieldLength is the length that stands before data in any format.
+// fieldLength returns the length prefix of a key or value, which is -1 for null.
 func fieldLength(data []byte) int64 {
 	if data == nil {
 		return -1

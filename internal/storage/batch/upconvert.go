@@ -1,6 +1,6 @@
 package batch
 
-// acceptMessages turns a message set that has passed survey into one batch.
+// acceptMessages turns a message set that has passed checkEntries into one batch.
 func acceptMessages(set []byte, how compression, rules *Rules) (b Batch, err error) {
 	err = withWorkspace(func(space *workspace) error {
 		u := upconverter{
@@ -20,7 +20,7 @@ func acceptMessages(set []byte, how compression, rules *Rules) (b Batch, err err
 		}
 		b.setInt32(lastOffsetDeltaAt, b.Count()-1)
 		b.stamp(u.check.maxTimestamp, rules)
-		b.seal()
+		b.updateChecksum()
 		return nil
 	})
 	if err != nil {
@@ -74,7 +74,7 @@ func (u *upconverter) addOuter(m message) error {
 	return nil
 }
 
-// addWrapped adds the messages inside wrapper, which reads as outer.
+// addWrapped adds the messages inside wrapper, which has been decoded as outer.
 func (u *upconverter) addWrapped(wrapper message, outer Record) error {
 	switch {
 	case wrapper.codec() == Zstd:

@@ -51,12 +51,12 @@ func (f *fixture) readable() (data []byte, err error) {
 		data, offset = must(span.AppendTo(data)), span.NextOffset
 		span.Release()
 	}
-	return data, f.Breach()
+	return data, f.DamagedTail()
 }
 
 // source offers the log as a replica does.
 func (f *fixture) source(offset int64) (Copies, error) {
-	if found, err := f.ReadSound(offset, 1<<20); err == nil {
+	if found, err := f.ReadVerified(offset, 1<<20); err == nil {
 		return found, nil
 	}
 	return f.store.Salvage(logName, offset, 1<<20)
@@ -78,7 +78,7 @@ func (f *fixture) healFrom(others ...*fixture) {
 			progress, _ := f.Heal(other.source)
 			return progress
 		})
-		if progress && f.Breach() != nil {
+		if progress && f.DamagedTail() != nil {
 			check(f.store.CloseLog(logName))
 			f.Log = must(f.store.Open(logName, f.cfg))
 		}
@@ -119,11 +119,11 @@ func TestNoChangedBitIsEverServedAndEachIsHealed(t *testing.T) {
 			what := fmt.Sprintf("%s, with bit %d of byte %d changed", name, bit%8, position)
 			f := good.copyWith(corrupting(path, position, 1<<(bit%8)))
 			got, err := f.readable()
-			sound := want[:position/oneBytes*oneBytes]
+			intact := want[:position/oneBytes*oneBytes]
 			if inEpoch {
 				equal(t, what+": whether all is served", err == nil && bytes.Equal(got, want), true)
-			} else if !bytes.Equal(got, sound) || !IsDamage(err) || !f.Damaged() {
-				t.Fatalf("%s: %d bytes were served, not %d, and then %v", what, len(got), len(sound), err)
+			} else if !bytes.Equal(got, intact) || !IsDamage(err) || !f.Damaged() {
+				t.Fatalf("%s: %d bytes were served, not %d, and then %v", what, len(got), len(intact), err)
 			}
 			f.healFrom(good)
 			equal(t, what+": damaged after healing", f.Damaged(), false)
@@ -354,7 +354,7 @@ func TestADamagedCheckpointIsRebuiltUnlessSegmentsAreMissingToo(t *testing.T) {
 		check(fsys.Remove(missing))
 		err := f.open(fsys)
 		if err == nil {
-			err = f.Breach()
+			err = f.DamagedTail()
 		}
 		equal(t, "whether the loss of "+missing+" is noticed", IsDamage(err), true)
 	}
@@ -375,7 +375,7 @@ func TestATailThatWasSyncedIsNeverCut(t *testing.T) {
 		f := good.copyWith(damage)
 		damaged := must(vfs.ReadFile(f.fs, path))
 		f.restart()
-		refused(t, f.Breach(), kerr.KafkaStorageError, "records from offset 2 on were durable")
+		refused(t, f.DamagedTail(), kerr.KafkaStorageError, "records from offset 2 on were durable")
 		refused(t, f.try(records(1, "z=1"), FromClient), kerr.KafkaStorageError, "pawl log repair")
 		equal(t, name+": contents", f.contents(), "0:a=0 1:b=1")
 		equal(t, name+": whether the file is untouched", bytes.Equal(must(vfs.ReadFile(f.fs, path)), damaged), true)
@@ -392,13 +392,13 @@ func TestATornTailIsCutAndKeptAsideThoughALaterWriteSurvived(t *testing.T) {
 	f := good.copyWith(func(fsys *vfs.Memory) {
 		edit(fsys, good.files(dataSuffix)[0], func(data []byte) []byte { clear(data[96:112]); return data })
 	})
-	equal(t, "breach", f.Breach(), nil)
+	equal(t, "the damaged tail", f.DamagedTail(), nil)
 	equal(t, "contents", f.contents(), "0:a=0")
 	equal(t, "kept aside", f.keptAside(), []string{"00000001-topic-0/1.log:140", "00000001-topic-0/3.log:70"})
 	equal(t, "salvaged offset", batch.Batch(must(f.store.Salvage(logName, 2, 1)).Batches).BaseOffset(), 2)
 }
 
-func TestOneBadByteInTheRedoFileCostsNoOtherRecordAndIsNeverSilent(t *testing.T) {
+func TestOneBadByteInTheRedoFileLosesNoOtherRecordAndIsNeverSilent(t *testing.T) {
 	good, _ := sharingFixture()
 	// Only the redo file has the last two batches of each log.
 	good = &fixture{fs: good.fs.Kill()}
@@ -417,7 +417,7 @@ func TestOneBadByteInTheRedoFileCostsNoOtherRecordAndIsNeverSilent(t *testing.T)
 			if position < headerBytes || record%2 != int64(i) {
 				equal(t, what+" ends at", l.End().Offset, 3)
 			} else if record < 2 || !inName { // else nothing says whose the last record was
-				equal(t, what+" has a breach", IsDamage(l.Breach()), true)
+				equal(t, what+" has a damaged tail", IsDamage(l.DamagedTail()), true)
 			}
 		}
 		if position >= headerBytes {
@@ -461,7 +461,7 @@ func TestATailThatATruncationOrARecoverySyncedIsNeverCut(t *testing.T) {
 	recovered := shared.copyWith(func(*vfs.Memory) {})
 	for name, good := range map[string]*fixture{"truncated": truncated, "recovered": recovered} {
 		f := good.copyWith(corrupting(good.files(dataSuffix)[0], 2*oneBytes+65, 1))
-		equal(t, name+": whether a changed byte in the last batch is damage", IsDamage(f.Breach()), true)
+		equal(t, name+": whether a changed byte in the last batch is damage", IsDamage(f.DamagedTail()), true)
 	}
 }
 

@@ -19,7 +19,9 @@ func fill(fsys *vfs.Memory, leaveBytes int64) {
 }
 
 func TestAFullDiskFailsAppendsUntilRetentionFreesIt(t *testing.T) {
-	f := fixtureWith(Options{CheckpointReserveBytes: 1000}, Config{SegmentBytes: 10 * oneBytes, Delete: true, RetentionBytes: -1, RetentionMs: 100})
+	f := fixtureWith(Options{CheckpointReserveBytes: 1000}, Config{
+		SegmentBytes: 10 * oneBytes, Delete: true, RetentionBytes: -1, RetentionMs: 100,
+	})
 	for sequence := range int32(25) {
 		f.put(idempotent(1, 0, sequence, "a=1"))
 	}

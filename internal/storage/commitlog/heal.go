@@ -50,7 +50,7 @@ type damagedRange struct {
 
 // Heal durably replaces damaged batches with those of another replica, as far as that has them. It
 // reports whether it replaced any, and is then worth calling again while the log is Damaged. A log
-// with a Breach must be opened again first.
+// with a DamagedTail must be opened again first.
 func (h *healer) Heal(source Source) (progress bool, err error) {
 	var unfit []damagedRange
 	for _, r := range h.damagedRanges() {

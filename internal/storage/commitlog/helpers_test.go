@@ -189,7 +189,8 @@ func readAll(l *Log, maxBytes int) (all []batch.Batch, err error) {
 		}
 		all, offset = append(all, batches...), batches[len(batches)-1].LastOffset()+1
 		if span.NextOffset < offset || len(batches) > 1 && len(data) > maxBytes {
-			return nil, fmt.Errorf("a read of at most %d bytes gave %d, and next offset %d for %d", maxBytes, len(data), span.NextOffset, offset)
+			return nil, fmt.Errorf("a read of at most %d bytes gave %d, and next offset %d for %d",
+				maxBytes, len(data), span.NextOffset, offset)
 		}
 	}
 	return all, nil

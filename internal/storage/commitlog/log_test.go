@@ -65,7 +65,9 @@ func TestReadHonoursItsLimits(t *testing.T) {
 		{"a limit past the end", 5, Position{Offset: math.MaxInt64}, 1000, true, 1, 6},
 	} {
 		span := must(f.Read(c.offset, c.limit, c.maxBytes, c.atLeastOne))
-		equal(t, c.name, []int64{int64(span.Len()), span.NextOffset, span.Start.Bytes}, []int64{c.batches * oneBytes, c.next, c.offset * oneBytes})
+		equal(t, c.name, []int64{
+			int64(span.Len()), span.NextOffset, span.Start.Bytes,
+		}, []int64{c.batches * oneBytes, c.next, c.offset * oneBytes})
 		span.Release()
 	}
 	for _, offset := range []int64{-1, 7} {

@@ -71,7 +71,9 @@ func recordsOf(b batch.Batch, from int64) (all []modelRecord) {
 	for r, err := range b.Records() {
 		check(err)
 		if r.Offset >= from {
-			all = append(all, modelRecord{r.Offset, r.Timestamp, string(r.Key), string(r.Value), r.Value == nil, b.Control(), b.LeaderEpoch()})
+			all = append(all, modelRecord{
+				r.Offset, r.Timestamp, string(r.Key), string(r.Value), r.Value == nil, b.Control(), b.LeaderEpoch(),
+			})
 		}
 	}
 	return all

@@ -27,7 +27,7 @@ func TestLogsAgreeWithTheModel(t *testing.T) {
 // cutPower runs workloads of one kind until they have made enough cuts, and have come
 // to each of the given operations.
 func cutPower(t *testing.T, kind workload, enough int, wanted ...string) {
-	const patience = 30_000 // cuts
+	const maxCuts = 30_000
 	cuts, coverage := 0, map[string]int{}
 	for seed := *firstSeed; cuts < enough || len(wanted) > 0; seed++ {
 		w := kind
@@ -39,7 +39,7 @@ func cutPower(t *testing.T, kind workload, enough int, wanted ...string) {
 			coverage[what] += n
 		}
 		wanted = slices.DeleteFunc(wanted, func(what string) bool { return coverage[what] > 0 })
-		if cuts += w.cuts; cuts > patience && len(wanted) > 0 {
+		if cuts += w.cuts; cuts > maxCuts && len(wanted) > 0 {
 			t.Fatalf("no workload came to %q", wanted)
 		}
 	}
@@ -66,7 +66,8 @@ func TestAPowerCutLosesAndRevivesNothingWhenLogsShareFsyncs(t *testing.T) {
 
 func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 	for _, missing := range []string{
-		"sync log", "sync aborted", "sync compacting", "sync @checkpoint", "sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
+		"sync log", "sync aborted", "sync compacting", "sync @checkpoint",
+		"sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
 		"recovery: sync log", "recovery: syncdir log directory", "recovery: syncdir data",
 		"truncation: sync log", "truncation: sync @checkpoint", "truncation: syncdir log directory",
 		"reset: sync @checkpoint", "reset: syncdir log directory", "sync @redo",
@@ -88,7 +89,9 @@ func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 
 func TestIOErrorsAtAnyMomentLoseNothingAcknowledged(t *testing.T) {
 	for seed := range uint64(*wantedCuts / 100) {
-		for _, w := range []*workload{{faultRate: 0.03}, {faultRate: 0.01, following: true}, {faultRate: 0.02, following: seed%2 == 0, sharing: true}} {
+		for _, w := range []*workload{
+			{faultRate: 0.03}, {faultRate: 0.01, following: true}, {faultRate: 0.02, following: seed%2 == 0, sharing: true},
+		} {
 			if err := w.run(*firstSeed+seed, 300); err != nil {
 				t.Fatal(err)
 			}

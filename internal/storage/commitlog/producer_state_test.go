@@ -91,7 +91,9 @@ func TestAFollowerRefusesNoProducerAndYetIsBounded(t *testing.T) {
 
 	f = newFixture(Config{})
 	replicate(f, producer.MaxPerLog*11/10+1)
-	equal(t, "the last to write", []any{f.ProducerCount(), f.isRetry(producer.MaxPerLog/10-1, 0), f.isRetry(producer.MaxPerLog/10, 0)}, []any{producer.MaxPerLog + 1, false, true})
+	equal(t, "the last to write", []any{
+		f.ProducerCount(), f.isRetry(producer.MaxPerLog/10-1, 0), f.isRetry(producer.MaxPerLog/10, 0),
+	}, []any{producer.MaxPerLog + 1, false, true})
 }
 
 func TestACheckpointCostsWhatHasChanged(t *testing.T) {
@@ -166,7 +168,8 @@ func TestChangesAddUpWhicheverCheckpointsFailOrAreOvertaken(t *testing.T) {
 
 func TestALogThatStartsAfreshGetsTheProducersOfWhatWasDeleted(t *testing.T) {
 	leader, follower := newFixture(Config{}), newFixture(Config{})
-	leader.put(idempotent(1, 0, 0, "a=1"), idempotent(2, 0, 0, "a=1"), transactional(3, 0, 0, "a=1"), commit(3, 1), transactional(4, 0, 0, "a=1"))
+	leader.put(idempotent(1, 0, 0, "a=1"), idempotent(2, 0, 0, "a=1"),
+		transactional(3, 0, 0, "a=1"), commit(3, 1), transactional(4, 0, 0, "a=1"))
 	leader.put(idempotent(2, 0, 1, "a=1"), idempotent(5, 0, 0, "a=1"), commit(4, 0))
 	check(leader.DeleteBefore(5))
 	seed := leader.ProducersBefore(5)

@@ -20,7 +20,8 @@ func TestEachOfTheLastFiveBatchesMayBeResent(t *testing.T) {
 	for _, crash := range []func(){func() {}, func() { check(f.open(f.fs.PowerCut(1))) }, f.restart} {
 		crash()
 		for i := int64(1); i < 6; i++ {
-			equal(t, "resent", must(f.Append(idempotent(1, 0, int32(2*i), "a=1", "b=2"), FromClient, 0, 0)), Appended{2 * i, 2*i + 1, 1, true})
+			equal(t, "resent", must(f.Append(idempotent(1, 0, int32(2*i), "a=1", "b=2"), FromClient, 0, 0)),
+				Appended{2 * i, 2*i + 1, 1, true})
 		}
 		refused(t, f.try(idempotent(1, 0, 0, "a=1", "b=2"), FromClient), kerr.OutOfOrderSequenceNumber, "12 was due")
 		equal(t, "end", f.End().Offset, 12)
@@ -37,20 +38,24 @@ func TestProducerRules(t *testing.T) {
 		origin Origin
 		want   int16
 	}{
-		"an unknown producer starts anywhere":   {nil, idempotent(1, 0, 57, "a=1"), FromClient, 0},
-		"also in a transaction of version 1":    {nil, transactional(1, 0, 57, "a=1"), FromClient, 0},
-		"but not in one of version 2":           {nil, transactional(1, 0, 57, "a=1"), FromClientV2, sequence},
-		"where it starts at 0":                  {nil, transactional(1, 0, 0, "a=1"), FromClientV2, 0},
-		"the next sequence":                     {batches{first}, idempotent(1, 3, 12, "a=1"), FromClient, 0},
-		"a gap":                                 {batches{first}, idempotent(1, 3, 13, "a=1"), FromClient, sequence},
-		"a resend of part of a batch":           {batches{first}, idempotent(1, 3, 11, "b=2"), FromClient, sequence},
-		"an old epoch":                          {batches{first}, idempotent(1, 2, 12, "a=1"), FromClient, epoch},
-		"an old epoch from a coordinator":       {batches{first}, idempotent(1, 2, 0, "a=1"), FromCoordinator, epoch},
-		"a new epoch at 0":                      {batches{first}, idempotent(1, 4, 0, "a=1"), FromClient, 0},
-		"a new epoch that carries on":           {batches{first}, idempotent(1, 4, 12, "a=1"), FromClient, sequence},
-		"a coordinator's sequence is free":      {batches{first}, idempotent(1, 3, 10, "a=1", "b=2"), FromCoordinator, 0},
-		"sequences wrap between batches":        {batches{idempotent(1, 0, math.MaxInt32, "a=1")}, idempotent(1, 0, 0, "a=1"), FromClient, 0},
-		"sequences wrap inside a batch":         {batches{idempotent(1, 0, math.MaxInt32, "a=1", "b=2")}, idempotent(1, 0, 1, "a=1"), FromClient, 0},
+		"an unknown producer starts anywhere": {nil, idempotent(1, 0, 57, "a=1"), FromClient, 0},
+		"also in a transaction of version 1":  {nil, transactional(1, 0, 57, "a=1"), FromClient, 0},
+		"but not in one of version 2":         {nil, transactional(1, 0, 57, "a=1"), FromClientV2, sequence},
+		"where it starts at 0":                {nil, transactional(1, 0, 0, "a=1"), FromClientV2, 0},
+		"the next sequence":                   {batches{first}, idempotent(1, 3, 12, "a=1"), FromClient, 0},
+		"a gap":                               {batches{first}, idempotent(1, 3, 13, "a=1"), FromClient, sequence},
+		"a resend of part of a batch":         {batches{first}, idempotent(1, 3, 11, "b=2"), FromClient, sequence},
+		"an old epoch":                        {batches{first}, idempotent(1, 2, 12, "a=1"), FromClient, epoch},
+		"an old epoch from a coordinator":     {batches{first}, idempotent(1, 2, 0, "a=1"), FromCoordinator, epoch},
+		"a new epoch at 0":                    {batches{first}, idempotent(1, 4, 0, "a=1"), FromClient, 0},
+		"a new epoch that carries on":         {batches{first}, idempotent(1, 4, 12, "a=1"), FromClient, sequence},
+		"a coordinator's sequence is free":    {batches{first}, idempotent(1, 3, 10, "a=1", "b=2"), FromCoordinator, 0},
+		"sequences wrap between batches": {
+			batches{idempotent(1, 0, math.MaxInt32, "a=1")}, idempotent(1, 0, 0, "a=1"), FromClient, 0,
+		},
+		"sequences wrap inside a batch": {
+			batches{idempotent(1, 0, math.MaxInt32, "a=1", "b=2")}, idempotent(1, 0, 1, "a=1"), FromClient, 0,
+		},
 		"a plain write in a transaction":        {batches{open}, idempotent(1, 3, 1, "a=1"), FromClient, state},
 		"sequences go on past a marker":         {batches{open, commit(1, 3)}, transactional(1, 3, 1, "a=1"), FromClient, 0},
 		"a bumped marker fences the old epoch":  {batches{open, commit(1, 4)}, transactional(1, 3, 1, "a=1"), FromClientV2, epoch},

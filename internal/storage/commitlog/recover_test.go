@@ -173,7 +173,7 @@ func TestARebuildReportsDamageBeforeTheLastSegment(t *testing.T) {
 	check(f.fs.Remove(checkpointPath))
 	edit(f.fs, f.files(dataSuffix)[1], flip(65))
 	check(f.open(f.fs))
-	refused(t, f.Breach(), kerr.KafkaStorageError, "4.log is damaged at byte 0")
+	refused(t, f.DamagedTail(), kerr.KafkaStorageError, "4.log is damaged at byte 0")
 	equal(t, "contents", f.contents(), "2:a=2 3:b=1")
 }
 
@@ -185,7 +185,8 @@ func FuzzRecovery(f *testing.F) {
 	base.put(abort(2, 0), transactional(1, 0, 1, "g=1"))
 	base.rollNow()
 	base.put(commit(1, 1))
-	paths := append(base.files(""), checkpointPath, logDir+"/00000000000000000012.log", logDir+"/00000000000000000004-00000000000000000007-9.log")
+	paths := append(base.files(""), checkpointPath, logDir+"/00000000000000000012.log",
+		logDir+"/00000000000000000004-00000000000000000007-9.log")
 	for i := range paths {
 		data, _ := vfs.ReadFile(base.fs, paths[i])
 		f.Add(uint8(i), data, false)

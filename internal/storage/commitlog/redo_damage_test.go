@@ -31,7 +31,7 @@ func TestABatchThatTheRedoFileLostIsStillMissedAfterAStartThatOpenedNoLog(t *tes
 	check(must(OpenStore(fsys, storeDir, Options{})).Close())
 	f := &fixture{}
 	check(f.open(fsys.PowerCut(1)))
-	equal(t, "whether the log has a breach", IsDamage(f.Breach()), true)
+	equal(t, "whether the log has a damaged tail", IsDamage(f.DamagedTail()), true)
 }
 
 func TestARepairNamesABatchThatTheRedoFileLost(t *testing.T) {
@@ -49,5 +49,5 @@ func TestADamagedRedoRecordSaysNothingOfALogThatWasTruncatedSince(t *testing.T) 
 	check(f.open(withLastCopyDamaged()))
 	check(f.Truncate(2))
 	check(f.store.CloseLog(logName))
-	equal(t, "breach", must(f.store.Open(logName, Config{})).Breach(), nil)
+	equal(t, "the damaged tail", must(f.store.Open(logName, Config{})).DamagedTail(), nil)
 }

@@ -260,7 +260,7 @@ func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
 			return nil
 		})
 		check(f.try(records(1, "a=1"), FromClient))
-		_ = f.store.Checkpoint() // which leaves the log behind
+		_ = f.store.Checkpoint() // which stops waiting for the log
 		time.Sleep(time.Minute)
 		synctest.Wait()
 		equal(t, "the recovery point", f.savedEnd, 1)

@@ -31,7 +31,7 @@ func (s *Store) Repair(name string) (plan *Repair, err error) {
 	if plan != nil && err == nil {
 		var l *Log
 		if l, err = s.Open(name, Config{}); err == nil {
-			err = errors.Join(l.Breach(), s.CloseLog(name))
+			err = errors.Join(l.DamagedTail(), s.CloseLog(name))
 		}
 	}
 	return plan, s.storageError(fmt.Sprintf("repairing log %q", name), err)

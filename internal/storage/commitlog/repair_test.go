@@ -38,7 +38,7 @@ func (f *fixture) repaired(t *testing.T, damage func(*vfs.Memory)) (*fixture, *R
 	equal(t, "open files", fsys.OpenFiles(), 0)
 	after := &fixture{cfg: f.cfg}
 	check(after.open(fsys.PowerCut(1)))
-	check(after.Breach())
+	check(after.DamagedTail())
 	return after, done
 }
 
@@ -88,7 +88,9 @@ func TestARepairLosesOnlyWhatItSaysAndNeverCommitsAnAbortedRecord(t *testing.T) 
 			for position := range len(must(vfs.ReadFile(good.fs, path))) {
 				damages = append(damages, corrupting(path, int64(position), 1))
 				if position%10 == 0 {
-					damages = append(damages, func(fsys *vfs.Memory) { edit(fsys, path, func(data []byte) []byte { return data[:position] }) })
+					damages = append(damages, func(fsys *vfs.Memory) {
+						edit(fsys, path, func(data []byte) []byte { return data[:position] })
+					})
 				}
 			}
 		}
@@ -97,11 +99,13 @@ func TestARepairLosesOnlyWhatItSaysAndNeverCommitsAnAbortedRecord(t *testing.T) 
 			want := good.committed()
 			if repair != nil {
 				want = slices.DeleteFunc(want, func(word string) bool { return repair.mentions(word) })
-				if slices.ContainsFunc(repair.Dropped, func(txn DroppedTxn) bool { return !txn.Aborted }) && !killed && len(repair.Lost) == 1 && repair.Lost[0].First == repair.Lost[0].Last {
+				droppedUndecided := slices.ContainsFunc(repair.Dropped, func(txn DroppedTxn) bool { return !txn.Aborted })
+				if droppedUndecided && !killed && len(repair.Lost) == 1 && repair.Lost[0].First == repair.Lost[0].Last {
 					t.Errorf("damage %d dropped %v, whose outcome the checkpoint knows", i, repair.Dropped)
 				}
 			}
-			equal(t, fmt.Sprintf("killed=%t, after damage %d and the repair %+v, the committed records", killed, i, repair), f.committed(), want)
+			equal(t, fmt.Sprintf("killed=%t, after damage %d and the repair %+v, the committed records",
+				killed, i, repair), f.committed(), want)
 			equal(t, "the end", f.End().Offset, good.End().Offset)
 			f.put(records(1, "z=1"))
 		}

@@ -85,7 +85,9 @@ func TestSyncedGapsOutlastAPowerCutAndALostCheckpoint(t *testing.T) {
 	check(f.fs.Remove(checkpointPath))
 	check(f.open(f.fs))
 	equal(t, "after a rebuild", f.contents(), want)
-	equal(t, "start, stable offset and aborted", []any{f.StartOffset(), f.Stable(f.End()).Offset, must(f.Aborted(11, 41))}, []any{11, 41, []AbortedTxn{}})
+	equal(t, "start, stable offset and aborted", []any{
+		f.StartOffset(), f.Stable(f.End()).Offset, must(f.Aborted(11, 41)),
+	}, []any{11, 41, []AbortedTxn{}})
 }
 
 func TestADamagedBaseOffsetInTheTailIsNotTakenForAGap(t *testing.T) {

@@ -30,7 +30,9 @@ func TestRetentionDeletesWholeSegmentsBelowTheHighWatermark(t *testing.T) {
 			equal(t, "segments", int64(len(f.files(dataSuffix))), 3-c.start/2)
 			check(f.open(f.fs.PowerCut(1)))
 			f.put(records(1, "a=1"))
-			equal(t, "start, end and size", []int64{f.StartOffset(), f.End().Offset, f.SizeBytes()}, []int64{c.start, 7, (7 - c.start) * oneBytes})
+			equal(t, "start, end and size", []int64{
+				f.StartOffset(), f.End().Offset, f.SizeBytes(),
+			}, []int64{c.start, 7, (7 - c.start) * oneBytes})
 		})
 	}
 }

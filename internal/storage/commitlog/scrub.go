@@ -19,16 +19,16 @@ func (h *healer) Damaged() bool {
 		slices.ContainsFunc(st.segments, func(s *segment.Segment) bool { return len(s.Suspect.Damaged(st.start)) > 0 })
 }
 
-// Breach returns why nothing can be read from End on, if recovery found a damaged tail: damage in
+// DamagedTail returns why nothing can be read from End on, if recovery found a damaged tail: damage in
 // batches that were durable. Such a log has Failed.
-func (h *healer) Breach() error {
+func (h *healer) DamagedTail() error {
 	if h.state.damagedTail == nil {
 		return nil
 	}
 	return h.state.storageError("recovering", h.state.failure)
 }
 
-// KnownEnd is the offset of End, or how far a log with a Breach is known to have reached.
+// KnownEnd is the offset of End, or how far a log with a DamagedTail is known to have reached.
 func (h *healer) KnownEnd() int64 {
 	if tail := h.state.damagedTail; tail != nil {
 		return tail.knownEnd
@@ -52,11 +52,11 @@ func (h *healer) Recheck(offset int64, maxBytes int) error {
 	return st.storageError("checking", h.verifier.Recheck(&v, span.position, span.position+span.size))
 }
 
-// ReadSound is the Source that this log is to other replicas. It verifies the batches again, since
+// ReadVerified is the Source that this log is to other replicas. It verifies the batches again, since
 // the other replica may have got its damage from here.
-func (h *healer) ReadSound(offset int64, maxBytes int) (Copies, error) {
+func (h *healer) ReadVerified(offset int64, maxBytes int) (Copies, error) {
 	if offset >= h.state.End().Offset {
-		return Copies{}, h.Breach()
+		return Copies{}, h.DamagedTail()
 	}
 	if err := h.Recheck(offset, maxBytes); err != nil {
 		return Copies{}, err

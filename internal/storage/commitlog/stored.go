@@ -110,7 +110,7 @@ func (s *Store) PadMissing(name string) (padded bool, err error) {
 }
 
 // Salvage is a Source for what no open log can give. It reads the files of a log that could not be
-// opened, those past a Breach, and those that were set aside. It has no index to go by, so it reads a
+// opened, those past a DamagedTail, and those that were set aside. It has no index to go by, so it reads a
 // segment from its start.
 func (s *Store) Salvage(name string, offset int64, maxBytes int) (Copies, error) {
 	dirs := s.aside.Paths(name)

@@ -105,7 +105,7 @@ func TestATruncationCanFallInACompactedSegment(t *testing.T) {
 	equal(t, "compacted again", f.compactAt(20), "3:a=3")
 }
 
-func TestWhatAReaderTookBeforeACutNeverGivesOtherBytes(t *testing.T) {
+func TestWhatAReaderTookBeforeATruncationNeverGivesOtherBytes(t *testing.T) {
 	for _, cut := range []func(*Log) error{
 		func(l *Log) error { return l.Truncate(0) },
 		func(l *Log) error { return l.Reset(0) },
@@ -124,13 +124,15 @@ func TestWhatAReaderTookBeforeACutNeverGivesOtherBytes(t *testing.T) {
 	}
 }
 
-func TestAResetLogIsEmptyAndStartsWhereItWasTold(t *testing.T) {
+func TestAResetLogIsEmptyAndStartsAtTheGivenOffset(t *testing.T) {
 	for _, start := range []int64{0, 4, 7, 100} {
 		f := stopped()
 		check(f.open(f.fs))
 		check(f.Reset(start))
 		check(f.open(f.fs.PowerCut(1)))
-		equal(t, "start, end, epoch and producers", []any{f.StartOffset(), f.End().Offset, f.LastEpoch(), f.Producers()}, []any{start, start, -1, []Producer{}})
+		equal(t, "start, end, epoch and producers", []any{
+			f.StartOffset(), f.End().Offset, f.LastEpoch(), f.Producers(),
+		}, []any{start, start, -1, []Producer{}})
 		f.put(records(1, "a=1"))
 		f.restart()
 		equal(t, "contents", f.contents(), fmt.Sprint(start, ":a=1"))
@@ -224,7 +226,8 @@ func TestTruncationRunsBesideEverythingElse(t *testing.T) {
 	}
 	for round := range int32(600) {
 		end := f.End().Offset
-		check(f.replicate(at(end+int64(round%20/19), round, idempotent(1, 0, round, fmt.Sprint(round%40, "=", strings.Repeat("x", rand.IntN(50))), "b=1"))))
+		check(f.replicate(at(end+int64(round%20/19), round,
+			idempotent(1, 0, round, fmt.Sprint(round%40, "=", strings.Repeat("x", rand.IntN(50))), "b=1"))))
 		f.SetHighWatermark(end - 10)
 		switch {
 		case round%250 == 249:

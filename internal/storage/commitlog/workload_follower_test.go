@@ -79,7 +79,7 @@ func (w *workload) replicate(l *Log, m *model) error {
 	return err
 }
 
-// change runs a truncation or a reset, and sees to the model if that fails.
+// change runs a truncation or a reset, and restores the model if that fails.
 func (w *workload) change(what string, l *Log, m, before *model, run func() error) error {
 	w.within = what + ": "
 	err := run()

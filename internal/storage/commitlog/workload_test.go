@@ -34,7 +34,7 @@ type workload struct {
 	serial  int
 
 	opening  bool
-	within   string  // the kind of cut that is under way, as a prefix
+	within   string  // the kind of truncation that is under way, as a prefix
 	quiet    bool    // no cuts or faults, while the test itself reads
 	crash    *moment // to go on from, after this step
 	cuts     int
@@ -185,7 +185,7 @@ func (w *workload) cut(op vfs.Op) error {
 		}
 		l, err := store.Open(modelNames[i], m.config)
 		if err == nil {
-			err = cmp.Or(l.Breach(), m.verify(l, w.random), noDamageFound(store))
+			err = cmp.Or(l.DamagedTail(), m.verify(l, w.random), noDamageFound(store))
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", modelNames[i], err)
@@ -194,7 +194,7 @@ func (w *workload) cut(op vfs.Op) error {
 	return nil
 }
 
-// noDamageFound holds that no crash leaves what must be healed, or passes for damage.
+// noDamageFound checks that no crash leaves what must be healed, or passes for damage.
 func noDamageFound(store *Store) error {
 	if found := store.Health().Found; found > 0 {
 		return fmt.Errorf("damage was found in %d places", found)

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Sync uses fdatasync, which spares the write of the modification time.
+// Sync uses fdatasync, which saves writing the modification time.
 func (f *diskFile) Sync() error {
 	for {
 		if err := unix.Fdatasync(int(f.Fd())); !errors.Is(err, unix.EINTR) {
@@ -34,7 +34,7 @@ var transfers = sync.Pool{New: func() any {
 }}
 
 // sendDirect sends with sendfile. It stops short without an error if this kind
-// of file or socket cannot be used so.
+// of file or socket does not support sendfile.
 func sendDirect(conn *net.TCPConn, src Source, offset, n int64) (int64, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {

@@ -67,9 +67,9 @@ func NewMemory() *Memory { return &Memory{root: newDir(), capacityBytes: 1 << 40
 
 // SetHook has hook called before each operation, on the caller's goroutine and
 // with no lock held: it may block, and may call PowerCut or Kill. An error from
-// it fails the operation as unkindly as a real disk may: a failed write stores
-// half its bytes, and a failed Sync leaves the unsynced writes readable but
-// beyond the reach of any later Sync. A nil hook removes it.
+// it fails the operation in the worst way that a real disk may: a failed write stores
+// half its bytes, and after a failed Sync the unsynced writes stay readable, but
+// no later Sync makes them durable. A nil hook removes it.
 func (m *Memory) SetHook(hook func(Op) error) { m.hook.Store(&hook) }
 
 // SetCapacity limits the total size of the files. A write past the limit stores

@@ -98,24 +98,24 @@ func (n *node) corrupt(offset int, mask byte) {
 func (m *Memory) PowerCut(seed uint64) *Memory {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	c := cut{random: rand.New(rand.NewPCG(seed, 0)), kept: map[*event]bool{}}
+	c := powerCut{random: rand.New(rand.NewPCG(seed, 0)), kept: map[*event]bool{}}
 	c.sectorBytes = []int{16, 64, 512, 4096}[c.random.IntN(4)]
 	c.chance = []float64{0, 0.3, 0.5, 0.7, 0.9, 0.97}[c.random.IntN(6)]
 	root := c.survivor(m.root)
 	return &Memory{root: root, capacityBytes: m.capacityBytes, usedBytes: c.usedBytes}
 }
 
-type cut struct {
+type powerCut struct {
 	random      *rand.Rand
 	sectorBytes int
-	chance      float64 // that one unsynced thing survives
+	chance      float64 // that an unsynced change, or a sector of one, survives
 	kept        map[*event]bool
 	usedBytes   int64
 }
 
-func (c *cut) keep() bool { return c.random.Float64() < c.chance }
+func (c *powerCut) keep() bool { return c.random.Float64() < c.chance }
 
-func (c *cut) survivor(n *node) *node {
+func (c *powerCut) survivor(n *node) *node {
 	if !n.isDir() {
 		data := slices.Clone(n.syncedData)
 		for _, unsynced := range n.changes {
@@ -139,7 +139,7 @@ func (c *cut) survivor(n *node) *node {
 	return &node{entries: entries, syncedEntries: maps.Clone(entries)}
 }
 
-func (c *cut) tear(data []byte, whole change) []byte {
+func (c *powerCut) tear(data []byte, whole change) []byte {
 	if c.keep() {
 		return whole.apply(data)
 	}

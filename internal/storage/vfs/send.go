@@ -7,7 +7,7 @@ import (
 	"sync"
 )
 
-// A Source lends an open file for a moment at a time.
+// A Source is a file that is held open only between Acquire and Release.
 type Source interface {
 	// Acquire returns the file, which stays open until Release.
 	Acquire() (File, error)

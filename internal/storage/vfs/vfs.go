@@ -1,5 +1,5 @@
-// Package vfs is Pawl's only way to the file system: the real disk, or a memory
-// one with power cuts and faults. It imports the standard library and x/sys only.
+// Package vfs is Pawl's only way to the file system: the real disk, or a file system in
+// memory that can simulate power cuts and faults. It imports the standard library and x/sys only.
 //
 // Callers may assume no more than POSIX promises. A write is durable after its
 // file's Sync, and a creation, removal or rename after its directory's SyncDir.
@@ -106,7 +106,7 @@ func MakeDir(fsys FS, path string) error {
 		return err
 	}
 	// Every ancestor is synced, since a process that was killed may have made any
-	// of them. One that we cannot read or sync at all was not made by us.
+	// of them. An ancestor that Pawl cannot read or sync at all was not made by Pawl.
 	for dir := filepath.Clean(path); dir != filepath.Dir(dir); {
 		dir = filepath.Dir(dir)
 		if err := fsys.SyncDir(dir); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {

@@ -5,14 +5,14 @@ import (
 	"math"
 )
 
-// skim is a short cut for what nearly every producer sends: sound records, numbered from
-// 0, with no varint over three bytes. It moves a new cursor past as many of those as come
-// first, without building a Record, and leaves the verdict on the rest to the long way.
-func (k *checker) skim(c *cursor, maxRecordBytes int) {
+// checkFast is the fast path, for what nearly every producer sends: valid records, numbered from 0,
+// with no varint over three bytes. It moves a new cursor past the leading records of that kind,
+// without building a Record. It never refuses a record: the slow path judges the rest.
+func (k *checker) checkFast(c *cursor, maxRecordBytes int) {
 	if k.falseAppendTime || c.logAppendTime || c.baseOffset != 0 {
 		return
 	}
-	s := skimming{least: math.MaxInt64, most: math.MinInt64, maxRecordBytes: uint64(maxRecordBytes), requireKeys: k.requireKeys}
+	s := fastCheck{least: math.MaxInt64, most: math.MinInt64, maxRecordBytes: uint64(maxRecordBytes), requireKeys: k.requireKeys}
 	s.run(c.data, uint64(max(c.count, 0)))
 	earliest, latest := c.firstTimestamp+s.least, c.firstTimestamp+s.most
 	if s.seen > 0 && k.earliest <= earliest && earliest <= latest && latest <= k.latest {
@@ -20,7 +20,7 @@ func (k *checker) skim(c *cursor, maxRecordBytes int) {
 	}
 }
 
-type skimming struct {
+type fastCheck struct {
 	maxRecordBytes uint64
 	requireKeys    bool
 
@@ -32,7 +32,7 @@ type skimming struct {
 // is twice its size.
 const zigzagNull = 1
 
-func (s *skimming) run(data []byte, count uint64) {
+func (s *fastCheck) run(data []byte, count uint64) {
 	for start := uint64(0); s.seen < count; {
 		size, at := shortVarint(wordAt(data, start), start)
 		end := at + size>>1
@@ -62,7 +62,7 @@ func (s *skimming) run(data []byte, count uint64) {
 	}
 }
 
-// wordAt returns four bytes, or else some that are no short varint.
+// wordAt returns four bytes. Near the end of data it returns bytes that shortVarint rejects.
 func wordAt(data []byte, at uint64) uint64 {
 	if at+4 > uint64(len(data)) {
 		return math.MaxUint32
@@ -70,8 +70,8 @@ func wordAt(data []byte, at uint64) uint64 {
 	return uint64(binary.LittleEndian.Uint32(data[at : at+4 : at+4]))
 }
 
-// shortVarint decodes the word that is at a position, and leaves the zigzag in. If that
-// takes more than three bytes, the next position is far beyond any data.
+// shortVarint decodes the word that was read at a position, without undoing the zigzag encoding.
+// If the varint has more than three bytes, the next position is far beyond any data.
 func shortVarint(word, at uint64) (u, next uint64) {
 	u = word & 0x7f
 	if word&0x80 == 0 {

@@ -7,17 +7,17 @@ import (
 	"testing"
 )
 
-// skimAgrees holds the short cut to the long way, and reports whether it took any record.
-func skimAgrees(t *testing.T, c cursor, rules *Rules, maxRecordBytes int) bool {
+// fastPathAgrees checks that the fast and the slow path agree, and reports whether the fast one took any record.
+func fastPathAgrees(t *testing.T, c cursor, rules *Rules, maxRecordBytes int) bool {
 	short, long := newChecker(rules), newChecker(rules)
 	want := fmt.Sprint(long.each(c, maxRecordBytes))
-	short.skim(&c, maxRecordBytes)
+	short.checkFast(&c, maxRecordBytes)
 	wantEqual(t, "the verdict", fmt.Sprint(short.each(c, maxRecordBytes)), want)
 	wantEqual(t, "the greatest timestamp", short.maxTimestamp, long.maxTimestamp)
 	return c.seen > 0
 }
 
-func TestSkimmingChangesNoVerdict(t *testing.T) {
+func TestTheFastPathChangesNoVerdict(t *testing.T) {
 	random, skimmed := rand.New(rand.NewPCG(1, 1)), 0
 	const trials = 10_000
 	for range trials {
@@ -33,7 +33,7 @@ func TestSkimmingChangesNoVerdict(t *testing.T) {
 		if random.IntN(4) == 0 {
 			rules.TimestampBeforeMaxMs, rules.TimestampAfterMaxMs = random.Int64N(500), random.Int64N(500)
 		}
-		if skimAgrees(t, c, rules, pick(random, []int{math.MaxInt, math.MaxInt, 50})) {
+		if fastPathAgrees(t, c, rules, pick(random, []int{math.MaxInt, math.MaxInt, 50})) {
 			skimmed++
 		}
 	}
@@ -47,6 +47,6 @@ func FuzzSkim(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte, count int32, firstTimestamp int64, requireKeys bool) {
 		rules := defaultRules()
 		rules.RequireKeys = requireKeys
-		skimAgrees(t, cursor{data: data, count: count, firstTimestamp: firstTimestamp}, rules, 100)
+		fastPathAgrees(t, cursor{data: data, count: count, firstTimestamp: firstTimestamp}, rules, 100)
 	})
 }

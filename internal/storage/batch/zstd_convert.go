@@ -5,8 +5,8 @@ import (
 	"math"
 )
 
-// zstdStandIn replaces zstd for consumers that predate it. Every client has it.
-const zstdStandIn = Gzip
+// zstdReplacement replaces zstd for consumers that predate it. Every client has it.
+const zstdReplacement = Gzip
 
 // A ZstdFinder is an io.Writer that notes whether the batches written to it, in
 // pieces of any size, include one compressed with zstd.
@@ -23,7 +23,8 @@ func (z *ZstdFinder) Write(p []byte) (int, error) {
 		skipped := min(z.skipBytes, len(rest))
 		copied := copy(z.header[z.filled:], rest[skipped:])
 		z.skipBytes, z.filled, rest = z.skipBytes-skipped, z.filled+copied, rest[skipped+copied:]
-		if b := Batch(z.header[:]); z.filled == HeaderSize {
+		if z.filled == HeaderSize {
+			b := Batch(z.header[:])
 			z.Found, z.filled, z.skipBytes = b.Codec() == Zstd, 0, max(b.Size()-HeaderSize, 0)
 		}
 	}
@@ -36,7 +37,7 @@ func WithoutZstd(batches []byte, maxBytes int) (out []byte, err error) {
 	for len(batches) > 0 {
 		var b Batch
 		if b, batches, err = Next(batches); err == nil && b.Codec() == Zstd {
-			b, err = b.recompress(zstdStandIn)
+			b, err = b.recompress(zstdReplacement)
 		}
 		if len(out) > 0 && (err != nil || len(out)+len(b) > maxBytes) {
 			break
@@ -50,7 +51,7 @@ func WithoutZstd(batches []byte, maxBytes int) (out []byte, err error) {
 }
 
 func (b Batch) recompress(codec Codec) (out Batch, err error) {
-	// The result gets a new checksum, which would vouch for any damage.
+	// The result gets a new checksum, which would hide any damage.
 	if err := b.Verify(); err != nil {
 		return nil, err
 	}
@@ -63,7 +64,7 @@ func (b Batch) recompress(codec Codec) (out Batch, err error) {
 			return c.err
 		}
 		if out, err = w.finish(); err == nil {
-			out.seal()
+			out.updateChecksum()
 		}
 		return err
 	})
