@@ -12,7 +12,7 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// This file and schedule_pair_extend.go hold all that the package knows of scheduled delivery.
+// This file and schedule_pair_extend.go hold all that this package does for scheduled delivery.
 
 // A SchedulePair is a partition of a schedule topic, and the same partition of its target. The two
 // logs share the target's record in the metadata, and so have one leader and one ISR.
