@@ -1,5 +1,5 @@
-// Package authtest makes certificates for Pawl's own tests. They hold both in
-// real time and in a synctest bubble. It imports nothing of Pawl's.
+// Package authtest makes TLS certificates for Pawl's own tests. They are valid both in real time and in a
+// synctest bubble. It imports no other package of Pawl.
 package authtest
 
 import (
@@ -27,16 +27,17 @@ type Authority struct {
 	t testing.TB
 }
 
-// NewAuthority returns one that signs its own certificate.
+// NewAuthority returns a certificate authority with a self-signed certificate.
 func NewAuthority(t testing.TB) *Authority {
 	t.Helper()
 	a := &Authority{t: t}
-	a.Pair = a.Sign(&x509.Certificate{Subject: pkix.Name{CommonName: "authority"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign})
+	a.Pair = a.Sign(&x509.Certificate{
+		Subject: pkix.Name{CommonName: "authority"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+	})
 	return a
 }
 
-// Issue returns a certificate for the user "CN=name", good for a client, and for
-// a server on hosts.
+// Issue returns a certificate for the user "CN=name". It is valid for a client, and for a server on hosts.
 func (a *Authority) Issue(name string, hosts ...string) Pair {
 	a.t.Helper()
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: name}}
@@ -50,7 +51,7 @@ func (a *Authority) Issue(name string, hosts ...string) Pair {
 	return a.Sign(template)
 }
 
-// Sign gives template a new key and, unless it has one, a lifetime.
+// Sign signs template with a new key. A template without a lifetime is valid from 1999 to 2199.
 func (a *Authority) Sign(template *x509.Certificate) Pair {
 	a.t.Helper()
 	must := func(err error) {
@@ -71,14 +72,15 @@ func (a *Authority) Sign(template *x509.Certificate) Pair {
 	must(err)
 	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
 	must(err)
-	chainPEM, keyPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
+	chainPEM, keyPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), pem.EncodeToMemory(
+		&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
 	pair, err := tls.X509KeyPair(chainPEM, keyPEM)
 	must(err)
 	return Pair{pair, string(chainPEM), string(keyPEM)}
 }
 
-// Client returns the Config of a client that trusts a, expects host and shows
-// the pair, if one is given.
+// Client returns the Config of a client that trusts a, expects the server to be host, and presents the
+// certificate in shown, if there is one.
 func (a *Authority) Client(host string, shown ...Pair) *tls.Config {
 	cfg := &tls.Config{ServerName: host, RootCAs: x509.NewCertPool()}
 	cfg.RootCAs.AddCert(a.Leaf)
@@ -88,7 +90,10 @@ func (a *Authority) Client(host string, shown ...Pair) *tls.Config {
 	return cfg
 }
 
-// Settings returns, as "key=value", the stores of a node that has pair and trusts a.
+// Settings returns the keystore and truststore settings, as "key=value", of a node that presents pair and
+// trusts a.
 func (a *Authority) Settings(pair Pair) []string {
-	return []string{"ssl.keystore.certificate.chain=" + pair.ChainPEM, "ssl.keystore.key=" + pair.KeyPEM, "ssl.truststore.certificates=" + a.ChainPEM}
+	return []string{
+		"ssl.keystore.certificate.chain=" + pair.ChainPEM, "ssl.keystore.key=" + pair.KeyPEM, "ssl.truststore.certificates=" + a.ChainPEM,
+	}
 }

@@ -8,30 +8,30 @@ import (
 	"time"
 )
 
-// A Kind is a promise that can be broken.
+// A Kind names a guarantee that the cluster can break.
 type Kind string
 
 // The kinds of Finding.
 const (
 	Lost        Kind = "lost"         // a record that was acknowledged or read is gone, or was never delivered
 	Duplicated  Kind = "duplicated"   // a record is at two offsets, or was delivered twice
-	Reordered   Kind = "reordered"    // a producer's records are not in its order
+	Reordered   Kind = "reordered"    // a producer's records are not in the order in which it sent them
 	TwoValues   Kind = "two values"   // an offset has held two records
-	Invented    Kind = "invented"     // nobody wrote this record or offset there
-	Skipped     Kind = "skipped"      // a consumer was led past a record
-	AbortedRead Kind = "aborted read" // something of an aborted transaction was served or delivered
-	NotAtomic   Kind = "not atomic"   // a transaction did not end, everywhere, as its producer was told
+	Invented    Kind = "invented"     // no client wrote this record or committed this offset
+	Skipped     Kind = "skipped"      // a consumer read past a record without receiving it
+	AbortedRead Kind = "aborted read" // a record or offset of an aborted transaction was served as committed
+	NotAtomic   Kind = "not atomic"   // a transaction's outcome differs between partitions, or from its acknowledgement
 	OffsetBack  Kind = "offset back"  // a group's offset went back to one that had been replaced
 	Diverged    Kind = "diverged"     // two replicas differ
-	Stuck       Kind = "stuck"        // something did not work again after the healing
+	Stuck       Kind = "stuck"        // something did not work again after the faults had ended
 	Early       Kind = "early"        // a scheduled record was delivered before it was due
 	Uncanceled  Kind = "uncanceled"   // a record was delivered that was canceled or replaced in time
 )
 
-// maxFindings is how many of each Kind are reported.
+// maxFindings is how many findings of each Kind are reported.
 const maxFindings = 5
 
-// A Finding is a broken promise.
+// A Finding is one violation of a guarantee.
 type Finding struct {
 	Kind Kind
 	Text string
@@ -39,7 +39,7 @@ type Finding struct {
 
 func (f Finding) String() string { return string(f.Kind) + ": " + f.Text }
 
-// Totals say how much was judged.
+// Totals count what was checked.
 type Totals struct {
 	Acknowledged, Read int // records
 	Committed, Aborted int // transactions
@@ -64,20 +64,20 @@ type checker struct {
 	*History
 	logs   map[Partition]*log
 	writes map[string]*Write // by value
-	// endings has, for each transaction, a witness of each way in which it ended.
-	endings map[*Transaction]map[fate]string
+	// outcomes has, for each transaction, the first evidence of each outcome. Only one outcome may have any.
+	outcomes map[*Transaction]map[outcome]string
 
 	findings []Finding
 	counts   map[Kind]int
 	totals   Totals
 }
 
-// Check returns the promises that were broken. It takes every replica of every
-// partition, after the load has ended and the followers have had time to catch up.
+// Check returns the violations in a history. The caller passes every replica of every partition, read after
+// the load has ended and the followers have had time to catch up.
 func Check(h *History, replicas []Replica) ([]Finding, Totals) {
 	c := &checker{
 		History: h, logs: map[Partition]*log{}, writes: map[string]*Write{},
-		endings: map[*Transaction]map[fate]string{}, counts: map[Kind]int{},
+		outcomes: map[*Transaction]map[outcome]string{}, counts: map[Kind]int{},
 	}
 	for _, w := range h.Writes {
 		c.writes[w.Value] = w
@@ -111,7 +111,7 @@ func (c *checker) partitions() []Partition {
 
 func (c *checker) afterHealing(call Call) bool { return call.Acked && !call.Start.Before(c.Healed) }
 
-// settled returns when a client knew that a call had taken effect, if it ever did.
+// settled returns when a client knew that a call had taken effect, and false if it never knew.
 func settled(call Call, transaction *Transaction) (time.Time, bool) {
 	if transaction != nil {
 		return transaction.End, call.Acked && transaction.Acked

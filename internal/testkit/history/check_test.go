@@ -18,7 +18,7 @@ func at(second int) time.Time { return time.Unix(int64(1000+second), 0) }
 
 func acked(second int) Call { return Call{Start: at(second), End: at(second + 1), Acked: true} }
 
-// A run is a history and logs that keep every promise, for a test to spoil.
+// A run is a history and logs that keep every guarantee, until a test changes them.
 type run struct {
 	History
 	logs   map[Partition][]Entry
@@ -158,7 +158,12 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 		{"a record comes from nowhere", func(r *run) { r.deliver("what", 40) }, []Kind{Invented}},
 		{"a consumer skips", func(r *run) { r.unread("in kept", careful) }, []Kind{Skipped}},
 		{"it skips what was to be deleted", func(r *run) { r.unread("b", careful); r.Trimmed = map[Partition]int64{events: 2} }, nil},
-		{"it skips the record after that", func(r *run) { r.unread("in kept", careful); r.Trimmed = map[Partition]int64{events: 2} }, []Kind{Skipped}},
+		{
+			"it skips the record after that", func(r *run) {
+				r.unread("in kept", careful)
+				r.Trimmed = map[Partition]int64{events: 2}
+			}, []Kind{Skipped},
+		},
 		{"a consumer stops short", func(r *run) { r.unread("later", everyone) }, []Kind{Stuck}},
 		{"a partition takes no more", func(r *run) { r.Healed = at(8) }, []Kind{Stuck}},
 
@@ -175,14 +180,23 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 		{"an offset goes back", func(r *run) { r.lookUp("first", 1, 20) }, []Kind{OffsetBack}},
 		{"an offset vanishes", func(r *run) { r.lookUp("", -1, 20) }, []Kind{OffsetBack}},
 		{"an unanswered commit lands late", func(r *run) { r.lookUp("unanswered", 0, 20) }, nil},
-		{"an unanswered commit lands twice", func(r *run) { r.lookUp("unanswered", 0, 3); r.lookUp("unanswered", 0, 20) }, []Kind{OffsetBack}},
+		{
+			"an unanswered commit lands twice", func(r *run) {
+				r.lookUp("unanswered", 0, 3)
+				r.lookUp("unanswered", 0, 20)
+			}, []Kind{OffsetBack},
+		},
 		{"an aborted offset is served", func(r *run) { r.lookUp("third", 3, 20) }, []Kind{AbortedRead}},
 		{"an offset comes from nowhere", func(r *run) { r.lookUp("second", 9, 20) }, []Kind{Invented}},
 		{"a coordinator never answers", func(r *run) { r.Lookups = nil }, []Kind{Stuck}},
 
 		{"a replica is short", func(r *run) { r.second = func(b *Replica) { b.End, b.Entries = 6, b.Entries[:6] } }, []Kind{Diverged}},
 		{"a replica has another epoch", func(r *run) { r.second = func(b *Replica) { b.Entries[1].LeaderEpoch++ } }, []Kind{Diverged}},
-		{"a replica has a hole", func(r *run) { r.second = func(b *Replica) { b.Entries = slices.Delete(b.Entries, 1, 2) } }, []Kind{Diverged}},
+		{
+			"a replica has a hole", func(r *run) {
+				r.second = func(b *Replica) { b.Entries = slices.Delete(b.Entries, 1, 2) }
+			}, []Kind{Diverged},
+		},
 
 		{"a scheduled record never comes", func(r *run) { r.unread(r.dropLast(), everyone, careful) }, []Kind{Lost}},
 		{"it may have expired unread", func(r *run) {
@@ -194,7 +208,12 @@ func TestEachBrokenPromiseIsFoundAndNothingElse(t *testing.T) {
 		{"it is stamped early", func(r *run) { r.logs[events][6].TimestampMs-- }, []Kind{Early}},
 		{"it is read early", func(r *run) { r.read(6, 29, everyone) }, []Kind{Early}},
 		{"it is read early by a fast clock", func(r *run) { r.read(6, 29, everyone); r.ClockAhead = time.Second }, nil},
-		{"its delay is cut short", func(r *run) { w := r.find("later"); w.DeliverAt, w.DeliverAfter = time.Time{}, 27*time.Second }, []Kind{Early}},
+		{
+			"its delay is cut short", func(r *run) {
+				w := r.find("later")
+				w.DeliverAt, w.DeliverAfter = time.Time{}, 27*time.Second
+			}, []Kind{Early},
+		},
 		{"a replaced one comes", func(r *run) { r.deliver("replaced", 40) }, []Kind{Uncanceled}},
 		{"a canceled one comes", func(r *run) { r.deliver("canceled", 40) }, []Kind{Uncanceled}},
 		{"one comes that was canceled late", func(r *run) { r.deliver("canceled", 40); r.find("cancel").End = at(26) }, nil},

@@ -1,6 +1,6 @@
-// Package history judges what clients were told, and what the replicas hold at the
-// end, against the cluster's promises. The simulation and the soak share it. It has
-// no clock or I/O, and imports only the standard library.
+// Package history checks the responses that clients received, and what the replicas hold at the end, against
+// the cluster's guarantees. The simulation and the soak test share it. It has no clock or I/O, and imports
+// only the standard library.
 package history
 
 import (
@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// ScheduleTopicPrefix goes before a topic's name to name the topic of its scheduled records.
+// ScheduleTopicPrefix goes before a topic's name to form the name of its schedule topic.
 const ScheduleTopicPrefix = "__scheduled."
 
 // A History is what the clients did and saw. All its times are from one clock.
@@ -19,20 +19,21 @@ type History struct {
 	Reads        []Read
 	Commits      []*Commit
 	Lookups      []Lookup
-	// Consumers are those that set out to read all of every topic that is not internal.
+	// Consumers lists the consumers that are expected to read all of every topic that is not internal.
 	Consumers []Consumer
-	// Trimmed has the highest offset before which deletion was asked for, by
-	// DeleteRecords or, as math.MaxInt64, by retention. DeleteRecords must spare
-	// deliveries that nobody has read.
+	// Trimmed has, for each partition, the highest offset before which records may be deleted: the offset of
+	// a DeleteRecords, or math.MaxInt64 if retention applies. A DeleteRecords must not cover deliveries that
+	// no consumer has read.
 	Trimmed map[Partition]int64
 
-	// Healed is when the last fault was over. All must have worked again since, and
-	// every scheduled record must have been delivered.
+	// Healed is when the last fault ended. Every operation must have succeeded again since, and every
+	// scheduled record must have been delivered.
 	Healed time.Time
-	// ClockAhead and ClockBehind are the most by which any node's wall clock differed.
+	// ClockAhead and ClockBehind are the most by which any node's wall clock differed from the history's
+	// clock.
 	ClockAhead, ClockBehind time.Duration
-	// Lossy says that more disks lost data than the promise covers. Even then no
-	// record is invented, the replicas agree, and every partition takes writes again.
+	// Lossy says that more disks lost data than the durability guarantee covers. Even then no record may be
+	// invented, the replicas must agree, and every partition must accept writes again.
 	Lossy bool
 }
 
@@ -44,15 +45,16 @@ type Partition struct {
 
 func (p Partition) String() string { return fmt.Sprintf("%s-%d", p.Topic, p.Index) }
 
-// target is the partition in which consumers get what is written to p.
+// target returns the partition from which consumers read what is written to p. It is p itself unless p
+// belongs to a schedule topic.
 func (p Partition) target() Partition {
 	return Partition{strings.TrimPrefix(p.Topic, ScheduleTopicPrefix), p.Index}
 }
 
 func (p Partition) internal() bool { return strings.HasPrefix(p.Topic, "__") }
 
-// A Call is a request's span. One that was not acknowledged may take effect at any
-// later time, or never.
+// A Call is the start and end of a request. A request that was not acknowledged may take effect at any later
+// time, or never.
 type Call struct {
 	Start, End time.Time
 	Acked      bool
@@ -61,15 +63,15 @@ type Call struct {
 // A Write is one record that an idempotent producer sent with acks=all.
 type Write struct {
 	Call
-	// Value is that of no other Write.
+	// Value is unique among all writes.
 	Value     string
 	Partition Partition
 	Offset    int64 // if Acked
-	// Producer sent its writes in the order of History.Writes.
+	// Producer names the sender, which sent its writes in the order of History.Writes.
 	Producer    string
 	Transaction *Transaction // or nil
 
-	// The rest is for a write to a schedule topic: it has DeliverAt, DeliverAfter or Cancel.
+	// The remaining fields are for a write to a schedule topic, which has DeliverAt, DeliverAfter or Cancel.
 	DeliverAt    time.Time
 	DeliverAfter time.Duration
 	ScheduleID   string
@@ -85,12 +87,12 @@ func (w *Write) String() string {
 
 func clock(t time.Time) string { return t.UTC().Format("15:04:05.000") }
 
-// A Transaction is one of a transactional producer. Its Call is its commit.
+// A Transaction is one transaction of a producer. Its Call is the request that commits it.
 type Transaction struct {
 	Call
 	Name string
-	// Committing says that a commit was asked for, which happens only once all its
-	// writes are acknowledged. Otherwise it was aborted or abandoned.
+	// Committing says that the producer asked to commit, which it does only once all the writes are
+	// acknowledged. Otherwise the transaction was aborted or abandoned.
 	Committing bool
 }
 
@@ -116,12 +118,12 @@ type Commit struct {
 	Group     string
 	Partition Partition
 	Offset    int64
-	// Tag is the offset's metadata, and that of no other Commit.
+	// Tag is the committed offset's metadata, and is unique among all commits.
 	Tag         string
 	Transaction *Transaction // or nil
 }
 
-// A Lookup is a group's stable offset, as a node gave it when it was asked at Start.
+// A Lookup is the response to an OffsetFetch of a group's stable offset.
 type Lookup struct {
 	Start, End time.Time
 	Group      string
@@ -135,7 +137,7 @@ type Replica struct {
 	Node       int32
 	Partition  Partition
 	Start, End int64
-	// Compacted logs may each lack entries that the others have.
+	// Compacted says that each replica may lack entries that the others still have.
 	Compacted bool
 	Entries   []Entry
 }

@@ -6,9 +6,9 @@ import (
 	"time"
 )
 
-// checkOffsets holds each offset of each group to be a register. A member may commit
-// a lower offset than another did, and an unanswered commit may land late; but once
-// a commit is known to have been replaced, it never comes back.
+// checkOffsets checks that each committed offset of each group behaves as a register. A member may commit a
+// lower offset than another did, and an unanswered commit may take effect late. But once a commit is known to
+// have been replaced, it must never come back.
 func (c *checker) checkOffsets() {
 	type register struct {
 		group     string

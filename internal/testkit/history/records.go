@@ -2,7 +2,7 @@ package history
 
 import "slices"
 
-// checkOrigins finds records that nobody wrote to the partition in which they are.
+// checkOrigins finds records in a partition to which no client wrote them.
 func (c *checker) checkOrigins() {
 	check := func(p Partition, offset int64, value string) {
 		if w := c.writes[value]; w == nil || w.Cancel || w.Partition.target() != p {
@@ -37,8 +37,8 @@ func (c *checker) checkWritesResume() {
 	}
 }
 
-// checkClaims holds each acknowledgement and each read against the logs and the
-// other claims.
+// checkClaims compares each acknowledgement and each read with the logs, and with the other acknowledgements
+// and reads.
 func (c *checker) checkClaims() {
 	claim := func(p Partition, entry Entry, source string) {
 		l := c.log(p)
@@ -110,10 +110,10 @@ func (c *checker) checkConsumers() {
 			slices.Sort(offsets)
 			for _, s := range slots {
 				i, found := slices.BinarySearch(offsets, s.Offset)
-				if found || s.Offset < l.start || s.Kind.marker() || consumer.ReadCommitted && s.fate != committed {
+				if found || s.Offset < l.start || s.Kind.marker() || consumer.ReadCommitted && s.outcome != committed {
 					continue
 				}
-				// A leader may have deleted it, and failed before its followers did so too.
+				// A leader may have deleted the record, and failed before its followers deleted it too.
 				if i < len(offsets) && s.Offset < c.Trimmed[p] {
 					continue
 				}

@@ -6,11 +6,11 @@ import (
 	"slices"
 )
 
-// A fate is what became of a record's transaction.
-type fate int8
+// An outcome is how a record's transaction ended.
+type outcome int8
 
 const (
-	unknown fate = iota // its marker, if any, has been deleted
+	unknown outcome = iota // its marker, if any, has been deleted
 	open
 	committed // or not in a transaction
 	aborted
@@ -19,16 +19,16 @@ const (
 // A slot is what is known of one offset.
 type slot struct {
 	Entry
-	fate   fate
-	source string // who says so
+	outcome outcome
+	source  string // where this was learned: the log, a read or an acknowledgement
 }
 
 // A log is what is known of one partition: what its replicas hold and, for what
 // they have deleted, what the clients saw.
 type log struct {
-	start int64 // the highest of any replica
+	start int64 // the highest log start offset of any replica
 	slots map[int64]slot
-	// offsets has where each value is.
+	// offsets has the offsets at which each value was found.
 	offsets map[string][]int64
 }
 
@@ -62,16 +62,16 @@ func (c *checker) mergeReplicas(replicas []Replica) {
 		}
 		l := c.log(r.Partition)
 		l.start = max(l.start, r.Start)
-		next := map[int64]fate{} // by producer, as its next marker has it
+		next := map[int64]outcome{} // by producer id, the outcome in its next marker
 		for _, entry := range slices.Backward(r.Entries) {
-			s := slot{Entry: entry, fate: committed, source: "the log"}
+			s := slot{Entry: entry, outcome: committed, source: "the log"}
 			switch entry.Kind {
 			case CommitMarker:
 				next[entry.ProducerID] = committed
 			case AbortMarker:
 				next[entry.ProducerID] = aborted
 			case Transactional:
-				s.fate = cmp.Or(next[entry.ProducerID], open)
+				s.outcome = cmp.Or(next[entry.ProducerID], open)
 			case Plain:
 			}
 			if _, known := l.slots[entry.Offset]; !known {
@@ -81,8 +81,8 @@ func (c *checker) mergeReplicas(replicas []Replica) {
 	}
 }
 
-// compare reports the first difference between two replicas. Their starts may
-// differ, since a leader can fail before it has passed its own on.
+// compare reports the first difference between two replicas. Their log start offsets may differ, since a
+// leader can fail before its followers have learned its own.
 func (c *checker) compare(a, b Replica) {
 	from := max(a.Start, b.Start)
 	rest := func(r Replica) []Entry {

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// due returns the earliest time at which a node may hold w to be due, by its own clock.
+// due returns the earliest time, by a node's own clock, at which the node may deliver w.
 func (c *checker) due(w *Write) time.Time {
 	if !w.DeliverAt.IsZero() {
 		return w.DeliverAt.Truncate(time.Millisecond)
@@ -19,10 +19,10 @@ func (c *checker) checkSchedule() {
 		partition Partition
 		id        string
 	}
-	namesakes := map[name][]*Write{}
+	sameID := map[name][]*Write{}
 	for _, w := range c.Writes {
 		if w.ScheduleID != "" {
-			namesakes[name{w.Partition, w.ScheduleID}] = append(namesakes[name{w.Partition, w.ScheduleID}], w)
+			sameID[name{w.Partition, w.ScheduleID}] = append(sameID[name{w.Partition, w.ScheduleID}], w)
 		}
 	}
 	for _, r := range c.Reads {
@@ -32,27 +32,27 @@ func (c *checker) checkSchedule() {
 	}
 	for _, w := range c.Writes {
 		if w.Partition != w.Partition.target() && !w.Cancel {
-			c.checkDelivery(w, namesakes[name{w.Partition, w.ScheduleID}])
+			c.checkDelivery(w, sameID[name{w.Partition, w.ScheduleID}])
 		}
 	}
 }
 
-func (c *checker) checkDelivery(w *Write, namesakes []*Write) {
+func (c *checker) checkDelivery(w *Write, sameID []*Write) {
 	target := c.log(w.Partition.target())
 	offsets := target.offsets[w.Value]
-	// mayDrop passes any write that may have come after w and taken effect.
+	// mayDrop reports whether another write with the same id may have replaced or canceled w.
 	mayDrop := func(other *Write) bool {
 		return other != w && !c.ended(other.Transaction, aborted) && (!other.Acked || !w.Acked || other.Offset > w.Offset)
 	}
-	winner := slices.IndexFunc(namesakes, func(other *Write) bool {
+	winner := slices.IndexFunc(sameID, func(other *Write) bool {
 		at, ok := settled(other.Call, other.Transaction)
 		return ok && w.Acked && mayDrop(other) && at.Add(c.ClockAhead).Before(c.due(w))
 	})
 	if len(offsets) == 0 {
-		expires := c.Trimmed[w.Partition.target()] == math.MaxInt64 // so it may have come and gone unread
+		expires := c.Trimmed[w.Partition.target()] == math.MaxInt64 // so w may have been delivered and deleted unread
 		if winner >= 0 {
 			c.totals.Canceled++
-		} else if !expires && w.Acked && c.ended(w.Transaction, committed) && !slices.ContainsFunc(namesakes, mayDrop) {
+		} else if !expires && w.Acked && c.ended(w.Transaction, committed) && !slices.ContainsFunc(sameID, mayDrop) {
 			c.report(Lost, "%s was due at %s, and was never delivered", w, clock(c.due(w)))
 		}
 		return
@@ -66,6 +66,6 @@ func (c *checker) checkDelivery(w *Write, namesakes []*Write) {
 		c.report(Early, "%s was delivered at %s, and due at %s", w, clock(at), clock(c.due(w)))
 	}
 	if winner >= 0 {
-		c.report(Uncanceled, "%s, due at %s, was delivered in spite of %s", w, clock(c.due(w)), namesakes[winner])
+		c.report(Uncanceled, "%s, due at %s, was delivered in spite of %s", w, clock(c.due(w)), sameID[winner])
 	}
 }

@@ -5,39 +5,39 @@ import (
 	"slices"
 )
 
-// witness notes a sign of how a transaction ended.
-func (c *checker) witness(t *Transaction, ended fate, format string, args ...any) {
-	if c.endings[t] == nil {
-		c.endings[t] = map[fate]string{}
+// noteOutcome records evidence of how a transaction ended.
+func (c *checker) noteOutcome(t *Transaction, ended outcome, format string, args ...any) {
+	if c.outcomes[t] == nil {
+		c.outcomes[t] = map[outcome]string{}
 	}
-	if c.endings[t][ended] == "" {
-		c.endings[t][ended] = fmt.Sprintf(format, args...)
+	if c.outcomes[t][ended] == "" {
+		c.outcomes[t][ended] = fmt.Sprintf(format, args...)
 	}
 }
 
-// ended reports whether there is a sign that t ended so. No transaction is a committed one.
-func (c *checker) ended(t *Transaction, so fate) bool {
-	return t == nil && so == committed || c.endings[t][so] != ""
+// ended reports whether there is evidence that t had this outcome. A nil transaction counts as committed.
+func (c *checker) ended(t *Transaction, want outcome) bool {
+	return t == nil && want == committed || c.outcomes[t][want] != ""
 }
 
 func (c *checker) checkTransactions() {
 	for _, t := range c.Transactions {
 		if t.Acked {
 			c.totals.Committed++
-			c.witness(t, committed, "its commit was acknowledged at %s", clock(t.End))
+			c.noteOutcome(t, committed, "its commit was acknowledged at %s", clock(t.End))
 		} else if !t.Committing {
 			c.totals.Aborted++
-			c.witness(t, aborted, "no commit was asked for")
+			c.noteOutcome(t, aborted, "no commit was asked for")
 		}
 	}
 	for _, w := range c.Writes {
 		if w.Transaction != nil {
-			c.witnessMarkers(w)
+			c.noteMarkers(w)
 		}
 	}
 	for _, t := range c.Transactions {
 		if c.ended(t, committed) && c.ended(t, aborted) {
-			c.report(NotAtomic, "of %s, %s, but %s", t.Name, c.endings[t][committed], c.endings[t][aborted])
+			c.report(NotAtomic, "of %s, %s, but %s", t.Name, c.outcomes[t][committed], c.outcomes[t][aborted])
 		}
 	}
 	for _, r := range c.Reads {
@@ -50,14 +50,14 @@ func (c *checker) checkTransactions() {
 	}
 }
 
-func (c *checker) witnessMarkers(w *Write) {
+func (c *checker) noteMarkers(w *Write) {
 	l := c.log(w.Partition)
 	for _, offset := range l.offsets[w.Value] {
-		switch ended := l.slots[offset].fate; ended {
+		switch ended := l.slots[offset].outcome; ended {
 		case committed:
-			c.witness(w.Transaction, ended, "the log has %s as committed", w)
+			c.noteOutcome(w.Transaction, ended, "the log has %s as committed", w)
 		case aborted:
-			c.witness(w.Transaction, ended, "the log has %s as aborted", w)
+			c.noteOutcome(w.Transaction, ended, "the log has %s as aborted", w)
 		case open:
 			c.report(Stuck, "%s is still open: no marker follows %s", w.Transaction.Name, w)
 		case unknown:
@@ -65,11 +65,11 @@ func (c *checker) witnessMarkers(w *Write) {
 	}
 }
 
-// served notes that something of a transaction, which may be nil, was given out as committed.
+// served records that a client was given a record or offset of t as committed. t may be nil.
 func (c *checker) served(t *Transaction, format string, args ...any) {
 	if c.ended(t, aborted) {
-		c.report(AbortedRead, "%s, but of %s, %s", fmt.Sprintf(format, args...), t.Name, c.endings[t][aborted])
+		c.report(AbortedRead, "%s, but of %s, %s", fmt.Sprintf(format, args...), t.Name, c.outcomes[t][aborted])
 	} else if t != nil {
-		c.witness(t, committed, format, args...)
+		c.noteOutcome(t, committed, format, args...)
 	}
 }

@@ -65,7 +65,7 @@ func (c *Client) Receive() kmsg.Response {
 	return resp
 }
 
-// TryReceive is Receive for a connection that may be closed: that is io.EOF.
+// TryReceive is Receive for a connection that may be closed, in which case it returns io.EOF.
 func (c *Client) TryReceive() (kmsg.Response, error) {
 	var size uint32
 	if err := binary.Read(c.Conn, binary.BigEndian, &size); err != nil {
@@ -86,7 +86,7 @@ func (c *Client) TryReceive() (kmsg.Response, error) {
 	if err := resp.ReadFrom(in.Src); err != nil {
 		return nil, fmt.Errorf("decoding %T v%d: %w", resp, resp.GetVersion(), err)
 	}
-	// Decoding alone would pass over bytes that a stricter client trips on.
+	// Decoding alone would ignore extra bytes, which a stricter client rejects.
 	if again := resp.AppendTo(nil); len(again) != len(in.Src) {
 		return nil, fmt.Errorf("%T v%d has %d bytes, but its fields take %d", resp, resp.GetVersion(), len(in.Src), len(again))
 	}

@@ -15,10 +15,10 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
 
-// patience is how long Await waits. In a bubble it passes in an instant.
+// patience is how long Await waits. In a synctest bubble that takes no real time.
 const patience = 2 * time.Minute
 
-// A Cluster is running nodes, numbered from 1, with the faults of a testbed.Bed.
+// A Cluster is a set of running nodes, numbered from 1. The embedded testbed.Bed injects faults.
 type Cluster struct {
 	*testbed.Bed
 
@@ -33,7 +33,7 @@ func StartCluster(t testing.TB, nodes int, settings ...string) *Cluster {
 	return StartBed(t, testbed.Config{Nodes: nodes, Settings: parseSettings(settings)})
 }
 
-// StartBed is StartCluster with all of testbed's choices, the Logger aside.
+// StartBed is StartCluster with a full testbed.Config, of which only Logger is ignored.
 func StartBed(t testing.TB, cfg testbed.Config) *Cluster {
 	t.Helper()
 	c := &Cluster{t: t}
@@ -62,14 +62,14 @@ func (c *Cluster) Stop(ids ...int32) {
 	}
 }
 
-// Restart starts nodes on their disks, after stopping any that run.
+// Restart starts nodes on their existing disks, after stopping those that are running.
 func (c *Cluster) Restart(ids ...int32) {
 	c.t.Helper()
 	if err := c.Bed.Restart(context.Background(), ids...); err != nil {
 		c.t.Fatal(err)
 	}
 	if view := c.View(); view != nil {
-		_ = view.Refresh(context.Background()) // so that State shows what the joins changed, if it can
+		_ = view.Refresh(context.Background()) // so that State shows the effects of the new registrations
 	}
 }
 
@@ -95,7 +95,7 @@ func (c *Cluster) Client(id int32) *Client {
 	return NewClient(c.t, conn)
 }
 
-// Await lets time pass until done says so, and returns how long that took.
+// Await waits until done returns true, and returns how long that took.
 func (c *Cluster) Await(what string, done func() bool) time.Duration {
 	c.t.Helper()
 	start := time.Now()
@@ -109,8 +109,8 @@ func (c *Cluster) Await(what string, done func() bool) time.Duration {
 	return time.Since(start)
 }
 
-// State returns a partition's record as a healthy node sees it. It has no replicas
-// and no leader if there is no such partition, or no such node.
+// State returns a partition's metadata as a healthy node sees it. The result has no replicas and no leader if
+// the partition does not exist, or no node is healthy.
 func (c *Cluster) State(topic string, partition int32) meta.Partition {
 	return stateIn(c.View(), topic, partition)
 }
@@ -124,8 +124,8 @@ func stateIn(view *meta.Cluster, topic string, partition int32) meta.Partition {
 	return meta.Partition{Leadership: meta.Leadership{Leader: meta.NoLeader}}
 }
 
-// Leader waits until a partition is led by a running node that knows it, and is
-// none of except. It returns that node.
+// Leader waits until a running node that is not in except leads the partition and knows that it does. It
+// returns that node's id.
 func (c *Cluster) Leader(topic string, partition int32, except ...int32) (leader int32) {
 	c.t.Helper()
 	c.Await("a leader of "+topic, func() bool {
@@ -153,7 +153,7 @@ func (c *Cluster) Followers(topic string, partition int32) []int32 {
 	return meta.Except(c.State(topic, partition).Replicas, leader)
 }
 
-// AwaitInSync waits until exactly these nodes, in any order, are in sync and verified.
+// AwaitInSync waits until the ISR is exactly these nodes, in any order, and all of them are verified.
 func (c *Cluster) AwaitInSync(topic string, partition int32, ids ...int32) time.Duration {
 	c.t.Helper()
 	return c.Await("the in-sync replicas of "+topic, func() bool {

@@ -1,6 +1,6 @@
-// Package nodetest runs a whole node, or a cluster, in memory and talks to it
-// request by request, for Pawl's own tests. It uses no socket, so it works in a
-// synctest bubble. Its methods fail the test rather than return errors.
+// Package nodetest runs a whole node, or a cluster, in memory and sends it single requests, for Pawl's own
+// tests. It uses no socket, so it works in a synctest bubble. Its methods fail the test rather than return
+// errors. It may import testbed, node, and the packages below them.
 package nodetest
 
 import (
@@ -76,7 +76,7 @@ func (n *Node) Restart() *Node {
 func (n *Node) PowerCut(seed uint64) *Node {
 	n.t.Helper()
 	left := n.FS.PowerCut(seed)
-	_ = n.Close() // what it does from now on does not count
+	_ = n.Close() // its writes no longer reach the copy of the disk
 	return StartOn(n.t, left, n.settings...)
 }
 

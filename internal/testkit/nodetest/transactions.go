@@ -9,9 +9,8 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
 
-// A Producer sends a transactional producer's requests, in the old protocol or
-// in version 2. Its methods return the error code of the answer. A copy of it
-// stays in its epoch, as a zombie would.
+// A Producer sends a transactional producer's requests, in version 1 or 2 of the transaction protocol. Its
+// methods return the response's error code. A copy of a Producer keeps the old epoch, as a zombie would.
 type Producer struct {
 	TransactionalID string
 	ID              int64
@@ -28,8 +27,8 @@ type topicPartition struct {
 	index int32
 }
 
-// Producer finds the coordinator of a transactional id, and takes the id over.
-// Its transactions time out after a minute.
+// Producer finds the coordinator of a transactional id and initializes the id, which fences any earlier
+// producer. Its transactions time out after a minute.
 func (c *Client) Producer(transactionalID string, version2 bool) *Producer {
 	c.t.Helper()
 	c.Do(&kmsg.FindCoordinatorRequest{Version: 3, CoordinatorKey: transactionalID, CoordinatorType: 1})
@@ -40,7 +39,8 @@ func (c *Client) Producer(transactionalID string, version2 bool) *Producer {
 	return p
 }
 
-// version is the first of a request's versions to follow KIP-890, or the one before.
+// version takes the first version of a request that follows KIP-890. It returns that version if the producer
+// uses protocol version 2, and otherwise the version before.
 func (p *Producer) version(first int16) int16 {
 	if p.Version2 {
 		return first
@@ -52,7 +52,7 @@ func (p *Producer) become(id int64, epoch int16) {
 	p.ID, p.Epoch, p.sequences = id, epoch, map[topicPartition]int32{}
 }
 
-// Init asks for the epoch after the producer's own.
+// Init sends an InitProducerId to bump the producer's epoch.
 func (p *Producer) Init() int16 {
 	p.Client.t.Helper()
 	resp := p.Client.Do(&kmsg.InitProducerIDRequest{
@@ -87,7 +87,7 @@ func (p *Producer) ProduceRequest(topic string, partition, sequence int32, value
 	return req
 }
 
-// Produce sends the partition's next record, and nothing else.
+// Produce sends the partition's next record, without an AddPartitionsToTxn.
 func (p *Producer) Produce(topic string, partition int32, value string) int16 {
 	p.Client.t.Helper()
 	to := topicPartition{topic, partition}
@@ -113,7 +113,9 @@ func (p *Producer) Write(topic string, partition int32, value string) int16 {
 func (p *Producer) OffsetRequest(group, topic string, offset int64) *kmsg.TxnOffsetCommitRequest {
 	return &kmsg.TxnOffsetCommitRequest{
 		Version: p.version(5), TransactionalID: p.TransactionalID, ProducerID: p.ID, ProducerEpoch: p.Epoch, Group: group, Generation: -1,
-		Topics: []kmsg.TxnOffsetCommitRequestTopic{{Topic: topic, Partitions: []kmsg.TxnOffsetCommitRequestTopicPartition{{Offset: offset}}}},
+		Topics: []kmsg.TxnOffsetCommitRequestTopic{
+			{Topic: topic, Partitions: []kmsg.TxnOffsetCommitRequestTopicPartition{{Offset: offset}}},
+		},
 	}
 }
 
@@ -121,7 +123,9 @@ func (p *Producer) OffsetRequest(group, topic string, offset int64) *kmsg.TxnOff
 func (p *Producer) WriteOffset(group, topic string, offset int64) int16 {
 	p.Client.t.Helper()
 	if !p.Version2 {
-		req := &kmsg.AddOffsetsToTxnRequest{Version: 4, TransactionalID: p.TransactionalID, ProducerID: p.ID, ProducerEpoch: p.Epoch, Group: group}
+		req := &kmsg.AddOffsetsToTxnRequest{
+			Version: 4, TransactionalID: p.TransactionalID, ProducerID: p.ID, ProducerEpoch: p.Epoch, Group: group,
+		}
 		if code := p.Client.Do(req).(*kmsg.AddOffsetsToTxnResponse).ErrorCode; code != 0 {
 			return code
 		}
@@ -132,7 +136,9 @@ func (p *Producer) WriteOffset(group, topic string, offset int64) int16 {
 
 // EndRequest returns an EndTxn.
 func (p *Producer) EndRequest(commit bool) *kmsg.EndTxnRequest {
-	return &kmsg.EndTxnRequest{Version: p.version(5), TransactionalID: p.TransactionalID, ProducerID: p.ID, ProducerEpoch: p.Epoch, Commit: commit}
+	return &kmsg.EndTxnRequest{
+		Version: p.version(5), TransactionalID: p.TransactionalID, ProducerID: p.ID, ProducerEpoch: p.Epoch, Commit: commit,
+	}
 }
 
 // End commits or aborts.
@@ -151,8 +157,8 @@ func (c *Client) Transaction(id string) kmsg.DescribeTransactionsResponseTransac
 	return c.Do(&kmsg.DescribeTransactionsRequest{TransactionalIDs: []string{id}}).(*kmsg.DescribeTransactionsResponse).TransactionStates[0]
 }
 
-// StableOffset returns a group's offset of partition 0, or the code that says
-// that a transaction may yet change it.
+// StableOffset returns a group's committed offset for partition 0, or the error code which says that an open
+// transaction may still change it.
 func (c *Client) StableOffset(group, topic string) (offset int64, code int16) {
 	c.t.Helper()
 	c.Do(&kmsg.FindCoordinatorRequest{Version: 3, CoordinatorKey: group})

@@ -22,7 +22,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// pack writes the names and contents of all that is under dir, and nothing else about them.
+// pack archives the names and contents of the files under dir, without their owners or times.
 func pack(t *testing.T, dir, archive string) {
 	var packed bytes.Buffer
 	compressor, err := zstd.NewWriter(&packed, zstd.WithEncoderLevel(zstd.SpeedBestCompression))

@@ -23,14 +23,14 @@ const (
 	patience     = 2 * time.Minute
 )
 
-// A manifest lies beside the data directories in an archive.
+// A manifest describes an archive, and is stored in it beside the data directories.
 type manifest struct {
-	// StoppedAt is when the release's nodes ended.
+	// StoppedAt is when the release's nodes were stopped or killed.
 	StoppedAt time.Time
 	// Peers is the cluster's --peers, or "" for a single node.
 	Peers string
-	// Lasting is what the release answered that no date can change. Fleeting is what
-	// it answered about producers and transactions, which expire within weeks.
+	// Lasting holds the release's responses that do not depend on the date. Fleeting holds its responses
+	// about producers and transactions, which expire within weeks.
 	Lasting, Fleeting facts
 }
 
@@ -50,8 +50,8 @@ func (f facts) add(subject string, words ...any) {
 	f[subject] = append(f[subject], strings.TrimSpace(fmt.Sprintln(words...)))
 }
 
-// differences leaves out the subjects that only later releases were asked about. The
-// order of the lines does not count, since each record's has its offset.
+// differences compares the recorded facts with today's, and ignores subjects that were not recorded. The
+// order of the lines does not matter, since a record's line includes its offset.
 func (f facts) differences(now facts) (err error) {
 	for _, subject := range slices.Sorted(maps.Keys(f)) {
 		want, got := slices.Sorted(slices.Values(f[subject])), slices.Sorted(slices.Values(now[subject]))
@@ -96,8 +96,8 @@ func (c client) eventually(what string, check func() error) {
 	}
 }
 
-// awaitWhole waits until every partition has a leader, and all its replicas in sync.
-func (c client) awaitWhole() {
+// awaitFullISRs waits until every partition has a leader, and all its replicas are in the ISR.
+func (c client) awaitFullISRs() {
 	c.t.Helper()
 	c.eventually("every replica", func() error {
 		resp, err := kmsg.NewPtrMetadataRequest().RequestWith(c.ctx, c)
@@ -158,7 +158,7 @@ func (c client) addRecords(f facts, topic string) {
 	if topic == finishedTopic {
 		add("committed records", kgo.ReadCommitted())
 	}
-	// This goes through the index.
+	// A search by timestamp uses the segment's index.
 	found, err := c.admin.ListOffsetsAfterMilli(c.ctx, firstTimestamp.Add(20*time.Second).UnixMilli(), topic)
 	must(c.t, errors.Join(err, found.Error()))
 	found.Each(func(o kadm.ListedOffset) { f.add("offsets by time in "+topic, o.Partition, o.Offset) })
@@ -170,7 +170,8 @@ func (c client) read(topic string, level kgo.IsolationLevel) (records []*kgo.Rec
 	ends, err := c.admin.ListEndOffsets(c.ctx, topic)
 	must(c.t, errors.Join(err, ends.Error()))
 	unread := maps.Clone(ends[topic])
-	consumer := c.another(kgo.ConsumeTopics(topic), kgo.FetchIsolationLevel(level), kgo.KeepControlRecords(), kgo.FetchMaxWait(100*time.Millisecond))
+	consumer := c.another(kgo.ConsumeTopics(topic), kgo.FetchIsolationLevel(level),
+		kgo.KeepControlRecords(), kgo.FetchMaxWait(100*time.Millisecond))
 	defer consumer.Close()
 	maps.DeleteFunc(unread, func(_ int32, end kadm.ListedOffset) bool { return end.Offset == 0 })
 	for len(unread) > 0 {
@@ -190,7 +191,7 @@ func (c client) read(topic string, level kgo.IsolationLevel) (records []*kgo.Rec
 	return records
 }
 
-// addSettings adds those that were set at run time.
+// addSettings adds the settings that were changed at run time.
 func (c client) addSettings(f facts, topics []string) {
 	ofTopics, err := c.admin.DescribeTopicConfigs(c.ctx, topics...)
 	must(c.t, err)

@@ -65,7 +65,9 @@ func (c client) fillMetadata() {
 	set("leader.replication.throttled.rate", "1000000", 1)
 	set("log.cleaner.threads", "0")
 
-	for entity, key := range map[string]string{"user": "producer_byte_rate", "client-id": "request_percentage", "ip": "connection_creation_rate"} {
+	for entity, key := range map[string]string{
+		"user": "producer_byte_rate", "client-id": "request_percentage", "ip": "connection_creation_rate",
+	} {
 		_, err := c.admin.AlterClientQuotas(c.ctx, []kadm.AlterClientQuotaEntry{{
 			Entity: kadm.ClientQuotaEntity{{Type: entity, Name: new("192.0.2.1")}},
 			Ops:    []kadm.AlterClientQuotaOp{{Key: key, Value: 50}},
@@ -73,7 +75,9 @@ func (c client) fillMetadata() {
 		must(c.t, err)
 	}
 	for _, mechanism := range []kadm.ScramMechanism{kadm.ScramSha256, kadm.ScramSha512} {
-		altered, err := c.admin.AlterUserSCRAMs(c.ctx, nil, []kadm.UpsertSCRAM{{User: user, Mechanism: mechanism, Iterations: 4096, Password: password}})
+		altered, err := c.admin.AlterUserSCRAMs(c.ctx, nil, []kadm.UpsertSCRAM{
+			{User: user, Mechanism: mechanism, Iterations: 4096, Password: password},
+		})
 		must(c.t, errors.Join(err, altered.Error()))
 	}
 
@@ -97,20 +101,24 @@ func (c client) fillLogs() {
 	c.produceOrders("first")
 
 	c.createTopic(trimmedTopic, 1, "internal.segment.bytes=1024", "index.interval.bytes=128")
-	codecs := []kgo.CompressionCodec{kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(), kgo.Lz4Compression(), kgo.ZstdCompression()}
+	codecs := []kgo.CompressionCodec{
+		kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(), kgo.Lz4Compression(), kgo.ZstdCompression(),
+	}
 	for i, codec := range codecs {
 		producer := c.another(kgo.ProducerBatchCompression(codec))
 		for n := 8 * i; n < 8*(i+1); n++ {
 			producer.produce(&kgo.Record{
-				Topic: trimmedTopic, Value: fmt.Append(nil, n, strings.Repeat("z", 100)), Timestamp: firstTimestamp.Add(time.Duration(n) * time.Second),
-				Headers: []kgo.RecordHeader{{Key: "n", Value: fmt.Append(nil, n)}},
+				Topic: trimmedTopic, Value: fmt.Append(nil, n, strings.Repeat("z", 100)),
+				Timestamp: firstTimestamp.Add(time.Duration(n) * time.Second),
+				Headers:   []kgo.RecordHeader{{Key: "n", Value: fmt.Append(nil, n)}},
 			})
 		}
 	}
 	deleted, err := c.admin.DeleteRecords(c.ctx, kadm.OffsetsList{{Topic: trimmedTopic, At: 7}}.Offsets())
 	must(c.t, errors.Join(err, deleted.Error()))
 
-	c.createTopic(compactedTopic, 1, "cleanup.policy=compact", "internal.segment.bytes=256", "min.cleanable.dirty.ratio=0", "delete.retention.ms=6311520000000")
+	c.createTopic(compactedTopic, 1, "cleanup.policy=compact", "internal.segment.bytes=256",
+		"min.cleanable.dirty.ratio=0", "delete.retention.ms=6311520000000")
 	for n := range 20 {
 		c.produce(&kgo.Record{Topic: compactedTopic, Key: fmt.Append(nil, "key-", n%4), Value: fmt.Append(nil, n)})
 	}
@@ -130,7 +138,9 @@ func (c client) fillLogs() {
 func (c client) produceOrders(value string) {
 	var records []*kgo.Record
 	for partition := range int32(orderPartitions) {
-		records = append(records, &kgo.Record{Topic: ordersTopic, Partition: partition, Key: fmt.Append(nil, partition), Value: []byte(value)})
+		records = append(records, &kgo.Record{
+			Topic: ordersTopic, Partition: partition, Key: fmt.Append(nil, partition), Value: []byte(value),
+		})
 	}
 	c.produce(records...)
 }
@@ -157,7 +167,8 @@ func (c client) fillFinishedTransactions() {
 
 func (c client) leaveTransactionOpen() {
 	c.createTopic(openTopic, 1)
-	c.another(kgo.TransactionalID(openID), kgo.TransactionTimeout(15*time.Minute)).beginTransaction(openID, openTopic, openGroup, openOffset)
+	c.another(kgo.TransactionalID(openID), kgo.TransactionTimeout(15*time.Minute)).beginTransaction(openID,
+		openTopic, openGroup, openOffset)
 }
 
 // beginTransaction writes a record to the topic, and an offset for the group.
@@ -169,7 +180,9 @@ func (c client) beginTransaction(transactionalID, topic, group string, offset in
 	c.eventually("the offset to be taken", func() error {
 		resp, err := (&kmsg.TxnOffsetCommitRequest{
 			TransactionalID: transactionalID, ProducerID: id, ProducerEpoch: epoch, Group: group, Generation: -1,
-			Topics: []kmsg.TxnOffsetCommitRequestTopic{{Topic: ordersTopic, Partitions: []kmsg.TxnOffsetCommitRequestTopicPartition{{Offset: offset}}}},
+			Topics: []kmsg.TxnOffsetCommitRequestTopic{
+				{Topic: ordersTopic, Partitions: []kmsg.TxnOffsetCommitRequestTopicPartition{{Offset: offset}}},
+			},
 		}).RequestWith(c.ctx, c)
 		must(c.t, err)
 		return kerr.ErrorForCode(resp.Topics[0].Partitions[0].ErrorCode)
@@ -193,7 +206,8 @@ func (c client) fillSchedule() {
 	c.produce(records...)
 	c.produce(&kgo.Record{Topic: scheduleTopic, Headers: []kgo.RecordHeader{{Key: "schedule-cancel", Value: []byte("cancelled")}}})
 
-	// Finished records that outweigh the pending ones make the broker carry those forward.
+	// Once the finished records outweigh the pending ones, the broker copies the pending ones to the end of
+	// the log.
 	filler := scheduled("filler", remindersDueAt)
 	filler.Value = make([]byte, 512<<10)
 	c.another(kgo.ProducerBatchCompression(kgo.NoCompression())).produce(filler)

@@ -33,11 +33,13 @@ func forEachArchive(t *testing.T, kind string, test func(t *testing.T, archive s
 		t.Fatalf("there is no archive of a %s: %v", kind, err)
 	}
 	for _, archive := range archives {
-		t.Run(strings.TrimSuffix(strings.TrimPrefix(filepath.ToSlash(archive), "testdata/"), archiveSuffix), func(t *testing.T) { test(t, archive) })
+		t.Run(strings.TrimSuffix(strings.TrimPrefix(filepath.ToSlash(archive), "testdata/"), archiveSuffix),
+			func(t *testing.T) { test(t, archive) })
 	}
 }
 
-// forEachNode runs the test in fake time, which begins when the release's node ended.
+// forEachNode runs the test on each archive of a single node. Its fake clock starts when that node was
+// stopped.
 func forEachNode(t *testing.T, test func(t *testing.T, dir string, m manifest)) {
 	forEachArchive(t, "node", func(t *testing.T, archive string) {
 		dir := unpack(t, archive)
@@ -122,7 +124,9 @@ func TestAnOpenTransactionCanBeCommitted(t *testing.T) {
 	forEachNode(t, func(t *testing.T, dir string, _ manifest) {
 		c, _ := startNode(t, dir)
 		open := c.producers(openTopic)[0]
-		resp, err := (&kmsg.EndTxnRequest{TransactionalID: openID, ProducerID: open.ProducerID, ProducerEpoch: open.ProducerEpoch, Commit: true}).RequestWith(c.ctx, c)
+		resp, err := (&kmsg.EndTxnRequest{
+			TransactionalID: openID, ProducerID: open.ProducerID, ProducerEpoch: open.ProducerEpoch, Commit: true,
+		}).RequestWith(c.ctx, c)
 		must(t, err)
 		must(t, kerr.ErrorForCode(resp.ErrorCode))
 		if records := c.read(openTopic, kgo.ReadCommitted()); len(records) != 1 {
@@ -167,10 +171,11 @@ func TestAClusterHasAllThatTheReleaseStored(t *testing.T) {
 		dir := unpack(t, archive)
 		m := readManifest(t, dir)
 		c := startCluster(t, dir, movePeers(t, dir, m.Peers))
-		c.awaitWhole()
+		c.awaitFullISRs()
 		must(t, m.Lasting.differences(c.lastingFacts()))
 
-		// Taking its id over aborts the open transaction, unless it has timed out already.
+		// Initializing the same transactional id aborts the open transaction, unless it has timed out
+		// already.
 		_, _, err := c.another(kgo.TransactionalID(openID)).ProducerID(c.ctx)
 		must(t, err)
 		c.produce(&kgo.Record{Topic: openTopic, Value: []byte("new")})
@@ -181,8 +186,8 @@ func TestAClusterHasAllThatTheReleaseStored(t *testing.T) {
 	})
 }
 
-// movePeers gives the members ports that are free on this machine. The addresses keep
-// their length, and etcd's database has no checksum over them.
+// movePeers rewrites the etcd members' addresses to ports that are free on this machine. That is safe because
+// the addresses keep their length, and etcd's database has no checksum over them.
 func movePeers(t *testing.T, dir, list string) embeddedetcd.Peers {
 	peers, err := embeddedetcd.ParsePeers(list)
 	must(t, err)

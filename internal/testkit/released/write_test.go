@@ -72,8 +72,8 @@ func write(t *testing.T, size int32, ending syscall.Signal, archive string) {
 	pack(t, nodes.dir, archive)
 }
 
-// dropUnsynced does what a power cut may do, and a kill does not. A segment that has
-// grown only by bytes that went to @redo was not fsynced, so it loses them.
+// dropUnsynced truncates segments as a power cut may, and a kill does not. Batches that were also written to
+// @redo were not fsynced in their segment, so the segment loses them.
 func dropUnsynced(t *testing.T, before map[string][]byte) {
 	dropped := 0
 	for path, old := range before {
@@ -101,7 +101,8 @@ func checkKindsOfFile(t *testing.T, dir string, cluster, killed bool) {
 		"schedule/*/manifest", "schedule/*/*.v1",
 	}
 	if cluster {
-		patterns = append(patterns, "pawl.member", "pawl.run", "logs/directory.id", "etcd/member.json", "etcd/member/wal/*.wal", "etcd/member/snap/*.snap")
+		patterns = append(patterns, "pawl.member", "pawl.run", "logs/directory.id",
+			"etcd/member.json", "etcd/member/wal/*.wal", "etcd/member/snap/*.snap")
 	} else {
 		patterns = append(patterns, "metadata.journal")
 	}
@@ -142,7 +143,7 @@ func newProcesses(t *testing.T, size int32) *processes {
 	return p
 }
 
-// freeAddress has a port of five digits, below those of outgoing connections.
+// freeAddress returns an address whose port has five digits, and is below the ephemeral range.
 func freeAddress(t *testing.T) string {
 	for range 100 {
 		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", 12000+rand.IntN(20000))); err == nil {
@@ -160,7 +161,9 @@ func (p *processes) start(settings ...string) client {
 		if p.peers != "" {
 			args = append(args, "--peers", p.peers)
 		}
-		for _, setting := range slices.Concat(settings, []string{"offsets.topic.num.partitions=3", "transaction.state.log.num.partitions=3"}) {
+		for _, setting := range slices.Concat(settings, []string{
+			"offsets.topic.num.partitions=3", "transaction.state.log.num.partitions=3",
+		}) {
 			args = append(args, "--set", setting)
 		}
 		cmd := exec.Command(*binary, args...)
@@ -176,7 +179,7 @@ func (p *processes) start(settings ...string) client {
 		}
 		return err
 	})
-	c.awaitWhole()
+	c.awaitFullISRs()
 	return c
 }
 
@@ -186,7 +189,8 @@ func (p *processes) end(signal syscall.Signal) {
 		must(p.t, cmd.Process.Signal(signal))
 	}
 	for _, cmd := range p.running {
-		if err := cmd.Wait(); signal == syscall.SIGTERM {
+		err := cmd.Wait()
+		if signal == syscall.SIGTERM {
 			must(p.t, err)
 		}
 	}

@@ -1,6 +1,5 @@
-// Package simulation is a test. It runs whole clusters in a synctest bubble, under
-// the load of package workload and a seeded schedule of faults, and has package
-// history judge the outcome.
+// Package simulation has only tests. It runs whole clusters in a synctest bubble, under the load of package
+// workload and a seeded schedule of faults. Package history checks the outcome.
 //
 //	go test ./internal/testkit/simulation -schedules 1000
 //	go test ./internal/testkit/simulation -seed 17 -schedules 1 -count 20

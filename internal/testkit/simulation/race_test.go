@@ -2,5 +2,5 @@
 
 package simulation
 
-// The race detector makes a schedule several times dearer.
+// The race detector makes a schedule several times slower.
 func init() { *schedules = 10 }

@@ -19,20 +19,20 @@ var (
 	showLogs  = flag.Bool("logs", true, "print the nodes' and clients' logs of a schedule that fails")
 )
 
-// enough is how many schedules are sure to exercise everything.
-const enough = 30
+// fullCoverage is how many schedules are sure to exercise everything.
+const fullCoverage = 30
 
-// telling seeds reach states that few others do, so they join the fixed ones. A change to
-// the list of faults gives them other schedules.
-var telling = []uint64{
-	10691, // a leader reopens a pair of logs under its followers' fetch sessions
-	11496, // a node stamps a delay with a time that it took from another
+// rareSeeds reach states that few other seeds do, so they are added to the default run. A change to the list
+// of faults changes their schedules.
+var rareSeeds = []uint64{
+	10691, // a leader reopens a schedule topic's log and its target's while followers have fetch sessions
+	11496, // a node computes a delivery time from a clock reading that it took from another node
 	13159, // a leader's only copy of a batch is damaged, and its followers are unverified
-	13467, // the same, while the followers are healed of damage of their own
-	13864, // logs are levelled while one replica has a damaged tail set aside
+	13467, // the same, while the followers are repairing damage of their own
+	13864, // a schedule topic and its target are aligned while a replica has a damaged tail set aside
 }
 
-// A tally is what the schedules have exercised.
+// A tally counts what the schedules have exercised.
 type tally struct {
 	history.Totals
 	schedules, elections, truncations int
@@ -49,13 +49,13 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 	for i := range uint64(*schedules) {
 		seeds = append(seeds, *firstSeed+i)
 	}
-	if *firstSeed == 1 && *schedules >= enough {
-		seeds = append(seeds, telling...)
+	if *firstSeed == 1 && *schedules >= fullCoverage {
+		seeds = append(seeds, rareSeeds...)
 	}
 	for _, seed := range seeds {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := newWorld(seed, &sum)
-			dog := &watchdog{story: w.account}
+			dog := &watchdog{report: w.failureReport}
 			go dog.watch(t.Context())
 			synctest.Test(t, func(t *testing.T) {
 				go dog.tick(t.Context())
@@ -70,12 +70,13 @@ func TestTheClusterKeepsItsPromisesUnderFaults(t *testing.T) {
 	}
 	t.Logf("%d schedules, %d elections, %d truncations, %+v", sum.schedules, sum.elections, sum.truncations, sum.Totals)
 	t.Logf("%d faults: %s", total, strings.Join(faults, ", "))
-	if sum.schedules < enough {
+	if sum.schedules < fullCoverage {
 		return
 	}
 	for what, count := range map[string]int{
 		"election": sum.elections, "truncation": sum.truncations, "acknowledged record": sum.Acknowledged, "read": sum.Read,
-		"committed transaction": sum.Committed, "aborted transaction": sum.Aborted, "offset commit": sum.Commits, "offset lookup": sum.Lookups,
+		"committed transaction": sum.Committed, "aborted transaction": sum.Aborted,
+		"offset commit": sum.Commits, "offset lookup": sum.Lookups,
 		"delivery": sum.Delivered, "cancel": sum.Canceled,
 	} {
 		if count == 0 {

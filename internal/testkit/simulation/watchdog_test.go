@@ -10,40 +10,40 @@ import (
 )
 
 const (
-	// longestSchedule is in the bubble's time, and is more than all patience together.
+	// longestSchedule is in the bubble's time, and is longer than all of a schedule's timeouts together.
 	longestSchedule = 5 * time.Minute
-	// longestSpin is how many looks, two real seconds apart, may find the clock unmoved.
+	// longestSpin is how many checks, two real seconds apart, may find that the bubble's clock has not moved.
 	longestSpin = 10
 )
 
-// A watchdog panics, with the story and the stacks, rather than let a schedule hang.
+// A watchdog panics, with the schedule's report and the goroutines' stacks, rather than let a schedule hang.
 type watchdog struct {
-	story func() string
-	ticks atomic.Int64
+	report func() string
+	ticks  atomic.Int64
 }
 
-// tick runs in the bubble.
+// tick runs in the bubble, and counts the seconds that pass there.
 func (d *watchdog) tick(ctx context.Context) {
 	for start := time.Now(); sleep(ctx, time.Second); d.ticks.Add(1) {
 		if time.Since(start) > longestSchedule {
-			d.bark("the schedule does not end")
+			d.abort("the schedule does not end")
 		}
 	}
 }
 
-// watch runs outside it, and sees whether its clock moves. It does not while a
-// goroutine spins, or waits for a mutex whose holder waits for time to pass.
+// watch runs outside the bubble, and checks that the bubble's clock moves. The clock stops while a goroutine
+// spins, or waits for a mutex whose holder waits for time to pass.
 func (d *watchdog) watch(ctx context.Context) {
 	for last, looks := int64(-1), 0; sleep(ctx, 2*time.Second); looks++ {
 		if ticks := d.ticks.Load(); ticks != last {
 			last, looks = ticks, 0
 		} else if looks >= longestSpin {
-			d.bark("the bubble's clock has stopped")
+			d.abort("the bubble's clock has stopped")
 		}
 	}
 }
 
-func (d *watchdog) bark(what string) {
+func (d *watchdog) abort(what string) {
 	var awake, asleep strings.Builder
 	dump := make([]byte, 16<<20)
 	for stack := range strings.SplitSeq(string(dump[:runtime.Stack(dump, true)]), "\n\n") {
@@ -53,5 +53,5 @@ func (d *watchdog) bark(what string) {
 			awake.WriteString(stack + "\n\n")
 		}
 	}
-	panic(fmt.Sprintf("%s.\n\n%s\nWhat keeps the clock:\n\n%sWhat waits:\n\n%s", what, d.story(), &awake, &asleep))
+	panic(fmt.Sprintf("%s.\n\n%s\nWhat holds up the clock:\n\n%sWhat waits:\n\n%s", what, d.report(), &awake, &asleep))
 }

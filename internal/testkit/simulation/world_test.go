@@ -20,7 +20,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
-// patience is how long, in the bubble's time, the cluster has for each step of getting well.
+// patience is how long, in the bubble's time, the cluster has for each step of its recovery.
 const patience = time.Minute
 
 // A world is one schedule's cluster and clients.
@@ -28,45 +28,45 @@ type world struct {
 	*testbed.Bed
 	load   *workload.Load
 	seed   uint64
-	random *rand.Rand // only for the goroutine that deals out the faults
+	random *rand.Rand // only for the goroutine that injects the faults
 	tally  *tally
-	// story is the faults, and log is those with all that the nodes and clients say.
-	story, log nodetest.Buffer
+	// faultLog lists the faults. log has the same lines among all that the nodes and clients log.
+	faultLog, log nodetest.Buffer
 
 	fsync bool
 	// lossy lifts the limit on how many disks lose data.
 	lossy bool
 	// syncDelay is how long an fsync usually takes.
 	syncDelay time.Duration
-	// clocks has how far ahead each node's is; ahead and behind are the extremes so far.
+	// clocks has how far ahead each node's clock is. ahead and behind are the extremes so far.
 	clocks        map[int32]time.Duration
 	ahead, behind time.Duration
-	// wrongNode is the one whose clock may be far off; 0 if there is none.
+	// wrongNode is the node whose clock may be far off, or 0 if there is none.
 	wrongNode int32
 	backups   map[int32][]*vfs.Memory // the oldest first
 
-	terms sync.Map // has each partition's epochs, after its first, that had a leader
+	elections sync.Map // the set of leader epochs, after each partition's first, that had a leader
 
-	healing context.Context // ends when the faults do
-	errands sync.WaitGroup  // what undoes the faults
-	keepers map[int32]*keeper
-	ending  sync.Mutex // held while a crash is decided on and applied
+	healing     context.Context // ends when the faults do
+	background  sync.WaitGroup  // the goroutines that undo faults
+	supervisors map[int32]*supervisor
+	crashMu     sync.Mutex // held while a crash is decided on and applied
 }
 
 func newWorld(seed uint64, sum *tally) *world {
 	return &world{
 		seed: seed, random: rand.New(rand.NewPCG(seed, 0)), tally: sum,
-		clocks: map[int32]time.Duration{}, backups: map[int32][]*vfs.Memory{}, keepers: map[int32]*keeper{},
+		clocks: map[int32]time.Duration{}, backups: map[int32][]*vfs.Memory{}, supervisors: map[int32]*supervisor{},
 	}
 }
 
-// account is what a failure prints.
-func (w *world) account() string {
-	account := fmt.Sprintf("the schedule of -seed %d:\n%s", w.seed, &w.story)
+// failureReport is what a failed schedule prints.
+func (w *world) failureReport() string {
+	report := fmt.Sprintf("the schedule of -seed %d:\n%s", w.seed, &w.faultLog)
 	if *showLogs {
-		account += fmt.Sprintf("the logs:\n%s", &w.log)
+		report += fmt.Sprintf("the logs:\n%s", &w.log)
 	}
-	return account
+	return report
 }
 
 func (w *world) simulate(t *testing.T) {
@@ -75,7 +75,7 @@ func (w *world) simulate(t *testing.T) {
 			t.Error("a node panicked")
 		}
 		if t.Failed() {
-			t.Log(w.account())
+			t.Log(w.failureReport())
 		}
 	}()
 	w.start(t)
@@ -84,17 +84,17 @@ func (w *world) simulate(t *testing.T) {
 
 	var heal context.CancelFunc
 	w.healing, heal = context.WithCancel(t.Context())
-	keeping, dismiss := context.WithCancel(t.Context())
-	var keepers sync.WaitGroup
-	defer keepers.Wait()
-	defer dismiss()
+	supervising, stopSupervisors := context.WithCancel(t.Context())
+	var supervisors sync.WaitGroup
+	defer supervisors.Wait()
+	defer stopSupervisors()
 	for _, id := range w.IDs() {
-		w.keepers[id] = &keeper{world: w, id: id, wake: make(chan struct{}, 1)}
+		w.supervisors[id] = &supervisor{world: w, id: id, wake: make(chan struct{}, 1)}
 	}
-	for _, k := range w.keepers {
-		keepers.Go(func() { k.keep(keeping) })
+	for _, s := range w.supervisors {
+		supervisors.Go(func() { s.run(supervising) })
 	}
-	w.dealFaults()
+	w.injectFaults()
 	heal()
 	w.heal()
 
@@ -103,7 +103,7 @@ func (w *world) simulate(t *testing.T) {
 		t.Errorf("the checker finds: %v", finding)
 	}
 	w.tally.schedules++
-	w.terms.Range(func(any, any) bool { w.tally.elections++; return true })
+	w.elections.Range(func(any, any) bool { w.tally.elections++; return true })
 	w.tally.Add(totals)
 	w.tally.truncations += strings.Count(w.log.String(), "dropping records that the leader does not have")
 }
@@ -128,7 +128,7 @@ func (w *world) start(t *testing.T) {
 		"offsets.topic.num.partitions":            pick(w, "1", "2"),
 		"transaction.state.log.num.partitions":    pick(w, "1", "2"),
 	}
-	w.tell("%d nodes, lossy %v, fsyncs of %v, %v", nodes, w.lossy, w.syncDelay, settings)
+	w.logf("%d nodes, lossy %v, fsyncs of %v, %v", nodes, w.lossy, w.syncDelay, settings)
 	logger := slog.New(slog.NewTextHandler(&w.log, &slog.HandlerOptions{ReplaceAttr: shortTime}))
 	var err error
 	if w.Bed, err = testbed.Start(t.Context(), testbed.Config{Nodes: nodes, Settings: settings, Logger: logger}); err != nil {
@@ -155,33 +155,33 @@ func (w *world) start(t *testing.T) {
 	}
 }
 
-// countElections has a node report the leaders that it hears of.
+// countElections records each new leader that appears in a node's metadata.
 func (w *world) countElections(n *node.Node) {
 	n.Cluster.Listen(func(delta meta.Delta) {
 		for _, topic := range delta.Topics {
 			for index, state := range topic.Partitions {
 				if !topic.IsScheduleTopic() && state.LeaderEpoch > 0 && state.Leader != meta.NoLeader {
-					w.terms.Store(term{topic.Name, index, state.LeaderEpoch}, nil)
+					w.elections.Store(election{topic.Name, index, state.LeaderEpoch}, nil)
 				}
 			}
 		}
 	})
 }
 
-type term struct {
+type election struct {
 	topic string
 	index int
 	epoch int32
 }
 
 func (w *world) heal() {
-	w.errands.Wait()
+	w.background.Wait()
 	w.Heal()
 	for _, id := range w.IDs() {
 		w.SetDiskHook(id, nil)
 		w.SetSyncDelay(id, w.syncDelay)
 	}
-	w.tell("healed")
+	w.logf("healed")
 }
 
 func (w *world) judge(t *testing.T) (findings []history.Finding, totals history.Totals) {
@@ -197,9 +197,9 @@ func (w *world) judge(t *testing.T) (findings []history.Finding, totals history.
 	defer cancel()
 	recorded := w.load.Finish(ctx, w.ahead, w.behind)
 	recorded.Lossy = w.lossy
-	w.tell("the load has ended")
-	if !await(t.Context(), patience, func() bool { return w.unwell() == "" }) {
-		stuck(w.unwell())
+	w.logf("the load has ended")
+	if !await(t.Context(), patience, func() bool { return w.healthProblem() == "" }) {
+		stuck(w.healthProblem())
 	}
 	// The brokers write records of their own, which may be on their way to a follower.
 	var found []history.Finding
@@ -213,7 +213,7 @@ func (w *world) judge(t *testing.T) (findings []history.Finding, totals history.
 	return append(found, findings...), totals
 }
 
-// states returns the record of every partition; none if view is nil.
+// states returns the metadata of every partition, or an empty map if view is nil.
 func states(view *meta.Cluster) map[history.Partition]meta.Partition {
 	all := map[history.Partition]meta.Partition{}
 	if view != nil {
@@ -226,17 +226,19 @@ func states(view *meta.Cluster) map[history.Partition]meta.Partition {
 	return all
 }
 
-// unwell describes damage, or a partition that lacks a leader or a replica, if there is one.
-func (w *world) unwell() string {
-	w.ending.Lock()
-	defer w.ending.Unlock()
-	for id, k := range w.keepers {
-		if !k.scrubbed() {
+// healthProblem describes unrepaired damage, or a partition that lacks a leader or a replica. It returns ""
+// if the cluster is healthy.
+func (w *world) healthProblem() string {
+	w.crashMu.Lock()
+	defer w.crashMu.Unlock()
+	for id, s := range w.supervisors {
+		if !s.scrubbed() {
 			return fmt.Sprintf("node %d stays damaged", id)
 		}
 	}
 	for p, state := range states(w.View()) {
-		if state.Leader == meta.NoLeader || len(state.ISR) != len(state.Replicas) || len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
+		if state.Leader == meta.NoLeader || len(state.ISR) != len(state.Replicas) ||
+			len(state.Adding)+len(state.Removing)+len(state.Unverified) > 0 {
 			return fmt.Sprintf("%s stays as %+v", p, state)
 		}
 	}
@@ -259,7 +261,7 @@ func (w *world) replicas(t *testing.T) (replicas []history.Replica) {
 	return workload.AddMissing(replicas, assigned)
 }
 
-// await reports whether done came to say so in time. It looks often at first.
+// await reports whether done returned true within the limit. It polls often at first.
 func await(ctx context.Context, limit time.Duration, done func() bool) bool {
 	for start := time.Now(); !done(); {
 		if waited := time.Since(start); waited >= limit || !sleep(ctx, min(time.Millisecond+waited/16, 200*time.Millisecond)) {
@@ -269,7 +271,7 @@ func await(ctx context.Context, limit time.Duration, done func() bool) bool {
 	return true
 }
 
-// sleep reports whether it slept its time out.
+// sleep reports false if ctx ended before d had passed.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):
@@ -294,8 +296,8 @@ func shortTime(_ []string, attr slog.Attr) slog.Attr {
 	return attr
 }
 
-func (w *world) tell(format string, args ...any) {
+func (w *world) logf(format string, args ...any) {
 	line := fmt.Appendf(nil, "time=%s ***** %s\n", time.Now().Format(timeFormat), fmt.Sprintf(format, args...))
-	_, _ = w.story.Write(line)
+	_, _ = w.faultLog.Write(line)
 	_, _ = w.log.Write(line)
 }

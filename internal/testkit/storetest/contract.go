@@ -21,7 +21,7 @@ var contract = map[string]func(*subject){
 	"a closed store says so":                         closing,
 	"a leased key lasts as long as its store":        leases,
 	"a change may be as large as the limits say":     limits,
-	"of rival writers one wins, and all learn of it": rivals,
+	"of rival writers one wins, and all learn of it": concurrentWriters,
 }
 
 func expectations(s *subject) {
@@ -152,7 +152,7 @@ func limits(s *subject) {
 	}
 }
 
-func rivals(s *subject) {
+func concurrentWriters(s *subject) {
 	const writers, rounds = 3, 5
 	stores := []*Watcher{s.open()}
 	for len(stores) < writers {

@@ -1,4 +1,4 @@
-// Package storetest holds every kind of meta.Store to one contract. It may import meta.
+// Package storetest has the tests that every implementation of meta.Store must pass. It may import meta.
 package storetest
 
 import (
@@ -20,12 +20,12 @@ import (
 // LeaseTTL is what a shared store's leases should be given.
 const LeaseTTL = 3 * time.Second
 
-// A Kind makes a new, empty store, and returns the way to connect to it. One that is
-// not shared is connected to again only after a Close.
+// A Kind makes a new, empty store, and returns a function that connects to it. If the store is not shared,
+// the tests close each connection before they make the next.
 type Kind func(t *testing.T) (connect func() meta.Store)
 
-// Run holds a kind of store to the contract. If wrap is not nil, it runs each case,
-// as synctest.Test can.
+// Run runs the contract's tests on a kind of store. If wrap is not nil, it runs each case, as synctest.Test
+// can.
 func Run(t *testing.T, kind Kind, wrap func(*testing.T, func(*testing.T))) {
 	for name, check := range contract {
 		t.Run(name, func(t *testing.T) {
@@ -47,8 +47,8 @@ type subject struct {
 
 func (s *subject) open() *Watcher { return Watch(s.T, s.connect()) }
 
-// A Watcher is a Store with all that its watch has delivered. Its methods fail the
-// test rather than return errors, and wait out a store that is unavailable.
+// A Watcher is a Store together with all the changes that its watch has delivered. Its methods fail the test
+// rather than return errors, and retry while the store is unavailable.
 type Watcher struct {
 	meta.Store
 	t *testing.T
@@ -63,7 +63,7 @@ func Watch(t *testing.T, store meta.Store) *Watcher {
 	t.Helper()
 	w := &Watcher{Store: store, t: t, entries: map[string]meta.Entry{}}
 	t.Cleanup(func() { _ = store.Close() }) // the test may have done so
-	w.must(w.patiently(func() error { return store.Watch(w.apply) }))
+	w.must(w.retry(func() error { return store.Watch(w.apply) }))
 	return w
 }
 
@@ -89,8 +89,8 @@ func (w *Watcher) must(err error) {
 	}
 }
 
-// patiently is for a machine so busy that a request times out.
-func (w *Watcher) patiently(try func() error) (err error) {
+// retry repeats a call while the store is unavailable, since a request can time out on a busy machine.
+func (w *Watcher) retry(try func() error) (err error) {
 	w.Await("the store", func() bool {
 		err = try()
 		return !errors.Is(err, meta.ErrUnavailable)
@@ -108,7 +108,7 @@ func (w *Watcher) Await(what string, done func() bool) {
 	}
 }
 
-// Txn puts each "key=value", and deletes each bare key.
+// Txn returns a transaction that puts each "key=value", and deletes each bare key.
 func Txn(writes ...string) meta.Txn {
 	txn := meta.Txn{Put: map[string]json.RawMessage{}}
 	for _, write := range writes {
@@ -130,7 +130,7 @@ func (w *Watcher) Do(txn meta.Txn) int64 {
 }
 
 func (w *Watcher) try(txn meta.Txn) (revision int64, err error) {
-	err = w.patiently(func() (err error) {
+	err = w.retry(func() (err error) {
 		revision, err = w.Commit(w.t.Context(), txn)
 		return err
 	})
@@ -147,18 +147,18 @@ func (w *Watcher) Seen() string {
 // Fresh is Seen after a Refresh.
 func (w *Watcher) Fresh() string {
 	w.t.Helper()
-	w.must(w.patiently(func() error { return w.Refresh(w.t.Context()) }))
+	w.must(w.retry(func() error { return w.Refresh(w.t.Context()) }))
 	return w.Seen()
 }
 
-// Changes returns those that were delivered, the first of which is the whole content.
+// Changes returns the changes that the watch has delivered. The first is the store's whole content.
 func (w *Watcher) Changes() []meta.Change {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return slices.Clone(w.changes)
 }
 
-// Want checks Fresh.
+// Want fails the test unless Fresh returns content.
 func (w *Watcher) Want(content string) {
 	w.t.Helper()
 	if got := w.Fresh(); got != content {
@@ -168,7 +168,7 @@ func (w *Watcher) Want(content string) {
 
 func (w *Watcher) read(prefix string) (entries []meta.Entry) {
 	w.t.Helper()
-	w.must(w.patiently(func() (err error) {
+	w.must(w.retry(func() (err error) {
 		entries, err = w.Read(w.t.Context(), prefix)
 		return err
 	}))
@@ -188,7 +188,7 @@ func text(entries []meta.Entry) string {
 	return strings.Join(items, " ")
 }
 
-// closed reports whether every call fails as one after Close must.
+// closed reports whether the store's calls fail with fs.ErrClosed, as they must after Close.
 func closed(ctx context.Context, store meta.Store) bool {
 	_, commitErr := store.Commit(ctx, Txn("a=1"))
 	_, readErr := store.Read(ctx, "")

@@ -7,9 +7,8 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// Pause has the nodes' network, store and disk writes stand still, so that their
-// leases run out. Their timers go on, which others cannot tell from all of them
-// firing on Resume.
+// Pause freezes the nodes' network traffic, store connections and disk writes, so that their leases expire.
+// Their timers keep running, which to other nodes looks the same as all of them firing on Resume.
 func (b *Bed) Pause(ids ...int32) { b.setPaused(ids, true) }
 
 // Resume ends a Pause.
@@ -20,7 +19,7 @@ func (b *Bed) setPaused(ids []int32, paused bool) {
 		for _, id := range ids {
 			h := b.host(id)
 			h.paused = paused && h.process != nil
-			h.reviewStore()
+			h.updateStoreCut()
 		}
 	})
 }
@@ -30,13 +29,13 @@ func (b *Bed) SetSyncDelay(id int32, delay time.Duration) {
 	b.update(func() { b.host(id).syncDelay = delay })
 }
 
-// SetDiskHook is vfs.Memory.SetHook for whichever disk the node has. What a killed
-// node still does is kept from it.
+// SetDiskHook is vfs.Memory.SetHook for the node's current and future disks. The hook does not see the
+// operations of a node that has been killed.
 func (b *Bed) SetDiskHook(id int32, hook func(vfs.Op) error) {
 	b.update(func() { b.host(id).diskHook = hook })
 }
 
-// LeaveFree changes the size of a node's disk, so that so many bytes are free.
+// LeaveFree resizes a node's disk so that the given number of bytes is free.
 func (b *Bed) LeaveFree(id int32, bytes int64) {
 	b.update(func() {
 		disk := b.host(id).disk
@@ -45,8 +44,8 @@ func (b *Bed) LeaveFree(id int32, bytes int64) {
 	})
 }
 
-// HangDisk has these kinds of operation on a node's disk wait, until it is called with
-// others or none. It outlasts a restart.
+// HangDisk blocks these kinds of operation on a node's disk, until it is called again with other kinds or
+// none. It outlasts a restart.
 func (b *Bed) HangDisk(id int32, kinds ...vfs.Kind) {
 	b.update(func() { b.host(id).hungOps = kinds })
 }
@@ -92,12 +91,12 @@ func (b *Bed) MoveClock(by time.Duration, ids ...int32) {
 	})
 }
 
-// wallClock returns the time by which a node's scheduled records fall due.
+// wallClock returns the time on a node's wall clock.
 func (b *Bed) wallClock(id int32) time.Time {
 	return time.Now().Round(0).Add(read(b, id, func(h *host) time.Duration { return h.clockAhead }))
 }
 
-// Isolate stalls all that goes to or from a node: nodes, clients and the store.
+// Isolate stalls all traffic between a node and the other nodes, the clients and the store.
 func (b *Bed) Isolate(id int32) {
 	for _, other := range append(b.IDs(), Clients) {
 		if other != id {
@@ -118,7 +117,7 @@ func (b *Bed) Heal() {
 		}
 		for _, h := range b.hosts {
 			h.paused, h.storeCut, h.commitDelays, h.hungOps = false, false, nil, nil
-			h.reviewStore()
+			h.updateStoreCut()
 			if store := h.connection(); store != nil {
 				store.LoseAnswers(0)
 			}

@@ -24,8 +24,8 @@ type LinkState int
 const (
 	// Open is a healthy network.
 	Open LinkState = iota
-	// Stalled holds bytes back in silence, and delivers them when it ends, as TCP
-	// does if packets are dropped. A new connection, either way, waits as well.
+	// Stalled silently holds bytes back, and delivers them when the stall ends, as TCP does if packets are
+	// dropped. A new connection in either direction waits as well.
 	Stalled
 	// Reset breaks the connections that were made in this direction, and refuses
 	// new ones.
@@ -45,7 +45,7 @@ func (b *Bed) Cut(from, to int32, state LinkState) {
 		r := route{from, to}
 		b.links[r] = link{state, b.links[r].latency}
 		if state == Reset {
-			b.sever(func(e *end) bool { return e.dialed == r })
+			b.sever(func(e *endpoint) bool { return e.dialed == r })
 		}
 	})
 }
@@ -106,7 +106,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 	}
 	if callee != nil {
 		if socket := callee.connect(dialed.from, address); socket != nil {
-			return b.newEnd(socket, caller, dialed, route{dialed.to, dialed.from}, false), nil
+			return b.newEndpoint(socket, caller, dialed, route{dialed.to, dialed.from}, false), nil
 		}
 	}
 	sleep(ctx.Done(), refusalDelay)
@@ -135,12 +135,12 @@ func (p *process) connect(caller int32, address string) net.Conn {
 func (p *process) accept(socket net.Conn) net.Conn {
 	caller := read(p.bed, p.host.id, func(*host) int32 { return p.caller })
 	_, overTCP := socket.(*net.TCPConn)
-	alone := overTCP || caller == outsider
-	if alone {
+	delaysWrites := overTCP || caller == outsider
+	if delaysWrites {
 		caller = Clients
 	}
 	dialed := route{caller, p.host.id}
-	return p.bed.newEnd(socket, p, dialed, dialed, alone)
+	return p.bed.newEndpoint(socket, p, dialed, dialed, delaysWrites)
 }
 
 type nodeAddr string

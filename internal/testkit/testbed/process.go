@@ -25,14 +25,14 @@ var errKilled = errors.New("the node was killed")
 type process struct {
 	bed  *Bed
 	host *host
-	// life ends when the process does. Nothing that it does afterwards has any effect.
+	// life ends when the process is killed or stopped. Nothing that the node does afterwards has any effect.
 	life    context.Context
-	die     context.CancelFunc
+	cancel  context.CancelFunc
 	started chan struct{} // closed when node.Start has returned
-	freed   chan struct{} // closed when the node is
+	freed   chan struct{} // closed when the node has been closed
 	closing iolock.Mutex  // held during close
 
-	// dialing is held while caller says whose connection the node is about to wrap.
+	// dialing is held while a connection is made, so that accept can read from caller who is connecting.
 	dialing sync.Mutex
 
 	// Guarded by Bed.mu.
@@ -68,7 +68,7 @@ func (b *Bed) Restart(ctx context.Context, ids ...int32) error {
 
 func (b *Bed) start(ctx context.Context, id int32) (err error) {
 	p := &process{bed: b, started: make(chan struct{}), freed: make(chan struct{}), closing: iolock.New(), caller: outsider}
-	p.life, p.die = context.WithCancel(context.Background())
+	p.life, p.cancel = context.WithCancel(context.Background())
 	var cfg node.Config
 	var lastFreed chan struct{}
 	b.update(func() {
@@ -82,7 +82,7 @@ func (b *Bed) start(ctx context.Context, id int32) (err error) {
 		cfg = p.config()
 	})
 	if err != nil {
-		p.die()
+		p.cancel()
 		return err
 	}
 	defer close(p.started)
@@ -97,7 +97,8 @@ func (b *Bed) start(ctx context.Context, id int32) (err error) {
 	defer context.AfterFunc(p.life, cancel)()
 	n, err := node.Start(ctx, cfg)
 	b.update(func() {
-		switch p.node = n; {
+		p.node = n
+		switch {
 		case p.life.Err() != nil:
 			err = errKilled
 		case err != nil:
@@ -112,12 +113,12 @@ func (b *Bed) start(ctx context.Context, id int32) (err error) {
 	return err
 }
 
-// config is called with Bed.mu held.
+// config returns the node's Config. The caller holds Bed.mu.
 func (p *process) config() node.Config {
 	b, h := p.bed, p.host
 	cfg := node.Config{
 		FS: h.disk, DataDir: DataDir, Settings: map[string]string{"node.id": strconv.Itoa(int(h.id))},
-		Logger: slog.New(mortalHandler{b.cfg.Logger.Handler(), p.life}).With("at", h.id),
+		Logger: slog.New(lifetimeHandler{b.cfg.Logger.Handler(), p.life}).With("at", h.id),
 	}
 	maps.Copy(cfg.Settings, b.cfg.Settings)
 	if b.cfg.Sockets {
@@ -137,8 +138,8 @@ func (p *process) config() node.Config {
 	return cfg
 }
 
-// Stop stops the nodes cleanly, all at once, resuming any that is paused. One that
-// is still starting is killed.
+// Stop stops the nodes cleanly, all at once, after resuming any that are paused. A node that is still
+// starting is killed.
 func (b *Bed) Stop(ids ...int32) error {
 	b.Resume(ids...)
 	return each(ids, func(id int32) (err error) {
@@ -160,15 +161,15 @@ func (b *Bed) Stop(ids ...int32) error {
 			if p.host.process == p {
 				b.kill(p.host)
 			} else {
-				err = nil // it was killed meanwhile, so what its remains say does not count
+				err = nil // the node was killed meanwhile, so the error is expected
 			}
 		})
 		return err
 	})
 }
 
-// close has callers take turns by a channel, since a second would otherwise wait for
-// a mutex within the node, and so stop a bubble's clock.
+// close closes the node. Concurrent callers wait on an I/O lock, because a second caller would otherwise wait
+// for a mutex within the node, and so stop a synctest bubble's clock.
 func (p *process) close() error {
 	p.closing.Lock()
 	defer p.closing.Unlock()
@@ -191,9 +192,9 @@ func (b *Bed) crash(h *host) {
 	}
 }
 
-// PowerCut cuts the nodes' power at one instant, whether they run or not. Until a
-// restart they are silent, so nobody learns of it from a connection. Each disk keeps
-// what was synced and a part of the rest, chosen by seed.
+// PowerCut cuts the nodes' power at one instant, whether they are running or not. Until a restart they send
+// nothing, so their connections hang rather than close. Each disk keeps what was synced and a part of the
+// rest, chosen by seed.
 func (b *Bed) PowerCut(seed uint64, ids ...int32) {
 	b.update(func() {
 		for _, id := range ids {
@@ -213,40 +214,40 @@ func (b *Bed) Wipe(id int32) {
 	})
 }
 
-// kill cuts a host's process off from everything, and leaves it to close in its own
-// time, on a disk that the caller may replace. It is called within update.
+// kill disconnects a host's process from everything, and closes the node in the background. The caller may
+// then replace the host's disk. It is called within update.
 func (b *Bed) kill(h *host) (wasRunning bool) {
 	p := h.process
 	if p == nil {
 		return false
 	}
-	p.die()
+	p.cancel()
 	store := p.store
 	if store != nil {
 		store.SetCut(true)
 	}
 	h.process, h.paused = nil, false
-	b.sever(func(e *end) bool { return e.owner == p })
-	b.remains.Go(func() {
+	b.sever(func(e *endpoint) bool { return e.owner == p })
+	b.background.Go(func() {
 		defer close(p.freed)
 		if store != nil {
 			_ = store.Close() // so that the node does not wait for it
 		}
 		<-p.started
 		if p.node != nil {
-			_ = p.close() // the dead report nothing
+			_ = p.close() // a killed node's errors do not matter
 		}
 	})
 	return true
 }
 
-// A mortalHandler drops what a process logs after its death, but for a panic.
-type mortalHandler struct {
+// A lifetimeHandler drops what a process logs after it was killed, except for reports of a panic.
+type lifetimeHandler struct {
 	slog.Handler
 	life context.Context
 }
 
-func (h mortalHandler) Handle(ctx context.Context, record slog.Record) error {
+func (h lifetimeHandler) Handle(ctx context.Context, record slog.Record) error {
 	wanted := h.life.Err() == nil
 	record.Attrs(func(attr slog.Attr) bool {
 		wanted = wanted || strings.Contains(attr.Value.String(), "internal error")
@@ -258,10 +259,10 @@ func (h mortalHandler) Handle(ctx context.Context, record slog.Record) error {
 	return h.Handler.Handle(ctx, record)
 }
 
-func (h mortalHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return mortalHandler{h.Handler.WithAttrs(attrs), h.life}
+func (h lifetimeHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return lifetimeHandler{h.Handler.WithAttrs(attrs), h.life}
 }
 
-func (h mortalHandler) WithGroup(name string) slog.Handler {
-	return mortalHandler{h.Handler.WithGroup(name), h.life}
+func (h lifetimeHandler) WithGroup(name string) slog.Handler {
+	return lifetimeHandler{h.Handler.WithGroup(name), h.life}
 }

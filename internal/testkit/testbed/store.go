@@ -8,7 +8,7 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 )
 
-// SetQuorum takes the store's quorum away, or gives it back.
+// SetQuorum sets whether the metadata store has a quorum.
 func (b *Bed) SetQuorum(quorum bool) { b.store.SetDown(!quorum) }
 
 // SetStoreCut cuts a node off from the store, or ends that. It outlasts a restart.
@@ -16,7 +16,7 @@ func (b *Bed) SetStoreCut(id int32, cut bool) {
 	b.update(func() {
 		h := b.host(id)
 		h.storeCut = cut
-		h.reviewStore()
+		h.updateStoreCut()
 	})
 }
 
@@ -33,15 +33,15 @@ func (b *Bed) RevokeLease(id int32) {
 	}
 }
 
-// LoseAnswers has a running node's next count commits take effect, and yet fail.
+// LoseAnswers makes a running node's next count commits take effect, but return an error.
 func (b *Bed) LoseAnswers(id int32, count int) {
 	if store := read(b, id, (*host).connection); store != nil {
 		store.LoseAnswers(count)
 	}
 }
 
-// DelayCommits has a node's next commits fail at once, and yet reach the store, each
-// after one of the delays: even if the node has died, unless they need its lease.
+// DelayCommits makes a node's next commits return an error at once, but reach the store later, each after one
+// of the delays. They do so even if the node has died, unless they need its lease.
 func (b *Bed) DelayCommits(id int32, delays ...time.Duration) {
 	b.update(func() { b.host(id).commitDelays = delays })
 }
@@ -53,7 +53,7 @@ func (h *host) connection() *meta.MemoryStore {
 	return h.process.store
 }
 
-func (h *host) reviewStore() {
+func (h *host) updateStoreCut() {
 	if store := h.connection(); store != nil {
 		store.SetCut(h.storeCut || h.paused)
 	}
@@ -66,29 +66,29 @@ func (p *process) openStore(_ context.Context, n *node.Node) (meta.Store, error)
 		return nil, errKilled
 	}
 	p.store = p.bed.store.Connect(n.Settings.Broker().Cluster.SessionTimeout)
-	p.host.reviewStore()
-	return distantStore{p.store, p}, nil
+	p.host.updateStoreCut()
+	return delayedStore{p.store, p}, nil
 }
 
-// A distantStore is a process's store, with the time that things take to get there.
-type distantStore struct {
+// A delayedStore is a process's connection to the metadata store, with latency added.
+type delayedStore struct {
 	*meta.MemoryStore
 	process *process
 }
 
-func (s distantStore) travel() {
+func (s delayedStore) travel() {
 	p := s.process
 	sleep(p.life.Done(), read(p.bed, p.host.id, func(h *host) time.Duration { return h.storeLatency }))
 }
 
-func (s distantStore) Watch(apply func(meta.Change)) error {
+func (s delayedStore) Watch(apply func(meta.Change)) error {
 	return s.MemoryStore.Watch(func(change meta.Change) {
 		s.travel()
 		apply(change)
 	})
 }
 
-func (s distantStore) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
+func (s delayedStore) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
 	s.travel()
 	if s.commitLater(txn) {
 		return 0, meta.ErrUnavailable
@@ -96,8 +96,8 @@ func (s distantStore) Commit(ctx context.Context, txn meta.Txn) (int64, error) {
 	return s.MemoryStore.Commit(ctx, txn)
 }
 
-// commitLater takes txn over if it is one of those to be delayed.
-func (s distantStore) commitLater(txn meta.Txn) bool {
+// commitLater reports whether DelayCommits applies to txn, and if so commits it in the background.
+func (s delayedStore) commitLater(txn meta.Txn) bool {
 	b, h := s.process.bed, s.process.host
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -106,7 +106,7 @@ func (s distantStore) commitLater(txn meta.Txn) bool {
 	}
 	delay := h.commitDelays[0]
 	h.commitDelays = h.commitDelays[1:]
-	b.remains.Go(func() {
+	b.background.Go(func() {
 		sleep(b.life.Done(), delay)
 		store := s.MemoryStore
 		if len(txn.Leased) == 0 {

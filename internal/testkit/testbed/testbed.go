@@ -1,7 +1,6 @@
-// Package testbed runs a cluster of whole nodes in one process, on memory disks
-// and a memory store, and does to it what the world does to a real one. Without
-// sockets it works in a synctest bubble. It may import node and all that is below
-// it, but not testing.
+// Package testbed runs a cluster of whole nodes in one process, on in-memory disks and an in-memory metadata
+// store, and injects faults: crashes, power cuts, network cuts, slow disks and wrong clocks. Without sockets
+// it works in a synctest bubble. It may import node and all that is below it, but not testing.
 //
 // Nodes are numbered from 1, and a method panics if it is given any other id.
 // All methods are safe for concurrent use.
@@ -26,8 +25,8 @@ const DataDir = "/data"
 // Config describes a cluster.
 type Config struct {
 	Nodes int
-	// Sockets has each node listen on a loopback port, which it keeps across
-	// restarts. Dial, and the nodes among themselves, use no socket either way.
+	// Sockets makes each node listen on a loopback port, which it keeps across restarts. Connections made by
+	// Dial, and those between nodes, never use a socket.
 	Sockets bool
 	// OwnStore has a single node keep its metadata on its disk, as it does when it
 	// is given no peers. The faults of the store then do nothing.
@@ -37,26 +36,26 @@ type Config struct {
 	// Adjust, if not nil, may change a node's Config, its Settings too, before each
 	// start. It may wrap the Hooks that are set, but must still call them.
 	Adjust func(id int32, cfg *node.Config)
-	// Logger gets what the nodes log, each line with its node. If nil, nobody does.
+	// Logger gets what the nodes log, with the node's id on each line. If it is nil, the logs are discarded.
 	Logger *slog.Logger
 }
 
 // A Bed is a running cluster.
 type Bed struct {
-	cfg     Config
-	store   meta.Memory
-	remains sync.WaitGroup  // what killed nodes and delayed commits still do
-	life    context.Context // ends with Close
-	end     context.CancelFunc
+	cfg        Config
+	store      meta.Memory
+	background sync.WaitGroup  // the goroutines that close killed nodes and make delayed commits
+	life       context.Context // ends with Close
+	cancel     context.CancelFunc
 
-	mu      sync.Mutex
-	changed chan struct{} // closed and replaced by update
-	hosts   []*host
-	links   map[route]link
-	ends    map[*end]struct{}
+	mu        sync.Mutex
+	changed   chan struct{} // closed and replaced by update
+	hosts     []*host
+	links     map[route]link
+	endpoints map[*endpoint]struct{}
 }
 
-// A host is a node's machine: what outlasts its process. Bed.mu guards it.
+// A host is a node's machine, with the state that outlasts a process. Bed.mu guards it.
 type host struct {
 	id        int32
 	address   string   // with Sockets, "" until its first start
@@ -80,8 +79,8 @@ func Start(ctx context.Context, cfg Config) (*Bed, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	b := &Bed{cfg: cfg, changed: make(chan struct{}), links: map[route]link{}, ends: map[*end]struct{}{}}
-	b.life, b.end = context.WithCancel(context.Background())
+	b := &Bed{cfg: cfg, changed: make(chan struct{}), links: map[route]link{}, endpoints: map[*endpoint]struct{}{}}
+	b.life, b.cancel = context.WithCancel(context.Background())
 	for range cfg.Nodes {
 		b.addHost()
 	}
@@ -115,15 +114,15 @@ func (b *Bed) Add(ctx context.Context) (id int32, err error) {
 // Close kills the nodes, and returns when their goroutines have ended.
 func (b *Bed) Close() {
 	b.update(func() {
-		b.end()
+		b.cancel()
 		for _, h := range b.hosts {
 			b.kill(h)
 		}
 	})
-	b.remains.Wait()
+	b.background.Wait()
 }
 
-// host is called with b.mu held.
+// host returns a node's host. The caller holds b.mu.
 func (b *Bed) host(id int32) *host {
 	if id < 1 || int(id) > len(b.hosts) {
 		panic(fmt.Sprintf("there is no node %d: the nodes are 1 to %d", id, len(b.hosts)))
@@ -131,7 +130,7 @@ func (b *Bed) host(id int32) *host {
 	return b.hosts[id-1]
 }
 
-// update makes a change under b.mu, and wakes all that wait for one.
+// update makes a change under b.mu, and wakes every goroutine that waits for a change.
 func (b *Bed) update(change func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -140,8 +139,7 @@ func (b *Bed) update(change func()) {
 	b.changed = make(chan struct{})
 }
 
-// await waits until ready, which is called under b.mu, says so. It reports false
-// if quit came first.
+// await waits until ready, which is called under b.mu, returns true. It reports false if quit came first.
 func (b *Bed) await(quit <-chan struct{}, ready func() bool) bool {
 	for {
 		b.mu.Lock()
@@ -158,7 +156,7 @@ func (b *Bed) await(quit <-chan struct{}, ready func() bool) bool {
 	}
 }
 
-// read returns something of a host.
+// read calls get on a node's host under b.mu.
 func read[T any](b *Bed, id int32, get func(*host) T) T {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -197,8 +195,8 @@ func (b *Bed) Node(id int32) *node.Node {
 	})
 }
 
-// Disk returns a node's disk. A Kill, PowerCut or Wipe gives it another. Its hook
-// is the Bed's: use SetDiskHook.
+// Disk returns a node's disk. A Kill, PowerCut or Wipe gives the node a new one. The Bed uses the disk's
+// hook, so call SetDiskHook rather than SetHook.
 func (b *Bed) Disk(id int32) *vfs.Memory {
 	return read(b, id, func(h *host) *vfs.Memory { return h.disk })
 }

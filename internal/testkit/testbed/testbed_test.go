@@ -129,7 +129,7 @@ func TestAKillKeepsWhatAPowerCutMayLose(t *testing.T) {
 				return
 			}
 		}
-		t.Error("no power cut lost anything: the remains' fsync reached the new disk")
+		t.Error("no power cut lost anything: the killed node's fsync reached the new disk")
 	})
 }
 

@@ -15,7 +15,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/history"
 )
 
-// The clients are impatient, so that they give up on a node within one fault.
+// The clients' timeouts are short, so that a client gives up on a node before a fault has ended.
 const (
 	backoff        = 250 * time.Millisecond
 	requestTimeout = 1500 * time.Millisecond
@@ -104,7 +104,9 @@ func (l *Load) createTopics(ctx context.Context) error {
 	return nil
 }
 
-func (l *Load) createTopic(ctx context.Context, name string, partitions int32, settings map[string]string, list *[]history.Partition) error {
+func (l *Load) createTopic(
+	ctx context.Context, name string, partitions int32, settings map[string]string, list *[]history.Partition,
+) error {
 	topic := kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: partitions, ReplicationFactor: l.cfg.Replicas}
 	for key, value := range settings {
 		topic.Configs = append(topic.Configs, kmsg.CreateTopicsRequestTopicConfig{Name: key, Value: &value})

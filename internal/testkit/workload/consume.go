@@ -36,8 +36,8 @@ func (a *actor) consume(consumer history.Consumer) {
 	}
 }
 
-// takePart is a member of a group, which commits where it has read to.
-func (a *actor) takePart() {
+// groupMember consumes as a member of a group, and commits its position.
+func (a *actor) groupMember() {
 	client := a.client(
 		kgo.ConsumerGroup(groupName), kgo.ConsumeTopics(mainTopic), kgo.DisableAutoCommit(), kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.SessionTimeout(6*time.Second), kgo.RebalanceTimeout(3*time.Second), kgo.HeartbeatInterval(2*time.Second),
@@ -65,8 +65,9 @@ func (a *actor) takePart() {
 	}
 }
 
-// trim deletes records of one topic that have been read, so that the history still
-// has them, or asks for all of its schedule topic's, which must spare what is pending.
+// trim sends DeleteRecords. In the trimmed topic it deletes only records that have been read, so that the
+// history still has them. In that topic's schedule topic it asks to delete everything, and the broker must
+// keep the pending records.
 func (a *actor) trim() {
 	for a.pause(12) && !a.finishing() {
 		p, before := history.Partition{Topic: trimmedTopic}, int64(-1)

@@ -31,7 +31,7 @@ func ReadReplicas(node int32, files vfs.FS, dataDir string) (replicas []history.
 		if parts == nil {
 			continue
 		}
-		index, _ := strconv.Atoi(parts[2]) // the pattern has made sure
+		index, _ := strconv.Atoi(parts[2]) // the pattern matches only digits
 		replica := history.Replica{Node: node, Partition: history.Partition{Topic: parts[1], Index: int32(index)}}
 		replica.Compacted = parts[1] == "__consumer_offsets" || parts[1] == "__transaction_state"
 		log, err := store.Open(name, commitlog.Config{})
@@ -46,8 +46,7 @@ func ReadReplicas(node int32, files vfs.FS, dataDir string) (replicas []history.
 	return replicas, nil
 }
 
-// AddMissing adds an empty replica for each that the cluster has assigned, and that
-// is on no disk.
+// AddMissing adds an empty replica for each assigned replica that is not on disk.
 func AddMissing(replicas []history.Replica, assigned map[history.Partition][]int32) []history.Replica {
 	for p, nodes := range assigned {
 		for _, node := range nodes {
@@ -68,7 +67,8 @@ func readLog(log *commitlog.Log, replica *history.Replica) error {
 		}
 		batches, err := span.AppendTo(nil)
 		offset = span.NextOffset
-		for span.Release(); err == nil && len(batches) > 0; {
+		span.Release()
+		for err == nil && len(batches) > 0 {
 			var b batch.Batch
 			if b, batches, err = batch.Next(batches); err == nil {
 				err = readBatch(b, replica)

@@ -22,8 +22,8 @@ func (a *actor) beginCommit(group string, p history.Partition, offset int64, tra
 	return commit
 }
 
-// commitAndLookUp commits an offset, and then asks for all of the group's: the same
-// node, and any that was the coordinator last time and may not know that it is deposed.
+// commitAndLookUp commits an offset, and then fetches all of the group's offsets. It asks the coordinator,
+// and also the previous coordinator, which may not know that it has been replaced.
 func (a *actor) commitAndLookUp(as membership, p history.Partition, offset int64) error {
 	ctx, cancel := context.WithTimeout(a.ctx, stepTimeout)
 	defer cancel()
@@ -35,9 +35,12 @@ func (a *actor) commitAndLookUp(as membership, p history.Partition, offset int64
 	}
 	coordinator := a.admin.Broker(int(found.NodeID))
 	commit := a.beginCommit(as.group, p, offset, nil)
-	req := &kmsg.OffsetCommitRequest{Group: as.group, Generation: as.generation, MemberID: as.member, Topics: []kmsg.OffsetCommitRequestTopic{{
-		Topic: p.Topic, Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Partition: p.Index, Offset: offset, LeaderEpoch: -1, Metadata: &commit.Tag}},
-	}}}
+	req := &kmsg.OffsetCommitRequest{Group: as.group, Generation: as.generation,
+		MemberID: as.member, Topics: []kmsg.OffsetCommitRequestTopic{{
+			Topic: p.Topic, Partitions: []kmsg.OffsetCommitRequestTopicPartition{
+				{Partition: p.Index, Offset: offset, LeaderEpoch: -1, Metadata: &commit.Tag},
+			},
+		}}}
 	resp, err := req.RequestWith(ctx, coordinator)
 	if err == nil {
 		err = kerr.ErrorForCode(resp.Topics[0].Partitions[0].ErrorCode)
@@ -73,7 +76,8 @@ func (a *actor) lookUp(ctx context.Context, coordinator kmsg.Requestor, group st
 				continue
 			}
 			lookup := history.Lookup{
-				Start: since, End: time.Now(), Group: group, Partition: history.Partition{Topic: topic.Topic, Index: p.Partition}, Offset: p.Offset,
+				Start: since, End: time.Now(), Group: group,
+				Partition: history.Partition{Topic: topic.Topic, Index: p.Partition}, Offset: p.Offset,
 			}
 			if p.Metadata != nil {
 				lookup.Tag = *p.Metadata

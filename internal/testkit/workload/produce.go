@@ -16,7 +16,8 @@ const (
 	// maxUnanswered bounds what a producer piles up for a partition that is down.
 	maxUnanswered = 8
 	maxDelay      = 4 * time.Second
-	// lastRecordTimeout is how soon a last record is replaced, in case it has expired unread.
+	// lastRecordTimeout is how long a last record may go unread before another is sent, in case retention has
+	// deleted it.
 	lastRecordTimeout = 5 * time.Second
 )
 
@@ -57,7 +58,7 @@ func (a *actor) awaitProducerID(client *kgo.Client) {
 	}
 }
 
-// newWrite returns a record for p, which is due at a time if p is a schedule topic.
+// newWrite returns a record for p. If p belongs to a schedule topic, the record is to be delivered at due.
 func (a *actor) newWrite(p history.Partition, due time.Time) *history.Write {
 	w := &history.Write{Value: a.unique(), Partition: p}
 	if slices.Contains(a.scheduleTopics, p) {
@@ -66,7 +67,7 @@ func (a *actor) newWrite(p history.Partition, due time.Time) *history.Write {
 	return w
 }
 
-// compose makes up the next record.
+// compose returns a random record, which may be a scheduled record, a replacement or a cancel.
 func (a *actor) compose(maySchedule bool) *history.Write {
 	if !maySchedule || len(a.scheduleTopics) == 0 || a.random.IntN(2) == 0 {
 		return a.newWrite(pick(a.random, a.plain), time.Time{})
@@ -143,8 +144,8 @@ func (a *actor) sendAll(ctx context.Context, client *kgo.Client, producer string
 	return nil
 }
 
-// writeLastRecords ends each partition with a record, and waits until the consumers
-// have read it. A scheduled one is due after all others, and so is delivered last.
+// writeLastRecords ends each partition with a record, and waits until the consumers have read it. The last
+// record of a schedule topic is due after all the others, and so is delivered last.
 func (a *actor) writeLastRecords() {
 	client := a.client()
 	defer client.Close()
@@ -158,8 +159,9 @@ func (a *actor) writeLastRecords() {
 				a.record(func(*history.History) { a.awaited[w.Value] = map[string]bool{} })
 				writes = append(writes, w)
 			}
-			_ = a.sendAll(a.ctx, client, a.name, writes) // one that failed is not read, and so is sent again
-			for deadline := time.Now().Add(max(time.Until(due), 0) + lastRecordTimeout); len(writes) > 0 && time.Now().Before(deadline) && a.pause(1); {
+			_ = a.sendAll(a.ctx, client, a.name, writes) // a record that failed is not read, and so is sent again
+			for deadline := time.Now().Add(max(time.Until(due), 0) + lastRecordTimeout); len(writes) > 0 &&
+				time.Now().Before(deadline) && a.pause(1); {
 				writes = slices.DeleteFunc(writes, a.readByAll)
 			}
 			partitions = nil

@@ -30,7 +30,8 @@ func (r *recorder) init() {
 	r.history.Trimmed, r.reached, r.awaited = map[history.Partition]int64{}, map[place]int64{}, map[string]map[string]bool{}
 }
 
-// record is the only way to the history, and to all that it points to, while the load runs.
+// record calls use with the history locked. While the load runs, it is the only safe way to reach the history
+// or anything that the history points to.
 func (r *recorder) record(use func(*history.History)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -13,7 +13,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/history"
 )
 
-// transactionTimeout is below stepTimeout, so that some transactions meet it.
+// transactionTimeout is below stepTimeout, so that some transactions time out.
 const transactionTimeout = 4 * time.Second
 
 // A transactor is one client of a transactional id.
@@ -22,14 +22,14 @@ type transactor struct {
 	client   *kgo.Client
 	producer string
 	version2 bool
-	// disconnected says that a request may still be on its way that was given up.
+	// disconnected says that a connection has closed, so an abandoned request may still reach the broker.
 	disconnected atomic.Bool
 }
 
 // OnBrokerDisconnect implements kgo.HookBrokerDisconnect.
 func (t *transactor) OnBrokerDisconnect(kgo.BrokerMetadata, net.Conn) { t.disconnected.Store(true) }
 
-// transact is a transactional producer, which a new client takes over after any error.
+// transact runs a transactional producer. After any error, a new client takes over the transactional id.
 func (a *actor) transact(version2 bool) {
 	versions := map[kmsg.Key]int16{kmsg.TxnOffsetCommit: 5}
 	if !version2 {
@@ -48,7 +48,7 @@ func (a *actor) transact(version2 bool) {
 	}
 }
 
-// work runs transactions until one fails, or one is committed after the healing.
+// work runs transactions until one fails, or one is committed after the faults have ended.
 func (t *transactor) work() (done bool) {
 	for t.pause(3) {
 		last := t.finishing()

@@ -1,11 +1,10 @@
-// Package workload puts a cluster under load from real franz-go clients, and
-// records what they see for package history. The simulation and the soak share it.
-// It may import history, commitlog, batch and vfs.
+// Package workload puts a cluster under load from real franz-go clients, and records what they see for
+// package history. The simulation and the soak test share it. It may import history, commitlog, batch and
+// vfs.
 //
-// It works in a synctest bubble, whose clock stops while a goroutine waits for a
-// sync.Mutex. franz-go holds one while it gets a producer id and another while it
-// joins a group. So a client here gets its id before it produces, is replaced rather
-// than recovered, and commits offsets by plain requests.
+// It works in a synctest bubble, whose clock stops while a goroutine waits for a sync.Mutex. franz-go holds a
+// mutex while it gets a producer id, and another while it joins a group. So a client here gets its id before
+// it produces, is replaced after an error, and commits offsets by raw requests.
 package workload
 
 import (
@@ -34,9 +33,9 @@ type Config struct {
 	// Pace is the mean pause between a producer's bursts of a few records. The other
 	// clients pause a few times as long.
 	Pace time.Duration
-	// Partitions is the size of the main topic; 2 if zero.
+	// Partitions is the number of partitions of the main topic. Zero means 2.
 	Partitions int32
-	// Replicas is that of every topic; the cluster's default if zero.
+	// Replicas is the replication factor of every topic. Zero means the cluster's default.
 	Replicas int16
 	// Scheduled adds scheduled records, with replacements and cancels.
 	Scheduled bool
@@ -44,18 +43,18 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// A Load is clients at work.
+// A Load is a set of running clients.
 type Load struct {
 	cfg Config
 	recorder
 	admin *kgo.Client // it never repeats a request by itself
-	// plain are the partitions that consumers read, and schedule topics the others.
+	// plain has the partitions that consumers read, and scheduleTopics has those of their schedule topics.
 	plain, scheduleTopics []history.Partition
 
 	ctx     context.Context // ends when the load does
 	stop    context.CancelFunc
 	healed  chan struct{}  // closed by Finish
-	writers sync.WaitGroup // they end by themselves, after a success since the healing
+	writers sync.WaitGroup // each ends by itself, after its first success once the faults are over
 	readers sync.WaitGroup
 	seeds   *rand.Rand
 
@@ -63,10 +62,9 @@ type Load struct {
 	burst   chan struct{} // closed and replaced by Burst
 }
 
-// Start creates the topics, which must not exist, and sets the clients to work: two
-// idempotent producers, a transactional one for each protocol, a consumer for each
-// isolation level, a group of two, and one that deletes records. ctx bounds only the
-// start. Call Finish or Close afterwards.
+// Start creates the topics, which must not exist, and starts the clients: two idempotent producers, a
+// transactional producer for each protocol version, a consumer for each isolation level, a group with two
+// members, and a client that deletes records. ctx bounds only the start. Call Finish or Close afterwards.
 func Start(ctx context.Context, cfg Config) (*Load, error) {
 	cfg.Partitions, cfg.Replicas = cmp.Or(cfg.Partitions, 2), cmp.Or(cfg.Replicas, -1)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
@@ -88,7 +86,7 @@ func Start(ctx context.Context, cfg Config) (*Load, error) {
 	for i, first := range []bool{true, false} {
 		l.run(&l.writers, fmt.Sprint("producer", i), (*actor).produce)
 		l.run(&l.writers, fmt.Sprint("transactor", i), func(a *actor) { a.transact(first) })
-		l.run(&l.writers, fmt.Sprint("member", i), (*actor).takePart)
+		l.run(&l.writers, fmt.Sprint("member", i), (*actor).groupMember)
 		consumer := history.Consumer{Name: fmt.Sprint("consumer", i), ReadCommitted: first}
 		l.history.Consumers = append(l.history.Consumers, consumer)
 		l.run(&l.readers, consumer.Name, func(a *actor) { a.consume(consumer) })
@@ -135,9 +133,9 @@ type actor struct {
 	name   string
 	random *rand.Rand
 	serial int
-	// coordinator is the node that took its last commit; 0 before the first.
+	// coordinator is the node that accepted the actor's last offset commit, or 0 before the first.
 	coordinator int32
-	// recent are its latest scheduled records, which it may replace or cancel.
+	// recent has the actor's latest scheduled records, which it may replace or cancel.
 	recent []*history.Write
 }
 
@@ -161,7 +159,7 @@ func (l *Load) finishing() bool {
 	}
 }
 
-// pause waits for about this many paces, and reports whether the load goes on.
+// pause waits for about this many times Config.Pace, and reports whether the load is still running.
 func (a *actor) pause(paces int) bool {
 	a.burstMu.Lock()
 	burst := a.burst
@@ -181,7 +179,7 @@ func (a *actor) pause(paces int) bool {
 	return a.ctx.Err() == nil
 }
 
-// failed logs an error, if there is one.
+// failed reports whether err is not nil, and logs it.
 func (a *actor) failed(doing string, err error) bool {
 	if err != nil && a.ctx.Err() == nil {
 		a.cfg.Logger.Info(doing+" failed", "client", a.name, "cause", err)

@@ -14,7 +14,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
-// judge runs the load on one node, which meets a fault halfway.
+// judge runs the load on one node, applies a fault halfway, and checks the history.
 func judge(t *testing.T, fault func(*nodetest.Cluster)) ([]history.Finding, history.Totals) {
 	c := nodetest.StartBed(t, testbed.Config{Nodes: 1, OwnStore: true})
 	load, err := workload.Start(t.Context(), workload.Config{Brokers: c.Addrs(), Dial: c.Dial, Pace: 200 * time.Millisecond})
@@ -40,7 +40,8 @@ func judge(t *testing.T, fault func(*nodetest.Cluster)) ([]history.Finding, hist
 func TestEveryKindOfClientWorksThroughAPowerCut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		findings, totals := judge(t, func(c *nodetest.Cluster) { c.PowerCut(1, 1) })
-		if len(findings) > 0 || min(totals.Acknowledged, totals.Read, totals.Committed, totals.Aborted, totals.Commits, totals.Lookups) == 0 {
+		if len(findings) > 0 ||
+			min(totals.Acknowledged, totals.Read, totals.Committed, totals.Aborted, totals.Commits, totals.Lookups) == 0 {
 			t.Errorf("got %v from %+v", findings, totals)
 		}
 	})

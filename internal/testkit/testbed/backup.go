@@ -16,8 +16,8 @@ import (
 // Backup returns what a node's disk holds at this instant, whether the node runs or not.
 func (b *Bed) Backup(id int32) *vfs.Memory { return b.Disk(id).Kill() }
 
-// Restore kills a node if it runs, and replaces a file or directory of its DataDir, or
-// all of that if name is empty, with the one from a backup. The disk has room afterwards.
+// Restore kills a node if it is running, and replaces a file or directory in its DataDir with the copy in a
+// backup. An empty name stands for the whole DataDir. It also removes any limit on the disk's size.
 func (b *Bed) Restore(id int32, backup *vfs.Memory, name string) (err error) {
 	b.update(func() {
 		h := b.host(id)
@@ -25,7 +25,8 @@ func (b *Bed) Restore(id int32, backup *vfs.Memory, name string) (err error) {
 		h.disk = h.disk.Kill()
 		h.disk.SetCapacity(math.MaxInt64 / 2)
 		path := filepath.Join(DataDir, name)
-		err = errors.Join(vfs.MakeDir(h.disk, DataDir), h.disk.RemoveAll(path), h.disk.SyncDir(filepath.Dir(path)), copyTree(backup, h.disk, path))
+		err = errors.Join(vfs.MakeDir(h.disk, DataDir), h.disk.RemoveAll(path),
+			h.disk.SyncDir(filepath.Dir(path)), copyTree(backup, h.disk, path))
 	})
 	return err
 }
@@ -51,8 +52,8 @@ func (b *Bed) BackupStore(ctx context.Context) ([]meta.Entry, error) {
 	return slices.DeleteFunc(entries, func(entry meta.Entry) bool { return entry.Leased }), errors.Join(err, store.Close())
 }
 
-// RestoreStore gives the store the content of a backup, as a restore of etcd does that
-// keeps its revision from going back. The backup must fit in one commit.
+// RestoreStore replaces the store's content with a backup, like an etcd restore that keeps the revision from
+// going back. The backup must fit in one commit.
 func (b *Bed) RestoreStore(ctx context.Context, backup []meta.Entry) error {
 	current, err := b.BackupStore(ctx)
 	if err != nil {

@@ -10,63 +10,64 @@ import (
 	"time"
 )
 
-// An end is one side of a connection. Bytes are held back where they are read, so
-// that a writer notices a stall no sooner than it would with a socket.
-type end struct {
+// An endpoint is one end of a connection. Bytes are delayed at the endpoint that reads them, so that a writer
+// notices a stall no sooner than it would with a socket.
+type endpoint struct {
 	net.Conn
-	bed     *Bed
-	owner   *process // nil for a client
-	dialed  route    // the direction in which the connection was made
-	inbound route
-	alone   bool // the other side is not an end, so this one holds its writes back too
+	bed          *Bed
+	owner        *process // nil for a client
+	dialed       route    // the direction in which the connection was made
+	inbound      route
+	delaysWrites bool // the other end is not an endpoint, so this one delays its writes too
 
-	// held is what was read, but timed out before it arrived. Only Read uses it.
+	// held has bytes that were read from Conn, but whose delay outlasted the read deadline. Only Read uses
+	// it.
 	held []byte
 
 	// Guarded by Bed.mu.
 	broken                      error
 	readDeadline, writeDeadline time.Time
-	wake                        chan struct{} // if not nil, to be closed when those change
+	wake                        chan struct{} // if not nil, it is closed when the fields above change
 }
 
-func (b *Bed) newEnd(socket net.Conn, owner *process, dialed, inbound route, alone bool) *end {
-	e := &end{Conn: socket, bed: b, owner: owner, dialed: dialed, inbound: inbound, alone: alone}
+func (b *Bed) newEndpoint(socket net.Conn, owner *process, dialed, inbound route, delaysWrites bool) *endpoint {
+	e := &endpoint{Conn: socket, bed: b, owner: owner, dialed: dialed, inbound: inbound, delaysWrites: delaysWrites}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.ends[e] = struct{}{}
+	b.endpoints[e] = struct{}{}
 	if b.links[dialed].state == Reset || owner != nil && owner.life.Err() != nil {
 		e.shut(syscall.ECONNRESET)
 	}
 	return e
 }
 
-// sever breaks the chosen ends. It is called with b.mu held.
-func (b *Bed) sever(chosen func(*end) bool) {
-	for e := range b.ends {
+// sever resets the chosen endpoints. The caller holds b.mu.
+func (b *Bed) sever(chosen func(*endpoint) bool) {
+	for e := range b.endpoints {
 		if chosen(e) {
 			e.shut(syscall.ECONNRESET)
 		}
 	}
 }
 
-// shut is called with Bed.mu held.
-func (e *end) shut(cause error) {
+// shut closes the endpoint, so that its calls fail with cause. The caller holds Bed.mu.
+func (e *endpoint) shut(cause error) {
 	if e.broken == nil {
 		e.broken = cause
-		delete(e.bed.ends, e)
-		_ = e.Conn.Close() // nothing more can be done for it
+		delete(e.bed.endpoints, e)
+		_ = e.Conn.Close() // the connection is being discarded
 		e.signal()
 	}
 }
 
-func (e *end) signal() {
+func (e *endpoint) signal() {
 	if e.wake != nil {
 		close(e.wake)
 		e.wake = nil
 	}
 }
 
-func (e *end) set(change func()) {
+func (e *endpoint) set(change func()) {
 	e.bed.mu.Lock()
 	defer e.bed.mu.Unlock()
 	change()
@@ -74,7 +75,7 @@ func (e *end) set(change func()) {
 }
 
 // travel waits for as long as bytes take along a route.
-func (e *end) travel(along route, deadline *time.Time) error {
+func (e *endpoint) travel(along route, deadline *time.Time) error {
 	b := e.bed
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -94,8 +95,8 @@ func (e *end) travel(along route, deadline *time.Time) error {
 	return e.broken
 }
 
-// wait lets go of Bed.mu until something changes, or a time that may be zero for never.
-func (e *end) wait(until time.Time) {
+// wait releases Bed.mu until something changes or the given time comes. A zero time means no limit.
+func (e *endpoint) wait(until time.Time) {
 	if e.wake == nil {
 		e.wake = make(chan struct{})
 	}
@@ -115,7 +116,7 @@ func (e *end) wait(until time.Time) {
 	}
 }
 
-func (e *end) Read(p []byte) (n int, err error) {
+func (e *endpoint) Read(p []byte) (n int, err error) {
 	if len(e.held) > 0 {
 		n = copy(p, e.held)
 		e.held = e.held[n:]
@@ -129,8 +130,8 @@ func (e *end) Read(p []byte) (n int, err error) {
 	return n, failure("read", err)
 }
 
-func (e *end) Write(p []byte) (int, error) {
-	if e.alone {
+func (e *endpoint) Write(p []byte) (int, error) {
+	if e.delaysWrites {
 		if err := e.travel(route{e.inbound.to, e.inbound.from}, &e.writeDeadline); err != nil {
 			return 0, failure("write", err)
 		}
@@ -140,15 +141,14 @@ func (e *end) Write(p []byte) (int, error) {
 		e.bed.mu.Lock()
 		defer e.bed.mu.Unlock()
 		if e.broken == nil && !e.bed.flows(e.inbound.from, e.inbound.to) {
-			return len(p), nil // the news that the other side is gone cannot get here
+			return len(p), nil // a stalled link would not deliver the peer's reset either
 		}
 		err = syscall.EPIPE
 	}
 	return n, failure("write", err)
 }
 
-// failure gives err the form that it has on a socket, by which clients decide
-// whether to try again.
+// failure wraps err as a socket would, since clients decide from an error's type whether to retry.
 func failure(op string, err error) error {
 	var wrapped *net.OpError
 	if err == nil || errors.Is(err, io.EOF) || errors.As(err, &wrapped) {
@@ -161,21 +161,21 @@ func failure(op string, err error) error {
 	return &net.OpError{Op: op, Net: "tcp", Err: err}
 }
 
-func (e *end) Close() error {
+func (e *endpoint) Close() error {
 	e.set(func() { e.shut(net.ErrClosed) })
 	return nil
 }
 
-func (e *end) SetReadDeadline(t time.Time) error {
+func (e *endpoint) SetReadDeadline(t time.Time) error {
 	e.set(func() { e.readDeadline = t })
 	return e.Conn.SetReadDeadline(t)
 }
 
-func (e *end) SetWriteDeadline(t time.Time) error {
+func (e *endpoint) SetWriteDeadline(t time.Time) error {
 	e.set(func() { e.writeDeadline = t })
 	return e.Conn.SetWriteDeadline(t)
 }
 
-func (e *end) SetDeadline(t time.Time) error {
+func (e *endpoint) SetDeadline(t time.Time) error {
 	return errors.Join(e.SetReadDeadline(t), e.SetWriteDeadline(t))
 }
