@@ -12,8 +12,8 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/workload"
 )
 
-// The first arguments with which this program runs itself: for one Go contender's
-// turn, and as the bare loop.
+// The program runs itself with one of these first arguments: for one run of a Go contender, or as the bare
+// loop.
 const (
 	jobCommand  = "job"
 	bareCommand = "bare"

@@ -60,7 +60,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 		return nil
 	}
 	if o.write || o.render {
-		// Before a run too, so that a broken page or results file wastes none of it.
+		// Update the page before a run too, so that a broken page or results file is found before any time is
+		// spent.
 		if err := updatePage(); err != nil || o.render {
 			return err
 		}
@@ -90,12 +91,12 @@ func runRows(ctx context.Context, o options, rows []suite.Row, progress io.Write
 		return nil, err
 	}
 	r := &runner.Runner{GoJob: []string{self, jobCommand}, JavaDir: javaDir, Scale: o.scale, Progress: progress}
-	r.Arena = &trial.Arena{
+	r.Harness = &trial.Harness{
 		Options: o.servers, Checkout: checkout, Bare: []string{self, bareCommand}, Java: r.Java, Scale: o.scale, Progress: progress,
 	}
-	defer func() { failures = errors.Join(failures, r.Arena.Close()) }()
+	defer func() { failures = errors.Join(failures, r.Harness.Close()) }()
 	for _, row := range rows {
-		r.Jobs += len(row.Turns())
+		r.Jobs += len(row.RunOrder())
 	}
 	measured := results.Results{}
 	for _, row := range rows {

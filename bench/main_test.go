@@ -35,7 +35,7 @@ func TestEveryGoContenderGivesTheFiguresThatTheReportReads(t *testing.T) {
 				row.Repeats, row.Size = 1, min(row.Size, 100_000)
 				row.Contenders = slices.DeleteFunc(slices.Clone(row.Contenders), func(c suite.Contender) bool {
 					// A search takes seconds, and the two rate rows differ only in their traffic.
-					return c.Java || row.Name == "rate-200ms" && c.Side != suite.Control
+					return c.Java || row.Name == "rate-200ms" && c.Origin != suite.Control
 				})
 				got, err := runRows(t.Context(), options{scale: 0.01}, []suite.Row{row}, io.Discard)
 				if err != nil {
@@ -113,7 +113,7 @@ func TestEveryTargetRestsOnFiguresThatATableShows(t *testing.T) {
 	}
 }
 
-func TestContendersTakeTurns(t *testing.T) {
+func TestContendersAlternate(t *testing.T) {
 	var progress, tables strings.Builder
 	args := strings.Fields("-rows ^reset/10k -only pawl,std -repeats 2 -scale 0.01")
 	if err := run(t.Context(), args, &tables, &progress); err != nil {

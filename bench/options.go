@@ -13,7 +13,7 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/trial"
 )
 
-// maxStretch keeps a turn within 20 GB or so of disk.
+// maxStretch keeps one run within about 20 GB of disk.
 const maxStretch = 12
 
 type options struct {
@@ -32,7 +32,7 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 		"run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, schedule")
 	flags.StringVar(&o.rows, "rows", "", "run only the rows whose names match this `regexp`")
 	flags.StringVar(&o.only, "only", "", "run only these `contenders`, separated by commas")
-	flags.IntVar(&o.repeats, "repeats", 0, "turns for each contender (default: the row's own, from 1 to 11)")
+	flags.IntVar(&o.repeats, "repeats", 0, "runs of each contender (default: the row's own, from 1 to 11)")
 	flags.Float64Var(&o.scale, "scale", 1, "shrink counts and durations by this factor, to try things out")
 	flags.BoolVar(&o.list, "list", false, "list the rows and their contenders, and run nothing")
 	flags.BoolVar(&o.write, "write", false, "merge each finished row into "+resultsFile+", and update the page")

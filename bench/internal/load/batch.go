@@ -10,7 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// Where the fields of a record batch begin.
+// These are the positions of a record batch's fields.
 const (
 	lengthAt     = 8
 	epochAt      = 12
@@ -25,7 +25,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // A batch is an uncompressed record batch.
 type batch []byte
 
-// newBatch makes records with no key, whose values are random, and the same each time.
+// newBatch returns a batch of records without keys. The values are random, but the same on each call.
 func newBatch(records, valueBytes int) batch {
 	random, now := rand.NewChaCha8([32]byte{}), time.Now().UnixMilli()
 	header := kmsg.RecordBatch{
@@ -44,7 +44,7 @@ func newBatch(records, valueBytes int) batch {
 	return b
 }
 
-// cutBatch returns nil if data does not begin with a whole batch.
+// cutBatch splits off the first batch. b is nil if data does not begin with a whole batch.
 func cutBatch(data []byte) (b batch, rest []byte) {
 	if len(data) < recordsAt {
 		return nil, data
@@ -68,7 +68,8 @@ func checkSum(b batch) error {
 	return nil
 }
 
-// stamp is the last eight bytes of the last value, which only a count of headers follows.
+// stamp returns the last eight bytes of the last record's value, where a due time is stored. Only the
+// record's count of headers follows them.
 func (b batch) stamp() []byte { return b[len(b)-9 : len(b)-1] }
 
 func (b batch) due() time.Duration { return time.Duration(binary.BigEndian.Uint64(b.stamp())) }

@@ -1,6 +1,6 @@
-// Package load is the client of the broker's rows. It shares the cores with the
-// broker, so it does as little as a client can: franz-go's kmsg encodes each request
-// once, the same bytes are sent again and again, and answers are read into one buffer.
+// Package load is the client for the broker's benchmarks. It shares the cores with the broker, so it does as
+// little as a client can: franz-go's kmsg encodes each request once, the same bytes are sent again and again,
+// and responses are read into one buffer.
 //
 // It imports no other package of the benchmark.
 package load
@@ -63,7 +63,8 @@ func (c *conn) close() {
 	c.reset()
 }
 
-// reset leaves no port in TIME_WAIT, or a few turns of 10,000 would use them all.
+// reset closes the socket without TIME_WAIT. Otherwise a few runs with 10,000 connections would use up the
+// ports.
 func (c *conn) reset() {
 	_ = c.socket.SetLinger(0) // both fail only if it is closed already
 	_ = c.socket.Close()

@@ -40,9 +40,9 @@ func (t *Topic) newReader(ctx context.Context, partitions []int32) (*reader, err
 	return r, err
 }
 
-// readTo fetches until each partition has reached its end.
+// readTo fetches until each partition has reached its offset in ends.
 func (r *reader) readTo(ends []int64, each func(batch) error) error {
-	for r.aim(ends) {
+	for r.prepareFetch(ends) {
 		if err := r.fetch(each); err != nil {
 			return err
 		}
@@ -50,8 +50,9 @@ func (r *reader) readTo(ends []int64, each func(batch) error) error {
 	return nil
 }
 
-// aim encodes a request for the partitions that are short of their ends, if any are.
-func (r *reader) aim(ends []int64) bool {
+// prepareFetch encodes a request for the partitions that have not reached their offsets in ends, and reports
+// whether there are any.
+func (r *reader) prepareFetch(ends []int64) bool {
 	wanted := r.req.Topics[0].Partitions[:0]
 	for partition, offset := range r.next {
 		if offset < ends[partition] {
@@ -65,7 +66,7 @@ func (r *reader) aim(ends []int64) bool {
 	return len(wanted) > 0
 }
 
-// fetch sends the request last aimed, and shows each new batch to each, if not nil.
+// fetch sends the prepared request. If each is not nil, it is called with every new batch.
 func (r *reader) fetch(each func(batch) error) error {
 	if err := r.send(r.frame); err != nil {
 		return err
@@ -105,7 +106,7 @@ func (r *reader) take(p *kmsg.FetchResponseTopicPartition, each func(batch) erro
 	return kerr.ErrorForCode(p.ErrorCode)
 }
 
-// A Consumer has connections that each read all that a topic on one node holds.
+// A Consumer is a set of connections, each of which reads the whole of a topic on one node.
 type Consumer struct {
 	ends    []int64
 	readers []*reader
@@ -136,7 +137,7 @@ func (c *Consumer) Run(limit time.Duration) (total Tally, err error) {
 		r.tally = Tally{}
 		group.Go(func() (err error) {
 			for err == nil && (r.tally.Records == 0 || time.Since(began) < limit) {
-				if r.aim(c.ends) {
+				if r.prepareFetch(c.ends) {
 					err = r.fetch(nil)
 					continue
 				}

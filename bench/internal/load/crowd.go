@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// A Crowd is many connections to an empty topic. Each has a fetch parked, and sends
-// another when that times out, as an idle consumer does.
+// A Crowd is many connections to an empty topic. Each has a fetch parked, and sends another when that one
+// times out, as an idle consumer does.
 type Crowd struct {
 	topic   *Topic
 	group   *errgroup.Group
@@ -20,19 +20,19 @@ type Crowd struct {
 	fetches atomic.Int64
 }
 
-// NewCrowd returns when every connection has waited out a fetch. They close when ctx ends.
+// NewCrowd returns when a fetch has timed out on every connection. The connections close when ctx ends.
 func NewCrowd(ctx context.Context, t *Topic, connections int) (*Crowd, error) {
 	c := &Crowd{topic: t}
 	c.group, c.failed = errgroup.WithContext(ctx)
 	ends, began := slices.Repeat([]int64{1}, len(t.leaders)), time.Now()
 	for i := range connections {
-		// Spread over a whole wait, or the fetches would time out in bursts.
+		// Spread the connections over a whole fetch wait, or the fetches would time out in bursts.
 		time.Sleep(fetchWait*time.Duration(i)/time.Duration(connections) - time.Since(began))
 		r, err := t.newReader(ctx, []int32{int32(i % len(t.leaders))})
 		if err != nil {
 			return nil, fmt.Errorf("opening connection %d of %d: %w", i+1, connections, err)
 		}
-		r.aim(ends)
+		r.prepareFetch(ends)
 		c.group.Go(func() error { return c.poll(r) })
 	}
 	return c, Retry(c.failed, func() error {
@@ -56,7 +56,7 @@ func (c *Crowd) poll(r *reader) error {
 	return nil
 }
 
-// Run counts the fetches that time out, for a whole number of waits that covers limit.
+// Run counts the fetches that time out. It runs for limit, rounded up to a whole number of fetch waits.
 func (c *Crowd) Run(limit time.Duration) (Tally, error) {
 	before := c.fetches.Load()
 	for began := time.Now(); time.Since(began) < limit || c.fetches.Load() == before; {
@@ -69,7 +69,7 @@ func (c *Crowd) Run(limit time.Duration) (Tally, error) {
 	return Tally{Requests: c.fetches.Load() - before}, nil
 }
 
-// Wake produces a record to each partition, and returns when every connection has one.
+// Wake produces a record to each partition, and returns when every connection has fetched a record.
 func (c *Crowd) Wake(ctx context.Context, recordBytes int) error {
 	p, err := NewProducer(ctx, c.topic, Shape{Connections: 1, InFlight: 1, RecordBytes: recordBytes, RequestBytes: recordBytes})
 	if err != nil {

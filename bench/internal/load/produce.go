@@ -17,12 +17,12 @@ type Shape struct {
 	Connections int
 	InFlight    int // requests on each connection
 	RecordBytes int
-	// RequestBytes of values are shared among all the partitions that a connection's
-	// node leads. With 0, a request is one record, and connection i has partition i.
+	// RequestBytes is the size of the values in one request, shared among all the partitions that the
+	// connection's node leads. With 0, a request has one record, and connection i writes to partition i.
 	RequestBytes int
 }
 
-// A Tally is work that the broker has answered.
+// A Tally counts the work that the broker has answered.
 type Tally struct {
 	Requests, Records int64
 	Bytes             int64 // of whole batches
@@ -84,8 +84,8 @@ func (s *sender) encode(t *Topic, b batch) {
 	}
 }
 
-// Run produces flat out until it has used the time or sent the bytes, and waits for
-// every answer. Each connection sends at least one request.
+// Run produces as fast as it can until the time is up or maxBytes are sent, and waits for every response.
+// Each connection sends at least one request.
 func (p *Producer) Run(limit time.Duration, maxBytes int64) (Tally, error) {
 	var sentBytes atomic.Int64
 	var group errgroup.Group
@@ -101,7 +101,7 @@ func (p *Producer) Run(limit time.Duration, maxBytes int64) (Tally, error) {
 	return p.tally(), err
 }
 
-// tally hands the acknowledgements since the last one to the topic, and sums them.
+// tally adds the acknowledgements since its last call to the topic's counts, and returns their sum.
 func (p *Producer) tally() (total Tally) {
 	for _, s := range p.senders {
 		batches := s.acks * int64(len(s.partitions))

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// roundRequests is how many each connection sends between two looks at the clock.
+// roundRequests is how many requests each connection sends between two readings of the clock.
 const roundRequests = 100
 
 // A Relay produces single records to consumers, one for each partition, whose
@@ -36,7 +36,7 @@ func NewRelay(ctx context.Context, t *Topic, shape Shape) (r *Relay, err error) 
 	return r, nil
 }
 
-// FlatOut relays as fast as the broker can, for at least that long.
+// FlatOut produces and consumes as fast as the broker allows, for at least limit.
 func (r *Relay) FlatOut(limit time.Duration) (total Tally, err error) {
 	var jobs []func() error
 	for _, s := range r.senders {
@@ -49,9 +49,9 @@ func (r *Relay) FlatOut(limit time.Duration) (total Tally, err error) {
 	return total, err
 }
 
-// Paced sends records at even intervals, whether or not earlier ones are answered. It
-// returns, sorted, how long after it was due to be sent each reached its consumer, so
-// a broker that holds up the sender is charged for that too.
+// Paced sends records at even intervals, whether or not earlier ones are acknowledged. It returns the sorted
+// delays from when each record was due to be sent until it reached its consumer. So a broker that holds up
+// the sender is charged for that too.
 func (r *Relay) Paced(perSecond float64, limit time.Duration) (Tally, []time.Duration, error) {
 	each := max(int(perSecond*limit.Seconds())/len(r.senders), 1)
 	began := time.Now()
@@ -83,7 +83,7 @@ func (r *Relay) Paced(perSecond float64, limit time.Duration) (Tally, []time.Dur
 	return r.tally(), all, err
 }
 
-// relay runs jobs that send so many requests on each connection, and consumes those.
+// relay runs jobs, which send the given number of requests on each connection, and consumes their records.
 func (r *Relay) relay(requests int, jobs []func() error, watcher func(partition int) func(batch) error) error {
 	ends := slices.Clone(r.topic.acked)
 	for _, s := range r.senders {
@@ -97,7 +97,7 @@ func (r *Relay) relay(requests int, jobs []func() error, watcher func(partition 
 	for _, job := range jobs {
 		running.Go(func() {
 			if err := job(); err != nil {
-				r.abort(err) // or the others would wait for it for ever
+				r.abort(err) // or the other jobs would wait for this one for ever
 			}
 		})
 	}

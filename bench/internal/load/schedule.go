@@ -17,14 +17,15 @@ import (
 // ScheduledValueBytes is the size of a Scheduler's values.
 const ScheduledValueBytes = 100
 
-// noise gives the values, so that compression gains nothing from them.
+// noise is random data for the values, so that compression gains nothing.
 var noise = sync.OnceValue(func() []byte {
 	data := make([]byte, 4<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // it never fails
 	return data
 })
 
-// A Scheduler is franz-go at its defaults, on one partition of a topic and its schedule topic.
+// A Scheduler is a franz-go client with default settings, for one partition of a schedule topic and its
+// target.
 type Scheduler struct {
 	kafka                 *kgo.Client
 	ctx                   context.Context
@@ -63,8 +64,8 @@ func (c *Scheduler) record(topic string, headers ...kgo.RecordHeader) *kgo.Recor
 // Plain returns a record for the target.
 func (c *Scheduler) Plain() *kgo.Record { return c.record(c.target) }
 
-// Scheduled returns a record for the schedule topic. Its headers come from a slab, so that
-// making them up costs little beside sending them.
+// Scheduled returns a record for the schedule topic. Its headers come from a slab, so that building them
+// costs little compared with sending them.
 func (c *Scheduler) Scheduled(due time.Time, withID bool) *kgo.Record {
 	if len(c.slab) == 0 {
 		c.slab = make([]headerSpace, 1024)
@@ -89,7 +90,7 @@ func (c *Scheduler) note(_ *kgo.Record, err error) {
 	}
 }
 
-// Send produces so many records, and returns when all are acknowledged.
+// Send produces count records, and returns when all are acknowledged.
 func (c *Scheduler) Send(count int, next func() *kgo.Record) error {
 	note := c.note
 	for i := 0; i < count && c.failure.Load() == nil; i++ {
@@ -102,8 +103,8 @@ func (c *Scheduler) Send(count int, next func() *kgo.Record) error {
 	return err
 }
 
-// Receive calls f with how late each of so many deliveries has come, and fails if
-// one is early or comes twice.
+// Receive waits for count deliveries, and calls f with the lateness of each. It fails if a record is early or
+// arrives twice.
 func (c *Scheduler) Receive(count int, f func(late time.Duration)) error {
 	var seen []bool
 	for count > 0 {

@@ -10,19 +10,19 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// A Topic is where a load goes. It counts what has been acknowledged.
+// A Topic is the topic that a load writes to. It counts what has been acknowledged.
 type Topic struct {
 	Name string
 
 	seed    string
 	id      [16]byte
-	leaders []string // the address of each partition's
+	leaders []string // the address of each partition's leader
 	acked   []int64  // records, by partition
 	bytes   int64    // of acknowledged batches
 	sink    bool
 }
 
-// Sink is a server that answers each frame with an empty one, in a topic's place.
+// Sink returns a Topic that stands for the bare loop, a server that answers each frame with an empty one.
 func Sink(addr string, partitions int) *Topic {
 	t := &Topic{sink: true, acked: make([]int64, partitions)}
 	for range partitions {
@@ -55,7 +55,7 @@ func metadata(ctx context.Context, addr string, topics ...string) (*kmsg.Metadat
 	return ask[*kmsg.MetadataResponse](ctx, addr, req)
 }
 
-// AwaitCluster returns when each of the nodes knows them all.
+// AwaitCluster returns when every node lists all the nodes in its metadata.
 func AwaitCluster(ctx context.Context, addrs []string) error {
 	return Retry(ctx, func() error {
 		for _, addr := range addrs {
@@ -166,7 +166,7 @@ func (t *Topic) ends(ctx context.Context) ([]int64, error) {
 // Acknowledged is the size of all the batches that the broker has acknowledged.
 func (t *Topic) Acknowledged() (bytes int64) { return t.bytes }
 
-// Credit counts records that another client has had acknowledged by partition 0.
+// Credit counts records that another client wrote to partition 0, and that were acknowledged.
 func (t *Topic) Credit(records, bytes int64) {
 	t.acked[0] += records
 	t.bytes += bytes

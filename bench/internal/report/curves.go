@@ -11,7 +11,7 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
-// A panel of curves, in pixels.
+// These are the dimensions of a panel of curves, in pixels.
 const (
 	curvesTop    = 92
 	curvesHeight = 200
@@ -19,7 +19,7 @@ const (
 	legendPitch  = 170
 )
 
-// A rival's curve is dashed, so that colour is not all that tells them apart.
+// A competitor's curve is dashed, so that the curves differ in more than colour.
 const curveStyle = `<style>
 .grid{stroke:#d1d9e0}.curve{fill:none;stroke-width:2.5;stroke-linejoin:round}.band{opacity:.18}
 .curve.pawl{stroke:#2f81f7}.curve.peer{stroke:#8c959f;stroke-dasharray:7 4}
@@ -37,7 +37,7 @@ func curves(all results.Results, t suite.Table, panels []suite.Line) string {
 	for i, c := range t.Columns {
 		x := margin + i*legendPitch
 		fmt.Fprintf(&b, `<path class="curve %s" d="M%d 48h29"/><text x="%d" y="52">%s</text>`+"\n",
-			barClass[c.Side], x, x+36, html.EscapeString(c.Label))
+			barClass[c.Origin], x, x+36, html.EscapeString(c.Label))
 	}
 	width := (plotWidth - 2*margin) / len(panels)
 	for i, l := range panels {
@@ -101,6 +101,6 @@ func drawCurves(b *strings.Builder, all results.Results, t suite.Table, l suite.
 			medians, highs, lows = medians+at(p.median), highs+at(p.high), at(p.low)+lows
 		}
 		fmt.Fprintf(b, `<polygon class="band %s" points="%s"/><polyline class="curve %[1]s" points="%[3]s"/>`+"\n",
-			barClass[c.Side], highs+lows, medians)
+			barClass[c.Origin], highs+lows, medians)
 	}
 }

@@ -17,7 +17,7 @@ const (
 	endMarker = "<!-- /bench -->"
 )
 
-// Summary is the tables and targets that the results bear on, as Markdown.
+// Summary returns, as Markdown, the tables and targets for which there are results.
 func Summary(all results.Results, sections []suite.Section) string {
 	var b strings.Builder
 	for _, s := range sections {
@@ -62,7 +62,8 @@ func WritePage(path string, all results.Results, sections []suite.Section) error
 	return os.WriteFile(path, []byte(page), 0o644)
 }
 
-// tablesAndPlots adds the plots that it links to to plots, by relative path.
+// tablesAndPlots returns a section's tables as Markdown. It adds the plots that they link to to plots, by
+// relative path.
 func tablesAndPlots(all results.Results, s suite.Section, plots map[string]string) string {
 	var b strings.Builder
 	for _, t := range s.Tables {

@@ -33,7 +33,7 @@ text{font:13px system-ui,sans-serif;fill:#1f2328}.title{font-size:15px;font-weig
 </style>
 `
 
-var barClass = map[suite.Side]string{suite.Pawl: "pawl", suite.Standard: "standard", suite.Peer: "peer", suite.Control: "control"}
+var barClass = map[suite.Origin]string{suite.Pawl: "pawl", suite.Standard: "standard", suite.Peer: "peer", suite.Control: "control"}
 
 // plot draws a panel for each of the table's plotted lines that has been
 // measured, or returns "" if none has.
@@ -107,7 +107,7 @@ func drawPanel(b *strings.Builder, all results.Results, t suite.Table, l suite.L
 		}
 		top, low, high := barsTop+i*barPitch, left+length(slices.Min(s)), left+length(slices.Max(s))
 		fmt.Fprintf(b, `<rect class="%s" x="%.0f" y="%d" width="%.1f" height="%d"/>`,
-			barClass[c.Side], left, top, length(s.Median()), barHeight)
+			barClass[c.Origin], left, top, length(s.Median()), barHeight)
 		if s.Median() > end {
 			fmt.Fprintf(b, `<path class="cut" d="M%.0f %dl-6 %d"/>`, high-10, top-1, barHeight+2)
 		}

@@ -12,9 +12,9 @@ import (
 )
 
 var (
-	ours    = suite.Contender{ID: "ours", Label: "Ours", Side: suite.Pawl}
-	theirs  = suite.Contender{ID: "theirs", Label: "Theirs <&>", Side: suite.Peer}
-	control = suite.Contender{ID: "control", Label: "Control", Side: suite.Control}
+	ours    = suite.Contender{ID: "ours", Label: "Ours", Origin: suite.Pawl}
+	theirs  = suite.Contender{ID: "theirs", Label: "Theirs <&>", Origin: suite.Peer}
+	control = suite.Contender{ID: "control", Label: "Control", Origin: suite.Control}
 
 	recorded = results.Results{
 		"won": {

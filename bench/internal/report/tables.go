@@ -10,8 +10,7 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
-// markdownTable aligns all columns but the first as given. With no lines it is
-// empty.
+// markdownTable aligns all columns but the first as given. It returns "" if there are no lines.
 func markdownTable(head []string, align string, lines [][]string) string {
 	if len(lines) == 0 {
 		return ""
@@ -68,7 +67,7 @@ func advantage(l suite.Line, a, b results.Samples) (times float64, defined bool)
 	return b.Median() / a.Median(), true
 }
 
-func isRival(c suite.Contender) bool { return c.Side == suite.Standard || c.Side == suite.Peer }
+func isRival(c suite.Contender) bool { return c.Origin == suite.Standard || c.Origin == suite.Peer }
 
 // figureTable shows the lines that have been measured. Each rival's cell ends
 // with the first column's advantage over it.

@@ -9,15 +9,15 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
-// listedChecks is how many checks a target may have and still show each.
+// listedChecks is the most checks that are listed for a target. With more, only the worst is shown.
 const listedChecks = 2
 
 func samples(all results.Results, f suite.Figure) results.Samples {
 	return all[f.Row].Figures[f.Contender.ID][f.Metric]
 }
 
-// value is what a check comes to, rounded as it is shown so that the verdict
-// agrees with what the reader sees.
+// value returns a check's result, rounded as it is shown so that the verdict agrees with what the reader
+// sees.
 func value(all results.Results, c suite.Check, digits int) (v float64, measured bool) {
 	of := samples(all, c.Of)
 	if len(of) == 0 {

@@ -33,7 +33,7 @@ type Setting struct {
 	Java    string `json:"java,omitempty"`
 }
 
-// Add records one turn of a contender, to four significant digits.
+// Add records the figures of one run of a contender, to four significant digits.
 func (r *Row) Add(contender string, figures map[string]float64) {
 	if r.Figures == nil {
 		r.Figures = map[string]map[string]Samples{}
@@ -95,7 +95,7 @@ func Merge(path string, rows Results) error {
 // Samples are the repeats of one measurement.
 type Samples []float64
 
-// Median needs at least one sample.
+// Median returns the median. There must be at least one sample.
 func (s Samples) Median() float64 {
 	sorted := slices.Sorted(slices.Values(s))
 	return (sorted[(len(s)-1)/2] + sorted[len(s)/2]) / 2

@@ -36,7 +36,7 @@ func rowOf(contenders ...string) Row {
 	return r
 }
 
-func TestTurnsAccumulateAtFourDigits(t *testing.T) {
+func TestRunsAccumulateAtFourDigits(t *testing.T) {
 	if got := rowOf("a", "a").Figures["a"]["ns"]; !reflect.DeepEqual(got, Samples{123.5, 123.5}) {
 		t.Errorf("got %v", got)
 	}

@@ -80,8 +80,8 @@ func buildJava(ctx context.Context, dir string) error {
 	return os.WriteFile(stamp, nil, 0o644)
 }
 
-// command gives the job a fixed heap with room to spare, and the collector that
-// is built for throughput.
+// command returns the command for a Java job. The job gets a fixed heap with room to spare, and the collector
+// that is built for throughput.
 func (j *javaRuntime) command(row suite.Row, scale float64) []string {
 	heapMiB, youngMiB := 2048, 512
 	switch {

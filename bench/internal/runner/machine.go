@@ -25,7 +25,7 @@ var (
 	contextSwitches = regexp.MustCompile(`(?m)^voluntary_ctxt_switches:\s*(\d+)$`)
 )
 
-// setting leaves out what this system will not tell.
+// setting describes the date, commit and machine of a run. It leaves out what it cannot find on this system.
 func setting(ctx context.Context) results.Setting {
 	s := results.Setting{
 		Date:    time.Now().UTC().Format(time.DateOnly),

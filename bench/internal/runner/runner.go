@@ -1,6 +1,6 @@
-// Package runner runs a row: it gives each contender its turns, and gathers their
-// figures. A server's turn is left to trial; any other is a job, in a fresh process.
-// It imports suite, results, workload, trial and server.
+// Package runner runs a row: it runs each contender the row's number of times, and gathers the figures.
+// Package trial runs a contender that is a server. Any other run is a job in a fresh process. It imports
+// suite, results, workload, trial and server.
 //
 // A job's process takes the workload, the contender, the size and the scale as
 // its last arguments, and prints a metric and a value on each line.
@@ -39,14 +39,14 @@ type Runner struct {
 	Scale    float64
 	Progress io.Writer
 	Jobs     int // in the whole run, for the progress lines
-	Arena    *trial.Arena
+	Harness  *trial.Harness
 
 	started int
 	began   time.Time
 	java    *javaRuntime // made when first needed
 }
 
-// Run gives each contender of a row its turns.
+// Run runs all the contenders of a row, and returns their figures.
 func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	if r.began.IsZero() {
 		r.began = time.Now()
@@ -55,14 +55,14 @@ func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	if row.HasServers() {
 		limited, cancel := context.WithTimeout(ctx, prepareTimeout)
 		defer cancel()
-		if err := r.Arena.Prepare(limited, row); err != nil {
+		if err := r.Harness.Prepare(limited, row); err != nil {
 			return results.Row{}, fmt.Errorf("preparing row %s: %w", row.Name, err)
 		}
 	}
-	for _, c := range row.Turns() {
+	for _, c := range row.RunOrder() {
 		r.started++
 		fmt.Fprintf(r.Progress, "[%d/%d %v] %s %s:", r.started, r.Jobs, time.Since(r.began).Round(time.Second), row.Name, c.ID)
-		figures, err := r.runTurn(ctx, row, c)
+		figures, err := r.runOnce(ctx, row, c)
 		for _, metric := range slices.Sorted(maps.Keys(figures)) {
 			fmt.Fprintf(r.Progress, " %s=%.4g", metric, figures[metric])
 		}
@@ -78,11 +78,11 @@ func (r *Runner) Run(ctx context.Context, row suite.Row) (results.Row, error) {
 	return out, nil
 }
 
-func (r *Runner) runTurn(ctx context.Context, row suite.Row, c suite.Contender) (map[string]float64, error) {
+func (r *Runner) runOnce(ctx context.Context, row suite.Row, c suite.Contender) (map[string]float64, error) {
 	ctx, cancel := context.WithTimeout(ctx, jobTimeout)
 	defer cancel()
 	if row.HasServers() {
-		return r.Arena.Turn(ctx, row, c)
+		return r.Harness.Run(ctx, row, c)
 	}
 	return r.runJob(ctx, row, c)
 }

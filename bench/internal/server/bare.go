@@ -25,8 +25,8 @@ func Bare(command []string, parent string) (*Server, error) {
 	return s, nil
 }
 
-// ServeBare is the least that a broker could do: it reads each frame, writes it to
-// its connection's file in dir, and answers with an empty frame.
+// ServeBare serves the bare loop, which is the least that a broker could do: it reads each frame, writes it
+// to its connection's file in dir, and answers with an empty frame.
 func ServeBare(addr, dir string) error {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {

@@ -28,7 +28,7 @@ var scriptFlags = []string{
 var brokerFlags = []string{
 	"-Xms1G", "-Xmx1G", // as in kafka-server-start.sh
 	"-XX:G1HeapRegionSize=16M",               // or a large request is a humongous object
-	"-XX:-UseDynamicNumberOfCompilerThreads", // a thread that ends takes its count of CPU time along
+	"-XX:-UseDynamicNumberOfCompilerThreads", // the CPU time of a thread that has ended cannot be read
 }
 
 var kafkaSettings = []string{
@@ -46,7 +46,7 @@ var kafkaSettings = []string{
 	"replica.socket.receive.buffer.bytes=-1",
 	"socket.listen.backlog.size=4096",
 
-	// A pause must cost no node its place.
+	// Pausing the processes between runs must not fence a broker or cause an election.
 	"broker.session.timeout.ms=600000",
 	"controller.quorum.fetch.timeout.ms=600000",
 

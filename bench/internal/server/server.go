@@ -44,8 +44,7 @@ func newServer(parent string, nodes int) (s *Server, spare []string, err error) 
 	return &Server{Addrs: addrs[:nodes], HTTP: addrs[nodes], dir: dir}, addrs[nodes+1:], err
 }
 
-// freeAddrs picks ports below those of outgoing connections, so that no client takes
-// one before its server does.
+// freeAddrs picks ports below the ephemeral range, so that no client takes a port before its server does.
 func freeAddrs(n int) (addrs []string, err error) {
 	const first, count, tries = 12000, 20000, 100
 	for range tries {
@@ -102,11 +101,11 @@ func (s *Server) WhileUp(ctx context.Context) (context.Context, context.CancelFu
 
 func (s *Server) signal(signal os.Signal) {
 	for _, node := range s.nodes {
-		_ = node.Signal(signal) // WhileUp tells of one that has ended
+		_ = node.Signal(signal) // WhileUp reports a node that has ended
 	}
 }
 
-// Pause keeps the nodes off the cores until Resume.
+// Pause stops the nodes' processes until Resume, so that they use no CPU.
 func (s *Server) Pause() { s.signal(pauseSignal) }
 
 // Resume undoes Pause.

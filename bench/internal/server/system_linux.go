@@ -12,13 +12,14 @@ import (
 
 const pauseSignal, resumeSignal = syscall.SIGSTOP, syscall.SIGCONT
 
-// start ties the child's life to this process's, which matters most if it is paused.
+// start starts a child that is killed when this process ends. That matters most if the child is paused.
 func start(cmd *exec.Cmd) error {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd.Start()
 }
 
-// processCPU is the total of /proc/PID/stat, which rounds it to 10 ms, in nanoseconds.
+// processCPU returns a process's user and system time. /proc/PID/stat has the same total, but rounded to 10
+// ms.
 func processCPU(pid int) (time.Duration, error) {
 	const scheduled = 2 // the clock's id is made as clock_getcpuclockid(3) makes it
 	var t unix.Timespec
@@ -26,9 +27,9 @@ func processCPU(pid int) (time.Duration, error) {
 	return time.Duration(t.Nano()), err
 }
 
-// TouchFreePages has the kernel use and free that much memory. A virtual machine may
-// have given its free pages back to the host, and whoever first writes to one pays
-// several times over for it, by chance.
+// TouchFreePages makes the kernel use and free that much memory. A virtual machine may have given its free
+// pages back to the host. The first write to such a page is several times slower, and that cost would
+// otherwise fall on a contender by chance.
 func TouchFreePages(bytes int64) error {
 	pages, err := unix.Mmap(-1, 0, int(max(bytes, 1)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {

@@ -24,7 +24,7 @@ type Load struct {
 	Connections, InFlight int
 	RecordBytes           int
 	RequestBytes          int // of values; 0 is one record
-	MB                    int // the most that a window produces, or what a log is filled with
+	MB                    int // the most that one measurement produces, or how much a log is filled with
 }
 
 // Percentiles are those that a latency row records.
@@ -33,8 +33,8 @@ var Percentiles = []float64{50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9}
 // PercentileMetric names one of the Percentiles.
 func PercentileMetric(p float64) string { return fmt.Sprintf("p%g_ms", p) }
 
-// batched is what a client sends when it has a backlog. With its lead-in, a window
-// stays within one segment and the page cache, so that only an fsync waits for the disk.
+// batched is what a client sends when it has a backlog. A measurement and its lead-in stay within one segment
+// and the page cache, so that only an fsync waits for the disk.
 func batched(recordBytes, partitions int) Load {
 	return Load{Nodes: 1, Partitions: partitions, Connections: 2, InFlight: 5, RecordBytes: recordBytes, RequestBytes: 800_000, MB: 900}
 }
@@ -65,16 +65,16 @@ func (l Load) onThreeNodes() Load {
 	return l
 }
 
-// KafkaWarmUp is the work that a new Kafka is warmed on. The first shows its compilers
-// the paths that the second does not take, so that their work is not thrown away later.
+// KafkaWarmUp returns the two loads that warm up a new Kafka. The first shows the JVM's compilers the paths
+// that the second does not take, so that compiled code is not thrown away later.
 func KafkaWarmUp(nodes int) (first, then Row) {
 	first = brokerRow("produce", "warm-up", batched(1000, 6).holding(100), kafkaSynced)
 	first.Load.Nodes = nodes
 	return first, brokerRow("latency", "warm-up", relayed(nodes), kafkaUnsynced)
 }
 
-// latencyTurns is high because one pause of the machine decides a turn's p99.
-const latencyTurns = 11
+// latencyRepeats is high because one pause of the machine decides a run's p99.
+const latencyRepeats = 11
 
 func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
 	row := newRow(workload, suffix, 0, 5, contenders...)
@@ -82,7 +82,7 @@ func brokerRow(workload, suffix string, l Load, contenders ...Contender) Row {
 	return row
 }
 
-func (r Row) turnsEach(repeats int) Row {
+func (r Row) repeated(repeats int) Row {
 	r.Repeats = repeats
 	return r
 }
@@ -94,7 +94,7 @@ var (
 	allFour  = slices.Concat(unsynced, synced)
 	withBare = slices.Concat(unsynced, []Contender{bareLoop})
 	allFive  = slices.Concat(withBare, synced)
-	// Pawl's default runs at the rate of Kafka's too.
+	// Pawl with fsync, its default, also runs at the rate chosen for Kafka's default.
 	atUnsyncedRate = slices.Concat(unsynced, []Contender{pawlSynced})
 )
 
@@ -109,24 +109,24 @@ var (
 	consume1   = brokerRow("consume", "1p", batched(1000, 1).holding(200), unsynced...)
 	consume100 = brokerRow("consume", "100p", batched(1000, 100).holding(200), unsynced...)
 
-	latency       = brokerRow("latency", "nosync", relayed(1), atUnsyncedRate...).turnsEach(latencyTurns)
-	latencySynced = brokerRow("latency", "fsync", relayed(1), synced...).turnsEach(latencyTurns)
+	latency       = brokerRow("latency", "nosync", relayed(1), atUnsyncedRate...).repeated(latencyRepeats)
+	latencySynced = brokerRow("latency", "fsync", relayed(1), synced...).repeated(latencyRepeats)
 
 	parked1k  = brokerRow("parked", "1k", crowded(1000), pawlSynced)
 	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
 
-	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).turnsEach(3)
-	launch = brokerRow("launch", "", oneEach(1), defaults...).turnsEach(3)
+	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).repeated(3)
+	launch = brokerRow("launch", "", oneEach(1), defaults...).repeated(3)
 
 	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).onThreeNodes().holding(500), allFour...)
 	clusterSingles       = brokerRow("produce", "3-nodes-singles", singles(100).onThreeNodes(), allFour...)
-	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...).turnsEach(latencyTurns)
-	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...).turnsEach(latencyTurns)
+	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...).repeated(latencyRepeats)
+	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...).repeated(latencyRepeats)
 
-	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).turnsEach(3)
-	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).turnsEach(3)
-	shortLog      = brokerRow("log", "200MB", batched(1000, 1).holding(200), pawlSynced).turnsEach(3)
-	longLog       = brokerRow("log", "2GB", batched(1000, 1).holding(2000), pawlSynced).turnsEach(3)
+	partitions1k  = brokerRow("partitions", "1k", oneEach(1000), pawlSynced).repeated(3)
+	partitions10k = brokerRow("partitions", "10k", oneEach(10_000), pawlSynced).repeated(3)
+	shortLog      = brokerRow("log", "200MB", batched(1000, 1).holding(200), pawlSynced).repeated(3)
+	longLog       = brokerRow("log", "2GB", batched(1000, 1).holding(2000), pawlSynced).repeated(3)
 
 	testStart1 = newRow("test-start", "1-node", 1, 3, brokertest, kfake)
 	testStart3 = newRow("test-start", "3-nodes", 3, 3, brokertest, kfake)
@@ -135,8 +135,8 @@ var (
 func broker() Section {
 	return Section{
 		Name: "broker",
-		// Those that share a Kafka are together. Those that make many files come before any
-		// is deleted, since ext4 without a journal is slow to pass over recently freed inodes.
+		// Rows that share a Kafka cluster are adjacent. Rows that create many files come before any file is
+		// deleted, since ext4 without a journal is slow to skip recently freed inodes.
 		Rows: []Row{
 			partitions1k, partitions10k,
 			single1, single100, small1, small100, large1, large100, consume1, consume100, latency, latencySynced, parked10k, tools,

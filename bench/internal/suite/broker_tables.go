@@ -2,7 +2,7 @@ package suite
 
 import "slices"
 
-// A measure is a metric, and how a table words it.
+// A measure is a metric and its label in a table.
 type measure struct {
 	metric, label string
 	moreIsBetter  bool

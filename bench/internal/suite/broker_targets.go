@@ -5,7 +5,7 @@ import "slices"
 // A pairing is the two contenders that a ratio compares.
 type pairing []Contender
 
-// over has a check for each row: the first contender's figure over the second's.
+// over returns a check for each row: the first contender's figure divided by the second's.
 func (p pairing) over(m measure, of ...Row) (checks []Check) {
 	for _, row := range of {
 		label := rowLabels[row.Name]
@@ -24,7 +24,7 @@ func inBothModes(m measure, without, with Row) []Check {
 	return checks
 }
 
-// growth has a check for each measure: Pawl's figure in the large row over the small.
+// growth returns a check for each measure: Pawl's figure in the large row divided by that in the small row.
 func growth(small, large Row, measures ...measure) (checks []Check) {
 	for _, m := range measures {
 		checks = append(checks, ratio(m.label, Figure{large.Name, pawlSynced, m.metric}, Figure{small.Name, pawlSynced, m.metric}))

@@ -2,8 +2,8 @@ package suite
 
 import "slices"
 
-func scheduleRow(workload, suffix string, records, turns int, contenders ...Contender) Row {
-	row := brokerRow("schedule-"+workload, suffix, Load{Nodes: 1, Partitions: 1}, contenders...).turnsEach(turns)
+func scheduleRow(workload, suffix string, records, repeats int, contenders ...Contender) Row {
+	row := brokerRow("schedule-"+workload, suffix, Load{Nodes: 1, Partitions: 1}, contenders...).repeated(repeats)
 	row.Size = records
 	return row
 }

@@ -19,50 +19,50 @@ type Section struct {
 	Tables  []Table
 }
 
-// A Row is the unit that is run and recorded: its contenders take turns at one
-// workload.
+// A Row is the unit that is run and recorded: one workload, at which each contender is run several times.
 type Row struct {
 	Name       string
 	Workload   string
 	Size       int
 	Repeats    int
 	Contenders []Contender
-	Once       []Contender // those that get one turn, whatever Repeats is
+	Once       []Contender // the contenders that run only once, whatever Repeats is
 	Load       Load        // if the contenders are servers
 }
 
-// HasServers is false if each turn is one process, which measures itself.
+// HasServers reports whether the contenders are servers. Otherwise each run is one process, which measures
+// itself.
 func (r Row) HasServers() bool { return r.Load.Nodes > 0 }
 
-// Turns is the order in which the contenders run. Each round starts with the
-// next of them, so that a change in the machine's speed falls on all alike.
-func (r Row) Turns() []Contender {
-	var turns []Contender
+// RunOrder lists the contender of each run. Each round starts with the next contender, so that a change in
+// the machine's speed affects all alike.
+func (r Row) RunOrder() []Contender {
+	var order []Contender
 	for round := range r.Repeats {
 		for i := range r.Contenders {
 			c := r.Contenders[(round+i)%len(r.Contenders)]
 			if round == r.Repeats/2 || !slices.Contains(r.Once, c) {
-				turns = append(turns, c)
+				order = append(order, c)
 			}
 		}
 	}
-	return turns
+	return order
 }
 
 // A Contender is one implementation at one choice of settings.
 type Contender struct {
-	ID    string
-	Label string
-	Side  Side
-	Java  bool
+	ID     string
+	Label  string
+	Origin Origin
+	Java   bool
 }
 
-// A Side says whose a contender is.
-type Side int
+// An Origin says whose implementation a contender is.
+type Origin int
 
-// A Control is no contender: it shows what the harness or the machine adds.
+// These are the origins. A Control does not compete: it shows what the harness or the machine adds.
 const (
-	Pawl Side = iota
+	Pawl Origin = iota
 	Standard
 	Peer
 	Control
@@ -113,7 +113,7 @@ type Line struct {
 
 func ratio(label string, of, over Figure) Check { return Check{label, of, &over} }
 
-// once are the contenders that take long and decide no close verdict.
+// once lists the contenders that run only once, because they are slow and decide no close verdict.
 var once = []Contender{goZero, pawlRoomy, kafkaDefault, goGenerator, javaGenerator}
 
 func newRow(workload, suffix string, size, repeats int, contenders ...Contender) Row {

@@ -29,7 +29,7 @@ var sizes = []struct {
 
 var threadings = []struct{ label, metric string }{{"one goroutine", "one_ns"}, {"one per core", "all_ns"}}
 
-// costWorkloads are run at every size, and priced in CPU time.
+// costWorkloads are run at every size, and measured in CPU time.
 var costWorkloads = []struct {
 	name, title string
 	contenders  []Contender

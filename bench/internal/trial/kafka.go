@@ -15,50 +15,50 @@ const (
 	// Kafka is warm when its compilers take less than this share of its CPU time.
 	warmCompilerPercent = 5
 
-	// Warm or not, no further window begins after these.
+	// No further warm-up begins after these times, even if Kafka is not warm yet.
 	warmUpPerNode    = 80 * time.Second
 	rehearsalPerNode = 15 * time.Second
 
 	// loneRate is for a latency row that is run without Kafka.
-	loneRate = 5000
+	rateWithoutKafka = 5000
 )
 
-// rehearse has Kafka, if it takes part, do the row's work unrecorded until it is warm.
-// For a latency row it also finds Kafka's top rate.
-func (a *Arena) rehearse(ctx context.Context, row suite.Row) error {
-	a.rate = loneRate
-	if a.Rate > 0 {
-		a.rate = a.Rate
+// rehearse runs the row on Kafka, if Kafka is a contender, without recording it, until Kafka is warm. For a
+// latency row it also finds Kafka's top rate.
+func (h *Harness) rehearse(ctx context.Context, row suite.Row) error {
+	h.rate = rateWithoutKafka
+	if h.Rate > 0 {
+		h.rate = h.Rate
 	}
 	w := workloads[row.Workload]
 	kafkas := slices.DeleteFunc(slices.Clone(row.Contenders), func(c suite.Contender) bool { return !c.Java })
 	if len(kafkas) == 0 || w.launches {
 		return nil
 	}
-	if err := a.startKafka(ctx, row.Load.Nodes); err != nil || w.unrehearsed {
+	if err := h.startKafka(ctx, row.Load.Nodes); err != nil || w.unrehearsed {
 		return err
 	}
 	limit := rehearsalPerNode * time.Duration(row.Load.Nodes)
 	if w.paced {
-		top, err := a.warm(ctx, a.newTurn(row, kafkas[0]), limit)
+		top, err := h.warm(ctx, h.newTrial(row, kafkas[0]), limit)
 		if err != nil {
 			return err
-		} else if a.Rate == 0 {
-			a.rate = top / 2
+		} else if h.Rate == 0 {
+			h.rate = top / 2
 		}
 	}
 	for _, c := range kafkas {
-		if err := a.playUntilWarm(ctx, row, c, limit); err != nil {
+		if err := h.runUntilWarm(ctx, row, c, limit); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (a *Arena) playUntilWarm(ctx context.Context, row suite.Row, c suite.Contender, limit time.Duration) error {
+func (h *Harness) runUntilWarm(ctx context.Context, row suite.Row, c suite.Contender, limit time.Duration) error {
 	for began := time.Now(); ; {
-		t, w := a.newTurn(row, c), workloads[row.Workload]
-		if err := a.play(ctx, t, w); err != nil {
+		t, w := h.newTrial(row, c), workloads[row.Workload]
+		if err := h.runTrial(ctx, t, w); err != nil {
 			return fmt.Errorf("rehearsing: %w", err)
 		}
 		if t.isWarm() || time.Since(began) > t.span(limit) {
@@ -67,34 +67,34 @@ func (a *Arena) playUntilWarm(ctx context.Context, row suite.Row, c suite.Conten
 	}
 }
 
-// startKafka does nothing if one of that size is running.
-func (a *Arena) startKafka(ctx context.Context, nodes int) (err error) {
-	if a.kafka != nil && len(a.kafka.Addrs) == nodes {
+// startKafka starts and warms up a Kafka cluster, unless one of that size is running.
+func (h *Harness) startKafka(ctx context.Context, nodes int) (err error) {
+	if h.kafka != nil && len(h.kafka.Addrs) == nodes {
 		return nil
 	}
-	if err := a.dropKafka(); err != nil {
+	if err := h.dropKafka(); err != nil {
 		return err
 	}
-	fmt.Fprintf(a.Progress, "starting and warming Kafka, nodes: %d\n", nodes)
+	fmt.Fprintf(h.Progress, "starting and warming Kafka, nodes: %d\n", nodes)
 	first, then := suite.KafkaWarmUp(nodes)
-	if a.kafka, err = a.newServer(ctx, first.Contenders[0], nodes); err != nil {
+	if h.kafka, err = h.newServer(ctx, first.Contenders[0], nodes); err != nil {
 		return err
 	}
-	if err := a.kafka.Launch(); err != nil {
-		return errors.Join(err, a.dropKafka())
+	if err := h.kafka.Launch(); err != nil {
+		return errors.Join(err, h.dropKafka())
 	}
-	if err := a.play(ctx, a.newTurn(first, first.Contenders[0]), workloads[first.Workload]); err != nil {
+	if err := h.runTrial(ctx, h.newTrial(first, first.Contenders[0]), workloads[first.Workload]); err != nil {
 		return fmt.Errorf("warming Kafka: %w", err)
 	}
 	limit := warmUpPerNode * time.Duration(nodes)
-	_, err = a.warm(ctx, a.newTurn(then, then.Contenders[0]), limit)
+	_, err = h.warm(ctx, h.newTrial(then, then.Contenders[0]), limit)
 	return err
 }
 
 // warm relays records flat out until Kafka is warm, or the time is up, and returns
 // the top rate that it reached.
-func (a *Arena) warm(ctx context.Context, t *turn, limit time.Duration) (top float64, err error) {
-	err = a.play(ctx, t, workload{run: func(t *turn, ctx context.Context) error {
+func (h *Harness) warm(ctx context.Context, t *trial, limit time.Duration) (top float64, err error) {
+	err = h.runTrial(ctx, t, workload{run: func(t *trial, ctx context.Context) error {
 		relay, err := load.NewRelay(ctx, t.topic, t.shape())
 		for began := time.Now(); err == nil; {
 			err = t.measure(ctx, pacedWindow, relay.FlatOut)
@@ -111,23 +111,23 @@ func (a *Arena) warm(ctx context.Context, t *turn, limit time.Duration) (top flo
 	return top, nil
 }
 
-func (t *turn) isWarm() bool { return t.figures["compiler_percent"] < warmCompilerPercent }
+func (t *trial) isWarm() bool { return t.figures["compiler_percent"] < warmCompilerPercent }
 
-func (a *Arena) playSharedKafka(ctx context.Context, t *turn, w workload) error {
-	t.server = a.kafka
+func (h *Harness) runOnSharedKafka(ctx context.Context, t *trial, w workload) error {
+	t.server = h.kafka
 	t.server.Resume()
 	err := t.onTopic(ctx, w.run)
 	if err == nil {
 		err = t.deleteTopic(ctx)
 	}
-	if err != nil { // it is in an unknown state, so the next row gets a new one
-		return errors.Join(t.server.Explain(err), a.dropKafka())
+	if err != nil { // Kafka is in an unknown state, so the next row gets a new one
+		return errors.Join(t.server.Explain(err), h.dropKafka())
 	}
 	t.server.Pause()
 	return nil
 }
 
-func (t *turn) deleteTopic(ctx context.Context) error {
+func (t *trial) deleteTopic(ctx context.Context) error {
 	if err := t.topic.Delete(ctx); err != nil {
 		return fmt.Errorf("deleting the topic: %w", err)
 	}
@@ -140,9 +140,9 @@ func (t *turn) deleteTopic(ctx context.Context) error {
 	})
 }
 
-func (a *Arena) dropKafka() error {
-	kafka := a.kafka
-	a.kafka = nil
+func (h *Harness) dropKafka() error {
+	kafka := h.kafka
+	h.kafka = nil
 	if kafka == nil {
 		return nil
 	}

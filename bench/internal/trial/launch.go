@@ -13,13 +13,13 @@ const (
 	longIdle = 5 * time.Second
 )
 
-// launch times a first start, on an empty directory, and weighs the idle server.
-func (t *turn) launch(ctx context.Context) error {
+// launch times a first start, on an empty directory, and measures the idle server's memory.
+func (t *trial) launch(ctx context.Context) error {
 	began := time.Now()
 	if err := t.server.Launch(); err != nil {
 		return err
 	}
-	return t.onTopic(ctx, func(t *turn, ctx context.Context) error {
+	return t.onTopic(ctx, func(t *trial, ctx context.Context) error {
 		if _, err := t.fill(ctx); err != nil {
 			return err
 		}
@@ -31,7 +31,7 @@ func (t *turn) launch(ctx context.Context) error {
 	})
 }
 
-func (t *turn) idle(ctx context.Context, window time.Duration) error {
+func (t *trial) idle(ctx context.Context, window time.Duration) error {
 	time.Sleep(t.span(settleTime))
 	return t.measure(ctx, window, func(limit time.Duration) (load.Tally, error) {
 		time.Sleep(limit)
@@ -40,11 +40,11 @@ func (t *turn) idle(ctx context.Context, window time.Duration) error {
 }
 
 // partitions writes a record to each partition, restarts, and leaves them idle.
-func (t *turn) partitions(ctx context.Context) error {
+func (t *trial) partitions(ctx context.Context) error {
 	if err := t.server.Launch(); err != nil {
 		return err
 	}
-	err := t.onTopic(ctx, func(t *turn, ctx context.Context) error {
+	err := t.onTopic(ctx, func(t *trial, ctx context.Context) error {
 		began := time.Now()
 		_, err := t.fill(ctx)
 		t.figures["create_ms"] += milliseconds(time.Since(began))
@@ -60,11 +60,11 @@ func (t *turn) partitions(ctx context.Context) error {
 }
 
 // longLog fills a log, and starts again after a crash and after a clean stop.
-func (t *turn) longLog(ctx context.Context) error {
+func (t *trial) longLog(ctx context.Context) error {
 	if err := t.server.Launch(); err != nil {
 		return err
 	}
-	err := t.onTopic(ctx, func(t *turn, ctx context.Context) error {
+	err := t.onTopic(ctx, func(t *trial, ctx context.Context) error {
 		return t.measure(ctx, flatOutWindow, func(time.Duration) (load.Tally, error) { return t.fill(ctx) })
 	})
 	if err != nil {
@@ -77,7 +77,7 @@ func (t *turn) longLog(ctx context.Context) error {
 	return t.restart(ctx)
 }
 
-func (t *turn) restart(ctx context.Context) error {
+func (t *trial) restart(ctx context.Context) error {
 	began := time.Now()
 	if err := t.server.Stop(ctx); err != nil {
 		return err
@@ -86,7 +86,7 @@ func (t *turn) restart(ctx context.Context) error {
 }
 
 // relaunch records how long it is until every partition answers, and checks them.
-func (t *turn) relaunch(ctx context.Context, metric string, since time.Time) error {
+func (t *trial) relaunch(ctx context.Context, metric string, since time.Time) error {
 	if err := t.server.Launch(); err != nil {
 		return err
 	}

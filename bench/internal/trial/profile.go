@@ -14,8 +14,8 @@ import (
 
 // profile starts a CPU profile of Pawl's first node, if one is wanted. The function
 // that it returns waits for that, and adds a profile of the heap.
-func (t *turn) profile(ctx context.Context, d time.Duration) (await func() error) {
-	if t.arena.ProfileDir == "" || t.server.HTTP == "" {
+func (t *trial) profile(ctx context.Context, d time.Duration) (await func() error) {
+	if t.harness.ProfileDir == "" || t.server.HTTP == "" {
 		return func() error { return nil }
 	}
 	done := make(chan error, 1)
@@ -28,7 +28,7 @@ func (t *turn) profile(ctx context.Context, d time.Duration) (await func() error
 	}
 }
 
-func (t *turn) saveProfile(ctx context.Context, query, kind string) error {
+func (t *trial) saveProfile(ctx context.Context, query, kind string) error {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+t.server.HTTP+"/debug/pprof/"+query, nil)
 	if err != nil {
 		return err
@@ -45,9 +45,9 @@ func (t *turn) saveProfile(ctx context.Context, query, kind string) error {
 	if resp.StatusCode != http.StatusOK {
 		return fmt.Errorf("asking for a %s profile: %s: %s", kind, resp.Status, body)
 	}
-	if err := os.MkdirAll(t.arena.ProfileDir, 0o755); err != nil {
+	if err := os.MkdirAll(t.harness.ProfileDir, 0o755); err != nil {
 		return err
 	}
 	name := fmt.Sprintf("%s.%s.%s", strings.ReplaceAll(t.row, "/", "-"), t.contender.ID, kind)
-	return os.WriteFile(filepath.Join(t.arena.ProfileDir, name), body, 0o644)
+	return os.WriteFile(filepath.Join(t.harness.ProfileDir, name), body, 0o644)
 }

@@ -21,7 +21,7 @@ const (
 
 // withScheduler launches the server, and gives work a client that reads the target topic
 // from the offset.
-func (t *turn) withScheduler(ctx context.Context, from int64, work func(context.Context, *load.Scheduler) error) error {
+func (t *trial) withScheduler(ctx context.Context, from int64, work func(context.Context, *load.Scheduler) error) error {
 	if err := t.server.Launch(); err != nil {
 		return err
 	}
@@ -39,7 +39,7 @@ func (t *turn) withScheduler(ctx context.Context, from int64, work func(context.
 }
 
 // measureRecords is measure for work that handles all the row's records.
-func (t *turn) measureRecords(ctx context.Context, work func() error) error {
+func (t *trial) measureRecords(ctx context.Context, work func() error) error {
 	return t.measure(ctx, scheduleProfileTime, func(time.Duration) (load.Tally, error) {
 		return load.Tally{Records: int64(t.records), Bytes: int64(t.records) * load.ScheduledValueBytes}, work()
 	})
@@ -47,7 +47,7 @@ func (t *turn) measureRecords(ctx context.Context, work func() error) error {
 
 // deliveryLateness schedules records at a steady rate, each 1 to 3 s ahead, while a
 // consumer waits for them.
-func (t *turn) deliveryLateness(ctx context.Context) error {
+func (t *trial) deliveryLateness(ctx context.Context) error {
 	return t.withScheduler(ctx, 0, func(ctx context.Context, client *load.Scheduler) error {
 		if err := client.Probe(); err != nil {
 			return err
@@ -82,22 +82,23 @@ func (t *turn) deliveryLateness(ctx context.Context) error {
 	})
 }
 
-func (t *turn) plainRate(ctx context.Context) error {
+func (t *trial) plainRate(ctx context.Context) error {
 	return t.withScheduler(ctx, load.NoReading, func(ctx context.Context, client *load.Scheduler) error {
 		return t.sendAll(ctx, client, client.Plain, func() error { return nil })
 	})
 }
 
-func schedulingRate(withIDs bool) func(*turn, context.Context) error {
-	return func(t *turn, ctx context.Context) error {
+func schedulingRate(withIDs bool) func(*trial, context.Context) error {
+	return func(t *trial, ctx context.Context) error {
 		return t.withScheduler(ctx, 0, func(ctx context.Context, client *load.Scheduler) error {
 			return t.sendAll(ctx, client, client.OverAYear(withIDs), client.Probe)
 		})
 	}
 }
 
-// sendAll measures until settle returns, and notes the rate of acknowledgements too.
-func (t *turn) sendAll(ctx context.Context, client *load.Scheduler, next func() *kgo.Record, settle func() error) error {
+// sendAll measures sending the row's records until settle returns, and also records the rate of
+// acknowledgements.
+func (t *trial) sendAll(ctx context.Context, client *load.Scheduler, next func() *kgo.Record, settle func() error) error {
 	if err := errors.Join(client.Send(1, next), settle()); err != nil { // which creates the topics
 		return err
 	}
@@ -110,7 +111,7 @@ func (t *turn) sendAll(ctx context.Context, client *load.Scheduler, next func() 
 }
 
 // deliveryBurst has all the records fall due together, while another client produces.
-func (t *turn) deliveryBurst(ctx context.Context) error {
+func (t *trial) deliveryBurst(ctx context.Context) error {
 	return t.withScheduler(ctx, 0, func(ctx context.Context, client *load.Scheduler) error {
 		other, err := load.NewScheduler(ctx, t.server.Addrs[0], "other", load.NoReading)
 		if err != nil {
@@ -144,9 +145,8 @@ func (t *turn) deliveryBurst(ctx context.Context) error {
 	})
 }
 
-// pendingRecords schedules the records, weighs the server at rest, and restarts it with
-// its index and without.
-func (t *turn) pendingRecords(ctx context.Context) error {
+// pendingRecords schedules the records, measures the idle server, and restarts it with its index and without.
+func (t *trial) pendingRecords(ctx context.Context) error {
 	err := t.withScheduler(ctx, 0, func(ctx context.Context, client *load.Scheduler) error {
 		return t.measureRecords(ctx, func() error {
 			return errors.Join(client.Send(t.records, client.OverAYear(true)), client.Probe())
@@ -169,8 +169,9 @@ func (t *turn) pendingRecords(ctx context.Context) error {
 	return t.timeFirstDelivery(ctx, "reindex_ms", 2)
 }
 
-// timeFirstDelivery launches the server, whose target topic has had so many probes.
-func (t *turn) timeFirstDelivery(ctx context.Context, metric string, probes int64) error {
+// timeFirstDelivery times from a launch to the delivery of a new record. probes is how many records the
+// target topic already has.
+func (t *trial) timeFirstDelivery(ctx context.Context, metric string, probes int64) error {
 	began := time.Now()
 	err := t.withScheduler(ctx, probes, func(_ context.Context, client *load.Scheduler) error { return client.Probe() })
 	t.figures[metric] = milliseconds(time.Since(began))

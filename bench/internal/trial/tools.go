@@ -19,7 +19,7 @@ var (
 )
 
 // tools has Kafka's ProducerPerformance fill the topic, and ConsumerPerformance read it.
-func (t *turn) tools(ctx context.Context) error {
+func (t *trial) tools(ctx context.Context) error {
 	records := t.maxBytes() / int64(t.RecordBytes)
 	common := []string{"--bootstrap-server", t.server.Addrs[0], "--topic", t.topic.Name, "--num-records", fmt.Sprint(records)}
 	err := t.runTool(ctx, "produce_", producerReport, records, "ProducerPerformance", append(common,
@@ -32,8 +32,8 @@ func (t *turn) tools(ctx context.Context) error {
 	return t.runTool(ctx, "consume_", consumerReport, records, "ConsumerPerformance", append(common, "--timeout", "60000"))
 }
 
-func (t *turn) runTool(ctx context.Context, prefix string, report *regexp.Regexp, records int64, class string, args []string) error {
-	java, err := t.arena.Java(ctx)
+func (t *trial) runTool(ctx context.Context, prefix string, report *regexp.Regexp, records int64, class string, args []string) error {
+	java, err := t.harness.Java(ctx)
 	if err != nil {
 		return err
 	}

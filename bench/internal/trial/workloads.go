@@ -11,39 +11,39 @@ import (
 )
 
 const (
-	leadIn        = 250 * time.Millisecond // of unrecorded work, before each window
+	leadIn        = 250 * time.Millisecond // of unrecorded work, before each measurement
 	flatOutWindow = time.Second
 	pacedWindow   = 2 * time.Second
 	untimed       = time.Hour
 )
 
 type workload struct {
-	run         func(*turn, context.Context) error
+	run         func(*trial, context.Context) error
 	launches    bool // it launches a new server itself; the others are given a topic
 	paced       bool // at half of Kafka's top rate
 	unrehearsed bool
-	keepsFiles  bool // until the run ends, since deleting them can slow the next turn
+	keepsFiles  bool // until the benchmark ends, since deleting them can slow the next run
 }
 
 var workloads = map[string]workload{
-	"schedule-lateness":      {run: (*turn).deliveryLateness, launches: true},
-	"schedule-plain":         {run: (*turn).plainRate, launches: true},
+	"schedule-lateness":      {run: (*trial).deliveryLateness, launches: true},
+	"schedule-plain":         {run: (*trial).plainRate, launches: true},
 	"schedule-rate":          {run: schedulingRate(false), launches: true},
 	"schedule-rate-with-ids": {run: schedulingRate(true), launches: true},
-	"schedule-burst":         {run: (*turn).deliveryBurst, launches: true},
-	"schedule-pending":       {run: (*turn).pendingRecords, launches: true},
+	"schedule-burst":         {run: (*trial).deliveryBurst, launches: true},
+	"schedule-pending":       {run: (*trial).pendingRecords, launches: true},
 
-	"produce":    {run: (*turn).produce},
-	"consume":    {run: (*turn).consume},
-	"latency":    {run: (*turn).latency, paced: true},
-	"parked":     {run: (*turn).parked},
-	"tools":      {run: (*turn).tools, unrehearsed: true},
-	"launch":     {run: (*turn).launch, launches: true},
-	"partitions": {run: (*turn).partitions, launches: true, keepsFiles: true},
-	"log":        {run: (*turn).longLog, launches: true},
+	"produce":    {run: (*trial).produce},
+	"consume":    {run: (*trial).consume},
+	"latency":    {run: (*trial).latency, paced: true},
+	"parked":     {run: (*trial).parked},
+	"tools":      {run: (*trial).tools, unrehearsed: true},
+	"launch":     {run: (*trial).launch, launches: true},
+	"partitions": {run: (*trial).partitions, launches: true, keepsFiles: true},
+	"log":        {run: (*trial).longLog, launches: true},
 }
 
-func (t *turn) produce(ctx context.Context) error {
+func (t *trial) produce(ctx context.Context) error {
 	p, err := load.NewProducer(ctx, t.topic, t.shape())
 	if err != nil {
 		return err
@@ -62,7 +62,7 @@ func (t *turn) produce(ctx context.Context) error {
 }
 
 // fill produces the row's bytes, however long that takes.
-func (t *turn) fill(ctx context.Context) (load.Tally, error) {
+func (t *trial) fill(ctx context.Context) (load.Tally, error) {
 	p, err := load.NewProducer(ctx, t.topic, t.shape())
 	if err != nil {
 		return load.Tally{}, err
@@ -70,7 +70,7 @@ func (t *turn) fill(ctx context.Context) (load.Tally, error) {
 	return p.Run(untimed, t.maxBytes())
 }
 
-func (t *turn) consume(ctx context.Context) error {
+func (t *trial) consume(ctx context.Context) error {
 	if _, err := t.fill(ctx); err != nil {
 		return err
 	}
@@ -81,12 +81,12 @@ func (t *turn) consume(ctx context.Context) error {
 	return t.measure(ctx, flatOutWindow, c.Run)
 }
 
-func (t *turn) latency(ctx context.Context) error {
+func (t *trial) latency(ctx context.Context) error {
 	relay, err := load.NewRelay(ctx, t.topic, t.shape())
 	if err != nil {
 		return err
 	}
-	rate := t.arena.rate
+	rate := t.harness.rate
 	if _, _, err := relay.Paced(rate, t.span(leadIn)); err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func percentile(sorted []time.Duration, p float64) time.Duration {
 	return sorted[max(int(math.Ceil(p/100*float64(len(sorted))-roundingError)), 1)-1]
 }
 
-func (t *turn) parked(ctx context.Context) error {
+func (t *trial) parked(ctx context.Context) error {
 	crowd, err := load.NewCrowd(ctx, t.topic, t.Connections)
 	if err != nil {
 		return err

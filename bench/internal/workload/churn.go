@@ -12,25 +12,25 @@ import (
 // spareStride keeps the goroutines' spare timers on different cache lines.
 const spareStride = 32
 
-// A field is a contender set up for a job. Timers [0, Size) are the pending
-// population; the places after them are the workload's own.
-type field struct {
+// A fixture is a contender set up for a job. Timers [0, Size) are the pending population, and the workload
+// may use the timers after them.
+type fixture struct {
 	Job
 	timers
-	emptyBytes float64 // held before the contender was made
+	emptyBytes float64 // the memory in use before the contender was made
 	strays     atomic.Int64
 	stray      func() // the callback of timers that are not meant to fire
 	mayFire    bool   // the workload ends as the population falls due
 }
 
-func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
+func onTimers(work func(*fixture) (Figures, error)) func(Job) (Figures, error) {
 	return func(j Job) (Figures, error) {
 		places := j.Size + (cores+1)*spareStride
 		if j.Workload == "expire" || j.Workload == "lateness" {
 			places += j.count(burstTimers)
 		}
 		runtime.GC()
-		f := &field{Job: j, emptyBytes: heldBytes()}
+		f := &fixture{Job: j, emptyBytes: heldBytes()}
 		f.stray = func() { f.strays.Add(1) }
 		var err error
 		if f.timers, err = newTimers(j, places); err != nil {
@@ -47,7 +47,7 @@ func onTimers(work func(*field) (Figures, error)) func(Job) (Figures, error) {
 
 // setUp does work that is not measured. go-zero hands every call to one
 // goroutine, which is several times quicker when no other core has to be woken.
-func (f *field) setUp(work func()) {
+func (f *fixture) setUp(work func()) {
 	if _, ok := f.timers.(goZero); ok {
 		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	}
@@ -56,7 +56,7 @@ func (f *field) setUp(work func()) {
 
 // fill starts the population from every core, so that contenders with a heap or
 // a shard for each core hold it evenly.
-func (f *field) fill() {
+func (f *fixture) fill() {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // little of this is garbage
 	f.setUp(func() {
 		inParallel(cores, f.Size, func(g, from, to int) {
@@ -69,7 +69,7 @@ func (f *field) fill() {
 	runtime.GC()
 }
 
-func (f *field) spare(g int) int { return f.Size + (g+1)*spareStride - 1 }
+func (f *fixture) spare(g int) int { return f.Size + (g+1)*spareStride - 1 }
 
 // streams hands out random streams that no earlier loop has used, so that a
 // window does not replay its warm-up out of the cache.
@@ -77,7 +77,7 @@ var streams atomic.Int64
 
 func freshRandom() random { return newRandom(1000 + int(streams.Add(1))) }
 
-func startStop(f *field) (Figures, error) {
+func startStop(f *fixture) (Figures, error) {
 	f.fill()
 	bytes := (heldBytes() - f.emptyBytes) / float64(f.Size)
 	figures := loop(func(g, _, _ int) func() {
@@ -95,9 +95,9 @@ func startStop(f *field) (Figures, error) {
 	return figures, nil
 }
 
-// replaceOldest treats each core's part of the population as a queue. A lone
-// goroutine serves the queues in turn.
-func replaceOldest(f *field) (Figures, error) {
+// replaceOldest treats each core's part of the population as a queue. A single goroutine alternates between
+// the queues.
+func replaceOldest(f *fixture) (Figures, error) {
 	f.fill()
 	heads := make([]int, cores)
 	l := loop(func(g, from, to int) func() {
@@ -127,7 +127,7 @@ func replaceOldest(f *field) (Figures, error) {
 	return l.costs(f.Job), nil
 }
 
-func resetLater(f *field) (Figures, error) {
+func resetLater(f *fixture) (Figures, error) {
 	f.fill()
 	return loop(func(_, from, to int) func() {
 		t, seed := f.timers, freshRandom()
@@ -144,9 +144,9 @@ func resetLater(f *field) (Figures, error) {
 // cachedTimers is few enough to stay in a core's first-level or second-level cache.
 const cachedTimers = 500
 
-// resetCached has each goroutine put off the same few timers in turn, as a server
-// does after each read on its busy connections.
-func resetCached(f *field) (Figures, error) {
+// resetCached makes each goroutine postpone the same few timers again and again, as a server does after each
+// read on its busy connections.
+func resetCached(f *fixture) (Figures, error) {
 	f.fill()
 	return loop(func(_, from, to int) func() {
 		t, end, next := f.timers, min(from+cachedTimers, to), from
@@ -164,18 +164,18 @@ func resetCached(f *field) (Figures, error) {
 	}).costs(f.Job), nil
 }
 
-func timeoutContext(f *field) (Figures, error) {
+func timeoutContext(f *fixture) (Figures, error) {
 	return timeoutsUnder(f, context.Background, false)
 }
 
-func timeoutChildContext(f *field) (Figures, error) { return timeoutsInRequests(f, false) }
+func timeoutChildContext(f *fixture) (Figures, error) { return timeoutsInRequests(f, false) }
 
 // timeoutWaitedContext also calls Done, as every HTTP or SQL call does.
-func timeoutWaitedContext(f *field) (Figures, error) { return timeoutsInRequests(f, true) }
+func timeoutWaitedContext(f *fixture) (Figures, error) { return timeoutsInRequests(f, true) }
 
 // timeoutsInRequests gives each goroutine a parent that can be canceled, as a
 // request's context can.
-func timeoutsInRequests(f *field, callDone bool) (Figures, error) {
+func timeoutsInRequests(f *fixture, callDone bool) (Figures, error) {
 	root, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	return timeoutsUnder(f, func() context.Context {
@@ -185,7 +185,7 @@ func timeoutsInRequests(f *field, callDone bool) (Figures, error) {
 	}, callDone)
 }
 
-func timeoutsUnder(f *field, newParent func() context.Context, callDone bool) (Figures, error) {
+func timeoutsUnder(f *fixture, newParent func() context.Context, callDone bool) (Figures, error) {
 	c, ok := f.timers.(contexts)
 	if !ok {
 		return nil, f.unknownContender()

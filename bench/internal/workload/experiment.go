@@ -121,9 +121,9 @@ func emptyBatch(spare <-chan []completion) []completion {
 	}
 }
 
-// completeWhenDue files requests under their millisecond and completes them then.
-// It returns how many it completed before they expired. A priority queue here
-// would cost more than the purgatory under test.
+// completeWhenDue sorts requests into a bucket for each millisecond, and completes them at that time. It
+// returns how many it completed before they expired. A priority queue here would cost more than the purgatory
+// under test.
 func (e *experiment) completeWhenDue(begin time.Time, handoff <-chan []completion, spare chan<- []completion) (completed int) {
 	var calendar [calendarMs][]*request
 	doneMs, filed := 0, 0

@@ -44,7 +44,7 @@ func (c *countdown) wait() error {
 
 // burst calls arm for each of n timers, with delays of whole milliseconds that
 // make them all fall due within one second.
-func (f *field) burst(goroutines, n int, arm func(k int, d time.Duration)) {
+func (f *fixture) burst(goroutines, n int, arm func(k int, d time.Duration)) {
 	opens, spreadMs := time.Now().Add(f.span(burstLead)), int(f.span(time.Second).Milliseconds())
 	inParallel(goroutines, n, func(_, from, to int) {
 		r, lead := freshRandom(), time.Duration(0)
@@ -57,15 +57,15 @@ func (f *field) burst(goroutines, n int, arm func(k int, d time.Duration)) {
 	})
 }
 
-// expire counts a timer's whole life, since a contender may do at the start
-// what another does at the end.
-func expire(f *field) (Figures, error) {
+// expire measures a timer's whole life, since one contender may do work at the start that another does at
+// expiry.
+func expire(f *fixture) (Figures, error) {
 	f.fill()
 	n := f.count(burstTimers)
 	var fired *countdown
 	tick := func() { fired.tick() } // one callback throughout, since a reused timer keeps its first
 	f.setUp(func() {
-		for k := range n { // faults in the places
+		for k := range n { // faults in the timers' memory
 			f.start(f.Size+k, time.Minute, tick)
 			f.stop(f.Size + k)
 		}
@@ -89,7 +89,7 @@ func expire(f *field) (Figures, error) {
 	return figures, nil
 }
 
-func lateness(f *field) (Figures, error) {
+func lateness(f *fixture) (Figures, error) {
 	f.fill()
 	figures := Figures{}
 	for _, load := range []struct {
@@ -107,7 +107,7 @@ func lateness(f *field) (Figures, error) {
 }
 
 // latenesses runs a burst, and returns how late each callback began, sorted.
-func (f *field) latenesses(n int) ([]time.Duration, error) {
+func (f *fixture) latenesses(n int) ([]time.Duration, error) {
 	due, ran := make([]time.Duration, n), make([]time.Duration, n)
 	epoch, fired := time.Now(), newCountdown(n)
 	callbacks := make([]func(), n)

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// A Job is one contender's turn at one workload.
+// A Job is one run of one contender on one workload.
 type Job struct {
 	Workload  string
 	Contender string

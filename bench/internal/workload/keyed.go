@@ -10,9 +10,8 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// The contenders in this file are maps whose entries expire. A timer's number is
-// its key, and its callback is its value. As with go-zero's wheel, starting a
-// timer that is pending sets its key anew.
+// The contenders in this file are maps whose entries expire. A timer's number is its key, and its callback is
+// its value. As with go-zero's wheel, starting a timer that is pending sets its key again.
 
 type pawlMap struct {
 	wheel   *wheel.Wheel
@@ -75,7 +74,7 @@ func (c ttlCache) reset(i int, d time.Duration)           { c.entries.Set(i, c.e
 func (c ttlCache) close()                                 { c.entries.Stop() }
 
 // setKeys sets random keys that are present, each to a new lifetime.
-func setKeys(f *field) (Figures, error) {
+func setKeys(f *fixture) (Figures, error) {
 	f.fill()
 	return loop(func(_, from, to int) func() {
 		t, stray, seed := f.timers, f.stray, freshRandom()

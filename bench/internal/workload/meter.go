@@ -85,12 +85,11 @@ func inParallel(goroutines, n int, work func(g, from, to int)) {
 	wg.Wait()
 }
 
-// A loop prepares goroutine g, which owns the timers [from, to), and returns a
-// function that does one batch of operations.
+// A loop prepares goroutine g, which owns the timers [from, to), and returns a function that does one batch
+// of operations.
 type loop func(g, from, to int) func()
 
-// repeat runs the loop until enough says so, and returns how many operations
-// it did.
+// repeat runs the loop until enough returns true, and returns how many operations it did.
 func (l loop) repeat(goroutines, size int, enough func(elapsed time.Duration, ops int) bool) int {
 	var total atomic.Int64
 	begin := time.Now()

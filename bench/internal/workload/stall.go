@@ -32,7 +32,7 @@ func (s *stopwatch) lap() {
 // fillDueTogether starts the population with one deadline, which it returns. A
 // rehearsal on a twentieth of the timers puts that far enough off for the
 // contender to start them, reset them if asked, and then be probed.
-func (f *field) fillDueTogether(resets bool) time.Time {
+func (f *fixture) fillDueTogether(resets bool) time.Time {
 	const fraction, leeway = 20, 2
 	n, begin := f.Size/fraction, time.Now()
 	f.setUp(func() {
@@ -61,10 +61,10 @@ func (f *field) fillDueTogether(resets bool) time.Time {
 	return due
 }
 
-// probe stands for the rest of a server. It resets timers from all over the
-// population, and starts and stops one of its own. Laps include the gaps, since
-// a goroutine that cannot get a core is as stalled as one that waits for a lock.
-func (f *field) probe(watch *stopwatch, until time.Time) {
+// probe stands for the rest of a server. It resets timers from all over the population, and starts and stops
+// one of its own. The pauses between its calls are timed too, since a goroutine that cannot get a core is as
+// stalled as one that waits for a lock.
+func (f *fixture) probe(watch *stopwatch, until time.Time) {
 	for k := 0; watch.last.Before(until); k++ {
 		f.reset(k%probeTimers*f.Size/probeTimers, 10*time.Minute)
 		f.start(f.spare(0), time.Minute, f.stray)
@@ -80,7 +80,7 @@ var errTooSlow = errors.New("the timers fell due before they were set up; is the
 
 // stallAfterResets probes past the old deadline, which is when contenders that
 // reset lazily catch up.
-func stallAfterResets(f *field) (Figures, error) {
+func stallAfterResets(f *fixture) (Figures, error) {
 	due := f.fillDueTogether(true)
 	watch := stopwatch{last: time.Now()}
 	for i := range f.Size {
@@ -96,7 +96,7 @@ func stallAfterResets(f *field) (Figures, error) {
 
 // stallInBigSlot probes up to the deadline, by when a hierarchical wheel has
 // moved the whole population down to its lowest level.
-func stallInBigSlot(f *field) (Figures, error) {
+func stallInBigSlot(f *fixture) (Figures, error) {
 	due := f.fillDueTogether(false)
 	watch := stopwatch{last: time.Now()}
 	if watch.last.After(due) {
@@ -107,12 +107,11 @@ func stallInBigSlot(f *field) (Figures, error) {
 	return Figures{"stall_ms": milliseconds(watch.worst)}, nil
 }
 
-// IdleLine is what a job prints when it has begun to do nothing. It goes on so
-// until its standard input closes. Its wake-ups are counted from outside,
-// because counting them would be a wake-up.
+// IdleLine is what a job prints when it goes idle. It stays idle until its standard input closes. Another
+// process counts its wake-ups, because counting them would itself be a wake-up.
 const IdleLine = "idle"
 
-func idle(f *field) (Figures, error) {
+func idle(f *fixture) (Figures, error) {
 	f.start(0, 12*time.Hour, f.stray)
 	f.start(1, 24*time.Hour, f.stray)
 	fmt.Println(IdleLine)

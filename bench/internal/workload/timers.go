@@ -9,8 +9,7 @@ import (
 	"github.com/pawlmq/pawl/wheel"
 )
 
-// timers is a contender, with a numbered place for each timer. Different
-// goroutines may use different numbers at once.
+// timers is a contender, whose timers are numbered. Different goroutines may use different numbers at once.
 type timers interface {
 	start(i int, d time.Duration, f func()) // i is not pending
 	stop(i int)
@@ -96,8 +95,7 @@ func (standard) withTimeout(parent context.Context, d time.Duration) (context.Co
 	return context.WithTimeout(parent, d)
 }
 
-// reused is the standard library's best case: each place keeps its first
-// timer, and so its first callback.
+// reused is the standard library's best case: each number keeps its first timer, and so its first callback.
 type reused struct{ standard }
 
 func (r reused) start(i int, d time.Duration, f func()) {
@@ -108,8 +106,7 @@ func (r reused) start(i int, d time.Duration, f func()) {
 	r.standard.start(i, d, f)
 }
 
-// goZeroSlots makes a turn of the wheel long, so that few timers are visited
-// before they are due.
+// goZeroSlots makes a revolution of the wheel long, so that few timers are visited before they are due.
 const goZeroSlots = 1 << 16
 
 type goZero struct{ wheel *collection.TimingWheel }

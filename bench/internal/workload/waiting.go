@@ -33,7 +33,7 @@ func newPurgatory() (p *purgatory.Purgatory[int], closeBoth func()) {
 	}
 }
 
-// waiting parks Size requests, weighs them, and completes them all.
+// waiting parks Size requests, measures their memory, and completes them all.
 func waiting(j Job) (Figures, error) {
 	runtime.GC()
 	empty, r, completed := heldBytes(), newRandom(0), newCountdown(j.Size)
@@ -85,8 +85,8 @@ func waiting(j Job) (Figures, error) {
 	return Figures{"request_ns": ns / float64(j.Size), "request_bytes": bytes / float64(j.Size)}, err
 }
 
-// waitTheUsualWay is spared the index from keys to waiters that a real server
-// would need.
+// waitTheUsualWay waits with a goroutine, a channel and a timer. It omits the index from keys to waiters that
+// a real server would need.
 func waitTheUsualWay(signal <-chan struct{}, timeout time.Duration, parked, completed *countdown) {
 	t := time.NewTimer(timeout)
 	parked.tick()
@@ -107,8 +107,8 @@ func allocations(work func()) float64 {
 	return float64(after.Mallocs - before.Mallocs)
 }
 
-// purgatoryCalls prices a Watch of three keys, and a Notify of a key that
-// nobody watches, with Size operations waiting.
+// purgatoryCalls measures a Watch of three keys, and a Notify of a key that nobody watches, with Size
+// operations waiting.
 func purgatoryCalls(j Job) (Figures, error) {
 	if j.Contender != "pawl" {
 		return nil, j.unknownContender()

@@ -12,10 +12,10 @@ import (
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
-// A turn is one contender's go at one row.
-type turn struct {
+// A trial is one run of one contender on one row.
+type trial struct {
 	suite.Load
-	arena     *Arena
+	harness   *Harness
 	row       string
 	records   int // of a row about scheduling
 	contender suite.Contender
@@ -24,28 +24,30 @@ type turn struct {
 	figures   map[string]float64
 }
 
-func (a *Arena) newTurn(row suite.Row, c suite.Contender) *turn {
-	t := &turn{Load: row.Load, arena: a, row: row.Name, contender: c, figures: map[string]float64{}}
-	t.records = a.count(row.Size)
-	t.Connections, t.Partitions = a.count(t.Connections), a.count(t.Partitions)
+func (h *Harness) newTrial(row suite.Row, c suite.Contender) *trial {
+	t := &trial{Load: row.Load, harness: h, row: row.Name, contender: c, figures: map[string]float64{}}
+	t.records = h.count(row.Size)
+	t.Connections, t.Partitions = h.count(t.Connections), h.count(t.Partitions)
 	return t
 }
 
-func (t *turn) shape() load.Shape {
+func (t *trial) shape() load.Shape {
 	return load.Shape{Connections: t.Connections, InFlight: t.InFlight, RecordBytes: t.RecordBytes, RequestBytes: t.RequestBytes}
 }
 
-func (t *turn) span(d time.Duration) time.Duration { return time.Duration(float64(d) * t.arena.Scale) }
+func (t *trial) span(d time.Duration) time.Duration {
+	return time.Duration(float64(d) * t.harness.Scale)
+}
 
-func (t *turn) maxBytes() int64 { return int64(float64(t.MB) * 1e6 * t.arena.Scale) }
+func (t *trial) maxBytes() int64 { return int64(float64(t.MB) * 1e6 * t.harness.Scale) }
 
-func (t *turn) stretch() int { return max(t.arena.Stretch, 1) }
+func (t *trial) stretch() int { return max(t.harness.Stretch, 1) }
 
-func (t *turn) window(d time.Duration) time.Duration { return t.span(d) * time.Duration(t.stretch()) }
+func (t *trial) window(d time.Duration) time.Duration { return t.span(d) * time.Duration(t.stretch()) }
 
 // onTopic does the work on a new topic of a server that has been launched, and then
 // checks that all that was acknowledged is stored.
-func (t *turn) onTopic(ctx context.Context, work func(*turn, context.Context) error) error {
+func (t *trial) onTopic(ctx context.Context, work func(*trial, context.Context) error) error {
 	return t.whileUp(ctx, func(ctx context.Context) error {
 		if err := t.createTopic(ctx); err != nil {
 			return err
@@ -57,8 +59,8 @@ func (t *turn) onTopic(ctx context.Context, work func(*turn, context.Context) er
 	})
 }
 
-// whileUp closes the work's connections when it returns.
-func (t *turn) whileUp(ctx context.Context, work func(context.Context) error) error {
+// whileUp runs work with a context that ends when a node does. The work's connections close when it returns.
+func (t *trial) whileUp(ctx context.Context, work func(context.Context) error) error {
 	ctx, cancel := t.server.WhileUp(ctx)
 	defer cancel()
 	err := work(ctx)
@@ -68,9 +70,9 @@ func (t *turn) whileUp(ctx context.Context, work func(context.Context) error) er
 	return err
 }
 
-func (t *turn) createTopic(ctx context.Context) (err error) {
+func (t *trial) createTopic(ctx context.Context) (err error) {
 	addrs := t.server.Addrs
-	if t.contender.Side == suite.Control {
+	if t.contender.Origin == suite.Control {
 		t.topic = load.Sink(addrs[0], t.Partitions)
 		return load.Retry(ctx, func() error {
 			probe, err := net.Dial("tcp", addrs[0])
@@ -87,14 +89,14 @@ func (t *turn) createTopic(ctx context.Context) (err error) {
 	if t.contender.Java && t.contender.Fsyncs() {
 		settings["flush.messages"] = "1"
 	}
-	t.arena.topics++
+	t.harness.topics++
 	began := time.Now()
-	t.topic, err = load.CreateTopic(ctx, addrs, fmt.Sprintf("load-%04d", t.arena.topics), t.Partitions, settings)
+	t.topic, err = load.CreateTopic(ctx, addrs, fmt.Sprintf("load-%04d", t.harness.topics), t.Partitions, settings)
 	t.figures["create_ms"] = milliseconds(time.Since(began))
 	return err
 }
 
-func (t *turn) check(ctx context.Context) error {
+func (t *trial) check(ctx context.Context) error {
 	if err := t.topic.Check(ctx); err != nil {
 		return fmt.Errorf("checking what was stored: %w", err)
 	}
@@ -107,7 +109,7 @@ func (t *turn) check(ctx context.Context) error {
 
 // measure records what the work cost the server. The compilers' time is left out,
 // since a Kafka that had run for days would have none.
-func (t *turn) measure(ctx context.Context, limit time.Duration, work func(time.Duration) (load.Tally, error)) error {
+func (t *trial) measure(ctx context.Context, limit time.Duration, work func(time.Duration) (load.Tally, error)) error {
 	limit = t.window(limit)
 	awaitProfiles := t.profile(ctx, limit)
 	resetErr := t.server.ResetPeak()
