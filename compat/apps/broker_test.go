@@ -34,8 +34,8 @@ func startBroker(t *testing.T) string {
 	return node.Addr
 }
 
-// A topic shows what the broker holds of one topic, and of the group that has
-// its name. It asks with bare requests, so that it shares no fault with a client.
+// A topic reads what the broker holds of one topic, and of the group with the same name. It uses raw
+// requests, so that a bug in a client library cannot hide a bug in the broker.
 type topic struct {
 	t          *testing.T
 	addr, name string
@@ -126,7 +126,8 @@ func (p topic) read(level isolation) (records []record) {
 		options.IsolationLevel = kgo.ReadCommitted()
 	}
 	for partition := range p.partitions {
-		for options.Offset = 0; ; {
+		options.Offset = 0
+		for {
 			fetched, next := kgo.ProcessFetchPartition(options, p.fetch(partition, options.Offset, level), kgo.DefaultDecompressor(), nil)
 			if fetched.Err != nil {
 				p.t.Fatalf("reading %s-%d at %d: %v", p.name, partition, options.Offset, fetched.Err)
@@ -143,8 +144,8 @@ func (p topic) read(level isolation) (records []record) {
 	return records
 }
 
-// awaitContents waits for as many records as lines, which a producer with
-// acks=0 does not, and then expects exactly those.
+// awaitContents waits until the topic has as many records as there are lines, since a producer with acks=0
+// does not wait. It then expects exactly those lines.
 func (p topic) awaitContents(level isolation, lines []string) (records []record) {
 	p.t.Helper()
 	await(p.t, func() error {
@@ -157,7 +158,7 @@ func (p topic) awaitContents(level isolation, lines []string) (records []record)
 	return records
 }
 
-// noneOpen reports a partition on which a transaction is open.
+// noneOpen returns an error if a transaction is open on any partition.
 func (p topic) noneOpen() error {
 	p.t.Helper()
 	for partition := range p.partitions {
@@ -184,7 +185,7 @@ func (p topic) codecs() (codecs []kgo.CompressionCodecType) {
 // producer returns a client that writes to the topic until the test ends.
 func (p topic) producer(options ...kgo.Opt) *kgo.Client {
 	p.t.Helper()
-	// Its default, snappy, is an extra for kafkajs and kafka-python.
+	// franz-go's default codec, snappy, needs an extra package in kafkajs and kafka-python.
 	client, err := kgo.NewClient(append(options, kgo.ProducerBatchCompression(kgo.NoCompression()),
 		kgo.SeedBrokers(p.addr), kgo.DefaultProduceTopic(p.name), kgo.RecordDeliveryTimeout(*patience))...)
 	if err != nil {

@@ -46,7 +46,7 @@ func (g *groupRun) catchUp() {
 	g.awaitCommitted(g.records)
 }
 
-// partitionsRead returns, sorted, where the consumer's records came from.
+// partitionsRead returns the sorted partitions from which the consumer has read records.
 func partitionsRead(consumer *app) (partitions []int32) {
 	for _, r := range consumer.records() {
 		partitions = append(partitions, r.partition)
@@ -55,8 +55,8 @@ func partitionsRead(consumer *app) (partitions []int32) {
 	return slices.Compact(partitions)
 }
 
-// growToTwo starts a member, and a second when the first has read a round. It
-// returns when they have shared another.
+// growToTwo starts a member, and a second member once the first has read a round of records. It returns when
+// the two have shared another round.
 func (g *groupRun) growToTwo(firstOption, secondOption string) (first, second *app) {
 	g.t.Helper()
 	g.produce()

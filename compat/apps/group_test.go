@@ -49,8 +49,8 @@ func (p topic) heartbeat(m member, generation int32) error {
 	}).ErrorCode)
 }
 
-// generation finds the generation of a stable group. No request reports it,
-// but a heartbeat is refused at any other.
+// generation finds the generation of a stable group by trying each in a heartbeat, since no request reports
+// it.
 func (p topic) generation(m member) int32 {
 	p.t.Helper()
 	for generation := int32(1); ; generation++ {

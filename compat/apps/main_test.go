@@ -29,7 +29,7 @@ func TestMain(m *testing.M) {
 	}
 }
 
-// await polls until check reports nothing wrong, and fails with its last report.
+// await polls until check returns nil. After a timeout it fails the test with check's last error.
 func await(t *testing.T, check func() error) {
 	t.Helper()
 	ticker := time.NewTicker(50 * time.Millisecond)

@@ -130,7 +130,7 @@ type app struct {
 	ended   bool // by the test
 }
 
-// start reads input, which may be nil.
+// start starts the program with input, which may be nil, as its standard input.
 func (p program) start(t *testing.T, input *os.File) *app {
 	t.Helper()
 	line := p.line(t)

@@ -69,8 +69,7 @@ func (w *wordCount) startApp() {
 	w.app = java.with("pawlcompat.WordCount", w.broker.Addr, w.stateDir).start(w.t, nil)
 }
 
-// feed keeps the app in work, without burying a slow one. It returns the
-// committed counts.
+// feed writes more words, unless the app is too far behind. It returns the committed counts.
 func (w *wordCount) feed() []record {
 	w.app.mustLive()
 	counted := w.counts.read(committed)

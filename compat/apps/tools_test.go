@@ -97,7 +97,8 @@ func TestKafkasToolsManageTopicsAndSettings(t *testing.T) {
 	s.wantRefusal(configsTool, "--alter --topic gears --add-config retention.ms=soon", "InvalidConfigurationException")
 	s.eventually(configsTool, "--describe --topic gears",
 		"Dynamic configs for topic gears are:",
-		"cleanup.policy=compact sensitive=false synonyms={DYNAMIC_TOPIC_CONFIG:cleanup.policy=compact, DEFAULT_CONFIG:log.cleanup.policy=delete}")
+		"cleanup.policy=compact sensitive=false synonyms={DYNAMIC_TOPIC_CONFIG:cleanup.policy=compact, "+
+			"DEFAULT_CONFIG:log.cleanup.policy=delete}")
 	s.eventually(topicsTool, "--describe --topic gears",
 		"Topic: gears TopicId: * PartitionCount: 2 ReplicationFactor: 1 Configs: cleanup.policy=compact",
 		"Topic: gears Partition: 0 Leader: 1 Replicas: 1 Isr: 1 Elr: LastKnownElr:",
@@ -128,13 +129,15 @@ func TestKafkasToolsWriteReadRewindAndTrim(t *testing.T) {
 	p := topic{t, s.addr, "teeth", 1}
 	live := s.tool(consumerTool, "--topic teeth --group teeth").start(t, nil)
 	p.awaitCommitted(p.read(uncommitted))
-	if words := live.printed(regexp.MustCompile(`(?m)^(?:zero|one|two|three|four)\b`)); fmt.Sprint(words) != "[[one] [two] [three] [four]]" {
+	if words := live.printed(regexp.MustCompile(`(?m)^(?:zero|one|two|three|four)\b`)); fmt.Sprint(words) !=
+		"[[one] [two] [three] [four]]" {
 		t.Fatalf("after the reset, the consumer read %v", words)
 	}
 	s.want(groupsTool, "--describe --group teeth", lagHeader, "teeth teeth 0 5 5 0 * /127.0.0.1 console-consumer")
 
 	plan := filepath.Join(t.TempDir(), "plan.json")
-	if err := os.WriteFile(plan, []byte(`{"version": 1, "partitions": [{"topic": "teeth", "partition": 0, "offset": 4}]}`), 0o600); err != nil {
+	if err := os.WriteFile(plan,
+		[]byte(`{"version": 1, "partitions": [{"topic": "teeth", "partition": 0, "offset": 4}]}`), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	s.want(deleteTool, "--offset-json-file "+plan,
@@ -166,7 +169,7 @@ func TestKafkasToolsShowAndEndATransaction(t *testing.T) {
 	s.want(transactionsTool, "describe-producers --topic orders --partition 0",
 		"ProducerId ProducerEpoch LatestCoordinatorEpoch LastSequence LastTimestamp CurrentTransactionStartOffset",
 		fmt.Sprintf("%d %d -1 2 * 0", id, epoch))
-	// It is open, but its coordinator knows of it, so it does not hang.
+	// The transaction is open, but its coordinator knows of it, so it is not hanging.
 	s.want(transactionsTool, "find-hanging --broker-id 1 --max-transaction-timeout 0",
 		"Topic Partition ProducerId ProducerEpoch CoordinatorEpoch StartOffset LastTimestamp Duration(min)")
 

@@ -51,7 +51,8 @@ var kcatAborting = regexp.MustCompile(`Aborting transaction`)
 // whole input in one transaction, which a signal aborts.
 func kcatAbortsThenCommits(c client, to topic) []string {
 	t := to.t
-	producer := c.command("produce", to.addr, to.name, "default").with("-X", "transactional.id="+to.name, "-m", fmt.Sprint(patience.Seconds()))
+	producer := c.command("produce", to.addr, to.name, "default").with("-X",
+		"transactional.id="+to.name, "-m", fmt.Sprint(patience.Seconds()))
 	input, feed, err := os.Pipe()
 	if err != nil {
 		t.Fatal(err)
@@ -69,7 +70,7 @@ func kcatAbortsThenCommits(c client, to topic) []string {
 		}
 		return nil
 	})
-	// It notices the signal only when its read returns.
+	// kcat notices the signal only when its read returns.
 	if err := errors.Join(aborted.cmd.Process.Signal(syscall.SIGTERM), feed.Close(), input.Close()); err != nil {
 		t.Fatal(err)
 	}

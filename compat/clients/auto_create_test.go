@@ -12,7 +12,9 @@ import (
 // kafka-go's Writer does not ask again if Metadata says that its topic is unknown.
 func TestKafkaGoWritesToANewTopicAtOnceAndSeesADeletedOneAsGone(t *testing.T) {
 	node := pawl.Start(t, pawl.Options{})
-	writer := &kafka.Writer{Addr: kafka.TCP(node.Addr), Topic: "new", AllowAutoTopicCreation: true, BatchSize: 1, RequiredAcks: kafka.RequireAll}
+	writer := &kafka.Writer{
+		Addr: kafka.TCP(node.Addr), Topic: "new", AllowAutoTopicCreation: true, BatchSize: 1, RequiredAcks: kafka.RequireAll,
+	}
 	if err := errors.Join(writer.WriteMessages(t.Context(), kafka.Message{Value: []byte("v")}), writer.Close()); err != nil {
 		t.Fatalf("the first write: %v", err)
 	}

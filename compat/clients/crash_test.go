@@ -44,7 +44,9 @@ func startStream(t *testing.T, node *pawl.Node) *stream {
 	producing.Go(func() {
 		for ; running.Err() == nil; s.sent++ {
 			offset := int64(s.sent / streamPartitions)
-			record := &kgo.Record{Topic: streamTopic, Partition: int32(s.sent % streamPartitions), Value: strconv.AppendInt(nil, offset, 10)}
+			record := &kgo.Record{
+				Topic: streamTopic, Partition: int32(s.sent % streamPartitions), Value: strconv.AppendInt(nil, offset, 10),
+			}
 			client.Produce(ctx, record, func(r *kgo.Record, err error) {
 				if (err != nil || r.Offset != offset) && running.Err() == nil {
 					t.Errorf("record %d of partition %d was acknowledged at offset %d with error %v", offset, r.Partition, r.Offset, err)
@@ -63,7 +65,7 @@ func startStream(t *testing.T, node *pawl.Node) *stream {
 }
 
 func TestIdempotentProducerLosesAndRepeatsNothingUnderKill9(t *testing.T) {
-	// Small segments put some of the kills beside a roll.
+	// With small segments, some of the kills happen while a segment is being rolled.
 	node := pawl.Start(t, pawl.Options{Settings: []string{"log.segment.bytes=1048576"}})
 	createTopic(t, node, streamTopic, streamPartitions)
 	s, ctx := startStream(t, node), pawl.Bounded(t)
@@ -106,7 +108,9 @@ func recordsIn(t *testing.T, node *pawl.Node, topic string, partitions int32) (t
 	for partition := range partitions {
 		entry.Partitions = append(entry.Partitions, kmsg.ListOffsetsRequestTopicPartition{Partition: partition, Timestamp: -1})
 	}
-	answer := ask[*kmsg.ListOffsetsResponse](t, node, &kmsg.ListOffsetsRequest{Version: 1, ReplicaID: -1, Topics: []kmsg.ListOffsetsRequestTopic{entry}})
+	answer := ask[*kmsg.ListOffsetsResponse](t, node, &kmsg.ListOffsetsRequest{
+		Version: 1, ReplicaID: -1, Topics: []kmsg.ListOffsetsRequestTopic{entry},
+	})
 	for _, partition := range answer.Topics[0].Partitions {
 		total += partition.Offset
 	}

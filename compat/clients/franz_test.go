@@ -38,7 +38,9 @@ func consume(t *testing.T, node *pawl.Node, count int, topics ...string) []*kgo.
 
 func TestFranzGoWithEveryCodecAndAcks(t *testing.T) {
 	node := pawl.Start(t, pawl.Options{})
-	compression := []kgo.CompressionCodec{kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(), kgo.Lz4Compression(), kgo.ZstdCompression()}
+	compression := []kgo.CompressionCodec{
+		kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(), kgo.Lz4Compression(), kgo.ZstdCompression(),
+	}
 	acks := map[string][]kgo.Opt{
 		"0":   {kgo.RequiredAcks(kgo.NoAck()), kgo.DisableIdempotentWrite()},
 		"1":   {kgo.RequiredAcks(kgo.LeaderAck()), kgo.DisableIdempotentWrite()},
@@ -55,12 +57,14 @@ func TestFranzGoWithEveryCodecAndAcks(t *testing.T) {
 				var want, got []string
 				for n, line := range prose(2000) {
 					record := &kgo.Record{
-						Topic: topic, Key: fmt.Append(nil, n), Value: []byte(line), Timestamp: time.Now().Add(-time.Duration(n) * time.Second),
-						Headers: []kgo.RecordHeader{{Key: "codec", Value: []byte(codec)}},
+						Topic: topic, Key: fmt.Append(nil, n), Value: []byte(line),
+						Timestamp: time.Now().Add(-time.Duration(n) * time.Second),
+						Headers:   []kgo.RecordHeader{{Key: "codec", Value: []byte(codec)}},
 					}
 					records, want = append(records, record), append(want, show(int64(n), record))
 				}
-				client := franz(t, node, append(options, kgo.AllowAutoTopicCreation(), kgo.ProducerBatchCompression(compression[i]), kgo.ProducerBatchMaxBytes(32<<10))...)
+				client := franz(t, node, append(options, kgo.AllowAutoTopicCreation(),
+					kgo.ProducerBatchCompression(compression[i]), kgo.ProducerBatchMaxBytes(32<<10))...)
 				if err := client.ProduceSync(pawl.Bounded(t), records...).FirstErr(); err != nil {
 					t.Fatal(err)
 				}

@@ -25,7 +25,9 @@ func TestTenThousandPartitionsNeedFewOpenFiles(t *testing.T) {
 		var records []*kgo.Record
 		for _, topic := range topics {
 			for partition := range int32(partitionsEach) {
-				records = append(records, &kgo.Record{Topic: topic, Partition: partition, Value: []byte(value(topic, partition, int64(round)))})
+				records = append(records, &kgo.Record{
+					Topic: topic, Partition: partition, Value: []byte(value(topic, partition, int64(round))),
+				})
 			}
 		}
 		producer := franz(t, node, kgo.RecordPartitioner(kgo.ManualPartitioner()))

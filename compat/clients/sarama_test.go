@@ -11,9 +11,11 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 )
 
-func TestSaramaProducesAndConsumesAtEveryAge(t *testing.T) {
+func TestSaramaProducesAndConsumesAsEveryRelease(t *testing.T) {
 	node := pawl.Start(t, pawl.Options{})
-	for _, version := range []sarama.KafkaVersion{sarama.V0_8_2_0, sarama.V0_10_0_0, sarama.V0_10_2_0, sarama.V2_1_0_0, sarama.V2_8_0_0, sarama.V3_6_0_0, sarama.MaxVersion} {
+	for _, version := range []sarama.KafkaVersion{
+		sarama.V0_8_2_0, sarama.V0_10_0_0, sarama.V0_10_2_0, sarama.V2_1_0_0, sarama.V2_8_0_0, sarama.V3_6_0_0, sarama.MaxVersion,
+	} {
 		for _, codec := range codecs {
 			if codec == "lz4" && !version.IsAtLeast(sarama.V0_10_0_0) || codec == "zstd" && !version.IsAtLeast(sarama.V2_1_0_0) {
 				continue
@@ -54,7 +56,9 @@ func saramaProduce(t *testing.T, node *pawl.Node, config *sarama.Config, topic s
 	defer mustClose(t, producer.Close)
 	messages := make([]*sarama.ProducerMessage, len(lines))
 	for i, line := range lines {
-		messages[i] = &sarama.ProducerMessage{Topic: topic, Key: sarama.StringEncoder(fmt.Sprint(start + i)), Value: sarama.StringEncoder(line)}
+		messages[i] = &sarama.ProducerMessage{
+			Topic: topic, Key: sarama.StringEncoder(fmt.Sprint(start + i)), Value: sarama.StringEncoder(line),
+		}
 	}
 	if err := producer.SendMessages(messages); err != nil {
 		t.Fatal(err)

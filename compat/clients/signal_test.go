@@ -40,7 +40,8 @@ func TestASignalAnswersAParkedFetchAndExitsCleanly(t *testing.T) {
 				t.Fatalf("the parked fetch got no answer: %v", err)
 			}
 			if got := answer.(*kmsg.FetchResponse).Topics[0].Partitions[0]; got.ErrorCode != 0 || len(got.RecordBatches) == 0 {
-				t.Errorf("the parked fetch got error %d and %d bytes, want the record that there was", got.ErrorCode, len(got.RecordBatches))
+				t.Errorf("the parked fetch got error %d and %d bytes, want the record that there was",
+					got.ErrorCode, len(got.RecordBatches))
 			}
 			node.Restart()
 			if got := consume(t, node, 1, "few"); string(got[0].Value) != "too little" {

@@ -39,7 +39,8 @@ func (c cluster) createTopic(name string, replicas ...[]int32) {
 	k.t.Helper()
 	topic := kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: -1, ReplicationFactor: -1}
 	for i, nodes := range replicas {
-		topic.ReplicaAssignment = append(topic.ReplicaAssignment, kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: int32(i), Replicas: nodes})
+		topic.ReplicaAssignment = append(topic.ReplicaAssignment,
+			kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: int32(i), Replicas: nodes})
 	}
 	resp, err := (&kmsg.CreateTopicsRequest{TimeoutMillis: 60_000, Topics: []kmsg.CreateTopicsRequestTopic{topic}}).RequestWith(k.ctx, k)
 	must(k.t, err)
@@ -87,12 +88,14 @@ func (c cluster) awaitMetadata(what string, check func(*kmsg.MetadataResponse) b
 	return resp
 }
 
-// awaitWhole waits until exactly these nodes are live, and every replica is in sync.
-func (c cluster) awaitWhole() *kmsg.MetadataResponse {
+// awaitHealthy waits until exactly these nodes are live, and every replica is in its ISR.
+func (c cluster) awaitHealthy() *kmsg.MetadataResponse {
 	c[0].t.Helper()
 	return c.awaitMetadata("every node and replica", func(resp *kmsg.MetadataResponse) bool {
 		for _, topic := range resp.Topics {
-			if slices.ContainsFunc(topic.Partitions, func(p kmsg.MetadataResponseTopicPartition) bool { return len(p.ISR) < len(p.Replicas) }) {
+			if slices.ContainsFunc(topic.Partitions, func(p kmsg.MetadataResponseTopicPartition) bool {
+				return len(p.ISR) < len(p.Replicas)
+			}) {
 				return false
 			}
 		}

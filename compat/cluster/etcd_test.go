@@ -12,27 +12,27 @@ import (
 
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 	"github.com/pawlmq/pawl/compat/internal/process"
-	"github.com/pawlmq/pawl/internal/testkit/authtest"
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/meta/etcd"
+	"github.com/pawlmq/pawl/internal/testkit/authtest"
 	"github.com/pawlmq/pawl/internal/testkit/storetest"
 )
 
-// An external is an etcd of one member.
-type external struct {
+// An externalEtcd is an etcd server that runs as its own process, with one member.
+type externalEtcd struct {
 	url, peer, data string
 	process         *process.Process
 }
 
 // startEtcd begins with an empty directory.
-func startEtcd(t *testing.T, url string, flags ...string) *external {
+func startEtcd(t *testing.T, url string, flags ...string) *externalEtcd {
 	t.Helper()
-	e := &external{url: url, peer: "http://" + pawl.FreeAddr(t), data: filepath.Join(t.TempDir(), "data")}
+	e := &externalEtcd{url: url, peer: "http://" + pawl.FreeAddr(t), data: filepath.Join(t.TempDir(), "data")}
 	e.start(t, flags...)
 	return e
 }
 
-func (e *external) start(t *testing.T, flags ...string) {
+func (e *externalEtcd) start(t *testing.T, flags ...string) {
 	t.Helper()
 	program, err := process.Find("etcd", "etcd-server")
 	must(t, err)
@@ -70,22 +70,22 @@ func TestAClusterOnAnExternalEtcdGrowsAndNeverTrustsAnEmptiedOne(t *testing.T) {
 	for id := range 4 {
 		c = append(c, newNode(t, id+1, "--etcd", url))
 	}
-	// Node 1 is a single node at first, and comes last.
+	// Node 1 is a single node at first, and joins the cluster after nodes 2 and 3.
 	c[0].flags = nil
 	c[:1].start().createTopic("old", []int32{1})
 	c[:1].produce("old", 0, "a")
-	id := *c[:1].awaitWhole().ClusterID
+	id := *c[:1].awaitHealthy().ClusterID
 	c[0].stop()
 	c[1].launch().await("waiting for etcd")
 	server := startEtcd(t, url)
 	c[2].start()
 	c[0].flags = c[1].flags
 	c[0].start()
-	c[:3].awaitWhole()
+	c[:3].awaitHealthy()
 	c[1:3].wantValues("old", 0, "a")
 
 	c[3].start()
-	if got := *c.awaitWhole().ClusterID; got != id {
+	if got := *c.awaitHealthy().ClusterID; got != id {
 		t.Errorf("the cluster's id is %s, not %s", got, id)
 	}
 	c.createTopic("t", []int32{4, 2, 3})
@@ -117,8 +117,8 @@ func TestAnExternalEtcdFromAnOlderCopyCostsNoLog(t *testing.T) {
 	must(t, os.CopyFS(backup, os.DirFS(server.data)))
 	server.start(t)
 
-	// The copy names a leader that lacks the last record.
-	c.awaitWhole()
+	// The backup's metadata names a leader that lacks the last record.
+	c.awaitHealthy()
 	c[0].stop()
 	c[1:].produce("old", 0, "b")
 	c[1:].createTopic("new", []int32{2, 3})
@@ -135,7 +135,7 @@ func TestAnExternalEtcdFromAnOlderCopyCostsNoLog(t *testing.T) {
 		}
 		return nil
 	})
-	c.awaitWhole()
+	c.awaitHealthy()
 	c.produce("old", 0, "d")
 	c.wantValues("old", 0, "a", "b", "d")
 	for _, n := range c[1:] {
@@ -161,6 +161,7 @@ func TestAnExternalEtcdCanAskForAClientCertificate(t *testing.T) {
 	n := newNode(t, 1, "--etcd", url)
 	n.launch().await("certificate signed by unknown authority")
 	n.stop()
-	n.flags = append(n.flags, "--etcd-cacert", ca, "--etcd-cert", file("node.pem", own.ChainPEM), "--etcd-key", file("node.key", own.KeyPEM))
+	n.flags = append(n.flags, "--etcd-cacert", ca, "--etcd-cert",
+		file("node.pem", own.ChainPEM), "--etcd-key", file("node.key", own.KeyPEM))
 	cluster{n}.start().createTopic("t", []int32{1})
 }

@@ -21,9 +21,9 @@ import (
 // diskBytes is a little more than the smallest XFS, which keeps 64 MiB for its log.
 const diskBytes = 320 << 20
 
-// onSmallDisks runs a test for each kind of file system, with a cluster that has not
-// started yet, and whose nodes each have one. The test runs in a mount namespace of its
-// own, so that no mount outlives it.
+// onSmallDisks runs a test once for each kind of file system. Its cluster has not started yet, and each node
+// has a small file system of that kind. The test runs in its own mount namespace, so that no mount outlives
+// it.
 func onSmallDisks(t *testing.T, kinds []string, test func(*testing.T, cluster)) {
 	t.Parallel()
 	if os.Getenv(binaryVariable) == "" {
@@ -155,14 +155,14 @@ func TestEtcdOutlivesAnotherProgramThatFillsEveryDisk(t *testing.T) {
 		c.start().createTopic("later", []int32{3, 2, 1})
 		c.stop()
 
-		// The ballast is given up at a start too.
+		// A node also deletes its ballast file when it starts on a full disk.
 		c.removeFillers()
 		c.start().awaitBallast(true)
 		c.stop()
 		c.fillDisks()
 		c.start().wantValues("t", 0, "a")
 
-		// Not a block is left now, so etcd goes on only until it needs a new file.
+		// No block is left now, so etcd keeps running only until it needs a new file.
 		c.fillDisks()
 		must(t, c.churn("t", 20))
 		go c.churn("t", 2000) //nolint:errcheck // it fails when the nodes end
@@ -183,7 +183,7 @@ func TestEtcdOutlivesAnotherProgramThatFillsEveryDisk(t *testing.T) {
 		c.removeFillers()
 		c.start().produce("t", 0, "b")
 		c.wantValues("t", 0, "a", "b")
-		if topics := c.awaitWhole().Topics; len(topics) != 2 {
+		if topics := c.awaitHealthy().Topics; len(topics) != 2 {
 			t.Errorf("the topics are %v", topics)
 		}
 	})
@@ -275,7 +275,7 @@ func TestProducesThatFillEveryDiskAreRefusedAndSpaceCanBeFreed(t *testing.T) {
 		c.awaitFree(128 << 20)
 		c.produce("kept", 0, "c")
 		c.wantValues("kept", 0, "a", "b", "c")
-		c.awaitWhole()
+		c.awaitHealthy()
 		c.kill()
 	})
 }

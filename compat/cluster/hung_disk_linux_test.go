@@ -13,10 +13,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// freezeDisk makes every write to the node's file system hang. The shell thaws it when
-// its input ends, and so even if this process is killed.
+// freezeDisk makes every write to the node's file system hang. The shell unfreezes the file system when its
+// input ends, which also happens if this process is killed.
 func (n *node) freezeDisk() (thaw func()) {
-	cmd := exec.Command("sh", "-c", `fsfreeze --freeze "$0" && echo frozen && { read -r _; fsfreeze --unfreeze "$0"; }`, filepath.Dir(n.data))
+	cmd := exec.Command("sh", "-c",
+		`fsfreeze --freeze "$0" && echo frozen && { read -r _; fsfreeze --unfreeze "$0"; }`, filepath.Dir(n.data))
 	input, err := cmd.StdinPipe()
 	must(n.t, err)
 	output, err := cmd.StdoutPipe()
@@ -32,7 +33,7 @@ func (n *node) freezeDisk() (thaw func()) {
 	return thaw
 }
 
-// Each node has its turn, so the hung one is at least once the controller, and etcd's leader.
+// Each node's disk hangs once, so the test covers a hung controller and a hung etcd leader.
 func TestALeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 	onSmallDisks(t, []string{"xfs"}, func(t *testing.T, c cluster) {
 		c.start()
@@ -41,7 +42,7 @@ func TestALeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 			topic := fmt.Sprint("t", n.id)
 			c.createTopic(topic, []int32{int32(n.id), int32(others[0].id), int32(others[1].id)})
 			c.produce(topic, 0, "a")
-			c.awaitWhole()
+			c.awaitHealthy()
 
 			k := others.connect(kgo.ProduceRequestTimeout(2*time.Second), kgo.RequestTimeoutOverhead(2*time.Second))
 			must(t, k.ProduceSync(k.ctx, &kgo.Record{Topic: topic, Value: []byte("b")}).FirstErr())
@@ -49,7 +50,8 @@ func TestALeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 			k.Produce(k.ctx, &kgo.Record{Topic: topic, Value: []byte("c")}, nil)
 			others.awaitMetadata("another leader", func(resp *kmsg.MetadataResponse) bool {
 				for _, found := range resp.Topics {
-					if leader := int(found.Partitions[0].Leader); *found.Topic == topic {
+					if *found.Topic == topic {
+						leader := int(found.Partitions[0].Leader)
 						return leader > 0 && leader != n.id
 					}
 				}
@@ -60,7 +62,7 @@ func TestALeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 			others.produce(topic, 0, "d")
 
 			thaw()
-			c.awaitWhole()
+			c.awaitHealthy()
 			c.wantValues(topic, 0, "a", "b", "c", "d")
 		}
 		c.kill()

@@ -54,7 +54,7 @@ type node struct {
 	id         int
 	data, log  string
 	addr, peer string
-	flags      []string // those of its cluster
+	flags      []string // the flags that describe its cluster
 	program    string   // "" for today's binary
 	process    *process.Process
 }
@@ -82,7 +82,7 @@ func newCluster(t *testing.T) cluster {
 	return c
 }
 
-// introduce gives some nodes the cluster's addresses as their --peers.
+// introduce sets the --peers of the given nodes to the cluster's addresses.
 func (c cluster) introduce(to ...*node) {
 	var peers []string
 	for _, n := range c {
@@ -116,7 +116,7 @@ func (c cluster) stop() {
 	}
 }
 
-// kill ends all at once, and fails if one had ended by itself.
+// kill kills all the nodes, and fails the test if any had already exited.
 func (c cluster) kill() {
 	c[0].t.Helper()
 	for _, n := range c {
@@ -138,11 +138,12 @@ func (n *node) launch() *node {
 
 func (n *node) start() { cluster{n}.start() }
 
-// await returns once this run has printed the text. A line break in front of it
-// stands for the start of a line.
+// await returns once the current process has printed the text. A leading line break matches the start of a
+// line.
 func (n *node) await(text string) {
 	n.t.Helper()
-	if _, err := n.process.AwaitOutput(regexp.MustCompile("(?m)"+strings.Replace(regexp.QuoteMeta(text), "\n", "^", 1)), timeout); err != nil {
+	if _, err := n.process.AwaitOutput(regexp.MustCompile("(?m)"+strings.Replace(regexp.QuoteMeta(text), "\n", "^", 1)),
+		timeout); err != nil {
 		n.t.Fatalf("node %d: %v", n.id, err)
 	}
 }
@@ -158,7 +159,7 @@ func (n *node) wipe() {
 	must(n.t, os.RemoveAll(n.data))
 }
 
-// wantExit checks that the node gives up, with the cause as its last line.
+// wantExit checks that the node exits, and that its last line names the cause.
 func (n *node) wantExit(cause string) {
 	n.t.Helper()
 	ended := n.process.EndsWithin(timeout)
@@ -173,7 +174,7 @@ func run(t *testing.T, args ...string) (string, int) {
 	ctx, cancel := context.WithTimeout(t.Context(), timeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, binary, args...)
-	out, _ := cmd.CombinedOutput() // the exit code tells
+	out, _ := cmd.CombinedOutput() // the exit code shows any failure
 	return string(out), cmd.ProcessState.ExitCode()
 }
 

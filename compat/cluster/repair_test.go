@@ -25,8 +25,8 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	c.createTopic("t", []int32{1, 3, 2})
 	c.produce("t", 0, "a")
 
-	// Node 1 founded the cluster, and must not do so again, though none but another
-	// empty node answers.
+	// Node 1 formed the cluster. It must not form a new one, although the only node that answers is another
+	// empty one.
 	c[1].stop()
 	c[2].stop()
 	c[0].wipe()
@@ -36,7 +36,7 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	impostor.stop()
 	c[1:].start()
 	c.awaitReady()
-	c.awaitWhole()
+	c.awaitHealthy()
 	c.produce("t", 0, "b")
 
 	former := c[2]
@@ -44,10 +44,10 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	c[2] = newNode(t, 3)
 	c.introduce(c[2])
 	c[2].start()
-	c.awaitWhole()
+	c.awaitHealthy()
 	former.launch().wantExit("node id 3 is in use by the live node")
 
-	// The two that were refilled are now all that there is, of etcd and of the records.
+	// The two nodes that were refilled now hold the only running copies of etcd and of the records.
 	c[1].stop()
 	refilled := cluster{c[0], c[2]}
 	refilled.createTopic("u", []int32{3})
@@ -61,12 +61,12 @@ func TestAWipedNodeIsRefilledAtItsOldAddressOrANewOne(t *testing.T) {
 	c[0].launch().wantExit("whose members are 1=" + c[0].peer) // it still has node 3's former address
 	c.introduce(c[0])
 	c[0].start()
-	c.awaitWhole()
+	c.awaitHealthy()
 	c[2].stop()
 	c[2].peer = pawl.FreeAddr(t)
 	c.introduce(c[2])
 	c[2].start()
-	c.awaitWhole()
+	c.awaitHealthy()
 }
 
 func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
@@ -75,7 +75,7 @@ func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
 	c.createTopic("t", []int32{1, 2}, []int32{3, 1}, []int32{1, 3})
 	c.produce("t", 1, "lost")
 	c.produce("t", 0, "a")
-	old, id := c.wantValues("t", 0, "a")[0], *c.awaitWhole().ClusterID
+	old, id := c.wantValues("t", 0, "a")[0], *c.awaitHealthy().ClusterID
 	survivor := c[1:2]
 	recoverArgs := []string{"cluster", "recover", "--data", survivor[0].data}
 	if out, code := run(t, recoverArgs...); code != 1 || !strings.Contains(out, "is another Pawl running") {
@@ -85,7 +85,8 @@ func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
 		n.process.Kill()
 	}
 	for _, dryRun := range []string{"--dry-run", "--dry-run=false"} {
-		if out, code := run(t, append(recoverArgs, dryRun)...); code != 0 || !strings.Contains(out, "start again empty:\n  t: 1-2\nIn sync here: 1 ") {
+		if out, code := run(t, append(recoverArgs, dryRun)...); code != 0 ||
+			!strings.Contains(out, "start again empty:\n  t: 1-2\nIn sync here: 1 ") {
 			t.Fatalf("%s: got %d and %q", dryRun, code, out)
 		}
 	}
@@ -93,7 +94,8 @@ func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
 	survivor.start()
 	survivor.produce("t", 1, "new")
 	survivor.produce("t", 0, "b")
-	if record := survivor.wantValues("t", 0, "a", "b")[1]; record.ProducerID <= old.ProducerID+3000 || record.LeaderEpoch <= old.LeaderEpoch+1000 {
+	if record := survivor.wantValues("t", 0, "a", "b")[1]; record.ProducerID <= old.ProducerID+3000 ||
+		record.LeaderEpoch <= old.LeaderEpoch+1000 {
 		t.Errorf("%+v came after %+v", record, old)
 	}
 	for _, n := range []*node{c[0], c[2]} {
@@ -101,7 +103,7 @@ func TestAClusterIsRecoveredFromOneDirectory(t *testing.T) {
 		n.wipe()
 		n.start()
 	}
-	c.awaitWhole()
+	c.awaitHealthy()
 	c.awaitMetadata("the former placement", func(resp *kmsg.MetadataResponse) bool {
 		return *resp.ClusterID == id && !slices.ContainsFunc(resp.Topics[0].Partitions, func(p kmsg.MetadataResponseTopicPartition) bool {
 			return len(p.Replicas) != 2
@@ -120,7 +122,7 @@ func TestARemovedNodeNoLongerCountsAgainstTheQuorum(t *testing.T) {
 	c.introduce(c...)
 	c.start()
 	c[3].stop()
-	c[:3].awaitWhole()
+	c[:3].awaitHealthy()
 	if out, code := run(t, "node", "remove", "4", "--brokers", c[0].addr); code != 0 {
 		t.Fatalf("removing node 4: %s", out)
 	}
@@ -134,7 +136,7 @@ func TestARemovedNodeNoLongerCountsAgainstTheQuorum(t *testing.T) {
 	c[:2].createTopic("t", []int32{1, 2})
 
 	c[2:].start()
-	c.awaitWhole()
+	c.awaitHealthy()
 }
 
 func TestARollingRestartFailsNoProduce(t *testing.T) {
@@ -150,7 +152,9 @@ func TestARollingRestartFailsNoProduce(t *testing.T) {
 		producing.Go(func() {
 			for slowest := time.Duration(0); ; {
 				value, began := fmt.Sprint(len(sent[partition])), time.Now()
-				if err := k.ProduceSync(k.ctx, &kgo.Record{Topic: "t", Partition: int32(partition), Value: []byte(value)}).FirstErr(); err != nil {
+				if err := k.ProduceSync(k.ctx, &kgo.Record{
+					Topic: "t", Partition: int32(partition), Value: []byte(value),
+				}).FirstErr(); err != nil {
 					t.Errorf("record %s of partition %d: %v", value, partition, err)
 					return
 				}
@@ -167,7 +171,7 @@ func TestARollingRestartFailsNoProduce(t *testing.T) {
 	for _, n := range c {
 		n.stop()
 		n.start()
-		c.awaitWhole()
+		c.awaitHealthy()
 	}
 	stop()
 	for partition, values := range sent {
@@ -216,7 +220,7 @@ func TestWritesGoOnWhenANodeFreezesOrDies(t *testing.T) {
 			c[victim].process.Kill()
 			c[victim].start()
 		}
-		c.awaitWhole()
+		c.awaitHealthy()
 		c.wantValues(topic, 0, "a", "b")
 	}
 }

@@ -53,12 +53,12 @@ func TestANodeFromAnOlderCopyMakesNoOtherLoseARecord(t *testing.T) {
 			c[1].launch()
 			c[:2].awaitReady()
 
-			c.awaitWhole()
+			c.awaitHealthy()
 			for p := range int32(partitions) {
 				c.wantValues("t", p, want...)
 			}
 			c.wantValues("newer", 0, "a")
-			// Node 1 has been made whole too.
+			// Node 1 has recovered all the records too.
 			c[2].stop()
 			for p := range int32(partitions) {
 				c[:2].wantValues("t", p, want...)

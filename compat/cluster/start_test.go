@@ -22,9 +22,9 @@ func TestAClusterFormsInAnyOrderAndSaysWhatItWaitsFor(t *testing.T) {
 	c.awaitReady()
 	c.createTopic("t", []int32{1, 2, 3})
 	c.produce("t", 0, "a")
-	id := *c.awaitWhole().ClusterID
+	id := *c.awaitHealthy().ClusterID
 
-	// From now on any two will do.
+	// After the first start, any two nodes are a quorum.
 	c.stop()
 	c[1].launch().await("waiting for a quorum")
 	c[1].stop()
@@ -32,7 +32,7 @@ func TestAClusterFormsInAnyOrderAndSaysWhatItWaitsFor(t *testing.T) {
 	c[0].start()
 	c.produce("t", 0, "b")
 	c.wantValues("t", 0, "a", "b")
-	if *c.awaitWhole().ClusterID != id {
+	if *c.awaitHealthy().ClusterID != id {
 		t.Error("the cluster's id has changed")
 	}
 }
@@ -66,10 +66,10 @@ func TestANodeThatDoesNotBelongIsRefusedAndHarmsNobody(t *testing.T) {
 	c.createTopic("t", []int32{3})
 	c.produce("t", 0, "a")
 
-	twin := newNode(t, 3, c[2].flags...)
-	twin.launch().wantExit("node id 3 is in use")
-	cluster{c[0], c[1], twin}.introduce(twin)
-	twin.launch().wantExit("node id 3 is in use by the live node at " + c[2].peer)
+	duplicate := newNode(t, 3, c[2].flags...)
+	duplicate.launch().wantExit("node id 3 is in use")
+	cluster{c[0], c[1], duplicate}.introduce(duplicate)
+	duplicate.launch().wantExit("node id 3 is in use by the live node at " + c[2].peer)
 
 	fourth := newNode(t, 4)
 	append(c[:3:3], fourth).introduce(fourth)
@@ -90,7 +90,7 @@ func TestANodeThatDoesNotBelongIsRefusedAndHarmsNobody(t *testing.T) {
 	cluster{stranger}.start().wantValues("own", 0, "x")
 
 	c[2].start()
-	c.awaitWhole()
+	c.awaitHealthy()
 	c.wantValues("t", 0, "a")
 }
 
@@ -124,20 +124,20 @@ func TestASingleNodeBecomesNodeOneOfACluster(t *testing.T) {
 	c[0].flags, c[1].flags = nil, nil
 	c[:2].start()
 	c[:1].createTopic("t", []int32{1})
-	old, before := c[:1].produce("t", 0, "a"), c[:1].awaitWhole()
+	old, before := c[:1].produce("t", 0, "a"), c[:1].awaitHealthy()
 	c[:2].stop()
 
 	c[0].flags, c[1].flags = flags, flags
 	c[2].launch()
 	c[0].launch().await("waiting for every node")
 	c[1].launch().wantExit("both have a single node's data")
-	c[0].process.Kill() // it may have seen the other too
+	c[0].process.Kill() // it may have seen the conflict too
 	c[1].wipe()
 	c[1].launch().await("waiting for every node")
 	c[0].launch()
 	c.awaitReady()
 
-	after := c.awaitWhole()
+	after := c.awaitHealthy()
 	if *after.ClusterID != *before.ClusterID || len(after.Topics) != 1 || after.Topics[0].TopicID != before.Topics[0].TopicID {
 		t.Errorf("the metadata went from %+v to %+v", before, after)
 	}

@@ -15,8 +15,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/pawlmq/pawl/internal/testkit/history"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/history"
 	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
@@ -54,12 +54,14 @@ func TestAClusterUpgradesOneNodeAtATimeUnderLoad(t *testing.T) {
 		n.program, brokers = released, append(brokers, n.addr)
 		n.flags = append(n.flags, "--set", "transaction.state.log.num.partitions=3", "--set", "leader.imbalance.check.interval.seconds=1")
 	}
-	c.start().awaitWhole()
-	load, err := workload.Start(t.Context(), workload.Config{Brokers: brokers, Seed: 1, Pace: 30 * time.Millisecond, Partitions: 3, Scheduled: true})
+	c.start().awaitHealthy()
+	load, err := workload.Start(t.Context(), workload.Config{
+		Brokers: brokers, Seed: 1, Pace: 30 * time.Millisecond, Partitions: 3, Scheduled: true,
+	})
 	must(t, err)
 	defer load.Close()
 	work := func() {
-		c.awaitWhole()
+		c.awaitHealthy()
 		before := load.Acknowledged()
 		eventually(t, "the load to make progress", func() error {
 			if done := load.Acknowledged() - before; done < 500 {
@@ -90,7 +92,7 @@ func TestAClusterUpgradesOneNodeAtATimeUnderLoad(t *testing.T) {
 	if c.hasLogged(levelRaised) {
 		t.Fatal("the feature level has risen while a node runs the release")
 	}
-	// Until then, a node can go back, though not with files that have moved on.
+	// Until the feature level rises, a node can be downgraded, but only with an empty directory.
 	c[1].stop()
 	c[1].program = released
 	c[1].launch().wantExit("@checkpoint")
@@ -140,7 +142,7 @@ func (c cluster) hasLogged(text string) bool {
 // finalReplicas ends the nodes, and returns what their disks hold.
 func (c cluster) finalReplicas() (replicas []history.Replica) {
 	assigned := map[history.Partition][]int32{}
-	for _, topic := range c.awaitWhole().Topics {
+	for _, topic := range c.awaitHealthy().Topics {
 		for _, p := range topic.Partitions {
 			assigned[history.Partition{Topic: *topic.Topic, Index: p.Partition}] = p.Replicas
 		}

@@ -10,7 +10,7 @@ func generateAddPartitionsToTxn(w *world, version int16) kmsg.Request {
 	for _, topic := range w.topicsToAdd() {
 		request.Topics = append(request.Topics, kmsg.AddPartitionsToTxnRequestTopic(topic))
 	}
-	// Kafka works on a request's transactions at once, so none is named twice.
+	// Kafka processes a request's transactions concurrently, so none is named twice.
 	for _, version2 := range []bool{false, true} {
 		t := w.claimant(version2)
 		if len(request.Transactions) == 0 || t.name != request.Transactions[0].TransactionalID && w.chance(40) {

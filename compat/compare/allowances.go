@@ -13,8 +13,8 @@ import (
 // docs/reference/differences-from-kafka.md, which gives the reason.
 type allowance struct {
 	name string
-	// apply edits the difference out of the answers, and reports whether it was
-	// there. It must leave alone whatever is not exactly that difference.
+	// apply removes the difference from the responses, and reports whether it was there. It must not change
+	// anything that is not exactly that difference.
 	apply func(w *world, x *exchange) bool
 }
 
@@ -37,7 +37,7 @@ var allowances = []allowance{
 	{"Topics with no partitions", allowTopicsWithNoPartitions},
 }
 
-// allowFewerRequests can be this broad because the page's table says which they are.
+// allowFewerRequests can be this broad because another test checks the documented table of requests.
 func allowFewerRequests(_ *world, x *exchange) bool {
 	kafka, pawl, ok := answers[*kmsg.ApiVersionsResponse](x)
 	if !ok || pawl.ErrorCode != 0 {
@@ -73,7 +73,7 @@ func allowFewerFeatures(_ *world, x *exchange) bool {
 	lacks := func(name string) bool {
 		return !slices.ContainsFunc(pawl.FinalizedFeatures, func(f kmsg.ApiVersionsResponseFinalizedFeature) bool { return f.Name == name })
 	}
-	// Appending to nil gives what decoding gives, when nothing is left.
+	// Appending to nil gives a nil slice when nothing is left, as decoding does.
 	kafka.SupportedFeatures = append([]kmsg.ApiVersionsResponseSupportedFeature(nil),
 		slices.DeleteFunc(kafka.SupportedFeatures, func(f kmsg.ApiVersionsResponseSupportedFeature) bool { return lacks(f.Name) })...)
 	kafka.FinalizedFeatures = append([]kmsg.ApiVersionsResponseFinalizedFeature(nil),
@@ -87,7 +87,8 @@ func allowFewerFeatures(_ *world, x *exchange) bool {
 // lookalike gives a name with which a topic's name collides.
 var lookalike = strings.NewReplacer(".", "_", "_", ".")
 
-// allowAutoCreatedAtOnce relies on the survey that follows, which shows that Kafka made the same topic.
+// allowAutoCreatedAtOnce relies on the listing of topics that follows, which shows that Kafka created the
+// same topic.
 func allowAutoCreatedAtOnce(w *world, x *exchange) (applied bool) {
 	kafka, pawl, ok := answers[*kmsg.MetadataResponse](x)
 	request, _ := x.request.(*kmsg.MetadataRequest)
@@ -123,7 +124,7 @@ func allowMeaninglessRequests(_ *world, x *exchange) (applied bool) {
 	return applied
 }
 
-// rename turns Kafka's UNKNOWN_SERVER_ERROR into Pawl's code, if that is one of these.
+// rename changes Kafka's UNKNOWN_SERVER_ERROR into Pawl's code, if Pawl's code is one of codes.
 func rename(kafka *int16, pawl int16, codes ...*kerr.Error) bool {
 	if *kafka != kerr.UnknownServerError.Code || !slices.Contains(codes, kerr.TypedErrorForCode(pawl)) {
 		return false
@@ -144,15 +145,20 @@ func allowRepeatsAnsweredOnce(_ *world, x *exchange) (applied bool) {
 	case *kmsg.DescribeProducersResponse:
 		for i := range kafka.Topics {
 			t := &kafka.Topics[i]
-			t.Partitions = slices.DeleteFunc(t.Partitions, func(p kmsg.DescribeProducersResponseTopicPartition) bool { return repeated(t.Topic, p) })
+			t.Partitions = slices.DeleteFunc(t.Partitions, func(p kmsg.DescribeProducersResponseTopicPartition) bool {
+				return repeated(t.Topic, p)
+			})
 			if len(t.Partitions) == 0 {
 				t.Partitions = nil
 			}
 		}
 	case *kmsg.DescribeTransactionsResponse:
-		kafka.TransactionStates = slices.DeleteFunc(kafka.TransactionStates, func(t kmsg.DescribeTransactionsResponseTransactionState) bool { return repeated(t) })
+		kafka.TransactionStates = slices.DeleteFunc(kafka.TransactionStates,
+			func(t kmsg.DescribeTransactionsResponseTransactionState) bool { return repeated(t) })
 	case *kmsg.DeleteTopicsResponse:
-		kafka.Topics = slices.DeleteFunc(kafka.Topics, func(t kmsg.DeleteTopicsResponseTopic) bool { return t.ErrorCode != 0 && repeated(t) })
+		kafka.Topics = slices.DeleteFunc(kafka.Topics, func(t kmsg.DeleteTopicsResponseTopic) bool {
+			return t.ErrorCode != 0 && repeated(t)
+		})
 	}
 	return applied
 }

@@ -22,7 +22,7 @@ func allowRepeatedGroups(_ *world, x *exchange) (applied bool) {
 	case *kmsg.DeleteGroupsResponse:
 		kafka.Groups = slices.DeleteFunc(kafka.Groups, func(g kmsg.DeleteGroupsResponseGroup) bool { return repeated(g.Group) })
 	case *kmsg.OffsetFetchResponse:
-		kafka.Topics = thinned(kafka.Topics, func(t *kmsg.OffsetFetchResponseTopic) bool {
+		kafka.Topics = filterAndEdit(kafka.Topics, func(t *kmsg.OffsetFetchResponseTopic) bool {
 			return emptied(&t.Partitions, func(p kmsg.OffsetFetchResponseTopicPartition) bool { return repeated(t.Topic, p.Partition) })
 		})
 		for i := range kafka.Groups {
@@ -30,7 +30,7 @@ func allowRepeatedGroups(_ *world, x *exchange) (applied bool) {
 			if repeated(g.Group) {
 				*g = kmsg.OffsetFetchResponseGroup{Group: g.Group, ErrorCode: kerr.InvalidRequest.Code}
 			}
-			g.Topics = thinned(g.Topics, func(t *kmsg.OffsetFetchResponseGroupTopic) bool {
+			g.Topics = filterAndEdit(g.Topics, func(t *kmsg.OffsetFetchResponseGroupTopic) bool {
 				return emptied(&t.Partitions, func(p kmsg.OffsetFetchResponseGroupTopicPartition) bool {
 					return repeated(g.Group, t.Topic, t.TopicID, p.Partition)
 				})
@@ -40,8 +40,8 @@ func allowRepeatedGroups(_ *world, x *exchange) (applied bool) {
 	return applied
 }
 
-// thinned is slices.DeleteFunc for a function that also edits the elements.
-func thinned[T any](list []T, drop func(*T) bool) (kept []T) {
+// filterAndEdit is slices.DeleteFunc for a function that also edits the elements.
+func filterAndEdit[T any](list []T, drop func(*T) bool) (kept []T) {
 	for _, element := range list {
 		if !drop(&element) {
 			kept = append(kept, element)
@@ -50,7 +50,7 @@ func thinned[T any](list []T, drop func(*T) bool) (kept []T) {
 	return kept
 }
 
-// emptied deletes elements, and reports whether it has deleted the last.
+// emptied deletes elements from list, and reports whether that has made it empty.
 func emptied[T any](list *[]T, drop func(T) bool) bool {
 	had := len(*list)
 	*list = slices.DeleteFunc(*list, drop)
@@ -79,7 +79,7 @@ func allowTopicsWithNoPartitions(_ *world, x *exchange) bool {
 // dropBare removes those of Pawl's topics that have no partitions and that Kafka lacks.
 func dropBare[T any](kafka []T, pawl *[]T, partitions func(T) int) bool {
 	count := len(*pawl)
-	*pawl = thinned(*pawl, func(p *T) bool {
+	*pawl = filterAndEdit(*pawl, func(p *T) bool {
 		return partitions(*p) == 0 && !slices.ContainsFunc(kafka, func(k T) bool { return reflect.DeepEqual(k, *p) })
 	})
 	return len(*pawl) < count

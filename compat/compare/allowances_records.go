@@ -19,7 +19,9 @@ func eachFetched(x *exchange, edit func(kafka, pawl *kmsg.FetchResponseTopicPart
 	for _, k := range kafka.Topics {
 		for _, p := range pawl.Topics {
 			for i := range k.Partitions {
-				j := slices.IndexFunc(p.Partitions, func(f kmsg.FetchResponseTopicPartition) bool { return f.Partition == k.Partitions[i].Partition })
+				j := slices.IndexFunc(p.Partitions, func(f kmsg.FetchResponseTopicPartition) bool {
+					return f.Partition == k.Partitions[i].Partition
+				})
 				if k.Topic == p.Topic && k.TopicID == p.TopicID && j >= 0 {
 					applied = edit(&k.Partitions[i], &p.Partitions[j]) || applied
 				}
@@ -29,8 +31,8 @@ func eachFetched(x *exchange, edit func(kafka, pawl *kmsg.FetchResponseTopicPart
 	return applied
 }
 
-// allowWholeBatches drops the piece of a batch with which Kafka fills a limit.
-// If that was the whole request's limit, Pawl may use the room for later partitions.
+// allowWholeBatches drops the partial batch with which Kafka fills a response up to a limit. If that was the
+// whole request's limit, Pawl may use the room for later partitions.
 func allowWholeBatches(_ *world, x *exchange) bool {
 	request, _ := x.request.(*kmsg.FetchRequest)
 	pawlBytes := 0
@@ -46,7 +48,7 @@ func allowWholeBatches(_ *world, x *exchange) bool {
 				kafka.RecordBatches = pawl.RecordBatches
 			}
 			if len(kafka.AbortedTransactions)+len(pawl.AbortedTransactions) == 0 {
-				kafka.AbortedTransactions = pawl.AbortedTransactions // null or empty goes by the room that was left
+				kafka.AbortedTransactions = pawl.AbortedTransactions // whether Kafka's list is null or empty depends on the room that was left
 			}
 			return true
 		})
@@ -55,24 +57,26 @@ func allowWholeBatches(_ *world, x *exchange) bool {
 }
 
 func allowZstdForOldConsumers(w *world, x *exchange) bool {
-	return x.request.GetVersion() < firstFetchWithZstd && eachFetched(x, func(kafka, pawl *kmsg.FetchResponseTopicPartition) (applied bool) {
-		kafkas, _ := wholeBatches(kafka.RecordBatches)
-		pawls, rest := wholeBatches(pawl.RecordBatches)
-		for i := range min(len(kafkas), len(pawls)) {
-			var k, p storedBatch
-			if k.decode(kafkas[i]) == nil && p.decode(pawls[i]) == nil && k.Attributes&codecBits == zstd && p.Attributes&codecBits == gzip &&
-				slices.Equal(k.meaning(w.clock), p.meaning(w.clock)) {
-				pawls[i], applied = kafkas[i], true
+	return x.request.GetVersion() < firstFetchWithZstd &&
+		eachFetched(x, func(kafka, pawl *kmsg.FetchResponseTopicPartition) (applied bool) {
+			kafkas, _ := wholeBatches(kafka.RecordBatches)
+			pawls, rest := wholeBatches(pawl.RecordBatches)
+			for i := range min(len(kafkas), len(pawls)) {
+				var k, p storedBatch
+				if k.decode(kafkas[i]) == nil && p.decode(pawls[i]) == nil && k.Attributes&codecBits == zstd &&
+					p.Attributes&codecBits == gzip &&
+					slices.Equal(k.meaning(w.clock), p.meaning(w.clock)) {
+					pawls[i], applied = kafkas[i], true
+				}
 			}
-		}
-		if applied {
-			pawl.RecordBatches = slices.Concat(append(pawls, rest)...)
-		}
-		return applied
-	})
+			if applied {
+				pawl.RecordBatches = slices.Concat(append(pawls, rest)...)
+			}
+			return applied
+		})
 }
 
-// meaning is all that a consumer learns from a batch.
+// meaning returns everything that a consumer learns from a batch.
 func (b *storedBatch) meaning(c *clock) []string {
 	lines := []string{fmt.Sprint(b.Attributes&(logAppendTimeBit|transactionalBit|controlBit),
 		b.PartitionLeaderEpoch, b.FirstOffset, b.LastOffsetDelta, b.ProducerID, b.ProducerEpoch, b.FirstSequence)}
@@ -86,7 +90,8 @@ func (b *storedBatch) meaning(c *clock) []string {
 	return lines
 }
 
-// allowUndecodableRecords lets Pawl name the fault where Kafka's decoder throws. Both refuse the batch.
+// allowUndecodableRecords lets Pawl return a specific error where Kafka's decoder throws an exception. Both
+// refuse the batch.
 func allowUndecodableRecords(_ *world, x *exchange) (applied bool) {
 	kafka, pawl, ok := answers[*kmsg.ProduceResponse](x)
 	if !ok {
@@ -95,7 +100,8 @@ func allowUndecodableRecords(_ *world, x *exchange) (applied bool) {
 	for _, t := range kafka.Topics {
 		for i := range t.Partitions {
 			k, p := &t.Partitions[i], written(pawl, t.Topic, t.TopicID, t.Partitions[i].Partition)
-			if p != nil && rename(&k.ErrorCode, p.ErrorCode, kerr.CorruptMessage, kerr.InvalidRecord, kerr.MessageTooLarge, kerr.InvalidRequiredAcks) {
+			if p != nil && rename(&k.ErrorCode, p.ErrorCode, kerr.CorruptMessage,
+				kerr.InvalidRecord, kerr.MessageTooLarge, kerr.InvalidRequiredAcks) {
 				k.LogStartOffset, applied = p.LogStartOffset, true
 			}
 		}
@@ -103,7 +109,8 @@ func allowUndecodableRecords(_ *world, x *exchange) (applied bool) {
 	return applied
 }
 
-// allowDeletedRecordsAreGone covers Kafka's naming a deleted record as the latest.
+// allowDeletedRecordsAreGone covers the case where Kafka returns a deleted record as the one with the highest
+// timestamp.
 func allowDeletedRecordsAreGone(w *world, x *exchange) (applied bool) {
 	kafka, pawl, ok := answers[*kmsg.ListOffsetsResponse](x)
 	request, _ := x.request.(*kmsg.ListOffsetsRequest)

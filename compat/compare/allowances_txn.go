@@ -14,18 +14,19 @@ func allowOnlyAbortsInReach(_ *world, x *exchange) bool {
 		var last storedBatch
 		switch batches, _ := wholeBatches(pawl.RecordBatches); {
 		case len(batches) == 0 && count > len(pawl.AbortedTransactions):
-			kafka.AbortedTransactions = pawl.AbortedTransactions // with no records, none is of use
+			kafka.AbortedTransactions = pawl.AbortedTransactions // without records, a consumer needs none of them
 		case len(batches) > 0 && last.decode(batches[len(batches)-1]) == nil:
-			kafka.AbortedTransactions = slices.DeleteFunc(kafka.AbortedTransactions, func(a kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
-				return a.FirstOffset > last.FirstOffset+int64(last.LastOffsetDelta)
-			})
+			kafka.AbortedTransactions = slices.DeleteFunc(kafka.AbortedTransactions,
+				func(a kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
+					return a.FirstOffset > last.FirstOffset+int64(last.LastOffsetDelta)
+				})
 		}
 		return len(kafka.AbortedTransactions) < count
 	})
 }
 
-// allowReplacedStaysFenced covers Kafka's taking any EndTxn of the previous epoch
-// for a retry, even when the last transaction did not raise the epoch.
+// allowReplacedStaysFenced covers the case where Kafka treats any EndTxn of the previous epoch as a retry,
+// even though the last transaction did not bump the epoch.
 func allowReplacedStaysFenced(w *world, x *exchange) bool {
 	kafka, pawl, ok := answers[*kmsg.EndTxnResponse](x)
 	request, _ := x.request.(*kmsg.EndTxnRequest)

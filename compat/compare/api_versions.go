@@ -16,7 +16,7 @@ func generateAPIVersions(w *world, version int16) kmsg.Request {
 	return request
 }
 
-// normalizeAPIVersions hides the epoch of the features, which in Kafka is a position in its own metadata log.
+// normalizeAPIVersions hides the epoch of the features, which in Kafka is an offset in its metadata log.
 func normalizeAPIVersions(_ *world, _ *peer, _ kmsg.Request, answer kmsg.Response) {
 	versions := answer.(*kmsg.ApiVersionsResponse)
 	versions.FinalizedFeaturesEpoch = min(versions.FinalizedFeaturesEpoch, 0)

@@ -132,7 +132,7 @@ func (w *world) seal(b *draft, payload []byte) []byte {
 	return encoded
 }
 
-// A storedBatch is a fetched batch, less what depends on who compressed it.
+// A storedBatch is a fetched batch, without the parts that depend on who compressed it.
 type storedBatch struct {
 	kmsg.RecordBatch
 	Decoded []kmsg.Record

@@ -10,14 +10,14 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/rawconn"
 )
 
-// A call is a request that the brokers may hold, sent to each on a connection of its own.
+// A call is a request that the brokers may park. It is sent to each broker on a new connection.
 type call struct {
 	kind    *kind
 	request kmsg.Request
-	sides   [2]*side // Kafka's, then Pawl's
+	brokers [2]*brokerCall // Kafka's, then Pawl's
 }
 
-type side struct {
+type brokerCall struct {
 	peer   *peer
 	hangUp func()
 	done   chan struct{}
@@ -26,11 +26,11 @@ type side struct {
 }
 
 func (e *episode) start(kind *kind, request kmsg.Request) *call {
-	return &call{kind, request, [2]*side{e.kafka.start(request), e.pawl.start(e.world.ids.forPawl(request))}}
+	return &call{kind, request, [2]*brokerCall{e.kafka.start(request), e.pawl.start(e.world.ids.forPawl(request))}}
 }
 
-func (p *peer) start(request kmsg.Request) *side {
-	s := &side{peer: p, hangUp: func() {}, done: make(chan struct{})}
+func (p *peer) start(request kmsg.Request) *brokerCall {
+	s := &brokerCall{peer: p, hangUp: func() {}, done: make(chan struct{})}
 	conn, err := rawconn.Dial(p.addr)
 	s.err = err
 	if err != nil {
@@ -39,7 +39,7 @@ func (p *peer) start(request kmsg.Request) *side {
 	}
 	s.hangUp = func() { _ = conn.Close() } // its answer is no longer wanted
 	if s.err = conn.Send(request); s.err == nil {
-		s.err = conn.SetDeadline(time.Time{}) // collect has its own
+		s.err = conn.SetDeadline(time.Time{}) // collect has its own timeout
 	}
 	go func() {
 		defer close(s.done)
@@ -51,7 +51,7 @@ func (p *peer) start(request kmsg.Request) *side {
 	return s
 }
 
-func (s *side) answered(within time.Duration) bool {
+func (s *brokerCall) answered(within time.Duration) bool {
 	select {
 	case <-s.done:
 		return true
@@ -61,7 +61,7 @@ func (s *side) answered(within time.Duration) bool {
 }
 
 func (c *call) hangUp() {
-	for _, s := range c.sides {
+	for _, s := range c.brokers {
 		s.hangUp()
 		<-s.done
 	}
@@ -73,7 +73,7 @@ func (e *episode) collect(calls ...*call) error {
 		defer c.hangUp()
 	}
 	for _, c := range calls {
-		for _, s := range c.sides {
+		for _, s := range c.brokers {
 			if !s.answered(patience) {
 				return fmt.Errorf("step %d: %s has not answered %s", e.step, s.peer.name, describe(c.request))
 			}
@@ -81,7 +81,7 @@ func (e *episode) collect(calls ...*call) error {
 				return fmt.Errorf("asking %s %s: %w", s.peer.name, describe(c.request), s.err)
 			}
 		}
-		x := &exchange{request: c.request, kafka: c.sides[0].answer, pawl: c.sides[1].answer}
+		x := &exchange{request: c.request, kafka: c.brokers[0].answer, pawl: c.brokers[1].answer}
 		e.receive(c.kind, x)
 		e.show(x)
 		if e.judge(c.kind, x) {

@@ -2,8 +2,8 @@ package compare
 
 import "time"
 
-// A clock makes the brokers' wall-clock readings comparable. Each write gets
-// milliseconds of its own, and any time among them stands for the first.
+// A clock makes the two brokers' timestamps comparable. Each write gets its own span of milliseconds, and any
+// time in that span is rounded to its start.
 type clock struct {
 	start int64
 	spans [][2]int64
@@ -11,7 +11,7 @@ type clock struct {
 
 func newClock() *clock { return &clock{start: time.Now().UnixMilli()} }
 
-// span begins a write's milliseconds, and returns the function that ends them.
+// span begins a write's span, and returns the function that ends it.
 func (c *clock) span() (end func()) {
 	for len(c.spans) > 0 && time.Now().UnixMilli() <= c.spans[len(c.spans)-1][1] {
 		time.Sleep(100 * time.Microsecond)
@@ -29,8 +29,8 @@ func (c *clock) round(ms int64) int64 {
 	return ms
 }
 
-// timestamp returns a record's time. It is never in a write's span, nor so
-// near a limit among the settings that the moment of sending matters.
+// timestamp returns a timestamp for a record. It is never in a write's span, nor so near a configured limit
+// that the moment of sending matters.
 func (w *world) timestamp() int64 {
 	const minute, hour = 60_000, 3_600_000
 	now := w.clock.start

@@ -1,10 +1,10 @@
-// Package compare sends Apache Kafka and Pawl the same seeded requests, valid
-// and invalid, and compares the decoded answers. It may import rawconn, and
-// nothing of Pawl itself, so that no mistake is shared with the broker.
+// Package compare sends Apache Kafka and Pawl the same seeded requests, valid and invalid, and compares the
+// decoded responses. It may import rawconn, but nothing of Pawl itself, so that it shares no mistake with the
+// broker.
 //
-// A run is a series of episodes. Each starts from empty brokers and follows
-// from its seed alone. To cover another request, add a file like metadata.go
-// and a line to the table in kinds.go.
+// A run is a series of episodes. An episode is a sequence of requests that starts from empty brokers and
+// depends only on its seed. To cover another request, add a file like metadata.go and a line to the table in
+// kinds.go.
 package compare
 
 import (
@@ -19,8 +19,8 @@ import (
 type Options struct {
 	KafkaAddr, PawlAddr string
 	PawlIsKafka         bool   // PawlAddr is a second Kafka, to try out a generator
-	Groups              bool   // play episodes of groups; the others cannot follow them on the same brokers
-	Transactions        bool   // play episodes of transactions, of which the same holds
+	Groups              bool   // run episodes of groups; plain episodes cannot follow them on the same brokers
+	Transactions        bool   // run episodes of transactions; plain episodes cannot follow these either
 	FirstSeed           uint64 // each further episode takes the next seed
 	Episodes            int
 	Trace               func(line string) // if set, is given every step's request and answers
@@ -31,7 +31,7 @@ type Options struct {
 // A Report is what a run found.
 type Report struct {
 	Requests    int            // how many pairs of answers were compared
-	Differences []Difference   // the first of each sort
+	Differences []Difference   // the first example of each kind of difference
 	Allowed     map[string]int // how often each allowance was needed
 	Uncovered   []string       // the outcomes of each version that were never compared
 }
@@ -42,9 +42,9 @@ type Difference struct {
 	Step    int
 	Request string
 	Fields  []string // one line for each field that differs
-	Count   int      // how many of this sort the run met
+	Count   int      // how many differences of this kind the run found
 
-	sort string
+	category string
 }
 
 func (d Difference) String() string {
@@ -56,10 +56,10 @@ func (d Difference) String() string {
 	return text
 }
 
-// A run is what outlives an episode.
+// A run holds the state that is shared by all episodes.
 type run struct {
 	kafka, pawl *peer
-	versions    map[kmsg.Key]versionRange // those that both speak
+	versions    map[kmsg.Key]versionRange // the versions that both brokers support
 	groups      bool
 	txns        bool
 	covered     map[outcome]bool
@@ -67,8 +67,7 @@ type run struct {
 	trace       func(line string)
 }
 
-// Run plays the episodes. An error means that it could not go on; differences
-// are in the report.
+// Run runs the episodes. An error means that it could not continue. Differences are in the report.
 func Run(options Options) (Report, error) {
 	r := &run{
 		kafka:   &peer{name: "Kafka", addr: options.KafkaAddr, lags: true},
@@ -104,7 +103,7 @@ func (r *run) prepare() (err error) {
 }
 
 func (r *Report) add(d Difference) {
-	i := slices.IndexFunc(r.Differences, func(known Difference) bool { return known.sort == d.sort })
+	i := slices.IndexFunc(r.Differences, func(known Difference) bool { return known.category == d.category })
 	if i < 0 {
 		i = len(r.Differences)
 		r.Differences = append(r.Differences, d)

@@ -25,8 +25,10 @@ var (
 
 func TestMain(m *testing.M) { pawl.Main(m) }
 
-// noUpkeep keeps retention and compaction, which run when they please, out of the comparison.
-var noUpkeep = []string{"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000", "offsets.retention.check.interval.ms=86400000"}
+// noUpkeep postpones retention and compaction, which would run at different times on the two brokers.
+var noUpkeep = []string{
+	"log.retention.check.interval.ms=86400000", "log.cleaner.backoff.ms=86400000", "offsets.retention.check.interval.ms=86400000",
+}
 
 // kafkaNoUpkeep also puts off Kafka's first round of upkeep, and its expiry of producers.
 var kafkaNoUpkeep = append([]string{"log.initial.task.delay.ms=86400000", "producer.id.expiration.check.interval.ms=86400000"}, noUpkeep...)
@@ -71,7 +73,8 @@ func testAnswersAgree(t *testing.T, options Options) {
 	if err != nil {
 		t.Error(err)
 	}
-	t.Logf("compared %d requests from seeds %d to %d; allowances used: %v", report.Requests, *seed, *seed+uint64(options.Episodes)-1, report.Allowed)
+	t.Logf("compared %d requests from seeds %d to %d; allowances used: %v",
+		report.Requests, *seed, *seed+uint64(options.Episodes)-1, report.Allowed)
 	for _, difference := range report.Differences {
 		t.Error(difference)
 	}
@@ -80,7 +83,7 @@ func testAnswersAgree(t *testing.T, options Options) {
 	}
 }
 
-// planted are faults like those of other brokers, each with what the report must then say.
+// planted has bugs like those of other brokers. Each key is the text that the report must then contain.
 var planted = map[string]func(kmsg.Response){
 	".BaseOffset: Kafka -1, Pawl 0": plant(func(r *kmsg.ProduceResponse) {
 		for _, topic := range r.Topics {
@@ -141,8 +144,7 @@ func plantInFetch(firstVersion, lastVersion int16, fault func(*kmsg.FetchRespons
 	})
 }
 
-// runWithFaults plants faults in Pawl's answers. For each, some field that
-// differs must say what its key does.
+// runWithFaults plants bugs in Pawl's responses. For each bug, the report must contain its key.
 func runWithFaults(t *testing.T, options Options, faults map[string]func(kmsg.Response)) Report {
 	t.Helper()
 	options.Episodes = 2

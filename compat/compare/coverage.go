@@ -9,7 +9,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// never is the failsFrom of a request that a healthy broker always grants.
+// never is the failsFrom of a request that never fails on a healthy broker.
 const never = 1<<15 - 1
 
 // Kafka 4 advertises Produce from v0 for old clients' sake, and refuses all below this.
@@ -61,15 +61,16 @@ func sharedVersions(kafka, pawl *peer) (map[kmsg.Key]versionRange, error) {
 	return shared, nil
 }
 
-// cover records an answer on which the brokers agreed. A closed connection
-// counts as nothing, and so does an empty answer that could have held more.
+// cover records a response on which the brokers agreed. A closed connection does not count, and nor does an
+// empty response that could have held more.
 func (r *run) cover(w *world, x *exchange) {
 	if x.kafka == nil {
 		return
 	}
 	fields := w.flatten(x.kafka)
 	key := kmsg.Key(x.request.Key())
-	terse := key == kmsg.AddOffsetsToTxn || key == kmsg.EndTxn || key == kmsg.Heartbeat || key == kmsg.LeaveGroup && x.kafka.GetVersion() < 3
+	terse := key == kmsg.AddOffsetsToTxn || key == kmsg.EndTxn || key == kmsg.Heartbeat ||
+		key == kmsg.LeaveGroup && x.kafka.GetVersion() < 3
 	if !terse && maps.Equal(fields, w.flatten(x.request.ResponseKind())) {
 		return
 	}

@@ -2,7 +2,9 @@ package compare
 
 import "github.com/twmb/franz-go/pkg/kmsg"
 
-var createTopics = kind{key: kmsg.CreateTopics, weight: 12, changes: metadata, generate: generateCreateTopics, normalize: normalizeCreateTopics}
+var createTopics = kind{
+	key: kmsg.CreateTopics, weight: 12, changes: metadata, generate: generateCreateTopics, normalize: normalizeCreateTopics,
+}
 
 func generateCreateTopics(w *world, version int16) kmsg.Request {
 	return &kmsg.CreateTopicsRequest{
@@ -42,7 +44,8 @@ func (w *world) replicas() []int32 {
 	return mostly(w, []int32{nodeID}, nil, []int32{2}, []int32{nodeID, nodeID}, []int32{nodeID, 2}, []int32{-1})
 }
 
-// normalizeCreateTopics hides the id of a topic that was only validated, which has no partner.
+// normalizeCreateTopics hides the id of a topic that was only validated, since that id is never paired with
+// the other broker's.
 func normalizeCreateTopics(_ *world, _ *peer, request kmsg.Request, answer kmsg.Response) {
 	topics := answer.(*kmsg.CreateTopicsResponse).Topics
 	for i := range topics {

@@ -12,7 +12,8 @@ type oddDraft struct {
 	change func(w *world, b *draft)
 }
 
-// oddUnlessRecompressed are batches that Kafka stores as they are, but throws on if it must encode them again.
+// oddUnlessRecompressed are batches that Kafka stores as they are, but that make it throw an exception if it
+// must encode them again.
 var oddUnlessRecompressed = []oddDraft{
 	{"producer without epoch", func(_ *world, b *draft) { b.ProducerID, b.ProducerEpoch, b.FirstSequence = firstProducerID, -1, 0 }},
 	{"negative timestamp", func(_ *world, b *draft) { b.ProducerID, b.records[0].TimestampDelta64 = -1, -5-b.FirstTimestamp }},
@@ -28,7 +29,7 @@ var oddDrafts = []oddDraft{
 	{"no records", func(w *world, b *draft) { b.records, b.NumRecords, b.LastOffsetDelta = nil, 0, oneOf[int32](w, 0, -1) }},
 	{"wrong max timestamp", func(w *world, b *draft) { b.MaxTimestamp = oneOf(w, -1, 5, w.timestamp()) }},
 	{"log append time", func(_ *world, b *draft) {
-		// Kafka then checks only the header's time, so all records get that one.
+		// Kafka then checks only the header's timestamp, so give every record that timestamp.
 		b.Attributes, b.FirstTimestamp = b.Attributes|logAppendTimeBit, b.MaxTimestamp
 		for i := range b.records {
 			b.records[i].TimestampDelta64 = 0
@@ -49,8 +50,8 @@ type oddEncoding struct {
 	encode func(w *world, b *draft) []byte
 }
 
-// oddFramings make it unclear where a batch ends or what it is. Null records
-// are not among them: Kafka never answers those.
+// oddFramings make it unclear where a batch ends or what it is. Null records are not among them, because
+// Kafka never answers such a request.
 var oddFramings = []oddEncoding{
 	{"cut", func(w *world, b *draft) []byte { return w.encode(b)[:oneOf(w, 5, lengthEnd, magicAt+1, headerBytes)] }},
 	{"wrong length", func(w *world, b *draft) []byte {
@@ -62,7 +63,7 @@ var oddFramings = []oddEncoding{
 	{"undefined codec", func(w *world, b *draft) []byte { b.Attributes = oneOf[int16](w, 5, 7); return w.encode(b) }},
 }
 
-// oddEncodings make the bytes of a batch themselves.
+// oddEncodings are invalid batches that are built byte by byte.
 var oddEncodings = []oddEncoding{
 	{"empty", func(*world, *draft) []byte { return []byte{} }},
 	{"two batches", func(w *world, b *draft) []byte { return append(w.encode(b), w.encode(w.batch())...) }},

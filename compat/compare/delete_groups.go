@@ -11,7 +11,7 @@ func generateDeleteGroups(w *world, version int16) kmsg.Request {
 func learnDeleteGroups(w *world, x *exchange) {
 	for _, deleted := range x.kafka.(*kmsg.DeleteGroupsResponse).Groups {
 		if g := w.findGroup(deleted.Group); g != nil && deleted.ErrorCode == 0 {
-			g.generation, g.invited = 0, nil
+			g.generation, g.pending = 0, nil
 		}
 	}
 }

@@ -9,7 +9,9 @@ func generateDeleteRecords(w *world, version int16) kmsg.Request {
 	for _, t := range w.someTopics() {
 		entry := kmsg.DeleteRecordsRequestTopic{Topic: t.name}
 		for _, number := range w.partitions(t) {
-			entry.Partitions = append(entry.Partitions, kmsg.DeleteRecordsRequestTopicPartition{Partition: number, Offset: w.offset(t.at(number))})
+			entry.Partitions = append(entry.Partitions, kmsg.DeleteRecordsRequestTopicPartition{
+				Partition: number, Offset: w.offset(t.at(number)),
+			})
 		}
 		request.Topics = append(request.Topics, entry)
 	}

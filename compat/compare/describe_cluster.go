@@ -2,7 +2,9 @@ package compare
 
 import "github.com/twmb/franz-go/pkg/kmsg"
 
-var describeCluster = kind{key: kmsg.DescribeCluster, weight: 5, generate: generateDescribeCluster, normalize: normalizeDescribeCluster, failsFrom: 1}
+var describeCluster = kind{
+	key: kmsg.DescribeCluster, weight: 5, generate: generateDescribeCluster, normalize: normalizeDescribeCluster, failsFrom: 1,
+}
 
 func generateDescribeCluster(w *world, version int16) kmsg.Request {
 	const brokers, controllers = 1, 2

@@ -12,7 +12,8 @@ func generateDescribeConfigs(w *world, version int16) kmsg.Request {
 			entry := kmsg.DescribeConfigsRequestResource{ResourceType: r.kind, ResourceName: r.name}
 			switch {
 			case r.kind == kmsg.ConfigResourceTypeBroker:
-				// Most of a broker's settings describe the program and not the protocol.
+				// Most broker settings describe the implementation rather than the protocol, so ask for only
+				// some.
 				entry.ConfigNames = append(names(brokerSettings), settingsThatToolsRead...)
 			case w.chance(40):
 				entry.ConfigNames = several(w, func() string { return oneOf(w, names(topicSettings)...) })
@@ -27,7 +28,9 @@ var settingsThatToolsRead = []string{"num.partitions", "default.replication.fact
 func (w *world) describeAllTopicSettings() kmsg.Request {
 	request := &kmsg.DescribeConfigsRequest{Version: 4, IncludeSynonyms: true}
 	for _, t := range w.topics {
-		request.Resources = append(request.Resources, kmsg.DescribeConfigsRequestResource{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: t.name})
+		request.Resources = append(request.Resources, kmsg.DescribeConfigsRequestResource{
+			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: t.name,
+		})
 	}
 	return request
 }

@@ -16,7 +16,7 @@ func (g *group) describeRequest() kmsg.Request {
 	return &kmsg.DescribeGroupsRequest{Version: 5, Groups: []string{g.name}}
 }
 
-// pairMembers relies on a step making at most one member.
+// pairMembers pairs the member ids of the two brokers. It relies on a step adding at most one member.
 func (m *ids) pairMembers(kafka, pawl kmsg.DescribeGroupsResponseGroup) {
 	for _, k := range kafka.Members {
 		for _, p := range pawl.Members {

@@ -2,7 +2,9 @@ package compare
 
 import "github.com/twmb/franz-go/pkg/kmsg"
 
-var describeLogDirs = kind{key: kmsg.DescribeLogDirs, weight: 6, generate: generateDescribeLogDirs, normalize: normalizeDescribeLogDirs, failsFrom: never}
+var describeLogDirs = kind{
+	key: kmsg.DescribeLogDirs, weight: 6, generate: generateDescribeLogDirs, normalize: normalizeDescribeLogDirs, failsFrom: never,
+}
 
 func generateDescribeLogDirs(w *world, version int16) kmsg.Request {
 	request := &kmsg.DescribeLogDirsRequest{Version: version}
@@ -15,7 +17,7 @@ func generateDescribeLogDirs(w *world, version int16) kmsg.Request {
 	return request
 }
 
-// normalizeDescribeLogDirs keeps only the sign of what belongs to the machine or to a compressor.
+// normalizeDescribeLogDirs keeps only the sign of the sizes that depend on the machine or on a compressor.
 func normalizeDescribeLogDirs(w *world, _ *peer, _ kmsg.Request, answer kmsg.Response) {
 	dirs := answer.(*kmsg.DescribeLogDirsResponse).Dirs
 	for i := range dirs {

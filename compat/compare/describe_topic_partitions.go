@@ -5,7 +5,9 @@ import "github.com/twmb/franz-go/pkg/kmsg"
 var describeTopicPartitions = kind{key: kmsg.DescribeTopicPartitions, weight: 8, generate: generateDescribeTopicPartitions}
 
 func generateDescribeTopicPartitions(w *world, version int16) kmsg.Request {
-	request := &kmsg.DescribeTopicPartitionsRequest{Version: version, ResponsePartitionLimit: mostly(w, oneOf[int32](w, 2000, 1, 2, 3), 0, -1)}
+	request := &kmsg.DescribeTopicPartitionsRequest{
+		Version: version, ResponsePartitionLimit: mostly(w, oneOf[int32](w, 2000, 1, 2, 3), 0, -1),
+	}
 	at := w.topic()
 	if w.chance(75) {
 		for _, t := range append(w.someTopics(), mostly(w, at, w.topic())) {

@@ -24,14 +24,16 @@ func (w *world) describeAllTransactions() kmsg.Request {
 	return request
 }
 
-// learnTransactions leaves out the topic of offsets, whose partitions go by the
-// groups' names, which do not follow from the seed.
+// learnTransactions leaves out the offsets topic. Its partitions depend on the groups' names, which do not
+// follow from the seed.
 func learnTransactions(w *world, x *exchange) {
 	normalizeDescribeTransactions(w, nil, nil, x.kafka)
 	for _, d := range x.kafka.(*kmsg.DescribeTransactionsResponse).TransactionStates {
 		if t := w.findTransactor(d.TransactionalID); t != nil && d.ErrorCode == 0 {
 			t.id, t.epoch, t.open = d.ProducerID, d.ProducerEpoch, d.State == "Ongoing"
-			t.topics = slices.DeleteFunc(slices.Clone(d.Topics), func(added addedTopic) bool { return w.find(added.Topic, [16]byte{}) == nil })
+			t.topics = slices.DeleteFunc(slices.Clone(d.Topics), func(added addedTopic) bool {
+				return w.find(added.Topic, [16]byte{}) == nil
+			})
 		}
 	}
 }

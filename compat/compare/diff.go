@@ -17,10 +17,14 @@ const (
 	noText  = "no text"
 )
 
-// keyFields are those that say which element of a list this is.
-var keyFields = []string{"ApiKey", "ResourceType", "ResourceName", "Topic", "TopicID", "Partition", "ProducerID", "NodeID", "Entity", "Type", "Name", "Key", "Group", "MemberID", "TransactionalID"}
+// keyFields are the fields that identify an element of a list.
+var keyFields = []string{
+	"ApiKey", "ResourceType", "ResourceName", "Topic", "TopicID", "Partition", "ProducerID",
+	"NodeID", "Entity", "Type", "Name", "Key", "Group", "MemberID", "TransactionalID",
+}
 
-// orderedLists hold the elements whose order means something. The protocol gives all others none.
+// orderedLists has the element types of the lists whose order matters. The protocol defines no order for
+// other lists.
 var orderedLists = map[reflect.Type]bool{
 	reflect.TypeFor[storedBatch]():                                             true,
 	reflect.TypeFor[kmsg.Record]():                                             true,
@@ -117,8 +121,8 @@ func renderKey(field reflect.Value) string {
 
 var elementKeys = regexp.MustCompile(`\[[^]]*]`)
 
-// diff returns a line for each difference, and a string that like differences share.
-func diff(kafka, pawl map[string]string) (lines []string, sort string) {
+// diff returns a line for each difference, and a category that similar differences share.
+func diff(kafka, pawl map[string]string) (lines []string, category string) {
 	paths := slices.AppendSeq(slices.Collect(maps.Keys(kafka)), maps.Keys(pawl))
 	slices.Sort(paths)
 	var reported []string
@@ -130,16 +134,16 @@ func diff(kafka, pawl map[string]string) (lines []string, sort string) {
 		reported = append(reported, path)
 		lines = append(lines, fmt.Sprintf("answer%s: Kafka %s, Pawl %s", path, shown(kafka, path), shown(pawl, path)))
 		if strings.HasSuffix(path, ".ErrorCode") {
-			sort = elementKeys.ReplaceAllString(path, "") + kafka[path] + pawl[path]
-		} else if sort == "" {
-			sort = elementKeys.ReplaceAllString(path, "")
+			category = elementKeys.ReplaceAllString(path, "") + kafka[path] + pawl[path]
+		} else if category == "" {
+			category = elementKeys.ReplaceAllString(path, "")
 		}
 	}
-	return lines, sort
+	return lines, category
 }
 
-// agree leaves the wording of a text to each broker, and lets Pawl explain an
-// error that Kafka only numbers.
+// agree compares one field. The wording of a message may differ, and Pawl may add a message to an error for
+// which Kafka has only a code.
 func agree(path string, kafka, pawl map[string]string) bool {
 	if strings.HasPrefix(pawl[path], "text ") {
 		code := kafka[strings.TrimSuffix(path, "Message")+"Code"]

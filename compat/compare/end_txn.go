@@ -8,7 +8,8 @@ const firstVersion2EndTxn = 5
 
 func generateEndTxn(w *world, version int16) kmsg.Request {
 	t := w.claimant(version >= firstVersion2EndTxn)
-	switch other := w.transactor(false); {
+	other := w.transactor(false)
+	switch {
 	case version < firstVersion2EndTxn:
 	case other.keptEpoch && !other.open && other.epoch > 0 && w.chance(40):
 		w.note("from a producer that was replaced")

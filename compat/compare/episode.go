@@ -12,8 +12,8 @@ import (
 
 const stepsPerEpisode = 250
 
-// errDiverged ends an episode once the brokers hold different topics or records,
-// when all later differences would be echoes.
+// errDiverged ends an episode once the brokers hold different topics or records, since all later differences
+// would only follow from that.
 var errDiverged = errors.New("the brokers have diverged")
 
 type episode struct {
@@ -46,7 +46,7 @@ func (e *episode) play() error {
 }
 
 func (e *episode) steps() error {
-	if err := e.survey(); err != nil {
+	if err := e.compareTopics(); err != nil {
 		return err
 	}
 	for e.step = 1; e.step <= stepsPerEpisode; e.step++ {
@@ -71,24 +71,24 @@ func (e *episode) next() (*kind, kmsg.Request) {
 	return kind, request
 }
 
-// take sends a request, compares the answers, and checks what it left behind.
+// take sends a request, compares the responses, and checks the state that the request left behind.
 func (e *episode) take(kind *kind, request kmsg.Request) error {
 	x, err := e.send(kind, request)
 	if err != nil {
 		return err
 	}
 	e.show(x)
-	var survey *exchange
+	var listing *exchange
 	if kind.changes == metadata {
 		// The ids of new topics must be paired before any answer that holds them is judged.
-		if survey, err = e.sendSurvey(); err != nil {
+		if listing, err = e.sendTopicListing(); err != nil {
 			return err
 		}
 	}
 	if e.judge(kind, x) {
 		e.cover(e.world, x)
 	}
-	if survey != nil && !e.judge(&metadataKind, survey) {
+	if listing != nil && !e.judge(&metadataKind, listing) {
 		return errDiverged
 	}
 	if kind.changes == logs {
@@ -145,12 +145,12 @@ func (e *episode) judge(kind *kind, x *exchange) bool {
 			e.report.Allowed[allowance.name]++
 		}
 	}
-	fields, sort := diff(w.flatten(x.kafka), w.flatten(x.pawl))
+	fields, category := diff(w.flatten(x.kafka), w.flatten(x.pawl))
 	if len(fields) > 0 {
 		e.report.add(Difference{
 			Seed: e.seed, Step: e.step, Fields: fields,
-			Request: fmt.Sprintf("%s %q", describe(x.request), w.notes),
-			sort:    kmsg.NameForKey(x.request.Key()) + sort,
+			Request:  fmt.Sprintf("%s %q", describe(x.request), w.notes),
+			category: kmsg.NameForKey(x.request.Key()) + category,
 		})
 	}
 	return len(fields) == 0
@@ -165,16 +165,16 @@ func (e *episode) check(kind *kind, request kmsg.Request) error {
 	return err
 }
 
-func (e *episode) survey() error {
-	x, err := e.sendSurvey()
+func (e *episode) compareTopics() error {
+	x, err := e.sendTopicListing()
 	if err == nil && !e.judge(&metadataKind, x) {
 		err = errDiverged
 	}
 	return err
 }
 
-// sendSurvey lists the topics, once every change has been applied.
-func (e *episode) sendSurvey() (*exchange, error) {
+// sendTopicListing lists the topics, once every change has been applied.
+func (e *episode) sendTopicListing() (*exchange, error) {
 	if err := errors.Join(e.kafka.settle(), e.pawl.settle()); err != nil {
 		return nil, err
 	}
@@ -189,8 +189,8 @@ func (e *episode) sendSurvey() (*exchange, error) {
 	return x, nil
 }
 
-// checkLogEnds compares where every log ends. Pawl shows what was written with
-// acks=0 only once it is on disk, and nothing tells the client when that is.
+// checkLogEnds compares every log end offset. Pawl shows a write with acks=0 only once it is on disk, and
+// nothing tells the client when that is, so with await the check retries.
 func (e *episode) checkLogEnds(await bool) error {
 	w := e.world
 	for deadline := time.Now().Add(patience); ; time.Sleep(time.Millisecond) {
@@ -208,7 +208,7 @@ func (e *episode) checkLogEnds(await bool) error {
 	}
 }
 
-// audit compares what the episode has left that no survey has shown.
+// audit compares the final state that the listings of topics do not show.
 func (e *episode) audit() error {
 	w := e.world
 	w.notes = []string{"the final audit"}

@@ -42,7 +42,8 @@ func generateFetch(w *world, version int16) kmsg.Request {
 		topics = nil
 	}
 	request.MaxBytes = oneOf[int32](w, ampleBytes, ampleBytes, ampleBytes, 1, 0)
-	// Limits in between are for known sizes, and a session may later hold any topic.
+	// Other limits are used only if both brokers' batches have the same sizes. A session may later include
+	// any topic.
 	sizesDiffer := func(t *topic) bool {
 		return request.SessionEpoch != closingEpoch || w.recompressed[t.name] || request.Version < firstFetchWithZstd && w.holdsZstd[t.name]
 	}
@@ -59,7 +60,8 @@ func generateFetch(w *world, version int16) kmsg.Request {
 	return request
 }
 
-// fetchID is never zero, on which Kafka throws half-way through updating a session.
+// fetchID returns a topic id that is never zero, since on zero Kafka throws an exception halfway through
+// updating a session.
 func (t *topic) fetchID() [16]byte { return cmp.Or(t.id, [16]byte{0xab, 4}) }
 
 func (w *world) fetchPartition(t *topic, number int32, sizesDiffer bool) kmsg.FetchRequestTopicPartition {
@@ -68,7 +70,7 @@ func (w *world) fetchPartition(t *topic, number int32, sizesDiffer bool) kmsg.Fe
 	p.LastFetchedEpoch = mostly[int32](w, -1, 0, 0, 3)
 	p.PartitionMaxBytes = mostly[int32](w, ampleBytes, 0, 1) // Kafka throws on a negative one
 	if sizes := t.at(number).batchSizes; len(sizes) > 0 && !sizesDiffer && w.chance(60) {
-		// On and beside the end of a batch, when the fetch is from the start.
+		// Choose a limit at or near the end of a batch, for a fetch from the start of the log.
 		p.PartitionMaxBytes = oneOf[int32](w, -1, 0, 0, 1, 70)
 		for _, size := range sizes[:1+w.rand.IntN(len(sizes))] {
 			p.PartitionMaxBytes += size
@@ -117,7 +119,9 @@ func learnFetch(w *world, x *exchange) {
 // closeSessions keeps a long run from filling the brokers' caches.
 func (e *episode) closeSessions() (err error) {
 	for _, s := range e.world.sessions {
-		_, failure := e.send(&fetch, &kmsg.FetchRequest{Version: firstFetchWithSessions, ReplicaID: -1, SessionID: s.id, SessionEpoch: closingEpoch})
+		_, failure := e.send(&fetch, &kmsg.FetchRequest{
+			Version: firstFetchWithSessions, ReplicaID: -1, SessionID: s.id, SessionEpoch: closingEpoch,
+		})
 		err = errors.Join(err, failure)
 	}
 	return err

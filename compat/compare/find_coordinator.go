@@ -9,7 +9,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-var findCoordinator = kind{key: kmsg.FindCoordinator, weight: 7, generate: generateFindCoordinator, normalize: normalizeFindCoordinator, failsFrom: 1}
+var findCoordinator = kind{
+	key: kmsg.FindCoordinator, weight: 7, generate: generateFindCoordinator, normalize: normalizeFindCoordinator, failsFrom: 1,
+}
 
 func generateFindCoordinator(w *world, version int16) kmsg.Request {
 	request := &kmsg.FindCoordinatorRequest{Version: version, CoordinatorKey: w.group().name, CoordinatorKeys: w.groupNames()}
@@ -27,8 +29,8 @@ func normalizeFindCoordinator(_ *world, p *peer, _ kmsg.Request, answer kmsg.Res
 	}
 }
 
-// awaitGroups returns when the broker has made and loaded its topic of offsets. It
-// removes the group with no name, which is the only one that episodes share.
+// awaitGroups returns when the broker has created and loaded its offsets topic. It deletes the group with the
+// empty name, which is the only group that episodes share.
 func (p *peer) awaitGroups() error {
 	for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
 		found, err := ask[*kmsg.FindCoordinatorResponse](p, &kmsg.FindCoordinatorRequest{})

@@ -10,8 +10,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// groupKinds have episodes of their own, since their topic cannot be removed and
-// some of them are answered only after other requests.
+// groupKinds have their own episodes, since the offsets topic cannot be deleted, and some of these requests
+// are answered only after other requests.
 var groupKinds = []*kind{
 	&findCoordinator,
 	&joinGroup,
@@ -26,7 +26,7 @@ var groupKinds = []*kind{
 	&deleteGroups,
 }
 
-// groupSteps leaves its groups behind, so each episode names its own.
+// groupSteps runs an episode of groups. It leaves its groups behind, so each episode uses new names.
 func (e *episode) groupSteps() error {
 	w := e.world
 	w.groupPrefix = prefix + strconv.FormatInt(time.Now().UnixNano(), 36) + "-"
@@ -38,7 +38,7 @@ func (e *episode) groupSteps() error {
 			}
 		}
 	}()
-	if err := errors.Join(e.kafka.awaitGroups(), e.pawl.awaitGroups(), e.survey()); err != nil {
+	if err := errors.Join(e.kafka.awaitGroups(), e.pawl.awaitGroups(), e.compareTopics()); err != nil {
 		return err
 	}
 	for e.step = 1; e.step <= stepsPerEpisode; e.step++ {
@@ -52,11 +52,12 @@ func (e *episode) groupSteps() error {
 
 func (e *episode) groupStep() error {
 	w := e.world
-	switch g := oneOf(w, w.groups...); {
+	g := oneOf(w, w.groups...)
+	switch {
 	case len(w.topics) < 2:
-		return e.takeAndLook(&createTopics, createTopics.generate(w, e.versions[kmsg.CreateTopics].min))
+		return e.takeAndCompare(&createTopics, createTopics.generate(w, e.versions[kmsg.CreateTopics].min))
 	case w.chance(2):
-		return e.takeAndLook(&deleteTopics, e.generate(&deleteTopics))
+		return e.takeAndCompare(&deleteTopics, e.generate(&deleteTopics))
 	case g.state == preparing && w.chance(20):
 		return e.finishJoins(g)
 	case g.state == completing && w.chance(25):
@@ -70,7 +71,7 @@ func (e *episode) groupStep() error {
 	if join, ok := request.(*kmsg.JoinGroupRequest); ok && w.findGroup(join.Group) != nil {
 		return e.join(w.findGroup(join.Group), join)
 	}
-	return e.takeAndLook(kind, request)
+	return e.takeAndCompare(kind, request)
 }
 
 func (e *episode) version(key kmsg.Key) int16 {
@@ -82,21 +83,22 @@ func (e *episode) generate(kind *kind) kmsg.Request {
 	return kind.generate(e.world, e.version(kind.key))
 }
 
-// takeAndLook is for a request that is answered without waiting for another.
-func (e *episode) takeAndLook(k *kind, request kmsg.Request) error {
+// takeAndCompare is take for a request that is answered without waiting for another request. It then compares
+// the groups.
+func (e *episode) takeAndCompare(k *kind, request kmsg.Request) error {
 	if err := e.take(k, request); err != nil {
 		return err
 	}
 	if !slices.Contains([]*kind{&syncGroup, &leaveGroup, &offsetCommit, &offsetDelete, &deleteGroups, &deleteTopics}, k) {
 		return nil
 	}
-	return e.look(e.world.groups...)
+	return e.compareGroups(e.world.groups...)
 }
 
-// look compares the groups' offsets and members, and the answers of the joins
-// that no longer wait. Kafka shows only what is committed, and answers a fetch of
-// stable offsets once all that came before it is.
-func (e *episode) look(groups ...*group) error {
+// compareGroups compares the groups' offsets and members, and the responses to joins that are no longer
+// parked. Kafka shows only committed state, and answers a fetch of stable offsets once all earlier writes are
+// committed.
+func (e *episode) compareGroups(groups ...*group) error {
 	for _, g := range groups {
 		if err := e.kafka.awaitEmptied(g); err != nil {
 			return err
@@ -131,9 +133,9 @@ func (e *episode) look(groups ...*group) error {
 	return nil
 }
 
-// awaitEmptied waits out a rebalance that has no members. If the last member leaves while
-// another has been given an id, Kafka ends the rebalance by a timer of no length, and so
-// a moment after it has answered.
+// awaitEmptied waits for the end of a rebalance that has no members. If the last member leaves while a
+// pending member has an id, Kafka ends the rebalance from a timer with no delay, and so a moment after it has
+// responded.
 func (p *peer) awaitEmptied(g *group) error {
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		answer, err := ask[*kmsg.DescribeGroupsResponse](p, g.describeRequest())
@@ -144,13 +146,13 @@ func (p *peer) awaitEmptied(g *group) error {
 	return fmt.Errorf("%s does not end the rebalance of %q, which has no members", p.name, g.name)
 }
 
-// join returns when both brokers have answered, or show that they hold the request.
+// join sends a JoinGroup, and returns when both brokers have answered it or show that they have parked it.
 func (e *episode) join(g *group, request *kmsg.JoinGroupRequest) error {
 	c := e.start(&joinGroup, request)
 	g.parked = append(g.parked, c)
-	for _, side := range c.sides {
-		for deadline := time.Now().Add(patience); !side.answered(2 * time.Millisecond); {
-			held, err := e.holdsJoin(side.peer, g)
+	for _, brokerCall := range c.brokers {
+		for deadline := time.Now().Add(patience); !brokerCall.answered(2 * time.Millisecond); {
+			held, err := e.holdsJoin(brokerCall.peer, g)
 			if err != nil {
 				return err
 			}
@@ -158,12 +160,12 @@ func (e *episode) join(g *group, request *kmsg.JoinGroupRequest) error {
 				break
 			}
 			if time.Now().After(deadline) {
-				return fmt.Errorf("%s neither answers nor holds %s", side.peer.name, describe(request))
+				return fmt.Errorf("%s neither answers nor holds %s", brokerCall.peer.name, describe(request))
 			}
 		}
 	}
 	before := *g
-	if err := e.look(g); err != nil {
+	if err := e.compareGroups(g); err != nil {
 		return err
 	}
 	// The request was accepted if it made a member, or began a rebalance.
@@ -183,8 +185,8 @@ func (e *episode) join(g *group, request *kmsg.JoinGroupRequest) error {
 	return nil
 }
 
-// holdsJoin reports whether a rebalance has begun or gained a member since the
-// last look. An empty group's ends by itself.
+// holdsJoin reports whether a rebalance has begun or gained a member since the groups were last compared. An
+// empty group's rebalance ends by itself.
 func (e *episode) holdsJoin(p *peer, g *group) (bool, error) {
 	answer, err := ask[*kmsg.DescribeGroupsResponse](p, g.describeRequest())
 	if err != nil || answer.Groups[0].State != preparing || len(g.members) == 0 && g.state != preparing {
@@ -197,12 +199,12 @@ func (e *episode) holdsJoin(p *peer, g *group) (bool, error) {
 	return g.state != preparing || slices.ContainsFunc(answer.Groups[0].Members, isNew), nil
 }
 
-// finishJoins has all who are awaited join at once. Nothing shows that a broker
-// holds such a join, so they are sent only where their order cannot matter.
+// finishJoins sends the joins of all the members that a rebalance is waiting for. Nothing shows that a broker
+// has parked such a join, so they are sent only where their order cannot matter.
 func (e *episode) finishJoins(g *group) error {
 	w := e.world
-	if len(g.invited) > 0 {
-		return e.join(g, w.welcomeJoin(g, e.version(kmsg.JoinGroup), g.invited[0]))
+	if len(g.pending) > 0 {
+		return e.join(g, w.welcomeJoin(g, e.version(kmsg.JoinGroup), g.pending[0]))
 	}
 	var calls []*call
 	for _, m := range g.members {
@@ -215,10 +217,11 @@ func (e *episode) finishJoins(g *group) error {
 	if err := e.collect(calls...); err != nil {
 		return err
 	}
-	return e.look(g)
+	return e.compareGroups(g)
 }
 
-// finishSyncs has some followers wait, until the leader assigns or a newcomer spoils it.
+// finishSyncs parks the SyncGroup of some followers, until the leader sends the assignment or a new member
+// starts another rebalance.
 func (e *episode) finishSyncs(g *group) error {
 	w := e.world
 	var calls []*call
@@ -227,13 +230,14 @@ func (e *episode) finishSyncs(g *group) error {
 			calls = append(calls, e.start(&syncGroup, w.sync(g, e.version(kmsg.SyncGroup), caller{m.id, m.instance, g.generation})))
 		}
 	}
-	err := e.look(g) // which also gives them time to arrive
-	switch leader := g.members[0]; {
+	err := e.compareGroups(g) // which also gives them time to arrive
+	leader := g.members[0]
+	switch {
 	case err != nil:
 	case w.chance(15):
 		err = e.join(g, w.welcomeJoin(g, int16(w.rand.IntN(firstTwoStepJoin)), ""))
 	default:
-		err = e.takeAndLook(&syncGroup, w.sync(g, e.version(kmsg.SyncGroup), caller{leader.id, leader.instance, g.generation}))
+		err = e.takeAndCompare(&syncGroup, w.sync(g, e.version(kmsg.SyncGroup), caller{leader.id, leader.instance, g.generation}))
 	}
 	if err != nil {
 		g.parked = append(g.parked, calls...)

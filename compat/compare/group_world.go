@@ -13,16 +13,16 @@ const (
 	dead       = "Dead"
 )
 
-// A group is what an episode has learned of one from Kafka's answers.
+// A group is what an episode has learned about a group from Kafka's responses.
 type group struct {
 	name                   string
 	state                  string
 	generation             int32
 	protocolType, protocol string
-	// members are oldest first. The oldest leads, because it leaves only when the
-	// choice of a successor, which is each broker's own, is forced.
+	// members are oldest first. The oldest is the leader. Each broker chooses a new leader in its own way, so
+	// the oldest leaves only when there is just one possible successor.
 	members []*member
-	invited []string // given an id, and yet to join with it
+	pending []string // pending members: they have an id, but have not joined with it
 	gone    []member // as they were when they left or were replaced
 	parked  []*call  // joins that wait for the end of the rebalance
 }
@@ -30,7 +30,7 @@ type group struct {
 type member struct {
 	id       string
 	instance *string
-	joined   *kmsg.JoinGroupRequest // the last that was accepted
+	joined   *kmsg.JoinGroupRequest // the member's last JoinGroup that was accepted
 	waits    bool
 }
 
@@ -43,7 +43,7 @@ type caller struct {
 
 var instanceIDs = []string{"east", "west", "north", ""}
 
-// group returns a group to aim at. Now and then it is one that never has members, or has no name.
+// group chooses a group for a request. Now and then it is a group that never has members, or has no name.
 func (w *world) group() *group {
 	return mostly(w, oneOf(w, w.groups...), w.groups[0], w.groups[0], &group{name: w.groupPrefix + "memberless"}, &group{})
 }
@@ -56,7 +56,7 @@ func (w *world) groupNames() []string {
 	return names
 }
 
-// findGroup returns nil for a group in which no member may be made.
+// findGroup returns the episode's group with this name, or nil for a group that must get no members.
 func (w *world) findGroup(name string) *group {
 	if i := slices.IndexFunc(w.groups, func(g *group) bool { return g.name == name }); i >= 0 {
 		return w.groups[i]
@@ -86,7 +86,7 @@ func (g *group) replaced() *member {
 	return nil
 }
 
-// caller returns a member of the present generation, or now and then something less.
+// caller returns a member of the current generation, or now and then a stale or unknown one.
 func (w *world) caller(g *group) caller {
 	c := caller{id: oneOf(w, "", "stranger"), generation: g.generation}
 	switch replaced := g.replaced(); {
@@ -95,8 +95,8 @@ func (w *world) caller(g *group) caller {
 	case len(g.members) > 0 && w.chance(80):
 		m := oneOf(w, g.members...)
 		c.id, c.instance = m.id, m.instance
-	case len(g.invited) > 0 && w.chance(40):
-		c.id = oneOf(w, g.invited...)
+	case len(g.pending) > 0 && w.chance(40):
+		c.id = oneOf(w, g.pending...)
 	case len(g.gone) > 0 && w.chance(70):
 		m := g.gone[max(0, len(g.gone)-1-w.rand.IntN(3))]
 		c.id, c.instance = m.id, m.instance
@@ -106,7 +106,7 @@ func (w *world) caller(g *group) caller {
 	return c
 }
 
-// update takes in Kafka's description.
+// update applies Kafka's description of the group.
 func (g *group) update(described kmsg.DescribeGroupsResponseGroup) {
 	g.state, g.protocolType = described.State, described.ProtocolType
 	present := map[string]bool{}
@@ -115,7 +115,7 @@ func (g *group) update(described kmsg.DescribeGroupsResponseGroup) {
 		if g.member(d.MemberID) != nil {
 			continue
 		}
-		g.invited = slices.DeleteFunc(g.invited, func(id string) bool { return id == d.MemberID })
+		g.pending = slices.DeleteFunc(g.pending, func(id string) bool { return id == d.MemberID })
 		if i := g.holder(d.InstanceID); i < 0 {
 			g.members = append(g.members, &member{id: d.MemberID, instance: d.InstanceID})
 		} else {

@@ -6,8 +6,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// ids pairs the ids that each broker chooses for itself. A value that is in no
-// pair passes unchanged, so a wrong id is still a difference.
+// ids pairs the ids that each broker chooses for itself. A value that is in no pair passes unchanged, so a
+// wrong id is still a difference.
 type ids struct{ toPawl, toKafka map[any]any }
 
 // idFields names the fields that hold such ids, in requests and answers alike.
@@ -15,7 +15,7 @@ var idFields = map[string]bool{"TopicID": true, "SessionID": true, "MemberID": t
 
 func newIDs() *ids { return &ids{toPawl: map[any]any{}, toKafka: map[any]any{}} }
 
-// pair keeps the first partner of each id, so one that changes or is reused shows.
+// pair keeps the first partner of each id, so that an id that changes or is reused shows as a difference.
 func (m *ids) pair(kafka, pawl any) {
 	if m.toPawl[kafka] == nil && m.toKafka[pawl] == nil && !reflect.ValueOf(pawl).IsZero() {
 		m.toPawl[kafka], m.toKafka[pawl] = pawl, kafka

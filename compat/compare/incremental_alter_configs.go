@@ -6,11 +6,13 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-var incrementalAlterConfigs = kind{key: kmsg.IncrementalAlterConfigs, weight: 12, changes: metadata, generate: generateIncrementalAlterConfigs}
+var incrementalAlterConfigs = kind{
+	key: kmsg.IncrementalAlterConfigs, weight: 12, changes: metadata, generate: generateIncrementalAlterConfigs,
+}
 
 func generateIncrementalAlterConfigs(w *world, version int16) kmsg.Request {
 	if w.chance(2) {
-		// Kafka throws on it, and fails whatever else the request holds.
+		// Kafka throws an exception on an undefined operation, and fails the rest of the request too.
 		const undefined = 9
 		return &kmsg.IncrementalAlterConfigsRequest{Version: version, Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
 			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: w.topic().name,

@@ -24,7 +24,7 @@ func generateInitProducerID(w *world, version int16) kmsg.Request {
 	return request
 }
 
-// normalizeInitProducerID hides an id that the broker has not given out before.
+// normalizeInitProducerID replaces a producer id that the broker has not given out before with a constant.
 func normalizeInitProducerID(_ *world, p *peer, _ kmsg.Request, answer kmsg.Response) {
 	const fresh = 1 << 62
 	granted := answer.(*kmsg.InitProducerIDResponse)
@@ -33,7 +33,7 @@ func normalizeInitProducerID(_ *world, p *peer, _ kmsg.Request, answer kmsg.Resp
 	}
 }
 
-// awaitProducerIDs waits out Kafka's first request to its controller for a block of ids.
+// awaitProducerIDs waits until Kafka has got its first block of producer ids from its controller.
 func (p *peer) awaitProducerIDs() error {
 	for deadline := time.Now().Add(patience); p.lags; time.Sleep(10 * time.Millisecond) {
 		granted, err := ask[*kmsg.InitProducerIDResponse](p, &kmsg.InitProducerIDRequest{})

@@ -35,8 +35,8 @@ func generateJoinGroup(w *world, version int16) kmsg.Request {
 		if m := g.member(c.id); m != nil && w.chance(60) {
 			request.Protocols = m.joined.Protocols
 		}
-	case len(g.invited) > 0 && w.chance(60):
-		request.MemberID = oneOf(w, g.invited...)
+	case len(g.pending) > 0 && w.chance(60):
+		request.MemberID = oneOf(w, g.pending...)
 	case w.chance(60):
 		request.InstanceID = new(oneOf(w, instanceIDs...))
 	}
@@ -47,7 +47,7 @@ func generateJoinGroup(w *world, version int16) kmsg.Request {
 	return request
 }
 
-// welcomeJoin is one that the group accepts.
+// welcomeJoin returns a JoinGroup that the group accepts.
 func (w *world) welcomeJoin(g *group, version int16, memberID string) *kmsg.JoinGroupRequest {
 	request := &kmsg.JoinGroupRequest{
 		Version: version, Group: g.name, MemberID: memberID, SessionTimeoutMillis: longTimeoutMs, RebalanceTimeoutMillis: longTimeoutMs,
@@ -89,12 +89,13 @@ func learnJoinGroup(w *world, x *exchange) {
 	case kafka.ErrorCode == 0:
 		g.generation, g.protocol = kafka.Generation, text(kafka.Protocol)
 	case kafka.ErrorCode == kerr.MemberIDRequired.Code:
-		g.invited = append(g.invited, kafka.MemberID)
+		g.pending = append(g.pending, kafka.MemberID)
 		w.ids.pair(kafka.MemberID, pawl.MemberID)
 	}
 }
 
-// normalizeJoinGroup is here because other answers have a LeaderID that names a node.
+// normalizeJoinGroup translates the leader's member id. idFields cannot do that, because in other responses
+// LeaderID names a node.
 func normalizeJoinGroup(w *world, _ *peer, _ kmsg.Request, answer kmsg.Response) {
 	joined := answer.(*kmsg.JoinGroupResponse)
 	if partner, ok := w.ids.toKafka[joined.LeaderID].(string); ok {

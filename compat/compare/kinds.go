@@ -8,11 +8,11 @@ type kind struct {
 	weight  int // its share of an episode's steps
 	changes effect
 
-	// generate makes a request in Kafka's terms: with Kafka's topic and session ids.
+	// generate makes a request with Kafka's topic and session ids.
 	generate func(w *world, version int16) kmsg.Request
 	// learn, if set, updates the world from a request that both brokers answered.
 	learn func(w *world, x *exchange)
-	// normalize, if set, rewrites what is each broker's own in one of the two answers.
+	// normalize, if set, hides the values that each broker chooses for itself in one of the two responses.
 	normalize func(w *world, p *peer, request kmsg.Request, answer kmsg.Response)
 
 	// failsFrom is the first version whose answer can hold an error code.

@@ -15,11 +15,11 @@ func generateLeaveGroup(w *world, version int16) kmsg.Request {
 		if c.instance != nil && w.chance(40) {
 			c.id = "" // as an operator would
 		}
-		if slices.Contains(g.invited, c.id) && g.state != preparing && len(g.members) > 0 {
+		if slices.Contains(g.pending, c.id) && g.state != preparing && len(g.members) > 0 {
 			c.id = "stranger" // only Kafka would rebalance
 		}
 		if len(g.members) > 2 {
-			// See group.members.
+			// The leader must stay: see group.members.
 			if c.id == g.members[0].id || g.holder(c.instance) == 0 {
 				c.id, c.instance = g.members[1].id, g.members[1].instance
 			}
@@ -32,7 +32,7 @@ func generateLeaveGroup(w *world, version int16) kmsg.Request {
 func learnLeaveGroup(w *world, x *exchange) {
 	request := x.request.(*kmsg.LeaveGroupRequest)
 	if g := w.findGroup(request.Group); g != nil {
-		g.invited = slices.DeleteFunc(g.invited, func(id string) bool {
+		g.pending = slices.DeleteFunc(g.pending, func(id string) bool {
 			if request.Version < 3 {
 				return id == request.MemberID
 			}

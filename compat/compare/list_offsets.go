@@ -12,7 +12,9 @@ const (
 )
 
 func generateListOffsets(w *world, version int16) kmsg.Request {
-	request := &kmsg.ListOffsetsRequest{Version: version, ReplicaID: mostly[int32](w, -1, -2), IsolationLevel: int8(w.rand.IntN(2)), TimeoutMillis: timeoutMs}
+	request := &kmsg.ListOffsetsRequest{
+		Version: version, ReplicaID: mostly[int32](w, -1, -2), IsolationLevel: int8(w.rand.IntN(2)), TimeoutMillis: timeoutMs,
+	}
 	for _, t := range w.someTopics() {
 		entry := kmsg.ListOffsetsRequestTopic{Topic: t.name}
 		for _, number := range w.partitions(t) {
@@ -39,7 +41,7 @@ func (w *world) logEnds() kmsg.Request {
 	return request
 }
 
-// learnLogEnds needs no look at the request: a log ends no earlier than any offset listed in it.
+// learnLogEnds does not need the request, since a log ends no earlier than any offset that is listed in it.
 func learnLogEnds(w *world, x *exchange) {
 	for _, t := range x.kafka.(*kmsg.ListOffsetsResponse).Topics {
 		for _, listed := range t.Partitions {

@@ -19,7 +19,8 @@ func generateListTransactions(w *world, version int16) kmsg.Request {
 	}
 	if w.chance(50) {
 		request.StateFilters = several(w, func() string {
-			return oneOf(w, "Empty", "Ongoing", "Ongoing", "CompleteCommit", "CompleteAbort", "PrepareCommit", "PrepareEpochFence", "Dead", "ongoing", "")
+			return oneOf(w, "Empty", "Ongoing", "Ongoing", "CompleteCommit",
+				"CompleteAbort", "PrepareCommit", "PrepareEpochFence", "Dead", "ongoing", "")
 		})
 	}
 	if w.chance(30) {

@@ -5,7 +5,7 @@ import "github.com/twmb/franz-go/pkg/kmsg"
 // malformed stands for any request that the brokers cannot decode.
 var malformed = kind{}
 
-// A spoiled request lacks its end, or claims a version that does not exist.
+// A spoiled request is truncated, or claims a version that does not exist.
 type spoiled struct {
 	kmsg.Request
 	version int16
@@ -17,7 +17,7 @@ func (s *spoiled) AppendTo(dst []byte) []byte { return append(dst, s.body...) }
 
 func (w *world) spoil(request kmsg.Request, spoken versionRange) kmsg.Request {
 	s := &spoiled{Request: request, version: request.GetVersion(), body: request.AppendTo(nil)}
-	// ApiVersions has an answer even to a version that is unknown, and its own generator asks for that.
+	// ApiVersions is answered even in an unknown version, and its own generator covers that case.
 	if request.Key() != kmsg.ApiVersions.Int16() && w.chance(30) {
 		w.note("sent as an unknown version")
 		s.version = oneOf(w, -1, spoken.max+20)

@@ -22,7 +22,7 @@ func generateOffsetCommit(w *world, version int16) kmsg.Request {
 	}
 	excess := w.rand.IntN(2)
 	if g.state == "" || g.state == dead {
-		excess = 0 // Kafka would half make the group
+		excess = 0 // Kafka would leave a partly created group behind
 	}
 	for _, t := range w.someTopics() {
 		entry := kmsg.OffsetCommitRequestTopic{Topic: t.name, TopicID: t.id}

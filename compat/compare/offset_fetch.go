@@ -13,11 +13,15 @@ func generateOffsetFetch(w *world, version int16) kmsg.Request {
 		}
 	}
 	for _, name := range w.groupNames() {
-		wanted := kmsg.OffsetFetchRequestGroup{Group: name, MemberID: mostly(w, nil, new("stranger")), MemberEpoch: mostly[int32](w, -1, 0, 5)}
+		wanted := kmsg.OffsetFetchRequestGroup{
+			Group: name, MemberID: mostly(w, nil, new("stranger")), MemberEpoch: mostly[int32](w, -1, 0, 5),
+		}
 		if w.chance(75) {
 			wanted.Topics = []kmsg.OffsetFetchRequestGroupTopic{}
 			for _, t := range w.someTopics() {
-				wanted.Topics = append(wanted.Topics, kmsg.OffsetFetchRequestGroupTopic{Topic: t.name, TopicID: t.id, Partitions: w.partitions(t)})
+				wanted.Topics = append(wanted.Topics, kmsg.OffsetFetchRequestGroupTopic{
+					Topic: t.name, TopicID: t.id, Partitions: w.partitions(t),
+				})
 			}
 		}
 		request.Groups = append(request.Groups, wanted)

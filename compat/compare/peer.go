@@ -55,7 +55,7 @@ func (p *peer) roundTrip(request kmsg.Request) (_ kmsg.Response, err error) {
 	if !unacknowledged(request) {
 		return p.conn.Ask(request)
 	}
-	// All that the broker can say is to hang up, which the next request finds out.
+	// With acks=0 the broker can only close the connection, which the next request detects.
 	if err := p.conn.Send(request); err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func ask[R kmsg.Response](p *peer, request kmsg.Request) (R, error) {
 	return typed, err
 }
 
-// claim checks that the broker holds nobody else's topics, and makes the barrier topic.
+// claim checks that the broker holds no topics but the comparison's own, and creates the barrier topic.
 func (p *peer) claim(mayHoldGroups bool) error {
 	cluster, err := ask[*kmsg.MetadataResponse](p, allTopics())
 	if err != nil {
@@ -105,10 +105,9 @@ func (p *peer) claim(mayHoldGroups bool) error {
 	return errors.Join(p.settle(), p.awaitProducerIDs())
 }
 
-// settle returns when the broker has applied every earlier change of metadata.
-// Kafka shows a change before its logs and quotas have taken it up, but applies
-// changes one after another: so it is done with the first marker, and all
-// before that, when it shows the second. Pawl is given no such time.
+// settle returns when the broker has applied every earlier change of metadata. Kafka shows a change before
+// its logs and quotas have applied it, but it applies changes in order. So when it shows the second marker,
+// it has finished with the first and all before that. Pawl gets no such delay.
 func (p *peer) settle() error {
 	if !p.lags {
 		return nil
@@ -125,9 +124,10 @@ func (p *peer) passMarker() error {
 	}}})
 	for deadline := time.Now().Add(patience); err == nil; time.Sleep(time.Millisecond) {
 		var shown *kmsg.DescribeConfigsResponse
-		shown, err = ask[*kmsg.DescribeConfigsResponse](p, &kmsg.DescribeConfigsRequest{Version: 1, Resources: []kmsg.DescribeConfigsRequestResource{{
-			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: barrierTopic, ConfigNames: []string{setting},
-		}}})
+		shown, err = ask[*kmsg.DescribeConfigsResponse](p,
+			&kmsg.DescribeConfigsRequest{Version: 1, Resources: []kmsg.DescribeConfigsRequestResource{{
+				ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: barrierTopic, ConfigNames: []string{setting},
+			}}})
 		if err == nil && len(shown.Resources[0].Configs) == 1 && text(shown.Resources[0].Configs[0].Value) == marker {
 			return nil
 		}

@@ -8,8 +8,8 @@ import (
 
 var produce = kind{key: kmsg.Produce, weight: 130, changes: logs, generate: generateProduce, learn: learnProduce}
 
-// Neither broker asks where a producer id came from, so both get the same
-// made-up ones, and the same bytes under the checksum.
+// Neither broker checks where a producer id came from, so both get the same made-up ids, and so the same
+// bytes under the checksum.
 const firstProducerID = 1_000_000
 
 const firstProduceByID = 13
@@ -29,7 +29,7 @@ func unacknowledged(request kmsg.Request) bool {
 func generateProduce(w *world, version int16) kmsg.Request {
 	request := &kmsg.ProduceRequest{Version: version, Acks: mostly(w, oneOf[int16](w, -1, 1), 0, 0, 0, 2, -2), TimeoutMillis: timeoutMs}
 	if len(w.topics) > 0 && w.chance(4) {
-		// Kafka can throw on these before it has looked at any partition, so they go alone.
+		// These can make Kafka throw an exception before it looks at any partition, so they are sent alone.
 		t, odd := oneOf(w, w.topics...), oneOf(w, oddFramings...)
 		w.note(odd.name)
 		request.Topics = []kmsg.ProduceRequestTopic{produceTo(t, version)}
@@ -50,7 +50,7 @@ func generateProduce(w *world, version int16) kmsg.Request {
 		}
 		request.Topics = append(request.Topics, entry)
 	}
-	// Of two batches for one partition, Kafka can store one and report the other's fault.
+	// Given two batches for one partition, Kafka can store one and report the other's error.
 	repeats := len(targets) > len(distinct(targets))
 	for _, entry := range request.Topics {
 		for i := range entry.Partitions {

@@ -18,7 +18,10 @@ var limit = strconv.Itoa(smallLimit)
 // topicSettings come in two halves: those that change what Produce does are
 // chosen as often as all the others.
 var topicSettings = [][]setting{{
-	{"cleanup.policy", []string{"compact", "delete", "compact,delete", "delete,compact"}, []string{"never", "Compact", "", "delete,delete"}},
+	{
+		"cleanup.policy", []string{"compact", "delete", "compact,delete", "delete,compact"},
+		[]string{"never", "Compact", "", "delete,delete"},
+	},
 	{"compression.type", []string{"producer", "uncompressed", "gzip", "snappy", "lz4", "zstd"}, []string{"none", "GZIP", ""}},
 	{"max.message.bytes", []string{limit, limit, "1048588", "0"}, []string{"-1", "2147483648", "1k"}},
 	{"message.timestamp.type", []string{"LogAppendTime", "LogAppendTime", "CreateTime"}, []string{"createtime", ""}},
@@ -70,7 +73,7 @@ func (w *world) setting(groups [][]setting) (name string, value *string) {
 	return s.name, new(mostly(w, oneOf(w, s.valid...), s.invalid...))
 }
 
-// noteSetting is told of every setting that a request tried to give a topic.
+// noteSetting is called for every setting that a request tries to give a topic.
 func (w *world) noteSetting(topic, setting string) {
 	if setting == "compression.type" {
 		w.recompressed[topic] = true
@@ -98,16 +101,19 @@ func (w *world) resource() resource {
 func (p *peer) resetBrokerSettings() error {
 	request := &kmsg.IncrementalAlterConfigsRequest{}
 	for _, name := range []string{"", "1"} {
-		shown, err := ask[*kmsg.DescribeConfigsResponse](p, &kmsg.DescribeConfigsRequest{Version: 1, Resources: []kmsg.DescribeConfigsRequestResource{
-			{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: name, ConfigNames: names(brokerSettings)},
-		}})
+		shown, err := ask[*kmsg.DescribeConfigsResponse](p,
+			&kmsg.DescribeConfigsRequest{Version: 1, Resources: []kmsg.DescribeConfigsRequestResource{
+				{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: name, ConfigNames: names(brokerSettings)},
+			}})
 		if err != nil {
 			return err
 		}
 		entry := kmsg.IncrementalAlterConfigsRequestResource{ResourceType: kmsg.ConfigResourceTypeBroker, ResourceName: name}
 		for _, c := range shown.Resources[0].Configs {
 			if c.Source == kmsg.ConfigSourceDynamicBrokerConfig || c.Source == kmsg.ConfigSourceDynamicDefaultBrokerConfig {
-				entry.Configs = append(entry.Configs, kmsg.IncrementalAlterConfigsRequestResourceConfig{Name: c.Name, Op: kmsg.IncrementalAlterConfigOpDelete})
+				entry.Configs = append(entry.Configs, kmsg.IncrementalAlterConfigsRequestResourceConfig{
+					Name: c.Name, Op: kmsg.IncrementalAlterConfigOpDelete,
+				})
 			}
 		}
 		request.Resources = append(request.Resources, entry)

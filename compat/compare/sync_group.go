@@ -11,7 +11,7 @@ var syncGroup = kind{key: kmsg.SyncGroup, weight: 12, generate: generateSyncGrou
 func generateSyncGroup(w *world, version int16) kmsg.Request {
 	g := w.group()
 	c := w.caller(g)
-	// Only finishSyncs may have a follower wait.
+	// Only finishSyncs may send a follower's SyncGroup that is parked.
 	if g.state == completing && c.id != g.members[0].id && c.generation == g.generation && g.member(c.id) != nil {
 		c.generation += oneOf[int32](w, -1, 1)
 	}

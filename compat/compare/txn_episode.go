@@ -12,8 +12,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// txnKinds have episodes of their own, since their topics cannot be removed and
-// their work goes on after the answer.
+// txnKinds have their own episodes, since the coordinators' topics cannot be deleted, and their work
+// continues after the response.
 var txnKinds = []*kind{
 	&initTransactions,
 	&addPartitionsToTxn,
@@ -30,13 +30,14 @@ var txnKinds = []*kind{
 
 const stepsPerTxnEpisode = 140
 
-// The readers are those of the other episodes, which ask at both isolation levels.
+// Fetch and ListOffsets use the generators of the plain episodes, which ask at both isolation levels.
 var (
 	txnFetch       = kind{key: kmsg.Fetch, weight: 40, generate: generateFetch, learn: learnFetch}
 	txnListOffsets = kind{key: kmsg.ListOffsets, weight: 32, generate: generateListOffsets, learn: learnLogEnds}
 )
 
-// txnSteps leaves its transactional ids and groups behind, so each episode names its own.
+// txnSteps runs an episode of transactions. It leaves its transactional ids and groups behind, so each
+// episode uses new names.
 func (e *episode) txnSteps() (err error) {
 	w := e.world
 	w.groupPrefix = prefix + strconv.FormatInt(time.Now().UnixNano(), 36) + "-"
@@ -73,7 +74,7 @@ func (e *episode) txnStep() error {
 	w := e.world
 	kind := w.weighted(txnKinds)
 	version := e.version(kind.key)
-	if kind != &txnFetch && kind != &txnListOffsets && w.chance(30) { // or KIP-890 would seldom be spoken
+	if kind != &txnFetch && kind != &txnListOffsets && w.chance(30) { // or the versions of KIP-890 would seldom be used
 		version = max(e.versions[kind.key].min, e.versions[kind.key].max-int16(w.rand.IntN(3)/2))
 	}
 	if kind == &txnOffsetCommit && version < firstVersion2OffsetCommit && w.chance(60) { // as a client would
@@ -111,11 +112,11 @@ func (e *episode) takeInTxn(kind *kind, request kmsg.Request) error {
 		e.cover(w, x)
 	}
 	w.notes = append(w.notes, "after "+describe(request))
-	return e.lookAtTransactions()
+	return e.compareTransactions()
 }
 
-// lookAtTransactions compares all that a transaction's request can change.
-func (e *episode) lookAtTransactions() error {
+// compareTransactions compares all the state that a transactional request can change.
+func (e *episode) compareTransactions() error {
 	w := e.world
 	stable := w.logEnds().(*kmsg.ListOffsetsRequest)
 	stable.Version, stable.IsolationLevel = 2, 1
@@ -186,7 +187,7 @@ func (p *peer) awaitTransactions() error {
 	if err := p.awaitGroups(); err != nil {
 		return err
 	}
-	// So many ids reach every partition of the state topic, and none of them exists.
+	// These ids cover every partition of the state topic, and none of them exists.
 	probe := &kmsg.DescribeTransactionsRequest{}
 	for c := range rune(50) {
 		probe.TransactionalIDs = append(probe.TransactionalIDs, string('0'+c))
@@ -195,7 +196,9 @@ func (p *peer) awaitTransactions() error {
 		return t.ErrorCode != kerr.TransactionalIDNotFound.Code
 	}
 	for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
-		found, err := ask[*kmsg.FindCoordinatorResponse](p, &kmsg.FindCoordinatorRequest{Version: 1, CoordinatorType: 1, CoordinatorKey: prefix})
+		found, err := ask[*kmsg.FindCoordinatorResponse](p, &kmsg.FindCoordinatorRequest{
+			Version: 1, CoordinatorType: 1, CoordinatorKey: prefix,
+		})
 		if err != nil {
 			return err
 		}
@@ -209,8 +212,8 @@ func (p *peer) awaitTransactions() error {
 	}
 }
 
-// alignProducerIDs takes ids from the broker that is behind. Both count upwards,
-// so they then give out the same ones, and take the same bytes under a checksum.
+// alignProducerIDs takes producer ids from the broker that is behind. Both count upwards, so they then give
+// out the same ids, and can be sent the same batches.
 func (e *episode) alignProducerIDs() error {
 	last := map[*peer]int64{e.kafka: -1, e.pawl: -1}
 	for deadline := time.Now().Add(patience); last[e.kafka] != last[e.pawl] || last[e.kafka] < 0; {

@@ -24,15 +24,17 @@ func generateTxnProduce(w *world, version int16) kmsg.Request {
 			break
 		}
 		entry := produceTo(target, version)
-		entry.Partitions = []kmsg.ProduceRequestTopicPartition{{Partition: number, Records: w.txnRecords(t, w.find(entry.Topic, entry.TopicID).at(number))}}
+		entry.Partitions = []kmsg.ProduceRequestTopicPartition{
+			{Partition: number, Records: w.txnRecords(t, w.find(entry.Topic, entry.TopicID).at(number))},
+		}
 		request.Topics, written = append(request.Topics, entry), append(written, target)
 	}
 	return request
 }
 
-// txnRecords keeps clear of a habit of Kafka's. Until a transaction has a record in
-// a partition, it remembers the lowest sequence that it was sent, even in a batch
-// that it did not store, and refuses all above it.
+// txnRecords avoids a quirk of Kafka's. Until a transaction has a record in a partition, Kafka remembers the
+// lowest sequence number that it was sent, even in a batch that it did not store, and refuses all higher
+// ones.
 func (w *world) txnRecords(t transactor, p *partition) []byte {
 	b := w.batch()
 	if b.Attributes == zstd {

@@ -6,7 +6,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// txnTimeoutMs is the longest that the brokers allow, so that none passes during a run.
+// txnTimeoutMs is the longest timeout that the brokers allow, so that no transaction times out during a run.
 const txnTimeoutMs = 900_000
 
 // A transactor is what an episode has learned of a transactional id from Kafka's answers.
@@ -16,19 +16,19 @@ type transactor struct {
 	id        int64
 	epoch     int16
 	keptEpoch bool   // its last transaction was ended in the old protocol
-	group     string // the last that it added
+	group     string // the last group that it added to a transaction
 	open      bool
 	topics    []kmsg.DescribeTransactionsResponseTransactionStateTopic // of its open transaction
-	wrote     map[*partition]bool                                      // those that have its records
+	wrote     map[*partition]bool                                      // the partitions in which its open transaction has records
 }
 
-// transactor returns a copy of one, which now and then is of the other protocol.
+// transactor returns a copy of a random transactor, which now and then uses the other protocol version.
 func (w *world) transactor(version2 bool) transactor {
 	version2 = version2 != w.chance(8)
 	return *oneOf(w, slices.DeleteFunc(slices.Clone(w.transactors), func(t *transactor) bool { return t.version2 != version2 })...)
 }
 
-// claimant returns who a request claims to come from. Now and then it is late, or a stranger.
+// claimant returns the producer that a request claims to come from. Now and then its epoch or id is wrong.
 func (w *world) claimant(version2 bool) transactor {
 	t := w.transactor(version2)
 	switch w.rand.IntN(30) {

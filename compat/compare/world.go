@@ -27,8 +27,8 @@ var (
 
 func longName(length int) string { return prefix + strings.Repeat("n", length-len(prefix)) }
 
-// A world is an episode's source of chance, and what it has learned from
-// Kafka's answers. It only helps to aim requests: it predicts no answer.
+// A world holds an episode's random source, and what the episode has learned from Kafka's responses. It only
+// helps to choose requests, and predicts no response.
 type world struct {
 	rand  *rand.Rand
 	notes []string // what is odd about the current request, for the report
@@ -145,7 +145,7 @@ func (w *world) find(name string, id [16]byte) *topic {
 	return nil
 }
 
-// topic returns a topic to aim at. Now and then it does not exist, or its id is stale.
+// topic chooses a topic for a request. Now and then the topic does not exist, or its id is stale.
 func (w *world) topic() *topic {
 	if len(w.topics) > 0 && w.chance(88) {
 		return oneOf(w, w.topics...)
@@ -158,7 +158,7 @@ func (w *world) topic() *topic {
 
 func (w *world) name() string { return mostly(w, oneOf(w, validNames...), invalidNames...) }
 
-// partition returns the number of one of t's partitions, or now and then of none.
+// partition returns the number of one of t's partitions, or now and then a number that t lacks.
 func (w *world) partition(t *topic) int32 {
 	if len(t.partitions) > 0 && w.chance(94) {
 		return w.rand.Int32N(int32(len(t.partitions)))
@@ -194,7 +194,7 @@ func distinct[T comparable](list []T) []T {
 	return kept
 }
 
-// at returns what is known of a partition, which is nothing if t lacks it.
+// at returns what is known of a partition, or an empty partition if t lacks it.
 func (t *topic) at(number int32) *partition {
 	if t == nil || number < 0 || int(number) >= len(t.partitions) {
 		return &partition{producers: map[int64]*producer{}}

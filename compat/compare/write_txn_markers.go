@@ -8,7 +8,7 @@ import (
 
 var writeTxnMarkers = kind{key: kmsg.WriteTxnMarkers, weight: 5, changes: logs, generate: generateWriteTxnMarkers}
 
-// A request has one marker, since the times of two in one partition may or may not tie.
+// A request has one marker, since two markers in one partition may or may not get the same timestamp.
 func generateWriteTxnMarkers(w *world, version int16) kmsg.Request {
 	// No epoch is above the coordinator's, which could then never end the transaction.
 	t := oneOf(w, w.transactors...)
@@ -22,7 +22,9 @@ func generateWriteTxnMarkers(w *world, version int16) kmsg.Request {
 	// Kafka never answers if a partition is named twice.
 	for _, topic := range w.someTopics() {
 		if !slices.ContainsFunc(marker.Topics, func(t kmsg.WriteTxnMarkersRequestMarkerTopic) bool { return t.Topic == topic.name }) {
-			marker.Topics = append(marker.Topics, kmsg.WriteTxnMarkersRequestMarkerTopic{Topic: topic.name, Partitions: distinct(w.partitions(topic))})
+			marker.Topics = append(marker.Topics, kmsg.WriteTxnMarkersRequestMarkerTopic{
+				Topic: topic.name, Partitions: distinct(w.partitions(topic)),
+			})
 		}
 	}
 	return &kmsg.WriteTxnMarkersRequest{Version: version, Markers: []kmsg.WriteTxnMarkersRequestMarker{marker}}

@@ -87,7 +87,8 @@ func mainJob(t *testing.T, binary string) {
 	if got := run(t, dir, pawl("consume", "lines", "--exit", brokers)); got != lines.String() {
 		t.Errorf("%d of %d bytes came back", len(got), lines.Len())
 	}
-	if got := run(t, dir, exec.Command("bash", "-o", "pipefail", "-c", `"$0" consume lines "$1" | head -1`, binary, brokers)); got != "line 0\n" {
+	if got := run(t, dir, exec.Command("bash", "-o", "pipefail", "-c",
+		`"$0" consume lines "$1" | head -1`, binary, brokers)); got != "line 0\n" {
 		t.Errorf("head got %q", got)
 	}
 	must(t, node.Stop(syscall.SIGTERM, patience))
@@ -104,7 +105,8 @@ func TestTheReleaseArchiveDoesTheMainJobOutsideTheCheckout(t *testing.T) {
 	}
 
 	run(t, dist, exec.Command("tar", "-xzf", name+".tar.gz"))
-	if read(t, dist, name, "LICENSE") != read(t, checkout(t), "LICENSE") || !strings.Contains(read(t, dist, name, "THIRD-PARTY.txt"), "franz-go: LICENSE") {
+	if read(t, dist, name, "LICENSE") != read(t, checkout(t), "LICENSE") ||
+		!strings.Contains(read(t, dist, name, "THIRD-PARTY.txt"), "franz-go: LICENSE") {
 		t.Error("a licence is missing")
 	}
 	binary := filepath.Join(dist, name, "pawl")

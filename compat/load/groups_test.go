@@ -71,7 +71,7 @@ const (
 	heldFor        = 5 * sessionTimeout
 )
 
-// A member speaks for itself on a connection of its own.
+// A member is a group member with its own connection.
 type member struct {
 	*rawconn.Conn
 	group, id  string
@@ -94,7 +94,7 @@ func (m *member) join() (bool, error) {
 		return false, kerr.ErrorForCode(joined.ErrorCode)
 	}
 	if joined.LeaderID == m.id && len(joined.Members) < groupSize {
-		return false, nil // its next join sends the others round again too
+		return false, nil // the leader's next join makes the other members join again too
 	}
 	if answer, err = m.Ask(&kmsg.SyncGroupRequest{Version: 3, Group: m.group, MemberID: m.id, Generation: m.generation}); err != nil {
 		return false, err
@@ -106,8 +106,8 @@ func (m *member) join() (bool, error) {
 	return true, kerr.ErrorForCode(code)
 }
 
-// live joins, and then heartbeats until ctx ends. Any refusal is an error: a
-// false expiry shows as one to the member and as a rebalance to the others.
+// live joins, and then heartbeats until ctx ends. Any error code fails it: a false expiry shows as an error
+// to the member, and as a rebalance to the others.
 func (m *member) live(ctx context.Context, joined func()) (times []time.Duration, err error) {
 	for settled := false; !settled && err == nil; err = cmp.Or(err, ctx.Err()) {
 		settled, err = m.join()

@@ -33,7 +33,8 @@ func run(t *testing.T, input string, line ...string) (string, error) {
 	cmd := exec.CommandContext(ctx, line[0], line[1:]...)
 	cmd.Env = []string{} // with no HOME, kcat finds no kcat.conf
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(input), &stdout, &stderr
-	if err := cmd.Run(); ctx.Err() != nil {
+	err := cmd.Run()
+	if ctx.Err() != nil {
 		t.Fatalf("%s hung:\n%.4000s", line[0], &stderr)
 	} else if err != nil {
 		return stdout.String(), fmt.Errorf("%s: %w\n%.4000s", filepath.Base(line[0]), err, &stderr)
@@ -53,9 +54,11 @@ func makeCertificates(t *testing.T) certificates {
 	c, openssl := certificates(t.TempDir()), must(process.Find("openssl", "openssl"))(t)
 	issue := func(name, subject string, more ...string) {
 		key, certificate := c.file(name+".key"), c.file(name+".crt")
-		must(run(t, "", append([]string{openssl, "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-days", "2",
+		must(run(t, "", append([]string{openssl, "req", "-x509", "-newkey",
+			"ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-days", "2",
 			"-subj", subject, "-keyout", key, "-out", certificate}, more...)...))(t)
-		must(run(t, "", openssl, "pkcs12", "-export", "-in", certificate, "-inkey", key, "-passout", "pass:"+storePassword, "-out", c.file(name+".p12")))(t)
+		must(run(t, "", openssl, "pkcs12", "-export", "-in", certificate, "-inkey",
+			key, "-passout", "pass:"+storePassword, "-out", c.file(name+".p12")))(t)
 	}
 	issue("ca", "/CN=authority")
 	for _, name := range []string{"node", "operator", "app"} {
@@ -65,10 +68,10 @@ func makeCertificates(t *testing.T) certificates {
 	return c
 }
 
-// A way is one means of getting in.
+// A way is one combination of listener and credentials with which a client connects.
 type way struct {
 	name, address, protocol   string
-	certificate               string // the name of the client's, if it shows one
+	certificate               string // the name of the client's certificate, if it presents one
 	mechanism, user, password string
 	refused                   bool
 }
@@ -79,7 +82,8 @@ const scramModule = "org.apache.kafka.common.security.scram.ScramLoginModule req
 // three listeners. The ways with SCRAM are for the user ann, who is yet to be made.
 func startNodes(t *testing.T, c certificates) (ways []way, admin, operator way) {
 	encrypting := pawl.Start(t, pawl.Options{Settings: []string{
-		"listeners=SSL://127.0.0.1:0", "ssl.keystore.location=" + c.file("node.crt"), "ssl.key.location=" + c.file("node.key"), "offsets.topic.num.partitions=1",
+		"listeners=SSL://127.0.0.1:0", "ssl.keystore.location=" + c.file("node.crt"),
+		"ssl.key.location=" + c.file("node.key"), "offsets.topic.num.partitions=1",
 	}})
 	var free []string
 	for len(free) < 2 {
@@ -90,8 +94,10 @@ func startNodes(t *testing.T, c certificates) (ways []way, admin, operator way) 
 	mutual, bare := free[0], free[1]
 	guarded := pawl.Start(t, pawl.Options{Settings: []string{
 		"listeners=SASL_SSL://127.0.0.1:0,SSL://" + mutual + ",SASL_PLAINTEXT://" + bare, "listener.name.ssl.ssl.client.auth=required",
-		"ssl.keystore.location=" + c.file("node.p12"), "ssl.keystore.password=" + storePassword, "ssl.truststore.location=" + c.file("ca.crt"),
-		"sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512", "sasl.jaas.config=" + scramModule + `username="admin" password="admin-secret";`,
+		"ssl.keystore.location=" + c.file("node.p12"),
+		"ssl.keystore.password=" + storePassword, "ssl.truststore.location=" + c.file("ca.crt"),
+		"sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+		"sasl.jaas.config=" + scramModule + `username="admin" password="admin-secret";`,
 		`super.users=User:admin;User:CN=operator,O=Firm\, Inc.,C=DE`, "offsets.topic.num.partitions=1",
 	}})
 	ways = []way{

@@ -23,7 +23,7 @@ import (
 
 const (
 	patience = 2 * time.Minute
-	// clients is the place of the tests' own end of the bridge, among the nodes' ids.
+	// clients stands for the tests' own end of the bridge, in the place of a node's id.
 	clients = 100
 )
 
@@ -56,16 +56,19 @@ type cluster struct {
 
 func startCluster(t testing.TB, flags ...string) *cluster {
 	c := &cluster{t: t, dir: t.TempDir(), flags: flags, hosts: map[int]*process.Process{}, nodes: map[int]*process.Process{}}
-	c.run(exec.Command("ip", "-batch", "-"), "link set lo up", "link add bridge0 type bridge", "addr add "+ip(clients)+"/24 dev bridge0", "link set bridge0 up")
+	c.run(exec.Command("ip", "-batch", "-"), "link set lo up", "link add bridge0 type bridge",
+		"addr add "+ip(clients)+"/24 dev bridge0", "link set bridge0 up")
 	t.Cleanup(c.close)
 	for _, id := range nodeIDs {
-		host, err := process.Start(exec.Command("unshare", "--net", "sh", "-c", "echo apart; exec sleep infinity"), filepath.Join(c.dir, "hosts.log"))
+		host, err := process.Start(exec.Command("unshare", "--net", "sh", "-c", "echo apart; exec sleep infinity"),
+			filepath.Join(c.dir, "hosts.log"))
 		c.must(err)
 		c.hosts[id] = host
 		_, err = host.AwaitOutput(regexp.MustCompile("apart"), patience)
 		c.must(err)
 		c.run(exec.Command("ip", "-batch", "-"),
-			fmt.Sprintf("link add host%d type veth peer name eth0 netns %d", id, host.Pid()), fmt.Sprintf("link set host%d master bridge0 up", id))
+			fmt.Sprintf("link add host%d type veth peer name eth0 netns %d", id, host.Pid()),
+			fmt.Sprintf("link set host%d master bridge0 up", id))
 		c.run(c.on(id, "ip", "-batch", "-"), "link set lo up", "addr add "+ip(id)+"/24 dev eth0", "link set eth0 up")
 		c.run(c.on(id, "nft", "-f", "-"), "add table ip faults", "add chain ip faults input { type filter hook input priority 0; }")
 	}
@@ -83,7 +86,8 @@ func (c *cluster) close() {
 			_ = exec.Command("ip", "link", "delete", fmt.Sprint("host", id)).Run() // a failed start may not have made it
 			host.Kill()
 		}
-		if lines := strings.SplitAfter(c.log(id), "\n"); c.t.Failed() {
+		if c.t.Failed() {
+			lines := strings.SplitAfter(c.log(id), "\n")
 			c.t.Logf("the end of node %d's log:\n%s", id, strings.Join(lines[max(0, len(lines)-*logLines):], ""))
 		}
 	}
@@ -116,7 +120,7 @@ func (c *cluster) log(id int) string {
 	return string(text)
 }
 
-// start does not wait, since a node may need the others.
+// start starts a node without waiting for it to be ready, since it may need the other nodes.
 func (c *cluster) start(id int) {
 	peers := fmt.Sprintf("1=%s:9093,2=%s:9093,3=%s:9093", ip(1), ip(2), ip(3))
 	args := []string{os.Getenv(binaryVariable), "serve", "--node-id", strconv.Itoa(id), "--peers", peers, "--data", c.dataDir(id)}
@@ -159,7 +163,7 @@ func (c *cluster) terminate(id int) {
 	}
 }
 
-// drop has a node lose every packet from one source, or only those of one port.
+// drop makes a node drop every packet from one source, or only those of one port.
 func (c *cluster) drop(from, to, port int) {
 	matches := []string{""}
 	if port != 0 {
@@ -209,7 +213,7 @@ func ask(id int, req kmsg.Request, timeout time.Duration) (kmsg.Response, error)
 	return client.SeedBrokers()[0].Request(ctx, req)
 }
 
-// metadata returns every topic as one node sees it, or nil if that does not answer.
+// metadata returns every topic as one node sees it, or nil if that node does not answer.
 func metadata(id int) []kmsg.MetadataResponseTopic {
 	resp, err := ask(id, kmsg.NewPtrMetadataRequest(), time.Second)
 	if err != nil {
@@ -218,7 +222,7 @@ func metadata(id int) []kmsg.MetadataResponseTopic {
 	return resp.(*kmsg.MetadataResponse).Topics
 }
 
-func (c *cluster) awaitInSync() {
+func (c *cluster) awaitFullISRs() {
 	c.t.Helper()
 	c.await("every replica to be in sync", func() bool {
 		return !slices.ContainsFunc(nodeIDs, func(id int) bool {

@@ -56,7 +56,8 @@ func ledBy(id int) (partitions []int32) {
 
 // write has a new idempotent client put a record in each partition, with acks=all.
 func write(seeds []int, partitions []int32, timeout time.Duration) error {
-	client, err := kgo.NewClient(kgo.SeedBrokers(addrs(seeds...)...), kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.MetadataMinAge(50*time.Millisecond))
+	client, err := kgo.NewClient(kgo.SeedBrokers(addrs(seeds...)...),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.MetadataMinAge(50*time.Millisecond))
 	if err != nil {
 		return err
 	}
@@ -73,7 +74,7 @@ func write(seeds []int, partitions []int32, timeout time.Duration) error {
 // timeFailover returns the time from a fault until each partition that its victim
 // led has taken a write from a new client.
 func (c *cluster) timeFailover(victim int, signal syscall.Signal) time.Duration {
-	c.awaitInSync()
+	c.awaitFullISRs()
 	_, err := ask(victim, kmsg.NewPtrElectLeadersRequest(), patience)
 	c.must(err)
 	var partitions []int32
@@ -115,7 +116,7 @@ func BenchmarkFailover(b *testing.B) {
 			c.createTopic(row.partitions)
 			var seconds []float64
 			for b.Loop() {
-				c.awaitInSync()
+				c.awaitFullISRs()
 				victim := c.etcdLeader()
 				if !row.ledEtcd {
 					victim = others(victim)[0]
@@ -149,7 +150,8 @@ func BenchmarkFalseFailovers(b *testing.B) {
 			}
 		})
 	}
-	client, err := kgo.NewClient(kgo.SeedBrokers(addrs(nodeIDs...)...), kgo.DefaultProduceTopic("t"), kgo.ProducerBatchCompression(kgo.NoCompression()))
+	client, err := kgo.NewClient(kgo.SeedBrokers(addrs(nodeIDs...)...),
+		kgo.DefaultProduceTopic("t"), kgo.ProducerBatchCompression(kgo.NoCompression()))
 	c.must(err)
 	defer client.Close()
 	for value := make([]byte, 200); b.Loop(); {

@@ -26,7 +26,9 @@ func TestMain(m *testing.M) {
 }
 
 func runInNamespace() (err error) {
-	for program, debianPackage := range map[string]string{"nft": "nftables", "ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux"} {
+	for program, debianPackage := range map[string]string{
+		"nft": "nftables", "ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux",
+	} {
 		if _, err := process.Find(program, debianPackage); err != nil {
 			return err
 		}

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawlmq/pawl/internal/testkit/history"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/history"
 	"github.com/pawlmq/pawl/internal/testkit/workload"
 )
 
@@ -21,10 +21,10 @@ var (
 	logLines   = flag.Int("log-lines", 80, "how much of each node's log to show after a failure")
 )
 
-// A fault strikes one node, and may use another.
+// A fault is applied to one node, and may involve another.
 type fault struct {
-	name   string
-	strike func(c *cluster, victim, other int)
+	name  string
+	apply func(c *cluster, victim, other int)
 }
 
 var faults = []fault{
@@ -76,9 +76,9 @@ func TestNothingAcknowledgedIsLostThroughRealFaults(t *testing.T) {
 	var deck []int // so that every kind comes up equally often
 	caused := map[string]int{}
 	for left := *faultCount; left > 0; {
-		// Each round begins whole, so that only one disk at a time is ever lost.
+		// Each round begins with a healthy cluster, so that only one disk at a time is ever lost.
 		c.awaitReady()
-		c.awaitInSync()
+		c.awaitFullISRs()
 		before := load.Acknowledged()
 		c.await("the load to make progress", func() bool { return load.Acknowledged() > before+20 })
 
@@ -96,7 +96,7 @@ func TestNothingAcknowledgedIsLostThroughRealFaults(t *testing.T) {
 			t.Logf("%s at %v: %s, node %d", time.Now().Format("15:04:05.000"), time.Since(began).Round(time.Second), f.name, victim)
 			load.Burst()
 			time.Sleep(time.Duration(random.IntN(3000)) * time.Microsecond)
-			f.strike(c, victim, others(victim)[random.IntN(2)])
+			f.apply(c, victim, others(victim)[random.IntN(2)])
 			time.Sleep(time.Duration(random.IntN(700)) * time.Millisecond)
 		}
 		// Some faults end before the lease does, and most after.
@@ -120,7 +120,7 @@ func TestNothingAcknowledgedIsLostThroughRealFaults(t *testing.T) {
 
 // finalReplicas ends the nodes, and returns what their disks hold.
 func (c *cluster) finalReplicas() (replicas []history.Replica) {
-	c.awaitInSync()
+	c.awaitFullISRs()
 	time.Sleep(3 * time.Second) // for the coordinators' and the schedule's last writes
 	assigned := map[history.Partition][]int32{}
 	for _, topic := range metadata(1) {

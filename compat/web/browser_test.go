@@ -28,8 +28,8 @@ type tab struct {
 	complaints []string
 }
 
-// open shows a node's page. The test fails if the page writes to the console, as a
-// breach of its policy also does, or asks for anything from another origin.
+// open shows a node's page. The test fails if the page writes to the console, which a violation of its
+// content security policy also does, or requests anything from another origin.
 func open(t *testing.T, n *node) *tab {
 	t.Helper()
 	path, err := process.Find("chromium", "chromium")
@@ -144,7 +144,7 @@ func (b *tab) await(selector, text string) {
 	}
 }
 
-// holds wants a JavaScript expression to be true.
+// holds fails the test unless a JavaScript expression is true.
 func (b *tab) holds(expression string) {
 	b.t.Helper()
 	if !run(b, chromedp.Evaluate[bool](expression)) {

@@ -103,5 +103,8 @@ func (n *node) produce(records ...*kgo.Record) {
 }
 
 func later(topic, value string, delay time.Duration) *kgo.Record {
-	return &kgo.Record{Topic: "__scheduled." + topic, Value: []byte(value), Headers: []kgo.RecordHeader{{Key: "deliver-after", Value: []byte(delay.String())}}}
+	return &kgo.Record{
+		Topic: "__scheduled." + topic, Value: []byte(value),
+		Headers: []kgo.RecordHeader{{Key: "deliver-after", Value: []byte(delay.String())}},
+	}
 }

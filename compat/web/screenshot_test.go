@@ -72,7 +72,8 @@ func busyShop(t *testing.T, nodes []*node) *node {
 	ctx := t.Context()
 	consume := func(id, group, topic string, rest time.Duration, options ...kgo.Opt) {
 		session := kgo.SessionTimeout(time.Duration(10+random.IntN(110)) * time.Second)
-		client := n.client(id, append(options, session, kgo.ConsumerGroup(group), kgo.ConsumeTopics(topic), kgo.AutoCommitInterval(time.Second))...)
+		client := n.client(id, append(options, session, kgo.ConsumerGroup(group),
+			kgo.ConsumeTopics(topic), kgo.AutoCommitInterval(time.Second))...)
 		running.Go(func() {
 			for ; ctx.Err() == nil; time.Sleep(rest) {
 				client.PollRecords(ctx, 200)
@@ -89,7 +90,8 @@ func busyShop(t *testing.T, nodes []*node) *node {
 	consume("refund-desk", "refunds", "refunds", 0, kgo.FetchMaxWait(45*time.Second))
 
 	// A member that heartbeats seldom holds up its group's rebalance.
-	seldom := []kgo.Opt{kgo.HeartbeatInterval(2 * time.Minute), kgo.RebalanceTimeout(100 * time.Second), kgo.SessionTimeout(5 * time.Minute),
+	seldom := []kgo.Opt{kgo.HeartbeatInterval(2 * time.Minute),
+		kgo.RebalanceTimeout(100 * time.Second), kgo.SessionTimeout(5 * time.Minute),
 		kgo.ConsumerGroup("fraud-check"), kgo.ConsumeTopics("payments")}
 	n.client("fraud-1", seldom...)
 	time.Sleep(3 * time.Second)

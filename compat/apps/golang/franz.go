@@ -34,7 +34,8 @@ func franzConsume(ctx context.Context, addr, topic, option string) error {
 	switch option {
 	case "default":
 	case "cooperative":
-		// That is the default. This callback takes the place of one that commits.
+		// Cooperative rebalancing is franz-go's default. This callback replaces the default one, which
+		// commits.
 		options = append(options, kgo.OnPartitionsRevoked(func(ctx context.Context, client *kgo.Client, revoked map[string][]int32) {
 			if err := client.CommitUncommittedOffsets(ctx); err != nil {
 				log.Printf("committing revoked partitions: %v", err)
@@ -46,8 +47,8 @@ func franzConsume(ctx context.Context, addr, topic, option string) error {
 	case "read-committed":
 		options = append(options, kgo.FetchIsolationLevel(kgo.ReadCommitted()))
 	default:
-		// A restarted leader works out the assignment again, and asks for a rebalance
-		// if it differs. With the default, a sticky balancer, it can.
+		// A restarted leader computes the assignment again, and asks for a rebalance if it differs. That can
+		// happen with the default, a sticky balancer.
 		options = append(options, kgo.InstanceID(option), kgo.Balancers(kgo.RangeBalancer()))
 	}
 	client, err := kgo.NewClient(options...)

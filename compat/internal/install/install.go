@@ -1,6 +1,5 @@
-// Package install fetches what Kafka and the applications depend on, into the
-// user's cache directory, once for each content of the files that list it. It
-// may import process.
+// Package install downloads the dependencies of Kafka and of the test applications into the user's cache
+// directory. It downloads again only when the files that list them change. It may import process.
 package install
 
 import (
@@ -79,8 +78,8 @@ func cached(name string, project fs.FS, files []string, commands ...[]string) (s
 	return dir, nil
 }
 
-// fill works beside dir and then renames, so that an interrupted or a
-// concurrent run never finds it half made.
+// fill works in a temporary directory and then renames it to dir, so that an interrupted or concurrent run
+// never finds dir half filled.
 func fill(dir string, contents map[string][]byte, commands [][]string) error {
 	if err := os.MkdirAll(filepath.Dir(dir), 0o750); err != nil {
 		return err

@@ -73,8 +73,8 @@ func Start(dir string, settings ...string) (*Node, error) {
 	run := func(args ...string) *exec.Cmd {
 		return exec.Command(java, slices.Concat(jvmFlags, []string{"-cp", classPath}, args)...)
 	}
-	// With eligible leader replicas, which mean nothing on one node, Kafka writes
-	// a cluster-wide min.insync.replicas of its own and refuses to let it go.
+	// Eligible leader replicas mean nothing on one node. With them enabled, Kafka sets a cluster-wide
+	// min.insync.replicas and refuses to delete it.
 	format := run("kafka.tools.StorageTool", "format", "--cluster-id="+newClusterID(), "--config", properties,
 		"--feature", "eligible.leader.replicas.version=0")
 	if out, err := format.CombinedOutput(); err != nil {

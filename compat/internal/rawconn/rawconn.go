@@ -77,7 +77,7 @@ func (c *Conn) Receive(request kmsg.Request) (kmsg.Response, error) {
 	}
 	response := request.ResponseKind()
 	if request.Key() == kmsg.ApiVersions.Int16() {
-		// Its header never has tags, and a refusal of the version comes as v0.
+		// The header of an ApiVersions response never has tags, and UNSUPPORTED_VERSION is sent in version 0.
 		if peek := frame; peek.Int16() == kerr.UnsupportedVersion.Code {
 			response.SetVersion(0)
 		}

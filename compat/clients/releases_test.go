@@ -11,34 +11,34 @@ import (
 	"github.com/pawlmq/pawl/compat/internal/pawl"
 )
 
-// An age is a client that takes the broker for an old release of Kafka. Each
-// record that it writes or reads has its own offset for a key.
-type age struct {
+// A release is a client that is configured for an old release of Kafka. The key of each record that it writes
+// or reads is the record's offset.
+type release struct {
 	name   string
 	codecs []string
 	write  func(t *testing.T, node *pawl.Node, topic, codec string, start int, lines []string)
 	read   func(t *testing.T, node *pawl.Node, topic string, start, count int) []string
 }
 
-// librdkafka asks every broker from 0.10 on for its versions, whatever it is
-// told, so magic 1 needs another client.
-var ages = []age{
-	kcatAge("0.8.2", codecs[:3], "ProduceRequest (v0,", "FetchRequest (v0,"), // magic 0
-	kcatAge("0.9.0", codecs[:4], "ProduceRequest (v1,", "FetchRequest (v1,"), // magic 0
-	saramaAge(sarama.V0_10_0_0), // magic 1
-	saramaAge(sarama.V0_10_2_0), // magic 1
-	saramaAge(sarama.V1_0_0_0),  // batches, but no zstd
-	kcatAge("2.1.0", codecs, "ApiVersionRequest", "ApiVersionRequest"),
+// librdkafka sends ApiVersions to every broker from 0.10 on, whatever its settings, so magic 1 needs another
+// client.
+var releases = []release{
+	kcatRelease("0.8.2", codecs[:3], "ProduceRequest (v0,", "FetchRequest (v0,"), // magic 0
+	kcatRelease("0.9.0", codecs[:4], "ProduceRequest (v1,", "FetchRequest (v1,"), // magic 0
+	saramaRelease(sarama.V0_10_0_0),                                              // magic 1
+	saramaRelease(sarama.V0_10_2_0),                                              // magic 1
+	saramaRelease(sarama.V1_0_0_0),                                               // batches, but no zstd
+	kcatRelease("2.1.0", codecs, "ApiVersionRequest", "ApiVersionRequest"),
 }
 
-// kcatAge checks in kcat's log that it sent the requests that it was meant to.
-func kcatAge(release string, codecs []string, toWrite, toRead string) age {
+// kcatRelease checks in kcat's log that kcat sent the intended versions of the requests.
+func kcatRelease(version string, codecs []string, toWrite, toRead string) release {
 	run := func(t *testing.T, node *pawl.Node, input []string, request string, args ...string) []string {
 		t.Helper()
-		args = append(args, "-d", "protocol", "-X", "api.version.request=false", "-X", "broker.version.fallback="+release)
+		args = append(args, "-d", "protocol", "-X", "api.version.request=false", "-X", "broker.version.fallback="+version)
 		output, log := kcat(t, node, input, args...)
 		if !strings.Contains(log, "Sent "+request) {
-			t.Fatalf("kcat for %s did not send %q:\n%.4000s", release, request, log)
+			t.Fatalf("kcat for %s did not send %q:\n%.4000s", version, request, log)
 		}
 		return output
 	}
@@ -60,24 +60,24 @@ func kcatAge(release string, codecs []string, toWrite, toRead string) age {
 		}
 		return lines
 	}
-	return age{"kcat-" + release, codecs, write, read}
+	return release{"kcat-" + version, codecs, write, read}
 }
 
-func saramaAge(version sarama.KafkaVersion) age {
+func saramaRelease(version sarama.KafkaVersion) release {
 	write := func(t *testing.T, node *pawl.Node, topic, codec string, start int, lines []string) {
 		saramaProduce(t, node, saramaConfig(version, codec), topic, start, lines)
 	}
 	read := func(t *testing.T, node *pawl.Node, topic string, start, count int) []string {
 		return saramaConsume(t, node, saramaConfig(version, "none"), topic, start, count)
 	}
-	return age{"sarama-" + version.String(), codecs[:4], write, read}
+	return release{"sarama-" + version.String(), codecs[:4], write, read}
 }
 
-func TestAClientOfAnyAgeReadsWhatAnyAgeWrote(t *testing.T) {
+func TestAClientOfAnyReleaseReadsWhatAnyOtherWrote(t *testing.T) {
 	const linesEach = 300
 	node := pawl.Start(t, pawl.Options{})
 	var want []string
-	for _, writer := range ages {
+	for _, writer := range releases {
 		for _, codec := range writer.codecs {
 			own, lines := writer.name+"-"+codec, prose(linesEach)
 			writer.write(t, node, own, codec, 0, lines)
@@ -86,7 +86,7 @@ func TestAClientOfAnyAgeReadsWhatAnyAgeWrote(t *testing.T) {
 			want = slices.Concat(want, lines)
 		}
 	}
-	for _, reader := range ages {
+	for _, reader := range releases {
 		// From the beginning, from inside a gzip batch, and from inside a zstd one.
 		for _, start := range []int{0, linesEach * 3 / 2, len(want) - linesEach/2} {
 			t.Run(fmt.Sprint(reader.name, " from ", start), func(t *testing.T) {
