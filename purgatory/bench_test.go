@@ -219,7 +219,7 @@ func BenchmarkMillionWaiting(b *testing.B) {
 			})
 		})
 	}
-	// The usual way, spared the cost of keys.
+	// The usual way: a goroutine, a channel and a timer, without the cost of keys.
 	b.Run("goroutineChannelAndTimer", func(b *testing.B) {
 		channels := make([]chan struct{}, n)
 		var started, ended sync.WaitGroup

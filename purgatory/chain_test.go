@@ -12,7 +12,8 @@ import (
 
 const (
 	chainLinks = 50_000
-	// maxFrames is reached once in 10¹⁰ goroutines if a link takes 17 frames, as the longest here does.
+	// maxFrames is a stack depth that only one in 10¹⁰ goroutines reaches, if each link of a chain takes 17
+	// frames, as the longest here does.
 	maxFrames = 100_000
 )
 
@@ -41,7 +42,7 @@ func (c *chain) want(t *testing.T) {
 	}
 }
 
-// below calls f under so many more frames.
+// below calls f with that many more frames on the stack.
 func below(frames int, f func()) {
 	if frames == 0 {
 		f()

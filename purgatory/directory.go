@@ -13,15 +13,16 @@ type directory struct {
 	_      [cacheLineBytes]byte
 	mu     sync.Mutex
 	pages  int
-	lastID uint32 // the links to an id are swept out long before it comes round again
+	lastID uint32 // links to an id are swept out long before the counter wraps around to it
 }
 
-// places has a length that is a power of two. The low bits of a page's id are its index.
+// places is the directory's array of pages. Its length is a power of two, and the low bits of a page's id are
+// the page's index.
 type places []atomic.Pointer[page]
 
 func (ps places) of(id uint32) *atomic.Pointer[page] { return &ps[id&uint32(len(ps)-1)] }
 
-// add lists p, under the next id whose place is free.
+// add lists p, under the next id whose index is free.
 func (d *directory) add(p *page) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -49,7 +50,7 @@ func (d *directory) remove(p *page) {
 	d.places.Load().of(p.id.Load()).Store(nil)
 }
 
-// all iterates over the pages, and misses only those that are added meanwhile.
+// all iterates over the pages. It may miss only pages that are added meanwhile.
 func (d *directory) all() iter.Seq[*page] {
 	return func(yield func(*page) bool) {
 		ps := *d.places.Load()

@@ -95,7 +95,7 @@ func (p *Purgatory[K]) List() []Waiting[K] {
 		for _, placed := range e.keys {
 			e.Keys = append(e.Keys, placed.key)
 		}
-		if !t.Done() { // or some of its keys may have been swept
+		if !t.Done() { // a finished operation may have lost some of its links to the sweeper
 			list = append(list, e.Waiting)
 		}
 	}

@@ -118,10 +118,11 @@ func (t *trial) judge() error {
 	return errors.Join(t.faults...)
 }
 
-// A choice is which of so many unfinished actors took a step.
+// A choice records which of the unfinished actors took a step.
 type choice struct{ taken, of int }
 
-// play makes the given choices, and then the first each time. It returns them all.
+// play makes the given choices, and after them always chooses the first actor. It returns all the choices
+// made.
 func play(w *wheel.Wheel, rules func(state, event) state, cast []actor, choices []choice) ([]choice, error) {
 	t := &trial{purgatory: New[string](w)}
 	interleaving = &interleaver{after: rules, pause: func() {
@@ -160,7 +161,7 @@ func play(w *wheel.Wheel, rules func(state, event) state, cast []actor, choices 
 	return choices, t.judge()
 }
 
-// explore plays every order of every cast of two or three, until one has a fault.
+// explore runs every order of every set of two or three actors, until one order shows a fault.
 func explore(t *testing.T, rules func(state, event) state) (orders int, fault error) {
 	var casts [][]actor
 	for i, first := range others {
@@ -209,7 +210,7 @@ func TestEveryInterleavingKeepsThePromises(t *testing.T) {
 }
 
 func TestTheInterleavingsFindPlantedBugs(t *testing.T) {
-	// Each bug gives one event another effect, on a waiter that has the flags.
+	// Each bug changes the effect of one event, on a waiter that has the given flags.
 	for name, bug := range map[string]struct {
 		event  event
 		flags  state

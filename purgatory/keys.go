@@ -6,13 +6,12 @@ import (
 	"sync/atomic"
 )
 
-// A tag is a key's hash. Its low bits choose the shard, and the rest a place
-// in the shard's table.
+// A tag is a key's hash. Its low bits choose the shard, and the rest choose a position in the shard's table.
 type tag uint32
 
 const (
 	noTag     tag = 0       // a free place in a table
-	tombstone tag = 1       // a place that was freed, and that probes go past
+	tombstone tag = 1       // a place whose key was deleted; a search continues past it
 	keyed     tag = 1 << 31 // set in every key's tag
 )
 
@@ -40,10 +39,10 @@ func (p *Purgatory[K]) tagOf(key K) tag {
 
 func (p *Purgatory[K]) shardOf(t tag) *shard[K] { return &p.shards[t%shardCount] }
 
-// A link names an operation in a key's list. It has no pointer, so the collector need
-// not scan the lists, and it may outlast the operation: finishing one touches no key.
+// A link names an operation in a key's list. It has no pointer, so the garbage collector need not scan the
+// lists. It may outlast the operation, so that finishing an operation touches none of its keys.
 type link struct {
-	page uint32 // its id
+	page uint32 // the page's id
 	// slotAndPosition has the slot in its low bits. The rest is the key's position among
 	// those that Watch was given.
 	slotAndPosition uint32
@@ -63,9 +62,9 @@ func (ps places) resolve(l link) (_ Ticket, live bool) {
 	return Ticket{p, l.slot()}, p.live.Load()&(1<<l.slot()) != 0 && p.id.Load() == l.page
 }
 
-// A sweeper goes round the shards and drops stale links, and keys that have no other.
-// With n links live, it makes one round while 2n go stale. So each link costs a constant
-// amount, and none is left when the last operation has finished.
+// A sweeper goes round the shards, and drops stale links and the keys that have no live link. With n links
+// live, it makes one round while 2n go stale. So each link costs a constant amount, and no link is left when
+// the last operation has finished.
 type sweeper struct {
 	sweepShard func(int)
 	_          [cacheLineBytes]byte
@@ -74,7 +73,7 @@ type sweeper struct {
 	_          [cacheLineBytes]byte
 }
 
-// sweep does the share of a round that so many stale links have earned.
+// sweep is called when that many links have gone stale, and does the corresponding share of a round.
 func (s *sweeper) sweep(stale int64) {
 	const perShard = 1 << 20
 	live := s.liveLinks.Add(-stale)

@@ -20,13 +20,13 @@ const pageSlots = 32
 type page struct {
 	core *core
 
-	// mu guards every change but those of a waiter's state.
+	// mu guards every change except those to a waiter's state.
 	mu         sync.Mutex
 	id         atomic.Uint32 // in the directory, which lists the page while any slot is live
 	live       atomic.Uint32 // a bit for each slot whose operation has not finished
-	used       uint32        // slots
-	liveLinks  uint32        // of the operations that have not finished
-	staleLinks uint32        // of finished operations; the sweeper has yet to hear of them
+	used       uint32        // how many slots have been used
+	liveLinks  uint32        // links of the operations that have not finished
+	staleLinks uint32        // links of finished operations, not yet reported to the sweeper
 
 	timerAt time.Duration // no later than any waiting operation's deadline
 	timer   wheel.Timer
@@ -42,7 +42,7 @@ type waiter struct {
 	op    Operation // nil once finished
 }
 
-// park makes op a busy waiter, and starts its timeout.
+// park puts op in a slot as a busy waiter, and starts its timeout.
 func (c *core) park(op Operation, timeout time.Duration, keys int) (Ticket, link) {
 	step()
 	now := c.wheel.Now()
@@ -91,7 +91,7 @@ func (p *page) release(slot uint32) Operation {
 	var stale uint32
 	p.liveLinks -= w.keys
 	p.staleLinks += w.keys
-	// All processors share the sweeper, so it is told only once three quarters are stale.
+	// All processors share the sweeper, so report to it only once three quarters of the links are stale.
 	if p.staleLinks/3 >= p.liveLinks {
 		stale, p.staleLinks = p.staleLinks, 0
 	}

@@ -148,22 +148,22 @@ func (p *Purgatory[K]) Watch(op Operation, timeout time.Duration, keys ...K) Tic
 	if p.completeAtOnce(op, timeout) {
 		return Ticket{}
 	}
-	ticket, link := p.park(op, timeout, max(len(keys), 1)) // with no key too, it must move the sweeper on
+	ticket, link := p.park(op, timeout, max(len(keys), 1)) // an operation with no key must also advance the sweeper
 	for i, key := range keys {
 		if key == key { // a NaN can never be notified
 			p.shardOf(tags[i]).add(tags[i], key, link.at(i))
 		}
 	}
-	if p.closed.Load() { // Close may have looked before op was parked
+	if p.closed.Load() { // Close may have listed the operations before op was parked
 		ticket.Cancel()
 	}
-	ticket.check() // a Notify that came before the links found nothing to act on
+	ticket.check() // a Notify that came before the links were added has missed op
 	return ticket
 }
 
 // completeAtOnce completes op if it need not or cannot be parked.
 func (c *core) completeAtOnce(op Operation, timeout time.Duration) (completed bool) {
-	outcome := Canceled // stands if Ready panics
+	outcome := Canceled // this is the outcome if Ready panics
 	defer func() {
 		if outcome != 0 {
 			c.complete(op, outcome)
@@ -235,8 +235,8 @@ func (p *Purgatory[K]) visitKey(of tag, key K, f func(Ticket) bool) int {
 	return n
 }
 
-// Operations that have waited are seldom in the cache. Fetching so many at once takes
-// hardly longer than fetching one.
+// prefetchedTogether is how many operations are prefetched at once. Operations that have waited are seldom in
+// the CPU cache, and fetching this many takes hardly longer than fetching one.
 const prefetchedTogether = 32
 
 // visit calls f for each ticket and counts the true answers. If f panics, the

@@ -46,8 +46,8 @@ func (t *table[K]) home(of tag) int { return int(of>>shardBits) & (len(t.tags) -
 func (t *table[K]) next(i int) int  { return (i + 1) & (len(t.tags) - 1) }
 func (t *table[K]) tag(i int) tag   { return tag(t.tags[i].Load()) }
 
-// mayHold reports, without the lock, whether some key has this tag. It can miss
-// only a key added since the call began, whose Watch has a check still to make.
+// mayHold reports, without the lock, whether some key has this tag. It can miss only a key that was added
+// after the call began. That is safe, because the Watch that added the key has yet to check its operation.
 func (s *shard[K]) mayHold(want tag) bool {
 	step()
 	t := s.table.Load()
@@ -76,7 +76,7 @@ func (s *shard[K]) find(want tag, key K) *cell[K] {
 	return nil
 }
 
-// add puts a link on a key, unless the same operation has just done so.
+// add appends a link to a key's list, unless the list already ends with a link to the same operation.
 func (s *shard[K]) add(of tag, key K, l link) {
 	step()
 	s.mu.Lock()
@@ -107,7 +107,7 @@ func (s *shard[K]) insert(of tag, key K) *cell[K] {
 	return c
 }
 
-// put stores c in the first place without a key, and also returns the tag that had.
+// put stores c in the first place without a key. It also returns that place's previous tag.
 func (t *table[K]) put(of tag, c cell[K]) (_ *cell[K], was tag) {
 	i := t.home(of)
 	for t.tag(i) > tombstone {
@@ -150,7 +150,7 @@ func (s *shard[K]) appendTickets(dst []Ticket, of tag, key K, in *core) []Ticket
 	return dst
 }
 
-// keepLive filters links in place. If tickets is not nil, it appends those of the rest.
+// keepLive drops the stale links in place. If tickets is not nil, it appends the tickets of the live links.
 func (c *core) keepLive(links []link, tickets *[]Ticket) []link {
 	kept, pages := links[:0], *c.directory.places.Load()
 	for _, l := range links {
@@ -164,7 +164,7 @@ func (c *core) keepLive(links []link, tickets *[]Ticket) []link {
 	return kept
 }
 
-// sweep drops the stale links, and the keys that have no other.
+// sweep drops the stale links, and the keys that have no live link.
 func (s *shard[K]) sweep(in *core) {
 	if s.keys.Load() == 0 {
 		return

@@ -3,8 +3,8 @@ package purgatory
 // A state is a waiter's outcome and flags, in one word so that every change is a
 // compare-and-swap.
 //
-// The outcome is set once. A waiter is finished when it has one and is not busy, and
-// whoever makes that so completes the operation.
+// The outcome is set once. A waiter is finished when it has an outcome and is not busy. The goroutine whose
+// change finishes the waiter completes the operation.
 type state uint32
 
 const (
@@ -13,7 +13,7 @@ const (
 	busy      state = 1 << 3 // one goroutine is parking or checking it
 	again     state = 1 << 4 // notified since the running Ready began
 	fired     state = 1 << 5 // its timeout passed while it was busy
-	lastCheck state = 1 << 6 // the running Ready began after that
+	lastCheck state = 1 << 6 // the running Ready began after the timeout
 	linked    state = 1 << 7 // Watch has put it on all its keys
 )
 
@@ -24,7 +24,7 @@ func (s state) finished() bool   { return s.outcome() != 0 && s&busy == 0 }
 type event uint8
 
 const (
-	// These may come from anywhere.
+	// Any goroutine may cause these events.
 	notified event = iota
 	timedOut
 	forced
@@ -67,8 +67,8 @@ func (s state) after(e event) state {
 	return s&^busy | state(Canceled)
 }
 
-// afterFalse leaves the waiter busy if Ready must run again. Only one check may begin
-// after the timeout, or a stream of notifications could hold that off.
+// afterFalse leaves the waiter busy if Ready must run again. Only one check may begin after the timeout, or a
+// stream of notifications could postpone the expiry for ever.
 func (s state) afterFalse() state {
 	switch {
 	case s&(again|fired) == 0:
@@ -87,11 +87,11 @@ type interleaver struct {
 	after func(state, event) state
 }
 
-// interleaving is nil but in that test.
+// interleaving is nil except in interleaving_test.go.
 var interleaving *interleaver
 
-// step marks where that test may switch goroutines: before each change to a waiter's
-// state, and each use of a key's list or a page.
+// step marks where the interleaving test may switch goroutines: before each change to a waiter's state, and
+// each use of a key's list or a page.
 func step() {
 	if interleaving != nil {
 		interleaving.pause()

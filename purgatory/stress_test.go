@@ -160,8 +160,8 @@ func TestStressCloseMissesNoWatch(t *testing.T) {
 	}
 }
 
-// Chunks are emptied and reused at full speed here, under real timers, while
-// completions call back in and a reader lists everything.
+// Pages are filled and emptied at full speed here, under real timers, while completions call back in and a
+// reader lists everything.
 func TestStressMixedCallsLeaveNothingBehind(t *testing.T) {
 	const workers, keySpace = 4, 12
 	p, w := open[int](t)

@@ -39,8 +39,8 @@ func (t Ticket) decide(e event) bool {
 	return before != after
 }
 
-// apply lets an event happen, and completes the operation if that finishes it. The
-// two states are equal if it changes nothing.
+// apply applies an event to the waiter, and completes the operation if that finishes it. The two states are
+// equal if the event changes nothing.
 func (t Ticket) apply(e event) (before, after state) {
 	step()
 	for t.live() {
@@ -69,8 +69,8 @@ func (t Ticket) recheck() bool {
 	return before&busy != after&busy && t.check() == Satisfied
 }
 
-// check runs Ready for a waiter that the caller has made busy, until it is no longer
-// so. It returns the outcome, or zero if the operation goes on waiting.
+// check runs Ready for a waiter that the caller has made busy, until the waiter is no longer busy. It returns
+// the outcome, or zero if the operation goes on waiting.
 func (t Ticket) check() Outcome {
 	for {
 		if _, after := t.apply(t.ask()); after&busy == 0 {
@@ -79,8 +79,8 @@ func (t Ticket) check() Outcome {
 	}
 }
 
-// ask runs Ready, unless the outcome is decided. If Ready panics or ends its goroutine,
-// nobody else could finish the waiter, so that is done here.
+// ask runs Ready, unless the outcome is decided. If Ready panics or ends its goroutine, no other goroutine
+// could finish the waiter, so ask does.
 func (t Ticket) ask() (answer event) {
 	answer = panicked
 	defer func() {
@@ -94,24 +94,25 @@ func (t Ticket) ask() (answer event) {
 	return answeredFalse
 }
 
-// Complete may call Watch or Notify, which call Complete, and so on. So that no chain
-// overflows the stack, some completions, chosen by chance, look how deep it is.
+// Complete may call Watch or Notify, which call Complete, and so on. So that no such chain overflows the
+// stack, a random sample of completions checks the stack's depth, and moves to a new goroutine if it is deep.
 const (
-	completionsPerLook = 256
-	deepFrames         = 1000
+	completionsPerDepthCheck = 256
+	deepFrames               = 1000
 )
 
 func (c *core) complete(op Operation, outcome Outcome) {
 	c.totals[outcome].Add(1)
 	var frame [1]uintptr
-	if rand.Uint32()%completionsPerLook == 0 && runtime.Callers(deepFrames, frame[:]) > 0 {
+	if rand.Uint32()%completionsPerDepthCheck == 0 && runtime.Callers(deepFrames, frame[:]) > 0 {
 		completeOnNewStack(op, outcome)
 	} else {
 		op.Complete(outcome)
 	}
 }
 
-// completeOnNewStack ends as Complete does: it returns, panics or ends its goroutine.
+// completeOnNewStack runs Complete on a new goroutine and waits. It then ends as Complete did: it returns,
+// panics or ends its goroutine.
 func completeOnNewStack(op Operation, outcome Outcome) {
 	returned, ended := false, make(chan any)
 	go func() {

@@ -8,8 +8,8 @@ func (p *page) Expire() {
 
 // appendDue appends the operations that are due, and sets the timer for the others.
 //
-// A callback that blocks must not hold up the rest. So if several are due, the timer
-// also fires a tick after their deadline, and finds any that have not been reached.
+// A callback that blocks must not hold up the others. So if several operations are due, the timer fires again
+// a tick after their deadline, and another worker takes any that are still waiting.
 func (p *page) appendDue(due []Ticket) []Ticket {
 	step()
 	now, tick := p.core.wheel.Now(), p.core.wheel.Tick()
@@ -18,7 +18,7 @@ func (p *page) appendDue(due []Ticket) []Ticket {
 	next := never
 	for t := range p.waiting() {
 		switch deadline := p.deadline[t.slot]; {
-		case t.state()&fired != 0: // whoever is checking it will end it
+		case t.state()&fired != 0: // the goroutine that is checking it will end it
 		case deadline > now:
 			next = min(next, deadline)
 		default:

@@ -6,10 +6,9 @@ import (
 	"unsafe"
 )
 
-// A timer stays in its shard, which makes the usual start one lock and no
-// search. It goes to the caller's own shard when it is new to the wheel, and
-// when its shard is found busy: so processors drift apart, even if one
-// goroutine made all the timers.
+// A timer stays in its shard, so the usual start takes one lock and no search. The timer moves to the calling
+// processor's shard when it is new to the wheel, or when its shard's lock is busy. So processors end up on
+// different shards, even if one goroutine made all the timers.
 
 // A hint picks a shard. It is one byte, which an interface holds without
 // allocating.
@@ -24,8 +23,8 @@ var (
 	hintCount atomic.Uint32
 )
 
-// local returns the calling processor's shard. Until two callers have met,
-// that is the first one, and a quiet wheel has one alarm and one set of rings.
+// local returns the calling processor's shard. Until two callers have contended for a lock, that is always
+// the first shard, so a quiet wheel has one alarm and one set of rings.
 func (w *Wheel) local() (*shard, hint) {
 	if !w.spread.Load() {
 		return &w.shards[0], 0
@@ -55,8 +54,8 @@ func (w *Wheel) lockLocal() *shard {
 // reports whether it took t out of another shard, where it was pending. A move
 // holds both locks, so that no Stop finds a pending timer in neither shard.
 //
-// While Drain is between the two shards, t stays, and its own shard is returned.
-// Drain would otherwise miss t, or find it twice.
+// If Drain has closed only one of the two shards, t does not move, and its own shard is returned. Drain would
+// otherwise miss t, or find it twice.
 //
 // If t is on another wheel and steal is false, adopt returns nil.
 func (w *Wheel) adopt(t *Timer, steal bool) (to *shard, pending bool) {

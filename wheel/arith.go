@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// never is the time that does not come. Sums and products stop there.
+// never stands for no deadline. The sums and products below saturate at it.
 const never time.Duration = math.MaxInt64
 
 // plus adds two times that are not negative.

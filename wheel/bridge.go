@@ -18,9 +18,9 @@ var (
 // context package. That package knows its own channels, and so links derived
 // contexts to inner without a goroutine, even through a context.WithValue.
 //
-// Cancelling inner directly would make their Err Canceled, whatever the reason.
-// So the bridge is inner's parent, and ends it the way a parent does: through
-// the function given to its AfterFunc method, which passes on Err and Cause.
+// Cancelling inner directly would make the derived contexts' Err return Canceled, whatever the reason. So the
+// bridge is inner's parent, and ends it the way a parent does: through the function given to its AfterFunc
+// method, which passes on Err and Cause.
 type bridge struct {
 	owner       *timeoutContext
 	inner       context.Context
@@ -46,7 +46,7 @@ func (b *bridge) AfterFunc(f func()) (stop func() bool) {
 	return func() bool { return false }
 }
 
-// Done need only be open: inner, the one caller, goes on to use AfterFunc.
+// Done need only return an open channel. Its one caller is inner, which then uses AfterFunc.
 func (b *bridge) Done() <-chan struct{}       { return openChannel }
 func (b *bridge) Deadline() (time.Time, bool) { return b.owner.Deadline() }
 func (b *bridge) Err() error                  { return b.owner.stateErr() }

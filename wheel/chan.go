@@ -65,8 +65,8 @@ func (t *Ticker) Reset(d time.Duration) {
 	t.sender.reset(d, d)
 }
 
-// A sender is the task behind a channel. A worker may have taken its timer just
-// before a stop or a reset, so Expire goes by the fields, not by being called.
+// A sender is the task behind a channel. A worker may have taken its timer just before a stop or a reset, so
+// Expire checks armed and deadline before it sends.
 type sender struct {
 	wheel *Wheel
 	c     chan time.Time // has room for one value

@@ -156,8 +156,8 @@ func (c *timeoutContext) stateErr() error {
 	return nil
 }
 
-// parentValue looks key up in the parent. context.Cause works by such a lookup,
-// with a private key, so an ended context puts its own cause in the way.
+// parentValue looks key up in the parent. context.Cause finds a cause by such a lookup, with a private key.
+// So once c has ended, the lookup must find c's cause rather than the parent's.
 func (c *timeoutContext) parentValue(key any) any {
 	state := c.state.Load()
 	if state == live {

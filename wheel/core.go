@@ -2,18 +2,17 @@ package wheel
 
 import "time"
 
-// core is the algorithm that Queue and Wheel share. Times count from an origin
-// that the owner picks. The owner removes a node by unlinking it, and may raise
-// a linked node's deadline in place: take looks again before it hands one out.
+// core is the algorithm that Queue and Wheel share. Times count from an origin that the owner picks. The
+// owner removes a node by unlinking it. It may raise a linked node's deadline in place, since take checks the
+// deadline before it returns a node.
 type core[V any] struct {
 	now    time.Duration
 	tick   time.Duration
 	levels []*level[V] // lowest first; each is added when first needed
 	slots  []int
 
-	// early makes each upper slot fall due one slot's span before it starts,
-	// so that moving a million nodes down makes none of them late. To have
-	// room for them, every ring is twice as long.
+	// early makes each upper slot fall due one slot's span before it starts, so that moving a million nodes
+	// down makes none of them late. To have room for those nodes, every ring is twice as long.
 	early bool
 
 	// overdue has the nodes that were due when they were placed, and those of
@@ -66,7 +65,7 @@ func (c *core[V]) addLevel() {
 		}
 	}
 	l.fallen.reset()
-	l.turn(c.now, c.early)
+	l.moveWindow(c.now, c.early)
 	c.levels = append(c.levels, l)
 }
 
@@ -92,7 +91,7 @@ func (c *core[V]) advance(now time.Duration) {
 	c.now = now
 	for _, l := range c.levels {
 		l.collect(now, &c.overdue)
-		l.turn(now, c.early)
+		l.moveWindow(now, c.early)
 	}
 }
 
@@ -109,8 +108,8 @@ func (c *core[V]) backlog() *list[V] {
 	return nil
 }
 
-// take removes and returns a node that is due. Those it meets that are not due
-// are placed anew. It returns nil after maxMoves of them, or with no backlog.
+// take removes and returns a node that is due. It places again any nodes in the backlog that are not due. It
+// returns nil after maxMoves such nodes, or if the backlog is empty.
 func (c *core[V]) take(maxMoves int) *node[V] {
 	for from := c.backlog(); from != nil; from = c.backlog() {
 		for !from.empty() {

@@ -18,8 +18,8 @@ func (w *Wheel) Every(d time.Duration, f func()) *Timer {
 	return &r.timer
 }
 
-// A repeater is the task of a timer from Every. The timer's deadline is always
-// a point of the grid.
+// A repeater is the task of a timer from Every. The timer's deadline is always a whole number of periods
+// after the last restart.
 type repeater struct {
 	timer   Timer
 	f       func()
@@ -27,7 +27,7 @@ type repeater struct {
 	running atomic.Bool   // from when a worker takes a run until it ends
 }
 
-// restart begins a new grid at the present time. s is locked, and owns r.timer.
+// restart counts the periods from now. s is locked, and owns r.timer.
 func (r *repeater) restart(s *shard, period time.Duration) {
 	if period <= 0 {
 		s.unlockAndPanic(fmt.Sprintf("wheel: the period of Every must be positive, not %v", period))

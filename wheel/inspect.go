@@ -19,7 +19,7 @@ func (w *Wheel) Occupied() (now time.Duration, slots []Slot) {
 	if w.now() < 0 {
 		panic(wrongBubble)
 	}
-	found := map[Slot]int{} // the shards share their slots' numbers
+	found := map[Slot]int{} // slots have the same numbers in every shard
 	for i := range w.shards {
 		s := &w.shards[i]
 		for slot, ok := s.slotFrom(1, 0); ok; slot, ok = s.slotFrom(slot.Level, slot.Index+1) {
@@ -44,7 +44,7 @@ func (s *shard) slotFrom(level, index int) (Slot, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.recent.empty() {
-		s.file()
+		s.placeRecent()
 	}
 	for ; level <= len(s.core.levels); level, index = level+1, 0 {
 		l := s.core.levels[level-1]

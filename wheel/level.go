@@ -8,7 +8,7 @@ import (
 // A level is a ring of slots. Slot number k covers the times from k*span up
 // to (k+1)*span, and lives at index k % len(ring).
 type level[V any] struct {
-	end    time.Duration // the window: the level takes times below this
+	end    time.Duration // the end of the level's window: it holds the times before this
 	first  int64         // number of the slot that holds the current time
 	cursor int           // index of that slot
 	span   time.Duration // of one slot
@@ -20,8 +20,8 @@ type level[V any] struct {
 	used []uint64
 
 	size   int           // len(ring), once that is made
-	reach  time.Duration // of the whole level, and so of one slot of the next
-	fallen list[V]       // nodes of slot first+1, if it fell due early, yet to move down
+	reach  time.Duration // the span of the whole level, and so of one slot of the next
+	fallen list[V]       // nodes of slot first+1, if it fell due early, that have yet to move down
 
 	prefetchedTo int64 // number of the last slot that prefetch has walked
 	prefetched   V     // where prefetch puts what it loads, or the compiler would drop the load
@@ -86,8 +86,8 @@ func (l *level[V]) earliest() (number int64, ok bool) {
 	}
 }
 
-// collect empties the slots that are due at now: into begun if their own time
-// has come, and into l.fallen until then.
+// collect empties the slots that are due at now. A slot goes into begun if its start has passed, and into
+// l.fallen if it has only fallen due early.
 func (l *level[V]) collect(now time.Duration, begun *list[V]) {
 	current := l.slotOf(now)
 	if current > l.first {
@@ -106,8 +106,8 @@ func (l *level[V]) collect(now time.Duration, begun *list[V]) {
 	}
 }
 
-// turn moves the window to now. Slots that are due must have been collected.
-func (l *level[V]) turn(now time.Duration, early bool) {
+// moveWindow moves the level's window to now. Slots that are due must have been collected.
+func (l *level[V]) moveWindow(now time.Duration, early bool) {
 	l.first = l.slotOf(now)
 	l.cursor = int(l.first % int64(l.size))
 	if early {

@@ -10,7 +10,7 @@ const (
 	briefSpins = 1 << 9  // outlasts a start or a stop
 	longSpins  = 1 << 16 // outlasts a worker's batch of moves
 
-	turnsBeforeNaps = 32
+	yieldsBeforeNaps = 32
 )
 
 // The values of lock.held.
@@ -20,13 +20,13 @@ const (
 	reserved // free, but only for the first waiter in line
 )
 
-// A lock is a mutex for very short holds. Nobody sleeps on held, so Unlock has
-// nobody to wake and is a single store, where sync.Mutex needs a second atomic
-// instruction; those are most of what a start or a stop costs.
+// A lock is a mutex for very short critical sections. No goroutine sleeps on held, so Unlock wakes nobody and
+// is a single store, where sync.Mutex needs a second atomic instruction. Atomic instructions are most of what
+// a start or a stop costs.
 //
-// Only the first waiter in line polls held. The others sleep behind it. If it
-// has to give up its processor, it reserves the next turn: it might otherwise
-// run only while a busy caller is preempted, most likely with the lock held.
+// Only the first waiter in line polls held, and the others sleep behind it. If the first waiter has to give
+// up its processor, it reserves the lock. It might otherwise run only while a busy caller is preempted, most
+// likely with the lock held.
 type lock struct {
 	held     uint32
 	released uint32 // what Unlock stores in held: free or reserved
@@ -52,7 +52,7 @@ func (l *lock) wait() {
 	}
 }
 
-// yield unlocks, and locks again behind those who are in line.
+// yield unlocks, and locks again after the goroutines that are waiting in line.
 func (l *lock) yield() {
 	l.Unlock()
 	l.waitInLine()
@@ -62,9 +62,9 @@ func (l *lock) waitInLine() {
 	l.line.Lock()
 	if !l.poll(longSpins, free) {
 		atomic.StoreUint32(&l.released, reserved)
-		for turns := 0; !l.poll(briefSpins, reserved); turns++ {
+		for yields := 0; !l.poll(briefSpins, reserved); yields++ {
 			runtime.Gosched() // the holder may be waiting for this processor
-			if turns >= turnsBeforeNaps {
+			if yields >= yieldsBeforeNaps {
 				nap() // or the system has taken its thread off the CPU, for milliseconds
 			}
 		}
@@ -73,7 +73,7 @@ func (l *lock) waitInLine() {
 	l.line.Unlock()
 }
 
-// poll tries to take the lock, if it is free or in the state also.
+// poll tries to take the lock up to spins times. It succeeds if held is free or equal to also.
 func (l *lock) poll(spins int, also uint32) bool {
 	for range spins {
 		held := atomic.LoadUint32(&l.held)

@@ -66,10 +66,9 @@ func Slack(d time.Duration) Option {
 	return func(c *config) { c.slack = d }
 }
 
-// Lateness has f told, just before each callback and on its goroutine, how long
-// after its deadline the callback starts. That costs one reading of the clock for
-// each timer that fires. Timers with a delay of zero or less are left out. A
-// [Queue] ignores this option.
+// Lateness makes the wheel call f just before each callback, on the callback's goroutine, with how long after
+// its deadline the callback starts. That costs one reading of the clock for each timer that fires. Timers
+// with a delay of zero or less are left out. A [Queue] ignores this option.
 func Lateness(f func(time.Duration)) Option {
 	return func(c *config) { c.late = f }
 }

@@ -8,9 +8,9 @@ import (
 // maxPostponed bounds how many timers wait for their new deadlines.
 const maxPostponed = 1024
 
-// Under Slack, resetting a pending timer neither reads the clock nor touches the
-// timer's neighbours. The timer stays in its slot with its delay, negated, for a
-// deadline, and gets a real deadline at the next filing.
+// Under Slack, resetting a pending timer neither reads the clock nor touches the timer's neighbours. The
+// timer stays in its slot with its negated delay in place of a deadline, and gets a real deadline when
+// shard.placeRecent next runs. A postponement records such a timer.
 type postponement struct {
 	timer       *Timer
 	oldDeadline time.Duration // its slot falls due no later than this
@@ -21,14 +21,14 @@ func (s *shard) postpone(t *Timer, d time.Duration) {
 	s.postponed = append(s.postponed, postponement{t, t.node.deadline})
 	t.node.deadline = -d
 	if len(s.postponed) == maxPostponed {
-		s.file()
+		s.placeRecent()
 	}
 }
 
-// filePostponed gives the postponed timers their deadlines. The recent timers must
-// have theirs, so that any delay still found here is from a postponement. If a
-// timer is listed twice, only the later entry holds, so those go first.
-func (s *shard) filePostponed(now time.Duration) {
+// placePostponed gives the postponed timers their deadlines. The recent timers must already have theirs, so
+// that any delay found here is from a postponement. If a timer is listed twice, only the later entry is
+// valid, so the list is read backwards.
+func (s *shard) placePostponed(now time.Duration) {
 	for _, p := range slices.Backward(s.postponed) {
 		n := &p.timer.node
 		if p.timer.owner() != s || !n.linked() || n.deadline >= 0 {

@@ -1,8 +1,8 @@
 package wheel
 
 const (
-	prefetchSlots = 8    // that are brought into the cache together
-	prefetchSteps = 1024 // along each, which bounds how long the lock is held
+	prefetchSlots = 8    // how many slots are brought into the cache together
+	prefetchSteps = 1024 // nodes in each slot, which bounds how long the lock is held
 )
 
 // prefetch brings the nodes of the coming slots into the cache, and changes

@@ -20,7 +20,7 @@ type Queue[T any] struct {
 	core  core[*Entry[T]]
 	due   list[*Entry[T]]
 	len   int
-	adds  uint64      // how many there have been
+	adds  uint64      // how many calls of Add there have been
 	batch []*Entry[T] // room for Advance to sort a tick's entries in
 }
 
@@ -31,7 +31,7 @@ type Entry[T any] struct {
 
 	node  node[*Entry[T]]
 	queue *Queue[T] // nil when in none
-	order uint64    // the queue's adds, as of this entry's
+	order uint64    // the queue's adds when this entry was added
 }
 
 // Deadline returns the deadline that e was last added with.

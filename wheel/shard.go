@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// maxRecent is how many starts pass between two filings of shard.recent.
+// maxRecent is how many starts pass between two calls of shard.placeRecent.
 const maxRecent = 128
 
 // shardCount numbers the shards of all wheels.
@@ -20,24 +20,23 @@ type shard struct {
 
 	mu       lock // guards all that follows
 	len      int
-	closed   bool // Close or Drain has been here, so only contexts may start
-	resident hint // of the last processor to come here as to its own shard
+	closed   bool // set by Close or Drain, after which only contexts' timers may start
+	resident hint // the hint of the last processor that used this as its own shard
 
-	// Whenever mu is free, a worker is on its way for the next thing due: the
-	// alarm is set for it, or a spare is starting, or one is between batches.
+	// Whenever mu is free, a worker is sure to come for the next timer that is due: the alarm is set for it,
+	// or a spare worker is starting, or a worker is between batches.
 	alarmAt time.Duration // never, if the alarm is not set
 	alarm   *time.Timer   // starts a worker; made on first use
 	spare   bool          // a worker has been started and has yet to take mu
 	workers uint64        // how many have ever taken mu
 
-	// Many timers are stopped soon after they start. So a new one waits in
-	// recent, if a worker is to come before its deadline, and gets a slot only
-	// when file runs. Under Slack it also gets its deadline then; until then
-	// the node's deadline is its delay, negated.
-	recent        list[Task]
-	postponed     []postponement
-	recentStarts  int  // since the last filing
-	filingPlanned bool // a worker comes within the slack
+	// Many timers are stopped soon after they start. So a new timer waits in recent, if a worker will come
+	// before its deadline, and gets a slot only when placeRecent runs. Under Slack it also gets its deadline
+	// then. Until then the node's deadline is its negated delay.
+	recent         list[Task]
+	postponed      []postponement
+	recentStarts   int  // since the last placeRecent
+	placingPlanned bool // a worker will call placeRecent within the slack
 
 	core core[Task]
 
@@ -72,12 +71,11 @@ func (s *shard) schedule(n *node[Task], deadline time.Duration) {
 	s.countStart()
 }
 
-// scheduleWithSlack counts t's delay from the next filing. That is later than
-// now, so t cannot be early.
+// scheduleWithSlack counts t's delay from the next placeRecent. That is later than now, so t cannot be early.
 func (s *shard) scheduleWithSlack(t *Timer, d time.Duration) {
-	if !s.filingPlanned {
+	if !s.placingPlanned {
 		s.wakeBy(plus(s.callersNow(), s.wheel.slack))
-		s.filingPlanned = true
+		s.placingPlanned = true
 	}
 	switch n := &t.node; {
 	case !n.linked():
@@ -95,12 +93,12 @@ func (s *shard) scheduleWithSlack(t *Timer, d time.Duration) {
 func (s *shard) countStart() {
 	s.recentStarts++
 	if s.recentStarts == maxRecent {
-		s.file()
+		s.placeRecent()
 	}
 }
 
-// file puts the recent timers in their slots, and leaves none without a deadline.
-func (s *shard) file() {
+// placeRecent puts the recent timers in their slots, and gives every timer without a deadline its deadline.
+func (s *shard) placeRecent() {
 	now := s.wheel.now()
 	for s.recentStarts = 0; !s.recent.empty(); {
 		n := s.recent.pop()
@@ -109,10 +107,11 @@ func (s *shard) file() {
 		}
 		s.wakeBy(s.core.place(n))
 	}
-	s.filePostponed(now)
+	s.placePostponed(now)
 }
 
-// callersNow reads the clock, with s locked, for a caller from outside.
+// callersNow reads the clock for a call of the public API, with s locked. It panics in the wrong synctest
+// bubble.
 func (s *shard) callersNow() time.Duration {
 	now := s.wheel.now()
 	if now < 0 {
@@ -155,12 +154,12 @@ func (s *shard) setAlarm(t time.Duration) {
 	}
 }
 
-// close drops every timer but those of contexts, which must still end on time.
-// Unless dropped is nil, it is told of each.
+// close drops every timer but those of contexts, which must still end on time. Unless dropped is nil, it is
+// called with each dropped timer.
 func (s *shard) close(dropped func(*node[Task])) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.file()
+	s.placeRecent()
 	s.closed, s.len, s.alarmAt = true, 0, never
 	if s.alarm != nil {
 		s.alarm.Stop()

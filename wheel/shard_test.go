@@ -104,7 +104,7 @@ func TestStopWinsUntilATimerIsClaimed(t *testing.T) {
 				w.Start(&timers[i], time.Minute, &fired)
 			}
 
-			// Take a worker's first step, and leave it between two holds.
+			// Take a worker's first step, and stop where it would release the lock.
 			s := w.jump(pause)
 			s.mu.Lock()
 			s.catchUp()
@@ -241,9 +241,9 @@ func TestLockGoesToAWaiterThatOnlyRunsWhileItIsHeld(t *testing.T) {
 		served.Store(true)
 		l.Unlock()
 	}()
-	for turns := 0; !served.Load(); turns++ {
-		if turns == 200 {
-			t.Fatalf("the waiter was passed over %d times", turns)
+	for yields := 0; !served.Load(); yields++ {
+		if yields == 200 {
+			t.Fatalf("the waiter was passed over %d times", yields)
 		}
 		runtime.Gosched()
 		l.Unlock()
@@ -262,7 +262,7 @@ func TestTimerThatIsResetDuringDrainIsDrained(t *testing.T) {
 	w.closed.Store(true)
 	first.close(nil)
 
-	// Reset finds the timer's shard busy, and so turns to the first.
+	// Reset finds the timer's shard busy, and so uses the first shard.
 	second.mu.Lock()
 	answer := make(chan bool)
 	go func() { answer <- timer.Reset(time.Hour) }()

@@ -24,8 +24,8 @@ func (f funcTask) Expire() { f() }
 type Timer struct {
 	_ [0]sync.Mutex // makes go vet report copies
 
-	// shard is a *shard, nil until the first start. Its lock guards node, and
-	// is held to change shard: so lock it, then check that it is still the one.
+	// shard is a *shard, or nil until the first start. That shard's lock guards node, and is held to change
+	// this field. So lock the shard, and then check that it still owns the timer.
 	shard unsafe.Pointer
 	node  node[Task] // linked while the timer is pending
 }
@@ -82,7 +82,7 @@ func (t *Timer) Deadline() (deadline time.Time, pending bool) {
 		return time.Time{}, false
 	}
 	if t.node.deadline < 0 {
-		s.file() // under Slack, that gives it a deadline
+		s.placeRecent() // under Slack, that gives it a deadline
 	}
 	return s.wheel.origin.Add(t.node.deadline), true
 }

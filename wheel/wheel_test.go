@@ -143,7 +143,7 @@ func TestStoppedTimerNeverFires(t *testing.T) {
 }
 
 func TestRearmingIntoTheSlotBeingEmptiedFiresOnTime(t *testing.T) {
-	// One of these delays is a whole turn of each ring.
+	// One of these delays is a whole revolution of each ring.
 	for d := ms; d <= 64*ms; d += ms {
 		inBubble(t, func(t *testing.T, w *wheel.Wheel) {
 			r := newRecorder()

@@ -25,12 +25,12 @@ func (s *shard) work() {
 	s.workers++
 	self := s.workers
 	s.catchUp()
-	// Starting this worker woke another thread, which is about to sleep again. If
-	// the alarm were set only afterwards, the runtime would wake it to tell it.
+	// Starting this worker woke another thread, which is about to sleep again. Set the alarm now: if it were
+	// set after that thread slept, the runtime would have to wake the thread again.
 	s.wakeBy(s.core.next())
 	for s.workers == self {
 		if task, deadline := s.claim(); task != nil {
-			s.arrangeRelief()
+			s.ensureNextWorker()
 			s.mu.Unlock()
 			if late := s.wheel.late; late != nil && deadline > 0 {
 				late(s.wheel.now() - deadline)
@@ -51,18 +51,18 @@ func (s *shard) work() {
 	s.mu.Unlock()
 }
 
-// catchUp brings the shard to the present.
+// catchUp advances the shard to the current time.
 func (s *shard) catchUp() {
 	s.core.advance(s.wheel.now())
-	s.file()
-	s.filingPlanned = false
+	s.placeRecent()
+	s.placingPlanned = false
 }
 
 // claim takes one due timer and returns what to run for it, or nil. From here
 // on, Stop answers false for a one-shot timer.
 func (s *shard) claim() (task Task, deadline time.Duration) {
 	if len(s.postponed) > 0 {
-		s.file() // the core would take a negated delay for a deadline in the past
+		s.placeRecent() // the core would take a negated delay for a deadline in the past
 	}
 	n := s.core.take(movesPerHold)
 	if n == nil {
@@ -80,8 +80,9 @@ func (s *shard) claim() (task Task, deadline time.Duration) {
 	return n.value, deadline
 }
 
-// arrangeRelief makes sure that another worker comes for whatever is next.
-func (s *shard) arrangeRelief() {
+// ensureNextWorker makes sure that another worker comes for the next timer, in case this worker's callback
+// blocks.
+func (s *shard) ensureNextWorker() {
 	switch {
 	case s.spare:
 	case s.core.backlog() != nil:

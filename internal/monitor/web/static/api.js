@@ -1,4 +1,4 @@
-// The node's JSON, as packages survey and waiting define it.
+// The node's JSON, as packages status and parked define it.
 
 /**
  * @template T
@@ -35,7 +35,7 @@
 
 const timeoutMs = 8000;
 
-/** Its message tells the reader why there is no answer. */
+/** An error whose message tells the user why the node gave no answer. */
 export class NoAnswer extends Error {}
 
 /**
@@ -45,7 +45,7 @@ export class NoAnswer extends Error {}
  * @returns {Promise<Answers[Path]>}
  */
 export async function ask(path, query = {}) {
-  // Relative, for a proxy's prefix; and fetch refuses a URL with a password in it.
+  // The URL is relative, to keep a proxy's prefix. It must have no password, which fetch refuses.
   const url = new URL(`api/${path}`, location.origin + location.pathname);
   for (const [name, value] of Object.entries(query)) url.searchParams.set(name, String(value));
   let refusal;

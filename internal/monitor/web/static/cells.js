@@ -1,4 +1,4 @@
-// The small things that tables are made of.
+// The contents of table cells.
 
 import { html, svg } from "./dom.js";
 import { count, runs } from "./format.js";
@@ -7,7 +7,7 @@ import { count, runs } from "./format.js";
 /** @typedef {"good" | "warn" | "bad" | "plain" | "blue" | "orange" | "teal" | "violet"} Tone */
 
 /**
- * A text that a client chose, kept from reordering its neighbours.
+ * Shows a client's text in isolation, so that right-to-left characters cannot reorder its neighbours.
  * @param {string} text
  */
 export const name = (text) => html("bdi", { title: text }, text);
@@ -31,7 +31,7 @@ export const badge = (text, tone) => html("span", { class: `badge ${tone}` }, te
 export const choice = (text, chosen) => html("button", { type: "button", value: text, "aria-pressed": chosen }, text ? name(text) : soft("no name"));
 
 /**
- * Draws a share that the cell also gives in figures.
+ * Draws a bar for a fraction that the cell also gives in figures.
  * @param {number} part
  * @param {number} all
  * @param {Tone} tone
@@ -51,7 +51,7 @@ export const conditions = {
 };
 
 /**
- * Says the worst of some partitions.
+ * Describes the worst condition among some partitions.
  * @param {Health} health
  * @returns {[string, Tone]}
  */
@@ -64,7 +64,7 @@ export function worst(health) {
 }
 
 /**
- * Says what a node's replica of a partition does, and how it is drawn.
+ * Returns the state of a node's replica of a partition, and how to draw it.
  * @param {Partition} p
  * @param {number} id
  */

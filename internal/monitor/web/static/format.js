@@ -1,4 +1,4 @@
-// Figures in words.
+// Formats numbers, sizes and durations.
 
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const rounded = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
@@ -31,7 +31,7 @@ export function duration(ms) {
 }
 
 /**
- * Writes rising numbers as runs, such as "0–3, 7".
+ * Formats ascending numbers as ranges, such as "0–3, 7".
  * @param {number[]} numbers
  */
 export function runs(numbers) {

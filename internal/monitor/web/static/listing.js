@@ -16,7 +16,7 @@ import { count } from "./format.js";
 
 const pageRows = 8;
 
-/** Announces that the reader has asked for something else. */
+/** Announces that the user has changed a filter or a page. */
 export const changes = new EventTarget();
 
 /** @template T */
@@ -24,7 +24,7 @@ export class Listing {
   filter = "";
   #offset = 0;
   #total = 0;
-  #version = 0; // of the question, so that the answer to an earlier one is dropped
+  #version = 0; // of the query, so that the response to an earlier query is dropped
   #rows = html("tbody");
   #empty = html("p", { class: "empty", hidden: "" });
   #range = html("span");
@@ -66,7 +66,7 @@ export class Listing {
     }
   }
 
-  /** Goes to the first page, since the question has changed. */
+  /** Goes to the first page, since the query has changed. */
   restart() {
     this.#goTo(0);
   }

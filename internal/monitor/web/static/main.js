@@ -1,4 +1,4 @@
-// Asks the node once a second, for as long as somebody can see the page.
+// Polls the node once a second, while the page is visible.
 
 import { ask, NoAnswer } from "./api.js";
 import { find, html, update } from "./dom.js";
@@ -21,7 +21,7 @@ let warnings = [];
 /** @type {Date | undefined} */
 let lastHeard;
 
-/** Runs its steps one after another, so that a page keeps few connections. */
+/** A lane sends its requests one after another, so that a page keeps few connections. */
 class Lane {
   /** Why its last round failed, if it did. */
   fault = "";

@@ -1,4 +1,4 @@
-// The page's tables, and how a choice in one narrows the next.
+// The page's tables, and how a selection in one table filters the next.
 
 import { ask } from "./api.js";
 import { badge, bar, choice, conditions, name, note, replicas, soft, waitsOn, worst } from "./cells.js";
@@ -137,7 +137,7 @@ const groupStates = {
 };
 
 /**
- * The group whose offsets are shown, and whether the reader chose it.
+ * The group whose offsets are shown, and whether the user chose it.
  * @type {{id: string, chosen: boolean} | undefined}
  */
 let group;

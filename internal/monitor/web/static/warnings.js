@@ -1,4 +1,4 @@
-// What the page says above all else: each warning names a fault and its remedy.
+// The warnings at the top of the page. Each names a fault and its remedy.
 
 import { duration, plural } from "./format.js";
 

@@ -10,7 +10,7 @@ import { count, duration } from "./format.js";
 const outerRadius = 162;
 const innerRadius = 46;
 const gap = 5;
-/** The node stops counting a slot's timers here. */
+/** The most timers that the node counts in one slot. */
 const mostCounted = 256;
 /** A ring with shorter slots would be a blur, so it moves only with each answer. */
 const shortestSpanMs = 100;
