@@ -48,7 +48,7 @@ func allowWholeBatches(_ *world, x *exchange) bool {
 				kafka.RecordBatches = pawl.RecordBatches
 			}
 			if len(kafka.AbortedTransactions)+len(pawl.AbortedTransactions) == 0 {
-				kafka.AbortedTransactions = pawl.AbortedTransactions // whether Kafka's list is null or empty depends on the room that was left
+				kafka.AbortedTransactions = pawl.AbortedTransactions // null or empty depends on the room that was left
 			}
 			return true
 		})
