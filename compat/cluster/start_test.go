@@ -41,7 +41,7 @@ func TestFlagsThatCannotWorkAreRefusedBeforeAnythingIsWritten(t *testing.T) {
 	t.Parallel()
 	for flags, cause := range map[string]string{
 		"--peers 1=a":                           `node 1's address "a" is not host:port`,
-		"--peers x=a:1":                         `"x" is no node id`,
+		"--peers x=a:1":                         `"x" is not a node id`,
 		"--peers 1=a:1,1=b:1":                   "node 1 is listed twice",
 		"--peers 1=a:1,2=a:1":                   "nodes 1 and 2 have the same address",
 		"--peers 1=a:1,2=b:1 --node-id 3":       "does not list this node, whose --node-id is 3",

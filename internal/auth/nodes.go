@@ -145,7 +145,7 @@ func (g *Guard) PeerTLS() (server, client *tls.Config, err error) {
 	}
 	check := func(certificate *x509.Certificate) error {
 		if !g.isNodeCertificate(certificate) {
-			return fmt.Errorf("User:%.300s is no node: it has neither this node's subject nor a place in super.users",
+			return fmt.Errorf("User:%.300s is not a node: it has neither this node's subject nor a place in super.users",
 				subjectOf(certificate))
 		}
 		return nil

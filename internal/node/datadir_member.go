@@ -92,24 +92,24 @@ func (d *dataDir) renewID() (uuid.UUID, error) {
 }
 
 // runText names a run with its host and path, so that a copy of the directory does not match.
-func (d *dataDir) runText(run uuid.UUID) []byte {
+func (d *dataDir) runText(incarnation uuid.UUID) []byte {
 	host, _ := os.Hostname() // without one, the path must do
-	return fmt.Appendf(nil, "pawl run 1\n%s %q %q\n", run, host, d.path)
+	return fmt.Appendf(nil, "pawl run 1\n%s %q %q\n", incarnation, host, d.path)
 }
 
 // noteLockedBy lets the next start skip the wait for this run's lease to expire.
 // It is only an optimization, so errors are ignored.
-func (d *dataDir) noteLockedBy(run uuid.UUID) {
+func (d *dataDir) noteLockedBy(incarnation uuid.UUID) {
 	if file, err := d.files.OpenFile(d.file(runFile), os.O_RDWR|os.O_CREATE|os.O_TRUNC); err == nil {
-		_, _ = file.WriteAt(d.runText(run), 0)
+		_, _ = file.WriteAt(d.runText(incarnation), 0)
 		_ = file.Close()
 	}
 }
 
 // wasLockedBy reports whether a run held this directory's lock. If so it has ended, since we hold it now.
-func (d *dataDir) wasLockedBy(run uuid.UUID) bool {
+func (d *dataDir) wasLockedBy(incarnation uuid.UUID) bool {
 	text, _ := vfs.ReadFile(d.files, d.file(runFile)) // an unreadable file proves nothing
-	return bytes.Equal(text, d.runText(run))
+	return bytes.Equal(text, d.runText(incarnation))
 }
 
 // dropJournal removes the journal, once the shared store has all that it held.

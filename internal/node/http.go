@@ -50,7 +50,8 @@ func (n *Node) showStatus(context.Context) error {
 		return nil
 	}
 	n.show(status.New(status.Config{
-		ID: n.self.ID, Run: n.self.Incarnation, Cluster: n.Cluster, Controller: n.Controller, Settings: n.Settings, Replicas: n.Replicas,
+		ID: n.self.ID, Incarnation: n.self.Incarnation, Cluster: n.Cluster,
+		Controller: n.Controller, Settings: n.Settings, Replicas: n.Replicas,
 		Groups: n.Groups, Schedules: n.Schedules, Peers: n.Peers, Wheel: n.wheel, Traffic: n.metrics.Traffic, Clock: n.Clock,
 		Purgatories: slices.Concat(n.Replicas.Waiting(), n.Groups.Waiting(), n.Txns.Waiting(), n.Schedules.Waiting()),
 	}))

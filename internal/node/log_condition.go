@@ -52,7 +52,9 @@ func (n *Node) checkLogs(context.Context) error {
 }
 
 func (n *Node) startStamper(file *stampFile) {
-	n.stamper = &stamper{file: file, cluster: n.Cluster, wheel: n.wheel, logger: n.Logger, nodeID: n.self.ID, run: n.self.Incarnation}
+	n.stamper = &stamper{
+		file: file, cluster: n.Cluster, wheel: n.wheel, logger: n.Logger, nodeID: n.self.ID, incarnation: n.self.Incarnation,
+	}
 	n.stamper.worker = worker.NewCoalescer(n.stamper.renewIfWanted)
 	n.stamper.metadataIsOlder = n.self.Condition == controller.AheadOfMetadata
 	n.stamper.ctx, n.stamper.cancel = context.WithCancel(context.Background())

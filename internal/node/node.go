@@ -167,7 +167,8 @@ func (n *Node) openLogs(context.Context) error {
 	})
 	n.Replicas = replica.Start(replica.Config{
 		Cluster: n.Cluster, Settings: n.Settings, Logs: logs, Wheel: n.wheel, Logger: n.Logger,
-		Peers: n.Peers, Clock: n.Clock, Run: n.self.Incarnation, Stamper: n.stamper, Health: n.Controller, ObserveSync: n.observeSync,
+		Peers: n.Peers, Clock: n.Clock, Incarnation: n.self.Incarnation,
+		Stamper: n.stamper, Health: n.Controller, ObserveSync: n.observeSync,
 		Space: func() (int64, int64, error) { return n.cfg.FS.Space(n.dir.file(logsDir)) },
 	})
 	n.onStop(n.Replicas.Close)

@@ -24,12 +24,12 @@ const (
 
 // A stamper renews the stamp of a node that has joined.
 type stamper struct {
-	file    *stampFile // only the worker uses it once the node has joined
-	cluster *meta.Cluster
-	wheel   *wheel.Wheel
-	logger  *slog.Logger
-	nodeID  int32
-	run     uuid.UUID
+	file        *stampFile // only the worker uses it once the node has joined
+	cluster     *meta.Cluster
+	wheel       *wheel.Wheel
+	logger      *slog.Logger
+	nodeID      int32
+	incarnation uuid.UUID
 	// metadataIsOlder is what the comparison of stamps found at the start.
 	metadataIsOlder bool
 
@@ -122,7 +122,7 @@ var errNotLive = errors.New("the node is not live")
 
 func (s *stamper) renew() error {
 	// Another process may have taken this node's id, and its stamp with it.
-	live := func() bool { return s.cluster.Registration(s.nodeID).Incarnation == s.run }
+	live := func() bool { return s.cluster.Registration(s.nodeID).Incarnation == s.incarnation }
 	if !live() {
 		return errNotLive
 	}

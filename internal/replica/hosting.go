@@ -95,7 +95,7 @@ type roleAssigner struct {
 
 func (m *Manager) newRoleAssigner(nodesChanged bool) *roleAssigner {
 	own := m.Cluster.Registration(m.nodeID)
-	return &roleAssigner{m: m, own: own, registered: own.Epoch != 0 && own.Incarnation == m.Run, nodesChanged: nodesChanged}
+	return &roleAssigner{m: m, own: own, registered: own.Epoch != 0 && own.Incarnation == m.Incarnation, nodesChanged: nodesChanged}
 }
 
 func (a *roleAssigner) assign(topic *Topic, p *Partition) {

@@ -106,7 +106,7 @@ func (u *isrUpdater) write(partitions []*Partition) (left []*Partition, err erro
 func (u *isrUpdater) plan(edit *meta.Edit, p *Partition) (written bool) {
 	m := u.m
 	topic := m.Cluster.TopicByID(p.topicID)
-	if topic == nil || !p.policy.ownsRecord || m.Cluster.Registration(m.nodeID).Incarnation != m.Run {
+	if topic == nil || !p.policy.ownsRecord || m.Cluster.Registration(m.nodeID).Incarnation != m.Incarnation {
 		return false
 	}
 	proposal, epoch := u.propose(p.recordSharers())

@@ -47,10 +47,10 @@ type Config struct {
 	Logger   *slog.Logger
 	Peers    *peer.Pool
 	Clock    *clock.Clock
-	// Run is the Incarnation in this node's own broker registration.
-	Run     uuid.UUID
-	Stamper Stamper
-	Health  HealthReporter
+	// Incarnation is that of this node's own broker registration.
+	Incarnation uuid.UUID
+	Stamper     Stamper
+	Health      HealthReporter
 	// ObserveSync, if not nil, learns how long each fsync of a log took.
 	ObserveSync func(time.Duration)
 	// Space returns the size of the volume that holds the logs, and what is left.

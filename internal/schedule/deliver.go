@@ -19,12 +19,12 @@ const (
 // deliver appends what was due at the goal's time: one batch, or as much as was
 // read for the goal, so that neither scheduling nor delivering starves the other.
 func (e *engine) deliver(out *outcome) error {
-	t := e.leader
-	if rules := rulesOf(e.target.Settings()); rules != t.rules {
-		t.rules, t.warned = rules, false
+	leader := e.leader
+	if rules := rulesOf(e.target.Settings()); rules != leader.rules {
+		leader.rules, leader.warned = rules, false
 		e.rewindWindow() // the target may now accept records that it refused
 	}
-	for budget := max(4*e.goal.readBytes, 1); budget > 0 && t.inFlightBytes < e.inFlightBytes; {
+	for budget := max(4*e.goal.readBytes, 1); budget > 0 && leader.inFlightBytes < e.inFlightBytes; {
 		sent, err := e.deliverBatch()
 		if err != nil {
 			return err
@@ -33,7 +33,7 @@ func (e *engine) deliver(out *outcome) error {
 		}
 		budget -= sent
 	}
-	if out.awaitsTarget = t.inFlightBytes >= e.inFlightBytes; out.awaitsTarget {
+	if out.awaitsTarget = leader.inFlightBytes >= e.inFlightBytes; out.awaitsTarget {
 		return nil
 	}
 	next, err := e.readAhead(out)
@@ -52,12 +52,12 @@ func (e *engine) rewindWindow() {
 
 // deliverBatch returns the size of the batch that it appended, or 0.
 func (e *engine) deliverBatch() (sizeBytes int, err error) {
-	t, now := e.leader, e.now()
+	leader, now := e.leader, e.now()
 	var chosen []*windowRecord
 	defer func() {
 		if err != nil {
 			for _, unsent := range chosen {
-				t.window.push(unsent)
+				leader.window.push(unsent)
 			}
 		}
 	}()
@@ -66,10 +66,10 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		next, err := e.nextDeliverable(by)
 		if err != nil {
 			return 0, err
-		} else if next == nil || size+next.entry.sizeBytes > t.rules.maxBytes {
+		} else if next == nil || size+next.entry.sizeBytes > leader.rules.maxBytes {
 			break
 		}
-		t.window.pop()
+		leader.window.pop()
 		chosen, size = append(chosen, next), size+next.entry.sizeBytes
 	}
 	if len(chosen) == 0 {
@@ -81,22 +81,22 @@ func (e *engine) deliverBatch() (sizeBytes int, err error) {
 		addDelivery(builder, &c.record, &c.entry, now)
 		f.sources[i] = c.entry.source
 	}
-	b := t.rules.build(builder, now)
-	if err := e.target.append(t.epoch, b); err != nil {
+	b := leader.rules.build(builder, now)
+	if err := e.target.append(leader.epoch, b); err != nil {
 		return 0, fmt.Errorf("delivering: %w", err)
 	}
 	for _, c := range chosen {
 		e.sizeEstimate.delivered(c.entry.sizeBytes)
 	}
 	f.end, f.sizeBytes = b.LastOffset()+1, builder.Size()
-	t.noteAppended(f)
+	leader.noteAppended(f)
 	return f.sizeBytes, nil
 }
 
 // nextDeliverable returns the window's first record that is due by this time and
 // may be delivered, or nil. It drops the others that come before.
 func (e *engine) nextDeliverable(by int64) (*windowRecord, error) {
-	t := e.leader
+	leader := e.leader
 	for {
 		first, err := e.nextDue(by)
 		if first == nil || err != nil {
@@ -105,7 +105,7 @@ func (e *engine) nextDeliverable(by int64) (*windowRecord, error) {
 		if ok, err := e.mayDeliver(first); ok || err != nil {
 			return first, err
 		}
-		t.window.pop()
+		leader.window.pop()
 	}
 }
 
@@ -131,7 +131,7 @@ func (e *engine) wanted(r index.Row) bool {
 // mayDeliver reports whether a due record can be delivered now. If not, it stays out of the
 // window until it is unblocked or the target's settings change.
 func (e *engine) mayDeliver(due *windowRecord) (bool, error) {
-	t, source := e.leader, due.row.Source()
+	leader, source := e.leader, due.row.Source()
 	if !e.pending.Has(source) {
 		return false, nil
 	}
@@ -141,13 +141,13 @@ func (e *engine) mayDeliver(due *windowRecord) (bool, error) {
 	if due.id != (index.ID{}) {
 		if err := e.learnOperations(); err != nil {
 			return false, err
-		} else if !e.pending.Has(source) || t.block(due.id, due.row) {
+		} else if !e.pending.Has(source) || leader.block(due.id, due.row) {
 			return false, nil
 		}
 	}
-	refusal := t.rules.check(due.record.Key, due.entry.sizeBytes)
-	if refusal != nil && !t.warned {
-		t.warned = true
+	refusal := leader.rules.check(due.record.Key, due.entry.sizeBytes)
+	if refusal != nil && !leader.warned {
+		leader.warned = true
 		e.logger.Error("a scheduled record stays pending until its target's settings allow it, as will others like it",
 			"offset", source, "cause", refusal)
 	}
@@ -157,11 +157,11 @@ func (e *engine) mayDeliver(due *windowRecord) (bool, error) {
 // learnOperations takes in every cancel and replacement that the schedule topic held at
 // the goal's time, committed or not.
 func (e *engine) learnOperations() (err error) {
-	t := e.leader
-	for t.peeked = max(t.peeked, e.position); t.peeked < e.goal.end.Offset; {
-		t.peeked, err = e.readRecords(t.peeked, e.goal.end, e.chunkBytes, func(_ *batch.Record, found *entry) {
+	leader := e.leader
+	for leader.peeked = max(leader.peeked, e.position); leader.peeked < e.goal.end.Offset; {
+		leader.peeked, err = e.readRecords(leader.peeked, e.goal.end, e.chunkBytes, func(_ *batch.Record, found *entry) {
 			if found.id != nil && found.at == found.source {
-				t.ahead[hashID(found.id)] = found.at
+				leader.ahead[hashID(found.id)] = found.at
 			}
 		})
 		if err != nil {
@@ -187,15 +187,15 @@ func (e *engine) readRecord(t *windowRecord) error {
 // fillWindow moves rows that are due by this time from the index, while there is
 // room. It takes a few even if there is none.
 func (e *engine) fillWindow(by int64) error {
-	t := e.leader
-	least := t.window.sizeBytes + e.windowBytes/256
-	for t.window.sizeBytes <= least || e.hasRoom(e.windowBytes) {
+	leader := e.leader
+	least := leader.window.sizeBytes + e.windowBytes/256
+	for leader.window.sizeBytes <= least || e.hasRoom(e.windowBytes) {
 		r, ok, err := e.peek(e.wanted)
 		if !ok || r.Due() > by {
 			return err
 		}
-		t.taken.Add(r.Source()) // so the next peek skips it
-		t.window.push(&windowRecord{row: r})
+		leader.taken.Add(r.Source()) // so the next peek skips it
+		leader.window.push(&windowRecord{row: r})
 	}
 	return nil
 }

@@ -39,41 +39,41 @@ func newDeliveryTracker(l *ledger) *deliveryTracker {
 }
 
 // wants reports whether a record is still to be taken from the index.
-func (c *deliveryTracker) wants(source int64) bool {
-	return c.ledger.pending.Has(source) && !c.taken.Has(source)
+func (t *deliveryTracker) wants(source int64) bool {
+	return t.ledger.pending.Has(source) && !t.taken.Has(source)
 }
 
 // noteAppended notes deliveries that are in the target's log, by this leader or another.
-func (c *deliveryTracker) noteAppended(f deliveryBatch) {
+func (t *deliveryTracker) noteAppended(f deliveryBatch) {
 	for _, source := range f.sources {
-		if c.ledger.pending.Has(source) {
-			c.delivered.Add(source)
-			c.taken.Add(source)
+		if t.ledger.pending.Has(source) {
+			t.delivered.Add(source)
+			t.taken.Add(source)
 		}
 	}
-	c.inFlight, c.inFlightBytes = append(c.inFlight, f), c.inFlightBytes+f.sizeBytes
+	t.inFlight, t.inFlightBytes = append(t.inFlight, f), t.inFlightBytes+f.sizeBytes
 }
 
 // confirm moves the deliveries below the target's high watermark from in flight to confirmed.
-func (c *deliveryTracker) confirm(highWatermark int64) {
-	c.covered = max(c.covered, highWatermark)
+func (t *deliveryTracker) confirm(highWatermark int64) {
+	t.covered = max(t.covered, highWatermark)
 	landed := 0
-	for ; landed < len(c.inFlight) && c.inFlight[landed].end <= c.covered; landed++ {
-		c.inFlightBytes -= c.inFlight[landed].sizeBytes
-		for _, source := range c.inFlight[landed].sources {
-			if c.delivered.Has(source) {
-				c.confirmed.Add(source)
+	for ; landed < len(t.inFlight) && t.inFlight[landed].end <= t.covered; landed++ {
+		t.inFlightBytes -= t.inFlight[landed].sizeBytes
+		for _, source := range t.inFlight[landed].sources {
+			if t.delivered.Has(source) {
+				t.confirmed.Add(source)
 			}
 		}
 	}
-	c.inFlight = slices.Delete(c.inFlight, 0, landed)
+	t.inFlight = slices.Delete(t.inFlight, 0, landed)
 }
 
 // checkpoints returns what there is to record, in parts of at most maxSpans. A
 // crash may keep only the first parts, so only the last moves on from the offset
 // that was covered before.
-func (c *deliveryTracker) checkpoints(before int64, maxSpans int) []checkpoint {
-	done, parts := c.confirmed.Union(&c.ledger.unrecorded), []checkpoint{{targetOffset: before}}
+func (t *deliveryTracker) checkpoints(before int64, maxSpans int) []checkpoint {
+	done, parts := t.confirmed.Union(&t.ledger.unrecorded), []checkpoint{{targetOffset: before}}
 	for s := range done.Spans() {
 		if len(parts[len(parts)-1].done) == maxSpans {
 			parts = append(parts, checkpoint{targetOffset: before})
@@ -81,48 +81,48 @@ func (c *deliveryTracker) checkpoints(before int64, maxSpans int) []checkpoint {
 		last := &parts[len(parts)-1]
 		last.done = append(last.done, s)
 	}
-	parts[len(parts)-1].targetOffset = c.covered
+	parts[len(parts)-1].targetOffset = t.covered
 	return parts
 }
 
 // block sets a due record aside, and returns true, if a cancel or a replacement of it
 // is neither committed nor aborted yet.
-func (c *deliveryTracker) block(name index.ID, r index.Row) bool {
-	if c.ahead[name] <= r.Source() && c.ledger.undecidedIDs[name].highest <= r.Source() {
+func (t *deliveryTracker) block(name index.ID, r index.Row) bool {
+	if t.ahead[name] <= r.Source() && t.ledger.undecidedIDs[name].highest <= r.Source() {
 		return false
 	}
-	c.blocked[name] = r
+	t.blocked[name] = r
 	return true
 }
 
 // decided learns from the ledger that an operation has had its effect, or never
-// will. c may be nil.
-func (c *deliveryTracker) decided(name index.ID, offset int64) {
-	if c == nil || len(c.ahead)+len(c.blocked) == 0 {
+// will. t may be nil.
+func (t *deliveryTracker) decided(name index.ID, offset int64) {
+	if t == nil || len(t.ahead)+len(t.blocked) == 0 {
 		return
 	}
-	if c.ahead[name] <= offset {
-		delete(c.ahead, name)
+	if t.ahead[name] <= offset {
+		delete(t.ahead, name)
 	}
-	if r, ok := c.blocked[name]; ok {
-		delete(c.blocked, name)
-		c.taken.Remove(r.Source())
-		c.ledger.fresh.Push(r)
+	if r, ok := t.blocked[name]; ok {
+		delete(t.blocked, name)
+		t.taken.Remove(r.Source())
+		t.ledger.fresh.Push(r)
 	}
 }
 
 // retired learns from the ledger that a record is done, and reports whether it was
-// delivered. c may be nil.
-func (c *deliveryTracker) retired(source int64) bool {
-	if c == nil || !c.taken.Remove(source) {
+// delivered. t may be nil.
+func (t *deliveryTracker) retired(source int64) bool {
+	if t == nil || !t.taken.Remove(source) {
 		return false
 	}
-	c.confirmed.Remove(source)
-	return c.delivered.Remove(source)
+	t.confirmed.Remove(source)
+	return t.delivered.Remove(source)
 }
 
 // rewind gives back all that was taken and not delivered.
-func (c *deliveryTracker) rewind() {
-	c.taken = c.delivered.Union(&index.Offsets{})
-	clear(c.blocked)
+func (t *deliveryTracker) rewind() {
+	t.taken = t.delivered.Union(&index.Offsets{})
+	clear(t.blocked)
 }

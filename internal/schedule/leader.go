@@ -62,29 +62,29 @@ func (e *engine) stopLeading() {
 
 // lead does a leader's share of a round, once the goal is reached.
 func (e *engine) lead(out *outcome) error {
-	t := e.leader
-	if t == nil {
+	leader := e.leader
+	if leader == nil {
 		return nil
 	}
-	if !t.ready {
-		if e.position < t.written {
+	if !leader.ready {
+		if e.position < leader.written {
 			return nil
 		}
-		if err := e.scanTarget(); err != nil || !t.ready {
+		if err := e.scanTarget(); err != nil || !leader.ready {
 			out.more = true
 			return err
 		}
 	}
 	// Leadership is checked after the read, since a follower's high watermark says nothing of this epoch's deliveries.
 	committed := e.target.HighWatermark()
-	if e.target.leading() == t.epoch {
-		t.confirm(committed.Offset)
+	if e.target.leading() == leader.epoch {
+		leader.confirm(committed.Offset)
 	}
 	err := e.deliver(out)
 	if e.mayCheckpoint() {
 		return errors.Join(err, e.writeCheckpoint())
 	}
-	t.checkpointDue = t.checkpointDue && e.wantsCheckpoint()
+	leader.checkpointDue = leader.checkpointDue && e.wantsCheckpoint()
 	return errors.Join(err, e.advanceSweep(out))
 }
 
@@ -103,16 +103,16 @@ func (e *engine) checkpointedTo() int64 {
 // scanTarget reads one more chunk of the target, from the last checkpoint to the
 // end of its log. What is there may be uncommitted, but will stay during this epoch.
 func (e *engine) scanTarget() (err error) {
-	t := e.leader
-	if t.scanned < 0 {
-		t.covered, t.inherited = e.checkpointedTo(), e.target.log.End()
-		t.scanned = max(t.covered, e.target.log.StartOffset())
+	leader := e.leader
+	if leader.scanned < 0 {
+		leader.covered, leader.inherited = e.checkpointedTo(), e.target.log.End()
+		leader.scanned = max(leader.covered, e.target.log.StartOffset())
 	}
-	if e.pending.Count() > 0 && t.scanned < t.inherited.Offset {
-		t.scanned, err = readChunk(e.target.log, t.scanned, t.inherited, 4*e.chunkBytes, e.inherit)
+	if e.pending.Count() > 0 && leader.scanned < leader.inherited.Offset {
+		leader.scanned, err = readChunk(e.target.log, leader.scanned, leader.inherited, 4*e.chunkBytes, e.inherit)
 	}
-	t.ready = e.pending.Count() == 0 || t.scanned >= t.inherited.Offset
-	if t.ready {
+	leader.ready = e.pending.Count() == 0 || leader.scanned >= leader.inherited.Offset
+	if leader.ready {
 		e.changed = true // the last leader may have left a sweep undone
 	}
 	return err
@@ -139,16 +139,16 @@ func (e *engine) inherit(b batch.Batch) error {
 // wantsCheckpoint reports whether there is something to record. The target's
 // other records count too, or its retention would never get past them.
 func (e *engine) wantsCheckpoint() bool {
-	t := e.leader
-	return t != nil && t.ready &&
-		(t.confirmed.Count()+e.unrecorded.Count() > 0 || max(t.covered, e.target.HighWatermark().Offset) > e.checkpointedTo())
+	leader := e.leader
+	return leader != nil && leader.ready &&
+		(leader.confirmed.Count()+e.unrecorded.Count() > 0 || max(leader.covered, e.target.HighWatermark().Offset) > e.checkpointedTo())
 }
 
 func (e *engine) mayCheckpoint() bool {
-	t := e.leader
+	leader := e.leader
 	// Until there is a checkpoint, a new leader would have to scan all of the target.
-	first := e.last.at < 0 && t.covered > 0
-	return (t.checkpointDue || first) && e.position >= t.written && e.wantsCheckpoint()
+	first := e.last.at < 0 && leader.covered > 0
+	return (leader.checkpointDue || first) && e.position >= leader.written && e.wantsCheckpoint()
 }
 
 func (e *engine) writeCheckpoint() error {
@@ -166,13 +166,13 @@ func (e *engine) writeCheckpoint() error {
 
 func (e *engine) writeOwn(b batch.Batch) error {
 	b.StampAppendTime(b.MaxTimestamp())
-	t := e.leader
-	if e.position >= t.written {
-		t.writtenRecords = 0
+	leader := e.leader
+	if e.position >= leader.written {
+		leader.writtenRecords = 0
 	}
-	err := e.scheduleTopic.append(t.epoch, b)
+	err := e.scheduleTopic.append(leader.epoch, b)
 	if err == nil {
-		t.written, t.writtenRecords = b.LastOffset()+1, t.writtenRecords+int64(b.Count())
+		leader.written, leader.writtenRecords = b.LastOffset()+1, leader.writtenRecords+int64(b.Count())
 	}
 	return err
 }

@@ -11,23 +11,23 @@ type localLog struct {
 	manager *replica.Manager
 }
 
-func (h localLog) leading() int32 {
-	if leader := h.Leadership(); leader != nil {
+func (l localLog) leading() int32 {
+	if leader := l.Leadership(); leader != nil {
 		return leader.Epoch
 	}
 	return notLeading
 }
 
-func (h localLog) append(epoch int32, b batch.Batch) error {
-	w := (&replica.Leadership{Partition: h.Partition, Epoch: epoch}).Append(b, nil)
+func (l localLog) append(epoch int32, b batch.Batch) error {
+	w := (&replica.Leadership{Partition: l.Partition, Epoch: epoch}).Append(b, nil)
 	if w.Err == nil {
-		h.manager.AwaitWrites([]replica.Write{w}, 0, func() {}) // the engine watches the high watermark instead
+		l.manager.AwaitWrites([]replica.Write{w}, 0, func() {}) // the engine watches the high watermark instead
 	}
 	return w.Err
 }
 
-func (h localLog) deleteBefore(epoch int32, offset int64) error {
-	return (&replica.Leadership{Partition: h.Partition, Epoch: epoch}).DeleteBefore(offset)
+func (l localLog) deleteBefore(epoch int32, offset int64) error {
+	return (&replica.Leadership{Partition: l.Partition, Epoch: epoch}).DeleteBefore(offset)
 }
 
 type targetObserver struct{ *runner }

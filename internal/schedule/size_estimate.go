@@ -24,64 +24,64 @@ type sizeEstimate struct {
 // typicalBytes is the middle of the sizes in large[class].
 func typicalBytes(class int) int64 { return 3 << (class + largeBits - 2) }
 
-func (w *sizeEstimate) total() int64 {
-	total := w.smallBytes + w.errorBytes
-	for class := range w.large {
-		total += w.large[class].Count() * typicalBytes(class)
+func (s *sizeEstimate) total() int64 {
+	total := s.smallBytes + s.errorBytes
+	for class := range s.large {
+		total += s.large[class].Count() * typicalBytes(class)
 	}
 	return total
 }
 
 // correct takes the total from a measurement.
-func (w *sizeEstimate) correct(total int64) { w.errorBytes += total - w.total() }
+func (s *sizeEstimate) correct(total int64) { s.errorBytes += total - s.total() }
 
-func (w *sizeEstimate) add(source int64, sizeBytes int) {
+func (s *sizeEstimate) add(source int64, sizeBytes int) {
 	if sizeBytes < largeBytes {
-		w.smallBytes += int64(sizeBytes)
+		s.smallBytes += int64(sizeBytes)
 		return
 	}
 	class := bits.Len(uint(sizeBytes)) - largeBits
-	for len(w.large) <= class {
-		w.large = append(w.large, index.Offsets{})
+	for len(s.large) <= class {
+		s.large = append(s.large, index.Offsets{})
 	}
-	w.large[class].Add(source)
+	s.large[class].Add(source)
 }
 
 // delivered takes a record's size off early, while it is known.
-func (w *sizeEstimate) delivered(sizeBytes int) {
+func (s *sizeEstimate) delivered(sizeBytes int) {
 	if sizeBytes < largeBytes {
-		w.smallBytes = max(w.smallBytes-int64(sizeBytes), 0)
+		s.smallBytes = max(s.smallBytes-int64(sizeBytes), 0)
 	}
 }
 
 // remove drops a record, and is told how many are left.
-func (w *sizeEstimate) remove(source int64, delivered bool, left int64) {
+func (s *sizeEstimate) remove(source int64, delivered bool, left int64) {
 	if left == 0 {
-		*w = sizeEstimate{}
+		*s = sizeEstimate{}
 		return
 	}
-	w.errorBytes -= w.errorBytes / (left + 1)
+	s.errorBytes -= s.errorBytes / (left + 1)
 	large := false
-	for class := range w.large {
-		large = large || w.large[class].Remove(source)
-		left -= w.large[class].Count()
+	for class := range s.large {
+		large = large || s.large[class].Remove(source)
+		left -= s.large[class].Count()
 	}
 	if !large && (!delivered || left == 0) {
-		w.smallBytes -= w.smallBytes / (left + 1)
+		s.smallBytes -= s.smallBytes / (left + 1)
 	}
 }
 
-func (w *sizeEstimate) appendTo(data []byte) (_ []byte, err error) {
-	data = index.AppendNumbers(data, w.smallBytes, w.errorBytes, int64(len(w.large)))
-	for class := 0; class < len(w.large) && err == nil; class++ {
-		data, err = w.large[class].AppendTo(data)
+func (s *sizeEstimate) appendTo(data []byte) (_ []byte, err error) {
+	data = index.AppendNumbers(data, s.smallBytes, s.errorBytes, int64(len(s.large)))
+	for class := 0; class < len(s.large) && err == nil; class++ {
+		data, err = s.large[class].AppendTo(data)
 	}
 	return data, err
 }
 
-func (w *sizeEstimate) decode(d *index.Decoder) {
-	w.smallBytes, w.errorBytes, w.large = d.Number(), d.Number(), make([]index.Offsets, d.Count())
-	for class := range w.large {
-		w.large[class].Decode(d)
+func (s *sizeEstimate) decode(d *index.Decoder) {
+	s.smallBytes, s.errorBytes, s.large = d.Number(), d.Number(), make([]index.Offsets, d.Count())
+	for class := range s.large {
+		s.large[class].Decode(d)
 	}
 }

@@ -32,22 +32,22 @@ func (e *engine) scheduleTopicBytes() (int64, error) {
 // trim deletes the log up to the first record that is still needed. It starts a sweep if
 // that leaves much more than the pending records take.
 func (e *engine) trim(out *outcome) error {
-	t := e.leader
-	if t == nil || !t.ready {
+	leader := e.leader
+	if leader == nil || !leader.ready {
 		return nil
 	}
 	size, err := e.scheduleTopicBytes()
 	if needed := e.neededFrom(); err == nil && size >= e.sweepBytes && needed > e.scheduleTopic.log.StartOffset() {
-		if err = e.scheduleTopic.deleteBefore(t.epoch, needed); err == nil {
+		if err = e.scheduleTopic.deleteBefore(leader.epoch, needed); err == nil {
 			size, err = e.scheduleTopicBytes()
 		}
 	}
 	switch {
 	case err != nil:
-	case t.sweep != nil:
-		t.sweep.sizeBytes = min(t.sweep.sizeBytes, size)
+	case leader.sweep != nil:
+		leader.sweep.sizeBytes = min(leader.sweep.sizeBytes, size)
 	case e.worthSweeping(size):
-		t.sweep, out.more = &sweep{to: e.scheduleTopic.log.End().Offset, sizeBytes: size}, true
+		leader.sweep, out.more = &sweep{to: e.scheduleTopic.log.End().Offset, sizeBytes: size}, true
 	}
 	return err
 }
@@ -58,13 +58,13 @@ func (e *engine) worthSweeping(sizeBytes int64) bool {
 }
 
 func (e *engine) advanceSweep(out *outcome) error {
-	t := e.leader
-	s := t.sweep
-	if s == nil || e.position < max(s.to, t.written) || e.firstUndecided() < s.to {
+	leader := e.leader
+	s := leader.sweep
+	if s == nil || e.position < max(s.to, leader.written) || e.firstUndecided() < s.to {
 		return nil
 	}
 	if !s.begun && !e.worthSweeping(s.sizeBytes) {
-		t.sweep = nil // what was unread or undecided has turned out to be pending
+		leader.sweep = nil // what was unread or undecided has turned out to be pending
 		return nil
 	}
 	s.begun = true
@@ -79,10 +79,10 @@ func (e *engine) advanceSweep(out *outcome) error {
 		s.sealed = err == nil
 		return err
 	}
-	if err := e.scheduleTopic.deleteBefore(t.epoch, s.to); err != nil {
+	if err := e.scheduleTopic.deleteBefore(leader.epoch, s.to); err != nil {
 		return err
 	}
-	t.sweep, t.sweptTo, e.changed, out.more = nil, s.to, true, true
+	leader.sweep, leader.sweptTo, e.changed, out.more = nil, s.to, true, true
 	e.rewindWindow()
 	// All that is left is needed, whatever the estimate said, so no sweep follows at once.
 	size, err := e.scheduleTopicBytes()

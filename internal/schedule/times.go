@@ -63,7 +63,7 @@ func parseInstant(text []byte) (int64, error) {
 	}
 	switch {
 	case ms < 0:
-		return 0, errors.New("is negative, so it is no time in epoch milliseconds")
+		return 0, errors.New("is negative, so it is not a time in epoch milliseconds")
 	case leastEpochSeconds <= ms && ms < leastEpochMs:
 		return 0, errors.New("looks like epoch seconds: give epoch milliseconds")
 	case spellsDate(ms):

@@ -111,7 +111,7 @@ func (m *Member) noteProgress(other status) {
 func (m *Member) serveJoinRequest(w http.ResponseWriter, r *http.Request) {
 	var request joinRequest
 	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBytes)).Decode(&request); err != nil {
-		http.Error(w, "this is no application for membership", http.StatusBadRequest)
+		http.Error(w, "this is not a request to join", http.StatusBadRequest)
 		return
 	}
 	answer(w, m.answerJoinRequest(r.Context(), request))

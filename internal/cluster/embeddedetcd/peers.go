@@ -29,7 +29,7 @@ func ParsePeers(list string) (Peers, error) {
 		}
 		id, err := strconv.ParseUint(idText, 10, 31)
 		if err != nil {
-			return nil, fmt.Errorf("%q is no node id: it must be a number from 0 to 2147483647", idText)
+			return nil, fmt.Errorf("%q is not a node id: it must be a number from 0 to 2147483647", idText)
 		}
 		address, err := parseAddress(addressText)
 		if err != nil {

@@ -25,7 +25,7 @@ import (
 // Config holds the parts of a node that are looked at.
 type Config struct {
 	ID          int32
-	Run         uuid.UUID // of the node's own Registration
+	Incarnation uuid.UUID // of the node's own Registration
 	Cluster     *meta.Cluster
 	Controller  *controller.Controller
 	Settings    *settings.Set
@@ -64,7 +64,7 @@ func New(cfg Config) *Reader {
 // It needs no quorum, since a node without one still serves what it leads.
 func (r *Reader) Serving() bool {
 	registration := r.Cluster.Registration(r.ID)
-	return registration.Incarnation == r.Run && !registration.ShuttingDown
+	return registration.Incarnation == r.Incarnation && !registration.ShuttingDown
 }
 
 // Waiting returns some of the parked requests.
