@@ -11,6 +11,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 // Isolation levels and the special times of ListOffsets, as in Kafka's protocol.
@@ -145,9 +147,7 @@ func (s *session) listOffsets(partitions []kadm.PartitionDetail, timestamp int64
 		if !kerr.IsRetriable(failure) || errors.Is(failure, kerr.KafkaStorageError) {
 			return offsets, failure
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !worker.Sleep(ctx, pause) {
 			return offsets, errors.Join(s.ctx.Err(), failure)
 		}
 	}

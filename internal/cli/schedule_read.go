@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/schedule"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 )
@@ -34,10 +35,8 @@ func (s *session) readPending(p scheduledTarget, index int32, id string) ([]sche
 		if err == nil || errors.Is(err, errUnreadable) || time.Now().After(deadline) {
 			return listed, err
 		}
-		select {
-		case <-s.ctx.Done():
+		if !worker.Sleep(s.ctx, pause) {
 			return nil, s.ctx.Err()
-		case <-time.After(pause):
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/placement"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const reassignmentPoll = 200 * time.Millisecond
@@ -199,9 +200,7 @@ func (s *session) awaitMoves(moves []placement.Move) error {
 		if left, err = s.movesInProgress(partitions); err != nil || len(left) == 0 {
 			return err
 		}
-		select {
-		case <-time.After(reassignmentPoll):
-		case <-s.ctx.Done():
+		if !worker.Sleep(s.ctx, reassignmentPoll) {
 			return s.ctx.Err()
 		}
 	}

@@ -8,6 +8,8 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/client/pkg/v3/types"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 // startMaintenance gives each periodic task a goroutine, since each may wait for a peer or the disk.
@@ -16,7 +18,7 @@ func (m *Member) startMaintenance(running *server) {
 	running.stopMaintenance = stop
 	repeat := func(interval time.Duration, task func()) {
 		running.maintenance.Go(func() {
-			for sleep(ctx, interval) {
+			for worker.Sleep(ctx, interval) {
 				task()
 			}
 		})
@@ -42,7 +44,7 @@ func (m *Member) startMaintenance(running *server) {
 func (m *Member) maintainMembership(ctx context.Context, running *server) {
 	const ticksPerSecond = int(time.Second / pollInterval)
 	var leader types.ID
-	for tick := 1; sleep(ctx, pollInterval); tick++ {
+	for tick := 1; worker.Sleep(ctx, pollInterval); tick++ {
 		select {
 		case <-running.StopNotify():
 			if running.serving.Load() {
@@ -67,16 +69,6 @@ func (m *Member) maintainMembership(ctx context.Context, running *server) {
 	}
 }
 
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
 func (m *Member) noteLeader(running *server, id types.ID) {
 	if leader := running.Cluster().Member(id); leader != nil {
 		m.cfg.Logger.Info("etcd has a leader", "leader", leader.Name)
@@ -97,7 +89,7 @@ func (m *Member) clearAlarms(ctx context.Context, running *server) {
 	}
 	if err := m.freeSpace(ctx, running, alarms); err != nil && ctx.Err() == nil {
 		m.cfg.Logger.Error("etcd's database is full, and no metadata can change", "cause", err)
-		sleep(ctx, pauseAfterFailure)
+		worker.Sleep(ctx, pauseAfterFailure)
 	}
 }
 

@@ -1,5 +1,5 @@
 // Package embeddedetcd runs etcd inside a node, and makes it a member of the cluster in --peers. It may import
-// node, meta, meta/etcd, iolock and vfs. Of the programs, only cmd/pawl may link it.
+// node, meta, meta/etcd, iolock, worker and vfs. Of the programs, only cmd/pawl may link it.
 //
 // etcd's usual bootstrap, in which every node starts from the same member list, would let a node with a wiped
 // disk vote as if it still had its log. So here one node founds a cluster of one, and every other node is

@@ -12,6 +12,8 @@ import (
 
 	"github.com/google/uuid"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const (
@@ -69,7 +71,7 @@ func (m *Member) pause(ctx context.Context, waitFor string) error {
 	if ctx.Err() == nil && waitFor != "" {
 		m.waitingFor(waitFor)
 	}
-	sleep(ctx, pollInterval)
+	worker.Sleep(ctx, pollInterval)
 	return ctx.Err()
 }
 

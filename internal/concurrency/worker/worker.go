@@ -1,5 +1,5 @@
-// Package worker has the two shapes of background work in a node. Both have goroutines
-// only while there is something to do. It imports nothing of Pawl.
+// Package worker has the two shapes of background work in a node. Both have goroutines only while
+// there is something to do. It also has the helpers Each and Sleep. It imports nothing of Pawl.
 package worker
 
 import "sync"

@@ -7,6 +7,8 @@ import (
 	"runtime/pprof"
 	"runtime/trace"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const (
@@ -55,8 +57,5 @@ func record(w http.ResponseWriter, r *http.Request, start func(io.Writer) error,
 		return
 	}
 	defer stop()
-	select {
-	case <-time.After(length):
-	case <-r.Context().Done():
-	}
+	worker.Sleep(r.Context(), length)
 }

@@ -1,6 +1,6 @@
 // Package web serves a node's HTTP port: the probes, the metrics, the live page
-// and the JSON that it reads. Nothing here changes the node. It may import status
-// and parked.
+// and the JSON that it reads. Nothing here changes the node. It may import status,
+// parked and worker.
 package web
 
 import (

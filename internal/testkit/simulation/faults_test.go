@@ -10,6 +10,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/cluster/peer"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/testkit/history"
 	"github.com/pawlmq/pawl/internal/testkit/testbed"
 )
@@ -158,7 +159,7 @@ func (w *world) leader(p history.Partition) int32 {
 // undoLater undoes a fault after its duration, or when the schedule ends all faults.
 func (w *world) undoLater(in injection, undo func()) bool {
 	w.background.Go(func() {
-		sleep(w.healing, in.duration)
+		worker.Sleep(w.healing, in.duration)
 		undo()
 	})
 	return true

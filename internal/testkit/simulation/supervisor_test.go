@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/node"
 )
 
@@ -56,13 +57,13 @@ func (s *supervisor) run(ctx context.Context) {
 			return
 		}
 		for s.Node(s.id) == nil && ctx.Err() == nil {
-			if left := s.outageLeft(); left > 0 && sleep(s.healing, left) {
+			if left := s.outageLeft(); left > 0 && worker.Sleep(s.healing, left) {
 				continue
 			}
 			s.logf("node %d starts", s.id)
 			if err := s.Restart(ctx, s.id); err != nil {
 				s.logf("%v", err)
-				sleep(ctx, 500*time.Millisecond)
+				worker.Sleep(ctx, 500*time.Millisecond)
 			} else if n := s.Node(s.id); n != nil {
 				s.countElections(n)
 			}

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const (
@@ -24,7 +26,7 @@ type watchdog struct {
 
 // tick runs in the bubble, and counts the seconds that pass there.
 func (d *watchdog) tick(ctx context.Context) {
-	for start := time.Now(); sleep(ctx, time.Second); d.ticks.Add(1) {
+	for start := time.Now(); worker.Sleep(ctx, time.Second); d.ticks.Add(1) {
 		if time.Since(start) > longestSchedule {
 			d.abort("the schedule does not end")
 		}
@@ -34,7 +36,7 @@ func (d *watchdog) tick(ctx context.Context) {
 // watch runs outside the bubble, and checks that the bubble's clock moves. The clock stops while a goroutine
 // spins, or waits for a mutex whose holder waits for time to pass.
 func (d *watchdog) watch(ctx context.Context) {
-	for last, looks := int64(-1), 0; sleep(ctx, 2*time.Second); looks++ {
+	for last, looks := int64(-1), 0; worker.Sleep(ctx, 2*time.Second); looks++ {
 		if ticks := d.ticks.Load(); ticks != last {
 			last, looks = ticks, 0
 		} else if looks >= longestSpin {

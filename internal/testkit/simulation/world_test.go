@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 	"github.com/pawlmq/pawl/internal/testkit/history"
@@ -264,21 +265,11 @@ func (w *world) replicas(t *testing.T) (replicas []history.Replica) {
 // await reports whether done returned true within the limit. It polls often at first.
 func await(ctx context.Context, limit time.Duration, done func() bool) bool {
 	for start := time.Now(); !done(); {
-		if waited := time.Since(start); waited >= limit || !sleep(ctx, min(time.Millisecond+waited/16, 200*time.Millisecond)) {
+		if waited := time.Since(start); waited >= limit || !worker.Sleep(ctx, min(time.Millisecond+waited/16, 200*time.Millisecond)) {
 			return false
 		}
 	}
 	return true
-}
-
-// sleep reports false if ctx ended before d had passed.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 func pick[T any](w *world, choices ...T) T { return choices[w.random.IntN(len(choices))] }

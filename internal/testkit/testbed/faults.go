@@ -1,9 +1,11 @@
 package testbed
 
 import (
+	"context"
 	"slices"
 	"time"
 
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
@@ -53,7 +55,7 @@ func (b *Bed) HangDisk(id int32, kinds ...vfs.Kind) {
 func (p *process) beforeDisk(op vfs.Op) error {
 	b, h := p.bed, p.host
 	if op.Kind == vfs.OpSync {
-		sleep(p.life.Done(), read(b, h.id, func(h *host) time.Duration { return h.syncDelay }))
+		sleep(p.life, read(b, h.id, func(h *host) time.Duration { return h.syncDelay }))
 	}
 	var hook func(vfs.Op) error
 	b.await(nil, func() bool {
@@ -70,15 +72,10 @@ func (p *process) beforeDisk(op vfs.Op) error {
 	return hook(op)
 }
 
-func sleep(quit <-chan struct{}, d time.Duration) {
-	if d <= 0 {
-		return
-	}
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-quit:
+// sleep is worker.Sleep, but does not yield to other goroutines if there is no delay.
+func sleep(ctx context.Context, d time.Duration) {
+	if d > 0 {
+		worker.Sleep(ctx, d)
 	}
 }
 

@@ -109,7 +109,7 @@ func (b *Bed) dial(ctx context.Context, caller *process, address string) (net.Co
 			return b.newEndpoint(socket, caller, dialed, route{dialed.to, dialed.from}, false), nil
 		}
 	}
-	sleep(ctx.Done(), refusalDelay)
+	sleep(ctx, refusalDelay)
 	return nil, &net.OpError{Op: "dial", Net: "tcp", Addr: nodeAddr(address), Err: err}
 }
 

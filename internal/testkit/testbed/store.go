@@ -78,7 +78,7 @@ type delayedStore struct {
 
 func (s delayedStore) travel() {
 	p := s.process
-	sleep(p.life.Done(), read(p.bed, p.host.id, func(h *host) time.Duration { return h.storeLatency }))
+	sleep(p.life, read(p.bed, p.host.id, func(h *host) time.Duration { return h.storeLatency }))
 }
 
 func (s delayedStore) Watch(apply func(meta.Change)) error {
@@ -107,7 +107,7 @@ func (s delayedStore) commitLater(txn meta.Txn) bool {
 	delay := h.commitDelays[0]
 	h.commitDelays = h.commitDelays[1:]
 	b.background.Go(func() {
-		sleep(b.life.Done(), delay)
+		sleep(b.life, delay)
 		store := s.MemoryStore
 		if len(txn.Leased) == 0 {
 			store = b.store.Connect(0)

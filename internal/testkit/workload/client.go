@@ -12,6 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/kversion"
 
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 	"github.com/pawlmq/pawl/internal/testkit/history"
 )
 
@@ -52,10 +53,7 @@ func (l *Load) dial(ctx context.Context, network, address string) (net.Conn, err
 	conn, err := dial(ctx, network, address)
 	if err != nil {
 		// franz-go repeats a refused AddPartitionsToTxn with no pause of its own.
-		select {
-		case <-time.After(backoff / 2):
-		case <-ctx.Done():
-		}
+		worker.Sleep(ctx, backoff/2)
 	}
 	return conn, err
 }

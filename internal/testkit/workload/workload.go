@@ -1,6 +1,6 @@
 // Package workload puts a cluster under load from real franz-go clients, and records what they see for
-// package history. The simulation and the soak test share it. It may import history, commitlog, batch and
-// vfs.
+// package history. The simulation and the soak test share it. It may import history, commitlog, batch, vfs
+// and worker.
 //
 // It works in a synctest bubble, whose clock stops while a goroutine waits for a sync.Mutex. franz-go holds a
 // mutex while it gets a producer id, and another while it joins a group. So a client here gets its id before

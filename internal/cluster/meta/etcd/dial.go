@@ -15,6 +15,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/status"
+
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const maxEndpoints = 32
@@ -104,6 +106,6 @@ func Dial(ctx context.Context, endpoints Endpoints, cfg Config) (*Store, error) 
 			lastLogged = time.Now()
 			cfg.Logger.Info("waiting for etcd", "urls", strings.Join(endpoints.urls, ","), "cause", status.Convert(cause).Message())
 		}
-		s.pause(rewatchDelay)
+		worker.Sleep(s.life, rewatchDelay)
 	}
 }

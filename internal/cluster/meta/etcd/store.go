@@ -1,5 +1,5 @@
 // Package etcd is the meta.Store of a cluster of several nodes, built on a client of an embedded or external
-// etcd. It may import meta and iolock. Of the programs, only cmd/pawl may link it.
+// etcd. It may import meta, iolock and worker. Of the programs, only cmd/pawl may link it.
 //
 // It uses the runtime's timers, not the node's wheel: the lease must be renewed whatever else the node does.
 package etcd
@@ -23,6 +23,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const (
@@ -152,9 +153,7 @@ func withEtcdLeader(ctx context.Context, do func(context.Context) error) error {
 		if !errors.Is(rpctypes.Error(err), rpctypes.ErrNoLeader) {
 			return err
 		}
-		select {
-		case <-time.After(retryDelay):
-		case <-ctx.Done():
+		if !worker.Sleep(ctx, retryDelay) {
 			return err
 		}
 	}
@@ -260,14 +259,4 @@ func (s *Store) entry(kv *mvccpb.KeyValue) meta.Entry {
 		entry.Value = append([]byte{}, kv.Value...)
 	}
 	return entry
-}
-
-// pause sleeps for d, and reports false if the Store is closed or fails first.
-func (s *Store) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-s.life.Done():
-		return false
-	}
 }

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/pawlmq/pawl/internal/cluster/meta"
+	"github.com/pawlmq/pawl/internal/concurrency/worker"
 )
 
 const (
@@ -82,7 +83,7 @@ func (s *Store) Watch(apply func(meta.Change)) error {
 	s.running.Go(func() {
 		for attempt := 0; ; attempt++ {
 			s.watch(attempt)
-			if !s.pause(rewatchDelay) {
+			if !worker.Sleep(s.life, rewatchDelay) {
 				return
 			}
 		}
@@ -183,7 +184,7 @@ func (s *Store) noEarlierThan(seen, revision int64) bool {
 // guardWatch replaces a watch that delivers nothing although our keys have changed, as happens when its server
 // has frozen.
 func (s *Store) guardWatch() {
-	for s.pause(stuckAfter) {
+	for worker.Sleep(s.life, stuckAfter) {
 		wanted, err := s.latest(s.life)
 		if err != nil {
 			continue
