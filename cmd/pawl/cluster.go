@@ -46,7 +46,7 @@ cannot be undone: no other directory of the old cluster is accepted afterwards.`
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&data, "data", "./pawl-data", "the surviving node's data `directory`")
+	cmd.Flags().StringVar(&data, "data", defaultData, "the surviving node's data `directory`")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only say what may be lost")
 	return cmd
 }

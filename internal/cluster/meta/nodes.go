@@ -59,11 +59,6 @@ func (c *Cluster) Nodes() []Node {
 	return slices.SortedFunc(maps.Values(c.state.nodes), func(a, b Node) int { return cmp.Compare(a.ID, b.ID) })
 }
 
-// LiveNodes returns the nodes that have a Registration, sorted by id.
-func (c *Cluster) LiveNodes() []Node {
-	return slices.DeleteFunc(c.Nodes(), func(n Node) bool { return c.Registration(n.ID).Epoch == 0 })
-}
-
 // Node returns one of the Nodes.
 func (c *Cluster) Node(id int32) (Node, bool) {
 	c.mu.RLock()

@@ -103,7 +103,7 @@ func TestACreationThatANodeDoesNotHearOfTimesOutOrOutlastsIt(t *testing.T) {
 		wantPrinted(t, "the wait", "20s", time.Since(began).Round(time.Second))
 		c.Heal()
 
-		dead := c.View().LiveNodes()[0].ID
+		dead := c.View().Nodes()[0].ID
 		c.Kill(dead)
 		admin := c.Client(dead%3 + 1)
 		admin.CreateTopic("b", 3)

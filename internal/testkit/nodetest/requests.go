@@ -124,7 +124,19 @@ func (c *Client) Offset(topic string, partition int32, timestamp int64) int64 {
 func (c *Client) ReadAll(topic string, partition int32) (values []string) {
 	c.t.Helper()
 	req := FetchRequest(topic, c.Offset(topic, partition, replica.Earliest))
-	wanted := &req.Topics[0].Partitions[0]
+	c.fetchToEnd(req, partition, func(answer kmsg.FetchResponseTopicPartition) {
+		values = append(values, c.Values(answer.RecordBatches)...)
+	})
+	return values
+}
+
+// fetchToEnd repeats req for a partition at advancing offsets, and passes each response that has records
+// to each. It returns the first response that has none.
+func (c *Client) fetchToEnd(
+	req *kmsg.FetchRequest, partition int32, each func(kmsg.FetchResponseTopicPartition),
+) kmsg.FetchResponseTopicPartition {
+	c.t.Helper()
+	topic, wanted := req.Topics[0].Topic, &req.Topics[0].Partitions[0]
 	wanted.Partition = partition
 	for {
 		answer := Fetched(c.Do(req))[0]
@@ -132,9 +144,9 @@ func (c *Client) ReadAll(topic string, partition int32) (values []string) {
 			c.t.Fatalf("fetching %s-%d at %d: error %d", topic, partition, wanted.FetchOffset, answer.ErrorCode)
 		}
 		if len(answer.RecordBatches) == 0 {
-			return values
+			return answer
 		}
-		values = append(values, c.Values(answer.RecordBatches)...)
+		each(answer)
 		for rest := answer.RecordBatches; len(rest) > 0; rest = rest[batch.Batch(rest).Size():] {
 			wanted.FetchOffset = batch.Batch(rest).LastOffset() + 1
 		}

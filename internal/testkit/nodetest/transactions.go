@@ -191,19 +191,9 @@ func (c *Client) Committed(answer kmsg.FetchResponseTopicPartition) (values []st
 func (c *Client) ReadCommitted(topic string, partition int32) (values []string, open bool) {
 	c.t.Helper()
 	req := FetchRequest(topic, 0)
-	wanted := &req.Topics[0].Partitions[0]
-	req.IsolationLevel, wanted.Partition = 1, partition
-	for {
-		answer := Fetched(c.Do(req))[0]
-		if answer.ErrorCode != 0 {
-			c.t.Fatalf("fetching %s-%d at %d: error %d", topic, partition, wanted.FetchOffset, answer.ErrorCode)
-		}
-		if len(answer.RecordBatches) == 0 {
-			return values, answer.LastStableOffset < answer.HighWatermark
-		}
+	req.IsolationLevel = 1
+	last := c.fetchToEnd(req, partition, func(answer kmsg.FetchResponseTopicPartition) {
 		values = append(values, c.Committed(answer)...)
-		for rest := answer.RecordBatches; len(rest) > 0; rest = rest[batch.Batch(rest).Size():] {
-			wanted.FetchOffset = batch.Batch(rest).LastOffset() + 1
-		}
-	}
+	})
+	return values, last.LastStableOffset < last.HighWatermark
 }
