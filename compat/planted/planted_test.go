@@ -106,7 +106,8 @@ func build(t *testing.T) string {
 	replacements, err := json.Marshal(map[string]any{"Replace": copies})
 	check(t, err)
 	check(t, os.WriteFile(overlay, replacements, 0o600))
-	cmd := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay, "-o", program, "./internal/testkit/simulation")
+	cmd := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off",
+		"-overlay", overlay, "-o", program, "./internal/testkit/simulation")
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("building with the bugs: %v\n%s", err, out)

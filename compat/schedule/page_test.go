@@ -136,7 +136,8 @@ func TestRetriesBackOffAndEndInTheDeadLetters(t *testing.T) {
 	attempts := map[string][]time.Time{}
 	running.Go(func() {
 		err := Bill(ctx, node.Addr, "billing-1", func(order []byte) ([]byte, error) {
-			if attempts[string(order)] = append(attempts[string(order)], time.Now()); len(attempts[string(order)]) <= failures[string(order)] {
+			if attempts[string(order)] = append(attempts[string(order)],
+				time.Now()); len(attempts[string(order)]) <= failures[string(order)] {
 				return nil, errors.New("declined")
 			}
 			return order, nil
@@ -196,7 +197,8 @@ func TestAReminderIsMovedAndThenCancelled(t *testing.T) {
 	due := time.Now().Truncate(time.Second)
 	run("python3 reminder.py localhost:9092 dentist " + due.Format("2006-01-02T15:04:05-07:00") + " now")
 	r := take(t, connect(t, node, "reminders"), 1)[0]
-	if string(r.Value) != "now" || r.Offset != 0 || !slices.Equal(header(r, "pawl-due-at"), []string{strconv.FormatInt(due.UnixMilli(), 10)}) {
+	if string(r.Value) != "now" || r.Offset != 0 ||
+		!slices.Equal(header(r, "pawl-due-at"), []string{strconv.FormatInt(due.UnixMilli(), 10)}) {
 		t.Errorf("got %+v", r)
 	}
 }

@@ -35,7 +35,8 @@ func TestEachClientGetsInByEachWayAndNotByAWrongPassword(t *testing.T) {
 			t.Run(client+"/"+w.name, func(t *testing.T) {
 				got, err := echo(t, c, w, client+"-"+w.name)
 				if w.refused {
-					if err == nil || !errors.Is(err, kerr.SaslAuthenticationFailed) && !strings.Contains(err.Error(), "the password is wrong") {
+					if err == nil || !errors.Is(err, kerr.SaslAuthenticationFailed) &&
+						!strings.Contains(err.Error(), "the password is wrong") {
 						t.Errorf("got %v, want a failed login", err)
 					}
 				} else if err != nil || got != value {
@@ -49,7 +50,8 @@ func TestEachClientGetsInByEachWayAndNotByAWrongPassword(t *testing.T) {
 func testJava(t *testing.T, c certificates, ways []way, admin, operator way) {
 	jars := must(install.Jars(os.DirFS("../apps/java")))(t)
 	line := []string{
-		must(process.Find("java", "default-jdk-headless"))(t), "-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
+		must(process.Find("java", "default-jdk-headless"))(t), "-Xmx256m",
+		"-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
 		"-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", jars, "../apps/java/src/pawlcompat/Logins.java",
 	}
 	var want string
@@ -74,16 +76,21 @@ func testJava(t *testing.T, c certificates, ways []way, admin, operator way) {
 }
 
 func (w way) forJava(c certificates) []string {
-	settings := []string{"bootstrap.servers=" + w.address, "security.protocol=" + w.protocol, "ssl.truststore.type=PEM", "ssl.truststore.location=" + c.file("ca.crt")}
+	settings := []string{
+		"bootstrap.servers=" + w.address, "security.protocol=" + w.protocol,
+		"ssl.truststore.type=PEM", "ssl.truststore.location=" + c.file("ca.crt"),
+	}
 	if w.certificate != "" {
-		settings = append(settings, "ssl.keystore.type=PKCS12", "ssl.keystore.location="+c.file(w.certificate+".p12"), "ssl.keystore.password="+storePassword)
+		settings = append(settings, "ssl.keystore.type=PKCS12",
+			"ssl.keystore.location="+c.file(w.certificate+".p12"), "ssl.keystore.password="+storePassword)
 	}
 	if w.mechanism != "" {
 		module := scramModule
 		if w.mechanism == "PLAIN" {
 			module = "org.apache.kafka.common.security.plain.PlainLoginModule required "
 		}
-		settings = append(settings, "sasl.mechanism="+w.mechanism, "sasl.jaas.config="+module+`username="`+w.user+`" password="`+w.password+`";`)
+		settings = append(settings, "sasl.mechanism="+w.mechanism,
+			"sasl.jaas.config="+module+`username="`+w.user+`" password="`+w.password+`";`)
 	}
 	return settings
 }
@@ -91,7 +98,8 @@ func (w way) forJava(c certificates) []string {
 func (w way) forLibrdkafka(c certificates) []string {
 	settings := []string{"bootstrap.servers=" + w.address, "security.protocol=" + w.protocol, "ssl.ca.location=" + c.file("ca.crt")}
 	if w.certificate != "" {
-		settings = append(settings, "ssl.certificate.location="+c.file(w.certificate+".crt"), "ssl.key.location="+c.file(w.certificate+".key"))
+		settings = append(settings, "ssl.certificate.location="+c.file(w.certificate+".crt"),
+			"ssl.key.location="+c.file(w.certificate+".key"))
 	}
 	if w.mechanism != "" {
 		settings = append(settings, "sasl.mechanism="+w.mechanism, "sasl.username="+w.user, "sasl.password="+w.password)
@@ -115,7 +123,10 @@ func echoConfluent(t *testing.T, c certificates, w way, topic string) (string, e
 }
 
 func echoFranz(t *testing.T, c certificates, w way, topic string) (string, error) {
-	opts := []kgo.Opt{kgo.SeedBrokers(w.address), kgo.AllowAutoTopicCreation(), kgo.ConsumeTopics(topic), kgo.ProducerBatchCompression(kgo.NoCompression())}
+	opts := []kgo.Opt{
+		kgo.SeedBrokers(w.address), kgo.AllowAutoTopicCreation(),
+		kgo.ConsumeTopics(topic), kgo.ProducerBatchCompression(kgo.NoCompression()),
+	}
 	if strings.HasSuffix(w.protocol, "SSL") {
 		cfg := &tls.Config{RootCAs: x509.NewCertPool()}
 		cfg.RootCAs.AppendCertsFromPEM(must(os.ReadFile(c.file("ca.crt")))(t))

@@ -121,7 +121,8 @@ func TestTheDocsListEveryMetric(t *testing.T) {
 		documented := regexp.MustCompile("(?m)^\\| `pawl_\\w+` \\| (gauge|counter|histogram) .*\\|").FindAllString(string(page), -1)
 		slices.Sort(documented)
 		if !slices.Equal(documented, rows) {
-			t.Errorf("the table of metrics in docs/reference/metrics.md should have these rows, in any order:\n%s", strings.Join(rows, "\n"))
+			t.Errorf("the table of metrics in docs/reference/metrics.md should have these rows, in any order:\n%s",
+				strings.Join(rows, "\n"))
 		}
 	})
 }

@@ -13,15 +13,27 @@ const module = "github.com/pawlmq/pawl/"
 // earlier lines.
 var layers = [][]string{
 	{"internal/invariant", "internal/testkit/transcript"},
-	{"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock", "internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest"},
+	{
+		"wheel", "internal/protocol/errcode", "internal/storage/vfs", "internal/concurrency/iolock",
+		"internal/concurrency/worker", "internal/monitor/lag", "internal/testkit/layers", "internal/testkit/authtest",
+	},
 	{"internal/testkit/docs"},
-	{"purgatory", "internal/schedule/index", "internal/storage/batch", "internal/cluster/meta", "internal/settings", "internal/testkit/history"},
-	{"internal/cluster/peer", "internal/cluster/placement", "internal/monitor/parked", "internal/auth", "internal/settings/config", "internal/testkit/storetest"},
+	{
+		"purgatory", "internal/schedule/index", "internal/storage/batch",
+		"internal/cluster/meta", "internal/settings", "internal/testkit/history",
+	},
+	{
+		"internal/cluster/peer", "internal/cluster/placement", "internal/monitor/parked",
+		"internal/auth", "internal/settings/config", "internal/testkit/storetest",
+	},
 	{"internal/storage/commitlog/fileformat", "internal/storage/commitlog/filecache", "internal/storage/commitlog/aside"},
 	{"internal/storage/commitlog/producer", "internal/storage/commitlog/syncmark", "internal/storage/commitlog/checkpoint"},
 	{"internal/storage/commitlog/segment"},
 	{"internal/storage/commitlog/redo"},
-	{"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller", "internal/protocol/quota", "internal/cluster/meta/etcd"},
+	{
+		"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller",
+		"internal/protocol/quota", "internal/cluster/meta/etcd",
+	},
 	{"internal/storage/groupcommit", "internal/replica/partition", "internal/replica/diskhealth"},
 	{"internal/replica/fetch", "internal/replica/heal"},
 	{"internal/replica/follower"},
@@ -47,7 +59,10 @@ var only = map[string][]string{
 
 // never lists prefixes that some packages may not link.
 var never = map[string][]string{
-	"broker":                 {"expvar", "net/http/pprof", "github.com/prometheus/", "go.etcd.io/", "github.com/spf13/", "github.com/twmb/franz-go/pkg/kgo", "testing"},
+	"broker": {
+		"expvar", "net/http/pprof", "github.com/prometheus/", "go.etcd.io/",
+		"github.com/spf13/", "github.com/twmb/franz-go/pkg/kgo", "testing",
+	},
 	"broker/brokertest":      {"go.etcd.io/", "github.com/spf13/"},
 	"internal/protocol/wire": {module + "internal/"},
 }
