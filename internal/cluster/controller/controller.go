@@ -81,7 +81,7 @@ func New(cfg Config) *Controller {
 // Join registers a node that has just started, and gives a new cluster its id. It waits for as long as a shared
 // store cannot be reached. From then until Close, the node registers again whenever its lease expires.
 func (c *Controller) Join(ctx context.Context, self Joiner) error {
-	if err := c.membership.join(ctx, self); err != nil {
+	if err := c.join(ctx, self); err != nil {
 		return fmt.Errorf("joining the cluster as node %d: %w", self.ID, err)
 	}
 	if c.cluster.Shared() {
@@ -94,14 +94,14 @@ func (c *Controller) Join(ctx context.Context, self Joiner) error {
 // Close stops the background work. Admin requests are still served.
 func (c *Controller) Close() {
 	c.duties.close()
-	c.healthReporter.close()
+	c.close()
 }
 
 // Leave is Close followed by a controlled shutdown: it moves the node's leaderships to other nodes, takes it out
 // of every ISR, and ends its Registration. If the store cannot be reached, that happens when the lease expires.
 func (c *Controller) Leave() {
 	c.Close()
-	c.membership.leave()
+	c.leave()
 }
 
 // pause waits for d, or until ctx ends.

@@ -122,7 +122,7 @@ func (l *Log) stop() {
 	l.mu.Unlock()
 	for _, lock := range []iolock.Mutex{l.cleaner.lock, l.checkpointLock, l.appender.lock} {
 		lock.Lock()
-		lock.Unlock()
+		lock.Unlock() //nolint:staticcheck // taking the lock is what waits
 	}
 }
 

@@ -1,6 +1,6 @@
 package pawlbench;
 
-/** One contender's turn at one workload. The size is already scaled. */
+/** One contender's run of one workload. The size is already scaled. */
 record Job(String workload, String contender, int size, double scale) {
   static final long MS = 1_000_000;
 
