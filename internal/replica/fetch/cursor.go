@@ -24,7 +24,7 @@ type memo struct {
 	// Where the offset is in the log, so that a parked fetch need only subtract.
 	located         bool
 	from            commitlog.Position
-	firstBatchBytes int64 // 0 until it is needed
+	firstBatchBytes int64 // 0 if it is unknown
 
 	// The last question to SkipGap, and its answer.
 	gapStart, gapEnd int64
@@ -111,14 +111,14 @@ func (c *cursor) available(f *Fetch, first bool, disk diskAccess) (bytes int64, 
 	switch {
 	case c.Offset > end.Offset:
 		return 0, false
-	case f.req.MinBytes == 1, !c.located: // if the bytes cannot be counted, the read will tell why
+	case f.req.MinBytes == 1, !c.located: // if locateOnDisk has failed, the read will report why
 		return 1, true
 	}
 	bytes = end.Bytes - c.from.Bytes
-	if c.firstBatchBytes == 0 {
-		// The fetch parked at the end. The first batch is at most what has arrived since.
-		c.firstBatchBytes = bytes
+	if end.Offset == c.Offset+1 {
+		c.firstBatchBytes = bytes // one record is one batch
 	}
+	// A first batch of unknown size counts only up to the limit, as in Kafka's DelayedFetch.
 	if first {
 		limit = max(limit, c.firstBatchBytes)
 	}

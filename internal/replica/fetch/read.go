@@ -104,15 +104,16 @@ func (f *Fetch) fill(answer *Fetched, c *cursor) error {
 	}
 	end, stable := f.reader.end(f, p, v.HighWatermark), p.Log.Stable(v.HighWatermark)
 	answer.HighWatermark, answer.LastStableOffset, answer.LogStartOffset = v.HighWatermark.Offset, stable.Offset, p.Log.StartOffset()
-	answer.Diverged, answer.revision, answer.idle = diverged, v.Record.Revision, c.Offset >= end.Offset
+	answer.Diverged, answer.revision = diverged, v.Record.Revision
 	if diverged != nil {
 		return nil
 	}
 	if f.req.CommittedOnly {
 		answer.Aborted = []commitlog.AbortedTxn{}
 	}
-	if answer.idle {
-		c.locateAt(end) // for the session's later fetches
+	if c.Offset >= end.Offset {
+		// A cursor that is past the end stays active, so that a later fetch can look its position up.
+		answer.idle = c.locateAt(end)
 		return nil
 	}
 

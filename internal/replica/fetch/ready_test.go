@@ -9,6 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kmsg"
+
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
@@ -89,5 +91,55 @@ func TestAParkedFetchFindsADivergenceOfACompactedLogWithoutReadingTheDisk(t *tes
 		if got.EndOffset != 1 || time.Since(began) != 0 || reads.Load() == 0 {
 			t.Errorf("got %+v after %v and %d reads", got, time.Since(began), reads.Load())
 		}
+	})
+}
+
+// withOpenTransaction runs test on a partition whose only records are three of an open transaction,
+// each in a batch of its own. The request reads committed records from the given offset.
+func withOpenTransaction(t *testing.T, offset int64, test func(*testing.T, *nodetest.Node, *kmsg.FetchRequest, *nodetest.Producer)) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nodetest.Start(t)
+		n.CreateTopic("t", 1)
+		producer := n.Producer("txn", false)
+		producer.Init()
+		for range 3 {
+			if code := producer.Write("t", 0, "a"); code != 0 {
+				t.Fatalf("a write got error %d", code)
+			}
+		}
+		req := nodetest.FetchRequest("t", offset)
+		req.IsolationLevel = 1
+		test(t, n, req, producer)
+	})
+}
+
+// wantFullWait sends req and commits the transaction, which must not give req its MinBytes.
+func wantFullWait(t *testing.T, consumer *nodetest.Client, req *kmsg.FetchRequest, producer *nodetest.Producer) {
+	t.Helper()
+	req.MaxWaitMillis = 5000
+	began := time.Now()
+	consumer.Send(req)
+	synctest.Wait()
+	producer.End(true)
+	got := len(nodetest.Fetched(consumer.Receive())[0].RecordBatches)
+	if waited := time.Since(began); got == 0 || got >= int(req.MinBytes) || waited < 5*time.Second {
+		t.Errorf("a fetch of at least %d bytes got %d after %v", req.MinBytes, got, waited)
+	}
+}
+
+func TestBatchesThatArriveTogetherCountOnlyUpToThePartitionsLimit(t *testing.T) {
+	withOpenTransaction(t, 0, func(t *testing.T, n *nodetest.Node, req *kmsg.FetchRequest, producer *nodetest.Producer) {
+		req.MinBytes, req.Topics[0].Partitions[0].PartitionMaxBytes = 150, 100
+		wantFullWait(t, n.Connect(), req, producer)
+	})
+}
+
+func TestASessionThatIsPastTheLastStableOffsetWaitsForMinBytes(t *testing.T) {
+	withOpenTransaction(t, 1, func(t *testing.T, n *nodetest.Node, req *kmsg.FetchRequest, producer *nodetest.Producer) {
+		consumer := n.Connect()
+		req.SessionEpoch = 0
+		req.SessionID = consumer.Do(req).(*kmsg.FetchResponse).SessionID
+		req.SessionEpoch, req.Topics, req.MinBytes = 1, nil, 10_000
+		wantFullWait(t, consumer, req, producer)
 	})
 }
