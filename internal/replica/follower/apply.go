@@ -147,18 +147,26 @@ var errOutOfSequence = errors.New("the leader's offsets or epochs are out of seq
 // for them again has the leader check them. The second time they are accepted, since they may
 // be right if the topic is or was compacted.
 func (c *replicaCopy) doubtOnce(batches []byte) error {
-	end, epoch, v := c.Log.End().Offset, c.Log.LastEpoch(), c.View()
-	next, mayHaveGaps := end, v.ExpectsGaps(v.Self)
+	if c.inSequence(batches) {
+		return nil
+	}
+	end := c.Log.End().Offset
+	if last := c.doubtedAt.Swap(&end); last != nil && *last == end {
+		return nil
+	}
+	return errOutOfSequence
+}
+
+func (c *replicaCopy) inSequence(batches []byte) bool {
+	next, epoch, v := c.Log.End().Offset, c.Log.LastEpoch(), c.View()
+	mayHaveGaps := v.ExpectsGaps(v.Self)
 	for b := range wholeBatches(batches) {
 		if b.BaseOffset() != next && !mayHaveGaps || b.LeaderEpoch() < epoch {
-			if last := c.doubtedAt.Swap(new(end)); last == nil || *last != end {
-				return errOutOfSequence
-			}
-			return nil
+			return false
 		}
 		next, epoch = b.LastOffset()+1, b.LeaderEpoch()
 	}
-	return nil
+	return true
 }
 
 // lastCommonOffset returns how far a diverged log can agree with the leader's (KIP-101, 279).

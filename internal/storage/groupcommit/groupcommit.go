@@ -64,7 +64,7 @@ func (c *Committer) Sync(log *commitlog.Log) error {
 		if c.cfg.Observe != nil && !c.cfg.OnlyObserveShared {
 			defer c.observeSince(time.Now())
 		}
-		if c.tryShare(log)[0] {
+		if c.sharingPays(1) && c.syncTogether(log)[0] {
 			return nil
 		}
 		c.waiting.Add(1)
@@ -91,22 +91,21 @@ func (c *Committer) SyncAll(logs []*commitlog.Log, synced func(i int, err error)
 	worker.Each(unshared, MaxParallelSyncs, func(i int) { synced(i, c.Sync(logs[i])) })
 }
 
-// share is tryShare, watched and timed.
+// share gives the logs one fsync if that pays, and reports which of them it made durable.
 func (c *Committer) share(logs []*commitlog.Log) (shared []bool) {
+	if !c.sharingPays(len(logs)) {
+		return make([]bool, len(logs))
+	}
 	defer c.cfg.Watch().End()
 	began := time.Now()
-	shared = c.tryShare(logs...)
+	shared = c.syncTogether(logs...)
 	if c.cfg.Observe != nil && slices.Contains(shared, true) {
 		c.observeSince(began)
 	}
 	return shared
 }
 
-// tryShare gives the logs one fsync if that pays, and reports which of them it made durable.
-func (c *Committer) tryShare(logs ...*commitlog.Log) (shared []bool) {
-	if !c.sharingPays(len(logs)) {
-		return make([]bool, len(logs))
-	}
+func (c *Committer) syncTogether(logs ...*commitlog.Log) (shared []bool) {
 	c.waiting.Add(int32(len(logs)))
 	defer c.waiting.Add(-int32(len(logs)))
 	return c.cfg.Logs.SyncTogether(logs...)
