@@ -42,8 +42,8 @@ type Write struct {
 	leaderOnly, awaitsFollowers bool
 }
 
-// Refused returns the Write of records that were not appended.
-func Refused(err error) Write {
+// refused returns the Write of records that were not appended.
+func refused(err error) Write {
 	return Write{Err: err, BaseOffset: -1, LogAppendTime: -1, LogStartOffset: -1}
 }
 
@@ -52,7 +52,7 @@ func Refused(err error) Write {
 func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *TxnGuard, allowance *batch.Allowance) Write {
 	v, err := p.lead(AnyEpoch)
 	if err != nil {
-		return Refused(err)
+		return refused(err)
 	}
 	now, wall := p.manager.Clock.NowAndWall()
 	rules := batchRules(v.Settings, produceVersion, now, wall)
@@ -74,7 +74,7 @@ func (p *Partition) Produce(records []byte, produceVersion, acks int16, guard *T
 // refuse gives the log start offset where Kafka does: with the errors from which
 // a producer might conclude that retention made the broker forget it.
 func (p *Partition) refuse(err error) Write {
-	w := Refused(err)
+	w := refused(err)
 	for _, plain := range []error{kerr.MessageTooLarge, kerr.RecordListTooLarge, kerr.CorruptMessage, kerr.KafkaStorageError} {
 		if errors.Is(err, plain) {
 			return w
@@ -87,13 +87,13 @@ func (p *Partition) refuse(err error) Write {
 // append calls no purgatory, so a coordinator may hold its own lock around it.
 func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64, acksAll bool) Write {
 	if !p.appends.lockUnlessHung(p.manager.disk) {
-		return Refused(errcode.Errorf(kerr.KafkaStorageError, "the disk of node %d does not answer", p.manager.nodeID))
+		return refused(errcode.Errorf(kerr.KafkaStorageError, "the disk of node %d does not answer", p.manager.nodeID))
 	}
 	v := p.view()
 	err := v.CheckAppend(leaderEpoch, acksAll)
 	if err != nil {
 		p.appends.Unlock()
-		return Refused(err)
+		return refused(err)
 	}
 	var appended commitlog.Appended
 	if err = cmp.Or(p.appends.guards.check(p, b, origin, guard), p.appends.refusedFirsts.check(p.log, b)); err == nil {
@@ -145,7 +145,7 @@ func (w *Write) awaits() (*Partition, bool) { return w.partition, w.awaitsFollow
 
 var errNotYetDurable = errcode.Errorf(kerr.RequestTimedOut, "the records were appended, but are not yet known to be durable")
 
-func (w *Write) giveUp() { *w = Refused(errNotYetDurable) }
+func (w *Write) giveUp() { *w = refused(errNotYetDurable) }
 
 func (w *Write) resolve() bool {
 	p := w.partition
@@ -157,16 +157,16 @@ func (w *Write) resolve() bool {
 	v, err := p.lead(AnyEpoch)
 	switch {
 	case err != nil:
-		*w = Refused(err)
+		*w = refused(err)
 	case v.Record.LeaderEpoch != w.leaderEpoch:
 		// Another leader may have put other records at these offsets meanwhile.
-		*w = Refused(errcode.Errorf(kerr.NotLeaderForPartition, "the leadership of %v changed", p))
+		*w = refused(errcode.Errorf(kerr.NotLeaderForPartition, "the leadership of %v changed", p))
 	case synced || v.HighWatermark.Offset > w.lastOffset:
 		w.partition = nil
 	case v.Unwritable != nil:
-		*w = Refused(v.Unwritable)
+		*w = refused(v.Unwritable)
 	case v.UnderMinISR && !w.leaderOnly:
-		*w = Refused(errcode.Errorf(kerr.NotEnoughReplicasAfterAppend,
+		*w = refused(errcode.Errorf(kerr.NotEnoughReplicasAfterAppend,
 			"the records were appended, but %v now has fewer replicas in sync than min.insync.replicas", p))
 	}
 	return w.partition == nil

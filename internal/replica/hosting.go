@@ -23,7 +23,7 @@ func (m *Manager) metadataChanged(delta meta.Delta) {
 	if delta.Settings {
 		m.upkeep.compaction.reschedule() // its delay is the only one that can change at run time
 	}
-	m.release(m.remove(delta.Deleted), func(*Partition) error { return partition.ErrUnknown })
+	m.release(m.removeTopics(delta.Deleted), func(*Partition) error { return partition.ErrUnknown })
 
 	topics := make([]*Topic, len(delta.Topics))
 	var gained, replaced []*Partition
@@ -39,7 +39,7 @@ func (m *Manager) metadataChanged(delta meta.Delta) {
 		for p := range topic.all {
 			roles.assign(topic, p)
 		}
-		m.publish(topic)
+		m.publishTopic(topic)
 	}
 	roles.announce()
 }
@@ -68,7 +68,7 @@ func (m *Manager) rebuild(described *meta.Topic, gained, replaced *[]*Partition)
 	topic.logConfig = logConfig(topic.settings, m.Settings.Broker())
 	for i := range topic.partitions {
 		p, _ := old.Partition(int32(i))
-		held := m.holds(&described.Partitions[i])
+		held := slices.Contains(described.Partitions[i].Replicas, m.nodeID)
 		if p == nil || p.view().Held != held {
 			if p != nil {
 				*replaced = append(*replaced, p)
@@ -87,7 +87,7 @@ func (m *Manager) rebuild(described *meta.Topic, gained, replaced *[]*Partition)
 type roleAssigner struct {
 	m            *Manager
 	own          meta.Registration
-	registered   bool
+	registered   bool // own belongs to this run of the node
 	nodesChanged bool
 
 	changed, newRoles []*Partition
@@ -121,10 +121,12 @@ func (a *roleAssigner) assign(topic *Topic, p *Partition) {
 	}
 	a.changed = append(a.changed, p)
 	switch leader := m.Cluster.Registration(record.Leader); {
-	case v.CanFollow() && !newRole && !a.nodesChanged:
-	case v.CanFollow() && a.registered && leader.Epoch != 0 && record.Leader != m.nodeID:
+	case !v.CanFollow():
+		m.leaders.unfollow(p)
+	case !newRole && !a.nodesChanged: // the leader and both registrations are as they were
+	case a.registered && leader.Epoch != 0 && record.Leader != m.nodeID:
 		m.leaders.follow(p, leaderLink{record.Leader, leader.Epoch, a.own.Epoch}, record.LeaderEpoch)
-	default:
+	default: // this node leads, or has nobody to fetch from
 		m.leaders.unfollow(p)
 	}
 	if a.nodesChanged {

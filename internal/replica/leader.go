@@ -30,14 +30,13 @@ func (p *Partition) advanceHighWatermark() partition.Effects {
 }
 
 // followers returns the status of each follower, or nil unless this node leads.
-func (p *Partition) followers() (all []partition.FollowerStatus) {
-	if p.log != nil {
-		p.change(func(s *partition.State) partition.Effects {
-			all = s.Followers(p.log.End().Offset)
-			return 0
-		})
+func (p *Partition) followers() []partition.FollowerStatus {
+	if p.log == nil {
+		return nil
 	}
-	return all
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.state.Followers(p.log.End().Offset)
 }
 
 // fetchHost is a Partition as package fetch sees it.

@@ -89,11 +89,11 @@ func (l *Leadership) Replay(ctx context.Context, f func(batch.Batch) error) erro
 func (l *Leadership) Append(b batch.Batch, guard *TxnGuard) Write {
 	v, err := l.lead(l.Epoch)
 	if err != nil {
-		return Refused(err)
+		return refused(err)
 	}
 	// The broker's own producer moves records that were accepted before the limit was lowered.
 	if limit := v.Settings.MaxMessageBytes; len(b) > limit && b.ProducerID() != batch.BrokerProducerID {
-		return Refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), l.Topic, limit))
+		return refused(errcode.Errorf(kerr.MessageTooLarge, "a batch of %d bytes is over %s's limit of %d", len(b), l.Topic, limit))
 	}
 	return l.append(b, commitlog.FromCoordinator, l.Epoch, guard, l.manager.Clock.Now(), true)
 }
@@ -103,7 +103,7 @@ func (l *Leadership) Append(b batch.Batch, guard *TxnGuard) Write {
 func (l *Leadership) Tail() Write {
 	v, err := l.lead(l.Epoch)
 	if err != nil {
-		return Refused(err)
+		return refused(err)
 	}
 	end := l.log.End().Offset
 	if v.HighWatermark.Offset >= end {

@@ -20,11 +20,23 @@ type Observer interface {
 	RetainFrom() int64
 }
 
-// AddObserver adds o to the partition's observers.
-func (p *Partition) AddObserver(o Observer) { p.observers.add(o) }
+// AddObserver adds o to the partition's observers, unless it is among them.
+func (p *Partition) AddObserver(o Observer) {
+	l := &p.observers
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !slices.Contains(l.all(), o) {
+		l.current.Store(new(append(slices.Clip(l.all()), o)))
+	}
+}
 
 // RemoveObserver removes o, which may still get a call that had already begun.
-func (p *Partition) RemoveObserver(o Observer) { p.observers.remove(o) }
+func (p *Partition) RemoveObserver(o Observer) {
+	l := &p.observers
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.current.Store(new(slices.DeleteFunc(slices.Clone(l.all()), func(other Observer) bool { return other == o })))
+}
 
 // RetainFromMoved says that an Observer retains less than before. No lock may be held.
 func (p *Partition) RetainFromMoved() { p.manager.deletes.Notify(p) }
@@ -40,26 +52,6 @@ func (l *observerList) all() []Observer {
 		return *current
 	}
 	return nil
-}
-
-func (l *observerList) add(o Observer) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if o != nil && !slices.Contains(l.all(), o) {
-		l.current.Store(new(append(slices.Clip(l.all()), o)))
-	}
-}
-
-func (l *observerList) remove(o Observer) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.current.Store(new(slices.DeleteFunc(slices.Clone(l.all()), func(other Observer) bool { return other == o })))
-}
-
-func (l *observerList) highWatermarkMoved() {
-	for _, o := range l.all() {
-		o.HighWatermarkMoved()
-	}
 }
 
 func (l *observerList) screen(b batch.Batch) error {

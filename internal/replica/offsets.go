@@ -4,7 +4,6 @@ import (
 	"cmp"
 
 	"github.com/twmb/franz-go/pkg/kerr"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/replica/follower"
@@ -100,26 +99,16 @@ func (p *Partition) ProducerCount() int {
 	return p.log.ProducerCount()
 }
 
-// AsksForRefill reports whether a topic of a DescribeProducers is the query of a follower that
-// starts afresh.
-func AsksForRefill(topic *kmsg.DescribeProducersRequestTopic) bool {
-	return follower.ParseProducersQuery(topic) != nil
-}
-
-// AnswerRefill answers a topic of which AsksForRefill is true, for one of its partitions.
-func (p *Partition) AnswerRefill(topic *kmsg.DescribeProducersRequestTopic, answer *kmsg.DescribeProducersResponseTopicPartition) error {
-	query := follower.ParseProducersQuery(topic)
+// ProducersBefore answers the query of a follower that starts afresh.
+func (p *Partition) ProducersBefore(query *follower.ProducersQuery) ([]byte, error) {
 	if query.TopicID != p.topicID {
-		return partition.ErrUnknown
+		return nil, partition.ErrUnknown
 	}
 	if _, err := p.lead(query.LeaderEpoch); err != nil {
-		return err
+		return nil, err
 	}
 	producers := p.log.ProducersBefore(query.Offset)
 	// Had the epoch ended meanwhile, the log could have been truncated.
-	if _, err := p.lead(query.LeaderEpoch); err != nil {
-		return err
-	}
-	answer.UnknownTags.Set(follower.ProducersTag, producers)
-	return nil
+	_, err := p.lead(query.LeaderEpoch)
+	return producers, err
 }

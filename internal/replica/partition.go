@@ -10,7 +10,6 @@ import (
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/pawlmq/pawl/internal/cluster/meta"
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/replica/fetch"
 	"github.com/pawlmq/pawl/internal/replica/follower"
@@ -38,7 +37,12 @@ type Partition struct {
 	topicID uuid.UUID
 	manager *Manager
 	policy  policy
-	storedLog
+
+	// Of these, only logConfig changes once the Partition can be looked up.
+	logName    string
+	log        *commitlog.Log   // nil unless this node holds a replica, and can serve it
+	damagedLog *commitlog.Log   // in place of log, if it can only be healed
+	logConfig  commitlog.Config // as last given to log; guarded by Manager.hosting
 
 	mu    sync.Mutex
 	state partition.State
@@ -53,28 +57,18 @@ type Partition struct {
 	pair      atomic.Pointer[SchedulePair]
 }
 
-// A storedLog is a replica's log. Only logConfig changes once the Partition can be looked up.
-type storedLog struct {
-	logName    string
-	log        *commitlog.Log   // nil unless this node holds a replica, and can serve it
-	damagedLog *commitlog.Log   // in place of log, if it can only be healed
-	logConfig  commitlog.Config // as last given to log; guarded by Manager.hosting
-}
-
 func (m *Manager) newPartition(topic *Topic, index int32) *Partition {
 	record := &topic.described.Partitions[index]
 	p := &Partition{Topic: topic.Name, Index: index, topicID: topic.ID, manager: m, policy: policyOf(topic.described, record)}
 	p.logName, p.appends.Mutex = logName(topic.described, index), iolock.New()
-	p.state = partition.New(p.String(), m.nodeID, m.holds(record), topic.settings)
+	p.state = partition.New(p.String(), m.nodeID, slices.Contains(record.Replicas, m.nodeID), topic.settings)
 	p.copy.Ref = PartitionRef{Topic: topic.Name, TopicID: topic.ID, Index: index}
 	p.fetches = m.Fetches.NewPartition(p.copy.Ref, fetchHost{p})
 	p.syncer.p, p.lagTimer.p = p, p
-	p.observers.add(p.policy.placeholder)
+	if p.policy.placeholder != nil {
+		p.AddObserver(p.policy.placeholder)
+	}
 	return p
-}
-
-func (m *Manager) holds(record *meta.Partition) bool {
-	return slices.Contains(record.Replicas, m.nodeID)
 }
 
 func (p *Partition) String() string { return fmt.Sprintf("%s-%d", p.Topic, p.Index) }
@@ -130,7 +124,9 @@ func (p *Partition) carryOut(effects partition.Effects) {
 	}
 	p.fetches.Wake(effects)
 	if effects.Has(partition.NotifyObservers) {
-		p.observers.highWatermarkMoved()
+		for _, o := range p.observers.all() {
+			o.HighWatermarkMoved()
+		}
 	}
 }
 

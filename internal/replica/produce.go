@@ -140,7 +140,7 @@ func (req *ProduceRequest) append(to *ProducePartition) Write {
 	if to.refusal == nil && req.Context.Err() != nil {
 		to.refusal = errcode.Errorf(kerr.NotLeaderForPartition, "the broker is stopping")
 	}
-	w := Refused(to.refusal)
+	w := refused(to.refusal)
 	if to.refusal == nil {
 		w = to.partition.Produce(records, req.Version, req.Acks, to.guard, &req.Allowance)
 	}

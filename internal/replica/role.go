@@ -97,19 +97,20 @@ func (p *Partition) betweenAppends(change func(exclusive bool)) {
 		return
 	}
 	change(false)
-	var wasStalled bool
-	p.change(func(s *partition.State) partition.Effects {
-		wasStalled = s.View().Stalled
-		return s.SetStalled(true)
-	})
-	if wasStalled {
-		return
+	if !p.setStalled(true) {
+		return // a goroutine already waits for the write
 	}
 	m.background.Go(func() {
 		p.appends.Lock()
 		p.appends.guards.depose()
-		p.change(func(s *partition.State) partition.Effects { return s.SetStalled(false) })
+		p.setStalled(false)
 		p.appends.Unlock()
 		m.reassignRoles()
 	})
+}
+
+func (p *Partition) setStalled(stalled bool) (changed bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.state.SetStalled(stalled)
 }

@@ -98,14 +98,14 @@ func (x *topicIndex) partitions() (all []*Partition) {
 	return all
 }
 
-func (x *topicIndex) publish(topic *Topic) {
+func (x *topicIndex) publishTopic(topic *Topic) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.byName[topic.Name], x.byID[topic.ID] = topic, topic
 }
 
-// remove returns the partitions that the topics had.
-func (x *topicIndex) remove(topics []*meta.Topic) (removed []*Partition) {
+// removeTopics returns the partitions that the topics had.
+func (x *topicIndex) removeTopics(topics []*meta.Topic) (removed []*Partition) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	for _, topic := range topics {

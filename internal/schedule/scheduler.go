@@ -115,7 +115,7 @@ func (s *Scheduler) forget(r *runner) {
 	delete(s.runners, r.pair.ScheduleTopic)
 }
 
-// submit has a worker run one round of q, which then runners again if it has more to do.
+// submit has a worker run one round of r, which is submitted again if it has more to do.
 func (s *Scheduler) submit(r *runner) {
 	s.workers.Submit(func() {
 		if !s.closed.Load() && r.run() {

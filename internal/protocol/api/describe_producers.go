@@ -10,6 +10,7 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/replica/follower"
 )
 
 func (h *Handler) describeProducers(call *wire.Request, req *kmsg.DescribeProducersRequest, resp *kmsg.DescribeProducersResponse) error {
@@ -17,7 +18,7 @@ func (h *Handler) describeProducers(call *wire.Request, req *kmsg.DescribeProduc
 	seen, limit := map[replica.PartitionRef]bool{}, replyLimit{call: call}
 	for _, topic := range req.Topics {
 		answers := kmsg.DescribeProducersResponseTopic{Topic: topic.Topic}
-		badName := controller.CheckTopicName(topic.Topic)
+		badName, query := controller.CheckTopicName(topic.Topic), follower.ParseProducersQuery(&topic)
 		for _, index := range topic.Partitions {
 			ref := replica.PartitionRef{Topic: topic.Topic, Index: index}
 			if seen[ref] {
@@ -29,8 +30,11 @@ func (h *Handler) describeProducers(call *wire.Request, req *kmsg.DescribeProduc
 			if err = cmp.Or(badName, err); err == nil {
 				err = limit.admit(func() coordinator.Size { return coordinator.Size{Entries: p.ProducerCount()} })
 			}
-			if err == nil && replica.AsksForRefill(&topic) && call.MayActAsNode {
-				err = p.AnswerRefill(&topic, &answer)
+			if err == nil && query != nil && call.MayActAsNode {
+				var producers []byte
+				if producers, err = p.ProducersBefore(query); err == nil {
+					answer.UnknownTags.Set(follower.ProducersTag, producers)
+				}
 			} else if err == nil {
 				answer.ActiveProducers, err = activeProducers(p)
 			}

@@ -17,21 +17,22 @@ import (
 type reader interface {
 	// waitList returns the list that is woken when such a reader may have more to read.
 	waitList(*Partition) *waitList
-	// arrive is called once for each request, before it is parked.
+	// arrive is called once for each request, before it is parked. A follower reports its offsets here.
 	arrive(*Fetch)
-	// mayBeInGap reports whether epochEnd could need the disk for any of these.
+	// mayBeInGap reports whether epochEnd could need the disk for any of the wanted partitions.
 	mayBeInGap([]Wanted) bool
 	// mustAnswer reports a reason not to wait. The cursor may have no partition.
 	mustAnswer(*cursor) bool
 	// admit returns why this reader must not read from the cursor.
 	admit(f *Fetch, c *cursor, v partition.View, logStart int64) error
-	// epochEnd returns where to say that an epoch ends, for a cursor that is past the log's answer.
+	// epochEnd returns the end of the cursor's last epoch, which the log puts at inLog, before the
+	// cursor. For a consumer, the epoch also covers a gap that compaction has left after it.
 	epochEnd(c *cursor, inLog int64, disk diskAccess) int64
 	// end returns how far this reader may read.
 	end(f *Fetch, p *Partition, highWatermark commitlog.Position) commitlog.Position
 	// readBatches reads a partition's records. They must be released even after an error.
 	readBatches(*Fetch, extent) (Records, error)
-	// amend has the last word on a partition's answer.
+	// amend makes this reader's final changes to a partition's answer.
 	amend(*cursor, Fetched) Fetched
 	// waitsFor describes what a parked fetch lacks.
 	waitsFor(*Fetch) string

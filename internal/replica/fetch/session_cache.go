@@ -56,7 +56,7 @@ type sessionUse struct {
 	ofNode            bool
 }
 
-// openSession remembers a full fetch and its answer. It returns the session'session
+// openSession remembers a full fetch and its answer. It returns the session's
 // id, or 0 if there is no room.
 func (s *Server) openSession(f *Fetch, answers []Fetched) int32 {
 	cursors, req := f.cursors, &f.req

@@ -26,10 +26,12 @@ func (s *session) resetReason(a answer) string {
 	case a.ErrorCode == kerr.OffsetOutOfRange.Code && a.LogStartOffset >= 0 && (commonEnd < a.LogStartOffset || !complete):
 		return "the leader has deleted or compacted what would join the two logs"
 	case a.ErrorCode != 0 || complete:
+		return ""
 	case commonEnd <= a.LogStartOffset && v.HighWatermark.Offset < commonEnd:
 		// The records would be deleted at once, but their producers and transactions would stay.
 		return "the leader can no longer tell whether its last records were committed"
 	case v.Settings.Compact && s.Source.ChecksRemovals():
+		return "" // the leader would have refused the fetch
 	case a.copy.mayHaveMissedRemovals(a.RecordBatches, v.Settings):
 		return "the leader has compacted past its end, so it may have missed tombstones"
 	}

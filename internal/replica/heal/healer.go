@@ -153,9 +153,9 @@ func (h *Healer) findDamage() {
 			h.refilling[r.LogName()] = r
 		}
 		switch known := h.repairs[r]; {
-		case known != nil && !interrupted(r):
-			known.retryAt = time.Time{}
+		case known != nil && interrupted(r): // it keeps its pause before the next reopening
 		case known != nil:
+			known.retryAt = time.Time{}
 		case damaged(r):
 			h.repairs[r] = &repair{outAt: -1}
 		case interrupted(r):

@@ -128,9 +128,10 @@ func (s *State) LogFailed(cause error) Effects {
 }
 
 // SetStalled says whether a write of an earlier role is still stuck on the disk.
-func (s *State) SetStalled(stalled bool) Effects {
+func (s *State) SetStalled(stalled bool) (changed bool) {
+	changed = s.view.Stalled != stalled
 	s.view.Stalled = stalled
-	return 0
+	return changed
 }
 
 // Condemn has a replica that cannot be healed leave the ISR, so that it can be refilled.
