@@ -94,7 +94,7 @@ func (c *Controller) Join(ctx context.Context, self Joiner) error {
 // Close stops the background work. Admin requests are still served.
 func (c *Controller) Close() {
 	c.duties.close()
-	c.close()
+	c.stopReporting()
 }
 
 // Leave is Close followed by a controlled shutdown: it moves the node's leaderships to other nodes, takes it out

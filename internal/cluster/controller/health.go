@@ -92,7 +92,7 @@ func (h *healthReporter) write(ctx context.Context) {
 	}
 }
 
-func (h *healthReporter) close() {
+func (h *healthReporter) stopReporting() {
 	h.cancel()
 	h.writer.Close()
 }
