@@ -13,7 +13,7 @@ import (
 
 // The broker's own records are in batches of batch.BrokerProducerID. In a
 // schedule topic, the first header of each says which kind it is, and its value starts
-// with recordVersion. docs/internals/unsorted.md gives the formats.
+// with recordVersion. docs/internals/formats.md gives the formats.
 const (
 	checkpointHeader = "pawl-checkpoint"
 	carriedHeader    = "pawl-carried"

@@ -1,5 +1,6 @@
 // Package commitlog owns the partitions' logs on disk. A Store is a directory of logs, and a Log is
-// one partition's. docs/internals/storage.md gives the formats.
+// one partition's. docs/internals/storage.md explains the design, and
+// docs/internals/formats.md gives the formats.
 //
 // The package has no clock or timer: the caller drives it and passes the time, in epoch milliseconds.
 // Its only goroutines do disk work that a call began. Of Pawl's packages it may import those in its

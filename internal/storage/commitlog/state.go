@@ -296,7 +296,8 @@ func (st *logState) ProducerCount() int {
 }
 
 // ProducersBefore returns what the log knows of its producers from the batches before offset. A
-// replica that copies the log only from there on passes it to ResetWith. The format is in docs/internals/replication.md.
+// replica that copies the log only from there on passes it to ResetWith. The format is in
+// docs/internals/formats.md.
 func (st *logState) ProducersBefore(offset int64) []byte {
 	st.mu.Lock()
 	defer st.mu.Unlock()
