@@ -11,6 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/aside"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
@@ -110,7 +111,7 @@ func (d *directory) list() (l listing, err error) {
 // parseEntry reads a name in a log's directory. Files that are not ours are left alone.
 func parseEntry(e vfs.Entry) (named segment.Extent, suffix string, ours bool) {
 	named, suffix, ours = segment.ParseFileName(e.Name)
-	return named, suffix, !e.Dir && (ours || e.Name == repairingName)
+	return named, suffix, !e.Dir && (ours || e.Name == repairingName || e.Name == aside.PinName)
 }
 
 func danglingLink(path string) error {

@@ -118,3 +118,27 @@ func TestTheCheckpointFileStaysInProportion(t *testing.T) {
 		t.Errorf("the file has %d bytes", size)
 	}
 }
+
+func TestACrashWhileALogIsSetAsideLeavesItPinnedOrAsItWas(t *testing.T) {
+	f := stopped()
+	check(f.open(f.fs))
+	var crashes []*vfs.Memory
+	f.fs.SetHook(func(vfs.Op) error {
+		crashes = append(crashes, f.fs.Kill())
+		for seed := range uint64(8) {
+			crashes = append(crashes, f.fs.PowerCut(seed))
+		}
+		return nil
+	})
+	must(f.store.SetAside(logName))
+	for _, crashed := range crashes {
+		store := must(OpenStore(crashed, storeDir, Options{}))
+		if !store.HasFiles(logName) {
+			equal(t, "the logs that are being refilled", store.Refilling(), []string{logName})
+			continue
+		}
+		must(store.Open(logName, f.cfg))
+		f.fs = crashed
+		equal(t, "pins left in a log that has not moved", append(f.files("refilling"), f.files(".tmp")...), nil)
+	}
+}

@@ -26,8 +26,9 @@ const (
 	maxEntries = 10_000
 )
 
-// pinName is an empty file in each pinned entry.
-const pinName = "refilling"
+// PinName is an empty file in each pinned entry. A Move that fails or is interrupted may leave the
+// file in the log's own directory, and the log's recovery then deletes it.
+const PinName = "refilling"
 
 // A Dir is the directory. It is safe for concurrent use.
 type Dir struct {
@@ -80,7 +81,7 @@ func (d *Dir) load() error {
 func (d *Dir) measure(e *entry) {
 	files, _ := d.fs.List(d.pathOf(e)) // an entry that cannot be listed counts as empty
 	for _, f := range files {
-		e.bytes, e.pinned = e.bytes+f.Size, e.pinned || f.Name == pinName
+		e.bytes, e.pinned = e.bytes+f.Size, e.pinned || f.Name == PinName
 	}
 }
 
@@ -106,7 +107,8 @@ func (d *Dir) add(origin string, pinned bool, fill func(path string) error) (pat
 func (d *Dir) reserve(origin string) (*entry, error) {
 	d.lock.Lock()
 	defer d.lock.Unlock()
-	if err := errors.Join(d.load(), d.fs.MkdirAll(d.path)); err != nil {
+	// The directory must be durable before a log is moved into it, or a power cut could lose the log.
+	if err := errors.Join(d.load(), vfs.MakeDir(d.fs, d.path)); err != nil {
 		return nil, err
 	}
 	e := &entry{number: 1, origin: shorten(origin), adding: true}
@@ -149,7 +151,9 @@ func (d *Dir) Move(logDir string, moved func()) (path string, err error) {
 	return d.add(filepath.Base(logDir), true, func(path string) error {
 		// The pin comes first, so that no crash leaves the entry without it. If a full or failing disk
 		// refuses the file, the refill must still go ahead, and the pin lasts only until a restart.
-		_ = vfs.ReplaceFile(d.fs, filepath.Join(logDir, pinName), nil)
+		if pin, err := d.fs.OpenFile(filepath.Join(logDir, PinName), os.O_RDWR|os.O_CREATE); err == nil {
+			_ = errors.Join(pin.Sync(), pin.Close(), d.fs.SyncDir(logDir))
+		}
 		err := d.fs.Rename(logDir, path)
 		if err == nil {
 			moved()
@@ -179,7 +183,7 @@ func (d *Dir) Unpin(log string) {
 		if e.pinned && e.origin == shorten(log) {
 			e.pinned = false
 			// If the pin outlasts this, the next start finds it and unpins the entry again.
-			_ = errors.Join(d.fs.Remove(filepath.Join(d.pathOf(e), pinName)), d.fs.SyncDir(d.pathOf(e)))
+			_ = errors.Join(d.fs.Remove(filepath.Join(d.pathOf(e), PinName)), d.fs.SyncDir(d.pathOf(e)))
 		}
 	}
 	d.prune()
