@@ -90,10 +90,7 @@ func (w copyWriter) Reset(r follower.Reset) error {
 			}
 		}
 		return w.shorten("starting a replica afresh, since "+r.Reason, func() error {
-			if r.Producers == nil {
-				return w.p.log.Reset(r.Start)
-			}
-			return w.p.log.ResetWith(r.Start, r.Producers)
+			return w.p.log.Reset(r.Start, r.Producers)
 		})
 	})
 }

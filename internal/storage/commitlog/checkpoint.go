@@ -141,7 +141,7 @@ func (w *checkpointWriter) save(snapshots ...snapshot) error {
 	w.waiting.add(snapshots...)
 	w.lock.Lock()
 	defer w.lock.Unlock()
-	if err := w.record(w.waiting.takeAll()); err != nil && w.file.Stale() {
+	if err := w.record(w.waiting.takeAll()); err != nil && w.file.Stale {
 		return err
 	}
 	// There may have been no room for the larger write that these were to share.
@@ -152,7 +152,7 @@ func (w *checkpointWriter) record(snapshots []snapshot) error {
 	var unsaved []snapshot
 	var recordBytes int64
 	for _, s := range snapshots {
-		if s.isNewerThan(0) {
+		if s.isUnsaved() {
 			unsaved = append(unsaved, s)
 			recordBytes += int64(checkpoint.RecordOverhead + len(s.log.name) + len(s.state))
 		}
@@ -169,7 +169,7 @@ func (w *checkpointWriter) record(snapshots []snapshot) error {
 		return err
 	}
 	for _, s := range unsaved {
-		if s.isNewerThan(w.uncommitted[s.log].version) {
+		if s.isUnsaved() && s.version > w.uncommitted[s.log].version { // its log may have closed during Grow
 			w.uncommitted[s.log] = s
 			w.file.Put(s.kind, s.log.name, s.state)
 		}
@@ -177,14 +177,14 @@ func (w *checkpointWriter) record(snapshots []snapshot) error {
 	return w.commit()
 }
 
-// isNewerThan reports whether the snapshot is of an open log, and newer than both its saved version and another.
-func (s snapshot) isNewerThan(version int64) bool {
+// isUnsaved reports whether the snapshot is of an open log, and newer than the log's saved version.
+func (s snapshot) isUnsaved() bool {
 	if s.log == nil {
 		return false
 	}
 	s.log.mu.Lock()
 	defer s.log.mu.Unlock()
-	return !s.log.closed && s.version > max(s.log.savedVersion, version)
+	return !s.log.closed && s.version > s.log.savedVersion
 }
 
 // commit writes the file, and then moves the logs' recovery points.
@@ -198,7 +198,7 @@ func (w *checkpointWriter) commit() error {
 		st.savedVersion, st.savedEnd = saved.version, saved.end
 		st.mu.Unlock()
 	}
-	w.uncommitted = map[*logState]snapshot{}
+	w.uncommitted = map[*logState]snapshot{} // a new map, since an old one never shrinks
 	return nil
 }
 

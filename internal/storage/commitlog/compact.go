@@ -117,10 +117,9 @@ func (cl *cleaner) planPass(ctx context.Context, now, limit int64) *compactionPa
 	}
 }
 
-// install puts a written segment in the place of its inputs, durably, unless the writing failed with err.
-// The caller holds lock.
-func (cl *cleaner) install(w *segment.Writer, inputs []*segment.Segment, removedTo int64, err error) error {
-	if err := cl.state.finishWriter(w, err); err != nil {
+// install puts a written segment in the place of its inputs, durably. The caller holds lock.
+func (cl *cleaner) install(w *segment.Writer, inputs []*segment.Segment, removedTo int64) error {
+	if err := cl.state.finishWriter(w); err != nil {
 		return err
 	}
 	if err := cl.state.replace(inputs, w.Segment, removedTo); err != nil {
@@ -261,7 +260,7 @@ func (p *compactionPass) rewrite(group []*segment.Segment) error {
 			out.FirstTime = s.FirstTime
 		}
 	}
-	if err := p.cleaner.install(w, group, p.filter.removedTo, nil); err != nil {
+	if err := p.cleaner.install(w, group, p.filter.removedTo); err != nil {
 		return err
 	}
 	return p.cleaner.deleteObsolete()

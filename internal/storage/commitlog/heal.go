@@ -362,8 +362,12 @@ func (h *healer) rewriteWith(old *segment.Segment, copies map[int64][]batch.Batc
 		err = h.copyWith(&v, copies, w)
 	}
 	v.Release()
+	if err != nil {
+		w.Discard()
+		return err
+	}
 	w.Segment.AppendedAt = appendedAt
-	return h.cleaner.install(w, []*segment.Segment{old}, removedTo, err)
+	return h.cleaner.install(w, []*segment.Segment{old}, removedTo)
 }
 
 func (h *healer) copyWith(v *segment.View, copies map[int64][]batch.Batch, w *segment.Writer) error {

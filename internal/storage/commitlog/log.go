@@ -10,7 +10,7 @@
 //
 // Each part uses only parts that are listed above it, and none knows the Log.
 //
-//	logState    segments, leader epochs and producers, in memory    state.go, segments.go
+//	logState    segments, leader epochs and producers, in memory    state.go, segments.go, epochs.go
 //	durability  fsyncs and checkpoints                              sync.go, checkpoint.go
 //	verifier    verifies old bytes before their first use           verify.go
 //	tables      looks up, and rebuilds, indexes and aborted tables  tables.go
@@ -121,10 +121,8 @@ func (l *Log) stop() {
 	l.mu.Lock()
 	l.stopping = true
 	l.mu.Unlock()
-	for _, lock := range []iolock.Mutex{l.cleaner.lock, l.checkpointLock, l.appender.lock} {
-		lock.Lock()
-		lock.Unlock() //nolint:staticcheck // taking the lock is what waits
-	}
+	unlock := lockAll(l.cleaner.lock, l.checkpointLock, l.appender.lock)
+	unlock()
 }
 
 // close closes a stopped log's files, without syncing them.

@@ -173,10 +173,10 @@ func TestALogThatStartsAfreshGetsTheProducersOfWhatWasDeleted(t *testing.T) {
 	leader.put(idempotent(2, 0, 1, "a=1"), idempotent(5, 0, 0, "a=1"), commit(4, 0))
 	check(leader.DeleteBefore(5))
 	seed := leader.ProducersBefore(5)
-	for _, bad := range [][]byte{nil, seed[:len(seed)-1], append([]byte{4}, seed[1:]...), leader.ProducersBefore(8)} {
-		refused(t, follower.ResetWith(5, bad), kerr.KafkaStorageError, "the leader's producers")
+	for _, bad := range [][]byte{{}, seed[:len(seed)-1], append([]byte{4}, seed[1:]...), leader.ProducersBefore(8)} {
+		refused(t, follower.Reset(5, bad), kerr.KafkaStorageError, "the leader's producers")
 	}
-	check(follower.ResetWith(5, seed))
+	check(follower.Reset(5, seed))
 	check(follower.open(follower.fs.PowerCut(1)))
 	for _, b := range must(readAll(leader.Log, 1000)) {
 		check(follower.AppendReplicated(b, 0))

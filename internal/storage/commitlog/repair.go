@@ -97,7 +97,11 @@ func (r *Repair) rewritePart(part *repairPart) error {
 	l := r.stored
 	w := l.newWriter(part.base, part.next, never)
 	defer w.Segment.Close()
-	return l.finishWriter(w, r.eachKept(part, w.Add))
+	if err := r.eachKept(part, w.Add); err != nil {
+		w.Discard()
+		return err
+	}
+	return l.finishWriter(w)
 }
 
 // eachKept visits the batches that a part is to have.

@@ -75,7 +75,7 @@ func TestReplicatingAllocatesNothing(t *testing.T) {
 
 func TestSyncedGapsOutlastAPowerCutAndALostCheckpoint(t *testing.T) {
 	f := newFixture(Config{SegmentBytes: 3 * oneBytes})
-	check(f.Reset(11))
+	check(f.Reset(11, nil))
 	check(f.replicate(at(10, 0, records(1, "a=1", "b=1")), at(20, 0, must(records(1, "c=1").Filter(dropRecord, unknown))),
 		at(30, 0, records(1, "d="+strings.Repeat("x", 300))), at(40, 0, abort(7, 0))))
 	want := f.contents()

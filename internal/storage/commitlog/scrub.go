@@ -130,7 +130,7 @@ func (s *Store) ScrubCheckpoint() error {
 	if !IsDamage(cause) {
 		return s.storageError("scrubbing the checkpoint", cause)
 	}
-	w.file.MarkStale()
+	w.file.Stale = true
 	if err := w.commit(); err != nil {
 		return s.storageError("replacing a damaged checkpoint", err)
 	}

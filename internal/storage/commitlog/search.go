@@ -10,24 +10,20 @@ import (
 )
 
 // retryIfTruncated runs a lookup until no truncation has overtaken it.
-func (rd *reader) retryIfTruncated(doing string, lookup func() error) error {
+func retryIfTruncated[T any](st *logState, doing string, lookup func() (T, error)) (T, error) {
 	for {
-		truncations := rd.state.truncations.Load()
-		err := lookup()
-		if rd.state.truncations.Load() == truncations {
-			return rd.state.storageError(doing, err)
+		truncations := st.truncations.Load()
+		result, err := lookup()
+		if st.truncations.Load() == truncations {
+			return result, st.storageError(doing, err)
 		}
 	}
 }
 
 // PositionAt returns the last place between batches at or before offset, within [StartOffset, End].
 // It does no I/O for an offset at which a recent Read or AppendReplicated ended.
-func (rd *reader) PositionAt(offset int64) (at Position, err error) {
-	err = rd.retryIfTruncated("finding an offset in", func() (err error) {
-		at, err = rd.positionAt(offset)
-		return err
-	})
-	return at, err
+func (rd *reader) PositionAt(offset int64) (Position, error) {
+	return retryIfTruncated(rd.state, "finding an offset in", func() (Position, error) { return rd.positionAt(offset) })
 }
 
 func (rd *reader) positionAt(offset int64) (Position, error) {
@@ -56,12 +52,12 @@ type AbortedTxn struct{ ProducerID, FirstOffset int64 }
 // Aborted returns the aborted transactions that overlap offsets [from, to), in the order of their
 // markers. Call it before releasing the Span that it is for. It is OFFSET_OUT_OF_RANGE if from has
 // been deleted meanwhile.
-func (rd *reader) Aborted(from, to int64) (found []AbortedTxn, err error) {
-	err = rd.retryIfTruncated("reading the aborted transactions of", func() error {
-		found = nil
-		return rd.tables.eachAbort(from, to, func(a producer.Abort) {
+func (rd *reader) Aborted(from, to int64) ([]AbortedTxn, error) {
+	found, err := retryIfTruncated(rd.state, "reading the aborted transactions of", func() (found []AbortedTxn, err error) {
+		err = rd.tables.eachAbort(from, to, func(a producer.Abort) {
 			found = append(found, AbortedTxn{a.ProducerID, a.FirstOffset})
 		})
+		return found, err
 	})
 	if err != nil {
 		return nil, err
@@ -85,24 +81,28 @@ func (rd *reader) SkipEmptied(span Span, limit Position) (offset int64, err erro
 	if !hasEmptied {
 		return span.Start.Offset, nil
 	}
-	err = rd.retryIfTruncated("reading", func() (err error) {
-		offset = unknown
-		for from := span.Start.Offset; from < limit.Offset && offset == unknown && err == nil; {
-			v, ok := rd.state.viewAt(from)
-			if !ok {
-				break
-			}
-			offset, err = rd.firstWithRecords(&v, from, limit.Offset)
-			v.Release()
-			from = v.Next
-		}
-		return err
+	offset, err = retryIfTruncated(rd.state, "reading", func() (int64, error) {
+		return rd.firstWithRecords(span.Start.Offset, limit.Offset)
 	})
 	return max(offset, span.Start.Offset), err
 }
 
 // firstWithRecords returns the least offset in [from, to) of a batch that has records, or unknown.
-func (rd *reader) firstWithRecords(v *segment.View, from, to int64) (int64, error) {
+func (rd *reader) firstWithRecords(from, to int64) (offset int64, err error) {
+	offset = unknown
+	for from < to && offset == unknown && err == nil {
+		v, ok := rd.state.viewAt(from)
+		if !ok {
+			break
+		}
+		offset, err = rd.firstWithRecordsIn(&v, from, to)
+		v.Release()
+		from = v.Next
+	}
+	return offset, err
+}
+
+func (rd *reader) firstWithRecordsIn(v *segment.View, from, to int64) (int64, error) {
 	start, err := rd.tables.find(v, from)
 	if err != nil {
 		return unknown, err
@@ -125,24 +125,23 @@ type Found struct {
 
 // OffsetForTime returns the first record whose timestamp is ts or later. It searches up to the log's
 // end, whatever the high watermark.
-func (rd *reader) OffsetForTime(ts int64) (found Found, ok bool, err error) {
-	err = rd.retryIfTruncated("searching", func() (err error) {
-		found, ok, err = rd.firstAtOrAfter(ts)
-		return err
-	})
-	return found, ok, err
+func (rd *reader) OffsetForTime(ts int64) (Found, bool, error) {
+	return rd.search(func() (*Found, error) { return rd.firstAtOrAfter(ts) })
 }
 
 // MaxTime returns the first of the records that have the greatest timestamp.
-func (rd *reader) MaxTime() (found Found, ok bool, err error) {
-	err = rd.retryIfTruncated("searching", func() (err error) {
-		found, ok, err = rd.maxTime()
-		return err
-	})
-	return found, ok, err
+func (rd *reader) MaxTime() (Found, bool, error) { return rd.search(rd.maxTime) }
+
+// search runs a search by time, which returns nil if no record matches.
+func (rd *reader) search(lookup func() (*Found, error)) (Found, bool, error) {
+	found, err := retryIfTruncated(rd.state, "searching", lookup)
+	if found == nil {
+		return Found{}, false, err
+	}
+	return *found, true, err
 }
 
-func (rd *reader) maxTime() (Found, bool, error) {
+func (rd *reader) maxTime() (*Found, error) {
 	st := rd.state
 	st.mu.Lock()
 	first, inFirst, inRest := st.view(st.segments[0]), st.segments[0].MaxTimestamp, int64(unknown)
@@ -152,15 +151,15 @@ func (rd *reader) maxTime() (Found, bool, error) {
 	st.mu.Unlock()
 	defer first.Release()
 	if max(inFirst, inRest) < 0 {
-		return Found{}, false, nil
+		return nil, nil
 	}
-	if found, ok, err := rd.firstAtOrAfter(max(inFirst, inRest)); ok || err != nil {
-		return found, ok, err
+	if found, err := rd.firstAtOrAfter(max(inFirst, inRest)); found != nil || err != nil {
+		return found, err
 	}
 	// The latest record is before the log start offset, so the first segment must be read.
 	inFirst, err := maxTimestampAfterStart(&first)
 	if err != nil || max(inFirst, inRest) < 0 {
-		return Found{}, false, err
+		return nil, err
 	}
 	return rd.firstAtOrAfter(max(inFirst, inRest))
 }
@@ -181,9 +180,9 @@ func maxTimestampAfterStart(v *segment.View) (greatest int64, err error) {
 	return greatest, cmp.Or(err, scan.Err)
 }
 
-func (rd *reader) firstAtOrAfter(ts int64) (found Found, ok bool, err error) {
+func (rd *reader) firstAtOrAfter(ts int64) (found *Found, err error) {
 	st := rd.state
-	for from := int64(0); !ok && err == nil; {
+	for from := int64(0); found == nil && err == nil; {
 		st.mu.Lock()
 		from = max(from, st.start)
 		later := st.segmentsFrom(from)
@@ -194,32 +193,32 @@ func (rd *reader) firstAtOrAfter(ts int64) (found Found, ok bool, err error) {
 		}
 		v := st.view(later[i])
 		st.mu.Unlock()
-		found, ok, err = rd.searchSegment(&v, from, ts)
+		found, err = rd.searchSegment(&v, from, ts)
 		v.Release()
 		from = v.Next
 	}
-	return found, ok, err
+	return found, err
 }
 
-func (rd *reader) searchSegment(v *segment.View, from, ts int64) (found Found, ok bool, err error) {
+func (rd *reader) searchSegment(v *segment.View, from, ts int64) (found *Found, err error) {
 	byTime, err := rd.tables.seek(v, segment.ByTime, ts)
 	if err != nil {
-		return Found{}, false, err
+		return nil, err
 	}
 	byOffset, err := rd.tables.seek(v, segment.ByOffset, from+1)
 	if err != nil {
-		return Found{}, false, err
+		return nil, err
 	}
 	scan := v.ScanHeaders(max(byTime, byOffset), v.Size)
 	defer scan.Close()
-	for !ok && err == nil && scan.Next() {
+	for found == nil && err == nil && scan.Next() {
 		if b := scan.Batch; b.MaxTimestamp() >= ts && b.LastOffset() >= from {
 			err = scan.EachRecord(from, func(r batch.Record) {
-				if !ok && r.Timestamp >= ts {
-					found, ok = Found{r.Offset, r.Timestamp, b.LeaderEpoch()}, true
+				if found == nil && r.Timestamp >= ts {
+					found = &Found{r.Offset, r.Timestamp, b.LeaderEpoch()}
 				}
 			})
 		}
 	}
-	return found, ok, cmp.Or(err, scan.Err)
+	return found, cmp.Or(err, scan.Err)
 }

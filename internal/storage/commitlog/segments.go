@@ -111,12 +111,10 @@ func (st *logState) newWriter(base, next, indexIntervalBytes int64) *segment.Wri
 	return segment.NewWriter(s, indexIntervalBytes)
 }
 
-// finishWriter makes a written segment durable under its real name. If that fails, or the writing
-// failed with err, it discards the segment. It is called without mu.
-func (st *logState) finishWriter(w *segment.Writer, err error) error {
-	if err == nil {
-		err = w.Finish()
-	}
+// finishWriter makes a written segment durable under its real name, or else discards it. It is
+// called without mu.
+func (st *logState) finishWriter(w *segment.Writer) error {
+	err := w.Finish()
 	if err == nil {
 		err = st.failIfSyncError(st.syncDir())
 	}
@@ -148,68 +146,4 @@ func (st *logState) replace(inputs []*segment.Segment, with *segment.Segment, re
 	}
 	st.obsolete = append(st.obsolete, inputs...)
 	return nil
-}
-
-// epochs is the history of leader epochs, like Kafka's leader epoch cache. Both fields rise strictly.
-type epochs []epochStart
-
-type epochStart struct {
-	epoch  int32
-	offset int64
-}
-
-// begin starts an epoch at offset, unless it is the current one. It replaces
-// epochs that wrote nothing, and any that are newer.
-func (es *epochs) begin(epoch int32, offset int64) {
-	kept := *es
-	if n := len(kept); epoch < 0 || n > 0 && kept[n-1].epoch == epoch {
-		return
-	}
-	for n := len(kept); n > 0 && (kept[n-1].epoch > epoch || kept[n-1].offset >= offset); n-- {
-		kept = kept[:n-1]
-	}
-	// A leader that wrote nothing may go on to copy more of the epoch before its own.
-	if n := len(kept); n == 0 || kept[n-1].epoch != epoch {
-		kept = append(kept, epochStart{epoch, offset})
-	}
-	*es = kept
-}
-
-// startedBy counts the epochs that start at or before offset.
-func (es epochs) startedBy(offset int64) int {
-	return sort.Search(len(es), func(i int) bool { return es[i].offset > offset })
-}
-
-func (es epochs) at(offset int64) int32 {
-	if n := es.startedBy(offset); n > 0 {
-		return es[n-1].epoch
-	}
-	return unknown
-}
-
-// covering returns the part of the history that applies to offsets [from, to).
-func (es epochs) covering(from, to int64) epochs {
-	return es[max(es.startedBy(from)-1, 0):es.startedBy(max(from, to))]
-}
-
-// trim forgets the history before the log start offset.
-func (es *epochs) trim(start int64) {
-	if n := es.startedBy(start); n > 0 {
-		*es = slices.Delete(*es, 0, n-1)
-		(*es)[0].offset = start
-	}
-}
-
-// endOf is EndOfEpoch for a log that ends at logEnd.
-func (es epochs) endOf(epoch int32, logEnd int64) (foundEpoch int32, endOffset int64) {
-	n := sort.Search(len(es), func(i int) bool { return es[i].epoch > epoch })
-	switch {
-	case n > 0 && n == len(es) && es[n-1].epoch == epoch:
-		return epoch, logEnd
-	case epoch == unknown || n == len(es):
-		return unknown, unknown
-	case n == 0:
-		return epoch, es[0].offset
-	}
-	return es[n-1].epoch, es[n].offset
 }

@@ -222,29 +222,6 @@ func (st *logState) withdrawEpochsPromise() {
 	}
 }
 
-// EpochAt returns the leader epoch in force at offset, or -1.
-func (st *logState) EpochAt(offset int64) int32 {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return st.epochs.at(offset)
-}
-
-// LastEpoch returns the leader epoch of the last batch, or -1 if the log is empty.
-func (st *logState) LastEpoch() int32 {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return st.lastEpoch()
-}
-
-// EndOfEpoch answers OffsetForLeaderEpoch: the greatest known epoch up to the one asked for, and the
-// offset at which the next began, or the log's end. For an epoch before the history it returns that
-// epoch and the history's start. For an epoch after the history it returns -1 and -1.
-func (st *logState) EndOfEpoch(epoch int32) (foundEpoch int32, endOffset int64) {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return st.epochs.endOf(epoch, st.end.Offset)
-}
-
 // Stable returns the last stable offset: the start of the first transaction that is open or whose
 // marker is not below the high watermark. It lies between the log start offset and the high
 // watermark. A transaction that one call has found stable stays so.
@@ -296,7 +273,7 @@ func (st *logState) ProducerCount() int {
 }
 
 // ProducersBefore returns what the log knows of its producers from the batches before offset. A
-// replica that copies the log only from there on passes it to ResetWith. The format is in
+// replica that copies the log only from there on passes it to Reset. The format is in
 // docs/internals/formats.md.
 func (st *logState) ProducersBefore(offset int64) []byte {
 	st.mu.Lock()

@@ -149,30 +149,32 @@ func (s *Store) openLogs() (logs []*Log) {
 	return logs
 }
 
-// withSlot gives use the sole use of a name's slot.
+// withSlot calls use while nothing else can use that name's slot.
 func (s *Store) withSlot(name string, use func(*slot) error) error {
 	if !validName(name) {
 		return fmt.Errorf("a log's name must be a file name of up to %d bytes that does not start with %s",
 			maxNameBytes, reservedPrefix)
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	s.awaitIdle(name)
 	if s.closed {
+		s.mu.Unlock()
 		return filecache.ErrClosed
 	}
 	owned := cmp.Or(s.logs[name], new(slot))
 	s.logs[name], owned.busy = owned, true
 	s.mu.Unlock()
-	defer func() {
-		s.mu.Lock()
-		owned.busy = false
-		if owned.log == nil && !owned.hasDir && !owned.recorded {
-			delete(s.logs, name)
-		}
-		s.idle.Broadcast()
-	}()
-	return use(owned)
+
+	err := use(owned)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	owned.busy = false
+	if owned.log == nil && !owned.hasDir && !owned.recorded {
+		delete(s.logs, name)
+	}
+	s.idle.Broadcast()
+	return err
 }
 
 // awaitIdle is called with mu held.

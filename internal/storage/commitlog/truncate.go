@@ -25,22 +25,18 @@ func (l *Log) Truncate(offset int64) error {
 	return l.storageError("truncating", l.exclusively(func() error { return l.truncate(offset) }))
 }
 
-// Reset durably makes the log an empty one that starts at startOffset, with no producers or epochs. A
-// crash within it leaves the old log or the new. After an error the log is either as it was, or Failed.
-func (l *Log) Reset(startOffset int64) error { return l.resetWith(startOffset, producer.State{}) }
-
-// ResetWith is Reset for a log that is to have the producers of ProducersBefore(startOffset).
-func (l *Log) ResetWith(startOffset int64, before []byte) error {
-	producers, err := producer.Import(before, startOffset)
-	if err != nil {
-		return l.storageError("resetting", err)
+// Reset durably makes the log an empty one that starts at startOffset, with no epochs. Its producers
+// are the result of another replica's ProducersBefore(startOffset), or none if that is nil. A crash
+// within it leaves the old log or the new. After an error the log is either as it was, or Failed.
+func (l *Log) Reset(startOffset int64, producersBefore []byte) (err error) {
+	var producers producer.State
+	if producersBefore != nil {
+		if producers, err = producer.Import(producersBefore, startOffset); err != nil {
+			return l.storageError("resetting", err)
+		}
 	}
-	return l.resetWith(startOffset, producers)
-}
-
-func (l *Log) resetWith(start int64, producers producer.State) error {
 	return l.storageError("resetting", l.exclusively(func() error {
-		return l.reset(start, func() { l.producers = producers })
+		return l.reset(startOffset, func() { l.producers = producers })
 	}))
 }
 
@@ -274,9 +270,13 @@ func (t *truncation) copyCompacted() error {
 	for err == nil && scan.Next() {
 		err = w.Add(scan.Batch)
 	}
+	if err := cmp.Or(err, scan.Err); err != nil {
+		w.Discard()
+		return err
+	}
 	t.kept = w.Segment
 	t.kept.FirstTime, t.kept.AppendedAt = measured.FirstTime, measured.AppendedAt
-	return l.finishWriter(w, cmp.Or(err, scan.Err))
+	return l.finishWriter(w)
 }
 
 // truncateState makes the truncation visible.

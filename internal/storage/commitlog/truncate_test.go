@@ -108,7 +108,7 @@ func TestATruncationCanFallInACompactedSegment(t *testing.T) {
 func TestWhatAReaderTookBeforeATruncationNeverGivesOtherBytes(t *testing.T) {
 	for _, cut := range []func(*Log) error{
 		func(l *Log) error { return l.Truncate(0) },
-		func(l *Log) error { return l.Reset(0) },
+		func(l *Log) error { return l.Reset(0, nil) },
 	} {
 		f := newFixture(Config{})
 		f.put(records(1, "a=1"))
@@ -128,7 +128,7 @@ func TestAResetLogIsEmptyAndStartsAtTheGivenOffset(t *testing.T) {
 	for _, start := range []int64{0, 4, 7, 100} {
 		f := stopped()
 		check(f.open(f.fs))
-		check(f.Reset(start))
+		check(f.Reset(start, nil))
 		check(f.open(f.fs.PowerCut(1)))
 		equal(t, "start, end, epoch and producers", []any{
 			f.StartOffset(), f.End().Offset, f.LastEpoch(), f.Producers(),
@@ -136,7 +136,7 @@ func TestAResetLogIsEmptyAndStartsAtTheGivenOffset(t *testing.T) {
 		f.put(records(1, "a=1"))
 		f.restart()
 		equal(t, "contents", f.contents(), fmt.Sprint(start, ":a=1"))
-		refused(t, f.Reset(-1), kerr.KafkaStorageError, "no log can start at offset -1")
+		refused(t, f.Reset(-1, nil), kerr.KafkaStorageError, "no log can start at offset -1")
 	}
 }
 
@@ -231,7 +231,7 @@ func TestTruncationRunsBesideEverythingElse(t *testing.T) {
 		f.SetHighWatermark(end - 10)
 		switch {
 		case round%250 == 249:
-			check(f.Reset(end - 50))
+			check(f.Reset(end-50, nil))
 		case round%70 == 69:
 			check(f.Truncate(max(end-40, 0)))
 		case round%5 == 4:

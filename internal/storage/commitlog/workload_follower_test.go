@@ -31,7 +31,7 @@ func (w *workload) follow(l *Log, m *model) error {
 			if offset < start {
 				return l.Truncate(offset)
 			}
-			return l.Reset(offset)
+			return l.Reset(offset, nil)
 		})
 	}
 	return nil
@@ -149,7 +149,7 @@ func (w *workload) truncate(l *Log, m *model, offset int64) error {
 // uncut returns a log that has had only the batches that are left in the history.
 func (m *model) uncut(start int64) *Log {
 	f := newFixture(Config{})
-	check(f.Reset(m.origin))
+	check(f.Reset(m.origin, nil))
 	for _, b := range m.history {
 		check(f.AppendReplicated(b, 0))
 	}

@@ -31,8 +31,10 @@ func (m *Member) Request() {
 	}
 }
 
+// begin notes that the sync which is about to start covers every request so far.
 func (m *Member) begin() { m.requests.Store(1) }
 
+// finish reports the result, and queues another sync if a request has arrived since begin.
 func (m *Member) finish(err error) {
 	m.synced(err)
 	if !m.requests.CompareAndSwap(1, 0) {

@@ -51,6 +51,8 @@ type File struct {
 	States map[string][]byte
 	// SlackBytes is how far past twice its live records the file may grow before it is rewritten.
 	SlackBytes int64
+	// Stale has the next Commit replace the whole file.
+	Stale bool
 
 	fs           vfs.FS
 	path         string
@@ -59,7 +61,6 @@ type File struct {
 	liveBytes    int64
 	size         int64 // of the records in the file
 	allocated    int64 // with the zeros after them
-	stale        bool  // the next Commit must replace the file
 }
 
 // New returns a File with no states. It does no I/O.
@@ -125,7 +126,7 @@ func (f *File) Load() error {
 	if err != nil {
 		return err
 	}
-	f.stale = !bytes.HasPrefix(data, format.Header()) // it is of an older version
+	f.Stale = !bytes.HasPrefix(data, format.Header()) // it is of an older version
 	torn := !fileformat.AllZeros(data[end:])
 	if !torn {
 		f.allocated = int64(len(data))
@@ -170,20 +171,14 @@ func (f *File) apply(kind Kind, name string, state []byte) {
 func (f *File) Commit() (err error) {
 	records := f.uncommitted
 	f.uncommitted = nil
-	if f.stale || f.size+int64(len(records)) > 2*f.liveBytes+f.SlackBytes && f.hasRoomToRewrite() {
+	if f.Stale || f.size+int64(len(records)) > 2*f.liveBytes+f.SlackBytes && f.hasRoomToRewrite() {
 		err = f.rewrite()
 	} else if len(records) > 0 {
 		err = f.append(records, false)
 	}
-	f.stale = err != nil
+	f.Stale = err != nil
 	return err
 }
-
-// Stale reports whether the next Commit has to replace the whole file.
-func (f *File) Stale() bool { return f.stale }
-
-// MarkStale has the next Commit replace the whole file.
-func (f *File) MarkStale() { f.stale = true }
 
 func (f *File) append(records []byte, truncate bool) (err error) {
 	file, err := f.fs.OpenFile(f.path, os.O_RDWR)
@@ -231,7 +226,7 @@ func (f *File) hasRoomToRewrite() bool {
 // fails only if the records do not fit, and the file is then as usable as it was.
 func (f *File) Grow(recordBytes int64) error {
 	needed := f.size + recordBytes
-	if f.reserveBytes == 0 || f.stale || f.allocated >= needed+f.reserveBytes/2 {
+	if f.reserveBytes == 0 || f.Stale || f.allocated >= needed+f.reserveBytes/2 {
 		return nil
 	}
 	file, err := f.fs.OpenFile(f.path, os.O_RDWR)

@@ -34,7 +34,7 @@ func (v *View) Seek(field Field, bound int64) (Boundary, error) {
 func (v *View) Find(from, offset int64) (Boundary, error) {
 	scan := v.ScanHeaders(from, v.Size)
 	defer scan.Close()
-	scan.SkipDamageBefore = offset
+	scan.skipDamageBefore = offset
 	for scan.Next() {
 		if scan.Batch.LastOffset() >= offset {
 			offset = min(offset, scan.Batch.BaseOffset())
@@ -83,7 +83,7 @@ func (v *View) RebuildIndex(syncedSize, maxTimestamp, intervalBytes int64) (rows
 	}
 	scan := v.ScanHeaders(rebuilt.Size, end)
 	defer scan.Close()
-	scan.SkipDamageBefore = never
+	scan.skipDamageBefore = never
 	for scan.Next() {
 		if scan.At != rebuilt.Size { // it stepped over damaged batches, which may have had any timestamp
 			rebuilt.Size, rebuilt.MaxTimestamp = scan.At, maxTimestamp

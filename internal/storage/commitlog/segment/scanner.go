@@ -24,9 +24,9 @@ type Scanner struct {
 	Batch batch.Batch // the current batch, or its header; valid until Next
 	At    int64       // its position; after the last batch, where the scan stopped
 	Err   error
-	// SkipDamageBefore has the scan step over damage that lies wholly before that offset. The default
+	// skipDamageBefore has the scan step over damage that lies wholly before that offset. The default
 	// is the log start offset.
-	SkipDamageBefore int64
+	skipDamageBefore int64
 	// StoppedAt is the damaged range that stopped the scan, if the Checker reported one.
 	StoppedAt Range
 
@@ -47,7 +47,7 @@ var scanners = sync.Pool{New: func() any { return new(Scanner) }}
 func (v *View) ScanHeaders(from, to int64) *Scanner {
 	s := scanners.Get().(*Scanner)
 	*s = Scanner{
-		view: *v, SkipDamageBefore: v.LogStart, start: from, At: from, end: to, minOffset: v.Base,
+		view: *v, skipDamageBefore: v.LogStart, start: from, At: from, end: to, minOffset: v.Base,
 		readBytes: headerScanBytes, buffer: s.buffer[:0],
 	}
 	return s
@@ -107,7 +107,7 @@ func (s *Scanner) checkAhead() {
 		s.Err = err
 	case first.From.Position > s.At:
 		s.verifiedTo = first.From.Position
-	case first.To.Offset <= s.SkipDamageBefore:
+	case first.To.Offset <= s.skipDamageBefore:
 		s.At, s.minOffset = first.To.Position, first.To.Offset
 	default:
 		s.StoppedAt, s.Err = first, first.Damage
