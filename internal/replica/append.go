@@ -38,7 +38,7 @@ type Write struct {
 	leaderEpoch   int32
 	lastOffset    int64
 	syncRequested bool
-	// If the partition has followers, exactly one of these is set.
+	// If the partition has followers, awaitsFollowers is set for acks=all, and leaderOnly otherwise.
 	leaderOnly, awaitsFollowers bool
 }
 
@@ -84,7 +84,8 @@ func (p *Partition) refuse(err error) Write {
 	return w
 }
 
-// append calls no purgatory, so a coordinator may hold its own lock around it.
+// append writes a valid batch to the leader's log, and does not sync it.
+// It calls no purgatory, so a coordinator may hold its own lock around it.
 func (p *Partition) append(b batch.Batch, origin commitlog.Origin, leaderEpoch int32, guard *TxnGuard, now int64, acksAll bool) Write {
 	if !p.appends.lockUnlessHung(p.manager.disk) {
 		return refused(errcode.Errorf(kerr.KafkaStorageError, "the disk of node %d does not answer", p.manager.nodeID))

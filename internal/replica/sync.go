@@ -20,7 +20,8 @@ type syncer struct {
 	flushTimer  wheel.Timer
 }
 
-// request follows a leader's appends. Those that arrive during one fsync share the next.
+// request is called after a leader's appends. It wakes the followers' fetches and asks for a sync,
+// which ends in leaderSynced. The appends that arrive during one fsync share the next.
 func (s *syncer) request() {
 	p := s.p
 	p.manager.upkeep.checkpoint.arm()
@@ -57,7 +58,7 @@ func (s *syncer) leaderSynced(err error) {
 	}
 }
 
-// synced follows every sync of the log, on a follower too, and returns its error.
+// synced is called after every sync of the log, on a follower too, and returns its error.
 func (s *syncer) synced(err error) error {
 	m := s.p.manager
 	if broker := m.Settings.Broker(); !broker.Fsync && !s.flushArmed.Load() {

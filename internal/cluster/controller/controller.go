@@ -1,10 +1,10 @@
 // Package controller decides what changes in the cluster's metadata: which nodes are live, which topics exist,
 // where their replicas are and which replica leads, and which settings and quotas are accepted.
 //
-// Any node serves admin requests, each of which goes through commit in request.go. The node that has been live
-// longest is the active controller, and also elects leaders (duties.go). Every write is a compare-and-swap, so
-// it does no harm if two nodes take that role at once. The decisions about a partition are pure functions, in
-// the rules*.go files.
+// Any node serves admin requests, each of which goes through commit in request.go. The active controller also
+// elects leaders (duties.go). It is the fit node that has been live longest, and is an unfit node only if none is
+// fit (controllerAmong). Every write is a compare-and-swap, so it does no harm if two nodes take that role at once.
+// The decisions about a partition are pure functions, in the rules*.go files.
 //
 // It may import meta, placement, settings, auth, peer, errcode, iolock, worker and wheel.
 package controller

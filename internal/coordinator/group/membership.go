@@ -10,9 +10,11 @@ import (
 // Only membership depends on the kind of group, and classic is the only kind so far. Code that
 // serves any kind uses no field of classic, and only the methods in this file. To add a kind:
 //
-//   - Make these methods an interface, and implement it.
+//   - Make these methods an interface, and implement it. machine.ensure makes every new group classic.
 //   - Give the kind's own requests a way to their groups, as classicGroup does.
+//   - Make classicGroup, machine.join and replayClassicGroup check the group's kind.
 //   - Replay the kind's records from replayRecord, which tells them apart by their keys.
+//   - Have deleteGroup and the sweeper erase those records. They erase only the classic groupKey.
 type group struct {
 	id         string
 	membership *classic

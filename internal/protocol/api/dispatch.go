@@ -67,7 +67,8 @@ func longPoll(s server) server {
 // handCoded adapts a function that decodes the request, checks its rights and answers it by itself.
 func handCoded(f func(*Handler, *wire.Request) error) server { return server{serve: f} }
 
-// answer adapts a function that has filled in the response when it returns.
+// answer adapts a function that has filled in the response when it returns. An error from the
+// function closes the connection, so Kafka's error codes belong in the response.
 func answer[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp) error) server {
 	return answerLater(func(h *Handler, call *wire.Request, req Req, resp Resp, done func()) error {
 		err := f(h, call, req, resp)

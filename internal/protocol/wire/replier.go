@@ -102,7 +102,7 @@ func (p *replier) enqueue(r *Request) {
 	p.pending, p.serving, p.lastRequestAt = append(p.pending, r), r, r.began
 }
 
-// served follows Handler.Serve. It sends the replies that are ready, and reports whether
+// served is called after Handler.Serve. It sends the replies that are ready, and reports whether
 // r was left parked. A request that failed gets no reply.
 func (p *replier) served(r *Request, failed bool) (parked bool) {
 	p.mu.Lock()

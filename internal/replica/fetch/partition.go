@@ -48,7 +48,8 @@ func (s *Server) NewPartition(ref partition.Ref, host Host) *Partition {
 	return p
 }
 
-// Flag carries out FlagConsumers and FlagFollowers. The Host may hold its lock.
+// Flag carries out FlagConsumers and FlagFollowers: it marks the partition as changed in their
+// fetch sessions, but wakes no fetch. The Host may hold its lock.
 func (p *Partition) Flag(effects partition.Effects) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
