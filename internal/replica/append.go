@@ -130,7 +130,7 @@ const coordinatorTimeout = 5 * time.Second
 // Until then it owns writes. A timeout of zero is the coordinators' own.
 func (m *Manager) AwaitWrites(writes []Write, timeout time.Duration, done func()) purgatory.Ticket {
 	requestSyncs(writes)
-	return awaitAll(m.produces, "", writes, cmp.Or(timeout, coordinatorTimeout), done)
+	return parkForAll(m.produces, "", writes, cmp.Or(timeout, coordinatorTimeout), done)
 }
 
 func requestSyncs(writes []Write) {

@@ -29,9 +29,9 @@ type delayed[T any, P part[T]] struct {
 	done       func()
 }
 
-// awaitAll parks a request under its parts' partitions, without blocking. It has done called, maybe
+// parkForAll parks a request under its parts' partitions, without blocking. It has done called, maybe
 // before it returns, once every part has a result or has timed out.
-func awaitAll[T any, P part[T]](
+func parkForAll[T any, P part[T]](
 	in *purgatory.Purgatory[*Partition], clientID string, parts []T, timeout time.Duration, done func(),
 ) purgatory.Ticket {
 	keys, alone := make([]*Partition, 0, 4), true

@@ -71,7 +71,7 @@ func (m *Manager) AwaitDeletions(clientID string, deletions []Deletion, timeout 
 	for i := range deletions {
 		deletions[i].resolve() // so that they all begin at once
 	}
-	return awaitAll(m.deletes, clientID, deletions, timeout, done)
+	return parkForAll(m.deletes, clientID, deletions, timeout, done)
 }
 
 func (d *Deletion) awaits() (*Partition, bool) { return d.partition, d.replicated }

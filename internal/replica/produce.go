@@ -77,7 +77,7 @@ func (m *Manager) Produce(req *ProduceRequest, caller ProduceCaller) purgatory.T
 	}
 	caller.Appended()
 	requestSyncs(req.Writes)
-	return awaitAll(m.produces, req.ClientID, req.Writes, req.Timeout, caller.Done)
+	return parkForAll(m.produces, req.ClientID, req.Writes, req.Timeout, caller.Done)
 }
 
 // admit returns the partition to write to, or why there is none.

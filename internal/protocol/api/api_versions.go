@@ -39,7 +39,7 @@ func (h *Handler) apiVersions(_ *wire.Request, req *kmsg.ApiVersionsRequest, res
 	}
 	h.Clock.Answer(req, resp)
 	for i := range typeByKey {
-		if t := &typeByKey[i]; t.server.serve != nil {
+		if t := &typeByKey[i]; t.dispatcher.serve != nil {
 			resp.ApiKeys = append(resp.ApiKeys, kmsg.ApiVersionsResponseApiKey{
 				ApiKey: t.key.Int16(), MinVersion: t.minVersion, MaxVersion: t.maxVersion,
 			})

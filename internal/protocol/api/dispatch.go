@@ -15,13 +15,13 @@ import (
 
 // Admit implements wire.Handler.
 func (h *Handler) Admit(key, version int16) (wire.Rules, error) {
-	if key < 0 || int(key) >= len(typeByKey) || typeByKey[key].server.serve == nil {
+	if key < 0 || int(key) >= len(typeByKey) || typeByKey[key].dispatcher.serve == nil {
 		return wire.Rules{}, fmt.Errorf("request type %d (%s) is not supported", key, RequestName(key))
 	}
 	t := &typeByKey[key]
 	rules := wire.Rules{
 		Name: t.name, MaxBytes: t.maxBytes, BeforeLogin: t.rights.beforeLogin,
-		Pipelined: t.server.pipelined, LongPoll: t.server.longPoll,
+		Pipelined: t.dispatcher.pipelined, LongPoll: t.dispatcher.longPoll,
 	}
 	// A client sends ApiVersions before it knows which versions are supported. So every
 	// version is admitted, and the reply's header never has tags.
@@ -37,39 +37,41 @@ func (h *Handler) Admit(key, version int16) (wire.Rules, error) {
 }
 
 // Serve implements wire.Handler.
-func (h *Handler) Serve(call *wire.Request) error { return typeByKey[call.Key].server.serve(h, call) }
+func (h *Handler) Serve(call *wire.Request) error {
+	return typeByKey[call.Key].dispatcher.serve(h, call)
+}
 
 // clientContext returns a context whose waits are listed under the call's client id.
 func clientContext(call *wire.Request) context.Context {
 	return parked.WithClient(call.Context(), call.ClientID)
 }
 
-// A server is how one type of request is served. It is made by answer, answerLater or
+// A dispatcher is how one type of request is served. It is made by answer, answerLater or
 // handCoded, and may then be passed through pipelined, longPoll and amended.
-type server struct {
+type dispatcher struct {
 	serve               func(*Handler, *wire.Request) error
 	appliesScreen       bool // serve applies the screen of the type's rights
 	pipelined, longPoll bool // as in wire.Rules
 	amendRefusal        func(*refusal, kmsg.Response)
 }
 
-func pipelined(s server) server {
-	s.pipelined = true
-	return s
+func pipelined(d dispatcher) dispatcher {
+	d.pipelined = true
+	return d
 }
 
 // longPoll is for a request that waits for other clients, not for the disk.
-func longPoll(s server) server {
-	s.longPoll = true
-	return s
+func longPoll(d dispatcher) dispatcher {
+	d.longPoll = true
+	return d
 }
 
 // handCoded adapts a function that decodes the request, checks its rights and answers it by itself.
-func handCoded(f func(*Handler, *wire.Request) error) server { return server{serve: f} }
+func handCoded(f func(*Handler, *wire.Request) error) dispatcher { return dispatcher{serve: f} }
 
 // answer adapts a function that has filled in the response when it returns. An error from the
 // function closes the connection, so Kafka's error codes belong in the response.
-func answer[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp) error) server {
+func answer[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp) error) dispatcher {
 	return answerLater(func(h *Handler, call *wire.Request, req Req, resp Resp, done func()) error {
 		err := f(h, call, req, resp)
 		if err == nil {
@@ -84,8 +86,8 @@ const decodedBytesPerByte = 83
 
 // answerLater adapts a function that either returns an error or has done called,
 // once and from any goroutine, when the response is filled in.
-func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp, func()) error) server {
-	return server{appliesScreen: true, serve: func(h *Handler, call *wire.Request) error {
+func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp, func()) error) dispatcher {
+	return dispatcher{appliesScreen: true, serve: func(h *Handler, call *wire.Request) error {
 		if err := call.Reserve(decodedBytesPerByte * len(call.Body)); err != nil {
 			return err
 		}

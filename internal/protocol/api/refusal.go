@@ -18,7 +18,7 @@ func (h *Handler) Refuse(call *wire.Request, req kmsg.Request, err error) {
 	r := &refusal{Handler: h, call: call, req: req, err: err}
 	resp := req.ResponseKind()
 	r.mirror(reflect.ValueOf(resp).Elem(), reflect.ValueOf(req).Elem())
-	if amend := typeByKey[call.Key].server.amendRefusal; amend != nil {
+	if amend := typeByKey[call.Key].dispatcher.amendRefusal; amend != nil {
 		amend(r, resp)
 	}
 	send(call, resp)
@@ -34,9 +34,9 @@ type refusal struct {
 }
 
 // amended has amend correct the response that Refuse builds by reflection.
-func amended[Resp kmsg.Response](s server, amend func(*refusal, Resp)) server {
-	s.amendRefusal = func(r *refusal, resp kmsg.Response) { amend(r, resp.(Resp)) }
-	return s
+func amended[Resp kmsg.Response](d dispatcher, amend func(*refusal, Resp)) dispatcher {
+	d.amendRefusal = func(r *refusal, resp kmsg.Response) { amend(r, resp.(Resp)) }
+	return d
 }
 
 // askedIn names the request's field that a response's list answers, where the two differ.

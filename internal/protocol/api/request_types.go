@@ -13,8 +13,8 @@ type requestType struct {
 	key                    kmsg.Key
 	minVersion, maxVersion int16
 	maxBytes               int
-	rights                 rights // see rights.go
-	server                 server // see dispatch.go
+	rights                 rights     // see rights.go
+	dispatcher             dispatcher // see dispatch.go
 }
 
 const (

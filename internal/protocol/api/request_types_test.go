@@ -17,7 +17,7 @@ func TestTheRequestsPageMatchesTheTable(t *testing.T) {
 	const page, start = "../../../docs/reference/requests.md", "<!-- generated: requests -->\n"
 	table := start + "| Key | Request | Versions | Largest request | Who may send it |\n|---|---|---|---|---|\n"
 	for _, r := range typeByKey {
-		if r.server.serve == nil {
+		if r.dispatcher.serve == nil {
 			continue
 		}
 		size := fmt.Sprintf("%d KiB", r.maxBytes/kib)
@@ -51,7 +51,7 @@ func TestEveryRequestTypeHasOneRowWithRightsThatAreEnforced(t *testing.T) {
 			t.Errorf("%s has two rows", name)
 		case r.rights.who == "":
 			t.Errorf("%s does not say who may send it", name)
-		case r.rights.screen != nil && !r.server.appliesScreen:
+		case r.rights.screen != nil && !r.dispatcher.appliesScreen:
 			t.Errorf("%s is hand-coded, so nothing would apply its rights", name)
 		}
 		seen[r.key] = true
