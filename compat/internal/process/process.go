@@ -54,7 +54,7 @@ func Start(cmd *exec.Cmd, logPath string) (*Process, error) {
 // returns the match and its groups.
 func (p *Process) AwaitOutput(pattern *regexp.Regexp, timeout time.Duration) ([]string, error) {
 	deadline := time.After(timeout)
-	for {
+	for ended := false; ; {
 		log, err := os.ReadFile(p.logPath)
 		if err != nil {
 			return nil, err
@@ -62,9 +62,12 @@ func (p *Process) AwaitOutput(pattern *regexp.Regexp, timeout time.Duration) ([]
 		if match := pattern.FindStringSubmatch(string(log[p.logStart:])); match != nil {
 			return match, nil
 		}
+		if ended {
+			return nil, fmt.Errorf("it ended (%s) before printing %q", p.cmd.ProcessState, pattern)
+		}
 		select {
 		case <-p.exited:
-			return nil, fmt.Errorf("it ended (%s) before printing %q", p.cmd.ProcessState, pattern)
+			ended = true // it may have printed more since the log was read
 		case <-deadline:
 			return nil, fmt.Errorf("it did not print %q within %s", pattern, timeout)
 		case <-time.After(10 * time.Millisecond):

@@ -8,8 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -31,6 +29,7 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/settings"
 	"github.com/pawlmq/pawl/internal/testkit/authtest"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 	"github.com/pawlmq/pawl/internal/testkit/storetest"
 )
 
@@ -43,19 +42,6 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-// freeAddress lies below the ports of outgoing connections, so that none takes it
-// while its member is down.
-func freeAddress(t *testing.T) string {
-	for range 100 {
-		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", 12000+rand.IntN(20000))); err == nil {
-			must(t, listener.Close())
-			return listener.Addr().String()
-		}
-	}
-	t.Fatal("there is no free port")
-	return ""
 }
 
 type group struct {
@@ -72,7 +58,7 @@ func newGroup(t *testing.T, size int32) *group {
 	t.Parallel()
 	g := &group{t: t, dir: t.TempDir(), peers: Peers{}}
 	for id := range size {
-		g.peers[id+1] = freeAddress(t)
+		g.peers[id+1] = nodetest.FreeAddress(t)
 	}
 	t.Cleanup(func() { g.stop(g.peers.IDs()...) })
 	return g

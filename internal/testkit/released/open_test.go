@@ -25,6 +25,7 @@ import (
 	"github.com/pawlmq/pawl/internal/node"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 func forEachArchive(t *testing.T, kind string, test func(t *testing.T, archive string)) {
@@ -193,7 +194,7 @@ func movePeers(t *testing.T, dir, list string) embeddedetcd.Peers {
 	must(t, err)
 	var pairs []string
 	for id, old := range peers {
-		peers[id] = freeAddress(t)
+		peers[id] = nodetest.FreeAddress(t)
 		pairs = append(pairs, old, peers[id])
 	}
 	for id := range peers {

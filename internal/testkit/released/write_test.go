@@ -5,8 +5,6 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -17,6 +15,8 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 var (
@@ -134,25 +134,13 @@ func newProcesses(t *testing.T, size int32) *processes {
 	})
 	var peers []string
 	for id := range size {
-		p.addrs = append(p.addrs, freeAddress(t))
-		peers = append(peers, fmt.Sprintf("%d=%s", id+1, freeAddress(t)))
+		p.addrs = append(p.addrs, nodetest.FreeAddress(t))
+		peers = append(peers, fmt.Sprintf("%d=%s", id+1, nodetest.FreeAddress(t)))
 	}
 	if size > 1 {
 		p.peers = strings.Join(peers, ",")
 	}
 	return p
-}
-
-// freeAddress returns an address whose port has five digits, and is below the ephemeral range.
-func freeAddress(t *testing.T) string {
-	for range 100 {
-		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", 12000+rand.IntN(20000))); err == nil {
-			must(t, listener.Close())
-			return listener.Addr().String()
-		}
-	}
-	t.Fatal("there is no free port")
-	return ""
 }
 
 func (p *processes) start(settings ...string) client {
