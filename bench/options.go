@@ -29,7 +29,7 @@ func parseOptions(args []string, stderr io.Writer) (options, error) {
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
 	flags.StringVar(&o.sections, "sections", "",
-		"run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, schedule")
+		"run only the rows of these `sections`, separated by commas: wheel, purgatory, broker, clients, schedule")
 	flags.StringVar(&o.rows, "rows", "", "run only the rows whose names match this `regexp`")
 	flags.StringVar(&o.only, "only", "", "run only these `contenders`, separated by commas")
 	flags.IntVar(&o.repeats, "repeats", 0, "runs of each contender (default: the row's own, from 1 to 11)")

@@ -1,6 +1,6 @@
-// Package load is the client for the broker's benchmarks. It shares the cores with the broker, so it does as
-// little as a client can: franz-go's kmsg encodes each request once, the same bytes are sent again and again,
-// and responses are read into one buffer.
+// Package load has the clients for the broker's benchmarks. They share the cores with the broker, so Producer,
+// Consumer, Relay and Crowd do as little as a client can: franz-go's kmsg encodes each request once, the same
+// bytes are sent again and again, and responses are read into one buffer. The others are whole franz-go clients.
 //
 // It imports no other package of the benchmark.
 package load
@@ -26,6 +26,7 @@ const (
 	metadataVersion     = 12
 	createTopicsVersion = 7
 	deleteTopicsVersion = 6
+	alterConfigsVersion = 1
 )
 
 const (

@@ -67,7 +67,7 @@ func TestCheckFindsARecordThatWasAcknowledgedAndIsNotStored(t *testing.T) {
 	if _, err := produce(t.Context(), topic, single, 0); err != nil {
 		t.Fatal(err)
 	}
-	topic.Credit(1, 100)
+	topic.Credit(0, 1, 100)
 	if err := topic.Check(t.Context()); err == nil || !strings.Contains(err.Error(), "acknowledged 2 records, and holds 1") {
 		t.Errorf("got %v", err)
 	}

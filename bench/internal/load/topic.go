@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
@@ -17,9 +19,11 @@ type Topic struct {
 	seed    string
 	id      [16]byte
 	leaders []string // the address of each partition's leader
-	acked   []int64  // records, by partition
-	bytes   int64    // of acknowledged batches
 	sink    bool
+
+	crediting sync.Mutex // lets whole clients count from several goroutines
+	acked     []int64    // records, by partition
+	bytes     int64      // of acknowledged batches
 }
 
 // Sink returns a Topic that stands for the bare loop, a server that answers each frame with an empty one.
@@ -166,10 +170,37 @@ func (t *Topic) ends(ctx context.Context) ([]int64, error) {
 // Acknowledged is the size of all the batches that the broker has acknowledged.
 func (t *Topic) Acknowledged() (bytes int64) { return t.bytes }
 
-// Credit counts records that another client wrote to partition 0, and that were acknowledged.
-func (t *Topic) Credit(records, bytes int64) {
-	t.acked[0] += records
+// Credit counts offsets that another client wrote to a partition, and that were acknowledged. They take at
+// least bytes on disk.
+func (t *Topic) Credit(partition int32, offsets, bytes int64) {
+	t.crediting.Lock()
+	defer t.crediting.Unlock()
+	t.acked[partition] += offsets
 	t.bytes += bytes
+}
+
+// creditRecords counts records that a franz-go client has produced. Their size on disk is not known.
+func (t *Topic) creditRecords(records []*kgo.Record) {
+	t.crediting.Lock()
+	defer t.crediting.Unlock()
+	for _, r := range records {
+		t.acked[r.Partition]++
+	}
+}
+
+// SetTopicSetting changes one setting of any topic.
+func SetTopicSetting(ctx context.Context, addr, topic, name, value string) error {
+	resp, err := ask[*kmsg.IncrementalAlterConfigsResponse](ctx, addr, &kmsg.IncrementalAlterConfigsRequest{
+		Version: alterConfigsVersion,
+		Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
+			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic,
+			Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: name, Value: &value}},
+		}},
+	})
+	for _, answer := range resp.Resources {
+		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
+	}
+	return err
 }
 
 // Check fails unless each partition ends exactly where its acknowledged records do,

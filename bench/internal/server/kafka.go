@@ -34,8 +34,6 @@ var brokerFlags = []string{
 var kafkaSettings = []string{
 	"process.roles=broker,controller",
 	"controller.listener.names=CONTROLLER",
-	"offsets.topic.replication.factor=1",
-	"offsets.topic.num.partitions=1",
 	"group.initial.rebalance.delay.ms=0",
 
 	// For two cores and loopback.
@@ -82,6 +80,9 @@ func Kafka(ctx context.Context, java Java, parent string, nodes int) (*Server, e
 				"advertised.listeners=PLAINTEXT://" + addr,
 				"controller.quorum.voters=" + strings.Join(voters, ","),
 				"log.dirs=" + s.dataDir(i),
+				fmt.Sprint("offsets.topic.replication.factor=", nodes),
+				fmt.Sprint("transaction.state.log.replication.factor=", nodes),
+				fmt.Sprint("transaction.state.log.min.isr=", min(nodes, 2)),
 			}))
 		})
 	}

@@ -23,8 +23,10 @@ type Load struct {
 	Nodes, Partitions     int
 	Connections, InFlight int
 	RecordBytes           int
-	RequestBytes          int // of values; 0 is one record
-	MB                    int // the most that one measurement produces, or how much a log is filled with
+	RequestBytes          int    // of values; 0 is one record
+	MB                    int    // the most that one measurement produces, or how much a log is filled with
+	Codec                 string // of a whole client's batches, by Kafka's name; "" is the client's default
+	Seconds               int    // of a measurement, if it is not the workload's usual
 }
 
 // Percentiles are those that a latency row records.
@@ -43,6 +45,13 @@ func singles(partitions int) Load {
 	return Load{Nodes: 1, Partitions: partitions, Connections: 100, InFlight: 1, RecordBytes: 100, MB: 900}
 }
 
+// events is four applications that each send 1,000 records, wait for them all, and send again.
+func events(codec string) Load {
+	return Load{Nodes: 1, Partitions: 12, Connections: 4, InFlight: 1000, RecordBytes: 130, Codec: codec}
+}
+
+func commits() Load { return Load{Nodes: 1, Partitions: 12, Connections: 16} }
+
 func relayed(nodes int) Load {
 	return Load{Nodes: nodes, Partitions: nodes, Connections: 12, InFlight: 1, RecordBytes: 100}
 }
@@ -57,6 +66,12 @@ func oneEach(partitions int) Load {
 
 func (l Load) holding(mb int) Load {
 	l.MB = mb
+	return l
+}
+
+// sustained is long enough for the kernel to write back what a broker has not fsynced.
+func (l Load) sustained() Load {
+	l.Seconds, l.MB = 30, 50_000
 	return l
 }
 
@@ -106,6 +121,14 @@ var (
 	single1   = brokerRow("produce", "single-1p", singles(1), allFive...)
 	single100 = brokerRow("produce", "single-100p", singles(100), allFour...)
 
+	lz4Events  = brokerRow("events", "lz4", events("lz4"), allFour...)
+	zstdEvents = brokerRow("events", "zstd", events("zstd"), allFour...)
+	committing = brokerRow("commits", "", commits(), allFour...)
+
+	sustainedEvents = brokerRow("events", "lz4-30s", events("lz4").sustained(), defaults...).repeated(3)
+	sustained1      = brokerRow("produce", "1KB-1p-30s", batched(1000, 1).sustained(), defaults...).repeated(3)
+	sustained100    = brokerRow("produce", "1KB-100p-30s", batched(1000, 100).sustained(), defaults...).repeated(3)
+
 	consume1   = brokerRow("consume", "1p", batched(1000, 1).holding(200), unsynced...)
 	consume100 = brokerRow("consume", "100p", batched(1000, 100).holding(200), unsynced...)
 
@@ -120,6 +143,10 @@ var (
 
 	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).onThreeNodes().holding(500), allFour...)
 	clusterSingles       = brokerRow("produce", "3-nodes-singles", singles(100).onThreeNodes(), allFour...)
+	cluster100           = brokerRow("produce", "3-nodes-100p", batched(1000, 100).onThreeNodes().holding(500), allFour...)
+	clusterLZ4           = brokerRow("events", "3-nodes-lz4", events("lz4").onThreeNodes(), allFour...)
+	clusterZstd          = brokerRow("events", "3-nodes-zstd", events("zstd").onThreeNodes(), allFour...)
+	clusterCommitting    = brokerRow("commits", "3-nodes", commits().onThreeNodes(), allFour...)
 	clusterLatency       = brokerRow("latency", "3-nodes-nosync", relayed(3), atUnsyncedRate...).repeated(latencyRepeats)
 	clusterLatencySynced = brokerRow("latency", "3-nodes-fsync", relayed(3), synced...).repeated(latencyRepeats)
 
@@ -132,6 +159,13 @@ var (
 	testStart3 = newRow("test-start", "3-nodes", 3, 3, brokertest, kfake)
 )
 
+// These are the rows on which the brokers are compared as they are shipped.
+var (
+	everyday        = rows(lz4Events, zstdEvents, large100, large1, single1, single100, committing)
+	sustained       = rows(sustainedEvents, sustained100, sustained1)
+	everydayOnThree = rows(clusterLZ4, clusterZstd, cluster100, cluster, clusterSingles, clusterCommitting)
+)
+
 func broker() Section {
 	return Section{
 		Name: "broker",
@@ -139,8 +173,9 @@ func broker() Section {
 		// deleted, since ext4 without a journal is slow to skip recently freed inodes.
 		Rows: []Row{
 			partitions1k, partitions10k,
-			single1, single100, small1, small100, large1, large100, consume1, consume100, latency, latencySynced, parked10k, tools,
-			clusterSingles, cluster, clusterLatency, clusterLatencySynced,
+			single1, single100, small1, small100, large1, large100, lz4Events, zstdEvents, committing,
+			consume1, consume100, latency, latencySynced, parked10k, tools, sustainedEvents, sustained1, sustained100,
+			clusterSingles, cluster, cluster100, clusterLZ4, clusterZstd, clusterCommitting, clusterLatency, clusterLatencySynced,
 			launch, parked1k, shortLog, longLog, testStart1, testStart3,
 		},
 		Tables:  brokerTables(),

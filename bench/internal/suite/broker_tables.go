@@ -40,8 +40,12 @@ var rowLabels = map[string]string{
 	consume1.Name: "Consume, 1 partition", consume100.Name: "Consume, 100 partitions",
 	latency.Name: "One node", latencySynced.Name: "One node",
 	clusterLatency.Name: "Three nodes", clusterLatencySynced.Name: "Three nodes", cluster.Name: "1 KB, three nodes",
-	clusterSingles.Name: "Singles, three nodes",
-	parked1k.Name:       "1,000 connections", parked10k.Name: "10,000 connections",
+	clusterSingles.Name: "Singles, three nodes", cluster100.Name: "1 KB, 100 partitions, three nodes",
+	lz4Events.Name: "JSON with lz4", zstdEvents.Name: "JSON with zstd", committing.Name: "Offset commits",
+	clusterLZ4.Name: "JSON with lz4, three nodes", clusterZstd.Name: "JSON with zstd, three nodes",
+	clusterCommitting.Name: "Offset commits, three nodes", sustainedEvents.Name: "JSON with lz4, for 30 s",
+	sustained1.Name: "1 KB, 1 partition, for 30 s", sustained100.Name: "1 KB, 100 partitions, for 30 s",
+	parked1k.Name: "1,000 connections", parked10k.Name: "10,000 connections",
 	partitions1k.Name: "1,000 idle partitions", partitions10k.Name: "10,000 idle partitions",
 	shortLog.Name: "A log of 200 MB", longLog.Name: "A log of 2 GB",
 	deliveryLateness.Name: "10,000 deliveries a second", plainRate.Name: "Plain produce", schedulingRate.Name: "Scheduling",
@@ -75,10 +79,14 @@ func plotted(all []Line, m measure) []Line {
 
 func brokerTables() []Table {
 	batches := []measure{recordRate, recordCPU, byteCPU, resident}
-	durable := func() []Line {
-		return slices.Concat(
-			lines(rows(large1, large100, cluster), batches...), lines(rows(cluster), compiling),
-			plotted(lines(rows(single1, single100, clusterSingles), recordRate, recordCPU), recordRate))
+	durable := func(of ...Row) []Line {
+		all := lines(of, recordRate, recordCPU)
+		for i, l := range all {
+			if l.Metric == recordRate.metric && slices.ContainsFunc(everyday, func(r Row) bool { return r.Name == l.Row.Name }) {
+				all[i].Plotted = rowLabels[l.Row.Name]
+			}
+		}
+		return slices.Concat(all, lines(rows(large1, large100, cluster), resident), lines(rows(cluster, clusterLZ4), compiling))
 	}
 	return []Table{
 		{
@@ -87,18 +95,19 @@ func brokerTables() []Table {
 			Lines: slices.Concat(
 				plotted(lines(rows(small1, small100, large1, large100), batches...), recordCPU),
 				lines(rows(cluster), batches...), lines(rows(cluster), compiling),
-				lines(rows(single1, single100, clusterSingles), recordRate, recordCPU, resident)),
+				lines(rows(single1, single100, clusterSingles), recordRate, recordCPU, resident),
+				lines(rows(lz4Events, zstdEvents, committing, cluster100, clusterLZ4, clusterZstd, clusterCommitting), recordRate, recordCPU)),
 		},
 		latencyTable("Neither fsyncs", "broker-latency-nosync", unsynced, latency, clusterLatency),
 		{
-			Title: "Both fsync: produce", Columns: synced, Lines: durable(),
-			Plot: "broker-fsync", PlotTitle: "One record a request from 100 connections, both fsync: records a second (more is better)",
+			Title: "Both fsync: produce", Columns: synced, Lines: durable(slices.Concat(everyday, everydayOnThree)...),
+			Plot: "broker-fsync", PlotTitle: "Everyday work, both fsync: records a second (more is better)",
 		},
 		latencyTable("Both fsync", "broker-latency-fsync", synced, latencySynced, clusterLatencySynced),
 		{
-			Title: "Default against default: produce", Columns: defaults, Lines: durable(),
+			Title: "Default against default: produce", Columns: defaults, Lines: durable(slices.Concat(everyday, sustained, everydayOnThree)...),
 			Plot:      "broker-defaults",
-			PlotTitle: "One record a request, Pawl with fsync and Kafka without: records a second (more is better)",
+			PlotTitle: "Everyday work, Pawl with fsync and Kafka without: records a second (more is better)",
 		},
 		latencyTable("Default against default", "broker-latency-defaults", defaults, latency, clusterLatency),
 		{Title: "Consume from the page cache", Columns: unsynced, Lines: lines(rows(consume1, consume100), byteRate, byteCPU, resident)},

@@ -54,6 +54,15 @@ func brokerTargets() []Target {
 	neither, both, asShipped := pairing(unsynced), pairing(synced), pairing(defaults)
 	batches := rows(small1, small100, large1, large100)
 	return []Target{
+		atLeast(1.2, "Everyday work, default against default: rate over Kafka's", asShipped.over(recordRate, everyday...)),
+		atMost(1, "The same: CPU over Kafka's", asShipped.over(recordCPU, everyday...)),
+		atLeast(1.2, "The same for 30 s: rate", asShipped.over(recordRate, sustained...)),
+		atMost(1, "The same for 30 s: CPU", asShipped.over(recordCPU, sustained...)),
+		atLeast(1.2, "The same on three nodes: rate", asShipped.over(recordRate, everydayOnThree...)),
+		atMost(1, "The same on three nodes: CPU", asShipped.over(recordCPU, everydayOnThree...)),
+		atLeast(2, "Everyday work, both with fsync: rate over Kafka's", both.over(recordRate, everyday...)),
+		atLeast(2, "The same on three nodes", both.over(recordRate, everydayOnThree...)),
+		atMost(1, "To a parked consumer, default against default: median over Kafka's", asShipped.over(p50, latency, clusterLatency)),
 		atMost(0.5, "Batched produce: CPU over Kafka's", neither.over(recordCPU, batches...)),
 		atLeast(1, "Batched produce: throughput over Kafka's", neither.over(recordRate, batches...)),
 		atMost(2, "Batched produce of 1 KB: CPU over the bare loop's", pairing{pawlUnsynced, bareLoop}.over(recordCPU, large1, large100)),

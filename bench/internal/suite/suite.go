@@ -9,7 +9,9 @@ package suite
 import "slices"
 
 // Sections are the whole benchmark.
-func Sections() []Section { return []Section{wheel(), purgatory(), broker(), scheduling()} }
+func Sections() []Section {
+	return []Section{wheel(), purgatory(), broker(), wholeClients(), scheduling()}
+}
 
 // A Section is the part of the benchmark about one subject.
 type Section struct {

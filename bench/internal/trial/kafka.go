@@ -58,6 +58,7 @@ func (h *Harness) rehearse(ctx context.Context, row suite.Row) error {
 func (h *Harness) runUntilWarm(ctx context.Context, row suite.Row, c suite.Contender, limit time.Duration) error {
 	for began := time.Now(); ; {
 		t, w := h.newTrial(row, c), workloads[row.Workload]
+		t.Seconds = 0 // a long window warms no better than several short ones
 		if err := h.runTrial(ctx, t, w); err != nil {
 			return fmt.Errorf("rehearsing: %w", err)
 		}

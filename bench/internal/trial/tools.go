@@ -28,7 +28,7 @@ func (t *trial) tools(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	t.topic.Credit(records, records*int64(t.RecordBytes))
+	t.topic.Credit(0, records, records*int64(t.RecordBytes))
 	return t.runTool(ctx, "consume_", consumerReport, records, "ConsumerPerformance", append(common, "--timeout", "60000"))
 }
 

@@ -1,6 +1,7 @@
 package trial
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,7 +44,9 @@ func (t *trial) maxBytes() int64 { return int64(float64(t.MB) * 1e6 * t.harness.
 
 func (t *trial) stretch() int { return max(t.harness.Stretch, 1) }
 
-func (t *trial) window(d time.Duration) time.Duration { return t.span(d) * time.Duration(t.stretch()) }
+func (t *trial) window(usual time.Duration) time.Duration {
+	return t.span(cmp.Or(time.Duration(t.Seconds)*time.Second, usual)) * time.Duration(t.stretch())
+}
 
 // onTopic does the work on a new topic of a server that has been launched, and then
 // checks that all that was acknowledged is stored.
@@ -132,8 +135,10 @@ func (t *trial) measure(ctx context.Context, limit time.Duration, work func(time
 	}
 	if done.Records > 0 {
 		t.figures["records_per_second"] = float64(done.Records) / seconds
-		t.figures["mb_per_second"] = float64(done.Bytes) / 1e6 / seconds
 		t.figures["record_cpu_ns"] = cpu / float64(done.Records)
+	}
+	if done.Bytes > 0 {
+		t.figures["mb_per_second"] = float64(done.Bytes) / 1e6 / seconds
 		t.figures["kb_cpu_ns"] = cpu * 1e3 / float64(done.Bytes)
 	}
 	return nil

@@ -15,6 +15,8 @@ const (
 	flatOutWindow = time.Second
 	pacedWindow   = 2 * time.Second
 	untimed       = time.Hour
+
+	maxTouchedBytes = 6 << 30
 )
 
 type workload struct {
@@ -33,6 +35,8 @@ var workloads = map[string]workload{
 	"schedule-burst":         {run: (*trial).deliveryBurst, launches: true},
 	"schedule-pending":       {run: (*trial).pendingRecords, launches: true},
 
+	"events":     {run: (*trial).events},
+	"commits":    {run: (*trial).commits},
 	"produce":    {run: (*trial).produce},
 	"consume":    {run: (*trial).consume},
 	"latency":    {run: (*trial).latency, paced: true},
@@ -49,7 +53,7 @@ func (t *trial) produce(ctx context.Context) error {
 		return err
 	}
 	if t.RequestBytes > 0 {
-		if err := server.TouchFreePages(t.maxBytes() * int64(t.stretch()*t.Nodes) * 3 / 2); err != nil {
+		if err := server.TouchFreePages(min(t.maxBytes()*int64(t.stretch()*t.Nodes)*3/2, maxTouchedBytes)); err != nil {
 			return err
 		}
 	}
