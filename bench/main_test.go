@@ -55,8 +55,8 @@ func TestPawlAndTheBareLoopGiveTheFiguresThatTheReportReads(t *testing.T) {
 	for _, s := range suite.Sections() {
 		var rows []suite.Row
 		for _, row := range s.Rows {
-			// Kafka's tools need Java, and one cluster row is slow enough.
-			if row.HasServers() && row.Name != "tools" && !strings.HasPrefix(row.Name, "latency/3-nodes") {
+			// Other clients need other programs, and one cluster row is slow enough.
+			if row.HasServers() && row.Load.Client == "" && !strings.HasPrefix(row.Name, "latency/3-nodes") {
 				row.Repeats = 1
 				row.Contenders = slices.DeleteFunc(slices.Clone(row.Contenders), func(c suite.Contender) bool {
 					return c.Java || row.Load.Nodes > 1 && !c.Fsyncs()

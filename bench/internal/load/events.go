@@ -32,3 +32,11 @@ func Events(seed uint64, count, valueBytes int) []kgo.Record {
 	}
 	return records
 }
+
+// EventLines returns Events for another program to send, each as a line with a tab between its key and its value.
+func EventLines(count, valueBytes int) (lines []byte) {
+	for _, r := range Events(0, count, valueBytes) {
+		lines = fmt.Appendf(lines, "%s\t%s\n", r.Key, r.Value)
+	}
+	return lines
+}

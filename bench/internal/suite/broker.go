@@ -26,7 +26,19 @@ type Load struct {
 	RequestBytes          int    // of values; 0 is one record
 	MB                    int    // the most that one measurement produces, or how much a log is filled with
 	Codec                 string // of a whole client's batches, by Kafka's name; "" is the client's default
+	Client                string // Java or Librdkafka, if the load needs another program; "" is Go
 	Seconds               int    // of a measurement, if it is not the workload's usual
+}
+
+// These are the values of Load.Client. The librdkafka client is kcat.
+const (
+	Java       = "java"
+	Librdkafka = "librdkafka"
+)
+
+func (l Load) through(client string) Load {
+	l.Client = client
+	return l
 }
 
 // Percentiles are those that a latency row records.
@@ -138,7 +150,7 @@ var (
 	parked1k  = brokerRow("parked", "1k", crowded(1000), pawlSynced)
 	parked10k = brokerRow("parked", "10k", crowded(10_000), defaults...)
 
-	tools  = brokerRow("tools", "", batched(1000, 1).holding(500), unsynced...).repeated(3)
+	tools  = brokerRow("tools", "", batched(1000, 1).holding(500).through(Java), unsynced...).repeated(3)
 	launch = brokerRow("launch", "", oneEach(1), defaults...).repeated(3)
 
 	cluster              = brokerRow("produce", "3-nodes", batched(1000, 3).onThreeNodes().holding(500), allFour...)

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/pawlmq/pawl/bench/internal/load"
 	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
@@ -23,7 +24,7 @@ type Options struct {
 	Rate       float64 // of the latency rows, in place of half of Kafka's top rate
 }
 
-// A Harness holds what outlasts a run: Pawl's binary, and one warmed-up Kafka.
+// A Harness holds what outlasts a run: Pawl's binary, one warmed-up Kafka, and the JVM of the Java clients.
 type Harness struct {
 	Options
 	Checkout string
@@ -32,10 +33,12 @@ type Harness struct {
 	Scale    float64
 	Progress io.Writer
 
-	scratch string
-	kafka   *server.Server // paused between its runs
-	topics  int
-	rate    float64 // of the present row
+	scratch   string
+	kafka     *server.Server   // paused between its runs
+	driver    *load.JavaDriver // started when first needed
+	driverRow string           // the row for which the driver is warm
+	topics    int
+	rate      float64 // of the present row
 }
 
 // Prepare builds and warms up what a row needs. It must be called before the row's first Run.
@@ -71,8 +74,9 @@ func (h *Harness) Run(ctx context.Context, row suite.Row, c suite.Contender) (ma
 	return t.figures, h.runTrial(ctx, t, workloads[row.Workload])
 }
 
-// Close ends Kafka, and frees the disk.
+// Close ends Kafka and the Java clients, and frees the disk.
 func (h *Harness) Close() error {
+	h.dropDriver()
 	return errors.Join(h.dropKafka(), os.RemoveAll(h.scratch))
 }
 

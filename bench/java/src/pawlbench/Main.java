@@ -47,7 +47,7 @@ public final class Main {
     };
   }
 
-  private static void fail(Throwable e) {
+  static void fail(Throwable e) {
     e.printStackTrace();
     Runtime.getRuntime().halt(1);
   }
