@@ -165,6 +165,19 @@ func (s *Server) Stored(topic string) (files int, bytes int64, err error) {
 	return files, bytes, err
 }
 
+// Uncache drops the files of a topic from the page cache, on all nodes.
+func (s *Server) Uncache(topic string) error {
+	return fs.WalkDir(os.DirFS(s.dir), ".", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && strings.Contains(path, topic) && entry.Type().IsRegular() {
+			err = uncache(filepath.Join(s.dir, path))
+		}
+		if errors.Is(err, fs.ErrNotExist) { // removed meanwhile
+			return nil
+		}
+		return err
+	})
+}
+
 // RemoveFromData deletes a file or folder from the first node's data directory.
 func (s *Server) RemoveFromData(name string) error {
 	return os.RemoveAll(filepath.Join(s.dataDir(0), name))

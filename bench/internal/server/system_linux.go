@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -39,6 +40,15 @@ func TouchFreePages(bytes int64) error {
 		pages[at] = 1
 	}
 	return unix.Munmap(pages)
+}
+
+// uncache fsyncs the file first, since the kernel drops only clean pages.
+func uncache(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close())
 }
 
 // AllowFiles raises the limit on open files, for this process and its later children,

@@ -19,6 +19,8 @@ func start(*exec.Cmd) error { return errNotLinux }
 
 func processCPU(int) (time.Duration, error) { return 0, errNotLinux }
 
+func uncache(string) error { return errNotLinux }
+
 // TouchFreePages fails: see the Linux version.
 func TouchFreePages(int64) error { return errNotLinux }
 

@@ -29,6 +29,7 @@ func wholeClients() Section {
 	s := Section{Name: "clients"}
 	for _, group := range []jobGroup{
 		// Groups that share a Kafka cluster are adjacent.
+		reading(),
 	} {
 		group.addTo(&s)
 	}

@@ -103,7 +103,7 @@ func (h *Harness) runTrial(ctx context.Context, t *trial, w workload) (err error
 			err = errors.Join(err, t.server.Remove())
 		}
 	}()
-	if w.launches {
+	if w.launches || w.launchesPawl {
 		return w.run(t, ctx)
 	}
 	if err := t.server.Launch(); err != nil {

@@ -5,6 +5,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kgo"
+
 	"github.com/pawlmq/pawl/bench/internal/load"
 	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
@@ -25,6 +27,8 @@ type workload struct {
 	paced       bool // at half of Kafka's top rate
 	unrehearsed bool
 	keepsFiles  bool // until the benchmark ends, since deleting them can slow the next run
+
+	launchesPawl bool // like launches, but on Kafka it is given a topic
 }
 
 var workloads = map[string]workload{
@@ -34,6 +38,16 @@ var workloads = map[string]workload{
 	"schedule-rate-with-ids": {run: schedulingRate(true), launches: true},
 	"schedule-burst":         {run: (*trial).deliveryBurst, launches: true},
 	"schedule-pending":       {run: (*trial).pendingRecords, launches: true},
+
+	"cold":                  {run: (*trial).readCold},
+	"cold-restarted":        {run: (*trial).readAfterRestart, launchesPawl: true},
+	"java-read":             {run: (*trial).readWithJava},
+	"fan-out":               {run: (*trial).catchUp},
+	"tail":                  {run: (*trial).tail},
+	"aborts":                {run: (*trial).readCommitted},
+	"times":                 {run: (*trial).lookUpTimes},
+	"min-bytes":             {run: awaitMinBytes()},
+	"min-bytes-sessionless": {run: awaitMinBytes(kgo.DisableFetchSessions())},
 
 	"events":     {run: (*trial).events},
 	"commits":    {run: (*trial).commits},
