@@ -20,6 +20,8 @@ func TestRequestsPurgatoriesFsyncsAndTimersAreCounted(t *testing.T) {
 		c.CreateTopic("orders", 2)
 		c.Produce("orders", 0, "makes the segment")
 		s.park("patient", "orders", 2, 1<<20)
+		s.park("first", "orders", 1, 1<<20) // these two wait on the same partition
+		s.park("second", "orders", 1, 1<<20)
 		before := p.scrape()
 		s.SetSyncDelay(1, 20*time.Millisecond)
 		c.Produce("orders", 0, "makes the segment")
@@ -28,7 +30,7 @@ func TestRequestsPurgatoriesFsyncsAndTimersAreCounted(t *testing.T) {
 			`pawl_request_duration_seconds_bucket{request="Produce",le="0.025"}`: 2,
 			`pawl_request_bytes_total{request="Produce"}`:                        float64(2 * c.SentBytes),
 			`pawl_response_bytes_total{request="Produce"}`:                       float64(2 * c.ReceivedBytes),
-			`pawl_purgatory_waiting{purgatory="fetch"}`:                          1,
+			`pawl_purgatory_waiting{purgatory="fetch"}`:                          3,
 			`pawl_purgatory_keys{purgatory="fetch"}`:                             2,
 			"pawl_fsync_duration_seconds_count":                                  before["pawl_fsync_duration_seconds_count"] + 1,
 			"pawl_fsync_duration_seconds_sum":                                    0.02,
@@ -37,8 +39,8 @@ func TestRequestsPurgatoriesFsyncsAndTimersAreCounted(t *testing.T) {
 		pass(time.Minute)
 		p.expectMetrics(map[string]float64{
 			`pawl_purgatory_waiting{purgatory="fetch"}`:                           0,
-			`pawl_purgatory_completed_total{outcome="expired",purgatory="fetch"}`: 1,
-			`pawl_request_duration_seconds_sum{request="Fetch"}`:                  60,
+			`pawl_purgatory_completed_total{outcome="expired",purgatory="fetch"}`: 3,
+			`pawl_request_duration_seconds_sum{request="Fetch"}`:                  180,
 		})
 		after := p.scrape()
 		if fired := after["pawl_timer_lateness_seconds_count"]; fired == 0 ||

@@ -1,6 +1,8 @@
 package fetch
 
 import (
+	"slices"
+
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/protocol/errcode"
@@ -12,10 +14,18 @@ import (
 // session holds it.
 type cursor struct {
 	Wanted
-	partition *Partition // nil while the Ref names nothing
-	topicName string     // that a TopicID was last known to have
+	partition    *Partition // nil while the Ref names nothing
+	topicName    string     // that a TopicID was last known to have
+	rank         uint64     // the lowest is read first
+	countedBytes int64      // in the tally of the fetch that waits
 	memo
+	listener
 	sessionState
+}
+
+// anyResolved reports whether a cursor names a partition that exists.
+func anyResolved(cursors []*cursor) bool {
+	return slices.ContainsFunc(cursors, func(c *cursor) bool { return c.partition != nil })
 }
 
 // A memo is what a cursor has learned about its offset. It is dropped when the offset or the

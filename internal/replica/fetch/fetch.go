@@ -7,7 +7,7 @@
 // a consumer and a follower is behind the reader interface.
 //
 // Locks are taken in this order: sessionCache.mu, session.mu, the Host's lock, Partition.mu,
-// session.inboxMu. None is held while the purgatory is called.
+// inbox.mu. None is held while the purgatory is called.
 package fetch
 
 import (
@@ -49,7 +49,7 @@ func NewServer(cfg Config) *Server {
 // Close answers the fetches that are still parked.
 func (s *Server) Close() { s.parked.Close() }
 
-// A waitKey is what a parked fetch waits on: one for each of its partitions, or else its session's.
+// A waitKey is what a parked fetch waits on: its inbox's, or else that of its only partition.
 type waitKey struct{ partition *Partition }
 
 // A Fetch is a request between its arrival and its answer.
@@ -60,12 +60,16 @@ type Fetch struct {
 	err    error // of the whole request
 	ready  func(*Fetch)
 	budget budget
+	tally  tally
 	// availableBytes is what the last check found.
 	availableBytes atomic.Int64
 
 	// An incremental fetch has a session; any other has cursors of its own.
 	session *session
 	cursors []*cursor
+	// A fetch that parks with several cursors of its own has an inbox for them.
+	inbox   *inbox
+	watched []*Partition // by that inbox
 }
 
 // Fetch calls ready once req should be answered: when enough bytes can be read, when a
@@ -78,77 +82,38 @@ func (s *Server) Fetch(req *Request, ready func(*Fetch)) purgatory.Ticket {
 	} else {
 		f.session, f.err = s.continueSession(req)
 	}
-	keys := make([]*waitKey, 0, 4)
-	if f.session != nil {
-		keys = append(keys, &f.session.key)
-	} else if f.err == nil { // also if the request left its session empty
+	if f.session == nil && f.err == nil { // also if the request left its session empty
 		f.cursors = make([]*cursor, len(req.Partitions))
 		for i, wanted := range req.Partitions {
-			c := &cursor{Wanted: wanted}
-			f.cursors[i] = c
-			if c.resolve(s, req.ByID) == nil {
-				keys = append(keys, &f.reader.waitList(c.partition).key)
-			}
+			f.cursors[i] = &cursor{Wanted: wanted, rank: uint64(i)}
+			_ = f.cursors[i].resolve(s, req.ByID) // the read reports it
 		}
 	}
 	f.reader.arrive(f)
-	if len(keys) == 0 || req.MaxWait <= 0 || req.MinBytes <= 0 {
+	if req.MaxWait <= 0 || req.MinBytes <= 0 || f.session == nil && !anyResolved(f.cursors) {
 		ready(f)
 		return purgatory.Ticket{}
 	}
+	key := f.prepareToPark()
 	if req.MinBytes > 1 || f.reader.mayBeInGap(req.Partitions) {
 		f.canAnswer(mayReadDisk) // the cursors remember what they find, so Ready need not look
 	}
-	return s.parked.Watch((*delayedFetch)(f), req.MaxWait, keys...)
+	return s.parked.Watch((*delayedFetch)(f), req.MaxWait, key)
 }
 
-// diskAccess says whether a check may read the disk.
-type diskAccess bool
-
-const (
-	mayReadDisk diskAccess = true
-	memoryOnly  diskAccess = false
-)
-
-// A delayedFetch is a Fetch as the purgatory sees it.
-type delayedFetch Fetch
-
-// Ready runs on the goroutine that changed a partition, such as a producer's, so it must not
-// wait for the disk.
-func (d *delayedFetch) Ready() bool { return (*Fetch)(d).canAnswer(memoryOnly) }
-
-func (d *delayedFetch) Complete(purgatory.Outcome) { d.ready((*Fetch)(d)) }
-
-// canAnswer reports whether the fetch has MinBytes to read, or anything else to report.
-func (f *Fetch) canAnswer(disk diskAccess) bool {
-	cursors := f.cursors
-	if s := f.session; s != nil {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if s.closed || !s.anyResolved() {
-			return true
-		}
-		cursors = s.activeCursors()
+// prepareToPark gives the fetch an inbox if it needs one, and returns the key that it is to wait on.
+func (f *Fetch) prepareToPark() *waitKey {
+	switch {
+	case f.session != nil:
+		return &f.session.inbox.key
+	case len(f.cursors) == 1:
+		return &f.reader.waitList(f.cursors[0].partition).key
 	}
-	var bytes int64
-	for _, c := range cursors {
-		if f.session != nil && c.partition != nil {
-			c.listen() // before looking, so that no change is missed
-		}
-		if f.reader.mustAnswer(c) {
-			return true
-		}
-		if c.partition == nil {
-			continue // like Kafka, report an unknown partition only with the others' answer
-		}
-		available, urgent := c.available(f, bytes == 0, disk)
-		bytes += available
-		if urgent || bytes >= int64(f.req.MinBytes) {
-			return true
-		}
+	f.inbox, f.watched = &inbox{reader: f.reader}, make([]*Partition, len(f.cursors))
+	for i, c := range f.cursors {
+		c.inbox, f.watched[i] = f.inbox, c.partition
 	}
-	f.availableBytes.Store(bytes)
-	return false
+	return &f.inbox.key
 }
 
 // ParkedCount returns how many fetches wait.
@@ -167,6 +132,9 @@ func describe(w purgatory.Waiting[*waitKey]) parked.Details {
 	}
 	for _, key := range w.Keys {
 		add(key.partition)
+	}
+	for _, p := range f.watched {
+		add(p)
 	}
 	if s := f.session; s != nil {
 		s.mu.Lock()

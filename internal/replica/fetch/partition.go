@@ -38,7 +38,7 @@ type Partition struct {
 type waitList struct {
 	key       waitKey
 	changes   atomic.Uint64        // counts whatever such a fetch might have to report
-	listeners map[*cursor]struct{} // of sessions; guarded by Partition.mu
+	listeners map[*cursor]struct{} // guarded by Partition.mu
 }
 
 // NewPartition returns the fetch side of host.
@@ -65,7 +65,7 @@ func (p *Partition) Flag(effects partition.Effects) {
 func (l *waitList) flag() {
 	l.changes.Add(1)
 	for c := range l.listeners {
-		c.session.post(c)
+		c.inbox.post(c)
 	}
 }
 
@@ -80,40 +80,19 @@ func (p *Partition) Wake(effects partition.Effects) {
 }
 
 func (p *Partition) wake(l *waitList) {
-	woken := make([]*session, 0, 4)
+	woken := make([]*waitKey, 0, 4)
 	p.mu.Lock()
 	l.changes.Add(1)
 	for c := range l.listeners {
-		woken = append(woken, c.session)
-		c.session.post(c)
+		woken = append(woken, &c.inbox.key)
+		c.inbox.post(c)
 	}
 	clear(l.listeners)
 	p.mu.Unlock()
 
 	p.server.parked.Notify(&l.key)
-	for _, s := range woken {
-		p.server.parked.Notify(&s.key)
-	}
-}
-
-// listen has the partition's next change activate c in its session. It returns how many
-// changes there have been.
-func (c *cursor) listen() uint64 {
-	l := c.session.reader.waitList(c.partition)
-	c.partition.mu.Lock()
-	defer c.partition.mu.Unlock()
-	if l.listeners == nil {
-		l.listeners = map[*cursor]struct{}{}
-	}
-	l.listeners[c] = struct{}{}
-	return l.changes.Load()
-}
-
-func (c *cursor) stopListening() {
-	if p := c.partition; p != nil {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(c.session.reader.waitList(p).listeners, c)
+	for _, key := range woken {
+		p.server.parked.Notify(key)
 	}
 }
 

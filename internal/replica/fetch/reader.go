@@ -126,7 +126,7 @@ func unreportedProgress(f *Fetch) (reports []report) {
 	if s := f.session; s != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		cursors = s.activeCursors()
+		cursors = s.active
 	}
 	for _, c := range cursors {
 		if c.partition == nil {

@@ -137,9 +137,8 @@ func TestBatchesThatArriveTogetherCountOnlyUpToThePartitionsLimit(t *testing.T) 
 func TestASessionThatIsPastTheLastStableOffsetWaitsForMinBytes(t *testing.T) {
 	withOpenTransaction(t, 1, func(t *testing.T, n *nodetest.Node, req *kmsg.FetchRequest, producer *nodetest.Producer) {
 		consumer := n.Connect()
-		req.SessionEpoch = 0
-		req.SessionID = consumer.Do(req).(*kmsg.FetchResponse).SessionID
-		req.SessionEpoch, req.Topics, req.MinBytes = 1, nil, 10_000
+		openSession(consumer, req)
+		req.MinBytes = 10_000
 		wantFullWait(t, consumer, req, producer)
 	})
 }

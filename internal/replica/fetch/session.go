@@ -1,7 +1,6 @@
 package fetch
 
 import (
-	"cmp"
 	"slices"
 	"sync"
 
@@ -17,8 +16,7 @@ type session struct {
 	id      int32
 	byID    bool
 	replica int32 // the Replica of its requests
-	reader  reader
-	key     waitKey
+	inbox   inbox // through which partitions activate cursors
 
 	sessionUse // guarded by sessionCache.mu
 
@@ -30,25 +28,18 @@ type session struct {
 	nextRank uint64
 	// committedOnly is the isolation level under which the cursors became inactive.
 	committedOnly bool
-
-	// A partition activates cursors through the inbox, so it never waits for a read.
-	inboxMu sync.Mutex
-	inbox   []*cursor
 }
 
 // sessionState is the part of a cursor that only a session uses.
 type sessionState struct {
-	session   *session
-	rank      uint64 // the lowest is read first
 	active    bool
 	forgotten bool
-	inInbox   bool // guarded by session.inboxMu
 	// The offsets in the reader's last answer.
 	sentHighWatermark, sentLogStart int64
 }
 
 func (s *session) add(c *cursor) {
-	c.sessionState = sessionState{session: s, sentHighWatermark: -1, sentLogStart: -1}
+	c.listener, c.sessionState = listener{inbox: &s.inbox}, sessionState{sentHighWatermark: -1, sentLogStart: -1}
 	s.cursors[c.Ref] = c
 	s.moveToBack(c)
 }
@@ -108,41 +99,34 @@ func (s *session) update(server *Server, req *Request) (int, error) {
 	return len(s.cursors), nil
 }
 
-// post is called by a partition to which c listened.
-func (s *session) post(c *cursor) {
-	s.inboxMu.Lock()
-	defer s.inboxMu.Unlock()
-	if !c.inInbox {
-		c.inInbox, s.inbox = true, append(s.inbox, c)
+// activatePosted activates the cursors whose partitions have changed, and returns them.
+func (s *session) activatePosted() []*cursor {
+	posted := slices.DeleteFunc(s.inbox.take(), (*cursor).isForgotten)
+	for _, c := range posted {
+		s.activate(c)
 	}
+	return posted
 }
+
+func (c *cursor) isForgotten() bool { return c.forgotten }
 
 // activeCursors returns the cursors that may have something to report, in the order to read them.
 func (s *session) activeCursors() []*cursor {
-	s.inboxMu.Lock()
-	for _, c := range s.inbox {
-		c.inInbox = false
-		s.activate(c)
-	}
-	clear(s.inbox)
-	s.inbox = s.inbox[:0]
-	s.inboxMu.Unlock()
-
-	s.active = slices.DeleteFunc(s.active, func(c *cursor) bool { return c.forgotten })
-	slices.SortFunc(s.active, func(a, b *cursor) int { return cmp.Compare(a.rank, b.rank) })
-	return s.active
+	s.activatePosted()
+	s.active = slices.DeleteFunc(s.active, (*cursor).isForgotten)
+	return inReadOrder(s.active)
 }
 
 // anyResolved reports whether the session names a partition that exists.
-func (s *session) anyResolved() bool {
-	active := s.activeCursors()
-	return len(active) < len(s.cursors) || slices.ContainsFunc(active, func(c *cursor) bool { return c.partition != nil })
-}
+func (s *session) anyResolved() bool { return len(s.active) < len(s.cursors) || anyResolved(s.active) }
+
+// hasOvertaken reports whether the session has had a later request than f.
+func (s *session) hasOvertaken(f *Fetch) bool { return s.epoch != NextSessionEpoch(f.req.SessionEpoch) }
 
 func (s *session) read(f *Fetch) Result {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.epoch != NextSessionEpoch(f.req.SessionEpoch) {
+	if s.hasOvertaken(f) {
 		return Result{SessionID: s.id, Err: errcode.Errorf(kerr.InvalidFetchSessionEpoch, "a later fetch overtook this one")}
 	}
 	result := Result{SessionID: s.id}
@@ -168,7 +152,7 @@ func (s *session) read(f *Fetch) Result {
 // noteAnswer remembers what c's reader now knows, and leaves c inactive if there is no more to tell.
 func (s *session) noteAnswer(c *cursor, answer *Fetched) {
 	c.sentHighWatermark, c.sentLogStart = answer.HighWatermark, answer.LogStartOffset
-	c.active = false
+	c.active, c.countedBytes = false, 0
 	if s.closed || answer.Err != nil || answer.Diverged != nil || !answer.idle || c.listen() != answer.changes {
 		s.activate(c)
 	}

@@ -67,7 +67,7 @@ func (s *Server) openSession(f *Fetch, answers []Fetched) int32 {
 	now := time.Now()
 	_, isNode := s.cfg.Cluster.Node(req.Replica)
 	sess := &session{
-		byID: req.ByID, replica: req.Replica, reader: f.reader, committedOnly: req.CommittedOnly,
+		byID: req.ByID, replica: req.Replica, inbox: inbox{reader: f.reader}, committedOnly: req.CommittedOnly,
 		epoch: NextSessionEpoch(NewSessionEpoch), sessionUse: sessionUse{now, now, len(cursors), isNode},
 	}
 	var evicted []*session
@@ -142,7 +142,7 @@ func (s *Server) release(removed ...*session) {
 			sess.mu.Lock()
 			sess.close()
 			sess.mu.Unlock()
-			s.parked.Notify(&sess.key)
+			s.parked.Notify(&sess.inbox.key)
 		}
 	}
 }
