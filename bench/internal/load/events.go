@@ -1,6 +1,7 @@
 package load
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 
@@ -33,10 +34,17 @@ func Events(seed uint64, count, valueBytes int) []kgo.Record {
 	return records
 }
 
+// DistinctEvents is how many events a long run repeats. No batch holds more, so no codec finds an event twice.
+const DistinctEvents = 10_000
+
 // EventLines returns Events for another program to send, each as a line with a tab between its key and its value.
-func EventLines(count, valueBytes int) (lines []byte) {
-	for _, r := range Events(0, count, valueBytes) {
-		lines = fmt.Appendf(lines, "%s\t%s\n", r.Key, r.Value)
+func EventLines(count, valueBytes int) []byte {
+	var round []byte
+	for _, r := range Events(0, min(count, DistinctEvents), valueBytes) {
+		round = fmt.Appendf(round, "%s\t%s\n", r.Key, r.Value)
 	}
-	return lines
+	if count <= DistinctEvents {
+		return round
+	}
+	return append(bytes.Repeat(round, count/DistinctEvents), EventLines(count%DistinctEvents, valueBytes)...)
 }

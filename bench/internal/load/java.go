@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
 	"strings"
 	"time"
 )
@@ -38,7 +39,7 @@ func NewJavaDriver(command []string) (*JavaDriver, error) {
 // Start sets a job up on the topic. Each setting is NAME=VALUE, and a name with a dot goes to the job's clients.
 func (d *JavaDriver) Start(ctx context.Context, job string, t *Topic, settings ...string) error {
 	d.topic = t
-	_, err := d.ask(ctx, append([]string{"start", job, "topic=" + t.Name, "bootstrap.servers=" + t.seed}, settings...)...)
+	_, err := d.ask(ctx, slices.Concat([]string{"start", job, "topic=" + t.Name}, t.route.javaSettings(), settings)...)
 	return err
 }
 

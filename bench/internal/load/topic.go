@@ -17,6 +17,7 @@ type Topic struct {
 	Name string
 
 	seed    string
+	route   route
 	id      [16]byte
 	leaders []string // the address of each partition's leader
 	sink    bool
@@ -88,6 +89,7 @@ func CreateTopic(ctx context.Context, addrs []string, name string, partitions in
 		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
 	}
 	t := &Topic{Name: name, seed: addrs[0], leaders: make([]string, partitions), acked: make([]int64, partitions)}
+	t.route.addr = t.seed
 	if err == nil {
 		err = t.Await(ctx)
 	}

@@ -34,6 +34,7 @@ var brokerFlags = []string{
 var kafkaSettings = []string{
 	"process.roles=broker,controller",
 	"controller.listener.names=CONTROLLER",
+	"listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SSL:SSL,CONTROLLER:PLAINTEXT",
 	"group.initial.rebalance.delay.ms=0",
 
 	// For two cores and loopback.
@@ -64,7 +65,7 @@ func Kafka(ctx context.Context, java Java, parent string, nodes int) (*Server, e
 	if err != nil {
 		return nil, err
 	}
-	s.HTTP = ""
+	s.HTTP, s.settingFlag, s.controllerListener = "", "--override", ",CONTROLLER://"+controllers[0]
 	var voters []string
 	for i, addr := range controllers {
 		voters = append(voters, fmt.Sprintf("%d@%s", i+1, addr))

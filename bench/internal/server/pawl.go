@@ -25,12 +25,16 @@ func Pawl(binary, parent string, nodes int, fsync bool) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.settingFlag = "--set"
 	var peers []string
 	for i, addr := range spare {
 		peers = append(peers, fmt.Sprintf("%d=%s", i+1, addr))
 	}
 	for i, addr := range s.Addrs {
-		command := []string{binary, "serve", "--data", s.dataDir(i), "--listen", addr, "--set", fmt.Sprint("log.fsync.enable=", fsync)}
+		command := []string{
+			binary, "serve", "--data", s.dataDir(i),
+			"--set", "listeners=PLAINTEXT://" + addr, "--set", fmt.Sprint("log.fsync.enable=", fsync),
+		}
 		if i == 0 {
 			command = append(command, "--http", s.HTTP, "--pprof")
 		} else {

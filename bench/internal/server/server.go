@@ -25,6 +25,11 @@ const logTailBytes = 2000
 type Server struct {
 	Addrs []string // where clients connect
 	HTTP  string   // the first node's port for profiles, if it has one
+	// After AddTLSListener, these are its address and the file of its certificate.
+	TLSAddr, Certificate string
+
+	settingFlag        string // which adds a setting to a command
+	controllerListener string // what the first node's list of listeners must end with
 
 	dir      string
 	commands [][]string

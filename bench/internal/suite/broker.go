@@ -27,6 +27,7 @@ type Load struct {
 	MB                    int    // the most that one measurement produces, or how much a log is filled with
 	Codec                 string // of a whole client's batches, by Kafka's name; "" is the client's default
 	Client                string // Java or Librdkafka, if the load needs another program; "" is Go
+	TLS                   bool   // whole clients connect over TLS
 	Seconds               int    // of a measurement, if it is not the workload's usual
 }
 

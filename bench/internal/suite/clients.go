@@ -30,9 +30,11 @@ func wholeClients() Section {
 	for _, group := range []jobGroup{
 		// Groups that share a Kafka cluster are adjacent.
 		reading(),
+		codecJobs(), tlsJobs(),
 	} {
 		group.addTo(&s)
 	}
+	addCommandLine(&s)
 	return s
 }
 

@@ -59,7 +59,7 @@ func (h *Harness) Prepare(ctx context.Context, row suite.Row) (err error) {
 		return err
 	}
 	for _, c := range row.Contenders {
-		if c.Origin == suite.Pawl && h.Pawl == "" {
+		if !c.Java && c.Origin != suite.Control && h.Pawl == "" {
 			if h.Pawl, err = server.BuildPawl(ctx, h.Checkout, h.scratch); err != nil {
 				return err
 			}
@@ -106,6 +106,11 @@ func (h *Harness) runTrial(ctx context.Context, t *trial, w workload) (err error
 	if w.launches || w.launchesPawl {
 		return w.run(t, ctx)
 	}
+	if t.TLS {
+		if err := t.server.AddTLSListener(); err != nil {
+			return err
+		}
+	}
 	if err := t.server.Launch(); err != nil {
 		return err
 	}
@@ -113,11 +118,11 @@ func (h *Harness) runTrial(ctx context.Context, t *trial, w workload) (err error
 }
 
 func (h *Harness) newServer(ctx context.Context, c suite.Contender, nodes int) (*server.Server, error) {
-	switch c.Origin {
-	case suite.Pawl:
-		return server.Pawl(h.Pawl, h.scratch, nodes, c.Fsyncs())
-	case suite.Control:
+	switch {
+	case c.Origin == suite.Control:
 		return server.Bare(h.Bare, h.scratch)
+	case !c.Java:
+		return server.Pawl(h.Pawl, h.scratch, nodes, c.Fsyncs())
 	}
 	java, err := h.Java(ctx)
 	if err != nil {

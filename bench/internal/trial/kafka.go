@@ -81,7 +81,7 @@ func (h *Harness) startKafka(ctx context.Context, nodes int) (err error) {
 	if h.kafka, err = h.newServer(ctx, first.Contenders[0], nodes); err != nil {
 		return err
 	}
-	if err := h.kafka.Launch(); err != nil {
+	if err := errors.Join(h.kafka.AddTLSListener(), h.kafka.Launch()); err != nil {
 		return errors.Join(err, h.dropKafka())
 	}
 	if err := h.runTrial(ctx, h.newTrial(first, first.Contenders[0]), workloads[first.Workload]); err != nil {

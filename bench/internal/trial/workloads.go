@@ -50,6 +50,8 @@ var workloads = map[string]workload{
 	"min-bytes-sessionless": {run: awaitMinBytes(kgo.DisableFetchSessions())},
 
 	"events":     {run: (*trial).events},
+	"send":       {run: (*trial).send},
+	"receive":    {run: (*trial).receive},
 	"commits":    {run: (*trial).commits},
 	"produce":    {run: (*trial).produce},
 	"consume":    {run: (*trial).consume},
