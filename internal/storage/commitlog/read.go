@@ -193,13 +193,17 @@ func (rd *reader) stopAtDamage(r *segmentRead, end segment.Boundary, maxBytes in
 	return segment.Boundary{Offset: min(end.Offset, first.From.Offset), Position: r.to}, nil
 }
 
-// lastBoundary returns the last boundary between batches at or before position.
+// longReadBytes is the length from which a read may end at an index row, a few kilobytes short of its limit.
+const longReadBytes = 256 << 10
+
+// lastBoundary returns the last boundary between batches at or before position, or for a long read the last
+// that the index has. Reading headers far ahead of what has been sent would break the kernel's read-ahead.
 func (rd *reader) lastBoundary(r *segmentRead, position int64, atLeastOne bool) (segment.Boundary, error) {
 	from, err := rd.tables.seek(&r.View, segment.ByPosition, position+1)
-	if err != nil {
-		return segment.Boundary{}, err
+	if err != nil || from.Position-r.from >= longReadBytes {
+		return from, err
 	}
-	scan := r.ScanHeaders(max(from, r.from), r.to)
+	scan := r.ScanHeaders(max(from.Position, r.from), r.to)
 	defer scan.Close()
 	for scan.Next() {
 		if scan.After() <= position {

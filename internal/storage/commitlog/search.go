@@ -1,10 +1,8 @@
 package commitlog
 
 import (
-	"cmp"
 	"slices"
 
-	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/producer"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 )
@@ -164,20 +162,22 @@ func (rd *reader) maxTime() (*Found, error) {
 	return rd.firstAtOrAfter(max(inFirst, inRest))
 }
 
-func maxTimestampAfterStart(v *segment.View) (greatest int64, err error) {
-	greatest = unknown
+func maxTimestampAfterStart(v *segment.View) (int64, error) {
+	greatest := int64(unknown)
 	scan := v.ScanHeaders(0, v.Size)
 	defer scan.Close()
-	for err == nil && scan.Next() {
+	for scan.Next() {
 		switch b := scan.Batch; {
 		case b.LastOffset() < v.LogStart || b.Count() == 0:
 		case b.BaseOffset() >= v.LogStart:
 			greatest = max(greatest, b.MaxTimestamp())
 		default:
-			err = scan.EachRecord(v.LogStart, func(r batch.Record) { greatest = max(greatest, r.Timestamp) })
+			for r := range scan.Records(v.LogStart) {
+				greatest = max(greatest, r.Timestamp)
+			}
 		}
 	}
-	return greatest, cmp.Or(err, scan.Err)
+	return greatest, scan.Err
 }
 
 func (rd *reader) firstAtOrAfter(ts int64) (found *Found, err error) {
@@ -200,25 +200,25 @@ func (rd *reader) firstAtOrAfter(ts int64) (found *Found, err error) {
 	return found, err
 }
 
-func (rd *reader) searchSegment(v *segment.View, from, ts int64) (found *Found, err error) {
-	byTime, err := rd.tables.seek(v, segment.ByTime, ts)
+func (rd *reader) searchSegment(v *segment.View, from, ts int64) (*Found, error) {
+	start, err := rd.tables.seek(v, segment.ByTime, ts)
+	if err == nil && start.Offset < from {
+		start, err = rd.tables.seek(v, segment.ByOffset, from+1)
+	}
 	if err != nil {
 		return nil, err
 	}
-	byOffset, err := rd.tables.seek(v, segment.ByOffset, from+1)
-	if err != nil {
-		return nil, err
-	}
-	scan := v.ScanHeaders(max(byTime, byOffset), v.Size)
+	scan := v.ScanHeaders(start.Position, v.Size)
 	defer scan.Close()
-	for found == nil && err == nil && scan.Next() {
-		if b := scan.Batch; b.MaxTimestamp() >= ts && b.LastOffset() >= from {
-			err = scan.EachRecord(from, func(r batch.Record) {
-				if found == nil && r.Timestamp >= ts {
-					found = &Found{r.Offset, r.Timestamp, b.LeaderEpoch()}
-				}
-			})
+	for scan.Next() {
+		if scan.Batch.MaxTimestamp() < ts || scan.Batch.LastOffset() < from {
+			continue
+		}
+		for r := range scan.Records(from) {
+			if r.Timestamp >= ts {
+				return &Found{r.Offset, r.Timestamp, scan.Batch.LeaderEpoch()}, nil
+			}
 		}
 	}
-	return found, cmp.Or(err, scan.Err)
+	return nil, scan.Err
 }

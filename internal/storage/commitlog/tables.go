@@ -18,10 +18,10 @@ type tables struct {
 	checkpointLock iolock.Mutex // durability's, since a checkpoint writes to the indexes too
 }
 
-// seek returns the position of the last indexed batch whose field is below bound, or 0. Indexes are
-// never fsynced, so damage is routine. It is repaired on the spot, and if that fails the answer is
-// merely an earlier position.
-func (t *tables) seek(v *segment.View, field segment.Field, bound int64) (int64, error) {
+// seek returns the boundary before the last indexed batch whose field is below bound, or the segment's
+// start. Indexes are never fsynced, so damage is routine. It is repaired on the spot, and if that fails
+// the answer is merely an earlier boundary.
+func (t *tables) seek(v *segment.View, field segment.Field, bound int64) (segment.Boundary, error) {
 	found, err := v.Seek(field, bound)
 	if IsDamage(err) {
 		if err = t.repairIndex(v); err == nil {
@@ -29,11 +29,11 @@ func (t *tables) seek(v *segment.View, field segment.Field, bound int64) (int64,
 		}
 	}
 	if errors.Is(err, fileformat.ErrVersion) || errors.Is(err, filecache.ErrClosed) {
-		return 0, err
+		return segment.Boundary{}, err
 	} else if err != nil {
 		t.state.store.options.Logger.Warn("reading a segment without its index", "log", t.state.name, "error", err)
 	}
-	return found.Position, nil
+	return found, nil
 }
 
 // find returns the boundary before the first batch that ends at or after offset.
@@ -42,7 +42,7 @@ func (t *tables) find(v *segment.View, offset int64) (segment.Boundary, error) {
 	if err != nil {
 		return segment.Boundary{}, err
 	}
-	return v.Find(from, offset)
+	return v.Find(from.Position, offset)
 }
 
 // repairIndex rebuilds the index's file if it is still damaged, and brings v's index up to date.

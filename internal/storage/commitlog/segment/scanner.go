@@ -2,6 +2,7 @@ package segment
 
 import (
 	"errors"
+	"iter"
 	"sync"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
@@ -193,21 +194,27 @@ func (s *Scanner) Marker() (m producer.Marker, err error) {
 	return m, nil
 }
 
-// EachRecord visits the current batch's records from an offset on, even in a scan of headers.
-func (s *Scanner) EachRecord(from int64, visit func(batch.Record)) error {
-	whole := s.view.ScanBatches(s.At, s.After())
-	defer whole.Close()
-	if !whole.Next() {
-		return whole.Err
-	}
-	for r, err := range whole.Batch.Records() {
-		if err != nil {
-			return err
-		} else if r.Offset >= from {
-			visit(r)
+// Records yields the current batch's records from an offset on, even in a scan of headers. If they cannot
+// be read, it sets Err.
+func (s *Scanner) Records(from int64) iter.Seq[batch.Record] {
+	return func(yield func(batch.Record) bool) {
+		if !s.rereadWhole() {
+			return
+		}
+		for r, err := range s.Batch.Records() {
+			s.Err = err
+			if err != nil || r.Offset >= from && !yield(r) {
+				return
+			}
 		}
 	}
-	return nil
+}
+
+// rereadWhole makes Batch the whole of the current batch. A small one is usually in the buffer already.
+func (s *Scanner) rereadWhole() bool {
+	defer func(whole bool) { s.whole = whole }(s.whole)
+	s.Batch, s.whole = nil, true
+	return s.Next()
 }
 
 // bytesAt returns the n bytes at a position. They are valid until the next call.
