@@ -131,6 +131,17 @@ func TestContendersAlternate(t *testing.T) {
 	}
 }
 
+func TestEachSizeOfKafkaClusterStartsOnce(t *testing.T) {
+	rows, err := options{sections: "broker,clients", only: "kafka"}.chooseRows()
+	if err != nil {
+		t.Fatal(err)
+	}
+	rows = slices.DeleteFunc(rows, func(r suite.Row) bool { return !r.HasServers() })
+	if !slices.IsSortedFunc(rows, func(a, b suite.Row) int { return a.Load.Nodes - b.Load.Nodes }) {
+		t.Error("a row on one Kafka node comes after a row on three")
+	}
+}
+
 func TestAFailedRowIsReportedAndTheRunGoesOn(t *testing.T) {
 	pawl := []suite.Contender{{ID: "pawl"}}
 	got, err := runRows(t.Context(), options{scale: 0.01}, []suite.Row{

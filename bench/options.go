@@ -117,5 +117,19 @@ func (o options) chooseRows() ([]suite.Row, error) {
 	if len(rows) == 0 {
 		return nil, fmt.Errorf("no row matches %q; see -list", o.rows)
 	}
-	return rows, nil
+	return kafkaClusterLast(rows), nil
+}
+
+// kafkaClusterLast moves the rows that need several Kafka nodes to the end. One Kafka runs at a time, and takes
+// minutes to warm up, so each size of cluster should start only once.
+func kafkaClusterLast(rows []suite.Row) []suite.Row {
+	var first, last []suite.Row
+	for _, row := range rows {
+		if row.Load.Nodes > 1 && slices.ContainsFunc(row.Contenders, func(c suite.Contender) bool { return c.Java }) {
+			last = append(last, row)
+		} else {
+			first = append(first, row)
+		}
+	}
+	return append(first, last...)
 }

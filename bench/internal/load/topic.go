@@ -82,12 +82,9 @@ func CreateTopic(ctx context.Context, addrs []string, name string, partitions in
 	for key, value := range settings {
 		topic.Configs = append(topic.Configs, kmsg.CreateTopicsRequestTopicConfig{Name: key, Value: &value})
 	}
-	resp, err := ask[*kmsg.CreateTopicsResponse](ctx, addrs[0], &kmsg.CreateTopicsRequest{
+	err := createTopics(ctx, addrs[0], &kmsg.CreateTopicsRequest{
 		Version: createTopicsVersion, TimeoutMillis: requestTimeoutMs, Topics: []kmsg.CreateTopicsRequestTopic{topic},
 	})
-	for _, answer := range resp.Topics {
-		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
-	}
 	t := &Topic{Name: name, seed: addrs[0], leaders: make([]string, partitions), acked: make([]int64, partitions)}
 	t.route.addr = t.seed
 	if err == nil {
@@ -97,6 +94,14 @@ func CreateTopic(ctx context.Context, addrs []string, name string, partitions in
 		return nil, fmt.Errorf("creating topic %s: %w", name, err)
 	}
 	return t, nil
+}
+
+func createTopics(ctx context.Context, addr string, req *kmsg.CreateTopicsRequest) error {
+	resp, err := ask[*kmsg.CreateTopicsResponse](ctx, addr, req)
+	for _, answer := range resp.Topics {
+		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
+	}
+	return err
 }
 
 // Await returns when every partition has a leader that answers.
@@ -236,10 +241,14 @@ func (t *Topic) Check(ctx context.Context) error {
 }
 
 // Delete asks for the topic's removal.
-func (t *Topic) Delete(ctx context.Context) error {
-	resp, err := ask[*kmsg.DeleteTopicsResponse](ctx, t.seed, &kmsg.DeleteTopicsRequest{
-		Version: deleteTopicsVersion, TimeoutMillis: requestTimeoutMs, Topics: []kmsg.DeleteTopicsRequestTopic{{Topic: &t.Name}},
-	})
+func (t *Topic) Delete(ctx context.Context) error { return deleteTopics(ctx, t.seed, t.Name) }
+
+func deleteTopics(ctx context.Context, addr string, names ...string) error {
+	req := &kmsg.DeleteTopicsRequest{Version: deleteTopicsVersion, TimeoutMillis: requestTimeoutMs}
+	for _, name := range names {
+		req.Topics = append(req.Topics, kmsg.DeleteTopicsRequestTopic{Topic: &name})
+	}
+	resp, err := ask[*kmsg.DeleteTopicsResponse](ctx, addr, req)
 	for _, answer := range resp.Topics {
 		err = errors.Join(err, kerr.ErrorForCode(answer.ErrorCode))
 	}

@@ -65,7 +65,7 @@ func Kafka(ctx context.Context, java Java, parent string, nodes int) (*Server, e
 	if err != nil {
 		return nil, err
 	}
-	s.HTTP, s.settingFlag, s.controllerListener = "", "--override", ",CONTROLLER://"+controllers[0]
+	s.HTTP, s.settingFlag, s.Controller = "", "--override", controllers[0]
 	var voters []string
 	for i, addr := range controllers {
 		voters = append(voters, fmt.Sprintf("%d@%s", i+1, addr))

@@ -27,9 +27,10 @@ type Server struct {
 	HTTP  string   // the first node's port for profiles, if it has one
 	// After AddTLSListener, these are its address and the file of its certificate.
 	TLSAddr, Certificate string
+	// Controller is where the first node's KRaft controller listens, if it is Kafka.
+	Controller string
 
-	settingFlag        string // which adds a setting to a command
-	controllerListener string // what the first node's list of listeners must end with
+	settingFlag string // which adds a setting to a command
 
 	dir      string
 	commands [][]string

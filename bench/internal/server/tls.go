@@ -28,8 +28,12 @@ func (s *Server) AddTLSListener() error {
 	keyStore := filepath.Join(s.dir, "keystore.pem")
 	s.TLSAddr, s.Certificate = addrs[0], filepath.Join(s.dir, "certificate.pem")
 	listeners := "PLAINTEXT://" + s.Addrs[0] + ",SSL://" + s.TLSAddr
+	bound := listeners
+	if s.Controller != "" {
+		bound += ",CONTROLLER://" + s.Controller
+	}
 	for _, setting := range []string{
-		"listeners=" + listeners + s.controllerListener, "advertised.listeners=" + listeners,
+		"listeners=" + bound, "advertised.listeners=" + listeners,
 		"ssl.keystore.type=PEM", "ssl.keystore.location=" + keyStore,
 	} {
 		s.commands[0] = append(s.commands[0], s.settingFlag, setting)

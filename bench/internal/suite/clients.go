@@ -31,6 +31,9 @@ func wholeClients() Section {
 		// Groups that share a Kafka cluster are adjacent.
 		reading(),
 		codecJobs(), tlsJobs(),
+		transactions(),
+		largeClusters(),
+		catchingUp(),
 	} {
 		group.addTo(&s)
 	}

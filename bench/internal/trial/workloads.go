@@ -49,6 +49,13 @@ var workloads = map[string]workload{
 	"min-bytes":             {run: awaitMinBytes()},
 	"min-bytes-sessionless": {run: awaitMinBytes(kgo.DisableFetchSessions())},
 
+	"transactions":      {run: (*trial).transactions},
+	"java-transactions": {run: (*trial).javaTransactions},
+	"streams":           {run: (*trial).streams},
+	"rebalance":         {run: (*trial).rebalance},
+	"metadata":          {run: (*trial).metadata, keepsFiles: true},
+	"new-replica":       {run: (*trial).addReplica},
+
 	"events":     {run: (*trial).events},
 	"send":       {run: (*trial).send},
 	"receive":    {run: (*trial).receive},

@@ -24,7 +24,10 @@ import java.util.Map;
 public final class Clients {
   private static final Map<String, ClientJob.Factory> JOBS =
       Map.ofEntries(
-          Map.entry("produce", EventProducer::new), Map.entry("consume", TopicConsumer::new));
+          Map.entry("produce", EventProducer::new),
+          Map.entry("consume", TopicConsumer::new),
+          Map.entry("transactions", Transactions::new),
+          Map.entry("streams", StreamsCount::new));
 
   private ClientJob job;
 

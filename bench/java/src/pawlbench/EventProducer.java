@@ -20,12 +20,21 @@ import org.apache.kafka.common.serialization.ByteArraySerializer;
 final class EventProducer implements ClientJob {
   private static final int AT_A_TIME = 1000;
 
-  private final List<ProducerRecord<byte[], byte[]>> events = new ArrayList<>();
+  private final List<ProducerRecord<byte[], byte[]>> events;
   private final KafkaProducer<byte[], byte[]> producer;
   private final int partitions;
   private int next;
 
   EventProducer(JobSettings settings) throws IOException {
+    events = readEvents(settings);
+    var bytes = new ByteArraySerializer();
+    producer = new KafkaProducer<>(settings.client(), bytes, bytes);
+    partitions = producer.partitionsFor(settings.get("topic")).size();
+  }
+
+  /** Returns a record for each line of the job's file of events. */
+  static List<ProducerRecord<byte[], byte[]>> readEvents(JobSettings settings) throws IOException {
+    List<ProducerRecord<byte[], byte[]>> events = new ArrayList<>();
     String topic = settings.get("topic");
     var random = new SplittableRandom(1);
     for (String line : Files.readAllLines(Path.of(settings.get("events")))) {
@@ -34,9 +43,7 @@ final class EventProducer implements ClientJob {
       event.headers().add("trace", HexFormat.of().toHexDigits(random.nextLong()).getBytes(UTF_8));
       events.add(event);
     }
-    var bytes = new ByteArraySerializer();
-    producer = new KafkaProducer<>(settings.client(), bytes, bytes);
-    partitions = producer.partitionsFor(topic).size();
+    return events;
   }
 
   @Override
