@@ -13,7 +13,8 @@ import (
 )
 
 // Produce and Fetch are coded by hand: they carry the records, which must be
-// neither copied nor allowed to choose how much is allocated.
+// neither copied nor allowed to choose how much is allocated. So is the response
+// to Metadata, which can list every partition of the cluster.
 
 const (
 	// maxRequestPartitions is as many as a cluster can have.
@@ -205,6 +206,7 @@ func (d *decoder) encoder() encoder {
 	return encoder{version: d.call.Version, flexible: d.flexible, byID: d.byID}
 }
 
+func (e *encoder) bool(v bool)   { e.Bytes = kbin.AppendBool(e.Bytes, v) }
 func (e *encoder) int16(v int16) { e.Bytes = kbin.AppendInt16(e.Bytes, v) }
 func (e *encoder) int32(v int32) { e.Bytes = kbin.AppendInt32(e.Bytes, v) }
 func (e *encoder) int64(v int64) { e.Bytes = kbin.AppendInt64(e.Bytes, v) }
@@ -216,6 +218,13 @@ func (e *encoder) length(n int) {
 		e.uvarint(n + 1)
 	} else {
 		e.int32(int32(n))
+	}
+}
+
+func (e *encoder) int32s(values []int32) {
+	e.length(len(values))
+	for _, v := range values {
+		e.int32(v)
 	}
 }
 

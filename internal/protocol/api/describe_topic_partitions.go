@@ -38,7 +38,7 @@ func (h *Handler) describeTopicPartitions(
 		return nil
 	}
 
-	live := liveNodes(h.Cluster.Registrations())
+	live := h.liveNodes()
 	room := max(min(int(req.ResponsePartitionLimit), h.Settings.Broker().DescribedPartitionMax), 1)
 	for _, name := range names[start:] {
 		if room == 0 {
@@ -96,7 +96,7 @@ func (live liveNodes) partitionPage(topic *meta.Topic, first, end int) []kmsg.De
 	page := make([]kmsg.DescribeTopicPartitionsResponseTopicPartition, end-first)
 	for i, p := range topic.Partitions[first:end] {
 		page[i] = kmsg.DescribeTopicPartitionsResponseTopicPartition{
-			Partition: int32(first + i), LeaderID: live.leader(p), LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.ISR,
+			Partition: int32(first + i), LeaderID: live.leader(&p), LeaderEpoch: p.LeaderEpoch, Replicas: p.Replicas, ISR: p.ISR,
 			OfflineReplicas: live.offline(p.Replicas),
 			// Kafka sends these empty, not null.
 			EligibleLeaderReplicas: append([]int32{}, p.ELR...), LastKnownELR: []int32{},

@@ -3,6 +3,8 @@ package api
 import (
 	"cmp"
 	"errors"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
@@ -16,10 +18,11 @@ import (
 	"github.com/pawlmq/pawl/internal/protocol/wire"
 )
 
-func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse) error {
+func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *kmsg.MetadataResponse, done func()) error {
 	names, ids, err := wantedTopics(req)
 	if err != nil {
 		refuseMetadata(req, resp, errcode.Of(err))
+		done()
 		return nil
 	}
 	if req.IncludeClusterAuthorizedOperations {
@@ -33,14 +36,14 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 		topicErrs = h.findOrCreate(call, names, create)
 	}
 
-	live := h.listBrokers(call, resp)
+	reply := &metadataReply{resp: resp, live: h.listBrokers(call, resp)}
 	switch {
 	case all:
-		resp.Topics, err = h.metadataOfAll(call, live)
+		err = h.metadataOfAll(call, reply)
 	case len(ids) > 0:
-		resp.Topics, err = h.metadataByID(call, live, ids)
+		err = h.metadataByID(call, reply, ids)
 	default:
-		resp.Topics, err = h.metadataByName(call, live, names, topicErrs)
+		err = h.metadataByName(call, reply, names, topicErrs)
 	}
 	if err != nil {
 		return err
@@ -48,14 +51,12 @@ func (h *Handler) metadata(call *wire.Request, req *kmsg.MetadataRequest, resp *
 	if ignoresInternalTopics(call.ClientID) {
 		showScheduleTopicsAsOrdinary(resp.Topics)
 	}
-	if req.Version == 0 {
-		hideOfflineReplicas(resp.Topics)
-	}
 	for i := range resp.Topics {
 		if topic := &resp.Topics[i]; req.IncludeTopicAuthorizedOperations && topic.Topic != nil {
 			topic.AuthorizedOperations = topicOperations
 		}
 	}
+	call.Answer(reply.encode)
 	return nil
 }
 
@@ -92,22 +93,21 @@ func wantedTopics(req *kmsg.MetadataRequest) (names []string, ids []uuid.UUID, e
 	return names, ids, nil
 }
 
-func (h *Handler) metadataOfAll(call *wire.Request, live liveNodes) ([]kmsg.MetadataResponseTopic, error) {
+func (h *Handler) metadataOfAll(call *wire.Request, reply *metadataReply) error {
 	// Even the list of topics is large, so the partitions are reserved before it is made.
 	partitions := h.Cluster.PartitionCount()
 	if err := reserveReply(call, partitions, 0); err != nil {
-		return nil, err
+		return err
 	}
-	topics := h.Cluster.Topics()
-	return live.describe(call, topics, partitions, nil)
+	return reply.describe(call, h.Cluster.Topics(), partitions, nil)
 }
 
-func (h *Handler) metadataByID(call *wire.Request, live liveNodes, ids []uuid.UUID) ([]kmsg.MetadataResponseTopic, error) {
+func (h *Handler) metadataByID(call *wire.Request, reply *metadataReply, ids []uuid.UUID) error {
 	topics := make([]*meta.Topic, len(ids))
 	for i, id := range ids {
 		topics[i] = h.Cluster.TopicByID(id)
 	}
-	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+	return reply.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
 		answer.TopicID, answer.ErrorCode = ids[i], kerr.UnknownTopicID.Code
 	})
 }
@@ -154,56 +154,56 @@ func (h *Handler) findOrCreate(call *wire.Request, names []string, create bool) 
 	return topicErrs
 }
 
-func (h *Handler) metadataByName(
-	call *wire.Request, live liveNodes, names []string, topicErrs map[string]error,
-) ([]kmsg.MetadataResponseTopic, error) {
+func (h *Handler) metadataByName(call *wire.Request, reply *metadataReply, names []string, topicErrs map[string]error) error {
 	topics := make([]*meta.Topic, len(names))
 	for i, name := range names {
 		if !errors.Is(topicErrs[name], errJustDeleted) {
 			topics[i] = h.Cluster.Topic(name)
 		}
 	}
-	return live.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
+	return reply.describe(call, topics, 0, func(i int, answer *kmsg.MetadataResponseTopic) {
 		answer.Topic, answer.IsInternal = &names[i], meta.Internal(names[i])
 		answer.ErrorCode = errcode.Of(cmp.Or[error](topicErrs[names[i]], kerr.UnknownTopicOrPartition))
 	})
 }
 
 // describe waits for the memory that the topics' answers take, less the entries that
-// are already reserved, and builds them. It calls unknown for each topic that is nil.
-func (live liveNodes) describe(
+// are already reserved, and puts them in the reply. It calls unknown for each topic that is nil.
+func (r *metadataReply) describe(
 	call *wire.Request, topics []*meta.Topic, reserved int, unknown func(int, *kmsg.MetadataResponseTopic),
-) ([]kmsg.MetadataResponseTopic, error) {
-	const replicaBytes = 8 // it is listed as a replica, and as in sync
+) error {
 	entries, textBytes := len(topics), 0
 	for _, topic := range topics {
 		if topic != nil {
 			entries += len(topic.Partitions)
-			textBytes += len(topic.Name) + len(topic.Partitions)*len(topic.Partitions[0].Replicas)*replicaBytes
+			textBytes += metadataTextBytes(topic)
 		}
 	}
 	if err := reserveReply(call, max(entries-reserved, 0), textBytes); err != nil {
-		return nil, err
+		return err
 	}
-	answers := make([]kmsg.MetadataResponseTopic, len(topics))
+	r.topics, r.resp.Topics = topics, make([]kmsg.MetadataResponseTopic, len(topics))
 	for i, topic := range topics {
-		if topic != nil {
-			answers[i] = live.topicMetadata(topic)
-			continue
+		answer := &r.resp.Topics[i]
+		answer.Default()
+		if topic == nil {
+			unknown(i, answer)
+		} else {
+			answer.Topic, answer.TopicID, answer.IsInternal = &topic.Name, topic.ID, listedAsInternal(topic)
 		}
-		answers[i].Default()
-		unknown(i, &answers[i])
 	}
-	return answers, nil
+	return nil
 }
 
-// liveNodes is a snapshot of the broker registrations, so that an answer names as leaders only
+// liveNodes is a snapshot of the registered brokers' ids, so that an answer names as leaders only
 // the brokers that it lists.
-type liveNodes map[int32]meta.Registration
+type liveNodes []int32
 
-func (live liveNodes) has(node int32) bool { return live[node].Epoch != 0 }
+func (h *Handler) liveNodes() liveNodes { return slices.Collect(maps.Keys(h.Cluster.Registrations())) }
 
-func (live liveNodes) leader(p meta.Partition) int32 {
+func (live liveNodes) has(node int32) bool { return slices.Contains(live, node) }
+
+func (live liveNodes) leader(p *meta.Partition) int32 {
 	if !live.has(p.Leader) {
 		return meta.NoLeader
 	}
@@ -223,22 +223,6 @@ func listedAsInternal(topic *meta.Topic) bool {
 	return meta.Internal(topic.Name) || topic.IsScheduleTopic()
 }
 
-func (live liveNodes) topicMetadata(topic *meta.Topic) kmsg.MetadataResponseTopic {
-	answer := kmsg.NewMetadataResponseTopic()
-	answer.Topic, answer.TopicID, answer.IsInternal = &topic.Name, topic.ID, listedAsInternal(topic)
-	answer.Partitions = make([]kmsg.MetadataResponseTopicPartition, len(topic.Partitions))
-	for i, p := range topic.Partitions {
-		answer.Partitions[i] = kmsg.MetadataResponseTopicPartition{
-			Partition: int32(i), Leader: live.leader(p), LeaderEpoch: p.LeaderEpoch,
-			Replicas: p.Replicas, ISR: p.ISR, OfflineReplicas: live.offline(p.Replicas),
-		}
-		if answer.Partitions[i].Leader == meta.NoLeader {
-			answer.Partitions[i].ErrorCode = kerr.LeaderNotAvailable.Code
-		}
-	}
-	return answer
-}
-
 // ignoresInternalTopics recognizes, by their default client ids, the producers that find no
 // partitions in an internal topic: kafka-python 3's, and kafka-go's Writer.
 func ignoresInternalTopics(clientID string) bool {
@@ -248,18 +232,6 @@ func ignoresInternalTopics(clientID string) bool {
 func showScheduleTopicsAsOrdinary(topics []kmsg.MetadataResponseTopic) {
 	for i := range topics {
 		topics[i].IsInternal = topics[i].IsInternal && meta.Internal(*topics[i].Topic)
-	}
-}
-
-// hideOfflineReplicas is for clients of v0, which look up every replica among the brokers.
-func hideOfflineReplicas(topics []kmsg.MetadataResponseTopic) {
-	for _, topic := range topics {
-		for i := range topic.Partitions {
-			if p := &topic.Partitions[i]; len(p.OfflineReplicas) > 0 {
-				p.Replicas, p.ISR = meta.Except(p.Replicas, p.OfflineReplicas...), meta.Except(p.ISR, p.OfflineReplicas...)
-				p.ErrorCode = cmp.Or(p.ErrorCode, kerr.ReplicaNotAvailable.Code)
-			}
-		}
 	}
 }
 
@@ -273,7 +245,7 @@ func amendMetadataRefusal(r *refusal, resp *kmsg.MetadataResponse) {
 
 // listBrokers fills in the cluster and its live nodes, and returns those nodes.
 func (h *Handler) listBrokers(call *wire.Request, resp *kmsg.MetadataResponse) liveNodes {
-	live := liveNodes(h.Cluster.Registrations())
+	live := h.liveNodes()
 	for _, node := range h.Cluster.Nodes() {
 		if node = node.On(call.Listener); live.has(node.ID) {
 			resp.Brokers = append(resp.Brokers, kmsg.MetadataResponseBroker{NodeID: node.ID, Host: node.Host, Port: node.Port})

@@ -1,6 +1,7 @@
 package api_test
 
 import (
+	"bytes"
 	"fmt"
 	"testing"
 	"time"
@@ -75,4 +76,36 @@ func TestMetadataThatCreatesAJustDeletedTopicAgainDoesNotListItYet(t *testing.T)
 		time.Sleep(10 * time.Second)
 		wantCode(t, "ten seconds after a deletion", metadataOf(n, 6, true, "t").ErrorCode, nil)
 	})
+}
+
+func TestMetadataIsEncodedAsKmsgEncodesItInEveryVersion(t *testing.T) {
+	onNode(t, func(t *testing.T, n *nodetest.Node) {
+		topic, node := n.Cluster.Topic("t"), n.Cluster.Nodes()[0]
+		operations := n.Do(&kmsg.MetadataRequest{
+			Version: 10, IncludeClusterAuthorizedOperations: true, IncludeTopicAuthorizedOperations: true,
+		}).(*kmsg.MetadataResponse)
+		known := kmsg.MetadataResponseTopic{Topic: &topic.Name, TopicID: topic.ID, AuthorizedOperations: operations.Topics[0].AuthorizedOperations}
+		for i, p := range topic.Partitions {
+			known.Partitions = append(known.Partitions, kmsg.MetadataResponseTopicPartition{
+				Partition: int32(i), Leader: 1, LeaderEpoch: p.LeaderEpoch, Replicas: []int32{1}, ISR: []int32{1},
+			})
+		}
+		unknown := kmsg.MetadataResponseTopic{
+			Topic: new("none"), ErrorCode: kerr.UnknownTopicOrPartition.Code, AuthorizedOperations: known.AuthorizedOperations,
+		}
+		for version := int16(0); version <= 13; version++ {
+			want := &kmsg.MetadataResponse{
+				Version: version, Brokers: []kmsg.MetadataResponseBroker{{NodeID: 1, Host: node.Host, Port: node.Port}},
+				ClusterID: new(n.Cluster.ID()), ControllerID: 1, AuthorizedOperations: operations.AuthorizedOperations,
+				Topics: []kmsg.MetadataResponseTopic{known, unknown},
+			}
+			got := n.Do(&kmsg.MetadataRequest{
+				Version: version, Topics: []kmsg.MetadataRequestTopic{{Topic: known.Topic}, {Topic: unknown.Topic}},
+				IncludeClusterAuthorizedOperations: true, IncludeTopicAuthorizedOperations: true,
+			})
+			if !bytes.Equal(got.AppendTo(nil), want.AppendTo(nil)) {
+				t.Errorf("v%d: got %+v, want %+v", version, got, want)
+			}
+		}
+	}, "auto.create.topics.enable=false")
 }

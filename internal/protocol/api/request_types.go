@@ -31,7 +31,7 @@ var requestTypes = []requestType{
 		amended(longPoll(handCoded((*Handler).fetch)), amendFetchRefusal)},
 	{kmsg.ListOffsets, 0, 11, 4 * mib, anyUser, answer((*Handler).listOffsets)},
 	{kmsg.Metadata, 0, 13, 4 * mib, anyUser,
-		amended(answer((*Handler).metadata), amendMetadataRefusal)},
+		amended(answerLater((*Handler).metadata), amendMetadataRefusal)},
 	{kmsg.ApiVersions, 0, maxAPIVersionsVersion, 64 * kib, anyone, handCoded((*Handler).serveAPIVersions)},
 	{kmsg.DeleteRecords, 0, 2, 2 * mib, anyUser, answerLater((*Handler).deleteRecords)},
 	{kmsg.InitProducerID, 0, 5, 128 * kib, anyUser, answer((*Handler).initProducerID)},
