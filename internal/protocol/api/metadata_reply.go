@@ -1,8 +1,6 @@
 package api
 
 import (
-	"slices"
-
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
@@ -38,7 +36,7 @@ func metadataTextBytes(topic *meta.Topic) int {
 func (r *metadataReply) encode(reply *wire.Reply) error {
 	resp := r.resp
 	e := &encoder{Reply: reply, version: resp.Version, flexible: resp.IsFlexible()}
-	e.Bytes = slices.Grow(e.Bytes, r.estimateBytes())
+	e.Grow(r.estimateBytes())
 	if e.version >= 3 {
 		e.int32(resp.ThrottleMillis)
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"net"
+	"slices"
 	"sync"
 	"syscall"
 )
@@ -19,6 +20,7 @@ type Reply struct {
 	start         int // of the response being encoded
 	attachedBytes int // to that response
 	attachments   []attachment
+	grown         bool // Grow has been called
 }
 
 // An Attachment is part of a reply that writes itself to the socket, so that it
@@ -43,7 +45,24 @@ func (r *Reply) Attach(a Attachment) {
 // Len returns the size so far of the response being encoded.
 func (r *Reply) Len() int { return len(r.Bytes) - r.start + r.attachedBytes }
 
-var replyPool = sync.Pool{New: func() any { return new(Reply) }}
+// maxKeptBytes is the largest buffer that stays with a pooled Reply, which a small response may take next.
+const maxKeptBytes = 2 * progressBytes
+
+var (
+	replyPool = sync.Pool{New: func() any { return new(Reply) }}
+	// grownBuffers holds the larger buffers that Grow has made, since clients ask for the same large response again.
+	grownBuffers sync.Pool
+)
+
+// Grow makes room for that many more Bytes. It reuses an earlier large reply's buffer if that has about the right size.
+func (r *Reply) Grow(bytes int) {
+	if size := len(r.Bytes) + bytes; size > maxKeptBytes {
+		if b, ok := grownBuffers.Get().(*buffer); ok && size <= cap(b.bytes) && cap(b.bytes) <= 2*size {
+			r.Bytes = append(b.bytes, r.Bytes...)
+		}
+	}
+	r.Bytes, r.grown = slices.Grow(r.Bytes, bytes), true
+}
 
 func (r *Reply) release() {
 	for _, a := range r.attachments {
@@ -51,8 +70,12 @@ func (r *Reply) release() {
 	}
 	clear(r.attachments)
 	r.Bytes, r.attachments = r.Bytes[:0], r.attachments[:0]
-	if cap(r.Bytes) <= 2*progressBytes {
+	switch {
+	case cap(r.Bytes) <= maxKeptBytes:
+		r.grown = false
 		replyPool.Put(r)
+	case r.grown:
+		grownBuffers.Put(&buffer{r.Bytes})
 	}
 }
 
