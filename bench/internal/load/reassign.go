@@ -18,7 +18,8 @@ const isrPollInterval = 5 * time.Millisecond
 func (t *Topic) Reassign(ctx context.Context, admin *kgo.Client, replicasOf func(partition int32) []int32) error {
 	topic := kmsg.AlterPartitionAssignmentsRequestTopic{Topic: t.Name}
 	for p := range int32(len(t.leaders)) {
-		topic.Partitions = append(topic.Partitions, kmsg.AlterPartitionAssignmentsRequestTopicPartition{Partition: p, Replicas: replicasOf(p)})
+		topic.Partitions = append(topic.Partitions,
+			kmsg.AlterPartitionAssignmentsRequestTopicPartition{Partition: p, Replicas: replicasOf(p)})
 	}
 	req := kmsg.NewPtrAlterPartitionAssignmentsRequest()
 	req.Topics = append(req.Topics, topic)

@@ -97,7 +97,7 @@ func (t *trial) addReplica(ctx context.Context) error {
 		}
 		filled.Records, filled.Bytes = filled.Records+done.Records, filled.Bytes+done.Bytes
 	}
-	if err := server.TouchFreePages(filled.Bytes); err != nil {
+	if err := server.TouchFreePages(2 * filled.Bytes); err != nil {
 		return err
 	}
 	err = t.measure(ctx, flatOutWindow, func(time.Duration) (load.Tally, error) {

@@ -84,7 +84,8 @@ func TestMetadataIsEncodedAsKmsgEncodesItInEveryVersion(t *testing.T) {
 		operations := n.Do(&kmsg.MetadataRequest{
 			Version: 10, IncludeClusterAuthorizedOperations: true, IncludeTopicAuthorizedOperations: true,
 		}).(*kmsg.MetadataResponse)
-		known := kmsg.MetadataResponseTopic{Topic: &topic.Name, TopicID: topic.ID, AuthorizedOperations: operations.Topics[0].AuthorizedOperations}
+		known := kmsg.MetadataResponseTopic{Topic: &topic.Name, TopicID: topic.ID}
+		known.AuthorizedOperations = operations.Topics[0].AuthorizedOperations
 		for i, p := range topic.Partitions {
 			known.Partitions = append(known.Partitions, kmsg.MetadataResponseTopicPartition{
 				Partition: int32(i), Leader: 1, LeaderEpoch: p.LeaderEpoch, Replicas: []int32{1}, ISR: []int32{1},
