@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-// textItems returns records like lines of a log, which compress about 3 to 1.
+// textItems returns records like an application's events, each with a key and a header.
 func textItems(count, valueBytes int) []item {
 	random, items := rand.New(rand.NewPCG(1, 1)), make([]item, count)
 	for i := range items {
@@ -16,6 +16,8 @@ func textItems(count, valueBytes int) []item {
 			value = fmt.Appendf(value, `{"user":%d,"page":"/items/%d"} `, random.IntN(1e6), random.IntN(1e3))
 		}
 		items[i] = item{offset: int64(i), timestamp: now + int64(i/50), value: value[:valueBytes]}
+		items[i].key = fmt.Appendf(nil, "user-%07d", random.IntN(1e7))
+		items[i].headers = []Header{{"trace", fmt.Appendf(nil, "%016x", random.Uint64())}}
 	}
 	return items
 }
@@ -30,7 +32,7 @@ func benchmarkAccept(b *testing.B, records []byte, count int, rules *Rules) {
 
 func BenchmarkAccept(b *testing.B) {
 	for _, codec := range allCodecs {
-		for _, shape := range [][2]int{{1, 100}, {150, 100}, {1000, 1000}} {
+		for _, shape := range [][2]int{{1, 100}, {150, 100}, {900, 1000}} {
 			b.Run(fmt.Sprintf("%v/%dx%dB", codec, shape[0], shape[1]), func(b *testing.B) {
 				b.SetBytes(int64(shape[0] * shape[1]))
 				benchmarkAccept(b, clientBatch(codec, textItems(shape[0], shape[1])), shape[0], defaultRules())

@@ -6,8 +6,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/golang/snappy"
 	"github.com/klauspost/compress/s2"
-	"github.com/klauspost/compress/snappy"
 )
 
 // Snappy data comes as one raw block, or in the framing of xerial's Java
@@ -56,8 +56,8 @@ func decodeSnappyBlock(dst, block []byte) (int, error) {
 	case size > len(dst):
 		return 0, errNoRoom
 	}
-	// Plain Decode would let in the extensions of S2, which consumers cannot read.
-	_, err = snappy.DecodeStrict(dst[:size], block)
+	// The decoder of s2 would let in its extensions, which consumers cannot read, and its strict one is half as fast.
+	_, err = snappy.Decode(dst[:size], block)
 	return size, err
 }
 
