@@ -131,6 +131,8 @@ func (c *certificates) serverConfig(clientAuth tls.ClientAuthType, verify func(t
 			MinVersion: c.cfg.MinVersion, MaxVersion: c.cfg.MaxVersion,
 			// A resumed session would outlive a change of the trust store.
 			SessionTicketsDisabled: true,
+			// Small first records help a browser to start early, but a Kafka client waits for the whole response.
+			DynamicRecordSizingDisabled: true,
 		}, nil
 	}}
 }

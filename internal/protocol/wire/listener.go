@@ -62,23 +62,3 @@ func explainHandshake(err error) error {
 	}
 	return protocolError{fmt.Errorf("the TLS handshake failed: %.300s", err.Error())} // it can quote the whole hello
 }
-
-// A handshakeLimiter sits beneath TLS, and bounds how much a handshake can make it buffer.
-type handshakeLimiter struct {
-	net.Conn
-	leftBytes int
-}
-
-const unlimited = -1
-
-func (r *handshakeLimiter) Read(p []byte) (int, error) {
-	switch r.leftBytes {
-	case unlimited:
-		return r.Conn.Read(p)
-	case 0:
-		return 0, fmt.Errorf("it is over the limit of %d bytes", maxHandshakeBytes)
-	}
-	n, err := r.Conn.Read(p[:min(len(p), r.leftBytes)])
-	r.leftBytes -= n
-	return n, err
-}

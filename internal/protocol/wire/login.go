@@ -54,7 +54,7 @@ func (l *login) handshake() (err error) {
 	if encrypted, ok := l.socket.stream.(*tls.Conn); ok {
 		err := encrypted.Handshake()
 		if err == nil {
-			encrypted.NetConn().(*handshakeLimiter).leftBytes = unlimited
+			l.socket.transport.handshakeBytesLeft = unlimited
 			user, err = l.listener.CertificateUser(encrypted.ConnectionState())
 		}
 		if err != nil {

@@ -213,7 +213,7 @@ func (p *replier) write(reply *Reply, reserved *reservation) {
 		reserved.take(cap(reply.Bytes))
 		defer reserved.release()
 	}
-	if err := reply.writeTo(p.socket.stream, reserved); err != nil {
+	if err := p.socket.send(reply, reserved); err != nil {
 		// The frame is cut short, so the connection is of no more use.
 		p.socket.abort(unlessPeerLeft(err))
 	}

@@ -9,9 +9,10 @@ import (
 
 // A socket is what the two halves of a connection share. Any goroutine may abort it.
 type socket struct {
-	stream net.Conn // raw itself, or TLS on top of it
-	raw    net.Conn
-	log    *clientLog
+	stream    net.Conn // raw itself, or TLS on top of it
+	raw       net.Conn
+	transport *tlsTransport // between the two; nil without TLS
+	log       *clientLog
 
 	closed  atomic.Bool
 	aborted chan struct{} // is closed just after closed is set
@@ -20,9 +21,18 @@ type socket struct {
 func newSocket(raw net.Conn, encryption *tls.Config, log *clientLog) *socket {
 	s := &socket{stream: raw, raw: raw, log: log, aborted: make(chan struct{})}
 	if encryption != nil {
-		s.stream = tls.Server(&handshakeLimiter{raw, maxHandshakeBytes}, encryption)
+		s.transport = &tlsTransport{Conn: raw, handshakeBytesLeft: maxHandshakeBytes}
+		s.stream = tls.Server(s.transport, encryption)
 	}
 	return s
+}
+
+// send writes a reply, and notes each step of progress in memory.
+func (s *socket) send(reply *Reply, memory *reservation) error {
+	if s.transport == nil || len(reply.Bytes) <= tlsRecordBytes && len(reply.attachments) == 0 {
+		return reply.writeTo(s.stream, memory)
+	}
+	return s.transport.gather(func() error { return reply.writeTo(s.stream, memory) })
 }
 
 // abort ends the connection now, and logs the cause if there is one.
