@@ -20,6 +20,9 @@ const (
 	maintenanceInterval = 5 * time.Second
 	// writeBytes of output are gathered for one write.
 	writeBytes = 64 << 10
+	// A --count of up to fewRecords makes small fetches, and not the client's usual megabyte from every partition.
+	// The broker always sends at least one batch, however large.
+	fewRecords, fewRecordsFetchBytes = 1000, 256 << 10
 )
 
 // A consumer is one run of `pawl consume`.
@@ -123,6 +126,9 @@ func (c *consumer) open() (*kgo.Client, error) {
 	options := []kgo.Opt{kgo.KeepControlRecords(), kgo.ConsumeResetOffset(kgo.NewOffset().AtStart())}
 	if !c.uncommitted {
 		options = append(options, kgo.FetchIsolationLevel(kgo.ReadCommitted()))
+	}
+	if c.count > 0 && c.count <= fewRecords {
+		options = append(options, kgo.FetchMaxBytes(fewRecordsFetchBytes))
 	}
 	if c.group != "" {
 		return c.newClient(append(options, c.groupOptions()...)...)

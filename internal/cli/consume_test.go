@@ -42,6 +42,26 @@ func TestConsumeBeginsAndEndsWhereItIsTold(t *testing.T) {
 	b.prints("e", "consume", "t", "--exit", "--from", "1")
 }
 
+func TestASmallCountPrintsRecordsThatAreLargerThanItsFetches(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t, "num.partitions=3")
+	line := strings.Repeat("x", 2*fewRecordsFetchBytes) + "\n"
+	for partition := range 3 {
+		b.given(line).ok("produce", "t", "--partition", fmt.Sprint(partition))
+	}
+	if got := b.ok("consume", "t", "--count", "3"); got != strings.Repeat(line, 3) {
+		t.Errorf("it printed %d bytes; want %d", len(got), 3*len(line))
+	}
+}
+
+func TestJSONSpellsOutEachCharacterThatIsUnsafeToShow(t *testing.T) {
+	for r := range rune(0x2100) {
+		if line := string(jsonLine(string(r))); strings.ContainsFunc(strings.TrimSuffix(line, "\n"), unsafeToShow) {
+			t.Errorf("%U is printed as %q", r, line)
+		}
+	}
+}
+
 func TestConsumeFollowsUntilItIsInterrupted(t *testing.T) {
 	t.Parallel()
 	b := startBroker(t)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -116,7 +117,8 @@ func jsonLine(value any) []byte {
 		panic(err) // only a type that JSON cannot hold fails
 	}
 	text := bytes.TrimSuffix(encoded.Bytes(), []byte("\n"))
-	if !bytes.ContainsFunc(text, unsafeToShow) {
+	// The encoder has escaped the controls below a space, and most text has nothing above a tilde.
+	if !slices.ContainsFunc(text, func(b byte) bool { return b > '~' }) || !bytes.ContainsFunc(text, unsafeToShow) {
 		return encoded.Bytes()
 	}
 	var line []byte
