@@ -173,7 +173,7 @@ var generalSettings = []*setting{
 		doc:      "How often logs are checked for records to compact.",
 		toBroker: func(b *Broker, v value) { b.CleanerBackoff = max(v.duration(time.Millisecond), time.Millisecond) }},
 	{name: "log.cleaner.dedupe.buffer.size", kind: long, preset: "134217728", allow: atLeast(1 << 20),
-		doc:      "The maximum memory that compaction uses for the keys of the log that it is compacting.",
+		doc:      "The maximum memory for compaction's map of keys, at 24 bytes a key. More keys make it read the log more often.",
 		toBroker: func(b *Broker, v value) { b.CleanerBufferBytes = v.int() }},
 	{name: "producer.id.expiration.ms", kind: integer, preset: "86400000", allow: atLeast(1), dynamic: true,
 		doc:      "How long a partition remembers an idempotent producer after that producer's last batch.",

@@ -88,7 +88,7 @@ func TestCompactionRespectsTransactions(t *testing.T) {
 	equal(t, "aborted", must(f.Aborted(0, 7)), nil)
 }
 
-func TestASmallMapCompactsFullyInSeveralPasses(t *testing.T) {
+func TestAMapOfOneKeyCompactsFullyInOnePass(t *testing.T) {
 	f := &fixture{cfg: Config{Compact: true, SegmentBytes: 2000}, options: Options{CompactionMapBytes: 1}}
 	check(f.open(vfs.NewMemory()))
 	var want []string
@@ -99,10 +99,8 @@ func TestASmallMapCompactsFullyInSeveralPasses(t *testing.T) {
 		want = append(want, fmt.Sprint(i, ":", i%7, "=x"))
 	}
 	f.rollNow()
-	for pass := range int64(60) {
-		f.compactAt(10)
-		equal(t, "compacted to", f.compaction.compactedTo, pass+1)
-	}
+	f.compactAt(10)
+	equal(t, "compacted to", f.compaction.compactedTo, 60)
 	equal(t, "contents", f.contents(), strings.Join(want, " "))
 }
 
@@ -126,7 +124,7 @@ func TestACanceledCompactionLeavesNoTrace(t *testing.T) {
 	f.fs.SetHook(func(op vfs.Op) error {
 		if op.Kind == vfs.OpRead {
 			reads++
-			if reads == 2 {
+			if reads == 3 { // the first two mark and plan
 				cancel()
 			}
 		}
@@ -152,12 +150,12 @@ func TestCompactionReportsDamageAndThenPauses(t *testing.T) {
 func TestMergingSegmentsDoesNotKeepOldRecordsFromRetention(t *testing.T) {
 	f := newFixture(Config{Compact: true, Delete: true, SegmentMs: 150, RetentionMs: 300, RetentionBytes: -1})
 	for i := range int64(10) {
-		f.put(records(100*i, fmt.Sprint("k", i, "=1")))
+		f.put(records(100*i, "a=1", "a=2", fmt.Sprint("k", i, "=1"))) // changes this segment and the one before
 		f.rollNow()
 		f.compactAt(100 * i)
 		f.maintain()
 	}
-	equal(t, "contents", f.contents(), "6:k6=1 7:k7=1 8:k8=1 9:k9=1")
+	equal(t, "contents", f.contents(), "20:k6=1 23:k7=1 26:k8=1 28:a=2 29:k9=1")
 	equal(t, "segments", len(f.files(dataSuffix)), 2)
 }
 

@@ -16,7 +16,7 @@
 //	tables      looks up, and rebuilds, indexes and aborted tables  tables.go
 //	reader      fetches, and lookups by offset and time             read.go, search.go
 //	appender    a leader's and a follower's writes                  append.go
-//	cleaner     retention and compaction                            retention.go, compact.go
+//	cleaner     retention and compaction                            retention.go, compact*.go
 //	healer      scrubs, and replaces damage from other replicas     heal.go, scrub.go
 //
 // Recovery, truncation and closing involve every part, and so belong to the Log itself.

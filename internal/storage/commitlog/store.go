@@ -48,6 +48,7 @@ type Options struct {
 	NoSync bool
 	// CompactionMapBytes limits the memory for keys in each running Log.Compact. The default is 64 MiB.
 	CompactionMapBytes int
+	compactionSecret   [16]byte // lets a seeded test repeat itself; by default each pass draws its own
 	// MaxProducers limits the producers of all logs together, each counted once for each log that
 	// knows it. The default is 1,000,000.
 	MaxProducers int64

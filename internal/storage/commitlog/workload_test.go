@@ -66,7 +66,8 @@ func cloneModels(models []*model) (clones []*model) {
 
 func (w *workload) run(seed uint64, steps int) error {
 	w.random = rand.New(rand.NewPCG(seed, 1))
-	w.options = Options{MaxOpenFiles: 1 + w.random.IntN(12), CompactionMapBytes: 200 + w.random.IntN(800), NoSync: seed%5 == 4}
+	w.options = Options{MaxOpenFiles: 1 + w.random.IntN(12), CompactionMapBytes: 50 + w.random.IntN(800)/4, NoSync: seed%5 == 4}
+	w.options.compactionSecret = [16]byte{1, byte(seed)}
 	w.options.CheckpointReserveBytes = int64(seed%3) * 200
 	w.now, w.coverage = 1000, map[string]int{}
 	w.resume(moment{vfs.NewMemory(), []*model{newModel(0), newModel(1), newModel(2)}})

@@ -28,7 +28,7 @@ var layers = [][]string{
 	},
 	{"internal/storage/commitlog/fileformat", "internal/storage/commitlog/filecache", "internal/storage/commitlog/aside"},
 	{"internal/storage/commitlog/producer", "internal/storage/commitlog/syncmark", "internal/storage/commitlog/checkpoint"},
-	{"internal/storage/commitlog/segment"},
+	{"internal/storage/commitlog/segment", "internal/storage/commitlog/keymap"},
 	{"internal/storage/commitlog/redo"},
 	{
 		"internal/cluster/clock", "internal/storage/commitlog", "internal/cluster/controller",
