@@ -197,10 +197,14 @@ func (t *Topic) creditRecords(records []*kgo.Record) {
 
 // SetTopicSetting changes one setting of any topic.
 func SetTopicSetting(ctx context.Context, addr, topic, name, value string) error {
+	return setSetting(ctx, addr, kmsg.ConfigResourceTypeTopic, topic, name, value)
+}
+
+func setSetting(ctx context.Context, addr string, kind kmsg.ConfigResourceType, resource, name, value string) error {
 	resp, err := ask[*kmsg.IncrementalAlterConfigsResponse](ctx, addr, &kmsg.IncrementalAlterConfigsRequest{
 		Version: alterConfigsVersion,
 		Resources: []kmsg.IncrementalAlterConfigsRequestResource{{
-			ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic,
+			ResourceType: kind, ResourceName: resource,
 			Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: name, Value: &value}},
 		}},
 	})

@@ -31,12 +31,14 @@ func wholeClients() Section {
 		// Groups that share a Kafka cluster are adjacent.
 		reading(),
 		codecJobs(), tlsJobs(),
+		compaction(),
 		transactions(),
 		largeClusters(),
 		catchingUp(),
 	} {
 		group.addTo(&s)
 	}
+	addCompactionWrites(&s)
 	addCommandLine(&s)
 	return s
 }

@@ -18,7 +18,7 @@ type trial struct {
 	suite.Load
 	harness   *Harness
 	row       string
-	records   int // of a row about scheduling
+	records   int // or keys, of a row that has a size
 	contender suite.Contender
 	server    *server.Server
 	topic     *load.Topic

@@ -39,6 +39,9 @@ var workloads = map[string]workload{
 	"schedule-burst":         {run: (*trial).deliveryBurst, launches: true},
 	"schedule-pending":       {run: (*trial).pendingRecords, launches: true},
 
+	"compact":       {run: (*trial).compact},
+	"compact-large": {run: (*trial).compact, unrehearsed: true},
+
 	"cold":                  {run: (*trial).readCold},
 	"cold-restarted":        {run: (*trial).readAfterRestart, launchesPawl: true},
 	"java-read":             {run: (*trial).readWithJava},
