@@ -19,7 +19,8 @@ var codecs = map[string]kgo.CompressionCodec{
 // Client returns a franz-go client that writes to the topic. It has its defaults but for the options, and is
 // closed when ctx ends.
 func (t *Topic) Client(ctx context.Context, options ...kgo.Opt) (*kgo.Client, error) {
-	client, err := kgo.NewClient(append(options, kgo.SeedBrokers(t.route.addr), kgo.DialTLSConfig(t.route.tls), kgo.DefaultProduceTopic(t.Name))...)
+	options = append(options, kgo.SeedBrokers(t.route.addr), kgo.DialTLSConfig(t.route.tls), kgo.DefaultProduceTopic(t.Name))
+	client, err := kgo.NewClient(options...)
 	if err == nil {
 		context.AfterFunc(ctx, client.Close)
 	}

@@ -42,12 +42,12 @@ type Server struct {
 
 // newServer also returns a second free address for each node.
 func newServer(parent string, nodes int) (s *Server, spare []string, err error) {
-	addrs, err := freeAddrs(2*nodes + 1)
+	addrs, err := freeAddrs(2*nodes + 2)
 	if err != nil {
 		return nil, nil, err
 	}
 	dir, err := os.MkdirTemp(parent, "server-")
-	return &Server{Addrs: addrs[:nodes], HTTP: addrs[nodes], dir: dir}, addrs[nodes+1:], err
+	return &Server{Addrs: addrs[:nodes], HTTP: addrs[nodes], TLSAddr: addrs[nodes+1], dir: dir}, addrs[nodes+2:], err
 }
 
 // freeAddrs picks ports below the ephemeral range, so that no client takes a port before its server does.

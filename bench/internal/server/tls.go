@@ -17,16 +17,12 @@ import (
 // AddTLSListener gives the first node a second listener, at TLSAddr, with a new certificate. It must be called
 // before Launch. Pawl and Kafka take the same settings for it.
 func (s *Server) AddTLSListener() error {
-	addrs, err := freeAddrs(1)
-	if err != nil {
-		return err
-	}
 	certificate, key, err := selfSigned()
 	if err != nil {
 		return err
 	}
 	keyStore := filepath.Join(s.dir, "keystore.pem")
-	s.TLSAddr, s.Certificate = addrs[0], filepath.Join(s.dir, "certificate.pem")
+	s.Certificate = filepath.Join(s.dir, "certificate.pem")
 	listeners := "PLAINTEXT://" + s.Addrs[0] + ",SSL://" + s.TLSAddr
 	bound := listeners
 	if s.Controller != "" {

@@ -21,8 +21,9 @@ func addCommandLine(s *Section) {
 			{"200 MB of 1300 B", "tool-1300B", tenfoldBytes, 200},
 		} {
 			label := command.label + ", " + input.label
-			row := brokerRow(command.workload, input.suffix, clientEvents(Librdkafka, "none", input.recordBytes, input.mb), table.Columns...)
-			s.Rows = append(s.Rows, row.repeated(3))
+			l := clientEvents(Librdkafka, "none", input.recordBytes, input.mb)
+			row := brokerRow(command.workload, input.suffix, l, table.Columns...).repeated(3)
+			s.Rows = append(s.Rows, row)
 			table.Lines = append(table.Lines,
 				Line{Label: label + ": ms", Row: row, Metric: "tool_ms"},
 				Line{Label: label + ": the tool's CPU ms", Row: row, Metric: "tool_cpu_ms"})
