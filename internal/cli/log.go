@@ -89,7 +89,7 @@ func (in *inspection) run(ctx context.Context, path string, visit func(path stri
 	audit.Open(vfs.Disk, at.store)
 	names := []string{at.log}
 	if at.log == "" {
-		audit.Redo()
+		audit.ReportRedo()
 		if names, err = audit.Names(); err != nil {
 			return err
 		}

@@ -17,8 +17,6 @@ import (
 type repairRun struct {
 	DryRun  bool                `json:"dryRun"`
 	Repairs []*commitlog.Repair `json:"repairs"`
-	// RedoPending says that the redo file has records, which a dry run does not replay.
-	RedoPending bool `json:"redoPending"`
 	// RedoDamaged says that the redo file had damaged records. A dry run lists none of
 	// them, and a repair only those whose log's name can still be read.
 	RedoDamaged bool `json:"redoDamaged"`
@@ -72,9 +70,8 @@ func (r *repairRun) on(ctx context.Context, path string) (err error) {
 		}
 	}
 	audit.Fault = func(_ error, harmless bool) { r.RedoDamaged = r.RedoDamaged || !harmless }
-	hasRedoRecords := audit.Redo()
+	audit.ReportRedo()
 	if r.DryRun {
-		r.RedoPending = hasRedoRecords
 		return r.each(ctx, names, audit.PlanRepair)
 	}
 	if _, err := os.Stat(filepath.Join(dataDir, memberFile)); err == nil && !r.force {
@@ -137,8 +134,6 @@ func (r *repairRun) show(p *page) {
 		p.line("No log needs a repair.")
 	case !r.DryRun:
 		p.line("Repaired %s.", counted(len(r.Repairs), "log"))
-	case r.RedoPending:
-		p.line("Nothing was changed. A repair first replays the redo file, which may bring back some of these records.")
 	default:
 		p.line("Nothing was changed. Without --dry-run, this repairs %s.", counted(len(r.Repairs), "log"))
 	}

@@ -58,12 +58,14 @@ func numbered(topic string, offset int64) *kmsg.ProduceRequest {
 
 // skipSyncs returns a hook under which a sync of a segment whose path has unsynced in it
 // does nothing, unless unsynced is empty. So that the check notices the loss before recovery
-// does, it lets through no sync mark, and spares the first sync, which a checkpoint follows.
+// does, it lets through no redo record or sync mark, and spares the first sync, which a checkpoint follows.
 func skipSyncs(unsynced string) func(vfs.Op) error {
 	synced := map[string]bool{}
 	return func(op vfs.Op) error {
 		switch {
 		case unsynced == "":
+		case strings.Contains(op.Path, "@redo"):
+			return nodetest.WithoutRedo(nil)(op)
 		case op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced"):
 			return syscall.EIO
 		case op.Kind != vfs.OpSync || !strings.Contains(op.Path, unsynced) || !strings.HasSuffix(op.Path, ".log"):

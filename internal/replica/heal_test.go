@@ -13,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/pawlmq/pawl/internal/replica"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
@@ -30,7 +31,11 @@ var (
 	batchBytes = int64(len(nodetest.Batch("a")))
 )
 
+// produceTwelve keeps the redo logs from working, so that the segments have the only copies.
 func produceTwelve(c *nodetest.Cluster) {
+	for _, id := range c.IDs() {
+		c.SetDiskHook(id, nodetest.WithoutRedo(nil))
+	}
 	for _, value := range twelve {
 		c.AtLeader("t", 0).Produce("t", 0, value)
 	}
@@ -179,7 +184,8 @@ func TestALeaderWhoseOnlyCopyOfAnUncommittedBatchIsDamagedGivesWay(t *testing.T)
 			}
 			return nil
 		})
-		want(t, "whether the produce failed", code(c.Client(1).Do(produce(-1, 20*time.Second, "lost"))) != nil, true)
+		lost := strings.Repeat("x", commitlog.MaxRedoBytes) // a smaller batch would be replicated from memory
+		want(t, "whether the produce failed", code(c.Client(1).Do(produce(-1, 20*time.Second, lost))) != nil, true)
 		c.Leader("t", 0, 1)
 		c.AtLeader("t", 0).Produce("t", 0, "m")
 		wantHealed(t, c, append(twelve[:12:12], "m")...)

@@ -17,7 +17,7 @@ import (
 const stalled = testbed.Stalled
 
 func failWrites(op vfs.Op) error {
-	if op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, ".log") {
+	if op.Kind == vfs.OpWrite && nodetest.HoldsBatches(op) {
 		return syscall.EIO
 	}
 	return nil
@@ -76,11 +76,38 @@ func TestALeaderThatCannotServeHandsOverWithinFiveSeconds(t *testing.T) {
 	}
 }
 
+func TestALeaderWhoseSegmentFailsBehindTheRedoLogHandsOverAndLosesNothing(t *testing.T) {
+	for _, kind := range []vfs.Kind{vfs.OpWrite, vfs.OpSync} {
+		inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
+			c.Client(1).Produce("t", 0, "a")
+			c.SetDiskHook(1, func(op vfs.Op) error {
+				if op.Kind == kind && strings.HasSuffix(op.Path, ".log") {
+					return syscall.EIO
+				}
+				return nil
+			})
+			c.Client(1).Produce("t", 0, "b")
+			time.Sleep(c.Node(1).Settings.Broker().CheckpointInterval + time.Second)
+			c.Client(1).Send(produce(-1, time.Minute, "unacknowledged"))
+			c.Leader("t", 0, 1)
+			c.PowerCut(1, c.IDs()...)
+			c.SetDiskHook(1, nil)
+			c.Restart(1)
+			want(t, "whether its disk has what it acknowledged", partitionOn(c, 1).Log().End().Offset >= 2, true)
+		})
+	}
+}
+
 func TestALeaderThatNobodyCanReplaceServesWhatItCan(t *testing.T) {
 	inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 		c.Client(1).Produce("t", 0, "a")
 		for _, id := range c.IDs() {
-			c.SetDiskHook(id, failWrites)
+			c.SetDiskHook(id, func(op vfs.Op) error {
+				if op.Kind == vfs.OpAllocate {
+					return syscall.EIO
+				}
+				return failWrites(op)
+			})
 		}
 		for range 10 {
 			c.AtLeader("t", 0).Do(produce(-1, time.Second, "b"))

@@ -125,7 +125,7 @@ func Start(cfg Config) *Manager {
 		Workers: m.diskWorkers, SetUnfit: cfg.Health.SetUnfit, Space: cfg.Space,
 	})
 	m.commits = groupcommit.New(groupcommit.Config{
-		Logs: cfg.Logs, Workers: m.diskWorkers, Watch: func() groupcommit.Operation { return m.disk.Begin() },
+		Workers: m.diskWorkers, Watch: func() groupcommit.Operation { return m.disk.Begin() },
 		Observe: cfg.ObserveSync, OnlyObserveShared: !cfg.Settings.Broker().Fsync,
 	})
 	m.Fetches = fetch.NewServer(fetch.Config{

@@ -208,7 +208,7 @@ func TestAReplicaWhoseFsyncFailsLeavesTheISRAtOnce(t *testing.T) {
 		inCluster(t, func(t *testing.T, c *nodetest.Cluster) {
 			c.Client(1).Produce("t", 0, "a")
 			c.SetDiskHook(victim, func(op vfs.Op) error {
-				if op.Kind == vfs.OpSync && strings.Contains(op.Path, "/t-0.") {
+				if op.Kind == vfs.OpSync && nodetest.HoldsBatches(op) {
 					return syscall.EIO
 				}
 				return nil

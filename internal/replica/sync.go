@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/internal/replica/partition"
+	"github.com/pawlmq/pawl/internal/storage/commitlog"
 	"github.com/pawlmq/pawl/internal/storage/groupcommit"
 	"github.com/pawlmq/pawl/wheel"
 )
@@ -52,7 +53,7 @@ func (s *syncer) leaderSynced(err error) {
 		// A produce with acks=1 is done even if the high watermark stays.
 		p.carryOut(p.advanceHighWatermark() | partition.WakeProduces)
 	} else if p.view().Leads && !p.log.Failed() {
-		// The sync could not begin, for want of a file descriptor, say.
+		// The sync never reached an fsync, for want of space or a file descriptor, say.
 		p.reportStorageError("cannot sync yet", err)
 		p.manager.Wheel.AfterFunc(syncRetryDelay, func() { p.manager.diskWorkers.Submit(s.request) })
 	}
@@ -67,6 +68,9 @@ func (s *syncer) synced(err error) error {
 		if afterMs <= 2*broker.CheckpointInterval.Milliseconds() && !s.flushArmed.Swap(true) {
 			m.Wheel.Start(&s.flushTimer, time.Duration(afterMs)*time.Millisecond, s)
 		}
+	}
+	if commitlog.MayPass(err) {
+		m.disk.WriteFailed()
 	}
 	s.p.noteFailure(err)
 	return err

@@ -18,7 +18,7 @@ import (
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
-// widePartitions is more logs than can share one fsync.
+// widePartitions is more logs than a Produce appends to before it has them synced.
 const widePartitions = 300
 
 // withWideTopic runs test on three nodes, each of which has every partition of t.
@@ -127,7 +127,7 @@ func TestALogThatCannotShareDoesNotWaitForThoseThatDo(t *testing.T) {
 		small.Send(wideRequest("second", func(i int32) bool { return slices.Contains(led[1:], i) }))
 		time.Sleep(fsync / 10)
 		began := time.Now()
-		c.Client(1).Produce("t", led[0], strings.Repeat("x", commitlog.MaxSharedBytes))
+		c.Client(1).Produce("t", led[0], strings.Repeat("x", commitlog.MaxRedoBytes))
 		want(t, "the time of a large produce", time.Since(began), fsync)
 		wantAllProduced(t, small.Receive())
 	})

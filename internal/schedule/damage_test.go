@@ -13,6 +13,9 @@ import (
 func TestDamagedTailsOnAllReplicasLoseAndRepeatNoDelivery(t *testing.T) {
 	for _, damaged := range []string{target, scheduleTopic} {
 		onCluster(t, func(t *testing.T, c cluster) {
+			for _, id := range c.IDs() {
+				c.SetDiskHook(id, nodetest.WithoutRedo(nil)) // or a replay would undo the damage
+			}
 			var want []string
 			for i, value := range strings.Split("abcdefghijkl", "") {
 				c.leader().schedule(value, at(time.Now().Add(time.Duration(i/8)*time.Minute)))

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
+	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 )
 
 // To refuse it would tell the producer that a pending record was never scheduled.
@@ -34,12 +35,12 @@ func TestADelayCountsFromTheAppendOfAProduceThatWaitedAtTheLimit(t *testing.T) {
 		s.schedule("a", "deliver-after=1h", "schedule-id=a")
 		synctest.Wait()
 		var slowed atomic.Bool
-		s.node.FS.SetHook(func(op vfs.Op) error {
+		s.node.FS.SetHook(nodetest.WithoutRedo(func(op vfs.Op) error {
 			if op.Kind == vfs.OpRead && strings.Contains(op.Path, scheduleTopic) && !slowed.Swap(true) {
 				time.Sleep(3 * time.Second)
 			}
 			return nil
-		})
+		}))
 		s.schedule("", "schedule-cancel=a")
 		sent := time.Now()
 		s.schedule("b", "deliver-after=5s")

@@ -96,6 +96,9 @@ func (h *Harness) runTrial(ctx context.Context, t *trial, w workload) (err error
 		return err
 	}
 	defer func() {
+		if err == nil {
+			err = t.checkSegments(ctx)
+		}
 		err = t.server.Explain(err)
 		if w.keepsFiles {
 			t.server.Kill()

@@ -119,7 +119,7 @@ func (h *Harness) runOnSharedKafka(ctx context.Context, t *trial, w workload) er
 	t.server.Resume()
 	err := t.onTopic(ctx, w.run)
 	if err == nil {
-		err = t.deleteTopic(ctx)
+		err = errors.Join(t.checkSegments(ctx), t.deleteTopic(ctx))
 	}
 	if err != nil { // Kafka is in an unknown state, so the next row gets a new one
 		return errors.Join(t.server.Explain(err), h.dropKafka())

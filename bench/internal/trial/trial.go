@@ -103,6 +103,19 @@ func (t *trial) check(ctx context.Context) error {
 	if err := t.topic.Check(ctx); err != nil {
 		return fmt.Errorf("checking what was stored: %w", err)
 	}
+	return nil
+}
+
+// checkSegments follows check. It stops Pawl, whose latest batches may until then be only in its redo log.
+func (t *trial) checkSegments(ctx context.Context) error {
+	if t.topic == nil || t.topic.Acknowledged() == 0 {
+		return nil
+	}
+	if t.contender.Origin == suite.Pawl && t.contender.Fsyncs() {
+		if err := t.server.Stop(ctx); err != nil {
+			return err
+		}
+	}
 	_, stored, err := t.server.Stored(t.topic.Name)
 	if want := t.topic.Acknowledged() * int64(t.Nodes); err == nil && stored < want {
 		return fmt.Errorf("%d bytes were acknowledged, counting each replica, and the segments hold %d", want, stored)

@@ -118,12 +118,12 @@ func commitInTxn(t *testing.T, n *nodetest.Node, offset int64) {
 
 // onSegments runs f before each operation of a kind on the offsets topic's records.
 func onSegments(files *vfs.Memory, kind vfs.Kind, f func() error) {
-	files.SetHook(func(op vfs.Op) error {
+	files.SetHook(nodetest.WithoutRedo(func(op vfs.Op) error {
 		if op.Kind == kind && strings.Contains(op.Path, meta.OffsetsTopic) && strings.HasSuffix(op.Path, ".log") {
 			return f()
 		}
 		return nil
-	})
+	}))
 }
 
 // The power is cut before every change to the disk, and after every answer.
@@ -197,10 +197,17 @@ func TestAFullDiskRefusesCommitsAndKeepsTheGroup(t *testing.T) {
 		n := start(t)
 		member := form(t, n, "g", 1)[0]
 		want(t, "committing", <-startCommit(n, member, 1, nil), nil)
-		onSegments(n.FS, vfs.OpWrite, func() error { return errors.New("no space") })
-		want(t, "committing to a full disk", <-startCommit(n, member, 2, nil), kerr.NotCoordinator)
+		onSegments(n.FS, vfs.OpAllocate, func() error { return errors.New("no space") })
+		committed := int64(1)
+		var err error
+		for ; committed < 1000; committed++ { // the segment has the rest of a block
+			if err = <-startCommit(n, member, committed+1, nil); err != nil {
+				break
+			}
+		}
+		want(t, "committing to a full disk", err, kerr.NotCoordinator)
 		want(t, "a heartbeat", n.Groups.Heartbeat(member), nil)
-		wantOffset(t, n, 1)
+		wantOffset(t, n, committed)
 		n.FS.SetHook(nil)
 		want(t, "committing again", <-startCommit(n, member, 3, nil), nil)
 		wantOffset(t, n.PowerCut(1), 3)

@@ -139,12 +139,12 @@ func TestAFailedDiskShows(t *testing.T) {
 		c := s.Client(1)
 		c.CreateTopic("orders", 2)
 		c.Produce("orders", 1, "kept")
-		s.SetDiskHook(1, func(op vfs.Op) error {
+		s.SetDiskHook(1, nodetest.WithoutRedo(func(op vfs.Op) error {
 			if op.Kind == vfs.OpSync && strings.Contains(op.Path, "orders-1") {
 				return errors.New("the disk has failed")
 			}
 			return nil
-		})
+		}))
 		c.Do(nodetest.ProduceRequest("orders", 1, nodetest.Batch("lost")))
 		s.port(1).expectMetrics(map[string]float64{"pawl_failed_replicas": 1})
 		troubled := ask[status.Page[status.Partition]](s.port(1), "/api/partitions?troubled=true").Items

@@ -117,12 +117,12 @@ func TestAParkedJoinOrSyncNamesTheMemberThatHoldsItUp(t *testing.T) {
 // stall holds up the operations of one kind on the files whose paths contain a text, until release.
 func (s *site) stall(id int32, kind vfs.Kind, text string) (release func()) {
 	released := make(chan struct{})
-	s.SetDiskHook(id, func(op vfs.Op) error {
+	s.SetDiskHook(id, nodetest.WithoutRedo(func(op vfs.Op) error {
 		if op.Kind == kind && strings.Contains(op.Path, text) {
 			<-released
 		}
 		return nil
-	})
+	}))
 	return func() { close(released) }
 }
 

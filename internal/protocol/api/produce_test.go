@@ -63,7 +63,7 @@ func sequenced(producerID int64, epoch int16, sequence int32, values ...string) 
 func holdFsyncs(t *testing.T, n *nodetest.Node) (count *atomic.Int32, release func()) {
 	held, count := make(chan struct{}), new(atomic.Int32)
 	n.FS.SetHook(func(op vfs.Op) error {
-		if op.Kind == vfs.OpSync && strings.HasSuffix(op.Path, ".log") {
+		if op.Kind == vfs.OpSync && nodetest.HoldsBatches(op) {
 			count.Add(1)
 			<-held
 		}
@@ -320,13 +320,13 @@ func TestATopicCanLimitDecompressedRecords(t *testing.T) {
 func TestAFailedFsyncStopsWritesToThatPartitionOnly(t *testing.T) {
 	onNode(t, func(t *testing.T, n *nodetest.Node) {
 		n.Produce("t", 0, "acknowledged")
-		n.FS.SetHook(func(op vfs.Op) error {
+		n.FS.SetHook(nodetest.WithoutRedo(func(op vfs.Op) error {
 			if op.Kind == vfs.OpSync {
 				n.FS.SetHook(nil)
 				return syscall.EIO
 			}
 			return nil
-		})
+		}))
 		for range 2 {
 			wantCode(t, "the produce", produceTo(n, "t", sequenced(1, 0, 0, "doubtful")).ErrorCode, kerr.KafkaStorageError)
 		}

@@ -62,12 +62,12 @@ func wantTxnState(t *testing.T, n *nodetest.Node, want string) {
 // stallSyncs holds the fsyncs of the logs whose paths have part in them.
 func stallSyncs(n *nodetest.Node, part string) (release func()) {
 	gate := make(chan struct{})
-	n.FS.SetHook(func(op vfs.Op) error {
+	n.FS.SetHook(nodetest.WithoutRedo(func(op vfs.Op) error {
 		if op.Kind == vfs.OpSync && strings.Contains(op.Path, part) && strings.HasSuffix(op.Path, ".log") {
 			<-gate
 		}
 		return nil
-	})
+	}))
 	return func() { close(gate) }
 }
 
@@ -149,12 +149,12 @@ func TestMarkersAreRetriedUntilWritten(t *testing.T) {
 		succeed(t, p.Write("t", 0, "a"), p.Write("stuck", 0, "b"), p.Write("gone", 0, "c"))
 		n.Do(&kmsg.DeleteTopicsRequest{TimeoutMillis: 1000, TopicNames: []string{"gone"}})
 		var healed atomic.Bool
-		n.FS.SetHook(func(op vfs.Op) error {
+		n.FS.SetHook(nodetest.WithoutRedo(func(op vfs.Op) error {
 			if op.Kind == vfs.OpWrite && strings.Contains(op.Path, "stuck") && !healed.Load() {
 				return errors.New("no space")
 			}
 			return nil
-		})
+		}))
 		succeed(t, p.End(true))
 		wantCode(t, "the next", p.Write("t", 0, "x"), kerr.ConcurrentTransactions)
 		time.Sleep(2 * time.Minute) // past its timeout

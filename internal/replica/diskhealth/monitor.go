@@ -61,11 +61,18 @@ func (m *Monitor) Write(bytes int, fromProducer bool, appendToLog func() error) 
 		return err
 	}
 	err := appendToLog()
-	if err != nil && errors.Is(err, kerr.KafkaStorageError) && m.failures.Context.Err() == nil {
+	if err != nil && errors.Is(err, kerr.KafkaStorageError) {
+		m.WriteFailed()
+	}
+	return err
+}
+
+// WriteFailed notes that the disk refused an append, at once or when it was synced.
+func (m *Monitor) WriteFailed() {
+	if m.failures.Context.Err() == nil {
 		m.reserve.allowance.Store(0) // something else may have filled the disk
 		m.failures.note()
 	}
-	return err
 }
 
 // failureMemory is how long a failed append keeps the node from leading.

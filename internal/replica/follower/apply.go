@@ -2,7 +2,6 @@ package follower
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -44,7 +43,7 @@ func (s *session) apply(resp *kmsg.FetchResponse) error {
 			case !dropsRecords && (len(a.RecordBatches) == 0 || !a.copy.Fsyncs()):
 				a.copy.err = s.store(a)
 				s.noteStored(a)
-			case !dropsRecords && a.ErrorCode == 0 && len(a.RecordBatches) <= commitlog.MaxSharedBytes:
+			case !dropsRecords && a.ErrorCode == 0 && len(a.RecordBatches) <= commitlog.MaxRedoBytes:
 				small = append(small, a)
 			default:
 				slow = append(slow, a)
@@ -53,11 +52,7 @@ func (s *session) apply(resp *kmsg.FetchResponse) error {
 	}
 	var jobs []func()
 	if len(small) > 0 {
-		jobs = append(jobs, func() {
-			for group := range slices.Chunk(small, s.Commits.MaxLogs()) {
-				s.storeTogether(group)
-			}
-		})
+		jobs = append(jobs, func() { s.storeTogether(small) })
 	}
 	for _, a := range slow {
 		jobs = append(jobs, func() { a.copy.err = s.store(a) })

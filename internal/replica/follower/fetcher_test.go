@@ -94,7 +94,7 @@ func TestAFetcherCopiesFromABrokerOfAnotherCluster(t *testing.T) {
 		defer w.Close()
 		f := follower.NewFetcher(t.Context(), follower.Config{
 			Source: otherCluster{t, n}, Settings: n.Settings, Wheel: w,
-			Commits: groupcommit.New(groupcommit.Config{Logs: store, Watch: func() groupcommit.Operation { return unwatched{} }}),
+			Commits: groupcommit.New(groupcommit.Config{Watch: func() groupcommit.Operation { return unwatched{} }}),
 		})
 		go f.Run()
 		f.Add(follower.Assignment{

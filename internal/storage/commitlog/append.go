@@ -38,7 +38,7 @@ func (o Origin) rules() producer.Rules {
 // Appended says where a batch is in the log. For a Duplicate nothing was appended, and the values are the original's.
 type Appended producer.Original
 
-// The appender writes to the active segment. It does not sync.
+// The appender writes to the active segment, and to the redo log. It does not sync.
 type appender struct {
 	state      *logState
 	durability *durability
@@ -69,47 +69,57 @@ func (a *appender) Append(b batch.Batch, origin Origin, leaderEpoch int32, now i
 	defer func() { a.undoTornWrite(torn, false) }() // after the lock is released
 	a.lock.Lock()
 	defer a.lock.Unlock()
-	s, original, err := a.admit(b, m, origin, now)
-	if s == nil {
+	to, original, err := a.admit(b, m, origin, now)
+	if to.Segment == nil {
 		return original, err
 	}
-	b.SetBaseOffset(s.Next)
+	b.SetBaseOffset(to.Next)
 	b.SetLeaderEpoch(leaderEpoch)
-	if torn, err = a.write(s, b); err != nil {
+	if torn, err = a.write(to, b); err != nil {
 		return Appended{}, st.storageError("appending to", err)
 	}
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	invariant.Check(s == st.active() && b.BaseOffset() == st.end.Offset, "a leader appends at the log's end")
-	if st.fsyncs() {
-		a.durability.recent.add(s, b)
-	}
+	invariant.Check(to.Segment == st.active() && b.BaseOffset() == st.end.Offset, "a leader appends at the log's end")
 	st.apply(b, m, now)
+	a.durability.noteAppend(to.Segment, to.position, b, to.suitsRedo)
 	return Appended{BaseOffset: b.BaseOffset(), LastOffset: b.LastOffset(), Timestamp: b.MaxTimestamp()}, nil
 }
 
-// admit returns the segment to write b to, or nil if b is refused or is a duplicate.
-func (a *appender) admit(b batch.Batch, m producer.Marker, origin Origin, now int64) (*segment.Segment, Appended, error) {
+// A destination is where some batches go.
+type destination struct {
+	*segment.Segment
+	position  int64
+	suitsRedo bool
+}
+
+// destination is called with state.mu held.
+func (a *appender) destination(s *segment.Segment, size int) destination {
+	return destination{s, s.Size, a.durability.suitsRedo(s, size)}
+}
+
+// admit returns where to write b. That has no segment if b is refused or is a duplicate.
+func (a *appender) admit(b batch.Batch, m producer.Marker, origin Origin, now int64) (destination, Appended, error) {
 	st := a.state
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	if err := st.writable(); err != nil {
-		return nil, Appended{}, st.storageError("appending to", err)
+		return destination{}, Appended{}, st.storageError("appending to", err)
 	}
 	// The scheduler must be able to deliver a record that it accepted under a higher limit.
 	if int64(len(b)) > st.config.SegmentBytes && b.ProducerID() != batch.BrokerProducerID {
-		return nil, Appended{}, errcode.Errorf(kerr.RecordListTooLarge,
+		return destination{}, Appended{}, errcode.Errorf(kerr.RecordListTooLarge,
 			"a batch of %d bytes cannot fit in a segment: segment.bytes is %d", len(b), st.config.SegmentBytes)
 	}
 	if original, err := st.producers.Check(b, m, origin.rules()); err != nil || original.Duplicate {
-		return nil, Appended(original), err
+		return destination{}, Appended(original), err
 	}
 	if origin.rules().FromClient {
 		if err := st.store.producerLimit.admit(&st.producers, b.ProducerID()); err != nil {
-			return nil, Appended{}, err
+			return destination{}, Appended{}, err
 		}
 	}
-	return a.segmentFor(b, now), Appended{}, nil
+	return a.destination(a.segmentFor(b, now), len(b)), Appended{}, nil
 }
 
 // segmentFor rolls the log if b does not fit, and returns the active segment. The caller holds state.mu.
@@ -140,18 +150,20 @@ func (a *appender) fits(u segment.Usage, b batch.Batch, now int64) bool {
 		(u.FirstTime == unknown || segment.TimeOf(b, now)-u.FirstTime <= maxAgeMs)
 }
 
-// write writes batches at the end of s. If it fails after some bytes, it returns s as torn.
-func (a *appender) write(s *segment.Segment, batches []byte) (torn *segment.Segment, err error) {
+// write writes batches at the end of a segment. If it fails after some bytes, it returns that as torn.
+func (a *appender) write(to destination, batches []byte) (torn *segment.Segment, err error) {
 	if err := a.prepare(); err != nil {
 		return nil, err
 	}
-	written, err := s.Data.WriteAt(batches, s.Size)
-	if err != nil {
-		a.untrimmed = s
+	var written int
+	if to.suitsRedo {
+		written, err = to.Data.Buffer(batches, to.position)
+	} else {
+		written, err = to.Data.WriteAt(batches, to.position)
+	}
+	if err != nil && written > 0 {
+		a.untrimmed, torn = to.Segment, to.Segment
 		_ = a.trim() // the next write tries again, and reports it
-		if written > 0 {
-			torn = s
-		}
 	}
 	return torn, err
 }
@@ -188,7 +200,7 @@ func (a *appender) undoTornWrite(s *segment.Segment, mayHoldBatches bool) {
 	defer lockAll(a.durability.syncLock, a.lock)()
 	err := a.trim()
 	if err == nil {
-		err = s.Data.Sync()
+		err = s.Data.File.Sync() // the buffer has nothing of the write
 	}
 	if err != nil && (mayHoldBatches || filecache.IsSyncError(err)) {
 		a.state.fail("undoing a write", err)
@@ -229,14 +241,14 @@ func (a *appender) AppendReplicated(batches []byte, now int64) (err error) {
 		return err
 	}
 	for markers := a.markers; len(batches) > 0; {
-		s, size, err := a.admitRun(batches, now)
+		to, size, err := a.admitRun(batches, now)
 		if err == nil {
-			torn, err = a.write(s, batches[:size])
+			torn, err = a.write(to, batches[:size])
 		}
 		if err != nil {
 			return a.state.storageError("appending to", err)
 		}
-		markers, batches = a.applyRun(batches[:size], markers, now), batches[size:]
+		markers, batches = a.applyRun(to, batches[:size], markers, now), batches[size:]
 	}
 	return nil
 }
@@ -285,16 +297,16 @@ func (a *appender) checkReplicated(batches []byte) (whole []byte, err error) {
 	return batches[:len(batches)-len(rest)], nil
 }
 
-// admitRun returns the segment for the first batch, and the size of the batches that go there. An
+// admitRun returns where the first batch goes, and the size of the batches that go there. An
 // empty segment takes a batch of any size.
-func (a *appender) admitRun(batches []byte, now int64) (s *segment.Segment, size int, err error) {
+func (a *appender) admitRun(batches []byte, now int64) (to destination, size int, err error) {
 	st := a.state
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	if err := st.writable(); err != nil {
-		return nil, 0, err
+		return to, 0, err
 	}
-	s = a.segmentFor(firstOf(batches), now)
+	s := a.segmentFor(firstOf(batches), now)
 	usage := s.Usage()
 	for size < len(batches) {
 		b := firstOf(batches[size:])
@@ -304,19 +316,16 @@ func (a *appender) admitRun(batches []byte, now int64) (s *segment.Segment, size
 		usage.Add(b, st.config.IndexIntervalBytes, now)
 		size += len(b)
 	}
-	return s, size, nil
+	return a.destination(s, size), size, nil
 }
 
 // applyRun accounts for batches that were written, and returns the markers that are left.
-func (a *appender) applyRun(batches []byte, markers []producer.Marker, now int64) []producer.Marker {
+func (a *appender) applyRun(to destination, batches []byte, markers []producer.Marker, now int64) []producer.Marker {
 	st := a.state
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if st.fsyncs() {
-		a.durability.recent.add(st.active(), batches)
-	}
-	for len(batches) > 0 {
-		b := firstOf(batches)
+	for rest := batches; len(rest) > 0; {
+		b := firstOf(rest)
 		var m producer.Marker
 		if b.Control() {
 			m, markers = markers[0], markers[1:]
@@ -326,8 +335,9 @@ func (a *appender) applyRun(batches []byte, markers []producer.Marker, now int64
 		if gap {
 			st.gapVersion = st.version
 		}
-		batches = batches[len(b):]
+		rest = rest[len(b):]
 	}
+	a.durability.noteAppend(to.Segment, to.position, batches, to.suitsRedo)
 	a.reader.followerBookmarks.add(bookmark{st.end.Offset, 0, st.active().Size})
 	return markers
 }

@@ -16,7 +16,8 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-// An Audit reads a store's files as they are, with no recovery, and changes none. It goes on past damage.
+// An Audit reads a store's files with no recovery, and changes none. It goes on past damage. A segment
+// reads as if the redo log had been replayed, since its latest batches may be only there.
 type Audit struct {
 	// Batch gets each batch whose checksum and offsets are right. The batch is valid during the call.
 	// An error ends the audit.
@@ -26,6 +27,9 @@ type Audit struct {
 
 	store  *services
 	states map[string][]byte
+	// redoFaults and tornRedo wait for ReportRedo, since they belong to no one log.
+	redoFaults []error
+	tornRedo   []string
 }
 
 // readOnly lets an audit read files that it may not write.
@@ -61,20 +65,26 @@ func (a *Audit) Open(fsys vfs.FS, dir string) {
 	a.states = states
 	a.report(vfs.Ignore(err, fs.ErrNotExist))
 	a.report(a.store.marks.Read())
+	replayed := a.store.fs
+	for _, file := range a.store.redoFiles() {
+		found, err := file.Read()
+		a.redoFaults = append(append(a.redoFaults, found.Damage...), err)
+		if found.Torn {
+			a.tornRedo = append(a.tornRedo, file.Path)
+		}
+		replayed = file.Overlay(replayed, found.Records)
+	}
+	a.store.fs, a.store.files.FS = replayed, replayed
 }
 
-// Redo reads the redo file, which is there after a crash. It reports whether the file has records,
-// which the segments may lack until the next start.
-func (a *Audit) Redo() (hasRecords bool) {
-	file := a.store.redoFile()
-	found, err := file.Read()
-	for _, fault := range append(found.Damage, err) {
+// ReportRedo reports the faults of the redo log.
+func (a *Audit) ReportRedo() {
+	for _, fault := range a.redoFaults {
 		a.report(fault)
 	}
-	if found.Torn {
-		a.Fault(fmt.Errorf("%s ends in a torn write", file.Path), true)
+	for _, path := range a.tornRedo {
+		a.Fault(fmt.Errorf("%s ends in a torn write", path), true)
 	}
-	return len(found.Records) > 0
 }
 
 // Names returns, sorted, the logs that the store has or should have.

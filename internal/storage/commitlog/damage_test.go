@@ -21,7 +21,7 @@ import (
 
 // numbered returns a log of n synced batches of oneBytes each, with a new epoch every four.
 func numbered(config Config, n int) *fixture {
-	f := newFixture(config)
+	f := fixtureWith(inPlace, config)
 	for i := range n {
 		must(f.Append(records(1, fmt.Sprintf("%c=%d", 'a'+i%26, i%10)), FromClient, int32(1+i/4), 0))
 		must(f.Sync())
@@ -441,16 +441,16 @@ func TestALogThatIsSetAsideStartsEmptyAndStillGivesItsBatches(t *testing.T) {
 func TestAnAuditReadsTheRedoFileAndTheMarks(t *testing.T) {
 	f, _ := sharingFixture()
 	check(f.fs.Corrupt(redoPath, headerBytes+40, 1))
-	check(f.Flush())
+	f.put(records(1, "a="+strings.Repeat("x", MaxRedoBytes)))
 	edit(f.fs, f.files(dataSuffix)[0], func(data []byte) []byte { return data[:2*oneBytes] })
 	var faults []string
 	audit := Audit{Fault: func(err error, _ bool) { faults = append(faults, err.Error()) }}
 	audit.Batch = func(string, int64, batch.Batch) error { return nil }
 	audit.Open(f.fs, storeDir)
-	equal(t, "whether it has records", audit.Redo(), true)
+	audit.ReportRedo()
 	check(audit.Log(logName, ""))
 	equal(t, "faults", faults, []string{
-		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 2, but was synced up to 3",
+		redoPath + " is damaged at byte 16: a record is not valid", logDir + " breaks off at offset 3, but was synced up to 4",
 	})
 }
 

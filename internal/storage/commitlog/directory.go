@@ -124,7 +124,7 @@ func (l *listing) sizeOf(f *filecache.File) int64 { return l.sizes[filepath.Base
 // tables, since a lookup that fails rebuilds them.
 func (l *listing) shortSegments(recorded *segmentList) (short []*segment.Segment) {
 	for _, s := range recorded.segmentsFrom(l.listedStart) {
-		if l.sizeOf(&s.Data) < s.Size {
+		if l.sizeOf(&s.Data.File) < s.Size {
 			short = append(short, s)
 		}
 	}
@@ -132,7 +132,7 @@ func (l *listing) shortSegments(recorded *segmentList) (short []*segment.Segment
 }
 
 func (l *listing) shortError(s *segment.Segment) error {
-	return fileformat.Damaged(s.Data.Path, l.sizeOf(&s.Data),
+	return fileformat.Damaged(s.Data.Path, l.sizeOf(&s.Data.File),
 		"the file is missing or cut short: %d bytes of it were synced", s.Size)
 }
 

@@ -19,7 +19,7 @@ func fill(fsys *vfs.Memory, leaveBytes int64) {
 }
 
 func TestAFullDiskFailsAppendsUntilRetentionFreesIt(t *testing.T) {
-	f := fixtureWith(Options{CheckpointReserveBytes: 1000}, Config{
+	f := fixtureWith(Options{CheckpointReserveBytes: 1000, redoBytes: 1}, Config{
 		SegmentBytes: 10 * oneBytes, Delete: true, RetentionBytes: -1, RetentionMs: 100,
 	})
 	for sequence := range int32(25) {

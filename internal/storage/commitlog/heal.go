@@ -201,7 +201,7 @@ func resembles(stored, b batch.Batch) bool {
 // overwrite reports whether the damaged range is smaller afterwards.
 func (h *healer) overwrite(r damagedRange, position int64, data []byte) (progress bool, err error) {
 	defer lockAll(h.durability.syncLock, h.verifier.lock)()
-	file := &r.view.Segment.Data
+	file := r.view.Segment.Data
 	if _, err := file.WriteAt(data, position); err != nil {
 		return false, err
 	}

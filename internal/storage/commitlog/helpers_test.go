@@ -99,6 +99,9 @@ func newFixture(config Config) *fixture {
 	return f
 }
 
+// inPlace makes every append bypass the redo log, as large ones do, so that a test finds it in its segment.
+var inPlace = Options{redoBytes: 1}
+
 func (f *fixture) open(fsys *vfs.Memory) (err error) {
 	f.fs = fsys
 	if f.store, err = OpenStore(fsys, storeDir, f.options); err == nil {

@@ -25,9 +25,9 @@
 //
 // These are held across I/O, and taken in this order:
 //
-//	Store.checkpointLock, Store.purgeLock, sharedSync.drainLock,
+//	Store.checkpointLock, Store.purgeLock, redoLog.drainLock,
 //	cleaner.lock, durability.checkpointLock, durability.syncLock, appender.lock, verifier.lock,
-//	checkpointWriter.lock or sharedSync.writeLock
+//	checkpointWriter.lock or filecache.Buffered.writeLock
 //
 // logState.mu comes after them all, and is never held across I/O. It also guards the few fields of
 // other parts that must change in one step with the state.
@@ -105,7 +105,7 @@ func (s *Store) newLog(name string, config Config) *Log {
 	st, d := &l.logState, &l.durability
 	st.directory, st.config = s.directory(name), config.withDefaults()
 	st.checker, st.enqueue = &l.verifier, func() { s.changed.add(d) }
-	d.state, d.writer, d.shared = st, &s.checkpoints, &s.shared
+	d.state, d.writer, d.redo = st, &s.checkpoints, &s.redo
 	d.checkpointLock, d.syncLock = iolock.New(), iolock.New()
 	l.verifier = verifier{state: st, lock: iolock.New()}
 	l.tables = tables{state: st, checkpointLock: d.checkpointLock}

@@ -77,7 +77,7 @@ func TestReadHonoursItsLimits(t *testing.T) {
 }
 
 func TestAnAppendIsOneWriteAndFollowingItTakesNoLookup(t *testing.T) {
-	f := newFixture(Config{IndexIntervalBytes: 100})
+	f := fixtureWith(inPlace, Config{IndexIntervalBytes: 100})
 	for range 500 {
 		f.put(records(1, "a=1"))
 	}

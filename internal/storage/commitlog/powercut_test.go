@@ -27,11 +27,14 @@ func TestLogsAgreeWithTheModel(t *testing.T) {
 // cutPower runs workloads of one kind until they have made enough cuts, and have come
 // to each of the given operations.
 func cutPower(t *testing.T, kind workload, enough int, wanted ...string) {
-	const maxCuts = 30_000
+	const maxSeeds = 1000
 	cuts, coverage := 0, map[string]int{}
 	for seed := *firstSeed; cuts < enough || len(wanted) > 0; seed++ {
 		w := kind
 		w.cutting, w.churning = true, w.churning || !w.following && seed%7 == 6
+		if cuts >= enough {
+			w.cutOnly = wanted
+		}
 		if err := w.run(seed, 250); err != nil {
 			t.Fatal(err)
 		}
@@ -39,7 +42,8 @@ func cutPower(t *testing.T, kind workload, enough int, wanted ...string) {
 			coverage[what] += n
 		}
 		wanted = slices.DeleteFunc(wanted, func(what string) bool { return coverage[what] > 0 })
-		if cuts += w.cuts; cuts > maxCuts && len(wanted) > 0 {
+		cuts += w.cuts
+		if seed > *firstSeed+maxSeeds && len(wanted) > 0 {
 			t.Fatalf("no workload came to %q", wanted)
 		}
 	}

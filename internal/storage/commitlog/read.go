@@ -11,7 +11,6 @@ import (
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
-	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 // The reader serves fetches, and lookups by offset and by time. It has no lock of its own, so no
@@ -281,7 +280,7 @@ func (s Span) WriteTo(w io.Writer) (int64, error) {
 	if s.size == 0 {
 		return 0, nil
 	}
-	n, err := vfs.Send(w, &s.segment.Data, s.position, s.size)
+	n, err := s.segment.Data.Send(w, s.position, s.size)
 	if err != nil {
 		return n, fmt.Errorf("sending from log %q: %w", s.log.name, err)
 	}
@@ -294,7 +293,7 @@ func (s Span) AppendTo(dst []byte) ([]byte, error) {
 		return dst, nil
 	}
 	grown := slices.Grow(dst, s.Len())[:len(dst)+s.Len()]
-	if err := vfs.ReadFull(&s.segment.Data, grown[len(dst):], s.position); err != nil {
+	if err := s.segment.Data.ReadFull(grown[len(dst):], s.position); err != nil {
 		return dst, s.log.storageError("reading", err)
 	}
 	return grown, nil

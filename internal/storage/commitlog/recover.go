@@ -191,7 +191,7 @@ func (r *recovery) repairFiles(unwanted []string) error {
 func (r *recovery) keepTornTail(unwanted []string) {
 	var torn []aside.Piece
 	for _, s := range r.segments {
-		if size := r.sizeOf(&s.Data); r.replayed[s] && size > s.Size {
+		if size := r.sizeOf(&s.Data.File); r.replayed[s] && size > s.Size {
 			name := emptyAt(s.Next).FileName(segment.DataSuffix)
 			torn = append(torn, aside.Piece{Path: s.Data.Path, Name: name, From: s.Size, To: size})
 		}
@@ -217,12 +217,12 @@ func (r *recovery) keepTornTail(unwanted []string) {
 // put on the disk.
 func (r *recovery) syncRecovered(s *segment.Segment) error {
 	if !r.rebuilding {
-		_, err := vfs.Send(io.NewOffsetWriter(&s.Data, s.SyncedSize), &s.Data, s.SyncedSize, s.Size-s.SyncedSize)
+		_, err := vfs.Send(io.NewOffsetWriter(s.Data, s.SyncedSize), s.Data, s.SyncedSize, s.Size-s.SyncedSize)
 		if vfs.Ignore(err, syscall.ENOSPC) != nil { // a full copy-on-write disk must still open
 			return err
 		}
 	}
-	if r.sizeOf(&s.Data) > s.Size && r.sizeOf(&s.Index.File) > 0 {
+	if r.sizeOf(&s.Data.File) > s.Size && r.sizeOf(&s.Index.File) > 0 {
 		if err := s.Index.TrimFile(); err != nil {
 			return err
 		}

@@ -86,7 +86,7 @@ func (r *recovery) skipTo(offset int64) {
 // at which the next segment starts.
 func (r *recovery) replayActive(until int64) error {
 	s := r.active()
-	v := segment.View{Segment: s, Extent: segment.Extent{Base: r.end.Offset, Next: until}, Size: r.sizeOf(&s.Data)}
+	v := segment.View{Segment: s, Extent: segment.Extent{Base: r.end.Offset, Next: until}, Size: r.sizeOf(&s.Data.File)}
 	if s.Generation > 0 {
 		v.Next = s.Next
 	}
@@ -234,7 +234,7 @@ func (r *recovery) findDamagedTail() *damagedTail {
 	t.From = segment.Boundary{Offset: r.end.Offset, Position: s.Size}
 	t.Damage = cmp.Or(t.Damage, fileformat.Damaged(s.Data.Path, s.Size,
 		"the log breaks off at offset %d, but was synced up to %d", r.end.Offset, mark.End))
-	if t.To.Position >= r.sizeOf(&s.Data) {
+	if t.To.Position >= r.sizeOf(&s.Data.File) {
 		t.To = segment.NoEnd
 		if mark.End > r.end.Offset {
 			t.To.Offset, t.epochAfter = mark.End, mark.Epoch

@@ -19,7 +19,7 @@ const checkpointPath = storeDir + "/" + checkpointName
 // stopped returns a cleanly stopped log with a compacted segment, two others, and
 // every kind of file.
 func stopped() *fixture {
-	f := newFixture(Config{Compact: true, IndexIntervalBytes: 1})
+	f := fixtureWith(inPlace, Config{Compact: true, IndexIntervalBytes: 1})
 	f.put(records(1, "z=0"), records(2, "a=1"), records(3, "a=2"), records(4, "b=1"))
 	f.rollNow()
 	f.compactAt(10)
@@ -53,7 +53,7 @@ func TestOpeningAfterACrashReadsOnlyTheTail(t *testing.T) {
 }
 
 func TestATailTornAtAnyByteIsCutToWholeBatches(t *testing.T) {
-	f := newFixture(Config{})
+	f := fixtureWith(inPlace, Config{})
 	for _, pair := range []string{"a=1", "b=2", "c=3"} {
 		check(f.try(records(1, pair), FromClient))
 	}

@@ -13,6 +13,7 @@ import (
 // of the fixture's log, which is the batch at offset 2.
 func withLastCopyDamaged() *vfs.Memory {
 	f, _ := sharingFixture()
+	check(f.active().Data.Flush())
 	fsys := f.fs.Kill()
 	recordBytes := int64(redo.Record{Log: logName}.Size()) + oneBytes
 	check(fsys.Corrupt(redoPath, headerBytes+3*recordBytes-10, 1))

@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"slices"
@@ -12,12 +13,13 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/pawlmq/pawl/internal/storage/batch"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
-	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
-const redoPath = storeDir + "/" + redo.Name
+const redoPath = storeDir + "/@redo"
 
 // sharingFixture has two logs of three batches, of which two are only in the redo file.
 func sharingFixture() (f *fixture, other *Log) {
@@ -33,7 +35,6 @@ func sharingFixture() (f *fixture, other *Log) {
 // appendAndSync uses the redo file if it can.
 func (s *Store) appendAndSync(l *Log) {
 	must(l.Append(records(1, "a=1"), FromClient, 0, 0))
-	s.SyncTogether(l)
 	must(l.Sync())
 }
 
@@ -74,7 +75,7 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 		}
 		value := "1"
 		if i == isLarge {
-			value = strings.Repeat("x", MaxSharedBytes)
+			value = strings.Repeat("x", MaxRedoBytes)
 		}
 		must(logs[i].Append(records(1, "a="+value), FromClient, 0, 0))
 	}
@@ -86,7 +87,7 @@ func TestSyncTogetherTakesOneFsyncAndSaysWhichLogsItLeft(t *testing.T) {
 		}
 		return nil
 	})
-	synced := f.store.SyncTogether(logs...)
+	synced := SyncTogether(logs...)
 	equal(t, "fsyncs", fsyncs, 1)
 	for i, l := range logs {
 		equal(t, l.name+" was reported", synced[i], i != isNew && i != isLarge)
@@ -114,13 +115,13 @@ func TestSharingLeavesFilesThatCanBeClosedWithoutAnFsync(t *testing.T) {
 		}
 		return nil
 	})
-	for sharers := range slices.Chunk(slices.Concat(logs, logs), f.store.MaxSharers()) {
+	for sharers := range slices.Chunk(slices.Concat(logs, logs), 8) {
 		appending = true
 		for _, l := range sharers {
-			must(l.Append(records(1, "a=1"), FromClient, 0, 0))
+			must(l.Append(records(1, "a="+strings.Repeat("x", filecache.PieceBytes)), FromClient, 0, 0))
 		}
 		appending = false
-		f.store.SyncTogether(sharers...)
+		SyncTogether(sharers...)
 		for _, l := range sharers {
 			must(l.Sync())
 		}
@@ -151,7 +152,7 @@ func TestASharedFsyncThatEndsLateLeavesSyncedWhereItIs(t *testing.T) {
 }
 
 func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
-	f := newFixture(Config{})
+	f := fixtureWith(Options{redoFileBytes: 2000, pieceBytes: 256}, Config{})
 	var writers sync.WaitGroup
 	for i := range 8 {
 		l := must(f.store.Open(fmt.Sprint("log-", i), Config{}))
@@ -171,6 +172,7 @@ func TestSharedFsyncsHoldAmidCheckpointsAndTruncations(t *testing.T) {
 		})
 	}
 	writers.Wait()
+	check(f.store.Close())
 }
 
 func TestLogsSyncTheirOwnSegmentsWhenTheRedoFileFails(t *testing.T) {
@@ -228,13 +230,13 @@ func TestALogThatHangsHoldsUpNoOthersFsyncCheckpointOrTruncation(t *testing.T) {
 			}
 			return nil
 		})
-		equal(t, "shared", f.store.SyncTogether(f.Log, other), []bool{true, true})
+		equal(t, "shared", SyncTogether(f.Log, other), []bool{true, true})
 
 		for end := int64(4); end < 7; end++ {
 			refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, `log "topic-0": its files do not answer`)
 			equal(t, "the other's recovery point", other.savedEnd, end)
 			must(other.Append(records(1, "a=1"), FromClient, 0, 0))
-			equal(t, "shared", f.store.SyncTogether(other), []bool{true})
+			equal(t, "shared", SyncTogether(other), []bool{true})
 		}
 		check(other.Truncate(2))
 		equal(t, "jobs that hang", f.store.jobs.hung.Load(), 1)
@@ -268,4 +270,113 @@ func TestCheckpointsAreRecordedOnADiskThatIsOnlySlow(t *testing.T) {
 		check(f.store.Close())
 		equal(t, "the recovery point after Close", f.savedEnd, 2)
 	})
+}
+
+func TestSmallAppendsReachTheirSegmentInWholePiecesAndAreReadFromMemory(t *testing.T) {
+	f := newFixture(Config{})
+	f.put(records(1, "a=1"))
+	var served []byte
+	ops := operations(f.fs, func() {
+		for f.End().Bytes < 3*filecache.PieceBytes+1000 {
+			offset := f.End().Offset
+			f.put(records(1, "a="+strings.Repeat("x", 500)))
+			span := must(f.Read(offset, f.End(), 1<<20, true))
+			served = must(span.AppendTo(served))
+			span.Release()
+		}
+	})
+	equal(t, "writes of the segment", count(ops, vfs.OpWrite, dataSuffix), 3)
+	equal(t, "fsyncs of the segment", count(ops, vfs.OpSync, dataSuffix), 0)
+	equal(t, "its size", len(must(vfs.ReadFile(f.fs, f.files(dataSuffix)[0]))), 3*filecache.PieceBytes)
+
+	var sent bytes.Buffer
+	span := must(f.Read(1, f.End(), 1<<20, true))
+	must(span.WriteTo(&sent))
+	span.Release()
+	check(f.store.Checkpoint())
+	stored := must(vfs.ReadFile(f.fs, f.files(dataSuffix)[0]))[oneBytes:]
+	equal(t, "whether what was served is what is stored", bytes.Equal(served, stored) && bytes.Equal(sent.Bytes(), stored), true)
+}
+
+func TestAFullRedoFileIsDrainedWhileTheOtherTakesTheRounds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := fixtureWith(Options{redoFileBytes: 1000}, Config{})
+		f.put(records(1, "a=1"))
+		slow := make(chan struct{})
+		f.fs.SetHook(func(op vfs.Op) error {
+			if op.Kind == vfs.OpSync && strings.HasPrefix(op.Path, logDir) {
+				<-slow
+			}
+			return nil
+		})
+		for range 20 { // none of these waits for the segment's fsync
+			f.put(records(1, "a=1"))
+			synctest.Wait()
+		}
+		requireAfterPowerCuts(t, f.fs, logName, 21)
+		close(slow)
+		synctest.Wait()
+		_, err := f.fs.OpenFile(redoPath, os.O_RDONLY)
+		equal(t, "whether the first file is gone", os.IsNotExist(err), true)
+		requireAfterPowerCuts(t, f.fs, logName, 21)
+	})
+}
+
+func TestALostRoundIsNotVouchedForByALaterOne(t *testing.T) {
+	f, other := sharingFixture()
+	must(f.Append(records(1, "a=1"), FromClient, 0, 0))
+	f.fs.SetHook(failing(vfs.OpSync, redoPath))
+	f.store.appendAndSync(other)
+	// The drain gives the redo log a good file again, and cannot write this log's segment.
+	f.fs.SetHook(failing(vfs.OpWrite, logDir))
+	refused(t, f.store.Checkpoint(), kerr.KafkaStorageError, errInjected.Error())
+	refused(t, f.try(records(1, "a=1"), FromClient), kerr.KafkaStorageError, errInjected.Error())
+	_, err := f.Sync()
+	refused(t, err, kerr.KafkaStorageError, errInjected.Error())
+	equal(t, "Synced", f.Synced().Offset, 3)
+
+	f.fs.SetHook(nil)
+	check(f.try(records(1, "a=1"), FromClient))
+	equal(t, "Synced once the disk works", must(f.Sync()).Offset, 5)
+	requireAfterPowerCuts(t, f.fs, logName, 5)
+}
+
+func TestAFailedWriteOfAPieceRefusesOnlyTheAppendThatFilledIt(t *testing.T) {
+	f := fixtureWith(Options{pieceBytes: 256}, Config{})
+	f.put(records(1, "a=1"))
+	f.put(records(1, "b=1"), records(1, "c=1"))
+	f.fs.SetHook(failing(vfs.OpWrite, logDir))
+	refused(t, f.try(records(1, "d=1"), FromClient), kerr.KafkaStorageError, errInjected.Error())
+	refused(t, f.replicate(at(3, 0, records(1, "d=1"))), kerr.KafkaStorageError, errInjected.Error())
+	equal(t, "contents", f.contents(), "0:a=1 1:b=1 2:c=1")
+	requireAfterPowerCuts(t, f.fs, logName, 3)
+	f.fs.SetHook(nil)
+	f.put(records(1, "e=1"))
+	f.restart()
+	equal(t, "contents once writes work", f.contents(), "0:a=1 1:b=1 2:c=1 3:e=1")
+}
+
+func TestBufferedAppendsNeedNoSpaceOnADiskThatHasFilledSince(t *testing.T) {
+	for _, killed := range []bool{false, true} {
+		f := fixtureWith(Options{CheckpointReserveBytes: 1000}, Config{})
+		f.put(records(1, "a=1"))
+		f.put(records(1, "b=1"))
+		fill(f.fs, 0)
+		refused(t, f.try(records(1, "c="+strings.Repeat("x", 5000)), FromClient), kerr.KafkaStorageError, "no space")
+		if killed {
+			check(f.open(f.fs.Kill()))
+		}
+		check(f.DeleteBefore(1))
+		equal(t, "contents", f.contents(), "1:b=1")
+	}
+}
+
+func TestAnAuditSeesTheBatchesThatAreOnlyInTheRedoLog(t *testing.T) {
+	f, _ := sharingFixture()
+	var offsets []int64
+	audit := Audit{Fault: func(err error, _ bool) { t.Error(err) }}
+	audit.Batch = func(_ string, _ int64, b batch.Batch) error { offsets = append(offsets, b.BaseOffset()); return nil }
+	audit.Open(f.fs.Kill(), storeDir)
+	check(audit.Log(logName, ""))
+	equal(t, "offsets", offsets, []int64{0, 1, 2})
 }

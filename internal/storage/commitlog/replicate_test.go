@@ -91,7 +91,7 @@ func TestSyncedGapsOutlastAPowerCutAndALostCheckpoint(t *testing.T) {
 }
 
 func TestADamagedBaseOffsetInTheTailIsNotTakenForAGap(t *testing.T) {
-	f := newFixture(Config{})
+	f := fixtureWith(inPlace, Config{})
 	check(f.replicate(at(5, 0, records(1, "a=1"))))
 	must(f.Sync())
 	check(f.replicate(at(6, 0, records(1, "b=1"))))

@@ -27,7 +27,7 @@ type logState struct {
 	// truncations counts truncations and resets, so that a reader can tell that one has overtaken it.
 	// It changes under mu.
 	truncations atomic.Int64
-	// truncating counts those that wait or run. Compaction and shared fsyncs give way to them.
+	// truncating counts those that wait or run. Compaction and the redo log give way to them.
 	truncating atomic.Int32
 
 	mu sync.Mutex

@@ -60,6 +60,10 @@ type Options struct {
 	// Age returns how long before now a timestamp surely was, and so decides when things expire. It is
 	// called with a log's mutex held. The default subtracts.
 	Age func(timestamp, now int64) int64
+
+	// Tests lower these, which stand for maxRedoFileBytes, MaxRedoBytes and filecache.PieceBytes.
+	redoFileBytes, redoBytes int64
+	pieceBytes               int
 }
 
 // services is what all the logs of a store use.
@@ -78,13 +82,14 @@ type services struct {
 func newServices(fsys vfs.FS, dir string, options Options) *services {
 	s := &services{fs: fsys, dir: dir, options: options, jitterSeed: maphash.MakeSeed()}
 	s.files = filecache.New(fsys, options.MaxOpenFiles)
+	s.files.PieceBytes = cmp.Or(options.pieceBytes, filecache.PieceBytes)
 	s.marks, s.aside = syncmark.New(s.files, s.pathOf(marksName)), aside.New(fsys, s.pathOf(asideName))
 	return s
 }
 
 func (s *services) pathOf(name string) string { return filepath.Join(s.dir, name) }
 
-func (s *services) redoFile() *redo.File { return redo.New(s.files, s.marks, s.dir, validName) }
+func (s *services) redoFiles() [2]*redo.File { return redo.Files(s.files, s.marks, s.dir, validName) }
 
 func (s *services) storageError(doing string, err error) error {
 	if err == nil {
@@ -98,7 +103,7 @@ func (s *services) storageError(doing string, err error) error {
 type Store struct {
 	*services
 	checkpoints checkpointWriter
-	shared      sharedSync
+	redo        redoLog
 	jobs        jobRunner
 	changed     queue[*durability] // the logs that have changed since the last checkpoint
 
@@ -273,7 +278,7 @@ func (s *Store) Checkpoint() error {
 }
 
 func (s *Store) checkpoint() error {
-	drainErr := s.shared.drain()
+	drainErr := s.redo.drainAndIdle()
 	seen := map[*durability]bool{}
 	logs := slices.DeleteFunc(s.changed.takeAll(), func(d *durability) bool {
 		twice := seen[d] // as a log whose job hung may be
@@ -345,7 +350,7 @@ func (s *Store) Close() error {
 		errs[i] = l.storageError("closing", l.deleteObsolete())
 		l.close()
 	}
-	s.shared.file.Close()
+	s.redo.close()
 	s.marks.Close()
 	return errors.Join(err, summarize(errs))
 }

@@ -98,7 +98,7 @@ func (s *Store) syncRemovals() error {
 	return s.fs.SyncDir(s.dir)
 }
 
-// purge drops the removed logs from the redo file, the sync marks and the checkpoint file, and only
+// purge drops the removed logs from the redo log, the sync marks and the checkpoint file, and only
 // then deletes their names.
 func (s *Store) purge() error {
 	s.purgeLock.Lock()
@@ -110,8 +110,8 @@ func (s *Store) purge() error {
 		return nil
 	}
 	err := s.syncRemovals() // in case Remove could not
-	if err == nil && slices.ContainsFunc(names, s.shared.holds) {
-		err = s.shared.drain(names...)
+	if err == nil && slices.ContainsFunc(names, s.redo.holds) {
+		err = s.redo.drain(names...)
 	}
 	if err == nil {
 		err = s.marks.Erase(names...)

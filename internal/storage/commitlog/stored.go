@@ -61,7 +61,7 @@ func (l *storedLog) viewOf(segments []segment.Extent) segment.View {
 		s = l.newSegment(segments[0])
 		s.Data.Create = false
 	}
-	v := segment.View{Segment: s, Extent: s.Extent, Size: l.sizeOf(&s.Data)}
+	v := segment.View{Segment: s, Extent: s.Extent, Size: l.sizeOf(&s.Data.File)}
 	if s.Generation == 0 && (s.Size == 0 || v.Size != s.Size) {
 		v.Next = never
 		if len(segments) > 1 {

@@ -2,13 +2,13 @@ package commitlog
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"sync/atomic"
 
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
 	"github.com/pawlmq/pawl/internal/invariant"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
+	"github.com/pawlmq/pawl/internal/storage/commitlog/redo"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
@@ -17,7 +17,7 @@ import (
 type durability struct {
 	state  *logState
 	writer *checkpointWriter
-	shared *sharedSync
+	redo   *redoLog
 
 	// checkpointLock is held to write or delete any file but the active segment.
 	checkpointLock iolock.Mutex
@@ -27,35 +27,134 @@ type durability struct {
 
 	// state.mu guards these.
 	synced  Position // what Sync last returned
-	durable Position // what its own segments are fsynced to; behind synced with NoSync or a shared fsync
-	recent  recentBytes
+	durable Position // what its own segments are fsynced to; behind synced with NoSync or the redo log
+	// unloggedTo is the offset after the last batch that the redo log lacks. Only an fsync of the log's
+	// own segments makes that batch durable.
+	unloggedTo int64
+	round      *round // of the log's last record in the redo log
 }
 
-// Sync makes all that has been appended durable, and returns that end. Calls that wait behind one
-// fsync share the next. After a failed fsync the log refuses every change for good, because the data
-// may be lost whatever a retry says.
+// Sync makes all that has been appended durable, and returns that end. It waits for the redo log's
+// fsync if that has all the new batches, and otherwise fsyncs the log's segments. Calls that wait behind
+// one fsync share the next. After a failed fsync of a segment the log refuses every change for good,
+// because the data may be lost whatever a retry says.
 //
 // With Options.NoSync it only moves Synced to the end, unless FlushDue.
 func (d *durability) Sync() (Position, error) {
+	goal := d.beginSync()
+	if d.awaitRedo(goal) {
+		return d.Synced(), nil
+	}
+	err := goal.err
+	if err == nil {
+		err = d.makeRecoverable(goal.end.Offset)
+	}
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	if err == nil {
+		d.reach(goal)
+	}
+	return d.synced, d.state.storageError("syncing", err)
+}
+
+// SyncTogether does the work of Sync with at most one fsync of the redo log, and returns which logs it
+// has synced. The others need a Sync of their own.
+func SyncTogether(logs ...*Log) (synced []bool) {
+	goals := make([]syncGoal, len(logs))
+	for i, l := range logs {
+		goals[i] = l.beginSync()
+	}
+	synced = make([]bool, len(logs))
+	for i, l := range logs {
+		synced[i] = l.awaitRedo(goals[i])
+	}
+	return synced
+}
+
+// A syncGoal is what one sync must make durable.
+type syncGoal struct {
+	end         Position
+	truncations int64
+	reached     bool
+	round       *round // that makes it durable, if the redo log can
+	err         error
+}
+
+func (d *durability) beginSync() syncGoal {
 	st := d.state
 	st.mu.Lock()
-	end, err := st.end, st.writable()
-	if !st.fsyncs() && !d.flushDue() && err == nil {
-		d.synced = end
-	}
-	synced, truncations := d.synced, st.truncations.Load()
-	st.mu.Unlock()
-	invariant.Check(synced.Offset <= end.Offset, "no more is synced than was appended")
-	if err != nil || synced == end {
-		return synced, st.storageError("syncing", err)
-	}
-	err = d.makeRecoverable(end.Offset)
-	st.mu.Lock()
 	defer st.mu.Unlock()
-	if err == nil && st.truncations.Load() == truncations && end.Offset > d.synced.Offset {
-		d.synced = end
+	invariant.Check(d.synced.Offset <= st.end.Offset, "no more is synced than was appended")
+	goal := syncGoal{end: st.end, truncations: st.truncations.Load(), err: st.writable()}
+	if goal.err == nil && !st.fsyncs() && !d.flushDue() {
+		d.synced = st.end
 	}
-	return d.synced, st.storageError("syncing", err)
+	goal.reached = goal.err == nil && d.synced == st.end
+	if d.inRedo() {
+		goal.round = d.round
+	}
+	return goal
+}
+
+// awaitRedo reports whether the goal is reached without an fsync of the log's own.
+func (d *durability) awaitRedo(goal syncGoal) bool {
+	if goal.reached || goal.round == nil {
+		return goal.reached
+	}
+	d.redo.commit(goal.round)
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	if !d.inRedo() { // the round may have been lost
+		return false
+	}
+	d.reach(goal)
+	return true
+}
+
+// reach is called with state.mu held.
+func (d *durability) reach(goal syncGoal) {
+	if d.state.truncations.Load() == goal.truncations && goal.end.Offset > d.synced.Offset {
+		d.synced = goal.end
+	}
+}
+
+// CanShareSync reports, without I/O, whether SyncTogether could sync the log as it is now.
+func (d *durability) CanShareSync() bool {
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	return d.inRedo()
+}
+
+// inRedo reports whether the redo log has all that recovery would otherwise miss. The caller holds state.mu.
+func (d *durability) inRedo() bool {
+	return d.unloggedTo <= d.durable.Offset && !d.state.hasUnsavedGap() && d.state.writable() == nil
+}
+
+// suitsRedo reports whether so many bytes at the end of s should go through the redo log. A segment's
+// first bytes do not, since a replay creates no file. The caller holds state.mu.
+func (d *durability) suitsRedo(s *segment.Segment, size int) bool {
+	st := d.state
+	waiting := st.end.Bytes - d.synced.Bytes + int64(size)
+	return st.fsyncs() && s.Size > 0 && waiting <= st.store.options.redoBytes && !st.store.files.Crowded()
+}
+
+// noteAppend follows the append of batches at a position of s. It copies them to the redo log, if they
+// suit it. The caller holds state.mu, and has applied the batches since it took that.
+func (d *durability) noteAppend(s *segment.Segment, position int64, batches []byte, suitsRedo bool) {
+	if suitsRedo {
+		if r := d.redo.add(d, redo.Record{Log: d.state.name, Base: s.Base, Position: position, Data: batches}); r != nil {
+			d.round = r
+			return
+		}
+	}
+	d.unloggedTo = d.state.end.Offset
+}
+
+// distrustRedo leaves all that has been appended to an fsync of the log's own segments.
+func (d *durability) distrustRedo() {
+	d.state.mu.Lock()
+	defer d.state.mu.Unlock()
+	d.unloggedTo = d.state.end.Offset
 }
 
 // Synced returns the latest position that Sync has reached.
@@ -95,7 +194,7 @@ func (d *durability) Interrupted() bool {
 	d.state.mu.Lock()
 	failure := d.state.failure
 	d.state.mu.Unlock()
-	return MayPass(failure) && !d.shared.holds(d.state.name)
+	return MayPass(failure) && !d.redo.holds(d.state.name)
 }
 
 // MayPass reports whether what failed with err is worth trying again without a restart.
@@ -180,7 +279,6 @@ func (d *durability) flushLocked(offset int64) error {
 	defer st.mu.Unlock()
 	for _, w := range work {
 		w.SyncedSize, w.NameSynced = w.size, true
-		d.recent.dropBefore(w.Segment, w.size)
 	}
 	invariant.Check(st.start <= end.Offset && end.Offset <= st.end.Offset, "the durable offset lies within the log")
 	d.durable = end
@@ -207,80 +305,17 @@ func (d *durability) syncFiles(work []unsyncedSegment, created bool) (err error)
 	return err
 }
 
-// CanShareSync reports, without I/O, whether SyncTogether could take the log as it is now.
-func (d *durability) CanShareSync() bool {
-	_, ok := d.unsyncedTail()
-	return ok
-}
-
-// unsyncedTail returns what the log has yet to make durable, if a shared fsync can do that.
-func (d *durability) unsyncedTail() (t tail, ok bool) {
-	st := d.state
-	st.mu.Lock()
-	s := st.active()
-	t = tail{log: d, segment: s, position: max(s.SyncedSize, s.CopiedSize), end: st.end}
-	t.data = d.recent.from(s, t.position)
-	// After a segment's first fsync, its name and all earlier segments are durable.
-	ok = s.NameSynced && s.SyncedSize > 0 && int64(len(t.data)) == s.Size-t.position &&
-		st.fsyncs() && !st.hasUnsavedGap() && st.writable() == nil
-	st.mu.Unlock()
-	return t, ok && s.Data.MayStayUnsynced()
-}
-
-// noteShared follows the shared fsync of a tail.
-func (d *durability) noteShared(t tail) {
-	d.state.mu.Lock()
-	defer d.state.mu.Unlock()
-	t.segment.CopiedSize = t.position + int64(len(t.data))
-	d.recent.dropBefore(t.segment, t.segment.CopiedSize)
-	if t.end.Offset > d.synced.Offset { // if fsync has been turned off meanwhile, synced may be further
-		d.synced = t.end
-	}
-}
-
-// leaveRedo makes sure that the redo file has no record of the log. The caller holds none of its locks.
+// leaveRedo makes sure that the redo log has no record of the log. The caller holds none of its locks.
 func (d *durability) leaveRedo() error {
-	if !d.shared.holds(d.state.name) {
+	if !d.redo.holds(d.state.name) {
 		return nil
 	}
 	// The log's own fsync comes first, so that its failure is the error that is returned.
 	if err := d.flushAll(); err != nil {
 		return err
 	}
-	if err := d.shared.drain(); err != nil || !d.shared.holds(d.state.name) {
+	if err := d.redo.drain(); err != nil || !d.redo.holds(d.state.name) {
 		return err
 	}
-	return fmt.Errorf("its records cannot be dropped from %s yet", d.shared.file.Path)
-}
-
-// recentBytes is a copy of the end of the active segment, until that is durable. A shared fsync takes
-// its bytes from here, so that it never waits for any one log's file. The bytes never change.
-type recentBytes struct {
-	segment  *segment.Segment
-	position int64
-	data     []byte
-}
-
-// add is given bytes that were written at the end of s, before s accounts for them.
-func (r *recentBytes) add(s *segment.Segment, data []byte) {
-	if r.segment != s || r.position+int64(len(r.data)) != s.Size || len(r.data)+len(data) > MaxSharedBytes {
-		*r = recentBytes{segment: s, position: s.Size}
-	}
-	if len(data) <= MaxSharedBytes {
-		r.data = append(r.data, data...)
-	}
-}
-
-// from returns the bytes of s from a position on, or nil if it does not have them.
-func (r *recentBytes) from(s *segment.Segment, position int64) []byte {
-	if r.segment != s || position < r.position || position >= r.position+int64(len(r.data)) {
-		return nil
-	}
-	return r.data[position-r.position:]
-}
-
-func (r *recentBytes) dropBefore(s *segment.Segment, position int64) {
-	if r.segment == s && position > r.position {
-		r.data, r.position = r.from(s, position), position
-	}
+	return errors.New("its records cannot be dropped from the redo log yet")
 }

@@ -49,10 +49,10 @@ func (l *Log) exclusively(change func() error) error {
 	}
 	defer lockAll(l.cleaner.lock, l.checkpointLock, l.syncLock, l.appender.lock)()
 	l.mu.Lock()
-	err := l.writable()
+	active, err := l.active(), l.writable()
 	l.mu.Unlock()
 	if err == nil {
-		err = l.prepare()
+		err = cmp.Or(l.prepare(), active.Data.Flush())
 	}
 	if err == nil { // the checkpoint must not mention a directory that a crash could take back
 		err = l.failIfSyncError(l.syncFiles(nil, false))
@@ -75,7 +75,7 @@ func (l *Log) moveEnd(end Position) {
 			*at = end
 		}
 	}
-	for _, offset := range []*int64{&l.highWatermark, &l.compaction.compactedTo, &l.compaction.removedTo, &l.rewrittenTo} {
+	for _, offset := range []*int64{&l.highWatermark, &l.compaction.compactedTo, &l.compaction.removedTo, &l.rewrittenTo, &l.unloggedTo} {
 		*offset = min(*offset, end.Offset)
 	}
 	l.changed()
@@ -317,7 +317,7 @@ func (t *truncation) truncateState() {
 func (t *truncation) truncateFiles() (err error) {
 	l, old := t.log, t.old.Segment
 	if old.Generation == 0 {
-		t.kept.Data.TakeOver(&old.Data)
+		t.kept.Data.TakeOver(&old.Data.File)
 	}
 	for _, s := range append(t.dropped, old) {
 		s.Close()

@@ -57,7 +57,7 @@ func TestATransactionWhoseMarkerIsCutIsOpenAgain(t *testing.T) {
 }
 
 func TestATruncationPastTheHighWatermarkReadsOnlyTheEndOfTheLog(t *testing.T) {
-	f := newFixture(Config{SegmentBytes: 100 * oneBytes})
+	f := fixtureWith(inPlace, Config{SegmentBytes: 100 * oneBytes})
 	for sequence := range int32(1050) {
 		f.put(idempotent(1, 0, sequence, "a=1"))
 		f.SetHighWatermark(int64(sequence) - 10)

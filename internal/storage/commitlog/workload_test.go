@@ -17,9 +17,10 @@ import (
 // cut the power to a copy, recover that, and compare it with the models.
 type workload struct {
 	cutting   bool                 // at every change to the disk
+	cutOnly   []string             // if not nil, the only operations that it cuts before
 	churning  bool                 // logs are often removed
 	following bool                 // the logs are followers
-	sharing   bool                 // every sync that can uses the redo file
+	sharing   bool                 // it syncs often, and all its logs together
 	faultRate float64              // of operations that fail
 	skipSync  func(op vfs.Op) bool // a planted bug
 
@@ -68,6 +69,7 @@ func (w *workload) run(seed uint64, steps int) error {
 	w.random = rand.New(rand.NewPCG(seed, 1))
 	w.options = Options{MaxOpenFiles: 1 + w.random.IntN(12), CompactionMapBytes: 50 + w.random.IntN(800)/4, NoSync: seed%5 == 4}
 	w.options.compactionSecret = [16]byte{1, byte(seed)}
+	w.options.pieceBytes, w.options.redoBytes = 64<<(seed%7), 200<<(seed%6)
 	w.options.CheckpointReserveBytes = int64(seed%3) * 200
 	w.now, w.coverage = 1000, map[string]int{}
 	w.resume(moment{vfs.NewMemory(), []*model{newModel(0), newModel(1), newModel(2)}})
@@ -152,7 +154,7 @@ func (w *workload) hook(op vfs.Op) error {
 	if w.quiet {
 		return nil
 	}
-	if w.cutting && op.Mutates() {
+	if w.cutting && op.Mutates() && (w.cutOnly == nil || slices.Contains(w.cutOnly, w.describe(op))) {
 		w.coverage[w.describe(op)]++
 		w.cuts++
 		if err := w.cut(op); err != nil {
@@ -257,9 +259,6 @@ func (w *workload) step(i int) error {
 }
 
 func (w *workload) sync(l *Log, m *model) error {
-	if w.sharing {
-		w.store.SyncTogether(l)
-	}
 	end, err := l.Sync()
 	if err == nil && !w.options.NoSync {
 		m.acknowledged = end.Offset
@@ -268,8 +267,8 @@ func (w *workload) sync(l *Log, m *model) error {
 }
 
 func (w *workload) syncTogether() {
-	for i, synced := range w.store.SyncTogether(w.logs...) {
-		if synced {
+	for i, synced := range SyncTogether(w.logs...) {
+		if synced && !w.options.NoSync {
 			w.models[i].acknowledged = w.models[i].end()
 		}
 	}

@@ -66,7 +66,7 @@ func withLogs(t *testing.T, count int, test func(*fixture)) {
 		store, err := commitlog.OpenStore(f.fs, "/logs", commitlog.Options{})
 		f.check(err)
 		watch := func() Operation { f.watched.Add(1); return f }
-		f.Committer = New(Config{Logs: store, Workers: worker.NewPool(MaxParallelSyncs), Watch: watch})
+		f.Committer = New(Config{Workers: worker.NewPool(MaxParallelSyncs), Watch: watch})
 		for i := range count {
 			log, err := store.Open(fmt.Sprint(i), commitlog.Config{})
 			f.check(err)
@@ -98,25 +98,23 @@ func TestManyLogsThatSyncAtOnceShareFsyncs(t *testing.T) {
 		f.want("syncs that are watched", &f.watched, 50)
 		close(f.disk)
 		f.want("syncs", &returned, 50)
-		f.want("fsyncs", &f.fsyncs, maxUnsharedSyncs+2)
+		f.want("fsyncs", &f.fsyncs, 2)
 		f.wantDurable(2)
 	})
 }
 
-func TestSyncAllSharesAnFsyncOnlyBetweenManyLogs(t *testing.T) {
-	for count, fsyncs := range map[int]int32{maxUnsharedSyncs: maxUnsharedSyncs, maxUnsharedSyncs + 1: 1} {
-		withLogs(t, count, func(f *fixture) {
-			close(f.disk)
-			for _, log := range f.logs {
-				f.append(log)
-			}
-			var reported atomic.Int32
-			f.SyncAll(f.logs, func(i int, err error) { f.check(err); reported.Add(1 << i) })
-			f.want("the logs that were reported, a bit each", &reported, 1<<count-1)
-			f.want("fsyncs", &f.fsyncs, fsyncs)
-			f.wantDurable(2)
-		})
-	}
+func TestSyncAllTakesOneFsync(t *testing.T) {
+	withLogs(t, 5, func(f *fixture) {
+		close(f.disk)
+		for _, log := range f.logs {
+			f.append(log)
+		}
+		var reported atomic.Int32
+		f.SyncAll(f.logs, func(i int, err error) { f.check(err); reported.Add(1 << i) })
+		f.want("the logs that were reported, a bit each", &reported, 1<<5-1)
+		f.want("fsyncs", &f.fsyncs, 1)
+		f.wantDurable(2)
+	})
 }
 
 func TestRequestsDuringAnFsyncShareTheNext(t *testing.T) {

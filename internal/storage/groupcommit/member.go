@@ -73,7 +73,7 @@ func (c *Committer) enqueue(m *Member) {
 // runRound syncs the queued logs together. Those that cannot share are synced in parallel.
 func (c *Committer) runRound() {
 	runtime.Gosched() // lets the produces that have already arrived join this round
-	members := c.queue.take(c.MaxLogs())
+	members := c.queue.take()
 	logs := make([]*commitlog.Log, len(members))
 	for i, m := range members {
 		m.begin()
@@ -82,27 +82,19 @@ func (c *Committer) runRound() {
 	shared := c.share(logs)
 	c.startNextRound() // it can use the disk while this round answers its produces
 
-	var last *Member // of those that could not share; this worker syncs it, to save a hop
 	for i, m := range members {
 		if shared[i] {
 			m.finish(nil)
-			continue
+		} else {
+			c.cfg.Workers.Submit(m.syncAlone)
 		}
-		if last != nil {
-			c.cfg.Workers.Submit(last.syncAlone)
-		}
-		last = m
-	}
-	if last != nil {
-		last.syncAlone()
 	}
 }
 
-func (q *queue) take(limit int) (members []*Member) {
+func (q *queue) take() (members []*Member) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n := min(len(q.members), limit)
-	members, q.members = q.members[:n:n], q.members[n:]
+	members, q.members = q.members, nil
 	return members
 }
 

@@ -18,6 +18,14 @@ func (f *diskFile) Sync() error {
 	}
 }
 
+func (f *diskFile) Allocate(offset, n int64) error {
+	for {
+		if err := unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_KEEP_SIZE, offset, n); !errors.Is(err, unix.EINTR) {
+			return pathError("allocate", f.Name(), Ignore(err, errors.ErrUnsupported))
+		}
+	}
+}
+
 // A transfer is the state of one sendDirect, pooled with its callback so that
 // sending allocates neither.
 type transfer struct {

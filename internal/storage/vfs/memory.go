@@ -24,6 +24,7 @@ const (
 	OpClose    Kind = "close"
 	OpRead     Kind = "read"
 	OpWrite    Kind = "write"
+	OpAllocate Kind = "allocate"
 	OpTruncate Kind = "truncate"
 	OpSync     Kind = "sync"
 	OpSyncDir  Kind = "syncdir"
@@ -42,7 +43,7 @@ type Op struct {
 
 // Mutates reports whether the operation can change what a crash leaves.
 func (op Op) Mutates() bool {
-	return !slices.Contains([]Kind{OpOpen, OpClose, OpRead, OpList, OpLock}, op.Kind)
+	return !slices.Contains([]Kind{OpOpen, OpClose, OpRead, OpAllocate, OpList, OpLock}, op.Kind)
 }
 
 // ErrSkipSync is for a hook to return. It makes a Sync or SyncDir succeed without
@@ -243,7 +244,7 @@ func (m *Memory) unlink(dir *node, name string, e *event) {
 	for _, child := range slices.Sorted(maps.Keys(n.entries)) {
 		m.unlink(n, child, new(event))
 	}
-	m.usedBytes -= int64(len(n.data))
+	m.usedBytes -= n.footprint()
 	n.unlinked = true
 	dir.link(name, nil, e)
 }

@@ -11,6 +11,7 @@ import (
 type node struct {
 	data, syncedData []byte
 	changes          []change
+	allocatedTo      int64
 
 	entries, syncedEntries map[string]*node // nil in a file
 	links                  []link
@@ -42,6 +43,8 @@ func newDir() *node {
 }
 
 func (n *node) isDir() bool { return n.entries != nil }
+
+func (n *node) footprint() int64 { return max(int64(len(n.data)), n.allocatedTo) }
 
 func (n *node) link(name string, to *node, e *event) {
 	l := link{name, to, e}
@@ -180,7 +183,7 @@ func (c cloner) node(n *node) *node {
 		return c.nodes[n]
 	}
 	clone := &node{data: slices.Clone(n.data), syncedData: slices.Clone(n.syncedData), changes: slices.Clone(n.changes)}
-	c.nodes[n] = clone
+	c.nodes[n], clone.allocatedTo = clone, n.allocatedTo
 	clone.entries, clone.syncedEntries = c.entries(n.entries), c.entries(n.syncedEntries)
 	for _, l := range n.links {
 		if c.events[l.event] == nil {

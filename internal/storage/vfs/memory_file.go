@@ -18,11 +18,14 @@ type memoryFile struct {
 
 // change applies a write or truncation, and remembers it as unsynced.
 func (m *Memory) change(n *node, c change) {
-	before := len(n.data)
+	before := n.footprint()
 	n.data = c.apply(n.data)
 	n.changes = append(n.changes, c)
+	if c.truncate {
+		n.allocatedTo = 0
+	}
 	if !n.unlinked {
-		m.usedBytes += int64(len(n.data) - before)
+		m.usedBytes += n.footprint() - before
 	}
 }
 
@@ -62,7 +65,7 @@ func (f *memoryFile) WriteAt(p []byte, offset int64) (int, error) {
 	if err := f.check(true, offset); err != nil {
 		return 0, pathError("write", f.path, err)
 	}
-	room := int64(len(f.node.data)) + max(f.m.capacityBytes-f.m.usedBytes, 0) - offset
+	room := f.node.footprint() + max(f.m.capacityBytes-f.m.usedBytes, 0) - offset
 	if int64(len(p)) > room {
 		p, err = p[:max(room, 0)], syscall.ENOSPC
 	}
@@ -70,6 +73,19 @@ func (f *memoryFile) WriteAt(p []byte, offset int64) (int, error) {
 		f.m.change(f.node, change{offset: int(offset), data: slices.Clone(p)})
 	}
 	return len(p), pathError("write", f.path, err)
+}
+
+func (f *memoryFile) Allocate(offset, n int64) error {
+	return f.m.do(OpAllocate, f.path, func() error {
+		more := offset + n - f.node.footprint()
+		if err := f.check(true, offset); err != nil || more <= 0 || f.node.unlinked {
+			return err
+		} else if more > f.m.capacityBytes-f.m.usedBytes {
+			return syscall.ENOSPC
+		}
+		f.node.allocatedTo, f.m.usedBytes = offset+n, f.m.usedBytes+more
+		return nil
+	})
 }
 
 func (f *memoryFile) Truncate(size int64) error {

@@ -63,7 +63,7 @@ func (w *world) fillDisks(in injection) bool {
 
 // failWrites fails some or all of a disk's writes, after they have stored half their bytes.
 func (w *world) failWrites(in injection) bool {
-	return w.failDisk(in, pick[int32](w, 1, 1, 3, 10), vfs.OpWrite, vfs.OpCreate)
+	return w.failDisk(in, pick[int32](w, 1, 1, 3, 10), vfs.OpWrite, vfs.OpAllocate, vfs.OpCreate)
 }
 
 // failSyncs fails some or all fsyncs, which loses what they were to sync.
@@ -115,7 +115,7 @@ func (w *world) restartIfOffline(id int32) {
 
 func (w *world) hangDisk(in injection) bool {
 	kinds := pick(w, []vfs.Kind{vfs.OpSync, vfs.OpSyncDir}, []vfs.Kind{vfs.OpWrite},
-		[]vfs.Kind{vfs.OpRead, vfs.OpWrite, vfs.OpSync, vfs.OpSyncDir, vfs.OpCreate, vfs.OpRename, vfs.OpRemove, vfs.OpTruncate})
+		[]vfs.Kind{vfs.OpRead, vfs.OpWrite, vfs.OpAllocate, vfs.OpSync, vfs.OpSyncDir, vfs.OpCreate, vfs.OpRename, vfs.OpRemove, vfs.OpTruncate})
 	w.logf("in %v", kinds)
 	w.HangDisk(in.node, kinds...)
 	return w.undoLater(in, func() { w.HangDisk(in.node) })

@@ -1,5 +1,5 @@
 // Package filecache keeps a store's open files under a limit, and remembers which of them have
-// unsynced writes or a failed fsync. Of Pawl's packages it may import vfs.
+// unsynced writes or a failed fsync. Of Pawl's packages it may import vfs and iolock.
 package filecache
 
 import (
@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/pawlmq/pawl/internal/storage/vfs"
@@ -40,25 +41,33 @@ func SyncDir(fsys vfs.FS, dir string) error {
 // A Cache closes the least recently used file to make room for another. No caller holds one file
 // while it asks for another or waits for a socket, so a wait for room always ends.
 type Cache struct {
-	FS    vfs.FS
-	limit int
+	FS vfs.FS
+	// PieceBytes is the size and the alignment of the writes that Buffered.Buffer makes.
+	PieceBytes int
+	limit      int
+
+	bufferedBytes atomic.Int64 // the capacity of the Buffered files' buffers
+	unsyncedCount atomic.Int64 // of the files in the ring unsynced
 
 	mu      sync.Mutex
 	changed sync.Cond
 	open    int
 	// The heads of two rings of idle open files, oldest first. Closing an unsynced file takes an fsync.
 	clean, unsynced File
-	unsyncedCount   int
 }
 
 // New returns a Cache of at most limit open files.
 func New(fsys vfs.FS, limit int) *Cache {
-	c := &Cache{FS: fsys, limit: limit}
+	c := &Cache{FS: fsys, PieceBytes: PieceBytes, limit: limit}
 	c.changed.L = &c.mu
 	c.clean.prev, c.clean.next = &c.clean, &c.clean
 	c.unsynced.prev, c.unsynced.next = &c.unsynced, &c.unsynced
 	return c
 }
+
+// Crowded reports whether over half of the permitted files have unsynced writes. If all had, every
+// open would wait for an fsync.
+func (c *Cache) Crowded() bool { return c.unsyncedCount.Load() > int64(c.limit/2) }
 
 // Touch creates an empty file, unless it exists.
 func (c *Cache) Touch(path string) error {
@@ -97,15 +106,6 @@ func (f *File) SetCloseUnsynced(allowed bool) {
 	f.Cache.mu.Lock()
 	defer f.Cache.mu.Unlock()
 	f.CloseUnsynced = allowed
-}
-
-// MayStayUnsynced reports whether the file is open, and enough other files can be closed without an
-// fsync. If none could, every open would wait for an fsync.
-func (f *File) MayStayUnsynced() bool {
-	c := f.Cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return f.handle != nil && !f.busy && c.unsyncedCount <= c.limit/2
 }
 
 // Acquire opens the file if need be, and keeps it open until Release.
@@ -152,7 +152,7 @@ func (f *File) release(wrote bool) {
 	ring := &c.clean
 	if f.dirty && !f.CloseUnsynced {
 		ring, f.counted = &c.unsynced, true
-		c.unsyncedCount++
+		c.unsyncedCount.Add(1)
 	}
 	f.prev, f.next = ring.prev, ring
 	f.prev.next, ring.prev = f, f
@@ -166,7 +166,7 @@ func (f *File) leaveRing() {
 	}
 	if f.counted {
 		f.counted = false
-		f.Cache.unsyncedCount--
+		f.Cache.unsyncedCount.Add(-1)
 	}
 }
 

@@ -1,5 +1,5 @@
-// Package redo owns the redo file, which lets many logs share one fsync. Each log copies its new
-// bytes there instead of syncing its own segment, and after a crash the copies are written back.
+// Package redo owns the files of the redo log, which lets many logs share one fsync. Each log copies its
+// new bytes there instead of syncing its own segment, and after a crash the copies are written back.
 //
 // Of Pawl's packages it may import vfs, batch, filecache, fileformat, segment and syncmark.
 package redo
@@ -8,22 +8,18 @@ import (
 	"encoding/binary"
 	"errors"
 	"io/fs"
-	"os"
 	"path/filepath"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
-	"github.com/pawlmq/pawl/internal/storage/commitlog/segment"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/syncmark"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
 )
 
 const (
-	// Name is the name of the file, and of its sync mark.
-	Name = "@redo"
-	// MaxBytes is the size at which the file should take no more records. It bounds a recovery's work.
-	MaxBytes = 64 << 20
+	// MaxBytes is the size at which a file should take no more records. It bounds a recovery's work.
+	MaxBytes = 256 << 20
 
 	// A record has a size, the base, the position, the name's length, the name, the data and a checksum.
 	nameAt         = 4 + 8 + 8 + 1
@@ -78,8 +74,9 @@ func parse(data []byte) (r Record, ok bool) {
 	return Record{string(data[nameAt:dataAt]), base, position, data[dataAt : size-fileformat.ChecksumBytes]}, true
 }
 
-// A File is a store's redo file. It is not safe for concurrent use.
+// A File is one of a store's redo files. It is not safe for concurrent use.
 type File struct {
+	Name string // of the file, and of its sync mark
 	Path string
 
 	files     *filecache.Cache
@@ -90,9 +87,12 @@ type File struct {
 	allocated int64           // with the zeros after them
 }
 
-// New returns the redo file of the store in dir. It does no I/O.
-func New(files *filecache.Cache, marks *syncmark.File, dir string, validName func(log string) bool) *File {
-	return &File{Path: filepath.Join(dir, Name), files: files, marks: marks, validName: validName}
+// Files returns the redo files of the store in dir, which take records in turn. It does no I/O.
+func Files(files *filecache.Cache, marks *syncmark.File, dir string, validName func(log string) bool) (both [2]*File) {
+	for i, name := range []string{"@redo", "@redo-2"} {
+		both[i] = &File{Name: name, Path: filepath.Join(dir, name), files: files, marks: marks, validName: validName}
+	}
+	return both
 }
 
 // Append adds encoded records, durably. After an error only KeepOnly makes the file usable again.
@@ -105,7 +105,7 @@ func (f *File) Append(records []byte) error {
 	}
 	end := f.size + int64(len(records))
 	_, err := f.file.WriteAt(records, f.size)
-	if err == nil && end > f.allocated {
+	if err == nil && end > f.allocated && len(records) < len(zeroStep) {
 		_, err = f.file.WriteAt(zeroStep[:], end)
 		f.allocated = end + int64(len(zeroStep))
 	}
@@ -117,7 +117,7 @@ func (f *File) Append(records []byte) error {
 	}
 	if err == nil {
 		f.size = end
-		f.marks.Raise(Name, end, 0)
+		f.marks.Raise(f.Name, end, 0)
 	}
 	return err
 }
@@ -132,7 +132,7 @@ func (f *File) KeepOnly(keep func(log string) bool) (size int64, err error) {
 			return 0, err
 		}
 	}
-	if err := f.marks.Erase(Name); err != nil {
+	if err := f.marks.Erase(f.Name); err != nil {
 		return 0, err
 	}
 	var data []byte
@@ -182,7 +182,7 @@ func (f *File) Read() (found Contents, err error) {
 		return found, err
 	}
 	found.Size = int64(len(data))
-	at, syncedSize := int64(fileformat.HeaderBytes), f.marks.Get(Name).End
+	at, syncedSize := int64(fileformat.HeaderBytes), f.marks.Get(f.Name).End
 	for at < found.Size {
 		if r, ok := f.parseValid(data[at:]); ok {
 			found.Records, at = append(found.Records, r), at+int64(r.Size())
@@ -231,43 +231,4 @@ func (f *File) skipDamage(data []byte, at, syncedSize int64) (next int64, isDama
 		}
 	}
 	return next, true
-}
-
-// Restore writes one log's records, which are in order, into its segments, durably. Calls for
-// different logs may overlap.
-func (f *File) Restore(records []Record) error {
-	for len(records) > 0 {
-		n := 1
-		for n < len(records) && records[n].Base == records[0].Base {
-			n++
-		}
-		name := segment.Extent{Base: records[0].Base}.FileName(segment.DataSuffix)
-		file, err := f.files.FS.OpenFile(filepath.Join(filepath.Dir(f.Path), records[0].Log, name), os.O_RDWR)
-		if err == nil {
-			err = errors.Join(restoreSegment(file, records[:n]), file.Close())
-		}
-		if vfs.Ignore(err, fs.ErrNotExist) != nil { // retention or compaction may have deleted the segment
-			return err
-		}
-		records = records[n:]
-	}
-	return nil
-}
-
-func restoreSegment(file vfs.File, records []Record) error {
-	size, err := file.Size()
-	if err != nil {
-		return err
-	}
-	for _, r := range records {
-		// A damaged record leaves a hole, which recovery finds. No real hole is larger than the redo file.
-		if r.Position > size+MaxBytes {
-			break
-		}
-		if _, err = file.WriteAt(r.Data, r.Position); err != nil {
-			return err
-		}
-		size = max(size, r.Position+int64(len(r.Data)))
-	}
-	return file.Sync()
 }

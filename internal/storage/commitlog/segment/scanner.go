@@ -228,7 +228,7 @@ func (s *Scanner) bytesAt(position int64, n int) (batch.Batch, error) {
 			s.buffer = make([]byte, size)
 		}
 		s.buffer, s.bufferedAt = s.buffer[:size], position
-		if err := readFull(&s.view.Segment.Data, s.buffer, position, s.At); err != nil {
+		if err := s.view.Segment.readFull(s.buffer, position, s.At); err != nil {
 			s.buffer = s.buffer[:0]
 			return nil, err
 		}
@@ -243,9 +243,13 @@ func (s *Scanner) damaged(format string, args ...any) error {
 // HeaderAt returns a header's worth of unverified bytes, or nil if the file ends before them.
 func (s *Segment) HeaderAt(position int64) (batch.Batch, error) {
 	header := make(batch.Batch, batch.HeaderSize)
-	err := readFull(&s.Data, header, position, position)
+	err := s.readFull(header, position, position)
 	if errors.Is(err, fileformat.ErrDamaged) {
 		return nil, nil
 	}
 	return header, err
+}
+
+func (s *Segment) readFull(p []byte, position, damagedAt int64) error {
+	return shortIsDamage(s.Data.ReadFull(p, position), s.Data.Path, damagedAt)
 }

@@ -85,13 +85,12 @@ type Segment struct {
 
 	StartBytes int64 // how many bytes the log had before it
 	SyncedSize int64
-	CopiedSize int64 // from SyncedSize up to here, its bytes are durable in the redo file
 	NameSynced bool  // its directory entry is durable
 	HasEmptied bool  // some of its verified batches have no records
 	ObsoleteAt int64 // the log's version that must be checkpointed before it is deleted
 	Suspect    Ranges
 
-	Data           filecache.File
+	Data           *filecache.Buffered
 	Index, Aborted Table
 	afterLast      int64        // the offset after its last batch, while a compacted segment is written
 	readers        atomic.Int32 // views that are not released
@@ -112,7 +111,7 @@ func New(files *filecache.Cache, dir string, e Extent) *Segment {
 func (s *Segment) Attach(files *filecache.Cache, dir string) {
 	name := s.FileName("")
 	path, seed := filepath.Join(dir, name), fileformat.Checksum(0, []byte(name))
-	s.Data = filecache.File{Cache: files, Path: path + DataSuffix}
+	s.Data = filecache.NewBuffered(files, path+DataSuffix)
 	s.Index.File = filecache.File{Cache: files, Path: path + IndexSuffix, Create: true, CloseUnsynced: true}
 	s.Aborted.File = filecache.File{Cache: files, Path: path + AbortedSuffix, Create: true}
 	s.Index.kind, s.Aborted.kind = indexTable, abortedTable
@@ -182,14 +181,14 @@ func (s *Segment) Add(b batch.Batch, indexIntervalBytes, now int64) {
 
 // Files returns the segment's files, in the order in which they are deleted.
 func (s *Segment) Files() [3]*filecache.File {
-	return [3]*filecache.File{&s.Index.File, &s.Aborted.File, &s.Data}
+	return [3]*filecache.File{&s.Index.File, &s.Aborted.File, &s.Data.File}
 }
 
 // Close closes the files for good, without an fsync.
 func (s *Segment) Close() {
-	for _, f := range s.Files() {
-		f.Close()
-	}
+	s.Index.File.Close()
+	s.Aborted.File.Close()
+	s.Data.Close()
 }
 
 // Delete closes and removes the files.

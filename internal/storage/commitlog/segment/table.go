@@ -155,9 +155,12 @@ func (t *Table) read(b *block, from, to int64) ([]row, error) {
 
 // readFull fills p from a position. It reports a file that is too short as damage at damagedAt.
 func readFull(f *filecache.File, p []byte, position, damagedAt int64) error {
-	err := vfs.ReadFull(f, p, position)
+	return shortIsDamage(vfs.ReadFull(f, p, position), f.Path, damagedAt)
+}
+
+func shortIsDamage(err error, path string, damagedAt int64) error {
 	if errors.Is(err, io.ErrUnexpectedEOF) {
-		return fileformat.Damaged(f.Path, damagedAt, "the file is too short")
+		return fileformat.Damaged(path, damagedAt, "the file is too short")
 	}
 	return err
 }
