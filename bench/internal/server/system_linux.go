@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"syscall"
 	"time"
 
@@ -28,18 +29,35 @@ func processCPU(pid int) (time.Duration, error) {
 	return time.Duration(t.Nano()), err
 }
 
-// TouchFreePages makes the kernel use and free that much memory. A virtual machine may have given its free
-// pages back to the host. The first write to such a page is several times slower, and that cost would
-// otherwise fall on a contender by chance.
+const hugePageBytes = 2 << 20
+
+// touchedBytes is how much TouchFreePages has made ready.
+var touchedBytes int64
+
+// TouchFreePages makes sure that so much free memory is ready for use. A virtual machine gives free huge
+// pages back to its host. The first write to such a page is five times slower, and that cost would fall on
+// a contender by chance. So this uses huge pages once, and keeps a small page of each until the process ends.
 func TouchFreePages(bytes int64) error {
-	pages, err := unix.Mmap(-1, 0, int(max(bytes, 1)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if bytes <= touchedBytes {
+		return nil
+	}
+	pages, err := unix.Mmap(-1, 0, int(bytes-touchedBytes), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return fmt.Errorf("mapping %d bytes: %w", bytes, err)
 	}
+	// A kernel that refuses any of this advice only leaves the results noisier.
+	_ = unix.Madvise(pages, unix.MADV_HUGEPAGE)
 	for at := 0; at < len(pages); at += os.Getpagesize() {
 		pages[at] = 1
 	}
-	return unix.Munmap(pages)
+	_ = unix.Madvise(pages, unix.MADV_NOHUGEPAGE)
+	for huge := range slices.Chunk(pages, hugePageBytes) {
+		kept := min(os.Getpagesize(), len(huge))
+		_ = unix.Madvise(huge[:kept], unix.MADV_COLD) // which splits the huge page, so that its rest can be freed
+		_ = unix.Madvise(huge[kept:], unix.MADV_DONTNEED)
+	}
+	touchedBytes = bytes
+	return nil
 }
 
 // uncache fsyncs the file first, since the kernel drops only clean pages.
