@@ -68,8 +68,7 @@ type Fetch struct {
 	session *session
 	cursors []*cursor
 	// A fetch that parks with several cursors of its own has an inbox for them.
-	inbox   *inbox
-	watched []*Partition // by that inbox
+	inbox *inbox
 }
 
 // Fetch calls ready once req should be answered: when enough bytes can be read, when a
@@ -109,9 +108,9 @@ func (f *Fetch) prepareToPark() *waitKey {
 	case len(f.cursors) == 1:
 		return &f.reader.waitList(f.cursors[0].partition).key
 	}
-	f.inbox, f.watched = &inbox{reader: f.reader}, make([]*Partition, len(f.cursors))
+	f.inbox = &inbox{reader: f.reader, partitions: make([]*Partition, len(f.cursors))}
 	for i, c := range f.cursors {
-		c.inbox, f.watched[i] = f.inbox, c.partition
+		c.inbox, f.inbox.partitions[i] = f.inbox, c.partition
 	}
 	return &f.inbox.key
 }
@@ -133,8 +132,10 @@ func describe(w purgatory.Waiting[*waitKey]) parked.Details {
 	for _, key := range w.Keys {
 		add(key.partition)
 	}
-	for _, p := range f.watched {
-		add(p)
+	if f.inbox != nil {
+		for _, p := range f.inbox.partitions {
+			add(p)
+		}
 	}
 	if s := f.session; s != nil {
 		s.mu.Lock()

@@ -12,6 +12,8 @@ import (
 type inbox struct {
 	key    waitKey // what the reader's fetch is parked on
 	reader reader
+	// partitions are those of a full fetch, for describing it while its cursors may be in use.
+	partitions []*Partition
 
 	mu     sync.Mutex
 	posted []*cursor
