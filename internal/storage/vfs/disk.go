@@ -24,6 +24,7 @@ func (disk) OpenFile(path string, flag int) (File, error) {
 	if err != nil {
 		return nil, err
 	}
+	adviseSequential(f)
 	return &diskFile{f}, nil
 }
 

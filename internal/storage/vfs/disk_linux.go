@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -24,6 +25,11 @@ func (f *diskFile) Allocate(offset, n int64) error {
 			return pathError("allocate", f.Name(), Ignore(err, errors.ErrUnsupported))
 		}
 	}
+}
+
+// adviseSequential doubles the kernel's read-ahead, for consumers of records that have left the page cache.
+func adviseSequential(f *os.File) {
+	_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_SEQUENTIAL) // it is only advice
 }
 
 // A transfer is the state of one sendDirect, pooled with its callback so that

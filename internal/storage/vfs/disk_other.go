@@ -2,9 +2,14 @@
 
 package vfs
 
-import "net"
+import (
+	"net"
+	"os"
+)
 
 // sendDirect sends nothing, which leaves Send to copy.
 func sendDirect(*net.TCPConn, Source, int64, int64) (int64, error) { return 0, nil }
 
 func (*diskFile) Allocate(int64, int64) error { return nil }
+
+func adviseSequential(*os.File) {}
