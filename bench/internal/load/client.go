@@ -77,6 +77,22 @@ func EventProducers(ctx context.Context, t *Topic, shape Shape, codec string) (s
 	return steps, nil
 }
 
+// ScatteringProducers is like EventProducers, but each step has other keys than the last, and so other partitions.
+func ScatteringProducers(ctx context.Context, t *Topic, shape Shape) (steps []Step, err error) {
+	for i := range shape.Connections {
+		client, err := t.Client(ctx)
+		if err != nil {
+			return nil, err
+		}
+		events, next := Events(uint64(i), shape.InFlight*len(t.leaders), shape.RecordBytes), 0
+		steps = append(steps, func() (Tally, error) {
+			next = (next + shape.InFlight) % len(events)
+			return Tally{Records: int64(shape.InFlight)}, t.produceSync(ctx, client, copyRecords(events[next:][:shape.InFlight]))
+		})
+	}
+	return steps, nil
+}
+
 // A Committer is a group of one, which commits an offset for each partition of a topic.
 type Committer struct {
 	client  *kgo.Client

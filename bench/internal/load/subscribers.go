@@ -43,30 +43,30 @@ func (s *subscriber) readUntil(ctx context.Context, records int64) error {
 	return nil
 }
 
-// An Audience is consumers that each read all of a topic while it is written.
-type Audience struct {
+// Subscribers are consumers that each read all of a topic while it is written.
+type Subscribers struct {
 	topic       *Topic
 	subscribers []*subscriber
 }
 
-// NewAudience makes the consumers. They are closed when ctx ends.
-func NewAudience(ctx context.Context, t *Topic, consumers int, options ...kgo.Opt) (*Audience, error) {
-	a := &Audience{topic: t}
+// NewSubscribers makes the consumers. They are closed when ctx ends.
+func NewSubscribers(ctx context.Context, t *Topic, consumers int, options ...kgo.Opt) (*Subscribers, error) {
+	all := &Subscribers{topic: t}
 	for range consumers {
 		s, err := t.subscribe(ctx, options...)
 		if err != nil {
 			return nil, err
 		}
-		a.subscribers = append(a.subscribers, s)
+		all.subscribers = append(all.subscribers, s)
 	}
-	return a, nil
+	return all, nil
 }
 
 // CatchUp returns once each consumer has all that was acknowledged before the call. It counts what they read.
-func (a *Audience) CatchUp(ctx context.Context) (done Tally, err error) {
+func (all *Subscribers) CatchUp(ctx context.Context) (done Tally, err error) {
 	group, ctx := errgroup.WithContext(ctx)
-	records := a.topic.acknowledgedRecords()
-	for _, s := range a.subscribers {
+	records := all.topic.acknowledgedRecords()
+	for _, s := range all.subscribers {
 		done.Records += records - s.records
 		group.Go(func() error { return s.readUntil(ctx, records) })
 	}
@@ -74,11 +74,11 @@ func (a *Audience) CatchUp(ctx context.Context) (done Tally, err error) {
 }
 
 // During has the consumers poll for as long as work runs.
-func (a *Audience) During(ctx context.Context, work func() error) error {
+func (all *Subscribers) During(ctx context.Context, work func() error) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	var group errgroup.Group
-	for _, s := range a.subscribers {
+	for _, s := range all.subscribers {
 		group.Go(func() error {
 			if err := s.readUntil(ctx, math.MaxInt64); !errors.Is(err, context.Canceled) {
 				return err
@@ -98,20 +98,4 @@ func (t *Topic) acknowledgedRecords() (total int64) {
 		total += records
 	}
 	return total
-}
-
-// ScatteringProducers is like EventProducers, but each step has other keys than the last, and so other partitions.
-func ScatteringProducers(ctx context.Context, t *Topic, shape Shape) (steps []Step, err error) {
-	for i := range shape.Connections {
-		client, err := t.Client(ctx)
-		if err != nil {
-			return nil, err
-		}
-		events, next := Events(uint64(i), shape.InFlight*len(t.leaders), shape.RecordBytes), 0
-		steps = append(steps, func() (Tally, error) {
-			next = (next + shape.InFlight) % len(events)
-			return Tally{Records: int64(shape.InFlight)}, t.produceSync(ctx, client, copyRecords(events[next:][:shape.InFlight]))
-		})
-	}
-	return steps, nil
 }

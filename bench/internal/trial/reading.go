@@ -8,6 +8,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
+	"github.com/pawlmq/pawl/bench/internal/server"
 )
 
 func (t *trial) writeHistory(ctx context.Context) (*load.History, error) {
@@ -38,6 +39,9 @@ func (t *trial) readAfterRestart(ctx context.Context) error {
 	}
 	read := func(ctx context.Context) error {
 		if err := t.server.Uncache(t.topic.Name); err != nil {
+			return err
+		}
+		if err := server.TouchFreePages(2 * int64(t.records*t.RecordBytes)); err != nil {
 			return err
 		}
 		return t.measure(ctx, flatOutWindow, func(time.Duration) (load.Tally, error) { return history.Read(ctx) })
@@ -107,7 +111,7 @@ func (t *trial) tail(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	audience, err := load.NewAudience(ctx, t.topic, t.Connections)
+	subscribers, err := load.NewSubscribers(ctx, t.topic, t.Connections)
 	if err != nil {
 		return err
 	}
@@ -115,7 +119,7 @@ func (t *trial) tail(ctx context.Context) error {
 		if _, err := producers[0](); err != nil {
 			return load.Tally{}, err
 		}
-		return audience.CatchUp(ctx)
+		return subscribers.CatchUp(ctx)
 	}})
 }
 
@@ -130,7 +134,7 @@ func awaitMinBytes(options ...kgo.Opt) func(*trial, context.Context) error {
 		if _, err := load.WriteHistory(ctx, t.topic, first, t.Codec, first.InFlight); err != nil {
 			return err
 		}
-		audience, err := load.NewAudience(ctx, t.topic, t.Connections, options...)
+		subscribers, err := load.NewSubscribers(ctx, t.topic, t.Connections, options...)
 		if err != nil {
 			return err
 		}
@@ -138,10 +142,10 @@ func awaitMinBytes(options ...kgo.Opt) func(*trial, context.Context) error {
 		if err != nil {
 			return err
 		}
-		if err := audience.During(ctx, func() error { return t.repeat(ctx, producers) }); err != nil {
+		if err := subscribers.During(ctx, func() error { return t.repeat(ctx, producers) }); err != nil {
 			return err
 		}
-		_, err = audience.CatchUp(ctx)
+		_, err = subscribers.CatchUp(ctx)
 		return err
 	}
 }
