@@ -56,7 +56,8 @@ func WriteAbortedHistory(ctx context.Context, t *Topic, shape Shape, transaction
 	var group errgroup.Group
 	for first := range producers {
 		group.Go(func() error {
-			client, err := t.Client(ctx, kgo.TransactionalID(fmt.Sprint(t.Name, "-", first)), kgo.RecordPartitioner(kgo.ManualPartitioner()))
+			id := kgo.TransactionalID(fmt.Sprint(t.Name, "-", first))
+			client, err := t.Client(ctx, id, kgo.RecordPartitioner(kgo.ManualPartitioner()))
 			for i := first; i < transactions && err == nil; i += producers {
 				err = t.transactEverywhere(ctx, client, copyRecords(events), i%2 == 0)
 			}
@@ -144,13 +145,15 @@ func (h *History) lookUp(ctx context.Context, client *kgo.Client, timestamp int6
 	}
 	for _, topic := range resp.Topics {
 		for _, p := range topic.Partitions {
+			if err := kerr.ErrorForCode(p.ErrorCode); err != nil {
+				return done, fmt.Errorf("looking up a time in partition %d: %w", p.Partition, err)
+			}
 			want, _ := slices.BinarySearch(h.times[p.Partition], timestamp)
 			if want == len(h.times[p.Partition]) {
 				want = -1
 			}
-			if p.ErrorCode != 0 || p.Offset != int64(want) {
-				return done, fmt.Errorf("partition %d has time %d at offset %d, but the answer is %d (%v)",
-					p.Partition, timestamp, want, p.Offset, kerr.TypedErrorForCode(p.ErrorCode))
+			if p.Offset != int64(want) {
+				return done, fmt.Errorf("partition %d has time %d at offset %d, not %d", p.Partition, timestamp, want, p.Offset)
 			}
 			done.Records++
 		}

@@ -31,7 +31,8 @@ func (s *subscriber) readUntil(ctx context.Context, records int64) error {
 		}
 		for r := range fetches.RecordsAll() {
 			if r.Offset < s.next[r.Partition] || string(r.Key) == abortedKey {
-				return fmt.Errorf("partition %d gave offset %d with key %q, after offset %d", r.Partition, r.Offset, r.Key, s.next[r.Partition]-1)
+				return fmt.Errorf("partition %d gave offset %d with key %q, after offset %d",
+					r.Partition, r.Offset, r.Key, s.next[r.Partition]-1)
 			}
 			s.next[r.Partition] = r.Offset + 1
 		}
