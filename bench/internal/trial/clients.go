@@ -20,7 +20,7 @@ func (t *trial) send(ctx context.Context) error {
 	switch t.Client {
 	case suite.Java:
 		file, _, err := t.writeEvents(load.DistinctEvents)
-		if err := errors.Join(err, server.TouchFreePages(int64(eventsBytes*t.harness.Scale))); err != nil {
+		if err != nil {
 			return err
 		}
 		return t.repeatJavaJob(ctx, "produce", "events="+file, "compression.type="+t.Codec)

@@ -16,7 +16,7 @@ const streamsKeys = 10_000
 
 func (t *trial) transactions(ctx context.Context) error {
 	producers, err := load.Transactors(ctx, t.topic, t.shape())
-	if err != nil {
+	if err := errors.Join(err, t.touchEventPages()); err != nil {
 		return err
 	}
 	if err := t.repeat(ctx, producers); err != nil {
