@@ -54,12 +54,28 @@ func (s *fastCheck) run(data []byte, count uint64) {
 			return
 		}
 		delta := int64(time>>1) ^ -int64(time&1)
-		if (at+1 != end || data[at] != 0) && !validHeaders(data[at:end]) {
+		if (at+1 != end || data[at] != 0) && !shortHeaders(data, at, end) {
 			return
 		}
 		start = end
 		s.at, s.seen, s.least, s.most = end, s.seen+1, min(s.least, delta), max(s.most, delta)
 	}
+}
+
+// shortHeaders reports whether data[at:end] is valid headers with no varint over three bytes.
+func shortHeaders(data []byte, at, end uint64) bool {
+	count, at := shortVarint(wordAt(data, at), at)
+	for ; count >= 2 && at < end; count -= 2 { // the zigzag encoding doubles the count
+		var key, value uint64
+		key, at = shortVarint(wordAt(data, at), at)
+		at += key >> 1
+		value, at = shortVarint(wordAt(data, at), at)
+		at += value >> 1
+		if key&1 != 0 || value&1 != 0 && value != zigzagNull {
+			return false
+		}
+	}
+	return count == 0 && at == end
 }
 
 // wordAt returns four bytes. Near the end of data it returns bytes that shortVarint rejects.

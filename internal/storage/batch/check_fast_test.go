@@ -42,6 +42,24 @@ func TestTheFastPathChangesNoVerdict(t *testing.T) {
 	}
 }
 
+func TestTheFastPathTakesOnlyValidHeaders(t *testing.T) {
+	random, taken := rand.New(rand.NewPCG(2, 2)), 0
+	for range 200_000 {
+		data := make([]byte, 12)
+		for i := range data {
+			data[i] = pick(random, []byte{0, 0, 1, 2, 2, 3, 4, 0x80, 0x82, 0xff})
+		}
+		end := 1 + random.Uint64N(uint64(len(data)))
+		if shortHeaders(data, 0, end) {
+			taken++
+			wantEqual(t, fmt.Sprintf("the validity of %x", data[:end]), validHeaders(data[:end]), true)
+		}
+	}
+	if taken < 1000 {
+		t.Errorf("only %d were taken, so the test shows little", taken)
+	}
+}
+
 func FuzzSkim(f *testing.F) {
 	f.Add(clientRecords(threeItems()), int32(3), int64(now), false)
 	f.Fuzz(func(t *testing.T, data []byte, count int32, firstTimestamp int64, requireKeys bool) {
