@@ -94,9 +94,8 @@ func TestMemoryFollowsTheKeysUpToTheLimit(t *testing.T) {
 		want := min(keys*BytesPerKey, limit)
 		if taken := liveBytes() - before; taken > want+want/8+len(m.shards)*min(1000, 100*keys) {
 			t.Errorf("%d keys take %d bytes", keys, taken)
-		} else {
-			t.Logf("%d keys take %d bytes", m.keys, taken)
 		}
+		runtime.KeepAlive(m)
 	}
 }
 
