@@ -57,7 +57,7 @@ func Start(t testing.TB, opts ...Option) *Cluster {
 		Nodes: cfg.nodes, OwnStore: cfg.nodes == 1, Sockets: !cfg.noSockets, Settings: cfg.settings,
 		Logger: slog.New(slog.NewTextHandler(log, nil)),
 		Adjust: func(id int32, cfg *node.Config) {
-			cfg.FakeTime = true
+			cfg.FakeTime, cfg.DiskNeverFills = true, true
 			cfg.WrapHandler = func(next wire.Handler) wire.Handler { return &interceptor{next, &c.faults, id} }
 		},
 	})

@@ -304,12 +304,25 @@ func TestMisuseFailsTheTestAndNamesTheCause(t *testing.T) {
 	}
 }
 
+func TestANodeStartsInLittleMemory(t *testing.T) {
+	// Collecting this garbage is most of what a start can cost. The reserves for a full disk alone would take 1.3 MB.
+	const limitBytes = 600_000
+	brokertest.Start(t) // the first start also fills the process's caches
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	brokertest.Start(t).CreateTopic("t", 1)
+	runtime.ReadMemStats(&after)
+	if bytes := after.TotalAlloc - before.TotalAlloc; bytes > limitBytes {
+		t.Errorf("a start allocated %d bytes", bytes)
+	}
+}
+
 func BenchmarkStart(b *testing.B) {
 	for _, nodes := range []int{1, 3} {
 		b.Run(fmt.Sprint(nodes, " nodes"), func(b *testing.B) {
 			for b.Loop() {
 				scope := &scope{TB: b}
-				brokertest.Start(scope, brokertest.Nodes(nodes))
+				brokertest.Start(scope, brokertest.Nodes(nodes)).CreateTopic("t", 1)
 				b.StopTimer()
 				scope.cleanup()
 				b.StartTimer()

@@ -46,7 +46,7 @@ type contents struct {
 
 // openDataDir locks a directory, sets it up if it is new, and opens its journal.
 // A node without a shared store always has a journal.
-func openDataDir(files vfs.FS, path string, nodeID int32, shared bool) (*dataDir, error) {
+func openDataDir(files vfs.FS, path string, nodeID int32, shared bool, journalReserveBytes int64) (*dataDir, error) {
 	d := &dataDir{files: files, path: path}
 	if err := vfs.MakeDir(files, path); err != nil {
 		return nil, d.refusal(err)
@@ -63,7 +63,7 @@ func openDataDir(files vfs.FS, path string, nodeID int32, shared bool) (*dataDir
 	if err != nil {
 		return nil, err
 	}
-	if err := d.setUp(nodeID, shared); err != nil {
+	if err := d.setUp(nodeID, shared, journalReserveBytes); err != nil {
 		_ = d.close() // the first error is the one to act on
 		return nil, d.refusal(err)
 	}
@@ -94,9 +94,9 @@ func (d *dataDir) acquire(check func() error) error {
 	return d.refusal(err)
 }
 
-func (d *dataDir) setUp(nodeID int32, shared bool) (err error) {
+func (d *dataDir) setUp(nodeID int32, shared bool, journalReserveBytes int64) (err error) {
 	if d.hasJournal || !shared {
-		d.journal, err = meta.OpenFile(d.files, d.file(journalFile))
+		d.journal, err = meta.OpenFileWithReserve(d.files, d.file(journalFile), journalReserveBytes)
 	} else if d.fresh {
 		err = d.writeMember(memberRecord{})
 	}

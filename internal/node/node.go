@@ -63,6 +63,20 @@ type Hooks struct {
 	// FakeTime has the node trust its clocks unchecked. WallClock is then only the
 	// time by which scheduled records fall due, and Schedules.ClockMoved must follow its jumps.
 	FakeTime bool
+	// DiskNeverFills has the node set no room aside in its files for a full disk. On an in-memory
+	// disk, writing those reserves takes longer than all the rest of a start.
+	DiskNeverFills bool
+}
+
+// checkpointReserveBytes lets a log on a full disk record its producers, and so delete segments.
+const checkpointReserveBytes = 256 << 10
+
+// reserve returns how much to set aside in a file that usually has that reserve.
+func (h *Hooks) reserve(usualBytes int64) int64 {
+	if h.DiskNeverFills {
+		return 0
+	}
+	return usualBytes
 }
 
 // A Node is a running broker.
@@ -151,7 +165,7 @@ func (n *Node) openLogs(context.Context) error {
 		MaxOpenFiles:           logFiles,
 		NoSync:                 !n.Settings.Broker().Fsync,
 		MaxProducers:           int64(n.Settings.Broker().MaxProducers),
-		CheckpointReserveBytes: 256 << 10,
+		CheckpointReserveBytes: n.cfg.reserve(checkpointReserveBytes),
 		CompactionMapBytes:     n.Settings.Broker().CleanerBufferBytes,
 		Logger:                 n.Logger,
 		AfterFunc:              func(d time.Duration, f func()) func() bool { return n.wheel.AfterFunc(d, f).Stop },

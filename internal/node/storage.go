@@ -49,7 +49,7 @@ func (n *Node) PeerGuard() *auth.Guard { return n.guard }
 
 func (n *Node) openDataDir(ctx context.Context) (err error) {
 	shared := n.cfg.OpenStore != nil
-	if n.dir, err = openDataDir(n.cfg.FS, n.cfg.DataDir, n.self.ID, shared); err != nil {
+	if n.dir, err = openDataDir(n.cfg.FS, n.cfg.DataDir, n.self.ID, shared, n.cfg.reserve(meta.ReserveBytes)); err != nil {
 		return err
 	}
 	n.stops = append(n.stops, n.dir.close)

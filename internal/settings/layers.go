@@ -120,8 +120,10 @@ func (l layers) given(s *setting, source Source) (given string, ok bool) {
 		given, ok = l.static[s.name]
 		return given, ok
 	}
-	if n, err := strconv.Atoi(s.preset); s.capped && err == nil && l.replicas > 0 {
-		return strconv.Itoa(min(n, l.replicas)), true
+	if s.capped && l.replicas > 0 {
+		if n, err := strconv.Atoi(s.preset); err == nil {
+			return strconv.Itoa(min(n, l.replicas)), true
+		}
 	}
 	return s.preset, s.preset != "" || s.kind == list
 }

@@ -122,15 +122,16 @@ func (r *securityReader) readListeners() (err error) {
 }
 
 func (r *securityReader) readListener(l *Listener) error {
+	prefix := l.prefix()
 	for _, s := range securitySettings {
 		if s.toListener == nil {
 			continue
 		}
-		if c, ok := r.find(brokerSetting(l.prefix() + s.name)); ok && c.source == fromStatic {
-			s.toListener(l, c.value)
-		} else {
-			s.toListener(l, r.value(s.name))
+		v := r.value(s.name)
+		if given, ok := r.static[prefix+s.name]; ok {
+			v, _ = s.parse(given) // New has checked it
 		}
+		s.toListener(l, v)
 	}
 	_, own := r.static[l.prefix()+clientAuthKey]
 	if l.Protocol == "SASL_SSL" && !own && l.TLS.ClientAuth != tls.NoClientCert {

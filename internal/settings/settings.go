@@ -57,6 +57,9 @@ func New(static map[string]string) (*Set, error) {
 // another release may have stored.
 func (s *Set) SetDynamic(allNodes, thisNode map[string]string) {
 	next := s.current.Load().layers
+	if maps.Equal(next.allNodes, allNodes) && maps.Equal(next.thisNode, thisNode) {
+		return
+	}
 	next.allNodes, next.thisNode = allNodes, thisNode
 	s.current.Store(next.snapshot())
 }

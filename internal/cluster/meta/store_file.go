@@ -20,16 +20,17 @@ const (
 	// journalSlackBytes is how far a journal may outgrow twice its content before
 	// it is rewritten.
 	journalSlackBytes = 1 << 20
-	// reserveBytes of zeros are kept at the journal's end, in addition to a Txn's RoomBytes, so that on a full
-	// disk a node can still start, delete a topic or shorten its retention.
-	reserveBytes = 64 << 10
+	// ReserveBytes of zeros are usually kept at the journal's end, in addition to a Txn's RoomBytes, so that on
+	// a full disk a node can still start, delete a topic or shorten its retention.
+	ReserveBytes = 64 << 10
 )
 
 // fileStore is the Store of a cluster of one: a journal of changes in one file.
 type fileStore struct {
-	fs         vfs.FS
-	path       string
-	slackBytes int64
+	fs           vfs.FS
+	path         string
+	slackBytes   int64
+	reserveBytes int64
 
 	mu         iolock.Mutex // guards the fields below
 	file       vfs.File
@@ -45,7 +46,14 @@ type fileStore struct {
 
 // OpenFile opens the single-node store at path, and creates it if it is absent.
 func OpenFile(files vfs.FS, path string) (Store, error) {
-	s := &fileStore{fs: files, path: path, slackBytes: journalSlackBytes, mu: iolock.New(), entries: map[string]Entry{}}
+	return OpenFileWithReserve(files, path, ReserveBytes)
+}
+
+// OpenFileWithReserve is OpenFile with a reserve of another size.
+func OpenFileWithReserve(files vfs.FS, path string, reserveBytes int64) (Store, error) {
+	s := &fileStore{
+		fs: files, path: path, slackBytes: journalSlackBytes, reserveBytes: reserveBytes, mu: iolock.New(), entries: map[string]Entry{},
+	}
 	if err := s.load(); err != nil {
 		return nil, fmt.Errorf("opening the metadata journal %s: %w", path, err)
 	}
@@ -233,10 +241,10 @@ func (s *fileStore) inPlace() bool {
 
 // makeRoom extends the zeros at the end of the file. It fails only if the needed bytes do not fit even there.
 func (s *fileStore) makeRoom(needed, roomBytes int64) error {
-	if s.sizeBytes+needed+roomBytes+reserveBytes/2 <= s.fileBytes {
+	if s.sizeBytes+needed+roomBytes+s.reserveBytes/2 <= s.fileBytes {
 		return nil
 	}
-	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+roomBytes+reserveBytes-s.fileBytes), s.fileBytes)
+	n, err := s.file.WriteAt(make([]byte, s.sizeBytes+needed+roomBytes+s.reserveBytes-s.fileBytes), s.fileBytes)
 	s.fileBytes += int64(n)
 	if s.sizeBytes+needed <= s.fileBytes {
 		return nil

@@ -150,7 +150,7 @@ func TestAFullDiskStillTakesSmallCommits(t *testing.T) {
 	files.SetCapacity(total - usable)
 
 	store, _ = openStore(t, files)
-	if _, err := store.Commit(t.Context(), put("b", strings.Repeat("x", 2*reserveBytes))); !errors.Is(err, syscall.ENOSPC) {
+	if _, err := store.Commit(t.Context(), put("b", strings.Repeat("x", 2*ReserveBytes))); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("a commit larger than the reserve gave %v", err)
 	}
 	commit(t, store, put("a", 2))
