@@ -159,7 +159,7 @@ func (a *appender) write(to destination, batches []byte) (torn *segment.Segment,
 	if to.suitsRedo {
 		written, err = to.Data.Buffer(batches, to.position)
 	} else {
-		written, err = to.Data.WriteAt(batches, to.position)
+		written, err = to.Data.Append(batches, to.position)
 	}
 	if err != nil && written > 0 {
 		a.untrimmed, torn = to.Segment, to.Segment

@@ -228,7 +228,8 @@ func TestAFullDiskIsFreedWithNoNewBlockOrFileAndTheProducersStay(t *testing.T) {
 	}
 	for name, deletion := range deletions {
 		t.Run(name, func(t *testing.T) {
-			f := fixtureWith(Options{redoBytes: 1, CheckpointReserveBytes: 1000}, Config{Delete: true, RetentionBytes: -1, RetentionMs: 100})
+			options := Options{redoBytes: 1, CheckpointReserveBytes: 1000}
+			f := fixtureWith(options, Config{Delete: true, RetentionBytes: -1, RetentionMs: 100})
 			addProducers(f.Log, 0, 3, 0)
 			must(f.Sync())
 			// A checkpoint that does not fit must not spoil the reserve.

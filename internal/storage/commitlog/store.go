@@ -89,7 +89,7 @@ func newServices(fsys vfs.FS, dir string, options Options) *services {
 
 func (s *services) pathOf(name string) string { return filepath.Join(s.dir, name) }
 
-func (s *services) redoFiles() [2]*redo.File { return redo.Files(s.files, s.marks, s.dir, validName) }
+func (s *services) redoFiles() [2]*redo.File { return redo.Files(s.fs, s.marks, s.dir, validName) }
 
 func (s *services) storageError(doing string, err error) error {
 	if err == nil {

@@ -20,6 +20,9 @@ const (
 type disk struct{}
 
 func (disk) OpenFile(path string, flag int) (File, error) {
+	if flag&Direct != 0 {
+		return openDirect(path, flag&^Direct)
+	}
 	f, err := os.OpenFile(path, flag, fileMode)
 	if err != nil {
 		return nil, err

@@ -32,6 +32,23 @@ func adviseSequential(f *os.File) {
 	_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_SEQUENTIAL) // it is only advice
 }
 
+func openDirect(path string, flag int) (File, error) {
+	f, err := os.OpenFile(path, flag|unix.O_DIRECT|unix.O_DSYNC, fileMode)
+	if errors.Is(err, unix.EINVAL) { // this file system has no direct I/O
+		return Disk.OpenFile(path, flag)
+	} else if err != nil {
+		return nil, err
+	}
+	return syncedFile{&diskFile{f}}, nil
+}
+
+// A syncedFile is open with O_DSYNC, so that a write and its fsync are one system call.
+type syncedFile struct{ *diskFile }
+
+func (syncedFile) Sync() error { return nil }
+
+func adviseHugePages(p []byte) { _ = unix.Madvise(p, unix.MADV_HUGEPAGE) } // a refusal only costs speed
+
 // A transfer is the state of one sendDirect, pooled with its callback so that
 // sending allocates neither.
 type transfer struct {

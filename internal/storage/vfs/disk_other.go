@@ -13,3 +13,7 @@ func sendDirect(*net.TCPConn, Source, int64, int64) (int64, error) { return 0, n
 func (*diskFile) Allocate(int64, int64) error { return nil }
 
 func adviseSequential(*os.File) {}
+
+func openDirect(path string, flag int) (File, error) { return Disk.OpenFile(path, flag) }
+
+func adviseHugePages([]byte) {}

@@ -23,7 +23,7 @@ var ErrLocked = errors.New("locked by another process")
 // FS is a file system. Its errors name the path, and match fs.ErrNotExist and
 // fs.ErrExist as package os's do.
 type FS interface {
-	// OpenFile takes os.O_RDONLY, O_RDWR, O_CREATE, O_EXCL and O_TRUNC.
+	// OpenFile takes os.O_RDONLY, O_RDWR, O_CREATE, O_EXCL, O_TRUNC and Direct.
 	OpenFile(path string, flag int) (File, error)
 	MkdirAll(path string) error
 	Remove(path string) error

@@ -15,8 +15,7 @@ const (
 	// maxBufferedBytes bounds the buffers of all a cache's files together.
 	maxBufferedBytes = 32 << 20
 
-	blockBytes        = 4 << 10
-	maxAllocatedAhead = 1 << 20
+	maxAllocatedAhead = 16 << 20
 )
 
 // A Buffered is a File whose end may still be in memory. Its methods act as if all of it had been
@@ -62,6 +61,17 @@ func (f *Buffered) Buffer(p []byte, position int64) (written int, err error) {
 	return written, err
 }
 
+// Append is WriteAt for bytes at the file's end.
+func (f *Buffered) Append(p []byte, position int64) (int, error) {
+	if position > 0 && len(p) >= vfs.BlockBytes {
+		f.writeLock.Lock()
+		// The kernel writes to allocated blocks at a fifth less CPU. If none are left, the write says so.
+		_ = f.allocate(position, position+int64(len(p)))
+		f.writeLock.Unlock()
+	}
+	return f.WriteAt(p, position)
+}
+
 // allocate takes the space for some bytes, and a sixteenth of the file more so that most calls are saved.
 func (f *Buffered) allocate(from, to int64) error {
 	if to <= f.allocatedTo {
@@ -72,7 +82,7 @@ func (f *Buffered) allocate(from, to int64) error {
 		return err
 	}
 	defer f.Release()
-	to = (to + min(to/16, maxAllocatedAhead) + blockBytes - 1) / blockBytes * blockBytes
+	to = (to + min(to/16, maxAllocatedAhead) + vfs.BlockBytes - 1) / vfs.BlockBytes * vfs.BlockBytes
 	if err = handle.Allocate(from, to-from); err == nil {
 		f.allocatedTo = to
 	}

@@ -1,7 +1,7 @@
 // Package redo owns the files of the redo log, which lets many logs share one fsync. Each log copies its
 // new bytes there instead of syncing its own segment, and after a crash the copies are written back.
 //
-// Of Pawl's packages it may import vfs, batch, filecache, fileformat, segment and syncmark.
+// Of Pawl's packages it may import vfs, batch, fileformat, segment and syncmark.
 package redo
 
 import (
@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 
 	"github.com/pawlmq/pawl/internal/storage/batch"
-	"github.com/pawlmq/pawl/internal/storage/commitlog/filecache"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/fileformat"
 	"github.com/pawlmq/pawl/internal/storage/commitlog/syncmark"
 	"github.com/pawlmq/pawl/internal/storage/vfs"
@@ -29,9 +28,6 @@ const (
 var (
 	format = fileformat.Format{Magic: "PAWLREDO", Oldest: 1, Version: 1}
 	be     = binary.BigEndian
-	// The file grows by a step of zeros, which later appends overwrite. An fsync costs less when it
-	// need not record a new size or new blocks.
-	zeroStep [128 << 10]byte
 )
 
 // A Record is a copy of some bytes of a segment that compaction did not write.
@@ -79,45 +75,32 @@ type File struct {
 	Name string // of the file, and of its sync mark
 	Path string
 
-	files     *filecache.Cache
+	fs        vfs.FS
 	marks     *syncmark.File
 	validName func(string) bool
-	file      *filecache.File // nil until it is needed
-	size      int64           // of its records
-	allocated int64           // with the zeros after them
+	writer    writer
 }
 
 // Files returns the redo files of the store in dir, which take records in turn. It does no I/O.
-func Files(files *filecache.Cache, marks *syncmark.File, dir string, validName func(log string) bool) (both [2]*File) {
+func Files(fsys vfs.FS, marks *syncmark.File, dir string, validName func(log string) bool) (both [2]*File) {
 	for i, name := range []string{"@redo", "@redo-2"} {
-		both[i] = &File{Name: name, Path: filepath.Join(dir, name), files: files, marks: marks, validName: validName}
+		both[i] = &File{Name: name, Path: filepath.Join(dir, name), fs: fsys, marks: marks, validName: validName}
 	}
 	return both
 }
 
 // Append adds encoded records, durably. After an error only KeepOnly makes the file usable again.
 func (f *File) Append(records []byte) error {
-	if f.file == nil {
-		f.file = &filecache.File{Cache: f.files, Path: f.Path, Create: true}
-	}
-	if f.size == 0 {
+	isNew := f.writer.size == 0
+	if isNew {
 		records = append(format.Header(), records...)
 	}
-	end := f.size + int64(len(records))
-	_, err := f.file.WriteAt(records, f.size)
-	if err == nil && end > f.allocated && len(records) < len(zeroStep) {
-		_, err = f.file.WriteAt(zeroStep[:], end)
-		f.allocated = end + int64(len(zeroStep))
+	err := f.writer.append(f.fs, f.Path, records)
+	if err == nil && isNew {
+		err = f.fs.SyncDir(filepath.Dir(f.Path))
 	}
 	if err == nil {
-		err = f.file.Sync()
-	}
-	if err == nil && f.size == 0 {
-		err = f.files.FS.SyncDir(filepath.Dir(f.Path))
-	}
-	if err == nil {
-		f.size = end
-		f.marks.Raise(f.Name, end, 0)
+		f.marks.Raise(f.Name, f.writer.size, 0)
 	}
 	return err
 }
@@ -143,23 +126,18 @@ func (f *File) KeepOnly(keep func(log string) bool) (size int64, err error) {
 				data = r.AppendTo(data)
 			}
 		}
-		err = vfs.ReplaceFile(f.files.FS, f.Path, data)
-	} else if err = vfs.Ignore(f.files.FS.Remove(f.Path), fs.ErrNotExist); err == nil {
-		err = f.files.FS.SyncDir(filepath.Dir(f.Path))
+		err = vfs.ReplaceFile(f.fs, f.Path, data)
+	} else if err = vfs.Ignore(f.fs.Remove(f.Path), fs.ErrNotExist); err == nil {
+		err = f.fs.SyncDir(filepath.Dir(f.Path))
 	}
 	if err == nil {
-		f.size, f.allocated = int64(len(data)), int64(len(data))
+		f.writer = writerAfter(data)
 	}
-	return f.size, err
+	return f.writer.size, err
 }
 
 // Close closes the file until the next Append.
-func (f *File) Close() {
-	if f.file != nil {
-		f.file.Close()
-		f.file = nil
-	}
-}
+func (f *File) Close() { f.writer.close() }
 
 // Contents is what the redo file holds.
 type Contents struct {
@@ -173,7 +151,7 @@ type Contents struct {
 
 // Read reads the whole file, and goes on past damage. A missing file is empty.
 func (f *File) Read() (found Contents, err error) {
-	data, err := vfs.ReadFile(f.files.FS, f.Path)
+	data, err := vfs.ReadFile(f.fs, f.Path)
 	if err != nil {
 		return found, vfs.Ignore(err, fs.ErrNotExist)
 	}

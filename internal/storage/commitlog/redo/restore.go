@@ -56,7 +56,7 @@ func within(runs []Record, size int64) ([]Record, int64) {
 func (f *File) Restore(records []Record) error {
 	runs := f.runs(records)
 	for _, path := range slices.Sorted(maps.Keys(runs)) {
-		file, err := f.files.FS.OpenFile(path, os.O_RDWR)
+		file, err := f.fs.OpenFile(path, os.O_RDWR)
 		if err == nil {
 			err = errors.Join(restoreSegment(file, runs[path]), file.Close())
 		}
