@@ -15,7 +15,9 @@ func offsetBytes(p partition, metadata string) int {
 
 // setOffset is how offsets enter a table, so that they are counted.
 func (m *machine) setOffset(table offsetTable, p partition, s offsetRecord) {
-	m.removeOffset(table, p)
+	if old, ok := table[p]; ok {
+		m.offsetBytes -= offsetBytes(p, old.metadata)
+	}
 	table[p] = s
 	m.offsetBytes += offsetBytes(p, s.metadata)
 }

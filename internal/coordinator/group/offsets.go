@@ -136,6 +136,9 @@ func (m *machine) admitCommit(c *Commit) error {
 	return errGeneration
 }
 
+// usualOffsetBytes is enough for the key and the value of most offsets.
+const usualOffsetBytes = 128
+
 // commit writes one batch, so that a crash keeps all of it or none. Its error is
 // for the offsets that have none of their own.
 func (m *machine) commit(c *Commit) error {
@@ -148,7 +151,8 @@ func (m *machine) commit(c *Commit) error {
 		builder.Transactional, builder.BaseSequence = true, 0
 		builder.ProducerID, builder.ProducerEpoch, guard = c.Txn.ProducerID, c.Txn.ProducerEpoch, c.Txn.Guard
 	}
-	room := m.roomFor(c)
+	builder.Grow(len(c.Offsets), len(c.Offsets)*usualOffsetBytes)
+	room, key, value := m.roomFor(c), make([]byte, 0, usualOffsetBytes), make([]byte, 0, usualOffsetBytes)
 	for i := range c.Offsets {
 		switch o := &c.Offsets[i]; {
 		case o.Err != nil:
@@ -159,7 +163,9 @@ func (m *machine) commit(c *Commit) error {
 		case !room.take(partition{o.Topic, o.Partition}, o.Metadata):
 			o.Err = errManyOffsets
 		default:
-			builder.Add(now, offsetKey(c.Group, partition{o.Topic, o.Partition}), offsetValue(o, now, c.RetentionMs))
+			key = appendOffsetKey(key[:0], c.Group, partition{o.Topic, o.Partition})
+			value = appendOffsetValue(value[:0], o, now, c.RetentionMs)
+			builder.Add(now, key, value)
 		}
 	}
 	if builder.Size() == batch.HeaderSize {

@@ -29,8 +29,10 @@ const (
 	noTimestamp = -1
 )
 
-func offsetKey(group string, p partition) []byte {
-	return (&kmsg.OffsetCommitKey{Version: offsetKeyVersion, Group: group, Topic: p.topic, Partition: p.index}).AppendTo(nil)
+func offsetKey(group string, p partition) []byte { return appendOffsetKey(nil, group, p) }
+
+func appendOffsetKey(dst []byte, group string, p partition) []byte {
+	return (&kmsg.OffsetCommitKey{Version: offsetKeyVersion, Group: group, Topic: p.topic, Partition: p.index}).AppendTo(dst)
 }
 
 // barrierKey is the key of an offset that nobody can commit.
@@ -40,7 +42,7 @@ func groupKey(group string) []byte {
 	return (&kmsg.GroupMetadataKey{Version: groupKeyVersion, Group: group}).AppendTo(nil)
 }
 
-func offsetValue(o *Offset, now int64, retentionMs *int64) []byte {
+func appendOffsetValue(dst []byte, o *Offset, now int64, retentionMs *int64) []byte {
 	value := kmsg.OffsetCommitValue{
 		Version: offsetValueVersion, Offset: o.Offset, LeaderEpoch: o.LeaderEpoch, Metadata: o.Metadata,
 		CommitTimestamp: now, TopicID: o.TopicID,
@@ -52,7 +54,7 @@ func offsetValue(o *Offset, now int64, retentionMs *int64) []byte {
 		const forever = 1 << 62 // and no overflow
 		value.UnknownTags.Set(expiryTag, kbin.AppendInt64(nil, max(now+min(*retentionMs, forever), 0)))
 	}
-	return value.AppendTo(nil)
+	return value.AppendTo(dst)
 }
 
 // write appends a batch of offsets or tombstones, and applies it.

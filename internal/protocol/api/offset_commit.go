@@ -1,6 +1,8 @@
 package api
 
 import (
+	"slices"
+
 	"github.com/google/uuid"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
@@ -20,6 +22,7 @@ func (h *Handler) offsetCommit(_ *wire.Request, req *kmsg.OffsetCommitRequest, r
 	}
 	for _, topic := range req.Topics {
 		o := h.offsetOfTopic(topic.Topic, topic.TopicID, req.Version >= 10)
+		commit.Offsets = slices.Grow(commit.Offsets, len(topic.Partitions))
 		for _, p := range topic.Partitions {
 			o.Partition, o.Offset, o.LeaderEpoch, o.Timestamp, o.Metadata = p.Partition, p.Offset, p.LeaderEpoch, p.Timestamp, ""
 			if p.Metadata != nil {
@@ -32,10 +35,9 @@ func (h *Handler) offsetCommit(_ *wire.Request, req *kmsg.OffsetCommitRequest, r
 		results := commit.Offsets
 		for _, topic := range req.Topics {
 			answers := kmsg.OffsetCommitResponseTopic{Topic: topic.Topic, TopicID: topic.TopicID}
-			for _, o := range results[:len(topic.Partitions)] {
-				answers.Partitions = append(answers.Partitions, kmsg.OffsetCommitResponseTopicPartition{
-					Partition: o.Partition, ErrorCode: errcode.Of(o.Err),
-				})
+			answers.Partitions = make([]kmsg.OffsetCommitResponseTopicPartition, len(topic.Partitions))
+			for i, o := range results[:len(topic.Partitions)] {
+				answers.Partitions[i].Partition, answers.Partitions[i].ErrorCode = o.Partition, errcode.Of(o.Err)
 			}
 			resp.Topics, results = append(resp.Topics, answers), results[len(topic.Partitions):]
 		}

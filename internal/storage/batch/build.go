@@ -16,6 +16,7 @@ type Builder struct {
 
 	records   []Record
 	sizeBytes int
+	copies    []byte // has room for the next keys and values, so that they share allocations
 }
 
 // NewBuilder returns a Builder for an uncompressed batch with no producer.
@@ -28,13 +29,27 @@ func (b *Builder) Add(timestamp int64, key, value []byte, headers ...Header) {
 	r := Record{
 		Offset:    int64(len(b.records)),
 		Timestamp: timestamp,
-		Key:       slices.Clone(key),
-		Value:     slices.Clone(value),
+		Key:       b.copyOf(key),
+		Value:     b.copyOf(value),
 		headers:   encodeHeaders(headers),
 	}
 	b.records = append(b.records, r)
 	size := r.bodySize(r.Offset, timestamp-b.records[0].Timestamp)
 	b.sizeBytes += varintSize(int64(size)) + size
+}
+
+// Grow makes room for so many more records, with so many bytes of keys and values in all.
+func (b *Builder) Grow(records, bytes int) {
+	b.records, b.copies = slices.Grow(b.records, records), make([]byte, 0, bytes)
+}
+
+func (b *Builder) copyOf(p []byte) []byte {
+	from := len(b.copies)
+	if len(p) == 0 || len(p) > cap(b.copies)-from {
+		return slices.Clone(p)
+	}
+	b.copies = append(b.copies, p...)
+	return b.copies[from:]
 }
 
 // Size is the length in bytes of the batch so far, before compression.
