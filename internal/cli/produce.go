@@ -29,6 +29,9 @@ const (
 	maxBatchBytes = 99 << 20
 	// bufferBytes of records may wait for the broker, or one batch if that is more.
 	bufferBytes = 32 << 20
+	// A request has up to requestBytes, or one batch and its framing if that is more. A broker reads a request of
+	// that size into a reused buffer, and allocates for a larger one.
+	requestBytes, framingBytes = 2 << 20, 64 << 10
 )
 
 var codecs = map[string]kgo.CompressionCodec{
@@ -87,6 +90,7 @@ func (p *producer) run(s *session, _ []string) error {
 	options := []kgo.Opt{
 		kgo.DefaultProduceTopic(p.topic), kgo.ProducerBatchCompression(codecs[p.compression]),
 		kgo.ProducerBatchMaxBytes(int32(p.batchBytes)), kgo.MaxBufferedBytes(max(p.batchBytes, bufferBytes)),
+		kgo.BrokerMaxWriteBytes(int32(max(p.batchBytes+framingBytes, requestBytes))),
 		kgo.ProduceRequestTimeout(min(s.timeout, time.Hour)), kgo.StopProducerOnDataLossDetected(),
 		kgo.Dialer(func(ctx context.Context, network, address string) (net.Conn, error) {
 			conn, err := s.dial(ctx, network, address)
