@@ -184,3 +184,16 @@ func TestLeaderEpochsAreAnsweredAsKafkaDoes(t *testing.T) {
 	equal(t, "a deleted epoch", endOf(2), "2 3")
 	equal(t, "a deleted offset", f.EpochAt(2), -1)
 }
+
+func TestARolledSegmentGivesBackTheSpaceThatWasAllocatedAhead(t *testing.T) {
+	f := newFixture(Config{})
+	for range 9 {
+		f.put(records(1, "a="+strings.Repeat("x", 8000)))
+	}
+	check(f.store.Checkpoint())
+	before := usable(f.fs)
+	f.rollNow()
+	f.put(records(1, "a=1"))
+	equal(t, "whether most of 128 KiB less the batches came free", usable(f.fs)-before > 50_000, true)
+	equal(t, "batches", len(must(readAll(f.Log, 1<<20))), 10)
+}

@@ -247,7 +247,17 @@ func (d *durability) flush(offset int64) error {
 // An unsyncedSegment is a segment that a flush covers, and how much of it.
 type unsyncedSegment struct {
 	*segment.Segment
-	size int64
+	size   int64
+	rolled bool
+}
+
+func (s unsyncedSegment) sync() error {
+	if s.rolled {
+		if err := s.Data.Finish(s.size); err != nil {
+			return err
+		}
+	}
+	return s.Data.Sync()
 }
 
 // flushLocked is flush for a caller that holds syncLock.
@@ -266,7 +276,7 @@ func (d *durability) flushLocked(offset int64) error {
 	work, created := make([]unsyncedSegment, 0, 4), false
 	for _, s := range st.segmentsFrom(d.durable.Offset - 1) {
 		if s.Size > 0 {
-			work, created = append(work, unsyncedSegment{s, s.Size}), created || !s.NameSynced
+			work, created = append(work, unsyncedSegment{s, s.Size, s != st.active()}), created || !s.NameSynced
 		}
 	}
 	st.mu.Unlock()
@@ -291,7 +301,7 @@ func (d *durability) flushLocked(offset int64) error {
 func (d *durability) syncFiles(work []unsyncedSegment, created bool) (err error) {
 	for _, w := range work {
 		// A closed segment is one that retention or compaction has just deleted.
-		if err := vfs.Ignore(w.Data.Sync(), filecache.ErrClosed); err != nil {
+		if err := vfs.Ignore(w.sync(), filecache.ErrClosed); err != nil {
 			return err
 		}
 	}

@@ -2,6 +2,7 @@ package filecache
 
 import (
 	"io"
+	"math/bits"
 	"sync"
 
 	"github.com/pawlmq/pawl/internal/concurrency/iolock"
@@ -15,7 +16,7 @@ const (
 	// maxBufferedBytes bounds the buffers of all a cache's files together.
 	maxBufferedBytes = 32 << 20
 
-	maxAllocatedAhead = 16 << 20
+	maxAllocatedAhead = 1 << 20
 )
 
 // A Buffered is a File whose end may still be in memory. Its methods act as if all of it had been
@@ -72,7 +73,8 @@ func (f *Buffered) Append(p []byte, position int64) (int, error) {
 	return f.WriteAt(p, position)
 }
 
-// allocate takes the space for some bytes, and a sixteenth of the file more so that most calls are saved.
+// allocate takes the space for some bytes, up to the next power of two or multiple of maxAllocatedAhead.
+// Smaller or unaligned steps fragment the file, and ext4 then takes half as much CPU again to read it.
 func (f *Buffered) allocate(from, to int64) error {
 	if to <= f.allocatedTo {
 		return nil
@@ -82,11 +84,26 @@ func (f *Buffered) allocate(from, to int64) error {
 		return err
 	}
 	defer f.Release()
-	to = (to + min(to/16, maxAllocatedAhead) + vfs.BlockBytes - 1) / vfs.BlockBytes * vfs.BlockBytes
+	step := min(max(int64(1)<<bits.Len64(uint64(to-1)), vfs.BlockBytes), maxAllocatedAhead)
+	to = (to + step - 1) / step * step
 	if err = handle.Allocate(from, to-from); err == nil {
 		f.allocatedTo = to
 	}
 	return err
+}
+
+// Finish is Flush for a file of that size which will not grow again. It gives back the space past its end.
+func (f *Buffered) Finish(size int64) error {
+	if err := f.Flush(); err != nil {
+		return err
+	}
+	f.writeLock.Lock()
+	spare := f.allocatedTo - size
+	f.writeLock.Unlock()
+	if spare < vfs.BlockBytes {
+		return nil
+	}
+	return f.Truncate(size)
 }
 
 // keep adds p to the buffer, unless the cache has no memory to spare.
