@@ -29,8 +29,8 @@ const (
 	maxBatchBytes = 99 << 20
 	// bufferBytes of records may wait for the broker, or one batch if that is more.
 	bufferBytes = 32 << 20
-	// A request has up to requestBytes, or one batch and its framing if that is more. A broker reads a request of
-	// that size into a reused buffer, and allocates for a larger one.
+	// A request has up to requestBytes, or one batch and its framing if that is more. Larger requests are
+	// no faster, and take more of the broker's memory.
 	requestBytes, framingBytes = 2 << 20, 64 << 10
 )
 

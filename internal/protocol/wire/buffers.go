@@ -5,11 +5,11 @@ import (
 	"sync"
 )
 
-// Buffers are pooled by powers of two, up to a size that takes a batch of
-// Kafka's default limit with its request around it.
+// Buffers are pooled by powers of two, up to a size that takes a bulk producer's request with full
+// batches for a dozen partitions. A new buffer for each would double the CPU that it costs.
 const (
 	minPooledShift = 11
-	maxPooledShift = 21
+	maxPooledShift = 24
 	maxPooledBytes = 1 << maxPooledShift
 )
 

@@ -118,19 +118,23 @@ func (r *reader) readFrame(f *frame, size int) (err error) {
 	return nil
 }
 
+// hugeFrameBytes takes a batch of Kafka's default limit with its request around it. Larger frames have a
+// budget of their own, so that they cannot hold up the rest.
+const hugeFrameBytes = 2 << 20
+
 // extend moves f to a larger buffer. Once a frame's first smallBytes have arrived, it reserves
 // memory for its whole size, so that no frame waits for more while it holds a part.
 func (r *reader) extend(f *frame, size int) error {
 	length := min(size, smallBytes)
 	if len(f.bytes) > 0 {
 		const growth = 4
-		if length = max(maxPooledBytes, growth*len(f.bytes)); size < 2*length {
+		if length = max(hugeFrameBytes, growth*len(f.bytes)); size < 2*length {
 			length = size // a last small step would copy it all again
 		}
 	}
 	if length > smallBytes && f.reservation == nil {
 		from := r.server.frames
-		if size > maxPooledBytes {
+		if size > hugeFrameBytes {
 			from = r.server.hugeFrames
 		}
 		f.reservation = from.open(r.socket.abortAsTooSlow)

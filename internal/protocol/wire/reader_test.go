@@ -112,7 +112,7 @@ func TestSlowSendersCannotUseUpMemoryOrHoldUpOthers(t *testing.T) {
 			c.send(sized, strings.Repeat("x", 500_000))
 			c.expect("500000")
 			limit := stallTimeout + stallTimeout/5
-			if claimed > maxPooledBytes {
+			if claimed > hugeFrameBytes {
 				limit = 0
 			}
 			if time.Since(began) > limit {
