@@ -46,7 +46,7 @@ func (t *trial) commits(ctx context.Context) error {
 		}
 		committers, steps = append(committers, c), append(steps, func() (load.Tally, error) { return c.Commit(ctx) })
 	}
-	if err := t.setKafkasFsync(ctx, "__consumer_offsets"); err != nil {
+	if err := t.fsyncKafkasOffsets(ctx, t.contender.Fsyncs()); err != nil {
 		return err
 	}
 	if err := t.repeat(ctx, steps); err != nil {
@@ -57,17 +57,18 @@ func (t *trial) commits(ctx context.Context) error {
 			return err
 		}
 	}
-	return nil
+	// Later rows share this Kafka, and their groups must find it at its default. After an error it is replaced.
+	return t.fsyncKafkasOffsets(ctx, false)
 }
 
-// setKafkasFsync turns fsync on or off for an internal topic, which Kafka's contenders share.
-func (t *trial) setKafkasFsync(ctx context.Context, topic string) error {
+// fsyncKafkasOffsets turns fsync on or off for __consumer_offsets, if the contender is Kafka.
+func (t *trial) fsyncKafkasOffsets(ctx context.Context, on bool) error {
 	if !t.contender.Java {
 		return nil
 	}
 	flushMessages := int64(math.MaxInt64)
-	if t.contender.Fsyncs() {
+	if on {
 		flushMessages = 1
 	}
-	return load.SetTopicSetting(ctx, t.server.Addrs[0], topic, "flush.messages", fmt.Sprint(flushMessages))
+	return load.SetTopicSetting(ctx, t.server.Addrs[0], "__consumer_offsets", "flush.messages", fmt.Sprint(flushMessages))
 }
