@@ -27,6 +27,24 @@ func (t *Topic) Client(ctx context.Context, options ...kgo.Opt) (*kgo.Client, er
 	return client, err
 }
 
+// copyRecords is needed since a client writes to the records that it is given.
+func copyRecords(records []kgo.Record) []*kgo.Record {
+	copies := make([]*kgo.Record, len(records))
+	for i, r := range records {
+		copies[i] = &r
+	}
+	return copies
+}
+
+// produceSync waits until the records are acknowledged, and credits the topic with them.
+func (t *Topic) produceSync(ctx context.Context, client *kgo.Client, records []*kgo.Record) error {
+	if err := client.ProduceSync(ctx, records...).FirstErr(); err != nil {
+		return fmt.Errorf("producing: %w", err)
+	}
+	t.creditRecords(records)
+	return nil
+}
+
 // A Step does one piece of a client's work, and waits for the broker's answer.
 type Step func() (Tally, error)
 
@@ -67,10 +85,9 @@ func EventProducers(ctx context.Context, t *Topic, shape Shape, codec string) (s
 		}
 		steps = append(steps, func() (Tally, error) {
 			copy(records, events) // the client writes to the records that it is given
-			if err := client.ProduceSync(ctx, pointers...).FirstErr(); err != nil {
-				return Tally{}, fmt.Errorf("producing: %w", err)
+			if err := t.produceSync(ctx, client, pointers); err != nil {
+				return Tally{}, err
 			}
-			t.creditRecords(pointers)
 			return Tally{Requests: 1, Records: int64(len(records)), Bytes: int64(len(records) * shape.RecordBytes)}, nil
 		})
 	}

@@ -91,23 +91,6 @@ func (t *Topic) transactEverywhere(ctx context.Context, client *kgo.Client, reco
 	return client.EndTransaction(ctx, kgo.TransactionEndTry(commit))
 }
 
-// copyRecords is needed since a client writes to the records that it is given.
-func copyRecords(records []kgo.Record) []*kgo.Record {
-	copies := make([]*kgo.Record, len(records))
-	for i, r := range records {
-		copies[i] = &r
-	}
-	return copies
-}
-
-func (t *Topic) produceSync(ctx context.Context, client *kgo.Client, records []*kgo.Record) error {
-	if err := client.ProduceSync(ctx, records...).FirstErr(); err != nil {
-		return fmt.Errorf("producing: %w", err)
-	}
-	t.creditRecords(records)
-	return nil
-}
-
 // Read has a new consumer read the whole history.
 func (h *History) Read(ctx context.Context) (Tally, error) {
 	ctx, cancel := context.WithCancel(ctx)
@@ -157,6 +140,9 @@ func (h *History) lookUp(ctx context.Context, client *kgo.Client, timestamp int6
 			}
 			done.Records++
 		}
+	}
+	if done.Records != int64(len(h.times)) {
+		return done, fmt.Errorf("a time lookup was answered for %d of %d partitions", done.Records, len(h.times))
 	}
 	return done, nil
 }

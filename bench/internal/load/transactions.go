@@ -23,20 +23,16 @@ func Transactors(ctx context.Context, t *Topic, shape Shape) (steps []Step, err 
 }
 
 func (t *Topic) commitEvents(ctx context.Context, client *kgo.Client, events []kgo.Record) error {
-	records := make([]*kgo.Record, len(events))
-	for i, event := range events {
-		records[i] = &event // a copy, since the client writes to the records that it is given
-	}
+	records := copyRecords(events)
 	if err := client.BeginTransaction(); err != nil {
 		return fmt.Errorf("beginning a transaction: %w", err)
 	}
-	if err := client.ProduceSync(ctx, records...).FirstErr(); err != nil {
-		return fmt.Errorf("producing: %w", err)
+	if err := t.produceSync(ctx, client, records); err != nil {
+		return err
 	}
 	if err := client.EndTransaction(ctx, kgo.TryCommit); err != nil {
 		return fmt.Errorf("committing a transaction: %w", err)
 	}
-	t.creditRecords(records)
 	marked := map[int32]bool{}
 	for _, r := range records {
 		if !marked[r.Partition] {

@@ -96,7 +96,8 @@ func brokerTables() []Table {
 				plotted(lines(rows(small1, small100, large1, large100), batches...), recordCPU),
 				lines(rows(cluster), batches...), lines(rows(cluster), compiling),
 				lines(rows(single1, single100, clusterSingles), recordRate, recordCPU, resident),
-				lines(rows(lz4Events, zstdEvents, committing, cluster100, clusterLZ4, clusterZstd, clusterCommitting), recordRate, recordCPU)),
+				lines(rows(lz4Events, zstdEvents, committing), recordRate, recordCPU),
+				lines(rows(cluster100, clusterLZ4, clusterZstd, clusterCommitting), recordRate, recordCPU)),
 		},
 		latencyTable("Neither fsyncs", "broker-latency-nosync", unsynced, latency, clusterLatency),
 		{
@@ -105,7 +106,8 @@ func brokerTables() []Table {
 		},
 		latencyTable("Both fsync", "broker-latency-fsync", synced, latencySynced, clusterLatencySynced),
 		{
-			Title: "Default against default: produce", Columns: defaults, Lines: durable(slices.Concat(everyday, sustained, everydayOnThree)...),
+			Title: "Default against default: produce", Columns: defaults,
+			Lines:     durable(slices.Concat(everyday, sustained, everydayOnThree)...),
 			Plot:      "broker-defaults",
 			PlotTitle: "Everyday work, Pawl with fsync and Kafka without: records a second (more is better)",
 		},

@@ -19,7 +19,7 @@ const (
 	warmUpPerNode    = 80 * time.Second
 	rehearsalPerNode = 15 * time.Second
 
-	// loneRate is for a latency row that is run without Kafka.
+	// rateWithoutKafka is for a latency row that is run without Kafka.
 	rateWithoutKafka = 5000
 )
 
