@@ -86,7 +86,7 @@ const decodedBytesPerByte = 83
 
 // answerLater adapts a function that either returns an error or has done called,
 // once and from any goroutine, when the response is filled in. A function that encodes
-// the response itself calls Request.Answer in place of done.
+// the response itself calls Request.Answer in place of done, so its rights must not screen single items.
 func answerLater[Req kmsg.Request, Resp kmsg.Response](f func(*Handler, *wire.Request, Req, Resp, func()) error) dispatcher {
 	return dispatcher{appliesScreen: true, serve: func(h *Handler, call *wire.Request) error {
 		if err := call.Reserve(decodedBytesPerByte * len(call.Body)); err != nil {

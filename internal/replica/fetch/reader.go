@@ -126,7 +126,7 @@ func unreportedProgress(f *Fetch) (reports []report) {
 	if s := f.session; s != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		cursors = s.active
+		cursors = s.active // the inbox is left alone, since only the fetch that tallies its cursors may empty it
 	}
 	for _, c := range cursors {
 		if c.partition == nil {

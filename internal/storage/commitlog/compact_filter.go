@@ -63,8 +63,6 @@ func (f *compactionFilter) apply(b batch.Batch, aborted bool) (batch.Batch, erro
 	}, v.horizon)
 }
 
-func dropRecord(batch.Record) bool { return false }
-
 // judge reads only the batch's header.
 func (f *compactionFilter) judge(b batch.Batch, aborted bool) verdict {
 	v := verdict{count: b.Count(), horizon: unknown}

@@ -183,3 +183,5 @@ func (r *Repair) keep(e segment.Extent) (err error) {
 	}
 	return errors.Join(l.store.fs.SyncDir(r.KeptIn), l.syncDir())
 }
+
+func dropRecord(batch.Record) bool { return false }

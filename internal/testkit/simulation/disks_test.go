@@ -114,8 +114,9 @@ func (w *world) restartIfOffline(id int32) {
 }
 
 func (w *world) hangDisk(in injection) bool {
-	kinds := pick(w, []vfs.Kind{vfs.OpSync, vfs.OpSyncDir}, []vfs.Kind{vfs.OpWrite},
-		[]vfs.Kind{vfs.OpRead, vfs.OpWrite, vfs.OpAllocate, vfs.OpSync, vfs.OpSyncDir, vfs.OpCreate, vfs.OpRename, vfs.OpRemove, vfs.OpTruncate})
+	kinds := pick(w, []vfs.Kind{vfs.OpSync, vfs.OpSyncDir}, []vfs.Kind{vfs.OpWrite}, []vfs.Kind{
+		vfs.OpRead, vfs.OpWrite, vfs.OpAllocate, vfs.OpSync, vfs.OpSyncDir, vfs.OpCreate, vfs.OpRename, vfs.OpRemove, vfs.OpTruncate,
+	})
 	w.logf("in %v", kinds)
 	w.HangDisk(in.node, kinds...)
 	return w.undoLater(in, func() { w.HangDisk(in.node) })
