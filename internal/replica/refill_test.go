@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/pawlmq/pawl/internal/replica/fetch"
 	"github.com/pawlmq/pawl/internal/storage/batch"
 	"github.com/pawlmq/pawl/internal/testkit/nodetest"
 	"github.com/pawlmq/pawl/internal/testkit/testbed"
@@ -22,6 +23,8 @@ var compacting = []string{
 }
 
 func TestAFollowerThatMayHaveMissedATombstoneIsRefilledOnce(t *testing.T) {
+	// Node 3's last fetch may be served after it has left the ISR. That passes for a catch-up, and delays compaction.
+	const tooLong = 3*time.Minute + fetch.CatchUpPatience
 	for _, c := range []struct {
 		name    string
 		leave   func(*nodetest.Cluster)
@@ -29,13 +32,13 @@ func TestAFollowerThatMayHaveMissedATombstoneIsRefilledOnce(t *testing.T) {
 		refills int
 		aheadMs int64 // how far in the future the records' timestamps are
 	}{
-		{"stopped", func(c *nodetest.Cluster) { c.Stop(3) }, 3 * time.Minute, 1, 0},
-		{"with a timestamp that is ahead", func(c *nodetest.Cluster) { c.Stop(3) }, 3 * time.Minute, 1, 3_000_000},
-		{"with a clock that is behind", func(c *nodetest.Cluster) { c.Stop(3); c.MoveClock(-24*time.Hour, 3) }, 3 * time.Minute, 1, 0},
+		{"stopped", func(c *nodetest.Cluster) { c.Stop(3) }, tooLong, 1, 0},
+		{"with a timestamp that is ahead", func(c *nodetest.Cluster) { c.Stop(3) }, tooLong, 1, 3_000_000},
+		{"with a clock that is behind", func(c *nodetest.Cluster) { c.Stop(3); c.MoveClock(-24*time.Hour, 3) }, tooLong, 1, 0},
 		{"back in time, with an old timestamp", func(c *nodetest.Cluster) { c.Stop(3) }, time.Minute, 0, -3_000_000},
-		{"cut off", func(c *nodetest.Cluster) { c.Partition(1, 3, testbed.Reset) }, 3 * time.Minute, 1, 0},
+		{"cut off", func(c *nodetest.Cluster) { c.Partition(1, 3, testbed.Reset) }, tooLong, 1, 0},
 		{"back in time", func(c *nodetest.Cluster) { c.Stop(3) }, time.Minute, 0, 0},
-		{"wiped", func(c *nodetest.Cluster) { c.Wipe(3) }, 3 * time.Minute, 0, 0},
+		{"wiped", func(c *nodetest.Cluster) { c.Wipe(3) }, tooLong, 0, 0},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			inCluster(t, func(t *testing.T, cluster *nodetest.Cluster) {
