@@ -11,7 +11,7 @@
 // Each part uses only parts that are listed above it, and none knows the Log.
 //
 //	logState    segments, leader epochs and producers, in memory    state.go, segments.go, epochs.go
-//	durability  fsyncs and checkpoints                              sync.go, checkpoint.go
+//	durability  fsyncs and checkpoints                              sync.go, checkpoint.go, redo_*.go
 //	verifier    verifies old bytes before their first use           verify.go
 //	tables      looks up, and rebuilds, indexes and aborted tables  tables.go
 //	reader      fetches, and lookups by offset and time             read.go, search.go

@@ -63,9 +63,9 @@ func TestAPowerCutNeverBringsBackWhatAFollowerDropped(t *testing.T) {
 }
 
 func TestAPowerCutLosesAndRevivesNothingWhenLogsShareFsyncs(t *testing.T) {
-	cutPower(t, workload{sharing: true}, *wantedCuts/5, "sync @redo", "remove @redo", "remove log")
+	cutPower(t, workload{sharing: true}, *wantedCuts/5, "sync @redo", "remove @redo", "sync @redo-2", "remove @redo-2", "remove log")
 	cutPower(t, workload{sharing: true, churning: true}, *wantedCuts/10, "sync @redo", "rename log directory")
-	cutPower(t, workload{sharing: true, following: true}, *wantedCuts/5, "truncation: remove @redo")
+	cutPower(t, workload{sharing: true, following: true}, *wantedCuts/5, "truncation: remove @redo", "truncation: remove @redo-2")
 }
 
 func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
@@ -74,11 +74,11 @@ func TestThePowerCutTestNoticesEachMissingFsync(t *testing.T) {
 		"sync tmp", "syncdir log directory", "syncdir logs", "syncdir @removed",
 		"recovery: sync log", "recovery: syncdir log directory", "recovery: syncdir data",
 		"truncation: sync log", "truncation: sync @checkpoint", "truncation: syncdir log directory",
-		"reset: sync @checkpoint", "reset: syncdir log directory", "sync @redo",
+		"reset: sync @checkpoint", "reset: syncdir log directory", "sync @redo", "sync @redo-2",
 	} {
 		t.Run(missing, func(t *testing.T) {
 			for seed := range uint64(60) {
-				w := workload{cutting: true, churning: missing == "syncdir @removed", sharing: missing == "sync @redo"}
+				w := workload{cutting: true, churning: missing == "syncdir @removed", sharing: strings.Contains(missing, "@redo")}
 				w.following = strings.HasPrefix(missing, "truncation") || strings.HasPrefix(missing, "reset")
 				w.skipSync = func(op vfs.Op) bool { return w.describe(op) == missing }
 				if err := w.run(seed, 250); err != nil {

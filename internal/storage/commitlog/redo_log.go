@@ -1,7 +1,6 @@
 package commitlog
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
@@ -63,6 +62,9 @@ type round struct {
 	sealed  bool
 }
 
+// claim reports whether the caller is the first to ask, and so must write the round.
+func (r *round) claim() bool { return !r.claimed.Swap(true) }
+
 func (w *redoLog) init(store *services, jobs *jobRunner) {
 	files := store.redoFiles()
 	w.store, w.jobs, w.drainLock = store, jobs, iolock.New()
@@ -71,37 +73,58 @@ func (w *redoLog) init(store *services, jobs *jobRunner) {
 }
 
 // add copies a log's record into the round that is filling, and returns that round, or nil if it refuses.
-// The caller holds the log's mutex.
+// The caller holds the log's mutex, within an append. Store.Close waits for appends, and so for the
+// goroutines that they start.
 func (w *redoLog) add(d *durability, record redo.Record) *round {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	file, r := w.current, w.last
+	file, drainAt := w.current, w.store.options.redoFileBytes
+	if file.bytes > drainAt && !w.drainDue.Swap(true) {
+		w.jobs.running.Go(w.drainFullFile)
+	}
 	// A truncation is counted before it asks holds, so either this refuses or that drains.
-	if file.failed || file.bytes > 2*w.store.options.redoFileBytes || d.state.truncating.Load() > 0 {
+	if file.failed || file.bytes > 2*drainAt || d.state.truncating.Load() > 0 {
 		return nil
 	}
-	if r == nil || r.sealed || r.file != file {
-		r = &round{file: file, previous: r, done: make(chan struct{})}
-		if last := len(w.spare) - 1; last >= 0 {
-			r.records, w.spare = w.spare[last], w.spare[:last]
+	r := w.fillingRound()
+	if len(r.records) > maxRoundBytes {
+		// A log that is refused fsyncs itself, so there may be no sync left that would write this round.
+		if r.claim() {
+			w.jobs.running.Go(func() { w.write(r) })
 		}
-		w.last = r
-	} else if len(r.records) > maxRoundBytes {
 		return nil
 	}
 	r.records = record.AppendTo(r.records)
-	file.members[record.Log], file.bytes = d, file.bytes+int64(record.Size())
+	file.members[record.Log] = d
+	file.bytes += int64(record.Size())
 	return r
+}
+
+// fillingRound returns the round that takes records, and starts one if need be. The caller holds mu.
+func (w *redoLog) fillingRound() *round {
+	if r := w.last; r != nil && !r.sealed && r.file == w.current {
+		return r
+	}
+	w.last = &round{file: w.current, previous: w.last, done: make(chan struct{})}
+	if i := len(w.spare) - 1; i >= 0 {
+		w.last.records, w.spare = w.spare[i], w.spare[:i]
+	}
+	return w.last
 }
 
 // commit returns once a round, and every round before it, is durable or lost. The first caller writes it.
 func (w *redoLog) commit(r *round) {
-	if r == nil {
-		return
-	} else if r.claimed.Swap(true) {
+	switch {
+	case r == nil:
+	case r.claim():
+		w.write(r)
+	default:
 		<-r.done
-		return
 	}
+}
+
+// write is for whoever has claimed the round.
+func (w *redoLog) write(r *round) {
 	defer close(r.done)
 	w.commit(r.previous)
 	w.mu.Lock()
@@ -116,13 +139,10 @@ func (w *redoLog) commit(r *round) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.spare, r.records = append(w.spare, r.records[:0]), nil
-	if w.current.bytes > w.store.options.redoFileBytes && !w.drainDue.Swap(true) {
-		w.jobs.running.Go(w.drainFullFile)
-	}
 }
 
-// fail has every log with records in a file sync its own segments. It comes before the end of the round
-// that was lost.
+// fail has every log with records in a file sync its own segments. It must return before the lost round
+// is done, because that is when the round's waiters ask whether they can still rely on the redo log.
 func (w *redoLog) fail(file *redoFile, err error) {
 	w.store.options.Logger.Warn("logs cannot share fsyncs until the next checkpoint", "error", err)
 	w.mu.Lock()
@@ -143,88 +163,13 @@ func openMembers(members map[string]*durability) (open []*durability) {
 	return open
 }
 
+// holds reports whether either file may have a record of the log.
 func (w *redoLog) holds(name string) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_, inCurrent := w.current.members[name]
 	_, inOther := w.other.members[name]
 	return inCurrent || inOther
-}
-
-func (w *redoLog) drainFullFile() {
-	if err := w.drain(); err != nil {
-		w.store.options.Logger.Warn("draining the redo log failed, and the next checkpoint tries again", "error", err)
-		return // with drainDue set, or each round would try
-	}
-	w.drainDue.Store(false)
-}
-
-// drain drops the records that were added before the call. A log that hangs or cannot sync keeps its
-// records, unless it is among the removed. The caller holds no lock of any log.
-func (w *redoLog) drain(removed ...string) error {
-	w.drainLock.Lock()
-	defer w.drainLock.Unlock()
-	w.mu.Lock()
-	current, leftOver := len(w.current.members) > 0, len(w.other.members) > 0
-	w.mu.Unlock()
-	var err error
-	if leftOver {
-		err = w.drainOther(removed)
-	}
-	if !current {
-		return err
-	}
-	w.mu.Lock()
-	w.current, w.other = w.other, w.current
-	last := w.last
-	w.mu.Unlock()
-	w.commit(last)
-	return cmp.Or(w.drainOther(removed), err)
-}
-
-// drainOther has the members of the file that takes no rounds sync their segments, and drops their records.
-func (w *redoLog) drainOther(removed []string) error {
-	w.mu.Lock()
-	file, kept := w.other, maps.Clone(w.other.members)
-	w.mu.Unlock()
-	open := openMembers(kept)
-	for i, err := range w.jobs.run(open, func(i int) error { return open[i].flushAll() }, func(int) {}) {
-		if err == nil {
-			delete(kept, open[i].state.name)
-		} else {
-			open[i].distrustRedo() // so that its next sync meets the fault too, and reports it
-		}
-	}
-	for _, name := range removed {
-		delete(kept, name)
-	}
-	return w.keepOnly(file, kept)
-}
-
-// keepOnly durably drops the records of all other logs from a file that takes no rounds.
-func (w *redoLog) keepOnly(file *redoFile, kept map[string]*durability) error {
-	var keep func(string) bool
-	if len(kept) > 0 {
-		keep = func(name string) bool { _, ok := kept[name]; return ok }
-	}
-	size, err := file.KeepOnly(keep)
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	file.failed = err != nil
-	if err == nil {
-		file.members, file.bytes = kept, size
-	}
-	return err
-}
-
-// drainAndIdle is drain for a checkpoint, after which there may be no append for a long time.
-func (w *redoLog) drainAndIdle() error {
-	err := w.drain()
-	w.drainDue.Store(false)
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.spare = nil
-	return err
 }
 
 func (w *redoLog) close() {

@@ -15,11 +15,12 @@ import (
 // any log is opened. A log for which that fails keeps its records, and cannot be opened.
 func (s *Store) replayRedo(sizes map[string]int64) error {
 	var left []*redoFile
+	found := redoFindings{lastOffsets: map[string]int64{}}
 	for _, file := range []*redoFile{s.redo.current, s.redo.other} {
 		var err error
 		if _, exists := sizes[file.Name]; exists {
 			// Each record says where it belongs, so the order of the files does not matter.
-			left, err = append(left, file), s.replayRedoFile(file.File)
+			left, err = append(left, file), s.replayRedoFile(file.File, &found)
 		} else {
 			err = s.marks.Erase(file.Name) // an earlier release deletes the file and leaves the mark
 		}
@@ -29,6 +30,13 @@ func (s *Store) replayRedo(sizes map[string]int64) error {
 	}
 	if len(left) == 0 {
 		return nil
+	}
+	if found.damaged {
+		// A hole before a log's last record may be a damaged record of either file, so it must not pass
+		// for a torn write.
+		for _, name := range slices.Sorted(maps.Keys(found.lastOffsets)) {
+			s.marks.Raise(name, found.lastOffsets[name], unknown)
+		}
 	}
 	unrestored := map[string]*durability{}
 	for _, name := range s.Names() {
@@ -52,16 +60,24 @@ func (s *Store) replayRedo(sizes map[string]int64) error {
 	return nil
 }
 
-func (s *Store) replayRedoFile(file *redo.File) error {
+// redoFindings is what a replay learns from both files together.
+type redoFindings struct {
+	damaged     bool
+	lastOffsets map[string]int64 // where each log's last record starts
+}
+
+func (s *Store) replayRedoFile(file *redo.File, findings *redoFindings) error {
 	found, err := file.Read()
 	if err != nil {
 		return err
 	}
 	s.reportRedoDamage(file, found)
+	findings.damaged = findings.damaged || len(found.Damage) > 0
 	byLog := map[string][]redo.Record{}
 	for _, r := range found.Records {
 		if s.logs[r.Log] != nil {
 			byLog[r.Log] = append(byLog[r.Log], r)
+			findings.lastOffsets[r.Log] = max(findings.lastOffsets[r.Log], r.FirstOffset())
 		}
 	}
 	for _, r := range found.Lost {
@@ -71,12 +87,8 @@ func (s *Store) replayRedoFile(file *redo.File) error {
 		}
 	}
 	worker.Each(slices.Sorted(maps.Keys(byLog)), workersFor(len(byLog)), func(name string) {
-		records := byLog[name]
-		if err := file.Restore(records); err != nil {
+		if err := file.Restore(byLog[name]); err != nil {
 			s.logs[name].unrestored = fmt.Errorf("replaying %s: %w", file.Path, err)
-		} else if len(found.Damage) > 0 {
-			// A hole before a log's last record may be the damaged record, so it must not pass for a torn write.
-			s.marks.Raise(name, records[len(records)-1].FirstOffset(), unknown)
 		}
 	})
 	return nil

@@ -244,7 +244,8 @@ func (s *Store) CloseLog(name string) error {
 		switch {
 		case l.damagedTail != nil:
 		case l.Interrupted():
-			err = s.checkpoints.save() // whatever it last recorded must be durable before recovery acts on that
+			// Whatever it last recorded must be durable before recovery acts on that.
+			err = errors.Join(l.leaveRedo(), s.checkpoints.save())
 		default:
 			err = errors.Join(l.leaveRedo(), l.checkpoint())
 		}

@@ -27,6 +27,11 @@ func (s *Store) Remove(name string) error {
 // and they are not pruned before Refilled, even after a restart.
 func (s *Store) SetAside(name string) (path string, err error) {
 	err = s.withSlot(name, func(owned *slot) (err error) {
+		if l := owned.log; l != nil {
+			l.stop()
+			// The redo log will drop the log's records. If they cannot be saved, the rest is still worth keeping.
+			_ = l.flushAll()
+		}
 		owned.closeForRemoval()
 		if owned.hasDir {
 			path, err = s.aside.Move(s.pathOf(name), func() { owned.log, owned.hasDir, owned.recorded = nil, false, true })

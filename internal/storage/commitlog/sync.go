@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"sync/atomic"
@@ -192,9 +193,8 @@ func (d *durability) Flush() error {
 // the middle of a truncation. CloseLog and Open then recover it, as after a crash.
 func (d *durability) Interrupted() bool {
 	d.state.mu.Lock()
-	failure := d.state.failure
-	d.state.mu.Unlock()
-	return MayPass(failure) && !d.redo.holds(d.state.name)
+	defer d.state.mu.Unlock()
+	return MayPass(d.state.failure)
 }
 
 // MayPass reports whether what failed with err is worth trying again without a restart.
@@ -264,10 +264,7 @@ func (s unsyncedSegment) sync() error {
 func (d *durability) flushLocked(offset int64) error {
 	st := d.state
 	st.mu.Lock()
-	end, gap, err := st.end, st.hasUnsavedGap(), st.failure
-	if st.closed {
-		err = filecache.ErrClosed
-	}
+	end, gap, err := st.end, st.hasUnsavedGap(), d.flushable()
 	if err != nil || offset <= d.durable.Offset {
 		st.mu.Unlock()
 		return err
@@ -298,6 +295,20 @@ func (d *durability) flushLocked(offset int64) error {
 	return nil
 }
 
+// flushable returns why the segments cannot be fsynced. The caller holds state.mu.
+func (d *durability) flushable() error {
+	st := d.state
+	switch {
+	case st.closed:
+		return filecache.ErrClosed
+	case MayPass(st.failure) && d.redo.holds(st.name):
+		// A truncation leaves the redo log first, so this log only failed to undo a write past its end. Its
+		// batches are whole, and it cannot be opened again until they have left the redo log.
+		return nil
+	}
+	return st.failure
+}
+
 func (d *durability) syncFiles(work []unsyncedSegment, created bool) (err error) {
 	for _, w := range work {
 		// A closed segment is one that retention or compaction has just deleted.
@@ -324,8 +335,9 @@ func (d *durability) leaveRedo() error {
 	if err := d.flushAll(); err != nil {
 		return err
 	}
-	if err := d.redo.drain(); err != nil || !d.redo.holds(d.state.name) {
-		return err
+	err := d.redo.drain()
+	if !d.redo.holds(d.state.name) {
+		return nil // an error may be of the other file
 	}
-	return errors.New("its records cannot be dropped from the redo log yet")
+	return cmp.Or(err, errors.New("its records cannot be dropped from the redo log yet"))
 }

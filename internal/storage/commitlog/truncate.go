@@ -49,10 +49,10 @@ func (l *Log) exclusively(change func() error) error {
 	}
 	defer lockAll(l.cleaner.lock, l.checkpointLock, l.syncLock, l.appender.lock)()
 	l.mu.Lock()
-	active, err := l.active(), l.writable()
+	err := l.writable()
 	l.mu.Unlock()
 	if err == nil {
-		err = cmp.Or(l.prepare(), active.Data.Flush())
+		err = l.prepare()
 	}
 	if err == nil { // the checkpoint must not mention a directory that a crash could take back
 		err = l.failIfSyncError(l.syncFiles(nil, false))
@@ -149,6 +149,10 @@ func (l *Log) truncate(offset int64) error {
 	}
 	if t.end.Offset <= start && (t.kept.Size > 0 || t.old.Base < start) { // all that would be left is before the start
 		return l.reset(start, func() { l.producers.FinishRewind(t.rewind, start) })
+	}
+	// The kept segment takes over the old one's file, but not its buffer. Even a rolled segment may have one.
+	if err := t.old.Segment.Data.Flush(); err != nil {
+		return err
 	}
 	if err := l.store.files.Touch(l.pathOf(repairingName)); err != nil {
 		return err

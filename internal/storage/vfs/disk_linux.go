@@ -21,8 +21,12 @@ func (f *diskFile) Sync() error {
 
 func (f *diskFile) Allocate(offset, n int64) error {
 	for {
-		if err := unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_KEEP_SIZE, offset, n); !errors.Is(err, unix.EINTR) {
-			return pathError("allocate", f.Name(), Ignore(err, errors.ErrUnsupported))
+		err := unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_KEEP_SIZE, offset, n)
+		if errors.Is(err, unix.EINVAL) { // POSIX lets a file system give this for an unsupported call
+			err = errors.ErrUnsupported
+		}
+		if !errors.Is(err, unix.EINTR) {
+			return pathError("allocate", f.Name(), err)
 		}
 	}
 }
@@ -46,6 +50,20 @@ func openDirect(path string, flag int) (File, error) {
 type syncedFile struct{ *diskFile }
 
 func (syncedFile) Sync() error { return nil }
+
+// WriteAt goes on through the page cache if a direct write is refused. A file system may accept O_DIRECT
+// at the open, and then demand a larger alignment than BlockBytes.
+func (f syncedFile) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := f.diskFile.WriteAt(p, offset)
+	if !errors.Is(err, unix.EINVAL) {
+		return n, err
+	}
+	// This clears O_DIRECT. Linux does not let it change O_DSYNC.
+	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DSYNC); err != nil {
+		return n, pathError("fcntl", f.Name(), err)
+	}
+	return f.diskFile.WriteAt(p, offset)
+}
 
 func adviseHugePages(p []byte) { _ = unix.Madvise(p, unix.MADV_HUGEPAGE) } // a refusal only costs speed
 

@@ -3,6 +3,7 @@
 package vfs
 
 import (
+	"errors"
 	"net"
 	"os"
 )
@@ -10,7 +11,7 @@ import (
 // sendDirect sends nothing, which leaves Send to copy.
 func sendDirect(*net.TCPConn, Source, int64, int64) (int64, error) { return 0, nil }
 
-func (*diskFile) Allocate(int64, int64) error { return nil }
+func (*diskFile) Allocate(int64, int64) error { return errors.ErrUnsupported }
 
 func adviseSequential(*os.File) {}
 

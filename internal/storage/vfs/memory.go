@@ -187,7 +187,7 @@ func (m *Memory) open(path string, flag int) (*memoryFile, error) {
 	case flag&os.O_TRUNC != 0:
 		m.change(n, change{truncate: true})
 	}
-	return &memoryFile{m: m, node: n, path: path, writable: flag&(os.O_RDWR|os.O_WRONLY) != 0}, nil
+	return &memoryFile{m: m, node: n, path: path, writable: flag&(os.O_RDWR|os.O_WRONLY) != 0, direct: flag&Direct != 0}, nil
 }
 
 // MkdirAll implements FS.

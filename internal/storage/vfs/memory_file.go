@@ -13,6 +13,7 @@ type memoryFile struct {
 	node     *node
 	path     string
 	writable bool
+	direct   bool
 	closed   bool
 }
 
@@ -56,6 +57,9 @@ func (f *memoryFile) ReadAt(p []byte, offset int64) (n int, err error) {
 }
 
 func (f *memoryFile) WriteAt(p []byte, offset int64) (int, error) {
+	if f.direct && (offset%BlockBytes != 0 || len(p)%BlockBytes != 0) {
+		panic("a write to the Direct file " + f.path + " is not of whole blocks") // a real disk would only be slower
+	}
 	err := f.m.fault(OpWrite, f.path)
 	if err != nil {
 		p = p[:len(p)/2]

@@ -49,8 +49,8 @@ type File interface {
 	// After a failure the unsynced writes may be lost even if a retry succeeds.
 	Sync() error
 	// Allocate sets space aside for n bytes at offset, so that writing them cannot fill the disk. It
-	// does not change the size, and does nothing on a file system that has no such call. A Truncate or a
-	// power cut may give the space back.
+	// does not change the size, and fails with errors.ErrUnsupported on a file system that has no such
+	// call. A Truncate or a power cut may give the space back.
 	Allocate(offset, n int64) error
 	Truncate(size int64) error
 	Size() (int64, error)

@@ -1,6 +1,7 @@
 package filecache
 
 import (
+	"errors"
 	"io"
 	"math/bits"
 	"sync"
@@ -24,10 +25,11 @@ const (
 type Buffered struct {
 	File
 
-	// writeLock is held to change the buffer, and while it is written. It guards these two.
-	writeLock   iolock.Mutex
-	allocatedTo int64 // the file has disk space up to here
-	failing     bool  // the last write of the buffer failed
+	// writeLock is held to change the buffer, and while it is written. It guards these three.
+	writeLock      iolock.Mutex
+	allocatedTo    int64 // the file has disk space up to here
+	cannotAllocate bool  // the file system cannot allocate ahead
+	failing        bool  // the last write of the buffer failed
 
 	mu       sync.Mutex // guards changes to these two, for readers
 	buffer   []byte
@@ -41,6 +43,8 @@ func NewBuffered(c *Cache, path string) *Buffered {
 
 // Buffer is WriteAt for bytes at the file's end. It keeps them in memory until they fill a piece, but
 // takes their disk space now, so that a disk which fills up meanwhile can still be synced and freed.
+// Where space cannot be taken ahead, it keeps nothing in memory.
+//
 // After an error it has kept none of p, though the file may have some.
 func (f *Buffered) Buffer(p []byte, position int64) (written int, err error) {
 	f.writeLock.Lock()
@@ -51,6 +55,9 @@ func (f *Buffered) Buffer(p []byte, position int64) (written int, err error) {
 		}
 	}
 	err = f.allocate(position, position+int64(len(p)))
+	if f.cannotAllocate {
+		return len(p), f.writeWith(p, position)
+	}
 	for written < len(p) && err == nil {
 		room := f.Cache.PieceBytes - int(position%int64(f.Cache.PieceBytes))
 		part := p[written:min(written+room, len(p))]
@@ -76,7 +83,7 @@ func (f *Buffered) Append(p []byte, position int64) (int, error) {
 // allocate takes the space for some bytes, up to the next power of two or multiple of maxAllocatedAhead.
 // Smaller or unaligned steps fragment the file, and ext4 then takes half as much CPU again to read it.
 func (f *Buffered) allocate(from, to int64) error {
-	if to <= f.allocatedTo {
+	if to <= f.allocatedTo || f.cannotAllocate {
 		return nil
 	}
 	handle, err := f.File.Acquire()
@@ -89,6 +96,7 @@ func (f *Buffered) allocate(from, to int64) error {
 	if err = handle.Allocate(from, to-from); err == nil {
 		f.allocatedTo = to
 	}
+	f.cannotAllocate = errors.Is(err, errors.ErrUnsupported)
 	return err
 }
 
