@@ -56,15 +56,22 @@ func numbered(topic string, offset int64) *kmsg.ProduceRequest {
 	return nodetest.ProduceRequest(topic, 0, builder.Build())
 }
 
+const redoFiles = "@redo"
+
 // skipSyncs returns a hook under which a sync of a segment whose path has unsynced in it
 // does nothing, unless unsynced is empty. So that the check notices the loss before recovery
 // does, it lets through no redo record or sync mark, and spares the first sync, which a checkpoint follows.
+// If unsynced is redoFiles, the redo log's syncs do nothing, and all else works.
 func skipSyncs(unsynced string) func(vfs.Op) error {
 	synced := map[string]bool{}
 	return func(op vfs.Op) error {
 		switch {
 		case unsynced == "":
-		case strings.Contains(op.Path, "@redo"):
+		case unsynced == redoFiles:
+			if op.Kind == vfs.OpSync && strings.Contains(op.Path, redoFiles) {
+				return vfs.ErrSkipSync
+			}
+		case strings.Contains(op.Path, redoFiles):
 			return nodetest.WithoutRedo(nil)(op)
 		case op.Kind == vfs.OpWrite && strings.HasSuffix(op.Path, "@synced"):
 			return syscall.EIO
@@ -191,10 +198,12 @@ func TestNothingAcknowledgedIsLostToAPowerCut(t *testing.T) {
 	})
 }
 
-func TestThePowerCutCheckFailsWithoutTheSegmentsFsyncs(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		if !slices.ContainsFunc(runWithCuts(t, 0, ".log"), func(c cut) bool { return c.check(t) != nil }) {
-			t.Error("no loss was noticed")
-		}
-	})
+func TestThePowerCutCheckFailsWithoutTheSegmentsOrTheRedoLogsFsyncs(t *testing.T) {
+	for _, unsynced := range []string{".log", redoFiles} {
+		synctest.Test(t, func(t *testing.T) {
+			if !slices.ContainsFunc(runWithCuts(t, 0, unsynced), func(c cut) bool { return c.check(t) != nil }) {
+				t.Errorf("no loss was noticed without the fsyncs of %s", unsynced)
+			}
+		})
+	}
 }

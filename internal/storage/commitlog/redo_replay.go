@@ -14,13 +14,14 @@ import (
 // replayRedo durably writes the records that a crash left in the redo log into their segments, before
 // any log is opened. A log for which that fails keeps its records, and cannot be opened.
 func (s *Store) replayRedo(sizes map[string]int64) error {
-	var left []*redoFile
-	found := redoFindings{lastOffsets: map[string]int64{}}
+	replay := redoReplay{store: s, lastOffsets: map[string]int64{}}
+	var replayed []*redoFile
+	// Each record says where it belongs, so the order of the files does not matter.
 	for _, file := range []*redoFile{s.redo.current, s.redo.other} {
 		var err error
 		if _, exists := sizes[file.Name]; exists {
-			// Each record says where it belongs, so the order of the files does not matter.
-			left, err = append(left, file), s.replayRedoFile(file.File, &found)
+			replayed = append(replayed, file)
+			err = replay.restore(file.File)
 		} else {
 			err = s.marks.Erase(file.Name) // an earlier release deletes the file and leaves the mark
 		}
@@ -28,70 +29,83 @@ func (s *Store) replayRedo(sizes map[string]int64) error {
 			return err
 		}
 	}
-	if len(left) == 0 {
-		return nil
+	if replay.damaged {
+		replay.recordDamage()
 	}
-	if found.damaged {
-		// A hole before a log's last record may be a damaged record of either file, so it must not pass
-		// for a torn write.
-		for _, name := range slices.Sorted(maps.Keys(found.lastOffsets)) {
-			s.marks.Raise(name, found.lastOffsets[name], unknown)
-		}
-	}
-	unrestored := map[string]*durability{}
-	for _, name := range s.Names() {
-		if owner := s.logs[name]; owner.unrestored != nil {
-			unrestored[name] = nil
-		} else if len(owner.lostCopies) > 0 {
-			// If the log lacks the damaged record's bytes, recovery says so in its sync mark. That must
-			// happen while the redo file is still there, or a repair or an early stop would leave no sign
-			// that they were acknowledged. Whoever opens the log to use it meets any error again.
-			if l, err := s.Open(name, Config{}); err == nil {
-				l.stop()
-				s.vacate(owner)
-			}
-		}
-	}
-	for _, file := range left {
-		if err := s.redo.keepOnly(file, maps.Clone(unrestored)); err != nil {
+	for _, file := range replayed {
+		if err := s.redo.keepOnly(file, replay.unrestored()); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// redoFindings is what a replay learns from both files together.
-type redoFindings struct {
+// A redoReplay gathers what both files say. Nobody else can use the store yet, so it takes no lock.
+type redoReplay struct {
+	store       *Store
 	damaged     bool
-	lastOffsets map[string]int64 // where each log's last record starts
+	lastOffsets map[string]int64 // the offset at which each log's last record starts
 }
 
-func (s *Store) replayRedoFile(file *redo.File, findings *redoFindings) error {
+// restore writes one file's records into their segments.
+func (p *redoReplay) restore(file *redo.File) error {
 	found, err := file.Read()
 	if err != nil {
 		return err
 	}
-	s.reportRedoDamage(file, found)
-	findings.damaged = findings.damaged || len(found.Damage) > 0
-	byLog := map[string][]redo.Record{}
+	p.store.reportRedoDamage(file, found)
+	p.damaged = p.damaged || len(found.Damage) > 0
+	slots, byLog := p.store.logs, map[string][]redo.Record{}
 	for _, r := range found.Records {
-		if s.logs[r.Log] != nil {
+		if slots[r.Log] != nil {
 			byLog[r.Log] = append(byLog[r.Log], r)
-			findings.lastOffsets[r.Log] = max(findings.lastOffsets[r.Log], r.FirstOffset())
+			p.lastOffsets[r.Log] = max(p.lastOffsets[r.Log], r.FirstOffset())
 		}
 	}
 	for _, r := range found.Lost {
-		if owner := s.logs[r.Log]; owner != nil {
+		if owner := slots[r.Log]; owner != nil {
 			r.Data = slices.Clone(r.Data[:min(len(r.Data), batch.HeaderSize)])
 			owner.lostCopies = append(owner.lostCopies, r)
 		}
 	}
 	worker.Each(slices.Sorted(maps.Keys(byLog)), workersFor(len(byLog)), func(name string) {
 		if err := file.Restore(byLog[name]); err != nil {
-			s.logs[name].unrestored = fmt.Errorf("replaying %s: %w", file.Path, err)
+			slots[name].unrestored = fmt.Errorf("replaying %s: %w", file.Path, err)
 		}
 	})
 	return nil
+}
+
+// recordDamage puts what the damage means for each log into its sync mark. That must happen while the
+// redo files are still there, or a repair or an early stop would leave no sign that the lost batches were
+// acknowledged.
+func (p *redoReplay) recordDamage() {
+	s := p.store
+	for _, name := range s.Names() {
+		// A hole before a log's last record may be a damaged record, so it must not pass for a torn write.
+		if offset, ok := p.lastOffsets[name]; ok {
+			s.marks.Raise(name, offset, unknown)
+		}
+		// Recovery raises the mark further if the log lacks the bytes of a damaged record that names it.
+		// Whoever opens the log to use it meets any error again.
+		if owner := s.logs[name]; len(owner.lostCopies) > 0 {
+			if l, err := s.Open(name, Config{}); err == nil {
+				l.stop()
+				s.vacate(owner)
+			}
+		}
+	}
+}
+
+// unrestored returns the members that a file has after the replay. None of them is open.
+func (p *redoReplay) unrestored() map[string]*durability {
+	members := map[string]*durability{}
+	for name, owner := range p.store.logs {
+		if owner.unrestored != nil {
+			members[name] = nil
+		}
+	}
+	return members
 }
 
 // reportRedoDamage keeps the file aside, and logs that, if not all of it can be replayed.

@@ -14,7 +14,7 @@ func TestADirectFileOutlastsARefusedWriteAndStillSyncsEachOne(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer f.Close()
+	defer func() { _ = f.Close() }()
 	// No disk takes three bytes directly, so this stands for a file system with larger blocks.
 	if _, err := f.WriteAt([]byte("abc"), 0); err != nil {
 		t.Fatal(err)

@@ -81,6 +81,10 @@ func dropUnsynced(t *testing.T, before map[string][]byte) {
 		must(t, err)
 		now, err := os.ReadFile(path)
 		must(t, err)
+		if len(now) == len(old) { // this release buffers its appends, so the kill has lost all five late batches
+			dropped += 5
+			continue
+		}
 		// The five late batches are of one size.
 		kept, batchSize := len(now), (len(now)-len(old))/5
 		for kept > len(old) && bytes.Contains(redo, now[kept-batchSize:kept]) {
