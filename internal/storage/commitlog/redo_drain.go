@@ -8,15 +8,15 @@ import (
 // This file empties the redo log. A record can go once its log has fsynced its own segments.
 
 // drain drops the records that were added before the call. A log that hangs or cannot sync keeps its
-// records, unless it is among the removed. The caller holds no lock of any log.
-func (w *redoLog) drain(removed ...string) error {
+// records, unless they are named as unneeded. The caller holds no lock of any log.
+func (w *redoLog) drain(unneeded ...string) error {
 	w.drainLock.Lock()
 	defer w.drainLock.Unlock()
 	// An earlier drain may have left records in the file that is about to take the rounds.
-	err := w.drainOther(removed)
+	err := w.drainOther(unneeded)
 	if last, swapped := w.swapFiles(); swapped {
 		w.commit(last)
-		err = cmp.Or(w.drainOther(removed), err)
+		err = cmp.Or(w.drainOther(unneeded), err)
 	}
 	return err
 }
@@ -34,7 +34,7 @@ func (w *redoLog) swapFiles() (last *round, swapped bool) {
 }
 
 // drainOther has the members of the file that takes no rounds sync their segments, and drops their records.
-func (w *redoLog) drainOther(removed []string) error {
+func (w *redoLog) drainOther(unneeded []string) error {
 	w.mu.Lock()
 	file, members, failed := w.other, w.other.members, w.other.failed
 	w.mu.Unlock()
@@ -46,7 +46,7 @@ func (w *redoLog) drainOther(removed []string) error {
 			open[i].distrustRedo() // so that its next sync meets the fault too, and reports it
 		}
 	}
-	for _, name := range removed {
+	for _, name := range unneeded {
 		delete(kept, name)
 	}
 	if len(kept) == len(members) && !failed {

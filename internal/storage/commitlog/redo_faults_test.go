@@ -122,3 +122,18 @@ func TestALogThatHasFailedCostsLaterDrainsNoSpace(t *testing.T) {
 	equal(t, "operations", ops, nil)
 	requireAfterPowerCuts(t, f.fs, logName, 3)
 }
+
+func TestALogThatCouldNotBeRestoredOpensOnceItsDiskWorks(t *testing.T) {
+	f, _ := sharingFixture()
+	killed := f.fs.Kill()
+	killed.SetHook(failing(vfs.OpWrite, logDir))
+	equal(t, "whether opening is worth another try", MayPass(f.open(killed)), true)
+	f.store.appendAndSync(must(f.store.Open("other-0", Config{})))
+
+	killed.SetHook(nil)
+	f.Log = must(f.store.Open(logName, Config{}))
+	requireAfterPowerCuts(t, killed, logName, 3)
+	check(f.Truncate(1))
+	requireAfterPowerCuts(t, killed, logName, 1)
+	requireAfterPowerCuts(t, killed, "other-0", 4)
+}

@@ -12,7 +12,7 @@ import (
 )
 
 // replayRedo durably writes the records that a crash left in the redo log into their segments, before
-// any log is opened. A log for which that fails keeps its records, and cannot be opened.
+// any log is opened. A log for which that fails keeps its records, and each Open of it tries again.
 func (s *Store) replayRedo(sizes map[string]int64) error {
 	replay := redoReplay{store: s, lastOffsets: map[string]int64{}}
 	var replayed []*redoFile
@@ -69,8 +69,11 @@ func (p *redoReplay) restore(file *redo.File) error {
 		}
 	}
 	worker.Each(slices.Sorted(maps.Keys(byLog)), workersFor(len(byLog)), func(name string) {
-		if err := file.Restore(byLog[name]); err != nil {
-			slots[name].unrestored = fmt.Errorf("replaying %s: %w", file.Path, err)
+		if records := byLog[name]; file.Restore(records) != nil {
+			for i := range records {
+				records[i].Data = slices.Clone(records[i].Data) // so that the rest of the file can leave memory
+			}
+			slots[name].unrestored = append(slots[name].unrestored, unrestoredRecords{file, records})
 		}
 	})
 	return nil
@@ -106,6 +109,30 @@ func (p *redoReplay) unrestored() map[string]*durability {
 		}
 	}
 	return members
+}
+
+// unrestoredRecords are the records of one log, in one file, that its segments did not take.
+type unrestoredRecords struct {
+	file    *redo.File
+	records []redo.Record
+}
+
+// finishReplay writes what the replay could not into a log's segments, and drops it from the redo log.
+// It must come before recovery, which may truncate the log.
+func (s *Store) finishReplay(name string, owned *slot) error {
+	if owned.unrestored == nil {
+		return nil
+	}
+	for _, left := range owned.unrestored {
+		if err := left.file.Restore(left.records); err != nil {
+			return fmt.Errorf("replaying %s: %w", left.file.Path, err)
+		}
+	}
+	if err := s.redo.drain(name); err != nil {
+		return err
+	}
+	owned.unrestored = nil
+	return nil
 }
 
 // reportRedoDamage keeps the file aside, and logs that, if not all of it can be replayed.

@@ -40,8 +40,8 @@ func (s *Store) Repair(name string) (plan *Repair, err error) {
 func (s *Store) repair(name string, owned *slot) (*Repair, error) {
 	if owned.log != nil {
 		return nil, errors.New("it is open")
-	} else if owned.unrestored != nil {
-		return nil, owned.unrestored
+	} else if err := s.finishReplay(name, owned); err != nil {
+		return nil, err
 	}
 	plan, err := s.planRepair(name, owned.state)
 	if plan == nil {

@@ -123,8 +123,8 @@ type slot struct {
 	hasDir   bool
 	recorded bool   // the checkpoint file had a record of it when it was last closed or loaded
 	state    []byte // that record, until the log is opened
-	// unrestored is why its records in the redo file could not be replayed.
-	unrestored error
+	// unrestored are its records in the redo log that could not be replayed yet.
+	unrestored []unrestoredRecords
 	// lostCopies are its records that were damaged in the redo file, as far as they can be read.
 	lostCopies []redo.Record
 }
@@ -203,8 +203,8 @@ func (s *Store) Open(name string, config Config) (*Log, error) {
 func (s *Store) open(l *Log, owned *slot) error {
 	if owned.log != nil {
 		return errors.New("it is open already")
-	} else if owned.unrestored != nil {
-		return owned.unrestored
+	} else if err := s.finishReplay(l.name, owned); err != nil {
+		return err
 	}
 	s.mu.Lock()
 	reused := s.removed[l.name]

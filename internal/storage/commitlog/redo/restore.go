@@ -51,8 +51,8 @@ func within(runs []Record, size int64) ([]Record, int64) {
 	return runs, size
 }
 
-// Restore writes one log's records, which are in order, into its segments, durably. Calls for
-// different logs may overlap.
+// Restore writes one log's records, which are in order, into its segments, durably. It does not use the
+// redo file, so it may overlap any other call.
 func (f *File) Restore(records []Record) error {
 	runs := f.runs(records)
 	for _, path := range slices.Sorted(maps.Keys(runs)) {
