@@ -126,13 +126,16 @@ func (s *Server) Kill() {
 
 // Stop is Kill after a clean shutdown, which the end of ctx cuts short.
 func (s *Server) Stop(ctx context.Context) error {
-	ctx, cancel := s.WhileUp(ctx)
-	defer cancel()
+	nodes := s.nodes
 	s.signal(syscall.SIGTERM)
-	<-ctx.Done()
-	ended := s.life.Err() != nil
-	s.Kill()
-	if !ended {
+	notCutShort := context.AfterFunc(ctx, func() {
+		for _, node := range nodes {
+			_ = node.Kill() // it may have ended
+		}
+	})
+	s.running.Wait()
+	s.nodes = nil
+	if !notCutShort() {
 		return fmt.Errorf("waiting for a clean shutdown: %w", context.Cause(ctx))
 	}
 	return nil

@@ -84,7 +84,7 @@ func (l Load) holding(mb int) Load {
 
 // sustained is long enough for the kernel to write back what a broker has not fsynced.
 func (l Load) sustained() Load {
-	l.Seconds, l.MB = 30, 50_000
+	l.Seconds, l.MB = 30, 45_000
 	return l
 }
 
