@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
@@ -72,7 +71,7 @@ func (t *trial) writeEvents(count int) (file string, lines load.Tally, err error
 
 func (t *trial) sendWithTool(ctx context.Context) error {
 	file, lines, err := t.writeEvents(t.eventCount())
-	if err := errors.Join(err, server.TouchFreePages(2*lines.Bytes)); err != nil {
+	if err != nil {
 		return err
 	}
 	tool := t.tool()

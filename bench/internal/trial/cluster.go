@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 )
 
 // streamsKeys is how many keys the Streams application counts.
@@ -16,7 +15,7 @@ const streamsKeys = 10_000
 
 func (t *trial) transactions(ctx context.Context) error {
 	producers, err := load.Transactors(ctx, t.topic, t.shape())
-	if err := errors.Join(err, t.touchEventPages()); err != nil {
+	if err != nil {
 		return err
 	}
 	if err := t.repeat(ctx, producers); err != nil {
@@ -96,9 +95,6 @@ func (t *trial) addReplica(ctx context.Context) error {
 			return err
 		}
 		filled.Records, filled.Bytes = filled.Records+done.Records, filled.Bytes+done.Bytes
-	}
-	if err := server.TouchFreePages(2 * filled.Bytes); err != nil {
-		return err
 	}
 	err = t.measure(ctx, flatOutWindow, func(time.Duration) (load.Tally, error) {
 		return filled, t.topic.Reassign(ctx, admin, func(partition int32) []int32 { return append(onTwo(partition), 3) })

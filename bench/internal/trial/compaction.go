@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 )
 
 const (
@@ -30,9 +29,6 @@ func (t *trial) compact(ctx context.Context) error {
 	}
 	_, logBytes, err := t.server.Stored(t.topic.Name)
 	if err != nil {
-		return err
-	}
-	if err := server.TouchFreePages(logBytes); err != nil {
 		return err
 	}
 	before, beforeErr := t.server.Written()

@@ -7,22 +7,11 @@ import (
 	"time"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 )
-
-// eventsBytes is more than the events of one usual window take in the page cache.
-const eventsBytes = 300e6
-
-func (t *trial) touchEventPages() error {
-	return server.TouchFreePages(int64(eventsBytes*t.harness.Scale) * int64(t.stretch()*t.Nodes))
-}
 
 func (t *trial) events(ctx context.Context) error {
 	steps, err := load.EventProducers(ctx, t.topic, t.shape(), t.Codec)
 	if err != nil {
-		return err
-	}
-	if err := t.touchEventPages(); err != nil {
 		return err
 	}
 	return t.repeat(ctx, steps)

@@ -41,6 +41,10 @@ type Harness struct {
 	rate      float64 // of the present row
 }
 
+// touchedBytes is more than three Kafka nodes, the clients and the page cache take in a short window. With
+// less, the JVMs' heaps use up the touched memory, and later rows pay for the rest.
+const touchedBytes = 9e9
+
 // Prepare builds and warms up what a row needs. It must be called before the row's first Run.
 func (h *Harness) Prepare(ctx context.Context, row suite.Row) (err error) {
 	if _, ok := workloads[row.Workload]; !ok {
@@ -52,6 +56,9 @@ func (h *Harness) Prepare(ctx context.Context, row suite.Row) (err error) {
 		}
 	}
 	if h.scratch, err = filepath.Abs(h.scratch); err != nil {
+		return err
+	}
+	if err := server.TouchFreePages(int64(touchedBytes * h.Scale)); err != nil {
 		return err
 	}
 	// Pawl allows connections three quarters of its limit on open files.

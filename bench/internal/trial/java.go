@@ -48,9 +48,6 @@ func (t *trial) repeatJavaJob(ctx context.Context, job string, settings ...strin
 		if _, err := driver.Run(ctx, t.span(lead)); err != nil {
 			return err
 		}
-		if err := t.touchEventPages(); err != nil {
-			return err
-		}
 		return t.measure(ctx, flatOutWindow, func(limit time.Duration) (load.Tally, error) { return driver.Run(ctx, limit) })
 	})
 }

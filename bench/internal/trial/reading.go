@@ -8,7 +8,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 )
 
 func (t *trial) writeHistory(ctx context.Context) (*load.History, error) {
@@ -39,9 +38,6 @@ func (t *trial) readAfterRestart(ctx context.Context) error {
 	}
 	read := func(ctx context.Context) error {
 		if err := t.server.Uncache(t.topic.Name); err != nil {
-			return err
-		}
-		if err := server.TouchFreePages(2 * int64(t.records*t.RecordBytes)); err != nil {
 			return err
 		}
 		return t.measure(ctx, flatOutWindow, func(time.Duration) (load.Tally, error) { return history.Read(ctx) })

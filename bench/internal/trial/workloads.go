@@ -8,7 +8,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/pawlmq/pawl/bench/internal/load"
-	"github.com/pawlmq/pawl/bench/internal/server"
 	"github.com/pawlmq/pawl/bench/internal/suite"
 )
 
@@ -17,8 +16,6 @@ const (
 	flatOutWindow = time.Second
 	pacedWindow   = 2 * time.Second
 	untimed       = time.Hour
-
-	maxTouchedBytes = 6 << 30
 )
 
 type workload struct {
@@ -77,11 +74,6 @@ func (t *trial) produce(ctx context.Context) error {
 	p, err := load.NewProducer(ctx, t.topic, t.shape())
 	if err != nil {
 		return err
-	}
-	if t.RequestBytes > 0 {
-		if err := server.TouchFreePages(min(t.maxBytes()*int64(t.stretch()*t.Nodes)*3/2, maxTouchedBytes)); err != nil {
-			return err
-		}
 	}
 	if _, err := p.Run(t.span(leadIn), t.maxBytes()/8); err != nil {
 		return err
