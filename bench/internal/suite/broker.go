@@ -138,9 +138,9 @@ var (
 	zstdEvents = brokerRow("events", "zstd", events("zstd"), allFour...)
 	committing = brokerRow("commits", "", commits(), allFour...)
 
-	sustainedEvents = brokerRow("events", "lz4-30s", events("lz4").sustained(), defaults...).repeated(3)
-	sustained1      = brokerRow("produce", "1KB-1p-30s", batched(1000, 1).sustained(), defaults...).repeated(3)
-	sustained100    = brokerRow("produce", "1KB-100p-30s", batched(1000, 100).sustained(), defaults...).repeated(3)
+	sustainedEvents = brokerRow("events", "lz4-30s", events("lz4").sustained(), defaults...).repeated(2)
+	sustained1      = brokerRow("produce", "1KB-1p-30s", batched(1000, 1).sustained(), defaults...).repeated(2)
+	sustained100    = brokerRow("produce", "1KB-100p-30s", batched(1000, 100).sustained(), defaults...).repeated(2)
 
 	consume1   = brokerRow("consume", "1p", batched(1000, 1).holding(200), unsynced...)
 	consume100 = brokerRow("consume", "100p", batched(1000, 100).holding(200), unsynced...)
