@@ -5,15 +5,20 @@ import (
 	"sync"
 )
 
-// Buffers are pooled by powers of two, up to a size that takes a bulk producer's request with full
-// batches for a dozen partitions. A new buffer for each would double the CPU that it costs.
+// Buffers are pooled up to a size that takes a bulk producer's request with full batches for a dozen
+// partitions, since a new buffer for each would double its cost. Their sizes are powers of two up to
+// stepBytes, and multiples of it from there on.
 const (
 	minPooledShift = 11
-	maxPooledShift = 24
-	maxPooledBytes = 1 << maxPooledShift
+	stepShift      = 21
+	stepBytes      = 1 << stepShift
+	maxPooledBytes = 8 * stepBytes
 )
 
-var bufferPools [maxPooledShift - minPooledShift + 1]sync.Pool
+var (
+	smallPools [stepShift - minPooledShift + 1]sync.Pool
+	largePools [maxPooledBytes/stepBytes + 1]sync.Pool
+)
 
 type buffer struct{ bytes []byte }
 
@@ -21,12 +26,17 @@ type buffer struct{ bytes []byte }
 func bufferCapacity(size int) int {
 	if size > maxPooledBytes {
 		return size
+	} else if size > stepBytes {
+		return (size + stepBytes - 1) / stepBytes * stepBytes
 	}
 	return 1 << max(bits.Len(uint(size-1)), minPooledShift)
 }
 
 func poolFor(capacity int) *sync.Pool {
-	return &bufferPools[bits.Len(uint(capacity-1))-minPooledShift]
+	if capacity > stepBytes {
+		return &largePools[capacity/stepBytes]
+	}
+	return &smallPools[bits.Len(uint(capacity-1))-minPooledShift]
 }
 
 func getBuffer(size int) *buffer {
